@@ -1,0 +1,60 @@
+"""Run a project task in a virtual environment that is set up on first use."""
+
+import argparse
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = Path(os.environ.get("SPARSEBOX_VENV", ROOT / ".venv"))
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+# task: the extra it needs, and its commands; further arguments go to the last command
+TASKS = {
+    "example": ("", [["examples/large_systems.py"]]),
+    "test": (
+        "[test]",
+        [
+            ["-m", "ruff", "check"],
+            ["-m", "ruff", "format", "--check"],
+            ["-m", "mypy"],
+            ["-m", "pytest"],
+        ],
+    ),
+}
+
+
+def python(*arguments: str) -> None:
+    code = subprocess.run([PYTHON, *arguments], cwd=ROOT).returncode
+    if code:
+        sys.exit(code)
+
+
+def install(extra: str) -> None:
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+    stamp = ENVIRONMENT / f"installed{extra}"
+    wanted = f"{ROOT}\n{(ROOT / 'pyproject.toml').read_text()}"
+    if not stamp.exists() or stamp.read_text() != wanted:
+        print(f"Installing into {ENVIRONMENT}", flush=True)
+        python("-m", "pip", "install", "--quiet", "--editable", f".{extra}")
+        stamp.write_text(wanted)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=TASKS)
+    parser.add_argument("arguments", nargs=argparse.REMAINDER)
+    request = parser.parse_args()
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("sparsebox needs Python 3.11 or later")
+    extra, (*first, last) = TASKS[request.task]
+    install(extra)
+    for command in [*first, [*last, *request.arguments]]:
+        python(*command)
+
+
+if __name__ == "__main__":
+    main()
