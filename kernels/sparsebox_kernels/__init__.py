@@ -1,0 +1,1 @@
+"""Compiled loops behind sparsebox. They take and return plain arrays, and are not public."""

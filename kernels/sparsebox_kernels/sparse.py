@@ -1,0 +1,163 @@
+"""Patterns, assembly and residuals of CSR matrices."""
+
+import numpy as np
+
+from .jit import Indices, Vector, kernel, unsigned
+
+
+@kernel
+def is_canonical(indptr: Indices, indices: Indices, with_diagonal: bool) -> bool:
+    """Whether every row is strictly increasing and, if asked, stores its diagonal entry."""
+    for i in range(indptr.size - 1):
+        previous, on_diagonal = -1, False
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            if indices[k] <= previous:
+                return False
+            previous = indices[k]
+            on_diagonal |= previous == i
+        if with_diagonal and not on_diagonal:
+            return False
+    return True
+
+
+@kernel
+def count_indices(indices: Indices, counts: Indices) -> None:
+    """`np.bincount`, without its 64-bit copy of the indices."""
+    for k in range(indices.size):
+        counts[unsigned(indices[k])] += 1
+
+
+@kernel
+def locate(indptr: Indices, indices: Indices, rows: Indices, columns: Indices, out: Indices) -> int:
+    """Find where each (row, column) is stored, -1 if nowhere; return how many are missing."""
+    missing = 0
+    for k in range(rows.size):
+        low, end = indptr[rows[k]], indptr[rows[k] + 1]
+        high = end
+        while low < high:
+            middle = (low + high) >> 1
+            if indices[unsigned(middle)] < columns[k]:
+                low = middle + 1
+            else:
+                high = middle
+        if low < end and indices[low] == columns[k]:
+            out[k] = low
+        else:
+            out[k] = -1
+            missing += 1
+    return missing
+
+
+@kernel
+def scatter_add(out: Vector, positions: Indices, factor: float, values: Vector) -> None:
+    """out[positions] += factor * values, with repeated positions summed."""
+    for k in range(positions.size):
+        out[unsigned(positions[k])] += factor * values[k]
+
+
+@kernel
+def gather(values: Vector, positions: Indices, factor: float, out: Vector) -> None:
+    """out = factor * values[positions]."""
+    for k in range(positions.size):
+        out[k] = factor * values[unsigned(positions[k])]
+
+
+@kernel
+def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
+    """For each entry (i, j) find where (j, i) is stored; False if the pattern is unsymmetric."""
+    n = indptr.size - 1
+    cursor = np.empty(n, np.int32)
+    for i in range(n):
+        cursor[i] = indptr[i]
+    for i in range(n):
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            if cursor[j] == indptr[j + 1] or indices[cursor[j]] != i:
+                return False
+            out[k] = cursor[j]
+            cursor[j] += 1
+    return True
+
+
+@kernel
+def is_symmetric(data: Vector, mirror: Indices) -> bool:
+    """Symmetry to within the rounding of an assembly, which refinement makes up for."""
+    k = 0
+    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= 1e-12 * abs(data[k]):
+        k += 1
+    return k == data.size
+
+
+@kernel
+def scaled_residual(
+    indptr: Indices, indices: Indices, data: Vector, x: Vector, b: Vector, out: Vector
+) -> tuple[float, float, float]:
+    """out = b - A x. Return the max-norms of out, |A| |x| and b, with A's rows of unit 1-norm."""
+    error = terms = size = 0.0
+    for i in range(b.size):
+        residual, magnitude, weight = b[i], 0.0, 0.0
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            term = data[k] * x[unsigned(indices[k])]
+            residual -= term
+            magnitude += abs(term)
+            weight += abs(data[k])
+        out[i] = residual
+        unit = 1.0 / weight if weight > 0 else 1.0
+        error = max(error, abs(residual) * unit) if residual == residual else np.inf
+        terms, size = max(terms, magnitude * unit), max(size, abs(b[i]) * unit)
+    return error, terms, size
+
+
+@kernel
+def absolute_product(
+    indptr: Indices, indices: Indices, data: Vector, x: Vector, out: Vector
+) -> None:
+    """out = |A| |x|."""
+    for i in range(out.size):
+        total = 0.0
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            total += abs(data[k] * x[unsigned(indices[k])])
+        out[i] = total
+
+
+@kernel
+def gram(
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    column_indptr: Indices,
+    column_rows: Indices,
+    column_positions: Indices,
+    gram_indptr: Indices,
+    gram_indices: Indices,
+    out: Vector,
+) -> None:
+    """The values of A^T A in a known pattern, given where each column's entries are stored."""
+    work = np.zeros(gram_indptr.size - 1)
+    for j in range(work.size):
+        for q in range(unsigned(column_indptr[j]), unsigned(column_indptr[j + 1])):
+            row, value = column_rows[q], data[unsigned(column_positions[q])]
+            for k in range(unsigned(indptr[row]), unsigned(indptr[row + 1])):
+                work[unsigned(indices[k])] += value * data[k]
+        for k in range(unsigned(gram_indptr[j]), unsigned(gram_indptr[j + 1])):
+            out[k], work[unsigned(gram_indices[k])] = work[unsigned(gram_indices[k])], 0.0
+
+
+@kernel
+def scale(
+    indptr: Indices, indices: Indices, data: Vector, left: Vector, right: Vector, out: Vector
+) -> None:
+    """The values of diag(left) A diag(right)."""
+    for i in range(left.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            out[k] = left[i] * data[k] * right[unsigned(indices[k])]
+
+
+@kernel
+def add_column_squares(
+    indptr: Indices, indices: Indices, data: Vector, weights: Vector, out: Vector
+) -> None:
+    """Add the squared column norms of diag(weights) A to out."""
+    for i in range(weights.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            out[unsigned(indices[k])] += (weights[i] * data[k]) ** 2

@@ -1,0 +1,52 @@
+"""Reductions and updates of vectors.
+
+These avoid BLAS, whose spinning threads would take the cores from the next factorisation.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import Vector, kernel, summing_kernel
+
+
+@summing_kernel
+def dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def max_abs(a: Vector) -> float:
+    """The max-norm, which is NaN if any entry is."""
+    # Without their sign, floats order as their bits do, NaN last; an integer maximum vectorises.
+    bits = a.view(np.int64)
+    largest = 0
+    for i in range(bits.size):
+        largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return np.int64(largest).view(np.float64)
+
+
+@kernel
+def add_multiple(y: Vector, factor: float, x: Vector) -> None:
+    """y += factor * x."""
+    for i in range(y.size):
+        y[i] += factor * x[i]
+
+
+def norm(a: Vector) -> float:
+    """The Euclidean norm, safe from overflow and underflow."""
+    squares = dot(a, a)
+    if 1e-280 < squares < 1e280:
+        return math.sqrt(squares)
+    largest = max_abs(a)
+    if not 0 < largest < math.inf:
+        return largest
+    scaled = a / largest
+    return largest * math.sqrt(dot(scaled, scaled))
+
+
+def all_finite(a: Vector) -> bool:
+    return max_abs(a) < math.inf
