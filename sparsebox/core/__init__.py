@@ -1,0 +1,1 @@
+"""What every solve shares: result, status, options, limits and progress."""

@@ -1,0 +1,33 @@
+"""A candidate answer, as the monitor sees it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """A point of the user's own problem. Each family of methods adds what it needs.
+
+    The monitor keeps the best point by reference, so its arrays must not be overwritten.
+    """
+
+    x: Vector
+    fun: Any
+    optimality: float
+
+    def rank(self, start: "Point") -> tuple[float, ...]:
+        """A key that is lowest for the best answer to return from a solve begun at `start`."""
+        return (self.optimality,)
+
+    def scalars(self) -> dict[str, float]:
+        """This point's row of the history."""
+        return {"optimality": self.optimality}
+
+    def fields(self) -> dict[str, Any]:
+        """This point's part of a result, sharing no memory with the solver."""
+        fun = self.fun.copy() if isinstance(self.fun, np.ndarray) else self.fun
+        return {"x": self.x.copy(), "fun": fun, "optimality": self.optimality}

@@ -1,0 +1,59 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+_SHOWN = ("success", "status", "message", "x", "fun", "optimality", "tol", "nit", "nfev")
+
+
+class Result(OptimizeResult):
+    """The outcome of a solve: a `scipy.optimize.OptimizeResult` that can be pickled.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point found, inside the bounds exactly.
+    fun : ndarray or float
+        The user's function at `x`.
+    success : bool
+        Whether ``optimality <= tol``.
+    status : Status
+        Why the solve ended.
+    message : str
+        The same in words, with what to try next.
+    optimality : float
+        The error at `x`, in the max-norm; each solver defines it.
+    tol : float
+        The tolerance that was applied.
+    nit, nfev, njev, nhev : int
+        Iterations, calls of `fun` (finite differences included), and evaluations of first and
+        second derivatives.
+    method : str
+        The methods that ran, joined by "+" in order of first use.
+    linear_solver : str or None
+        The linear solver last used, if any.
+    history : dict of ndarray
+        Scalars for the start and for each iteration: "optimality", "nfev", and the
+        "residual_norm" or "fun" that the method reduces.
+    timings : dict of float
+        Seconds in "functions" (the user's), in "linear_algebra", in "other", and in "total".
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> result = sparsebox.root(lambda x: x**2 - 4, [1.0], bounds=(0, None))
+    >>> result.success, result.x.round(6)
+    (True, array([2.]))
+    """
+
+    def __repr__(self) -> str:
+        names = [name for name in (*_SHOWN, "method", "linear_solver") if name in self]
+        return "\n".join(f"{name:>13}: {_brief(self[name])}" for name in names)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, precision=6, threshold=6, edgeitems=2, max_line_width=200)
+    return f"{value:.8g}" if isinstance(value, float) else str(getattr(value, "name", value))

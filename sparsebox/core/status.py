@@ -1,0 +1,59 @@
+"""Why a solve ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a solve ended. Only `SUCCESS` means that ``optimality <= tol``.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> sparsebox.root(lambda x: x**2 + 1, [1.5], bounds=(-1, 2)).status
+    <Status.NOT_A_ROOT: 2>
+    """
+
+    SUCCESS = 0
+    STALLED = 1
+    NOT_A_ROOT = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    MAX_ITERATIONS = 5
+    MAX_EVALUATIONS = 6
+    MAX_TIME = 7
+    STOPPED_BY_CALLBACK = 8
+    NON_FINITE = 9
+
+
+MESSAGES = {
+    Status.SUCCESS: "Solved: optimality is within tol.",
+    Status.STALLED: (
+        "Stalled before reaching tol. Check the derivatives, rescale the problem, "
+        "or loosen tol if it is near the rounding error of the functions."
+    ),
+    Status.NOT_A_ROOT: (
+        "Stopped at a local minimum of the residual that is not a root. "
+        "Try another start or wider bounds; there may be no solution in the box."
+    ),
+    Status.INFEASIBLE: (
+        "Stopped at a local minimum of the constraint violation. "
+        "Try another start; the constraints may be inconsistent."
+    ),
+    Status.UNBOUNDED: "The objective appears unbounded below. Check its sign, or add bounds.",
+    Status.MAX_ITERATIONS: "Reached maxiter. Raise it, or go on with warm_start=result.",
+    Status.MAX_EVALUATIONS: "Reached max_nfev. Raise it, or go on with warm_start=result.",
+    Status.MAX_TIME: "Reached max_time. Raise it, or go on with warm_start=result.",
+    Status.STOPPED_BY_CALLBACK: "Stopped by the callback. Go on with warm_start=result.",
+    Status.NON_FINITE: (
+        "A function or derivative is NaN or infinite at the start. "
+        "Start elsewhere, or add bounds that keep x where it is defined."
+    ),
+}
+
+
+class Stop(Exception):
+    """Ends the whole solve from any depth; the front door turns it into a result."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(status, detail)
+        self.status, self.detail = status, detail

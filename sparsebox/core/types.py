@@ -1,0 +1,20 @@
+"""Type names used throughout."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox_kernels.jit import Indices, Mask, Vector
+
+__all__ = ["EPS", "Dense", "Indices", "Mask", "Matrix", "Vector"]
+
+Dense: TypeAlias = NDArray[np.float64]
+
+# Inside the library a sparse matrix is canonical: float64, sorted int32 indices, no duplicates,
+# and the diagonal stored if it is square. `model.patterns` makes them so.
+Matrix: TypeAlias = Dense | csr_array | LinearOperator
+
+EPS = float(np.finfo(float).eps)

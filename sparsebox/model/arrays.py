@@ -1,0 +1,55 @@
+"""Checked private copies of the user's vectors."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Dense, Vector
+
+
+def real_array(value: Any, name: str) -> Dense:
+    """A new C-ordered float64 array, of any shape."""
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        if value is not None and array.dtype.kind in "biufO":
+            return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    found = "None" if value is None else f"of type {array.dtype}"
+    raise TypeError(f"{name} must be an array of real numbers, but it is {found}.")
+
+
+def real_vector(value: Any, name: str, size: int | None = None) -> Vector:
+    """A new vector from a scalar, a row or a column."""
+    array = real_array(value, name)
+    if sum(length > 1 for length in array.shape) > 1:
+        raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
+    if size is not None and array.size != size:
+        raise ValueError(f"{name} has {array.size} entries where {size} are expected.")
+    return array.reshape(-1)
+
+
+def finite_vector(value: Any, name: str, size: int | None = None) -> Vector:
+    vector = real_vector(value, name, size)
+    if vector.size == 0:
+        raise ValueError(f"{name} is empty.")
+    if detail := describe_non_finite(vector, name):
+        raise ValueError(f"{name} must be finite. {detail}")
+    return vector
+
+
+def describe_non_finite(array: Any, name: str) -> str:
+    """Name the first NaN or infinity of a vector, dense matrix or CSR matrix; "" if none."""
+    values = array.data if sp.issparse(array) else np.ravel(array)
+    finite = np.isfinite(values)
+    if finite.all():
+        return ""
+    first = int(finite.argmin())
+    if sp.issparse(array):
+        row, column = np.searchsorted(array.indptr, first, "right") - 1, array.indices[first]
+    elif np.ndim(array) == 2:
+        row, column = divmod(first, array.shape[1])
+    else:
+        return f"{name}{f'[{first}]' if np.ndim(array) else ''} is {values[first]}."
+    return f"{name} is {values[first]} in row {row}, column {column}."

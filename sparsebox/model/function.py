@@ -1,0 +1,102 @@
+"""A user's vector function with its Jacobian, counted and checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.options import check_choice
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.arrays import real_vector
+from sparsebox.model.box import Box
+from sparsebox.model.differences import Colouring, Differences, read_sparsity
+from sparsebox.model.matrices import MatrixReader
+
+# Without a pattern, a Jacobian with more entries than this is never formed.
+MAX_DENSE_ENTRIES = 4_000_000
+
+
+def check_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}.")
+
+
+def split_pair(returned: Any, name: str) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"With jac=True, {name} must return a pair: its value and its derivative.")
+    return returned[0], returned[1]
+
+
+class VectorFunction:
+    """F and its Jacobian. The user gets a copy of x, and what comes back is copied too."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        sparsity: Any,
+        args: Any,
+        box: Box,
+        x0: Vector,
+        monitor: Monitor,
+        *,
+        size: int | None = None,
+        owner: str = "",
+    ) -> None:
+        """`owner` prefixes names in errors, as in "constraints[0].".
+
+        Only the problem's main function, which has no owner, adds to the counts.
+        """
+        check_callable(f"{owner}fun", fun)
+        if isinstance(jac, str):
+            check_choice(f"{owner}jac", jac, ("2-point", "3-point"))
+        elif not (jac is None or isinstance(jac, bool) or callable(jac)):
+            raise TypeError(
+                f"{owner}jac must be callable, True or None, not {type(jac).__name__}. "
+                "For a constant matrix A, pass lambda x: A."
+            )
+        self.size = size
+        self._fun, self._jac, self._sparsity = fun, jac, sparsity
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._box, self._monitor, self._owner = box, monitor, owner
+        self._reader = MatrixReader(f"{owner}jac", monitor)
+        self._paired: tuple[Vector, Any] | None = None
+        self._colouring: Colouring | None = None
+        exact = jac is True or callable(jac)
+        self._differences = None if exact else Differences(self.value, box, x0, jac == "3-point")
+
+    def value(self, x: Vector) -> Vector:
+        if not self._owner:
+            self._monitor.count_evaluation()
+        returned = self._monitor.call(self._fun, x.copy(), *self._args)
+        if self._jac is True:
+            returned, jacobian = split_pair(returned, f"{self._owner}fun")
+            self._paired = x, jacobian
+        f = real_vector(returned, f"{self._owner}fun(x)", self.size)
+        if f.size == 0:
+            raise ValueError(f"{self._owner}fun(x) is empty.")
+        self.size = f.size
+        return f
+
+    def jacobian(self, x: Vector, f: Vector) -> Matrix:
+        """The Jacobian at x, where `f` is the value there. x must be unchanged since `value`."""
+        if not self._owner:
+            self._monitor.njev += 1
+        if self._differences is not None:
+            return self._estimate(self._differences, x, f)
+        if self._jac is not True:
+            returned = self._monitor.call(self._jac, x.copy(), *self._args)
+            return self._reader.read(returned, (f.size, x.size))
+        if self._paired is None or self._paired[0] is not x:
+            self.value(x)
+        assert self._paired is not None
+        return self._reader.read(self._paired[1], (f.size, x.size))
+
+    def _estimate(self, differences: Differences, x: Vector, f: Vector) -> Matrix:
+        if self._colouring is None and self._sparsity is not None:
+            pattern = read_sparsity(self._sparsity, (f.size, x.size), f"{self._owner}jac_sparsity")
+            self._colouring = Colouring(pattern, self._box)
+        if self._colouring is not None:
+            return differences.sparse(x, f, self._colouring)
+        if f.size * x.size <= MAX_DENSE_ENTRIES:
+            return differences.dense(x, f)
+        return differences.operator(x, f)

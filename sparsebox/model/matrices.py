@@ -1,0 +1,110 @@
+"""The user's matrices in the library's three forms: dense, canonical CSR, and operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.arrays import real_array, real_vector
+from sparsebox.model.patterns import GrowingPattern, pattern_of
+from sparsebox_kernels import sparse as kernels
+from sparsebox_kernels.vectors import all_finite
+
+Product = Callable[[Vector], Vector]
+
+
+class NoTranspose(ValueError):
+    """An operator without `rmatvec` was asked for a product with its transpose."""
+
+
+class MatrixReader:
+    """Checks and copies the matrices that one function returns."""
+
+    def __init__(self, name: str, monitor: Monitor) -> None:
+        self._name, self._monitor = name, monitor
+        self._pattern = GrowingPattern()
+
+    def read(self, value: Any, shape: tuple[int, int]) -> Matrix:
+        if not (sp.issparse(value) or isinstance(value, LinearOperator)):
+            value = real_array(value, self._name)
+        if value.ndim < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):
+            value = value.reshape(shape)
+        if value.shape != shape:
+            raise ValueError(f"{self._name} has shape {value.shape} where {shape} is expected.")
+        if value.dtype is not None and value.dtype.kind == "c":
+            raise TypeError(f"{self._name} must be real, but it is of type {value.dtype}.")
+        if isinstance(value, LinearOperator):
+            return self._guard(value)
+        return self._pattern.adopt(value) if sp.issparse(value) else value
+
+    def _guard(self, given: LinearOperator) -> LinearOperator:
+        def product(v: Vector) -> Vector:
+            return real_vector(self._monitor.call(given.matvec, v.copy()), self._name)
+
+        def transposed(v: Vector) -> Vector:
+            try:
+                return real_vector(self._monitor.call(given.rmatvec, v.copy()), self._name)
+            except NotImplementedError:
+                raise NoTranspose(
+                    f"This method needs products with the transpose of {self._name}. "
+                    "Give the LinearOperator an rmatvec."
+                ) from None
+
+        return operator(given.shape, product, transposed)
+
+
+def operator(shape: tuple[int, int], product: Product, transposed: Product) -> LinearOperator:
+    return LinearOperator(shape, product, transposed, dtype=np.float64)
+
+
+def is_finite(matrix: Matrix) -> bool:
+    """Whether all stored entries are finite. An operator has none."""
+    if isinstance(matrix, LinearOperator):
+        return True
+    return all_finite(matrix.reshape(-1) if isinstance(matrix, np.ndarray) else matrix.data)
+
+
+def term_sizes(matrix: Matrix, x: Vector) -> Vector:
+    """|A| |x|, the size of the terms summed in each row of A x. An estimate for an operator."""
+    if isinstance(matrix, np.ndarray):
+        return np.abs(matrix) @ np.abs(x)
+    if isinstance(matrix, LinearOperator):
+        probes = np.random.default_rng(0).uniform(-1.0, 1.0, (3, x.size))
+        return np.max([np.abs(matrix @ (probe * x)) for probe in probes], axis=0)
+    sizes = np.empty(matrix.shape[0])
+    kernels.absolute_product(matrix.indptr, matrix.indices, matrix.data, x, sizes)
+    return sizes
+
+
+def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
+    """The column norms of diag(row_weights) A. An estimate for an operator."""
+    if row_weights is None:
+        row_weights = np.ones(matrix.shape[0])
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.norm(row_weights[:, None] * matrix, axis=0)
+    if isinstance(matrix, LinearOperator):
+        probes = np.random.default_rng(0).standard_normal((4, row_weights.size))
+        squares = np.mean([(matrix.T @ (probe * row_weights)) ** 2 for probe in probes], axis=0)
+        return np.sqrt(squares + squares.mean())  # so few probes must not make a column look empty
+    squares = np.zeros(matrix.shape[1])
+    kernels.add_column_squares(matrix.indptr, matrix.indices, matrix.data, row_weights, squares)
+    return np.sqrt(squares)
+
+
+def scaled(matrix: Matrix, left: Vector, right: Vector) -> Matrix:
+    """diag(left) A diag(right), in the form of A."""
+    if isinstance(matrix, np.ndarray):
+        return left[:, None] * matrix * right
+    if isinstance(matrix, LinearOperator):
+        return operator(
+            matrix.shape,
+            lambda v: left * matrix.matvec(right * v),
+            lambda v: right * matrix.rmatvec(left * v),
+        )
+    data = np.empty_like(matrix.data)
+    kernels.scale(matrix.indptr, matrix.indices, matrix.data, left, right, data)
+    return pattern_of(matrix).matrix(data)

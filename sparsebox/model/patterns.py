@@ -1,0 +1,163 @@
+"""Canonical sparse matrices whose pattern stays the same from call to call."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices, Vector
+from sparsebox_kernels import sparse as kernels
+
+MAX_INDEX = np.iinfo(np.int32).max
+
+
+class Pattern:
+    """Sorted CSR positions without duplicates; a square pattern includes the diagonal.
+
+    Matrices made by `matrix` share one pattern object, so whatever was derived from it (an index
+    map, an ordering, a symbolic factor) is known to hold while `pattern_of` returns that object.
+    """
+
+    def __init__(self, indptr: Indices, indices: Indices, shape: tuple[int, int]) -> None:
+        self.indptr, self.indices, self.shape = indptr, indices, shape
+
+    @classmethod
+    def from_entries(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "Pattern":
+        if shape[0] == shape[1]:
+            diagonal = np.arange(shape[0], dtype=np.int32)
+            rows, columns = np.concatenate([rows, diagonal]), np.concatenate([columns, diagonal])
+        _check_size(len(rows), shape)
+        marks = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+        return cls(marks.indptr.astype(np.int32), marks.indices.astype(np.int32), shape)
+
+    @property
+    def nnz(self) -> int:
+        return self.indices.size
+
+    @cached_property
+    def rows(self) -> Indices:
+        return _rows(self.indptr)
+
+    @cached_property
+    def diagonal(self) -> Indices:
+        """The positions of the diagonal entries."""
+        everyone = np.arange(self.shape[0], dtype=np.int32)
+        return self.locate(everyone, everyone)
+
+    @cached_property
+    def mirror(self) -> Indices | None:
+        """The position of (j, i) for each entry (i, j); None if the pattern is unsymmetric."""
+        positions = np.empty_like(self.indices)
+        return positions if kernels.mirror_positions(self.indptr, self.indices, positions) else None
+
+    def line_lengths(self) -> Indices:
+        """For each i of a square pattern, the length of row i or of column i, whichever is more."""
+        counts = np.zeros(self.shape[1], np.int32)
+        kernels.count_indices(self.indices, counts)
+        return np.maximum(counts, np.diff(self.indptr), out=counts)
+
+    def locate(self, rows: Any, columns: Any) -> Indices:
+        """The position of each entry, or -1 where it is not stored."""
+        rows, columns = (np.ascontiguousarray(a, np.int32) for a in (rows, columns))
+        positions = np.empty_like(rows)
+        kernels.locate(self.indptr, self.indices, rows, columns, positions)
+        return positions
+
+    def matrix(self, data: Vector) -> sp.csr_array:
+        matrix = sp.csr_array((data, self.indices, self.indptr), shape=self.shape)
+        matrix.has_canonical_format = True
+        matrix.pattern = self
+        return matrix
+
+    def equals(self, other: Any) -> bool:
+        """Whether a pattern or CSR matrix stores the same positions in the same order."""
+        return other is self or (
+            other.shape == self.shape
+            and np.array_equal(other.indptr, self.indptr)
+            and np.array_equal(other.indices, self.indices)
+        )
+
+
+def pattern_of(matrix: sp.csr_array) -> Pattern:
+    """The pattern of a matrix made by `Pattern.matrix`."""
+    return matrix.pattern
+
+
+class Assembly:
+    """Sums blocks of values into one matrix, through index maps made once."""
+
+    def __init__(self, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> None:
+        """Each block is the rows and columns of its entries."""
+        rows, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        self.pattern = Pattern.from_entries(rows, columns, shape)
+        self._positions = [self.pattern.locate(*block) for block in blocks]
+
+    def matrix(self, *values: Vector) -> sp.csr_array:
+        data = np.zeros(self.pattern.nnz)
+        for positions, block in zip(self._positions, values, strict=True):
+            kernels.scatter_add(data, positions, 1.0, block)
+        return self.pattern.matrix(data)
+
+
+class GrowingPattern:
+    """Copies one function's sparse matrices into the union of the patterns it has shown.
+
+    SciPy drops entries that happen to be zero. Without the union each would cost a new analysis.
+    """
+
+    def __init__(self) -> None:
+        self._pattern: Pattern | None = None
+        self._seen: Pattern | None = None  # the user's last layout, canonical or not
+        self._positions: Indices | None = None  # from that layout into the union, if they differ
+
+    def adopt(self, matrix: Any) -> sp.csr_array:
+        matrix = matrix.tocsr()
+        if self._seen is None or not self._seen.equals(matrix):
+            self._learn(matrix)
+        assert self._pattern is not None
+        values = matrix.data[: matrix.indptr[-1]]
+        if self._positions is None:
+            return self._pattern.matrix(values.astype(np.float64))
+        data = np.zeros(self._pattern.nnz)
+        kernels.scatter_add(data, self._positions, 1.0, np.require(values, np.float64, ["C", "W"]))
+        return self._pattern.matrix(data)
+
+    def _learn(self, matrix: Any) -> None:
+        nnz, shape = int(matrix.indptr[-1]), matrix.shape
+        _check_size(nnz, shape)
+        seen = Pattern(matrix.indptr.astype(np.int32), matrix.indices[:nnz].astype(np.int32), shape)
+        if nnz and not 0 <= seen.indices.min() <= seen.indices.max() < shape[1]:
+            raise ValueError(f"A sparse matrix of shape {shape} has an index out of range.")
+        known, self._seen, self._positions = self._pattern, seen, None
+        if known is not None and known.equals(seen):
+            self._seen = known
+            return
+        if known is None and kernels.is_canonical(seen.indptr, seen.indices, shape[0] == shape[1]):
+            self._pattern = seen
+            return
+        rows, columns = _rows(seen.indptr), seen.indices
+        if known is not None:
+            self._positions = known.locate(rows, columns)
+            if self._positions.min(initial=0) >= 0:
+                return
+        # A pattern that wanders must not pile up for ever.
+        if known is not None and known.nnz <= 4 * (nnz + shape[0]):
+            both = np.concatenate([rows, known.rows]), np.concatenate([columns, known.indices])
+            self._pattern = Pattern.from_entries(*both, shape)
+        else:
+            self._pattern = Pattern.from_entries(rows, columns, shape)
+        self._positions = self._pattern.locate(rows, columns)
+
+
+def _rows(indptr: Indices) -> Indices:
+    return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
+
+
+def _check_size(nnz: int, shape: tuple[int, int]) -> None:
+    if max(nnz, *shape) >= MAX_INDEX:
+        raise ValueError(
+            f"A sparse matrix of shape {shape} with {nnz} entries is too big for 32-bit indices. "
+            "Pass it as a LinearOperator."
+        )
