@@ -1,0 +1,1 @@
+"""Linear solvers, the choice among them, and the check of every solve."""

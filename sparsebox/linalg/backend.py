@@ -1,0 +1,30 @@
+"""What a direct linear solver must offer."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from sparsebox.core.types import Vector
+
+
+class Singular(Exception):
+    """No accurate solution was found. Not a `LinAlgError`, which a user's function may raise."""
+
+
+class Backend(ABC):
+    """Factors matrices of one pattern. Its answers are unchecked; `CheckedSolver` checks them."""
+
+    name: str
+    # With full partial pivoting, failure shows that the matrix is singular: no use trying another.
+    conclusive = False
+
+    @abstractmethod
+    def factor(self, matrix: Any) -> None:
+        """Raise `Singular` if the matrix cannot be factored in this way."""
+
+    @abstractmethod
+    def solve(self, b: Vector) -> Vector:
+        """Return a new vector, leaving b as it is."""
+
+    def forget_old_values(self) -> bool:
+        """Drop an analysis that rests on an earlier matrix's values; say whether there was one."""
+        return False

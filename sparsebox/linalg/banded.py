@@ -1,0 +1,73 @@
+"""Band LU, in the given order or after reverse Cuthill-McKee."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from sparsebox.core.types import Indices, Vector
+from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.model.patterns import Pattern
+from sparsebox_kernels import band
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """An ordering of a pattern, and the bandwidths it leaves."""
+
+    order: Indices
+    rank: Indices
+    lower: int
+    upper: int
+    reordered: bool
+
+    @property
+    def width(self) -> int:
+        """The most entries stored for each row of the factor."""
+        return 2 * self.lower + self.upper + 1
+
+
+def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
+    """The better of the given order and RCM, which is skipped if it cannot reach `useful_width`."""
+    n = pattern.shape[0]
+    given = np.arange(n, dtype=np.int32)
+    natural = Band(given, given, *band.bandwidths(pattern.indptr, pattern.indices, given), False)
+    if natural.width <= 16 + 3 * pattern.nnz // n:
+        return natural
+    if useful_width < n and band.spreads_too_fast(pattern.indptr, pattern.indices, useful_width):
+        return natural
+    graph = sp.csr_array((np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), (n, n))
+    order = reverse_cuthill_mckee(graph, pattern.mirror is not None).astype(np.int32, order="C")
+    rank = np.empty_like(order)
+    rank[order] = given
+    reordered = Band(order, rank, *band.bandwidths(pattern.indptr, pattern.indices, rank), True)
+    return reordered if reordered.width < 0.8 * natural.width else natural
+
+
+class BandLU(Backend):
+    name = "banded"
+    conclusive = True
+
+    def __init__(self, layout: Band) -> None:
+        n = layout.order.size
+        self._layout = layout
+        # Room for the most fill; pages that are never written take no memory.
+        self._l, self._u = np.empty(n * layout.lower), np.empty(n * (layout.width - layout.lower))
+        self._row_scale, self._steps = np.empty(n), np.empty((n, 3), np.int32)
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        layout = self._layout
+        arrays = matrix.indptr, matrix.indices, matrix.data, layout.order, layout.rank
+        self._u_size = band.factor(
+            *arrays, layout.lower, layout.upper, self._l, self._u, self._row_scale, self._steps
+        )
+        if not self._u_size:
+            raise Singular
+
+    def solve(self, b: Vector) -> Vector:
+        layout, x = self._layout, np.empty_like(b)
+        if layout.reordered:
+            b = b.take(layout.order)
+        band.solve(self._l, self._u[: self._u_size], self._row_scale, self._steps, b, x)
+        return x.take(layout.rank) if layout.reordered else x

@@ -1,0 +1,60 @@
+"""Block elimination of a few dense rows and columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices, Vector
+from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.linalg.dense import DenseLU
+from sparsebox.model.free import Submatrix
+from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox_kernels.vectors import max_abs
+
+_MAX_BORDER = 40
+
+
+def dense_border(pattern: Pattern) -> Indices | None:
+    """The indices whose row or column is dense, if there are some but only a few."""
+    n = pattern.shape[0]
+    dense = 100 + 3 * n**0.5 + 3 * pattern.nnz / n
+    border = np.flatnonzero(pattern.line_lengths() > dense).astype(np.int32)
+    return border if 0 < border.size <= _MAX_BORDER else None
+
+
+class Bordered(Backend):
+    """Solves [[A, B], [C, D]] from a sparse factor of A and the small matrix D - C A^-1 B."""
+
+    def __init__(self, n: int, border: Indices, choose: Callable[[Any], Backend]) -> None:
+        inside = np.ones(n, bool)
+        inside[border] = False
+        self._border, self._core = border, np.flatnonzero(inside).astype(np.int32)
+        self._blocks = [Submatrix(i, j) for i in (self._core, border) for j in (self._core, border)]
+        self._choose = choose
+        self._inner: Backend | None = None
+        self._schur = DenseLU()
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        blocks: list[sp.csr_array] = [block.of(matrix) for block in self._blocks]
+        a, b, self._c, d = blocks
+        if self._inner is None:
+            self._inner = self._choose(a)
+            self.name = self._inner.name
+        try:
+            self._inner.factor(a)
+        except Singular:
+            # The border often supplies the rank that A lacks; refinement removes this shift.
+            a.data[pattern_of(a).diagonal] += 1e-12 * max_abs(a.data)
+            self._inner.factor(a)
+        columns = b.T.toarray(order="C")
+        self._solved = np.stack([self._inner.solve(column) for column in columns], axis=1)
+        self._schur.factor(d - self._c @ self._solved)
+
+    def solve(self, b: Vector) -> Vector:
+        assert self._inner is not None
+        core, x = self._inner.solve(b[self._core]), np.empty_like(b)
+        x[self._border] = border = self._schur.solve(b[self._border] - self._c @ core)
+        x[self._core] = core - np.einsum("ij,j", self._solved, border)
+        return x

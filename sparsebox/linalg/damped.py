@@ -1,0 +1,118 @@
+"""Damped linear least squares, for any shape and rank."""
+
+import contextlib
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from sparsebox.core.types import Dense, Matrix, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.choice import SMALL
+from sparsebox.linalg.gram import Gram
+from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.matrices import is_finite, scaled
+from sparsebox.model.patterns import Assembly, GrowingPattern, Pattern, pattern_of
+from sparsebox_kernels.vectors import all_finite, max_abs, norm
+
+Solve = Callable[[Vector], Vector]
+
+
+class DampedLeastSquares:
+    """Minimises |R (A p - b)|^2 + |D p|^2 for diagonal R and D."""
+
+    def __init__(self, algebra: LinearAlgebra) -> None:
+        self._algebra = algebra
+        self._from_dense = GrowingPattern()
+        self._source: Pattern | None = None
+        self._gram: Gram | None = None
+        self._augmented: Assembly | None = None
+
+    def factor(self, a: Matrix, weights: Vector, damping: Vector) -> Solve:
+        """Return the map from b to p. `weights` is R, and `damping` is D, which is positive."""
+        solve = self._factor_unit_damping(scaled(a, weights, 1 / damping))
+        return lambda b: solve(weights * b) / damping
+
+    def _factor_unit_damping(self, a: Matrix) -> Solve:
+        algebra, dense = self._algebra, isinstance(a, np.ndarray)
+        if algebra.is_iterative(a):
+            return algebra.timed("krylov", partial(_by_lsmr, a))
+        if algebra.wish == "dense" or (algebra.wish == "auto" and (dense or a.shape[1] <= SMALL)):
+            factor = algebra.timed("dense", _by_qr)
+            return algebra.timed("dense", factor(a if isinstance(a, np.ndarray) else a.toarray()))
+        matrix: sp.csr_array = self._from_dense.adopt(sp.csr_array(a)) if dense else a
+        if (pattern := pattern_of(matrix)) is not self._source:
+            self._source, self._augmented = pattern, None
+            self._gram = Gram(pattern) if Gram.stays_sparse(pattern) else None
+        if self._gram is None:
+            return self._by_augmented_system(matrix)
+        return self._by_normal_equations(matrix, self._gram)
+
+    def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Solve:
+        """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
+        normal, transpose = gram.of(a), a.T
+        normal.data[gram.pattern.diagonal] += 1.0
+        try:
+            inverse = self._algebra.factor("normal", normal)
+        except Singular:
+            return self._by_augmented_system(a)
+        fallback = cache(partial(self._by_augmented_system, a))
+        well_conditioned = max_abs(a.data) < 1e4
+
+        def solve(b: Vector) -> Vector:
+            with contextlib.suppress(Singular):
+                p = inverse(transpose @ b)
+                if well_conditioned:
+                    return p
+                correction = inverse(transpose @ (b - a @ p) - p)
+                if norm(correction) <= 1e-3 * norm(p):
+                    return p + correction
+            self._gram = None
+            return fallback()(b)
+
+        return solve
+
+    def _by_augmented_system(self, a: sp.csr_array) -> Solve:
+        """Solve [[I, A], [A^T, -I]] [r, p] = [b, 0]."""
+        m, n = a.shape
+        if self._augmented is None:
+            i, j, everyone = pattern_of(a).rows, a.indices + m, np.arange(m + n)
+            self._augmented = Assembly([(everyone, everyone), (i, j), (j, i)], (m + n, m + n))
+        system = self._augmented.matrix(np.repeat([1.0, -1.0], [m, n]), a.data, a.data)
+        solve = self._algebra.factor("augmented", system)
+        return lambda b: solve(np.concatenate([b, np.zeros(n)]))[m:]
+
+
+def _by_qr(a: Dense) -> Solve:
+    if not is_finite(a):
+        raise Singular
+    m, n = a.shape
+    # A wide matrix goes through its transpose, so that nothing n by n is built.
+    tall = a if m >= n else a.T
+    stacked = np.vstack([tall, np.eye(min(m, n))])
+    q, r = scipy.linalg.qr(stacked, mode="economic", check_finite=False)
+    q = q[: max(m, n)]
+
+    def solve(b: Vector) -> Vector:
+        if m >= n:
+            p = scipy.linalg.solve_triangular(r, q.T @ b, check_finite=False)
+        else:
+            p = q @ scipy.linalg.solve_triangular(r, b, trans="T", check_finite=False)
+        return _checked(a, b, p)
+
+    return solve
+
+
+def _by_lsmr(a: Matrix, b: Vector) -> Vector:
+    limit = min(1000, 10 * a.shape[1])
+    return _checked(a, b, lsmr(a, b, damp=1.0, atol=1e-10, btol=1e-6, conlim=0, maxiter=limit)[0])
+
+
+def _checked(a: Matrix, b: Vector, p: Vector) -> Vector:
+    """A least-squares solution cannot do worse than zero."""
+    if not (all_finite(p) and np.hypot(norm(a @ p - b), norm(p)) <= (1 + 1e-8) * norm(b)):
+        raise Singular
+    return p

@@ -1,0 +1,29 @@
+"""A^T A for a sparse A of fixed pattern."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.model.patterns import GrowingPattern, Pattern, pattern_of
+from sparsebox_kernels.sparse import gram
+
+
+class Gram:
+    def __init__(self, source: Pattern) -> None:
+        positions = np.arange(source.nnz, dtype=np.int32)
+        by_column = sp.csr_array((positions, source.indices, source.indptr), source.shape).tocsc()
+        self._columns = by_column.indptr, by_column.indices, by_column.data
+        ones = source.matrix(np.ones(source.nnz))
+        product = (ones.T @ ones).T
+        product.sort_indices()
+        self.pattern = pattern_of(GrowingPattern().adopt(product))
+
+    @staticmethod
+    def stays_sparse(source: Pattern) -> bool:
+        """False if long rows would make A^T A many times bigger than A."""
+        lengths = np.diff(source.indptr).astype(float)
+        return bool(np.square(lengths).sum() <= 40 * source.nnz)
+
+    def of(self, a: sp.csr_array) -> sp.csr_array:
+        pattern, data = self.pattern, np.empty(self.pattern.nnz)
+        gram(a.indptr, a.indices, a.data, *self._columns, pattern.indptr, pattern.indices, data)
+        return pattern.matrix(data)

@@ -1,0 +1,56 @@
+"""Iterative solves, for operators and for matrices too costly to factor."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gcrotmk
+
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.vectors import all_finite, norm
+
+_MAX_PRODUCTS = 3000
+
+
+class KrylovSolver:
+    """GCROT(m, k), a restarted GMRES that keeps its most useful directions.
+
+    It is preconditioned on the right, so it reduces the true residual.
+    """
+
+    def __init__(self, matrix: Matrix, preconditioner: Callable[[Vector], Vector] | None) -> None:
+        self._matrix = matrix
+        if preconditioner is None and not isinstance(matrix, LinearOperator):
+            diagonal = matrix.diagonal()
+            preconditioner = (lambda v: v / diagonal) if diagonal.all() else None
+        self._preconditioner = preconditioner
+
+    def solve(self, b: Vector, rtol: float) -> Vector:
+        """Aim for a relative residual `rtol`, and settle for any that is clearly below 1."""
+        n, size = b.size, norm(b)
+        if size == 0:
+            return np.zeros(n)
+        inner = min(n, max(20, min(200, 400_000 // n)))
+        x, _ = gcrotmk(
+            _finite_operator(n, lambda v: self._matrix @ v),
+            b / size,
+            rtol=rtol,
+            m=inner,
+            k=min(n, 10),
+            maxiter=max(2, min(_MAX_PRODUCTS, 10 * n) // inner),
+            M=self._preconditioner and _finite_operator(n, self._preconditioner),
+        )
+        x *= size
+        if not norm(b - self._matrix @ x) <= max(rtol, 0.7) * size:
+            raise Singular
+        return x
+
+
+def _finite_operator(n: int, product: Callable[[Vector], Vector]) -> LinearOperator:
+    def checked(v: Vector) -> Vector:
+        result = product(v)
+        if not all_finite(result):
+            raise Singular
+        return result
+
+    return LinearOperator((n, n), checked, dtype=np.float64)

@@ -1,0 +1,87 @@
+"""MKL's PARDISO through ctypes.
+
+pypardiso serves only to install and find MKL. Its own solver analyses the matrix at every
+factorisation, and shares one handle among all callers.
+"""
+
+import ctypes
+import functools
+import weakref
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.types import Indices, Vector
+from sparsebox.linalg.backend import Singular
+
+ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1
+POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11
+
+# Places in iparm, counted from 0.
+OWN_SETTINGS, ORDERING, PERTURBATION, SCALING, MATCHING = 0, 1, 9, 10, 12
+PERTURBED_PIVOTS, FACTOR_MFLOPS, PIVOTING, NEGATIVE_PIVOTS = 13, 18, 20, 22
+REPRODUCIBLE_THREADS, ZERO_BASED = 33, 34
+MINIMUM_DEGREE, METIS = 0, 2
+
+_OUT_OF_MEMORY, _INDEX_OVERFLOW = (-2, -9), -8
+
+
+@functools.cache
+def library() -> Any:
+    """MKL, loaded at the first request; None where it is not installed."""
+    try:
+        import pypardiso
+    except (ImportError, OSError):
+        return None
+    return pypardiso.ps.libmkl
+
+
+class Handle:
+    """One PARDISO factorisation, released when this object is."""
+
+    def __init__(self, kind: int, indptr: Indices, indices: Indices) -> None:
+        self.iparm = np.zeros(64, np.int32)
+        self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
+        # Without this the rounding depends on how the threads happen to be scheduled.
+        self.iparm[REPRODUCIBLE_THREADS] = library()["MKL_Get_Max_Threads"]()
+        routine = library()["pardiso"]  # indexing gives a private function object
+        routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
+        state = np.zeros(64, np.int64)
+        self._call = functools.partial(_call, routine, state, self.iparm, kind, indptr, indices)
+        weakref.finalize(self, self._call, _RELEASE, None, None, None)
+
+    def run(
+        self, phase: int, values: Vector, b: Vector | None = None, x: Vector | None = None
+    ) -> None:
+        error = self._call(phase, values, b, x)
+        if error in _OUT_OF_MEMORY or error == _INDEX_OVERFLOW:
+            cause = "32-bit indices" if error == _INDEX_OVERFLOW else "memory"
+            raise MemoryError(
+                f"PARDISO's factor is too big for {cause}. Use linear_solver='krylov'."
+            )
+        if error:
+            raise Singular
+
+
+def _call(
+    routine: Any,
+    state: Any,
+    iparm: Indices,
+    kind: int,
+    indptr: Indices,
+    indices: Indices,
+    phase: int,
+    values: Vector | None,
+    b: Vector | None,
+    x: Vector | None,
+) -> int:
+    scalars = np.array([1, kind, phase, indptr.size - 1, 0, 0], np.int32)
+    one, mtype, job, n, silent, error = (scalars.ctypes.data + 4 * k for k in range(6))
+    pt, a, ia, ja, settings, rhs, solution = (
+        None if array is None else array.ctypes.data
+        for array in (state, values, indptr, indices, iparm, b, x)
+    )
+    routine(
+        pt, one, one, mtype, job, n, a, ia, ja, None, one, settings, silent, rhs, solution, error
+    )
+    return int(scalars[5])

@@ -1,0 +1,114 @@
+"""PARDISO backends: analysed once, then only refactored."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Vector
+from sparsebox.linalg import mkl
+from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox_kernels.sparse import gather, is_symmetric
+
+# METIS takes several times longer than minimum degree, and repays it only where fill is heavy.
+_METIS_FLOPS_PER_ENTRY = 20_000
+
+
+class Pardiso(Backend):
+    """Unsymmetric LU. Matching moves large entries to the diagonal, which a zero block needs but
+    which can ruin an indefinite grid operator, so both settings have their turn.
+    """
+
+    name = "pardiso"
+    kind = mkl.UNSYMMETRIC
+
+    def __init__(self, pattern: Pattern, matching: bool) -> None:
+        self._stored, self._matching = pattern, matching
+        self._handle: mkl.Handle | None = None
+        self._factorisations = 0
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        self._values = self._entries(matrix)
+        if self._handle is None:
+            self._handle, self._factorisations = self._analyse(), 0
+        self._factorisations += 1
+        self._handle.run(mkl.FACTOR, self._values)
+
+    def solve(self, b: Vector) -> Vector:
+        assert self._handle is not None
+        x = np.empty_like(b)
+        self._handle.run(mkl.SOLVE, self._values, b, x)
+        return x
+
+    def forget_old_values(self) -> bool:
+        stale = self._matching and self._factorisations > 1
+        if stale:
+            self._handle = None
+        return stale
+
+    def _entries(self, matrix: sp.csr_array) -> Vector:
+        return matrix.data
+
+    def _analyse(self) -> mkl.Handle:
+        stored = self._stored
+        n = stored.shape[0]
+        # Minimum degree takes quadratic time on a dense row.
+        if stored.line_lengths().max() <= 10 * n**0.5:
+            handle = self._analyse_with(mkl.MINIMUM_DEGREE)
+            if 1e6 * handle.iparm[mkl.FACTOR_MFLOPS] <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
+                return handle
+        return self._analyse_with(mkl.METIS)
+
+    def _analyse_with(self, ordering: int) -> mkl.Handle:
+        handle = mkl.Handle(self.kind, self._stored.indptr, self._stored.indices)
+        handle.iparm[mkl.ORDERING] = ordering
+        handle.iparm[mkl.PERTURBATION] = 13
+        handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
+        handle.iparm[mkl.PIVOTING] = 1
+        handle.iparm[mkl.FACTOR_MFLOPS] = -1  # asks for the figure
+        handle.run(mkl.ANALYSE, self._values)
+        return handle
+
+
+class PardisoLDL(Pardiso):
+    """Symmetric indefinite factorisation of the upper triangle."""
+
+    kind = mkl.INDEFINITE
+
+    def __init__(self, pattern: Pattern, matching: bool) -> None:
+        self._upper = np.flatnonzero(pattern.indices >= pattern.rows).astype(np.int32)
+        indptr = np.zeros_like(pattern.indptr)
+        np.cumsum(pattern.indptr[1:] - pattern.diagonal, out=indptr[1:])
+        super().__init__(Pattern(indptr, pattern.indices[self._upper], pattern.shape), matching)
+        self._sign = 1.0
+
+    def _entries(self, matrix: sp.csr_array) -> Vector:
+        if not symmetric(matrix):
+            raise Singular
+        values = np.empty(self._upper.size)
+        gather(matrix.data, self._upper, self._sign, values)
+        return values
+
+
+class PardisoCholesky(PardisoLDL):
+    """Cholesky factorisation of A or of -A."""
+
+    kind = mkl.POSITIVE_DEFINITE
+
+    def __init__(self, pattern: Pattern) -> None:
+        super().__init__(pattern, matching=False)
+
+    def solve(self, b: Vector) -> Vector:
+        x = super().solve(b)
+        return x if self._sign > 0 else -x
+
+    def _entries(self, matrix: sp.csr_array) -> Vector:
+        diagonal = matrix.data[pattern_of(matrix).diagonal]
+        if diagonal.min() <= 0 <= diagonal.max():
+            raise Singular
+        self._sign = float(np.sign(diagonal[0]))
+        return super()._entries(matrix)
+
+
+def symmetric(matrix: sp.csr_array) -> bool:
+    mirror = pattern_of(matrix).mirror
+    return mirror is not None and is_symmetric(matrix.data, mirror)

@@ -1,0 +1,117 @@
+"""The one way in to linear algebra, for users and for the methods."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.options import check_choice
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct import DirectSolver
+from sparsebox.linalg.krylov import KrylovSolver
+from sparsebox.model.arrays import real_vector
+from sparsebox.model.matrices import is_finite
+
+METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov")
+Value = TypeVar("Value")
+
+
+class LinearSolver:
+    """A choice of linear solver that keeps its analysis from one call to the next.
+
+    Pass the same object as `linear_solver` to a sequence of solves with one sparsity pattern, and
+    the ordering and symbolic factorisation are done once. It holds the last factor until it is
+    deleted. Solves that share it at the same time are safe, but only one gets the analysis.
+
+    Parameters
+    ----------
+    method : {"auto", "dense", "banded", "pardiso", "superlu", "krylov"}
+        "auto" picks from the matrix's structure.
+    preconditioner : LinearOperator or matrix, optional
+        An approximate inverse of the Jacobian or Hessian, for Krylov solves.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> solver = sparsebox.LinearSolver("superlu")
+    >>> [sparsebox.root(lambda x: x**3 - c, [1.0], linear_solver=solver).success for c in (2, 3)]
+    [True, True]
+    """
+
+    def __init__(self, method: str = "auto", *, preconditioner: Any = None) -> None:
+        self._method = check_choice("linear_solver", method, METHODS)
+        if preconditioner is not None and method not in ("auto", "krylov"):
+            raise ValueError(f"A preconditioner needs the method 'krylov', not {method!r}.")
+        if preconditioner is not None and not hasattr(preconditioner, "shape"):
+            raise TypeError("preconditioner must be a LinearOperator or a matrix.")
+        self._preconditioner = preconditioner
+        self._kept: dict[str, DirectSolver] = {}
+
+    def __repr__(self) -> str:
+        return f"LinearSolver({self._method!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}}  # a factor cannot leave its process
+
+
+class LinearAlgebra:
+    """The linear solvers of one solve: one for each role, since each role has its own pattern."""
+
+    def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
+        self._source = choice if isinstance(choice, LinearSolver) else LinearSolver(choice)
+        self._monitor = monitor
+        self._direct: dict[str, DirectSolver] = {}
+        self._last: DirectSolver | str | None = None
+        self.wish = self._source._method
+
+    @property
+    def last_used(self) -> str | None:
+        return self._last.name if isinstance(self._last, DirectSolver) else self._last
+
+    def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
+        """Put a routine of the linear solver `name` on the linear algebra clock."""
+        self._last = name
+        return partial(self._monitor.clock.charge, "linear_algebra", routine)
+
+    def is_iterative(self, matrix: Matrix) -> bool:
+        if not isinstance(matrix, LinearOperator):
+            return self.wish == "krylov" or self._source._preconditioner is not None
+        if self.wish not in ("auto", "krylov"):
+            raise ValueError(
+                f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator. "
+                "Use 'auto' or 'krylov'."
+            )
+        return True
+
+    def factor(self, role: str, matrix: Matrix, rtol: float = 1e-10) -> Callable[[Vector], Vector]:
+        """Return a checked solve with `matrix`, valid until the next factorisation in this role.
+
+        Both the factorisation and the solve may raise `Singular`. Only Krylov solves use `rtol`.
+        """
+        charge = self._monitor.clock.charge
+        if not is_finite(matrix):
+            raise Singular
+        if self.is_iterative(matrix):
+            krylov = KrylovSolver(matrix, self.preconditioner(matrix.shape[0]))
+            return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+        if role not in self._direct:
+            self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
+        self._last = direct = self._direct[role]
+        return partial(charge, "linear_algebra", charge("linear_algebra", direct.factor, matrix))
+
+    def preconditioner(self, n: int) -> Callable[[Vector], Vector] | None:
+        """The user's preconditioner, if there is one."""
+        if (given := self._source._preconditioner) is None:
+            return None
+        if given.shape != (n, n):
+            raise ValueError(f"preconditioner has shape {given.shape} where {(n, n)} is expected.")
+        product = aslinearoperator(given).matvec
+        return lambda v: real_vector(self._monitor.call(product, v.copy()), "preconditioner")
+
+    def close(self) -> None:
+        """Hand the analyses back to the user's `LinearSolver`."""
+        self._source._kept.update(self._direct)
+        self._direct = {}
