@@ -1,0 +1,23 @@
+"""Solvers for huge sparse problems with bounds.
+
+The names below and `sparsebox.problems` are the public interface; all else is private.
+"""
+
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from sparsebox.api.root import root
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.linalg.solver import LinearSolver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bounds",
+    "LinearConstraint",
+    "LinearSolver",
+    "NonlinearConstraint",
+    "Result",
+    "Status",
+    "root",
+]

@@ -1,0 +1,1 @@
+"""The public functions: check the input, pick the method, build the result."""

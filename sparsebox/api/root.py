@@ -1,0 +1,159 @@
+"""The front door for nonlinear equations."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sparsebox.api.run import Callback, Run
+from sparsebox.core.options import check_choice, parse_options
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status, Stop
+from sparsebox.core.types import Vector
+from sparsebox.equations.auto import AutoOptions, auto
+from sparsebox.equations.root_system import RootSystem
+from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.equations.system import Iterate
+from sparsebox.equations.tolerance import DefaultTolerance
+from sparsebox.equations.trust_region import affine_trust_region
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.arrays import describe_non_finite
+from sparsebox.model.box import parse_bounds
+from sparsebox.model.free import FreeVariables
+from sparsebox.model.function import VectorFunction
+
+METHODS: dict[str, tuple[Callable[..., Status], type]] = {
+    "auto": (auto, AutoOptions),
+    "affine-trust-region": (affine_trust_region, TrustRegionOptions),
+}
+
+
+def root(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | str | None = None,
+    jac_sparsity: Any = None,
+    bounds: Any = None,
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve ``F(x) = 0`` subject to ``lb <= x <= ub``.
+
+    The solve succeeds when ``max(abs(F(x))) <= tol``. F is evaluated only inside the box. It may
+    be semismooth, and may have more or fewer equations than unknowns.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns F(x).
+    x0 : array_like
+        The start. It may lie on or outside the bounds.
+    args : tuple
+        Further arguments of `fun` and `jac`.
+    jac : callable, True, "2-point" or "3-point", optional
+        ``jac(x, *args)`` returns the Jacobian as a sparse matrix, an array or a `LinearOperator`.
+        True means that `fun` returns ``(F, jacobian)``. The default is finite differences.
+    jac_sparsity : sparse matrix or array_like, optional
+        Where the Jacobian can be nonzero, so that differences need few evaluations.
+    bounds : Bounds, (lb, ub) or sequence of (min, max), optional
+        None, infinity and magnitudes from 1e20 mean no bound.
+    method : {"auto", "affine-trust-region"}
+        "auto" runs projected Newton, then Levenberg-Marquardt, then restarts.
+        "affine-trust-region" is Algorithm 2.1 of [1]_.
+    tol : float, optional
+        The default is 1e-8, adjusted if F is tiny or huge; see ``result.tol``.
+    maxiter, max_nfev : int, optional
+        Limits on iterations (default 1000) and on calls of `fun` (default none).
+    max_time : float, optional
+        A limit in seconds.
+    callback : callable, optional
+        ``callback(intermediate_result)`` runs after each iteration; it may raise `StopIteration`.
+    verbose : {0, 1, 2}
+        Print nothing, a progress line, or a table of iterations.
+    linear_solver : {"auto", "dense", "banded", "pardiso", "superlu", "krylov"} or LinearSolver
+        How to solve the Newton systems.
+    warm_start : Result, optional
+        An earlier result to go on from, in place of `x0`.
+    options : dict, optional
+        Settings of the method; see docs/reference.md.
+
+    Returns
+    -------
+    Result
+        ``fun`` is F at ``x``, and ``optimality`` its max-norm.
+
+    References
+    ----------
+    .. [1] C. Kanzow and A. Klug, "An interior-point affine-scaling trust-region method for
+       semismooth equations with box constraints", 2005.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse as sp, sparsebox
+    >>> target = np.linspace(1, 4, 100_000)
+    >>> result = sparsebox.root(
+    ...     lambda x: x**2 - target,
+    ...     np.ones(target.size),
+    ...     jac=lambda x: sp.diags_array(2 * x),
+    ...     bounds=(0, None),
+    ... )
+    >>> result.success, round(float(result.x[-1]), 6)
+    (True, 2.0)
+    """
+    solver, kind = METHODS[check_choice("method", method, METHODS)]
+    settings: Any = parse_options(kind, options)
+    run = Run(
+        tol=tol,
+        maxiter=maxiter,
+        max_nfev=max_nfev,
+        max_time=max_time,
+        callback=callback,
+        verbose=verbose,
+        linear_solver=linear_solver,
+        warm_start=warm_start,
+        default_maxiter=1000,
+    )
+    x = run.start(x0)
+    box = parse_bounds(bounds, x.size)
+    free = FreeVariables(box)
+    function = VectorFunction(fun, jac, jac_sparsity, args, box, x, run.monitor)
+    tolerance = DefaultTolerance(run.monitor) if tol is None else None
+    system = RootSystem(function, free, run.monitor, run.algebra, tolerance)
+
+    def solve() -> Status:
+        run.monitor.enter("newton" if method == "auto" else method)
+        # F may be undefined on the boundary, so go there only if the user starts there.
+        as_given = box.contains(x) and (method == "auto" or warm_start is not None)
+        z = free.reduce(x) if as_given else free.box.interior(free.reduce(x))
+        return solver(system, _begin(run, system, z, tolerance), settings)
+
+    return run.finish(solve)
+
+
+def _begin(run: Run, system: RootSystem, z: Vector, tolerance: DefaultTolerance | None) -> Iterate:
+    """Record the start, settle the tolerance, and return an interior point to iterate from."""
+    point = system.evaluate(z)
+    if not point.finite:
+        point = system.move_inside(point)
+    run.monitor.begin(point)
+    if not point.finite:
+        raise Stop(Status.NON_FINITE, describe_non_finite(point.fun, "fun(x)"))
+    if tolerance is not None:
+        tolerance.start(point, lambda: system.jacobian(point), run.warm_start)
+    run.monitor.check()
+    if z.size == 0:
+        raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
+    inside = system.move_inside(point)
+    if system.jacobian(inside) is None:
+        raise Stop(Status.NON_FINITE, system.describe_bad_jacobian(inside))
+    return inside

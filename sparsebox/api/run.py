@@ -1,0 +1,75 @@
+"""What every front door does with the arguments they all share."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.core.options import check_integer, check_number
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status, Stop
+from sparsebox.core.types import Vector
+from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
+from sparsebox.model.arrays import finite_vector
+from sparsebox.model.function import check_callable
+
+Callback = Callable[..., object]
+
+
+class Run:
+    """One solve: its checked settings, its monitor and its linear solvers."""
+
+    def __init__(
+        self,
+        *,
+        tol: float | None,
+        maxiter: int | None,
+        max_nfev: int | None,
+        max_time: float | None,
+        callback: Callback | None,
+        verbose: int,
+        linear_solver: str | LinearSolver,
+        warm_start: Result | None,
+        default_maxiter: int,
+    ) -> None:
+        if callback is not None:
+            check_callable("callback", callback)
+        if not (warm_start is None or (isinstance(warm_start, Mapping) and "x" in warm_start)):
+            raise TypeError("warm_start must be the Result of an earlier solve.")
+        if verbose not in (0, 1, 2):
+            raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
+        limits = Limits(
+            _limit("maxiter", default_maxiter if maxiter is None else maxiter, 0),
+            _limit("max_nfev", max_nfev, 1),
+            math.inf if max_time is None else check_number("max_time", max_time, 0),
+        )
+        self.tol = None if tol is None else check_number("tol", tol, 0)
+        if self.tol == math.inf:
+            raise ValueError("tol must be finite.")
+        self.warm_start = None if warm_start is None else Result(warm_start)
+        self.monitor = Monitor(limits, callback, verbose)
+        self.monitor.tol = self.tol or 0.0
+        self.algebra = LinearAlgebra(linear_solver, self.monitor)
+
+    def start(self, x0: Any) -> Vector:
+        """A private copy of the starting point: the warm start's, if there is one."""
+        x = finite_vector(x0, "x0")
+        if self.warm_start is None:
+            return x
+        return finite_vector(self.warm_start.x, "warm_start.x", x.size)
+
+    def finish(self, solve: Callable[[], Status]) -> Result:
+        try:
+            with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
+                status, detail = solve(), ""
+        except Stop as stop:
+            status, detail = stop.status, stop.detail
+        finally:
+            self.algebra.close()
+        return self.monitor.result(status, detail, self.algebra.last_used)
+
+
+def _limit(name: str, value: Any, minimum: int) -> float:
+    return math.inf if value is None or value == math.inf else check_integer(name, value, minimum)

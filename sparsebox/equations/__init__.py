@@ -1,0 +1,1 @@
+"""Methods for nonlinear equations in a box."""

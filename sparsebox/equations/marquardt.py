@@ -1,0 +1,108 @@
+"""Levenberg-Marquardt in a box: the stage of `auto` that needs no regular Jacobian."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.equations.newton import clipped
+from sparsebox.equations.patience import Patience
+from sparsebox.equations.system import Iterate, System
+from sparsebox.linalg.backend import Singular
+from sparsebox.model.matrices import column_norms, term_sizes
+from sparsebox_kernels.vectors import dot, norm
+
+# Each scaling has its own paths and, with the rows scaled, its own local minima.
+Scaling = Literal["columns", "rows", "none"]
+
+
+def levenberg_marquardt(
+    system: System, point: Iterate, scaling: Scaling, fraction: float = 0.3
+) -> Iterate:
+    """Descend until no step helps, or a dozen steps fail to cut the residual by `fraction`."""
+    weights = _row_weights(system, point) if scaling == "rows" else np.ones(point.residual.size)
+    patience = Patience(norm(weights * point.residual), 12, fraction)
+    damping, scale = 1e-3, np.zeros(point.z.size)
+    while patience.remains and (jacobian := system.jacobian(point)) is not None:
+        norms = column_norms(jacobian, weights)
+        scale = np.maximum(0.5 * scale, norms.max() if scaling == "none" else norms)
+        model, growth = _Model(system, point, jacobian, weights, scale), 2.0
+        while True:
+            trial, ratio = model.try_step(damping)
+            if ratio > 1e-4:
+                break
+            if trial is None or damping > 1e20:
+                return point
+            damping, growth = max(damping * growth, model.felt_damping), 2 * growth
+        assert trial is not None
+        change = 0.1 if ratio > 0.9 else max(1 / 3, 1 - (2 * ratio - 1) ** 3)  # Nielsen's rule
+        point, damping = trial, max(damping * change, 1e-24)
+        system.monitor.step(point)
+        patience.note(norm(weights * point.residual))
+    return point
+
+
+def _row_weights(system: System, point: Iterate) -> Vector:
+    sizes = np.abs(point.residual)
+    if (jacobian := system.jacobian(point)) is not None:
+        sizes += term_sizes(jacobian, np.maximum(np.abs(point.z), 1.0))
+    return 1 / np.where(sizes > 0, sizes, 1.0)
+
+
+class _Model:
+    """The damped Gauss-Newton model of |weights * residual|^2 / 2 at one point."""
+
+    def __init__(
+        self, system: System, point: Iterate, jacobian: Matrix, weights: Vector, scale: Vector
+    ) -> None:
+        self._system, self._point, self._jacobian = system, point, jacobian
+        self._weights, self._scale = weights, scale
+        self.felt_damping = 0.0  # the least that would have shortened the last step noticeably
+        self._norm = norm(weights * point.residual)
+        self._merit = 0.5 * self._norm * self._norm
+        self._gradient = jacobian.T @ (weights * weights * point.residual)
+        # Coleman and Li's term slows a variable as the gradient drives it towards its bound.
+        room = np.where(self._gradient > 0, point.z - system.box.lb, system.box.ub - point.z)
+        self._barrier = np.abs(self._gradient) / np.maximum(room, 1e-150)
+
+    def try_step(self, damping: float) -> tuple[Iterate | None, float]:
+        """The trial point, None if rounding hides the step; and actual over predicted gain."""
+        system, point = self._system, self._point
+        diagonal = np.sqrt(damping * self._scale**2 + self._barrier)
+        diagonal[diagonal == 0] = 1.0
+        try:
+            solve = system.damped.factor(self._jacobian, self._weights, diagonal)
+            step = clipped(system, point, solve(-point.residual))
+            change = self._jacobian @ step
+            predicted = -dot(self._gradient, step) - 0.5 * dot(self._weights**2 * change, change)
+            curvature = np.divide(norm(self._weights * change), norm(self._scale * step)) ** 2
+            self.felt_damping = 0.5 * curvature if curvature < math.inf else 0.0
+            if abs(predicted) <= 2 * EPS * self._merit:
+                return None, 0.0
+            if not 0 < predicted < math.inf:
+                return point, 0.0
+            trial = system.advance(point, step)
+            # Correct a poor step, and a good one whose residual is mostly the model's error.
+            shortfall, left = predicted - self._gain(trial), self._merit - self._gain(trial)
+            if trial.finite and shortfall > 0.25 * min(predicted, left):
+                trial = self._bent(trial, step, change, solve)
+        except Singular:
+            return point, 0.0
+        return trial, self._gain(trial) / predicted
+
+    def _bent(
+        self, trial: Iterate, step: Vector, change: Vector, solve: Callable[[Vector], Vector]
+    ) -> Iterate:
+        """Correct the step for the curvature it revealed, so as to follow a curved valley."""
+        system, point = self._system, self._point
+        correction = solve(point.residual + change - trial.residual)
+        if not norm(self._scale * correction) <= 0.75 * norm(self._scale * step):
+            return trial
+        bent = system.advance(point, clipped(system, point, step + correction))
+        return bent if self._gain(bent) > self._gain(trial) else trial
+
+    def _gain(self, trial: Iterate) -> float:
+        after = norm(self._weights * trial.residual)
+        return 0.5 * (self._norm - after) * (self._norm + after)

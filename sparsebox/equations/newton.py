@@ -1,0 +1,71 @@
+"""Projected Newton with a line search: the fast first stage of `auto`."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox.equations.patience import Patience
+from sparsebox.equations.system import Iterate, System
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.box import clip_step
+from sparsebox_kernels.vectors import norm
+
+
+def projected_newton(system: System, point: Iterate, *, damped: bool = True) -> Iterate:
+    """Iterate until progress dries up; return the best point.
+
+    Undamped, any step with a finite residual is taken, which often jumps over the local minima
+    that trap a descent method.
+    """
+    best, patience = point, Patience(point.norm, iterations=10)
+    recent = deque([point.norm], maxlen=4)
+    while patience.remains and (jacobian := system.jacobian(point)) is not None:
+        try:
+            inverse = system.inverse(point, jacobian)
+            trial = _search(system, point, inverse, max(recent) if damped else math.inf)
+        except Singular:
+            break
+        if trial is None:
+            break
+        del jacobian, inverse  # so that two Jacobians are never held at once
+        point = trial
+        system.monitor.step(point)
+        recent.append(point.norm)
+        if patience.note(point.norm):
+            best = point
+    return best
+
+
+def clipped(system: System, point: Iterate, direction: Vector, length: float = 1.0) -> Vector:
+    """The step with each entry kept short of its bound, by less and less as the residual falls."""
+    start = system.monitor.start
+    assert start is not None
+    gap = min(0.005, point.optimality / start.optimality) if start.optimality > 0 else 0.005
+    step = np.empty_like(direction)
+    clip_step(point.z, direction, system.box.lb, system.box.ub, length, 1 - max(gap, 1e-8), step)
+    return step
+
+
+def _search(
+    system: System,
+    point: Iterate,
+    inverse: Callable[[Vector], Vector],
+    ceiling: float,
+) -> Iterate | None:
+    """Backtrack until the residual is below `ceiling`, or the Newton correction shrinks.
+
+    The second test is Deuflhard's natural monotonicity; no scaling of the rows affects it.
+    """
+    direction, length = inverse(-point.residual), 1.0
+    while length > 1e-3:
+        trial = system.advance(point, clipped(system, point, direction, length))
+        if trial.finite:
+            if trial.norm <= ceiling - 1e-4 * length * point.norm:
+                return trial
+            if length > 0.1 and norm(inverse(trial.residual)) <= (1 - length / 2) * norm(direction):
+                return trial
+        length *= 0.5 if trial.norm < 10 * point.norm else 0.25
+    return None

@@ -1,0 +1,102 @@
+"""A system of equations in a box, as the methods of this package see it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.point import Point
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.damped import DampedLeastSquares
+from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.box import Box
+from sparsebox.model.matrices import column_norms, is_finite
+from sparsebox_kernels.box import advance_inside
+
+
+@dataclass(slots=True, eq=False)
+class Iterate(Point):
+    """A point with the unknowns z and the residual of the system being solved.
+
+    They differ from the user's x and fun when variables are fixed or the problem is reformulated.
+    """
+
+    z: Vector
+    residual: Vector
+    norm: float
+
+    @property
+    def finite(self) -> bool:
+        return self.norm < math.inf
+
+    def rank(self, start: Point) -> tuple[float, ...]:
+        # The least Euclidean norm, so long as the max-norm is no worse than at the start.
+        return (not self.optimality <= start.optimality, self.norm)
+
+    def scalars(self) -> dict[str, float]:
+        return {"optimality": self.optimality, "residual_norm": self.norm}
+
+
+class System(ABC):
+    """residual(z) = 0 for z in `box`, which has no fixed variables."""
+
+    def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
+        self.box, self.monitor, self.algebra = box, monitor, algebra
+        self.damped = DampedLeastSquares(algebra)
+        self._linearised: tuple[Iterate, Matrix | None] | None = None
+
+    @abstractmethod
+    def evaluate(self, z: Vector) -> Iterate:
+        """Evaluate at z, which must not be changed afterwards."""
+
+    @abstractmethod
+    def _differentiate(self, point: Iterate) -> Matrix:
+        """An element of the generalised Jacobian of the residual."""
+
+    def advance(self, point: Iterate, step: Vector) -> Iterate:
+        """Evaluate at z + step, for a step that stays inside the box but for rounding."""
+        z = np.empty_like(step)
+        advance_inside(point.z, step, self.box.lb, self.box.ub, z)
+        return self.evaluate(z)
+
+    def jacobian(self, point: Iterate) -> Matrix | None:
+        """The Jacobian at `point`, evaluated once; None if it is not finite."""
+        if self._linearised is None or self._linearised[0] is not point:
+            self._linearised = None  # free the old one first
+            matrix = self._differentiate(point)
+            self._linearised = point, matrix if is_finite(matrix) else None
+        return self._linearised[1]
+
+    def inverse(self, point: Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
+        """The map from b to the solution of J p = b; in the least-squares sense if not square.
+
+        May raise `Singular`, and so may the map.
+        """
+        m, n = jacobian.shape
+        if m == n:
+            return self.algebra.factor("newton", jacobian, self.forcing_term(point))
+        norms = column_norms(jacobian)
+        return self.damped.factor(jacobian, np.ones(m), 1e-9 * np.where(norms > 0, norms, 1.0))
+
+    def forcing_term(self, point: Iterate) -> float:
+        """How accurately to solve by iteration: in step with the residual, for a quadratic rate."""
+        start = self.monitor.start
+        assert start is not None
+        if not 0 < point.optimality < start.optimality:
+            return 1e-3
+        enough = 0.1 * self.monitor.tol / point.norm
+        return min(1e-3, max(point.optimality / start.optimality, enough, 1e-10))
+
+    def move_inside(self, point: Iterate) -> Iterate:
+        """A strictly interior point at or near `point`, with a finite residual if one is found."""
+        for margin in (1e-2, 1e-6, 1e-10):
+            z = self.box.interior(point.z, margin)
+            if z is point.z:
+                break
+            if (moved := self.evaluate(z)).finite:
+                self.monitor.offer(moved)
+                return moved
+        return point
