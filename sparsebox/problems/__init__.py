@@ -1,0 +1,30 @@
+"""Test problems from the literature, ready to pass to the solvers.
+
+Examples
+--------
+>>> import sparsebox
+>>> from sparsebox.problems import reactor
+>>> p = reactor(1000)
+>>> sparsebox.root(p.fun, p.x0, jac=p.jac, bounds=p.bounds).success
+True
+"""
+
+from sparsebox.problems.banded import bvp1, bvp2, bvp3, reactor, seven_diagonal
+from sparsebox.problems.chemistry import chemical_equilibrium
+from sparsebox.problems.grids import bratu
+from sparsebox.problems.handbook import floudas
+from sparsebox.problems.problem import Problem
+from sparsebox.problems.radiation import h_equation
+
+__all__ = [
+    "Problem",
+    "bratu",
+    "bvp1",
+    "bvp2",
+    "bvp3",
+    "chemical_equilibrium",
+    "floudas",
+    "h_equation",
+    "reactor",
+    "seven_diagonal",
+]

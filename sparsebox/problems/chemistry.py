@@ -1,0 +1,57 @@
+"""The combustion of propane in air (Meintjes and Morgan 1990)."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Vector
+from sparsebox.problems.problem import Problem, problem, require
+
+K5, K6, K7, K8, K9, K10 = 0.193, 2.597e-3, 3.448e-3, 1.799e-5, 2.155e-4, 3.846e-5
+PRESSURE, AIR = 40.0, 10.0
+
+
+def chemical_equilibrium(n: int = 11_000, *, squared: bool = False) -> Problem:
+    """n / 11 copies of the 11 equilibrium equations, with x >= 0.
+
+    With `squared`, both sides of the three laws that have square roots are squared.
+    """
+    require(n > 0 and n % 11 == 0, "n must be a positive multiple of 11.")
+    copies = n // 11
+
+    def equations(x: Any) -> Any:
+        x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, total = x.T
+        r = PRESSURE / total
+
+        def law(a: Any, under_a: Any, b: Any, under_b: Any) -> Any:
+            if squared:
+                return a * a * under_a - b * b * under_b
+            return a * np.sqrt(under_a) - b * np.sqrt(under_b)
+
+        rows = [
+            x1 + x4 - 3,
+            2 * x1 + x2 + x4 + x7 + x8 + x9 + 2 * x10 - AIR,
+            2 * x2 + 2 * x5 + x6 + x7 - 8,
+            2 * x3 + x9 - 4 * AIR,
+            K5 * x2 * x4 - x1 * x5,
+            law(K6, x2 * x4, x6, x1 * r),
+            law(K7, x1 * x2, x7, x4 * r),
+            K8 * x1 - x4 * x8 * r,
+            law(K9 * x1, x3, x4 * x9, r),
+            K10 * x1 * x1 - x4 * x4 * x10 * r,
+            total - x[:, :10].sum(axis=1),
+        ]
+        return np.stack(rows, axis=1)
+
+    def blocks(x: Any) -> Any:
+        return np.stack([equations(x + 1e-100j * unit).imag for unit in np.eye(11)], 2) * 1e100
+
+    used = blocks(np.ones((1, 11)))[0] != 0
+    layout = sp.csr_array(sp.kron(sp.eye_array(copies), sp.coo_array(used), format="csr"))
+
+    def jac(x: Vector) -> sp.csr_array:
+        values = blocks(x.reshape(copies, 11))[:, used].ravel()
+        return sp.csr_array((values, layout.indices.copy(), layout.indptr.copy()), shape=(n, n))
+
+    return problem(lambda x: equations(x.reshape(copies, 11)).ravel(), jac, np.ones(n), 0, np.inf)

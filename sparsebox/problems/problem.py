@@ -1,0 +1,63 @@
+"""The form of a test problem, and helpers for writing one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds
+
+from sparsebox.core.types import Dense, Vector
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A test problem, whose attributes are named as the solvers' arguments.
+
+    Attributes
+    ----------
+    fun, jac : callable
+        The function and its derivative.
+    x0 : ndarray
+        The standard start.
+    bounds : Bounds
+        With `lb` and `ub` as long as `x0`.
+    other_starts : tuple of ndarray
+        Further starts from the literature.
+    """
+
+    fun: Callable[[Vector], Any]
+    jac: Callable[[Vector], Any]
+    x0: Vector
+    bounds: Bounds
+    other_starts: tuple[Vector, ...] = ()
+
+
+def problem(fun: Any, jac: Any, x0: Any, lb: Any, ub: Any, other_starts: Any = ()) -> Problem:
+    x0 = np.array(x0, float)
+    bounds = Bounds(np.full(x0.size, lb, float), np.full(x0.size, ub, float))
+    return Problem(fun, jac, x0, bounds, tuple(np.array(start, float) for start in other_starts))
+
+
+def small_problem(formula: Any, x0: Any, lb: Any, ub: Any, other_starts: Any = ()) -> Problem:
+    """Differentiate an analytic formula by complex steps, which is exact to rounding."""
+
+    def fun(x: Any) -> Any:
+        return np.array(formula(np.asarray(x)))
+
+    def jac(x: Vector) -> Dense:
+        return np.array([fun(x + 1e-100j * unit).imag for unit in np.eye(len(x))]).T * 1e100
+
+    return problem(fun, jac, x0, lb, ub, other_starts)
+
+
+def band_matrix(n: int, diagonals: dict[int, Any]) -> sp.csr_array:
+    """The matrix whose entry (i, i + k) is ``diagonals[k][i]``, or that scalar."""
+    cut = [np.broadcast_to(d, n)[max(0, -k) : n - max(0, k)] for k, d in diagonals.items()]
+    return sp.diags_array(cut, offsets=list(diagonals), shape=(n, n), format="csr", dtype=float)
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)

@@ -1,0 +1,67 @@
+"""One problem for the contract suite, posed through each front door."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import sparsebox
+
+
+class Chain:
+    """A strictly convex chain of springs, whose gradient vanishes at `target`.
+
+    With `cut`, the box excludes every third entry of the target. `hook` wraps each function.
+    """
+
+    def __init__(self, n=12, cut=False, hook=lambda function: function, form=sp.csr_array):
+        self.n, self.hook, self.form = n, hook, form
+        self.springs = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
+        self.target = 1 + 0.5 * np.sin(np.arange(n))
+        self.load = self.springs @ self.target + self.target**3
+        self.lb, self.ub, self.x0 = np.zeros(n), np.full(n, 4.0), np.linspace(2.0, 3.5, n)
+        self.ub[1::3] = np.inf
+        if cut:
+            self.lb[::3] = 1.7
+        self.scale = 1.0
+
+    def objective(self, x):
+        return self.scale * (x @ (0.5 * (self.springs @ x) - self.load) + np.sum(x**4) / 4)
+
+    def gradient(self, x):
+        return self.scale * (self.springs @ x + x**3 - self.load)
+
+    def hessian(self, x):
+        return self.form(self.scale * (self.springs + sp.diags_array(3 * x**2)))
+
+    def natural_residual(self, x, g):
+        return np.abs(np.clip(g, x - self.ub, x - self.lb)).max()
+
+
+class Root:
+    cut = False
+    default_tol = 1e-8
+    takes_functions = takes_matrices = True
+
+    def __init__(self, method):
+        self.method = method
+
+    def __repr__(self):
+        return f"{type(self).__name__}:{self.method}"
+
+    def problem(self, **settings):
+        return Chain(cut=self.cut, **settings)
+
+    def solve(self, p, **settings):
+        return self.call(p, **{"method": self.method, "bounds": (p.lb, p.ub)} | settings)
+
+    def call(self, p, **settings):
+        return sparsebox.root(p.hook(p.gradient), p.x0, **{"jac": p.hook(p.hessian)} | settings)
+
+    def fun(self, p, x):
+        return p.gradient(x)
+
+    def optimality(self, p, result):
+        return np.abs(p.gradient(result.x)).max()
+
+    def badness(self, p, x):
+        """What must be no worse at the end than at the start."""
+        return np.abs(p.gradient(x)).max()

@@ -1,0 +1,95 @@
+"""Unfriendly surroundings, each in a process of its own."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PRELUDE = """
+import sys
+import numpy as np
+import sparsebox
+from sparsebox import problems
+
+def solve(side=30, linear_solver="pardiso"):
+    p = problems.bratu(side)
+    result = sparsebox.root(p.fun, p.x0, jac=p.jac, bounds=p.bounds, linear_solver=linear_solver)
+    assert np.abs(p.fun(result.x)).max() <= 1e-8
+    return result
+"""
+
+
+def run(tmp_path, code, before="", **variables):
+    script = tmp_path / "script.py"
+    script.write_text(textwrap.dedent(before) + PRELUDE + textwrap.dedent(code))
+    path = os.pathsep.join(map(str, [ROOT, ROOT / "kernels"]))
+    environment = os.environ | {"PYTHONPATH": path} | variables
+    done = subprocess.run(
+        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_pypardiso_cannot_be_imported(tmp_path):
+    block = "import sys; sys.modules['pypardiso'] = None"
+    assert run(tmp_path, "print(solve(150, 'auto').linear_solver)", block) == "superlu"
+
+
+def test_mkl_loads_only_when_used(tmp_path):
+    assert run(tmp_path, "solve(20, 'auto'); print('pypardiso' in sys.modules)") == "False"
+
+
+def test_numba_cannot_write_its_cache(tmp_path):
+    # File permissions do not bind root, so the refusal is staged where Numba probes for it.
+    refuse = """
+    import tempfile
+    def refuse(*args, **kwargs):
+        raise PermissionError
+    tempfile.TemporaryFile = refuse
+    """
+    code = """
+    from sparsebox_kernels.vectors import dot
+    print(solve(4, 'dense').success, dot.stats.cache_path, len(dot.signatures))
+    """
+    assert run(tmp_path, code, refuse) == "True None 1"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
+def test_threads_then_fork_then_spawn(tmp_path):
+    code = """
+    import multiprocessing
+    from concurrent.futures import ThreadPoolExecutor
+
+    if __name__ == "__main__":
+        first = solve(100).x
+        with ThreadPoolExecutor(4) as threads:
+            results = list(threads.map(solve, [100] * 4))
+        for kind in ("fork", "spawn"):
+            with multiprocessing.get_context(kind).Pool(2) as pool:
+                results += pool.map(solve, [100] * 2)
+        print(sum(np.array_equal(result.x, first) for result in results))
+    """
+    assert run(tmp_path, code) == "8"
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="reads the peak resident size as Linux gives it"
+)
+def test_a_thousand_solves_leak_nothing(tmp_path):
+    code = """
+    import gc, resource
+
+    def peak_after(solves):
+        for _ in range(solves):
+            solve(20)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+    warm = peak_after(100)
+    print(peak_after(1000) / warm)
+    """
+    assert float(run(tmp_path, code)) < 1.03

@@ -1,0 +1,22 @@
+"""Every example runs, at a small size."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+# name: the arguments of its main(), and something it must print
+SMALL = {
+    "large_systems": ([2000], "banded"),
+}
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    arguments, expected = SMALL[path.stem]
+    runpy.run_path(str(path))["main"](*arguments)
+    assert expected in capsys.readouterr().out

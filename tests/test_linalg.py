@@ -1,0 +1,173 @@
+"""One conformance suite for all linear solvers, and the choice among them."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sparsebox import LinearSolver, problems, root
+from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg import mkl
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.damped import DampedLeastSquares
+from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.patterns import GrowingPattern, pattern_of
+from sparsebox.problems.grids import laplacian
+
+DIRECT = ["auto", "dense", "banded", "pardiso", "superlu"]
+needs_mkl = pytest.mark.skipif(mkl.library() is None, reason="MKL is not installed")
+
+
+def algebra(name="auto"):
+    return LinearAlgebra(name, Monitor(Limits()))
+
+
+def canonical(matrix):
+    return GrowingPattern().adopt(sp.csr_array(matrix))
+
+
+def assert_solves(solvers, matrix, accuracy=1e-10):
+    b = matrix @ np.random.default_rng(1).normal(size=matrix.shape[0])
+    kept = b.copy()
+    x = solvers.factor("test", canonical(matrix))(b)
+    assert_array_equal(b, kept)
+    assert np.abs((matrix @ x - b) / abs(matrix).sum(axis=1)).max() <= accuracy
+
+
+def chain(n, centre=4.0):
+    return sp.diags_array([-1.0, centre, -2.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+def arrow(core):
+    edge = np.ones((core.shape[0], 1))
+    return sp.block_array([[core, edge], [edge.T, None]], format="csr")
+
+
+def indefinite_grid(side):
+    return laplacian(side) - 3.998 * sp.eye_array(side * side)
+
+
+def saddle_point():
+    links = sp.eye_array(100, 400) + sp.eye_array(100, 400, k=7)
+    return sp.block_array([[laplacian(20), links.T], [links, None]], format="csr")
+
+
+MATRICES = {
+    "one by one": sp.csr_array([[2.0]]),
+    "chain": chain(300),
+    "shuffled chain": shuffled(chain(300)),
+    "no diagonal": sp.csr_array(np.eye(150)[::-1]),
+    "definite": laplacian(20),
+    "negative definite": -laplacian(20),
+    "indefinite grid": indefinite_grid(10),
+    "saddle point": saddle_point(),
+    "rows of any size": sp.diags_array(np.logspace(-12, 12, 400)) @ laplacian(20),
+    "arrow": arrow(chain(600)),
+    "arrow with singular core": arrow(sp.csgraph.laplacian(abs(laplacian(25)))),
+}
+
+
+@pytest.mark.parametrize("solver", DIRECT)
+@pytest.mark.parametrize("name", MATRICES)
+def test_direct_solvers(solver, name):
+    assert_solves(algebra(solver), MATRICES[name])
+
+
+@pytest.mark.parametrize("name", ["one by one", "chain", "definite", "saddle point"])
+def test_krylov(name):
+    assert_solves(algebra("krylov"), MATRICES[name], 1e-8)
+
+
+@pytest.mark.parametrize("solver", DIRECT)
+def test_one_solver_follows_changing_values_and_patterns(solver):
+    solvers, grid = algebra(solver), laplacian(12)
+    for matrix in (grid, indefinite_grid(12), grid + sp.triu(grid), grid, chain(144), chain(7)):
+        assert_solves(solvers, matrix)
+
+
+@pytest.mark.parametrize("solver", [*DIRECT, "krylov"])
+@pytest.mark.parametrize(
+    "matrix",
+    [np.ones((2, 2)), np.zeros((2, 2)), [[1, 1], [0, 0]], [[0.1, 0.3], [0.2 / 2, 0.1 * 3]]],
+)
+def test_singular_is_reported(solver, matrix):
+    solvers = algebra(solver)
+    with pytest.raises(Singular):
+        solvers.factor("test", canonical(matrix))(np.array([-1.0, 2.0]))
+    assert_solves(solvers, sp.csr_array([[1.0, 1.0], [1.0, 2.0]]))
+
+
+@pytest.mark.parametrize("side", [10, 100])
+@pytest.mark.parametrize("skew", [0, 1e-6])
+def test_matrix_that_defeats_pardisos_defaults(side, skew):
+    matrix = indefinite_grid(side)
+    assert_solves(algebra("pardiso"), matrix + skew * sp.triu(matrix), 1e-14)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.integers(0, 6), st.integers(0, 6))
+def test_band_lu_on_random_bands(seed, n, lower, upper):
+    rng = np.random.default_rng(seed)
+    entries = rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.7) + np.diag(rng.normal(size=n))
+    band = np.triu(np.tril(entries, upper), -lower)
+    if np.linalg.cond(band) < 1e9:
+        assert_solves(algebra("banded"), sp.csr_array(band))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "expected"),
+    [
+        (chain(10), "dense"),
+        (chain(5000), "banded"),
+        (shuffled(chain(5000)), "banded"),
+        (arrow(chain(200_000)), "banded"),
+        pytest.param(laplacian(150), "pardiso", marks=needs_mkl),
+    ],
+)
+def test_choice(matrix, expected):
+    solvers = algebra()
+    assert_solves(solvers, matrix)
+    assert solvers.last_used == expected
+
+
+def test_dense_row_and_column_without_mkl(without_mkl):
+    solvers = algebra()
+    assert_solves(solvers, arrow(laplacian(150)))
+    assert solvers.last_used == "superlu"
+
+
+@needs_mkl
+def test_analysis_is_kept_across_calls_and_results_repeat(monkeypatch):
+    phases, run = [], mkl.Handle.run
+    monkeypatch.setattr(mkl.Handle, "run", lambda *a: phases.append(a[1]) or run(*a))
+    p, solver = problems.bratu(120), LinearSolver("pardiso")
+    first, second = (root(p.fun, p.x0, jac=p.jac, linear_solver=solver) for _ in range(2))
+    assert phases.count(mkl.ANALYSE) == 1 and phases.count(mkl.FACTOR) == 2 * first.nit
+    assert_array_equal(first.x, second.x)
+
+
+@pytest.mark.parametrize("solver", [*DIRECT, "krylov"])
+@pytest.mark.parametrize("shape", [(90, 70), (70, 90), (5, 80)])
+def test_damped_least_squares(solver, shape):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=shape) * (rng.random(shape) < 0.1)
+    weights, damping, b = (rng.uniform(0.5, 2, k) for k in (*shape, shape[0]))
+    p = DampedLeastSquares(algebra(solver)).factor(canonical(a), weights, damping)(b)
+    assert_allclose(a.T @ (weights**2 * (a @ p - b)) + damping**2 * p, 0, atol=1e-6)
+
+
+@given(st.integers(0, 10**6))
+def test_growing_pattern_keeps_values(seed):
+    rng, store = np.random.default_rng(seed), GrowingPattern()
+    dense = rng.normal(size=(6, 6))
+    for _ in range(4):
+        part = dense * (rng.random((6, 6)) < 0.4)
+        assert_array_equal(store.adopt(sp.csr_array(part)).toarray(), part)
+    full = pattern_of(store.adopt(sp.csr_array(dense)))
+    assert pattern_of(store.adopt(sp.csr_array(part))) is full
