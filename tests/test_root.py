@@ -309,3 +309,53 @@ def test_ways_to_write_bounds(bounds):
 def test_bad_input(settings, kind, words):
     with pytest.raises(kind, match=words):
         root(**{"fun": lambda x: x - 1, "x0": [0, 0]} | settings)
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("fun", "jac", "start"),
+    [
+        (lambda x: np.tan(x) - 1, lambda x: np.cos(x) ** -2, np.pi / 2),
+        (lambda x: np.sin(x) + 2, np.cos, 1e15),
+        (lambda x: 1e-9 * (x**2 + 1), lambda x: 2e-9 * x, 1e4),
+    ],
+)
+def test_default_tol_is_not_fooled_by_poles_or_far_starts(method, fun, jac, start):
+    result = root(fun, start, jac=jac, method=method)
+    assert not result.success or abs(fun(result.x)[0]) < 1e-8 * abs(jac(result.x)[0]) < 1
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("fun", "start", "expected"),
+    [
+        (lambda x: 1e-9 * (np.exp(x) - 2), 14, np.log(2)),
+        (lambda x: 1e-9 * (x**3 - 8), 300, 2),
+        (lambda x: np.exp(x) - 1 - 1e-10, 0, 1e-10),
+        (lambda x: 1e9 * (np.exp(x) - 1 - 1e-4), 1, np.log1p(1e-4)),
+        (lambda x: (x / 1e-9) ** 3 + x / 1e-9 - 2, 0, 1e-9),
+    ],
+)
+def test_default_tol_and_differences_follow_the_scale(method, fun, start, expected):
+    result = root(fun, start, method=method)
+    assert result.success and result.x[0] == pytest.approx(expected, rel=1e-5)
+
+
+@both_methods
+def test_root_reached_only_on_the_bound(method):
+    assert root(lambda x: np.sqrt(1 - x * x), 0.5, bounds=(0, 1), method=method).x == 1
+    assert root(lambda x: 1e9 * (x - 1), 2, bounds=(1, None), tol=1e-8, method=method).x == 1
+
+
+def test_fixed_variable_with_a_preconditioned_operator_that_has_no_transpose():
+    a = laplacian(30)
+    lb, ub = np.zeros(900), np.full(900, 5.0)
+    lb[7] = ub[7] = 1
+    result = root(
+        lambda x: a @ (x - 1),
+        lb,
+        jac=lambda x: LinearOperator(a.shape, a.dot),
+        bounds=(lb, ub),
+        linear_solver=LinearSolver(preconditioner=LinearOperator(a.shape, splu(a.tocsc()).solve)),
+    )
+    assert_allclose(result.x, 1, atol=1e-6)

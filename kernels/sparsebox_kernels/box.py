@@ -16,6 +16,16 @@ def step_to_boundary(x: Vector, p: Vector, lb: Vector, ub: Vector) -> float:
     return longest
 
 
+@kernel
+def step_to_zero(x: Vector, p: Vector) -> float:
+    """The largest t with x + t p >= 0, possibly infinite."""
+    longest = np.inf
+    for i in range(x.size):
+        if x[i] < -longest * p[i]:
+            longest = -x[i] / p[i]
+    return longest
+
+
 @summing_kernel
 def clip_step(
     x: Vector, p: Vector, lb: Vector, ub: Vector, length: float, fraction: float, out: Vector
@@ -31,7 +41,11 @@ def clip_step(
 
 @kernel
 def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
-    """x + p, except that an entry which rounding would put on or past a bound stays put."""
+    """x + p, except that an entry which rounding would put on or past a bound stops just short."""
     for i in range(x.size):
         moved = x[i] + p[i]
-        out[i] = moved if (lb[i] < moved) & (moved < ub[i]) else x[i]
+        if moved <= lb[i]:
+            moved = min(x[i], lb[i] + max(2.3e-16 * abs(lb[i]), 1e-290))
+        elif moved >= ub[i]:
+            moved = max(x[i], ub[i] - max(2.3e-16 * abs(ub[i]), 1e-290))
+        out[i] = moved if abs(moved) < np.inf else x[i]

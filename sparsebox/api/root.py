@@ -8,16 +8,14 @@ from numpy.typing import ArrayLike
 from sparsebox.api.run import Callback, Run
 from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
-from sparsebox.core.status import Status, Stop
-from sparsebox.core.types import Vector
+from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions, auto
+from sparsebox.equations.driver import drive
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.system import Iterate
 from sparsebox.equations.tolerance import DefaultTolerance
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.arrays import describe_non_finite
 from sparsebox.model.box import parse_bounds
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
@@ -112,48 +110,14 @@ def root(
     """
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
-    run = Run(
-        tol=tol,
-        maxiter=maxiter,
-        max_nfev=max_nfev,
-        max_time=max_time,
-        callback=callback,
-        verbose=verbose,
-        linear_solver=linear_solver,
-        warm_start=warm_start,
-        default_maxiter=1000,
-    )
+    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     x = run.start(x0)
     box = parse_bounds(bounds, x.size)
-    free = FreeVariables(box)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, x, run.monitor)
-    tolerance = DefaultTolerance(run.monitor) if tol is None else None
-    system = RootSystem(function, free, run.monitor, run.algebra, tolerance)
+    tolerance = DefaultTolerance(run.warm_start) if tol is None else None
+    system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
 
-    def solve() -> Status:
-        run.monitor.enter("newton" if method == "auto" else method)
-        # F may be undefined on the boundary, so go there only if the user starts there.
-        as_given = box.contains(x) and (method == "auto" or warm_start is not None)
-        z = free.reduce(x) if as_given else free.box.interior(free.reduce(x))
-        return solver(system, _begin(run, system, z, tolerance), settings)
-
-    return run.finish(solve)
-
-
-def _begin(run: Run, system: RootSystem, z: Vector, tolerance: DefaultTolerance | None) -> Iterate:
-    """Record the start, settle the tolerance, and return an interior point to iterate from."""
-    point = system.evaluate(z)
-    if not point.finite:
-        point = system.move_inside(point)
-    run.monitor.begin(point)
-    if not point.finite:
-        raise Stop(Status.NON_FINITE, describe_non_finite(point.fun, "fun(x)"))
-    if tolerance is not None:
-        tolerance.start(point, lambda: system.jacobian(point), run.warm_start)
-    run.monitor.check()
-    if z.size == 0:
-        raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
-    inside = system.move_inside(point)
-    if system.jacobian(inside) is None:
-        raise Stop(Status.NON_FINITE, system.describe_bad_jacobian(inside))
-    return inside
+    run.monitor.enter("newton" if method == "auto" else method)
+    return run.finish(
+        lambda: drive(system, x, lambda p: solver(system, p, settings), interior=True)
+    )

@@ -23,7 +23,6 @@ class Run:
 
     def __init__(
         self,
-        *,
         tol: float | None,
         maxiter: int | None,
         max_nfev: int | None,
@@ -32,7 +31,7 @@ class Run:
         verbose: int,
         linear_solver: str | LinearSolver,
         warm_start: Result | None,
-        default_maxiter: int,
+        default_maxiter: int = 1000,
     ) -> None:
         if callback is not None:
             check_callable("callback", callback)
@@ -53,9 +52,9 @@ class Run:
         self.monitor.tol = self.tol or 0.0
         self.algebra = LinearAlgebra(linear_solver, self.monitor)
 
-    def start(self, x0: Any) -> Vector:
+    def start(self, x0: Any, size: int | None = None) -> Vector:
         """A private copy of the starting point: the warm start's, if there is one."""
-        x = finite_vector(x0, "x0")
+        x = finite_vector(x0, "x0", size)
         if self.warm_start is None:
             return x
         return finite_vector(self.warm_start.x, "warm_start.x", x.size)

@@ -53,7 +53,7 @@ class Monitor:
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run the user's code on its own clock, under the user's floating-point settings."""
         if self.best is not None:
-            self._check_time()
+            self.check_time()
         with np.errstate(**self._user_errors):
             return self.clock.charge("functions", function, *arguments)
 
@@ -92,7 +92,7 @@ class Monitor:
             raise Stop(Status.SUCCESS)
         if self.nit >= self.limits.maxiter:
             raise Stop(Status.MAX_ITERATIONS)
-        self._check_time()
+        self.check_time()
 
     @property
     def solved(self) -> bool:
@@ -120,7 +120,7 @@ class Monitor:
             self._progress.finish(result)
         return result
 
-    def _check_time(self) -> None:
+    def check_time(self) -> None:
         if self.clock.elapsed >= self.limits.max_time:
             raise Stop(Status.MAX_TIME)
 

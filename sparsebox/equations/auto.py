@@ -25,7 +25,7 @@ class AutoOptions:
 
 
 def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
-    best = _marquardt(system, _newton(system, start), "columns")
+    best = descend(system, start)
     if not at_rounding_level(system, best):
         best = _lowest(
             best,
@@ -40,8 +40,16 @@ def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
         if point.finite:
             system.monitor.step(point)
             scaling: Scaling = "rows" if attempt % 2 else "columns"
-            best = _lowest(best, _marquardt(system, _newton(system, point), scaling))
-    # The stages give up early; the verdict needs the minimum itself.
+            best = _lowest(best, descend(system, point, scaling))
+    return settle(system, best)
+
+
+def descend(system: System, point: Iterate, scaling: Scaling = "columns") -> Iterate:
+    return _marquardt(system, _newton(system, point), scaling)
+
+
+def settle(system: System, best: Iterate) -> Status:
+    """The stages give up early, but the verdict needs the minimum itself."""
     return verdict(system, _marquardt(system, best, "columns", fraction=1e-4))
 
 

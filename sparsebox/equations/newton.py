@@ -14,15 +14,19 @@ from sparsebox_kernels.box import clip_step
 from sparsebox_kernels.vectors import norm
 
 
-def projected_newton(system: System, point: Iterate, *, damped: bool = True) -> Iterate:
-    """Iterate until progress dries up; return the best point.
+def projected_newton(
+    system: System, point: Iterate, *, damped: bool = True, goal: float = 0.0
+) -> Iterate:
+    """Iterate until the residual reaches `goal` or progress dries up; return the best point.
 
     Undamped, any step with a finite residual is taken, which often jumps over the local minima
     that trap a descent method.
     """
     best, patience = point, Patience(point.norm, iterations=10)
     recent = deque([point.norm], maxlen=4)
-    while patience.remains and (jacobian := system.jacobian(point)) is not None:
+    while patience.remains and point.norm > goal:
+        if (jacobian := system.jacobian(point)) is None:
+            break
         try:
             inverse = system.inverse(point, jacobian)
             trial = _search(system, point, inverse, max(recent) if damped else math.inf)

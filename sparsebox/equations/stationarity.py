@@ -3,17 +3,17 @@
 import numpy as np
 
 from sparsebox.core.status import Status
-from sparsebox.core.types import EPS
 from sparsebox.equations.system import Iterate, System
-from sparsebox.model.matrices import NoTranspose, column_norms, term_sizes
+from sparsebox.equations.tolerance import noise
+from sparsebox.model.matrices import NoTranspose, column_norms
 
 
 def at_rounding_level(system: System, point: Iterate) -> bool:
     """Whether each equation is within tol, or as near to zero as its terms can be summed."""
     if (jacobian := system.jacobian(point)) is None:
         return False
-    noise = np.maximum(system.monitor.tol, 1e2 * EPS * term_sizes(jacobian, point.z))
-    return bool((np.abs(point.residual) <= noise).all())
+    allowed = np.maximum(system.monitor.tol, noise(jacobian, point.z, unit=1.0))
+    return bool((np.abs(point.residual) <= allowed).all())
 
 
 def verdict(system: System, point: Iterate) -> Status:

@@ -53,7 +53,7 @@ class System(ABC):
         """Evaluate at z, which must not be changed afterwards."""
 
     @abstractmethod
-    def _differentiate(self, point: Iterate) -> Matrix:
+    def _differentiate(self, point: Iterate) -> Matrix | None:
         """An element of the generalised Jacobian of the residual."""
 
     def advance(self, point: Iterate, step: Vector) -> Iterate:
@@ -67,7 +67,7 @@ class System(ABC):
         if self._linearised is None or self._linearised[0] is not point:
             self._linearised = None  # free the old one first
             matrix = self._differentiate(point)
-            self._linearised = point, matrix if is_finite(matrix) else None
+            self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]
 
     def inverse(self, point: Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
@@ -92,7 +92,7 @@ class System(ABC):
 
     def move_inside(self, point: Iterate) -> Iterate:
         """A strictly interior point at or near `point`, with a finite residual if one is found."""
-        for margin in (1e-2, 1e-6, 1e-10):
+        for margin in (1e-2, 1e-6, 1e-10, 1e-14):
             z = self.box.interior(point.z, margin)
             if z is point.z:
                 break

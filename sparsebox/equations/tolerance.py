@@ -1,56 +1,55 @@
 """The default tolerance of `root` and `mcp`, which follows the scale of F."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.result import Result
-from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.matrices import term_sizes
 from sparsebox_kernels.vectors import max_abs
 
 DEFAULT = 1e-8
-_SMALL_SCALE = 1e-2
-_ROUNDING = 50 * EPS
+SMALL_SCALE = 1e-2
 
 
 class DefaultTolerance:
-    """1e-8, tightened if F is tiny at the start and loosened if rounding in F forbids it.
+    """1e-8, tightened where F is tiny. `noise` says how far rounding may force it up.
 
     The size of F's terms is judged by |J| |x|, which unlike F does not vanish near a root.
     """
 
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
-        self._scale: float | None = None
+    def __init__(self, warm_start: Result | None) -> None:
+        self._warm_start = warm_start
+        self._first_scale: float | None = None
+        self._unit, self._tol = 0.0, DEFAULT
 
-    def start(
-        self, point: Point, differentiate: Callable[[], object], warm_start: Result | None
-    ) -> None:
-        """`differentiate` evaluates the Jacobian at the start, which reaches `observe`."""
-        monitor = self._monitor
-        solved = warm_start is not None and warm_start.get("success")
-        if warm_start is not None and solved and warm_start.optimality == point.optimality:
-            monitor.tol = min(DEFAULT, warm_start.tol)  # the same problem: its verdict stands
-        elif 0 < max_abs(point.fun) < _SMALL_SCALE:
-            differentiate()
-        else:
-            monitor.tol = DEFAULT
+    def inherited(self, start: Point) -> float | None:
+        """The tolerance of a warm start that solved this very problem."""
+        earlier = self._warm_start
+        if earlier is None or not earlier.get("success"):
+            return None
+        return min(DEFAULT, earlier.tol) if earlier.get("optimality") == start.optimality else None
 
-    def observe(self, point: Point, error: Vector, jacobian: Matrix) -> None:
-        """Revise the tolerance at a point with componentwise `error`; stop if it is now met."""
-        monitor, first = self._monitor, self._scale is None
-        if self._scale is not None and point.optimality > DEFAULT * self._scale:
-            return
-        sizes = np.nan_to_num(term_sizes(jacobian, point.x), nan=0.0, posinf=0.0)
-        if first:
-            self._scale = scale = max(max_abs(point.fun), max_abs(sizes))
-            monitor.tol = monitor.tol or DEFAULT * (scale if scale < _SMALL_SCALE else 1.0)
-        # Row by row, so that large terms in one equation excuse no error in another.
-        if (np.abs(error) <= np.maximum(monitor.tol, _ROUNDING * sizes)).all():
-            monitor.tol = max(monitor.tol, point.optimality)
-            monitor.offer(point)
-            raise Stop(Status.SUCCESS)
+    def at(self, point: Point, jacobian: Matrix) -> float:
+        """It only ever falls, or an earlier point could pass on the strength of a later one."""
+        if self._first_scale is None:
+            self._unit = min(1.0, max_abs(point.x))
+            self._first_scale = self._scale(point, jacobian)
+        if max_abs(point.fun) < SMALL_SCALE:
+            # At a multiple root J vanishes too, so the scale may sink only so far.
+            scale = max(self._scale(point, jacobian), 1e-6 * min(1.0, self._first_scale))
+            self._tol = min(self._tol, DEFAULT * (scale if scale < SMALL_SCALE else 1.0))
+        return self._tol
+
+    def may_be_noise(self, point: Point) -> bool:
+        return point.optimality <= DEFAULT * max(1.0, self._first_scale or 0.0)
+
+    def _scale(self, point: Point, jacobian: Matrix) -> float:
+        terms = max_abs(term_sizes(jacobian, np.maximum(np.abs(point.x), self._unit)))
+        return max(max_abs(point.fun), terms if terms < np.inf else 0.0)
+
+
+def noise(jacobian: Matrix, x: Vector, unit: float) -> Vector:
+    """For each equation, what rounding in x, taken as `unit` at least, and in its terms can do."""
+    sizes = term_sizes(jacobian, np.maximum(np.abs(x), unit))
+    return 50 * EPS * np.where(np.isfinite(sizes), sizes, 0.0)

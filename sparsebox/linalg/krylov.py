@@ -18,8 +18,13 @@ class KrylovSolver:
     It is preconditioned on the right, so it reduces the true residual.
     """
 
-    def __init__(self, matrix: Matrix, preconditioner: Callable[[Vector], Vector] | None) -> None:
-        self._matrix = matrix
+    def __init__(
+        self,
+        matrix: Matrix,
+        preconditioner: Callable[[Vector], Vector] | None,
+        check_time: Callable[[], None],
+    ) -> None:
+        self._matrix, self._check_time = matrix, check_time
         if preconditioner is None and not isinstance(matrix, LinearOperator):
             diagonal = matrix.diagonal()
             preconditioner = (lambda v: v / diagonal) if diagonal.all() else None
@@ -32,7 +37,7 @@ class KrylovSolver:
             return np.zeros(n)
         inner = min(n, max(20, min(200, 400_000 // n)))
         x, _ = gcrotmk(
-            _finite_operator(n, lambda v: self._matrix @ v),
+            _finite_operator(n, self._product),
             b / size,
             rtol=rtol,
             m=inner,
@@ -44,6 +49,10 @@ class KrylovSolver:
         if not norm(b - self._matrix @ x) <= max(rtol, 0.7) * size:
             raise Singular
         return x
+
+    def _product(self, v: Vector) -> Vector:
+        self._check_time()
+        return self._matrix @ v
 
 
 def _finite_operator(n: int, product: Callable[[Vector], Vector]) -> LinearOperator:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsebox.core.monitor import Monitor
@@ -13,7 +14,8 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import DirectSolver
 from sparsebox.linalg.krylov import KrylovSolver
 from sparsebox.model.arrays import real_vector
-from sparsebox.model.matrices import is_finite
+from sparsebox.model.free import FreeVariables, Submatrix
+from sparsebox.model.matrices import is_finite, operator
 
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov")
 Value = TypeVar("Value")
@@ -65,6 +67,7 @@ class LinearAlgebra:
         self._monitor = monitor
         self._direct: dict[str, DirectSolver] = {}
         self._last: DirectSolver | str | None = None
+        self.free: FreeVariables | None = None  # where the preconditioner has more variables
         self.wish = self._source._method
 
     @property
@@ -81,8 +84,8 @@ class LinearAlgebra:
             return self.wish == "krylov" or self._source._preconditioner is not None
         if self.wish not in ("auto", "krylov"):
             raise ValueError(
-                f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator. "
-                "Use 'auto' or 'krylov'."
+                f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator, "
+                "or too big to estimate in full. Give a matrix or its sparsity, or use 'auto'."
             )
         return True
 
@@ -95,7 +98,9 @@ class LinearAlgebra:
         if not is_finite(matrix):
             raise Singular
         if self.is_iterative(matrix):
-            krylov = KrylovSolver(matrix, self.preconditioner(matrix.shape[0]))
+            krylov = KrylovSolver(
+                matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
+            )
             return self.timed("krylov", lambda b: krylov.solve(b, rtol))
         if role not in self._direct:
             self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
@@ -106,10 +111,16 @@ class LinearAlgebra:
         """The user's preconditioner, if there is one."""
         if (given := self._source._preconditioner) is None:
             return None
-        if given.shape != (n, n):
-            raise ValueError(f"preconditioner has shape {given.shape} where {(n, n)} is expected.")
+        index = None if self.free is None else self.free.index
+        full = n if self.free is None else self.free.full_box.size
+        if given.shape != (full, full):
+            raise ValueError(f"preconditioner has shape {given.shape}, not {(full, full)}.")
         product = aslinearoperator(given).matvec
-        return lambda v: real_vector(self._monitor.call(product, v.copy()), "preconditioner")
+
+        def apply(v: Vector) -> Vector:
+            return real_vector(self._monitor.call(product, np.array(v)), "preconditioner")
+
+        return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""

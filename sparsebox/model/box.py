@@ -32,8 +32,11 @@ class Box:
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
 
-    def contains(self, x: Vector) -> bool:
-        return bool((self.lb <= x).all() and (x <= self.ub).all())
+    def snapped(self, x: Vector, reach: Vector | float) -> Vector:
+        """Put each entry that is within `reach` of its nearer bound on that bound."""
+        below, above = x - self.lb, self.ub - x
+        nearer = np.where(below <= above, self.lb, self.ub)
+        return np.where(np.minimum(below, above) <= reach, nearer, x)
 
     def interior(self, x: Vector, margin: float = 0.01) -> Vector:
         """Move the entries that are on or past a bound inside; x itself if there are none.
@@ -43,12 +46,17 @@ class Box:
         stuck = np.flatnonzero((x <= self.lb) | (x >= self.ub))
         if stuck.size == 0:
             return x
-        lb, ub = self.lb[stuck], self.ub[stuck]
-        bound = np.clip(x[stuck], lb, ub)
-        distance = margin * np.minimum(np.maximum(1.0, np.abs(bound)), ub - lb)
         inside = x.copy()
-        inside[stuck] = np.where(bound == lb, bound + distance, bound - distance)
+        inside[stuck] = Box(self.lb[stuck], self.ub[stuck]).pushed_inside(x[stuck], margin)
         return inside
+
+    def pushed_inside(self, x: Vector, margin: float) -> Vector:
+        """Keep every entry at least `margin`, measured as in `interior`, from its bounds."""
+        width = self.ub - self.lb
+        low, high = (
+            margin * np.minimum(np.maximum(1.0, np.abs(b)), width) for b in (self.lb, self.ub)
+        )
+        return np.fmin(np.fmax(x, self.lb + low), self.ub - high)  # these ignore inf - inf
 
 
 def parse_bounds(bounds: Any, n: int, two_by_two: TwoByTwo = "by type") -> Box:

@@ -79,6 +79,13 @@ class Differences:
         """The entries (rows[k], columns[owners[k]]), where no row appears twice."""
         h = steps[columns]
         slopes, moved = self._slopes(x, f, h, columns, rows, owners)
+        if (unknown := self._start_size[columns] == np.inf).any():
+            # From zero nothing tells the units, until a usual step changes F out of all proportion.
+            excess = np.abs(slopes * moved[owners]) > (0.1 * max_abs(f) or np.inf)
+            tiny = unknown & (x[columns] == 0) & (np.bincount(owners, excess, columns.size) > 0)
+            if tiny.any():
+                self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, 1e-4 * h, h)
+                slopes, moved = self._slopes(x, f, h, columns, rows, owners)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
             resolved = np.abs(slopes * moved[owners]) > _RESOLVED * np.abs(f[rows])
             lost = np.bincount(owners, resolved, columns.size) == 0

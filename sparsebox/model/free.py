@@ -13,7 +13,7 @@ class FreeVariables:
     """Maps between all variables and those that are not fixed; at no cost if none is."""
 
     def __init__(self, box: Box) -> None:
-        self._all = box
+        self.full_box = box
         self.index = np.flatnonzero(~box.fixed) if box.fixed.any() else None
         self.box = box if self.index is None else Box(box.lb[self.index], box.ub[self.index])
 
@@ -23,7 +23,7 @@ class FreeVariables:
     def expand(self, z: Vector) -> Vector:
         if self.index is None:
             return z
-        x = self._all.lb.copy()
+        x = self.full_box.lb.copy()
         x[self.index] = z
         return x
 

@@ -1,7 +1,7 @@
 """A user's vector function with its Jacobian, counted and checked."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
@@ -13,6 +13,12 @@ from sparsebox.model.matrices import MatrixReader
 
 # Without a pattern, a Jacobian with more entries than this is never formed.
 MAX_DENSE_ENTRIES = 4_000_000
+
+
+class Function(Protocol):
+    def value(self, x: Vector) -> Vector: ...
+
+    def jacobian(self, x: Vector, f: Vector) -> Matrix: ...
 
 
 def check_callable(name: str, value: Any) -> None:

@@ -1,6 +1,7 @@
 """The user's matrices in the library's three forms: dense, canonical CSR, and operator."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,16 +96,23 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
     return np.sqrt(squares)
 
 
-def scaled(matrix: Matrix, left: Vector, right: Vector) -> Matrix:
-    """diag(left) A diag(right), in the form of A."""
-    if isinstance(matrix, np.ndarray):
-        return left[:, None] * matrix * right
+def scaled(matrix: Matrix, left: Vector, right: Vector, diagonal: Vector | None = None) -> Matrix:
+    """diag(left) A diag(right) + diag(diagonal), in the form and with the pattern of A."""
     if isinstance(matrix, LinearOperator):
-        return operator(
-            matrix.shape,
-            lambda v: left * matrix.matvec(right * v),
-            lambda v: right * matrix.rmatvec(left * v),
-        )
-    data = np.empty_like(matrix.data)
+
+        def apply(product: Product, before: Vector, after: Vector, v: Vector) -> Vector:
+            result = after * product(before * v)
+            return result if diagonal is None else result + diagonal * v
+
+        forward = partial(apply, matrix.matvec, right, left)
+        return operator(matrix.shape, forward, partial(apply, matrix.rmatvec, left, right))
+    if isinstance(matrix, np.ndarray):
+        array = left[:, None] * matrix * right
+        if diagonal is not None:
+            array[np.diag_indices_from(array)] += diagonal
+        return array
+    pattern, data = pattern_of(matrix), np.empty_like(matrix.data)
     kernels.scale(matrix.indptr, matrix.indices, matrix.data, left, right, data)
-    return pattern_of(matrix).matrix(data)
+    if diagonal is not None:
+        kernels.scatter_add(data, pattern.diagonal, 1.0, diagonal)
+    return pattern.matrix(data)
