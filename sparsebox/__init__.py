@@ -5,6 +5,7 @@ The names below and `sparsebox.problems` are the public interface; all else is p
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from sparsebox.api.mcp import lcp, mcp
 from sparsebox.api.root import root
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
@@ -19,5 +20,7 @@ __all__ = [
     "NonlinearConstraint",
     "Result",
     "Status",
+    "lcp",
+    "mcp",
     "root",
 ]

@@ -65,3 +65,29 @@ class Root:
     def badness(self, p, x):
         """What must be no worse at the end than at the start."""
         return np.abs(p.gradient(x)).max()
+
+
+class Mcp(Root):
+    cut = True
+
+    def call(self, p, **settings):
+        return sparsebox.mcp(p.hook(p.gradient), p.x0, **{"jac": p.hook(p.hessian)} | settings)
+
+    def optimality(self, p, result):
+        return self.badness(p, result.x)
+
+    def badness(self, p, x):
+        return p.natural_residual(x, self.fun(p, x))
+
+
+class Lcp(Mcp):
+    takes_functions = False
+
+    def call(self, p, **settings):
+        return sparsebox.lcp(p.form(p.scale * p.springs), -p.scale * self.load(p), p.x0, **settings)
+
+    def load(self, p):
+        return p.springs @ p.target
+
+    def fun(self, p, x):
+        return p.scale * (p.springs @ x - self.load(p))

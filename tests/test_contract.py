@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import Root
+from doors import Lcp, Mcp, Root
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
@@ -17,6 +17,12 @@ from sparsebox import Status
 DOORS = [
     Root("auto"),
     Root("affine-trust-region"),
+    Mcp("auto"),
+    Mcp("semismooth"),
+    Mcp("slack"),
+    Mcp("interior"),
+    Mcp("active-set"),
+    Lcp("auto"),
 ]
 
 every_door = pytest.mark.parametrize("door", DOORS, ids=repr)

@@ -10,6 +10,9 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 # name: the arguments of its main(), and something it must print
 SMALL = {
     "large_systems": ([2000], "banded"),
+    "obstacle": ([40], "SUCCESS"),
+    "market_equilibrium": ([], "Solved"),
+    "american_option": ([800, 400], "money: 6.09"),
 }
 
 

@@ -11,20 +11,41 @@ True
 
 from sparsebox.problems.banded import bvp1, bvp2, bvp3, reactor, seven_diagonal
 from sparsebox.problems.chemistry import chemical_equilibrium
-from sparsebox.problems.grids import bratu
+from sparsebox.problems.control import bert_oc, opt_cont
+from sparsebox.problems.equilibria import (
+    billups,
+    hansmcp,
+    josephy,
+    kojshin,
+    mathiesen,
+    munson1,
+    nash,
+)
+from sparsebox.problems.grids import bratu, bratu_mcp, obstacle
 from sparsebox.problems.handbook import floudas
 from sparsebox.problems.problem import Problem
 from sparsebox.problems.radiation import h_equation
 
 __all__ = [
     "Problem",
+    "bert_oc",
+    "billups",
     "bratu",
+    "bratu_mcp",
     "bvp1",
     "bvp2",
     "bvp3",
     "chemical_equilibrium",
     "floudas",
     "h_equation",
+    "hansmcp",
+    "josephy",
+    "kojshin",
+    "mathiesen",
+    "munson1",
+    "nash",
+    "obstacle",
+    "opt_cont",
     "reactor",
     "seven_diagonal",
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.problems.problem import Problem, band_matrix, problem, require
+from sparsebox.problems.problem import Problem, affine_problem, band_matrix, problem, require
 
 
 def laplacian(side: int) -> sp.csr_array:
@@ -15,6 +15,19 @@ def laplacian(side: int) -> sp.csr_array:
 def bratu(side: int = 316) -> Problem:
     """The equation -laplace(v) = 6 exp(v) on the unit square, with v >= 0."""
     return _bratu(side, 6.0, start=0.1, ceiling=np.inf)
+
+
+def bratu_mcp(side: int = 75) -> Problem:
+    """MCPLIB's bratu: a source of 10 exp(v), too strong for a root, with v capped at 1."""
+    return _bratu(side, 10.0, start=0.5, ceiling=1.0)
+
+
+def obstacle(side: int = 50) -> Problem:
+    """MCPLIB's obstacle: a loaded membrane between two wavy surfaces."""
+    t = np.arange(1, side + 1) / (side + 1)
+    wave = np.outer(np.sin(9.2 * t), np.sin(9.3 * t)).ravel()
+    floor, load = wave**3, (side + 1) ** -2.0
+    return affine_problem(laplacian(side), -load, np.maximum(floor, 0), floor, wave**2 + 0.2)
 
 
 def _bratu(side: int, heat: float, start: float, ceiling: float) -> Problem:

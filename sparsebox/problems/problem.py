@@ -52,6 +52,12 @@ def small_problem(formula: Any, x0: Any, lb: Any, ub: Any, other_starts: Any = (
     return problem(fun, jac, x0, lb, ub, other_starts)
 
 
+def affine_problem(matrix: Any, constant: Any, *start_and_bounds: Any) -> Problem:
+    stored = sp.csr_array(matrix)
+    stored.eliminate_zeros()
+    return problem(lambda x: stored @ x + constant, lambda x: stored.copy(), *start_and_bounds)
+
+
 def band_matrix(n: int, diagonals: dict[int, Any]) -> sp.csr_array:
     """The matrix whose entry (i, i + k) is ``diagonals[k][i]``, or that scalar."""
     cut = [np.broadcast_to(d, n)[max(0, -k) : n - max(0, k)] for k, d in diagonals.items()]

@@ -1,0 +1,70 @@
+"""Residuals and sweeps for complementarity problems."""
+
+import math
+
+import numpy as np
+
+from .jit import Indices, Vector, kernel, unsigned
+
+
+@kernel
+def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
+    """clip(f, x - ub, x - lb), but NaN wherever f is not finite."""
+    for i in range(x.size):
+        clipped = min(max(f[i], x[i] - ub[i]), x[i] - lb[i])
+        out[i] = clipped if abs(f[i]) < np.inf else np.nan
+
+
+@kernel
+def _penalised(a: float, b: float, weight: float) -> tuple[float, float, float]:
+    """The penalised Fischer-Burmeister function and its two derivatives, free of cancellation."""
+    if a == np.inf:
+        return b, 0.0, 1.0
+    r = math.hypot(a, b)
+    if r == 0:
+        return 0.0, weight * (1 - 0.5**0.5), weight * (1 - 0.5**0.5)
+    value = weight * (2 * a * (b / (a + b + r)) if a + b > 0 else a + b - r)
+    by_a = weight * ((b / r) * (b / (r + a)) if a > 0 else 1 - a / r)
+    by_b = weight * ((a / r) * (a / (r + b)) if b > 0 else 1 - b / r)
+    if a > 0 and b > 0:
+        return value + (1 - weight) * a * b, by_a + (1 - weight) * b, by_b + (1 - weight) * a
+    return value, by_a, by_b
+
+
+@kernel
+def fischer_burmeister(
+    x: Vector,
+    f: Vector,
+    lb: Vector,
+    ub: Vector,
+    weight: float,
+    out: Vector,
+    by_x: Vector,
+    by_f: Vector,
+) -> None:
+    """phi(x - lb, -phi(ub - x, -f)), Billups's extension to a box, and its derivatives."""
+    for i in range(x.size):
+        inner, inner_by_x, inner_by_f = _penalised(ub[i] - x[i], -f[i], weight)
+        out[i], by_gap, by_inner = _penalised(x[i] - lb[i], -inner, weight)
+        by_x[i], by_f[i] = by_gap + by_inner * inner_by_x, by_inner * inner_by_f
+
+
+@kernel
+def projected_sor(
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    q: Vector,
+    lb: Vector,
+    ub: Vector,
+    gain: Vector,
+    sweeps: int,
+    x: Vector,
+) -> None:
+    """Repeat x_i = clip(x_i - gain_i (M x + q)_i) through the rows, in place."""
+    for _ in range(sweeps):
+        for i in range(x.size):
+            f = q[i]
+            for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+                f += data[k] * x[unsigned(indices[k])]
+            x[i] = min(max(x[i] - gain[i] * f, lb[i]), ub[i])

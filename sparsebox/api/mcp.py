@@ -1,0 +1,167 @@
+"""The front doors for complementarity problems."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsebox.api.run import Callback, Run
+from sparsebox.complementarity.active_set import NoOptions, active_set
+from sparsebox.complementarity.auto import auto
+from sparsebox.complementarity.interior import interior
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.complementarity.semismooth import SemismoothOptions, semismooth
+from sparsebox.complementarity.slack import slack
+from sparsebox.core.options import check_choice, parse_options
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.core.types import Vector
+from sparsebox.equations.auto import AutoOptions
+from sparsebox.equations.driver import drive
+from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.equations.tolerance import DefaultTolerance
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.affine import AffineFunction
+from sparsebox.model.arrays import finite_vector
+from sparsebox.model.box import Box, parse_bounds
+from sparsebox.model.free import FreeVariables
+from sparsebox.model.function import Function, VectorFunction
+
+METHODS: dict[str, tuple[Callable[..., Status], type]] = {
+    "auto": (auto, AutoOptions),
+    "semismooth": (semismooth, SemismoothOptions),
+    "slack": (slack, TrustRegionOptions),
+    "interior": (interior, NoOptions),
+    "active-set": (active_set, NoOptions),
+}
+
+
+def mcp(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | str | None = None,
+    jac_sparsity: Any = None,
+    bounds: Any = (0, np.inf),
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve a mixed complementarity problem.
+
+    Find x in the box with ``F_i >= 0`` where ``x_i = lb_i``, ``F_i <= 0`` where ``x_i = ub_i``,
+    and ``F_i = 0`` in between. The solve succeeds when the natural residual
+    ``clip(F, x - ub, x - lb)`` is within `tol` in the max-norm.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns F(x), as long as x. It may be NaN or infinite on the boundary.
+    x0, args, jac, jac_sparsity
+        As in `root`.
+    bounds : Bounds, (lb, ub) or sequence of (min, max)
+        The default is ``x >= 0``.
+    method : {"auto", "active-set", "interior", "semismooth", "slack"}
+        "active-set" suits warm starts, and "interior" fine grids. "semismooth" and "slack" are
+        the two reformulations of [1]_. "auto" combines them, escapes local minima of the merit
+        function, and puts active variables exactly on their bounds.
+    tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
+        As in `root`.
+
+    Returns
+    -------
+    Result
+        ``fun`` is F at ``x``.
+
+    References
+    ----------
+    .. [1] C. Kanzow and A. Klug, "An interior-point affine-scaling trust-region method for
+       semismooth equations with box constraints", 2005.
+
+    Examples
+    --------
+    A good in excess supply is free:
+
+    >>> import sparsebox
+    >>> excess_supply = lambda p: [p[0] - 4 / (1 + p[0]) + 1, p[1] + 2 - 1 / (1 + p[1])]
+    >>> sparsebox.mcp(excess_supply, [3.0, 3.0]).x.round(6)
+    array([1., 0.])
+    """
+    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
+    x = run.start(x0)
+    box = parse_bounds(bounds, x.size)
+    function = VectorFunction(fun, jac, jac_sparsity, args, box, x, run.monitor, size=x.size)
+    return _solve(run, function, x, box, method, options)
+
+
+def lcp(
+    M: Any,
+    q: ArrayLike,
+    x0: ArrayLike | None = None,
+    *,
+    bounds: Any = (0, np.inf),
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve the linear complementarity problem: `mcp` with ``F(x) = M x + q``.
+
+    Parameters
+    ----------
+    M : sparse matrix, array_like or LinearOperator
+        A square matrix. It need not be symmetric or definite.
+    q : array_like
+        The constant term.
+    x0 : array_like, optional
+        The start; by default the point of the box nearest to zero.
+    bounds, method
+        As in `mcp`, which also gives the stopping test and the sources.
+    tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
+        As in `root`.
+
+    Returns
+    -------
+    Result
+        ``fun`` is ``M x + q``.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> result = sparsebox.lcp([[2, 1], [1, 2]], [-4, 1])
+    >>> result.x.round(6), result.fun.round(6)
+    (array([2., 0.]), array([0., 3.]))
+    """
+    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
+    constant = finite_vector(q, "q")
+    box = parse_bounds(bounds, constant.size)
+    x = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
+    function = AffineFunction(M, "M", constant, box.size, run.monitor)
+    return _solve(run, function, x, box, method, options)
+
+
+def _solve(run: Run, function: Function, x: Vector, box: Box, method: str, options: Any) -> Result:
+    solver, kind = METHODS[check_choice("method", method, METHODS)]
+    settings: Any = parse_options(kind, options)
+    tolerance = DefaultTolerance(run.warm_start) if run.tol is None else None
+    problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
+    inside = method not in ("auto", "active-set")
+    run.monitor.enter("active-set" if method == "auto" else method)
+    return run.finish(
+        lambda: drive(problem, x, lambda start: solver(problem, start, settings), interior=inside)
+    )

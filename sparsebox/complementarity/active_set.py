@@ -1,0 +1,109 @@
+"""Reduced-space Newton: pin the variables that look active, and solve for the rest."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.status import Status
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.equations.patience import Patience
+from sparsebox.equations.system import Iterate
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.complementarity import natural_residual
+from sparsebox_kernels.vectors import norm
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
+def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> Status:
+    method = ActiveSet(problem, start)
+    patience = Patience(method.merit(start), iterations=50, fraction=0.01)
+    while patience.remains and method.step():
+        problem.monitor.step(method.point)
+        patience.note(method.merit(method.point))
+    return Status.STALLED
+
+
+class ActiveSet:
+    """The state of the iteration. Pinned variables keep their place in the matrix's pattern."""
+
+    def __init__(self, problem: Complementarity, start: Iterate) -> None:
+        self._problem, self.point = problem, start
+        self._sizes = problem.row_sizes(start)
+        self._merits = deque([self.merit(start)], maxlen=6)
+        self._free_steps = 3
+        self.changes = start.z.size  # how many variables the last step pinned or released
+
+    def merit(self, point: Iterate) -> float:
+        """The norm of the natural residual, with F in the units of x."""
+        box, error = self._problem.box, np.empty_like(point.z)
+        natural_residual(point.z, point.residual / self._sizes, box.lb, box.ub, error)
+        return norm(error)
+
+    def step(self) -> bool:
+        """Move to the next point; False if no acceptable one is found."""
+        if (jacobian := self._problem.jacobian(self.point)) is None:
+            return False
+        lower, upper = self._pinned(self.point)
+        for target in self._newton_points(jacobian, lower, upper):
+            if (trial := self._search(target)) is not None:
+                now_lower, now_upper = self._pinned(trial)
+                self.changes = int(np.count_nonzero((now_lower != lower) | (now_upper != upper)))
+                self.point = trial
+                self._merits.append(self.merit(trial))
+                return True
+        return False
+
+    def _pinned(self, point: Iterate) -> tuple[Mask, Mask]:
+        box, move = self._problem.box, point.residual / self._sizes
+        return move > point.z - box.lb, move < point.z - box.ub
+
+    def _newton_points(self, jacobian: Matrix, lower: Mask, upper: Mask) -> Iterator[Vector]:
+        """The Newton point, then proximal ones in case the reduced matrix is near singular."""
+        problem, point, pinned = self._problem, self.point, lower | upper
+        bound = np.where(lower, problem.box.lb, problem.box.ub)
+        right_side = np.where(pinned, bound - point.z, -point.residual)
+        for shift in (0.0, 1e-6, 1e-2, 1.0):
+            a, b = np.where(pinned, 1.0, shift * self._sizes), np.where(pinned, 0.0, 1.0)
+            try:
+                inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
+                target = np.where(pinned, bound, point.z + inverse(right_side))
+            except Singular:
+                continue
+            yield target
+
+    def _search(self, target: Vector) -> Iterate | None:
+        """A non-monotone projected search.
+
+        Projection can raise the residual while the active set improves, so a few full steps are
+        taken on trust.
+        """
+        problem, z = self._problem, self.point.z
+        projected = problem.box.project(target)
+        if np.array_equal(projected, z):
+            return None
+        trial = problem.evaluate(projected)
+        problem.monitor.offer(trial)
+        if not self._usable(trial):  # F or J may be undefined on the boundary only
+            trial = problem.evaluate(z + 0.9 * (projected - z))
+        if self._free_steps and self._usable(trial) and not self._improves(trial, 1.0):
+            self._free_steps -= 1
+            return trial
+        for length in 0.5 ** np.arange(1, 12):
+            if self._improves(trial, 2 * length) and self._usable(trial):
+                return trial
+            trial = problem.evaluate(problem.box.project(z + length * (target - z)))
+        return None
+
+    def _usable(self, trial: Iterate) -> bool:
+        solved = trial.optimality <= self._problem.monitor.tol
+        return solved or (trial.finite and self._problem.jacobian(trial) is not None)
+
+    def _improves(self, trial: Iterate, length: float) -> bool:
+        return self.merit(trial) <= max(self._merits) - 1e-4 * length * self._merits[-1]

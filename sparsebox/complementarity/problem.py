@@ -1,0 +1,90 @@
+"""The user's complementarity problem, in its free variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsebox.core.point import Point
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.equations.root_system import RootSystem
+from sparsebox.equations.system import Iterate
+from sparsebox.model.free import Submatrix
+from sparsebox.model.matrices import scaled, term_sizes
+from sparsebox_kernels.complementarity import natural_residual
+from sparsebox_kernels.vectors import max_abs, norm
+
+
+@dataclass(slots=True, eq=False)
+class Candidate(Iterate):
+    """Each method has its own merit function, so points compete on optimality alone."""
+
+    def rank(self, start: Point) -> tuple[float, ...]:
+        return (self.optimality,)
+
+
+@dataclass(slots=True, eq=False)
+class Reformulated(Candidate):
+    """A point of an equivalent system of equations, and the point of the problem behind it."""
+
+    base: Iterate
+
+    @classmethod
+    def of(cls, base: Iterate, z: Vector, residual: Vector) -> "Reformulated":
+        return cls(base.x, base.fun, base.optimality, z, residual, norm(residual), base)
+
+
+def base_of(point: Iterate) -> Iterate:
+    return point.base if isinstance(point, Reformulated) else point
+
+
+class Complementarity(RootSystem):
+    """At its points `residual` is F, and `norm` and `optimality` measure the natural residual."""
+
+    @cached_property
+    def _free_part(self) -> Submatrix:
+        return Submatrix(self.free.index, self.free.index)
+
+    def evaluate(self, z: Vector) -> Iterate:
+        x = self.free.expand(z)
+        fun = self.function.value(x)
+        error = self._error(x, fun)
+        return Candidate(x, fun, max_abs(error), z, self.free.reduce(fun), norm(error))
+
+    def best(self) -> Iterate:
+        return base_of(super().best())
+
+    def _error(self, x: Vector, fun: Vector) -> Vector:
+        error = np.empty_like(x)
+        natural_residual(x, fun, self.free.full_box.lb, self.free.full_box.ub, error)
+        return error
+
+    def row_sizes(self, point: Iterate) -> Vector:
+        """The 1-norm of each row of the Jacobian: the units of F over those of x."""
+        jacobian, ones = self.jacobian(point), np.ones(point.z.size)
+        sizes = ones if jacobian is None else term_sizes(jacobian, ones)
+        return np.where(sizes > 0, sizes, max_abs(sizes) or max_abs(point.residual) or 1.0)
+
+    def shifted_inverse(
+        self, jacobian: Matrix, a: Vector, b: Vector, rtol: float
+    ) -> Callable[[Vector], Vector]:
+        """The map from r to the p with (diag(a) + diag(b) J) p = r, for a, b >= 0.
+
+        Every method's Newton system has this form. It is solved as S (J + diag(a / b)) S, which
+        keeps J's pattern and symmetry, and stays bounded as b goes to 0 and pins a variable.
+        """
+        size = max_abs(term_sizes(jacobian, np.ones(a.size))) or 1.0
+        total = a + size * b
+        mobility, pinned = np.sqrt(size * b / total), a > size * b
+        mobility[mobility < 1e-9] = 0.0
+        matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / total)
+        inverse = self.algebra.factor("newton", matrix, rtol)
+
+        def solve(r: Vector) -> Vector:
+            direct, rest = np.where(pinned, r / a, 0.0), np.where(pinned, 0.0, r / b)
+            if direct.any():
+                rest -= jacobian @ direct
+            return direct + mobility * inverse(mobility * rest)
+
+        return solve

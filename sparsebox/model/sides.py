@@ -1,0 +1,35 @@
+"""The finite bounds of a box as one list, for methods that give each a multiplier."""
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox.model.box import Box
+from sparsebox_kernels.sparse import scatter_add
+
+
+class Sides:
+    """The inequalities gaps(x) = E x - constant >= 0, where each row of E is +-1 in one column."""
+
+    def __init__(self, box: Box) -> None:
+        lower, upper = np.flatnonzero(box.lb > -np.inf), np.flatnonzero(box.ub < np.inf)
+        self.index = np.concatenate([lower, upper]).astype(np.int32)
+        self.sign = np.repeat([1.0, -1.0], [lower.size, upper.size])
+        self.bound = np.concatenate([box.lb[lower], box.ub[upper]])
+        self.size, self._n = self.index.size, box.size
+
+    def gaps(self, x: Vector) -> Vector:
+        return self.sign * (x.take(self.index) - self.bound)
+
+    def along(self, p: Vector) -> Vector:
+        """E p, the change of the gaps along p."""
+        return self.sign * p.take(self.index)
+
+    def spread(self, y: Vector) -> Vector:
+        """E^T y."""
+        return self.total(self.sign * y)
+
+    def total(self, y: Vector) -> Vector:
+        """For each variable, the sum of y over its sides: the diagonal of E^T diag(y) E."""
+        sums = np.zeros(self._n)
+        scatter_add(sums, self.index, 1.0, y)
+        return sums
