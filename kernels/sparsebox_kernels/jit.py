@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.signedinteger[Any]]
+Flags = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 
 # Numba tests every signed index for wrap-around, which blocks vectorisation.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Vector, kernel
+from .jit import Mask, Vector, kernel
 
 
 @kernel
@@ -22,3 +22,46 @@ def minimum(x: Vector, g: Vector, lb: Vector, ub: Vector, gamma: float, out: Vec
         above = ub[i] - x[i] + gamma * max(0.0, g[i])
         distance = min(below, above)
         out[i] = distance if distance < np.inf else 1.0
+
+
+@kernel
+def coleman_li_family(
+    x: Vector, g: Vector, lb: Vector, ub: Vector, heinkenschloss: bool, d: Vector, s: Vector
+) -> None:
+    """D and S of Kanzow and Klug 2004 for the scaling (2), or for (3) with p = 2."""
+    coleman_li(x, g, lb, ub, d)
+    for i in range(x.size):
+        below, above, size = x[i] - lb[i], ub[i] - x[i], abs(g[i])
+        s[i] = size if (below if g[i] > 0 else above) < np.inf else 0.0
+        nearer = min(below, above)
+        if heinkenschloss and not (size < nearer * nearer or nearer < size * size):
+            d[i], s[i] = 1.0, 0.0
+
+
+@kernel
+def degenerate_set(x: Vector, g: Vector, lb: Vector, ub: Vector, rho: float, out: Mask) -> None:
+    """Formulas (9) to (11) of Kanzow and Klug 2004."""
+    for i in range(x.size):
+        below, above = x[i] - lb[i], ub[i] - x[i]
+        out[i] = min(below, above) <= rho and (g[i] if below <= above else -g[i]) <= rho
+
+
+@kernel
+def identification(
+    x: Vector,
+    g: Vector,
+    lb: Vector,
+    ub: Vector,
+    gamma: float,
+    degenerate: Mask,
+    d: Vector,
+    s: Vector,
+) -> None:
+    """Formulas (18) and (20) of Kanzow and Klug 2004."""
+    for i in range(x.size):
+        below = x[i] - lb[i] + gamma * max(0.0, -g[i])
+        above = ub[i] - x[i] + gamma * max(0.0, g[i])
+        if degenerate[i] or min(below, above) == np.inf:
+            d[i], s[i] = 1.0, 0.0
+        else:
+            d[i], s[i] = min(below, above), g[i] if below <= above else -g[i]

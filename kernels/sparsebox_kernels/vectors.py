@@ -36,6 +36,23 @@ def add_multiple(y: Vector, factor: float, x: Vector) -> None:
         y[i] += factor * x[i]
 
 
+@kernel
+def scale_and_add(y: Vector, factor: float, x: Vector) -> None:
+    """y = factor * y + x."""
+    for i in range(y.size):
+        y[i] = factor * y[i] + x[i]
+
+
+@summing_kernel
+def secant_products(x0: Vector, x1: Vector, g0: Vector, g1: Vector) -> tuple[float, float]:
+    """s.s and s.y, for s = x1 - x0 and y = g1 - g0."""
+    ss = sy = 0.0
+    for i in range(x0.size):
+        ss += (x1[i] - x0[i]) ** 2
+        sy += (x1[i] - x0[i]) * (g1[i] - g0[i])
+    return ss, sy
+
+
 def norm(a: Vector) -> float:
     """The Euclidean norm, safe from overflow and underflow."""
     squares = dot(a, a)

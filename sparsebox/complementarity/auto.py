@@ -3,11 +3,11 @@
 import contextlib
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsebox.complementarity.active_set import ActiveSet
 from sparsebox.complementarity.interior import CentralPath
 from sparsebox.complementarity.problem import Complementarity, base_of
-from sparsebox.complementarity.relaxation import relax
 from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations.auto import AutoOptions, descend, settle
@@ -16,6 +16,7 @@ from sparsebox.equations.patience import Patience
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level
 from sparsebox.equations.system import Iterate
+from sparsebox.linalg.relaxation import relax
 from sparsebox_kernels.vectors import max_abs
 
 
@@ -62,9 +63,17 @@ def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
         if method.changes > max(0.7 * before, 5):
             allowance -= 1
         if relaxing and method.changes > 5 and problem.algebra.last_used not in ("dense", "banded"):
-            relaxed = relax(problem, method.point)
+            relaxed = _relaxed(problem, method.point)
             method.point, relaxing = relaxed or method.point, relaxed is not None
     return best
+
+
+def _relaxed(problem: Complementarity, point: Iterate) -> Iterate | None:
+    jacobian = problem.jacobian(point)
+    if not isinstance(jacobian, sp.csr_array):
+        return None
+    z = relax(jacobian, point.z, point.residual, problem.box, dominance=0.45)
+    return relaxed if z is not None and (relaxed := problem.evaluate(z)).finite else None
 
 
 def _follow_path(problem: Complementarity, start: Iterate) -> None:

@@ -20,8 +20,8 @@ from sparsebox_kernels.vectors import max_abs, norm
 class Candidate(Iterate):
     """Each method has its own merit function, so points compete on optimality alone."""
 
-    def rank(self, start: Point) -> tuple[float, ...]:
-        return (self.optimality,)
+    def beats(self, other: Point, start: Point) -> bool:
+        return self.optimality <= other.optimality
 
 
 @dataclass(slots=True, eq=False)

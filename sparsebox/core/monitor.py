@@ -71,7 +71,7 @@ class Monitor:
         """Keep `point` if it is the best so far, without counting an iteration."""
         if self.start is None or self.best is None:
             return
-        if point.optimality <= self.tol or point.rank(self.start) <= self.best.rank(self.start):
+        if point.optimality <= self.tol or point.beats(self.best, self.start):
             self.best = point
 
     def step(self, point: Point, *, may_succeed: bool = True) -> None:
@@ -111,7 +111,7 @@ class Monitor:
             success=self.solved,
             status=status,
             message=f"{MESSAGES[status]} {detail}".strip(),
-            method="+".join(dict.fromkeys(self._methods)),
+            method="+".join(dict.fromkeys(self._methods)) or "auto",
             linear_solver=linear_solver,
             history={k: np.array([row.get(k, np.nan) for row in self._history]) for k in names},
             timings=self.clock.timings(),

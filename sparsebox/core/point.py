@@ -19,9 +19,9 @@ class Point:
     fun: Any
     optimality: float
 
-    def rank(self, start: "Point") -> tuple[float, ...]:
-        """A key that is lowest for the best answer to return from a solve begun at `start`."""
-        return (self.optimality,)
+    def beats(self, other: "Point", start: "Point") -> bool:
+        """Whether this is at least as good an answer as `other`, for a solve begun at `start`."""
+        return self.optimality <= other.optimality
 
     def scalars(self) -> dict[str, float]:
         """This point's row of the history."""

@@ -53,6 +53,13 @@ class Result(OptimizeResult):
         return "\n".join(f"{name:>13}: {_brief(self[name])}" for name in names)
 
 
+def solved_here(earlier: Result | None, optimality: float) -> bool:
+    """Whether a warm start solved this very problem, judging by the error at its point."""
+    if earlier is None:
+        return False
+    return bool(earlier.get("success") and earlier.get("optimality") == optimality)
+
+
 def _brief(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return np.array2string(value, precision=6, threshold=6, edgeitems=2, max_line_width=200)

@@ -32,9 +32,10 @@ class Iterate(Point):
     def finite(self) -> bool:
         return self.norm < math.inf
 
-    def rank(self, start: Point) -> tuple[float, ...]:
+    def beats(self, other: Point, start: Point) -> bool:
         # The least Euclidean norm, so long as the max-norm is no worse than at the start.
-        return (not self.optimality <= start.optimality, self.norm)
+        assert isinstance(other, Iterate)
+        return self.norm <= other.norm and self.optimality <= start.optimality
 
     def scalars(self) -> dict[str, float]:
         return {"optimality": self.optimality, "residual_norm": self.norm}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsebox.core.point import Point
-from sparsebox.core.result import Result
+from sparsebox.core.result import Result, solved_here
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.matrices import term_sizes
 from sparsebox_kernels.vectors import max_abs
@@ -26,9 +26,9 @@ class DefaultTolerance:
     def inherited(self, start: Point) -> float | None:
         """The tolerance of a warm start that solved this very problem."""
         earlier = self._warm_start
-        if earlier is None or not earlier.get("success"):
+        if earlier is None or not solved_here(earlier, start.optimality):
             return None
-        return min(DEFAULT, earlier.tol) if earlier.get("optimality") == start.optimality else None
+        return min(DEFAULT, earlier.tol)
 
     def at(self, point: Point, jacobian: Matrix) -> float:
         """It only ever falls, or an earlier point could pass on the strength of a later one."""

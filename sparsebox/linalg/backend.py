@@ -10,12 +10,17 @@ class Singular(Exception):
     """No accurate solution was found. Not a `LinAlgError`, which a user's function may raise."""
 
 
+class WrongInertia(Singular):
+    """The matrix was factored, but has other than the wanted number of negative eigenvalues."""
+
+
 class Backend(ABC):
     """Factors matrices of one pattern. Its answers are unchecked; `CheckedSolver` checks them."""
 
     name: str
     # With full partial pivoting, failure shows that the matrix is singular: no use trying another.
     conclusive = False
+    negatives: int  # eigenvalues, known after `factor` if the backend is symmetric
 
     @abstractmethod
     def factor(self, matrix: Any) -> None:

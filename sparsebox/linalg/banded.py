@@ -1,4 +1,4 @@
-"""Band LU, in the given order or after reverse Cuthill-McKee."""
+"""Band factorisations, in the given order or after reverse Cuthill-McKee."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.model.patterns import Pattern
-from sparsebox_kernels import band
+from sparsebox_kernels import band, band_ldl
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +71,22 @@ class BandLU(Backend):
             b = b.take(layout.order)
         band.solve(self._l, self._u[: self._u_size], self._row_scale, self._steps, b, x)
         return x.take(layout.rank) if layout.reordered else x
+
+
+class BandLDL(Backend):
+    name = "banded"
+
+    def __init__(self, layout: Band, definite: bool) -> None:
+        self._layout, self.conclusive = layout, definite
+        self._factors = np.empty((layout.order.size, layout.lower + 1))
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
+        self.negatives = band_ldl.factor(*arrays, self._factors)
+        if self.negatives < 0:
+            raise Singular
+
+    def solve(self, b: Vector) -> Vector:
+        x = b.take(self._layout.order)
+        band_ldl.solve(self._factors, x)
+        return x.take(self._layout.rank)

@@ -8,12 +8,12 @@ import numpy as np
 
 from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Backend
-from sparsebox.linalg.banded import BandLU, narrowest_band
+from sparsebox.linalg.banded import Band, BandLDL, BandLU, narrowest_band
 from sparsebox.linalg.bordered import Bordered, dense_border
-from sparsebox.linalg.dense import DenseLU
+from sparsebox.linalg.dense import DenseLDL, DenseLU
 from sparsebox.linalg.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
-from sparsebox.linalg.superlu import SuperLU
-from sparsebox.model.patterns import pattern_of
+from sparsebox.linalg.superlu import SuperLDL, SuperLU
+from sparsebox.model.patterns import Pattern, pattern_of
 
 Candidate = Callable[[], Backend]
 
@@ -22,9 +22,9 @@ _BAND_WIDTH = 100  # up to here band LU beats PARDISO at any size
 _BAND_FLOPS = 4e7  # and below this it is done before MKL would have loaded
 
 
-def prefers_dense(matrix: Any) -> bool:
+def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
     n = matrix.shape[0]
-    return isinstance(matrix, np.ndarray) or n <= SMALL or matrix.nnz > 0.3 * n * n
+    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > 0.3 * n * n
 
 
 def candidates(matrix: Any, wish: str) -> list[Candidate]:
@@ -40,16 +40,40 @@ def candidates(matrix: Any, wish: str) -> list[Candidate]:
     return [partial(Bordered, matrix.shape[0], border, for_core), *_general(matrix, wish)]
 
 
-def _sparse_candidates(matrix: Any, wish: str, use_symmetry: bool = True) -> list[Candidate]:
+def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> list[Candidate]:
+    """Those that give the inertia."""
+    if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * SMALL)):
+        return [DenseLDL]
+    found: list[Candidate] = []
+    if (layout := _band(matrix, wish)) is not None:
+        found = [partial(BandLDL, layout, definite)]
+    general = partial(_general_symmetric, pattern_of(matrix), wish)
+    if definite:
+        return found or [partial(general, None)]
+    return [*found, partial(general, False), partial(general, True)]
+
+
+def _general_symmetric(pattern: Pattern, wish: str, matching: bool | None) -> Backend:
+    """Cholesky's if `matching` is None. MKL is looked for only when the band solver has failed."""
+    if wish == "superlu" or mkl.library() is None:
+        return SuperLDL()
+    return PardisoCholesky(pattern) if matching is None else PardisoLDL(pattern, matching)
+
+
+def _band(matrix: Any, wish: str) -> Band | None:
     n = matrix.shape[0]
     if wish == "banded":
-        return [partial(BandLU, narrowest_band(pattern_of(matrix), n))]
-    if wish == "auto":
-        limit = max(_BAND_WIDTH, int(2 * (_BAND_FLOPS / n) ** 0.5))
-        layout = narrowest_band(pattern_of(matrix), limit // 2)
-        if layout.width <= limit:
-            return [partial(BandLU, layout)]
-    return _general(matrix, wish, use_symmetry)
+        return narrowest_band(pattern_of(matrix), n)
+    if wish != "auto":
+        return None
+    limit = max(_BAND_WIDTH, int(2 * (_BAND_FLOPS / n) ** 0.5))
+    layout = narrowest_band(pattern_of(matrix), limit // 2)
+    return layout if layout.width <= limit else None
+
+
+def _sparse_candidates(matrix: Any, wish: str, use_symmetry: bool = True) -> list[Candidate]:
+    layout = _band(matrix, wish)
+    return _general(matrix, wish, use_symmetry) if layout is None else [partial(BandLU, layout)]
 
 
 def _general(matrix: Any, wish: str, use_symmetry: bool = True) -> list[Candidate]:

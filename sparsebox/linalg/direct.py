@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import EPS, Vector
-from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.linalg.choice import Candidate, candidates
+from sparsebox.linalg.backend import Backend, Singular, WrongInertia
+from sparsebox.linalg.choice import Candidate, candidates, symmetric_candidates
 from sparsebox.model.patterns import GrowingPattern, Pattern, pattern_of
 from sparsebox_kernels.sparse import scaled_residual
 from sparsebox_kernels.vectors import max_abs
@@ -39,6 +39,7 @@ class DirectSolver:
 
     def __init__(self, wish: str) -> None:
         self._wish = wish
+        self._negatives: int | None = None
         self._structure: Pattern | tuple[int, ...] | None = None
         self._from_dense = GrowingPattern()
         self._candidates: list[Candidate] = []  # the first is the one that last worked
@@ -49,8 +50,12 @@ class DirectSolver:
     def name(self) -> str | None:
         return getattr(self._backends[self._trying], "name", None) if self._backends else None
 
-    def factor(self, matrix: Any) -> Callable[[Vector], Vector]:
-        """Return the solve. It alone holds the matrix, which is so freed as early as can be."""
+    def factor(self, matrix: Any, negatives: int | None = None) -> Callable[[Vector], Vector]:
+        """Return the solve. It alone holds the matrix, which is so freed as early as can be.
+
+        Given `negatives`, the matrix is symmetric and must have so many negative eigenvalues.
+        """
+        self._negatives = negatives
         if isinstance(matrix, np.ndarray) and self._wish not in ("auto", "dense"):
             matrix = self._from_dense.adopt(sp.csr_array(matrix))
         if not self._has_structure_of(matrix):
@@ -80,7 +85,9 @@ class DirectSolver:
             self._factor_with_next_that_can(matrix)
 
     def _choose(self, matrix: Any) -> list[Candidate]:
-        return candidates(matrix, self._wish)
+        if self._negatives is None:
+            return candidates(matrix, self._wish)
+        return symmetric_candidates(matrix, self._wish, definite=self._negatives == 0)
 
     def _has_structure_of(self, matrix: Any) -> bool:
         if isinstance(matrix, np.ndarray):
@@ -92,9 +99,15 @@ class DirectSolver:
             if self._trying == len(self._backends):
                 self._backends.append(self._candidates[self._trying]())
             try:
-                return self._backends[self._trying].factor(matrix)
+                self._backends[self._trying].factor(matrix)
+                break
             except Singular:
                 self._move_on()
+        if (
+            self._negatives is not None
+            and self._backends[self._trying].negatives != self._negatives
+        ):
+            raise WrongInertia
 
     def _move_on(self) -> None:
         if self._backends[self._trying].conclusive or self._trying + 1 == len(self._candidates):

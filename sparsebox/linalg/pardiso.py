@@ -81,6 +81,11 @@ class PardisoLDL(Pardiso):
         super().__init__(Pattern(indptr, pattern.indices[self._upper], pattern.shape), matching)
         self._sign = 1.0
 
+    def factor(self, matrix: sp.csr_array) -> None:
+        super().factor(matrix)
+        assert self._handle is not None
+        self.negatives = int(self._handle.iparm[mkl.NEGATIVE_PIVOTS])
+
     def _entries(self, matrix: sp.csr_array) -> Vector:
         if not symmetric(matrix):
             raise Singular
@@ -96,6 +101,10 @@ class PardisoCholesky(PardisoLDL):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern, matching=False)
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        super().factor(matrix)
+        self.negatives = 0 if self._sign > 0 else matrix.shape[0]
 
     def solve(self, b: Vector) -> Vector:
         x = super().solve(b)

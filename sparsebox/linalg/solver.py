@@ -94,18 +94,26 @@ class LinearAlgebra:
 
         Both the factorisation and the solve may raise `Singular`. Only Krylov solves use `rtol`.
         """
-        charge = self._monitor.clock.charge
+        if not self.is_iterative(matrix):
+            return self.factor_with_inertia(role, matrix, None)
         if not is_finite(matrix):
             raise Singular
-        if self.is_iterative(matrix):
-            krylov = KrylovSolver(
-                matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
-            )
-            return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+        krylov = KrylovSolver(
+            matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
+        )
+        return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+
+    def factor_with_inertia(
+        self, role: str, matrix: Matrix, negatives: int | None
+    ) -> Callable[[Vector], Vector]:
+        """A direct `factor` that also fails unless there are so many negative eigenvalues."""
+        if not is_finite(matrix):
+            raise Singular
         if role not in self._direct:
             self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
         self._last = direct = self._direct[role]
-        return partial(charge, "linear_algebra", charge("linear_algebra", direct.factor, matrix))
+        charge = partial(self._monitor.clock.charge, "linear_algebra")
+        return partial(charge, charge(direct.factor, matrix, negatives))
 
     def preconditioner(self, n: int) -> Callable[[Vector], Vector] | None:
         """The user's preconditioner, if there is one."""

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import splu
 
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.model.matrices import scaled
 from sparsebox.model.patterns import pattern_of
 
 
@@ -19,14 +20,41 @@ class SuperLU(Backend):
         self._row_size = np.bincount(pattern.rows, np.abs(matrix.data), matrix.shape[0])
         if not self._row_size.all():
             raise Singular
-        scaled = pattern.matrix(matrix.data / self._row_size[pattern.rows])
+        balanced = pattern.matrix(matrix.data / self._row_size[pattern.rows])
         # An ordering for A + A^T has far less fill, but only while the pivots stay on the diagonal.
-        dominant = np.abs(scaled.data[pattern.diagonal]).min() > 0.4
+        dominant = np.abs(balanced.data[pattern.diagonal]).min() > 0.4
         settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01} if dominant else {}
         try:
-            self._lu = splu(scaled.tocsc(), **settings)
+            self._lu = splu(balanced.tocsc(), **settings)
         except RuntimeError:
             raise Singular from None
 
     def solve(self, b: Vector) -> Vector:
         return self._lu.solve(b / self._row_size)
+
+
+class SuperLDL(Backend):
+    """LU with every pivot on the diagonal, so that their signs give the inertia."""
+
+    name = "superlu"
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        pattern = pattern_of(matrix)
+        sizes = np.maximum.reduceat(np.abs(matrix.data), pattern.indptr[:-1])
+        if not sizes.all():
+            raise Singular
+        self._scale = 1 / np.sqrt(sizes)
+        # Tiny pivots move away from zero, keeping their sign; refinement makes up for it.
+        diagonal = matrix.data[pattern.diagonal] / sizes
+        nudge = np.where(np.abs(diagonal) < 1e-9, np.copysign(1e-9, diagonal), 0.0)
+        balanced: sp.csr_array = scaled(matrix, self._scale, self._scale, nudge)
+        try:
+            self._lu = splu(balanced.T, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise Singular from None
+        if not np.array_equal(self._lu.perm_r, self._lu.perm_c):
+            raise Singular
+        self.negatives = int((self._lu.U.diagonal() < 0).sum())
+
+    def solve(self, b: Vector) -> Vector:
+        return self._scale * self._lu.solve(self._scale * b)

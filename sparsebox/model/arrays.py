@@ -8,22 +8,23 @@ import scipy.sparse as sp
 from sparsebox.core.types import Dense, Vector
 
 
-def real_array(value: Any, name: str) -> Dense:
-    """A new C-ordered float64 array, of any shape."""
+def real_array(value: Any, name: str, copy: bool = True) -> Dense:
+    """A writeable C-ordered float64 array of any shape, new unless `copy` is false."""
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if value is not None and array.dtype.kind in "biufO":
-            return np.array(array, dtype=np.float64, order="C")
+            fresh = True if copy or not array.flags.writeable else None
+            return np.array(array, dtype=np.float64, order="C", copy=fresh)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     found = "None" if value is None else f"of type {array.dtype}"
     raise TypeError(f"{name} must be an array of real numbers, but it is {found}.")
 
 
-def real_vector(value: Any, name: str, size: int | None = None) -> Vector:
-    """A new vector from a scalar, a row or a column."""
-    array = real_array(value, name)
-    if sum(length > 1 for length in array.shape) > 1:
+def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:
+    """A vector from a scalar, a row or a column."""
+    array = real_array(value, name, copy)
+    if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
     if size is not None and array.size != size:
         raise ValueError(f"{name} has {array.size} entries where {size} are expected.")

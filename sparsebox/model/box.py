@@ -29,8 +29,17 @@ class Box:
     def fixed(self) -> Mask:
         return self.lb == self.ub
 
+    def sides(self, part: slice) -> tuple[Vector, Vector]:
+        return self.lb[part], self.ub[part]
+
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
+
+    def shrunk_towards(self, x: Vector, fraction: float) -> "Box":
+        """The points at most `fraction` of the way from x to each bound, rounding allowed for."""
+        lb, ub = x + fraction * (self.lb - x), x + fraction * (self.ub - x)
+        on_lower, on_upper = (lb <= self.lb) & (lb > -np.inf), (ub >= self.ub) & (ub < np.inf)
+        return Box(np.where(on_lower, x, lb), np.where(on_upper, x, ub))
 
     def snapped(self, x: Vector, reach: Vector | float) -> Vector:
         """Put each entry that is within `reach` of its nearer bound on that bound."""

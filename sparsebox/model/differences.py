@@ -147,7 +147,7 @@ def read_sparsity(sparsity: Any, shape: tuple[int, int], name: str) -> Pattern:
     marks = sp.coo_array(sparsity if sp.issparse(sparsity) else real_array(sparsity, name))
     if marks.shape != shape:
         raise ValueError(f"{name} has shape {marks.shape} where {shape} is expected.")
-    return Pattern.from_entries(marks.row, marks.col, shape)
+    return Pattern.from_blocks([(marks.row, marks.col)], shape)
 
 
 def _colour(pattern: Pattern) -> tuple[Indices, int]:

@@ -13,6 +13,7 @@ from sparsebox.model.matrices import MatrixReader
 
 # Without a pattern, a Jacobian with more entries than this is never formed.
 MAX_DENSE_ENTRIES = 4_000_000
+SCHEMES = ("2-point", "3-point")
 
 
 class Function(Protocol):
@@ -24,6 +25,22 @@ class Function(Protocol):
 def check_callable(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}.")
+
+
+def check_jac(name: str, jac: Any) -> bool:
+    """Whether the user supplies the derivative."""
+    if isinstance(jac, str):
+        check_choice(name, jac, SCHEMES)
+    elif not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(
+            f"{name} must be callable, True or None, not {type(jac).__name__}. "
+            "For a constant A, pass lambda x: A."
+        )
+    return jac is True or callable(jac)
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
 
 
 def split_pair(returned: Any, name: str) -> tuple[Any, Any]:
@@ -53,21 +70,14 @@ class VectorFunction:
         Only the problem's main function, which has no owner, adds to the counts.
         """
         check_callable(f"{owner}fun", fun)
-        if isinstance(jac, str):
-            check_choice(f"{owner}jac", jac, ("2-point", "3-point"))
-        elif not (jac is None or isinstance(jac, bool) or callable(jac)):
-            raise TypeError(
-                f"{owner}jac must be callable, True or None, not {type(jac).__name__}. "
-                "For a constant matrix A, pass lambda x: A."
-            )
+        exact = check_jac(f"{owner}jac", jac)
         self.size = size
         self._fun, self._jac, self._sparsity = fun, jac, sparsity
-        self._args = args if isinstance(args, tuple) else (args,)
+        self._args = as_arguments(args)
         self._box, self._monitor, self._owner = box, monitor, owner
         self._reader = MatrixReader(f"{owner}jac", monitor)
         self._paired: tuple[Vector, Any] | None = None
         self._colouring: Colouring | None = None
-        exact = jac is True or callable(jac)
         self._differences = None if exact else Differences(self.value, box, x0, jac == "3-point")
 
     def value(self, x: Vector) -> Vector:

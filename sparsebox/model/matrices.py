@@ -25,9 +25,9 @@ class NoTranspose(ValueError):
 class MatrixReader:
     """Checks and copies the matrices that one function returns."""
 
-    def __init__(self, name: str, monitor: Monitor) -> None:
+    def __init__(self, name: str, monitor: Monitor, symmetric: bool = False) -> None:
         self._name, self._monitor = name, monitor
-        self._pattern = GrowingPattern()
+        self._pattern = GrowingPattern(symmetric)
 
     def read(self, value: Any, shape: tuple[int, int]) -> Matrix:
         if not (sp.issparse(value) or isinstance(value, LinearOperator)):

@@ -24,10 +24,12 @@ class Pattern:
         self.indptr, self.indices, self.shape = indptr, indices, shape
 
     @classmethod
-    def from_entries(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "Pattern":
-        if shape[0] == shape[1]:
-            diagonal = np.arange(shape[0], dtype=np.int32)
-            rows, columns = np.concatenate([rows, diagonal]), np.concatenate([columns, diagonal])
+    def from_blocks(cls, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> "Pattern":
+        """Each block is the rows and the columns of some entries."""
+        diagonal = np.arange(shape[0] if shape[0] == shape[1] else 0, dtype=np.int32)
+        rows, columns = (
+            np.concatenate(part) for part in zip(*blocks, (diagonal, diagonal), strict=True)
+        )
         _check_size(len(rows), shape)
         marks = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
         return cls(marks.indptr.astype(np.int32), marks.indices.astype(np.int32), shape)
@@ -89,9 +91,7 @@ class Assembly:
     """Sums blocks of values into one matrix, through index maps made once."""
 
     def __init__(self, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> None:
-        """Each block is the rows and columns of its entries."""
-        rows, columns = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        self.pattern = Pattern.from_entries(rows, columns, shape)
+        self.pattern = Pattern.from_blocks(blocks, shape)
         self._positions = [self.pattern.locate(*block) for block in blocks]
 
     def matrix(self, *values: Vector) -> sp.csr_array:
@@ -107,7 +107,8 @@ class GrowingPattern:
     SciPy drops entries that happen to be zero. Without the union each would cost a new analysis.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, symmetric: bool = False) -> None:
+        self._symmetric = symmetric  # whether to store (j, i) along with (i, j)
         self._pattern: Pattern | None = None
         self._seen: Pattern | None = None  # the user's last layout, canonical or not
         self._positions: Indices | None = None  # from that layout into the union, if they differ
@@ -134,7 +135,10 @@ class GrowingPattern:
         if known is not None and known.equals(seen):
             self._seen = known
             return
-        if known is None and kernels.is_canonical(seen.indptr, seen.indices, shape[0] == shape[1]):
+        canonical = known is None and kernels.is_canonical(
+            seen.indptr, seen.indices, shape[0] == shape[1]
+        )
+        if canonical and not (self._symmetric and seen.mirror is None):
             self._pattern = seen
             return
         rows, columns = _rows(seen.indptr), seen.indices
@@ -142,12 +146,11 @@ class GrowingPattern:
             self._positions = known.locate(rows, columns)
             if self._positions.min(initial=0) >= 0:
                 return
+        blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
         # A pattern that wanders must not pile up for ever.
-        if known is not None and known.nnz <= 4 * (nnz + shape[0]):
-            both = np.concatenate([rows, known.rows]), np.concatenate([columns, known.indices])
-            self._pattern = Pattern.from_entries(*both, shape)
-        else:
-            self._pattern = Pattern.from_entries(rows, columns, shape)
+        if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
+            blocks.append((known.rows, known.indices))
+        self._pattern = Pattern.from_blocks(blocks, shape)
         self._positions = self._pattern.locate(rows, columns)
 
 

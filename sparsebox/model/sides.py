@@ -1,4 +1,4 @@
-"""The finite bounds of a box as one list, for methods that give each a multiplier."""
+"""The finite bounds of the free variables as one list, for methods that give each a multiplier."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ class Sides:
     """The inequalities gaps(x) = E x - constant >= 0, where each row of E is +-1 in one column."""
 
     def __init__(self, box: Box) -> None:
-        lower, upper = np.flatnonzero(box.lb > -np.inf), np.flatnonzero(box.ub < np.inf)
+        lower = np.flatnonzero((box.lb > -np.inf) & ~box.fixed)
+        upper = np.flatnonzero((box.ub < np.inf) & ~box.fixed)
         self.index = np.concatenate([lower, upper]).astype(np.int32)
         self.sign = np.repeat([1.0, -1.0], [lower.size, upper.size])
         self.bound = np.concatenate([box.lb[lower], box.ub[upper]])

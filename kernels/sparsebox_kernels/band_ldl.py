@@ -1,0 +1,61 @@
+"""Band LDL^T without pivoting, for definite and quasi-definite matrices.
+
+Row k of the factor holds 1 / D_k and then column k of L. `order` and `rank` are as in `band`.
+"""
+
+import numpy as np
+
+from .band import NEGLIGIBLE
+from .jit import Indices, Vector, kernel, unsigned
+
+
+@kernel
+def factor(
+    indptr: Indices, indices: Indices, data: Vector, order: Indices, rank: Indices, out: Vector
+) -> int:
+    """Return the number of negative pivots, or -1 if one is lost in rounding."""
+    n, width = out.shape
+    band, negatives, loaded = out.reshape(-1), 0, 0
+    sizes = np.zeros(n)  # of the terms summed in each pivot
+    for k in range(n):
+        while loaded < min(k + width, n):
+            for j in range(width):
+                band[unsigned(loaded * width + j)] = 0.0
+            for q in range(unsigned(indptr[order[loaded]]), unsigned(indptr[order[loaded] + 1])):
+                offset = rank[unsigned(indices[q])] - loaded
+                if offset >= 0:
+                    band[unsigned(loaded * width + offset)] = data[q]
+            loaded += 1
+        row = k * width
+        pivot = band[unsigned(row)]
+        if not abs(pivot) > 1e-15 * sizes[k] + NEGLIGIBLE:
+            return -1
+        negatives += pivot < 0
+        inverse = band[unsigned(row)] = 1.0 / pivot
+        for i in range(1, min(width, n - k)):
+            multiplier = band[unsigned(row + i)] * inverse
+            if abs(multiplier) < NEGLIGIBLE:
+                multiplier = 0.0
+            else:
+                sizes[unsigned(k + i)] += abs(multiplier * band[unsigned(row + i)])
+                for j in range(width - i):
+                    band[unsigned(row + i * width + j)] -= multiplier * band[unsigned(row + i + j)]
+            band[unsigned(row + i)] = multiplier
+    return negatives
+
+
+@kernel
+def solve(factors: Vector, x: Vector) -> None:
+    """Overwrite the right side x, in the factor's order, with the solution."""
+    n, width = factors.shape
+    band = factors.reshape(-1)
+    for k in range(n):
+        value = x[k] if abs(x[k]) >= NEGLIGIBLE else 0.0
+        for j in range(1, min(width, n - k)):
+            x[unsigned(k + j)] -= value * band[unsigned(k * width + j)]
+        x[k] = value * band[unsigned(k * width)]
+    for k in range(n - 1, -1, -1):
+        value = x[unsigned(k)]
+        for j in range(min(width, n - k) - 1, 0, -1):
+            value -= band[unsigned(k * width + j)] * x[unsigned(k + j)]
+        x[unsigned(k)] = value if abs(value) >= NEGLIGIBLE else 0.0

@@ -1,0 +1,44 @@
+"""Sharing a pass over long vectors among cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+_PART = 125_000  # entries that take long enough to repay waking a thread
+_MAX_PARTS = 4  # more add little memory bandwidth
+
+
+def available_threads() -> int:
+    """The cores this process may use, capped by OMP_NUM_THREADS as other libraries are."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    cap = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, int(cap)) if cap.isdigit() and int(cap) else cores
+
+
+class Team:
+    """Plain threads that belong to one solve.
+
+    Unlike Numba's pool they are safe under fork and nesting, and do not spin while MKL or the
+    user's code wants the cores.
+    """
+
+    def __init__(self, n: int, alone: bool = False) -> None:
+        count = 1 if alone or n < 2 * _PART else min(n // _PART, _MAX_PARTS, available_threads())
+        self._parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
+        self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
+
+    def run(self, work: Callable[[slice], Value]) -> list[Value]:
+        """Call `work`, which should release the GIL, on each part of range(n)."""
+        if self._pool is None:
+            return [work(self._parts[0])]
+        others = [self._pool.submit(work, part) for part in self._parts[1:]]
+        return [work(self._parts[0]), *(other.result() for other in others)]
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()

@@ -1,0 +1,41 @@
+"""Conjugate gradients that stop at negative curvature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
+
+
+class Truncated(NamedTuple):
+    x: Vector
+    converged: bool
+    downhill: Vector | None  # a direction without positive curvature, if one was met
+
+
+def conjugate_gradients(
+    product: Callable[[Vector], Vector],
+    precondition: Callable[[Vector], Vector],
+    b: Vector,
+    rtol: float,
+    limit: int,
+) -> Truncated:
+    """Approach the solution of A x = b from zero. `rtol` is in the preconditioner's norm."""
+    x, residual = np.zeros_like(b), b.copy()
+    direction = precondition(residual).copy()
+    size = first = dot(residual, direction)
+    for _ in range(limit):
+        if not size > rtol * rtol * first:
+            break
+        image = product(direction)
+        curvature = dot(direction, image)
+        if not curvature > 0:
+            return Truncated(x, False, direction)
+        add_multiple(x, size / curvature, direction)
+        add_multiple(residual, -size / curvature, image)
+        preconditioned = precondition(residual)
+        size, previous = dot(residual, preconditioned), size
+        scale_and_add(direction, size / previous, preconditioned)
+    return Truncated(x, size <= rtol * rtol * first, None)

@@ -1,0 +1,27 @@
+"""Projected over-relaxation, which moves an active set far between factorisations."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Vector
+from sparsebox.model.box import Box
+from sparsebox.model.matrices import term_sizes
+from sparsebox.model.patterns import pattern_of
+from sparsebox_kernels.complementarity import projected_sor
+from sparsebox_kernels.vectors import max_abs
+
+
+def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float) -> Vector | None:
+    """Approach the y in the box at which f + A (y - x) is zero or pushes against a bound.
+
+    None if the sweeps diverge, or a diagonal entry is below `dominance` times its row's 1-norm.
+    """
+    diagonal = matrix.data[pattern_of(matrix).diagonal]
+    if not (diagonal > dominance * term_sizes(matrix, np.ones_like(x))).all():
+        return None
+    # About the work of one factorisation, and enough sweeps for the overshoot to die down.
+    sweeps = max(10, int(x.size**0.5 / 3))
+    y, gain = x.copy(), (2 - 3 / sweeps) / diagonal
+    arrays = matrix.indptr, matrix.indices, matrix.data, f - matrix @ x
+    projected_sor(*arrays, box.lb, box.ub, gain, sweeps, y)
+    return y if max_abs(y) <= 1e3 * (1 + max_abs(x)) else None

@@ -1,0 +1,89 @@
+"""A user's objective with its derivatives, counted and checked."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.team import Team
+from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.model.arrays import real_array, real_vector
+from sparsebox.model.box import Box
+from sparsebox.model.differences import Differences
+from sparsebox.model.function import as_arguments, check_callable, check_jac, split_pair
+from sparsebox.model.hessians import HessianSource
+
+
+class Objective:
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        hessians: tuple[Any, Any, Any],
+        args: Any,
+        box: Box,
+        x0: Vector,
+        monitor: Monitor,
+    ) -> None:
+        """`hessians` holds the user's `hess`, `hessp` and `hess_sparsity`."""
+        check_callable("fun", fun)
+        exact = check_jac("jac", jac)
+        self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
+        self.team, self._lent = Team(box.size), np.empty(box.size)
+        # The verdict rests on this gradient, and one-sided differences are too coarse for it.
+        self._differences = None if exact else Differences(self._as_vector, box, x0, central=True)
+        self.second = HessianSource(*hessians, self._args, self.gradient_at, box, x0, monitor)
+
+    def value(self, x: Vector) -> tuple[float, Vector | None]:
+        """f(x), and the gradient if it comes with it, valid only until the next call."""
+        self._monitor.count_evaluation()
+        returned, gradient = self._monitor.call(self._fun, self._lend(x), *self._args), None
+        if self._jac is True:
+            returned, gradient = split_pair(returned, "fun")
+            self._monitor.njev += 1
+            gradient = real_vector(gradient, "The gradient", x.size, copy=False)
+        if isinstance(returned, float):
+            return float(returned), gradient
+        value = real_array(returned, "fun(x)")
+        if value.size != 1:
+            raise ValueError(f"fun(x) must be a single number, but it has shape {value.shape}.")
+        return value.item(), gradient
+
+    def gradient(self, x: Vector, value: float) -> Vector:
+        """For an objective whose gradient does not come with it. Valid until the next call."""
+        self._monitor.njev += 1
+        if self._differences is not None:
+            return self._differences.dense(x, np.array([value]))[0]
+        returned = self._monitor.call(self._jac, self._lend(x), *self._args)
+        return real_vector(returned, "jac(x)", x.size, copy=False)
+
+    def gradient_at(self, x: Vector) -> Vector:
+        """The gradient alone, in a new array."""
+        value, gradient = (0.0, None) if callable(self._jac) else self.value(x)
+        return (self.gradient(x, value) if gradient is None else gradient).copy()
+
+    def gradient_noise(self, x: Vector, value: float) -> Vector | float:
+        """The error that differences add to the gradient."""
+        if self._differences is None:
+            return 0.0
+        return 10 * EPS * abs(value) / np.maximum(self._differences.steps(x), 1e-300)
+
+    def hessian(self, x: Vector, gradient: Vector) -> Matrix:
+        self._monitor.nhev += 1
+        return self.second.at(x, gradient)
+
+    def _lend(self, x: Vector) -> Vector:
+        """A copy of x for the user, in the same array as last time unless the user kept that."""
+        if (
+            sys.getrefcount(self._lent) > 2
+            or not self._lent.flags.writeable
+            or self._lent.ndim != 1
+        ):
+            self._lent = np.empty(x.size)
+        self.team.run(lambda k: np.copyto(self._lent[k], x[k]))
+        return self._lent
+
+    def _as_vector(self, x: Vector) -> Vector:
+        return np.array([self.value(x)[0]])
