@@ -5,7 +5,9 @@ The names below and `sparsebox.problems` are the public interface; all else is p
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from sparsebox.api.lsq_linear import lsq_linear, nnls
 from sparsebox.api.mcp import lcp, mcp
+from sparsebox.api.minimize import minimize
 from sparsebox.api.root import root
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
@@ -21,6 +23,9 @@ __all__ = [
     "Result",
     "Status",
     "lcp",
+    "lsq_linear",
     "mcp",
+    "minimize",
+    "nnls",
     "root",
 ]

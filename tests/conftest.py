@@ -1,9 +1,16 @@
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from sparsebox.linalg import mkl
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 

@@ -91,3 +91,48 @@ class Lcp(Mcp):
 
     def fun(self, p, x):
         return p.scale * (p.springs @ x - self.load(p))
+
+
+class Gradient(Mcp):
+    default_tol = 1e-6
+    takes_matrices = False
+
+    def call(self, p, **settings):
+        return sparsebox.minimize(
+            p.hook(p.objective), p.x0, **{"jac": p.hook(p.gradient)} | settings
+        )
+
+    def fun(self, p, x):
+        return p.objective(x)
+
+    def optimality(self, p, result):
+        return p.natural_residual(result.x, p.gradient(result.x))
+
+    def badness(self, p, x):
+        return p.objective(x)
+
+
+class Hessian(Gradient):
+    takes_matrices = True
+
+    def call(self, p, **settings):
+        return super().call(p, hess=p.hook(p.hessian), **settings)
+
+
+class LsqLinear(Lcp):
+    default_tol = 1e-6
+
+    def call(self, p, **settings):
+        root = p.scale**0.5
+        return sparsebox.lsq_linear(
+            p.form(root * p.springs), root * self.load(p), x0=p.x0, **settings
+        )
+
+    def fun(self, p, x):
+        return p.scale**0.5 * (p.springs @ x - self.load(p))
+
+    def optimality(self, p, result):
+        return p.natural_residual(result.x, p.scale**0.5 * (p.springs @ self.fun(p, result.x)))
+
+    def badness(self, p, x):
+        return np.linalg.norm(self.fun(p, x))

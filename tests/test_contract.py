@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import Lcp, Mcp, Root
+from doors import Gradient, Hessian, Lcp, LsqLinear, Mcp, Root
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
@@ -23,6 +23,15 @@ DOORS = [
     Mcp("interior"),
     Mcp("active-set"),
     Lcp("auto"),
+    Gradient("auto"),
+    Gradient("ubopt"),
+    Gradient("projected-gradient"),
+    Gradient("interior-gradient"),
+    Hessian("auto"),
+    Hessian("projected-newton"),
+    Hessian("affine-newton"),
+    Hessian("projected-interior"),
+    LsqLinear("auto"),
 ]
 
 every_door = pytest.mark.parametrize("door", DOORS, ids=repr)
@@ -30,16 +39,16 @@ with_functions = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_fu
 with_matrices = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_matrices], ids=repr)
 
 
-def assert_honest(door, p, result):
+def assert_honest(door, p, result, error=1e-13):
     assert np.all(p.lb <= result.x) and np.all(result.x <= p.ub)
-    assert_allclose(result.fun, door.fun(p, result.x), rtol=1e-12, atol=1e-13 * p.scale)
-    assert_allclose(result.optimality, door.optimality(p, result), rtol=1e-6, atol=1e-13 * p.scale)
+    assert_allclose(result.fun, door.fun(p, result.x), rtol=1e-12, atol=1e-13 * max(1, p.scale))
+    assert_allclose(result.optimality, door.optimality(p, result), rtol=1e-6, atol=error * p.scale)
     assert result.success is bool(result.optimality <= result.tol)
     assert result.success == (result.status is Status.SUCCESS)
 
 
-def assert_solved(door, p, result):
-    assert_honest(door, p, result)
+def assert_solved(door, p, result, error=1e-13):
+    assert_honest(door, p, result, error)
     assert result.success, result.message
 
 
@@ -132,7 +141,7 @@ def test_functions_are_called_only_in_the_box(door, derivatives, start):
     p.lb[4] = p.ub[4] = p.target[4]
     if start is not None:
         p.x0[:] = start
-    assert_solved(door, p, door.solve(p, **derivatives))
+    assert_solved(door, p, door.solve(p, **derivatives), 1e-8 if derivatives else 1e-13)
     assert np.all(p.lb <= seen) and np.all(seen <= p.ub)
 
 

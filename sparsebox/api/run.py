@@ -55,6 +55,8 @@ class Run:
     def start(self, x0: Any, size: int | None = None) -> Vector:
         """A private copy of the starting point: the warm start's, if there is one."""
         x = finite_vector(x0, "x0", size)
+        if x.size >= 50_000:
+            _keep_temporaries_in_the_heap()
         if self.warm_start is None:
             return x
         return finite_vector(self.warm_start.x, "warm_start.x", x.size)
@@ -68,6 +70,15 @@ class Run:
         finally:
             self.algebra.close()
         return self.monitor.result(status, detail, self.algebra.last_used)
+
+
+def _keep_temporaries_in_the_heap() -> None:
+    """Allocate and free one large block, never touched.
+
+    glibc gives freed memory back to the system until it has seen so large a block. The page faults
+    on NumPy's temporaries until then can double the time of the user's function.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _limit(name: str, value: Any, minimum: int) -> float:

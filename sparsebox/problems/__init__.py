@@ -21,7 +21,7 @@ from sparsebox.problems.equilibria import (
     munson1,
     nash,
 )
-from sparsebox.problems.grids import bratu, bratu_mcp, obstacle
+from sparsebox.problems.grids import bratu, bratu_mcp, obstacle, torsion
 from sparsebox.problems.handbook import floudas
 from sparsebox.problems.problem import Problem
 from sparsebox.problems.radiation import h_equation
@@ -48,4 +48,5 @@ __all__ = [
     "opt_cont",
     "reactor",
     "seven_diagonal",
+    "torsion",
 ]

@@ -1,5 +1,7 @@
 """Problems on a square grid with `side` interior nodes each way."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,6 +30,21 @@ def obstacle(side: int = 50) -> Problem:
     wave = np.outer(np.sin(9.2 * t), np.sin(9.3 * t)).ravel()
     floor, load = wave**3, (side + 1) ** -2.0
     return affine_problem(laplacian(side), -load, np.maximum(floor, 0), floor, wave**2 + 0.2)
+
+
+def torsion(side: int = 100) -> Problem:
+    """Elastic-plastic torsion: a convex quadratic to minimise, a third of its bounds active."""
+    stiffness, t = laplacian(side), np.arange(1, side + 1) / (side + 1)
+    to_edge, twist = np.minimum(t, 1 - t), 5 / (side + 1) ** 2
+    limit = np.minimum.outer(to_edge, to_edge).ravel()
+    base = problem(
+        lambda v: float(np.sum(v * (0.5 * (stiffness @ v) - twist))),
+        lambda v: stiffness @ v - twist,
+        np.zeros(side * side),
+        -limit,
+        limit,
+    )
+    return replace(base, hess=lambda v: stiffness.copy())
 
 
 def _bratu(side: int, heat: float, start: float, ceiling: float) -> Problem:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, NonlinearConstraint
 
 from sparsebox.core.types import Dense, Vector
 
@@ -25,6 +25,10 @@ class Problem:
         With `lb` and `ub` as long as `x0`.
     other_starts : tuple of ndarray
         Further starts from the literature.
+    hess : callable or None
+        The Hessian, for a minimisation.
+    constraints : tuple of NonlinearConstraint
+        The constraints other than bounds, for a minimisation.
     """
 
     fun: Callable[[Vector], Any]
@@ -32,6 +36,8 @@ class Problem:
     x0: Vector
     bounds: Bounds
     other_starts: tuple[Vector, ...] = ()
+    hess: Callable[[Vector], Any] | None = None
+    constraints: tuple[NonlinearConstraint, ...] = ()
 
 
 def problem(fun: Any, jac: Any, x0: Any, lb: Any, ub: Any, other_starts: Any = ()) -> Problem:

@@ -1,0 +1,28 @@
+"""Restore a blurred star field by non-negative least squares. Usage: deblurring.py [side]"""
+
+import sys
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import LinearOperator
+
+import sparsebox
+
+
+def main(side=1000):
+    rng, n = np.random.default_rng(0), side * side
+    stars = rng.random(n) * (rng.random(n) < 0.05)
+
+    def blur(image):
+        return gaussian_filter(image.reshape(side, side), 0.7, mode="constant").ravel()
+
+    observed = blur(stars) + 0.002 * rng.standard_normal(n)
+    result = sparsebox.nnls(LinearOperator((n, n), blur, blur, dtype=float), observed, verbose=1)
+
+    for name, image in (("blurred", observed), ("restored", result.x)):
+        error = np.linalg.norm(image - stars) / np.linalg.norm(stars)
+        print(f"Error of the {name} image: {error:.1%}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

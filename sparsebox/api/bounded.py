@@ -1,0 +1,58 @@
+"""Running a method for bounds, for `minimize` and for linear least squares."""
+
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparsebox.api.run import Run
+from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, degenerate
+from sparsebox.bounded.auto import AutoOptions, auto
+from sparsebox.bounded.framework import SearchOptions
+from sparsebox.bounded.interior_gradient import InteriorGradientOptions, interior_gradient
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.projected_gradient import projected_gradient
+from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
+from sparsebox.bounded.projected_newton import projected_newton
+from sparsebox.bounded.saddles import lower_point
+from sparsebox.bounded.ubopt import UboptOptions, ubopt
+from sparsebox.core.options import parse_options
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.core.types import Vector
+
+Method = tuple[Callable[..., None], type]  # the function and its options
+
+METHODS: dict[str, Method] = {
+    "auto": (auto, AutoOptions),
+    "ubopt": (ubopt, UboptOptions),
+    "projected-gradient": (projected_gradient, SearchOptions),
+    "interior-gradient": (interior_gradient, InteriorGradientOptions),
+    "projected-newton": (projected_newton, SearchOptions),
+    "affine-newton": (affine_newton, AffineNewtonOptions),
+    "projected-interior": (projected_interior, ProjectedInteriorOptions),
+}
+
+
+def solve_bounded(
+    run: Run, problem: Minimisation, x0: Vector, name: str, method: Method, options: Any
+) -> Result:
+    solver, kind = method
+    settings: Any = parse_options(kind, options)
+    if name != "auto":
+        run.monitor.enter(name)
+    elif solver is auto and problem.objective.second.available:
+        problem.escape = partial(lower_point, problem)
+
+    def solve() -> Status:
+        solver(problem, problem.begin(x0, run.tol is None, run.warm_start), settings)
+        problem.concede_to_rounding()
+        return Status.STALLED
+
+    with closing(problem.team):
+        result = run.finish(solve)
+    if isinstance(settings, AffineNewtonOptions):
+        result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
+    return result

@@ -1,0 +1,135 @@
+"""The front doors for linear least squares."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsebox.api import bounded
+from sparsebox.api.run import Callback, Run
+from sparsebox.bounded.linear_least_squares import LinearLeastSquares, auto
+from sparsebox.bounded.ubopt import UboptOptions
+from sparsebox.core.options import check_choice
+from sparsebox.core.result import Result
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.affine import read_data_matrix
+from sparsebox.model.arrays import finite_vector
+from sparsebox.model.box import parse_bounds
+
+METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}
+
+
+def lsq_linear(
+    A: Any,
+    b: ArrayLike,
+    bounds: Any = None,
+    *,
+    x0: ArrayLike | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimise ``|A x - b|^2 / 2`` subject to ``lb <= x <= ub``.
+
+    The stopping test is that of `minimize`. With the default `tol`, on a problem small enough to
+    factor, "auto" goes on until x is as accurate as rounding allows.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like or LinearOperator
+        Of any shape and rank. An operator needs `rmatvec`.
+    b : array_like
+        One entry for each row of A.
+    bounds : Bounds, (lb, ub) or sequence of (min, max), optional
+        With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
+    x0 : array_like, optional
+        The start; by default the point of the box nearest to zero.
+    method : str
+        "auto" runs UBOPT and then Newton steps. Any method of `minimize` for bounds may be named;
+        see there for the sources.
+    tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
+        As in `minimize`.
+
+    Returns
+    -------
+    Result
+        ``fun`` is the residual ``A x - b``, ``cost`` half its squared norm, and ``grad`` the
+        gradient of the cost.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> sparsebox.lsq_linear([[1, 0], [1, 1], [0, 1]], [3, 2, 0], bounds=(0, 2)).x.round(6)
+    array([2., 0.])
+    """
+    method = check_choice("method", method, METHODS)
+    run = Run(
+        tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 15_000
+    )
+    if len(shape := np.shape(A)) != 2 or 0 in shape:
+        raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
+    matrix = read_data_matrix(A, "A", (shape[0], shape[1]), run.monitor)
+    box = parse_bounds(bounds, shape[1], "sides")
+    x = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
+    target = finite_vector(b, "b", shape[0])
+    problem = LinearLeastSquares(matrix, target, box, x, run.monitor, run.algebra)
+    if method == "auto" and tol is None:  # a small gradient says little of an ill-conditioned x
+        problem.aim_at_rounding()
+    if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
+        options = {"scaling": scaling, **(options or {})}
+    result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
+    result.update(cost=problem.best().value, grad=result.pop("jac"))
+    return result
+
+
+def nnls(
+    A: Any,
+    b: ArrayLike,
+    *,
+    x0: ArrayLike | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimise ``|A x - b|^2 / 2`` subject to ``x >= 0``.
+
+    This is `lsq_linear` with ``bounds=(0, inf)``; see there for the parameters and the stopping
+    test. Unlike SciPy's function of this name it returns a `Result`.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> sparsebox.nnls([[1, 0], [1, 0], [0, 1]], [2, 1, -1]).x.round(6)
+    array([1.5, 0. ])
+    """
+    return lsq_linear(
+        A,
+        b,
+        (0, np.inf),
+        x0=x0,
+        method=method,
+        tol=tol,
+        maxiter=maxiter,
+        max_nfev=max_nfev,
+        max_time=max_time,
+        callback=callback,
+        verbose=verbose,
+        linear_solver=linear_solver,
+        warm_start=warm_start,
+        options=options,
+    )

@@ -1,0 +1,104 @@
+"""The front door for minimisation."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sparsebox.api.bounded import METHODS, solve_bounded
+from sparsebox.api.run import Callback, Run
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.options import check_choice
+from sparsebox.core.result import Result
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.box import parse_bounds
+from sparsebox.model.objective import Objective
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: str | None = "auto",
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callback | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    hess_sparsity: Any = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+) -> Result:
+    """Minimise ``f(x)`` subject to ``lb <= x <= ub``.
+
+    The solve succeeds when ``clip(gradient, x - ub, x - lb)`` is within `tol` in the max-norm.
+    The functions are evaluated only inside the bounds.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns f(x).
+    x0, args
+        As in `root`.
+    method : str
+        "auto" picks from the derivatives given, and moves on if a method stalls. From gradients:
+        "ubopt", "projected-gradient" [1]_ and "interior-gradient" [2]_. With second derivatives:
+        "projected-newton", "projected-interior" [1]_ and "affine-newton" [3]_.
+    jac : callable, True or str, optional
+        ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
+        The default is central differences, at 2 n evaluations each.
+    hess : callable, optional
+        ``hess(x, *args)`` returns the Hessian, or one triangle of it, in any form `root` takes.
+    hessp : callable, optional
+        ``hessp(x, v, *args)`` returns the Hessian's product with v.
+    hess_sparsity : sparse matrix or array_like, optional
+        Where the Hessian can be nonzero; it is then estimated from a few gradients.
+    bounds : Bounds, sequence of (min, max), or (lb, ub), optional
+        With two variables a 2 by 2 value is read as two pairs, as SciPy does.
+    tol : float, optional
+        The default is 1e-6, adjusted if f is tiny or huge; see ``result.tol``.
+    maxiter : int, optional
+        The default is 15000.
+    callback, options, max_nfev, max_time, verbose, linear_solver, warm_start
+        As in `root`.
+
+    Returns
+    -------
+    Result
+        With ``jac``, the gradient, and ``bound_multipliers``, which cancel it on the bounds.
+
+    References
+    ----------
+    .. [1] M. Zhang, "Projected-search methods for constrained optimization", 2023.
+    .. [2] Y. Zhang, "Interior-point gradient methods with diagonal-scalings for simple-bound
+       constrained optimization", 2004.
+    .. [3] C. Kanzow and A. Klug, "On affine-scaling interior-point Newton methods for nonlinear
+       minimization with bound constraints", 2004.
+
+    Examples
+    --------
+    >>> import sparsebox
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> result = sparsebox.minimize(rosen, [-1.2, 1.0], jac=rosen_der, bounds=[(-2, 0.5), (-2, 2)])
+    >>> result.success, result.x.round(5)
+    (True, array([0.5 , 0.25]))
+    """
+    method = check_choice("method", "auto" if method is None else method, METHODS)
+    if constraints:
+        raise ValueError("constraints other than bounds are not supported.")
+    run = Run(
+        tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 15_000
+    )
+    x = run.start(x0)
+    box = parse_bounds(bounds, x.size, "pairs")
+    objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, x, run.monitor)
+    problem = Minimisation(objective, box, run.monitor, run.algebra)
+    return solve_bounded(run, problem, x, method, METHODS[method], options)

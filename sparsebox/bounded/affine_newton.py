@@ -1,0 +1,113 @@
+"""Algorithm 4.3 of Kanzow and Klug 2004, made globally convergent by a search."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sparsebox.bounded.headway import Headway
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.options import between
+from sparsebox.core.types import Mask, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.model.matrices import scaled
+from sparsebox.search.path import Path
+from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox_kernels import scalings
+from sparsebox_kernels.box import advance_inside, clip_step
+from sparsebox_kernels.vectors import dot, norm
+
+
+@dataclass(frozen=True)
+class AffineNewtonOptions:
+    """The constants of section 6."""
+
+    scaling: Literal["identification", "coleman-li", "heinkenschloss"] = "identification"
+    identification: Literal["rho1", "rho2"] = "rho2"
+    gamma: float = between(1e-3, 0)
+    sigma: float = between(0.9995, 0, 1)
+    globalise: bool = True
+
+
+def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOptions) -> None:
+    box, point = problem.box, problem.inside(start)
+    headway, step = Headway(problem, point, 30), np.empty(box.size)
+    while headway.lasts:
+        # (S.2) and (S.3): (D H + S) d = -D g, divided by D to make it symmetric.
+        d, s = scaling(point, options)
+        free = ~box.fixed & (d > 0)
+        if options.globalise:  # a negative entry of S would make the model less convex
+            direction = problem.curvature.step(point, free, np.maximum(s, 0) / d)
+        else:
+            direction = _unmodified_step(problem, point, free, s / d)
+
+        # (S.4) and (S.5)
+        length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
+        advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
+        trial: Iterate | None = problem.visit(step)
+        assert trial is not None
+        if not (_descends(problem, point, trial) if options.globalise else trial.finite):
+            trial = _search(problem, point, options)
+        if trial is None:
+            if problem.distrust_values():
+                continue
+            return
+        point = trial
+        problem.step(point)
+        headway.note(point)
+
+
+def degenerate(point: Iterate, options: AffineNewtonOptions) -> Mask:
+    """A_00 of (11), with the gradient, signed by the nearer bound, as the multiplier function."""
+    box, found = point.box, np.empty(point.x.size, bool)
+    residual = norm(np.clip(point.gradient, point.x - box.ub, point.x - box.lb))
+    rho = math.sqrt(residual if options.identification == "rho1" else 2 * residual)
+    scalings.degenerate_set(point.x, point.gradient, box.lb, box.ub, rho, found)
+    return found & ~box.fixed
+
+
+def scaling(point: Iterate, options: AffineNewtonOptions) -> tuple[Vector, Vector]:
+    """The diagonals of D and S in (19)."""
+    arrays = point.x, point.gradient, point.box.lb, point.box.ub
+    d, s = np.empty((2, point.x.size))
+    if options.scaling == "identification":
+        scalings.identification(*arrays, options.gamma, degenerate(point, options), d, s)
+    else:
+        scalings.coleman_li_family(*arrays, options.scaling == "heinkenschloss", d, s)
+    return d, s
+
+
+def _descends(problem: Minimisation, point: Iterate, trial: Iterate) -> bool:
+    """Whether the paper's step is good enough, as it always is near a solution."""
+    if not trial.finite:
+        return False
+    change, slope = trial.value - point.value, dot(point.gradient, trial.x - point.x)
+    if abs(change) <= problem.noise(point.value):
+        return trial.optimality < 0.9 * point.optimality
+    return change <= 0.1 * slope < 0
+
+
+def _search(problem: Minimisation, point: Iterate, options: AffineNewtonOptions) -> Iterate | None:
+    """Search along the Coleman-Li direction, which does not run into a bound that is active."""
+    box, x, g = problem.box, point.x, point.gradient
+    d, s = np.empty((2, x.size))
+    scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
+    p = problem.curvature.step(point, ~box.fixed & (d > 0), s / d)
+    inner = box.shrunk_towards(x, 0.99)
+    p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
+    if not -math.inf < (slope := dot(g, p)) < 0:
+        return None
+    trial = quasi_wolfe(Path(problem, point, p, slope, inner), 1.0, 1e20)
+    return None if trial is None else trial.point
+
+
+def _unmodified_step(problem: Minimisation, point: Iterate, free: Mask, barrier: Vector) -> Vector:
+    """The paper's solve, whatever the inertia."""
+    mask = free.astype(float)
+    matrix = scaled(problem.hessian(point), mask, mask, np.where(free, barrier, 1.0))
+    try:
+        return problem.algebra.factor("newton", matrix)(-mask * point.gradient)
+    except Singular:
+        return np.zeros_like(mask)

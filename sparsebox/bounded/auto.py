@@ -1,0 +1,85 @@
+"""The default method for minimisation with bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.bounded.framework import projected_search
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
+from sparsebox.bounded.projected_newton import NewtonDirections
+from sparsebox.bounded.ubopt import UboptOptions, ubopt
+from sparsebox.core.types import Vector
+from sparsebox.linalg.relaxation import relax
+from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.vectors import dot
+
+_SMALL = 60  # variables, up to which a Hessian by differences is cheap
+
+
+@dataclass(frozen=True)
+class AutoOptions(UboptOptions):
+    cubic_secant: bool = True
+
+
+def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
+    monitor = problem.monitor
+    if not problem.objective.second.available:
+        monitor.enter("ubopt")
+        ubopt(problem, start, options)
+        if problem.box.size > _SMALL:
+            return
+        start = problem.best()
+    directions = _Supervised(problem)
+    monitor.enter("projected-newton")
+    projected_search(problem, start, directions, options)
+    if np.isfinite(problem.box.lb).any() or np.isfinite(problem.box.ub).any():
+        monitor.enter("projected-interior")
+        projected_interior(problem, problem.best(), ProjectedInteriorOptions())
+        monitor.enter("projected-newton")
+        directions.allowance = np.inf
+        projected_search(problem, problem.best(), directions, options)
+    if problem.objective.second.available:
+        monitor.enter("ubopt")
+        ubopt(problem, problem.best(), options)
+
+
+class _Supervised(NewtonDirections):
+    """Newton directions, helped by relaxation, until the working set proves slow to settle."""
+
+    def __init__(self, problem: Minimisation) -> None:
+        super().__init__(problem.curvature)
+        self._problem = problem
+        self.allowance: float = 25  # iterations that change the working set
+
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        if self.allowance <= 0 and self._curvature.has_factored:
+            return None
+        return super().at(point)
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        super().learn(old, new)
+        self.allowance -= bool((old.working != new.working).any())
+
+    def _newton(self, point: Iterate) -> Vector:
+        """Sweeps over the model find its active set, which Newton steps find a cell at a time."""
+        curvature, box, x = self._curvature, self._problem.box, point.x
+        hessian = self._problem.hessian(point)
+        if (
+            curvature.is_cheap
+            or not curvature.has_factored
+            or not isinstance(hessian, sp.csr_array)
+        ):
+            return super()._newton(point)
+        relaxed = relax(hessian, x, point.gradient, box, dominance=0.1)
+        if relaxed is None:
+            return super()._newton(point)
+        free = (box.lb < relaxed) & (relaxed < box.ub)
+        moved = np.where(free, 0.0, relaxed - x)
+        d = moved + curvature.step(point, free, pull=-(hessian @ moved))
+        d = box.project(x + d) - x
+        d = min(d, relaxed - x, key=lambda p: dot(p, point.gradient + 0.5 * (hessian @ p)))
+        point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER  # the model releases these
+        return d

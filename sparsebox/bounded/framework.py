@@ -1,0 +1,87 @@
+"""Algorithm 3 of Zhang 2023: active-set methods with a projected search."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sparsebox.bounded.headway import Headway
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.types import Vector
+from sparsebox.model.box import NO_BOUND
+from sparsebox.search.path import Path
+from sparsebox.search.quasi_armijo import quasi_armijo
+from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox_kernels.paths import feasible_direction
+from sparsebox_kernels.vectors import max_abs
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    search: Literal["quasi-wolfe", "quasi-armijo"] = "quasi-wolfe"
+
+
+class Directions(ABC):
+    """What sets one method of the framework apart."""
+
+    patience = 100  # iterations without headway
+
+    @abstractmethod
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        """A descent direction d_k, as a vector and its factor; None to end the method."""
+
+    @abstractmethod
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        """Take note of a step."""
+
+    @abstractmethod
+    def reset(self) -> bool:
+        """After a failed search, fall back on something safer. False if there is nothing."""
+
+
+def projected_search(
+    problem: Minimisation, point: Iterate, directions: Directions, options: SearchOptions
+) -> Iterate:
+    """Iterate until progress ends; return the last point."""
+    search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
+    p, headway = np.empty_like(point.x), Headway(problem, point, directions.patience)
+    while headway.lasts and point.free_gradient > 0:
+        # Steps 5 to 8. The working set was flagged when the point was evaluated.
+        if (direction := directions.at(point)) is None:
+            break
+        slope = _modify(problem, point, *direction, p)
+
+        # Steps 9 and 10.
+        problem.near, trial = min(problem.epsilon, point.free_gradient), None
+        if -math.inf < slope < 0:
+            path = Path(problem, point, p, slope, problem.box)
+            trial = search(path, problem.exact_step(p, slope) or 1.0, longest_step(p, slope, point))
+        if trial is None:
+            if directions.reset() or problem.distrust_values():
+                continue
+            break
+        previous, point = point, problem.step(trial.point)
+        directions.learn(previous, point)
+        del previous, trial  # their arrays serve the next trial point
+        headway.note(point)
+    return point
+
+
+def _modify(problem: Minimisation, point: Iterate, d: Vector, factor: float, p: Vector) -> float:
+    g, flags = point.gradient, point.flags
+    return sum(problem.team.run(lambda k: feasible_direction(d[k], factor, g[k], flags[k], p[k])))
+
+
+def longest_step(p: Vector, slope: float, point: Iterate) -> float:
+    """A step that takes x past every bound that counts as finite."""
+    # Most steps are nowhere near it, and |g . p| / |g| bounds |p| from below without a pass.
+    typical = -slope / (p.size * point.free_gradient)
+    return 10 * NO_BOUND / (typical if typical > 0 else max_abs(p))
+
+
+def first_curvature(point: Iterate) -> float:
+    """With nothing known, the curvature that makes the largest entry of the step 1."""
+    return point.free_gradient

@@ -1,0 +1,96 @@
+"""The interior-point gradient method of Y. Zhang 2004."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsebox.bounded.framework import longest_step
+from sparsebox.bounded.headway import Headway
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.options import at_least, between, check_choice
+from sparsebox.core.types import Vector
+from sparsebox.model.arrays import real_vector
+from sparsebox.model.box import Box
+from sparsebox.search.path import Path
+from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox_kernels.box import step_to_boundary
+from sparsebox_kernels.vectors import dot, max_abs, secant_products
+
+
+@dataclass(frozen=True)
+class InteriorGradientOptions:
+    scaling: Any = "reciprocal"  # "power", "reciprocal", or scaling(x, gradient)
+    power: float = at_least(1.0, 1)
+    tau: float = between(0.99, 0, 1)
+
+    def __post_init__(self) -> None:
+        if not callable(self.scaling):
+            check_choice("options['scaling']", self.scaling, ("power", "reciprocal"))
+
+
+def interior_gradient(
+    problem: Minimisation, start: Iterate, options: InteriorGradientOptions
+) -> None:
+    box, point = problem.box, problem.inside(start)
+    headway, curvature = Headway(problem, point, 100), point.free_gradient
+    scaling = _scaling(problem, options)
+    while headway.lasts:
+        # (1) An entry that rounding has brought to its bound can go no further.
+        g = point.gradient
+        d = scaling(point, curvature)
+        room = np.where(g > 0, point.x - box.lb, box.ub - point.x)
+        p = np.where(room > 1e-15 * np.abs(point.x) + 1e-200, -d * g, 0.0)
+        if not -np.inf < (slope := dot(g, p)) < 0:
+            return
+
+        # (2) and (3)
+        to_boundary = options.tau * step_to_boundary(point.x, p, box.lb, box.ub)
+        guess = problem.exact_step(p, slope) or -slope / (curvature * dot(p, p) or np.inf) or 1.0
+        path = Path(problem, point, p, slope, box)
+        trial = quasi_wolfe(path, guess, min(to_boundary, longest_step(p, slope, point)))
+        if trial is None:
+            if problem.distrust_values():
+                continue
+            return
+
+        # (4)
+        ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)
+        curvature, point = sy / ss if sy > 0 and ss > 0 else curvature, trial.point
+        problem.step(point)
+        headway.note(point)
+
+
+def _scaling(
+    problem: Minimisation, options: InteriorGradientOptions
+) -> Callable[[Iterate, float], Vector]:
+    def own(point: Iterate, _: float) -> Vector:
+        given = problem.monitor.call(options.scaling, point.x.copy(), point.gradient.copy())
+        d = real_vector(given, "options['scaling'](x, gradient)", point.x.size)
+        if not (d >= 0).all():
+            raise ValueError(
+                f"options['scaling'] must be positive, but entry {(d >= 0).argmin()} is not."
+            )
+        return d
+
+    def power(point: Iterate, _: float) -> Vector:  # (18)
+        unit, h = _standard_form(problem.box, point)
+        return unit * unit * h**options.power
+
+    def reciprocal(point: Iterate, curvature: float) -> Vector:  # (19), with r = c + 2 max(-g, 0)
+        unit, h = _standard_form(problem.box, point)
+        reach = min(1.0, max_abs(h * point.gradient) / curvature) ** 0.5
+        return unit * h / (np.abs(point.gradient) + max(reach, 0.1) * curvature * unit + 1e-300)
+
+    if callable(options.scaling):
+        return own
+    return power if options.scaling == "power" else reciprocal
+
+
+def _standard_form(box: Box, point: Iterate) -> tuple[Vector, Vector]:
+    """Each variable's unit, which is 1 or its box's width if less, and h of (8) in those units."""
+    unit = np.minimum(box.ub - box.lb, 1.0)
+    room = np.where(point.gradient > 0, point.x - box.lb, box.ub - point.x)
+    return unit, np.fmin(room / unit, 1.0)

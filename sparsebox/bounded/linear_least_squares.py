@@ -1,0 +1,149 @@
+"""min |A x - b|^2 / 2 in a box: exact steps, and Newton steps that never form A^T A."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.bounded.curvature import Curvature
+from sparsebox.bounded.framework import SearchOptions, projected_search
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.projected_newton import NewtonDirections
+from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import EPS, Mask, Matrix, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.damped import DampedLeastSquares
+from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.box import Box
+from sparsebox.model.matrices import column_norms, scaled
+from sparsebox.model.objective import Objective
+from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.vectors import dot, norm
+
+
+class LinearLeastSquares(Minimisation):
+    """At its points `fun` is the residual."""
+
+    def __init__(
+        self, a: Matrix, b: Vector, box: Box, x0: Vector, monitor: Monitor, algebra: LinearAlgebra
+    ) -> None:
+        m, n = a.shape
+        if isinstance(a, LinearOperator) and algebra.wish == "auto" and n <= 500 and m * n <= 5e6:
+            a = np.column_stack([a @ unit for unit in np.eye(n)])  # cheaper than one Krylov solve
+        small = m * n * min(m, n) <= 2e10 if isinstance(a, np.ndarray) else n <= 20_000
+        self.affordable = small and not algebra.is_iterative(a)  # to factor
+        self.a, self.b, self._transpose = a, b, a.T
+        hessians = None, lambda x, v: self._transpose @ (a @ v), None
+        objective = Objective(self._value_and_gradient, True, hessians, (), box, x0, monitor)
+        super().__init__(objective, box, monitor, algebra)
+        self.curvature = _LeastSquaresSteps(self)
+
+    def evaluate(self, x: Vector) -> Iterate:
+        point = super().evaluate(x)
+        point.fun = self._residual
+        return point
+
+    def exact_step(self, p: Vector, slope: float) -> float | None:
+        image = self.a @ p
+        return -slope / curvature if (curvature := dot(image, image)) > 0 else None
+
+    def nonnegative_scaling(self) -> object:
+        """x / (A^T A x) of Merritt and Zhang, if A, b and x are all non-negative; else None."""
+        entries = self.a if isinstance(self.a, np.ndarray) else getattr(self.a, "data", None)
+        if entries is None or entries.min(initial=0) < 0 or self.b.min() < 0:
+            return None
+        if self.box.lb.any() or np.isfinite(self.box.ub).any():
+            return None
+        offset = self._transpose @ self.b
+        return lambda x, g: x / np.maximum(g + offset, EPS * offset + 1e-300)
+
+    def aim_at_rounding(self) -> None:
+        """Go on past the tolerance, if that is affordable, until Newton steps gain nothing."""
+        if self.affordable:
+            self.escape = lambda point: point if point.free_gradient > 0 else None
+
+    def _gradient_noise(self, point: Iterate) -> Vector:
+        return 100 * EPS * column_norms(self.a) * (norm(self.b) + norm(point.fun))
+
+    def _value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
+        self._residual = residual = self.a @ x - self.b
+        return 0.5 * dot(residual, residual), self._transpose @ residual
+
+
+def auto(problem: LinearLeastSquares, start: Iterate, options: UboptOptions) -> None:
+    """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
+    problem.monitor.enter("ubopt")
+    limit = min(300, 3 * start.x.size) if problem.affordable else 3000
+    projected_search(problem, start, _Limited(problem, options, limit), options)
+    problem.monitor.enter("projected-newton")
+    projected_search(problem, problem.best(), _FaceByFace(problem.curvature), SearchOptions())
+
+
+class _Limited(ReducedHessian):
+    def __init__(self, problem: Minimisation, options: UboptOptions, iterations: int) -> None:
+        super().__init__(problem, options)
+        self._monitor, self._left = problem.monitor, iterations
+
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        self._left -= 1
+        return (
+            super().at(point)
+            if self._left >= 0 and point.free_gradient > self._monitor.tol
+            else None
+        )
+
+
+class _FaceByFace(NewtonDirections):
+    """Releases bounds only at the minimum of a face, so no face comes twice."""
+
+    patience = 3
+
+    def __init__(self, curvature: Curvature) -> None:
+        super().__init__(curvature)
+        self._face_done = True
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        super().learn(old, new)
+        self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
+
+    def reset(self) -> bool:
+        releasing, self._face_done = self._face_done, True
+        return not releasing
+
+    def _newton(self, point: Iterate) -> Vector:
+        if self._face_done or not point.gradient[~_on_bound(point)].any():
+            return super()._newton(point)
+        return self._curvature.step(point, ~_on_bound(point))
+
+
+def _on_bound(point: Iterate) -> Mask:
+    return point.flags & (NEAR_LOWER | NEAR_UPPER) > 0
+
+
+class _LeastSquaresSteps(Curvature):
+    def __init__(self, problem: LinearLeastSquares) -> None:
+        super().__init__(problem)
+        self._a, self._size = problem.a, norm(problem.b)
+        self._damped, self._norms = DampedLeastSquares(problem.algebra), np.empty(0)
+
+    def step(
+        self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
+    ) -> Vector:
+        if self._norms.size == 0:
+            norms = column_norms(self._a)
+            self._norms = np.where(norms > 0, norms, 1.0)
+        # The least damping that keeps rounding in the residual from moving x along a null space.
+        residual, ones = point.fun, np.ones(point.fun.size)
+        relative = 10 * EPS * norm(residual) / (self._size + norm(residual))
+        squares = np.where(free, barrier, 0.0) + (1e-26 + relative) * self._norms**2
+        centre, self.has_factored = np.where(free, pull, 0.0) / squares, True
+        if isinstance(self._a, np.ndarray):
+            part, kept = self._a[:, free], free
+        else:
+            part, kept = scaled(self._a, ones, free.astype(float)), np.ones_like(free)
+        try:
+            solve = self._damped.factor(part, ones, np.sqrt(squares[kept]))
+            centre[kept] += solve(-residual - self._a @ centre)
+        except Singular:
+            return super().step(point, free, barrier, pull)
+        return centre

@@ -1,0 +1,56 @@
+"""A point of a bound-constrained minimisation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.point import Point
+from sparsebox.core.types import Flags, Mask, Vector
+from sparsebox.model.box import Box
+from sparsebox_kernels.paths import WORKING
+
+Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
+
+
+@dataclass(slots=True, eq=False)
+class Iterate(Point):
+    """Its arrays go back to `spare` when it is dropped, so hold the point and not just them."""
+
+    value: float
+    gradient: Vector
+    flags: Flags
+    box: Box
+    spare: list[Arrays]
+    has_gradient: bool = False
+    free_gradient: float = np.nan  # the max-norm of the gradient outside the working set
+
+    def __del__(self) -> None:
+        self.spare.append((self.x, self.gradient, self.flags))
+
+    @property
+    def finite(self) -> bool:
+        return abs(self.value) < np.inf and self.free_gradient < np.inf
+
+    @property
+    def working(self) -> Mask:
+        return self.flags >= WORKING
+
+    def beats(self, other: Point, start: Point) -> bool:
+        assert isinstance(other, Iterate) and isinstance(start, Iterate)
+        if abs(self.value - other.value) > 1e-11 * abs(other.value) or self.value > start.value:
+            return self.value < other.value
+        return self.optimality <= other.optimality
+
+    def scalars(self) -> dict[str, float]:
+        return {"optimality": self.optimality, "fun": self.value}
+
+    def fields(self) -> dict[str, Any]:
+        g = self.gradient
+        held = (g >= self.x - self.box.lb) | (g <= self.x - self.box.ub)
+        return Point.fields(self) | {
+            "jac": g.copy(),
+            "constr_violation": 0.0,
+            "multipliers": [],
+            "bound_multipliers": np.where(held, -g, 0.0),
+        }

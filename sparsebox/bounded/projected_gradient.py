@@ -1,0 +1,30 @@
+"""Algorithm 3 of Zhang 2023 with the projected gradient as its direction."""
+
+from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.types import Vector
+from sparsebox_kernels.vectors import secant_products
+
+
+def projected_gradient(problem: Minimisation, start: Iterate, options: SearchOptions) -> None:
+    projected_search(problem, start, SteepestDescent(), options)
+
+
+class SteepestDescent(Directions):
+    """The first trial step is Barzilai and Borwein's."""
+
+    def __init__(self) -> None:
+        self._curvature = 0.0
+
+    def at(self, point: Iterate) -> tuple[Vector, float]:
+        return point.gradient, -1 / (self._curvature or first_curvature(point))
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        ss, sy = secant_products(old.x, new.x, old.gradient, new.gradient)
+        if sy > 0 and ss > 0:
+            self._curvature = sy / ss
+
+    def reset(self) -> bool:
+        known, self._curvature = self._curvature, 0.0
+        return known > 0

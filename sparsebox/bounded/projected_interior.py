@@ -1,0 +1,118 @@
+"""The primal-dual method of Forsgren and Gill with a projected search (Zhang 2023, 3.5, 5.2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsebox.bounded.headway import Headway
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.options import between
+from sparsebox.core.team import Team
+from sparsebox.core.types import Vector
+from sparsebox.model.box import Box
+from sparsebox.model.sides import Sides
+from sparsebox.search.path import Path
+from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox_kernels.box import step_to_boundary
+from sparsebox_kernels.vectors import dot
+
+
+@dataclass(frozen=True)
+class ProjectedInteriorOptions:
+    projected: bool = True
+    sigma: float = between(0.9, 0, 1)
+
+
+@dataclass(slots=True)
+class PrimalDual:
+    """v = (x, z) under the name `x`, with the merit function's value there."""
+
+    x: Vector
+    value: float
+    primal: Iterate
+    gaps: Vector
+    z: Vector
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.primal.has_gradient
+
+
+def projected_interior(
+    problem: Minimisation, start: Iterate, options: ProjectedInteriorOptions
+) -> None:
+    merit = Merit(problem)
+    v = merit.first_point(start)
+    headway = Headway(problem, v.primal, 50)
+    while headway.lasts:
+        direction = merit.newton_direction(v)  # (5.1)
+        region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
+        direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
+        slope, trial = dot(merit.gradient(v), direction), None
+        if -math.inf < slope < 0:
+            longest = step_to_boundary(v.x, direction, region.lb, region.ub)
+            path = Path(merit, v, direction, slope, region)
+            trial = quasi_wolfe(path, 1.0, 1e20 if options.projected else min(longest, 1e20))
+        if trial is not None:
+            v = trial.point
+            problem.step(v.primal)
+            headway.note(v.primal)
+        mu = merit.mu
+        v = merit.lower_mu(v, -slope, stuck=trial is None)
+        if trial is None and merit.mu == mu and not problem.distrust_values():
+            return
+
+
+class Merit:
+    """M(x, z) = f(x) - sum(mu log(gap) + mu log(z gap) - z gap), over the finite bounds."""
+
+    def __init__(self, problem: Minimisation) -> None:
+        self._problem, self._sides, self._n = problem, Sides(problem.box), problem.box.size
+        lb = np.append(problem.box.lb, np.zeros(self._sides.size))
+        self.box = Box(lb, np.append(problem.box.ub, np.full(self._sides.size, np.inf)))
+        self.moving, self.team = np.empty(lb.size, bool), Team(lb.size, alone=True)
+        self.mu = self._first_mu = 0.0
+
+    def first_point(self, start: Iterate) -> PrimalDual:
+        problem, sides = self._problem, self._sides
+        primal = problem.visit(problem.box.pushed_inside(start.x, 0.01)) if sides.size else start
+        primal = primal if primal.finite else problem.inside(start)
+        gaps, pressure = sides.gaps(primal.x), np.abs(sides.along(primal.gradient))
+        if sides.size:
+            typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
+            self.mu = self._first_mu = 0.1 * typical
+        return self._join(primal, self.mu / gaps)
+
+    def buffer(self) -> Vector:
+        return np.empty(self.box.size)
+
+    def evaluate(self, v: Vector) -> PrimalDual:
+        return self._join(self._problem.evaluate(v[: self._n]), v[self._n :])
+
+    def gradient(self, v: PrimalDual) -> Vector:
+        by_x = self._problem.gradient(v.primal) + self._sides.spread(v.z - 2 * self.mu / v.gaps)
+        return np.append(by_x, v.gaps - self.mu / v.z)
+
+    def noise(self, value: float) -> float:
+        return self._problem.noise(abs(value) + 100 * self.mu * self._sides.size)
+
+    def newton_direction(self, v: PrimalDual) -> Vector:
+        sides, ratio, target = self._sides, v.z / v.gaps, self.mu / v.gaps
+        free = ~self._problem.box.fixed
+        dx = self._problem.curvature.step(v.primal, free, sides.total(ratio), sides.spread(target))
+        return np.append(dx, target - v.z - ratio * sides.along(dx))
+
+    def lower_mu(self, v: PrimalDual, decrement: float, stuck: bool) -> PrimalDual:
+        """Move on once the step just taken promised little compared with the barrier's size."""
+        if stuck or decrement <= 3 * self.mu * self._sides.size:
+            factor = 0.05
+            least = 1e-3 * self._problem.monitor.tol * min(self._problem.monitor.tol, 1.0)
+            self.mu = max(factor * self.mu, min(self.mu, least), 1e-40 * self._first_mu)
+        return self._join(v.primal, v.z)
+
+    def _join(self, primal: Iterate, z: Vector) -> PrimalDual:
+        gaps = self._sides.gaps(primal.x)
+        barrier = dot(z, gaps) - self.mu * float(np.log(z * gaps * gaps).sum())
+        return PrimalDual(np.append(primal.x, z), primal.value + barrier, primal, gaps, z)

@@ -1,0 +1,45 @@
+"""Algorithm 3 of Zhang 2023, with the direction (3.6) taken from the Hessian."""
+
+import numpy as np
+
+from sparsebox.bounded.curvature import Curvature
+from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.types import Vector
+from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+
+
+def projected_newton(problem: Minimisation, start: Iterate, options: SearchOptions) -> None:
+    projected_search(problem, start, NewtonDirections(problem.curvature), options)
+
+
+class NewtonDirections(Directions):
+    patience = 15
+
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature, self._failed = curvature, False
+
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        if self._failed:
+            return point.gradient, -1 / first_curvature(point)
+        return self._newton(point), 1.0
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        self._failed = False
+
+    def reset(self) -> bool:
+        self._failed = not self._failed
+        return self._failed
+
+    def _newton(self, point: Iterate) -> Vector:
+        """Step 8 would spoil a direction that leaves the box, so solve again without those."""
+        free = ~point.working
+        d = self._curvature.step(point, free)
+        for _ in range(3 if self._curvature.is_cheap else 0):
+            blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
+            if not blocked.any() or not point.gradient[free & ~blocked].any():
+                break
+            free &= ~blocked
+            d = self._curvature.step(point, free)
+        return d

@@ -1,0 +1,177 @@
+"""UBOPT, the limited-memory reduced-Hessian method of Zhang 2023, 3.4."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.options import at_least
+from sparsebox.core.types import EPS, Indices, Mask, Vector
+from sparsebox_kernels import basis, triangles
+from sparsebox_kernels.vectors import dot
+
+
+@dataclass(frozen=True)
+class UboptOptions(SearchOptions):
+    memory: int | None = at_least(None, 2)
+    reinitialise: bool = True
+    cubic_secant: bool = False
+
+    def memory_for(self, n: int) -> int:
+        """By default as much as is cheap: each vector costs two passes an iteration."""
+        return min(self.memory or min(max(400_000 // n, 4), 60), max(n, 2))
+
+
+def ubopt(problem: Minimisation, start: Iterate, options: UboptOptions) -> None:
+    projected_search(problem, start, ReducedHessian(problem, options), options)
+
+
+class ReducedHessian(Directions):
+    """H = Z R^T R Z^T + sigma (I - Z Z^T), where B = Z T and only B, T and R are stored.
+
+    The columns of B are the recent directions and the newest gradient, oldest first. They are the
+    rows `_slots[:_size]` of `_vectors`, and are zero on the working set.
+    """
+
+    def __init__(self, problem: Minimisation, options: UboptOptions) -> None:
+        n, self._team = problem.box.size, problem.team
+        self._memory, self._reinitialise = options.memory_for(n), options.reinitialise
+        self._cubic_secant = options.cubic_secant
+        self._vectors = np.empty((self._memory + 1, n))
+        self._slots = np.arange(self._memory + 1)
+        self._t, self._r = np.zeros((2, self._memory + 1, self._memory + 1))
+        self._size, self._sigma = 0, 0.0
+        self._gradient = np.empty(0)  # Z^T g
+        self._accepted = self._drifted = self._shrunk = self._learned = False
+
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        if self._size == 0:
+            self._sigma = self._sigma or first_curvature(point)
+            self._absorb(point, point)
+        size = self._size
+        q = -triangles.solve(
+            self._r, triangles.solve(self._r, self._gradient, True), False
+        )  # (3.16)
+        # The direction takes the gradient's place, unless that would leave B nearly singular.
+        length = dot(q, q)
+        swap = self._accepted and q[-1] * q[-1] > 1e-14 * length
+        d = self._vectors[self._slots[size - 1 if swap else size]]
+        found = self._combine(self._slots[:size], triangles.solve(self._t, q, False), d)
+        if swap:
+            self._t[:size, size - 1] = q
+        self._accepted, self._drifted = False, not abs(found - length) <= 1e-7 * length
+        return d, 1.0
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        s, y = self._absorb(old, new)
+        if self._cubic_secant and not self._shrunk and (sy := dot(s, y)) > 1e-9 * abs(old.value):
+            # Biggs 1973: the curvature at the new point, from the cubic through both values.
+            ratio = 6 * (old.value - new.value + dot(self._gradient, s)) / sy - 2
+            y *= min(max(ratio, 0.1), 10.0)
+        triangles.bfgs_update(self._r, s, y)
+        if self._size > self._memory:
+            triangles.drop_first(self._t, self._r, self._gradient)
+            self._size, self._gradient = self._memory, self._gradient[:-1]
+            self._slots = np.append(self._slots[1:], self._slots[0])
+        self._learned = True
+
+    def reset(self) -> bool:
+        learned, self._learned, self._size, self._sigma = self._learned, False, 0, 0.0
+        return learned
+
+    def _absorb(self, old: Iterate, new: Iterate) -> tuple[Vector, Vector]:
+        """Move to the new working set and offer its gradient to the basis; return Z^T s, Z^T y."""
+        inverse, condition = triangles.invert(self._t, self._size)
+        if self._size and (self._drifted or not condition < 1e4):
+            self._orthogonalise()
+            inverse, _ = triangles.invert(self._t, self._size)
+        dots, lost, sy, yy, self._shrunk = self._products(old, new, True, inverse)
+        if self._shrunk:
+            dots = dots[self._restrict(np.eye(self._size) - lost)]
+            inverse, _ = triangles.invert(self._t, self._size)
+        if self._reinitialise and sy > 0 and 0 < yy / sy < math.inf:
+            self._sigma = yy / sy
+
+        size, whole = self._size, dots[-1, 0]
+        reduced = np.empty((3, size + 1))  # of the gradient, s and y
+        reduced[:, :size] = dots[:-1].T @ inverse
+        u = reduced[0, :size]
+        if dots[-1, 0] - u @ u < 1e-2 * whole:  # too much cancels: orthogonalise explicitly
+            slots = self._slots[: size + 1]
+            self._combine(slots, np.append(-inverse @ u, 1), self._vectors[slots[-1]])
+            dots = self._products(old, new, False, inverse)[0]
+            u = dots[:-1, 0] @ inverse
+            reduced[0, :size] += u
+        outside = dots[-1, 0] - u @ u
+        self._accepted = outside > max(1e-2 * dots[-1, 0], 1e-20 * whole)
+        if self._accepted:  # (3.18) and (3.19)
+            rho = math.sqrt(outside)
+            reduced[0, size], reduced[1:, size] = rho, (dots[-1, 1:] - reduced[1:, :size] @ u) / rho
+            self._t[size] = self._r[size] = self._r[:, size] = 0.0
+            self._t[:size, size], self._t[size, size] = u, rho
+            self._r[size, size] = math.sqrt(self._sigma)
+            self._size += 1
+        self._gradient = reduced[0, : self._size]
+        return reduced[1, : self._size], reduced[2, : self._size]
+
+    def _combine(self, slots: Indices, weights: Vector, out: Vector) -> float:
+        vectors = self._vectors
+        return sum(
+            self._team.run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k]))
+        )
+
+    def _products(self, old: Iterate, new: Iterate, load_gradient: bool, inverse: Vector) -> Any:
+        """The outputs of `basis.advance`, summed over the parts: dots, lost, s.y, y.y, changed."""
+        slots = self._slots[: self._size + 1]
+
+        def work(k: slice) -> tuple[Any, ...]:
+            dots, lost = np.zeros((slots.size, 3)), np.zeros(inverse.shape)
+            pair = old.x[k], new.x[k], old.gradient[k], new.gradient[k], old.flags[k], new.flags[k]
+            scalars = basis.advance(
+                self._vectors, slots, k.start, *pair, load_gradient, inverse, lost, dots
+            )
+            return dots, lost, *scalars
+
+        parts = self._team.run(work)
+        return parts[0] if len(parts) == 1 else [sum(values) for values in zip(*parts, strict=True)]
+
+    def _restrict(self, gram: Vector) -> Mask:
+        """Re-factor after Z has changed so that Z^T Z is `gram`, however many rows it lost.
+
+        Columns that have become dependent are dropped. Return which slots stay, the spare last.
+        """
+        size = self._size
+        factor, sound = triangles.cholesky(gram, np.full(size, 1e-6), True)
+        factor, r = factor[sound], self._r[:size, :size]
+        half = r @ factor.T
+        hessian = half.T @ half + self._sigma * (np.eye(len(factor)) - factor @ factor.T)
+        self._size = kept = len(factor)
+        self._t[:kept, :kept] = factor @ self._t[:size, :size][:, sound]
+        self._r[:kept, :kept] = triangles.cholesky(
+            hessian, EPS * np.abs(hessian.diagonal()), False
+        )[0]
+        staying = np.append(sound, True)
+        slots = self._slots[: size + 1]
+        slots[:] = np.append(slots[staying], slots[~staying])
+        return staying
+
+    def _orthogonalise(self) -> None:
+        """Make B orthonormal, newest vector first, so that later drops leave the same spans."""
+        size = self._size
+        slots = self._slots[:size]
+        if not np.isfinite(self._t[:size, :size]).all():
+            self._size = 0
+            return
+        q, t = np.linalg.qr(self._t[:size, :size][:, ::-1])
+        weights = triangles.invert(np.ascontiguousarray(t), size)[0][::-1, ::-1]
+        for j, slot in enumerate(slots):
+            self._combine(slots[j:], weights[j:, j].copy(), self._vectors[slot])
+        self._r[:size, :size] = np.linalg.qr(self._r[:size, :size] @ q[:, ::-1], "r")
+        gram = basis.gram(self._vectors, slots)
+        self._t[:size, :size], sound = triangles.cholesky(gram, np.full(size, 1e-2), True)
+        if not sound.all():
+            self._size = 0

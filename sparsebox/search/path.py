@@ -1,0 +1,97 @@
+"""psi(a) = f(clip(x + a p)), the function that a projected search works on (Zhang 2023, 3.2.2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparsebox.core.team import Team
+from sparsebox.core.types import Mask, Vector
+from sparsebox.model.box import Box
+from sparsebox_kernels import paths
+
+FEW_KINKS = 16
+
+
+class Smooth(Protocol):
+    """A function to search on. Its points have the attributes `x` and `value`."""
+
+    moving: Mask  # scratch space
+    team: Team
+
+    def buffer(self) -> Vector:
+        """An array that the next `evaluate` will own."""
+
+    def evaluate(self, x: Vector) -> Any: ...
+
+    def gradient(self, point: Any) -> Vector: ...
+
+    def noise(self, value: float) -> float:
+        """The change in the value that may be no more than rounding."""
+
+
+@dataclass(slots=True)
+class Trial:
+    """A step, with psi(step) - psi(0) and the one-sided derivatives, which are NaN if unknown."""
+
+    step: float
+    point: Any
+    change: float
+    left: float
+    right: float
+
+
+class Path:
+    def __init__(self, function: Smooth, start: Any, p: Vector, slope: float, box: Box) -> None:
+        """`slope` is the right derivative at 0, and must be negative."""
+        self._function, self._p, self._box = function, p, box
+        self.origin = Trial(0.0, start, 0.0, slope, slope)
+
+    def at(self, step: float, ceiling: float, kink: bool = False) -> Trial:
+        """Evaluate psi. The gradient is not asked for where the change is above `ceiling`."""
+        function, start, p, box = self._function, self.origin.point, self._p, self._box
+        x, moving, run = function.buffer(), function.moving, function.team.run
+        run(lambda k: paths.project_step(start.x[k], p[k], *box.sides(k), step, x[k], moving[k]))
+        if kink:  # rounding must not leave these short of their bounds
+            index = np.flatnonzero(self._kink_steps(slice(None)) == step)
+            x[index], moving[index] = self._ends(index), False
+        point = function.evaluate(x)
+        change, noise = point.value - start.value, function.noise(start.value)
+        if not abs(change) < math.inf:
+            return Trial(step, point, math.inf, math.nan, math.nan)
+        if change > max(ceiling, noise) and not point.has_gradient:
+            return Trial(step, point, change, math.nan, math.nan)
+        g = function.gradient(point)
+        left = right = sum(run(lambda k: paths.moving_slope(g[k], p[k], moving[k])))
+        if not abs(right) < math.inf:
+            return Trial(step, point, math.inf, math.nan, math.nan)
+        if kink:
+            left += float(g[index] @ p[index])
+        if abs(change) <= noise:
+            g0 = function.gradient(start)
+            estimate = sum(run(lambda k: paths.chord_change(start.x[k], x[k], g0[k], g[k])))
+            change = estimate if abs(estimate) <= 2 * noise else change
+        return Trial(step, point, change, left, right)
+
+    def kinks(self, a: float, b: float) -> Vector | None:
+        """The kink steps strictly between a and b, the nearest to a first.
+
+        None if there are more than a few: psi then looks smooth, and none need be sorted.
+        """
+        low, high = min(a, b), max(a, b)
+        index = np.empty(FEW_KINKS, np.int32)
+        arrays = self.origin.point.x, self._p, self._box.lb, self._box.ub
+        count = paths.find_kinks(
+            *arrays, math.nextafter(low, high), math.nextafter(high, low), index
+        )
+        if count > FEW_KINKS:
+            return None
+        steps = np.unique(self._kink_steps(index[:count])) if count else np.empty(0)
+        return steps if a < b else steps[::-1]
+
+    def _ends(self, index: Any) -> Vector:
+        return np.where(self._p[index] > 0, self._box.ub[index], self._box.lb[index])
+
+    def _kink_steps(self, index: Any) -> Vector:
+        return (self._ends(index) - self.origin.point.x[index]) / self._p[index]

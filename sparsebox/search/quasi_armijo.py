@@ -1,0 +1,17 @@
+"""Backtracking along a projected path."""
+
+from sparsebox.search.path import Path, Trial
+
+SUFFICIENT = 0.3  # the value of Zhang 2023, 5.1.1
+
+
+def quasi_armijo(path: Path, step: float, longest: float) -> Trial | None:
+    """The first of step, step / 2, ... that meets condition C1; None if there is none."""
+    step = min(step, longest)
+    for _ in range(80):
+        ceiling = SUFFICIENT * step * path.origin.right
+        trial = path.at(step, ceiling)
+        if trial.change <= ceiling:
+            return trial
+        step /= 2
+    return None

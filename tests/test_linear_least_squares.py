@@ -1,0 +1,94 @@
+"""`lsq_linear` and `nnls` against SciPy's."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
+
+from sparsebox import lsq_linear, nnls
+
+
+def random_problem(seed, kind):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 80, 2)
+    a, b = rng.normal(size=(m, n)), rng.normal(size=m)
+    if kind == "deficient":
+        rank = max(1, min(m, n) // 2)
+        a = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
+    if kind == "rescaled":
+        a, b = (
+            a * 10 ** rng.uniform(-3, 3, n) * 10 ** rng.uniform(-6, 6),
+            b * 10 ** rng.uniform(-6, 6),
+        )
+    return a, b, rng
+
+
+def assert_as_good(a, b, result, reference):
+    assert result.success, result.message
+    assert np.linalg.norm(a @ result.x - b) <= np.linalg.norm(
+        a @ reference - b
+    ) + 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("kind", ["plain", "deficient", "rescaled"])
+@given(seed=st.integers(0, 10**6), form=st.sampled_from([np.asarray, sp.csr_array]))
+def test_nnls_agrees_with_scipy(kind, seed, form):
+    a, b, _ = random_problem(seed, kind)
+    result = nnls(form(a), b)
+    assert result.x.min() >= 0
+    # On a deficient matrix SciPy may fit rounding noise with a huge x; a ridge keeps it honest.
+    ridge = 1e-9 * np.eye(a.shape[1]) * (kind == "deficient")
+    expected = scipy.optimize.nnls(
+        np.vstack([a, ridge]), np.append(b, ridge[0] * 0), maxiter=10**5
+    )[0]
+    assert_as_good(a, b, result, expected)
+    if kind != "deficient" and a.shape[0] > a.shape[1]:
+        assert_allclose(result.x, expected, rtol=1e-6, atol=1e-9 * expected.max())
+
+
+@pytest.mark.parametrize("kind", ["plain", "deficient", "rescaled"])
+@given(
+    seed=st.integers(0, 10**6), form=st.sampled_from([np.asarray, sp.csr_array, aslinearoperator])
+)
+def test_lsq_linear_agrees_with_scipy(kind, seed, form):
+    a, b, rng = random_problem(seed, kind)
+    reach = np.linalg.norm(b) / np.linalg.norm(a, axis=0)
+    lb, ub = -reach * rng.random(a.shape[1]), reach * rng.random(a.shape[1])
+    result = lsq_linear(form(a), b, (lb, ub))
+    assert np.all(lb <= result.x) and np.all(result.x <= ub)
+    assert_as_good(a, b, result, scipy.optimize.lsq_linear(a, b, (lb, ub), "bvls", 1e-14).x)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("condition", [1e4, 1e7, 1e9])
+def test_high_accuracy_when_ill_conditioned(form, condition):
+    rng = np.random.default_rng(0)
+    u, _, vt = np.linalg.svd(rng.normal(size=(150, 80)), full_matrices=False)
+    a = u * np.geomspace(1, 1 / condition, 80) @ vt
+    x = rng.random(80) * (rng.random(80) < 0.7)
+    assert_allclose(nnls(form(a), a @ x).x, x, atol=1e-13 * condition)
+
+
+def test_multiplicative_scaling_is_the_default_where_it_applies():
+    rng = np.random.default_rng(0)
+    a, b = rng.random((60, 30)) * np.logspace(0, -2, 30), rng.random(60)
+    default, power = (
+        nnls(a, b, x0=np.ones(30), method="interior-gradient", maxiter=100, options=options)
+        for options in (None, {"scaling": "power"})
+    )
+    assert default.cost < power.cost
+
+
+def test_two_by_two_bounds_are_sides():
+    assert_allclose(lsq_linear(np.eye(2), [9, -9], [(0, 1), (2, 3)]).x, [2, 1])
+
+
+def test_bad_data():
+    with pytest.raises(ValueError, match="b has 3 entries"):
+        nnls(np.eye(2), [1, 2, 3])
+    with pytest.raises(ValueError, match="A must be a matrix"):
+        nnls([1, 2], [1, 2])
