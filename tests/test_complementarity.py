@@ -182,3 +182,43 @@ def test_bad_data():
         lcp(np.eye(3), [1, 1])
     with pytest.raises(ValueError, match="3 entries where 2"):
         mcp(lambda x: np.ones(3), [1, 1])
+
+
+@pytest.mark.parametrize("method", ["auto", "active-set"])
+def test_running_off_to_infinity_is_no_success(method):
+    matrix = [[4, -6, -6, 8], [-6, 13, 7, -14], [-6, 7, 10, -11], [8, -14, -11, 17]]
+    assert not lcp(matrix, [-1, 3, -3, 0], method=method).success
+
+
+@pytest.mark.parametrize("divide", [False, True])
+def test_default_tol_on_a_fine_grid(divide):
+    n = 20_000
+    h, t = 1 / (n + 1), np.arange(1, n + 1) / (n + 1)
+    matrix = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) / (
+        h * h if divide else 1
+    )
+    load, bounds = np.full(n, 1 if divide else h * h), (0.3 - 4 * (t - 0.5) ** 2, None)
+    down = lcp(matrix, load, bounds=bounds)
+    up = lcp(matrix, -8 * load, bounds=bounds, warm_start=down)
+    assert down.success and up.success
+    assert_allclose(up.x, 4 * t * (1 - t), atol=1e-5)
+
+
+def test_default_tol_sees_the_units_of_the_rows_that_matter():
+    assert not lcp(1e11 * np.array([[2, 1], [1, 2]]), [300, 300], [1e-9, 1e-9]).x.any()
+    assert_allclose(lcp(1e-9 * np.eye(2), [-1e-9, 1]).x, [1, 0])
+    assert_allclose(lcp(np.diag([1e-9, 1]), [-1e-9, 0], [3, 1], bounds=[(0, None), (1, 1)]).x, 1)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_degenerate_solutions_land_on_their_bounds(seed):
+    rng = np.random.default_rng(seed)
+    half, kind = rng.normal(size=(40, 10)), rng.integers(3, size=40)
+    x, f = rng.random(40) * (kind == 0), rng.random(40) * (kind == 1)
+    result = lcp(half @ half.T, f - half @ (half.T @ x))
+    assert result.success and not result.x[result.fun > 1e-8].any()
+
+
+def test_the_row_of_a_fixed_variable_may_be_undefined():
+    result = mcp(lambda p: [p[0] - 1, -np.inf], [3, 0], bounds=[(0, None), (0, 0)])
+    assert_allclose(result.x, [1, 0])

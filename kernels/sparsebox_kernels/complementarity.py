@@ -9,10 +9,10 @@ from .jit import Indices, Vector, kernel, unsigned
 
 @kernel
 def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
-    """clip(f, x - ub, x - lb), but NaN wherever f is not finite."""
+    """clip(f, x - ub, x - lb), but NaN wherever f is not finite and x is not fixed."""
     for i in range(x.size):
         clipped = min(max(f[i], x[i] - ub[i]), x[i] - lb[i])
-        out[i] = clipped if abs(f[i]) < np.inf else np.nan
+        out[i] = clipped if abs(f[i]) < np.inf else 0.0 if lb[i] == ub[i] else np.nan
 
 
 @kernel

@@ -1,12 +1,11 @@
 """Reduced-space Newton: pin the variables that look active, and solve for the rest."""
 
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.options import NoOptions
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.patience import Patience
@@ -14,11 +13,6 @@ from sparsebox.equations.system import Iterate
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import norm
-
-
-@dataclass(frozen=True)
-class NoOptions:
-    pass
 
 
 def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> Status:
@@ -33,8 +27,8 @@ def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> 
 class ActiveSet:
     """The state of the iteration. Pinned variables keep their place in the matrix's pattern."""
 
-    def __init__(self, problem: Complementarity, start: Iterate) -> None:
-        self._problem, self.point = problem, start
+    def __init__(self, problem: Complementarity, start: Iterate, least_shift: float = 0.0) -> None:
+        self._problem, self.point, self._shifts = problem, start, (least_shift, 1e-6, 1e-2, 1.0)
         self._sizes = problem.row_sizes(start)
         self._merits = deque([self.merit(start)], maxlen=6)
         self._free_steps = 3
@@ -51,8 +45,9 @@ class ActiveSet:
         if (jacobian := self._problem.jacobian(self.point)) is None:
             return False
         lower, upper = self._pinned(self.point)
-        for target in self._newton_points(jacobian, lower, upper):
-            if (trial := self._search(target)) is not None:
+        for shift in self._shifts:  # the later ones in case the reduced matrix is near singular
+            target = self._newton_point(jacobian, lower, upper, shift)
+            if target is not None and (trial := self._search(target)) is not None:
                 now_lower, now_upper = self._pinned(trial)
                 self.changes = int(np.count_nonzero((now_lower != lower) | (now_upper != upper)))
                 self.point = trial
@@ -64,19 +59,18 @@ class ActiveSet:
         box, move = self._problem.box, point.residual / self._sizes
         return move > point.z - box.lb, move < point.z - box.ub
 
-    def _newton_points(self, jacobian: Matrix, lower: Mask, upper: Mask) -> Iterator[Vector]:
-        """The Newton point, then proximal ones in case the reduced matrix is near singular."""
+    def _newton_point(
+        self, jacobian: Matrix, lower: Mask, upper: Mask, shift: float
+    ) -> Vector | None:
         problem, point, pinned = self._problem, self.point, lower | upper
         bound = np.where(lower, problem.box.lb, problem.box.ub)
-        right_side = np.where(pinned, bound - point.z, -point.residual)
-        for shift in (0.0, 1e-6, 1e-2, 1.0):
-            a, b = np.where(pinned, 1.0, shift * self._sizes), np.where(pinned, 0.0, 1.0)
-            try:
-                inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
-                target = np.where(pinned, bound, point.z + inverse(right_side))
-            except Singular:
-                continue
-            yield target
+        a, b = np.where(pinned, 1.0, shift * self._sizes), np.where(pinned, 0.0, 1.0)
+        try:
+            inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
+            step = inverse(np.where(pinned, bound - point.z, -point.residual))
+        except Singular:
+            return None
+        return np.where(pinned, bound, point.z + step)
 
     def _search(self, target: Vector) -> Iterate | None:
         """A non-monotone projected search.

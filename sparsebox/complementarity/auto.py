@@ -122,5 +122,7 @@ def _land_on_bounds(problem: Complementarity) -> None:
     with contextlib.suppress(Stop):
         landed = problem.evaluate(z)
         monitor.offer(landed)
-        if landed.finite and monitor.best is not landed:
-            ActiveSet(problem, landed).step()  # offers its Newton point
+        method = ActiveSet(problem, landed, least_shift=1e-7)
+        for _ in range(5):  # each step offers its Newton point
+            if monitor.best is not point or not method.point.finite or not method.step():
+                break

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.complementarity.active_set import NoOptions
 from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.options import NoOptions
 from sparsebox.core.status import Status
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.patience import Patience

@@ -38,7 +38,7 @@ def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
             break
         point = system.evaluate(restart(system.box, start.z, best.z, attempt))
         if point.finite:
-            system.monitor.step(point)
+            system.step(point)
             scaling: Scaling = "rows" if attempt % 2 else "columns"
             best = _lowest(best, descend(system, point, scaling))
     return settle(system, best)

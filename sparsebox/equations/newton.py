@@ -36,7 +36,7 @@ def projected_newton(
             break
         del jacobian, inverse  # so that two Jacobians are never held at once
         point = trial
-        system.monitor.step(point)
+        system.step(point)
         recent.append(point.norm)
         if patience.note(point.norm):
             best = point

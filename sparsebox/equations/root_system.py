@@ -64,12 +64,16 @@ class RootSystem(System):
         self.monitor.tol = DEFAULT if inherited is None else inherited
         if inherited is not None:
             self.concede_to_rounding(start)
-        elif 0 < max_abs(start.fun) < SMALL_SCALE:
+        elif 0 < start.optimality < SMALL_SCALE:
             self.jacobian(start)  # which revises it
 
     def concede_to_rounding(self, point: Iterate) -> None:
         """With the default tolerance, succeed at a point where only rounding is left."""
-        if self._tolerance is not None and not self.monitor.solved:
+        if (
+            self._tolerance is not None
+            and not self.monitor.solved
+            and self._tolerance.may_be_noise(point)
+        ):
             jacobian = self.function.jacobian(point.x, point.fun)
             if self._is_noise(point, jacobian, unit=1.0):
                 self._concede(point)
@@ -77,7 +81,7 @@ class RootSystem(System):
     def _differentiate(self, point: Iterate) -> Matrix:
         jacobian = self.function.jacobian(point.x, point.fun)
         if (tolerance := self._tolerance) is not None:
-            self.monitor.tol = tolerance.at(point, jacobian)
+            self.monitor.tol = tolerance.at(point, self._error(point.x, point.fun), jacobian)
             # Twice running, since the first step down to that level may still be improved on.
             is_noise = tolerance.may_be_noise(point) and self._is_noise(point, jacobian, unit=0.0)
             if is_noise and self._was_noise:
@@ -103,4 +107,5 @@ class RootSystem(System):
         if self.evaluate(nudged).optimality >= 1e3 * point.optimality:
             self.monitor.tol = max(self.monitor.tol, point.optimality)
             self.monitor.offer(point)
+            self._tolerance = None  # it is settled
             raise Stop(Status.SUCCESS)

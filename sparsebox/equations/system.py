@@ -57,6 +57,10 @@ class System(ABC):
     def _differentiate(self, point: Iterate) -> Matrix | None:
         """An element of the generalised Jacobian of the residual."""
 
+    def step(self, point: Iterate) -> None:
+        """End an iteration."""
+        self.monitor.step(point)
+
     def advance(self, point: Iterate, step: Vector) -> Iterate:
         """Evaluate at z + step, for a step that stays inside the box but for rounding."""
         z = np.empty_like(step)

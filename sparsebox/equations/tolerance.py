@@ -30,23 +30,38 @@ class DefaultTolerance:
             return None
         return min(DEFAULT, earlier.tol)
 
-    def at(self, point: Point, jacobian: Matrix) -> float:
+    def at(self, point: Point, error: Vector, jacobian: Matrix) -> float:
         """It only ever falls, or an earlier point could pass on the strength of a later one."""
         if self._first_scale is None:
             self._unit = min(1.0, max_abs(point.x))
-            self._first_scale = self._scale(point, jacobian)
-        if max_abs(point.fun) < SMALL_SCALE:
+            self._first_scale = self._scale(point, point.fun, jacobian)
+            self._tol = min(DEFAULT, 1e-3 * _least_that_matters(point, error, jacobian))
+        if point.optimality < SMALL_SCALE:
             # At a multiple root J vanishes too, so the scale may sink only so far.
-            scale = max(self._scale(point, jacobian), 1e-6 * min(1.0, self._first_scale))
+            scale = max(self._scale(point, error, jacobian), 1e-6 * min(1.0, self._first_scale))
             self._tol = min(self._tol, DEFAULT * (scale if scale < SMALL_SCALE else 1.0))
         return self._tol
 
     def may_be_noise(self, point: Point) -> bool:
-        return point.optimality <= DEFAULT * max(1.0, self._first_scale or 0.0)
+        """A point that has run off to where everything rounds away is no solution."""
+        return self._first_scale is None or point.optimality <= DEFAULT * max(
+            1.0, self._first_scale
+        )
 
-    def _scale(self, point: Point, jacobian: Matrix) -> float:
-        terms = max_abs(term_sizes(jacobian, np.maximum(np.abs(point.x), self._unit)))
-        return max(max_abs(point.fun), terms if terms < np.inf else 0.0)
+    def _scale(self, point: Point, error: Vector, jacobian: Matrix) -> float:
+        terms = term_sizes(jacobian, np.maximum(np.abs(point.x), self._unit))
+        sizes = np.fmax(np.abs(point.fun), np.where(terms < np.inf, terms, 0.0))
+        if error is not point.fun:  # a row that a bound holds says nothing about the others
+            sizes = sizes[error == point.fun] if (error == point.fun).any() else np.ones(1)
+        return max_abs(sizes)
+
+
+def _least_that_matters(point: Point, error: Vector, jacobian: Matrix) -> float:
+    """The load F - J x, which on a fine grid is far below the terms; and x, if bounds test it."""
+    load = np.abs(point.fun - jacobian @ point.x)
+    load = max_abs(load) if (load > noise(jacobian, point.x, 0.0)).any() else np.inf
+    distances = max_abs(point.x) if error is not point.fun else 0.0
+    return min(load if load >= 0 else np.inf, distances or np.inf)
 
 
 def noise(jacobian: Matrix, x: Vector, unit: float) -> Vector:

@@ -23,7 +23,7 @@ def affine_trust_region(system: System, point: Iterate, options: TrustRegionOpti
                 newton = system.advance(point, model.projected_newton)
                 if newton.norm <= options.eta * point.norm:  # (14)
                     point, radius = newton, _grown(radius, options)
-                    system.monitor.step(point)
+                    system.step(point)
                     continue
 
         # (S.3) A step at least as good as the Cauchy step.
@@ -42,7 +42,7 @@ def affine_trust_region(system: System, point: Iterate, options: TrustRegionOpti
             radius *= options.omega1
         if ratio >= options.rho2:
             radius = _grown(radius, options)
-        system.monitor.step(point)
+        system.step(point)
 
 
 def _grown(radius: float, options: TrustRegionOptions) -> float:
