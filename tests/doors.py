@@ -136,3 +136,49 @@ class LsqLinear(Lcp):
 
     def badness(self, p, x):
         return np.linalg.norm(self.fun(p, x))
+
+
+class Constrained(Hessian):
+    """The chain with an equality, an active inequality and a range, all of them sparse."""
+
+    def constraint_rows(self, p, x):
+        return np.array([x[1] ** 2 + x[2] - 3.2, x[-1] * x[-2], x[0] - x[-1]])
+
+    def constraint_jacobian(self, p, x):
+        entries = [2 * x[1], 1, x[-1], x[-2], 1, -1]
+        where = [0, 0, 1, 1, 2, 2], [1, 2, p.n - 2, p.n - 1, 0, p.n - 1]
+        return sp.csr_array((entries, where), shape=(3, p.n))
+
+    def constraint_hessian(self, p, x, v):
+        where = [1, p.n - 2, p.n - 1], [1, p.n - 1, p.n - 2]
+        return sp.csr_array(([2 * v[0], v[1], v[1]], where), shape=(p.n, p.n))
+
+    sides = np.array([[0, 3, -5], [0, np.inf, 5]])
+
+    def call(self, p, **settings):
+        rows = sparsebox.NonlinearConstraint(
+            p.hook(lambda x: self.constraint_rows(p, x)),
+            *self.sides,
+            jac=p.hook(lambda x: p.form(self.constraint_jacobian(p, x))),
+            hess=p.hook(lambda x, v: p.form(self.constraint_hessian(p, x, v))),
+        )
+        return super().call(p, constraints=rows, **settings)
+
+    def violation(self, p, x):
+        c = self.constraint_rows(p, x)
+        return np.abs(c - np.clip(c, *self.sides)).max()
+
+    def optimality(self, p, result):
+        x, (y,), z = result.x, result.multipliers, result.bound_multipliers
+        g, c = p.gradient(x), self.constraint_rows(p, x)
+        # Differences inside the box cannot find the multiplier of a fixed variable.
+        errors = [(g + self.constraint_jacobian(p, x).T @ y + z)[p.lb < p.ub]]
+        for values, multipliers, lb, ub in ((x, z, p.lb, p.ub), (c, y, *self.sides)):
+            gaps = np.where(multipliers > 0, ub - values, values - lb) * (lb < ub)
+            errors.append(multipliers * np.clip(gaps, 0, 1))
+        return max(
+            self.violation(p, x), np.abs(np.concatenate(errors)).max() / max(1, np.abs(g).max())
+        )
+
+    def badness(self, p, x):
+        return self.violation(p, x), p.objective(x)

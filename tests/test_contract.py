@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import Gradient, Hessian, Lcp, LsqLinear, Mcp, Root
+from doors import Constrained, Gradient, Hessian, Lcp, LsqLinear, Mcp, Root
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
@@ -32,6 +32,9 @@ DOORS = [
     Hessian("affine-newton"),
     Hessian("projected-interior"),
     LsqLinear("auto"),
+    Constrained("auto"),
+    Constrained("shifted-interior"),
+    Constrained("feasible-interior"),
 ]
 
 every_door = pytest.mark.parametrize("door", DOORS, ids=repr)
@@ -42,7 +45,12 @@ with_matrices = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_mat
 def assert_honest(door, p, result, error=1e-13):
     assert np.all(p.lb <= result.x) and np.all(result.x <= p.ub)
     assert_allclose(result.fun, door.fun(p, result.x), rtol=1e-12, atol=1e-13 * max(1, p.scale))
-    assert_allclose(result.optimality, door.optimality(p, result), rtol=1e-6, atol=error * p.scale)
+    assert_allclose(
+        result.optimality,
+        door.optimality(p, result),
+        rtol=1e-6,
+        atol=error * max(1, p.scale) if isinstance(door, Constrained) else error * p.scale,
+    )
     assert result.success is bool(result.optimality <= result.tol)
     assert result.success == (result.status is Status.SUCCESS)
 
@@ -305,11 +313,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_any_matrix_form(door, form):
     p = door.problem(n=90, form=FORMS[form])
-    if form == "operator" and not getattr(door, "takes_operators", True):
-        with pytest.raises(ValueError, match="operator"):
-            door.solve(p)
-    else:
-        assert_solved(door, p, door.solve(p))
+    assert_solved(door, p, door.solve(p))
 
 
 @with_matrices

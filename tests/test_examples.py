@@ -10,6 +10,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 # name: the arguments of its main(), and something it must print
 SMALL = {
     "large_systems": ([2000], "banded"),
+    "optimal_control": ([200], "SUCCESS"),
+    "predictive_control": ([10], "warm"),
     "deblurring": ([60], "Solved"),
     "four_scalings": ([200, 300], "Slowest first: x^3, x^2, x, x / (A'Ax)"),
     "degenerate_rates": ([], "identification: 3 steps"),

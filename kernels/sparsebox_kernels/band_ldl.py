@@ -11,9 +11,18 @@ from .jit import Indices, Vector, kernel, unsigned
 
 @kernel
 def factor(
-    indptr: Indices, indices: Indices, data: Vector, order: Indices, rank: Indices, out: Vector
+    indptr: Indices,
+    indices: Indices,
+    data: Vector,
+    order: Indices,
+    rank: Indices,
+    nudge: float,
+    out: Vector,
 ) -> int:
-    """Return the number of negative pivots, or -1 if one is lost in rounding."""
+    """Return the number of negative pivots, or -1 if one is lost in rounding.
+
+    Each diagonal entry first moves `nudge` further from zero, a zero one downwards.
+    """
     n, width = out.shape
     band, negatives, loaded = out.reshape(-1), 0, 0
     sizes = np.zeros(n)  # of the terms summed in each pivot
@@ -25,6 +34,9 @@ def factor(
                 offset = rank[unsigned(indices[q])] - loaded
                 if offset >= 0:
                     band[unsigned(loaded * width + offset)] = data[q]
+            band[unsigned(loaded * width)] += (
+                nudge if band[unsigned(loaded * width)] > 0 else -nudge
+            )
             loaded += 1
         row = k * width
         pivot = band[unsigned(row)]

@@ -1,7 +1,6 @@
 """Running a method for bounds, for `minimize` and for linear least squares."""
 
 from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -51,8 +50,7 @@ def solve_bounded(
         problem.concede_to_rounding()
         return Status.STALLED
 
-    with closing(problem.team):
-        result = run.finish(solve)
+    result = run.finish(solve)
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
     return result

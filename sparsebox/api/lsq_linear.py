@@ -1,6 +1,7 @@
 """The front doors for linear least squares."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,8 @@ def lsq_linear(
         problem.aim_at_rounding()
     if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
         options = {"scaling": scaling, **(options or {})}
-    result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
+    with closing(problem.team):
+        result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
     result.update(cost=problem.best().value, grad=result.pop("jac"))
     return result
 

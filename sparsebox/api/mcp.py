@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api.run import Callback, Run
-from sparsebox.complementarity.active_set import NoOptions, active_set
+from sparsebox.complementarity.active_set import active_set
 from sparsebox.complementarity.auto import auto
 from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.complementarity.semismooth import SemismoothOptions, semismooth
 from sparsebox.complementarity.slack import slack
-from sparsebox.core.options import check_choice, parse_options
+from sparsebox.core.options import NoOptions, check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.core.types import Vector

@@ -1,17 +1,20 @@
 """The front door for minimisation."""
 
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsebox.api.bounded import METHODS, solve_bounded
+from sparsebox.api import bounded, constrained
 from sparsebox.api.run import Callback, Run
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.constrained.program import Program
 from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.box import parse_bounds
+from sparsebox.model.constraints import Constraints, as_list
 from sparsebox.model.objective import Objective
 
 
@@ -37,10 +40,12 @@ def minimize(
     linear_solver: str | LinearSolver = "auto",
     warm_start: Result | None = None,
 ) -> Result:
-    """Minimise ``f(x)`` subject to ``lb <= x <= ub``.
+    """Minimise ``f(x)`` subject to ``lb <= x <= ub`` and, if given, general constraints.
 
     The solve succeeds when ``clip(gradient, x - ub, x - lb)`` is within `tol` in the max-norm.
-    The functions are evaluated only inside the bounds.
+    With constraints the test is on the violation, and on the errors in stationarity and
+    complementarity divided by ``max(1, |gradient|)``. The functions are evaluated only
+    inside the bounds.
 
     Parameters
     ----------
@@ -51,7 +56,9 @@ def minimize(
     method : str
         "auto" picks from the derivatives given, and moves on if a method stalls. From gradients:
         "ubopt", "projected-gradient" [1]_ and "interior-gradient" [2]_. With second derivatives:
-        "projected-newton", "projected-interior" [1]_ and "affine-newton" [3]_.
+        "projected-newton", "projected-interior" [1]_ and "affine-newton" [3]_. With constraints:
+        "shifted-interior" [1]_, and "feasible-interior" [4]_, which once feasible never evaluates
+        f where an inequality is violated.
     jac : callable, True or str, optional
         ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
         The default is central differences, at 2 n evaluations each.
@@ -63,17 +70,22 @@ def minimize(
         Where the Hessian can be nonzero; it is then estimated from a few gradients.
     bounds : Bounds, sequence of (min, max), or (lb, ub), optional
         With two variables a 2 by 2 value is read as two pairs, as SciPy does.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them
+        As in SciPy. Without Hessians a limited-memory approximation is used, unless
+        `hess_sparsity` gives the pattern of the Lagrangian's.
     tol : float, optional
         The default is 1e-6, adjusted if f is tiny or huge; see ``result.tol``.
     maxiter : int, optional
-        The default is 15000.
+        The default is 15000, or 3000 with constraints.
     callback, options, max_nfev, max_time, verbose, linear_solver, warm_start
         As in `root`.
 
     Returns
     -------
     Result
-        With ``jac``, the gradient, and ``bound_multipliers``, which cancel it on the bounds.
+        With ``jac`` (the gradient), ``constr_violation``, ``multipliers`` (an array for each
+        constraint) and ``bound_multipliers``, signed so that
+        ``jac + sum(J.T @ multipliers) + bound_multipliers = 0``.
 
     References
     ----------
@@ -82,6 +94,9 @@ def minimize(
        constrained optimization", 2004.
     .. [3] C. Kanzow and A. Klug, "On affine-scaling interior-point Newton methods for nonlinear
        minimization with bound constraints", 2004.
+    .. [4] A. Tits, A. Waechter, S. Bakhtiari, T. Urban and C. Lawrence, "A primal-dual
+       interior-point method for nonlinear programming with strong global and local convergence
+       properties", 2002.
 
     Examples
     --------
@@ -91,14 +106,24 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([0.5 , 0.25]))
     """
-    method = check_choice("method", "auto" if method is None else method, METHODS)
-    if constraints:
-        raise ValueError("constraints other than bounds are not supported.")
-    run = Run(
-        tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 15_000
+    method = check_choice(
+        "method", "auto" if method is None else method, bounded.METHODS | constrained.METHODS
     )
+    rows = as_list(constraints)
+    if rows and method not in constrained.METHODS:
+        raise ValueError(
+            f"method {method!r} takes bounds only. Use one of {list(constrained.METHODS)}."
+        )
+    general = bool(rows) or method not in bounded.METHODS
+    settings = tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start
+    run = Run(*settings, default_maxiter=3000 if general else 15_000)
     x = run.start(x0)
     box = parse_bounds(bounds, x.size, "pairs")
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, x, run.monitor)
-    problem = Minimisation(objective, box, run.monitor, run.algebra)
-    return solve_bounded(run, problem, x, method, METHODS[method], options)
+    with closing(objective.team):
+        if general:
+            stacked = Constraints(rows, box, x, run.monitor)
+            program = Program(objective, stacked, box, run.monitor, run.algebra)
+            return constrained.solve_constrained(run, program, x, method, options)
+        problem = Minimisation(objective, box, run.monitor, run.algebra)
+        return bounded.solve_bounded(run, problem, x, method, bounded.METHODS[method], options)

@@ -74,7 +74,7 @@ class Curvature:
         def shifted(shift: float) -> Matrix:
             return scaled(hessian, scale, scale, diagonal=base + shift * weight)
 
-        step = scale * self._correction.solve(shifted, scale * b, 1.0)[0]
+        step = scale * self._correction.solve(shifted, lambda: scale * b)[0]
         self.was_convex, self.has_factored = self._correction.shift == 0, True
         return step
 

@@ -46,15 +46,20 @@ class GradientTolerance:
         return 1e3 * EPS * sizes
 
     def _term_sizes(self, x: Vector, gradient: Vector, seed: int) -> Vector:
-        """About |H| max(|x|, 1), by one difference."""
-        random = np.sin((1.7 + seed) * np.arange(1, x.size + 1) ** 2)
-        step = _NUDGE * np.maximum(np.abs(x), 1.0) * np.copysign(0.5 + 0.5 * np.abs(random), random)
-        above, below = self._box.ub - x, x - self._box.lb
-        step = np.where(
-            np.minimum(above, below) > 2 * np.abs(step), step, np.copysign(step, above - below)
-        )
-        change = self._gradient_at(x + np.clip(step, -below / 2, above / 2)) - gradient
-        return np.where(np.isfinite(change), change / _NUDGE, 0.0)
+        return curvature_terms(self._gradient_at, self._box, x, gradient, seed)
+
+
+def curvature_terms(
+    gradient_at: Callable[[Vector], Vector], box: Box, x: Vector, gradient: Vector, seed: int = 0
+) -> Vector:
+    """About |H| max(|x|, 1), by one difference."""
+    random = np.sin((1.7 + seed) * np.arange(1, x.size + 1) ** 2)
+    step = _NUDGE * np.maximum(np.abs(x), 1.0) * np.copysign(0.5 + 0.5 * np.abs(random), random)
+    above, below = box.ub - x, x - box.lb
+    cramped = np.minimum(above, below) <= 2 * np.abs(step)
+    step[cramped] = np.copysign(step, above - below)[cramped]
+    change = gradient_at(x + np.clip(step, -below / 2, above / 2)) - gradient
+    return np.where(np.isfinite(change), change / _NUDGE, 0.0)
 
 
 def _tolerance_for(scale: float) -> float:

@@ -12,6 +12,11 @@ import numpy as np
 Options = TypeVar("Options")
 
 
+@dataclasses.dataclass(frozen=True)
+class NoOptions:
+    pass
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`; otherwise suggest the nearest one."""
     if isinstance(value, str) and value in choices:

@@ -53,11 +53,11 @@ class Result(OptimizeResult):
         return "\n".join(f"{name:>13}: {_brief(self[name])}" for name in names)
 
 
-def solved_here(earlier: Result | None, optimality: float) -> bool:
+def solved_here(earlier: Result | None, optimality: float, rtol: float = 0.0) -> bool:
     """Whether a warm start solved this very problem, judging by the error at its point."""
-    if earlier is None:
+    if earlier is None or not earlier.get("success") or "optimality" not in earlier:
         return False
-    return bool(earlier.get("success") and earlier.get("optimality") == optimality)
+    return bool(abs(earlier.optimality - optimality) <= rtol * optimality)
 
 
 def _brief(value: Any) -> str:

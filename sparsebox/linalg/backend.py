@@ -11,7 +11,7 @@ class Singular(Exception):
 
 
 class WrongInertia(Singular):
-    """The matrix was factored, but has other than the wanted number of negative eigenvalues."""
+    """The matrix was factored, but has too many negative eigenvalues."""
 
 
 class Backend(ABC):

@@ -74,15 +74,18 @@ class BandLU(Backend):
 
 
 class BandLDL(Backend):
-    name = "banded"
+    """For definite matrices, which need no pivoting."""
 
-    def __init__(self, layout: Band, definite: bool) -> None:
-        self._layout, self.conclusive = layout, definite
+    name = "banded"
+    conclusive = True
+
+    def __init__(self, layout: Band, nudge: float = 0.0) -> None:
+        self._layout, self._nudge = layout, nudge
         self._factors = np.empty((layout.order.size, layout.lower + 1))
 
     def factor(self, matrix: sp.csr_array) -> None:
         arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
-        self.negatives = band_ldl.factor(*arrays, self._factors)
+        self.negatives = band_ldl.factor(*arrays, self._nudge, self._factors)
         if self.negatives < 0:
             raise Singular
 
@@ -90,3 +93,18 @@ class BandLDL(Backend):
         x = b.take(self._layout.order)
         band_ldl.solve(self._factors, x)
         return x.take(self._layout.rank)
+
+
+class BandSaddle(BandLU):
+    """For an equilibrated KKT matrix. LU solves; LDL^T, too inexact for that, counts the signs."""
+
+    conclusive = False
+
+    def __init__(self, layout: Band) -> None:
+        super().__init__(layout)
+        self._counter = BandLDL(layout, nudge=1e-10)
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        self._counter.factor(matrix)
+        self.negatives = self._counter.negatives
+        super().factor(matrix)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Backend
-from sparsebox.linalg.banded import Band, BandLDL, BandLU, narrowest_band
+from sparsebox.linalg.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
 from sparsebox.linalg.bordered import Bordered, dense_border
 from sparsebox.linalg.dense import DenseLDL, DenseLU
 from sparsebox.linalg.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
@@ -46,7 +46,7 @@ def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> list[Candida
         return [DenseLDL]
     found: list[Candidate] = []
     if (layout := _band(matrix, wish)) is not None:
-        found = [partial(BandLDL, layout, definite)]
+        found = [partial(BandLDL if definite else BandSaddle, layout)]
     general = partial(_general_symmetric, pattern_of(matrix), wish)
     if definite:
         return found or [partial(general, None)]

@@ -103,11 +103,10 @@ class DirectSolver:
                 break
             except Singular:
                 self._move_on()
-        if (
-            self._negatives is not None
-            and self._backends[self._trying].negatives != self._negatives
-        ):
-            raise WrongInertia
+        if self._negatives is not None:
+            excess = self._backends[self._trying].negatives - self._negatives
+            if excess:
+                raise WrongInertia if excess > 0 else Singular
 
     def _move_on(self) -> None:
         if self._backends[self._trying].conclusive or self._trying + 1 == len(self._candidates):

@@ -101,6 +101,24 @@ class Assembly:
         return self.pattern.matrix(data)
 
 
+class Stack:
+    """Places matrices at offsets in a larger one, summing any that overlap."""
+
+    def __init__(self) -> None:
+        self._patterns: list[Pattern] | None = None
+
+    def of(
+        self, parts: Sequence[tuple[sp.csr_array, int, int]], shape: tuple[int, int]
+    ) -> sp.csr_array:
+        """Each part is a matrix with its first row and first column."""
+        if len(parts) == 1 and parts[0][0].shape == shape:
+            return parts[0][0]
+        if (patterns := [pattern_of(part[0]) for part in parts]) != self._patterns:
+            blocks = [(pattern_of(a).rows + i, a.indices + j) for a, i, j in parts]
+            self._patterns, self._assembly = patterns, Assembly(blocks, shape)
+        return self._assembly.matrix(*(part[0].data for part in parts))
+
+
 class GrowingPattern:
     """Copies one function's sparse matrices into the union of the patterns it has shown.
 

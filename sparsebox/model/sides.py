@@ -21,6 +21,12 @@ class Sides:
     def gaps(self, x: Vector) -> Vector:
         return self.sign * (x.take(self.index) - self.bound)
 
+    def clip(self, x: Vector, floors: Vector) -> Vector:
+        """Move x as little as can be, so that no gap is below its floor."""
+        short, clipped = self.gaps(x) < floors, x.copy()
+        clipped[self.index[short]] = (self.bound + self.sign * floors)[short]
+        return clipped
+
     def along(self, p: Vector) -> Vector:
         """E p, the change of the gaps along p."""
         return self.sign * p.take(self.index)

@@ -24,6 +24,7 @@ from sparsebox.problems.equilibria import (
 from sparsebox.problems.grids import bratu, bratu_mcp, obstacle, torsion
 from sparsebox.problems.handbook import floudas
 from sparsebox.problems.problem import Problem
+from sparsebox.problems.programs import elliptic_control, van_der_pol
 from sparsebox.problems.radiation import h_equation
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "bvp2",
     "bvp3",
     "chemical_equilibrium",
+    "elliptic_control",
     "floudas",
     "h_equation",
     "hansmcp",
@@ -49,4 +51,5 @@ __all__ = [
     "reactor",
     "seven_diagonal",
     "torsion",
+    "van_der_pol",
 ]

@@ -1,0 +1,36 @@
+"""Running a method for general constraints."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sparsebox.api.run import Run
+from sparsebox.constrained.auto import auto
+from sparsebox.constrained.driver import drive
+from sparsebox.constrained.phase_one import feasible_interior
+from sparsebox.constrained.program import Program
+from sparsebox.constrained.shifted_interior import ShiftedOptions, shifted_interior
+from sparsebox.core.options import NoOptions, parse_options
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.core.types import Vector
+from sparsebox.equations.auto import AutoOptions
+
+METHODS: dict[str, tuple[Callable[..., Status], type]] = {
+    "auto": (auto, AutoOptions),
+    "shifted-interior": (shifted_interior, ShiftedOptions),
+    "feasible-interior": (feasible_interior, NoOptions),
+}
+
+
+def solve_constrained(run: Run, program: Program, x0: Vector, name: str, options: Any) -> Result:
+    solver, kind = METHODS[name]
+    settings: Any = parse_options(kind, options)
+    if run.algebra.wish == "krylov":
+        raise ValueError("linear_solver='krylov' cannot serve constraints, which need an inertia.")
+    if name != "auto":
+        run.monitor.enter(name)
+    program.default_tol = run.tol is None
+    probe = name != "feasible-interior"  # which may not evaluate f just anywhere
+    return run.finish(
+        lambda: drive(program, x0, run.warm_start, lambda s: solver(program, s, settings), probe)
+    )

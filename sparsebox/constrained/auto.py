@@ -1,0 +1,65 @@
+"""The default method for nonlinear programs: each stage takes over where the last gave up."""
+
+import numpy as np
+
+from sparsebox.constrained.driver import Start
+from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.path_following import PathFollowing
+from sparsebox.constrained.point import KktPoint
+from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.restoration import Feasibility
+from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
+from sparsebox.core.status import Status
+from sparsebox.equations import auto as equations
+from sparsebox_kernels.vectors import max_abs
+
+_SMALL = 60  # variables, up to which a Hessian by differences is cheap
+
+
+def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
+    lagrangian = Lagrangian(program)
+    if start.y is not None:  # shifts let the iteration begin on the bounds
+        _shifted(program, lagrangian, start, 5)
+    _follow_path(program, lagrangian, start.sample, adaptive=True)
+    lagrangian = Lagrangian(program, by_differences=program.n <= _SMALL)
+    if _best(program).optimality < 1e-2:
+        _shifted(program, lagrangian, _from_best(program), 20)
+    _shifted(program, lagrangian, Start(start.sample, None), 50)
+    if _best(program).violation > program.monitor.tol:
+        sample, feasible = _seek_feasibility(program, _from_best(program).sample, options)
+        if not feasible and program.is_infeasible(sample):
+            return Status.INFEASIBLE
+        _follow_path(program, lagrangian, sample if feasible else start.sample, adaptive=False)
+    else:
+        _follow_path(program, lagrangian, start.sample, adaptive=False)
+    return _shifted(program, lagrangian, _from_best(program), 200)
+
+
+def _follow_path(program: Program, lagrangian: Lagrangian, sample: Sample, adaptive: bool) -> None:
+    program.monitor.enter("path-following")
+    PathFollowing(program, lagrangian, adaptive).run(sample, 60 if adaptive else 150)
+
+
+def _shifted(program: Program, lagrangian: Lagrangian, start: Start, patience: int) -> Status:
+    program.monitor.enter("shifted-interior")
+    return ShiftedInterior(program, lagrangian, ShiftedOptions()).run(start, patience)
+
+
+def _seek_feasibility(
+    program: Program, sample: Sample, options: equations.AutoOptions
+) -> tuple[Sample, bool]:
+    system = Feasibility(program, lambda s, v: max_abs(s.c - program.rows.project(s.c)) <= 1e-6)
+    v = np.append(sample.x, program.rows.project(sample.c))
+    fewer = equations.AutoOptions(options.restarts_for(program.n) // 3)
+    found, _, feasible = system.run(lambda s, point: equations.auto(s, point, fewer), v)
+    return found, feasible
+
+
+def _best(program: Program) -> KktPoint:
+    assert isinstance(program.monitor.best, KktPoint)
+    return program.monitor.best
+
+
+def _from_best(program: Program) -> Start:
+    best = _best(program)
+    return Start(program.at(best.x), -best.multipliers * program.weight / program.row_weights)

@@ -1,0 +1,164 @@
+"""Algorithm 4 of Zhang 2023: one step towards the minimum of the shifted merit function."""
+
+from typing import Literal
+
+import numpy as np
+
+from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.lagrangian import Lagrangian, gradient
+from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.shifted_merit import Merit, PrimalDual
+from sparsebox.core.types import EPS, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.model.sides import Sides
+from sparsebox_kernels.box import step_to_zero
+from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
+
+# Table 5.1, with gamma_A and eta_F corrected.
+ETA_A, ETA_F, GAMMA_A, SIGMA, M_MAX, F_MAX = 1e-2, 0.9, 0.5, 0.8, 1e12, 1e8
+
+Variant = Literal["pdProj", "pdbAll", "pdb"]
+XBounds = Literal["clip", "barrier", "shift"]
+Direction = tuple[Vector, Vector, Vector]  # of v, y and w
+
+
+class FlexibleSearch:
+    def __init__(
+        self,
+        program: Program,
+        lagrangian: Lagrangian,
+        variant: Variant,
+        x_bounds: XBounds,
+        mu: float,
+    ) -> None:
+        self._program, self._lagrangian, self._kkt = program, lagrangian, KktSystem(program)
+        self._projected, self._leaves_box = variant == "pdProj", x_bounds == "shift"
+        self.sides, self.movable = Sides(program.joint), (~program.joint.fixed).astype(float)
+        shifted = (self.sides.index >= program.n) | (x_bounds != "barrier")
+        self.merit = Merit(self.sides, shifted.astype(float), variant != "pdb", mu)
+        self.mu_l, self.passed_at_mu_l = max(1.0, mu), False
+        self._path_goal, self._least_shift = F_MAX, 0.0
+
+    def step(self, at: PrimalDual) -> PrimalDual | None:
+        """Steps 6 to 19."""
+        merit, sides = self.merit, self.sides
+        pi_w, ratio = merit.pi_w(at), merit.ratio(at)
+        dual = np.append(gradient(at.sample, at.y), at.y) - sides.spread(pi_w)
+        matrices = self._lagrangian.at(at.sample, at.y), at.sample.jacobian, sides.total(ratio)
+        self.passed_at_mu_l = False
+        try:  # (4.14)
+            dv, dy = self._kkt.solve(
+                *matrices, merit.mu_p, dual, merit.shifted_residual(at), self._least_shift
+            )
+            return self._search(at, (dv, dy, pi_w - at.w - ratio * sides.along(dv)))
+        except Singular:
+            return None
+
+    def sample_at(self, v: Vector) -> Sample:
+        x = v[: self._program.n]
+        return self._program.at(x if self._leaves_box else self._program.box.project(x))
+
+    def join(
+        self, sample: Sample, v: Vector, y: Vector, w: Vector, slopes: Sample | None = None
+    ) -> PrimalDual:
+        """Beyond the box, f and c go on linearly, with the derivatives of `slopes` if given."""
+        n, slopes = self._program.n, slopes or sample
+        f, c, outside = sample.f, sample.c, v[:n] - sample.x
+        if outside.any():
+            f, c = f + dot(slopes.g, outside), c + slopes.jacobian @ outside
+        return PrimalDual(sample, v, y, w, self.sides.gaps(v), f, c - v[n:])
+
+    def _search(self, at: PrimalDual, direction: Direction) -> PrimalDual | None:
+        """The flexible quasi-Armijo search (4.16)."""
+        merit, step = self.merit, self._first_step(at, direction)
+        slope = sum(dot(g, d) for g, d in zip(merit.gradient(at), direction, strict=True))
+        before = {mu: merit.value(at, mu) for mu in (self.mu_l, merit.mu_p)}
+        path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_goal)
+        for _ in range(40):
+            trial = self._trial(at, direction, step)
+            if step > 1e-3 and merit.value(trial, self.mu_l) > before[self.mu_l]:
+                trial = self._corrected(at, trial, direction, step)
+            after = {mu: merit.value(trial, mu) for mu in before}
+            change = step * ETA_A * slope
+            passed = [
+                mu for mu in before if after[mu] <= before[mu] + change + 10 * EPS * abs(before[mu])
+            ]
+            bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
+            if (passed or (bounded and step >= 0.2)) and trial.sample.smooth:
+                self.passed_at_mu_l = self.mu_l in passed
+                if not passed and merit.path_error(trial, self.movable) <= path_goal:
+                    passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
+                if passed:
+                    self._adapt_shift(step)
+                    return self._reset_slacks(trial, passed[0])
+            step *= GAMMA_A
+        return None
+
+    def _first_step(self, at: PrimalDual, direction: Direction) -> float:
+        if self._projected:
+            return 1.0
+        primal = step_to_zero(at.gaps + self.merit.a, self.sides.along(direction[0]))
+        return min(1.0, 0.99 * primal, 0.99 * step_to_zero(at.w + self.merit.b, direction[2]))
+
+    def _trial(
+        self, at: PrimalDual, direction: Direction, step: float, bend: Vector | float = 0.0
+    ) -> PrimalDual:
+        (dv, dy, dw), n = direction, self._program.n
+        v, y, w = at.v + step * dv + bend, at.y + step * dy, at.w + step * dw
+        if self._projected:  # (4.15)
+            v = self.sides.clip(v, _floor(at.gaps, self.merit.a))
+            w = np.maximum(w, _floor(at.w, self.merit.b))
+        trial = self.join(self.sample_at(v), v, y, w, at.sample)
+        # The slacks of loose constraints take up their curvature, which the penalty would punish.
+        error = self._model_error(at, trial, v - at.v)
+        absorbed = np.append(
+            v[:n], v[n:] + self.movable[n:] * np.where(np.isfinite(error), error, 0)
+        )
+        v = self.sides.clip(absorbed, np.minimum(trial.gaps, 0.5 * trial.gaps))
+        return self.join(trial.sample, v, y, w, at.sample)
+
+    def _corrected(
+        self, at: PrimalDual, trial: PrimalDual, direction: Direction, step: float
+    ) -> PrimalDual:
+        """A second-order correction, without which a small mu^P crawls along curved constraints."""
+        n, error = self._program.n, self._model_error(at, trial, step * direction[0])
+        if not all_finite(error) or max_abs(error) <= 1e-3 * max_abs(trial.residual):
+            return trial
+        bend, _ = self._kkt.again(np.zeros_like(at.v), error)
+        if norm(bend[:n]) > step * norm(direction[0][:n]):
+            return trial
+        return min(
+            trial,
+            self._trial(at, direction, step, bend),
+            key=lambda p: self.merit.value(p, self.mu_l),
+        )
+
+    def _model_error(self, at: PrimalDual, trial: PrimalDual, move: Vector) -> Vector:
+        n = self._program.n
+        return trial.residual - at.residual - (at.sample.jacobian @ move[:n] - move[n:])
+
+    def _adapt_shift(self, step: float) -> None:
+        """A nearly singular H gives long directions and short steps, in which y cannot move."""
+        if step < 0.1 and self._projected:
+            self._least_shift = max(1e-8, 8 * self._kkt.correction.shift)
+        elif step == 1:
+            self._least_shift = self._least_shift / 8 if self._least_shift > 1e-10 else 0.0
+
+    def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
+        """Steps 17 and 18, for the slacks with one bound."""
+        merit, n, sides = self.merit, self._program.n, self.sides
+        at = self.join(at.sample, at.v, at.y, at.w)
+        side = sides.spread(np.ones(sides.size))[
+            n:
+        ]  # +1 or -1, and 0 for two bounds or an equality
+        move = at.residual - mu * (
+            merit.y_e + 0.5 * (sides.spread(at.w)[n:] - at.y) + side * merit.b
+        )
+        v = np.append(at.v[:n], at.v[n:] + np.where(side * move > 0, move, 0.0))
+        return self.join(at.sample, v, at.y, at.w)
+
+
+def _floor(values: Vector, shift: Vector | float) -> Vector:
+    """The edge of the region (4.15); without a shift the usual fraction to the boundary."""
+    nearer = values - SIGMA * (values + shift)
+    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), 0.005 * values)

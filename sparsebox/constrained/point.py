@@ -1,0 +1,56 @@
+"""A point of a nonlinear program, and its distance from the KKT conditions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.point import Point
+from sparsebox.core.types import Vector
+from sparsebox.model.box import Box
+from sparsebox_kernels.vectors import max_abs
+
+
+@dataclass(slots=True, eq=False)
+class KktPoint(Point):
+    """In the user's units, with gradient + J^T multipliers = reduced."""
+
+    violation: float
+    dual: float  # the rest of optimality
+    gradient: Vector
+    reduced: Vector
+    multipliers: Vector
+    box: Box
+    split: Callable[[Vector], list[Vector]]
+
+    def beats(self, other: Point, start: Point) -> bool:
+        assert isinstance(other, KktPoint)
+        return self._rank() <= other._rank()
+
+    def scalars(self) -> dict[str, float]:
+        return {"optimality": self.optimality, "fun": self.fun, "constr_violation": self.violation}
+
+    def fields(self) -> dict[str, Any]:
+        held = _room(self.box, self.x, -self.reduced) < 1
+        return Point.fields(self) | {
+            "jac": self.gradient.copy(),
+            "constr_violation": self.violation,
+            "multipliers": self.split(self.multipliers),
+            "bound_multipliers": np.where(held, -self.reduced, 0.0),
+        }
+
+    def _rank(self) -> tuple[float, float, float]:
+        """Near a solution optimality decides; elsewhere feasibility does, and then f."""
+        return min(self.optimality, 1e-4), max(self.violation, 1e-6), self.fun
+
+
+def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:
+    """The largest multiplier times its distance, 1 at most, from the bound its sign points to."""
+    return max_abs(multipliers * np.clip(_room(box, values, multipliers), 0.0, 1.0))
+
+
+def _room(box: Box, values: Vector, multipliers: Vector) -> Vector:
+    room = np.where(multipliers > 0, box.ub - values, values - box.lb)
+    room[box.fixed] = 0.0
+    return room

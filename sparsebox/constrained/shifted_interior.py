@@ -1,0 +1,119 @@
+"""The all-shifted projected-search interior method: Algorithm 5 of Zhang 2023."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsebox.constrained.driver import Start
+from sparsebox.constrained.flexible_search import FlexibleSearch, Variant, XBounds
+from sparsebox.constrained.lagrangian import Lagrangian, gradient
+from sparsebox.constrained.program import Program
+from sparsebox.constrained.shifted_merit import PrimalDual
+from sparsebox.core.options import between
+from sparsebox.core.status import Status
+from sparsebox.equations.patience import Patience
+from sparsebox_kernels.vectors import max_abs
+
+ESTIMATE_MAX = 1e6
+
+
+@dataclass(frozen=True)
+class ShiftedOptions:
+    variant: Variant = "pdProj"
+    x_bounds: XBounds = "clip"
+    mu: float = between(1e-4, 0)
+
+
+def shifted_interior(program: Program, start: Start, options: ShiftedOptions) -> Status:
+    return ShiftedInterior(program, Lagrangian(program), options).run(start, 400)
+
+
+class ShiftedInterior:
+    def __init__(self, program: Program, lagrangian: Lagrangian, options: ShiftedOptions) -> None:
+        self._program, self._unshifted_x = program, options.x_bounds == "barrier"
+        self._search = FlexibleSearch(
+            program, lagrangian, options.variant, options.x_bounds, options.mu
+        )
+        self._sides, self._merit = self._search.sides, self._search.merit
+
+    def run(self, start: Start, iterations: int) -> Status:
+        """Iterate until `iterations` in a row bring little."""
+        program, search, merit = self._program, self._search, self._merit
+        at, patience = self._first_point(start), Patience(math.inf, iterations)
+        chi_max, tau, last_feasibility = 1e3, 0.5, math.inf
+        if start.y is not None and self._chi(at)[0] <= 1:  # good estimates need little shifting
+            merit.mu_p, merit.mu_b = 1e-5 * merit.mu_p, 1e-2 * merit.mu_b
+        self._estimate(at, merit.mu_b)
+        while patience.remains and tau > 1e-30:
+            mu_p, moved = merit.mu_p, search.step(at)  # step 9
+            at = moved or at
+            patience.note(program.step(at.sample, at.y).optimality)
+            feasibility, stationarity, complementarity = self._chi(at)
+            if (chi := feasibility + stationarity + complementarity) <= chi_max:  # O-iterate
+                chi_max /= 2
+                while merit.mu_b > max(0.1 * chi, 1e-10):
+                    at = self._halve_mu_b(at)
+                self._estimate(at, 0.1 * min(chi, chi * chi))
+            elif moved is None or self._minimises_merit(at, tau):  # M-iterate
+                if merit.mu_p < 1e-6 and program.is_infeasible(at.sample):
+                    break
+                if feasibility > min(tau, 0.25 * last_feasibility):  # (4.27)
+                    merit.mu_p = max(merit.mu_p / 10, 1e-20)
+                outside = -min(at.gaps.min(initial=0), at.w.min(initial=0))
+                if outside > tau or complementarity > min(
+                    tau, max(feasibility, stationarity)
+                ):  # (4.28)
+                    at = self._halve_mu_b(at)
+                tau, last_feasibility = tau / 2, feasibility
+                self._estimate(at, 0.1 * min(tau, chi), ESTIMATE_MAX)
+            if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
+                search.mu_l = max(search.mu_l / 2, merit.mu_p)
+        return Status.INFEASIBLE if program.is_infeasible(at.sample) else Status.STALLED
+
+    def _first_point(self, start: Start) -> PrimalDual:
+        program, sides, sample = self._program, self._sides, start.sample
+        if self._unshifted_x:
+            sample = program.inside(sample, 1e-2 if start.y is None else 1e-6)
+        v = np.append(sample.x, program.rows.project(sample.c))
+        if start.y is None:
+            w = 1 / (1 + sides.gaps(v))
+            return self._search.join(sample, v, sides.spread(w)[program.n :], w)
+        w = sides.along(np.append(gradient(sample, start.y), start.y))
+        return self._search.join(sample, v, start.y, np.where(w > sides.gaps(v), w, 1e-10))
+
+    def _estimate(self, at: PrimalDual, centring: float, most: float = math.inf) -> None:
+        """(4.26)."""
+        y, w, gaps = np.clip(at.y, -most, most), np.minimum(at.w, most), np.minimum(at.gaps, most)
+        self._merit.estimate(y, w, gaps, min(centring, self._merit.mu_b))
+
+    def _chi(self, at: PrimalDual) -> tuple[float, float, float]:
+        """The three terms of (4.23), in the max-norm so that they do not grow with the size."""
+        gaps, w, mu = np.minimum(at.gaps, 1.0), at.w, self._merit.mu_b
+        dual = np.append(gradient(at.sample, at.y), at.y) - self._sides.spread(w)
+        plain = np.maximum(-np.minimum(gaps, w), np.abs(gaps * w))
+        shifted = np.maximum(mu, np.abs((gaps + mu) * (w + mu)))
+        return (
+            max_abs(at.residual),
+            max_abs(self._search.movable * dual),
+            max_abs(np.minimum(plain, shifted)),
+        )
+
+    def _minimises_merit(self, at: PrimalDual, tau: float) -> bool:
+        """(4.25)."""
+        by_v, by_y, by_w = self._merit.gradient(at)
+        return (
+            max_abs(self._search.movable * by_v) <= tau
+            and max_abs(by_y) <= tau * self._merit.mu_p
+            and max_abs(by_w) <= tau * max_abs(1 / self._merit.ratio(at))
+        )
+
+    def _halve_mu_b(self, at: PrimalDual) -> PrimalDual:
+        """Steps 19 and 20: whatever lies beyond its bound comes half way back."""
+        if self._merit.mu_b < 1e-12:
+            return at
+        self._merit.mu_b /= 2
+        v = self._sides.clip(at.v, np.minimum(at.gaps / 2, 0.0))
+        moved = not np.array_equal(at.sample.x, self._program.box.project(at.sample.x))
+        sample = self._search.sample_at(v) if moved else at.sample
+        return self._search.join(sample, v, at.y, np.maximum(at.w, at.w / 2))

@@ -1,0 +1,140 @@
+"""The user's constraints, stacked into lb <= c(x) <= ub with one sparse Jacobian."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.options import check_choice
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.affine import read_data_matrix
+from sparsebox.model.box import Box, parse_sides
+from sparsebox.model.function import VectorFunction
+from sparsebox.model.hessians import HessianReader, is_given
+from sparsebox.model.patterns import GrowingPattern, Stack
+
+MAX_PRODUCTS = 500  # to turn an operator into a matrix
+
+
+@dataclass(eq=False)
+class Block:
+    """One of the user's constraint objects."""
+
+    value: Any
+    jacobian: Any
+    hessian: Any  # (x, weights) -> Matrix; None if it is not known
+    linear: bool
+    sides: tuple[Any, Any]
+    rows: slice = field(init=False)
+
+
+def as_list(constraints: Any) -> list[Any]:
+    if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
+        return [constraints]
+    try:
+        return [] if constraints is None else list(constraints)
+    except TypeError:
+        raise TypeError("constraints must be a constraint or a list of them.") from None
+
+
+class Constraints:
+    """The sizes, and so `box`, are known after the first call of `value`."""
+
+    box: Box
+
+    def __init__(self, given: list[Any], box: Box, x0: Vector, monitor: Monitor) -> None:
+        self.blocks = [_read(c, f"constraints[{k}]", box, x0, monitor) for k, c in enumerate(given)]
+        self.has_hessian = all(block.linear or block.hessian for block in self.blocks)
+        self._sparse, self._stack = [Sparsifier() for _ in given], Stack()
+
+    def value(self, x: Vector) -> Vector:
+        parts = [block.value(x) for block in self.blocks]
+        if not hasattr(self, "box"):
+            self._learn_sizes(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
+
+    def jacobian(self, x: Vector, c: Vector) -> sp.csr_array:
+        parts = [
+            (sparse.of(block.jacobian(x, c[block.rows])), block.rows.start, 0)
+            for block, sparse in zip(self.blocks, self._sparse, strict=True)
+        ]
+        return self._stack.of(parts, (c.size, x.size))
+
+    def hessians(self, x: Vector, weights: Vector) -> list[Matrix]:
+        return [b.hessian(x, weights[b.rows]) for b in self.blocks if not b.linear]
+
+    def split(self, values: Vector) -> list[Vector]:
+        return [values[block.rows].copy() for block in self.blocks]
+
+    def _learn_sizes(self, parts: list[Vector]) -> None:
+        lower, upper, start = [np.empty(0)], [np.empty(0)], 0
+        for k, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
+            block.rows, start = slice(start, start + part.size), start + part.size
+            sides = parse_sides(*block.sides, part.size, f"constraints[{k}]")
+            lower.append(sides.lb)
+            upper.append(sides.ub)
+        self.box = Box(np.concatenate(lower), np.concatenate(upper))
+
+
+class Sparsifier:
+    """Gives the matrices of one function a sparse form, as the KKT system needs."""
+
+    def __init__(self, symmetric: bool = False) -> None:
+        self._pattern = GrowingPattern(symmetric)
+
+    def of(self, matrix: Matrix) -> sp.csr_array:
+        if isinstance(matrix, sp.csr_array):
+            return matrix
+        if isinstance(matrix, LinearOperator):
+            matrix = _entries(matrix)
+        return self._pattern.adopt(sp.csr_array(matrix))
+
+
+def _entries(a: LinearOperator) -> Any:
+    m, n = a.shape
+    if min(m, n) > MAX_PRODUCTS:
+        raise ValueError(
+            f"A constraint Jacobian of shape {a.shape} must be a sparse matrix, not an operator. "
+            "Give jac as a matrix, or its pattern as finite_diff_jac_sparsity."
+        )
+    if n <= MAX_PRODUCTS:
+        return np.column_stack([a @ unit for unit in np.eye(n)])
+    return np.vstack([a.rmatvec(unit) for unit in np.eye(m)])
+
+
+def _read(given: Any, name: str, box: Box, x0: Vector, monitor: Monitor) -> Block:
+    if isinstance(given, LinearConstraint):
+        shape = given.A.shape[0], box.size
+        a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))
+        return Block(a.dot, lambda x, c: a, None, True, (given.lb, given.ub))
+    function = partial(VectorFunction, box=box, x0=x0, monitor=monitor, owner=f"{name}.")
+    if isinstance(given, Mapping):
+        for key in given:
+            check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
+        kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
+        args = given.get("args", ())
+        args = tuple(args) if isinstance(args, list) else args
+        fun: Any = given.get("fun")
+        c = function(fun, _accurate(given.get("jac")), None, args)
+        return Block(c.value, c.jacobian, None, False, (0.0, 0.0 if kind == "eq" else None))
+    if not isinstance(given, NonlinearConstraint):
+        raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
+    c = function(given.fun, _accurate(given.jac), given.finite_diff_jac_sparsity, ())
+    reader = HessianReader(f"{name}.hess", monitor)
+
+    def hessian(x: Vector, weights: Vector) -> Matrix:
+        return reader.read(monitor.call(given.hess, x.copy(), weights.copy()), x.size)
+
+    known = is_given(f"{name}.hess", given.hess)
+    return Block(c.value, c.jacobian, hessian if known else None, False, (given.lb, given.ub))
+
+
+def _accurate(jac: Any) -> Any:
+    """The verdict rests on this Jacobian, and one-sided differences are too coarse for it."""
+    return "3-point" if jac is None or (isinstance(jac, str) and jac == "2-point") else jac
