@@ -171,3 +171,18 @@ def test_growing_pattern_keeps_values(seed):
         assert_array_equal(store.adopt(sp.csr_array(part)).toarray(), part)
     full = pattern_of(store.adopt(sp.csr_array(dense)))
     assert pattern_of(store.adopt(sp.csr_array(part))) is full
+
+
+def test_a_growing_stencil_is_completed_at_once():
+    line = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(30, 30))
+    whole = sp.csr_array(sp.kron(line, line))
+    patterns, seen = GrowingPattern(symmetric=True), []
+    for seed in range(4):
+        holes = sp.triu(whole, 1).tocsr()
+        holes.data *= np.random.default_rng(seed).random(holes.nnz) < 0.1
+        matrix = whole - holes - holes.T
+        matrix.eliminate_zeros()
+        adopted = patterns.adopt(matrix)
+        assert abs(adopted - matrix).max() == 0
+        seen.append(adopted.nnz)
+    assert seen[1:] == [np.count_nonzero(whole.data)] * 3

@@ -51,7 +51,7 @@ class _Supervised(NewtonDirections):
 
     def __init__(self, problem: Minimisation) -> None:
         super().__init__(problem.curvature)
-        self._problem = problem
+        self._problem, self._changes = problem, problem.box.size
         self.allowance: float = 25  # iterations that change the working set
 
     def at(self, point: Iterate) -> tuple[Vector, float] | None:
@@ -61,7 +61,8 @@ class _Supervised(NewtonDirections):
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         super().learn(old, new)
-        self.allowance -= bool((old.working != new.working).any())
+        self._changes = int(np.count_nonzero(old.working != new.working))
+        self.allowance -= bool(self._changes)
 
     def _newton(self, point: Iterate) -> Vector:
         """Sweeps over the model find its active set, which Newton steps find a cell at a time."""
@@ -69,6 +70,7 @@ class _Supervised(NewtonDirections):
         hessian = self._problem.hessian(point)
         if (
             curvature.is_cheap
+            or self._changes < 0.1 * x.size**0.5  # the active set has all but settled
             or not curvature.has_factored
             or not isinstance(hessian, sp.csr_array)
         ):

@@ -54,6 +54,10 @@ class Pattern:
         positions = np.empty_like(self.indices)
         return positions if kernels.mirror_positions(self.indptr, self.indices, positions) else None
 
+    @property
+    def is_symmetric(self) -> bool:
+        return self.shape[0] == self.shape[1] and self.mirror is not None
+
     def line_lengths(self) -> Indices:
         """For each i of a square pattern, the length of row i or of column i, whichever is more."""
         counts = np.zeros(self.shape[1], np.int32)
@@ -169,7 +173,23 @@ class GrowingPattern:
         if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
             blocks.append((known.rows, known.indices))
         self._pattern = Pattern.from_blocks(blocks, shape)
+        if known is not None and self._symmetric:
+            self._pattern = _with_whole_stencil(self._pattern)
         self._positions = self._pattern.locate(rows, columns)
+
+
+def _with_whole_stencil(pattern: Pattern) -> Pattern:
+    """Fill the holes in a grid's stencil now, rather than a few at each iteration."""
+    n = pattern.shape[0]
+    used = np.zeros(2 * n, bool)
+    used[pattern.indices - pattern.rows + n] = True
+    if not 1000 < n * np.count_nonzero(used) <= min(1.25 * pattern.nnz, 30 * n):
+        return pattern
+    # Entries two steps apart cannot wrap around the edge of the grid.
+    marks = pattern.matrix(np.ones(pattern.nnz))
+    near = (marks @ marks).tocoo()
+    keep = used[near.col - near.row + n]
+    return Pattern.from_blocks([(near.row[keep], near.col[keep])], pattern.shape)
 
 
 def _rows(indptr: Indices) -> Indices:
