@@ -5,9 +5,12 @@ The names below and `sparsebox.problems` are the public interface; all else is p
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from sparsebox.api.derivatives import check_derivatives, jacobian_sparsity
+from sparsebox.api.least_squares import least_squares
 from sparsebox.api.lsq_linear import lsq_linear, nnls
+from sparsebox.api.many import solve_many
 from sparsebox.api.mcp import lcp, mcp
-from sparsebox.api.minimize import minimize
+from sparsebox.api.minimize import minimize, scipy_method
 from sparsebox.api.root import root
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
@@ -22,10 +25,15 @@ __all__ = [
     "NonlinearConstraint",
     "Result",
     "Status",
+    "check_derivatives",
+    "jacobian_sparsity",
     "lcp",
+    "least_squares",
     "lsq_linear",
     "mcp",
     "minimize",
     "nnls",
     "root",
+    "scipy_method",
+    "solve_many",
 ]

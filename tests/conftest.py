@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 from hypothesis import Phase, settings
 
@@ -17,3 +22,22 @@ settings.load_profile("seeded")
 @pytest.fixture
 def without_mkl(monkeypatch):
     monkeypatch.setattr(mkl, "library", lambda: None)
+
+
+@pytest.fixture
+def run_python(tmp_path):
+    """Run a script in a new process and an empty folder; return what it prints."""
+
+    def run(code, **variables):
+        script, root = tmp_path / "script.py", Path(__file__).parents[1]
+        script.write_text(code)
+        path = os.pathsep.join(map(str, [root, root / "kernels"]))
+        environment = os.environ | {"PYTHONPATH": path} | variables
+        command = [sys.executable, script]
+        done = subprocess.run(
+            command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=240
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    return run

@@ -182,3 +182,24 @@ class Constrained(Hessian):
 
     def badness(self, p, x):
         return self.violation(p, x), p.objective(x)
+
+
+class LeastSquares(Mcp):
+    default_tol = 1e-6
+
+    def call(self, p, **settings):
+        root = p.scale**0.5
+        jac = p.hook(lambda x: p.form(root * sp.csr_array(p.springs + sp.diags_array(3 * x**2))))
+        return sparsebox.least_squares(
+            p.hook(lambda x: self.fun(p, x)), p.x0, **{"jac": jac} | settings
+        )
+
+    def fun(self, p, x):
+        return p.gradient(x) / p.scale**0.5
+
+    def optimality(self, p, result):
+        x = result.x
+        return p.natural_residual(x, p.springs @ p.gradient(x) + 3 * x**2 * p.gradient(x))
+
+    def badness(self, p, x):
+        return np.linalg.norm(self.fun(p, x))

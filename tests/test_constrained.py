@@ -252,3 +252,35 @@ def test_bounds_alone(method):
 def test_bad_input(settings, kind, words):
     with pytest.raises(kind, match=words):
         minimize(np.sum, [0, 0], **settings)
+
+
+def test_one_huge_slope_does_not_excuse_the_others():
+    result = minimize(
+        lambda x: 1e7 * x[0] + (x[1] - 3) ** 2,
+        [0.0, 0.0],
+        jac=lambda x: np.array([1e7, 2 * (x[1] - 3)]),
+        bounds=[(0, 1), (None, None)],
+        constraints=LinearConstraint([[1, 1]], -np.inf, 10),
+    )
+    assert result.success
+    assert_allclose(result.x, [0, 3], atol=1e-3)
+
+
+@every_method
+@pytest.mark.parametrize(
+    "rows",
+    [
+        LinearConstraint([[1e-6, 1e-6]], 1, 1),
+        NonlinearConstraint(lambda x: x @ x, 1, np.inf),
+        NonlinearConstraint(np.prod, 1, 1),
+    ],
+)
+def test_a_flat_violation_is_not_called_infeasible(method, rows):
+    result = minimize(lambda x: x @ x, [0.0, 0.0], method=method, constraints=rows, maxiter=200)
+    assert result.status is not Status.INFEASIBLE
+
+
+def test_keep_feasible_names_the_method_that_honours_it():
+    rows = LinearConstraint([[1, 1]], -np.inf, 1, keep_feasible=True)
+    with pytest.warns(UserWarning, match="feasible-interior"):
+        minimize(lambda x: x @ x, [0.0, 0.5], constraints=rows)

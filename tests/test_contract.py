@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import Constrained, Gradient, Hessian, Lcp, LsqLinear, Mcp, Root
+from doors import Constrained, Gradient, Hessian, Lcp, LeastSquares, LsqLinear, Mcp, Root
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
@@ -32,6 +32,8 @@ DOORS = [
     Hessian("affine-newton"),
     Hessian("projected-interior"),
     LsqLinear("auto"),
+    LeastSquares("auto"),
+    LeastSquares("affine-trust-region"),
     Constrained("auto"),
     Constrained("shifted-interior"),
     Constrained("feasible-interior"),

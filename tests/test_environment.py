@@ -1,14 +1,10 @@
 """Unfriendly surroundings, each in a process of its own."""
 
-import os
-import subprocess
 import sys
 import textwrap
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
 PRELUDE = """
 import sys
 import numpy as np
@@ -23,28 +19,20 @@ def solve(side=30, linear_solver="pardiso"):
 """
 
 
-def run(tmp_path, code, before="", **variables):
-    script = tmp_path / "script.py"
-    script.write_text(textwrap.dedent(before) + PRELUDE + textwrap.dedent(code))
-    path = os.pathsep.join(map(str, [ROOT, ROOT / "kernels"]))
-    environment = os.environ | {"PYTHONPATH": path} | variables
-    done = subprocess.run(
-        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+def run(run_python, code, before=""):
+    return run_python(textwrap.dedent(before) + PRELUDE + textwrap.dedent(code))
 
 
-def test_pypardiso_cannot_be_imported(tmp_path):
+def test_pypardiso_cannot_be_imported(run_python):
     block = "import sys; sys.modules['pypardiso'] = None"
-    assert run(tmp_path, "print(solve(150, 'auto').linear_solver)", block) == "superlu"
+    assert run(run_python, "print(solve(150, 'auto').linear_solver)", block) == "superlu"
 
 
-def test_mkl_loads_only_when_used(tmp_path):
-    assert run(tmp_path, "solve(20, 'auto'); print('pypardiso' in sys.modules)") == "False"
+def test_mkl_loads_only_when_used(run_python):
+    assert run(run_python, "solve(20, 'auto'); print('pypardiso' in sys.modules)") == "False"
 
 
-def test_numba_cannot_write_its_cache(tmp_path):
+def test_numba_cannot_write_its_cache(run_python):
     # File permissions do not bind root, so the refusal is staged where Numba probes for it.
     refuse = """
     import tempfile
@@ -56,11 +44,11 @@ def test_numba_cannot_write_its_cache(tmp_path):
     from sparsebox_kernels.vectors import dot
     print(solve(4, 'dense').success, dot.stats.cache_path, len(dot.signatures))
     """
-    assert run(tmp_path, code, refuse) == "True None 1"
+    assert run(run_python, code, refuse) == "True None 1"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
-def test_threads_then_fork_then_spawn(tmp_path):
+def test_threads_then_fork_then_spawn(run_python):
     code = """
     import multiprocessing
     from concurrent.futures import ThreadPoolExecutor
@@ -74,13 +62,13 @@ def test_threads_then_fork_then_spawn(tmp_path):
                 results += pool.map(solve, [100] * 2)
         print(sum(np.array_equal(result.x, first) for result in results))
     """
-    assert run(tmp_path, code) == "8"
+    assert run(run_python, code) == "8"
 
 
 @pytest.mark.skipif(
     sys.platform != "linux", reason="reads the peak resident size as Linux gives it"
 )
-def test_a_thousand_solves_leak_nothing(tmp_path):
+def test_a_thousand_solves_leak_nothing(run_python):
     code = """
     import gc, resource
 
@@ -92,4 +80,4 @@ def test_a_thousand_solves_leak_nothing(tmp_path):
     warm = peak_after(100)
     print(peak_after(1000) / warm)
     """
-    assert float(run(tmp_path, code)) < 1.03
+    assert float(run(run_python, code)) < 1.03

@@ -1,15 +1,23 @@
-"""Every example runs, at a small size."""
+"""Every example runs, at a small size, and so does every code block in the docs."""
 
-import runpy
+import re
 from pathlib import Path
 
 import pytest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+PAGES = [
+    page
+    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
+    if "```python" in page.read_text()
+]
 
 # name: the arguments of its main(), and something it must print
 SMALL = {
     "large_systems": ([2000], "banded"),
+    "with_jax": ([300], "SUCCESS"),
+    "with_casadi": ([50], "SUCCESS"),
     "optimal_control": ([200], "SUCCESS"),
     "predictive_control": ([10], "warm"),
     "deblurring": ([60], "Solved"),
@@ -22,9 +30,17 @@ SMALL = {
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
-def test_example(path, capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
+def test_example(path, run_python):
     arguments, expected = SMALL[path.stem]
-    runpy.run_path(str(path))["main"](*arguments)
-    assert expected in capsys.readouterr().out
+    # In a process of its own: JAX and Matplotlib change the one they are loaded into.
+    code = f"import runpy; runpy.run_path({str(path)!r})['main'](*{arguments})"
+    assert expected in run_python(code, MPLBACKEND="Agg")
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_code_in_the_docs(path, run_python):
+    blocks = re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+    assert blocks
+    assert run_python("\n".join([*blocks, "print('reached the end')"]), MPLBACKEND="Agg").endswith(
+        "end"
+    )

@@ -1,8 +1,8 @@
-"""Groups of columns that one difference can estimate together."""
+"""Coloured finite differences."""
 
 import numpy as np
 
-from .jit import Indices, kernel
+from .jit import Indices, Vector, kernel, unsigned
 
 
 @kernel
@@ -25,3 +25,21 @@ def colour_columns(
         out[column] = colour
         count = max(count, colour + 1)
     return count
+
+
+@kernel
+def quotients(
+    moved_f: Vector,
+    f: Vector,
+    rows: Indices,
+    owners: Indices,
+    steps: Vector,
+    out: Vector,
+    effect: Vector,
+) -> None:
+    """The difference quotients of one colour. `effect` rises to each column's relative change."""
+    for k in range(rows.size):
+        row, owner = unsigned(rows[k]), unsigned(owners[k])
+        change = moved_f[row] - f[row]
+        out[k] = change / steps[owner]
+        effect[owner] = max(effect[owner], abs(change) / (abs(f[row]) + 1e-300))

@@ -11,6 +11,7 @@ from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, 
 from sparsebox.bounded.auto import AutoOptions, auto
 from sparsebox.bounded.framework import SearchOptions
 from sparsebox.bounded.interior_gradient import InteriorGradientOptions, interior_gradient
+from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_gradient import projected_gradient
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
@@ -19,7 +20,7 @@ from sparsebox.bounded.saddles import lower_point
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
-from sparsebox.core.status import Status
+from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 
 Method = tuple[Callable[..., None], type]  # the function and its options
@@ -46,7 +47,12 @@ def solve_bounded(
         problem.escape = partial(lower_point, problem)
 
     def solve() -> Status:
-        solver(problem, problem.begin(x0, run.tol is None, run.warm_start), settings)
+        try:
+            solver(problem, problem.begin(x0, run.tol is None, run.warm_start), settings)
+        except Stop as stop:
+            if stop.status is not Status.SUCCESS and isinstance(run.monitor.best, Iterate):
+                problem.withhold_doubtful_success()
+            raise
         problem.concede_to_rounding()
         return Status.STALLED
 

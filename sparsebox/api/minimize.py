@@ -1,12 +1,14 @@
 """The front door for minimisation."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsebox.api import bounded, constrained
+from sparsebox.api import bounded, constrained, scipy_names
 from sparsebox.api.run import Callback, Run
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.constrained.program import Program
@@ -77,7 +79,12 @@ def minimize(
         The default is 1e-6, adjusted if f is tiny or huge; see ``result.tol``.
     maxiter : int, optional
         The default is 15000, or 3000 with constraints.
-    callback, options, max_nfev, max_time, verbose, linear_solver, warm_start
+    callback : callable, optional
+        As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`, and
+        any other gets x.
+    options : dict, optional
+        The method's settings, and SciPy's "maxiter", "maxfun", "gtol", "disp" and "maxcor".
+    max_nfev, max_time, verbose, linear_solver, warm_start
         As in `root`.
 
     Returns
@@ -106,17 +113,30 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([0.5 , 0.25]))
     """
-    method = check_choice(
-        "method", "auto" if method is None else method, bounded.METHODS | constrained.METHODS
-    )
-    rows = as_list(constraints)
-    if rows and method not in constrained.METHODS:
+    name, rows = _check_method(method), as_list(constraints)
+    if rows and name not in constrained.METHODS:
         raise ValueError(
-            f"method {method!r} takes bounds only. Use one of {list(constrained.METHODS)}."
+            f"method {name!r} takes bounds only. Use one of {list(constrained.METHODS)}."
         )
-    general = bool(rows) or method not in bounded.METHODS
-    settings = tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start
-    run = Run(*settings, default_maxiter=3000 if general else 15_000)
+    if name != "feasible-interior" and any(np.any(getattr(c, "keep_feasible", 0)) for c in rows):
+        warnings.warn("keep_feasible needs method='feasible-interior'.", stacklevel=2)
+    general = bool(rows) or name not in bounded.METHODS
+    common: dict[str, Any] = {
+        "tol": tol,
+        "maxiter": maxiter,
+        "max_nfev": max_nfev,
+        "verbose": verbose,
+    }
+    kind = (constrained if general else bounded).METHODS[name][1]
+    options = scipy_names.split_options(options, kind, common)
+    run = Run(
+        **common,
+        max_time=max_time,
+        callback=scipy_names.adapt_callback(callback),
+        linear_solver=linear_solver,
+        warm_start=warm_start,
+        default_maxiter=3000 if general else 15_000,
+    )
     x = run.start(x0)
     box = parse_bounds(bounds, x.size, "pairs")
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, x, run.monitor)
@@ -124,6 +144,65 @@ def minimize(
         if general:
             stacked = Constraints(rows, box, x, run.monitor)
             program = Program(objective, stacked, box, run.monitor, run.algebra)
-            return constrained.solve_constrained(run, program, x, method, options)
+            return constrained.solve_constrained(run, program, x, name, options)
         problem = Minimisation(objective, box, run.monitor, run.algebra)
-        return bounded.solve_bounded(run, problem, x, method, bounded.METHODS[method], options)
+        return bounded.solve_bounded(run, problem, x, name, bounded.METHODS[name], options)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """`minimize` as a `method` for `scipy.optimize.minimize`.
+
+    SciPy's `options` may hold any keyword of `minimize`, such as "method" or "warm_start".
+
+    Examples
+    --------
+    >>> import scipy.optimize, sparsebox
+    >>> result = scipy.optimize.minimize(
+    ...     scipy.optimize.rosen, [0.0, 0.0], bounds=[(0, 2)] * 2, method=sparsebox.scipy_method
+    ... )
+    >>> result.x.round(4)
+    array([1., 1.])
+    """
+    own = {key: options.pop(key) for key in _KEYWORDS if key in options}
+    derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
+    return minimize(
+        fun,
+        x0,
+        args,
+        bounds=bounds,
+        constraints=constraints,
+        callback=callback,
+        options=options,
+        **derivatives,
+        **own,
+    )
+
+
+_KEYWORDS = (
+    "method",
+    "tol",
+    "hess_sparsity",
+    "max_nfev",
+    "max_time",
+    "linear_solver",
+    "warm_start",
+)
+
+
+def _check_method(method: object) -> str:
+    scipy_names.reject_method(method)
+    return check_choice(
+        "method", "auto" if method is None else method, bounded.METHODS | constrained.METHODS
+    )

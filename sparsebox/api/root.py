@@ -58,11 +58,12 @@ def root(
         The start. It may lie on or outside the bounds.
     args : tuple
         Further arguments of `fun` and `jac`.
-    jac : callable, True, "2-point" or "3-point", optional
+    jac : callable, True, "2-point", "3-point" or "cs", optional
         ``jac(x, *args)`` returns the Jacobian as a sparse matrix, an array or a `LinearOperator`.
         True means that `fun` returns ``(F, jacobian)``. The default is finite differences.
     jac_sparsity : sparse matrix or array_like, optional
-        Where the Jacobian can be nonzero, so that differences need few evaluations.
+        Where the Jacobian can be nonzero, so that differences need few evaluations. By default
+        it is detected, and checked at every Jacobian.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         None, infinity and magnitudes from 1e20 mean no bound.
     method : {"auto", "affine-trust-region"}

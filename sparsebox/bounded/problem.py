@@ -116,7 +116,7 @@ class Minimisation:
             raise Stop(Status.NON_FINITE, detail or describe_non_finite(point.gradient, "jac(x)"))
         if default_tol:
             self._tolerance = GradientTolerance(self.objective.gradient_at, self.box, self.monitor)
-            self._tolerance.start(point.gradient, point.optimality, warm_start)
+            self._tolerance.start(point.x, point.gradient, point.optimality, warm_start)
             if solved_here(warm_start, point.optimality):
                 self.concede_to_rounding()
         if solved_here(warm_start, point.optimality) and self.monitor.solved:
@@ -129,6 +129,8 @@ class Minimisation:
     def step(self, point: Iterate) -> Iterate:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
+        if self.monitor.nit % 50 == 49 and not self.objective.exact_gradient:
+            self.concede_to_rounding()  # differences can lead on for ever without a stall
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
         assert isinstance(self.monitor.start, Iterate)
@@ -143,11 +145,21 @@ class Minimisation:
         if self._tolerance is None or self.monitor.solved:
             return
         g, x = point.gradient, point.x
-        allowed = self._tolerance.noise(x, g) + self._gradient_noise(point)
+        allowed = self._tolerance.noise(x, g, self.objective.exact_gradient)
+        allowed += self._gradient_noise(point)
         error = np.abs(np.clip(g, x - self.box.ub, x - self.box.lb))
-        allowed = np.where(error == np.abs(g), allowed, 50 * EPS * np.abs(x))
+        allowed = np.where(np.abs(g) <= allowed, allowed, 50 * EPS * np.abs(x))
         if (error <= np.maximum(allowed, self.monitor.tol)).all():
             self.monitor.tol = point.optimality
+
+    def withhold_doubtful_success(self) -> None:
+        """At a limit with the default tolerance, do not pass by mere nearness to a bound."""
+        point = self.best()
+        if (
+            self._tolerance is not None
+            and point.optimality <= self.monitor.tol < point.free_gradient
+        ):
+            self.monitor.tol = point.optimality / 2
 
     def _gradient_noise(self, point: Iterate) -> Vector | float:
         """Errors in the gradient beyond those that rounding in x explains."""

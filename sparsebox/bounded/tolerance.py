@@ -25,10 +25,14 @@ class GradientTolerance:
         self._gradient_at, self._box, self._monitor = gradient_at, box, monitor
         self._gate, self._floor = DEFAULT, 0.0
 
-    def start(self, gradient: Vector, optimality: float, warm_start: Result | None) -> None:
+    def start(
+        self, x: Vector, gradient: Vector, optimality: float, warm_start: Result | None
+    ) -> None:
         size = max_abs(gradient)
         self._floor = 1e-6 * min(1.0, size)  # at a flat minimum the curvature vanishes too
         self._monitor.tol = _tolerance_for(size) or DEFAULT
+        if not x.any():  # the gradient at zero is the data, whatever the units of x
+            self._gate = self._monitor.tol
         if warm_start is not None and solved_here(warm_start, optimality):
             self._monitor.tol, self._gate = min(DEFAULT, warm_start.tol), 0.0
 
@@ -40,10 +44,10 @@ class GradientTolerance:
                 scale = max(scale, max_abs(self._term_sizes(x, gradient, 0)), self._floor)
             self._monitor.tol = self._gate = min(self._gate, _tolerance_for(scale))
 
-    def noise(self, x: Vector, gradient: Vector) -> Vector:
-        """For each entry of the gradient, what rounding may leave of it at a minimum."""
+    def noise(self, x: Vector, gradient: Vector, exact: bool) -> Vector:
+        """For each entry of the gradient, what rounding or differencing may leave of it."""
         sizes = np.max([np.abs(self._term_sizes(x, gradient, seed)) for seed in range(3)], axis=0)
-        return 1e3 * EPS * sizes
+        return (1e3 * EPS if exact else EPS ** (2 / 3)) * sizes
 
     def _term_sizes(self, x: Vector, gradient: Vector, seed: int) -> Vector:
         return curvature_terms(self._gradient_at, self._box, x, gradient, seed)

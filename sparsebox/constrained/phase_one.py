@@ -73,6 +73,7 @@ class PhaseOne:
             if not monitor.solved:
                 raise  # a limit of the whole solve
         infeasible = monitor.solved and self._sides.gaps(self.sample.c).min() < -outer.goal
+        infeasible = infeasible and not outer.is_easily_bettered(self.sample)
         return Status.INFEASIBLE if infeasible else Status.STALLED
 
     def _at(self, v: Vector) -> Sample:

@@ -17,6 +17,7 @@ from sparsebox.model.objective import Objective
 from sparsebox_kernels.vectors import all_finite, max_abs, norm
 
 DEFAULT_TOL = 1e-6
+_RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
 
 
 class Sample:
@@ -138,7 +139,7 @@ class Program:
         assert self.monitor.start is not None
         fall = (self.monitor.start.fun - point.fun) / max(1.0, abs(self.monitor.start.fun))
         reach = max_abs(sample.x)
-        far = fall > 1e30 or (fall > 1e3 and reach >= 1e-4 * NO_BOUND)
+        far = fall > 1e30 or (fall > 1e3 and reach >= _RUNAWAY)
         if far and point.violation <= 1e-10 * max(reach, 1e4):
             raise Stop(Status.UNBOUNDED)
         return point
@@ -146,7 +147,8 @@ class Program:
     def passes(self, sample: Sample, point: KktPoint) -> bool:
         """Whether the point may end the solve.
 
-        With the default tolerance, functions that were scaled up must pass in those units too.
+        With the default tolerance, functions that were scaled up must pass in those units too,
+        and one huge entry of the gradient may not excuse the others.
         """
         if not self.default_tol or not point.optimality <= DEFAULT_TOL:
             return point.optimality <= self.monitor.tol
@@ -160,11 +162,14 @@ class Program:
             > DEFAULT_TOL
         ):
             return False
+        terms = np.abs(point.gradient) + abs(sample.raw_jacobian).T @ np.abs(point.multipliers)
+        if dual_error(self.box, point.x, -point.reduced / np.maximum(terms, 1.0)) > 1e-3:
+            return False
         self.monitor.tol = max(self.monitor.tol, point.optimality)
         return True
 
     def is_infeasible(self, sample: Sample) -> bool:
-        """Whether the violation is above tol, and no short move of a variable would reduce it."""
+        """Whether the violation is above tol, and at a local minimum."""
         excess = sample.c - self.rows.project(sample.c)
         if max_abs(excess / self.row_weights) <= self.monitor.tol or max_abs(excess) <= 1e-8:
             return False
@@ -172,7 +177,19 @@ class Program:
         room = np.clip(
             np.where(slopes > 0, x - self.box.lb, self.box.ub - x), 0, np.maximum(1, abs(x))
         )
-        return max_abs(slopes * room) <= 1e-4 * norm(excess) ** 2
+        flat = max_abs(slopes * room) <= 1e-4 * norm(excess) ** 2
+        return flat and not self.is_easily_bettered(sample)
+
+    def is_easily_bettered(self, sample: Sample) -> bool:
+        """Small slopes also come of small units, and of a maximum or saddle of the violation."""
+        x, excess = sample.x, sample.c - self.rows.project(sample.c)
+        slopes = sample.jacobian.T @ excess
+        moves = [0.1 * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
+        if (change := norm(sample.jacobian @ slopes)) > 0:
+            moves.append(-((norm(slopes) / change) ** 2) * slopes)
+        values = (self.at(self.box.project(x + move)).c for move in moves)
+        trials = (c - self.rows.project(c) for c in values)
+        return any(norm(e) < norm(excess) and max_abs(e) < 0.999 * max_abs(excess) for e in trials)
 
     @property
     def goal(self) -> float:

@@ -48,6 +48,29 @@ class Result(OptimizeResult):
     (True, array([2.]))
     """
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the convergence history with Matplotlib, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        """
+        try:
+            from matplotlib import pyplot, ticker
+        except ImportError:
+            raise ImportError("Result.plot needs Matplotlib: pip install matplotlib") from None
+        ax = ax or pyplot.subplots()[1]
+        for name in ("optimality", "constr_violation"):
+            if name in self.history:
+                ax.plot(self.history[name], marker="." if self.nit < 100 else "", label=name)
+        ax.axhline(self.tol, color="grey", linestyle="--", label="tol")
+        ax.set_yscale("log")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        ax.set(xlabel="iteration", title=f"{self.status.name}: {self.method}")
+        ax.legend()
+        return ax
+
     def __repr__(self) -> str:
         names = [name for name in (*_SHOWN, "method", "linear_solver") if name in self]
         return "\n".join(f"{name:>13}: {_brief(self[name])}" for name in names)

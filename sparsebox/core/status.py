@@ -23,6 +23,7 @@ class Status(IntEnum):
     MAX_TIME = 7
     STOPPED_BY_CALLBACK = 8
     NON_FINITE = 9
+    ERROR = 10
 
 
 MESSAGES = {
@@ -48,6 +49,7 @@ MESSAGES = {
         "A function or derivative is NaN or infinite at the start. "
         "Start elsewhere, or add bounds that keep x where it is defined."
     ),
+    Status.ERROR: "This case of solve_many raised an exception, kept as result.error.",
 }
 
 

@@ -1,14 +1,33 @@
 """Sharing a pass over long vectors among cores."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 Value = TypeVar("Value")
 
 _PART = 125_000  # entries that take long enough to repay waking a thread
 _MAX_PARTS = 4  # more add little memory bandwidth
+
+
+_alone = ContextVar("alone", default=False)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep the solves within to the calling thread, as the workers of a pool should."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def is_alone() -> bool:
+    return _alone.get()
 
 
 def available_threads() -> int:
@@ -28,7 +47,11 @@ class Team:
     """
 
     def __init__(self, n: int, alone: bool = False) -> None:
-        count = 1 if alone or n < 2 * _PART else min(n // _PART, _MAX_PARTS, available_threads())
+        count = (
+            1
+            if alone or is_alone() or n < 2 * _PART
+            else min(n // _PART, _MAX_PARTS, available_threads())
+        )
         self._parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 

@@ -11,6 +11,7 @@ from sparsebox.equations.newton import clipped
 from sparsebox.equations.patience import Patience
 from sparsebox.equations.system import Iterate, System
 from sparsebox.linalg.backend import Singular
+from sparsebox.model.box import Box
 from sparsebox.model.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot, norm
 
@@ -44,6 +45,12 @@ def levenberg_marquardt(
     return point
 
 
+def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
+    """A diagonal that slows each variable as the gradient drives it towards its bound."""
+    room = np.where(gradient > 0, z - box.lb, box.ub - z)
+    return np.abs(gradient) / np.maximum(room, 1e-150)
+
+
 def _row_weights(system: System, point: Iterate) -> Vector:
     sizes = np.abs(point.residual)
     if (jacobian := system.jacobian(point)) is not None:
@@ -63,9 +70,7 @@ class _Model:
         self._norm = norm(weights * point.residual)
         self._merit = 0.5 * self._norm * self._norm
         self._gradient = jacobian.T @ (weights * weights * point.residual)
-        # Coleman and Li's term slows a variable as the gradient drives it towards its bound.
-        room = np.where(self._gradient > 0, point.z - system.box.lb, system.box.ub - point.z)
-        self._barrier = np.abs(self._gradient) / np.maximum(room, 1e-150)
+        self._barrier = coleman_li_term(system.box, point.z, self._gradient)
 
     def try_step(self, damping: float) -> tuple[Iterate | None, float]:
         """The trial point, None if rounding hides the step; and actual over predicted gain."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.team import is_alone
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 
@@ -43,9 +44,10 @@ class Handle:
         self.iparm = np.zeros(64, np.int32)
         self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
         # Without this the rounding depends on how the threads happen to be scheduled.
-        self.iparm[REPRODUCIBLE_THREADS] = library()["MKL_Get_Max_Threads"]()
+        self.iparm[REPRODUCIBLE_THREADS] = 1 if is_alone() else library()["MKL_Get_Max_Threads"]()
         routine = library()["pardiso"]  # indexing gives a private function object
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
+        self._set_threads = library()["MKL_Set_Num_Threads_Local"]
         state = np.zeros(64, np.int64)
         self._call = functools.partial(_call, routine, state, self.iparm, kind, indptr, indices)
         weakref.finalize(self, self._call, _RELEASE, None, None, None)
@@ -53,7 +55,11 @@ class Handle:
     def run(
         self, phase: int, values: Vector, b: Vector | None = None, x: Vector | None = None
     ) -> None:
-        error = self._call(phase, values, b, x)
+        before = self._set_threads(int(self.iparm[REPRODUCIBLE_THREADS]))
+        try:
+            error = self._call(phase, values, b, x)
+        finally:
+            self._set_threads(before)
         if error in _OUT_OF_MEMORY or error == _INDEX_OVERFLOW:
             cause = "32-bit indices" if error == _INDEX_OVERFLOW else "memory"
             raise MemoryError(

@@ -15,7 +15,7 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.box import Box, parse_sides
-from sparsebox.model.function import VectorFunction
+from sparsebox.model.function import VectorFunction, accurate
 from sparsebox.model.hessians import HessianReader, is_given
 from sparsebox.model.patterns import GrowingPattern, Stack
 
@@ -121,11 +121,11 @@ def _read(given: Any, name: str, box: Box, x0: Vector, monitor: Monitor) -> Bloc
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list) else args
         fun: Any = given.get("fun")
-        c = function(fun, _accurate(given.get("jac")), None, args)
+        c = function(fun, accurate(given.get("jac")), None, args)
         return Block(c.value, c.jacobian, None, False, (0.0, 0.0 if kind == "eq" else None))
     if not isinstance(given, NonlinearConstraint):
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
-    c = function(given.fun, _accurate(given.jac), given.finite_diff_jac_sparsity, ())
+    c = function(given.fun, accurate(given.jac), given.finite_diff_jac_sparsity, ())
     reader = HessianReader(f"{name}.hess", monitor)
 
     def hessian(x: Vector, weights: Vector) -> Matrix:
@@ -133,8 +133,3 @@ def _read(given: Any, name: str, box: Box, x0: Vector, monitor: Monitor) -> Bloc
 
     known = is_given(f"{name}.hess", given.hess)
     return Block(c.value, c.jacobian, hessian if known else None, False, (given.lb, given.ub))
-
-
-def _accurate(jac: Any) -> Any:
-    """The verdict rests on this Jacobian, and one-sided differences are too coarse for it."""
-    return "3-point" if jac is None or (isinstance(jac, str) and jac == "2-point") else jac

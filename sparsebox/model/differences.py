@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.types import EPS, Dense, Indices, Vector
+from sparsebox.core.types import EPS, Dense, Vector
 from sparsebox.model.arrays import real_array
 from sparsebox.model.box import Box
+from sparsebox.model.colouring import Colouring, Group
 from sparsebox.model.matrices import NoTranspose, operator
 from sparsebox.model.patterns import Pattern
-from sparsebox_kernels.colouring import colour_columns
+from sparsebox_kernels.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
 
 # A change smaller than this, relative to the value, has fewer than three correct digits.
@@ -35,17 +36,25 @@ class Differences:
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
         return np.minimum(usual, 1e-4 * np.maximum(size, unit))
 
+    def random_step(self, x: Vector) -> Vector:
+        """A step of the usual size in every free variable, exactly representable from x."""
+        above, below = self._box.ub - x, x - self._box.lb
+        size = np.minimum(self.steps(x), np.maximum(above, below) / 2)
+        size *= np.random.default_rng(0).uniform(0.3, 1.0, x.size)
+        return (x + np.where(above >= below, size, -size)) - x
+
     def dense(self, x: Vector, f: Vector) -> Dense:
-        jacobian, steps, every_row = np.zeros((f.size, x.size)), self.steps(x), np.arange(f.size)
+        jacobian, steps = np.zeros((f.size, x.size)), self.steps(x)
+        every_row = np.arange(f.size, dtype=np.int32)
         owners = np.zeros_like(every_row)
         for j in np.flatnonzero(~self._box.fixed):
-            jacobian[:, j] = self._estimate(x, f, steps, np.array([j]), every_row, owners)
+            jacobian[:, j] = self._estimate(x, f, steps, Group(np.array([j]), every_row, owners))
         return jacobian
 
-    def sparse(self, x: Vector, f: Vector, colouring: "Colouring") -> sp.csr_array:
+    def sparse(self, x: Vector, f: Vector, colouring: Colouring) -> sp.csr_array:
         data, steps = np.zeros(colouring.pattern.nnz), self.steps(x)
-        for columns, positions, rows, owners in colouring.groups:
-            data[positions] = self._estimate(x, f, steps, columns, rows, owners)
+        for group, positions in colouring.groups:
+            data[positions] = self._estimate(x, f, steps, group)
         return colouring.pattern.matrix(data)
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
@@ -65,81 +74,80 @@ class Differences:
                     result += (self._evaluate(self._box.project(x + length * part)) - f) / length
             return result
 
-        def transposed(_: Vector) -> NoReturn:
-            raise NoTranspose("This method needs jac or jac_sparsity for a problem of this size.")
-
-        return operator((f.size, x.size), product, transposed)
+        return operator((f.size, x.size), product, _no_transpose)
 
     def _room(self, x: Vector) -> Vector:
         return np.maximum(self._box.ub - x, x - self._box.lb)
 
-    def _estimate(
-        self, x: Vector, f: Vector, steps: Vector, columns: Any, rows: Any, owners: Any
-    ) -> Vector:
-        """The entries (rows[k], columns[owners[k]]), where no row appears twice."""
-        h = steps[columns]
-        slopes, moved = self._slopes(x, f, h, columns, rows, owners)
-        if (unknown := self._start_size[columns] == np.inf).any():
-            # From zero nothing tells the units, until a usual step changes F out of all proportion.
-            excess = np.abs(slopes * moved[owners]) > (0.1 * max_abs(f) or np.inf)
-            tiny = unknown & (x[columns] == 0) & (np.bincount(owners, excess, columns.size) > 0)
+    def _estimate(self, x: Vector, f: Vector, steps: Vector, group: Group) -> Vector:
+        columns = group.columns
+        h = steps.take(columns)
+        slopes, effect = self._slopes(x, f, h, group)
+        # From zero nothing tells the units, until a usual step changes F out of all proportion.
+        if self._start_size.take(columns).max() == np.inf and (size := max_abs(f)) > 0:
+            change = np.bincount(group.owners, np.abs(slopes), columns.size) * h
+            tiny = (self._start_size[columns] == np.inf) & (x[columns] == 0) & (change > 0.1 * size)
             if tiny.any():
                 self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, 1e-4 * h, h)
-                slopes, moved = self._slopes(x, f, h, columns, rows, owners)
+                slopes, effect = self._slopes(x, f, h, group)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
-            resolved = np.abs(slopes * moved[owners]) > _RESOLVED * np.abs(f[rows])
-            lost = np.bincount(owners, resolved, columns.size) == 0
-            if not lost.any():
+            if not (lost := effect <= _RESOLVED).any():
                 break
-            h = np.where(lost, np.maximum(1e4 * h, EPS**0.5), h)
-            longer, moved = self._slopes(x, f, h, columns, rows, owners)
-            # A slope that grows with the step is curvature, not a derivative found.
-            better = np.isfinite(longer) & ((slopes == 0) | (np.abs(longer) < 1e2 * np.abs(slopes)))
-            slopes = np.where(better, longer, slopes)
+            rounding = 10 * EPS * np.abs(f[group.rows]) / h[group.owners]
+            h = np.where(lost, np.maximum((1e2 if self.central else 1e4) * h, EPS**0.5), h)
+            longer, effect = self._slopes(x, f, h, group)
+            # A change that rounding in the shorter step cannot explain is curvature.
+            agrees = (slopes == 0) | (np.abs(longer - slopes) <= rounding)
+            slopes = np.where(np.isfinite(longer) & agrees, longer, slopes)
         return slopes
 
-    def _slopes(
-        self, x: Vector, f: Vector, h: Vector, columns: Any, rows: Any, owners: Any
-    ) -> tuple[Vector, Vector]:
-        here, lb, ub = x[columns], self._box.lb[columns], self._box.ub[columns]
-        above, below = ub - here, here - lb
+    def _slopes(self, x: Vector, f: Vector, h: Vector, group: Group) -> tuple[Vector, Vector]:
+        """The group's entries, and for each column the largest relative change that it made."""
+        columns, rows, owners = group
+        here, lb, ub = x.take(columns), self._box.lb.take(columns), self._box.ub.take(columns)
+        effect = np.zeros(columns.size)
 
         def probe(step: Vector) -> tuple[Vector, Vector]:
-            trial = x.copy()
-            trial[columns] = np.clip(here + step, lb, ub)
-            moved = trial[columns] - here
-            return (self._evaluate(trial)[rows] - f[rows]) / moved[owners], moved
+            trial, slopes = x.copy(), np.empty(rows.size)
+            trial[columns] = there = here + step
+            moved = there - here
+            quotients(self._evaluate(trial), f, rows, owners, moved, slopes, effect)
+            return slopes, moved
 
         # Go at most half way to a bound: the function may be undefined on it.
-        up, down = np.minimum(h, above / 2), -np.minimum(h, below / 2)
+        up, down = np.minimum(h, (ub - here) / 2), np.maximum(-h, (lb - here) / 2)
         first, other = np.where(up >= -down, up, down), np.where(up >= -down, down, up)
         slopes, moved = probe(first)
         if not all_finite(slopes):
-            opposite, _ = probe(other)
-            return np.where(np.isfinite(slopes), slopes, opposite), moved
+            return np.where(np.isfinite(slopes), slopes, probe(other)[0]), effect
         if self.central:
             second, b = probe(np.where(other == -first, other, first / 2))
-            a, b = moved[owners], b[owners]
+            a, b = moved.take(owners), b.take(owners)
             extrapolated = (b * slopes - a * second) / (b - a)
             slopes = np.where(np.isfinite(extrapolated), extrapolated, slopes)
-        return slopes, moved
+        return slopes, effect
 
 
-class Colouring:
-    """The free columns of a pattern, in groups that share no row."""
+class ComplexSteps(Differences):
+    """Exact to rounding, for an analytic function that accepts complex x."""
 
-    def __init__(self, pattern: Pattern, box: Box) -> None:
-        self.pattern = pattern
-        colours, count = _colour(pattern)
-        colours[box.fixed] = count
-        owner = np.empty(box.size, np.int32)
-        self.groups = []
-        entries = _members(colours[pattern.indices], count)
-        for columns, positions in zip(_members(colours, count), entries, strict=True):
-            if positions.size:
-                owner[columns] = np.arange(columns.size)
-                rows, owners = pattern.rows[positions], owner[pattern.indices[positions]]
-                self.groups.append((columns, positions, rows, owners))
+    def __init__(self, evaluate: Callable[[Any], Any], box: Box, x0: Vector) -> None:
+        super().__init__(evaluate, box, x0)
+
+    def operator(self, x: Vector, f: Vector) -> LinearOperator:
+        def product(v: Vector) -> Vector:
+            return self._evaluate(x + 1e-100j * v).imag * 1e100
+
+        return operator((f.size, x.size), product, _no_transpose)
+
+    def _estimate(self, x: Vector, f: Vector, steps: Vector, group: Group) -> Vector:
+        trial = x.astype(complex)
+        trial[group.columns] += 1e-100j
+        return self._evaluate(trial).imag[group.rows] * 1e100
+
+
+def _no_transpose(_: Vector) -> NoReturn:
+    raise NoTranspose("This method needs jac or jac_sparsity for a dense problem of this size.")
 
 
 def read_sparsity(sparsity: Any, shape: tuple[int, int], name: str) -> Pattern:
@@ -148,19 +156,3 @@ def read_sparsity(sparsity: Any, shape: tuple[int, int], name: str) -> Pattern:
     if marks.shape != shape:
         raise ValueError(f"{name} has shape {marks.shape} where {shape} is expected.")
     return Pattern.from_blocks([(marks.row, marks.col)], shape)
-
-
-def _colour(pattern: Pattern) -> tuple[Indices, int]:
-    n = pattern.shape[1]
-    colours = np.arange(n, dtype=np.int32)
-    if np.diff(pattern.indptr).max() > 0.75 * n:  # a full row leaves nothing to share
-        return colours, n
-    by_column = pattern.matrix(np.ones(pattern.nnz)).tocsc()
-    arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
-    return colours, colour_columns(*arrays, colours)
-
-
-def _members(labels: Indices, count: int) -> list[Any]:
-    """For each label below `count`, the indices that carry it."""
-    order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
-    return np.split(order, np.cumsum(np.bincount(labels, minlength=count)[:count]))[:count]

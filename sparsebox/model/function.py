@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import numpy as np
+
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import real_vector
 from sparsebox.model.box import Box
-from sparsebox.model.differences import Colouring, Differences, read_sparsity
+from sparsebox.model.differences import ComplexSteps, Differences, read_sparsity
+from sparsebox.model.estimation import EstimatedJacobian
 from sparsebox.model.matrices import MatrixReader
 
-# Without a pattern, a Jacobian with more entries than this is never formed.
-MAX_DENSE_ENTRIES = 4_000_000
-SCHEMES = ("2-point", "3-point")
+SCHEMES = ("2-point", "3-point", "cs")
 
 
 class Function(Protocol):
@@ -37,6 +38,19 @@ def check_jac(name: str, jac: Any) -> bool:
             "For a constant A, pass lambda x: A."
         )
     return jac is True or callable(jac)
+
+
+def accurate(jac: Any) -> Any:
+    """For a derivative that the verdict rests on: one-sided differences are too coarse for it."""
+    return (
+        "3-point"
+        if jac is None or jac is False or (isinstance(jac, str) and jac == "2-point")
+        else jac
+    )
+
+
+def complex_result(returned: Any) -> Any:
+    return np.array(returned, complex).reshape(-1)
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -70,15 +84,15 @@ class VectorFunction:
         Only the problem's main function, which has no owner, adds to the counts.
         """
         check_callable(f"{owner}fun", fun)
-        exact = check_jac(f"{owner}jac", jac)
+        self.exact = check_jac(f"{owner}jac", jac)
         self.size = size
         self._fun, self._jac, self._sparsity = fun, jac, sparsity
         self._args = as_arguments(args)
         self._box, self._monitor, self._owner = box, monitor, owner
         self._reader = MatrixReader(f"{owner}jac", monitor)
         self._paired: tuple[Vector, Any] | None = None
-        self._colouring: Colouring | None = None
-        self._differences = None if exact else Differences(self.value, box, x0, jac == "3-point")
+        self._x0 = x0
+        self._estimate: EstimatedJacobian | None = None
 
     def value(self, x: Vector) -> Vector:
         if not self._owner:
@@ -97,8 +111,9 @@ class VectorFunction:
         """The Jacobian at x, where `f` is the value there. x must be unchanged since `value`."""
         if not self._owner:
             self._monitor.njev += 1
-        if self._differences is not None:
-            return self._estimate(self._differences, x, f)
+        if not self.exact:
+            self._estimate = self._estimate or self._estimator((f.size, x.size))
+            return self._estimate.at(x, f)
         if self._jac is not True:
             returned = self._monitor.call(self._jac, x.copy(), *self._args)
             return self._reader.read(returned, (f.size, x.size))
@@ -107,12 +122,15 @@ class VectorFunction:
         assert self._paired is not None
         return self._reader.read(self._paired[1], (f.size, x.size))
 
-    def _estimate(self, differences: Differences, x: Vector, f: Vector) -> Matrix:
-        if self._colouring is None and self._sparsity is not None:
-            pattern = read_sparsity(self._sparsity, (f.size, x.size), f"{self._owner}jac_sparsity")
-            self._colouring = Colouring(pattern, self._box)
-        if self._colouring is not None:
-            return differences.sparse(x, f, self._colouring)
-        if f.size * x.size <= MAX_DENSE_ENTRIES:
-            return differences.dense(x, f)
-        return differences.operator(x, f)
+    def _estimator(self, shape: tuple[int, int]) -> EstimatedJacobian:
+        given, name = self._sparsity, f"{self._owner}jac_sparsity"
+        differences = Differences(self.value, self._box, self._x0, self._jac == "3-point")
+        if self._jac == "cs":
+            differences = ComplexSteps(self._complex_value, self._box, self._x0)
+        pattern = None if given is None else read_sparsity(given, shape, name)
+        return EstimatedJacobian(self.value, differences, self._box, pattern)
+
+    def _complex_value(self, x: Any) -> Any:
+        if not self._owner:
+            self._monitor.count_evaluation()
+        return complex_result(self._monitor.call(self._fun, x, *self._args))

@@ -12,7 +12,8 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import real_vector
 from sparsebox.model.box import Box
-from sparsebox.model.differences import Colouring, Differences, read_sparsity
+from sparsebox.model.colouring import Colouring
+from sparsebox.model.differences import Differences, read_sparsity
 from sparsebox.model.function import SCHEMES, check_callable
 from sparsebox.model.matrices import MatrixReader, operator
 from sparsebox.model.patterns import Pattern, pattern_of

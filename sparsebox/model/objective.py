@@ -11,8 +11,14 @@ from sparsebox.core.team import Team
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.arrays import real_array, real_vector
 from sparsebox.model.box import Box
-from sparsebox.model.differences import Differences
-from sparsebox.model.function import as_arguments, check_callable, check_jac, split_pair
+from sparsebox.model.differences import ComplexSteps, Differences
+from sparsebox.model.function import (
+    as_arguments,
+    check_callable,
+    check_jac,
+    complex_result,
+    split_pair,
+)
 from sparsebox.model.hessians import HessianSource
 
 
@@ -34,6 +40,9 @@ class Objective:
         self.team, self._lent = Team(box.size), np.empty(box.size)
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
         self._differences = None if exact else Differences(self._as_vector, box, x0, central=True)
+        if isinstance(jac, str) and jac == "cs":
+            self._differences = ComplexSteps(self._complex_value, box, x0)
+        self.exact_gradient = self._differences is None or not self._differences.central
         self.second = HessianSource(*hessians, self._args, self.gradient_at, box, x0, monitor)
 
     def value(self, x: Vector) -> tuple[float, Vector | None]:
@@ -66,7 +75,7 @@ class Objective:
 
     def gradient_noise(self, x: Vector, value: float) -> Vector | float:
         """The error that differences add to the gradient."""
-        if self._differences is None:
+        if self._differences is None or self.exact_gradient:
             return 0.0
         return 10 * EPS * abs(value) / np.maximum(self._differences.steps(x), 1e-300)
 
@@ -84,6 +93,10 @@ class Objective:
             self._lent = np.empty(x.size)
         self.team.run(lambda k: np.copyto(self._lent[k], x[k]))
         return self._lent
+
+    def _complex_value(self, x: Any) -> Any:
+        self._monitor.count_evaluation()
+        return complex_result(self._monitor.call(self._fun, x, *self._args))
 
     def _as_vector(self, x: Vector) -> Vector:
         return np.array([self.value(x)[0]])

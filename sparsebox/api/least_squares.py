@@ -1,0 +1,91 @@
+"""The front door for nonlinear least squares."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sparsebox.api import bounded
+from sparsebox.api.run import Callback, Run
+from sparsebox.bounded.nonlinear_least_squares import NonlinearLeastSquares, auto, trust_region
+from sparsebox.core.options import NoOptions, check_choice
+from sparsebox.core.result import Result
+from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.box import parse_bounds
+from sparsebox.model.function import VectorFunction, accurate
+
+METHODS: dict[str, bounded.Method] = {
+    "auto": (auto, NoOptions),
+    "affine-trust-region": (trust_region, TrustRegionOptions),
+}
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    jac: Callable[..., Any] | bool | str | None = None,
+    bounds: Any = None,
+    *,
+    args: Any = (),
+    jac_sparsity: Any = None,
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    max_nfev: int | None = None,
+    max_time: float | None = None,
+    callback: Callback | None = None,
+    verbose: int = 0,
+    linear_solver: str | LinearSolver = "auto",
+    warm_start: Result | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimise ``|F(x)|^2 / 2`` subject to ``lb <= x <= ub``.
+
+    The solve succeeds when ``clip(J.T @ F, x - ub, x - lb)`` is within `tol` in the max-norm.
+    F may have more or fewer entries than x.
+
+    Parameters
+    ----------
+    fun, x0, jac, args, jac_sparsity
+        As in `root`. An operator Jacobian needs `rmatvec`.
+    bounds : Bounds, (lb, ub) or sequence of (min, max), optional
+        With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
+    method : {"auto", "affine-trust-region"}
+        "auto" takes Levenberg-Marquardt steps by a sparse direct solve, and finishes with the
+        methods of `minimize` if they stall. "affine-trust-region" is Algorithm 2.1 of [1]_ with
+        Gauss-Newton steps, which suits small residuals.
+    tol : float, optional
+        The default is that of `minimize`.
+    maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
+        As in `root`, but `maxiter` is 3000 by default.
+
+    Returns
+    -------
+    Result
+        ``fun`` is F at ``x``, ``cost`` half its squared norm, and ``grad`` the cost's gradient.
+
+    References
+    ----------
+    .. [1] C. Kanzow and A. Klug, "An interior-point affine-scaling trust-region method for
+       semismooth equations with box constraints", 2005.
+
+    Examples
+    --------
+    >>> import numpy as np, sparsebox
+    >>> t = np.linspace(0, 2, 50)
+    >>> misfit = lambda p: p[0] * np.exp(-p[1] * t) - 3 * np.exp(-0.5 * t)
+    >>> sparsebox.least_squares(misfit, [1.0, 1.0], bounds=(0, 10)).x.round(4)
+    array([3. , 0.5])
+    """
+    check_choice("method", method, METHODS)
+    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 3000)
+    x = run.start(x0)
+    box = parse_bounds(bounds, x.size, "sides")
+    function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, x, run.monitor)
+    problem = NonlinearLeastSquares(function, function.exact, box, x, run.monitor, run.algebra)
+    with closing(problem.team):
+        result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
+    result.update(cost=problem.best().value, grad=result.pop("jac"))
+    return result

@@ -1,0 +1,89 @@
+"""SciPy's ways of calling `minimize`, translated or answered with what to use."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sparsebox.core.result import Result
+
+_METHODS = {
+    "'auto' or 'ubopt'": ("l-bfgs-b", "bfgs", "cg", "tnc"),
+    "'auto' or 'projected-newton'": (
+        "newton-cg",
+        "trust-ncg",
+        "trust-krylov",
+        "trust-exact",
+        "dogleg",
+    ),
+    "'auto' or 'shifted-interior'": ("slsqp", "trust-constr"),
+    "'auto', which takes finite differences of a smooth function": (
+        "nelder-mead",
+        "powell",
+        "cobyla",
+        "cobyqa",
+    ),
+}
+_ARGUMENTS = {"maxiter": "maxiter", "maxfun": "max_nfev", "maxfev": "max_nfev", "gtol": "tol"}
+_ADVICE = {
+    "Use tol: success is decided by optimality alone.": (
+        "ftol",
+        "xtol",
+        "xatol",
+        "fatol",
+        "barrier_tol",
+    ),
+    "Leave it out: difference steps follow x and the box.": ("eps", "finite_diff_rel_step"),
+    "Use verbose=1 or verbose=2.": ("iprint",),
+    "Use callback or result.history.": ("return_all",),
+    "Leave it out: the search sets its own limits.": ("maxls",),
+}
+
+
+def reject_method(method: object) -> None:
+    for ours, theirs in _METHODS.items():
+        if isinstance(method, str) and method.lower() in theirs:
+            raise ValueError(f"method {method!r} is SciPy's. Use {ours}.")
+
+
+def split_options(options: Any, kind: type, common: dict[str, Any]) -> Any:
+    """Move SciPy's general options into `common`, and return those left for the method."""
+    if not isinstance(options, Mapping):
+        return options
+    rest = {}
+    for key, value in options.items():
+        for advice, keys in _ADVICE.items():
+            if key in keys:
+                raise ValueError(f"SciPy's option {key!r} does not exist here. {advice}")
+        if key in _ARGUMENTS:
+            common[_ARGUMENTS[key]] = common[_ARGUMENTS[key]] if value is None else value
+        elif key in ("disp", "verbose"):
+            common["verbose"] = max(common["verbose"], min(int(value or 0), 2))
+        elif key != "maxcor":
+            rest[key] = value
+        elif any(field.name == "memory" for field in dataclasses.fields(kind)):
+            rest["memory"] = max(value, 2)
+    return rest
+
+
+def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
+    """SciPy's rule: the name `intermediate_result` asks for the result, and any other for x."""
+    if not callable(callback):
+        return callback
+    try:
+        parameters = inspect.signature(callback).parameters
+    except (TypeError, ValueError):
+        return lambda result: callback(result.x)
+    if set(parameters) == {"intermediate_result"}:
+        return lambda result: callback(intermediate_result=result)
+    if (
+        sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters.values())
+        != 2
+    ):
+        return lambda result: callback(result.x)
+
+    def with_state(result: Result) -> None:  # as for trust-constr
+        if callback(result.x, result):
+            raise StopIteration
+
+    return with_state

@@ -1,0 +1,84 @@
+"""A Jacobian from differences, in the best form that its size and sparsity allow."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.model.box import Box
+from sparsebox.model.colouring import Colouring
+from sparsebox.model.differences import Differences
+from sparsebox.model.matrices import is_finite, term_sizes
+from sparsebox.model.patterns import Pattern
+from sparsebox.model.sparsity import Prober, nudged
+from sparsebox_kernels.vectors import all_finite
+
+_DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search
+_MAX_DENSE_ENTRIES = 4_000_000
+_MAX_PROBES = 2000
+
+
+class EstimatedJacobian:
+    """Sparse if a pattern is given or found; else dense if that is small; else an operator."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[Vector], Vector],
+        differences: Differences,
+        box: Box,
+        given: Pattern | None,
+    ) -> None:
+        self._evaluate, self._differences, self._box = evaluate, differences, box
+        self._colouring = None if given is None else Colouring(given, box)
+        self._searched = given is not None or box.size < _DETECT_FROM
+        self._repairs_left = 0 if given is not None else 6
+
+    def at(self, x: Vector, f: Vector) -> Matrix:
+        if not self._searched:
+            self._searched = True
+            self._adopt(self._prober(x, f).stencil() or self._search(x, f))
+        while self._colouring is not None:
+            jacobian = self._differences.sparse(x, f, self._colouring)
+            if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
+                return jacobian
+        if f.size * x.size <= _MAX_DENSE_ENTRIES:
+            return self._differences.dense(x, f)
+        return self._differences.operator(x, f)
+
+    def _adopt(self, pattern: Pattern | None) -> None:
+        self._colouring = None if pattern is None else Colouring(pattern, self._box)
+
+    def _prober(self, x: Vector, f: Vector) -> Prober:
+        """Probe near x, since at a special point such as zero some derivatives vanish."""
+        near = nudged(self._box, x, 1e-3, seed=0)
+        if all_finite(value := self._evaluate(near)):
+            x, f = near, value
+        return Prober(self._evaluate, self._box, x, f)
+
+    def _search(self, x: Vector, f: Vector) -> Pattern | None:
+        return self._prober(x, f).search(min(x.size, _MAX_PROBES))
+
+    def _explains(self, jacobian: sp.csr_array, x: Vector, f: Vector) -> bool:
+        """Whether a difference in a random direction agrees, as it cannot with entries missing."""
+        if not is_finite(jacobian):
+            return True
+        step = self._differences.random_step(x)
+        error = np.abs(self._evaluate(x + step) - f - jacobian @ step)
+        allowed = term_sizes(
+            jacobian, 1e-3 * np.abs(step) + 100 * EPS * np.abs(x)
+        ) + 100 * EPS * np.abs(f)
+        return not (error > allowed).any()
+
+    def _repair(self, x: Vector, f: Vector) -> bool:
+        """Add what a full search finds here. False if that is nothing."""
+        assert self._colouring is not None
+        known, found = self._colouring.pattern, self._search(x, f)
+        self._repairs_left -= 1
+        if found is not None:
+            found = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
+            if found.nnz == known.nnz:  # a kink or noise, then, and each false alarm is costly
+                self._repairs_left = max(0, self._repairs_left - 2)
+                return False
+        self._adopt(found)
+        return True

@@ -1,0 +1,92 @@
+"""Finding where a Jacobian can be nonzero, from values of the function alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsebox.core.types import Mask, Vector
+from sparsebox.model.box import Box
+from sparsebox.model.colouring import colour
+from sparsebox.model.patterns import Pattern
+
+MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense
+_BRANCHES = 4
+
+
+class Prober:
+    """Asks which rows change when some columns move, always inside the box."""
+
+    def __init__(
+        self, evaluate: Callable[[Vector], Vector], box: Box, x: Vector, f: Vector
+    ) -> None:
+        self._evaluate, self._x, self._f = evaluate, x, f
+        self._moved = nudged(box, x, 1e-4, seed=1)
+        self.shape = f.size, x.size
+
+    def changed(self, columns: Mask | slice) -> Mask:
+        trial = self._x.copy()
+        trial[columns] = self._moved[columns]
+        return self._evaluate(trial) != self._f
+
+    def stencil(self) -> Pattern | None:
+        """Guess that every column looks like one of a few samples, as on a line or a grid."""
+        m, n = self.shape
+        if m != n:
+            return None
+        samples = [
+            min(int(share * n) + k, n - 1) for k, share in enumerate((0.21, 0.38, 0.61, 0.79))
+        ]
+        offsets: set[int] = set()
+        for j in (*samples, samples[1] + 1, samples[2] + 1):
+            rows = np.flatnonzero(self.changed(slice(j, j + 1)))
+            offsets.update((j - rows[:MAX_PER_ROW]).tolist())
+            if len(offsets) >= MAX_PER_ROW:
+                return None
+        columns = np.arange(n, dtype=np.int32)[:, None] + np.array(sorted(offsets | {0}), np.int32)
+        inside = (columns >= 0) & (columns < n)
+        indptr = np.append(0, np.cumsum(inside.sum(axis=1))).astype(np.int32)
+        return Pattern(indptr, columns[inside], self.shape)
+
+    def search(self, budget: float) -> Pattern | None:
+        """Split blocks of columns again and again, probing together those that share no row.
+
+        None if that would take more than `budget` evaluations, or the Jacobian is dense.
+        """
+        m, n = self.shape
+        width = 1
+        while width < n:
+            width *= _BRANCHES
+        rows, blocks = np.arange(m), np.zeros(m, int)
+        while width > 1:
+            # The extra column keeps the pattern from being square, which would add a diagonal.
+            count = -(-n // width)
+            pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
+            colours, used = colour(pattern)
+            width //= _BRANCHES
+            if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
+                return None
+            child = np.arange(n) // width
+            group = colours[child // _BRANCHES] * _BRANCHES + child % _BRANCHES
+            entry_colours, found = colours[pattern.indices], []
+            for c in range(used):
+                mine = np.flatnonzero(entry_colours == c)
+                for branch in range(_BRANCHES):
+                    if mine.size and (columns := group == c * _BRANCHES + branch).any():
+                        hits = mine[self.changed(columns)[pattern.rows[mine]]]
+                        found.append(
+                            (pattern.rows[hits], pattern.indices[hits] * _BRANCHES + branch)
+                        )
+            rows, blocks = (
+                np.concatenate(part) for part in zip(*found, (rows[:0], blocks[:0]), strict=True)
+            )
+            rows, blocks = rows[blocks * width < n], blocks[blocks * width < n]
+        self.entries = rows, blocks
+        return Pattern.from_blocks([self.entries], self.shape)
+
+
+def nudged(box: Box, x: Vector, size: float, seed: int) -> Vector:
+    """x moved at random by about `size`, relative to itself or to 1, towards the side with room."""
+    above, below = box.ub - x, x - box.lb
+    reach = np.minimum(size * np.maximum(np.abs(x), 1.0), np.maximum(above, below) / 2)
+    reach *= np.random.default_rng(seed).uniform(0.5, 1.0, x.size)
+    return x + np.where(above >= below, reach, -reach)
