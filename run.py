@@ -11,9 +11,20 @@ ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("SPARSEBOX_VENV", ROOT / ".venv"))
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
+ASV_CONFIG = ["--config", "asv_bench/asv.conf.json"]
+
 # task: the extra it needs, and its commands; further arguments go to the last command
 TASKS = {
     "example": ("", [["examples/large_systems.py"]]),
+    "race": ("[bench]", [["asv_bench/race.py"]]),
+    "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
+    "compare": (
+        "[bench]",
+        [
+            ["-m", "asv", "machine", "--yes", *ASV_CONFIG],
+            ["-m", "asv", "continuous", "--factor", "1.3", "--no-stats", *ASV_CONFIG],
+        ],
+    ),
     "test": (
         "[test]",
         [

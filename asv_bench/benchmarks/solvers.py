@@ -1,0 +1,75 @@
+"""Time, peak memory, iterations and evaluations of every front door."""
+
+from functools import partial
+
+import sparsebox
+
+from .cases import CASES, blurred_image, solve
+
+SIZES = [10**4, 10**5, 10**6]
+TOO_SLOW_AT_1E6 = {
+    "chemical",
+    "convection",
+    "bratu-mcp",
+    "torsion-gradient",
+    "minimal-surface",
+    "elliptic-control",
+}
+
+
+class Measures:
+    timeout, number, repeat, rounds, warmup_time = 600, 1, (2, 5, 10.0), 1, 0
+
+    def setup(self, name, n):
+        if n == SIZES[-1] and name in TOO_SLOW_AT_1E6:
+            raise NotImplementedError  # how asv skips
+        self.prepare(name, SIZES[0])()  # loads the kernels and MKL
+        self.call = self.prepare(name, n)
+
+    def run(self):
+        result = self.call()
+        assert result.success, result.message
+        return result
+
+    def time_solve(self, name, n):
+        self.run()
+
+    def peakmem_solve(self, name, n):
+        self.run()
+
+    def track_iterations(self, name, n):
+        return self.run().nit
+
+    def track_evaluations(self, name, n):
+        return self.run().nfev
+
+
+class Nonlinear(Measures):
+    params = [name for name in CASES if not name.endswith("1e6")], SIZES
+    param_names = "problem", "n"
+
+    def prepare(self, name, n):
+        return partial(solve, CASES[name], CASES[name].build(n))
+
+
+class WithoutJacobian(Measures):
+    params = ["seven-diagonal", "reactor", "bratu"], SIZES
+    param_names = "problem", "n"
+
+    def prepare(self, name, n):
+        return partial(solve, CASES[name], CASES[name].build(n), jac=None)
+
+
+class Linear(Measures):
+    params = ["lcp", "nnls", "lsq_linear"], SIZES
+    param_names = "function", "n"
+
+    def prepare(self, name, n):
+        blur, observed = blurred_image(n)
+        if name == "lcp":
+            return partial(sparsebox.lcp, blur, -observed)
+        bounds = {"bounds": (0, 0.5)} if name == "lsq_linear" else {}
+        return partial(getattr(sparsebox, name), blur, observed, tol=1e-6, **bounds)
+
+
+del Measures  # asv would run it too

@@ -1,0 +1,138 @@
+"""Count the CUTEst problems that sparsebox and its peers solve, judging each by x alone."""
+
+import argparse
+import contextlib
+import io
+import json
+import multiprocessing
+import os
+import signal
+import warnings
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+import peers
+import scipy.optimize
+from cutest_problem import CutestProblem
+
+import sparsebox
+
+CASES = json.loads(Path(__file__).with_name("cutest_cases.json").read_text())
+# suite: the peer, and the limit on iterations
+SUITES = {
+    "equations": ("SciPy trf", 500),
+    "fits": ("SciPy trf", 500),
+    "gradient": ("SciPy L-BFGS-B", 5000),
+    "hessian": ("Ipopt", 1000),
+    "nlp": ("Ipopt", 1000),
+}
+
+
+class OutOfTime(BaseException):
+    pass
+
+
+def ours(suite, p, settings):
+    settings = {"bounds": p.bounds, "maxiter": SUITES[suite][1], "tol": 1e-6} | settings
+    if suite == "equations":
+        return sparsebox.root(p.residual, p.x0, jac=p.jac, **settings | {"tol": 1e-8})
+    if suite == "fits":
+        return sparsebox.least_squares(p.residual, p.x0, p.jac, **settings)
+    if suite == "gradient":
+        return sparsebox.minimize(p.both, p.x0, jac=True, **settings)
+    return sparsebox.minimize(p.f, p.x0, jac=p.g, hess=p.hess, constraints=p.rows, **settings)
+
+
+def theirs(suite, p):
+    """Return x and the iteration count."""
+    limit = SUITES[suite][1]
+    if suite == "gradient":
+        options = {"gtol": 1e-6, "ftol": 0, "maxiter": limit, "maxfun": 10 * limit}
+        result = scipy.optimize.minimize(
+            p.both, p.x0, (), "L-BFGS-B", True, bounds=p.bounds, options=options
+        )
+        return result.x, result.nit
+    if suite in ("hessian", "nlp"):
+        # Ipopt's tol is for its scaled problem; these settings let it reach the test used here.
+        tight = (
+            {"tol": 1e-8} if p.rows else {"tol": 1e-6, "dual_inf_tol": 1e-6, "compl_inf_tol": 1e-11}
+        )
+        return peers.run_ipopt(
+            p.f, p.g, p.hess, p.x0, p.bounds, p.rows, True, max_iter=limit, **tight
+        )
+    free, x = p.bounds.lb < p.bounds.ub, p.x0.copy()
+
+    def whole(z):
+        x[free] = z
+        return x
+
+    result = scipy.optimize.least_squares(
+        lambda z: p.residual(whole(z)),
+        p.x0[free],
+        lambda z: p.jac(whole(z)).toarray()[:, free],
+        (p.bounds.lb[free], p.bounds.ub[free]),
+        **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14),
+        max_nfev=2 * limit,
+    )
+    return whole(result.x), result.njev
+
+
+def attempt(suite, case, settings, seconds):
+    """Whether the case is solved, whether that was claimed, and the work. No settings: the peer."""
+
+    def expire(*_):
+        raise OutOfTime
+
+    signal.signal(signal.SIGALRM, expire)
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        p = CutestProblem(case)
+        signal.setitimer(signal.ITIMER_REAL, seconds, 1)
+        try:
+            if settings is None:
+                (x, nit), claimed = theirs(suite, p), False
+            else:
+                result = ours(suite, p, settings)
+                x, nit, claimed = result.x, result.nit, result.success
+        except (OutOfTime, Exception) as error:
+            if settings is not None and not isinstance(error, OutOfTime):
+                raise
+            return False, False, 0
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        work = p.evaluations if suite == "gradient" else nit
+        return bool(p.is_solved_by(suite, x)), claimed, work
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", metavar="suite", help=f"of {', '.join(SUITES)}; by default all"
+    )
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--options", type=json.loads, help="the method's, as JSON")
+    parser.add_argument("--seconds", type=float, default=30, help="for one solver on one case")
+    parser.add_argument("--alone", action="store_true", help="leave the peer out")
+    request = parser.parse_args()
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    solvers = [{"method": request.method, "options": request.options}, None][: 2 - request.alone]
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for suite in request.suites or SUITES:
+            cases = CASES[suite].split()
+            jobs = [
+                (suite, case, settings, request.seconds) for settings in solvers for case in cases
+            ]
+            rows = np.array(pool.starmap(attempt, jobs, 1)).reshape(len(solvers), len(cases), 3)
+            solved, claimed, work = rows[..., 0] > 0, rows[0, :, 1] > 0, rows[..., 2] + 1
+            means = [geometric_mean(row[solved.all(axis=0)].tolist()) for row in work]
+            false = (claimed & ~solved[0]).sum()
+            line = f"{suite}: {solved[0].sum()} of {len(cases)}, {false} false claims"
+            if request.alone:
+                print(f"{line}; mean work {means[0] - 1:.1f}", flush=True)
+            else:
+                peer = f"{SUITES[suite][0]} {solved[1].sum()}"
+                print(f"{line}; {peer}; work ratio {means[0] / means[1]:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,150 @@
+"""The solvers that sparsebox races against. Each takes a case and its problem, and returns x."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+
+def scipy_newton(case, p):
+    """What a SciPy user writes by hand: SuperLU steps, clipped and halved."""
+    x, f = p.x0, p.fun(p.x0)
+    for _ in range(100):
+        if np.abs(f).max() <= case.tol:
+            break
+        start, step, before = x, splu(sp.csc_array(p.jac(x))).solve(-f), f @ f
+        for length in 0.5 ** np.arange(30):
+            f = p.fun(x := np.clip(start + length * step, p.bounds.lb, p.bounds.ub))
+            if f @ f < before:
+                break
+    return x
+
+
+def scipy_trf(case, p):
+    gtol = case.tol / 100
+    limits = {"ftol": None, "xtol": 1e-14, "gtol": gtol, "max_nfev": 200}
+    return scipy.optimize.least_squares(p.fun, p.x0, p.jac, p.bounds, **limits).x
+
+
+def scipy_lbfgsb(case, p):
+    options = {"gtol": case.tol, "ftol": 0, "maxiter": 20_000, "maxfun": 50_000}
+    return scipy.optimize.minimize(
+        p.fun, p.x0, (), "L-BFGS-B", True, bounds=p.bounds, options=options
+    ).x
+
+
+def ipopt(case, p):
+    rows = p.constraints[0] if p.constraints else None
+    f, g = (p.fun, p.jac) if rows else (lambda x: p.fun(x)[0], lambda x: p.fun(x)[1])
+    options = {"tol": case.tol if rows else 1e-12, "mu_strategy": "adaptive"}
+    return run_ipopt(f, g, p.hess, p.x0, p.bounds, rows, dense=False, **options)[0]
+
+
+def run_ipopt(f, g, hess, x0, bounds, rows, dense, **options):
+    """Return x and the iteration count. The patterns are `dense`, or those at a random point."""
+    import ipyopt
+
+    n, probe = x0.size, np.random.default_rng(0).uniform(0.1, 0.2, x0.size)
+    if rows is None:
+        nothing = sp.csr_array((0, n))
+        rows = scipy.optimize.NonlinearConstraint(
+            lambda x: [], 0, 0, lambda x: nothing, lambda x, v: 0
+        )
+    m = len(rows.fun(x0))
+    if dense:
+        in_j, in_h = np.nonzero(np.ones((m, n))), np.tril_indices(n)
+    else:
+        in_j = rows.jac(probe).nonzero()
+        in_h = sp.tril(abs(hess(probe)) + abs(rows.hess(probe, np.ones(m)))).nonzero()
+
+    def entries(matrix, where):
+        return sp.csr_array(matrix)[where] if where[0].size else []
+
+    def filling(function):
+        return lambda *arguments: np.copyto(arguments[-1], function(*arguments[:-1]))
+
+    solver = ipyopt.Problem(
+        n,
+        bounds.lb,
+        bounds.ub,
+        m,
+        *(np.broadcast_to(side, m).astype(float) for side in (rows.lb, rows.ub)),
+        *(tuple(index.tolist() for index in where) for where in (in_j, in_h)),
+        f,
+        filling(g),
+        filling(rows.fun),
+        filling(lambda x: entries(rows.jac(x), in_j)),
+        filling(lambda x, v, weight: entries(weight * hess(x) + rows.hess(x, v), in_h)),
+        ipopt_options={"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0} | options,
+    )
+    return solver.solve(x0.copy())[0], solver.stats["n_iter"]
+
+
+def petsc_snes(case, p, method, factoriser):
+    from petsc4py import PETSc
+
+    x, snes = PETSc.Vec().createWithArray(p.x0.copy()), PETSc.SNES().create()
+    snes.setType(method)
+    snes.setFunction(lambda _, at, out: out.setArray(p.fun(at.array_r)), x.duplicate())
+    snes.setJacobian(*_petsc_matrix(PETSc, p.jac, p.x0))
+    snes.setVariableBounds(*_petsc_bounds(PETSc, p))
+    snes.setTolerances(rtol=0, atol=10 * case.tol, stol=0, max_it=300)
+    snes.ksp.setType("preonly")
+    snes.ksp.pc.setType("lu")
+    snes.ksp.pc.setFactorSolverType(factoriser)
+    snes.solve(None, x)
+    return np.clip(x.array, p.bounds.lb, p.bounds.ub)
+
+
+def petsc_tao(case, p, method):
+    from petsc4py import PETSc
+
+    x, tao, gradients = PETSc.Vec().createWithArray(p.x0.copy()), PETSc.TAO().create(), [None]
+
+    def evaluate(_, at, out):
+        value, gradients[0] = p.fun(at.array_r)
+        out.setArray(gradients[0])
+        return value
+
+    def same_test_as_the_others(_):
+        at = tao.getSolution().array_r
+        if np.abs(np.clip(gradients[0], at - p.bounds.ub, at - p.bounds.lb)).max() <= case.tol:
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    tao.setType(method)
+    tao.setObjectiveGradient(evaluate, x.duplicate())
+    if method == "tron":
+        tao.setHessian(*_petsc_matrix(PETSc, p.hess, p.x0))
+    tao.setVariableBounds(_petsc_bounds(PETSc, p))
+    tao.setConvergenceTest(same_test_as_the_others)
+    tao.setTolerances(0, 0, 0)
+    tao.setMaximumIterations(20_000)
+    tao.setMaximumFunctionEvaluations(50_000)
+    tao.solve(x)
+    return x.array.copy()
+
+
+def _petsc_bounds(petsc, p):
+    sides = (np.clip(side, petsc.NINFINITY, petsc.INFINITY) for side in (p.bounds.lb, p.bounds.ub))
+    return tuple(petsc.Vec().createWithArray(side) for side in sides)
+
+
+def _petsc_matrix(petsc, derivative, x0):
+    """A callback and the matrix it fills, whose pattern has room for entries that vanish at x0."""
+
+    def arrays(a):
+        return (
+            a.indptr.astype(petsc.IntType, copy=False),
+            a.indices.astype(petsc.IntType, copy=False),
+            a.data,
+        )
+
+    def fill(_, at, matrix, __):
+        matrix.setValuesCSR(*arrays(derivative(at.array_r)))
+        matrix.assemble()
+
+    nearby = x0 + np.random.default_rng(0).uniform(0.01, 0.02, x0.size)
+    pattern = sp.csr_array(abs(derivative(nearby)) + sp.eye(x0.size))
+    pattern.sort_indices()
+    pattern.data[:] = 0
+    return fill, petsc.Mat().createAIJ(pattern.shape, csr=arrays(pattern))

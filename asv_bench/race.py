@@ -1,0 +1,165 @@
+"""Time sparsebox beside SciPy, Ipopt and PETSc, each in a process of its own.
+
+A time counts only if the answer passes a test made here. A peer that is not installed is left out.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+import types
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+from unittest.mock import MagicMock
+
+import peers
+import scipy.sparse as sp
+
+PEERS = {
+    "SciPy Newton": peers.scipy_newton,
+    "SciPy trf": peers.scipy_trf,
+    "SciPy L-BFGS-B": peers.scipy_lbfgsb,
+    "Ipopt": peers.ipopt,
+    "PETSc SS": partial(peers.petsc_snes, method="vinewtonssls", factoriser="petsc"),
+    "PETSc RS": partial(peers.petsc_snes, method="vinewtonrsls", factoriser="umfpack"),
+    "PETSc BLMVM": partial(peers.petsc_tao, method="blmvm"),
+    "PETSc TRON": partial(peers.petsc_tao, method="tron"),
+}
+RIVALS = {
+    "root": ["SciPy Newton", "PETSc SS"],
+    "chemical": ["SciPy trf"],  # the others fail on it
+    "mcp": ["PETSc RS"],
+    "gradient": ["SciPy L-BFGS-B", "PETSc BLMVM"],
+    "hessian": ["Ipopt", "PETSc TRON"],
+    "nlp": ["Ipopt"],
+    "least_squares": ["SciPy trf"],
+}
+
+
+def load_problems_without_the_solvers():
+    """Debian's PETSc runs under the system's Python, which has no Numba and an older SciPy."""
+    root = Path(__file__).resolve().parents[1]
+    sys.path.append(str(root / "kernels"))
+    sys.modules["numba"], sys.modules["sparsebox"] = MagicMock(), types.ModuleType("sparsebox")
+    sys.modules["sparsebox"].__path__ = [str(root / "sparsebox")]
+    if not hasattr(sp, "diags_array"):
+        sp.diags_array = lambda diagonals, offsets=0, **rest: sp.diags(diagonals, offsets, **rest)
+        sp.eye_array, sp.block_array = sp.eye, sp.bmat
+
+
+def measure(name, solver):
+    if solver != "sparsebox":
+        load_problems_without_the_solvers()
+    from benchmarks.cases import CASES, error, solve
+
+    case, seconds, row = CASES[name], [], {}
+    run = partial(PEERS.get(solver, solve), case)
+    run(case.build(10_000 if solver == "sparsebox" else 1000))
+    p = case.build(case.n)
+    while len(seconds) < 3 and sum(seconds) < 6:
+        start = time.perf_counter()
+        answer = run(p)
+        seconds.append(time.perf_counter() - start)
+    if solver == "sparsebox":
+        row = {part: spent / answer.timings["total"] for part, spent in answer.timings.items()}
+        answer = answer.x
+    allowed = 1e-6 if (solver, case.kind) == ("Ipopt", "hessian") else 10 * case.tol
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    return row | {
+        "ok": bool(error(case, p, answer) <= allowed),
+        "seconds": min(seconds),
+        "MB": megabytes,
+    }
+
+
+def in_new_process(name, solver):
+    python, environment = sys.executable, dict(os.environ)
+    debian = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))
+    if solver.startswith("PETSc") and debian:
+        python = "/usr/bin/python3"
+        environment |= {
+            "PETSC_DIR": str(debian[0]),
+            "PYTHONPATH": f"{debian[0]}/lib/python3/dist-packages",
+        }
+    command = [python, __file__, name, "--solver", solver]
+    try:
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    except subprocess.TimeoutExpired:
+        return {"ok": False, "why": "over 120 s"}
+    if done.returncode:
+        return {"ok": False, "why": done.stderr.strip().splitlines()[-1]}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def race(name, kind):
+    """Print a row of the table; return the speed-up, or None."""
+    rows = {
+        solver: in_new_process(name, solver)
+        for solver in ["sparsebox", *RIVALS.get(name, RIVALS[kind])]
+    }
+    for solver, row in rows.items():
+        if not row["ok"]:
+            print(f"{name}: {solver}: {row.get('why', 'failed the test')}", file=sys.stderr)
+    ours, passed = rows.pop("sparsebox"), [solver for solver, row in rows.items() if row["ok"]]
+    if not (ours["ok"] and passed):
+        return None
+    best = min(passed, key=lambda solver: rows[solver]["seconds"])
+    speed_up, least = (
+        rows[best]["seconds"] / ours["seconds"],
+        min(rows[solver]["MB"] for solver in passed),
+    )
+    split = " / ".join(
+        f"{100 * ours[part]:.0f}" for part in ("functions", "linear_algebra", "other")
+    )
+    cells = [
+        name,
+        f"{ours['seconds']:.2f}",
+        best,
+        f"{rows[best]['seconds']:.2f}",
+        f"{speed_up:.1f}",
+        split,
+    ]
+    print("|", " | ".join([*cells, f"{ours['MB']} / {least}"]), "|", flush=True)
+    return speed_up
+
+
+def draw(speed_ups, path):
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(7, 5), layout="constrained")
+    ax.bar_label(ax.barh(list(speed_ups)[::-1], list(speed_ups.values())[::-1]), fmt=" %.1f")
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set_xlabel("times faster than the fastest peer")
+    plt.savefig(path, dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="by default all")
+    parser.add_argument("--chart", help="a file to draw the speed-ups in")
+    parser.add_argument("--solver", help=argparse.SUPPRESS)
+    request = parser.parse_args()
+    if request.solver:
+        print(json.dumps(measure(request.cases[0], request.solver)))
+        return
+    from benchmarks.cases import CASES
+
+    print(
+        "| Case | Seconds | Fastest peer | Its seconds | Speed-up | Split, % | MB, ours / least |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    found = {
+        name: ratio for name in request.cases or CASES if (ratio := race(name, CASES[name].kind))
+    }
+    if found:
+        print(f"\nGeometric mean: {geometric_mean(found.values()):.1f}")
+    if request.chart:
+        draw(found, request.chart)
+
+
+if __name__ == "__main__":
+    main()
