@@ -11,6 +11,8 @@ from .jit import Indices, Vector, kernel, unsigned
 
 # Solutions that decay along the band would otherwise crawl through subnormal numbers.
 NEGLIGIBLE = 1e-290
+# A vectorised loop costs more than it saves on a short row, so those get an unrolled one.
+_SHORT = 12
 
 
 @kernel
@@ -106,7 +108,12 @@ def factor(
         # The pivot row moves out to U, and row k takes its place.
         other = unsigned(best & ring)
         source, end = origin[other] + k, last[other]
-        for j in range(end - k + 1):
+        short = end - k if end - k < _SHORT else 0
+        for j in range(_SHORT):
+            if j > short:
+                break
+            u_values[unsigned(u_size + j)] = window[unsigned(source + j)]
+        for j in range(short + 1, end - k + 1):
             u_values[unsigned(u_size + j)] = window[unsigned(source + j)]
         if best != k:
             for j in range(max(end, last[slot]) - k + 1):
@@ -122,7 +129,11 @@ def factor(
             if abs(multiplier) < NEGLIGIBLE:
                 multiplier = 0.0
             else:
-                for j in range(1, end - k + 1):
+                for j in range(1, _SHORT):
+                    if j > short:
+                        break
+                    window[unsigned(below + j)] -= multiplier * u_values[unsigned(u_size + j)]
+                for j in range(short + 1, end - k + 1):
                     window[unsigned(below + j)] -= multiplier * u_values[unsigned(u_size + j)]
                 last[other] = max(last[other], end)
             l_values[unsigned(l_size)] = multiplier

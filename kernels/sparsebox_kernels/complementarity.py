@@ -61,10 +61,23 @@ def projected_sor(
     sweeps: int,
     x: Vector,
 ) -> None:
-    """Repeat x_i = clip(x_i - gain_i (M x + q)_i) through the rows, in place."""
-    for _ in range(sweeps):
-        for i in range(x.size):
-            f = q[i]
-            for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
-                f += data[k] * x[unsigned(indices[k])]
-            x[i] = min(max(x[i] - gain[i] * f, lb[i]), ub[i])
+    """Repeat x_i = clip(x_i - gain_i (M x + q)_i) through the rows, in place.
+
+    Each row waits for the one before, so four sweeps run at once, a bandwidth apart. That leaves
+    the result as it was, fills the processor's pipeline, and reads M once for the four.
+    """
+    n, lag = x.size, 1
+    for i in range(n):
+        if indptr[i] < indptr[i + 1]:  # the columns are sorted
+            lag = max(lag, 1 + i - indices[indptr[i]], 1 + indices[indptr[i + 1] - 1] - i)
+    at_once = 4 if 16 * lag < n else 1
+    for done in range(0, sweeps, at_once):
+        count = min(at_once, sweeps - done)
+        for front in range(n + (count - 1) * lag):
+            for behind in range(count):
+                row = unsigned(front - behind * lag)  # a negative one wraps, and fails the test
+                if row < unsigned(n):
+                    f = q[row]
+                    for k in range(unsigned(indptr[row]), unsigned(indptr[row + unsigned(1)])):
+                        f += data[k] * x[unsigned(indices[k])]
+                    x[row] = min(max(x[row] - gain[row] * f, lb[row]), ub[row])
