@@ -10,8 +10,9 @@ from sparsebox.api.least_squares import least_squares
 from sparsebox.api.lsq_linear import lsq_linear, nnls
 from sparsebox.api.many import solve_many
 from sparsebox.api.mcp import lcp, mcp
-from sparsebox.api.minimize import minimize, scipy_method
+from sparsebox.api.minimize import minimize
 from sparsebox.api.root import root
+from sparsebox.api.scipy_method import scipy_method
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.linalg.solver import LinearSolver

@@ -11,7 +11,8 @@ from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.types import Vector
 from sparsebox.model.arrays import describe_non_finite, finite_vector
-from sparsebox.model.box import Box, parse_bounds
+from sparsebox.model.bounds import parse_bounds
+from sparsebox.model.box import Box
 from sparsebox.model.checking import WrongEntry, wrong_entries
 from sparsebox.model.function import VectorFunction
 from sparsebox.model.sparsity import MAX_PER_ROW, Prober, nudged

@@ -13,7 +13,7 @@ from sparsebox.core.options import NoOptions, check_choice
 from sparsebox.core.result import Result
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.box import parse_bounds
+from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction, accurate
 
 METHODS: dict[str, bounded.Method] = {

@@ -16,7 +16,7 @@ from sparsebox.core.result import Result
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.arrays import finite_vector
-from sparsebox.model.box import parse_bounds
+from sparsebox.model.bounds import parse_bounds
 
 METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}
 

@@ -24,7 +24,8 @@ from sparsebox.equations.tolerance import DefaultTolerance
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import AffineFunction
 from sparsebox.model.arrays import finite_vector
-from sparsebox.model.box import Box, parse_bounds
+from sparsebox.model.bounds import parse_bounds
+from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function, VectorFunction
 

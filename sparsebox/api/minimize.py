@@ -15,7 +15,7 @@ from sparsebox.constrained.program import Program
 from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.box import parse_bounds
+from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import Constraints, as_list
 from sparsebox.model.objective import Objective
 
@@ -80,8 +80,8 @@ def minimize(
     maxiter : int, optional
         The default is 15000, or 3000 with constraints.
     callback : callable, optional
-        As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`, and
-        any other gets x.
+        As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`,
+        ``callback(x, state)`` gets both, and any other gets x.
     options : dict, optional
         The method's settings, and SciPy's "maxiter", "maxfun", "gtol", "disp" and "maxcor".
     max_nfev, max_time, verbose, linear_solver, warm_start
@@ -147,58 +147,6 @@ def minimize(
             return constrained.solve_constrained(run, program, x, name, options)
         problem = Minimisation(objective, box, run.monitor, run.algebra)
         return bounded.solve_bounded(run, problem, x, name, bounded.METHODS[name], options)
-
-
-def scipy_method(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    args: Any = (),
-    *,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callback | None = None,
-    **options: Any,
-) -> Result:
-    """`minimize` as a `method` for `scipy.optimize.minimize`.
-
-    SciPy's `options` may hold any keyword of `minimize`, such as "method" or "warm_start".
-
-    Examples
-    --------
-    >>> import scipy.optimize, sparsebox
-    >>> result = scipy.optimize.minimize(
-    ...     scipy.optimize.rosen, [0.0, 0.0], bounds=[(0, 2)] * 2, method=sparsebox.scipy_method
-    ... )
-    >>> result.x.round(4)
-    array([1., 1.])
-    """
-    own = {key: options.pop(key) for key in _KEYWORDS if key in options}
-    derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
-    return minimize(
-        fun,
-        x0,
-        args,
-        bounds=bounds,
-        constraints=constraints,
-        callback=callback,
-        options=options,
-        **derivatives,
-        **own,
-    )
-
-
-_KEYWORDS = (
-    "method",
-    "tol",
-    "hess_sparsity",
-    "max_nfev",
-    "max_time",
-    "linear_solver",
-    "warm_start",
-)
 
 
 def _check_method(method: object) -> str:

@@ -16,7 +16,7 @@ from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.tolerance import DefaultTolerance
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.box import parse_bounds
+from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 

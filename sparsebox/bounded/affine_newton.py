@@ -49,7 +49,7 @@ def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOp
         trial: Iterate | None = problem.visit(step)
         assert trial is not None
         if not (_descends(problem, point, trial) if options.globalise else trial.finite):
-            trial = _search(problem, point, options)
+            trial = _search(problem, point)
         if trial is None:
             if problem.distrust_values():
                 continue
@@ -89,7 +89,7 @@ def _descends(problem: Minimisation, point: Iterate, trial: Iterate) -> bool:
     return change <= 0.1 * slope < 0
 
 
-def _search(problem: Minimisation, point: Iterate, options: AffineNewtonOptions) -> Iterate | None:
+def _search(problem: Minimisation, point: Iterate) -> Iterate | None:
     """Search along the Coleman-Li direction, which does not run into a bound that is active."""
     box, x, g = problem.box, point.x, point.gradient
     d, s = np.empty((2, x.size))

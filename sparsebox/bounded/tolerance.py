@@ -10,7 +10,7 @@ from sparsebox.core.types import EPS, Vector
 from sparsebox.model.box import Box
 from sparsebox_kernels.vectors import max_abs
 
-DEFAULT = 1e-6
+DEFAULT_TOL = 1e-6
 _SMALL_SCALE = 1e-2
 _NUDGE = 1e-4
 
@@ -23,18 +23,18 @@ class GradientTolerance:
 
     def __init__(self, gradient_at: Callable[[Vector], Vector], box: Box, monitor: Monitor) -> None:
         self._gradient_at, self._box, self._monitor = gradient_at, box, monitor
-        self._gate, self._floor = DEFAULT, 0.0
+        self._gate, self._floor = DEFAULT_TOL, 0.0
 
     def start(
         self, x: Vector, gradient: Vector, optimality: float, warm_start: Result | None
     ) -> None:
         size = max_abs(gradient)
         self._floor = 1e-6 * min(1.0, size)  # at a flat minimum the curvature vanishes too
-        self._monitor.tol = _tolerance_for(size) or DEFAULT
+        self._monitor.tol = _tolerance_for(size) or DEFAULT_TOL
         if not x.any():  # the gradient at zero is the data, whatever the units of x
             self._gate = self._monitor.tol
         if warm_start is not None and solved_here(warm_start, optimality):
-            self._monitor.tol, self._gate = min(DEFAULT, warm_start.tol), 0.0
+            self._monitor.tol, self._gate = min(DEFAULT_TOL, warm_start.tol), 0.0
 
     def revise(self, x: Vector, gradient: Vector, optimality: float) -> None:
         """Look at the scale whenever the point might pass."""
@@ -67,4 +67,4 @@ def curvature_terms(
 
 
 def _tolerance_for(scale: float) -> float:
-    return DEFAULT * (scale if scale < _SMALL_SCALE else 1.0)
+    return DEFAULT_TOL * (scale if scale < _SMALL_SCALE else 1.0)

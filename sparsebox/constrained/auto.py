@@ -62,4 +62,4 @@ def _best(program: Program) -> KktPoint:
 
 def _from_best(program: Program) -> Start:
     best = _best(program)
-    return Start(program.at(best.x), -best.multipliers * program.weight / program.row_weights)
+    return Start(program.at(best.x), program.scaled_multipliers(best.multipliers))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsebox.bounded.tolerance import curvature_terms
+from sparsebox.bounded.tolerance import DEFAULT_TOL, curvature_terms
 from sparsebox.constrained.point import KktPoint
-from sparsebox.constrained.program import DEFAULT_TOL, Program, Sample
+from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
@@ -110,7 +110,7 @@ def _warm_multipliers(program: Program, warm_start: Result | None) -> Vector | N
         return None
     given = np.concatenate([np.ravel(part) for part in warm_start.multipliers])
     multipliers = finite_vector(given, "warm_start.multipliers", program.row_weights.size)
-    return -multipliers * program.weight / program.row_weights
+    return program.scaled_multipliers(multipliers)
 
 
 def _concede_to_rounding(program: Program) -> None:

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Dense, Matrix, Vector
-from sparsebox.model.constraints import MAX_PRODUCTS, Sparsifier
 from sparsebox.model.hessians import EstimatedHessian
 from sparsebox.model.matrices import is_finite
 from sparsebox.model.patterns import Pattern, Stack, pattern_of
+from sparsebox.model.sparsifier import MAX_PRODUCTS, Sparsifier
 from sparsebox_kernels.vectors import dot
 
 

@@ -15,9 +15,10 @@ from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
-from sparsebox.model.constraints import Constraints, Sparsifier
+from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
 from sparsebox.model.sides import Sides
+from sparsebox.model.sparsifier import Sparsifier
 
 
 class _Inside(Exception):

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.bounded.tolerance import DEFAULT_TOL
 from sparsebox.constrained.point import KktPoint, dual_error
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
@@ -16,7 +17,6 @@ from sparsebox.model.matrices import is_finite, scaled
 from sparsebox.model.objective import Objective
 from sparsebox_kernels.vectors import all_finite, max_abs, norm
 
-DEFAULT_TOL = 1e-6
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
 
 
@@ -119,6 +119,9 @@ class Program:
             if (moved := self.at(x)).smooth:
                 return moved
         return sample
+
+    def scaled_multipliers(self, multipliers: Vector) -> Vector:
+        return -multipliers * self.weight / self.row_weights
 
     def point(self, sample: Sample, y: Vector) -> KktPoint:
         rows, c, g = self.constraints.box, sample.raw_c, sample.raw_g

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.affine import read_data_matrix
-from sparsebox.model.box import Box, parse_sides
+from sparsebox.model.bounds import parse_sides
+from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction, accurate
 from sparsebox.model.hessians import HessianReader, is_given
-from sparsebox.model.patterns import GrowingPattern, Stack
-
-MAX_PRODUCTS = 500  # to turn an operator into a matrix
+from sparsebox.model.patterns import Stack
+from sparsebox.model.sparsifier import Sparsifier
 
 
 @dataclass(eq=False)
@@ -80,32 +79,6 @@ class Constraints:
             lower.append(sides.lb)
             upper.append(sides.ub)
         self.box = Box(np.concatenate(lower), np.concatenate(upper))
-
-
-class Sparsifier:
-    """Gives the matrices of one function a sparse form, as the KKT system needs."""
-
-    def __init__(self, symmetric: bool = False) -> None:
-        self._pattern = GrowingPattern(symmetric)
-
-    def of(self, matrix: Matrix) -> sp.csr_array:
-        if isinstance(matrix, sp.csr_array):
-            return matrix
-        if isinstance(matrix, LinearOperator):
-            matrix = _entries(matrix)
-        return self._pattern.adopt(sp.csr_array(matrix))
-
-
-def _entries(a: LinearOperator) -> Any:
-    m, n = a.shape
-    if min(m, n) > MAX_PRODUCTS:
-        raise ValueError(
-            f"A constraint Jacobian of shape {a.shape} must be a sparse matrix, not an operator. "
-            "Give jac as a matrix, or its pattern as finite_diff_jac_sparsity."
-        )
-    if n <= MAX_PRODUCTS:
-        return np.column_stack([a @ unit for unit in np.eye(n)])
-    return np.vstack([a.rmatvec(unit) for unit in np.eye(m)])
 
 
 def _read(given: Any, name: str, box: Box, x0: Vector, monitor: Monitor) -> Block:
