@@ -132,6 +132,7 @@ def draw(speed_ups, path):
 
     _, ax = plt.subplots(figsize=(7, 5), layout="constrained")
     ax.bar_label(ax.barh(list(speed_ups)[::-1], list(speed_ups.values())[::-1]), fmt=" %.1f")
+    ax.margins(x=0.1)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_xlabel("times faster than the fastest peer")
     plt.savefig(path, dpi=90)

@@ -81,3 +81,21 @@ def test_a_thousand_solves_leak_nothing(run_python):
     print(peak_after(1000) / warm)
     """
     assert float(run(run_python, code)) < 1.03
+
+
+def test_ctrl_c_ends_a_solve(run_python):
+    code = """
+import signal, numpy as np, sparsebox
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls = []
+def fun(x):
+    calls.append(1)
+    if len(calls) == 3:
+        signal.raise_signal(signal.SIGINT)
+    return x**3 - 2
+try:
+    sparsebox.root(fun, np.ones(1000))
+except KeyboardInterrupt:
+    print(len(calls))
+"""
+    assert run_python(code) == "3"
