@@ -239,3 +239,20 @@ def test_a_function_may_keep_its_argument():
     seen = []
     minimize(lambda x: seen.append((x[1:], x[1:].copy())) or rosen(x), [0, 0], jac=rosen_der)
     assert len(seen) > 10 and all(np.array_equal(*pair) for pair in seen)
+
+
+@pytest.mark.parametrize("bounds", [None, (-2, [0.5, 2])])
+def test_a_steep_curved_valley_takes_few_iterations(bounds):
+    def both(x):
+        off = x[1] - x[0] ** 2
+        return 1e8 * off**2 + (1 - x[0]) ** 2, [2 * (x[0] - 1) - 4e8 * off * x[0], 2e8 * off]
+
+    def hess(x):
+        return [[2 + 4e8 * (3 * x[0] ** 2 - x[1]), -4e8 * x[0]], [-4e8 * x[0], 2e8]]
+
+    settings = {"jac": True, "hess": hess, "bounds": bounds, "maxiter": 300}
+    result = minimize(both, [-1.2, 1], **settings)
+    assert result.success
+    assert_allclose(result.x, [0.5, 0.25] if bounds else [1, 1], atol=1e-5)
+    assert np.diff(result.history["fun"]).max() <= 0
+    assert not minimize(both, [-1.2, 1], method="projected-newton", **settings).success

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.bounded.framework import projected_search
+from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
+from sparsebox.bounded.valleys import Valley
 from sparsebox.core.types import Vector
 from sparsebox.linalg.relaxation import relax
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
@@ -32,15 +33,15 @@ def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
         if problem.box.size > _SMALL:
             return
         start = problem.best()
-    directions = _Supervised(problem)
+    directions = _Supervised(problem, options)
     monitor.enter("projected-newton")
-    projected_search(problem, start, directions, options)
+    directions.run(start)
     if np.isfinite(problem.box.lb).any() or np.isfinite(problem.box.ub).any():
         monitor.enter("projected-interior")
         projected_interior(problem, problem.best(), ProjectedInteriorOptions())
         monitor.enter("projected-newton")
         directions.allowance = np.inf
-        projected_search(problem, problem.best(), directions, options)
+        directions.run(problem.best())
     if problem.objective.second.available:
         monitor.enter("ubopt")
         ubopt(problem, problem.best(), options)
@@ -49,18 +50,27 @@ def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
 class _Supervised(NewtonDirections):
     """Newton directions, helped by relaxation, until the working set proves slow to settle."""
 
-    def __init__(self, problem: Minimisation) -> None:
+    def __init__(self, problem: Minimisation, options: SearchOptions) -> None:
         super().__init__(problem.curvature)
-        self._problem, self._changes = problem, problem.box.size
+        self._problem, self._options, self._changes = problem, options, problem.box.size
+        self._valley = Valley(problem, options)
         self.allowance: float = 25  # iterations that change the working set
 
+    def run(self, point: Iterate) -> None:
+        while True:
+            point = projected_search(self._problem, point, self, self._options)
+            if not self._valley.found:
+                return
+            point = self._valley.follow(point)
+
     def at(self, point: Iterate) -> tuple[Vector, float] | None:
-        if self.allowance <= 0 and self._curvature.has_factored:
+        if self._valley.found or (self.allowance <= 0 and self._curvature.has_factored):
             return None
         return super().at(point)
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         super().learn(old, new)
+        self._valley.note(new)
         self._changes = int(np.count_nonzero(old.working != new.working))
         self.allowance -= bool(self._changes)
 

@@ -46,28 +46,38 @@ def projected_search(
     problem: Minimisation, point: Iterate, directions: Directions, options: SearchOptions
 ) -> Iterate:
     """Iterate until progress ends; return the last point."""
-    search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
     p, headway = np.empty_like(point.x), Headway(problem, point, directions.patience)
     while headway.lasts and point.free_gradient > 0:
-        # Steps 5 to 8. The working set was flagged when the point was evaluated.
+        # Step 5. The working set was flagged when the point was evaluated.
         if (direction := directions.at(point)) is None:
             break
-        slope = _modify(problem, point, *direction, p)
-
-        # Steps 9 and 10.
-        problem.near, trial = min(problem.epsilon, point.free_gradient), None
-        if -math.inf < slope < 0:
-            path = Path(problem, point, p, slope, problem.box)
-            trial = search(path, problem.exact_step(p, slope) or 1.0, longest_step(p, slope, point))
-        if trial is None:
+        if (lower := search_along(problem, point, direction, p, options)) is None:
             if directions.reset() or problem.distrust_values():
                 continue
             break
-        previous, point = point, problem.step(trial.point)
+        previous, point = point, problem.step(lower)
         directions.learn(previous, point)
-        del previous, trial  # their arrays serve the next trial point
+        del previous, lower  # their arrays serve the next trial point
         headway.note(point)
     return point
+
+
+def search_along(
+    problem: Minimisation,
+    point: Iterate,
+    direction: tuple[Vector, float],
+    p: Vector,
+    options: SearchOptions,
+) -> Iterate | None:
+    """Steps 6 to 10, with p as scratch space. None if the search fails."""
+    slope = _modify(problem, point, *direction, p)
+    problem.near = min(problem.epsilon, point.free_gradient)
+    if not -math.inf < slope < 0:
+        return None
+    search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
+    path = Path(problem, point, p, slope, problem.box)
+    trial = search(path, problem.exact_step(p, slope) or 1.0, longest_step(p, slope, point))
+    return None if trial is None else trial.point
 
 
 def _modify(problem: Minimisation, point: Iterate, d: Vector, factor: float, p: Vector) -> float:

@@ -33,13 +33,17 @@ class NewtonDirections(Directions):
         return self._failed
 
     def _newton(self, point: Iterate) -> Vector:
-        """Step 8 would spoil a direction that leaves the box, so solve again without those."""
-        free = ~point.working
-        d = self._curvature.step(point, free)
-        for _ in range(3 if self._curvature.is_cheap else 0):
-            blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
-            if not blocked.any() or not point.gradient[free & ~blocked].any():
-                break
-            free &= ~blocked
-            d = self._curvature.step(point, free)
-        return d
+        return newton_direction(self._curvature, point)
+
+
+def newton_direction(curvature: Curvature, point: Iterate) -> Vector:
+    """Step 8 would spoil a direction that leaves the box, so solve again without those."""
+    free = ~point.working
+    d = curvature.step(point, free)
+    for _ in range(3 if curvature.is_cheap else 0):
+        blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
+        if not blocked.any() or not point.gradient[free & ~blocked].any():
+            break
+        free &= ~blocked
+        d = curvature.step(point, free)
+    return d
