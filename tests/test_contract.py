@@ -1,5 +1,6 @@
 """The promises that every method keeps. A new method joins by adding a line to DOORS."""
 
+import gc
 import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -410,3 +411,20 @@ def test_verbose(door, level, capsys):
     printed = capsys.readouterr().out
     assert result.message in printed and "\r" not in printed
     assert level == 1 or printed.count("\n") >= result.nit + 4
+
+
+@every_door
+@pytest.mark.parametrize("maxiter", [2, None])
+def test_a_solve_leaves_nothing_to_the_garbage_collector(door, maxiter):
+    p = door.problem()
+    door.solve(p, maxiter=maxiter)  # compiling makes garbage of its own
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        door.solve(p, maxiter=maxiter)
+        gc.collect()
+        left = {type(item) for item in gc.garbage if "sparsebox" in type(item).__module__}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not left

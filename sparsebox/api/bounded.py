@@ -22,6 +22,7 @@ from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
+from sparsebox.model.objective import released
 
 Method = tuple[Callable[..., None], type]  # the function and its options
 
@@ -59,4 +60,14 @@ def solve_bounded(
     result = run.finish(solve)
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
+    return result
+
+
+def solve_fit(
+    run: Run, problem: Minimisation, x0: Vector, name: str, method: Method, options: Any
+) -> Result:
+    """`solve_bounded`, with the field names of SciPy's least squares."""
+    with released(problem.objective, problem):
+        result = solve_bounded(run, problem, x0, name, method, options)
+        result.update(cost=problem.best().value, grad=result.pop("jac"))
     return result

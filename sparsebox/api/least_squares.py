@@ -1,7 +1,6 @@
 """The front door for nonlinear least squares."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -85,7 +84,4 @@ def least_squares(
     box = parse_bounds(bounds, x.size, "sides")
     function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, x, run.monitor)
     problem = NonlinearLeastSquares(function, function.exact, box, x, run.monitor, run.algebra)
-    with closing(problem.team):
-        result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
-    result.update(cost=problem.best().value, grad=result.pop("jac"))
-    return result
+    return bounded.solve_fit(run, problem, x, method, METHODS[method], options)

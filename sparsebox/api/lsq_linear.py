@@ -1,7 +1,6 @@
 """The front doors for linear least squares."""
 
 from collections.abc import Mapping
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -86,10 +85,7 @@ def lsq_linear(
         problem.aim_at_rounding()
     if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
         options = {"scaling": scaling, **(options or {})}
-    with closing(problem.team):
-        result = bounded.solve_bounded(run, problem, x, method, METHODS[method], options)
-    result.update(cost=problem.best().value, grad=result.pop("jac"))
-    return result
+    return bounded.solve_fit(run, problem, x, method, METHODS[method], options)
 
 
 def nnls(

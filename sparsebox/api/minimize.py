@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from sparsebox.core.result import Result
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import Constraints, as_list
-from sparsebox.model.objective import Objective
+from sparsebox.model.objective import Objective, released
 
 
 def minimize(
@@ -140,12 +139,13 @@ def minimize(
     x = run.start(x0)
     box = parse_bounds(bounds, x.size, "pairs")
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, x, run.monitor)
-    with closing(objective.team):
-        if general:
-            stacked = Constraints(rows, box, x, run.monitor)
-            program = Program(objective, stacked, box, run.monitor, run.algebra)
+    if general:
+        stacked = Constraints(rows, box, x, run.monitor)
+        program = Program(objective, stacked, box, run.monitor, run.algebra)
+        with released(objective, stacked, program):
             return constrained.solve_constrained(run, program, x, name, options)
-        problem = Minimisation(objective, box, run.monitor, run.algebra)
+    problem = Minimisation(objective, box, run.monitor, run.algebra)
+    with released(objective, problem):
         return bounded.solve_bounded(run, problem, x, name, bounded.METHODS[name], options)
 
 

@@ -65,10 +65,9 @@ class KktSystem:
             return scaled(base, self._scale, self._scale, added)
 
         diagonal, b = pattern_of(hessian.sparse).diagonal, self._right_side(dual, primal)
-        solution, inverse = self.correction.solve(
+        solution, self._scaled_inverse = self.correction.solve(
             shifted, lambda: self._scale * b, least_shift, self._allow_for_rank
         )
-        self._inverse: Callable[[Vector], Vector] = lambda r: self._scale * inverse(self._scale * r)
         self._update = self._low_rank_update(hessian)
         return self._expand(self._update(self._scale * solution), dual, primal)
 
@@ -81,6 +80,9 @@ class KktSystem:
                 raise
             return self.solve(*self._matrices, dual, primal, self.correction.shift)
         return self._expand(self._update(solution), dual, primal)
+
+    def _inverse(self, b: Vector) -> Vector:
+        return self._scale * self._scaled_inverse(self._scale * b)
 
     def _allow_for_rank(self) -> bool:
         known, self._rank_deficient = self._rank_deficient, True

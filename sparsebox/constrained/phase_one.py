@@ -16,7 +16,7 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.constraints import Constraints
-from sparsebox.model.objective import Objective
+from sparsebox.model.objective import Objective, released
 from sparsebox.model.sides import Sides
 from sparsebox.model.sparsifier import Sparsifier
 
@@ -67,7 +67,8 @@ class PhaseOne:
         algebra = LinearAlgebra(outer.algebra.wish, monitor)
         inner = Program(objective, Constraints([rows], box, x0, monitor), box, monitor, algebra)
         try:
-            drive(inner, x0, None, lambda start: FeasibleInterior(inner, start.sample).run(None))
+            with released(objective, inner.constraints, inner):
+                drive(inner, x0, None, lambda s: FeasibleInterior(inner, s.sample).run(None))
         except _Inside:
             return Status.SUCCESS
         except Stop:

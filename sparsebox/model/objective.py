@@ -1,7 +1,8 @@
 """A user's objective with its derivatives, counted and checked."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -100,3 +101,18 @@ class Objective:
 
     def _as_vector(self, x: Vector) -> Vector:
         return np.array([self.value(x)[0]])
+
+
+@contextmanager
+def released(objective: Objective, *owners: object) -> Iterator[None]:
+    """On leaving, stop the objective's threads, and empty it and the other objects.
+
+    They and their parts refer to each other, so their vectors and factors would otherwise stay
+    until the garbage collector's next full pass, which may be many solves away.
+    """
+    try:
+        yield
+    finally:
+        objective.team.close()
+        for owner in (objective, *owners):
+            vars(owner).clear()
