@@ -1,6 +1,7 @@
 """`minimize` with bounds: the papers' results, and inputs that trip other solvers."""
 
 import tracemalloc
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from sparsebox import Status, minimize, problems
+from sparsebox import LinearSolver, Status, minimize, problems
 from sparsebox.problems.grids import laplacian
 
 NEWTON = ["auto", "projected-newton", "affine-newton", "projected-interior"]
@@ -256,3 +257,52 @@ def test_a_steep_curved_valley_takes_few_iterations(bounds):
     assert_allclose(result.x, [0.5, 0.25] if bounds else [1, 1], atol=1e-5)
     assert np.diff(result.history["fun"]).max() <= 0
     assert not minimize(both, [-1.2, 1], method="projected-newton", **settings).success
+
+
+def quadratic(a, b):
+    return lambda x: (x @ (0.5 * (a @ x) - b), a @ x - b)
+
+
+def assert_stationary(a, b, x, lb, ub, tol):
+    assert np.abs(np.clip(a @ x - b, x - ub, x - lb)).max() <= tol
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_products_alone_move_an_active_set_far_in_one_step(preconditioned):
+    p, products = problems.torsion(150), []
+    a, b = p.hess(p.x0), -p.jac(p.x0)
+    result = minimize(
+        quadratic(a, b),
+        p.x0,
+        jac=True,
+        hessp=lambda x, v: products.append(1) or a @ v,
+        bounds=p.bounds,
+        tol=1e-9,
+        linear_solver=LinearSolver(preconditioner=sp.eye_array(b.size) if preconditioned else None),
+    )
+    assert_stationary(a, b, result.x, p.bounds.lb, p.bounds.ub, 1e-9)
+    assert result.nit <= 8 and len(products) <= 6 * 150
+
+
+@newton_methods
+@pytest.mark.parametrize(("dimensions", "side", "iterative"), [(2, 160, False), (3, 30, True)])
+def test_the_cheaper_of_iterating_and_factoring(method, dimensions, side, iterative):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    a = sp.csr_array(reduce(sp.kronsum, [line] * dimensions))
+    b = np.full(a.shape[0], 8 / side**2)
+    result = minimize(
+        quadratic(a, b), 0 * b, (), method, True, lambda x: a, bounds=(-1, 0.3), tol=1e-9
+    )
+    assert_stationary(a, b, result.x, -1, 0.3, 1e-9)
+    assert (result.linear_solver == "krylov") == iterative
+
+
+@pytest.mark.parametrize("side", range(44, 52))
+def test_cancellation_in_the_objective_does_not_stall_the_search(side):
+    a = side**2 * laplacian(side) @ laplacian(side)
+    t = (np.arange(1, side + 1) / (side + 1) - 0.5) ** 2
+    dome = 0.3 - 3 * np.add.outer(t, t).ravel()
+    settings = {"jac": True, "hessp": lambda x, v: a @ v, "bounds": (dome, np.inf), "tol": 1e-9}
+    result = minimize(quadratic(a, 0), np.maximum(dome, 0), **settings)
+    assert_stationary(a, 0, result.x, dome, np.inf, 1e-9)
+    assert result.nfev < 200

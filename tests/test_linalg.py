@@ -11,8 +11,10 @@ from sparsebox import LinearSolver, problems, root
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.box import Box
 from sparsebox.model.patterns import GrowingPattern, pattern_of
 from sparsebox.problems.grids import laplacian
 
@@ -186,3 +188,19 @@ def test_a_growing_stencil_is_completed_at_once():
         assert abs(adopted - matrix).max() == 0
         seen.append(adopted.nnz)
     assert seen[1:] == [np.count_nonzero(whole.data)] * 3
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_conjugate_gradients_in_a_box_never_raise_the_quadratic(seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(60, 30))
+    definite = seed % 2 == 0
+    a, b = root.T @ root - (0 if definite else 30) * np.eye(30), 30 * rng.normal(size=30)
+    box = Box(rng.choice([0, -0.5, -np.inf], 30), rng.choice([0, 0.5, np.inf], 30))
+    x, converged = conjugate_gradients_in_box(
+        a.dot, lambda r: r, b, box, lambda r: np.abs(r).max() <= 1e-9, 1000
+    )
+    assert np.all(box.lb <= x) and np.all(x <= box.ub) and x @ (0.5 * a @ x - b) <= 0
+    assert converged or not definite
+    if converged:
+        assert np.abs(np.clip(a @ x - b, x - box.ub, x - box.lb)).max() <= 2e-9

@@ -49,3 +49,13 @@ def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) ->
         elif moved >= ub[i]:
             moved = max(x[i], ub[i] - max(2.3e-16 * abs(ub[i]), 1e-290))
         out[i] = moved if abs(moved) < np.inf else x[i]
+
+
+@kernel
+def face_of(x: Vector, pull: Vector, lb: Vector, ub: Vector, p: Vector, free: Vector) -> None:
+    """Set `free` to 0 where `pull` holds x on a bound, else 1. Zero p there and where it leaves."""
+    for i in range(x.size):
+        low, high = x[i] <= lb[i], x[i] >= ub[i]
+        held = (low & (pull[i] <= 0)) | (high & (pull[i] >= 0))
+        free[i] = 0.0 if held else 1.0
+        p[i] = 0.0 if held | (low & (p[i] < 0)) | (high & (p[i] > 0)) else p[i]

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from sparsebox.bounded.faces import FaceFinder
 from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
@@ -13,9 +13,7 @@ from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.bounded.valleys import Valley
 from sparsebox.core.types import Vector
-from sparsebox.linalg.relaxation import relax
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
-from sparsebox_kernels.vectors import dot
 
 _SMALL = 60  # variables, up to which a Hessian by differences is cheap
 
@@ -48,12 +46,12 @@ def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
 
 
 class _Supervised(NewtonDirections):
-    """Newton directions, helped by relaxation, until the working set proves slow to settle."""
+    """Newton directions, helped to their face, until the working set proves slow to settle."""
 
     def __init__(self, problem: Minimisation, options: SearchOptions) -> None:
         super().__init__(problem.curvature)
         self._problem, self._options, self._changes = problem, options, problem.box.size
-        self._valley = Valley(problem, options)
+        self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
         self.allowance: float = 25  # iterations that change the working set
 
     def run(self, point: Iterate) -> None:
@@ -75,23 +73,8 @@ class _Supervised(NewtonDirections):
         self.allowance -= bool(self._changes)
 
     def _newton(self, point: Iterate) -> Vector:
-        """Sweeps over the model find its active set, which Newton steps find a cell at a time."""
-        curvature, box, x = self._curvature, self._problem.box, point.x
-        hessian = self._problem.hessian(point)
-        if (
-            curvature.is_cheap
-            or self._changes < 0.1 * x.size**0.5  # the active set has all but settled
-            or not curvature.has_factored
-            or not isinstance(hessian, sp.csr_array)
-        ):
+        settled = self._changes < 0.1 * point.x.size**0.5
+        if settled or (d := self._faces.step(point)) is None:
             return super()._newton(point)
-        relaxed = relax(hessian, x, point.gradient, box, dominance=0.1)
-        if relaxed is None:
-            return super()._newton(point)
-        free = (box.lb < relaxed) & (relaxed < box.ub)
-        moved = np.where(free, 0.0, relaxed - x)
-        d = moved + curvature.step(point, free, pull=-(hessian @ moved))
-        d = box.project(x + d) - x
-        d = min(d, relaxed - x, key=lambda p: dot(p, point.gradient + 0.5 * (hessian @ p)))
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER  # the model releases these
         return d

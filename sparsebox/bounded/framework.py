@@ -14,7 +14,7 @@ from sparsebox.core.types import Vector
 from sparsebox.model.box import NO_BOUND
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_armijo import quasi_armijo
-from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
@@ -77,7 +77,12 @@ def search_along(
     search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
     path = Path(problem, point, p, slope, problem.box)
     trial = search(path, problem.exact_step(p, slope) or 1.0, longest_step(p, slope, point))
-    return None if trial is None else trial.point
+    if trial is None:
+        return None
+    cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
+    if cut_short and -trial.change <= 1e3 * problem.noise(point.value):
+        problem.distrust_values()  # such a fall is luck, and the next search would fare no better
+    return trial.point
 
 
 def _modify(problem: Minimisation, point: Iterate, d: Vector, factor: float, p: Vector) -> float:

@@ -9,6 +9,7 @@ from sparsebox.core.point import Point
 from sparsebox.core.types import Flags, Mask, Vector
 from sparsebox.model.box import Box
 from sparsebox_kernels.paths import WORKING
+from sparsebox_kernels.vectors import max_abs
 
 Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
 
@@ -54,3 +55,8 @@ class Iterate(Point):
             "multipliers": [],
             "bound_multipliers": np.where(held, -g, 0.0),
         }
+
+
+def flat_curvature(point: Iterate, b: Vector) -> float:
+    """Where the Hessian says nothing: the curvature at which b moves x by about its own size."""
+    return max_abs(b) / max(1.0, max_abs(point.x))

@@ -20,11 +20,27 @@ Candidate = Callable[[], Backend]
 SMALL = 60  # LAPACK takes less time than any sparse set-up
 _BAND_WIDTH = 100  # up to here band LU beats PARDISO at any size
 _BAND_FLOPS = 4e7  # and below this it is done before MKL would have loaded
+_FEW_PRODUCTS = 30  # a fraction of what any sparse factorisation costs
 
 
 def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
     n = matrix.shape[0]
     return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > 0.3 * n * n
+
+
+def products_before_factoring(matrix: Any) -> int:
+    """The conjugate-gradient steps worth trying on a symmetric matrix before factoring it.
+
+    Eliminating a separator of w variables takes about w^3 operations, and the bandwidth bounds w.
+    It can be far above w, so the count is capped at what a three-dimensional grid would need.
+    """
+    if isinstance(matrix, np.ndarray) or dense_border(pattern := pattern_of(matrix)) is not None:
+        return _FEW_PRODUCTS
+    n = matrix.shape[0]
+    width = narrowest_band(pattern, 0).lower
+    if width > 2 * n**0.5:  # else no better order could matter
+        width = narrowest_band(pattern, n).lower
+    return int(max(_FEW_PRODUCTS, min(width**3 / (6 * matrix.nnz), 25 * n ** (1 / 3))))
 
 
 def candidates(matrix: Any, wish: str) -> list[Candidate]:

@@ -1,0 +1,59 @@
+"""Finding the model's active set, whose edge Newton steps alone would move a cell at a time."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.types import EPS, Mask, Vector
+from sparsebox.linalg.relaxation import relax
+from sparsebox_kernels.vectors import dot
+
+
+class FaceFinder:
+    """Lowers the quadratic model within the box, by conjugate gradients or by sweeps."""
+
+    def __init__(self, problem: Minimisation) -> None:
+        self._problem = problem
+        self._pause = self._next_pause = 0  # calls to sit out after conjugate gradients fail
+
+    def step(self, point: Iterate) -> Vector | None:
+        """A step within the box; None where a plain Newton step will do as well."""
+        if (d := self._lower_model(point)) is None:
+            return None
+        # Rounding in x + d must not leave these just short of their bounds.
+        return np.where(self._is_free(point, d), d, (1 + 4 * EPS) * d)
+
+    def _lower_model(self, point: Iterate) -> Vector | None:
+        problem, curvature = self._problem, self._problem.curvature
+        hessian = problem.hessian(point)
+        if curvature.favours_products(hessian):
+            return self._by_products(point, curvature.product_limit(hessian))
+        if curvature.has_factored and not curvature.is_cheap and isinstance(hessian, sp.csr_array):
+            relaxed = relax(hessian, point.x, point.gradient, problem.box, dominance=0.1)
+            return None if relaxed is None else self._finish(point, relaxed - point.x)
+        return None
+
+    def _by_products(self, point: Iterate, limit: int) -> Vector | None:
+        if self._pause:
+            self._pause -= 1
+            return None
+        d, converged = self._problem.curvature.truncated.in_box(point, limit)
+        if converged:
+            self._next_pause = 0
+            return d
+        self._pause, self._next_pause = self._next_pause, 2 * self._next_pause + 1
+        return self._finish(point, d) if d.any() else None
+
+    def _finish(self, point: Iterate, d: Vector) -> Vector:
+        """The Newton step on the face that d reaches, if the model prefers it to d."""
+        box, x, hessian = self._problem.box, point.x, self._problem.hessian(point)
+        free = self._is_free(point, d)
+        moved = np.where(free, 0.0, d)
+        newton = moved + self._problem.curvature.step(point, free, pull=-(hessian @ moved))
+        newton = box.project(x + newton) - x
+        return min(newton, d, key=lambda p: dot(p, point.gradient + 0.5 * (hessian @ p)))
+
+    def _is_free(self, point: Iterate, d: Vector) -> Mask:
+        box = self._problem.box
+        return (box.lb - point.x < d) & (d < box.ub - point.x)

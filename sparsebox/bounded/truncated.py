@@ -1,0 +1,80 @@
+"""Inexact Newton steps, from products with the Hessian."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.bounded.point import Iterate, flat_curvature
+from sparsebox.core.types import Mask, Vector
+from sparsebox.linalg.box_conjugate import conjugate_gradients_in_box
+from sparsebox.linalg.conjugate import Truncated, conjugate_gradients
+from sparsebox.model.box import Box
+from sparsebox_kernels.vectors import dot, max_abs, norm
+
+if TYPE_CHECKING:
+    from sparsebox.bounded.problem import Minimisation
+
+
+class TruncatedSteps:
+    def __init__(self, problem: "Minimisation") -> None:
+        self._problem, self._largest_gradient = problem, 0.0
+
+    def on_face(
+        self, point: Iterate, free: Mask, barrier: Vector, b: Vector, limit: int
+    ) -> Truncated:
+        """Approach the solution of (H + diag(barrier)) p = b on `free`."""
+        problem, mask, has_barrier = self._problem, free.astype(float), barrier.any()
+        hessian = problem.hessian(point)
+
+        def product(v: Vector) -> Vector:
+            problem.monitor.check_time()
+            image = hessian @ v
+            image *= mask
+            return image + barrier * v if has_barrier else image
+
+        if isinstance(hessian, LinearOperator):
+            own = np.full(b.size, abs(dot(b, hessian @ b)) / dot(b, b) if has_barrier else 1.0)
+        else:
+            own = hessian.diagonal()
+        own = _positive(own, point, b)
+        jacobi, given = mask / (own + barrier), problem.algebra.preconditioner(b.size)
+        mobility = np.sqrt(own * jacobi)
+
+        def precondition(r: Vector) -> Vector:
+            return jacobi * r if given is None else mobility * given(mobility * r)
+
+        solve = problem.algebra.timed("krylov", conjugate_gradients)
+        found = solve(product, precondition, b, self._forcing(max_abs(b * mobility)), limit)
+        if found.downhill is None:
+            return found
+        # Go on along that direction, as far again as the step so far.
+        reach = max_abs(found.x) or max(1.0, max_abs(point.x))
+        return found._replace(x=found.x + reach / max_abs(found.downhill) * found.downhill)
+
+    def in_box(self, point: Iterate, limit: int) -> tuple[Vector, bool]:
+        """A step that lowers the model within the bounds, and whether it is accurate enough."""
+        problem, b = self._problem, -point.gradient
+        hessian, precondition = problem.hessian(point), problem.algebra.preconditioner(b.size)
+        if precondition is None and not isinstance(hessian, LinearOperator):
+            precondition = partial(np.multiply, 1 / _positive(hessian.diagonal(), point, b))
+        goal = self._forcing(point.free_gradient) * norm(b[~point.working])
+
+        def is_small(residual: Vector) -> bool:
+            problem.monitor.check_time()
+            return norm(residual) <= goal or max_abs(residual) <= 0.5 * problem.monitor.tol
+
+        solve = problem.algebra.timed("krylov", conjugate_gradients_in_box)
+        room = Box(problem.box.lb - point.x, problem.box.ub - point.x)
+        return solve(hessian.dot, precondition or (lambda r: r), b, room, is_small, limit)
+
+    def _forcing(self, size: float) -> float:
+        """The share of a gradient of this size that a solve may leave."""
+        self._largest_gradient = max(self._largest_gradient, size)
+        superlinear = (size / self._largest_gradient) ** 0.5
+        return min(0.1, max(superlinear, 0.1 * self._problem.monitor.tol / size))
+
+
+def _positive(diagonal: Vector, point: Iterate, b: Vector) -> Vector:
+    return np.where(diagonal != 0, np.abs(diagonal), flat_curvature(point, b))

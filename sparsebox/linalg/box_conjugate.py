@@ -1,0 +1,57 @@
+"""Conjugate gradients for a quadratic in a box, which keep their momentum as the face changes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox.model.box import Box
+from sparsebox_kernels.box import face_of
+from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
+
+_STEPS = 6  # between projections, each of which costs a product
+
+
+def conjugate_gradients_in_box(
+    product: Callable[[Vector], Vector],
+    precondition: Callable[[Vector], Vector],
+    b: Vector,
+    box: Box,
+    is_small: Callable[[Vector], bool],
+    limit: int,
+) -> tuple[Vector, bool]:
+    """Lower x.A x / 2 - b.x from zero, which must be in the box, with about `limit` products.
+
+    A few steps on one face ignore the bounds; then x is projected, and the face chosen anew.
+    Restarting there would move the edge of an active set only one cell for each solve.
+
+    Return the lowest x found, and whether its residual on the face `is_small`. The iteration also
+    ends at negative curvature, and when a projection undoes the gain of its steps.
+    """
+    x, residual, free, scratch = np.zeros_like(b), b.copy(), np.empty_like(b), np.empty_like(b)
+    direction, image, curvature = np.zeros_like(b), np.zeros_like(b), 1.0
+    for _ in range(0, limit, _STEPS + 1):
+        face_of(x, residual, box.lb, box.ub, direction, free)
+        if is_small(np.multiply(free, residual, out=scratch)):
+            return x, True
+        trial, before, first = x.copy(), residual.copy(), 0.0
+        for _ in range(_STEPS):
+            downhill = precondition(np.multiply(free, residual, out=scratch))
+            downhill *= free
+            size = dot(downhill, residual)
+            if not size > 0.01 * (first := first or size):  # a good preconditioner needs few
+                break
+            # Hestenes and Stiefel's factor keeps directions conjugate after a change of face.
+            scale_and_add(direction, -dot(downhill, image) / curvature, downhill)
+            slope, image = dot(direction, residual), product(direction)
+            if not (curvature := dot(direction, image)) > 0:
+                return x, False
+            add_multiple(trial, slope / curvature, direction)
+            add_multiple(residual, -slope / curvature, image)
+        projected = box.project(trial)
+        if not np.array_equal(projected, trial):
+            residual -= product(projected - trial)
+        if not dot(projected - x, before + residual) > 0:
+            break
+        x = projected
+    return x, False
