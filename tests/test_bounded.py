@@ -306,3 +306,16 @@ def test_cancellation_in_the_objective_does_not_stall_the_search(side):
     result = minimize(quadratic(a, 0), np.maximum(dome, 0), **settings)
     assert_stationary(a, 0, result.x, dome, np.inf, 1e-9)
     assert result.nfev < 200
+
+
+@pytest.mark.parametrize("method", ["auto", "projected-newton"])
+def test_products_follow_negative_curvature_along_a_stiff_ring(method):
+    def both(x):
+        return x[0] + 1e5 * (x @ x - 1) ** 2, [1, 0] + 4e5 * (x @ x - 1) * x
+
+    def hessp(x, v):
+        return 4e5 * ((x @ x - 1) * v + 2 * (x @ v) * x)
+
+    result = minimize(both, [1.1, 0.1], (), method, True, hessp=hessp, maxiter=600)
+    assert result.success
+    assert_allclose(result.x, [-1, 0], atol=1e-4)

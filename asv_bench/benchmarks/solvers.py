@@ -1,6 +1,9 @@
 """Time, peak memory, iterations and evaluations of every front door."""
 
+from dataclasses import replace
 from functools import partial
+
+from scipy.sparse.linalg import aslinearoperator
 
 import sparsebox
 
@@ -58,6 +61,16 @@ class WithoutJacobian(Measures):
 
     def prepare(self, name, n):
         return partial(solve, CASES[name], CASES[name].build(n), jac=None)
+
+
+class HessianProducts(Measures):
+    params = ["torsion", "minimal-surface"], SIZES
+    param_names = "problem", "n"
+
+    def prepare(self, name, n):
+        p = CASES[name].build(n)
+        by_products = replace(p, hess=lambda x: aslinearoperator(p.hess(x)))
+        return partial(solve, CASES[name], by_products)
 
 
 class Linear(Measures):

@@ -29,6 +29,7 @@ class Curvature:
         self._try_iteration = problem.algebra.wish == "auto" and problem.box.size > _ALWAYS_DIRECT
         self._products: int | None = None
         self.has_factored = False
+        self.seemed_convex = False  # whether the last step met no negative curvature
         self.was_convex = False  # whether a factorisation has just proved the model convex
 
     @property
@@ -62,6 +63,7 @@ class Curvature:
                 found = self.truncated.on_face(point, free, barrier, b, limit)
                 curved_down = found.downhill is not None and self.favours_products(hessian)
                 if found.converged or curved_down or algebra.is_iterative(hessian):
+                    self.seemed_convex = found.downhill is None
                     return found.x
                 self._try_iteration = False
             try:
@@ -87,4 +89,5 @@ class Curvature:
 
         step = scale * self._correction.solve(shifted, lambda: scale * b)[0]
         self.was_convex, self.has_factored = self._correction.shift == 0, True
+        self.seemed_convex = self.was_convex
         return step

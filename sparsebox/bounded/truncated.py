@@ -49,9 +49,11 @@ class TruncatedSteps:
         found = solve(product, precondition, b, self._forcing(max_abs(b * mobility)), limit)
         if found.downhill is None:
             return found
-        # Go on along that direction, as far again as the step so far.
-        reach = max_abs(found.x) or max(1.0, max_abs(point.x))
-        return found._replace(x=found.x + reach / max_abs(found.downhill) * found.downhill)
+        # Go on as if that curvature were positive, but at least as far again as the step so far.
+        p, size = found.downhill, max(1.0, max_abs(point.x))
+        mirrored = np.divide(dot(b, p), abs(dot(p, product(p)))) * max_abs(p)
+        reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size
+        return found._replace(x=found.x + reach / max_abs(p) * p)
 
     def in_box(self, point: Iterate, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""

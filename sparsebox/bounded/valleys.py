@@ -28,7 +28,7 @@ class Valley:
         if self._remaining > 4 or self._remaining % 2:  # long and short steps tend to alternate
             return
         self._trail = [*self._trail[-2:], point.x.copy()]
-        if self._remaining <= 0 and self._problem.curvature.was_convex:
+        if self._remaining <= 0 and self._problem.curvature.seemed_convex:
             first, second, third = self._trail
             earlier, later = second - first, third - second
             straight = dot(earlier, later) > 0.9 * norm(earlier) * norm(later)
