@@ -13,9 +13,8 @@ from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.bounded.valleys import Valley
 from sparsebox.core.types import Vector
+from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
-
-_SMALL = 60  # variables, up to which a Hessian by differences is cheap
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
     if not problem.objective.second.available:
         monitor.enter("ubopt")
         ubopt(problem, start, options)
-        if problem.box.size > _SMALL:
+        if problem.box.size > DENSE_UP_TO:
             return
         start = problem.best()
     directions = _Supervised(problem, options)

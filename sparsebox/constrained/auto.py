@@ -11,9 +11,8 @@ from sparsebox.constrained.restoration import Feasibility
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
 from sparsebox.core.status import Status
 from sparsebox.equations import auto as equations
+from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.vectors import max_abs
-
-_SMALL = 60  # variables, up to which a Hessian by differences is cheap
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
@@ -21,7 +20,7 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     if start.y is not None:  # shifts let the iteration begin on the bounds
         _shifted(program, lagrangian, start, 5)
     _follow_path(program, lagrangian, start.sample, adaptive=True)
-    lagrangian = Lagrangian(program, by_differences=program.n <= _SMALL)
+    lagrangian = Lagrangian(program, by_differences=program.n <= DENSE_UP_TO)
     if _best(program).optimality < 1e-2:
         _shifted(program, lagrangian, _from_best(program), 20)
     _shifted(program, lagrangian, Start(start.sample, None), 50)
@@ -48,7 +47,7 @@ def _shifted(program: Program, lagrangian: Lagrangian, start: Start, patience: i
 def _seek_feasibility(
     program: Program, sample: Sample, options: equations.AutoOptions
 ) -> tuple[Sample, bool]:
-    system = Feasibility(program, lambda s, v: max_abs(s.c - program.rows.project(s.c)) <= 1e-6)
+    system = Feasibility(program, lambda s, v: max_abs(program.rows.excess(s.c)) <= 1e-6)
     v = np.append(sample.x, program.rows.project(sample.c))
     fewer = equations.AutoOptions(options.restarts_for(program.n) // 3)
     found, _, feasible = system.run(lambda s, point: equations.auto(s, point, fewer), v)

@@ -120,7 +120,7 @@ def _concede_to_rounding(program: Program) -> None:
     if not program.default_tol or best.optimality != best.violation or program.monitor.solved:
         return
     sample = program.at(best.x)
-    excess = np.abs(sample.raw_c - program.constraints.box.project(sample.raw_c))
+    excess = np.abs(program.constraints.box.excess(sample.raw_c))
     within_noise = (
         excess <= np.maximum(noise(sample.raw_jacobian, best.x, 0.0), DEFAULT_TOL)
     ).all()

@@ -128,7 +128,7 @@ class Program:
         multipliers = -y * self.row_weights / self.weight
         reduced = g + sample.raw_jacobian.T @ multipliers
         x = self.box.project(sample.x)
-        violation = max_abs(c - rows.project(c))
+        violation = max_abs(rows.excess(c))
         dual = max(dual_error(self.box, x, -reduced), dual_error(rows, c, multipliers))
         dual /= max(1.0, max_abs(g))
         errors = max(dual, violation), violation, dual
@@ -155,7 +155,7 @@ class Program:
         """
         if not self.default_tol or not point.optimality <= DEFAULT_TOL:
             return point.optimality <= self.monitor.tol
-        violation = max_abs(sample.c - self.rows.project(sample.c))
+        violation = max_abs(self.rows.excess(sample.c))
         dual = max(
             dual_error(self.box, point.x, -point.reduced),
             dual_error(self.rows, sample.c, point.multipliers / np.maximum(self.row_weights, 1.0)),
@@ -173,7 +173,7 @@ class Program:
 
     def is_infeasible(self, sample: Sample) -> bool:
         """Whether the violation is above tol, and at a local minimum."""
-        excess = sample.c - self.rows.project(sample.c)
+        excess = self.rows.excess(sample.c)
         if max_abs(excess / self.row_weights) <= self.monitor.tol or max_abs(excess) <= 1e-8:
             return False
         slopes, x = sample.jacobian.T @ excess, sample.x
@@ -185,13 +185,13 @@ class Program:
 
     def is_easily_bettered(self, sample: Sample) -> bool:
         """Small slopes also come of small units, and of a maximum or saddle of the violation."""
-        x, excess = sample.x, sample.c - self.rows.project(sample.c)
+        x, excess = sample.x, self.rows.excess(sample.c)
         slopes = sample.jacobian.T @ excess
         moves = [0.1 * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
         if (change := norm(sample.jacobian @ slopes)) > 0:
             moves.append(-((norm(slopes) / change) ** 2) * slopes)
         values = (self.at(self.box.project(x + move)).c for move in moves)
-        trials = (c - self.rows.project(c) for c in values)
+        trials = (self.rows.excess(c) for c in values)
         return any(norm(e) < norm(excess) and max_abs(e) < 0.999 * max_abs(excess) for e in trials)
 
     @property

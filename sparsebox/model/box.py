@@ -29,6 +29,10 @@ class Box:
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
 
+    def excess(self, x: Vector) -> Vector:
+        """How far each entry lies above its upper bound, or, if negative, below its lower one."""
+        return x - self.project(x)
+
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":
         """The points at most `fraction` of the way from x to each bound, rounding allowed for."""
         lb, ub = x + fraction * (self.lb - x), x + fraction * (self.ub - x)

@@ -19,7 +19,7 @@ from sparsebox.model.matrices import MatrixReader, operator
 from sparsebox.model.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import is_symmetric
 
-_DENSE_UP_TO = 60
+DENSE_UP_TO = 60  # variables, for which a full Hessian by differences is cheap
 
 
 def is_given(name: str, hess: Any) -> bool:
@@ -118,7 +118,7 @@ class EstimatedHessian:
         differences = Differences(gradient_at, self._box, self._x0)
         if self._colouring is not None:
             return averaged(differences.sparse(x, gradient, self._colouring))
-        if x.size <= _DENSE_UP_TO:
+        if x.size <= DENSE_UP_TO:
             matrix = differences.dense(x, gradient)
             return 0.5 * (matrix + matrix.T)
         product = differences.operator(x, gradient).matvec
