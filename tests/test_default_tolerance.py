@@ -42,3 +42,18 @@ def test_a_limit_in_a_narrow_box_is_no_success(maxiter):
         maxiter=maxiter,
     )
     assert result.status is Status.MAX_ITERATIONS
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("method", ["auto", "affine-newton", "projected-interior", "ubopt"])
+@pytest.mark.parametrize("fault", ["wrong sign", "undefined beyond"])
+def test_a_stall_is_no_success_in_any_units(unit, method, fault):
+    def both(x):
+        y = x / unit - 3
+        if fault == "wrong sign":
+            return y @ y, -2 * y / unit
+        return y @ y if y[0] <= -1.5 else np.nan, 2 * y / unit
+
+    settings = {"jac": True, "hess": lambda x: 2 * np.eye(2) / unit**2, "method": method}
+    result = minimize(both, [unit, unit], bounds=(0, 9 * unit), **settings)
+    assert result.status is Status.STALLED and result.fun < 9

@@ -52,9 +52,10 @@ def solve_bounded(
             solver(problem, problem.begin(x0, run.tol is None, run.warm_start), settings)
         except Stop as stop:
             if stop.status is not Status.SUCCESS and isinstance(run.monitor.best, Iterate):
-                problem.withhold_doubtful_success()
+                problem.withhold_doubtful_success(stalled=False)
             raise
         problem.concede_to_rounding()
+        problem.withhold_doubtful_success(stalled=True)
         return Status.STALLED
 
     result = run.finish(solve)

@@ -140,26 +140,29 @@ class Minimisation:
         return point
 
     def concede_to_rounding(self) -> None:
-        """After a stall with the default tolerance, succeed if only rounding is left."""
-        point = self.best()
-        if self._tolerance is None or self.monitor.solved:
-            return
-        g, x = point.gradient, point.x
-        allowed = self._tolerance.noise(x, g, self.objective.exact_gradient)
-        allowed += self._gradient_noise(point)
-        error = np.abs(np.clip(g, x - self.box.ub, x - self.box.lb))
-        allowed = np.where(np.abs(g) <= allowed, allowed, 50 * EPS * np.abs(x))
-        if (error <= np.maximum(allowed, self.monitor.tol)).all():
-            self.monitor.tol = point.optimality
+        """With the default tolerance, succeed if only rounding is left."""
+        if not self.monitor.solved and self._only_rounding_is_left(self.best()):
+            self.monitor.tol = self.best().optimality
 
-    def withhold_doubtful_success(self) -> None:
-        """At a limit with the default tolerance, do not pass by mere nearness to a bound."""
+    def withhold_doubtful_success(self, stalled: bool) -> None:
+        """With the default tolerance, let no unfinished solve pass by nearness to a bound."""
         point = self.best()
-        if (
-            self._tolerance is not None
-            and point.optimality <= self.monitor.tol < point.free_gradient
-        ):
+        doubtful = point.optimality <= self.monitor.tol < point.free_gradient
+        if self._tolerance and doubtful and not (stalled and self._only_rounding_is_left(point)):
             self.monitor.tol = point.optimality / 2
+
+    def _only_rounding_is_left(self, point: Iterate) -> bool:
+        if self._tolerance is None:
+            return False
+        noise = self._tolerance.noise(point.x, point.gradient, self.objective.exact_gradient)
+        return self._is_settled(point, noise + self._gradient_noise(point))
+
+    def _is_settled(self, point: Iterate, noise: Vector | float = 0.0) -> bool:
+        """Whether each variable has a negligible gradient, or a negligible way to go."""
+        g, x, box, tol = point.gradient, point.x, self.box, self.monitor.tol
+        near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), 50 * EPS * np.abs(x))
+        arrived = np.where(g > 0, x - box.lb, box.ub - x) <= near
+        return bool((arrived | (np.abs(g) <= np.maximum(tol, noise))).all())
 
     def _gradient_noise(self, point: Iterate) -> Vector | float:
         """Errors in the gradient beyond those that rounding in x explains."""
@@ -189,9 +192,13 @@ class Minimisation:
         if point.free_gradient > tol:
             g = point.gradient
             x = np.where(g > tol, self.box.lb, np.where(g < -tol, self.box.ub, point.x))
-            if (landed := self.visit(x)).finite:
-                if landed.free_gradient > tol:
-                    return point, False
+            landed = self.visit(x)
+            if landed.finite and landed.free_gradient > tol:
+                return point, False
+            settled = self._is_settled(point)
+            if landed.finite and (settled or landed.value <= point.value + self.noise(point.value)):
                 point = landed
+            elif not settled:
+                return point, False
         lower = self.escape(point)
         return lower or point, lower is None
