@@ -319,3 +319,95 @@ def test_products_follow_negative_curvature_along_a_stiff_ring(method):
     result = minimize(both, [1.1, 0.1], (), method, True, hessp=hessp, maxiter=600)
     assert result.success
     assert_allclose(result.x, [-1, 0], atol=1e-4)
+
+
+def second_derivatives(given, hess):
+    return {"hess": hess} if given == "hess" else {"hessp": lambda x, v: hess(x) @ v}
+
+
+matrix_or_products = pytest.mark.parametrize("given", ["hess", "hessp"])
+
+
+@newton_methods
+@matrix_or_products
+@pytest.mark.parametrize("pair", [(0.3, 0.1 + 0.2), (1e9, 1e9 + 2e-6), (0, 1e-310)])
+def test_bounds_that_differ_by_rounding(method, given, pair):
+    centre = np.array([3, pair[0] + 1])
+    result = minimize(
+        lambda x: ((x - centre) @ (x - centre), 2 * (x - centre)),
+        [0, pair[0]],
+        jac=True,
+        bounds=[(-5, 5), pair],
+        method=method,
+        **second_derivatives(given, lambda x: 2 * np.eye(2)),
+    )
+    assert result.success
+    assert_allclose(result.x, [3, pair[1]], rtol=0, atol=1e-6)
+
+
+def test_differences_between_adjacent_bounds():
+    bounds = [(-5, 5), (1e12, np.nextafter(1e12, 2e12))]
+    result = minimize(lambda x: (x[0] - 3) ** 2 - (x[1] - 1e12), [0, 1e12], bounds=bounds)
+    assert result.success and result.x[1] == bounds[1][1]
+
+
+@newton_methods
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_products_that_are_not_finite(method, value):
+    settings = {"jac": True, "hessp": lambda x, v: np.full(2, value), "bounds": (0, 5)}
+    result = minimize(quadratic(np.eye(2), 3), [1, 2], method=method, **settings)
+    assert result.success == (np.abs(result.x - 3).max() <= 1e-6)
+
+
+@matrix_or_products
+@pytest.mark.parametrize("globalise", [False, True])
+@pytest.mark.parametrize("multiplier", [1, 1e5])
+def test_affine_newton_keeps_its_rate_on_large_problems(given, globalise, multiplier):
+    a = sp.diags_array([-1, 2.5, -1], offsets=[-1, 0, 1], shape=(3000, 3000), dtype=float)
+    solution = np.resize([0.5, 0, 0], 3000)
+    b = a @ solution - np.resize([0, multiplier, 0], 3000)
+    result = minimize(
+        quadratic(a, b),
+        solution + 0.003,
+        jac=True,
+        bounds=(0, 1),
+        method="affine-newton",
+        tol=1e-11,
+        options={"globalise": globalise},
+        **second_derivatives(given, lambda x: a),
+    )
+    assert result.success and result.nit <= 5
+    assert_allclose(result.x, solution, atol=1e-10)
+
+
+def test_affine_newton_does_not_crawl_through_double_wells():
+    a = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(1000, 1000))
+    result = minimize(
+        lambda x: (x @ (a @ x) / 2 + np.sum((x * x - 1) ** 2) / 4, a @ x + x**3 - x),
+        np.random.default_rng(0).uniform(-0.1, 0.1, 1000),
+        jac=True,
+        hessp=lambda x, v: a @ v + (3 * x * x - 1) * v,
+        bounds=(-0.9, 2),
+        method="affine-newton",
+        maxiter=600,
+    )
+    assert_stationary(a, result.x - result.x**3, result.x, -0.9, 2, 1e-6)
+
+
+def test_affine_newton_from_a_gap_that_overflows_the_barrier():
+    a, b = np.array([[2.0, 1.0], [1.0, 2.0]]), np.array([-5.0, 2.0])
+    result = minimize(
+        quadratic(a, b), [1e-320, 9], (), "affine-newton", True, lambda x: a, bounds=(0, None)
+    )
+    assert result.nit <= 10
+    assert_allclose(result.x, [0, 1], atol=1e-6)
+
+
+def test_projected_interior_gains_from_a_warm_start():
+    p = problems.torsion(20)
+    a, b = p.hess(p.x0), -p.jac(p.x0)
+    settings = {"jac": True, "hess": p.hess, "bounds": p.bounds, "method": "projected-interior"}
+    cold = minimize(quadratic(a, b), p.x0, tol=1e-9, **settings)
+    warm = minimize(quadratic(a, 1.0001 * b), p.x0, tol=1e-9, warm_start=cold, **settings)
+    assert_stationary(a, 1.0001 * b, warm.x, p.bounds.lb, p.bounds.ub, 1e-9)
+    assert warm.nit <= cold.nit / 2

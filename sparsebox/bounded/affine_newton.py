@@ -34,21 +34,24 @@ class AffineNewtonOptions:
 def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOptions) -> None:
     box, point = problem.box, problem.inside(start)
     headway, step = Headway(problem, point, 30), np.empty(box.size)
+    problem.curvature.truncated.order = 2
     while headway.lasts:
-        # (S.2) and (S.3): (D H + S) d = -D g, divided by D to make it symmetric.
+        # (S.2) and (S.3): (D H + S) d = -D g, in symmetric form.
         d, s = scaling(point, options)
         free = ~box.fixed & (d > 0)
-        if options.globalise:  # a negative entry of S would make the model less convex
-            direction = problem.curvature.step(point, free, np.maximum(s, 0) / d)
+        if options.globalise:
+            direction = problem.curvature.step(point, free, _barrier(d, s))
         else:
-            direction = _unmodified_step(problem, point, free, s / d)
+            direction = _unmodified_step(problem, point, free, d, s)
 
         # (S.4) and (S.5)
         length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
         advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
         trial: Iterate | None = problem.visit(step)
         assert trial is not None
-        if not (_descends(problem, point, trial) if options.globalise else trial.finite):
+        if options.globalise:
+            trial = _safeguarded(problem, point, trial, dot(point.gradient, direction))
+        elif not trial.finite:
             trial = _search(problem, point)
         if trial is None:
             if problem.distrust_values():
@@ -79,6 +82,26 @@ def scaling(point: Iterate, options: AffineNewtonOptions) -> tuple[Vector, Vecto
     return d, s
 
 
+def _barrier(d: Vector, s: Vector) -> Vector:
+    """S / D, without the negative entries that would make the model less convex, or overflow."""
+    return np.clip(s / d, 0.0, 1e200)
+
+
+def _safeguarded(
+    problem: Minimisation, point: Iterate, trial: Iterate, slope: float
+) -> Iterate | None:
+    """The paper's point, or a better one. `slope` is that of the direction before projection."""
+    if not _descends(problem, point, trial):
+        return _search(problem, point)
+    # Negative curvature, or a projection that cuts off most of the direction, leaves short steps.
+    cut = dot(point.gradient, trial.x - point.x) > 0.1 * slope
+    if cut or not problem.curvature.seemed_convex:
+        other = _search(problem, point)
+        if other is not None and other.value < trial.value - problem.noise(trial.value):
+            return other
+    return trial
+
+
 def _descends(problem: Minimisation, point: Iterate, trial: Iterate) -> bool:
     """Whether the paper's step is good enough, as it always is near a solution."""
     if not trial.finite:
@@ -94,7 +117,7 @@ def _search(problem: Minimisation, point: Iterate) -> Iterate | None:
     box, x, g = problem.box, point.x, point.gradient
     d, s = np.empty((2, x.size))
     scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
-    p = problem.curvature.step(point, ~box.fixed & (d > 0), s / d)
+    p = problem.curvature.step(point, ~box.fixed & (d > 0), _barrier(d, s))
     inner = box.shrunk_towards(x, 0.99)
     p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
     if not -math.inf < (slope := dot(g, p)) < 0:
@@ -103,11 +126,13 @@ def _search(problem: Minimisation, point: Iterate) -> Iterate | None:
     return None if trial is None else trial.point
 
 
-def _unmodified_step(problem: Minimisation, point: Iterate, free: Mask, barrier: Vector) -> Vector:
+def _unmodified_step(
+    problem: Minimisation, point: Iterate, free: Mask, d: Vector, s: Vector
+) -> Vector:
     """The paper's solve, whatever the inertia."""
-    mask = free.astype(float)
-    matrix = scaled(problem.hessian(point), mask, mask, np.where(free, barrier, 1.0))
+    root = np.sqrt(free * d)
+    matrix = scaled(problem.hessian(point), root, root, np.where(free, s, 1.0))
     try:
-        return problem.algebra.factor("newton", matrix)(-mask * point.gradient)
+        return root * problem.algebra.factor("newton", matrix)(-root * point.gradient)
     except Singular:
-        return np.zeros_like(mask)
+        return np.zeros_like(root)

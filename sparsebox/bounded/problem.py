@@ -31,6 +31,7 @@ class Minimisation:
         self.moving = np.empty(box.size, bool)
         self.escape: Callable[[Iterate], Iterate | None] = lambda point: None  # from a saddle
         self.curvature = Curvature(self)
+        self.warm_point: Iterate | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
         self._tolerance: GradientTolerance | None = None
         self._noise_level, self._noise_floor = 1e-13, 0.0
@@ -111,6 +112,7 @@ class Minimisation:
             if not point.has_gradient:
                 point.gradient[:] = np.nan
         self.monitor.begin(point)
+        self.warm_point = None if warm_start is None else point
         if not point.finite:
             detail = describe_non_finite(point.fun, "fun(x)")
             raise Stop(Status.NON_FINITE, detail or describe_non_finite(point.gradient, "jac(x)"))

@@ -43,7 +43,7 @@ class PrimalDual:
 def projected_interior(
     problem: Minimisation, start: Iterate, options: ProjectedInteriorOptions
 ) -> None:
-    merit = Merit(problem)
+    merit = Merit(problem, problem.box.pinned(start.x))
     v = merit.first_point(start)
     headway = Headway(problem, v.primal, 50)
     while headway.lasts:
@@ -68,18 +68,22 @@ def projected_interior(
 class Merit:
     """M(x, z) = f(x) - sum(mu log(gap) + mu log(z gap) - z gap), over the finite bounds."""
 
-    def __init__(self, problem: Minimisation) -> None:
-        self._problem, self._sides, self._n = problem, Sides(problem.box), problem.box.size
-        lb = np.append(problem.box.lb, np.zeros(self._sides.size))
-        self.box = Box(lb, np.append(problem.box.ub, np.full(self._sides.size, np.inf)))
+    def __init__(self, problem: Minimisation, bounds: Box) -> None:
+        self._problem, self._bounds, self._n = problem, bounds, bounds.size
+        self._sides = Sides(bounds)
+        lb = np.append(bounds.lb, np.zeros(self._sides.size))
+        self.box = Box(lb, np.append(bounds.ub, np.full(self._sides.size, np.inf)))
         self.moving, self.team = np.empty(lb.size, bool), Team(lb.size, alone=True)
         self.mu = self._first_mu = 0.0
 
     def first_point(self, start: Iterate) -> PrimalDual:
         problem, sides = self._problem, self._sides
-        primal = problem.visit(problem.box.pushed_inside(start.x, 0.01)) if sides.size else start
+        warm = start is problem.warm_point
+        margin = min(max(start.optimality, 1e-10), 0.01) if warm else 0.01
+        primal = problem.visit(self._bounds.pushed_inside(start.x, margin)) if sides.size else start
         primal = primal if primal.finite else problem.inside(start)
-        gaps, pressure = sides.gaps(primal.x), np.abs(sides.along(primal.gradient))
+        gaps, pressure = sides.gaps(primal.x), sides.along(primal.gradient)
+        pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
         if sides.size:
             typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
             self.mu = self._first_mu = 0.1 * typical
@@ -100,7 +104,7 @@ class Merit:
 
     def newton_direction(self, v: PrimalDual) -> Vector:
         sides, ratio, target = self._sides, v.z / v.gaps, self.mu / v.gaps
-        free = ~self._problem.box.fixed
+        free = ~self._bounds.fixed
         dx = self._problem.curvature.step(v.primal, free, sides.total(ratio), sides.spread(target))
         return np.append(dx, target - v.z - ratio * sides.along(dx))
 

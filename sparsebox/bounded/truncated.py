@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 class TruncatedSteps:
     def __init__(self, problem: "Minimisation") -> None:
         self._problem, self._largest_gradient = problem, 0.0
+        self.order = 1.5  # of the convergence that the steps' accuracy allows
 
     def on_face(
         self, point: Iterate, free: Mask, barrier: Vector, b: Vector, limit: int
@@ -46,7 +47,12 @@ class TruncatedSteps:
             return jacobi * r if given is None else mobility * given(mobility * r)
 
         solve = problem.algebra.timed("krylov", conjugate_gradients)
-        found = solve(product, precondition, b, self._forcing(max_abs(b * mobility)), limit)
+        # A barrier balances most of b at an active bound, and only the rest measures the error.
+        error = max_abs(b * own * jacobi)
+        if not 0 < error < np.inf:
+            return Truncated(np.zeros_like(b), False, None)
+        rtol = self._forcing(error) * error / max_abs(b * mobility)
+        found = solve(product, precondition, b, rtol, limit)
         if found.downhill is None:
             return found
         # Go on as if that curvature were positive, but at least as far again as the step so far.
@@ -74,9 +80,9 @@ class TruncatedSteps:
     def _forcing(self, size: float) -> float:
         """The share of a gradient of this size that a solve may leave."""
         self._largest_gradient = max(self._largest_gradient, size)
-        superlinear = (size / self._largest_gradient) ** 0.5
+        superlinear = (size / self._largest_gradient) ** (self.order - 1)
         return min(0.1, max(superlinear, 0.1 * self._problem.monitor.tol / size))
 
 
 def _positive(diagonal: Vector, point: Iterate, b: Vector) -> Vector:
-    return np.where(diagonal != 0, np.abs(diagonal), flat_curvature(point, b))
+    return np.where(np.abs(diagonal) > 0, np.abs(diagonal), flat_curvature(point, b))

@@ -30,7 +30,9 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 def check_number(name: str, value: Any, minimum: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not float(value) >= minimum:
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, not NaN.")
+    if float(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum:g}, not {value!r}.")
     return float(value)
 

@@ -85,7 +85,8 @@ class LinearAlgebra:
         if self.wish not in ("auto", "krylov"):
             raise ValueError(
                 f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator, "
-                "or too big to estimate in full. Give a matrix or its sparsity, or use 'auto'."
+                "or too big to estimate in full. Give a matrix or its sparsity in its place, "
+                "or use 'auto'."
             )
         return True
 

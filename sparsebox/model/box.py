@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsebox.core.types import Mask, Vector
+from sparsebox.core.types import EPS, Mask, Vector
 
 NO_BOUND = 1e20
 
@@ -32,6 +32,11 @@ class Box:
     def excess(self, x: Vector) -> Vector:
         """How far each entry lies above its upper bound, or, if negative, below its lower one."""
         return x - self.project(x)
+
+    def pinned(self, x: Vector) -> "Box":
+        """This box, with the variables whose bounds differ only by rounding fixed at x."""
+        thin = self.ub - self.lb <= 4 * EPS * np.abs(x) + 1e-200
+        return Box(np.where(thin, x, self.lb), np.where(thin, x, self.ub)) if thin.any() else self
 
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":
         """The points at most `fraction` of the way from x to each bound, rounding allowed for."""
@@ -63,4 +68,7 @@ class Box:
         low, high = (
             margin * np.minimum(np.maximum(1.0, np.abs(b)), width) for b in (self.lb, self.ub)
         )
-        return np.fmin(np.fmax(x, self.lb + low), self.ub - high)  # these ignore inf - inf
+        # fmin and fmax ignore inf - inf; nextafter serves where the margin is lost in rounding.
+        low = np.fmax(self.lb + low, np.nextafter(self.lb, self.ub))
+        high = np.fmin(self.ub - high, np.nextafter(self.ub, self.lb))
+        return np.fmin(np.fmax(x, low), high)

@@ -116,6 +116,8 @@ class Differences:
 
         # Go at most half way to a bound: the function may be undefined on it.
         up, down = np.minimum(h, (ub - here) / 2), np.maximum(-h, (lb - here) / 2)
+        if (cramped := ub - lb <= 4 * EPS * np.abs(here)).any():  # half way may round to no step
+            up, down = np.where(cramped, ub - here, up), np.where(cramped, lb - here, down)
         first, other = np.where(up >= -down, up, down), np.where(up >= -down, down, up)
         slopes, moved = probe(first)
         if not all_finite(slopes):

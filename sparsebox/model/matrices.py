@@ -35,7 +35,10 @@ class MatrixReader:
         if value.ndim < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):
             value = value.reshape(shape)
         if value.shape != shape:
-            raise ValueError(f"{self._name} has shape {value.shape} where {shape} is expected.")
+            hint = " Return the matrix or operator, not a product." if value.ndim == 1 else ""
+            raise ValueError(
+                f"{self._name} has shape {value.shape} where {shape} is expected.{hint}"
+            )
         if value.dtype is not None and value.dtype.kind == "c":
             raise TypeError(f"{self._name} must be real, but it is of type {value.dtype}.")
         if isinstance(value, LinearOperator):
