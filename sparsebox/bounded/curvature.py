@@ -1,5 +1,6 @@
 """Newton steps from the Hessian, by truncated conjugate gradients or a direct solve."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,7 +31,6 @@ class Curvature:
         self._products: int | None = None
         self.has_factored = False
         self.seemed_convex = False  # whether the last step met no negative curvature
-        self.was_convex = False  # whether a factorisation has just proved the model convex
 
     @property
     def is_cheap(self) -> bool:
@@ -54,7 +54,7 @@ class Curvature:
     ) -> Vector:
         """The p, zero off `free`, that solves (H + diag(barrier)) p = pull - g on `free`."""
         hessian, algebra = self._problem.hessian(point), self._problem.algebra
-        b, self.was_convex = np.where(free, pull - point.gradient, 0.0), False
+        b = np.where(free, pull - point.gradient, 0.0)
         barrier = np.where(free, barrier, 0.0)
         if not b.any():
             return b
@@ -67,16 +67,17 @@ class Curvature:
                     return found.x
                 self._try_iteration = False
             try:
-                return self._factor(point, hessian, free, barrier, b)
+                return self.factor(point, free, barrier, b)[0]
             except Singular:
                 pass
         return b / (barrier + flat_curvature(point, b))
 
-    def _factor(
-        self, point: Iterate, hessian: Matrix, free: Mask, barrier: Vector, b: Vector
-    ) -> Vector:
+    def factor(
+        self, point: Iterate, free: Mask, barrier: Vector, b: Vector
+    ) -> tuple[Vector, Callable[[Vector], Vector]]:
+        """The direct solve for b, and that solve for further use. May raise `Singular`."""
         # Each variable is shifted in its own units, so that scaling x does not change the step.
-        mask = free.astype(float)
+        hessian, mask = self._problem.hessian(point), free.astype(float)
         own = np.abs(hessian.diagonal())
         rows = term_sizes(hessian, mask)
         own = np.where(own > 1e-8 * rows, own, rows)
@@ -87,7 +88,6 @@ class Curvature:
         def shifted(shift: float) -> Matrix:
             return scaled(hessian, scale, scale, diagonal=base + shift * weight)
 
-        step = scale * self._correction.solve(shifted, lambda: scale * b)[0]
-        self.was_convex, self.has_factored = self._correction.shift == 0, True
-        self.seemed_convex = self.was_convex
-        return step
+        step, inverse = self._correction.solve(shifted, lambda: scale * b)
+        self.seemed_convex, self.has_factored = self._correction.shift == 0, True
+        return scale * step, lambda r: scale * inverse(scale * r)

@@ -1,47 +1,99 @@
 """Leaving a stationary point that is no minimum."""
 
-import numpy as np
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.bounded.curvature import Curvature
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.conjugate import conjugate_gradients
-from sparsebox.model.matrices import is_finite
-from sparsebox_kernels.vectors import max_abs, norm
+from sparsebox.model.matrices import is_finite, term_sizes
+from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
+_MARGIN = 1e-12  # negative curvature below this share of a variable's own is taken for rounding
 _PRODUCTS = 60
+_PRODUCTS_AT_THE_START = 1000  # a start that is stationary by symmetry is often a saddle
+_FACES = 4
 
 
 def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
     """A point of lower value along a direction of negative curvature, if one is found."""
-    weakly_held = point.working & (np.abs(point.gradient) <= problem.monitor.tol)
-    if problem.curvature.was_convex and not (weakly_held & ~problem.box.fixed).any():
-        return None
-    if (direction := _negative_curvature(problem, point)) is None:
-        return None
-    direction *= max(1.0, max_abs(point.x)) / max_abs(direction)
-    enough = point.value - max(100 * problem.noise(point.value), 0.1 * problem.monitor.tol)
-    for length in 0.25 ** np.arange(8):
-        for sign in (1, -1):
-            trial = problem.evaluate(problem.box.project(point.x + sign * length * direction))
-            if -np.inf < trial.value < enough:
-                problem.gradient(trial)
-                if trial.finite:
-                    return trial
+    box, x = problem.box, point.x
+    free = (np.abs(point.gradient) <= problem.monitor.tol) & ~box.fixed
+    for _ in range(_FACES):
+        if not free.any() or (direction := _negative_curvature(problem, point, free)) is None:
+            return None
+        if (lower := _search_both_ways(problem, point, direction)) is not None:
+            return lower
+        # At a corner either sign may leave the box. Hold what blocks the less obstructed one.
+        ahead, behind = (box.excess(x + sign * 1e-6 * direction) for sign in (1, -1))
+        blocked = min(ahead, behind, key=norm) != 0
+        if not blocked.any():
+            return None
+        free &= ~blocked
     return None
 
 
-def _negative_curvature(problem: Minimisation, point: Iterate) -> Vector | None:
-    """Conjugate gradients from a random vector, which no symmetry of the problem can blind."""
-    mask = ((np.abs(point.gradient) <= problem.monitor.tol) & ~problem.box.fixed).astype(float)
-    if not mask.any() or not is_finite(hessian := problem.hessian(point)):
+def _search_both_ways(problem: Minimisation, point: Iterate, direction: Vector) -> Iterate | None:
+    least_fall = max(100 * problem.noise(point.value), 0.1 * problem.monitor.tol)
+    curvature = dot(direction, problem.hessian(point) @ direction)
+    for length in 0.25 ** np.arange(30):
+        for sign in (1, -1):
+            trial = problem.evaluate(problem.box.project(point.x + sign * length * direction))
+            if -np.inf < trial.value < point.value - least_fall:
+                problem.gradient(trial)
+                if trial.finite:
+                    return trial
+        if not -curvature * length**2 > least_fall:
+            break
+    return None
+
+
+def _negative_curvature(problem: Minimisation, point: Iterate, free: Mask) -> Vector | None:
+    """Conjugate gradients from a random vector, which no symmetry of the problem can blind.
+
+    The direction found changes no variable by more than 1 or its own size.
+    """
+    if not is_finite(hessian := problem.hessian(point)):
         return None
+    mask = free.astype(float)
     start = mask * np.random.default_rng(0).standard_normal(mask.size)
-    margin = 1e-7 * norm(mask * (hessian @ start)) / norm(start)
-    if margin == 0:
+    if isinstance(hessian, LinearOperator):
+        own = np.full(mask.size, norm(mask * (hessian @ start)) / norm(start))
+    else:
+        diagonal, rows = hessian.diagonal(), term_sizes(hessian, mask)
+        if (rows <= (2 + _MARGIN) * diagonal)[free].all():  # convex, by Gershgorin's theorem
+            return None
+        own = np.where(np.abs(diagonal) > 1e-8 * rows, np.abs(diagonal), rows)
+    if not 0 < (largest := max_abs(own * mask)) < np.inf:
         return None
+    own = np.where(own > 0, own, largest)
+    start *= np.sqrt(own)
+    margin = _MARGIN * own * mask
 
     def product(v: Vector) -> Vector:
+        problem.monitor.check_time()
         return mask * (hessian @ v) + margin * v
 
-    return conjugate_gradients(product, lambda r: r, start, 1e-8, _PRODUCTS).downhill
+    precondition: Callable[[Vector], Vector] = partial(np.multiply, 1 / own)
+    limit = _PRODUCTS if problem.monitor.nit else _PRODUCTS_AT_THE_START
+    with suppress(Singular):
+        if _is_worth_factoring(problem.curvature, hessian):
+            precondition = problem.curvature.factor(point, free, margin, start)[1]
+            if problem.curvature.seemed_convex:
+                return None
+        direction = conjugate_gradients(product, precondition, start, 1e-8, limit).downhill
+        if direction is not None and all_finite(direction):
+            return direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))
+    return None
+
+
+def _is_worth_factoring(curvature: Curvature, hessian: Matrix) -> bool:
+    doubtful = not curvature.seemed_convex
+    return (curvature.is_cheap or doubtful) and not curvature.favours_products(hessian)
