@@ -111,3 +111,22 @@ def test_schemes(scheme):
     assert_allclose(root(lambda x: np.exp(x) - 2, np.zeros(150), jac=scheme).x, np.log(2))
     result = minimize(lambda x: np.sum(np.exp(x) - 2 * x), [0, 3], jac=scheme)
     assert_allclose(result.x, np.log(2), atol=1e-6)
+
+
+@pytest.mark.parametrize("border", [[0], [5, 700, 1999]])
+def test_dense_rows_of_a_hessian_cost_one_gradient_each(border):
+    n, rng = 2000, np.random.default_rng(0)
+    a = sp.diags_array([-1.0, 2.0], offsets=[1, 0], shape=(n, n)).tolil()
+    for i in border:
+        a[i] = rng.uniform(-0.1, 0.1, n) * (rng.random(n) < 0.5)
+        a[i, i] = 50
+    a = sp.csr_array(a + a.T)
+    result = minimize(
+        lambda x: (x @ (a @ x) / 2 - x.sum(), a @ x - 1),
+        np.ones(n),
+        jac=True,
+        hess_sparsity=a,
+        tol=1e-4,
+    )
+    assert result.nit == 1 and result.nfev <= 2 * (3 + len(border)) + 2
+    assert np.abs(a @ result.x - 1).max() <= 1e-4

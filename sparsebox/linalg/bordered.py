@@ -10,18 +10,8 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.linalg.dense import DenseLU
 from sparsebox.model.free import Submatrix
-from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox.model.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs
-
-_MAX_BORDER = 40
-
-
-def dense_border(pattern: Pattern) -> Indices | None:
-    """The indices whose row or column is dense, if there are some but only a few."""
-    n = pattern.shape[0]
-    dense = 100 + 3 * n**0.5 + 3 * pattern.nnz / n
-    border = np.flatnonzero(pattern.line_lengths() > dense).astype(np.int32)
-    return border if 0 < border.size <= _MAX_BORDER else None
 
 
 class Bordered(Backend):

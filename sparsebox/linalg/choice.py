@@ -9,7 +9,7 @@ import numpy as np
 from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Backend
 from sparsebox.linalg.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
-from sparsebox.linalg.bordered import Bordered, dense_border
+from sparsebox.linalg.bordered import Bordered
 from sparsebox.linalg.dense import DenseLDL, DenseLU
 from sparsebox.linalg.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
 from sparsebox.linalg.superlu import SuperLDL, SuperLU
@@ -34,7 +34,7 @@ def products_before_factoring(matrix: Any) -> int:
     Eliminating a separator of w variables takes about w^3 operations, and the bandwidth bounds w.
     It can be far above w, so the count is capped at what a three-dimensional grid would need.
     """
-    if isinstance(matrix, np.ndarray) or dense_border(pattern := pattern_of(matrix)) is not None:
+    if isinstance(matrix, np.ndarray) or (pattern := pattern_of(matrix)).dense_border() is not None:
         return _FEW_PRODUCTS
     n = matrix.shape[0]
     width = narrowest_band(pattern, 0).lower
@@ -46,7 +46,7 @@ def products_before_factoring(matrix: Any) -> int:
 def candidates(matrix: Any, wish: str) -> list[Candidate]:
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix)):
         return [DenseLU]
-    border = dense_border(pattern_of(matrix))
+    border = pattern_of(matrix).dense_border()
     if border is None:
         return _sparse_candidates(matrix, wish)
 

@@ -19,15 +19,24 @@ class Group(NamedTuple):
 
 
 class Colouring:
-    """The free columns of a pattern in groups, each with the positions of its entries."""
+    """The free columns of a pattern in groups, each with the positions of its entries.
 
-    def __init__(self, pattern: Pattern, box: Box) -> None:
+    A dense row would give every column its own group. In a symmetric matrix such rows are left
+    out, at the positions `mirrored`, to be copied from their columns.
+    """
+
+    def __init__(self, pattern: Pattern, box: Box, symmetric: bool = False) -> None:
         self.pattern = pattern
-        colours, count = colour(pattern)
+        if symmetric and (border := pattern.dense_border()) is not None:
+            colours, count, self.mirrored = _colour_around(pattern, border)
+        else:
+            (colours, count), self.mirrored = colour(pattern), np.empty(0, np.intp)
         colours[box.fixed] = count
+        labels = colours.take(pattern.indices)
+        labels[self.mirrored] = count
         owner = np.empty(box.size, np.int32)
         self.groups: list[tuple[Group, Indices]] = []
-        entries = _members(colours.take(pattern.indices), count)
+        entries = _members(labels, count)
         for columns, positions in zip(_members(colours, count), entries, strict=True):
             if positions.size:
                 owner[columns] = np.arange(columns.size)
@@ -47,6 +56,16 @@ def colour(pattern: Pattern) -> tuple[Indices, int]:
     by_column = pattern if pattern.is_symmetric else pattern.matrix(np.ones(pattern.nnz)).tocsc()
     arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
     return colours, colour_columns(*arrays, colours)
+
+
+def _colour_around(pattern: Pattern, border: Indices) -> tuple[Indices, int, Indices]:
+    """`colour` with each border column alone, and the positions of the rows that this omits."""
+    in_row, in_column = np.isin(pattern.rows, border), np.isin(pattern.indices, border)
+    core = ~(in_row | in_column)
+    blocks = [(pattern.rows[core], pattern.indices[core])]
+    colours, count = colour(Pattern.from_blocks(blocks, pattern.shape))
+    colours[border] = count + np.arange(border.size)
+    return colours, count + border.size, np.flatnonzero(in_row & ~in_column)
 
 
 def _members(labels: Indices, count: int) -> list[Any]:

@@ -111,13 +111,17 @@ class EstimatedHessian:
     """Differences of a gradient: sparse given a pattern, else dense if small, else an operator."""
 
     def __init__(self, pattern: Pattern | None, box: Box, x0: Vector) -> None:
-        self._colouring = None if pattern is None else Colouring(pattern, box)
+        self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
         self._box, self._x0 = box, x0
 
     def at(self, gradient_at: Callable[[Vector], Vector], x: Vector, gradient: Vector) -> Matrix:
         differences = Differences(gradient_at, self._box, self._x0)
         if self._colouring is not None:
-            return averaged(differences.sparse(x, gradient, self._colouring))
+            estimate = differences.sparse(x, gradient, self._colouring)
+            omitted, mirror = self._colouring.mirrored, self._colouring.pattern.mirror
+            assert mirror is not None
+            estimate.data[omitted] = estimate.data[mirror[omitted]]
+            return averaged(estimate)
         if x.size <= DENSE_UP_TO:
             matrix = differences.dense(x, gradient)
             return 0.5 * (matrix + matrix.T)

@@ -11,6 +11,7 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox_kernels import sparse as kernels
 
 MAX_INDEX = np.iinfo(np.int32).max
+_MAX_BORDER = 40
 
 
 class Pattern:
@@ -63,6 +64,13 @@ class Pattern:
         counts = np.zeros(self.shape[1], np.int32)
         kernels.count_indices(self.indices, counts)
         return np.maximum(counts, np.diff(self.indptr), out=counts)
+
+    def dense_border(self) -> Indices | None:
+        """The indices whose row or column is dense, if there are some but only a few."""
+        n = self.shape[0]
+        dense = 100 + 3 * n**0.5 + 3 * self.nnz / n
+        border = np.flatnonzero(self.line_lengths() > dense).astype(np.int32)
+        return border if 0 < border.size <= _MAX_BORDER else None
 
     def locate(self, rows: Any, columns: Any) -> Indices:
         """The position of each entry, or -1 where it is not stored."""
