@@ -17,6 +17,13 @@ def solve(given, fun, jac, hess, x0, bounds=None):
     return result
 
 
+@pytest.mark.parametrize("start", [[0.5, 0], [0, 0]])
+def test_a_saddle_from_a_symmetric_start(given, start):
+    a = np.diag([2, -2])
+    result = solve(given, lambda x: x @ a @ x / 2, a.dot, lambda x: a, start, (-1, 1))
+    assert result.fun == pytest.approx(-1)
+
+
 def test_a_saddle_reached_by_a_convex_step(given):
     result = solve(
         given,
