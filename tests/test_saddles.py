@@ -48,6 +48,19 @@ def test_a_saddle_beside_a_large_or_stiff_variable(given, centre, stiffness):
     assert_allclose(result.fun, -0.25, atol=1e-6)
 
 
+@pytest.mark.parametrize("slight", [1e-16, -1e-16, 1e-10])
+def test_a_saddle_beside_nearly_flat_variables(given, slight):
+    d = np.array([-1, 2, slight, slight])
+    result = solve(
+        given,
+        lambda x: d @ x**2 / 2 + np.sum(x**4) / 4,
+        lambda x: d * x + x**3,
+        lambda x: np.diag(d + 3 * x**2),
+        np.zeros(4),
+    )
+    assert_allclose(result.fun, -0.25, atol=1e-6)
+
+
 @pytest.mark.parametrize("n", [50, 500, 2500])
 def test_one_smooth_mode_of_negative_curvature(given, n):
     a = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2 / 100

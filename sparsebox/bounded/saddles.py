@@ -1,6 +1,6 @@
 """Leaving a stationary point that is no minimum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -27,10 +27,12 @@ def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
     box, x = problem.box, point.x
     free = (np.abs(point.gradient) <= problem.monitor.tol) & ~box.fixed
     for _ in range(_FACES):
-        if not free.any() or (direction := _negative_curvature(problem, point, free)) is None:
+        direction = None
+        for direction in _negative_curvature(problem, point, free):
+            if (lower := _search_both_ways(problem, point, direction)) is not None:
+                return lower
+        if direction is None:
             return None
-        if (lower := _search_both_ways(problem, point, direction)) is not None:
-            return lower
         # At a corner either sign may leave the box. Hold what blocks the less obstructed one.
         ahead, behind = (box.excess(x + sign * 1e-6 * direction) for sign in (1, -1))
         blocked = min(ahead, behind, key=norm) != 0
@@ -55,27 +57,18 @@ def _search_both_ways(problem: Minimisation, point: Iterate, direction: Vector) 
     return None
 
 
-def _negative_curvature(problem: Minimisation, point: Iterate, free: Mask) -> Vector | None:
+def _negative_curvature(problem: Minimisation, point: Iterate, free: Mask) -> Iterator[Vector]:
     """Conjugate gradients from a random vector, which no symmetry of the problem can blind.
 
-    The direction found changes no variable by more than 1 or its own size.
+    The directions found change no variable by more than 1 or its own size.
     """
-    if not is_finite(hessian := problem.hessian(point)):
-        return None
+    if not free.any() or not is_finite(hessian := problem.hessian(point)):
+        return
     mask = free.astype(float)
-    start = mask * np.random.default_rng(0).standard_normal(mask.size)
-    if isinstance(hessian, LinearOperator):
-        own = np.full(mask.size, norm(mask * (hessian @ start)) / norm(start))
-    else:
-        diagonal, rows = hessian.diagonal(), term_sizes(hessian, mask)
-        if (rows <= (2 + _MARGIN) * diagonal)[free].all():  # convex, by Gershgorin's theorem
-            return None
-        own = np.where(np.abs(diagonal) > 1e-8 * rows, np.abs(diagonal), rows)
-    if not 0 < (largest := max_abs(own * mask)) < np.inf:
-        return None
-    own = np.where(own > 0, own, largest)
-    start *= np.sqrt(own)
-    margin = _MARGIN * own * mask
+    random = mask * np.random.default_rng(0).standard_normal(mask.size)
+    if (own := _own_curvature(hessian, mask, random)) is None:
+        return
+    start, margin = random * np.sqrt(own), _MARGIN * own * mask
 
     def product(v: Vector) -> Vector:
         problem.monitor.check_time()
@@ -87,11 +80,26 @@ def _negative_curvature(problem: Minimisation, point: Iterate, free: Mask) -> Ve
         if _is_worth_factoring(problem.curvature, hessian):
             precondition = problem.curvature.factor(point, free, margin, start)[1]
             if problem.curvature.seemed_convex:
-                return None
-        direction = conjugate_gradients(product, precondition, start, 1e-8, limit).downhill
-        if direction is not None and all_finite(direction):
-            return direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))
-    return None
+                return
+        # Preconditioning finds weak curvature, but lets nearly flat variables swamp the direction.
+        for inverse, b in ((precondition, start), (np.copy, random)):
+            direction = conjugate_gradients(product, inverse, b, 1e-8, limit).downhill
+            if direction is None or not all_finite(direction):
+                return
+            yield direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))
+
+
+def _own_curvature(hessian: Matrix, mask: Vector, probe: Vector) -> Vector | None:
+    """A positive scale for each variable's curvature; None if none can be negative."""
+    if isinstance(hessian, LinearOperator):
+        own = np.full(mask.size, norm(mask * (hessian @ probe)) / norm(probe))
+    else:
+        diagonal, rows = hessian.diagonal(), term_sizes(hessian, mask)
+        if (rows <= (2 + _MARGIN) * diagonal)[mask > 0].all():  # Gershgorin's theorem
+            return None
+        own = np.where(np.abs(diagonal) > 1e-8 * rows, np.abs(diagonal), rows)
+    largest = max_abs(own * mask)
+    return np.where(own > 0, own, largest) if 0 < largest < np.inf else None
 
 
 def _is_worth_factoring(curvature: Curvature, hessian: Matrix) -> bool:
