@@ -1,11 +1,14 @@
 """One conformance suite for all linear solvers, and the choice among them."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator
 
 from sparsebox import LinearSolver, problems, root
 from sparsebox.core.monitor import Limits, Monitor
@@ -104,6 +107,20 @@ def test_singular_is_reported(solver, matrix):
     with pytest.raises(Singular):
         solvers.factor("test", canonical(matrix))(np.array([-1.0, 2.0]))
     assert_solves(solvers, sp.csr_array([[1.0, 1.0], [1.0, 2.0]]))
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("n", [2, 6, 20])
+def test_krylov_does_not_run_along_a_null_space(form, n):
+    rng = np.random.default_rng(n)
+    for _ in range(40):
+        a = rng.normal(size=(n, n - 1)) @ rng.normal(size=(n - 1, n))
+        in_range = a @ rng.normal(size=n)
+        b = in_range / np.linalg.norm(in_range) + 0.3 * np.linalg.svd(a)[0][:, -1]
+        with suppress(Singular):
+            x = algebra("krylov").factor("test", form(a), 1e-3)(b)
+            assert np.abs(x).max() < 1e10
+            assert np.linalg.norm(a @ x - b) <= 0.7 * np.linalg.norm(b)
 
 
 @pytest.mark.parametrize("side", [10, 100])

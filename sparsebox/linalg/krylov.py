@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.model.matrices import term_sizes
 from sparsebox_kernels.vectors import all_finite, norm
 
 _MAX_PRODUCTS = 3000
@@ -46,9 +47,13 @@ class KrylovSolver:
             M=self._preconditioner and _finite_operator(n, self._preconditioner),
         )
         x *= size
-        if not norm(b - self._matrix @ x) <= max(rtol, 0.7) * size:
-            raise Singular
-        return x
+        left = norm(b - self._matrix @ x) / size
+        if left <= max(rtol, 1e-3):
+            return x
+        # When b is outside a singular matrix's range, x runs along the null space to 1 / EPS.
+        if left <= 0.7 and EPS * norm(term_sizes(self._matrix, x)) <= 1e-6 * size:
+            return x
+        raise Singular
 
     def _product(self, v: Vector) -> Vector:
         self._check_time()
