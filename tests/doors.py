@@ -1,9 +1,13 @@
-"""One problem for the contract suite, posed through each front door."""
+"""One problem for the contract suite, posed through each front door, and shared helpers."""
 
 import numpy as np
 import scipy.sparse as sp
 
 import sparsebox
+
+
+def second_derivatives(given, hess):
+    return {"hess": hess} if given == "hess" else {"hessp": lambda x, v: hess(x) @ v}
 
 
 class Chain:

@@ -5,6 +5,7 @@ from functools import reduce
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from doors import second_derivatives
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sparsebox import LinearSolver, minimize, problems
@@ -21,10 +22,6 @@ def quadratic(a, b):
 
 def assert_stationary(a, b, x, lb, ub, tol):
     assert np.abs(np.clip(a @ x - b, x - ub, x - lb)).max() <= tol
-
-
-def second_derivatives(given, hess):
-    return {"hess": hess} if given == "hess" else {"hessp": lambda x, v: hess(x) @ v}
 
 
 matrix_or_products = pytest.mark.parametrize("given", ["hess", "hessp"])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from doors import second_derivatives
 from numpy.testing import assert_allclose
 
 from sparsebox import minimize
@@ -11,8 +12,7 @@ pytestmark = pytest.mark.parametrize("given", ["hess", "hessp"])
 
 
 def solve(given, fun, jac, hess, x0, bounds=None):
-    second = {"hess": hess} if given == "hess" else {"hessp": lambda x, v: hess(x) @ v}
-    result = minimize(fun, x0, jac=jac, bounds=bounds, **second)
+    result = minimize(fun, x0, jac=jac, bounds=bounds, **second_derivatives(given, hess))
     assert result.success
     return result
 

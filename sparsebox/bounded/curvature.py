@@ -20,6 +20,12 @@ _ALWAYS_DIRECT = 2000  # variables
 _COSTLY = 150  # products, beyond which a factorisation is the last resort
 
 
+def curvature_scale(diagonal: Vector, rows: Vector) -> Vector:
+    """The size of each diagonal entry, or that of its row where the entry is negligible."""
+    own = np.abs(diagonal)
+    return np.where(own > 1e-8 * rows, own, rows)
+
+
 class Curvature:
     """Minimises the quadratic model, made convex if need be, over some of the variables."""
 
@@ -78,9 +84,7 @@ class Curvature:
         """The direct solve for b, and that solve for further use. May raise `Singular`."""
         # Each variable is shifted in its own units, so that scaling x does not change the step.
         hessian, mask = self._problem.hessian(point), free.astype(float)
-        own = np.abs(hessian.diagonal())
-        rows = term_sizes(hessian, mask)
-        own = np.where(own > 1e-8 * rows, own, rows)
+        own = curvature_scale(hessian.diagonal(), term_sizes(hessian, mask))
         own = np.where(own > 0, own, flat_curvature(point, b))
         scale = mask / np.sqrt(own + barrier)
         base, weight = np.where(free, barrier / (own + barrier), 1.0), own * scale * scale

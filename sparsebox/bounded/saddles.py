@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.bounded.curvature import Curvature
+from sparsebox.bounded.curvature import Curvature, curvature_scale
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Mask, Matrix, Vector
@@ -97,7 +97,7 @@ def _own_curvature(hessian: Matrix, mask: Vector, probe: Vector) -> Vector | Non
         diagonal, rows = hessian.diagonal(), term_sizes(hessian, mask)
         if (rows <= (2 + _MARGIN) * diagonal)[mask > 0].all():  # Gershgorin's theorem
             return None
-        own = np.where(np.abs(diagonal) > 1e-8 * rows, np.abs(diagonal), rows)
+        own = curvature_scale(diagonal, rows)
     largest = max_abs(own * mask)
     return np.where(own > 0, own, largest) if 0 < largest < np.inf else None
 

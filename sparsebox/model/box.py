@@ -10,6 +10,11 @@ from sparsebox.core.types import EPS, Mask, Vector
 NO_BOUND = 1e20
 
 
+def rounding_width(x: Vector) -> Vector:
+    """The width up to which bounds around x differ only by rounding."""
+    return 4 * EPS * np.abs(x)
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
     lb: Vector
@@ -35,7 +40,7 @@ class Box:
 
     def pinned(self, x: Vector) -> "Box":
         """This box, with the variables whose bounds differ only by rounding fixed at x."""
-        thin = self.ub - self.lb <= 4 * EPS * np.abs(x) + 1e-200
+        thin = self.ub - self.lb <= rounding_width(x) + 1e-200
         return Box(np.where(thin, x, self.lb), np.where(thin, x, self.ub)) if thin.any() else self
 
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import EPS, Dense, Vector
 from sparsebox.model.arrays import real_array
-from sparsebox.model.box import Box
+from sparsebox.model.box import Box, rounding_width
 from sparsebox.model.colouring import Colouring, Group
 from sparsebox.model.matrices import NoTranspose, operator
 from sparsebox.model.patterns import Pattern
@@ -116,7 +116,7 @@ class Differences:
 
         # Go at most half way to a bound: the function may be undefined on it.
         up, down = np.minimum(h, (ub - here) / 2), np.maximum(-h, (lb - here) / 2)
-        if (cramped := ub - lb <= 4 * EPS * np.abs(here)).any():  # half way may round to no step
+        if (cramped := ub - lb <= rounding_width(here)).any():  # half way may round to no step
             up, down = np.where(cramped, ub - here, up), np.where(cramped, lb - here, down)
         first, other = np.where(up >= -down, up, down), np.where(up >= -down, down, up)
         slopes, moved = probe(first)
