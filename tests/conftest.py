@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 
-from sparsebox.linalg import mkl
+from sparsebox.linalg.direct import mkl
 
 settings.register_profile(
     "seeded",

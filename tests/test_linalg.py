@@ -12,14 +12,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from sparsebox import LinearSolver, problems, root
 from sparsebox.core.monitor import Limits, Monitor
-from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.damped import DampedLeastSquares
+from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
-from sparsebox.model.patterns import GrowingPattern, pattern_of
 from sparsebox.problems.grids import laplacian
+from sparsebox.sparse.patterns import GrowingPattern, pattern_of
 
 DIRECT = ["auto", "dense", "banded", "pardiso", "superlu"]
 needs_mkl = pytest.mark.skipif(mkl.library() is None, reason="MKL is not installed")

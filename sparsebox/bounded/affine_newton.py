@@ -12,9 +12,9 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.options import between
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.matrices import scaled
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels import scalings
 from sparsebox_kernels.box import advance_inside, clip_step
 from sparsebox_kernels.vectors import dot, norm

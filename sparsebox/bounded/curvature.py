@@ -9,9 +9,9 @@ from sparsebox.bounded.point import Iterate, flat_curvature
 from sparsebox.bounded.truncated import TruncatedSteps
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.choice import products_before_factoring
+from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
-from sparsebox.model.matrices import is_finite, scaled, term_sizes
+from sparsebox.sparse.matrices import is_finite, scaled, term_sizes
 
 if TYPE_CHECKING:
     from sparsebox.bounded.problem import Minimisation

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import EPS, Mask, Vector
-from sparsebox.linalg.relaxation import relax
+from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import dot
 
 

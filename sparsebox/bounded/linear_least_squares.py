@@ -15,8 +15,8 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import column_norms, scaled
 from sparsebox.model.objective import Objective
+from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import dot, norm
 

@@ -22,8 +22,8 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function
-from sparsebox.model.matrices import column_norms, term_sizes
 from sparsebox.model.objective import Objective
+from sparsebox.sparse.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot
 
 

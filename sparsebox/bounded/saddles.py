@@ -12,8 +12,8 @@ from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.conjugate import conjugate_gradients
-from sparsebox.model.matrices import is_finite, term_sizes
+from sparsebox.linalg.iterative.conjugate import conjugate_gradients
+from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 _MARGIN = 1e-12  # negative curvature below this share of a variable's own is taken for rounding

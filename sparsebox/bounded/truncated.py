@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded.point import Iterate, flat_curvature
 from sparsebox.core.types import Mask, Vector
-from sparsebox.linalg.box_conjugate import conjugate_gradients_in_box
-from sparsebox.linalg.conjugate import Truncated, conjugate_gradients
+from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
+from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox.model.box import Box
 from sparsebox_kernels.vectors import dot, max_abs, norm
 

@@ -16,7 +16,7 @@ from sparsebox.equations.patience import Patience
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level
 from sparsebox.equations.system import Iterate
-from sparsebox.linalg.relaxation import relax
+from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import max_abs
 
 

@@ -11,7 +11,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import Iterate
 from sparsebox.model.free import Submatrix
-from sparsebox.model.matrices import scaled, term_sizes
+from sparsebox.sparse.matrices import scaled, term_sizes
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import max_abs, norm
 

@@ -12,7 +12,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import Iterate, System
 from sparsebox.equations.trust_region import affine_trust_region
-from sparsebox.model.matrices import scaled
+from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.complementarity import fischer_burmeister
 
 

@@ -12,8 +12,8 @@ from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import Iterate, System
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import operator
 from sparsebox.model.sides import Sides
+from sparsebox.sparse.matrices import operator
 
 
 def slack(problem: Complementarity, start: Iterate, options: TrustRegionOptions) -> Status:

@@ -10,8 +10,8 @@ from sparsebox.constrained.program import Program
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.inertia import InertiaCorrection
-from sparsebox.model.matrices import scaled, term_sizes
-from sparsebox.model.patterns import Assembly, Pattern, pattern_of
+from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 
 _RANK_REGULARISATION = 1e-9
 

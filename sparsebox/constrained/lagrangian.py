@@ -10,9 +10,9 @@ from sparsebox.constrained.limited_memory import LimitedMemory
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.model.hessians import EstimatedHessian
-from sparsebox.model.matrices import is_finite
-from sparsebox.model.patterns import Pattern, Stack, pattern_of
-from sparsebox.model.sparsifier import MAX_PRODUCTS, Sparsifier
+from sparsebox.sparse.matrices import is_finite
+from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
+from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from sparsebox.model.box import Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective, released
 from sparsebox.model.sides import Sides
-from sparsebox.model.sparsifier import Sparsifier
+from sparsebox.sparse.sparsifier import Sparsifier
 
 
 class _Inside(Exception):

@@ -13,8 +13,8 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.constraints import Constraints
-from sparsebox.model.matrices import is_finite, scaled
 from sparsebox.model.objective import Objective
+from sparsebox.sparse.matrices import is_finite, scaled
 from sparsebox_kernels.vectors import all_finite, max_abs, norm
 
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs

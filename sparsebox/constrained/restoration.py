@@ -8,7 +8,7 @@ from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import Iterate, System
 from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.model.patterns import Pattern, Stack
+from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox_kernels.vectors import max_abs, norm
 
 

@@ -10,7 +10,7 @@ from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level, verdict
 from sparsebox.equations.system import Iterate, System
-from sparsebox.model.matrices import NoTranspose
+from sparsebox.sparse.matrices import NoTranspose
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from sparsebox.equations.patience import Patience
 from sparsebox.equations.system import Iterate, System
 from sparsebox.linalg.backend import Singular
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import column_norms, term_sizes
+from sparsebox.sparse.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot, norm
 
 # Each scaling has its own paths and, with the rows scaled, its own local minima.

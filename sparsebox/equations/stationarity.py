@@ -5,7 +5,7 @@ import numpy as np
 from sparsebox.core.status import Status
 from sparsebox.equations.system import Iterate, System
 from sparsebox.equations.tolerance import noise
-from sparsebox.model.matrices import NoTranspose, column_norms
+from sparsebox.sparse.matrices import NoTranspose, column_norms
 
 
 def at_rounding_level(system: System, point: Iterate) -> bool:

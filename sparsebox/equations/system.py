@@ -13,7 +13,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import column_norms, is_finite
+from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from sparsebox.core.point import Point
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.model.matrices import term_sizes
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox_kernels.vectors import max_abs
 
 DEFAULT = 1e-8

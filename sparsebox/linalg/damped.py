@@ -11,11 +11,11 @@ from scipy.sparse.linalg import lsmr
 
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.choice import SMALL
-from sparsebox.linalg.gram import Gram
+from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.matrices import is_finite, scaled
-from sparsebox.model.patterns import Assembly, GrowingPattern, Pattern, pattern_of
+from sparsebox.sparse.gram import Gram
+from sparsebox.sparse.matrices import is_finite, scaled
+from sparsebox.sparse.patterns import Assembly, GrowingPattern, Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs, norm
 
 Solve = Callable[[Vector], Vector]

@@ -11,11 +11,11 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.direct import DirectSolver
-from sparsebox.linalg.krylov import KrylovSolver
+from sparsebox.linalg.direct.checked import DirectSolver
+from sparsebox.linalg.iterative.krylov import KrylovSolver
 from sparsebox.model.arrays import real_vector
 from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.model.matrices import is_finite, operator
+from sparsebox.sparse.matrices import is_finite, operator
 
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov")
 Value = TypeVar("Value")

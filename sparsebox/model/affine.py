@@ -5,7 +5,8 @@ from typing import Any
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import describe_non_finite
-from sparsebox.model.matrices import MatrixReader, is_finite
+from sparsebox.model.reader import MatrixReader
+from sparsebox.sparse.matrices import is_finite
 
 
 class AffineFunction:

@@ -8,7 +8,7 @@ import numpy as np
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.box import Box
 from sparsebox.model.differences import Differences
-from sparsebox.model.matrices import term_sizes
+from sparsebox.sparse.matrices import term_sizes
 
 
 class WrongEntry(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsebox.core.types import Indices
 from sparsebox.model.box import Box
-from sparsebox.model.patterns import Pattern
+from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import colour_columns
 
 

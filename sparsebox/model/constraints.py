@@ -17,8 +17,8 @@ from sparsebox.model.bounds import parse_sides
 from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction, accurate
 from sparsebox.model.hessians import HessianReader, is_given
-from sparsebox.model.patterns import Stack
-from sparsebox.model.sparsifier import Sparsifier
+from sparsebox.sparse.patterns import Stack
+from sparsebox.sparse.sparsifier import Sparsifier
 
 
 @dataclass(eq=False)

@@ -11,8 +11,8 @@ from sparsebox.core.types import EPS, Dense, Vector
 from sparsebox.model.arrays import real_array
 from sparsebox.model.box import Box, rounding_width
 from sparsebox.model.colouring import Colouring, Group
-from sparsebox.model.matrices import NoTranspose, operator
-from sparsebox.model.patterns import Pattern
+from sparsebox.sparse.matrices import NoTranspose, operator
+from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
 

@@ -9,9 +9,9 @@ from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.box import Box
 from sparsebox.model.colouring import Colouring
 from sparsebox.model.differences import Differences
-from sparsebox.model.matrices import is_finite, term_sizes
-from sparsebox.model.patterns import Pattern
 from sparsebox.model.sparsity import Prober, nudged
+from sparsebox.sparse.matrices import is_finite, term_sizes
+from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
 _DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search

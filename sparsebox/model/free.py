@@ -5,8 +5,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import Indices, Matrix, Vector
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import operator
-from sparsebox.model.patterns import Assembly, Pattern, pattern_of
+from sparsebox.sparse.matrices import operator
+from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 
 
 class FreeVariables:

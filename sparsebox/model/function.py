@@ -12,7 +12,7 @@ from sparsebox.model.arrays import real_vector
 from sparsebox.model.box import Box
 from sparsebox.model.differences import ComplexSteps, Differences, read_sparsity
 from sparsebox.model.estimation import EstimatedJacobian
-from sparsebox.model.matrices import MatrixReader
+from sparsebox.model.reader import MatrixReader
 
 SCHEMES = ("2-point", "3-point", "cs")
 

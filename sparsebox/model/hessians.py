@@ -15,8 +15,9 @@ from sparsebox.model.box import Box
 from sparsebox.model.colouring import Colouring
 from sparsebox.model.differences import Differences, read_sparsity
 from sparsebox.model.function import SCHEMES, check_callable
-from sparsebox.model.matrices import MatrixReader, operator
-from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox.model.reader import MatrixReader
+from sparsebox.sparse.matrices import operator
+from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import is_symmetric
 
 DENSE_UP_TO = 60  # variables, for which a full Hessian by differences is cheap

@@ -7,7 +7,7 @@ import numpy as np
 from sparsebox.core.types import Mask, Vector
 from sparsebox.model.box import Box
 from sparsebox.model.colouring import colour
-from sparsebox.model.patterns import Pattern
+from sparsebox.sparse.patterns import Pattern
 
 MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense
 _BRANCHES = 4

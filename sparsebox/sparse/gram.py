@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.model.patterns import GrowingPattern, Pattern, pattern_of
+from sparsebox.sparse.patterns import GrowingPattern, Pattern, pattern_of
 from sparsebox_kernels.sparse import gram
 
 

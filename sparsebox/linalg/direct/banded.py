@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.model.patterns import Pattern
+from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels import band, band_ldl
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Backend
-from sparsebox.linalg.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
-from sparsebox.linalg.bordered import Bordered
-from sparsebox.linalg.dense import DenseLDL, DenseLU
-from sparsebox.linalg.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
-from sparsebox.linalg.superlu import SuperLDL, SuperLU
-from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.direct.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
+from sparsebox.linalg.direct.bordered import Bordered
+from sparsebox.linalg.direct.dense import DenseLDL, DenseLU
+from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
+from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
+from sparsebox.sparse.patterns import Pattern, pattern_of
 
 Candidate = Callable[[], Backend]
 

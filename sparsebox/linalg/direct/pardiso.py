@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
-from sparsebox.linalg import mkl
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.model.patterns import Pattern, pattern_of
+from sparsebox.linalg.direct import mkl
+from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gather, is_symmetric
 
 # METIS takes several times longer than minimum degree, and repays it only where fill is heavy.

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
 from sparsebox.model.box import Box
-from sparsebox.model.matrices import term_sizes
-from sparsebox.model.patterns import pattern_of
+from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
 

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.matrices import term_sizes
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox_kernels.vectors import all_finite, norm
 
 _MAX_PRODUCTS = 3000

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.linalg.dense import DenseLU
+from sparsebox.linalg.direct.dense import DenseLU
 from sparsebox.model.free import Submatrix
-from sparsebox.model.patterns import pattern_of
+from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs
 
 

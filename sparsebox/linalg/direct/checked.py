@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Backend, Singular, WrongInertia
-from sparsebox.linalg.choice import Candidate, candidates, symmetric_candidates
-from sparsebox.model.patterns import GrowingPattern, Pattern, pattern_of
+from sparsebox.linalg.direct.choice import Candidate, candidates, symmetric_candidates
+from sparsebox.sparse.patterns import GrowingPattern, Pattern, pattern_of
 from sparsebox_kernels.sparse import scaled_residual
 from sparsebox_kernels.vectors import max_abs
 

@@ -6,8 +6,8 @@ from scipy.sparse.linalg import splu
 
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.model.matrices import scaled
-from sparsebox.model.patterns import pattern_of
+from sparsebox.sparse.matrices import scaled
+from sparsebox.sparse.patterns import pattern_of
 
 
 class SuperLU(Backend):

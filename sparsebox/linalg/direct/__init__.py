@@ -1,0 +1,1 @@
+"""Factorisations, the choice among them, and the check of their answers."""

@@ -1,0 +1,1 @@
+"""Patterns, assembly through index maps, and the scaling of matrices."""
