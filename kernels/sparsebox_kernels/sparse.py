@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from .jit import Indices, Mask, Vector, kernel, unsigned
 
 
 @kernel
@@ -161,3 +161,14 @@ def add_column_squares(
     for i in range(weights.size):
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             out[unsigned(indices[k])] += (weights[i] * data[k]) ** 2
+
+
+@kernel
+def mark_neighbours(
+    indptr: Indices, indices: Indices, data: Vector, in_row: Mask, in_column: Mask
+) -> None:
+    """Mark the rows, and the columns, that have a nonzero entry off the diagonal."""
+    for i in range(in_row.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            if data[k] != 0 and indices[k] != i:
+                in_row[i] = in_column[unsigned(indices[k])] = True

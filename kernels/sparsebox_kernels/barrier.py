@@ -1,0 +1,42 @@
+"""The vector work of a primal-dual step. Side k bounds variable `index[k]` with `sign[k]`."""
+
+import numpy as np
+
+from .jit import Indices, Vector, kernel, unsigned
+
+# A gap below this fraction of its bound has lost too many digits in x - bound.
+_CLOSE = 1e-6
+
+
+@kernel
+def complete_direction(
+    index: Indices,
+    sign: Vector,
+    gaps: Vector,
+    y: Vector,
+    target: Vector,
+    dx: Vector,
+    dgaps: Vector,
+    dy: Vector,
+) -> float:
+    """Linearise gaps * y = target along dx. Return the longest step that keeps both positive."""
+    rate = 0.0
+    for k in range(index.size):
+        dgaps[k] = sign[k] * dx[unsigned(index[k])]
+        dy[k] = (target[k] - y[k] * dgaps[k]) / gaps[k] - y[k]
+        rate = max(rate, -dgaps[k] / gaps[k], -dy[k] / y[k])
+    return 1.0 / rate if rate > 0 else np.inf
+
+
+@kernel
+def reconcile(
+    index: Indices, sign: Vector, bound: Vector, unit: Vector, gaps: Vector, x: Vector
+) -> None:
+    """Make x = bound + sign * unit * gaps, taking each from whichever holds more digits."""
+    for k in range(index.size):
+        i = unsigned(index[k])
+        measured = sign[k] * (x[i] - bound[k])
+        if measured > _CLOSE * abs(bound[k]):
+            gaps[k] = measured / unit[i]
+        elif gaps[k] * unit[i] < 2 * _CLOSE * abs(bound[k]):
+            x[i] = bound[k] + sign[k] * max(gaps[k] * unit[i], 2.3e-16 * abs(bound[k]))

@@ -1,0 +1,102 @@
+"""Diagonal scalings of square CSR matrices."""
+
+import numpy as np
+
+from .jit import Indices, Vector, kernel, unsigned
+
+# Entries that agree this closely differ by the rounding of an assembly, which refinement removes.
+_SAME = 1e-12
+
+
+@kernel
+def ruiz(
+    indptr: Indices, indices: Indices, data: Vector, passes: int, left: Vector, right: Vector
+) -> None:
+    """Improve `left` and `right` until each row and column has a largest entry near 1."""
+    in_rows, in_columns = np.empty(left.size), np.empty(right.size)
+    for _ in range(passes):
+        in_columns[:] = 0.0
+        for i in range(left.size):
+            largest = 0.0
+            for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+                j = unsigned(indices[k])
+                size = abs(data[k]) * (left[i] * right[j])
+                largest, in_columns[j] = max(largest, size), max(in_columns[j], size)
+            in_rows[i] = largest
+        if max(_divide_by_root(left, in_rows), _divide_by_root(right, in_columns)) < 4:
+            break
+
+
+@kernel
+def _divide_by_root(factors: Vector, sizes: Vector) -> float:
+    """Return the largest factor by which a nonzero size differs from 1."""
+    largest = least = 1.0
+    for i in range(factors.size):
+        size = sizes[i] if sizes[i] > 0 else 1.0
+        factors[i] /= np.sqrt(size)
+        largest, least = max(largest, size), min(least, size)
+    return max(largest, 1 / least)
+
+
+@kernel
+def symmetrising_signs(
+    indptr: Indices, indices: Indices, data: Vector, mirror: Indices, signs: Vector
+) -> bool:
+    """Find signs for the rows that make the matrix symmetric; False if there are none."""
+    signs[:] = 0.0
+    queue, end = np.empty(signs.size, np.int32), 0
+    seed = 0
+    for front in range(signs.size):
+        if front == end:  # a new component
+            while signs[seed]:
+                seed += 1
+            queue[end], signs[seed], end = seed, 1.0, end + 1
+        i = queue[front]
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            j, value, image = unsigned(indices[k]), signs[i] * data[k], data[unsigned(mirror[k])]
+            if value and not signs[j]:
+                queue[end], signs[j], end = j, 1.0 if (value > 0) == (image > 0) else -1.0, end + 1
+            if not abs(value - (signs[j] or 1.0) * image) <= _SAME * abs(value):
+                return False
+    return True
+
+
+@kernel
+def is_symmetric_with(
+    indptr: Indices, indices: Indices, data: Vector, mirror: Indices, signs: Vector
+) -> bool:
+    """Whether the matrix is symmetric once its rows are multiplied by `signs`."""
+    for i in range(signs.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            image = signs[unsigned(indices[k])] * data[unsigned(mirror[k])]
+            if not abs(signs[i] * data[k] - image) <= _SAME * abs(image):
+                return False
+    return True
+
+
+@kernel
+def sign_zero_pivots(
+    indptr: Indices, indices: Indices, mirror: Indices, diagonal: Indices, size: float, data: Vector
+) -> None:
+    """Set each zero on the diagonal to +-size, as eliminating a neighbour would sign it.
+
+    The signs spread outwards from the nonzero entries, or from a positive one if there is none.
+    """
+    n = diagonal.size
+    queue, end, seed = np.empty(n, np.int32), 0, 0
+    for i in range(n):
+        if data[diagonal[i]]:
+            queue[end], end = i, end + 1
+    for front in range(n):
+        if end == n:
+            break
+        if front == end:
+            while data[diagonal[seed]]:
+                seed += 1
+            queue[end], data[diagonal[seed]], end = seed, size, end + 1
+        i = queue[front]
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            j, product = indices[k], data[k] * data[unsigned(mirror[k])]
+            if product and not data[diagonal[j]]:
+                data[diagonal[j]] = -size if (product > 0) == (data[diagonal[i]] > 0) else size
+                queue[end], end = j, end + 1

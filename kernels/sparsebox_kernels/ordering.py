@@ -1,0 +1,230 @@
+"""The approximate minimum degree ordering of Amestoy, Davis and Duff 1996.
+
+Eliminating a variable joins its neighbours in a clique, which is kept as one list, an element.
+A variable's own list names its elements first and then its remaining neighbours; it never grows.
+Variables with equal lists merge into one of greater weight. A weight of zero marks a variable as
+merged, eliminated or left out.
+"""
+
+import numpy as np
+
+from .jit import Indices, kernel, unsigned
+
+# Columns of the table of variables; one row is one cache line's worth.
+START, ELEMENTS, LENGTH, WEIGHT, DEGREE, NEXT, PREVIOUS, IN_PIVOT = range(8)
+# Columns of the table of elements, each numbered as the pivot that made it.
+FIRST, COUNT, SIZE, OUTSIDE, SEEN = range(5)
+ABSORBED = -1  # as a COUNT
+NONE = -1
+
+
+@kernel
+def minimum_degree(indptr: Indices, lists: Indices, longest: int, order: Indices) -> None:
+    """Order a symmetric graph without loops, overwriting its `lists` of neighbours.
+
+    Variables with more than `longest` neighbours go last, since each pivot would scan their lists.
+    """
+    n = order.size
+    variables, elements = np.zeros((n, 8), np.int32), np.zeros((n, 5), np.int32)
+    by_degree, by_hash = np.full(n + 1, NONE, np.int32), np.full(n, NONE, np.int32)
+    rings, marks = np.arange(n).astype(np.int32), np.zeros(n, np.int64)
+    pool, used, placed, left, least, mark = np.empty(2 * n + 16, np.int32), 0, 0, n, 0, 0
+    for i in range(n - 1, -1, -1):
+        length = indptr[i + 1] - indptr[i]
+        variables[i, START], variables[i, LENGTH], variables[i, IN_PIVOT] = indptr[i], length, NONE
+        elements[i, SEEN] = NONE
+        if length > longest:
+            left -= 1
+            order[left] = i
+        else:
+            variables[i, WEIGHT] = 1
+    for i in range(n - 1, -1, -1):
+        if variables[i, WEIGHT]:
+            degree = 0
+            for k in range(indptr[i], indptr[i + 1]):
+                degree += variables[lists[k], WEIGHT]
+            _enqueue(variables, by_degree, i, degree)
+
+    while placed < left:
+        while by_degree[least] == NONE:
+            least += 1
+        pivot = by_degree[least]
+        _dequeue(variables, by_degree, pivot)
+        if used + n > pool.size:
+            pool = np.concatenate((pool, pool))
+        end = _form_element(variables, elements, lists, by_degree, pool, used, pivot)
+        clique = pool[used:end]
+        _measure_elements(variables, elements, lists, clique, pivot)
+        _prune_lists(variables, elements, lists, by_hash, rings, clique, pivot)
+        mark = _merge_twins(variables, lists, by_hash, rings, clique, marks, mark)
+        member = pivot
+        while True:
+            order[placed] = member
+            placed, member = placed + 1, rings[member]
+            if member == pivot:
+                break
+        least = _requeue(variables, elements, by_degree, clique, pivot, left - placed, least)
+        elements[pivot, FIRST] = used
+        used += elements[pivot, COUNT]
+
+
+@kernel
+def _enqueue(variables: Indices, by_degree: Indices, i: int, degree: int) -> None:
+    following = by_degree[degree]
+    variables[i, DEGREE], variables[i, NEXT], variables[i, PREVIOUS] = degree, following, NONE
+    if following != NONE:
+        variables[following, PREVIOUS] = i
+    by_degree[degree] = i
+
+
+@kernel
+def _dequeue(variables: Indices, by_degree: Indices, i: int) -> None:
+    before, after = variables[i, PREVIOUS], variables[i, NEXT]
+    if after != NONE:
+        variables[after, PREVIOUS] = before
+    if before != NONE:
+        variables[before, NEXT] = after
+    else:
+        by_degree[variables[i, DEGREE]] = after
+
+
+@kernel
+def _form_element(
+    variables: Indices,
+    elements: Indices,
+    lists: Indices,
+    by_degree: Indices,
+    pool: Indices,
+    end: int,
+    pivot: int,
+) -> int:
+    """Append all the pivot's neighbours to the pool, absorb its elements, and return the end."""
+    variables[pivot, WEIGHT] = 0
+    start, split = variables[pivot, START], variables[pivot, ELEMENTS]
+    for k in range(start, start + variables[pivot, LENGTH]):
+        first, count, through_element = 0, 1, k < start + split
+        if through_element:
+            first, count = elements[lists[k], FIRST], elements[lists[k], COUNT]
+            elements[lists[k], COUNT] = ABSORBED
+        for q in range(first, first + count):
+            i = unsigned(pool[unsigned(q)] if through_element else lists[k])
+            if variables[i, WEIGHT] and variables[i, IN_PIVOT] != pivot:
+                variables[i, IN_PIVOT], pool[end] = pivot, i
+                end += 1
+                _dequeue(variables, by_degree, i)
+    return end
+
+
+@kernel
+def _measure_elements(
+    variables: Indices, elements: Indices, lists: Indices, clique: Indices, pivot: int
+) -> None:
+    """Find the weight that each element touching the clique has outside it."""
+    for i in clique:
+        start, weight = variables[i, START], variables[i, WEIGHT]
+        for k in range(unsigned(start), unsigned(start + variables[i, ELEMENTS])):
+            e = unsigned(lists[k])
+            if elements[e, SEEN] != pivot:
+                elements[e, SEEN], elements[e, OUTSIDE] = pivot, elements[e, SIZE]
+            elements[e, OUTSIDE] -= weight
+
+
+@kernel
+def _prune_lists(
+    variables: Indices,
+    elements: Indices,
+    lists: Indices,
+    by_hash: Indices,
+    rings: Indices,
+    clique: Indices,
+    pivot: int,
+) -> None:
+    """Replace what the new element covers by that element; bound the degree outside it; hash."""
+    for i in clique:
+        start = end = variables[i, START]
+        split, stop = start + variables[i, ELEMENTS], start + variables[i, LENGTH]
+        outside = checksum = 0
+        for k in range(unsigned(start), unsigned(split)):
+            e = unsigned(lists[k])
+            if elements[e, OUTSIDE] == 0:
+                elements[e, COUNT] = ABSORBED
+            if elements[e, COUNT] != ABSORBED:
+                outside, checksum = outside + elements[e, OUTSIDE], checksum + lists[k]
+                lists[unsigned(end)] = e
+                end += 1
+        last_element = end
+        for k in range(unsigned(split), unsigned(stop)):
+            j = unsigned(lists[k])
+            if variables[j, WEIGHT] and variables[j, IN_PIVOT] != pivot:
+                outside, checksum = outside + variables[j, WEIGHT], checksum + lists[k]
+                lists[unsigned(end)] = j
+                end += 1
+        if end == start:  # no neighbour beyond the clique, so it goes with the pivot at no cost
+            variables[i, WEIGHT] = 0
+            rings[i], rings[pivot] = rings[pivot], rings[i]
+            continue
+        lists[end] = lists[last_element]
+        lists[last_element] = pivot
+        variables[i, ELEMENTS], variables[i, LENGTH] = last_element + 1 - start, end + 1 - start
+        variables[i, DEGREE] = min(variables[i, DEGREE], outside)
+        bucket = checksum % by_hash.size  # out of its queue, a variable's links are free
+        variables[i, PREVIOUS], variables[i, NEXT], by_hash[bucket] = bucket, by_hash[bucket], i
+
+
+@kernel
+def _merge_twins(
+    variables: Indices,
+    lists: Indices,
+    by_hash: Indices,
+    rings: Indices,
+    clique: Indices,
+    marks: Indices,
+    mark: int,
+) -> int:
+    """Merge the variables of the clique whose lists are equal; return the last mark used."""
+    for member in clique:
+        if not variables[member, WEIGHT]:
+            continue
+        bucket = variables[member, PREVIOUS]
+        i, by_hash[bucket] = by_hash[bucket], NONE
+        while i != NONE and variables[i, NEXT] != NONE:
+            length, kept, j, mark = variables[i, LENGTH], i, variables[i, NEXT], mark + 1
+            for k in range(variables[i, START], variables[i, START] + length):
+                marks[lists[k]] = mark
+            while j != NONE:
+                same, k = variables[j, LENGTH] == length, 0
+                while same and k < length:
+                    same, k = marks[lists[variables[j, START] + k]] == mark, k + 1
+                if same:
+                    variables[i, WEIGHT] += variables[j, WEIGHT]
+                    variables[j, WEIGHT], variables[kept, NEXT] = 0, variables[j, NEXT]
+                    rings[i], rings[j] = rings[j], rings[i]
+                else:
+                    kept = j
+                j = variables[j, NEXT]
+            i = variables[i, NEXT]
+    return mark
+
+
+@kernel
+def _requeue(
+    variables: Indices,
+    elements: Indices,
+    by_degree: Indices,
+    clique: Indices,
+    pivot: int,
+    remaining: int,
+    least: int,
+) -> int:
+    """Close up the clique and queue its variables; return a lower bound on the least degree."""
+    count = size = 0
+    for i in clique:
+        if variables[i, WEIGHT]:
+            clique[count] = i
+            count, size = count + 1, size + variables[i, WEIGHT]
+    elements[pivot, COUNT], elements[pivot, SIZE] = count, size
+    for i in clique[:count]:
+        degree = min(variables[i, DEGREE] + size, remaining) - variables[i, WEIGHT]
+        _enqueue(variables, by_degree, i, degree)
+        least = min(least, degree)
+    return least
