@@ -36,8 +36,8 @@ class Colouring:
         labels[self.mirrored] = count
         owner = np.empty(box.size, np.int32)
         self.groups: list[tuple[Group, Indices]] = []
-        entries = _members(labels, count)
-        for columns, positions in zip(_members(colours, count), entries, strict=True):
+        entries = members(labels, count)
+        for columns, positions in zip(members(colours, count), entries, strict=True):
             if positions.size:
                 owner[columns] = np.arange(columns.size)
                 rows, owners = (
@@ -68,7 +68,7 @@ def _colour_around(pattern: Pattern, border: Indices) -> tuple[Indices, int, Ind
     return colours, count + border.size, np.flatnonzero(in_row & ~in_column)
 
 
-def _members(labels: Indices, count: int) -> list[Any]:
+def members(labels: Indices, count: int) -> list[Any]:
     """For each label below `count`, the indices that carry it."""
     order = np.argsort(labels.astype(np.min_scalar_type(count)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(labels, minlength=count)[:count]))[:count]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.core.types import Mask, Vector
+from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.model.box import Box
-from sparsebox.model.colouring import colour
+from sparsebox.model.colouring import colour, members
 from sparsebox.sparse.patterns import Pattern
 
 MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense
@@ -23,7 +23,7 @@ class Prober:
         self._moved = nudged(box, x, 1e-4, seed=1)
         self.shape = f.size, x.size
 
-    def changed(self, columns: Mask | slice) -> Mask:
+    def changed(self, columns: Indices | Mask | slice) -> Mask:
         trial = self._x.copy()
         trial[columns] = self._moved[columns]
         return self._evaluate(trial) != self._f
@@ -45,7 +45,11 @@ class Prober:
         columns = np.arange(n, dtype=np.int32)[:, None] + np.array(sorted(offsets | {0}), np.int32)
         inside = (columns >= 0) & (columns < n)
         indptr = np.append(0, np.cumsum(inside.sum(axis=1))).astype(np.int32)
-        return Pattern(indptr, columns[inside], self.shape)
+        guess = Pattern(indptr, columns[inside], self.shape)
+        # A wrong guess can need thousands of differences, so try it on scattered columns first.
+        moved = np.random.default_rng(0).random(n) < 0.25 / len(offsets | {0})
+        expected = guess.matrix(np.ones(guess.nnz)) @ moved > 0
+        return None if (self.changed(moved) & ~expected).any() else guess
 
     def search(self, budget: float) -> Pattern | None:
         """Split blocks of columns again and again, probing together those that share no row.
@@ -56,7 +60,7 @@ class Prober:
         width = 1
         while width < n:
             width *= _BRANCHES
-        rows, blocks = np.arange(m), np.zeros(m, int)
+        rows, blocks = np.arange(m, dtype=np.int32), np.zeros(m, np.int32)
         while width > 1:
             # The extra column keeps the pattern from being square, which would add a diagonal.
             count = -(-n // width)
@@ -65,23 +69,28 @@ class Prober:
             width //= _BRANCHES
             if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
                 return None
-            child = np.arange(n) // width
-            group = colours[child // _BRANCHES] * _BRANCHES + child % _BRANCHES
-            entry_colours, found = colours[pattern.indices], []
-            for c in range(used):
-                mine = np.flatnonzero(entry_colours == c)
-                for branch in range(_BRANCHES):
-                    if mine.size and (columns := group == c * _BRANCHES + branch).any():
-                        hits = mine[self.changed(columns)[pattern.rows[mine]]]
-                        found.append(
-                            (pattern.rows[hits], pattern.indices[hits] * _BRANCHES + branch)
-                        )
-            rows, blocks = (
-                np.concatenate(part) for part in zip(*found, (rows[:0], blocks[:0]), strict=True)
-            )
+            rows, blocks = self._split(pattern, colours, used, width)
             rows, blocks = rows[blocks * width < n], blocks[blocks * width < n]
         self.entries = rows, blocks
         return Pattern.from_blocks([self.entries], self.shape)
+
+    def _split(
+        self, pattern: Pattern, colours: Indices, used: int, width: int
+    ) -> tuple[Indices, Indices]:
+        """The entries of `pattern` in narrower blocks, of `width` columns each."""
+        child = np.arange(self.shape[1]) // width
+        groups = members(
+            colours[child // _BRANCHES] * _BRANCHES + child % _BRANCHES, used * _BRANCHES
+        )
+        found = [(pattern.rows[:0], pattern.indices[:0])]
+        for c, mine in enumerate(members(colours[pattern.indices], used)):
+            rows, blocks = pattern.rows[mine], pattern.indices[mine]
+            for branch in range(_BRANCHES):
+                if mine.size and (columns := groups[c * _BRANCHES + branch]).size:
+                    hits = self.changed(columns).take(rows)
+                    found.append((rows[hits], blocks[hits] * _BRANCHES + branch))
+        rows, blocks = (np.concatenate(part) for part in zip(*found, strict=True))
+        return rows, blocks
 
 
 def nudged(box: Box, x: Vector, size: float, seed: int) -> Vector:
