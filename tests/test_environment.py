@@ -25,7 +25,7 @@ def run(run_python, code, before=""):
 
 def test_pypardiso_cannot_be_imported(run_python):
     block = "import sys; sys.modules['pypardiso'] = None"
-    assert run(run_python, "print(solve(150, 'auto').linear_solver)", block) == "superlu"
+    assert run(run_python, "print(solve(150, 'auto').linear_solver)", block) == "simplicial"
 
 
 def test_mkl_loads_only_when_used(run_python):

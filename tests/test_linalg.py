@@ -19,7 +19,8 @@ from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.problems.grids import laplacian
-from sparsebox.sparse.patterns import GrowingPattern, pattern_of
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.patterns import pattern_of
 
 DIRECT = ["auto", "dense", "banded", "pardiso", "superlu"]
 needs_mkl = pytest.mark.skipif(mkl.library() is None, reason="MKL is not installed")
@@ -145,8 +146,9 @@ def test_band_lu_on_random_bands(seed, n, lower, upper):
         (chain(10), "dense"),
         (chain(5000), "banded"),
         (shuffled(chain(5000)), "banded"),
-        (arrow(chain(200_000)), "banded"),
-        pytest.param(laplacian(150), "pardiso", marks=needs_mkl),
+        (arrow(chain(200_000)), "simplicial"),
+        (laplacian(100), "simplicial"),
+        pytest.param(laplacian(200), "pardiso", marks=needs_mkl),
     ],
 )
 def test_choice(matrix, expected):
@@ -158,7 +160,7 @@ def test_choice(matrix, expected):
 def test_dense_row_and_column_without_mkl(without_mkl):
     solvers = algebra()
     assert_solves(solvers, arrow(laplacian(150)))
-    assert solvers.last_used == "superlu"
+    assert solvers.last_used == "simplicial"
 
 
 @needs_mkl

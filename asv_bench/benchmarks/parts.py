@@ -7,7 +7,7 @@ import sparsebox
 from sparsebox import problems
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.sparse.patterns import GrowingPattern
+from sparsebox.sparse.growing import GrowingPattern
 from sparsebox_kernels import basis, box, paths, scalings, vectors
 
 

@@ -42,9 +42,7 @@ def solve_bounded(
 ) -> Result:
     solver, kind = method
     settings: Any = parse_options(kind, options)
-    if name != "auto":
-        run.monitor.enter(name)
-    elif solver is auto and problem.objective.second.available:
+    if solver is auto and problem.objective.second.available:
         problem.escape = partial(lower_point, problem)
 
     def solve() -> Status:
@@ -58,7 +56,7 @@ def solve_bounded(
         problem.withhold_doubtful_success(stalled=True)
         return Status.STALLED
 
-    result = run.finish(solve)
+    result = run.finish(name, solve)
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
     return result

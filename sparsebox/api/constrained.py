@@ -27,10 +27,9 @@ def solve_constrained(run: Run, program: Program, x0: Vector, name: str, options
     settings: Any = parse_options(kind, options)
     if run.algebra.wish == "krylov":
         raise ValueError("linear_solver='krylov' cannot serve constraints, which need an inertia.")
-    if name != "auto":
-        run.monitor.enter(name)
     program.default_tol = run.tol is None
     probe = name != "feasible-interior"  # which may not evaluate f just anywhere
     return run.finish(
-        lambda: drive(program, x0, run.warm_start, lambda s: solver(program, s, settings), probe)
+        name,
+        lambda: drive(program, x0, run.warm_start, lambda s: solver(program, s, settings), probe),
     )

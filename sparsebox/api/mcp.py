@@ -72,8 +72,8 @@ def mcp(
     bounds : Bounds, (lb, ub) or sequence of (min, max)
         The default is ``x >= 0``.
     method : {"auto", "active-set", "interior", "semismooth", "slack"}
-        "active-set" suits warm starts, and "interior" fine grids. "semismooth" and "slack" are
-        the two reformulations of [1]_. "auto" combines them, escapes local minima of the merit
+        "active-set" suits warm starts, and "interior" degenerate models. "semismooth" and "slack"
+        are the two reformulations of [1]_. "auto" combines them, escapes local minima of the merit
         function, and puts active variables exactly on their bounds.
     tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
         As in `root`.
@@ -162,7 +162,6 @@ def _solve(run: Run, function: Function, x: Vector, box: Box, method: str, optio
     tolerance = DefaultTolerance(run.warm_start) if run.tol is None else None
     problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
     inside = method not in ("auto", "active-set")
-    run.monitor.enter("active-set" if method == "auto" else method)
     return run.finish(
-        lambda: drive(problem, x, lambda start: solver(problem, start, settings), interior=inside)
+        method, lambda: drive(problem, x, lambda p: solver(problem, p, settings), interior=inside)
     )

@@ -67,7 +67,7 @@ def root(
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         None, infinity and magnitudes from 1e20 mean no bound.
     method : {"auto", "affine-trust-region"}
-        "auto" runs projected Newton, then Levenberg-Marquardt, then restarts.
+        "auto" runs projected Newton, then a homotopy, Levenberg-Marquardt and restarts.
         "affine-trust-region" is Algorithm 2.1 of [1]_.
     tol : float, optional
         The default is 1e-8, adjusted if F is tiny or huge; see ``result.tol``.
@@ -118,7 +118,7 @@ def root(
     tolerance = DefaultTolerance(run.warm_start) if tol is None else None
     system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
 
-    run.monitor.enter("newton" if method == "auto" else method)
+    inside = method != "auto"
     return run.finish(
-        lambda: drive(system, x, lambda p: solver(system, p, settings), interior=True)
+        method, lambda: drive(system, x, lambda p: solver(system, p, settings), interior=inside)
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,10 @@ class Run:
             return x
         return finite_vector(self.warm_start.x, "warm_start.x", x.size)
 
-    def finish(self, solve: Callable[[], Status]) -> Result:
+    def finish(self, method: str, solve: Callable[[], Status]) -> Result:
+        """A named method is the only stage; "auto" runs its own."""
+        if method != "auto":
+            solve = partial(self.monitor.stages.run, method, solve)
         try:
             with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
                 status, detail = solve(), ""

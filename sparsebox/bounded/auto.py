@@ -23,25 +23,21 @@ class AutoOptions(UboptOptions):
 
 
 def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
-    monitor = problem.monitor
+    run = problem.monitor.stages.run
     if not problem.objective.second.available:
-        monitor.enter("ubopt")
-        ubopt(problem, start, options)
+        run("ubopt", ubopt, problem, start, options)
         if problem.box.size > DENSE_UP_TO:
             return
         start = problem.best()
     directions = _Supervised(problem, options)
-    monitor.enter("projected-newton")
-    directions.run(start)
+    run("projected-newton", directions.run, start)
     if np.isfinite(problem.box.lb).any() or np.isfinite(problem.box.ub).any():
-        monitor.enter("projected-interior")
-        projected_interior(problem, problem.best(), ProjectedInteriorOptions())
-        monitor.enter("projected-newton")
+        interior = ProjectedInteriorOptions()
+        run("projected-interior", projected_interior, problem, problem.best(), interior)
         directions.allowance = np.inf
-        directions.run(problem.best())
+        run("projected-newton", directions.run, problem.best())
     if problem.objective.second.available:
-        monitor.enter("ubopt")
-        ubopt(problem, problem.best(), options)
+        run("ubopt", ubopt, problem, problem.best(), options)
 
 
 class _Supervised(NewtonDirections):
@@ -61,7 +57,10 @@ class _Supervised(NewtonDirections):
             point = self._valley.follow(point)
 
     def at(self, point: Iterate) -> tuple[Vector, float] | None:
-        if self._valley.found or (self.allowance <= 0 and self._curvature.has_factored):
+        if self._valley.found:
+            return None
+        if self.allowance <= 0 and self._curvature.has_factored:
+            self._problem.monitor.stages.explain("the working set is slow to settle")
             return None
         return super().at(point)
 

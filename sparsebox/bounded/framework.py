@@ -82,6 +82,7 @@ def search_along(
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
     if cut_short and -trial.change <= 1e3 * problem.noise(point.value):
         problem.distrust_values()  # such a fall is luck, and the next search would fare no better
+    problem.monitor.describe(step=trial.step)
     return trial.point
 
 

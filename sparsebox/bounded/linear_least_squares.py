@@ -72,11 +72,11 @@ class LinearLeastSquares(Minimisation):
 
 def auto(problem: LinearLeastSquares, start: Iterate, options: UboptOptions) -> None:
     """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
-    problem.monitor.enter("ubopt")
+    run = problem.monitor.stages.run
     limit = min(300, 3 * start.x.size) if problem.affordable else 3000
-    projected_search(problem, start, _Limited(problem, options, limit), options)
-    problem.monitor.enter("projected-newton")
-    projected_search(problem, problem.best(), _FaceByFace(problem.curvature), SearchOptions())
+    run("ubopt", projected_search, problem, start, _Limited(problem, options, limit), options)
+    faces = _FaceByFace(problem.curvature)
+    run("projected-newton", projected_search, problem, problem.best(), faces, SearchOptions())
 
 
 class _Limited(ReducedHessian):
@@ -86,11 +86,10 @@ class _Limited(ReducedHessian):
 
     def at(self, point: Iterate) -> tuple[Vector, float] | None:
         self._left -= 1
-        return (
-            super().at(point)
-            if self._left >= 0 and point.free_gradient > self._monitor.tol
-            else None
-        )
+        if self._left >= 0 and point.free_gradient > self._monitor.tol:
+            return super().at(point)
+        self._monitor.stages.explain("Newton steps are to finish")
+        return None
 
 
 class _FaceByFace(NewtonDirections):

@@ -145,6 +145,10 @@ def trust_region(
 def auto(problem: NonlinearLeastSquares, start: Iterate, options: NoOptions) -> None:
     """Gauss-Newton steps cannot see past a large residual, or rounding in its norm; these can."""
     system = _Equations(problem)
-    problem.monitor.enter("levenberg-marquardt")
-    system.refine(levenberg_marquardt(system, system.first_point(start), "columns", fraction=1e-3))
+
+    def descend() -> None:
+        first = system.first_point(start)
+        system.refine(levenberg_marquardt(system, first, "columns", fraction=1e-3))
+
+    problem.monitor.stages.run("levenberg-marquardt", descend)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())

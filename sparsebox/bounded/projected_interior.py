@@ -57,6 +57,7 @@ def projected_interior(
             trial = quasi_wolfe(path, 1.0, 1e20 if options.projected else min(longest, 1e20))
         if trial is not None:
             v = trial.point
+            problem.monitor.describe(step=trial.step, mu=merit.mu)
             problem.step(v.primal)
             headway.note(v.primal)
         mu = merit.mu

@@ -14,11 +14,16 @@ from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import norm
 
+_TIE = 1e-3  # small, so that F decides wherever it has something to say
+
 
 def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> Status:
     method = ActiveSet(problem, start)
     patience = Patience(method.merit(start), iterations=50, fraction=0.01)
-    while patience.remains and method.step():
+    while patience.remains:
+        if (failure := method.step()) is not None:
+            problem.monitor.stages.explain(failure)
+            break
         problem.monitor.step(method.point)
         patience.note(method.merit(method.point))
     return Status.STALLED
@@ -27,11 +32,17 @@ def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> 
 class ActiveSet:
     """The state of the iteration. Pinned variables keep their place in the matrix's pattern."""
 
-    def __init__(self, problem: Complementarity, start: Iterate, least_shift: float = 0.0) -> None:
-        self._problem, self.point, self._shifts = problem, start, (least_shift, 1e-6, 1e-2, 1.0)
+    def __init__(
+        self,
+        problem: Complementarity,
+        start: Iterate,
+        shifts: tuple[float, ...] = (0.0, 1e-6, 1e-2, 1.0),
+    ) -> None:
+        self._problem, self._shifts = problem, shifts
         self._sizes = problem.row_sizes(start)
         self._merits = deque([self.merit(start)], maxlen=6)
         self._free_steps = 3
+        self.point, self._pins = start, self._pinned(start)
         self.changes = start.z.size  # how many variables the last step pinned or released
 
     def merit(self, point: Iterate) -> float:
@@ -40,23 +51,34 @@ class ActiveSet:
         natural_residual(point.z, point.residual / self._sizes, box.lb, box.ub, error)
         return norm(error)
 
-    def step(self) -> bool:
-        """Move to the next point; False if no acceptable one is found."""
+    def step(self) -> str | None:
+        """Move to the next point, or return the reason why none is found."""
         if (jacobian := self._problem.jacobian(self.point)) is None:
-            return False
-        lower, upper = self._pinned(self.point)
+            return "the Jacobian is not finite"
+        lower, upper = self._pins
         for shift in self._shifts:  # the later ones in case the reduced matrix is near singular
             target = self._newton_point(jacobian, lower, upper, shift)
             if target is not None and (trial := self._search(target)) is not None:
-                now_lower, now_upper = self._pinned(trial)
+                overshoot = self._problem.box.excess(target)
+                self._pins = now_lower, now_upper = self._pinned(trial, overshoot)
                 self.changes = int(np.count_nonzero((now_lower != lower) | (now_upper != upper)))
                 self.point = trial
+                self._problem.monitor.describe(shift=shift)
                 self._merits.append(self.merit(trial))
-                return True
-        return False
+                return None
+        return (
+            "the reduced matrix is singular" if target is None else "no step reduces the residual"
+        )
 
-    def _pinned(self, point: Iterate) -> tuple[Mask, Mask]:
-        box, move = self._problem.box, point.residual / self._sizes
+    def move_to(self, point: Iterate) -> None:
+        self.point, self._pins = point, self._pinned(point)
+
+    def _pinned(self, point: Iterate, overshoot: Vector | float = 0.0) -> tuple[Mask, Mask]:
+        """`overshoot` is the part of a step that the box cut off.
+
+        It breaks ties: a multiplier that was cut off has F = 0, and must not be left free again.
+        """
+        box, move = self._problem.box, point.residual / self._sizes - _TIE * overshoot
         return move > point.z - box.lb, move < point.z - box.ub
 
     def _newton_point(
@@ -83,6 +105,7 @@ class ActiveSet:
         if np.array_equal(projected, z):
             return None
         trial = problem.evaluate(projected)
+        problem.monitor.describe(step=1.0)
         problem.monitor.offer(trial)
         if not self._usable(trial):  # F or J may be undefined on the boundary only
             trial = problem.evaluate(z + 0.9 * (projected - z))
@@ -93,6 +116,7 @@ class ActiveSet:
             if self._improves(trial, 2 * length) and self._usable(trial):
                 return trial
             trial = problem.evaluate(problem.box.project(z + length * (target - z)))
+            problem.monitor.describe(step=length)
         return None
 
     def _usable(self, trial: Iterate) -> bool:

@@ -6,18 +6,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.complementarity.active_set import ActiveSet
-from sparsebox.complementarity.interior import CentralPath
+from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity, base_of
 from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations.auto import AutoOptions, descend, settle
 from sparsebox.equations.newton import projected_newton
-from sparsebox.equations.patience import Patience
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level
 from sparsebox.equations.system import Iterate
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import max_abs
+
+_INTERIOR_COST = 30  # of a whole solve, in active-set steps
+_CONVERGING = 0.7  # of the residual is the most that a useful Newton step leaves
+_SETBACKS = 2  # one alone is often followed by quick convergence
 
 
 def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
@@ -30,41 +33,44 @@ def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Stat
 
 
 def _solve(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
-    reached = _active_set(problem, start)
-    _follow_path(problem, reached if reached.norm < 0.1 * start.norm else start)
+    run = problem.monitor.stages.run
+    reached = run("active-set", _active_set, problem, start)
+    run("interior", interior, problem, reached if reached.norm < 0.1 * start.norm else start)
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     best = descend(system, system.lift(problem.move_inside(problem.best())))
     if not at_rounding_level(system, best):
-        _perturb(problem, base_of(best))
+        run("proximal", _perturb, problem, base_of(best))
     for attempt in range(options.restarts_for(start.z.size) // 3):
         if at_rounding_level(system, best):
             break
         point = problem.evaluate(restart(problem.box, start.z, best.z, attempt))
         if point.finite:
-            _follow_path(problem, point)
+            run("interior", interior, problem, point)
             best = min(best, descend(system, system.lift(point)), key=lambda p: p.norm)
     return settle(system, best)
 
 
 def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
-    """Take active-set steps for as long as the set is settling quickly."""
-    problem.monitor.enter("active-set")
-    method = ActiveSet(problem, start)
-    best, patience = start, Patience(method.merit(start), iterations=4)
-    allowance, relaxing = 2, True
-    while allowance and patience.remains:
-        before = method.changes
-        if not method.step():
-            break
+    """Take active-set steps while they promise to finish sooner than the interior method."""
+    method, explain = ActiveSet(problem, start, shifts=(0.0,)), problem.monitor.stages.explain
+    best, merit = start, method.merit(start)
+    least_merit, least_changes, setbacks, relaxing = merit, method.changes, 0, True
+    while setbacks < _SETBACKS:
+        if (failure := method.step()) is not None:
+            explain(failure)
+            return best
         problem.monitor.step(method.point)
-        if patience.note(method.merit(method.point)):
-            best = method.point
-        # On a grid the edge of the active set creeps a cell at a time.
-        if method.changes > max(0.7 * before, 5):
-            allowance -= 1
+        before, merit = merit, method.merit(method.point)
+        settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
+        setbacks = 0 if settling else setbacks + (merit >= _CONVERGING * before)
+        least_changes = min(least_changes, method.changes)
+        if merit < least_merit:
+            best, least_merit = method.point, merit
         if relaxing and method.changes > 5 and problem.algebra.last_used not in ("dense", "banded"):
             relaxed = _relaxed(problem, method.point)
-            method.point, relaxing = relaxed or method.point, relaxed is not None
+            if relaxing := relaxed is not None:
+                method.move_to(relaxed)
+    explain("the active set is not settling")
     return best
 
 
@@ -76,19 +82,6 @@ def _relaxed(problem: Complementarity, point: Iterate) -> Iterate | None:
     return relaxed if z is not None and (relaxed := problem.evaluate(z)).finite else None
 
 
-def _follow_path(problem: Complementarity, start: Iterate) -> None:
-    """Follow the central path, and try to finish with active-set steps once it is near its end."""
-    path = CentralPath(problem, start)
-    patience, near = Patience(path.merit, iterations=12), 1e-7
-    while patience.remains and path.step():
-        problem.monitor.enter("interior")
-        problem.monitor.step(path.point)
-        patience.note(path.merit)
-        if path.merit < near:
-            _active_set(problem, path.point)
-            near = 1e-4 * path.merit
-
-
 def _perturb(problem: Complementarity, point: Iterate) -> None:
     """Billups's proximal perturbation: solve F + pull * (x - centre), move the centre, repeat.
 
@@ -98,7 +91,6 @@ def _perturb(problem: Complementarity, point: Iterate) -> None:
     plain = FischerBurmeister(problem, scale)
     goal, far = 0.5 * plain.lift(point).norm, 1e4 * (1 + max_abs(point.z))
     for _ in range(20):
-        problem.monitor.enter("proximal")
         system = FischerBurmeister(problem, scale, pull=pull, centre=point.z)
         first = system.lift(point)
         reached = projected_newton(system, first, goal=0.01 * first.norm)
@@ -109,7 +101,7 @@ def _perturb(problem: Complementarity, point: Iterate) -> None:
         if max_abs(point.z) > far:
             break
         if plain.lift(point).norm < goal:
-            point = base_of(descend(plain, plain.lift(point)))
+            point = base_of(projected_newton(plain, plain.lift(point)))
             goal = 0.5 * plain.lift(point).norm
 
 
@@ -122,7 +114,7 @@ def _land_on_bounds(problem: Complementarity) -> None:
     with contextlib.suppress(Stop):
         landed = problem.evaluate(z)
         monitor.offer(landed)
-        method = ActiveSet(problem, landed, least_shift=1e-7)
+        method = ActiveSet(problem, landed, shifts=(1e-7,))
         for _ in range(5):  # each step offers its Newton point
-            if monitor.best is not point or not method.point.finite or not method.step():
+            if monitor.best is not point or not method.point.finite or method.step():
                 break

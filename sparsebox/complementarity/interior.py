@@ -1,146 +1,132 @@
 """Primal-dual path following with Mehrotra's predictor and corrector."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.complementarity.central_path import CentralPath, Direction, PrimalDual, mean_product
+from sparsebox.complementarity.interior_start import first_point, well_inside
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
 from sparsebox.core.status import Status
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import EPS, Matrix
 from sparsebox.equations.patience import Patience
 from sparsebox.equations.system import Iterate
-from sparsebox.linalg.backend import Singular
-from sparsebox.model.sides import Sides
-from sparsebox_kernels.box import step_to_zero
-from sparsebox_kernels.vectors import dot, max_abs, norm
+from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
+from sparsebox_kernels.vectors import dot, norm
 
-Direction = tuple[Vector, Vector, Vector]  # of x, of the gaps, of the multipliers
+_LEAST_SHIFT = 50 * EPS  # makes a monotone Jacobian regular, and is lost in all else
+_MOST_SHIFT = 1e4  # beyond this, steps are too short to matter
+_SHIFT_FALL, _SHIFT_RISE = 10, 100  # a rise costs a factorisation, so it is the bolder
+_BLOCKED = 0.1  # a step cut to this by a bound shows that mu is too small for the imbalance
+_MU_RISE = 10  # aimed at when that happens
+_SHORTEST = 0.02  # of the longest step: if that fails too, the linear model is of no use
+_SHORTEST_AT_FOLD = 0.3  # there a short step leads along the fold, not past it
+_MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu falls
+_ARMIJO = 0.1
+_DIVERGED = 1e6  # growth of mu with no end to the imbalance: there is no solution nearby
 
 
-def interior(problem: Complementarity, start: Iterate, options: NoOptions) -> Status:
-    path = CentralPath(problem, start)
-    patience = Patience(path.merit, iterations=50, fraction=0.1)
-    while patience.remains and path.step():
-        problem.monitor.step(path.point)
-        patience.note(path.merit)
+def interior(problem: Complementarity, start: Iterate, options: NoOptions | None = None) -> Status:
+    problem.monitor.stages.explain(_follow_path(problem, start))
     return Status.STALLED
 
 
-class CentralPath:
-    """Follows F(x) = E^T y, gaps(x) * y = mu towards mu = 0, from a point off that path.
+def _follow_path(problem: Complementarity, start: Iterate) -> str:
+    """Iterate until the monitor ends the solve, or return the reason for giving up."""
+    point = well_inside(problem, start)
+    if (jacobian := problem.jacobian(point)) is None:
+        return "the Jacobian is not finite"
+    path = CentralPath(problem, jacobian)
+    method = _PredictorCorrector(path, first_point(path, point, jacobian))
+    imbalance, residual = (Patience(np.inf, iterations=20, fraction=0.1) for _ in range(2))
+    while imbalance.remains or residual.remains:
+        if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
+            return "no step reduces the imbalance"
+        problem.monitor.step(method.at.point)
+        if method.at.mu > _DIVERGED * method.first_mu:
+            return "the path runs off to infinity"
+        imbalance.note(norm(method.at.imbalance))
+        residual.note(method.at.point.norm)
+    return "the residual has stopped falling"
 
-    Where F is not monotone the path can fold. The step is then that of F + shift * (x - x_k),
-    which is monotone for a large enough shift.
-    """
 
-    def __init__(self, problem: Complementarity, start: Iterate) -> None:
-        self._problem, self._sides = problem, Sides(problem.box)
-        self.point = self._well_inside(start)
-        self._sizes = problem.row_sizes(self.point)
-        self._gaps = self._sides.gaps(self.point.z)
-        pressure = self._sides.along(self.point.residual)
-        # Far bounds would otherwise set the level for all.
-        reach = np.minimum(self._gaps, 10 * max(1.0, max_abs(self.point.z)))
-        level = _mean(np.abs(pressure), reach) or 1e-3 * _mean(
-            self._sizes[self._sides.index], reach
-        )
-        self._y = level / self._gaps + np.maximum(pressure, 0) * (reach / self._gaps)
-        self._shift = 0.0
-        self.first_mu = self.mu
-        self._first_imbalance = self._imbalance(self.point.residual, self._y) or 1.0
+class _PredictorCorrector:
+    """Where F is not monotone the path can fold. A larger proximal shift then straightens it."""
 
-    @property
-    def mu(self) -> float:
-        return _mean(self._gaps, self._y)
+    def __init__(self, path: CentralPath, at: PrimalDual) -> None:
+        self._path, self.at, self._shift = path, at, _LEAST_SHIFT
+        self.first_mu, self._first_imbalance = at.mu, norm(at.imbalance)
 
-    @property
-    def merit(self) -> float:
-        imbalance = self._imbalance(self.point.residual, self._y) / self._first_imbalance
-        return imbalance + self.mu / (self.first_mu or 1.0)
-
-    def step(self) -> bool:
+    def step(self, jacobian: Matrix) -> bool:
         """Move to the next point; False if no acceptable one is found."""
-        if (jacobian := self._problem.jacobian(self.point)) is None:
-            return False
-        self._shift = self._shift / 4 if self._shift > 1e-10 else 0.0
-        while self._shift < 1e4:
+        self._shift = self._shift / _SHIFT_FALL if self._shift > PIVOT_FLOOR else _LEAST_SHIFT
+        while self._shift < _MOST_SHIFT:
             try:
-                needed = self._try_step(jacobian)
+                fold = self._try_step(jacobian)
             except Singular:
-                needed = 1e-8
-            if needed is None:
+                fold = 0.0
+            if fold is None:
                 return True
-            self._shift = max(4 * self._shift, needed)
+            past_fold = 2 * fold if fold > self._shift else _SHIFT_RISE * self._shift
+            self._shift = max(past_fold, PIVOT_FLOOR)
         return False
 
     def _try_step(self, jacobian: Matrix) -> float | None:
-        """Take a step and return None, or return a shift worth trying instead."""
-        gaps, y, mu = self._gaps, self._y, self.mu
-        direction_to = self._factor(jacobian)
-        dx, dgaps, dy = predictor = direction_to(np.zeros_like(y))
-        length = min(1.0, self._longest(predictor))
-        predicted = _mean(gaps + length * dgaps, y + length * dy)
-        centring = min(1.0, predicted / mu) ** 3 if mu > 0 else 0.0
-        corrected = direction_to(centring * mu - dgaps * dy)
-        if self._longest(corrected) < 0.5 * length:  # the second-order term misled
-            corrected = direction_to(np.full_like(y, max(centring, 0.1) * mu))
-        curvature = dot(dx, jacobian @ dx) + dot(dgaps * y / gaps, dgaps)
-        weight = dot(dx, self._sizes * dx)
-        folded = curvature + self._shift * weight < 0
-        if self._search(corrected, shortest=0.3 if folded else 1e-4):
-            return None
-        return -2 * curvature / weight if folded else 1e-3
+        """Take a step and return None, or return the shift that would undo a fold."""
+        at, direction_to = self.at, self._path.newton(self.at, jacobian, self._shift)
+        predictor = direction_to(np.zeros_like(at.y))
+        direction = self._corrected(predictor, direction_to)
+        fold = self._fold(jacobian, predictor) if direction.longest < 1 else 0.0
+        if fold > self._shift:
+            moved = self._search(direction, _SHORTEST_AT_FOLD)
+        elif direction.longest < _BLOCKED:
+            centring = direction_to(np.full_like(at.y, _MU_RISE * at.mu), at.imbalance)
+            moved = self._search(centring, _SHORTEST, centring=True)
+        else:
+            moved = self._search(direction, _SHORTEST * min(1.0, direction.longest))
+        return None if moved else fold
 
-    def _factor(self, jacobian: Matrix) -> Callable[[Vector], Direction]:
-        """Return the map from target products gaps * y to the Newton direction."""
-        sides, gaps, y, ratio = self._sides, self._gaps, self._y, self._y / self._gaps
-        diagonal = sides.total(ratio) + self._shift * self._sizes
-        rtol = 1e-3 * self._problem.forcing_term(self.point)
-        inverse = self._problem.shifted_inverse(jacobian, diagonal, np.ones_like(diagonal), rtol)
+    def _corrected(self, predictor: Direction, direction_to: Callable[..., Direction]) -> Direction:
+        at, length = self.at, min(1.0, predictor.longest)
+        if not (mu := at.mu) > 0:
+            return predictor
+        predicted = mean_product(at.gaps + length * predictor.gaps, at.y + length * predictor.y)
+        centring = min(1.0, predicted / mu) ** 3
+        corrected = direction_to(centring * mu - predictor.gaps * predictor.y)
+        if corrected.longest >= 0.5 * length:
+            return corrected
+        # The second-order term misled.
+        return direction_to(np.full_like(at.y, max(centring, 0.1) * mu))
 
-        def direction_to(products: Vector) -> Direction:
-            wanted = products / gaps
-            dx = inverse(sides.spread(wanted) - self.point.residual)
-            dgaps = sides.along(dx)
-            return dx, dgaps, wanted - y - ratio * dgaps
+    def _fold(self, jacobian: Matrix, direction: Direction) -> float:
+        """The least shift at which the path's equations are monotone along the direction."""
+        at, dx = self.at, direction.x
+        curvature = dot(dx, self._path.product(jacobian, dx))
+        curvature += dot(direction.gaps * at.y / at.gaps, direction.gaps)
+        return -curvature / dot(dx, dx) if curvature < 0 else 0.0
 
-        return direction_to
+    def _search(self, direction: Direction, shortest: float, centring: bool = False) -> bool:
+        """Backtrack until the imbalance falls, or is small enough for the new mu.
 
-    def _longest(self, direction: Direction) -> float:
-        return min(step_to_zero(self._gaps, direction[1]), step_to_zero(self._y, direction[2]))
-
-    def _search(self, direction: Direction, shortest: float) -> bool:
-        """Backtrack until the imbalance falls, or is small enough for the new mu."""
-        dx, _, dy = direction
-        fraction = 1 - min(0.01, max(self.merit, 1e-6))
-        length = min(1.0, fraction * self._longest(direction))
-        before = self._imbalance(self.point.residual, self._y)
+        A `centring` step is meant to leave the imbalance as it is.
+        """
+        at, path, first_mu = self.at, self._path, self.first_mu or np.inf
+        margin = min(_MOST_MARGIN, max(at.mu / first_mu, _LEAST_MARGIN))
+        length, before = min(1.0, (1 - margin) * direction.longest), norm(at.imbalance)
+        noise = 100 * EPS * (norm(at.point.z / path.units) + norm(at.f))
         while length >= shortest:
-            trial, y = self._problem.advance(self.point, length * dx), self._y + length * dy
-            gaps = self._sides.gaps(trial.z)
-            after = self._imbalance(trial.residual + self._shift * length * self._sizes * dx, y)
-            allowed = self._first_imbalance * _mean(gaps, y) / (self.first_mu or math.inf)
-            if after <= max((1 - 0.1 * length) * before, allowed, self._noise()):
-                self.point, self._gaps, self._y = trial, gaps, y
+            trial, proximal = (
+                path.advance(at, direction, length),
+                self._shift * length * direction.x,
+            )
+            expected = at.imbalance if centring else (1 - length) * at.imbalance
+            trial = path.absorb(trial, trial.imbalance + proximal - expected)
+            wanted = (1 + _ARMIJO if centring else 1 - _ARMIJO * length) * before
+            allowed = self._first_imbalance * trial.mu / first_mu
+            if norm(trial.imbalance + proximal) <= max(wanted, allowed, noise):
+                self.at = trial
+                path.problem.monitor.describe(step=length, mu=trial.mu, shift=self._shift)
                 return True
             length /= 2
         return False
-
-    def _imbalance(self, f: Vector, y: Vector) -> float:
-        return norm((f - self._sides.spread(y)) / self._sizes)
-
-    def _noise(self) -> float:
-        return 1e-14 * (norm(self.point.z) + norm(self.point.residual / self._sizes))
-
-    def _well_inside(self, start: Iterate) -> Iterate:
-        for margin in (0.1, 1e-3):
-            point = self._problem.evaluate(self._problem.box.pushed_inside(start.z, margin))
-            if point.finite:
-                return point
-        return self._problem.move_inside(start)
-
-
-def _mean(a: Vector, b: Vector) -> float:
-    return dot(a, b) / max(a.size, 1)

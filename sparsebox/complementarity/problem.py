@@ -10,10 +10,14 @@ from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import Iterate
+from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import scaled, term_sizes
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import max_abs, norm
+
+# Every method here answers a singular matrix with a shift, or gives way to one that does.
+_ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
 
 
 @dataclass(slots=True, eq=False)
@@ -79,7 +83,7 @@ class Complementarity(RootSystem):
         mobility, pinned = np.sqrt(size * b / total), a > size * b
         mobility[mobility < 1e-9] = 0.0
         matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / total)
-        inverse = self.algebra.factor("newton", matrix, rtol)
+        inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
 
         def solve(r: Vector) -> Vector:
             direct, rest = np.where(pinned, r / a, 0.0), np.where(pinned, 0.0, r / b)

@@ -35,13 +35,13 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
 
 
 def _follow_path(program: Program, lagrangian: Lagrangian, sample: Sample, adaptive: bool) -> None:
-    program.monitor.enter("path-following")
-    PathFollowing(program, lagrangian, adaptive).run(sample, 60 if adaptive else 150)
+    method = PathFollowing(program, lagrangian, adaptive)
+    program.monitor.stages.run("path-following", method.run, sample, 60 if adaptive else 150)
 
 
 def _shifted(program: Program, lagrangian: Lagrangian, start: Start, patience: int) -> Status:
-    program.monitor.enter("shifted-interior")
-    return ShiftedInterior(program, lagrangian, ShiftedOptions()).run(start, patience)
+    method = ShiftedInterior(program, lagrangian, ShiftedOptions())
+    return program.monitor.stages.run("shifted-interior", method.run, start, patience)
 
 
 def _seek_feasibility(

@@ -211,6 +211,7 @@ class PathFollowing:
     def _move(self, trial: _Primal, direction: _Direction, step: float) -> bool:
         w = self._w + self._longest(self._w, direction.w) * direction.w
         central = self.mu / trial.gaps
+        self._program.monitor.describe(step=step, mu=self.mu, shift=self._kkt.correction.shift)
         self.at, self.y, self._w = (
             trial,
             self.y + step * direction.y,

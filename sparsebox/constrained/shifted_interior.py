@@ -48,6 +48,7 @@ class ShiftedInterior:
         while patience.remains and tau > 1e-30:
             mu_p, moved = merit.mu_p, search.step(at)  # step 9
             at = moved or at
+            program.monitor.describe(mu=merit.mu_b)
             patience.note(program.step(at.sample, at.y).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
             if (chi := feasibility + stationarity + complementarity) <= chi_max:  # O-iterate

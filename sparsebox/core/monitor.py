@@ -11,6 +11,7 @@ from sparsebox.core.clock import Clock
 from sparsebox.core.point import Point
 from sparsebox.core.progress import Progress
 from sparsebox.core.result import Result
+from sparsebox.core.stages import Stages
 from sparsebox.core.status import MESSAGES, Status, Stop
 
 
@@ -43,12 +44,14 @@ class Monitor:
         self._callback = callback
         self._progress = Progress(verbose) if verbose else None
         self._history: list[dict[str, float]] = []
-        self._methods: list[str] = []
+        self._details: dict[str, float] = {}
         self._user_errors: dict[str, Any] = dict(np.geterr())
+        self.note = self._progress.note if self._progress else _ignore
+        self.stages = Stages(self.clock, self.note)
 
-    def enter(self, method: str) -> None:
-        """Note that `method` takes over."""
-        self._methods.append(method)
+    def describe(self, **details: float) -> None:
+        """Give the `step` length, barrier parameter `mu` or `shift` of the iteration under way."""
+        self._details |= details
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run the user's code on its own clock, under the user's floating-point settings."""
@@ -80,6 +83,7 @@ class Monitor:
         With `may_succeed` false the solve goes on even within tol, to leave a saddle for instance.
         """
         self.nit += 1
+        self.stages.count("nit")
         self.offer(point)
         self._record(point)
         if self._callback is not None:
@@ -103,6 +107,7 @@ class Monitor:
         assert self.best is not None
         if self.solved:
             status, detail = Status.SUCCESS, ""
+            self.stages.mark_solved()
         elif status is Status.SUCCESS:
             status = Status.STALLED
         names = dict.fromkeys(name for row in self._history for name in row)
@@ -111,7 +116,8 @@ class Monitor:
             success=self.solved,
             status=status,
             message=f"{MESSAGES[status]} {detail}".strip(),
-            method="+".join(dict.fromkeys(self._methods)) or "auto",
+            method="+".join(dict.fromkeys(r["method"] for r in self.stages.records)) or "auto",
+            stages=self.stages.records,
             linear_solver=linear_solver,
             history={k: np.array([row.get(k, np.nan) for row in self._history]) for k in names},
             timings=self.clock.timings(),
@@ -128,8 +134,9 @@ class Monitor:
         row = point.scalars() | {"nfev": self.nfev}
         self._history.append(row)
         if self._progress:
-            method = self._methods[-1] if self._methods else ""
-            self._progress.iteration(self.nit, row, method, self.clock.elapsed)
+            method, seconds = self.stages.current, self.clock.elapsed
+            self._progress.iteration(self.nit, row, self._details, method, seconds)
+        self._details = {}
 
     def _snapshot(self, point: Point) -> Result:
         counts = {"nit": self.nit, "nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
@@ -141,3 +148,7 @@ class Monitor:
                 self.clock.charge("functions", callback, self._snapshot(point))
         except StopIteration:
             raise Stop(Status.STOPPED_BY_CALLBACK) from None
+
+
+def _ignore(line: str) -> None:
+    pass

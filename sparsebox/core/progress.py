@@ -4,9 +4,12 @@ import sys
 
 from sparsebox.core.result import Result
 
+_DETAILS = ("step", "mu", "shift")
+_NARROW = ("nfev", *_DETAILS)
+
 
 class Progress:
-    """Level 1 is a progress line, and level 2 a table with a row per iteration."""
+    """Level 1 is a progress line, and level 2 a table with a row per iteration, and notes."""
 
     def __init__(self, level: int) -> None:
         self._level = level
@@ -16,15 +19,30 @@ class Progress:
         self._drawn = 0
         self._header = ""
 
-    def iteration(self, nit: int, row: dict[str, float], method: str, seconds: float) -> None:
-        cells = {name.replace("_", " "): _format(value) for name, value in row.items()}
+    def note(self, line: str) -> None:
         if self._level >= 2:
-            header = f"{'nit':>6}" + "".join(f"{name:>17}" for name in cells) + "   seconds  method"
+            print(f"{'':6}  -- {line}", flush=True)
+
+    def iteration(
+        self,
+        nit: int,
+        row: dict[str, float],
+        details: dict[str, float],
+        method: str,
+        seconds: float,
+    ) -> None:
+        if self._level >= 2:
+            cells = {name.replace("_", " "): _format(value) for name, value in row.items()}
+            cells |= {name: f"{details[name]:.1e}" if name in details else "" for name in _DETAILS}
+            widths = [9 if name in _NARROW else max(15, len(name) + 2) for name in cells]
+            header, values = (
+                "".join(f"{text:>{width}}" for text, width in zip(texts, widths, strict=True))
+                for texts in (cells, cells.values())
+            )
             if header != self._header:
-                print(header)
+                print(f"{'nit':>6}{header}  seconds  method")
                 self._header = header
-            values = "".join(f"{cell:>17}" for cell in cells.values())
-            print(f"{nit:6d}{values}{seconds:10.2f}  {method}", flush=True)
+            print(f"{nit:6d}{values}{seconds:9.2f}  {method}", flush=True)
         elif seconds >= self._due:
             line = f"iteration {nit}: optimality {row['optimality']:.1e}, {seconds:.1f} s, {method}"
             if self._redraws:

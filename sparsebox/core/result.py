@@ -32,6 +32,9 @@ class Result(OptimizeResult):
         second derivatives.
     method : str
         The methods that ran, joined by "+" in order of first use.
+    stages : list of dict
+        For each stage that ran: its "method", "nit", "seconds", "linear_solvers",
+        "factorisations" and "analyses", and the "reason" why it ended.
     linear_solver : str or None
         The linear solver last used, if any.
     history : dict of ndarray

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from sparsebox.core.options import at_least
 from sparsebox.core.status import Status
+from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.marquardt import Scaling, levenberg_marquardt
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
@@ -25,7 +26,11 @@ class AutoOptions:
 
 
 def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
-    best = descend(system, start)
+    best = _newton(system, start)
+    start = system.move_inside(start)
+    if start.residual.size == start.z.size and not at_rounding_level(system, best):
+        system.monitor.stages.run("homotopy", newton_homotopy, system, start)
+    best = _marquardt(system, system.move_inside(best), "columns")
     if not at_rounding_level(system, best):
         best = _lowest(
             best,
@@ -54,14 +59,13 @@ def settle(system: System, best: Iterate) -> Status:
 
 
 def _newton(system: System, point: Iterate, damped: bool = True) -> Iterate:
-    system.monitor.enter("newton")
-    return projected_newton(system, point, damped=damped)
+    return system.monitor.stages.run("newton", projected_newton, system, point, damped=damped)
 
 
 def _marquardt(system: System, point: Iterate, scaling: Scaling, fraction: float = 0.3) -> Iterate:
     with contextlib.suppress(NoTranspose):
-        system.monitor.enter("levenberg-marquardt")
-        return levenberg_marquardt(system, point, scaling, fraction)
+        run = system.monitor.stages.run
+        return run("levenberg-marquardt", levenberg_marquardt, system, point, scaling, fraction)
     return point
 
 

@@ -40,6 +40,7 @@ def levenberg_marquardt(
         assert trial is not None
         change = 0.1 if ratio > 0.9 else max(1 / 3, 1 - (2 * ratio - 1) ** 3)  # Nielsen's rule
         point, damping = trial, max(damping * change, 1e-24)
+        system.monitor.describe(shift=damping)
         system.step(point)
         patience.note(norm(weights * point.residual))
     return point

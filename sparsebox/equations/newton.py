@@ -1,7 +1,6 @@
 """Projected Newton with a line search: the fast first stage of `auto`."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -23,21 +22,21 @@ def projected_newton(
     that trap a descent method.
     """
     best, patience = point, Patience(point.norm, iterations=10)
-    recent = deque([point.norm], maxlen=4)
     while patience.remains and point.norm > goal:
         if (jacobian := system.jacobian(point)) is None:
             break
         try:
             inverse = system.inverse(point, jacobian)
-            trial = _search(system, point, inverse, max(recent) if damped else math.inf)
+            trial = _search(system, point, inverse, point.norm if damped else math.inf)
         except Singular:
+            system.monitor.stages.explain("the Jacobian is singular")
             break
         if trial is None:
+            system.monitor.stages.explain("no step reduces the residual")
             break
         del jacobian, inverse  # so that two Jacobians are never held at once
         point = trial
         system.step(point)
-        recent.append(point.norm)
         if patience.note(point.norm):
             best = point
     return best
@@ -66,10 +65,18 @@ def _search(
     direction, length = inverse(-point.residual), 1.0
     while length > 1e-3:
         trial = system.advance(point, clipped(system, point, direction, length))
+        system.monitor.describe(step=length)
         if trial.finite:
             if trial.norm <= ceiling - 1e-4 * length * point.norm:
                 return trial
-            if length > 0.1 and norm(inverse(trial.residual)) <= (1 - length / 2) * norm(direction):
+            if length > 0.1 and _is_within(inverse, trial, (1 - length / 2) * norm(direction)):
                 return trial
         length *= 0.5 if trial.norm < 10 * point.norm else 0.25
     return None
+
+
+def _is_within(inverse: Callable[[Vector], Vector], trial: Iterate, distance: float) -> bool:
+    try:
+        return norm(inverse(trial.residual)) <= distance
+    except Singular:  # this residual has left the range of a singular Jacobian
+        return False

@@ -5,6 +5,10 @@ from typing import Any
 
 from sparsebox.core.types import Vector
 
+# In an equilibrated matrix a smaller pivot is raised to this. That changes the matrix by as much,
+# and rounding then by EPS / PIVOT_FLOOR, so the root of EPS is the best choice.
+PIVOT_FLOOR = 1e-8
+
 
 class Singular(Exception):
     """No accurate solution was found. Not a `LinAlgError`, which a user's function may raise."""
@@ -15,12 +19,17 @@ class WrongInertia(Singular):
 
 
 class Backend(ABC):
-    """Factors matrices of one pattern. Its answers are unchecked; `CheckedSolver` checks them."""
+    """Factors matrices of one pattern. Its answers are unchecked; `DirectSolver` checks them."""
 
     name: str
+    label = "LU"  # tells it from others of its name
     # With full partial pivoting, failure shows that the matrix is singular: no use trying another.
     conclusive = False
     negatives: int  # eigenvalues, known after `factor` if the backend is symmetric
+
+    def prepare(self, matrix: Any) -> float | None:
+        """Comes before each `factor`. If it makes an analysis, it returns the operations ahead."""
+        return None
 
     @abstractmethod
     def factor(self, matrix: Any) -> None:

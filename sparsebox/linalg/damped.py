@@ -14,8 +14,9 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
+from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import is_finite, scaled
-from sparsebox.sparse.patterns import Assembly, GrowingPattern, Pattern, pattern_of
+from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs, norm
 
 Solve = Callable[[Vector], Vector]

@@ -11,7 +11,8 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.direct.checked import DirectSolver
+from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
+from sparsebox.linalg.direct.coupled import CoupledPart
 from sparsebox.linalg.iterative.krylov import KrylovSolver
 from sparsebox.model.arrays import real_vector
 from sparsebox.model.free import FreeVariables, Submatrix
@@ -77,6 +78,7 @@ class LinearAlgebra:
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Put a routine of the linear solver `name` on the linear algebra clock."""
         self._last = name
+        self._monitor.stages.use(name)
         return partial(self._monitor.clock.charge, "linear_algebra", routine)
 
     def is_iterative(self, matrix: Matrix) -> bool:
@@ -90,31 +92,54 @@ class LinearAlgebra:
             )
         return True
 
-    def factor(self, role: str, matrix: Matrix, rtol: float = 1e-10) -> Callable[[Vector], Vector]:
+    def factor(
+        self, role: str, matrix: Matrix, rtol: float = 1e-10, accuracy: Accuracy = FULL_ACCURACY
+    ) -> Callable[[Vector], Vector]:
         """Return a checked solve with `matrix`, valid until the next factorisation in this role.
 
-        Both the factorisation and the solve may raise `Singular`. Only Krylov solves use `rtol`.
+        Both the factorisation and the solve may raise `Singular`. Krylov solves aim at `rtol`,
+        and direct ones at `accuracy`.
         """
-        if not self.is_iterative(matrix):
-            return self.factor_with_inertia(role, matrix, None)
         if not is_finite(matrix):
             raise Singular
-        krylov = KrylovSolver(
-            matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
+        if self.is_iterative(matrix):
+            krylov = KrylovSolver(
+                matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
+            )
+            return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+        if (part := self._coupled_part(role, matrix)) is None:
+            return self._factor_directly(role, matrix, None, accuracy)
+        if part.matrix.shape[0] == 0:
+            return self.timed("diagonal", partial(part.solve, lambda empty: empty))
+        return partial(
+            part.solve, self._factor_directly(f"{role}, coupled", part.matrix, None, accuracy)
         )
-        return self.timed("krylov", lambda b: krylov.solve(b, rtol))
 
     def factor_with_inertia(
-        self, role: str, matrix: Matrix, negatives: int | None
+        self, role: str, matrix: Matrix, negatives: int
     ) -> Callable[[Vector], Vector]:
         """A direct `factor` that also fails unless there are so many negative eigenvalues."""
         if not is_finite(matrix):
             raise Singular
+        return self._factor_directly(role, matrix, negatives, FULL_ACCURACY)
+
+    def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
+        """Not looked for once the whole has proved to be a narrow band."""
+        banded = role in self._direct and self._direct[role].name == "banded"
+        if self.wish != "auto" or banded or isinstance(matrix, np.ndarray):
+            return None
+        return self._monitor.clock.charge("linear_algebra", CoupledPart.of, matrix)
+
+    def _factor_directly(
+        self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
+    ) -> Callable[[Vector], Vector]:
         if role not in self._direct:
             self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
         self._last = direct = self._direct[role]
         charge = partial(self._monitor.clock.charge, "linear_algebra")
-        return partial(charge, charge(direct.factor, matrix, negatives))
+        return partial(
+            charge, charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
+        )
 
     def preconditioner(self, n: int) -> Callable[[Vector], Vector] | None:
         """The user's preconditioner, if there is one."""

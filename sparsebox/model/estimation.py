@@ -28,16 +28,20 @@ class EstimatedJacobian:
         differences: Differences,
         box: Box,
         given: Pattern | None,
+        note: Callable[[str], None],
     ) -> None:
         self._evaluate, self._differences, self._box = evaluate, differences, box
         self._colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _DETECT_FROM
+        self._guessed, self._note = False, note
         self._repairs_left = 0 if given is not None else 6
 
     def at(self, x: Vector, f: Vector) -> Matrix:
         if not self._searched:
             self._searched = True
-            self._adopt(self._prober(x, f).stencil() or self._search(x, f))
+            guess = self._prober(x, f).stencil()
+            self._guessed = guess is not None
+            self._adopt(guess or self._search(x, f), "guessed from a stencil" if guess else "found")
         while self._colouring is not None:
             jacobian = self._differences.sparse(x, f, self._colouring)
             if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
@@ -46,8 +50,13 @@ class EstimatedJacobian:
             return self._differences.dense(x, f)
         return self._differences.operator(x, f)
 
-    def _adopt(self, pattern: Pattern | None) -> None:
+    def _adopt(self, pattern: Pattern | None, how: str) -> None:
         self._colouring = None if pattern is None else Colouring(pattern, self._box)
+        if self._colouring is None:
+            self._note("no sparsity found: the Jacobian is taken as dense")
+        else:
+            entries, groups = self._colouring.pattern.nnz, len(self._colouring.groups)
+            self._note(f"sparsity {how}: {entries} entries, {groups} differences per Jacobian")
 
     def _prober(self, x: Vector, f: Vector) -> Prober:
         """Probe near x, since at a special point such as zero some derivatives vanish."""
@@ -71,14 +80,16 @@ class EstimatedJacobian:
         return not (error > allowed).any()
 
     def _repair(self, x: Vector, f: Vector) -> bool:
-        """Add what a full search finds here. False if that is nothing."""
+        """Add what a full search finds here, and drop a guess. False if it finds no more."""
         assert self._colouring is not None
         known, found = self._colouring.pattern, self._search(x, f)
         self._repairs_left -= 1
         if found is not None:
-            found = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
-            if found.nnz == known.nnz:  # a kink or noise, then, and each false alarm is costly
+            union = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
+            if union.nnz == known.nnz:  # a kink or noise, then, and each false alarm is costly
                 self._repairs_left = max(0, self._repairs_left - 2)
                 return False
-        self._adopt(found)
+            found = found if self._guessed else union
+        self._adopt(found, "found, in place of the guess" if self._guessed else "extended")
+        self._guessed = False
         return True

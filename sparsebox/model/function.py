@@ -128,7 +128,7 @@ class VectorFunction:
         if self._jac == "cs":
             differences = ComplexSteps(self._complex_value, self._box, self._x0)
         pattern = None if given is None else read_sparsity(given, shape, name)
-        return EstimatedJacobian(self.value, differences, self._box, pattern)
+        return EstimatedJacobian(self.value, differences, self._box, pattern, self._monitor.note)
 
     def _complex_value(self, x: Any) -> Any:
         if not self._owner:

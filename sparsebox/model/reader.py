@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import real_array, real_vector
+from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import NoTranspose, operator
-from sparsebox.sparse.patterns import GrowingPattern
 
 
 class MatrixReader:

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.sparse.patterns import GrowingPattern, Pattern, pattern_of
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gram
 
 

@@ -1,5 +1,6 @@
 """Canonical sparse matrices whose pattern stays the same from call to call."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -31,7 +32,7 @@ class Pattern:
         rows, columns = (
             np.concatenate(part) for part in zip(*blocks, (diagonal, diagonal), strict=True)
         )
-        _check_size(len(rows), shape)
+        check_size(len(rows), shape)
         marks = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
         return cls(marks.indptr.astype(np.int32), marks.indices.astype(np.int32), shape)
 
@@ -41,7 +42,7 @@ class Pattern:
 
     @cached_property
     def rows(self) -> Indices:
-        return _rows(self.indptr)
+        return row_numbers(self.indptr)
 
     @cached_property
     def diagonal(self) -> Indices:
@@ -80,10 +81,16 @@ class Pattern:
         return positions
 
     def matrix(self, data: Vector) -> sp.csr_array:
-        matrix = sp.csr_array((data, self.indices, self.indptr), shape=self.shape)
-        matrix.has_canonical_format = True
-        matrix.pattern = self
+        matrix = copy.copy(self._template)  # SciPy's constructor checks the pattern every time
+        matrix.data, matrix.pattern = data, self
         return matrix
+
+    @cached_property
+    def _template(self) -> sp.csr_array:
+        nothing = np.broadcast_to(0.0, self.nnz)
+        template = sp.csr_array((nothing, self.indices, self.indptr), shape=self.shape)
+        template.has_canonical_format = True
+        return template
 
     def equals(self, other: Any) -> bool:
         """Whether a pattern or CSR matrix stores the same positions in the same order."""
@@ -131,80 +138,11 @@ class Stack:
         return self._assembly.matrix(*(part[0].data for part in parts))
 
 
-class GrowingPattern:
-    """Copies one function's sparse matrices into the union of the patterns it has shown.
-
-    SciPy drops entries that happen to be zero. Without the union each would cost a new analysis.
-    """
-
-    def __init__(self, symmetric: bool = False) -> None:
-        self._symmetric = symmetric  # whether to store (j, i) along with (i, j)
-        self._pattern: Pattern | None = None
-        self._seen: Pattern | None = None  # the user's last layout, canonical or not
-        self._positions: Indices | None = None  # from that layout into the union, if they differ
-
-    def adopt(self, matrix: Any) -> sp.csr_array:
-        matrix = matrix.tocsr()
-        if self._seen is None or not self._seen.equals(matrix):
-            self._learn(matrix)
-        assert self._pattern is not None
-        values = matrix.data[: matrix.indptr[-1]]
-        if self._positions is None:
-            return self._pattern.matrix(values.astype(np.float64))
-        data = np.zeros(self._pattern.nnz)
-        kernels.scatter_add(data, self._positions, 1.0, np.require(values, np.float64, ["C", "W"]))
-        return self._pattern.matrix(data)
-
-    def _learn(self, matrix: Any) -> None:
-        nnz, shape = int(matrix.indptr[-1]), matrix.shape
-        _check_size(nnz, shape)
-        seen = Pattern(matrix.indptr.astype(np.int32), matrix.indices[:nnz].astype(np.int32), shape)
-        if nnz and not 0 <= seen.indices.min() <= seen.indices.max() < shape[1]:
-            raise ValueError(f"A sparse matrix of shape {shape} has an index out of range.")
-        known, self._seen, self._positions = self._pattern, seen, None
-        if known is not None and known.equals(seen):
-            self._seen = known
-            return
-        canonical = known is None and kernels.is_canonical(
-            seen.indptr, seen.indices, shape[0] == shape[1]
-        )
-        if canonical and not (self._symmetric and seen.mirror is None):
-            self._pattern = seen
-            return
-        rows, columns = _rows(seen.indptr), seen.indices
-        if known is not None:
-            self._positions = known.locate(rows, columns)
-            if self._positions.min(initial=0) >= 0:
-                return
-        blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
-        # A pattern that wanders must not pile up for ever.
-        if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
-            blocks.append((known.rows, known.indices))
-        self._pattern = Pattern.from_blocks(blocks, shape)
-        if known is not None and self._symmetric:
-            self._pattern = _with_whole_stencil(self._pattern)
-        self._positions = self._pattern.locate(rows, columns)
-
-
-def _with_whole_stencil(pattern: Pattern) -> Pattern:
-    """Fill the holes in a grid's stencil now, rather than a few at each iteration."""
-    n = pattern.shape[0]
-    used = np.zeros(2 * n, bool)
-    used[pattern.indices - pattern.rows + n] = True
-    if not 1000 < n * np.count_nonzero(used) <= min(1.25 * pattern.nnz, 30 * n):
-        return pattern
-    # Entries two steps apart cannot wrap around the edge of the grid.
-    marks = pattern.matrix(np.ones(pattern.nnz))
-    near = (marks @ marks).tocoo()
-    keep = used[near.col - near.row + n]
-    return Pattern.from_blocks([(near.row[keep], near.col[keep])], pattern.shape)
-
-
-def _rows(indptr: Indices) -> Indices:
+def row_numbers(indptr: Indices) -> Indices:
     return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
 
 
-def _check_size(nnz: int, shape: tuple[int, int]) -> None:
+def check_size(nnz: int, shape: tuple[int, int]) -> None:
     if max(nnz, *shape) >= MAX_INDEX:
         raise ValueError(
             f"A sparse matrix of shape {shape} with {nnz} entries is too big for 32-bit indices. "

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import Matrix
-from sparsebox.sparse.patterns import GrowingPattern
+from sparsebox.sparse.growing import GrowingPattern
 
 MAX_PRODUCTS = 500  # to turn an operator into a matrix
 

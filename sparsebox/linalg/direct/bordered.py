@@ -1,7 +1,6 @@
 """Block elimination of a few dense rows and columns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,14 +9,16 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.linalg.direct.dense import DenseLU
 from sparsebox.model.free import Submatrix
-from sparsebox.sparse.patterns import pattern_of
+from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import max_abs
 
 
 class Bordered(Backend):
     """Solves [[A, B], [C, D]] from a sparse factor of A and the small matrix D - C A^-1 B."""
 
-    def __init__(self, n: int, border: Indices, choose: Callable[[Any], Backend]) -> None:
+    name = "bordered"  # until the inner solver is chosen
+
+    def __init__(self, n: int, border: Indices, choose: Callable[[Pattern], Backend]) -> None:
         inside = np.ones(n, bool)
         inside[border] = False
         self._border, self._core = border, np.flatnonzero(inside).astype(np.int32)
@@ -30,8 +31,9 @@ class Bordered(Backend):
         blocks: list[sp.csr_array] = [block.of(matrix) for block in self._blocks]
         a, b, self._c, d = blocks
         if self._inner is None:
-            self._inner = self._choose(a)
+            self._inner = self._choose(pattern_of(a))
             self.name = self._inner.name
+        self._inner.prepare(a)
         try:
             self._inner.factor(a)
         except Singular:

@@ -1,56 +1,66 @@
 """Direct solves that are checked, refined, and retried with another backend if need be."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import EPS, Vector
-from sparsebox.linalg.backend import Backend, Singular, WrongInertia
-from sparsebox.linalg.direct.choice import Candidate, candidates, symmetric_candidates
-from sparsebox.sparse.patterns import GrowingPattern, Pattern, pattern_of
-from sparsebox_kernels.sparse import scaled_residual
-from sparsebox_kernels.vectors import max_abs
+from sparsebox.core.stages import Stages
+from sparsebox.core.types import Vector
+from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular, WrongInertia
+from sparsebox.linalg.direct.choice import candidates, symmetric_candidates
+from sparsebox.linalg.direct.refinement import STABLE, Refinement
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.patterns import Pattern, pattern_of
 
-_REFINEMENTS = 8
+# A fallback may cost this many times the first choice, or about a second. Beyond that the method
+# does better to regularise its matrix.
+_FALLBACK_RATIO, _ALWAYS_AFFORDABLE = 30, 3e9
+_NEARBY = 100 * PIVOT_FLOOR  # the backward error that raised pivots alone can explain
+_MOSTLY_SOLVED = 1e-3  # a stable solve that leaves more of b shows a singular matrix
 
 
-class Residual(NamedTuple):
-    """b - A x, and max-norms taken with each row of A scaled to unit 1-norm."""
+class Accuracy(NamedTuple):
+    """Fractions of b: refinement aims at `goal`, and a residual up to `acceptable` will do.
 
-    vector: Vector
-    error: float
-    terms: float  # of |A| |x|
-    size: float  # of b
+    A method that `regularises` for itself wants no slower backend tried on a near-singular matrix.
+    """
 
-    def within_rounding(self, units: float) -> bool:
-        return self.error <= units * EPS * (self.terms + self.size) < math.inf
+    goal: float = 0.0
+    acceptable: float = 1e-10
+    regularises: bool = False
 
-    def below(self, fraction: float) -> bool:
-        """Whether the residual, and the uncertainty in it, are below this fraction of b."""
-        return max(self.error, 0.01 * EPS * self.terms) <= fraction * self.size < math.inf
+
+FULL_ACCURACY = Accuracy()
 
 
 class DirectSolver:
-    """Factors a sequence of matrices, choosing and analysing anew only if the pattern changes."""
+    """Factors a sequence of matrices, choosing and analysing anew only if the pattern changes.
+
+    After a backend has failed, the first choice gets another turn at intervals that double.
+    """
 
     def __init__(self, wish: str) -> None:
         self._wish = wish
-        self._negatives: int | None = None
         self._structure: Pattern | tuple[int, ...] | None = None
         self._from_dense = GrowingPattern()
-        self._candidates: list[Candidate] = []  # the first is the one that last worked
         self._backends: list[Backend] = []
-        self._trying = 0
+        self._trying = self._wait = self._interval = 0
+        self._factored = False
 
     @property
     def name(self) -> str | None:
         return getattr(self._backends[self._trying], "name", None) if self._backends else None
 
-    def factor(self, matrix: Any, negatives: int | None = None) -> Callable[[Vector], Vector]:
+    def factor(
+        self,
+        matrix: Any,
+        stages: Stages,
+        negatives: int | None = None,
+        accuracy: Accuracy = FULL_ACCURACY,
+    ) -> Callable[[Vector], Vector]:
         """Return the solve. It alone holds the matrix, which is so freed as early as can be.
 
         Given `negatives`, the matrix is symmetric and must have so many negative eigenvalues.
@@ -59,77 +69,95 @@ class DirectSolver:
         if isinstance(matrix, np.ndarray) and self._wish not in ("auto", "dense"):
             matrix = self._from_dense.adopt(sp.csr_array(matrix))
         if not self._has_structure_of(matrix):
-            self._candidates, self._backends = self._choose(matrix), []
+            self._begin(matrix, paired=accuracy.regularises)
         self._structure = matrix.shape if isinstance(matrix, np.ndarray) else pattern_of(matrix)
-        self._trying = 0
-        if isinstance(matrix, np.ndarray):
-            self._magnitudes = np.abs(matrix)
-            self._row_sums = self._magnitudes.sum(axis=1)
-        self._factor_with_next_that_can(matrix)
-        return partial(self._solve, matrix)
+        self._wait -= 1
+        if self._trying and self._wait < 0:
+            self._trying, self._interval = 0, 2 * self._interval
+            self._wait = self._interval
+            stages.note(f"back to {_title(self._backends[0])}")
+        self._factor_with_next_that_can(matrix, stages)
+        return partial(self._solve, Refinement(matrix), stages, accuracy)
 
-    def _solve(self, matrix: Any, b: Vector) -> Vector:
-        while True:
+    def _solve(
+        self, refinement: Refinement, stages: Stages, accuracy: Accuracy, b: Vector
+    ) -> Vector:
+        while self._factored:
             backend = self._backends[self._trying]
-            x, residual = self._refined_solve(backend, matrix, b)
-            # If even a backward-stable solve leaves much of b, the matrix is singular.
-            stable = residual.within_rounding(500)
-            if residual.below(1e-3 if stable else 1e-10):
-                del self._candidates[: self._trying], self._backends[: self._trying]
-                self._trying = 0
+            x, residual = refinement.solve(backend.solve, b, accuracy.goal)
+            stable = residual.backward_within(STABLE)
+            if residual.below(max(accuracy.acceptable, stable * _MOSTLY_SOLVED)):
                 return x
             if not backend.forget_old_values():
-                if stable:
+                nearby = refinement.unrefined.backward_within(_NEARBY)
+                if stable or (nearby and accuracy.regularises) or refinement.has_empty_row(b):
                     raise Singular
-                self._move_on()
-            self._factor_with_next_that_can(matrix)
+                left = residual.error / residual.size
+                self._move_on(stages, f"its residual is {left:.0e} of the right side")
+            self._factor_with_next_that_can(refinement.matrix, stages)
+        raise Singular
 
-    def _choose(self, matrix: Any) -> list[Candidate]:
-        if self._negatives is None:
-            return candidates(matrix, self._wish)
-        return symmetric_candidates(matrix, self._wish, definite=self._negatives == 0)
+    def _begin(self, matrix: Any, paired: bool) -> None:
+        self._untried: Iterator[Backend] = (
+            candidates(matrix, self._wish, paired)
+            if self._negatives is None
+            else symmetric_candidates(matrix, self._wish, definite=self._negatives == 0)
+        )
+        self._backends = []  # free the old factors first
+        self._backends.append(next(self._untried))
+        self._trying = self._wait = 0
+        self._interval, self._budget = 1, 0.0
+        self._too_costly: list[Backend] = []
 
     def _has_structure_of(self, matrix: Any) -> bool:
         if isinstance(matrix, np.ndarray):
             return self._structure == matrix.shape
         return isinstance(self._structure, Pattern) and self._structure.equals(pattern_of(matrix))
 
-    def _factor_with_next_that_can(self, matrix: Any) -> None:
+    def _factor_with_next_that_can(self, matrix: Any, stages: Stages) -> None:
+        self._factored = False
         while True:
-            if self._trying == len(self._backends):
-                self._backends.append(self._candidates[self._trying]())
+            backend = self._backends[self._trying]
             try:
-                self._backends[self._trying].factor(matrix)
-                break
+                if (operations := backend.prepare(matrix)) is not None:
+                    self._note_analysis(backend, matrix, operations, stages)
+                if backend not in self._too_costly:
+                    stages.count("factorisations")
+                    backend.factor(matrix)
+                    break
+                reason = "it would take too long"
             except Singular:
-                self._move_on()
-        if self._negatives is not None:
-            excess = self._backends[self._trying].negatives - self._negatives
-            if excess:
-                raise WrongInertia if excess > 0 else Singular
+                reason = "it cannot factor this matrix"
+            self._move_on(stages, reason)
+        self._factored = True
+        stages.use(backend.name)
+        if self._negatives is not None and (excess := backend.negatives - self._negatives):
+            raise WrongInertia if excess > 0 else Singular
 
-    def _move_on(self) -> None:
-        if self._backends[self._trying].conclusive or self._trying + 1 == len(self._candidates):
+    def _note_analysis(
+        self, backend: Backend, matrix: Any, operations: float, stages: Stages
+    ) -> None:
+        stages.count("analyses")
+        stages.note(
+            f"analysed {matrix.shape[0]} rows with {matrix.nnz} entries for {_title(backend)}: "
+            f"{operations:.0e} operations"
+        )
+        self._budget = self._budget or max(_FALLBACK_RATIO * operations, _ALWAYS_AFFORDABLE)
+        if self._trying and operations > self._budget:
+            self._too_costly.append(backend)
+
+    def _move_on(self, stages: Stages, reason: str) -> None:
+        failed = self._backends[self._trying]
+        if failed.conclusive and failed not in self._too_costly:
             raise Singular
+        if self._trying + 1 == len(self._backends):
+            if (following := next(self._untried, None)) is None:
+                self._wait = 0  # none did better than the first
+                raise Singular
+            self._backends.append(following)
         self._trying += 1
+        stages.note(f"from {_title(failed)} to {_title(self._backends[self._trying])}: {reason}")
 
-    def _refined_solve(self, backend: Backend, a: Any, b: Vector) -> tuple[Vector, Residual]:
-        x = backend.solve(b)
-        residual = self._residual(a, x, b)
-        for _ in range(_REFINEMENTS):
-            if residual.within_rounding(10) or not residual.error < math.inf:
-                break
-            refined = x + backend.solve(residual.vector)
-            improved = self._residual(a, refined, b)
-            if not improved.error < 0.5 * residual.error:
-                break
-            x, residual = refined, improved
-        return x, residual
 
-    def _residual(self, a: Any, x: Vector, b: Vector) -> Residual:
-        if isinstance(a, np.ndarray):
-            vector = b - a @ x
-            parts = vector, self._magnitudes @ np.abs(x), b
-            return Residual(vector, *(max_abs(part / self._row_sums) for part in parts))
-        vector = np.empty_like(b)
-        return Residual(vector, *scaled_residual(a.indptr, a.indices, a.data, x, b, vector))
+def _title(backend: Backend) -> str:
+    return f"{backend.name} {backend.label}"

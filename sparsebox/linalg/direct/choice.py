@@ -1,6 +1,6 @@
-"""Which direct solvers to try on a matrix, best first."""
+"""Which direct solvers to try on a matrix, best first. Each is built only when its turn comes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,19 +8,35 @@ import numpy as np
 
 from sparsebox.linalg.backend import Backend
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.direct.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
+from sparsebox.linalg.direct.banded import (
+    Band,
+    BandLDL,
+    BandLU,
+    BandSaddle,
+    narrowest_band,
+    natural_bandwidths,
+)
 from sparsebox.linalg.direct.bordered import Bordered
 from sparsebox.linalg.direct.dense import DenseLDL, DenseLU
-from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL, symmetric
+from sparsebox.linalg.direct.equilibrated import Equilibrated
+from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL
+from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
+from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern, pattern_of
-
-Candidate = Callable[[], Backend]
+from sparsebox.sparse.scaling import symmetrising_signs
 
 SMALL = 60  # LAPACK takes less time than any sparse set-up
 _BAND_WIDTH = 100  # up to here band LU beats PARDISO at any size
 _BAND_FLOPS = 4e7  # and below this it is done before MKL would have loaded
+# A band this narrow, or with so little fill, is factored before a better order could be found.
+_NARROW, _BAND_FILL = 40, 4
+_WEAK_DIAGONAL = 0.05  # of its row
 _FEW_PRODUCTS = 30  # a fraction of what any sparse factorisation costs
+# PARDISO's dense blocks run five times as fast, but it spends a microsecond on every row.
+_SIMPLICIAL_OPERATIONS_PER_ROW = 2500
+_MESH_OPERATIONS = 14  # times the cube of its side, to factor a square five-point grid
 
 
 def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
@@ -43,64 +59,99 @@ def products_before_factoring(matrix: Any) -> int:
     return int(max(_FEW_PRODUCTS, min(width**3 / (6 * matrix.nnz), 25 * n ** (1 / 3))))
 
 
-def candidates(matrix: Any, wish: str) -> list[Candidate]:
+def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
+    """`paired` says that row i belongs with variable i, so that no matching need find it."""
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix)):
-        return [DenseLU]
-    border = pattern_of(matrix).dense_border()
-    if border is None:
-        return _sparse_candidates(matrix, wish)
+        return iter([DenseLU()])
+    pattern = pattern_of(matrix)
+    if wish == "auto":
+        layout = narrowest_band(pattern, _BAND_WIDTH // 2)
+        if layout.width <= _NARROW + _BAND_FILL * pattern.nnz / pattern.shape[0]:
+            return iter([BandLU(layout)])
+        return _by_cost(pattern, _pardiso(matrix, paired))
+    if wish == "pardiso" and mkl.library() is not None:
+        return _pardiso(matrix, paired)
+    pivoting = partial(_with_row_exchanges, wish=wish)
+    if (border := pattern.dense_border()) is None:
+        return iter([pivoting(pattern)])
+    return iter([Bordered(pattern.shape[0], border, pivoting), SuperLU(limited=False)])
 
-    def for_core(core: Any) -> Backend:
-        return _sparse_candidates(core, wish, use_symmetry=False)[0]()
 
-    return [partial(Bordered, matrix.shape[0], border, for_core), *_general(matrix, wish)]
-
-
-def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> list[Candidate]:
+def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> Iterator[Backend]:
     """Those that give the inertia."""
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * SMALL)):
-        return [DenseLDL]
-    found: list[Candidate] = []
-    if (layout := _band(matrix, wish)) is not None:
-        found = [partial(BandLDL if definite else BandSaddle, layout)]
-    general = partial(_general_symmetric, pattern_of(matrix), wish)
-    if definite:
-        return found or [partial(general, None)]
-    return [*found, partial(general, False), partial(general, True)]
+        return iter([DenseLDL()])
+    return _with_inertia(pattern_of(matrix), wish, definite)
 
 
-def _general_symmetric(pattern: Pattern, wish: str, matching: bool | None) -> Backend:
-    """Cholesky's if `matching` is None. MKL is looked for only when the band solver has failed."""
+def _with_inertia(pattern: Pattern, wish: str, definite: bool) -> Iterator[Backend]:
+    if (layout := _band(pattern, wish)) is not None:
+        yield BandLDL(layout) if definite else BandSaddle(layout)
     if wish == "superlu" or mkl.library() is None:
-        return SuperLDL()
-    return PardisoCholesky(pattern) if matching is None else PardisoLDL(pattern, matching)
+        yield SuperLDL()
+    elif definite:
+        yield PardisoCholesky(pattern)
+    else:
+        yield PardisoLDL(pattern, matching=False)
+        yield PardisoLDL(pattern, matching=True)
 
 
-def _band(matrix: Any, wish: str) -> Band | None:
-    n = matrix.shape[0]
+def _by_cost(pattern: Pattern, supernodal: Iterator[Backend]) -> Iterator[Backend]:
+    """MKL is looked for only when it is needed, since it takes long to load."""
+    if not _is_wide_mesh(pattern) or mkl.library() is None:
+        elimination = eliminate(pattern)
+        light = elimination.operations <= _SIMPLICIAL_OPERATIONS_PER_ROW * pattern.shape[0]
+        if light or mkl.library() is None:
+            yield Equilibrated(Simplicial(elimination))
+            if (layout := _band(pattern, "auto")) is not None:
+                yield BandLU(layout)
+    if mkl.library() is None:
+        yield SuperLU(limited=True)
+    else:
+        yield from supernodal
+
+
+def _is_wide_mesh(pattern: Pattern) -> bool:
+    """Whether the numbering shows a mesh too wide for `Simplicial`, which spares an ordering."""
+    n, stride = pattern.shape[0], max(1, *natural_bandwidths(pattern))
+    side = min(stride, n / stride)
+    return (
+        pattern.nnz >= 4.5 * n and _MESH_OPERATIONS * side**3 > _SIMPLICIAL_OPERATIONS_PER_ROW * n
+    )
+
+
+def _band(pattern: Pattern, wish: str) -> Band | None:
+    n = pattern.shape[0]
     if wish == "banded":
-        return narrowest_band(pattern_of(matrix), n)
+        return narrowest_band(pattern, n)
     if wish != "auto":
         return None
     limit = max(_BAND_WIDTH, int(2 * (_BAND_FLOPS / n) ** 0.5))
-    layout = narrowest_band(pattern_of(matrix), limit // 2)
+    layout = narrowest_band(pattern, limit // 2)
     return layout if layout.width <= limit else None
 
 
-def _sparse_candidates(matrix: Any, wish: str, use_symmetry: bool = True) -> list[Candidate]:
-    layout = _band(matrix, wish)
-    return _general(matrix, wish, use_symmetry) if layout is None else [partial(BandLU, layout)]
+def _with_row_exchanges(pattern: Pattern, wish: str) -> Backend:
+    layout = _band(pattern, wish)
+    return SuperLU(limited=False) if layout is None else BandLU(layout)
 
 
-def _general(matrix: Any, wish: str, use_symmetry: bool = True) -> list[Candidate]:
-    if wish == "superlu" or mkl.library() is None:
-        return [SuperLU]
+def _pardiso(matrix: Any, paired: bool) -> Iterator[Backend]:
+    """The matrix is read at once and not kept."""
     pattern = pattern_of(matrix)
+    makers: list[Callable[[], Backend]] = []
     diagonal = matrix.data[pattern.diagonal]
-    # Matching costs analysis time and fill, so it comes first only if the diagonal is weak.
-    row_sums = np.add.reduceat(np.abs(matrix.data), pattern.indptr[:-1])
-    weak = bool((np.abs(diagonal) <= 0.05 * row_sums).any())
-    found: list[Candidate] = []
-    if use_symmetry and symmetric(matrix):
-        found = [partial(PardisoCholesky, pattern), partial(PardisoLDL, pattern, weak)]
-    return [*found, partial(Pardiso, pattern, weak), partial(Pardiso, pattern, not weak), SuperLU]
+    if (signs := symmetrising_signs(matrix)) is not None:
+        if signs.min() > 0 and not diagonal.min() <= 0 <= diagonal.max():
+            makers.append(lambda: PardisoCholesky(pattern))
+        makers.append(lambda: Equilibrated(PardisoLDL(pattern, matching=False, floored=True)))
+    unsymmetric: list[Callable[[], Backend]] = [
+        lambda: Equilibrated(Pardiso(pattern, matching=False, floored=True)),
+        lambda: Pardiso(pattern, matching=True),
+    ]
+    # Matching costs analysis time and fill, so it comes first only if the rows seem out of order.
+    if not paired and pattern.mirror is None:
+        row_sums = term_sizes(matrix, np.ones(diagonal.size))
+        if (np.abs(diagonal) <= _WEAK_DIAGONAL * row_sums).any():
+            unsymmetric.reverse()
+    return (make() for make in [*makers, *unsymmetric])

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
-from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular
 from sparsebox.linalg.direct import mkl
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gather, is_symmetric
@@ -21,15 +21,27 @@ class Pardiso(Backend):
     name = "pardiso"
     kind = mkl.UNSYMMETRIC
 
-    def __init__(self, pattern: Pattern, matching: bool) -> None:
-        self._stored, self._matching = pattern, matching
+    def __init__(self, pattern: Pattern, matching: bool, floored: bool = False) -> None:
+        """`floored` is for an equilibrated matrix, whose diagonal is raised to the floor."""
+        self._stored, self._matching, self._floored = pattern, matching, floored
         self._handle: mkl.Handle | None = None
         self._factorisations = 0
+        self.label += " with matching" * matching
+
+    def prepare(self, matrix: sp.csr_array) -> float | None:
+        self._values = self._entries(matrix)
+        if self._floored:
+            # PARDISO would raise too little, and with whatever sign rounding had left.
+            diagonal = self._values.take(self._stored.diagonal)
+            small = np.flatnonzero(np.abs(diagonal) < PIVOT_FLOOR)
+            self._values[self._stored.diagonal[small]] = np.copysign(PIVOT_FLOOR, diagonal[small])
+        if self._handle is not None:
+            return None
+        self._handle, self._factorisations = self._analyse(), 0
+        return _operations(self._handle)
 
     def factor(self, matrix: sp.csr_array) -> None:
-        self._values = self._entries(matrix)
-        if self._handle is None:
-            self._handle, self._factorisations = self._analyse(), 0
+        assert self._handle is not None
         self._factorisations += 1
         self._handle.run(mkl.FACTOR, self._values)
 
@@ -54,7 +66,7 @@ class Pardiso(Backend):
         # Minimum degree takes quadratic time on a dense row.
         if stored.line_lengths().max() <= 10 * n**0.5:
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
-            if 1e6 * handle.iparm[mkl.FACTOR_MFLOPS] <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
+            if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return handle
         return self._analyse_with(mkl.METIS)
 
@@ -72,13 +84,14 @@ class Pardiso(Backend):
 class PardisoLDL(Pardiso):
     """Symmetric indefinite factorisation of the upper triangle."""
 
-    kind = mkl.INDEFINITE
+    kind, label = mkl.INDEFINITE, "LDL"
 
-    def __init__(self, pattern: Pattern, matching: bool) -> None:
+    def __init__(self, pattern: Pattern, matching: bool, floored: bool = False) -> None:
         self._upper = np.flatnonzero(pattern.indices >= pattern.rows).astype(np.int32)
         indptr = np.zeros_like(pattern.indptr)
         np.cumsum(pattern.indptr[1:] - pattern.diagonal, out=indptr[1:])
-        super().__init__(Pattern(indptr, pattern.indices[self._upper], pattern.shape), matching)
+        upper = Pattern(indptr, pattern.indices[self._upper], pattern.shape)
+        super().__init__(upper, matching, floored)
         self._sign = 1.0
 
     def factor(self, matrix: sp.csr_array) -> None:
@@ -97,7 +110,7 @@ class PardisoLDL(Pardiso):
 class PardisoCholesky(PardisoLDL):
     """Cholesky factorisation of A or of -A."""
 
-    kind = mkl.POSITIVE_DEFINITE
+    kind, label = mkl.POSITIVE_DEFINITE, "Cholesky"
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern, matching=False)
@@ -116,6 +129,10 @@ class PardisoCholesky(PardisoLDL):
             raise Singular
         self._sign = float(np.sign(diagonal[0]))
         return super()._entries(matrix)
+
+
+def _operations(handle: mkl.Handle) -> float:
+    return 1e6 * max(1, int(handle.iparm[mkl.FACTOR_MFLOPS]))
 
 
 def symmetric(matrix: sp.csr_array) -> bool:

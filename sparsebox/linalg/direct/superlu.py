@@ -6,6 +6,8 @@ from scipy.sparse.linalg import splu
 
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import pattern_of
 
@@ -13,6 +15,19 @@ from sparsebox.sparse.patterns import pattern_of
 class SuperLU(Backend):
     name = "superlu"
     conclusive = True
+
+    def __init__(self, limited: bool) -> None:
+        """A `limited` one is a fallback, whose cost must be known first."""
+        self._unpriced = limited
+
+    def prepare(self, matrix: sp.csr_array) -> float | None:
+        """Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng)."""
+        if not self._unpriced:
+            return None
+        pattern, self._unpriced = pattern_of(matrix), False
+        if not Gram.stays_sparse(pattern):
+            return pattern.shape[0] ** 3 / 3
+        return eliminate(Gram(pattern).pattern).operations
 
     def factor(self, matrix: sp.csr_array) -> None:
         pattern = pattern_of(matrix)
@@ -36,7 +51,7 @@ class SuperLU(Backend):
 class SuperLDL(Backend):
     """LU with every pivot on the diagonal, so that their signs give the inertia."""
 
-    name = "superlu"
+    name, label = "superlu", "LDL"
 
     def factor(self, matrix: sp.csr_array) -> None:
         pattern = pattern_of(matrix)

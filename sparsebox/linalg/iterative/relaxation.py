@@ -19,6 +19,9 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
     diagonal = matrix.data[pattern_of(matrix).diagonal]
     if not (diagonal > dominance * term_sizes(matrix, np.ones_like(x))).all():
         return None
+    mirror = pattern_of(matrix).mirror
+    if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
+        return None  # over-relaxation amplifies the rotation that such a pair of entries makes
     # About the work of one factorisation, and enough sweeps for the overshoot to die down.
     sweeps = max(10, int(x.size**0.5 / 3))
     y, gain = x.copy(), (2 - 3 / sweeps) / diagonal

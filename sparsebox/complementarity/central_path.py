@@ -1,0 +1,109 @@
+"""The equations of the central path, equilibrated: F(x) = E^T y and gaps * y = mu."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.equations.system import Iterate
+from sparsebox.linalg.direct.checked import Accuracy
+from sparsebox.model.sides import Sides
+from sparsebox.sparse.matrices import scaled
+from sparsebox.sparse.scaling import equilibrate
+from sparsebox_kernels.barrier import complete_direction, reconcile
+from sparsebox_kernels.box import advance_inside
+from sparsebox_kernels.vectors import dot
+
+_ABSORBED = 0.5  # of a multiplier, which keeps the point near the path
+_PASSES = 10  # of equilibration, enough for any imbalance that a float can hold
+# A step need only cut the residual a millionfold. One that does far less is still a proximal step.
+_ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
+
+
+@dataclass(slots=True)
+class PrimalDual:
+    """The gaps are variables of their own, since x - bound has no digits left near a solution."""
+
+    point: Iterate
+    f: Vector
+    gaps: Vector
+    y: Vector
+    imbalance: Vector  # f - E^T y
+
+    @property
+    def mu(self) -> float:
+        return mean_product(self.gaps, self.y)
+
+
+class Direction(NamedTuple):
+    x: Vector
+    gaps: Vector
+    y: Vector
+    longest: float  # step that keeps the gaps and y positive
+
+
+class CentralPath:
+    """Everything but a `point` is in the units that equilibrate the first Jacobian."""
+
+    def __init__(self, problem: Complementarity, jacobian: Matrix) -> None:
+        self.problem, self.sides = problem, Sides(problem.box)
+        self.rows, self.units = equilibrate(jacobian, _PASSES)
+
+    def gaps(self, z: Vector) -> Vector:
+        return self.sides.gaps(z) / self.units.take(self.sides.index)
+
+    def join(self, point: Iterate, gaps: Vector, y: Vector) -> PrimalDual:
+        f = self.rows * point.residual
+        return PrimalDual(point, f, gaps, y, f - self.sides.spread(y))
+
+    def advance(self, at: PrimalDual, direction: Direction, length: float) -> PrimalDual:
+        sides, box, z = self.sides, self.problem.box, np.empty_like(at.f)
+        advance_inside(at.point.z, (length * direction.x) * self.units, box.lb, box.ub, z)
+        gaps = at.gaps + length * direction.gaps
+        reconcile(sides.index, sides.sign, sides.bound, self.units, gaps, z)
+        return self.join(self.problem.evaluate(box.project(z)), gaps, at.y + length * direction.y)
+
+    def absorb(self, at: PrimalDual, error: Vector) -> PrimalDual:
+        """Let the multipliers take up an error in F, as far as each can without much change."""
+        sides, reach = self.sides, _ABSORBED * at.y
+        larger = 2 * at.y > sides.total(at.y).take(sides.index)  # of a variable's two
+        taken = np.minimum(np.maximum(sides.along(error), -reach), reach)
+        return self.join(at.point, at.gaps, at.y + larger * taken)
+
+    def product(self, jacobian: Matrix, dx: Vector) -> Vector:
+        return self.rows * (jacobian @ (self.units * dx))
+
+    def inverse(
+        self, point: Iterate, jacobian: Matrix, diagonal: Vector
+    ) -> Callable[[Vector], Vector]:
+        """Of the Jacobian plus a positive diagonal."""
+        problem, rows, units = self.problem, self.rows, self.units
+        if not problem.algebra.is_iterative(jacobian):
+            matrix = scaled(jacobian, rows, units, diagonal)
+            return problem.algebra.factor("newton", matrix, accuracy=_ACCURACY)
+        rtol = 1e-3 * problem.forcing_term(point)  # since the barrier terms dominate the right side
+        inverse = problem.shifted_inverse(jacobian, diagonal / units, rows, rtol)
+        return lambda b: inverse(b) / units
+
+    def newton(self, at: PrimalDual, jacobian: Matrix, shift: float) -> Callable[..., Direction]:
+        """Factor; return the map from the target of gaps * y, and an imbalance to keep, to a step.
+
+        The equations are those of F(x) + shift * (x - at.x), whose solutions at rest are F's own.
+        """
+        sides = self.sides
+        inverse = self.inverse(at.point, jacobian, sides.total(at.y / at.gaps) + shift)
+
+        def direction_to(target: Vector, kept: Vector | float = 0.0) -> Direction:
+            dx = inverse(sides.spread(target / at.gaps) - at.f + kept)
+            dgaps, dy = np.empty((2, sides.size))
+            arrays = sides.index, sides.sign, at.gaps, at.y, target, dx, dgaps, dy
+            return Direction(dx, dgaps, dy, complete_direction(*arrays))
+
+        return direction_to
+
+
+def mean_product(a: Vector, b: Vector) -> float:
+    return dot(a, b) / max(a.size, 1)

@@ -1,0 +1,89 @@
+"""A first point for path following, after Mehrotra 1992."""
+
+import numpy as np
+
+from sparsebox.complementarity.central_path import CentralPath, PrimalDual, mean_product
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.equations.system import Iterate
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.vectors import max_abs, norm
+
+_SHIFT = 1e-6  # lets the free variables take nearly a Newton step, singular or not
+_SPREAD = 10  # no product gaps * y starts further than this factor from their mean
+_AFFINE = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse behaved out there
+_LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would leave no room
+_FAR = 1e6  # times the reach of the first step: such a bound is only there to be safe
+
+
+def well_inside(problem: Complementarity, start: Iterate) -> Iterate:
+    for margin in (0.1, 1e-3):
+        point = problem.evaluate(problem.box.pushed_inside(start.z, margin))
+        if point.finite:
+            return point
+    return problem.move_inside(start)
+
+
+def first_point(path: CentralPath, point: Iterate, jacobian: Matrix) -> PrimalDual:
+    """Mehrotra's point if F is affine, and else one that keeps x."""
+    try:
+        return _least_squares_start(path, point, jacobian) or _start_in_place(path, point)
+    except Singular:
+        return _start_in_place(path, point)
+
+
+def _least_squares_start(path: CentralPath, point: Iterate, jacobian: Matrix) -> PrimalDual | None:
+    """Solve the linear model with y = -gaps, then shift both to be positive and balanced."""
+    sides, box, gaps, f = (
+        path.sides,
+        path.problem.box,
+        path.gaps(point.z),
+        path.rows * point.residual,
+    )
+    if not sides.size:
+        return None
+    near = gaps <= _FAR * max(max_abs(f), max_abs(point.z / path.units))
+    if not near.any():
+        return None
+    inverse = path.inverse(point, jacobian, sides.total(near.astype(float)) + _SHIFT)
+    dx = inverse(-f - sides.spread(near * gaps))
+    gaps = gaps + sides.along(dx)
+    primal, dual = _mehrotra_shifts(gaps[near], -gaps[near])
+    least = _LEAST_SHARE * norm(f) / f.size**0.5
+    primal, dual = max(primal, least), max(dual, least)
+    if not primal * dual > 0:
+        return None
+    wanted, y = gaps + primal, dual - gaps
+    mu = mean_product(wanted[near], y[near])
+    # x has to stay in the box, so only the nearer of two bounds gets the gap that it wants.
+    z, units = point.z + path.units * dx, path.units.take(sides.index)
+    half_width = (box.ub - box.lb).take(sides.index) / 2
+    nearer = near & (sides.gaps(z) <= half_width)
+    z[sides.index[nearer]] = (sides.bound + sides.sign * np.minimum(wanted * units, half_width))[
+        nearer
+    ]
+    moved = path.problem.evaluate(box.interior(z))
+    change = jacobian @ (moved.z - point.z)
+    error = path.rows * (moved.residual - point.residual - change)
+    if not norm(error) <= _AFFINE * norm(path.rows * change):
+        return None
+    gaps = path.gaps(moved.z)
+    return path.join(moved, gaps, np.clip(y, mu / gaps / _SPREAD, _SPREAD * mu / gaps))
+
+
+def _mehrotra_shifts(gaps: Vector, y: Vector) -> tuple[float, float]:
+    primal, dual = max(0.0, -1.5 * gaps.min()), max(0.0, -1.5 * y.min())
+    gaps, y = gaps + primal, y + dual
+    product = float(np.sum(gaps * y))
+    if not product > 0:  # all on one side of zero
+        return (max_abs(gaps) + max_abs(y),) * 2
+    return primal + 0.5 * product / y.sum(), dual + 0.5 * product / gaps.sum()
+
+
+def _start_in_place(path: CentralPath, point: Iterate) -> PrimalDual:
+    """Centre y at the level of F, on top of what F asks of each bound."""
+    gaps, pressure = path.gaps(point.z), path.sides.along(path.rows * point.residual)
+    # Far bounds would otherwise set the level for all.
+    reach = np.minimum(gaps, _SPREAD * max_abs(point.z / path.units) or np.inf)
+    level = mean_product(np.abs(pressure), reach) or 1e-3 * mean_product(reach, reach)
+    return path.join(point, gaps, (level + np.maximum(pressure, 0) * reach) / gaps)

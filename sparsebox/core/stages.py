@@ -1,0 +1,74 @@
+"""Running the stages of a solve, and keeping a record of each."""
+
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+from sparsebox.core.clock import Clock
+from sparsebox.core.status import Status, Stop
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+_ENDINGS = {
+    Status.SUCCESS: "solved",
+    Status.UNBOUNDED: "the objective is unbounded",
+    Status.MAX_ITERATIONS: "reached maxiter",
+    Status.MAX_EVALUATIONS: "reached max_nfev",
+    Status.MAX_TIME: "reached max_time",
+    Status.STOPPED_BY_CALLBACK: "stopped by the callback",
+    Status.NON_FINITE: "the start is not finite",
+}
+_NO_PROGRESS = "progress had stopped"
+
+
+class Stages:
+    """Stages follow one another and never nest. The records are plain, so that they pickle."""
+
+    def __init__(self, clock: Clock, note: Callable[[str], None]) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.note = note  # a line for verbose=2
+        self._clock = clock
+        self._running: dict[str, Any] | None = None
+
+    @property
+    def current(self) -> str:
+        return self._running["method"] if self._running else ""
+
+    def run(
+        self,
+        method: str,
+        stage: Callable[Arguments, Value],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Value:
+        if self.records:
+            self.note(f"{self.records[-1]['method']} ended: {self.records[-1]['reason']}")
+        record: dict[str, Any] = {"method": method, "nit": 0, "seconds": 0.0, "linear_solvers": []}
+        record |= {"factorisations": 0, "analyses": 0, "reason": _NO_PROGRESS}
+        self.records.append(record)
+        self._running, began = record, self._clock.elapsed
+        try:
+            return stage(*arguments, **keywords)
+        except Stop as stop:
+            record["reason"] = _ENDINGS.get(stop.status, _NO_PROGRESS)
+            raise
+        finally:
+            self._running, record["seconds"] = None, self._clock.elapsed - began
+
+    def explain(self, reason: str) -> None:
+        """Say why the running stage is about to end."""
+        if self._running:
+            self._running["reason"] = reason
+
+    def mark_solved(self) -> None:
+        """The verdict may come after the last stage has given up."""
+        if self.records:
+            self.records[-1]["reason"] = _ENDINGS[Status.SUCCESS]
+
+    def count(self, field: str) -> None:
+        if self._running:
+            self._running[field] += 1
+
+    def use(self, linear_solver: str) -> None:
+        if self._running and linear_solver not in self._running["linear_solvers"]:
+            self._running["linear_solvers"].append(linear_solver)

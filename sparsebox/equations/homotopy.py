@@ -1,0 +1,65 @@
+"""The Newton homotopy: follow F(x) = (1 - t) F(start) from t = 0 to t = 1."""
+
+from collections.abc import Callable
+
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.equations.newton import clipped
+from sparsebox.equations.system import Iterate, System
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.vectors import norm
+
+_CONTRACTION = 0.3  # Kantorovich's theorem needs 0.5 at most; less keeps near the path
+_GROWTH = 4  # of the stride in t, which is then halved until it fits
+_LEAST_STRIDE = 5e-3  # strides shrink without end where the path turns back or leaves the box
+
+
+def newton_homotopy(system: System, start: Iterate) -> None:
+    """For a steady state from rest, this ramps up the load.
+
+    Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
+    Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
+    """
+    point, left, stride = start, 1.0, 1.0  # left = 1 - t
+    previous: tuple[Iterate, float, float] | None = None
+    while (jacobian := system.jacobian(point)) is not None:
+        try:
+            found = _longest_stride(system, point, jacobian, left, stride, start.residual)
+        except Singular:
+            return system.monitor.stages.explain("the Jacobian is singular")
+        if found is not None:
+            reached, stride = found
+            previous = point, left, stride / _GROWTH
+            point, left = reached, left - stride
+            system.monitor.describe(step=stride)
+            system.step(point)
+            stride = min(left, _GROWTH * stride)
+        elif previous is not None and previous[2] >= _LEAST_STRIDE:  # that stride left the path
+            (point, left, stride), previous = previous, None
+        else:
+            return system.monitor.stages.explain(f"the path ends near t = {1 - left:.3g}")
+
+
+def _longest_stride(
+    system: System, point: Iterate, jacobian: Matrix, left: float, stride: float, load: Vector
+) -> tuple[Iterate, float] | None:
+    inverse = system.inverse(point, jacobian)
+    while (reached := _step(system, point, inverse, (left - stride) * load)) is None:
+        if (stride := stride / 2) < _LEAST_STRIDE:
+            return None
+    return reached, stride
+
+
+def _step(
+    system: System, point: Iterate, inverse: Callable[[Vector], Vector], goal: Vector
+) -> Iterate | None:
+    """Step towards F = goal; None unless the corrections contract."""
+    step = inverse(goal - point.residual)
+    trial = system.advance(point, clipped(system, point, step))
+    if not trial.finite:
+        return None
+    chord = inverse(goal - trial.residual)
+    if not norm(chord) < _CONTRACTION * norm(step):
+        return None
+    closer = system.advance(trial, clipped(system, trial, chord))
+    improved = closer.finite and norm(inverse(goal - closer.residual)) < norm(chord)
+    return closer if improved else trial

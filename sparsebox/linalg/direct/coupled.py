@@ -1,0 +1,47 @@
+"""Solving only the rows that are coupled, where most are not."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Mask, Vector
+from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox_kernels.sparse import mark_neighbours
+
+Solve = Callable[[Vector], Vector]
+
+# The part changes from matrix to matrix, and an analysis costs about two factorisations.
+_LARGEST_SHARE = 1 / 3
+_LEAST_SIZE = 2000  # below this the whole is factored in the time that cutting out a part takes
+
+
+class CoupledPart:
+    """A variable alone in its row is found first, and one alone in its column last."""
+
+    def __init__(self, matrix: sp.csr_array, diagonal: Vector, first: Mask, last: Mask) -> None:
+        self._whole, self._diagonal, self._first, self._last = matrix, diagonal, first, last
+        self._index = np.flatnonzero(~(first | last))
+        part = matrix[self._index][:, self._index]
+        pattern = Pattern(part.indptr.astype(np.int32), part.indices.astype(np.int32), part.shape)
+        self.matrix = pattern.matrix(part.data)
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array) -> "CoupledPart | None":
+        """None unless it is much cheaper to factor than the whole."""
+        if (n := matrix.shape[0]) < _LEAST_SIZE:
+            return None
+        in_row, in_column = np.zeros((2, n), bool)
+        mark_neighbours(matrix.indptr, matrix.indices, matrix.data, in_row, in_column)
+        if np.count_nonzero(in_row & in_column) > _LARGEST_SHARE * n:
+            return None
+        diagonal = matrix.data.take(pattern_of(matrix).diagonal)
+        first, last = (diagonal != 0) & ~in_row, (diagonal != 0) & in_row & ~in_column
+        if np.count_nonzero(first | last) < (1 - _LARGEST_SHARE) * n:
+            return None
+        return cls(matrix, diagonal, first, last)
+
+    def solve(self, solve_part: Solve, b: Vector) -> Vector:
+        x = np.where(self._first, b / self._diagonal, 0.0)
+        x[self._index] = solve_part((b - self._whole @ x)[self._index])
+        return np.where(self._last, (b - self._whole @ x) / self._diagonal, x)

@@ -1,0 +1,49 @@
+"""The preparation that a factorisation without row exchanges needs."""
+
+import scipy.sparse as sp
+
+from sparsebox.core.types import EPS, Vector
+from sparsebox.linalg.backend import Backend
+from sparsebox.sparse.matrices import scaled
+from sparsebox.sparse.patterns import pattern_of
+from sparsebox.sparse.scaling import equilibrate, symmetrising_signs
+from sparsebox_kernels.equilibration import sign_zero_pivots
+
+_PASSES = 4  # which leave a factor of 10 of an imbalance of 1e16
+
+
+class Equilibrated(Backend):
+    """Hands `inner` a matrix with entries up to 1, so that "a small pivot" has a meaning.
+
+    The signs of rows are changed if that makes the matrix symmetric.
+    """
+
+    def __init__(self, inner: Backend) -> None:
+        self._inner, self.name, self.label = inner, inner.name, inner.label
+        self._signs: Vector | None = None
+
+    def prepare(self, matrix: sp.csr_array) -> float | None:
+        self._left, self._right = equilibrate(matrix, _PASSES)
+        self._signs = symmetrising_signs(matrix, self._signs)
+        if self._signs is not None:
+            self._left = self._signs * self._right
+        self._balanced: sp.csr_array = scaled(matrix, self._left, self._right)
+        _mark_zero_pivots(self._balanced)
+        return self._inner.prepare(self._balanced)
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        self._inner.factor(self._balanced)
+        del self._balanced
+
+    def solve(self, b: Vector) -> Vector:
+        x = self._inner.solve(self._left * b)
+        x *= self._right
+        return x
+
+
+def _mark_zero_pivots(matrix: sp.csr_array) -> None:
+    """A raised pivot keeps the diagonal's sign, so a saddle-point matrix becomes quasi-definite."""
+    pattern = pattern_of(matrix)
+    if pattern.mirror is not None:
+        arrays = pattern.indptr, pattern.indices, pattern.mirror, pattern.diagonal
+        sign_zero_pivots(*arrays, EPS * EPS, matrix.data)

@@ -1,0 +1,56 @@
+"""Factorisation with diagonal pivots, for factors too sparse to gain from dense blocks."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Vector
+from sparsebox.linalg.backend import PIVOT_FLOOR, Backend
+from sparsebox.linalg.direct.symbolic import Elimination
+from sparsebox.sparse.patterns import MAX_INDEX, pattern_of
+from sparsebox_kernels import simplicial as kernels
+from sparsebox_kernels.elimination import entry_positions, factor_pattern
+from sparsebox_kernels.sparse import is_symmetric
+
+
+class Simplicial(Backend):
+    """L D L^T of an equilibrated matrix if it is symmetric, and else L D U."""
+
+    name, label = "simplicial", "LDU"
+
+    def __init__(self, elimination: Elimination) -> None:
+        self._unbuilt: Elimination | None = elimination
+
+    def prepare(self, matrix: sp.csr_array) -> float | None:
+        if (elimination := self._unbuilt) is None:
+            return None
+        if elimination.fill >= MAX_INDEX:
+            raise MemoryError(
+                "The factor is too big for 32-bit indices. Use linear_solver='krylov'."
+            )
+        pattern, self._unbuilt = pattern_of(matrix), None
+        self._order, self._diagonal = elimination.order, pattern.diagonal[elimination.order]
+        starts, neighbours, self._left, self._above = entry_positions(
+            pattern.indptr, pattern.indices, elimination.rank
+        )
+        column_starts = np.zeros_like(pattern.indptr)
+        np.cumsum(elimination.counts, out=column_starts[1:])
+        shape_of_l = factor_pattern(starts, neighbours, elimination.parent, column_starts)
+        self._structure = column_starts, *shape_of_l, starts, neighbours
+        self._lower = self._upper = np.empty(elimination.fill)
+        return elimination.operations
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        self._pivots, mirror = matrix.data.take(self._diagonal), pattern_of(matrix).mirror
+        values = matrix.data, np.copysign(PIVOT_FLOOR, self._pivots), self._pivots, self._lower
+        if mirror is not None and is_symmetric(matrix.data, mirror):
+            self._upper = self._lower
+            kernels.factor_ldl(*self._structure, self._left, *values)
+            return
+        if self._upper is self._lower:
+            self._upper = np.empty_like(self._lower)
+        kernels.factor_ldu(*self._structure, self._left, self._above, *values, self._upper)
+
+    def solve(self, b: Vector) -> Vector:
+        x, factors = np.empty_like(b), (self._lower, self._pivots, self._upper)
+        kernels.solve(self._structure[0], self._structure[1], self._order, *factors, b, x)
+        return x

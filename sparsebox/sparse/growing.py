@@ -1,0 +1,101 @@
+"""One pattern for all the sparse matrices that a function returns."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices
+from sparsebox.sparse.patterns import Pattern, check_size, row_numbers
+from sparsebox_kernels import sparse as kernels
+
+_MOST_PADDING = 1.35  # stored zeros slow every product, so a guess may add only about a third
+_LARGEST_STENCIL = 30  # points; a full three-dimensional one has 27
+_LEAST_ROWS = 100  # for offsets to show a stencil, and an analysis to be worth saving
+
+
+class GrowingPattern:
+    """Copies one function's sparse matrices into the union of the patterns it has shown.
+
+    SciPy drops entries that happen to be zero. Without the union each would cost a new analysis.
+    A pattern that has grown once will grow again, so the entries likely to come are added too.
+    """
+
+    def __init__(self, symmetric: bool = False) -> None:
+        self._symmetric = symmetric  # whether to store (j, i) along with (i, j)
+        self._pattern: Pattern | None = None
+        self._seen: Pattern | None = None  # the user's last layout, canonical or not
+        self._positions: Indices | None = None  # from that layout into the union, if they differ
+
+    def adopt(self, matrix: Any) -> sp.csr_array:
+        matrix = matrix.tocsr()
+        if self._seen is None or not self._seen.equals(matrix):
+            self._learn(matrix)
+        assert self._pattern is not None
+        values = matrix.data[: matrix.indptr[-1]]
+        if self._positions is None:
+            return self._pattern.matrix(values.astype(np.float64))
+        data = np.zeros(self._pattern.nnz)
+        kernels.scatter_add(data, self._positions, 1.0, np.require(values, np.float64, ["C", "W"]))
+        return self._pattern.matrix(data)
+
+    def _learn(self, matrix: Any) -> None:
+        nnz, shape = int(matrix.indptr[-1]), matrix.shape
+        check_size(nnz, shape)
+        seen = Pattern(matrix.indptr.astype(np.int32), matrix.indices[:nnz].astype(np.int32), shape)
+        if nnz and not 0 <= seen.indices.min() <= seen.indices.max() < shape[1]:
+            raise ValueError(f"A sparse matrix of shape {shape} has an index out of range.")
+        known, self._seen, self._positions = self._pattern, seen, None
+        if known is not None and known.equals(seen):
+            self._seen = known
+            return
+        canonical = known is None and kernels.is_canonical(
+            seen.indptr, seen.indices, shape[0] == shape[1]
+        )
+        if canonical and not (self._symmetric and seen.mirror is None):
+            self._pattern = seen
+            return
+        rows, columns = row_numbers(seen.indptr), seen.indices
+        if known is not None:
+            self._positions = known.locate(rows, columns)
+            if self._positions.min(initial=0) >= 0:
+                return
+        blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
+        # A pattern that wanders must not pile up for ever.
+        if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
+            blocks.append((known.rows, known.indices))
+        self._pattern = Pattern.from_blocks(blocks, shape)
+        if known is not None and shape[0] == shape[1]:
+            self._pattern = _with_whole_stencil(self._pattern) or _with_mirror_images(self._pattern)
+        self._positions = self._pattern.locate(rows, columns)
+
+
+def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
+    """Fill the holes in a grid's stencil; None if the pattern is no such thing."""
+    n = pattern.shape[0]
+    offset_of = pattern.indices - pattern.rows
+    used = np.zeros(2 * n + 1, bool)
+    used[n + offset_of] = True
+    offsets = np.flatnonzero(used | used[::-1]) - n
+    if n < _LEAST_ROWS or offsets.size > min(_LARGEST_STENCIL, _MOST_PADDING * pattern.nnz / n):
+        return None
+    strides = [s for s in offsets[offsets > 1] if n % s == 0]
+    blocks = []
+    for offset in offsets[offsets > 0]:
+        linked = np.zeros(n, bool)
+        linked[np.minimum(pattern.rows, pattern.indices)[np.abs(offset_of) == offset]] = True
+        wanted = np.arange(n) < n - offset
+        for stride in strides:  # a link that every line of the grid lacks would cross its edge
+            wanted &= np.tile(linked.reshape(-1, stride).any(axis=0), n // stride)
+        rows = np.flatnonzero(wanted)
+        blocks += [(rows, rows + offset), (rows + offset, rows)]
+    return Pattern.from_blocks(blocks, pattern.shape)
+
+
+def _with_mirror_images(pattern: Pattern) -> Pattern:
+    """They add nothing to a factor with diagonal pivots."""
+    missing = pattern.locate(pattern.indices, pattern.rows) < 0
+    if not 0 < np.count_nonzero(missing) <= (_MOST_PADDING - 1) * pattern.nnz:
+        return pattern
+    blocks = [(pattern.rows, pattern.indices), (pattern.indices[missing], pattern.rows[missing])]
+    return Pattern.from_blocks(blocks, pattern.shape)

@@ -1,0 +1,36 @@
+"""Scalings that balance a square matrix, or make it symmetric."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.patterns import pattern_of
+from sparsebox_kernels import equilibration as kernels
+
+
+def equilibrate(matrix: Matrix, passes: int) -> tuple[Vector, Vector]:
+    """Ruiz's factors for the rows and columns. They are equal if |A| is symmetric.
+
+    Each pass takes the square root of the imbalance. An operator gets one estimated factor.
+    """
+    left, right = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    if isinstance(matrix, LinearOperator):
+        factor = (term_sizes(matrix, right).max() or 1.0) ** -0.5
+        return factor * left, factor * right
+    entries = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
+    kernels.ruiz(entries.indptr, entries.indices, entries.data, passes, left, right)
+    return left, right
+
+
+def symmetrising_signs(matrix: sp.csr_array, guess: Vector | None = None) -> Vector | None:
+    """Signs for the rows that make the matrix symmetric, as a KKT system has; or None."""
+    if (mirror := pattern_of(matrix).mirror) is None:
+        return None
+    arrays = matrix.indptr, matrix.indices, matrix.data, mirror
+    signs = np.ones(matrix.shape[0]) if guess is None else guess
+    if kernels.is_symmetric_with(*arrays, signs):
+        return signs
+    signs = np.empty_like(signs)
+    return signs if kernels.symmetrising_signs(*arrays, signs) else None

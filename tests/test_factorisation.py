@@ -1,0 +1,130 @@
+"""The ordering, the cost estimate, and what happens when a factorisation fails."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from test_linalg import algebra, assert_solves, canonical, needs_mkl, shuffled
+
+from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct import checked
+from sparsebox.linalg.direct.coupled import CoupledPart
+from sparsebox.linalg.direct.simplicial import Simplicial
+from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.problems.grids import laplacian
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.patterns import pattern_of
+from sparsebox.sparse.scaling import symmetrising_signs
+
+
+def random_matrix(seed, n, density):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(n, n)) * (rng.random((n, n)) < density) + 3 * n * np.eye(n)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 60), st.sampled_from([0, 0.02, 0.1, 0.6]))
+def test_the_fill_is_predicted_exactly_and_the_factor_solves(seed, n, density):
+    dense = random_matrix(seed, n, density)
+    dense = dense + dense.T if seed % 2 else dense
+    matrix = canonical(dense)
+    found = eliminate(pattern_of(matrix))
+    assert sorted(found.order) == list(range(n))
+    graph = ((dense != 0) | (dense.T != 0))[np.ix_(found.order, found.order)]
+    for j in range(n):
+        graph[j:, j:] |= np.outer(graph[j:, j], graph[j:, j])
+    assert np.array_equal(np.tril(graph, -1).sum(axis=0), found.counts)
+    backend = Simplicial(found)
+    backend.prepare(matrix)
+    backend.factor(matrix)
+    assert np.abs(dense @ backend.solve(np.ones(n)) - 1).max() < 1e-12
+
+
+def test_the_order_ignores_the_numbering_and_dense_rows():
+    ones = np.ones((3600, 1))
+    bordered = sp.block_array([[shuffled(laplacian(60)), ones], [ones.T, None]])
+    assert eliminate(pattern_of(canonical(bordered))).fill < 20 * 3600  # a band has 60 a row
+
+
+@given(st.integers(0, 10**6))
+def test_signs_of_rows_are_found(seed):
+    half, signs = (
+        random_matrix(seed, 30, 0.05),
+        np.random.default_rng(seed).choice([-1, 1], (30, 1)),
+    )
+    matrix = signs * (half + half.T)
+    restored = symmetrising_signs(canonical(matrix))[:, None] * matrix
+    assert np.array_equal(restored, restored.T)
+    matrix[:3, :3] = [[1, 1, 1], [1, 1, 1], [1, -1, 1]]
+    assert symmetrising_signs(canonical(matrix)) is None
+
+
+@pytest.mark.parametrize("side", [60, pytest.param(200, marks=needs_mkl)])
+def test_a_consistent_singular_system_is_solved_without_superlu(side):
+    solvers = algebra()
+    assert_solves(solvers, sp.csgraph.laplacian(abs(laplacian(side))))
+    assert solvers.last_used != "superlu"
+
+
+def needing_row_exchanges(grid):
+    """Of the same pattern, with every diagonal pivot zero and no symmetry."""
+    values = np.random.default_rng(0).uniform(0.5, 1, grid.nnz)
+    values[pattern_of(grid).diagonal] = 0.0
+    return pattern_of(grid).matrix(values)
+
+
+class Broken(Simplicial):
+    """Fails on a matrix with a zero diagonal."""
+
+    def factor(self, matrix):
+        if abs(matrix.diagonal()).max() < 1e-20:
+            raise Singular
+        super().factor(matrix)
+
+
+@pytest.fixture
+def fragile_first_choice(monkeypatch):
+    monkeypatch.setattr("sparsebox.linalg.direct.choice.Simplicial", Broken)
+
+
+def test_the_fast_backend_gets_its_turn_again(fragile_first_choice):
+    grid, solvers, used = canonical(laplacian(24)), algebra(), []
+    for matrix in (grid, needing_row_exchanges(grid), grid, grid):
+        assert_solves(solvers, matrix)
+        used.append(solvers.last_used)
+    assert used == ["simplicial", "banded", "simplicial", "simplicial"]
+
+
+def test_a_fallback_that_would_take_too_long_is_not_started(
+    fragile_first_choice, without_mkl, monkeypatch, capsys
+):
+    monkeypatch.setattr(checked, "_ALWAYS_AFFORDABLE", 0)
+    monkeypatch.setattr("sparsebox.linalg.direct.superlu.splu", None)
+    ones = np.ones((6400, 1))
+    matrix = canonical(sp.block_array([[laplacian(80), ones], [ones.T, None]]))
+    with pytest.raises(Singular):
+        LinearAlgebra("auto", Monitor(Limits(), verbose=2)).factor(
+            "test", needing_row_exchanges(matrix)
+        )
+    assert "for superlu LU: 9e+10 operations" in capsys.readouterr().out
+
+
+def test_rows_and_columns_that_stand_alone_are_left_out():
+    n, rng = 3000, np.random.default_rng(0)
+    kind = rng.choice(3, n, p=[0.45, 0.1, 0.45])  # found first, coupled, found last
+    matrix = sp.diags_array(1.0 * (kind > 0)) @ sp.random_array((n, n), density=3e-3, rng=rng)
+    matrix = matrix @ sp.diags_array(1.0 * (kind < 2)) + 9 * sp.eye_array(n)
+    assert CoupledPart.of(canonical(matrix)).matrix.shape[0] <= np.count_nonzero(kind == 1)
+    assert_solves(algebra(), matrix)
+
+
+def test_a_growing_unsymmetric_stencil_is_completed_without_crossing_the_edge():
+    whole, patterns = laplacian(30), GrowingPattern()
+    for seed in range(2):
+        matrix = whole.copy()
+        matrix.data *= np.random.default_rng(seed).random(matrix.nnz) < 0.8
+        matrix.eliminate_zeros()
+        adopted = patterns.adopt(matrix)
+    assert adopted.nnz == np.count_nonzero(whole.data)
