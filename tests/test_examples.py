@@ -25,6 +25,7 @@ SMALL = {
     "degenerate_rates": ([], "identification: 3 steps"),
     "obstacle": ([40], "SUCCESS"),
     "market_equilibrium": ([], "Solved"),
+    "traffic_equilibrium": ([8, 3], "Solved"),
     "american_option": ([800, 400], "money: 6.09"),
 }
 
