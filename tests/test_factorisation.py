@@ -61,7 +61,7 @@ def test_signs_of_rows_are_found(seed):
     assert symmetrising_signs(canonical(matrix)) is None
 
 
-@pytest.mark.parametrize("side", [60, pytest.param(200, marks=needs_mkl)])
+@pytest.mark.parametrize("side", [60, pytest.param(300, marks=needs_mkl)])
 def test_a_consistent_singular_system_is_solved_without_superlu(side):
     solvers = algebra()
     assert_solves(solvers, sp.csgraph.laplacian(abs(laplacian(side))))

@@ -148,7 +148,7 @@ def test_band_lu_on_random_bands(seed, n, lower, upper):
         (shuffled(chain(5000)), "banded"),
         (arrow(chain(200_000)), "simplicial"),
         (laplacian(100), "simplicial"),
-        pytest.param(laplacian(200), "pardiso", marks=needs_mkl),
+        pytest.param(laplacian(300), "pardiso", marks=needs_mkl),
     ],
 )
 def test_choice(matrix, expected):

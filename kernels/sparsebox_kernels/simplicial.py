@@ -14,46 +14,7 @@ _CANCELLED = 1e-14
 
 
 @kernel
-def _safeguarded(pivot: float, terms: float, floor: float) -> float:
-    """The pivot, or if it is too small, the least safe one with the sign of `floor`."""
-    least = max(abs(floor), _CANCELLED * terms)
-    return pivot if abs(pivot) >= least else np.copysign(least, floor)
-
-
-@kernel
-def factor_ldl(
-    column_starts: Indices,
-    rows: Indices,
-    row_starts: Indices,
-    columns: Indices,
-    starts: Indices,
-    neighbours: Indices,
-    left: Indices,
-    data: Vector,
-    floors: Vector,
-    pivots: Vector,
-    lower: Vector,
-) -> None:
-    """`pivots` holds A's diagonal on entry, and the reciprocals of D on return."""
-    n = pivots.size
-    work, ends = np.zeros(n), column_starts[:n].copy()
-    for i in range(n):
-        for k in range(unsigned(starts[i]), unsigned(starts[i + 1])):
-            work[unsigned(neighbours[k])] = data[unsigned(left[k])]
-        pivot, terms = pivots[i], 0.0
-        for k in range(unsigned(row_starts[i]), unsigned(row_starts[i + 1])):
-            j = unsigned(columns[k])
-            value, work[j], end = work[j], 0.0, unsigned(ends[j])
-            for q in range(unsigned(column_starts[j]), end):
-                work[unsigned(rows[q])] -= lower[q] * value
-            lower[end] = multiplier = value * pivots[j]
-            pivot, terms = pivot - multiplier * value, terms + abs(multiplier * value)
-            ends[j] += 1
-        pivots[i] = 1.0 / _safeguarded(pivot, terms, floors[i])
-
-
-@kernel
-def factor_ldu(
+def factor(
     column_starts: Indices,
     rows: Indices,
     row_starts: Indices,
@@ -63,31 +24,78 @@ def factor_ldu(
     left: Indices,
     above: Indices,
     data: Vector,
-    floors: Vector,
+    floor: float,
+    symmetric: bool,
     pivots: Vector,
     lower: Vector,
     upper: Vector,
 ) -> None:
-    """As `factor_ldl`."""
+    """`pivots` holds A's diagonal on entry, and the reciprocals of D on return.
+
+    A pivot below `floor`, or lost in rounding, is raised and takes the sign of A's diagonal.
+    If A is `symmetric`, `upper` must be `lower`.
+    """
     n = pivots.size
-    work, ends = np.zeros((n, 2)), column_starts[:n].copy()
+    ends, in_row = column_starts[:n].copy(), np.zeros(n)
+    in_column = in_row if symmetric else np.zeros(n)
     for i in range(n):
         for k in range(unsigned(starts[i]), unsigned(starts[i + 1])):
             j = unsigned(neighbours[k])
-            work[j, 0] = data[unsigned(left[k])] if left[k] >= 0 else 0.0
-            work[j, 1] = data[unsigned(above[k])] if above[k] >= 0 else 0.0
+            in_row[j] = data[unsigned(left[k])] if left[k] >= 0 else 0.0
+            if not symmetric:
+                in_column[j] = data[unsigned(above[k])] if above[k] >= 0 else 0.0
+        first, last = row_starts[i], row_starts[i + 1]
+        if last - first > 1:
+            _substitute(column_starts, ends, rows, upper, columns, first, last, in_row)
+            if not symmetric:
+                _substitute(column_starts, ends, rows, lower, columns, first, last, in_column)
         pivot, terms = pivots[i], 0.0
-        for k in range(unsigned(row_starts[i]), unsigned(row_starts[i + 1])):
+        for k in range(unsigned(first), unsigned(last)):
             j = unsigned(columns[k])
-            in_row, in_column, end = work[j, 0], work[j, 1], unsigned(ends[j])
-            work[j, 0] = work[j, 1] = 0.0
-            for q in range(unsigned(column_starts[j]), end):
-                work[unsigned(rows[q]), 0] -= upper[q] * in_row
-                work[unsigned(rows[q]), 1] -= lower[q] * in_column
-            lower[end], upper[end] = in_row * pivots[j], in_column * pivots[j]
-            pivot, terms = pivot - lower[end] * in_column, terms + abs(lower[end] * in_column)
+            end, term = unsigned(ends[j]), in_row[j] * pivots[j] * in_column[j]
+            lower[end], upper[end] = in_row[j] * pivots[j], in_column[j] * pivots[j]
+            pivot, terms = pivot - term, terms + abs(term)
+            in_row[j] = in_column[j] = 0.0
             ends[j] += 1
-        pivots[i] = 1.0 / _safeguarded(pivot, terms, floors[i])
+        least = max(floor, _CANCELLED * terms)
+        pivots[i] = 1.0 / (pivot if abs(pivot) >= least else np.copysign(least, pivots[i]))
+
+
+@kernel
+def _substitute(
+    starts: Indices,
+    ends: Indices,
+    rows: Indices,
+    values: Vector,
+    columns: Indices,
+    k: int,
+    last: int,
+    x: Vector,
+) -> None:
+    """Solve with the triangle so far, for an x whose entries are `columns[k:last]`.
+
+    Four adjacent columns with the same rows go together, which saves most of the scattering.
+    """
+    while k < last:
+        j = columns[k]
+        a = starts[j]
+        if not (
+            k + 3 < last and ends[j] - a == ends[j + 3] - starts[j + 3] + 3 and rows[a + 2] == j + 3
+        ):
+            x0 = x[unsigned(j)]
+            for q in range(unsigned(a), unsigned(ends[j])):
+                x[unsigned(rows[q])] -= values[q] * x0
+            k += 1
+            continue
+        b, c, d, x0 = starts[j + 1], starts[j + 2], starts[j + 3], x[j]
+        x[j + 1] = x1 = x[j + 1] - values[a] * x0
+        x[j + 2] = x2 = x[j + 2] - values[a + 1] * x0 - values[b] * x1
+        x[j + 3] = x3 = x[j + 3] - values[a + 2] * x0 - values[b + 1] * x1 - values[c] * x2
+        for q in range(ends[j + 3] - d):
+            one = values[unsigned(a + 3 + q)] * x0 + values[unsigned(b + 2 + q)] * x1
+            two = values[unsigned(c + 1 + q)] * x2 + values[unsigned(d + q)] * x3
+            x[unsigned(rows[unsigned(d + q)])] -= one + two
+        k += 4
 
 
 @kernel

@@ -34,8 +34,8 @@ _BAND_FLOPS = 4e7  # and below this it is done before MKL would have loaded
 _NARROW, _BAND_FILL = 40, 4
 _WEAK_DIAGONAL = 0.05  # of its row
 _FEW_PRODUCTS = 30  # a fraction of what any sparse factorisation costs
-# PARDISO's dense blocks run five times as fast, but it spends a microsecond on every row.
-_SIMPLICIAL_OPERATIONS_PER_ROW = 2500
+# PARDISO's dense blocks run twice as fast, but it spends a microsecond on every row.
+_SIMPLICIAL_OPERATIONS_PER_ROW = 4000
 _MESH_OPERATIONS = 14  # times the cube of its side, to factor a square five-point grid
 
 

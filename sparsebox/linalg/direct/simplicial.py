@@ -41,14 +41,14 @@ class Simplicial(Backend):
 
     def factor(self, matrix: sp.csr_array) -> None:
         self._pivots, mirror = matrix.data.take(self._diagonal), pattern_of(matrix).mirror
-        values = matrix.data, np.copysign(PIVOT_FLOOR, self._pivots), self._pivots, self._lower
-        if mirror is not None and is_symmetric(matrix.data, mirror):
+        symmetric = mirror is not None and is_symmetric(matrix.data, mirror)
+        if symmetric:
             self._upper = self._lower
-            kernels.factor_ldl(*self._structure, self._left, *values)
-            return
-        if self._upper is self._lower:
+        elif self._upper is self._lower:
             self._upper = np.empty_like(self._lower)
-        kernels.factor_ldu(*self._structure, self._left, self._above, *values, self._upper)
+        entries = self._left, self._above, matrix.data
+        factors = self._pivots, self._lower, self._upper
+        kernels.factor(*self._structure, *entries, PIVOT_FLOOR, symmetric, *factors)
 
     def solve(self, b: Vector) -> Vector:
         x, factors = np.empty_like(b), (self._lower, self._pivots, self._upper)
