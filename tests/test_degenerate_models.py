@@ -177,3 +177,20 @@ def test_the_homotopy_reaches_a_fast_flow_from_rest():
     result = root(fun, np.zeros(side * side), tol=1e-10)
     assert np.abs(fun(result.x)).max() <= 1e-10
     assert result.method == "newton+homotopy" and total(result, "factorisations") <= 60
+
+
+@pytest.mark.parametrize("one_way", [0, 5])
+def test_symmetry_shortens_the_search_and_hides_nothing(one_way):
+    n, rng = 4000, np.random.default_rng(0)
+    ends = rng.integers(n, size=(2, 2 * n))
+    ends[0, :60] = 0  # a hub
+    links = sp.csr_array((np.ones(2 * n), tuple(ends)), (n, n))
+    i, j = ends[:, 100 : 100 + one_way]
+    links = links + links.T + sp.csr_array((np.ones(one_way), (i, j ^ 1)), (n, n))
+
+    def fun(x):
+        return links.sum(axis=1) * x + x + 0.9 * links @ np.sin(x) - np.cos(np.arange(n))
+
+    result = root(fun, np.zeros(n), tol=1e-10)
+    assert np.abs(fun(result.x)).max() <= 1e-10 and result.nit <= 5
+    assert one_way or result.nfev < 800

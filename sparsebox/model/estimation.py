@@ -41,7 +41,10 @@ class EstimatedJacobian:
             self._searched = True
             guess = self._prober(x, f).stencil()
             self._guessed = guess is not None
-            self._adopt(guess or self._search(x, f), "guessed from a stencil" if guess else "found")
+            self._adopt(
+                guess or self._search(x, f, guess_symmetry=True),
+                "guessed from a stencil" if guess else "found",
+            )
         while self._colouring is not None:
             jacobian = self._differences.sparse(x, f, self._colouring)
             if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
@@ -65,8 +68,8 @@ class EstimatedJacobian:
             x, f = near, value
         return Prober(self._evaluate, self._box, x, f)
 
-    def _search(self, x: Vector, f: Vector) -> Pattern | None:
-        return self._prober(x, f).search(min(x.size, _MAX_PROBES))
+    def _search(self, x: Vector, f: Vector, guess_symmetry: bool = False) -> Pattern | None:
+        return self._prober(x, f).search(min(x.size, _MAX_PROBES), guess_symmetry)
 
     def _explains(self, jacobian: sp.csr_array, x: Vector, f: Vector) -> bool:
         """Whether a difference in a random direction agrees, as it cannot with entries missing."""

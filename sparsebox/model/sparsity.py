@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.model.box import Box
@@ -51,10 +52,11 @@ class Prober:
         expected = guess.matrix(np.ones(guess.nnz)) @ moved > 0
         return None if (self.changed(moved) & ~expected).any() else guess
 
-    def search(self, budget: float) -> Pattern | None:
+    def search(self, budget: float, guess_symmetry: bool = False) -> Pattern | None:
         """Split blocks of columns again and again, probing together those that share no row.
 
-        None if that would take more than `budget` evaluations, or the Jacobian is dense.
+        None if that would take more than `budget` evaluations, or the Jacobian is dense. A guess
+        of symmetry can miss entries, so its result must be checked.
         """
         m, n = self.shape
         width = 1
@@ -66,31 +68,59 @@ class Prober:
             count = -(-n // width)
             pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
             colours, used = colour(pattern)
+            may_guess = guess_symmetry and m == n and width < n
+            if may_guess and (
+                guess := _symmetric_entries(rows, blocks, width, n, used * _BRANCHES)
+            ):
+                guess_colours, needed = colour(guess)
+                if needed <= min(budget, used * _BRANCHES):
+                    self.entries = self._split(guess, guess_colours, needed, 1, branches=1)
+                    return Pattern.from_blocks([self.entries], self.shape)
             width //= _BRANCHES
             if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
                 return None
-            rows, blocks = self._split(pattern, colours, used, width)
+            rows, blocks = self._split(pattern, colours, used, width, _BRANCHES)
             rows, blocks = rows[blocks * width < n], blocks[blocks * width < n]
         self.entries = rows, blocks
         return Pattern.from_blocks([self.entries], self.shape)
 
     def _split(
-        self, pattern: Pattern, colours: Indices, used: int, width: int
+        self, pattern: Pattern, colours: Indices, used: int, width: int, branches: int
     ) -> tuple[Indices, Indices]:
-        """The entries of `pattern` in narrower blocks, of `width` columns each."""
+        """The entries of `pattern` that matter, in blocks of `width` columns."""
         child = np.arange(self.shape[1]) // width
-        groups = members(
-            colours[child // _BRANCHES] * _BRANCHES + child % _BRANCHES, used * _BRANCHES
-        )
+        groups = members(colours[child // branches] * branches + child % branches, used * branches)
         found = [(pattern.rows[:0], pattern.indices[:0])]
         for c, mine in enumerate(members(colours[pattern.indices], used)):
             rows, blocks = pattern.rows[mine], pattern.indices[mine]
-            for branch in range(_BRANCHES):
-                if mine.size and (columns := groups[c * _BRANCHES + branch]).size:
+            for branch in range(branches):
+                if mine.size and (columns := groups[c * branches + branch]).size:
                     hits = self.changed(columns).take(rows)
-                    found.append((rows[hits], blocks[hits] * _BRANCHES + branch))
+                    found.append((rows[hits], blocks[hits] * branches + branch))
         rows, blocks = (np.concatenate(part) for part in zip(*found, strict=True))
         return rows, blocks
+
+
+def _symmetric_entries(
+    rows: Indices, blocks: Indices, width: int, n: int, longest: int
+) -> Pattern | None:
+    """Each (i, j) where row i meets j's block and row j meets i's, as in a network or a mesh.
+
+    None if that leaves some meeting unexplained, or a row longer than `longest`.
+    """
+    own, count = rows.astype(np.int64) // width, -(-n // width)
+    pairs, pair_of, sizes = np.unique(own * count + blocks, return_inverse=True, return_counts=True)
+    mirrored = pairs % count * count + pairs // count
+    mirror = np.searchsorted(pairs, mirrored).clip(max=pairs.size - 1)
+    if (pairs[mirror] != mirrored).any():
+        return None
+    lengths = np.bincount(rows, sizes[mirror][pair_of], n)
+    if lengths.max() > longest or lengths.mean() > 2 * MAX_PER_ROW:
+        return None
+    marks, shape = np.ones(rows.size, bool), (n, pairs.size)
+    left, right = (sp.csr_array((marks, (rows, k)), shape) for k in (pair_of, mirror[pair_of]))
+    entries = (left @ right.T).tocoo()
+    return Pattern.from_blocks([(entries.row, entries.col)], (n, n))
 
 
 def nudged(box: Box, x: Vector, size: float, seed: int) -> Vector:
