@@ -194,3 +194,41 @@ def test_symmetry_shortens_the_search_and_hides_nothing(one_way):
     result = root(fun, np.zeros(n), tol=1e-10)
     assert np.abs(fun(result.x)).max() <= 1e-10 and result.nit <= 5
     assert one_way or result.nfev < 800
+
+
+@pytest.mark.parametrize("big", [1e5, 1e9])
+def test_bounds_that_are_only_there_to_be_safe(big):
+    rng, a = np.random.default_rng(0), sp.hstack([incidence(14), -incidence(14)])
+    nodes, arcs = a.shape
+    matrix = sp.block_array([[None, -a.T], [a, None]])
+    q = np.append(rng.integers(0, 4, arcs), -a @ rng.random(arcs))
+    lb, ub = np.repeat([0, -np.inf], [arcs, nodes]), np.full(arcs + nodes, np.inf)
+    ub[:arcs] = np.where(rng.random(arcs) < 0.2, big, 2)
+    result = lcp(matrix, q, bounds=Bounds(lb, ub), method="interior", tol=1e-8)
+    assert natural_error(matrix @ result.x + q, result.x, lb, ub) <= 1e-8 and result.nit <= 25
+
+
+def test_newton_moves_off_a_boundary_where_the_jacobian_is_zero():
+    a = laplacian(30)
+    result = root(
+        lambda u: a @ u**2 - 0.01, np.zeros(900), jac=lambda u: a * (2 * u), bounds=(0, None)
+    )
+    assert np.abs(a @ result.x**2 - 0.01).max() <= 1e-8 and result.method == "newton"
+
+
+@pytest.mark.parametrize("mkl_missing", [False, True])
+def test_equations_in_any_order(mkl_missing, request, capsys):
+    if mkl_missing:
+        request.getfixturevalue("without_mkl")
+    order, a = np.random.default_rng(0).permutation(3600), laplacian(60)
+
+    def fun(v):
+        return (a @ v + np.sinh(v) - 1)[order]
+
+    def jac(v):
+        return (a + sp.diags_array(np.cosh(v)))[order]
+
+    result = root(fun, np.zeros(3600), jac=jac, tol=1e-10, verbose=2)
+    assert np.abs(fun(result.x)).max() <= 1e-10
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "analysed" in line)
+    assert float(line.split()[-2]) < 1e8

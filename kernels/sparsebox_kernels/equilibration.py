@@ -1,4 +1,4 @@
-"""Diagonal scalings of square CSR matrices."""
+"""Diagonal scalings of sparse matrices."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from .jit import Indices, Vector, kernel, unsigned
 
 # Entries that agree this closely differ by the rounding of an assembly, which refinement removes.
 _SAME = 1e-12
+_SETTLED = 1e-6  # a fit of logarithms need only be good to a factor of two
 
 
 @kernel
@@ -100,3 +101,34 @@ def sign_zero_pivots(
             if product and not data[diagonal[j]]:
                 data[diagonal[j]] = -size if (product > 0) == (data[diagonal[i]] > 0) else size
                 queue[end], end = j, end + 1
+
+
+@kernel
+def fit_logarithms(
+    terms: Indices, logs: Vector, weights: Vector, free: Vector, steps: int, u: Vector
+) -> Vector:
+    """Lower the weighted squares of logs + u[terms[0]] + u[terms[1]] - u[terms[2]]; return those.
+
+    By conjugate gradients, in the entries of u where `free` is 1.
+    """
+    diagonal = np.zeros(u.size)
+    for k in range(logs.size):
+        for side in range(3):
+            diagonal[terms[side, k]] += weights[k]
+    misfit = logs + u[terms[0]] + u[terms[1]] - u[terms[2]]
+    direction, previous = np.zeros(u.size), np.inf
+    for _ in range(steps):
+        slopes = np.zeros(u.size)
+        for k in range(logs.size):
+            for side in range(3):
+                slopes[terms[side, k]] += (1 - side // 2 * 2) * weights[k] * misfit[k]
+        descent = np.where(diagonal > 0, -free * slopes / diagonal, 0.0)
+        size = -np.sum(descent * slopes)
+        if size < _SETTLED:
+            break
+        direction, previous = descent + size / previous * direction, size
+        change = direction[terms[0]] + direction[terms[1]] - direction[terms[2]]
+        length = size / np.sum(weights * change * change)
+        u += length * direction
+        misfit += length * change
+    return misfit

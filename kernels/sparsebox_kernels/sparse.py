@@ -121,6 +121,16 @@ def absolute_product(
 
 
 @kernel
+def add_absolute_transposed(
+    indptr: Indices, indices: Indices, data: Vector, y: Vector, out: Vector
+) -> None:
+    """out += |A|^T |y|."""
+    for i in range(y.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            out[unsigned(indices[k])] += abs(data[k] * y[i])
+
+
+@kernel
 def gram(
     indptr: Indices,
     indices: Indices,

@@ -11,7 +11,6 @@ from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, 
 from sparsebox.bounded.auto import AutoOptions, auto
 from sparsebox.bounded.framework import SearchOptions
 from sparsebox.bounded.interior_gradient import InteriorGradientOptions, interior_gradient
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_gradient import projected_gradient
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
@@ -20,9 +19,9 @@ from sparsebox.bounded.saddles import lower_point
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
-from sparsebox.core.status import Status, Stop
-from sparsebox.core.types import Vector
-from sparsebox.model.objective import released
+from sparsebox.core.status import Status
+from sparsebox.model.objective import Objective, released
+from sparsebox.model.sizes import Sizes
 
 Method = tuple[Callable[..., None], type]  # the function and its options
 
@@ -38,7 +37,7 @@ METHODS: dict[str, Method] = {
 
 
 def solve_bounded(
-    run: Run, problem: Minimisation, x0: Vector, name: str, method: Method, options: Any
+    run: Run, problem: Minimisation, sizes: Sizes, name: str, method: Method, options: Any
 ) -> Result:
     solver, kind = method
     settings: Any = parse_options(kind, options)
@@ -46,27 +45,21 @@ def solve_bounded(
         problem.escape = partial(lower_point, problem)
 
     def solve() -> Status:
-        try:
-            solver(problem, problem.begin(x0, run.tol is None, run.warm_start), settings)
-        except Stop as stop:
-            if stop.status is not Status.SUCCESS and isinstance(run.monitor.best, Iterate):
-                problem.withhold_doubtful_success(stalled=False)
-            raise
-        problem.concede_to_rounding()
-        problem.withhold_doubtful_success(stalled=True)
+        solver(problem, problem.begin(sizes, run.tol is None, run.warm_start), settings)
         return Status.STALLED
 
-    result = run.finish(name, solve)
+    result = run.finish(name, solve, problem.remark)
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
     return result
 
 
 def solve_fit(
-    run: Run, problem: Minimisation, x0: Vector, name: str, method: Method, options: Any
+    run: Run, problem: Minimisation, sizes: Sizes, name: str, method: Method, options: Any
 ) -> Result:
     """`solve_bounded`, with the field names of SciPy's least squares."""
+    assert isinstance(problem.objective, Objective)
     with released(problem.objective, problem):
-        result = solve_bounded(run, problem, x0, name, method, options)
+        result = solve_bounded(run, problem, sizes, name, method, options)
         result.update(cost=problem.best().value, grad=result.pop("jac"))
     return result

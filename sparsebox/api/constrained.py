@@ -12,8 +12,8 @@ from sparsebox.constrained.shifted_interior import ShiftedOptions, shifted_inter
 from sparsebox.core.options import NoOptions, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
-from sparsebox.core.types import Vector
 from sparsebox.equations.auto import AutoOptions
+from sparsebox.model.sizes import Sizes
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {
     "auto": (auto, AutoOptions),
@@ -22,14 +22,13 @@ METHODS: dict[str, tuple[Callable[..., Status], type]] = {
 }
 
 
-def solve_constrained(run: Run, program: Program, x0: Vector, name: str, options: Any) -> Result:
+def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, options: Any) -> Result:
     solver, kind = METHODS[name]
     settings: Any = parse_options(kind, options)
     if run.algebra.wish == "krylov":
         raise ValueError("linear_solver='krylov' cannot serve constraints, which need an inertia.")
-    program.default_tol = run.tol is None
-    probe = name != "feasible-interior"  # which may not evaluate f just anywhere
+    program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
     return run.finish(
         name,
-        lambda: drive(program, x0, run.warm_start, lambda s: solver(program, s, settings), probe),
+        lambda: drive(program, sizes, run.warm_start, lambda s: solver(program, s, settings)),
     )

@@ -15,6 +15,7 @@ from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.box import Box
 from sparsebox.model.checking import WrongEntry, wrong_entries
 from sparsebox.model.function import VectorFunction
+from sparsebox.model.sizes import Sizes
 from sparsebox.model.sparsity import MAX_PER_ROW, Prober, nudged
 
 
@@ -112,7 +113,11 @@ def _prepare(
 ) -> tuple[VectorFunction, Box, Vector]:
     x = finite_vector(x0, "x0")
     box = parse_bounds(bounds, x.size)
-    return VectorFunction(fun, jac, None, args, box, x, Monitor(Limits())), box, box.project(x)
+    return (
+        VectorFunction(fun, jac, None, args, box, Sizes(x), Monitor(Limits())),
+        box,
+        box.project(x),
+    )
 
 
 def _finite_value(function: VectorFunction, x: Vector) -> Vector:

@@ -1,6 +1,7 @@
 """The front door for nonlinear least squares."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -29,6 +30,8 @@ def least_squares(
     *,
     args: Any = (),
     jac_sparsity: Any = None,
+    x_scale: ArrayLike | str | None = None,
+    diff_step: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -47,7 +50,7 @@ def least_squares(
 
     Parameters
     ----------
-    fun, x0, jac, args, jac_sparsity
+    fun, x0, jac, args, jac_sparsity, x_scale, diff_step
         As in `root`. An operator Jacobian needs `rmatvec`.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
@@ -80,8 +83,8 @@ def least_squares(
     """
     check_choice("method", method, METHODS)
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 3000)
-    x = run.start(x0)
-    box = parse_bounds(bounds, x.size, "sides")
-    function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, x, run.monitor)
-    problem = NonlinearLeastSquares(function, function.exact, box, x, run.monitor, run.algebra)
-    return bounded.solve_fit(run, problem, x, method, METHODS[method], options)
+    sizes = run.start(x0, None, x_scale, diff_step)
+    box = replace(parse_bounds(bounds, sizes.start.size, "sides"), units=sizes.units)
+    function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
+    problem = NonlinearLeastSquares(function, box, sizes, run.monitor, run.algebra)
+    return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)

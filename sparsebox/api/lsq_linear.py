@@ -78,14 +78,14 @@ def lsq_linear(
         raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
     matrix = read_data_matrix(A, "A", (shape[0], shape[1]), run.monitor)
     box = parse_bounds(bounds, shape[1], "sides")
-    x = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
+    sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
     target = finite_vector(b, "b", shape[0])
-    problem = LinearLeastSquares(matrix, target, box, x, run.monitor, run.algebra)
+    problem = LinearLeastSquares(matrix, target, box, sizes, run.monitor, run.algebra)
     if method == "auto" and tol is None:  # a small gradient says little of an ill-conditioned x
         problem.aim_at_rounding()
     if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
         options = {"scaling": scaling, **(options or {})}
-    return bounded.solve_fit(run, problem, x, method, METHODS[method], options)
+    return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)
 
 
 def nnls(

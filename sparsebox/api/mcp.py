@@ -1,6 +1,7 @@
 """The front doors for complementarity problems."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,9 @@ from sparsebox.complementarity.slack import slack
 from sparsebox.core.options import NoOptions, check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
-from sparsebox.core.types import Vector
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.driver import drive
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.tolerance import DefaultTolerance
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import AffineFunction
 from sparsebox.model.arrays import finite_vector
@@ -28,6 +27,7 @@ from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function, VectorFunction
+from sparsebox.model.sizes import Sizes
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {
     "auto": (auto, AutoOptions),
@@ -46,6 +46,8 @@ def mcp(
     jac: Callable[..., Any] | bool | str | None = None,
     jac_sparsity: Any = None,
     bounds: Any = (0, np.inf),
+    x_scale: ArrayLike | str | None = None,
+    diff_step: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -67,7 +69,7 @@ def mcp(
     ----------
     fun : callable
         ``fun(x, *args)`` returns F(x), as long as x. It may be NaN or infinite on the boundary.
-    x0, args, jac, jac_sparsity
+    x0, args, jac, jac_sparsity, x_scale, diff_step
         As in `root`.
     bounds : Bounds, (lb, ub) or sequence of (min, max)
         The default is ``x >= 0``.
@@ -98,10 +100,10 @@ def mcp(
     array([1., 0.])
     """
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
-    x = run.start(x0)
-    box = parse_bounds(bounds, x.size)
-    function = VectorFunction(fun, jac, jac_sparsity, args, box, x, run.monitor, size=x.size)
-    return _solve(run, function, x, box, method, options)
+    sizes = run.start(x0, None, x_scale, diff_step)
+    box = replace(parse_bounds(bounds, sizes.start.size), units=sizes.units)
+    function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, size=box.size)
+    return _solve(run, function, sizes, box, method, options)
 
 
 def lcp(
@@ -151,17 +153,28 @@ def lcp(
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     constant = finite_vector(q, "q")
     box = parse_bounds(bounds, constant.size)
-    x = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
+    sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
     function = AffineFunction(M, "M", constant, box.size, run.monitor)
-    return _solve(run, function, x, box, method, options)
+    return _solve(run, function, sizes, box, method, options)
 
 
-def _solve(run: Run, function: Function, x: Vector, box: Box, method: str, options: Any) -> Result:
+def _solve(
+    run: Run, function: Function, sizes: Sizes, box: Box, method: str, options: Any
+) -> Result:
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
-    tolerance = DefaultTolerance(run.warm_start) if run.tol is None else None
-    problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
+    problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
+    if run.tol is None:
+        run.monitor.verdict = problem.default_verdict(sizes.typical)
     inside = method not in ("auto", "active-set")
-    return run.finish(
-        method, lambda: drive(problem, x, lambda p: solver(problem, p, settings), interior=inside)
-    )
+
+    def solve() -> Status:
+        return drive(
+            problem,
+            sizes.start,
+            run.warm_start,
+            lambda p: solver(problem, p, settings),
+            interior=inside,
+        )
+
+    return run.finish(method, solve)

@@ -34,6 +34,8 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     *,
     hess_sparsity: Any = None,
+    x_scale: ArrayLike | str | None = None,
+    diff_step: ArrayLike | None = None,
     maxiter: int | None = None,
     max_nfev: int | None = None,
     max_time: float | None = None,
@@ -52,7 +54,7 @@ def minimize(
     ----------
     fun : callable
         ``fun(x, *args)`` returns f(x).
-    x0, args
+    x0, args, x_scale, diff_step
         As in `root`.
     method : str
         "auto" picks from the derivatives given, and moves on if a method stalls. From gradients:
@@ -75,7 +77,7 @@ def minimize(
         As in SciPy. Without Hessians a limited-memory approximation is used, unless
         `hess_sparsity` gives the pattern of the Lagrangian's.
     tol : float, optional
-        The default is 1e-6, adjusted if f is tiny or huge; see ``result.tol``.
+        By default the test is a relative one that no unit affects; see docs/statuses.md.
     maxiter : int, optional
         The default is 15000, or 3000 with constraints.
     callback : callable, optional
@@ -136,17 +138,17 @@ def minimize(
         warm_start=warm_start,
         default_maxiter=3000 if general else 15_000,
     )
-    x = run.start(x0)
-    box = parse_bounds(bounds, x.size, "pairs")
-    objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, x, run.monitor)
+    sizes = run.start(x0, None, x_scale, diff_step)
+    box = parse_bounds(bounds, sizes.start.size, "pairs")
+    objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, sizes, run.monitor)
     if general:
-        stacked = Constraints(rows, box, x, run.monitor)
+        stacked = Constraints(rows, box, sizes, run.monitor)
         program = Program(objective, stacked, box, run.monitor, run.algebra)
         with released(objective, stacked, program):
-            return constrained.solve_constrained(run, program, x, name, options)
+            return constrained.solve_constrained(run, program, sizes, name, options)
     problem = Minimisation(objective, box, run.monitor, run.algebra)
     with released(objective, problem):
-        return bounded.solve_bounded(run, problem, x, name, bounded.METHODS[name], options)
+        return bounded.solve_bounded(run, problem, sizes, name, bounded.METHODS[name], options)
 
 
 def _check_method(method: object) -> str:

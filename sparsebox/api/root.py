@@ -1,6 +1,7 @@
 """The front door for nonlinear equations."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,7 +14,6 @@ from sparsebox.equations.auto import AutoOptions, auto
 from sparsebox.equations.driver import drive
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.tolerance import DefaultTolerance
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
@@ -34,6 +34,8 @@ def root(
     jac: Callable[..., Any] | bool | str | None = None,
     jac_sparsity: Any = None,
     bounds: Any = None,
+    x_scale: ArrayLike | str | None = None,
+    diff_step: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -66,11 +68,16 @@ def root(
         it is detected, and checked at every Jacobian.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         None, infinity and magnitudes from 1e20 mean no bound.
+    x_scale : array_like or "jac", optional
+        Typical sizes of the variables. By default, and with "jac", they are estimated.
+    diff_step : array_like, optional
+        The step of finite differences, relative to x. Raise it if `fun` is noisy.
     method : {"auto", "affine-trust-region"}
         "auto" runs projected Newton, then a homotopy, Levenberg-Marquardt and restarts.
         "affine-trust-region" is Algorithm 2.1 of [1]_.
     tol : float, optional
-        The default is 1e-8, adjusted if F is tiny or huge; see ``result.tol``.
+        By default each equation is judged against its own terms, so that no unit matters; see
+        docs/statuses.md.
     maxiter, max_nfev : int, optional
         Limits on iterations (default 1000) and on calls of `fun` (default none).
     max_time : float, optional
@@ -112,13 +119,20 @@ def root(
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
-    x = run.start(x0)
-    box = parse_bounds(bounds, x.size)
-    function = VectorFunction(fun, jac, jac_sparsity, args, box, x, run.monitor)
-    tolerance = DefaultTolerance(run.warm_start) if tol is None else None
-    system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra, tolerance)
+    sizes = run.start(x0, None, x_scale, diff_step)
+    box = replace(parse_bounds(bounds, sizes.start.size), units=sizes.units)
+    function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor)
+    system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
+    if tol is None:
+        run.monitor.verdict = system.default_verdict(sizes.typical)
 
-    inside = method != "auto"
-    return run.finish(
-        method, lambda: drive(system, x, lambda p: solver(system, p, settings), interior=inside)
-    )
+    def solve() -> Status:
+        return drive(
+            system,
+            sizes.start,
+            run.warm_start,
+            lambda p: solver(system, p, settings),
+            interior=method != "auto",
+        )
+
+    return run.finish(method, solve)

@@ -11,10 +11,11 @@ from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status, Stop
-from sparsebox.core.types import Vector
+from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
 from sparsebox.model.arrays import finite_vector
 from sparsebox.model.function import check_callable
+from sparsebox.model.sizes import Sizes
 
 Callback = Callable[..., object]
 
@@ -50,30 +51,41 @@ class Run:
             raise ValueError("tol must be finite.")
         self.warm_start = None if warm_start is None else Result(warm_start)
         self.monitor = Monitor(limits, callback, verbose)
-        self.monitor.tol = self.tol or 0.0
+        self.monitor.verdict = Verdict(self.tol or 0.0)
         self.algebra = LinearAlgebra(linear_solver, self.monitor)
 
-    def start(self, x0: Any, size: int | None = None) -> Vector:
-        """A private copy of the starting point: the warm start's, if there is one."""
-        x = finite_vector(x0, "x0", size)
+    def start(
+        self, x0: Any, size: int | None = None, x_scale: Any = None, diff_step: Any = None
+    ) -> Sizes:
+        """With a private copy of the starting point: the warm start's, if there is one."""
+        x = cold = finite_vector(x0, "x0", size)
         if x.size >= 50_000:
             _keep_temporaries_in_the_heap()
-        if self.warm_start is None:
-            return x
-        return finite_vector(self.warm_start.x, "warm_start.x", x.size)
+        if self.warm_start is not None:
+            x = finite_vector(self.warm_start.x, "warm_start.x", x.size)
+        return Sizes.parse(x, cold, x_scale, diff_step)
 
-    def finish(self, method: str, solve: Callable[[], Status]) -> Result:
-        """A named method is the only stage; "auto" runs its own."""
+    def finish(
+        self, method: str, solve: Callable[[], Status], remark: Callable[[], str] = str
+    ) -> Result:
+        """A named method is the only stage; "auto" runs its own. `remark` adds to the message."""
         if method != "auto":
             solve = partial(self.monitor.stages.run, method, solve)
         try:
             with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
-                status, detail = solve(), ""
-        except Stop as stop:
-            status, detail = stop.status, stop.detail
+                status, detail = self._ending(solve)
+                return self.monitor.result(status, detail, remark(), self.algebra.last_used)
         finally:
             self.algebra.close()
-        return self.monitor.result(status, detail, self.algebra.last_used)
+            self.monitor.close()
+
+    def _ending(self, solve: Callable[[], Status]) -> tuple[Status, str]:
+        try:
+            status = solve()
+            self.monitor.settle()
+        except Stop as stop:
+            return stop.status, stop.detail
+        return status, ""
 
 
 def _keep_temporaries_in_the_heap() -> None:

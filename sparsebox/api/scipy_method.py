@@ -13,6 +13,8 @@ _KEYWORDS = (
     "method",
     "tol",
     "hess_sparsity",
+    "x_scale",
+    "diff_step",
     "max_nfev",
     "max_time",
     "linear_solver",

@@ -33,7 +33,10 @@ _ADVICE = {
         "fatol",
         "barrier_tol",
     ),
-    "Leave it out: difference steps follow x and the box.": ("eps", "finite_diff_rel_step"),
+    "Use diff_step, or leave it out: difference steps follow x and the box.": (
+        "eps",
+        "finite_diff_rel_step",
+    ),
     "Use verbose=1 or verbose=2.": ("iprint",),
     "Use callback or result.history.": ("return_all",),
     "Leave it out: the search sets its own limits.": ("maxls",),

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded.curvature import Curvature
+from sparsebox.bounded.fit import Fit
 from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
@@ -16,16 +17,15 @@ from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.objective import Objective
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import dot, norm
 
 
-class LinearLeastSquares(Minimisation):
-    """At its points `fun` is the residual."""
-
+class LinearLeastSquares(Fit):
     def __init__(
-        self, a: Matrix, b: Vector, box: Box, x0: Vector, monitor: Monitor, algebra: LinearAlgebra
+        self, a: Matrix, b: Vector, box: Box, sizes: Sizes, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
         m, n = a.shape
         if isinstance(a, LinearOperator) and algebra.wish == "auto" and n <= 500 and m * n <= 5e6:
@@ -34,7 +34,7 @@ class LinearLeastSquares(Minimisation):
         self.affordable = small and not algebra.is_iterative(a)  # to factor
         self.a, self.b, self._transpose = a, b, a.T
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
-        objective = Objective(self._value_and_gradient, True, hessians, (), box, x0, monitor)
+        objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
         self.curvature = _LeastSquaresSteps(self)
 
@@ -62,8 +62,8 @@ class LinearLeastSquares(Minimisation):
         if self.affordable:
             self.escape = lambda point: point if point.free_gradient > 0 else None
 
-    def _gradient_noise(self, point: Iterate) -> Vector:
-        return 100 * EPS * column_norms(self.a) * (norm(self.b) + norm(point.fun))
+    def jacobian(self, point: Iterate) -> Matrix:
+        return self.a
 
     def _value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         self._residual = residual = self.a @ x - self.b
@@ -86,7 +86,7 @@ class _Limited(ReducedHessian):
 
     def at(self, point: Iterate) -> tuple[Vector, float] | None:
         self._left -= 1
-        if self._left >= 0 and point.free_gradient > self._monitor.tol:
+        if self._left >= 0 and point.free_gradient > self._monitor.goal:
             return super().at(point)
         self._monitor.stages.explain("Newton steps are to finish")
         return None

@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsebox.bounded import auto as minimisation
+from sparsebox.bounded.fit import Fit
 from sparsebox.bounded.point import Iterate
-from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.status import Stop
+from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations import system as equations
 from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
 from sparsebox.equations.newton import clipped
@@ -23,8 +24,11 @@ from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function
 from sparsebox.model.objective import Objective
-from sparsebox.sparse.matrices import column_norms, term_sizes
-from sparsebox_kernels.vectors import dot
+from sparsebox.model.sizes import Sizes
+from sparsebox.sparse.matrices import column_norms
+from sparsebox_kernels.vectors import dot, norm
+
+_UNSEEN = 1e-8  # of the residual: its square then rounds away
 
 
 class Remembered:
@@ -33,7 +37,7 @@ class Remembered:
     def __init__(self, function: Function) -> None:
         self._function = function
         self._values: list[tuple[Vector, Vector]] = []
-        self._jacobian: tuple[Vector, Matrix] | None = None
+        self._jacobian: tuple[Vector, Matrix, Vector] | None = None
 
     def value(self, x: Vector) -> Vector:
         for known, f in self._values:
@@ -46,15 +50,21 @@ class Remembered:
     def jacobian(self, x: Vector, f: Vector) -> Matrix:
         if self._jacobian is None or self._jacobian[0] is not f:
             x = next((known for known, value in self._values if value is f), x)
-            self._jacobian = f, self._function.jacobian(x, f)
+            self._jacobian = f, self._function.jacobian(x, f), x
         return self._jacobian[1]
+
+    def known_jacobian(self, x: Vector) -> Matrix | None:
+        known = self._jacobian is not None and np.array_equal(self._jacobian[2], x)
+        return self._jacobian[1] if self._jacobian and known else None
 
 
 class SumOfSquares(Objective):
     """The residual's own function does the counting."""
 
-    def __init__(self, residual: Remembered, box: Box, x0: Vector, monitor: Monitor) -> None:
-        super().__init__(residual.value, self.gradient_at, (None, None, None), (), box, x0, monitor)
+    def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
+        super().__init__(
+            residual.value, self.gradient_at, (None, None, None), (), box, sizes, monitor
+        )
         self.residual = residual
 
     def value(self, x: Vector) -> tuple[float, None]:
@@ -66,31 +76,46 @@ class SumOfSquares(Objective):
         return self.residual.jacobian(x, f).T @ f
 
 
-class NonlinearLeastSquares(Minimisation):
-    """At its points `fun` is the residual."""
+class NonlinearLeastSquares(Fit):
+    is_nonlinear_fit = True
 
     def __init__(
         self,
         function: Function,
-        exact: bool,
         box: Box,
-        x0: Vector,
+        sizes: Sizes,
         monitor: Monitor,
         algebra: LinearAlgebra,
     ) -> None:
-        self.residual, self._exact = Remembered(function), exact
-        super().__init__(SumOfSquares(self.residual, box, x0, monitor), box, monitor, algebra)
+        self.residual = Remembered(function)
+        super().__init__(SumOfSquares(self.residual, box, sizes, monitor), box, monitor, algebra)
 
     def evaluate(self, x: Vector) -> Iterate:
         point = super().evaluate(x)
         point.fun = self.residual.value(point.x)
         return point
 
-    def _gradient_noise(self, point: Iterate) -> Vector:
-        jacobian = self.residual.jacobian(point.x, point.fun)
-        in_f = EPS * (np.abs(point.fun) + term_sizes(jacobian, point.x))
-        in_jacobian = 0.0 if self._exact else EPS ** (2 / 3) * np.abs(point.fun)
-        return 100 * column_norms(jacobian, in_f + in_jacobian)
+    def jacobian(self, point: Iterate) -> Matrix:
+        known = self.residual.known_jacobian(point.x)
+        return self.residual.jacobian(point.x, point.fun) if known is None else known
+
+    def remark(self) -> str:
+        """Name the parameters whose change by their own size the residual would not show."""
+        try:
+            if not (point := self.best()).finite:
+                return ""
+            jacobian = self.jacobian(point)
+        except Stop:  # a limit leaves no room to look
+            return ""
+        norms, size = column_norms(jacobian), np.maximum(np.abs(point.x), self.typical)
+        unseen = (norms == 0) | ((size > 0) & (norms * size < _UNSEEN * norm(point.fun)))
+        if not (idle := np.flatnonzero(unseen & ~self.box.fixed)).size:
+            return ""
+        others = f" and {idle.size - 1} more" if idle.size > 1 else ""
+        return (
+            f"The fit does not depend on x[{idle[0]}]{others} here, so the data do not "
+            "determine it. Try another start, or bounds."
+        )
 
 
 class _Equations(RootSystem):
@@ -98,7 +123,7 @@ class _Equations(RootSystem):
 
     def __init__(self, problem: NonlinearLeastSquares) -> None:
         super().__init__(
-            problem.residual, FreeVariables(problem.box), problem.monitor, problem.algebra, None
+            problem.residual, FreeVariables(problem.box), problem.monitor, problem.algebra
         )
         self._problem = problem
 
@@ -148,7 +173,8 @@ def auto(problem: NonlinearLeastSquares, start: Iterate, options: NoOptions) -> 
 
     def descend() -> None:
         first = system.first_point(start)
-        system.refine(levenberg_marquardt(system, first, "columns", fraction=1e-3))
+        typical = system.free.reduce(problem.typical)
+        system.refine(levenberg_marquardt(system, first, "columns", 1e-3, typical))
 
     problem.monitor.stages.run("levenberg-marquardt", descend)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())

@@ -8,6 +8,7 @@ import numpy as np
 from sparsebox.core.point import Point
 from sparsebox.core.types import Flags, Mask, Vector
 from sparsebox.model.box import Box
+from sparsebox.model.rescaled import Units
 from sparsebox_kernels.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
@@ -55,6 +56,14 @@ class Iterate(Point):
             "multipliers": [],
             "bound_multipliers": np.where(held, -g, 0.0),
         }
+
+
+def in_units(units: Units, box: Box, point: Iterate) -> Iterate:
+    """A point of the rescaled problem, as the user sees it."""
+    x, gradient = units.x * point.x, units.objective * point.gradient / units.x
+    optimality = max_abs(np.clip(gradient, x - box.ub, x - box.lb))
+    value = units.objective * point.value
+    return Iterate(x, value, optimality, value, gradient, point.flags, box, [], True)
 
 
 def flat_curvature(point: Iterate, b: Vector) -> float:

@@ -1,12 +1,12 @@
 """min f(x) in a box, as the methods of this package see it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from sparsebox.bounded.curvature import Curvature
-from sparsebox.bounded.point import Arrays, Iterate
-from sparsebox.bounded.tolerance import GradientTolerance
+from sparsebox.bounded.point import Arrays, Iterate, in_units
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
@@ -15,12 +15,21 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.arrays import describe_non_finite
 from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.objective import Objective
+from sparsebox.model.rescaled import RescaledObjective, Units, rescaled_box
+from sparsebox.model.sizes import Sizes
+from sparsebox.verdict.judge import MINIMA, Judge
+from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units
 from sparsebox_kernels.paths import measure
-from sparsebox_kernels.vectors import max_abs
+from sparsebox_kernels.vectors import dot, max_abs
 
 
 class Minimisation:
     """Evaluates points in recycled arrays, and decides when a point ends the solve."""
+
+    is_nonlinear_fit = False
+    typical: Vector  # sizes of x
+    objective: Objective | RescaledObjective
 
     def __init__(
         self, objective: Objective, box: Box, monitor: Monitor, algebra: LinearAlgebra
@@ -33,7 +42,6 @@ class Minimisation:
         self.curvature = Curvature(self)
         self.warm_point: Iterate | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
-        self._tolerance: GradientTolerance | None = None
         self._noise_level, self._noise_floor = 1e-13, 0.0
         self._hessian: tuple[Iterate, Matrix] | None = None
 
@@ -76,6 +84,10 @@ class Minimisation:
         """The minimiser along p, if the objective is known to be quadratic."""
         return None
 
+    def remark(self) -> str:
+        """What the user should know about the best point."""
+        return ""
+
     def noise(self, value: float) -> float:
         return self._noise_level * max(abs(value), self._noise_floor)
 
@@ -102,37 +114,37 @@ class Minimisation:
         assert isinstance(self.monitor.best, Iterate)
         return self.monitor.best
 
-    def begin(self, x0: Vector, default_tol: bool, warm_start: Result | None) -> Iterate:
-        self.epsilon = self.near = EPS * min(1.0, max_abs(x0))
-        point = self.visit(self.box.project(x0))
-        if not point.finite:
-            point = self.inside(point)
+    def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> Iterate:
+        """The first point, in the units that the methods are to work in."""
+        monitor, self.typical = self.monitor, sizes.typical
+        if default_tol:
+            monitor.verdict = Judge(MINIMA, self._excess, fit=self.is_nonlinear_fit)
+        point = self._first_point(self.box.project(sizes.start))
         if not point.finite:
             point.optimality = np.nan
             if not point.has_gradient:
                 point.gradient[:] = np.nan
-        self.monitor.begin(point)
-        self.warm_point = None if warm_start is None else point
+        monitor.begin(point)
         if not point.finite:
             detail = describe_non_finite(point.fun, "fun(x)")
             raise Stop(Status.NON_FINITE, detail or describe_non_finite(point.gradient, "jac(x)"))
-        if default_tol:
-            self._tolerance = GradientTolerance(self.objective.gradient_at, self.box, self.monitor)
-            self._tolerance.start(point.x, point.gradient, point.optimality, warm_start)
-            if solved_here(warm_start, point.optimality):
-                self.concede_to_rounding()
-        if solved_here(warm_start, point.optimality) and self.monitor.solved:
-            raise Stop(Status.SUCCESS)
+        if solved_here(warm_start, point.optimality):
+            monitor.settle()
+            if monitor.solved:
+                raise Stop(Status.SUCCESS)
+        if not monitor.solved and (units := self._units(point, sizes, default_tol)) is not None:
+            point = self._rescale(point, sizes, units)
+        self.warm_point = None if warm_start is None else point
         point, final = self._conclude(point)
-        self.monitor.offer(point)
-        self.monitor.check(may_succeed=final)
+        monitor.offer(point)
+        monitor.check(may_succeed=final)
         return point
 
     def step(self, point: Iterate) -> Iterate:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
         if self.monitor.nit % 50 == 49 and not self.objective.exact_gradient:
-            self.concede_to_rounding()  # differences can lead on for ever without a stall
+            self.monitor.settle(stalls=1)  # differences can lead on without a stall
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
         assert isinstance(self.monitor.start, Iterate)
@@ -141,34 +153,39 @@ class Minimisation:
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def concede_to_rounding(self) -> None:
-        """With the default tolerance, succeed if only rounding is left."""
-        if not self.monitor.solved and self._only_rounding_is_left(self.best()):
-            self.monitor.tol = self.best().optimality
+    def _first_point(self, x: Vector) -> Iterate:
+        self.epsilon = self.near = EPS * min(1.0, max_abs(x))
+        point = self.visit(x)
+        return point if point.finite else self.inside(point)
 
-    def withhold_doubtful_success(self, stalled: bool) -> None:
-        """With the default tolerance, let no unfinished solve pass by nearness to a bound."""
-        point = self.best()
-        doubtful = point.optimality <= self.monitor.tol < point.free_gradient
-        if self._tolerance and doubtful and not (stalled and self._only_rounding_is_left(point)):
-            self.monitor.tol = point.optimality / 2
+    def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
+        if self.algebra.has_preconditioner:  # which is in the user's units, and does this job
+            return None
+        if sizes.units is not None or not estimate:
+            return None if sizes.units is None else power_of_two(sizes.units)
+        if self.box.size > MOST_FITTED:
+            return variable_units(point.x, self.box, None)
+        hessian = self.hessian(point) if self.objective.second.exact else None
+        derivatives = Derivatives.of(point.gradient, hessian, None, np.empty(0))
+        return variable_units(point.x, self.box, derivatives)
 
-    def _only_rounding_is_left(self, point: Iterate) -> bool:
-        if self._tolerance is None:
-            return False
-        noise = self._tolerance.noise(point.x, point.gradient, self.objective.exact_gradient)
-        return self._is_settled(point, noise + self._gradient_noise(point))
+    def _rescale(self, point: Iterate, sizes: Sizes, units: Vector) -> Iterate:
+        """The gradient's unit is kept near 1 too, since some first steps assume so."""
+        value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
+        chosen, user_box = Units(units, np.empty(0), float(value_unit)), self.box
+        sizes.units, self.typical = units, self.typical / units
+        self.objective = RescaledObjective(self.objective, chosen)
+        self.box, self._hessian = rescaled_box(user_box, units), None
+        rescaled = self._first_point(point.x / units)
+        least_factor = min((units / value_unit).min(), (1 / units).min())
+        self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
+        return rescaled
 
-    def _is_settled(self, point: Iterate, noise: Vector | float = 0.0) -> bool:
-        """Whether each variable has a negligible gradient, or a negligible way to go."""
-        g, x, box, tol = point.gradient, point.x, self.box, self.monitor.tol
-        near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), 50 * EPS * np.abs(x))
-        arrived = np.where(g > 0, x - box.lb, box.ub - x) <= near
-        return bool((arrived | (np.abs(g) <= np.maximum(tol, noise))).all())
-
-    def _gradient_noise(self, point: Iterate) -> Vector | float:
-        """Errors in the gradient beyond those that rounding in x explains."""
-        return self.objective.gradient_noise(point.x, point.value)
+    def _excess(self, point: Iterate, accuracy: float, allow_noise: bool) -> float:
+        at = Stationarity(point.x, point.value, point.gradient, point.gradient)
+        return MinimumTest(self.box, self.typical).excess(
+            at, self.objective.gradient_at, accuracy, allow_noise
+        )
 
     def _measure(self, point: Iterate, given: Vector) -> None:
         x, g, flags, sides = point.x, point.gradient, point.flags, self.box.sides
@@ -186,19 +203,18 @@ class Minimisation:
         A variable may pass the test merely by lying within tol of a bound, as all do in a narrow
         box. Such variables must pass on that bound too.
         """
-        if self._tolerance is not None:
-            self._tolerance.revise(point.x, point.gradient, point.optimality)
-        tol = self.monitor.tol
-        if not point.optimality <= tol:
+        if not self.monitor.passes(point):
             return point, False
+        g, x, box = point.gradient, point.x, self.box
+        tol = max(self.monitor.goal, point.optimality)
         if point.free_gradient > tol:
-            g = point.gradient
-            x = np.where(g > tol, self.box.lb, np.where(g < -tol, self.box.ub, point.x))
-            landed = self.visit(x)
-            if landed.finite and landed.free_gradient > tol:
-                return point, False
-            settled = self._is_settled(point)
-            if landed.finite and (settled or landed.value <= point.value + self.noise(point.value)):
+            landed = self.visit(np.where(g > tol, box.lb, np.where(g < -tol, box.ub, x)))
+            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), 50 * EPS * np.abs(x))
+            settled = (np.abs(landed.x - x) <= near).all()
+            rise = self.noise(point.value) + settled * abs(dot(g, landed.x - x))
+            if landed.finite and landed.value <= point.value + rise:
+                if landed.free_gradient > tol or not self.monitor.passes(landed):
+                    return point, False
                 point = landed
             elif not settled:
                 return point, False

@@ -113,7 +113,7 @@ class Merit:
         """Move on once the step just taken promised little compared with the barrier's size."""
         if stuck or decrement <= 3 * self.mu * self._sides.size:
             factor = 0.05
-            least = 1e-3 * self._problem.monitor.tol * min(self._problem.monitor.tol, 1.0)
+            least = 1e-3 * self._problem.monitor.goal * min(self._problem.monitor.goal, 1.0)
             self.mu = max(factor * self.mu, min(self.mu, least), 1e-40 * self._first_mu)
         return self._join(v.primal, v.z)
 

@@ -25,7 +25,7 @@ _FACES = 4
 def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
     """A point of lower value along a direction of negative curvature, if one is found."""
     box, x = problem.box, point.x
-    free = (np.abs(point.gradient) <= problem.monitor.tol) & ~box.fixed
+    free = (np.abs(point.gradient) <= max(problem.monitor.goal, point.optimality)) & ~box.fixed
     for _ in range(_FACES):
         direction = None
         for direction in _negative_curvature(problem, point, free):
@@ -43,7 +43,7 @@ def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
 
 
 def _search_both_ways(problem: Minimisation, point: Iterate, direction: Vector) -> Iterate | None:
-    least_fall = max(100 * problem.noise(point.value), 0.1 * problem.monitor.tol)
+    least_fall = 100 * problem.noise(point.value)
     curvature = dot(direction, problem.hessian(point) @ direction)
     for length in 0.25 ** np.arange(30):
         for sign in (1, -1):

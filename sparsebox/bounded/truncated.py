@@ -71,7 +71,7 @@ class TruncatedSteps:
 
         def is_small(residual: Vector) -> bool:
             problem.monitor.check_time()
-            return norm(residual) <= goal or max_abs(residual) <= 0.5 * problem.monitor.tol
+            return norm(residual) <= goal or max_abs(residual) <= 0.5 * problem.monitor.goal
 
         solve = problem.algebra.timed("krylov", conjugate_gradients_in_box)
         room = Box(problem.box.lb - point.x, problem.box.ub - point.x)
@@ -81,7 +81,7 @@ class TruncatedSteps:
         """The share of a gradient of this size that a solve may leave."""
         self._largest_gradient = max(self._largest_gradient, size)
         superlinear = (size / self._largest_gradient) ** (self.order - 1)
-        return min(0.1, max(superlinear, 0.1 * self._problem.monitor.tol / size))
+        return min(0.1, max(superlinear, 0.1 * self._problem.monitor.goal / size))
 
 
 def _positive(diagonal: Vector, point: Iterate, b: Vector) -> Vector:

@@ -120,8 +120,10 @@ class ActiveSet:
         return None
 
     def _usable(self, trial: Iterate) -> bool:
-        solved = trial.optimality <= self._problem.monitor.tol
-        return solved or (trial.finite and self._problem.jacobian(trial) is not None)
+        problem = self._problem
+        return trial.finite and (
+            problem.monitor.passes(trial) or problem.jacobian(trial) is not None
+        )
 
     def _improves(self, trial: Iterate, length: float) -> bool:
         return self.merit(trial) <= max(self._merits) - 1e-4 * length * self._merits[-1]

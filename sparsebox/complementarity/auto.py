@@ -45,6 +45,7 @@ def _solve(problem: Complementarity, start: Iterate, options: AutoOptions) -> St
             break
         point = problem.evaluate(restart(problem.box, start.z, best.z, attempt))
         if point.finite:
+            problem.monitor.note(f"restart {attempt + 1}")
             run("interior", interior, problem, point)
             best = min(best, descend(system, system.lift(point)), key=lambda p: p.norm)
     return settle(system, best)
@@ -108,13 +109,15 @@ def _perturb(problem: Complementarity, point: Iterate) -> None:
 def _land_on_bounds(problem: Complementarity) -> None:
     """Put the active variables of the solution exactly on their bounds, if it stays a solution."""
     point, monitor = problem.best(), problem.monitor
-    z = problem.box.snapped(point.z, monitor.tol)
+    z = problem.box.snapped(point.z, max(monitor.goal, point.optimality))
     if np.array_equal(z, point.z):
         return
     with contextlib.suppress(Stop):
         landed = problem.evaluate(z)
-        monitor.offer(landed)
-        method = ActiveSet(problem, landed, shifts=(1e-7,))
-        for _ in range(5):  # each step offers its Newton point
-            if monitor.best is not point or not method.point.finite or method.step():
-                break
+        if landed.finite and not monitor.passes(landed):
+            method = ActiveSet(problem, landed, shifts=(1e-7,))
+            for _ in range(5):  # each step offers its Newton point
+                if method.step() or monitor.passes(method.point):
+                    break
+    if not monitor.solved:
+        monitor.keep(point)

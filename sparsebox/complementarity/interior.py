@@ -24,7 +24,6 @@ _SHORTEST = 0.02  # of the longest step: if that fails too, the linear model is 
 _SHORTEST_AT_FOLD = 0.3  # there a short step leads along the fold, not past it
 _MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu falls
 _ARMIJO = 0.1
-_DIVERGED = 1e6  # growth of mu with no end to the imbalance: there is no solution nearby
 
 
 def interior(problem: Complementarity, start: Iterate, options: NoOptions | None = None) -> Status:
@@ -44,8 +43,6 @@ def _follow_path(problem: Complementarity, start: Iterate) -> str:
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
             return "no step reduces the imbalance"
         problem.monitor.step(method.at.point)
-        if method.at.mu > _DIVERGED * method.first_mu:
-            return "the path runs off to infinity"
         imbalance.note(norm(method.at.imbalance))
         residual.note(method.at.point.norm)
     return "the residual has stopped falling"

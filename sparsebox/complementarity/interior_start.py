@@ -13,7 +13,7 @@ _SHIFT = 1e-6  # lets the free variables take nearly a Newton step, singular or 
 _SPREAD = 10  # no product gaps * y starts further than this factor from their mean
 _AFFINE = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse behaved out there
 _LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would leave no room
-_FAR = 1e6  # times the reach of the first step: such a bound is only there to be safe
+_FAR = 100  # times the size of x and F: such a bound may be there only to be safe
 
 
 def well_inside(problem: Complementarity, start: Iterate) -> Iterate:

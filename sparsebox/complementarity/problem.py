@@ -46,6 +46,8 @@ def base_of(point: Iterate) -> Iterate:
 class Complementarity(RootSystem):
     """At its points `residual` is F, and `norm` and `optimality` measure the natural residual."""
 
+    complementary = True
+
     @cached_property
     def _free_part(self) -> Submatrix:
         return Submatrix(self.free.index, self.free.index)
@@ -67,7 +69,8 @@ class Complementarity(RootSystem):
     def row_sizes(self, point: Iterate) -> Vector:
         """The 1-norm of each row of the Jacobian: the units of F over those of x."""
         jacobian, ones = self.jacobian(point), np.ones(point.z.size)
-        sizes = ones if jacobian is None else term_sizes(jacobian, ones)
+        units = ones if self.box.units is None else self.box.units
+        sizes = ones if jacobian is None else term_sizes(jacobian, units) / units
         return np.where(sizes > 0, sizes, max_abs(sizes) or max_abs(point.residual) or 1.0)
 
     def shifted_inverse(

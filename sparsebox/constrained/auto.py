@@ -24,7 +24,7 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     if _best(program).optimality < 1e-2:
         _shifted(program, lagrangian, _from_best(program), 20)
     _shifted(program, lagrangian, Start(start.sample, None), 50)
-    if _best(program).violation > program.monitor.tol:
+    if _best(program).violation > program.monitor.goal:
         sample, feasible = _seek_feasibility(program, _from_best(program).sample, options)
         if not feasible and program.is_infeasible(sample):
             return Status.INFEASIBLE

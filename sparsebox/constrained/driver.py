@@ -2,20 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sparsebox.bounded.tolerance import DEFAULT_TOL, curvature_terms
-from sparsebox.constrained.point import KktPoint
+from sparsebox.constrained.point import KktPoint, in_units
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
-from sparsebox.equations.tolerance import noise
 from sparsebox.model.arrays import describe_non_finite, finite_vector
+from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units, rescaled_box
+from sparsebox.model.sizes import Sizes
+from sparsebox.sparse.patterns import row_numbers
+from sparsebox.verdict.judge import MINIMA, Judge
+from sparsebox.verdict.probes import Probes
+from sparsebox.verdict.units import (
+    MOST_FITTED,
+    Derivatives,
+    are_ordinary,
+    power_of_two,
+    row_units,
+    variable_units,
+)
 from sparsebox_kernels.vectors import max_abs
 
 _LARGEST_GRADIENT = 100.0  # as in Ipopt
+_TINY_GRADIENT = 1e-2
+_SLOPE = 10  # the largest in each rescaled row: the middle of the range that needs no weight
 
 
 @dataclass(frozen=True)
@@ -25,31 +39,65 @@ class Start:
 
 
 def drive(
-    program: Program,
-    x0: Vector,
-    warm_start: Result | None,
-    method: Callable[[Start], Status],
-    probe_objective: bool = True,
+    program: Program, sizes: Sizes, warm_start: Result | None, method: Callable[[Start], Status]
 ) -> Status:
-    sample = _first_sample(program, x0)
-    program.set_scales(
-        _objective_weight(program, sample, probe_objective), _row_weights(program, sample)
+    monitor, sample, program.typical = (
+        program.monitor,
+        _first_sample(program, sizes.start),
+        sizes.typical,
     )
-    y = _warm_multipliers(program, warm_start)
-    point = program.point(sample, np.zeros(sample.c.size) if y is None else y)
-    monitor = program.monitor
     if program.default_tol:
-        monitor.tol = DEFAULT_TOL / max(program.weight, program.row_weights.max(initial=1.0))
+        monitor.verdict = Judge(MINIMA, program.excess)
+    multipliers = _warm_multipliers(warm_start, sample.raw_c.size)
+    start, point = _start(program, sample, multipliers)
     monitor.begin(point)
-    if warm_start is not None and solved_here(warm_start, point.optimality, rtol=0.5):
-        _concede_to_rounding(program)
-    monitor.check(may_succeed=program.passes(sample, point))
+    if solved_here(warm_start, point.optimality, rtol=0.5):
+        monitor.settle()
+    monitor.check()
     if program.box.fixed.all():
         return Status.INFEASIBLE
-    status = method(Start(sample, y))
-    if status is Status.STALLED:
-        _concede_to_rounding(program)
-    return status
+    if (units := _units(program, sample, sizes)) is not None:
+        for_user = partial(in_units, units, (program.box, program.constraints.box))
+        _rescale(program, sizes, units)
+        if multipliers is not None:
+            multipliers = multipliers * units.rows / units.objective
+        start, point = _start(program, program.at(sample.x / units.x), multipliers)
+        least_factor = min((units.x / units.objective).min(), 1 / units.rows.max(initial=1.0))
+        monitor.change_units(point, for_user, least_factor)
+    return method(start)
+
+
+def _start(program: Program, sample: Sample, multipliers: Vector | None) -> tuple[Start, KktPoint]:
+    program.set_scales(_objective_weight(program, sample), _row_weights(program, sample))
+    y = None if multipliers is None else program.scaled_multipliers(multipliers)
+    return Start(sample, y), program.point(sample, np.zeros(sample.c.size) if y is None else y)
+
+
+def _units(program: Program, sample: Sample, sizes: Sizes) -> Units | None:
+    """None if the problem's own will do, or a given `tol` shows that they mean something."""
+    if sizes.units is None and not program.default_tol:
+        return None
+    objective, small = program.objective, program.n <= MOST_FITTED
+    hessian = objective.hessian(sample.x, sample.raw_g) if objective.second.exact else None
+    derivatives = Derivatives.of(
+        sample.raw_g, hessian, sample.raw_jacobian, _levels(program, sample)
+    )
+    if sizes.units is not None:
+        units: Vector | None = power_of_two(sizes.units)
+    else:
+        units = variable_units(sample.x, program.box, derivatives if small else None)
+    rows = row_units(derivatives, np.ones(program.n) if units is None else units)
+    if units is None and are_ordinary(rows):
+        return None
+    rows = power_of_two(rows / _SLOPE)
+    return Units(np.ones(program.n) if units is None else units, rows[:-1], float(rows[-1]))
+
+
+def _rescale(program: Program, sizes: Sizes, units: Units) -> None:
+    sizes.units, program.typical = units.x, program.typical / units.x
+    program.objective = RescaledObjective(program.objective, units)
+    program.constraints = RescaledConstraints(program.constraints, units)
+    program.box = rescaled_box(program.box, units.x)
 
 
 def _first_sample(program: Program, x0: Vector) -> Sample:
@@ -63,20 +111,10 @@ def _first_sample(program: Program, x0: Vector) -> Sample:
     if sample.smooth:
         return sample
     unknown, rows = np.full(x0.size, np.nan), np.full(sample.raw_c.size, np.nan)
+    errors, vectors = (np.nan, np.nan), (rows, unknown, unknown, rows)
     split = program.constraints.split
     program.monitor.begin(
-        KktPoint(
-            sample.x,
-            sample.raw_f,
-            np.nan,
-            np.nan,
-            np.nan,
-            unknown,
-            unknown,
-            rows,
-            program.box,
-            split,
-        )
+        KktPoint(sample.x, sample.raw_f, *errors, *vectors, program.box, split, None)
     )
     detail = (
         describe_non_finite(sample.raw_f, "fun(x)")
@@ -87,47 +125,34 @@ def _first_sample(program: Program, x0: Vector) -> Sample:
     raise Stop(Status.NON_FINITE, detail)
 
 
-def _objective_weight(program: Program, sample: Sample, probe: bool) -> float:
+def _objective_weight(program: Program, sample: Sample) -> float:
     size = max_abs(sample.raw_g)
-    if size < 1e-2 and probe:  # a tiny objective, or a start near its minimum?
-        terms = curvature_terms(program.objective.gradient_at, program.box, sample.x, sample.raw_g)
-        size = max(size, max_abs(terms))
-    return 1 / size if 0 < size < 1e-2 else _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
+    if size < _TINY_GRADIENT and not program.keeps_feasible:  # or is the start near a minimum?
+        scale = np.maximum(np.abs(sample.x), 1.0)
+        probes = Probes(program.objective.gradient_at, program.box, sample.x, sample.raw_g, scale)
+        size = max(size, max_abs(probes.terms(1e-4)))
+    return (
+        1 / size if 0 < size < _TINY_GRADIENT else _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
+    )
 
 
 def _row_weights(program: Program, sample: Sample) -> Vector:
-    jacobian = sample.raw_jacobian
-    slopes = abs(jacobian).max(axis=1).toarray().ravel() if jacobian.shape[0] else np.empty(0)
-    rows = program.constraints.box
-    levels = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in (rows.lb, rows.ub)]
-    sizes = np.max([slopes, np.abs(sample.raw_c), *levels], axis=0)
+    jacobian, slopes = sample.raw_jacobian, np.zeros(sample.raw_c.size)
+    np.maximum.at(slopes, row_numbers(jacobian.indptr), np.abs(jacobian.data))
+    sizes = np.maximum(slopes, _levels(program, sample))
     tiny = (slopes > 0) & (sizes < 1e-5)
     return np.where(tiny, 1 / sizes, _LARGEST_GRADIENT / np.maximum(slopes, _LARGEST_GRADIENT))
 
 
-def _warm_multipliers(program: Program, warm_start: Result | None) -> Vector | None:
+def _levels(program: Program, sample: Sample) -> Vector:
+    """The largest of each row's value and its finite bounds."""
+    rows = program.constraints.box
+    sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in (rows.lb, rows.ub)]
+    return np.max([np.abs(sample.raw_c), *sides], axis=0)
+
+
+def _warm_multipliers(warm_start: Result | None, count: int) -> Vector | None:
     if warm_start is None or not len(warm_start.get("multipliers", ())):
         return None
     given = np.concatenate([np.ravel(part) for part in warm_start.multipliers])
-    multipliers = finite_vector(given, "warm_start.multipliers", program.row_weights.size)
-    return program.scaled_multipliers(multipliers)
-
-
-def _concede_to_rounding(program: Program) -> None:
-    """With the default tolerance, succeed if all that is left is rounding in huge constraints."""
-    best = program.monitor.best
-    assert isinstance(best, KktPoint)
-    if not program.default_tol or best.optimality != best.violation or program.monitor.solved:
-        return
-    sample = program.at(best.x)
-    excess = np.abs(program.constraints.box.excess(sample.raw_c))
-    within_noise = (
-        excess <= np.maximum(noise(sample.raw_jacobian, best.x, 0.0), DEFAULT_TOL)
-    ).all()
-    if (
-        within_noise
-        and best.dual <= DEFAULT_TOL
-        and max_abs(excess * program.row_weights) <= DEFAULT_TOL
-    ):
-        program.monitor.tol = best.optimality
-        raise Stop(Status.SUCCESS)
+    return finite_vector(given, "warm_start.multipliers", count)

@@ -11,10 +11,10 @@ from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.equations.patience import Patience
-from sparsebox.equations.tolerance import noise
 from sparsebox.linalg.backend import Singular
 from sparsebox.model.box import Box
 from sparsebox.model.sides import Sides
+from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 XI, ETA, GAMMA, NU, THETA, DELTA, TAU, KAPPA = 1e-4, 0.8, 1.0, 3.0, 0.8, 2.0, 2.5, 0.5
@@ -177,7 +177,9 @@ class FeasibleInterior:
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
         # Rounding must not make a satisfied equality look crossed.
-        terms = np.append(np.zeros(at.x.size), noise(at.jacobian, at.x, 1.0))
+        terms = np.append(
+            np.zeros(at.x.size), rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
+        )
         slack = self._is_equality * terms[self._sides.index]
         least = np.where(leaving, old, 0.0) - slack
         before, slope = self._penalised(at, old), dot(self._penalised_gradient(), dx)

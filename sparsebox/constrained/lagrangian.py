@@ -10,6 +10,7 @@ from sparsebox.constrained.limited_memory import LimitedMemory
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.model.hessians import EstimatedHessian
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import is_finite
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
 from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
@@ -32,7 +33,9 @@ class Lagrangian:
         self._exact = second.exact and program.constraints.has_hessian
         self._estimate = None
         if by_differences or second.pattern is not None:
-            self._estimate = EstimatedHessian(second.pattern, program.box, np.zeros(program.n))
+            self._estimate = EstimatedHessian(
+                second.pattern, program.box, Sizes(np.zeros(program.n))
+            )
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack, self._memory = Stack(), LimitedMemory(program.n)
         self._diagonal = Pattern.from_blocks([], (program.n, program.n))

@@ -13,11 +13,13 @@ from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
+from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective, released
 from sparsebox.model.sides import Sides
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.sparsifier import Sparsifier
 
 
@@ -57,18 +59,18 @@ class PhaseOne:
         x0 = np.append(self.sample.x, worst - max(1.0, 0.1 * abs(worst)))
         box = Box(np.append(outer.box.lb, -np.inf), np.append(outer.box.ub, 1 + abs(worst)))
         monitor = Monitor(Limits(), self._report)
-        monitor.tol = 1e-9
+        monitor.verdict, sizes = Verdict(1e-9), Sizes(x0)
         slope, flat = np.append(np.zeros(n), -1.0), sp.csr_array((n + 1, n + 1))
         objective = Objective(
-            lambda v: (-v[n], slope), True, (lambda v: flat, None, None), (), box, x0, monitor
+            lambda v: (-v[n], slope), True, (lambda v: flat, None, None), (), box, sizes, monitor
         )
         hess = self._hessian if outer.constraints.has_hessian else None
         rows = NonlinearConstraint(self._margins, 0, np.inf, self._jacobian, hess)
         algebra = LinearAlgebra(outer.algebra.wish, monitor)
-        inner = Program(objective, Constraints([rows], box, x0, monitor), box, monitor, algebra)
+        inner = Program(objective, Constraints([rows], box, sizes, monitor), box, monitor, algebra)
         try:
             with released(objective, inner.constraints, inner):
-                drive(inner, x0, None, lambda s: FeasibleInterior(inner, s.sample).run(None))
+                drive(inner, sizes, None, lambda s: FeasibleInterior(inner, s.sample).run(None))
         except _Inside:
             return Status.SUCCESS
         except Stop:

@@ -9,20 +9,44 @@ import numpy as np
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
 from sparsebox.model.box import Box
+from sparsebox.model.rescaled import Units
 from sparsebox_kernels.vectors import max_abs
 
 
 @dataclass(slots=True, eq=False)
 class KktPoint(Point):
-    """In the user's units, with gradient + J^T multipliers = reduced."""
+    """Before any weighting, with gradient + J^T multipliers = reduced."""
 
     violation: float
-    dual: float  # the rest of optimality
+    c: Vector
     gradient: Vector
     reduced: Vector
     multipliers: Vector
     box: Box
     split: Callable[[Vector], list[Vector]]
+    sample: Any  # which has the Jacobian
+
+    @classmethod
+    def of(
+        cls,
+        x: Vector,
+        f: float,
+        c: Vector,
+        gradient: Vector,
+        reduced: Vector,
+        multipliers: Vector,
+        boxes: tuple[Box, Box],
+        split: Callable[[Vector], list[Vector]],
+        sample: Any,
+    ) -> "KktPoint":
+        """`boxes` holds the bounds on x and on c."""
+        box, rows = boxes
+        violation = max_abs(rows.excess(c))
+        dual = max(dual_error(box, x, -reduced), dual_error(rows, c, multipliers))
+        optimality = max(dual / max(1.0, max_abs(gradient)), violation)
+        return cls(
+            x, f, optimality, violation, c, gradient, reduced, multipliers, box, split, sample
+        )
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, KktPoint)
@@ -43,6 +67,14 @@ class KktPoint(Point):
     def _rank(self) -> tuple[float, float, float]:
         """Near a solution optimality decides; elsewhere feasibility does, and then f."""
         return min(self.optimality, 1e-4), max(self.violation, 1e-6), self.fun
+
+
+def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
+    """A point of the rescaled problem, as the user sees it."""
+    slope, price = units.objective / units.x, units.objective / units.rows
+    values = units.x * p.x, units.objective * p.fun, units.rows * p.c
+    slopes = slope * p.gradient, slope * p.reduced, price * p.multipliers
+    return KktPoint.of(*values, *slopes, boxes, p.split, None)
 
 
 def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:

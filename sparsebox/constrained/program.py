@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.bounded.tolerance import DEFAULT_TOL
-from sparsebox.constrained.point import KktPoint, dual_error
+from sparsebox.constrained.point import KktPoint
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
@@ -14,8 +13,10 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
-from sparsebox.sparse.matrices import is_finite, scaled
-from sparsebox_kernels.vectors import all_finite, max_abs, norm
+from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective
+from sparsebox.sparse.matrices import column_term_sizes, is_finite, scaled, term_sizes
+from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
 
@@ -87,6 +88,9 @@ class Program:
     rows: Box
     joint: Box
     row_weights: Vector
+    typical: Vector  # sizes of x, for the verdict
+    objective: Objective | RescaledObjective
+    constraints: Constraints | RescaledConstraints
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class Program:
     ) -> None:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
-        self.weight, self.default_tol = 1.0, False
+        self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
 
     def at(self, x: Vector) -> Sample:
         return Sample(self, x)
@@ -124,21 +128,25 @@ class Program:
         return -multipliers * self.weight / self.row_weights
 
     def point(self, sample: Sample, y: Vector) -> KktPoint:
-        rows, c, g = self.constraints.box, sample.raw_c, sample.raw_g
-        multipliers = -y * self.row_weights / self.weight
+        multipliers, g = -y * self.row_weights / self.weight, sample.raw_g
         reduced = g + sample.raw_jacobian.T @ multipliers
-        x = self.box.project(sample.x)
-        violation = max_abs(rows.excess(c))
-        dual = max(dual_error(self.box, x, -reduced), dual_error(rows, c, multipliers))
-        dual /= max(1.0, max_abs(g))
-        errors = max(dual, violation), violation, dual
-        split = self.constraints.split
-        return KktPoint(x, sample.raw_f, *errors, g, reduced, multipliers, self.box, split)
+        x, boxes = self.box.project(sample.x), (self.box, self.constraints.box)
+        return KktPoint.of(
+            x,
+            sample.raw_f,
+            sample.raw_c,
+            g,
+            reduced,
+            multipliers,
+            boxes,
+            self.constraints.split,
+            sample,
+        )
 
     def step(self, sample: Sample, y: Vector) -> KktPoint:
         """End an iteration, and the solve if this is the answer or f is running away."""
         point = self.point(sample, y)
-        self.monitor.step(point, may_succeed=self.passes(sample, point))
+        self.monitor.step(point)
         assert self.monitor.start is not None
         fall = (self.monitor.start.fun - point.fun) / max(1.0, abs(self.monitor.start.fun))
         reach = max_abs(sample.x)
@@ -147,34 +155,30 @@ class Program:
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def passes(self, sample: Sample, point: KktPoint) -> bool:
-        """Whether the point may end the solve.
+    def excess(self, point: KktPoint, accuracy: float, allow_noise: bool) -> float:
+        """The default verdict's test."""
+        sample, y, rows = point.sample, point.multipliers, self.constraints.box
+        test, c, jacobian = MinimumTest(self.box, self.typical), sample.raw_c, sample.raw_jacobian
+        if (violation := test.violation(point.x, rows.excess(c), jacobian, accuracy)) > 1:
+            return violation
+        distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
+        reach = term_sizes(jacobian, test.size(point.x))
+        terms = np.abs(point.gradient) + column_term_sizes(jacobian, y)
+        gap = dot(np.abs(y), np.minimum(distances, reach))
+        at = Stationarity(point.x, point.fun, point.gradient, point.reduced, terms, gap)
 
-        With the default tolerance, functions that were scaled up must pass in those units too,
-        and one huge entry of the gradient may not excuse the others.
-        """
-        if not self.default_tol or not point.optimality <= DEFAULT_TOL:
-            return point.optimality <= self.monitor.tol
-        violation = max_abs(self.rows.excess(sample.c))
-        dual = max(
-            dual_error(self.box, point.x, -point.reduced),
-            dual_error(self.rows, sample.c, point.multipliers / np.maximum(self.row_weights, 1.0)),
-        )
-        if (
-            max(violation, dual / max(1 / max(self.weight, 1.0), max_abs(point.gradient)))
-            > DEFAULT_TOL
-        ):
-            return False
-        terms = np.abs(point.gradient) + abs(sample.raw_jacobian).T @ np.abs(point.multipliers)
-        if dual_error(self.box, point.x, -point.reduced / np.maximum(terms, 1.0)) > 1e-3:
-            return False
-        self.monitor.tol = max(self.monitor.tol, point.optimality)
-        return True
+        def slopes_at(x: Vector) -> Vector:
+            moved = self.at(x)
+            if self.keeps_feasible and rows.excess(moved.raw_c)[~rows.fixed].any():
+                return point.reduced
+            return self.objective.gradient_at(x) + moved.raw_jacobian.T @ y
+
+        return max(violation, test.excess(at, slopes_at, accuracy, allow_noise))
 
     def is_infeasible(self, sample: Sample) -> bool:
         """Whether the violation is above tol, and at a local minimum."""
         excess = self.rows.excess(sample.c)
-        if max_abs(excess / self.row_weights) <= self.monitor.tol or max_abs(excess) <= 1e-8:
+        if max_abs(excess / self.row_weights) <= self.monitor.goal or max_abs(excess) <= 1e-8:
             return False
         slopes, x = sample.jacobian.T @ excess, sample.x
         room = np.clip(
@@ -197,5 +201,4 @@ class Program:
     @property
     def goal(self) -> float:
         """The tolerance in the scaled problem's units."""
-        tol = DEFAULT_TOL if self.default_tol else self.monitor.tol
-        return max(tol * min(1.0, self.weight), 1e-18)
+        return max(self.monitor.goal * min(1.0, self.weight), 1e-18)

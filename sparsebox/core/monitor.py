@@ -13,6 +13,7 @@ from sparsebox.core.progress import Progress
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
 from sparsebox.core.status import MESSAGES, Status, Stop
+from sparsebox.core.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Monitor:
         verbose: int = 0,
     ) -> None:
         self.limits = limits
-        self.tol = 0.0  # the front door sets it once the problem's scale is known
+        self.verdict = Verdict(0.0)  # the front door sets the real one
+        self.solved = False  # whether the verdict has accepted the best point
         self.clock = Clock()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.start: Point | None = None
@@ -45,9 +47,17 @@ class Monitor:
         self._progress = Progress(verbose) if verbose else None
         self._history: list[dict[str, float]] = []
         self._details: dict[str, float] = {}
+        self._for_user: Callable[[Any], Point] = lambda point: point
+        self._offered: Point | None = None
+        self._best_at_last_stage: Point | None = None
         self._user_errors: dict[str, Any] = dict(np.geterr())
         self.note = self._progress.note if self._progress else _ignore
-        self.stages = Stages(self.clock, self.note)
+        self.stages = Stages(self.clock, self.note, self._between_stages)
+
+    @property
+    def goal(self) -> float:
+        """The optimality that a method should aim at, in the units that it works in."""
+        return self.verdict.goal
 
     def describe(self, **details: float) -> None:
         """Give the `step` length, barrier parameter `mu` or `shift` of the iteration under way."""
@@ -69,13 +79,42 @@ class Monitor:
         """Record the start, so that there is an answer whatever happens next."""
         self.start = self.best = point
         self._record(point)
+        self.offer(point)
+
+    def change_units(
+        self, point: Point, for_user: Callable[[Any], Point], least_factor: float
+    ) -> None:
+        """Go on from `point`, which is in new units; `for_user` converts such points back."""
+        self.start = self.best = point
+        self._for_user, self.solved = for_user, False
+        self.verdict.change_units(least_factor)
+        self.offer(point)
 
     def offer(self, point: Point) -> None:
         """Keep `point` if it is the best so far, without counting an iteration."""
-        if self.start is None or self.best is None:
+        if self.start is None or self.best is None or point is self._offered:
             return
-        if point.optimality <= self.tol or point.beats(self.best, self.start):
-            self.best = point
+        self._offered = point
+        if point is not self.best and point.beats(self.best, self.start):
+            self.best, self.solved = point, False
+        if self.verdict.accepts(point, self._for_user(point).optimality, self.nit):
+            self.best, self.solved = point, True
+
+    def passes(self, point: Point) -> bool:
+        """Offer `point`, and say whether the verdict accepts it."""
+        self.offer(point)
+        return self.solved and self.best is point
+
+    def keep(self, solution: Point) -> None:
+        """Return to a point that passed, after failing to improve on it."""
+        self.best, self.solved = solution, True
+
+    def settle(self, stalls: float = math.inf) -> None:
+        """Stop if the best point, from which a method gets no further, is good enough."""
+        assert self.best is not None
+        if not self.solved and self.verdict.settles_for(self.best, stalls):
+            self.solved = True
+            raise Stop(Status.SUCCESS)
 
     def step(self, point: Point, *, may_succeed: bool = True) -> None:
         """End an iteration at `point`.
@@ -98,11 +137,7 @@ class Monitor:
             raise Stop(Status.MAX_ITERATIONS)
         self.check_time()
 
-    @property
-    def solved(self) -> bool:
-        return self.best is not None and bool(self.best.optimality <= self.tol)
-
-    def result(self, status: Status, detail: str, linear_solver: str | None) -> Result:
+    def result(self, status: Status, detail: str, remark: str, linear_solver: str | None) -> Result:
         """The verdict rests on the best point alone, whatever ended the solve."""
         assert self.best is not None
         if self.solved:
@@ -115,7 +150,7 @@ class Monitor:
         result.update(
             success=self.solved,
             status=status,
-            message=f"{MESSAGES[status]} {detail}".strip(),
+            message=" ".join(filter(None, [MESSAGES[status], detail, remark])),
             method="+".join(dict.fromkeys(r["method"] for r in self.stages.records)) or "auto",
             stages=self.stages.records,
             linear_solver=linear_solver,
@@ -126,12 +161,21 @@ class Monitor:
             self._progress.finish(result)
         return result
 
+    def close(self) -> None:
+        """Let go of the problem, which refers back to this, so that both are freed at once."""
+        self.verdict, self.stages.between = Verdict(0.0), lambda: None
+
     def check_time(self) -> None:
         if self.clock.elapsed >= self.limits.max_time:
             raise Stop(Status.MAX_TIME)
 
+    def _between_stages(self) -> None:
+        """A point that a further stage could not improve gets the benefit of the doubt."""
+        stuck, self._best_at_last_stage = self.best is self._best_at_last_stage, self.best
+        self.settle(2 if stuck else 1)
+
     def _record(self, point: Point) -> None:
-        row = point.scalars() | {"nfev": self.nfev}
+        row = self._for_user(point).scalars() | {"nfev": self.nfev}
         self._history.append(row)
         if self._progress:
             method, seconds = self.stages.current, self.clock.elapsed
@@ -140,7 +184,12 @@ class Monitor:
 
     def _snapshot(self, point: Point) -> Result:
         counts = {"nit": self.nit, "nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
-        return Result(point.fields(), tol=self.tol, **counts)
+        shown = self._for_user(point)
+        return Result(
+            shown.fields(),
+            tol=self.verdict.tolerance(point, shown.optimality, self.solved and point is self.best),
+            **counts,
+        )
 
     def _notify(self, callback: Callable[[Result], object], point: Point) -> None:
         try:

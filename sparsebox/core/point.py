@@ -1,6 +1,7 @@
 """A candidate answer, as the monitor sees it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ class Point:
     x: Vector
     fun: Any
     optimality: float
+    # The error as a multiple of what the default verdict allows, once that has judged the point.
+    excess: float = field(default=math.inf, kw_only=True)
 
     def beats(self, other: "Point", start: "Point") -> bool:
         """Whether this is at least as good an answer as `other`, for a solve begun at `start`."""

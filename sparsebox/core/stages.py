@@ -24,10 +24,13 @@ _NO_PROGRESS = "progress had stopped"
 class Stages:
     """Stages follow one another and never nest. The records are plain, so that they pickle."""
 
-    def __init__(self, clock: Clock, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, clock: Clock, note: Callable[[str], None], between: Callable[[], None]
+    ) -> None:
+        """`between` is called before each stage but the first, and may end the solve."""
         self.records: list[dict[str, Any]] = []
         self.note = note  # a line for verbose=2
-        self._clock = clock
+        self._clock, self.between = clock, between
         self._running: dict[str, Any] | None = None
 
     @property
@@ -42,6 +45,7 @@ class Stages:
         **keywords: Arguments.kwargs,
     ) -> Value:
         if self.records:
+            self.between()
             self.note(f"{self.records[-1]['method']} ended: {self.records[-1]['reason']}")
         record: dict[str, Any] = {"method": method, "nit": 0, "seconds": 0.0, "linear_solvers": []}
         record |= {"factorisations": 0, "analyses": 0, "reason": _NO_PROGRESS}

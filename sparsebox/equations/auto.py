@@ -9,7 +9,7 @@ from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.marquardt import Scaling, levenberg_marquardt
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
-from sparsebox.equations.stationarity import at_rounding_level, verdict
+from sparsebox.equations.stationarity import at_rounding_level, diagnose
 from sparsebox.equations.system import Iterate, System
 from sparsebox.sparse.matrices import NoTranspose
 
@@ -27,7 +27,9 @@ class AutoOptions:
 
 def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
     best = _newton(system, start)
-    start = system.move_inside(start)
+    if (inside := system.move_inside(start)) is not start and best is start:
+        best = _newton(system, inside)  # a Jacobian is often singular on the boundary alone
+    start = inside
     if start.residual.size == start.z.size and not at_rounding_level(system, best):
         system.monitor.stages.run("homotopy", newton_homotopy, system, start)
     best = _marquardt(system, system.move_inside(best), "columns")
@@ -43,6 +45,7 @@ def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
             break
         point = system.evaluate(restart(system.box, start.z, best.z, attempt))
         if point.finite:
+            system.monitor.note(f"restart {attempt + 1}")
             system.step(point)
             scaling: Scaling = "rows" if attempt % 2 else "columns"
             best = _lowest(best, descend(system, point, scaling))
@@ -54,8 +57,8 @@ def descend(system: System, point: Iterate, scaling: Scaling = "columns") -> Ite
 
 
 def settle(system: System, best: Iterate) -> Status:
-    """The stages give up early, but the verdict needs the minimum itself."""
-    return verdict(system, _marquardt(system, best, "columns", fraction=1e-4))
+    """The stages give up early, but the diagnosis needs the minimum itself."""
+    return diagnose(system, _marquardt(system, best, "columns", fraction=1e-4))
 
 
 def _newton(system: System, point: Iterate, damped: bool = True) -> Iterate:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
@@ -12,29 +13,46 @@ from sparsebox.model.arrays import describe_non_finite
 
 
 def drive(
-    system: RootSystem, x0: Vector, method: Callable[[Iterate], Status], *, interior: bool
+    system: RootSystem,
+    x0: Vector,
+    warm_start: Result | None,
+    method: Callable[[Iterate], Status],
+    *,
+    interior: bool,
 ) -> Status:
     """Run `method` from a point with a finite Jacobian, strictly inside the box if `interior`."""
-    status = method(_begin(system, x0, interior))
-    # An interior method can only approach a solution on the boundary.
-    best = system.best()
-    z = system.box.snapped(best.z, 1e-10 * np.abs(best.z) + 1e-100)
-    if not np.array_equal(z, best.z) and (landed := system.evaluate(z)).finite:
-        system.monitor.offer(landed)
-    system.concede_to_rounding(system.best())
+    try:
+        status = method(_begin(system, x0, warm_start, interior))
+    except Stop as stop:
+        if stop.status is not Status.SUCCESS or system.best().optimality <= system.monitor.goal:
+            raise
+        status = stop.status
+    _try_the_boundary(system)
     return status
 
 
-def _begin(system: RootSystem, x0: Vector, interior: bool) -> Iterate:
+def _try_the_boundary(system: RootSystem) -> None:
+    """An interior method can only approach a solution there."""
+    best, solved = system.best(), system.monitor.solved
+    z = system.box.snapped(best.z, 1e-10 * np.abs(best.z) + 1e-100)
+    if not np.array_equal(z, best.z) and (landed := system.evaluate(z)).finite:
+        system.monitor.offer(landed)
+        if solved and not system.monitor.solved:
+            system.monitor.keep(best)
+
+
+def _begin(system: RootSystem, x0: Vector, warm_start: Result | None, interior: bool) -> Iterate:
     point = system.evaluate(system.box.project(system.free.reduce(x0)))
     if not point.finite:
         point = system.move_inside(point)
     system.monitor.begin(point)
     if not point.finite:
         raise Stop(Status.NON_FINITE, describe_non_finite(point.fun, "fun(x)"))
-    system.settle_tolerance(point)
+    if solved_here(warm_start, point.optimality):
+        system.monitor.settle()
     system.monitor.check()
     if point.z.size == 0:
+        system.monitor.settle()
         raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
     first = system.move_inside(point) if interior or system.jacobian(point) is None else point
     if system.jacobian(first) is None:

@@ -30,7 +30,7 @@ def newton_homotopy(system: System, start: Iterate) -> None:
             reached, stride = found
             previous = point, left, stride / _GROWTH
             point, left = reached, left - stride
-            system.monitor.describe(step=stride)
+            system.monitor.describe(step=1.0, mu=left)
             system.step(point)
             stride = min(left, _GROWTH * stride)
         elif previous is not None and previous[2] >= _LEAST_STRIDE:  # that stride left the path

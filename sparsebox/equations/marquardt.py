@@ -18,32 +18,54 @@ from sparsebox_kernels.vectors import dot, norm
 # Each scaling has its own paths and, with the rows scaled, its own local minima.
 Scaling = Literal["columns", "rows", "none"]
 
+_LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
+_FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
+_UNFELT = 1e-4  # damping this far below the curvature along the step changes nothing in it
+
 
 def levenberg_marquardt(
-    system: System, point: Iterate, scaling: Scaling, fraction: float = 0.3
+    system: System,
+    point: Iterate,
+    scaling: Scaling,
+    fraction: float = 0.3,
+    typical: Vector | None = None,
 ) -> Iterate:
-    """Descend until no step helps, or a dozen steps fail to cut the residual by `fraction`."""
+    """Descend until no step helps, or a dozen steps fail to cut the residual by `fraction`.
+
+    A fit gives the `typical` sizes of its parameters, which are then kept from running off to
+    where they have no effect, since the gradient could never bring them back.
+    """
     weights = _row_weights(system, point) if scaling == "rows" else np.ones(point.residual.size)
     patience = Patience(norm(weights * point.residual), 12, fraction)
     damping, scale = 1e-3, np.zeros(point.z.size)
     while patience.remains and (jacobian := system.jacobian(point)) is not None:
         norms = column_norms(jacobian, weights)
         scale = np.maximum(0.5 * scale, norms.max() if scaling == "none" else norms)
+        if typical is not None:
+            sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
+            scale = np.maximum(scale, _LEAST_EFFECT * point.norm / sizes)
         model, growth = _Model(system, point, jacobian, weights, scale), 2.0
         while True:
             trial, ratio = model.try_step(damping)
-            if ratio > 1e-4:
+            if ratio > 1e-4 and (typical is None or _keeps_effect(system, trial, norms)):
                 break
             if trial is None or damping > 1e20:
                 return point
             damping, growth = max(damping * growth, model.felt_damping), 2 * growth
         assert trial is not None
         change = 0.1 if ratio > 0.9 else max(1 / 3, 1 - (2 * ratio - 1) ** 3)  # Nielsen's rule
+        if damping < _UNFELT * model.felt_damping:  # less would only make the matrix singular
+            change = max(change, 1.0)
         point, damping = trial, max(damping * change, 1e-24)
         system.monitor.describe(shift=damping)
         system.step(point)
         patience.note(norm(weights * point.residual))
     return point
+
+
+def _keeps_effect(system: System, trial: Iterate | None, norms: Vector) -> bool:
+    jacobian = None if trial is None else system.jacobian(trial)
+    return jacobian is not None and bool((column_norms(jacobian) >= _FADING * norms).all())
 
 
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:

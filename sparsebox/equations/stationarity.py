@@ -4,19 +4,20 @@ import numpy as np
 
 from sparsebox.core.status import Status
 from sparsebox.equations.system import Iterate, System
-from sparsebox.equations.tolerance import noise
-from sparsebox.sparse.matrices import NoTranspose, column_norms
+from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
+from sparsebox_kernels.vectors import max_abs
 
 
 def at_rounding_level(system: System, point: Iterate) -> bool:
     """Whether each equation is within tol, or as near to zero as its terms can be summed."""
     if (jacobian := system.jacobian(point)) is None:
         return False
-    allowed = np.maximum(system.monitor.tol, noise(jacobian, point.z, unit=1.0))
+    sizes = np.maximum(np.abs(point.z), min(1.0, max_abs(point.z)) or 1.0)
+    allowed = np.maximum(system.monitor.goal, rounding_errors(jacobian, sizes))
     return bool((np.abs(point.residual) <= allowed).all())
 
 
-def verdict(system: System, point: Iterate) -> Status:
+def diagnose(system: System, point: Iterate) -> Status:
     """Say why no progress is made from `point`.
 
     It is a local minimum if the residual is well above its rounding error, and a short move of any

@@ -92,7 +92,7 @@ class System(ABC):
         assert start is not None
         if not 0 < point.optimality < start.optimality:
             return 1e-3
-        enough = 0.1 * self.monitor.tol / point.norm
+        enough = 0.1 * self.monitor.goal / point.norm
         return min(1e-3, max(point.optimality / start.optimality, enough, 1e-10))
 
     def move_inside(self, point: Iterate) -> Iterate:

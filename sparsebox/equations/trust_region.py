@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Vector
-from sparsebox.equations.stationarity import verdict
+from sparsebox.equations.stationarity import diagnose
 from sparsebox.equations.steps import Model, TrustRegionOptions
 from sparsebox.equations.system import Iterate, System
 
@@ -30,7 +30,7 @@ def affine_trust_region(system: System, point: Iterate, options: TrustRegionOpti
         step = model.trust_region_step(radius)
         predicted = model.reduction(step)
         if _is_negligible(predicted, step, point):
-            return verdict(system, point)
+            return diagnose(system, point)
         known = newton if step is model.projected_newton else None
         trial = known or system.advance(point, step)
         ratio = 0.5 * (point.norm - trial.norm) * (point.norm + trial.norm) / predicted  # (8)

@@ -75,6 +75,10 @@ class LinearAlgebra:
     def last_used(self) -> str | None:
         return self._last.name if isinstance(self._last, DirectSolver) else self._last
 
+    @property
+    def has_preconditioner(self) -> bool:
+        return self._source._preconditioner is not None
+
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Put a routine of the linear solver `name` on the linear algebra clock."""
         self._last = name
@@ -83,7 +87,7 @@ class LinearAlgebra:
 
     def is_iterative(self, matrix: Matrix) -> bool:
         if not isinstance(matrix, LinearOperator):
-            return self.wish == "krylov" or self._source._preconditioner is not None
+            return self.wish == "krylov" or self.has_preconditioner
         if self.wish not in ("auto", "krylov"):
             raise ValueError(
                 f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator, "

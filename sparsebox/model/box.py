@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsebox.core.types import EPS, Mask, Vector
+from sparsebox.core.types import EPS, Indices, Mask, Vector
 
 NO_BOUND = 1e20
 
@@ -19,6 +19,7 @@ def rounding_width(x: Vector) -> Vector:
 class Box:
     lb: Vector
     ub: Vector
+    units: Vector | None = None  # of the variables, if they are not 1
 
     @property
     def size(self) -> int:
@@ -30,6 +31,11 @@ class Box:
 
     def sides(self, part: slice) -> tuple[Vector, Vector]:
         return self.lb[part], self.ub[part]
+
+    def part(self, index: Indices) -> "Box":
+        return Box(
+            self.lb[index], self.ub[index], None if self.units is None else self.units[index]
+        )
 
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
@@ -58,20 +64,20 @@ class Box:
     def interior(self, x: Vector, margin: float = 0.01) -> Vector:
         """Move the entries that are on or past a bound inside; x itself if there are none.
 
-        `margin` is relative to the size of the bound (1 at least), or to the width if that is less.
+        `margin` is relative to the bound's size (a unit at least), or to the width if that is less.
         """
         stuck = np.flatnonzero((x <= self.lb) | (x >= self.ub))
         if stuck.size == 0:
             return x
         inside = x.copy()
-        inside[stuck] = Box(self.lb[stuck], self.ub[stuck]).pushed_inside(x[stuck], margin)
+        inside[stuck] = self.part(stuck).pushed_inside(x[stuck], margin)
         return inside
 
     def pushed_inside(self, x: Vector, margin: float) -> Vector:
         """Keep every entry at least `margin`, measured as in `interior`, from its bounds."""
-        width = self.ub - self.lb
+        width, unit = self.ub - self.lb, 1.0 if self.units is None else self.units
         low, high = (
-            margin * np.minimum(np.maximum(1.0, np.abs(b)), width) for b in (self.lb, self.ub)
+            margin * np.minimum(np.maximum(unit, np.abs(b)), width) for b in (self.lb, self.ub)
         )
         # fmin and fmax ignore inf - inf; nextafter serves where the margin is lost in rounding.
         low = np.fmax(self.lb + low, np.nextafter(self.lb, self.ub))

@@ -8,6 +8,7 @@ import numpy as np
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.box import Box
 from sparsebox.model.differences import Differences
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import term_sizes
 
 
@@ -28,7 +29,7 @@ def wrong_entries(
     limit: int,
 ) -> list[WrongEntry]:
     rng = np.random.default_rng(0)
-    steps = Differences(evaluate, box, x, central=True).steps(x)
+    steps = Differences(evaluate, box, Sizes(x), central=True).steps(x)
     steps = np.minimum(steps, np.minimum(x - box.lb, box.ub - x) / 4)
     steps *= rng.uniform(0.5, 1.0, x.size) * rng.choice([-1.0, 1.0], x.size)
     with np.errstate(invalid="ignore"):

@@ -17,6 +17,7 @@ from sparsebox.model.bounds import parse_sides
 from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction, accurate
 from sparsebox.model.hessians import HessianReader, is_given
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 
@@ -47,8 +48,10 @@ class Constraints:
 
     box: Box
 
-    def __init__(self, given: list[Any], box: Box, x0: Vector, monitor: Monitor) -> None:
-        self.blocks = [_read(c, f"constraints[{k}]", box, x0, monitor) for k, c in enumerate(given)]
+    def __init__(self, given: list[Any], box: Box, sizes: Sizes, monitor: Monitor) -> None:
+        self.blocks = [
+            _read(c, f"constraints[{k}]", box, sizes, monitor) for k, c in enumerate(given)
+        ]
         self.has_hessian = all(block.linear or block.hessian for block in self.blocks)
         self._sparse, self._stack = [Sparsifier() for _ in given], Stack()
 
@@ -81,12 +84,12 @@ class Constraints:
         self.box = Box(np.concatenate(lower), np.concatenate(upper))
 
 
-def _read(given: Any, name: str, box: Box, x0: Vector, monitor: Monitor) -> Block:
+def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Block:
     if isinstance(given, LinearConstraint):
         shape = given.A.shape[0], box.size
         a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))
         return Block(a.dot, lambda x, c: a, None, True, (given.lb, given.ub))
-    function = partial(VectorFunction, box=box, x0=x0, monitor=monitor, owner=f"{name}.")
+    function = partial(VectorFunction, box=box, sizes=sizes, monitor=monitor, owner=f"{name}.")
     if isinstance(given, Mapping):
         for key in given:
             check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))

@@ -11,6 +11,7 @@ from sparsebox.core.types import EPS, Dense, Vector
 from sparsebox.model.arrays import real_array
 from sparsebox.model.box import Box, rounding_width
 from sparsebox.model.colouring import Colouring, Group
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import NoTranspose, operator
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import quotients
@@ -18,23 +19,41 @@ from sparsebox_kernels.vectors import all_finite, max_abs
 
 # A change smaller than this, relative to the value, has fewer than three correct digits.
 _RESOLVED = 1e3 * EPS
+_LONGEST = 1e-4  # of the scale on which F bends, which leaves four digits of a slope
+_VANISHING = (
+    1e-2  # of a variable's typical size: below it, the user's relative step stops shrinking
+)
+_FALLEN = 1e-2  # a step beyond this fraction of x is checked, and may change the slopes by as much
+_RECHECK = 3  # whenever x has changed by this factor
 
 
 class Differences:
     """Estimates the Jacobian of `evaluate`. A fixed variable gets a zero column."""
 
     def __init__(
-        self, evaluate: Callable[[Vector], Vector], box: Box, x0: Vector, central: bool = False
+        self, evaluate: Callable[[Vector], Vector], box: Box, sizes: Sizes, central: bool = False
     ) -> None:
         self._evaluate, self._box, self.central = evaluate, box, central
-        self._start_size = np.where(x0 == 0, np.inf, np.abs(x0))
+        self._sizes = sizes
+        # Where the start, or an earlier difference, has shown the scale on which F bends.
+        self._start_size = np.where(sizes.start == 0, np.inf, np.abs(sizes.start))
+        self._checked_size = self._start_size.copy()
 
     def steps(self, x: Vector) -> Vector:
         """The usual relative steps, cut where a small start or a narrow box shows small units."""
-        size = np.abs(x)
-        usual = EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(size, 1.0)
+        size, units, given = np.abs(x), self._sizes.units, self._sizes.relative_step
+        if given is not None:
+            typical = self._sizes.typical
+            return given * np.where(
+                size > 0,
+                np.maximum(size, _VANISHING * typical),
+                np.where(typical > 0, typical, 1.0),
+            )
+        usual = EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(
+            size, 1.0 if units is None else units
+        )
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
-        return np.minimum(usual, 1e-4 * np.maximum(size, unit))
+        return np.minimum(usual, _LONGEST * np.maximum(size, unit))
 
     def random_step(self, x: Vector) -> Vector:
         """A step of the usual size in every free variable, exactly representable from x."""
@@ -90,6 +109,11 @@ class Differences:
             if tiny.any():
                 self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, 1e-4 * h, h)
                 slopes, effect = self._slopes(x, f, h, group)
+        if self._sizes.relative_step is not None:
+            return slopes
+        if self._shrink_with_x(x, f, h, group, slopes):
+            h = self.steps(x).take(columns)
+            slopes, effect = self._slopes(x, f, h, group)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
             if not (lost := effect <= _RESOLVED).any():
                 break
@@ -100,6 +124,26 @@ class Differences:
             agrees = (slopes == 0) | (np.abs(longer - slopes) <= rounding)
             slopes = np.where(np.isfinite(longer) & agrees, longer, slopes)
         return slopes
+
+    def _shrink_with_x(self, x: Vector, f: Vector, h: Vector, group: Group, slopes: Vector) -> bool:
+        """A variable far below its start may be passing zero, or have found its scale.
+
+        A shorter step tells which, since it changes the slopes only in the second case.
+        """
+        columns, size = group.columns, np.abs(x.take(group.columns))
+        checked = self._checked_size[columns]
+        known = (_RECHECK * size >= checked) & (size <= _RECHECK * checked)
+        fallen = (size > 0) & (size < h / _FALLEN) & ~known
+        if not fallen.any():
+            return False
+        self._checked_size[columns[fallen]] = size[fallen]
+        shorter = self._slopes(x, f, np.where(fallen, h / 8, h), group)[0]
+        change, total = (
+            np.bincount(group.owners, np.abs(v), columns.size) for v in (shorter - slopes, slopes)
+        )
+        bent = fallen & (change > _FALLEN * total)
+        self._start_size[columns[bent]] = size[bent]
+        return bool(bent.any())
 
     def _slopes(self, x: Vector, f: Vector, h: Vector, group: Group) -> tuple[Vector, Vector]:
         """The group's entries, and for each column the largest relative change that it made."""
@@ -133,8 +177,8 @@ class Differences:
 class ComplexSteps(Differences):
     """Exact to rounding, for an analytic function that accepts complex x."""
 
-    def __init__(self, evaluate: Callable[[Any], Any], box: Box, x0: Vector) -> None:
-        super().__init__(evaluate, box, x0)
+    def __init__(self, evaluate: Callable[[Any], Any], box: Box, sizes: Sizes) -> None:
+        super().__init__(evaluate, box, sizes)
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
         def product(v: Vector) -> Vector:

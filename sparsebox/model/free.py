@@ -15,7 +15,7 @@ class FreeVariables:
     def __init__(self, box: Box) -> None:
         self.full_box = box
         self.index = np.flatnonzero(~box.fixed) if box.fixed.any() else None
-        self.box = box if self.index is None else Box(box.lb[self.index], box.ub[self.index])
+        self.box = box if self.index is None else box.part(self.index)
 
     def reduce(self, x: Vector) -> Vector:
         return x if self.index is None else x[self.index]

@@ -13,6 +13,7 @@ from sparsebox.model.box import Box
 from sparsebox.model.differences import ComplexSteps, Differences, read_sparsity
 from sparsebox.model.estimation import EstimatedJacobian
 from sparsebox.model.reader import MatrixReader
+from sparsebox.model.sizes import Sizes
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -73,7 +74,7 @@ class VectorFunction:
         sparsity: Any,
         args: Any,
         box: Box,
-        x0: Vector,
+        sizes: Sizes,
         monitor: Monitor,
         *,
         size: int | None = None,
@@ -91,7 +92,7 @@ class VectorFunction:
         self._box, self._monitor, self._owner = box, monitor, owner
         self._reader = MatrixReader(f"{owner}jac", monitor)
         self._paired: tuple[Vector, Any] | None = None
-        self._x0 = x0
+        self._sizes = sizes
         self._estimate: EstimatedJacobian | None = None
 
     def value(self, x: Vector) -> Vector:
@@ -124,9 +125,9 @@ class VectorFunction:
 
     def _estimator(self, shape: tuple[int, int]) -> EstimatedJacobian:
         given, name = self._sparsity, f"{self._owner}jac_sparsity"
-        differences = Differences(self.value, self._box, self._x0, self._jac == "3-point")
+        differences = Differences(self.value, self._box, self._sizes, self._jac == "3-point")
         if self._jac == "cs":
-            differences = ComplexSteps(self._complex_value, self._box, self._x0)
+            differences = ComplexSteps(self._complex_value, self._box, self._sizes)
         pattern = None if given is None else read_sparsity(given, shape, name)
         return EstimatedJacobian(self.value, differences, self._box, pattern, self._monitor.note)
 

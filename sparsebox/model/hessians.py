@@ -16,6 +16,7 @@ from sparsebox.model.colouring import Colouring
 from sparsebox.model.differences import Differences, read_sparsity
 from sparsebox.model.function import SCHEMES, check_callable
 from sparsebox.model.reader import MatrixReader
+from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import is_symmetric
@@ -81,7 +82,7 @@ class HessianSource:
         args: tuple[Any, ...],
         gradient_at: Callable[[Vector], Vector],
         box: Box,
-        x0: Vector,
+        sizes: Sizes,
         monitor: Monitor,
     ) -> None:
         self._hess = hess if is_given("hess", hess) else None
@@ -92,7 +93,7 @@ class HessianSource:
         self.exact = self._hess is not None or hessp is not None
         self.available = self.exact or sparsity is not None
         self._reader = HessianReader("hess", monitor)
-        self._estimate = EstimatedHessian(self.pattern, box, x0)
+        self._estimate = EstimatedHessian(self.pattern, box, sizes)
         self._gradient_at = gradient_at
 
     def at(self, x: Vector, gradient: Vector) -> Matrix:
@@ -111,12 +112,12 @@ class HessianSource:
 class EstimatedHessian:
     """Differences of a gradient: sparse given a pattern, else dense if small, else an operator."""
 
-    def __init__(self, pattern: Pattern | None, box: Box, x0: Vector) -> None:
+    def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
         self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
-        self._box, self._x0 = box, x0
+        self._box, self._sizes = box, sizes
 
     def at(self, gradient_at: Callable[[Vector], Vector], x: Vector, gradient: Vector) -> Matrix:
-        differences = Differences(gradient_at, self._box, self._x0)
+        differences = Differences(gradient_at, self._box, self._sizes)
         if self._colouring is not None:
             estimate = differences.sparse(x, gradient, self._colouring)
             omitted, mirror = self._colouring.mirrored, self._colouring.pattern.mirror

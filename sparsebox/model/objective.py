@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.team import Team
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import real_array, real_vector
 from sparsebox.model.box import Box
 from sparsebox.model.differences import ComplexSteps, Differences
@@ -21,6 +21,7 @@ from sparsebox.model.function import (
     split_pair,
 )
 from sparsebox.model.hessians import HessianSource
+from sparsebox.model.sizes import Sizes
 
 
 class Objective:
@@ -31,7 +32,7 @@ class Objective:
         hessians: tuple[Any, Any, Any],
         args: Any,
         box: Box,
-        x0: Vector,
+        sizes: Sizes,
         monitor: Monitor,
     ) -> None:
         """`hessians` holds the user's `hess`, `hessp` and `hess_sparsity`."""
@@ -40,11 +41,13 @@ class Objective:
         self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
         self.team, self._lent = Team(box.size), np.empty(box.size)
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
-        self._differences = None if exact else Differences(self._as_vector, box, x0, central=True)
+        self._differences = (
+            None if exact else Differences(self._as_vector, box, sizes, central=True)
+        )
         if isinstance(jac, str) and jac == "cs":
-            self._differences = ComplexSteps(self._complex_value, box, x0)
+            self._differences = ComplexSteps(self._complex_value, box, sizes)
         self.exact_gradient = self._differences is None or not self._differences.central
-        self.second = HessianSource(*hessians, self._args, self.gradient_at, box, x0, monitor)
+        self.second = HessianSource(*hessians, self._args, self.gradient_at, box, sizes, monitor)
 
     def value(self, x: Vector) -> tuple[float, Vector | None]:
         """f(x), and the gradient if it comes with it, valid only until the next call."""
@@ -73,12 +76,6 @@ class Objective:
         """The gradient alone, in a new array."""
         value, gradient = (0.0, None) if callable(self._jac) else self.value(x)
         return (self.gradient(x, value) if gradient is None else gradient).copy()
-
-    def gradient_noise(self, x: Vector, value: float) -> Vector | float:
-        """The error that differences add to the gradient."""
-        if self._differences is None or self.exact_gradient:
-            return 0.0
-        return 10 * EPS * abs(value) / np.maximum(self._differences.steps(x), 1e-300)
 
     def hessian(self, x: Vector, gradient: Vector) -> Matrix:
         self._monitor.nhev += 1

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels import sparse as kernels
 from sparsebox_kernels.vectors import all_finite
@@ -38,6 +39,21 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
         return np.max([np.abs(matrix @ (probe * x)) for probe in probes], axis=0)
     sizes = np.empty(matrix.shape[0])
     kernels.absolute_product(matrix.indptr, matrix.indices, matrix.data, x, sizes)
+    return sizes
+
+
+def rounding_errors(jacobian: Matrix, x: Vector) -> Vector:
+    """For each row, what rounding in x and in the sum of its terms can do."""
+    sizes = term_sizes(jacobian, x)
+    return 50 * EPS * np.where(np.isfinite(sizes), sizes, 0.0)
+
+
+def column_term_sizes(matrix: Matrix, y: Vector) -> Vector:
+    """|A|^T |y|. An estimate for an operator."""
+    if not isinstance(matrix, csr_array):
+        return term_sizes(matrix.T, y)
+    sizes = np.zeros(matrix.shape[1])
+    kernels.add_absolute_transposed(matrix.indptr, matrix.indices, matrix.data, y, sizes)
     return sizes
 
 

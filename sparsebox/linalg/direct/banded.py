@@ -63,6 +63,11 @@ class BandLU(Backend):
         # Room for the most fill; pages that are never written take no memory.
         self._l, self._u = np.empty(n * layout.lower), np.empty(n * (layout.width - layout.lower))
         self._row_scale, self._steps = np.empty(n), np.empty((n, 3), np.int32)
+        self._operations: float | None = n * (1.0 + layout.lower) * (1 + layout.upper)
+
+    def prepare(self, matrix: sp.csr_array) -> float | None:
+        operations, self._operations = self._operations, None
+        return operations
 
     def factor(self, matrix: sp.csr_array) -> None:
         layout = self._layout

@@ -27,13 +27,19 @@ class Bordered(Backend):
         self._inner: Backend | None = None
         self._schur = DenseLU()
 
-    def factor(self, matrix: sp.csr_array) -> None:
+    def prepare(self, matrix: sp.csr_array) -> float | None:
         blocks: list[sp.csr_array] = [block.of(matrix) for block in self._blocks]
         a, b, self._c, d = blocks
+        self._rest = a, b, d
         if self._inner is None:
             self._inner = self._choose(pattern_of(a))
             self.name = self._inner.name
-        self._inner.prepare(a)
+        return self._inner.prepare(a)
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        assert self._inner is not None
+        a, b, d = self._rest
+        del self._rest
         try:
             self._inner.factor(a)
         except Singular:

@@ -123,6 +123,7 @@ class DirectSolver:
                     self._note_analysis(backend, matrix, operations, stages)
                 if backend not in self._too_costly:
                     stages.count("factorisations")
+                    stages.use(backend.name)
                     backend.factor(matrix)
                     break
                 reason = "it would take too long"
@@ -130,7 +131,6 @@ class DirectSolver:
                 reason = "it cannot factor this matrix"
             self._move_on(stages, reason)
         self._factored = True
-        stages.use(backend.name)
         if self._negatives is not None and (excess := backend.negatives - self._negatives):
             raise WrongInertia if excess > 0 else Singular
 
@@ -160,4 +160,4 @@ class DirectSolver:
 
 
 def _title(backend: Backend) -> str:
-    return f"{backend.name} {backend.label}"
+    return f"{backend.name} {backend.label}".strip()

@@ -19,7 +19,7 @@ from sparsebox.linalg.direct.banded import (
 from sparsebox.linalg.direct.bordered import Bordered
 from sparsebox.linalg.direct.dense import DenseLDL, DenseLU
 from sparsebox.linalg.direct.equilibrated import Equilibrated
-from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL
+from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL, PardisoMatched
 from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
 from sparsebox.linalg.direct.symbolic import eliminate
@@ -68,9 +68,10 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
         layout = narrowest_band(pattern, _BAND_WIDTH // 2)
         if layout.width <= _NARROW + _BAND_FILL * pattern.nnz / pattern.shape[0]:
             return iter([BandLU(layout)])
-        return _by_cost(pattern, _pardiso(matrix, paired))
+        shuffled = not paired and _seems_shuffled(matrix)
+        return _by_cost(pattern, _pardiso(matrix, shuffled), shuffled)
     if wish == "pardiso" and mkl.library() is not None:
-        return _pardiso(matrix, paired)
+        return _pardiso(matrix, not paired and _seems_shuffled(matrix))
     pivoting = partial(_with_row_exchanges, wish=wish)
     if (border := pattern.dense_border()) is None:
         return iter([pivoting(pattern)])
@@ -96,12 +97,12 @@ def _with_inertia(pattern: Pattern, wish: str, definite: bool) -> Iterator[Backe
         yield PardisoLDL(pattern, matching=True)
 
 
-def _by_cost(pattern: Pattern, supernodal: Iterator[Backend]) -> Iterator[Backend]:
+def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) -> Iterator[Backend]:
     """MKL is looked for only when it is needed, since it takes long to load."""
     if not _is_wide_mesh(pattern) or mkl.library() is None:
         elimination = eliminate(pattern)
         light = elimination.operations <= _SIMPLICIAL_OPERATIONS_PER_ROW * pattern.shape[0]
-        if light or mkl.library() is None:
+        if light or (mkl.library() is None and not shuffled):
             yield Equilibrated(Simplicial(elimination))
             if (layout := _band(pattern, "auto")) is not None:
                 yield BandLU(layout)
@@ -136,7 +137,16 @@ def _with_row_exchanges(pattern: Pattern, wish: str) -> Backend:
     return SuperLU(limited=False) if layout is None else BandLU(layout)
 
 
-def _pardiso(matrix: Any, paired: bool) -> Iterator[Backend]:
+def _seems_shuffled(matrix: Any) -> bool:
+    """Whether the equations may be in another order than their variables."""
+    pattern = pattern_of(matrix)
+    if pattern.mirror is not None:
+        return False
+    row_sums = term_sizes(matrix, np.ones(pattern.shape[0]))
+    return bool((np.abs(matrix.data[pattern.diagonal]) <= _WEAK_DIAGONAL * row_sums).any())
+
+
+def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:
     """The matrix is read at once and not kept."""
     pattern = pattern_of(matrix)
     makers: list[Callable[[], Backend]] = []
@@ -147,11 +157,8 @@ def _pardiso(matrix: Any, paired: bool) -> Iterator[Backend]:
         makers.append(lambda: Equilibrated(PardisoLDL(pattern, matching=False, floored=True)))
     unsymmetric: list[Callable[[], Backend]] = [
         lambda: Equilibrated(Pardiso(pattern, matching=False, floored=True)),
-        lambda: Pardiso(pattern, matching=True),
+        lambda: PardisoMatched(pattern),
     ]
-    # Matching costs analysis time and fill, so it comes first only if the rows seem out of order.
-    if not paired and pattern.mirror is None:
-        row_sums = term_sizes(matrix, np.ones(diagonal.size))
-        if (np.abs(diagonal) <= _WEAK_DIAGONAL * row_sums).any():
-            unsymmetric.reverse()
+    if shuffled:  # else matching only costs analysis time and fill
+        unsymmetric.reverse()
     return (make() for make in [*makers, *unsymmetric])

@@ -81,6 +81,28 @@ class Pardiso(Backend):
         return handle
 
 
+class PardisoMatched(Pardiso):
+    """With matching, and without the zeros that are stored only because they are on the diagonal.
+
+    Once rows are exchanged those would be entries at random, and ruin the ordering.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        super().__init__(pattern, matching=True)
+        self._whole, self._left_out = pattern, pattern.diagonal
+
+    def _entries(self, matrix: sp.csr_array) -> Vector:
+        whole, unused = self._whole, matrix.data.take(self._left_out) == 0
+        if self._handle is None or not unused.all():
+            self._handle, self._left_out = None, self._left_out[unused]
+            self._kept = np.delete(np.arange(whole.nnz, dtype=np.int32), self._left_out)
+            indptr = np.searchsorted(self._kept, whole.indptr).astype(np.int32)
+            self._stored = Pattern(indptr, whole.indices[self._kept], whole.shape)
+        if not np.diff(self._stored.indptr).all():  # MKL does not survive an empty row
+            raise Singular
+        return matrix.data.take(self._kept)
+
+
 class PardisoLDL(Pardiso):
     """Symmetric indefinite factorisation of the upper triangle."""
 

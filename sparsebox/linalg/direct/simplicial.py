@@ -15,7 +15,7 @@ from sparsebox_kernels.sparse import is_symmetric
 class Simplicial(Backend):
     """L D L^T of an equilibrated matrix if it is symmetric, and else L D U."""
 
-    name, label = "simplicial", "LDU"
+    name, label = "simplicial", ""
 
     def __init__(self, elimination: Elimination) -> None:
         self._unbuilt: Elimination | None = elimination
@@ -37,7 +37,7 @@ class Simplicial(Backend):
         shape_of_l = factor_pattern(starts, neighbours, elimination.parent, column_starts)
         self._structure = column_starts, *shape_of_l, starts, neighbours
         self._lower = self._upper = np.empty(elimination.fill)
-        return elimination.operations
+        return elimination.operations * (1 if pattern.mirror is not None else 2)
 
     def factor(self, matrix: sp.csr_array) -> None:
         self._pivots, mirror = matrix.data.take(self._diagonal), pattern_of(matrix).mirror

@@ -9,7 +9,7 @@ from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
-from sparsebox.sparse.patterns import pattern_of
+from sparsebox.sparse.patterns import Pattern, pattern_of
 
 
 class SuperLU(Backend):
@@ -24,7 +24,10 @@ class SuperLU(Backend):
         """Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng)."""
         if not self._unpriced:
             return None
-        pattern, self._unpriced = pattern_of(matrix), False
+        self._unpriced = False
+        nonzero = matrix.copy()
+        nonzero.eliminate_zeros()
+        pattern = Pattern(nonzero.indptr, nonzero.indices, nonzero.shape)
         if not Gram.stays_sparse(pattern):
             return pattern.shape[0] ** 3 / 3
         return eliminate(Gram(pattern).pattern).operations
@@ -39,8 +42,10 @@ class SuperLU(Backend):
         # An ordering for A + A^T has far less fill, but only while the pivots stay on the diagonal.
         dominant = np.abs(balanced.data[pattern.diagonal]).min() > 0.4
         settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01} if dominant else {}
+        by_column = balanced.tocsc()
+        by_column.eliminate_zeros()  # a stored diagonal ruins the ordering if rows are out of order
         try:
-            self._lu = splu(balanced.tocsc(), **settings)
+            self._lu = splu(by_column, **settings)
         except RuntimeError:
             raise Singular from None
 

@@ -1,0 +1,29 @@
+"""What linear and nonlinear least squares share."""
+
+from abc import ABC, abstractmethod
+
+from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.sizes import Sizes
+from sparsebox.verdict.minima import MinimumTest, Stationarity, fit_terms
+
+
+class Fit(Minimisation, ABC):
+    """min |F|^2 / 2. At its points `fun` is the residual F."""
+
+    @abstractmethod
+    def jacobian(self, point: Iterate) -> Matrix: ...
+
+    def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
+        return None  # the methods scale by the Jacobian's columns
+
+    def _excess(self, point: Iterate, accuracy: float, allow_noise: bool) -> float:
+        """Curvature matters only where a column vanishes, and that shows as a stall."""
+        test, g = MinimumTest(self.box, self.typical), point.gradient
+        size = test.size(point.x)
+        terms = fit_terms(self.jacobian(point), point.fun, size, accuracy)
+        slopes_at = self.objective.gradient_at if allow_noise else None
+        return test.excess(
+            Stationarity(point.x, point.value, g, g, terms), slopes_at, accuracy, allow_noise
+        )

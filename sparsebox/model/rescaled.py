@@ -1,0 +1,70 @@
+"""The user's functions in other units: x = units.x * z, and each value divided by its unit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sparsebox.core.team import Team
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.box import Box
+from sparsebox.model.constraints import Block, Constraints
+from sparsebox.model.hessians import HessianSource
+from sparsebox.model.objective import Objective
+from sparsebox.sparse.matrices import scaled
+
+
+@dataclass(frozen=True)
+class Units:
+    """Powers of two, so that nothing is rounded on the way there or back."""
+
+    x: Vector
+    rows: Vector
+    objective: float
+
+
+def rescaled_box(box: Box, units: Vector) -> Box:
+    return Box(box.lb / units, box.ub / units)
+
+
+class RescaledObjective:
+    def __init__(self, original: "Objective | RescaledObjective", units: Units) -> None:
+        self._original, self._x, self._f = original, units.x, units.objective
+        self._slope = units.x / units.objective
+        self.team: Team = original.team
+        self.second: HessianSource = original.second
+
+    def value(self, z: Vector) -> tuple[float, Vector | None]:
+        value, gradient = self._original.value(self._x * z)
+        return value / self._f, None if gradient is None else self._slope * gradient
+
+    def gradient(self, z: Vector, value: float) -> Vector:
+        return self._slope * self._original.gradient(self._x * z, self._f * value)
+
+    def gradient_at(self, z: Vector) -> Vector:
+        return self._slope * self._original.gradient_at(self._x * z)
+
+    def hessian(self, z: Vector, gradient: Vector) -> Matrix:
+        hessian = self._original.hessian(self._x * z, gradient / self._slope)
+        return scaled(hessian, self._slope, self._x)
+
+    @property
+    def exact_gradient(self) -> bool:
+        return self._original.exact_gradient
+
+
+class RescaledConstraints:
+    def __init__(self, original: "Constraints | RescaledConstraints", units: Units) -> None:
+        self._original, self._x, self._rows = original, units.x, units.rows
+        self.blocks: list[Block] = original.blocks
+        self.has_hessian: bool = original.has_hessian
+        self.split: Callable[[Vector], list[Vector]] = original.split
+        self.box: Box = rescaled_box(original.box, units.rows)
+
+    def value(self, z: Vector) -> Vector:
+        return self._original.value(self._x * z) / self._rows
+
+    def jacobian(self, z: Vector, c: Vector) -> Matrix:
+        return scaled(self._original.jacobian(self._x * z, self._rows * c), 1 / self._rows, self._x)
+
+    def hessians(self, z: Vector, weights: Vector) -> list[Matrix]:
+        parts = self._original.hessians(self._x * z, weights / self._rows)
+        return [scaled(part, self._x, self._x) for part in parts]
