@@ -70,6 +70,7 @@ def test_projected_search_saves_iterations():
             p.jac,
             p.hess,
             bounds=p.bounds,
+            tol=1e-6,
             options={"projected": projected},
         ).nit
         for projected in (True, False)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
+from scipy.optimize import brentq, rosen, rosen_der, rosen_hess
 from scipy.special import erfc
 
 import sparsebox
@@ -250,3 +250,38 @@ def test_a_rescaled_solve_reports_in_the_users_units(door, tol, monkeypatch):
 def test_bad_hints(settings, words):
     with pytest.raises(ValueError, match=words):
         root(lambda x: x - 1, [0, 0], **settings)
+
+
+def heat_in_kelvin(n):
+    return (
+        sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr() * (n + 1) ** 2
+    )
+
+
+def test_an_offset_in_x_excuses_no_residual():
+    a, start = heat_in_kelvin(10_000), np.full(10_000, 300.0)
+    fit = least_squares(lambda u: a @ (u - 300) - 10, start, lambda u: a)
+    assert fit.success and fit.x.max() == pytest.approx(301.25, abs=1e-5)
+    assert not root(lambda t: (t - 1.7e9) ** 2 + 1, [1.7e9 + 100]).success
+
+
+def test_a_far_start_excuses_nothing():
+    valley = minimize(rosen, [-1e6, 1e6], jac=rosen_der, hess=rosen_hess)
+    assert valley.success and valley.x == pytest.approx([1, 1], abs=1e-5)
+    assert not root(lambda x: x**2 + 1e-3, [1e10]).success
+
+
+def test_a_row_of_fixed_variables_may_be_off_by_rounding():
+    row = {"type": "eq", "fun": lambda x: x[1] + x[2] - 0.3}
+    bounds = [(None, None), (0.1, 0.1), (0.2, 0.2)]
+    result = minimize(lambda x: (x[0] - 1) ** 2, [0, 0.1, 0.2], bounds=bounds, constraints=row)
+    assert result.success and result.x[0] == pytest.approx(1)
+
+
+def test_a_given_step_that_is_lost_in_rounding_is_lengthened():
+    assert least_squares(lambda x: x - 1, [1e-12], diff_step=1e-6).x == pytest.approx(1)
+
+
+def test_a_double_root_that_rounding_hides():
+    result = root(lambda x: np.exp(x) - 1 - x, [1.0])
+    assert result.success and abs(result.x[0]) < 1e-6

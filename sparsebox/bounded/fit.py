@@ -6,7 +6,8 @@ from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.sizes import Sizes
-from sparsebox.verdict.minima import MinimumTest, Stationarity, fit_terms
+from sparsebox.verdict.judge import MINIMA
+from sparsebox.verdict.minima import Stationarity, fit_terms
 
 
 class Fit(Minimisation, ABC):
@@ -18,12 +19,12 @@ class Fit(Minimisation, ABC):
     def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
         return None  # the methods scale by the Jacobian's columns
 
-    def _excess(self, point: Iterate, accuracy: float, allow_noise: bool) -> float:
-        """Curvature matters only where a column vanishes, and that shows as a stall."""
-        test, g = MinimumTest(self.box, self.typical), point.gradient
+    def _excess(self, point: Iterate, change: float, allow_noise: bool) -> float:
+        """Probes are spared until the point is likely to be the last."""
+        test, g = self.test, point.gradient
         size = test.size(point.x)
-        terms = fit_terms(self.jacobian(point), point.fun, size, accuracy)
-        slopes_at = self.objective.gradient_at if allow_noise else None
+        terms = fit_terms(self.jacobian(point), point.fun, size, allow_noise)
+        slopes_at = self.objective.gradient_at if allow_noise or change == MINIMA else None
         return test.excess(
-            Stationarity(point.x, point.value, g, g, terms), slopes_at, accuracy, allow_noise
+            Stationarity(point.x, point.value, g, g, terms), slopes_at, change, allow_noise
         )

@@ -107,7 +107,7 @@ class NonlinearLeastSquares(Fit):
             jacobian = self.jacobian(point)
         except Stop:  # a limit leaves no room to look
             return ""
-        norms, size = column_norms(jacobian), np.maximum(np.abs(point.x), self.typical)
+        norms, size = column_norms(jacobian), np.maximum(np.abs(point.x), self.test.typical)
         unseen = (norms == 0) | ((size > 0) & (norms * size < _UNSEEN * norm(point.fun)))
         if not (idle := np.flatnonzero(unseen & ~self.box.fixed)).size:
             return ""
@@ -173,7 +173,7 @@ def auto(problem: NonlinearLeastSquares, start: Iterate, options: NoOptions) -> 
 
     def descend() -> None:
         first = system.first_point(start)
-        typical = system.free.reduce(problem.typical)
+        typical = system.free.reduce(problem.test.typical)
         system.refine(levenberg_marquardt(system, first, "columns", 1e-3, typical))
 
     problem.monitor.stages.run("levenberg-marquardt", descend)

@@ -15,7 +15,7 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.arrays import describe_non_finite
 from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.objective import Objective
-from sparsebox.model.rescaled import RescaledObjective, Units, rescaled_box
+from sparsebox.model.rescaled import RescaledObjective, Units
 from sparsebox.model.sizes import Sizes
 from sparsebox.verdict.judge import MINIMA, Judge
 from sparsebox.verdict.minima import MinimumTest, Stationarity
@@ -28,7 +28,7 @@ class Minimisation:
     """Evaluates points in recycled arrays, and decides when a point ends the solve."""
 
     is_nonlinear_fit = False
-    typical: Vector  # sizes of x
+    test: MinimumTest
     objective: Objective | RescaledObjective
 
     def __init__(
@@ -116,7 +116,7 @@ class Minimisation:
 
     def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> Iterate:
         """The first point, in the units that the methods are to work in."""
-        monitor, self.typical = self.monitor, sizes.typical
+        monitor, self.test = self.monitor, MinimumTest(self.box, sizes.typical)
         if default_tol:
             monitor.verdict = Judge(MINIMA, self._excess, fit=self.is_nonlinear_fit)
         point = self._first_point(self.box.project(sizes.start))
@@ -144,7 +144,7 @@ class Minimisation:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
         if self.monitor.nit % 50 == 49 and not self.objective.exact_gradient:
-            self.monitor.settle(stalls=1)  # differences can lead on without a stall
+            self.monitor.settle()  # differences can lead on without a stall
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
         assert isinstance(self.monitor.start, Iterate)
@@ -173,19 +173,17 @@ class Minimisation:
         """The gradient's unit is kept near 1 too, since some first steps assume so."""
         value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
         chosen, user_box = Units(units, np.empty(0), float(value_unit)), self.box
-        sizes.units, self.typical = units, self.typical / units
+        sizes.units, self.test = units, self.test.rescaled(units)
         self.objective = RescaledObjective(self.objective, chosen)
-        self.box, self._hessian = rescaled_box(user_box, units), None
+        self.box, self._hessian = self.test.box, None
         rescaled = self._first_point(point.x / units)
         least_factor = min((units / value_unit).min(), (1 / units).min())
         self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
         return rescaled
 
-    def _excess(self, point: Iterate, accuracy: float, allow_noise: bool) -> float:
+    def _excess(self, point: Iterate, change: float, allow_noise: bool) -> float:
         at = Stationarity(point.x, point.value, point.gradient, point.gradient)
-        return MinimumTest(self.box, self.typical).excess(
-            at, self.objective.gradient_at, accuracy, allow_noise
-        )
+        return self.test.excess(at, self.objective.gradient_at, change, allow_noise)
 
     def _measure(self, point: Iterate, given: Vector) -> None:
         x, g, flags, sides = point.x, point.gradient, point.flags, self.box.sides

@@ -12,10 +12,11 @@ from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.model.arrays import describe_non_finite, finite_vector
-from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units, rescaled_box
+from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import MINIMA, Judge
+from sparsebox.verdict.minima import MinimumTest
 from sparsebox.verdict.probes import Probes
 from sparsebox.verdict.units import (
     MOST_FITTED,
@@ -41,11 +42,8 @@ class Start:
 def drive(
     program: Program, sizes: Sizes, warm_start: Result | None, method: Callable[[Start], Status]
 ) -> Status:
-    monitor, sample, program.typical = (
-        program.monitor,
-        _first_sample(program, sizes.start),
-        sizes.typical,
-    )
+    monitor, sample = program.monitor, _first_sample(program, sizes.start)
+    program.test = MinimumTest(program.box, sizes.typical)
     if program.default_tol:
         monitor.verdict = Judge(MINIMA, program.excess)
     multipliers = _warm_multipliers(warm_start, sample.raw_c.size)
@@ -89,15 +87,17 @@ def _units(program: Program, sample: Sample, sizes: Sizes) -> Units | None:
     rows = row_units(derivatives, np.ones(program.n) if units is None else units)
     if units is None and are_ordinary(rows):
         return None
-    rows = power_of_two(rows / _SLOPE)
+    # If x was in good units, so were most rows, and only the extremes need to change.
+    slopes = np.clip(rows, 1.0, _LARGEST_GRADIENT) if units is None else _SLOPE
+    rows = power_of_two(rows / slopes)
     return Units(np.ones(program.n) if units is None else units, rows[:-1], float(rows[-1]))
 
 
 def _rescale(program: Program, sizes: Sizes, units: Units) -> None:
-    sizes.units, program.typical = units.x, program.typical / units.x
+    sizes.units, program.test = units.x, program.test.rescaled(units.x)
     program.objective = RescaledObjective(program.objective, units)
     program.constraints = RescaledConstraints(program.constraints, units)
-    program.box = rescaled_box(program.box, units.x)
+    program.box = program.test.box
 
 
 def _first_sample(program: Program, x0: Vector) -> Sample:
@@ -129,8 +129,8 @@ def _objective_weight(program: Program, sample: Sample) -> float:
     size = max_abs(sample.raw_g)
     if size < _TINY_GRADIENT and not program.keeps_feasible:  # or is the start near a minimum?
         scale = np.maximum(np.abs(sample.x), 1.0)
-        probes = Probes(program.objective.gradient_at, program.box, sample.x, sample.raw_g, scale)
-        size = max(size, max_abs(probes.terms(1e-4)))
+        probes = Probes(program.objective.gradient_at, program.box, sample.x, sample.raw_g)
+        size = max(size, max_abs(probes.effect(scale, MINIMA) / MINIMA))
     return (
         1 / size if 0 < size < _TINY_GRADIENT else _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
     )

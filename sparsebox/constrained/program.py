@@ -88,7 +88,7 @@ class Program:
     rows: Box
     joint: Box
     row_weights: Vector
-    typical: Vector  # sizes of x, for the verdict
+    test: MinimumTest
     objective: Objective | RescaledObjective
     constraints: Constraints | RescaledConstraints
 
@@ -155,11 +155,13 @@ class Program:
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def excess(self, point: KktPoint, accuracy: float, allow_noise: bool) -> float:
+    def excess(self, point: KktPoint, change: float, allow_noise: bool) -> float:
         """The default verdict's test."""
         sample, y, rows = point.sample, point.multipliers, self.constraints.box
-        test, c, jacobian = MinimumTest(self.box, self.typical), sample.raw_c, sample.raw_jacobian
-        if (violation := test.violation(point.x, rows.excess(c), jacobian, accuracy)) > 1:
+        test, c, jacobian = self.test, sample.raw_c, sample.raw_jacobian
+        if (violation := test.violation(point.x, rows.excess(c), jacobian, change)) > 1:
+            return violation
+        if not point.gradient.any():  # then no multipliers are needed
             return violation
         distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
         reach = term_sizes(jacobian, test.size(point.x))
@@ -173,7 +175,7 @@ class Program:
                 return point.reduced
             return self.objective.gradient_at(x) + moved.raw_jacobian.T @ y
 
-        return max(violation, test.excess(at, slopes_at, accuracy, allow_noise))
+        return max(violation, test.excess(at, slopes_at, change, allow_noise))
 
     def is_infeasible(self, sample: Sample) -> bool:
         """Whether the violation is above tol, and at a local minimum."""

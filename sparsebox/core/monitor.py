@@ -49,10 +49,9 @@ class Monitor:
         self._details: dict[str, float] = {}
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
-        self._best_at_last_stage: Point | None = None
         self._user_errors: dict[str, Any] = dict(np.geterr())
         self.note = self._progress.note if self._progress else _ignore
-        self.stages = Stages(self.clock, self.note, self._between_stages)
+        self.stages = Stages(self.clock, self.note, self.settle)
 
     @property
     def goal(self) -> float:
@@ -109,10 +108,11 @@ class Monitor:
         """Return to a point that passed, after failing to improve on it."""
         self.best, self.solved = solution, True
 
-    def settle(self, stalls: float = math.inf) -> None:
+    def settle(self) -> None:
         """Stop if the best point, from which a method gets no further, is good enough."""
         assert self.best is not None
-        if not self.solved and self.verdict.settles_for(self.best, stalls):
+        best = self.best
+        if not self.solved and self.verdict.settles_for(best, self._for_user(best).optimality):
             self.solved = True
             raise Stop(Status.SUCCESS)
 
@@ -168,11 +168,6 @@ class Monitor:
     def check_time(self) -> None:
         if self.clock.elapsed >= self.limits.max_time:
             raise Stop(Status.MAX_TIME)
-
-    def _between_stages(self) -> None:
-        """A point that a further stage could not improve gets the benefit of the doubt."""
-        stuck, self._best_at_last_stage = self.best is self._best_at_last_stage, self.best
-        self.settle(2 if stuck else 1)
 
     def _record(self, point: Point) -> None:
         row = self._for_user(point).scalars() | {"nfev": self.nfev}

@@ -14,11 +14,8 @@ class Verdict:
         """Whether the solve may end at `point`, which has this optimality in the user's units."""
         return bool(optimality <= self._tol)
 
-    def settles_for(self, point: Point, stalls: float) -> bool:
-        """Whether `point` will do after all, now that so many stages have stopped there.
-
-        An infinite count says that no stage is left.
-        """
+    def settles_for(self, point: Point, optimality: float) -> bool:
+        """Whether `point` will do after all, now that a method has stopped there."""
         return False
 
     def tolerance(self, point: Point, optimality: float, solved: bool) -> float:

@@ -43,10 +43,6 @@ class RootSystem(System):
         f = self.function.value(x)
         return Iterate(x, f, max_abs(f), z, f, norm(f))
 
-    def start(self) -> Point:
-        assert self.monitor.start is not None
-        return self.monitor.start
-
     def best(self) -> Iterate:
         assert isinstance(self.monitor.best, Iterate)
         return self.monitor.best
@@ -67,7 +63,7 @@ class RootSystem(System):
     def default_verdict(self, typical: Vector) -> Verdict:
         box = self.free.full_box
         test = ResidualTest(
-            self.function.value, box, typical, self.complementary, self._fixed_terms, self.start
+            self.function.value, box, typical, self.complementary, self._fixed_terms
         )
         return Judge(EQUATIONS, test)
 

@@ -23,7 +23,8 @@ _LONGEST = 1e-4  # of the scale on which F bends, which leaves four digits of a 
 _VANISHING = (
     1e-2  # of a variable's typical size: below it, the user's relative step stops shrinking
 )
-_FALLEN = 1e-2  # a step beyond this fraction of x is checked, and may change the slopes by as much
+_FALLEN = 1e-2  # a step beyond this fraction of x is checked
+_BENT = 0.3  # and shortened if the slopes hang on it so much; a shorter one costs digits
 _RECHECK = 3  # whenever x has changed by this factor
 
 
@@ -109,9 +110,7 @@ class Differences:
             if tiny.any():
                 self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, 1e-4 * h, h)
                 slopes, effect = self._slopes(x, f, h, group)
-        if self._sizes.relative_step is not None:
-            return slopes
-        if self._shrink_with_x(x, f, h, group, slopes):
+        if self._sizes.relative_step is None and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
             slopes, effect = self._slopes(x, f, h, group)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
@@ -141,7 +140,7 @@ class Differences:
         change, total = (
             np.bincount(group.owners, np.abs(v), columns.size) for v in (shorter - slopes, slopes)
         )
-        bent = fallen & (change > _FALLEN * total)
+        bent = fallen & (change > _BENT * total)
         self._start_size[columns[bent]] = size[bent]
         return bool(bent.any())
 

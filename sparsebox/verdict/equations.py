@@ -1,6 +1,5 @@
 """The test for roots and for solutions of complementarity problems."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,12 +8,11 @@ import numpy as np
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
 from sparsebox.model.box import Box
+from sparsebox.verdict.judge import ROUNDING
 from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import max_abs
 
-_STEP = 1e-6  # well above rounding, and well below curvature
-_FAR = 1e4
-_VANISHING = 1e-4  # with the accuracy, x counts as zero below 1e-12 of its typical size
+_ZERO = 1e-12  # of its typical size: a variable below this has vanished
 
 
 @dataclass(frozen=True)
@@ -30,17 +28,20 @@ class ResidualTest:
     typical: Vector
     complementary: bool
     fixed_terms: Callable[[Point, Vector], Vector | float]
-    start: Callable[[], Point]
 
-    def __call__(self, point: Point, accuracy: float, allow_noise: bool) -> float:
-        x, f, start = point.x, point.fun, self.start()
-        if max_abs(x) > _FAR * max_abs(start.x) and _FAR * point.optimality > start.optimality:
-            return math.inf  # it has only run off to where the terms dwarf any error
-        size = sizes(x, self.typical, _VANISHING, generous=allow_noise)
-        probes = Probes(self.evaluate, self.box, x, f, size)
-        errors = ratios(f, accuracy * (probes.terms(_STEP) + self.fixed_terms(point, size)))
+    def __call__(self, point: Point, change: float, allow_noise: bool) -> float:
+        x, f = point.x, point.fun
+        size = sizes(x, self.typical, min(1.0, _ZERO / change))
+        probes = Probes(self.evaluate, self.box, x, f)
+        allowed = probes.effect(size, change) + change * self.fixed_terms(point, size)
+        errors = ratios(f, unless_constant(allowed))
         if self.complementary:
-            errors = np.fmin(errors, ratios(room(self.box, x, f), accuracy * size))
+            errors = np.fmin(errors, ratios(room(self.box, x, f), change * size))
         if allow_noise and max_abs(errors) > 1:
-            errors = np.fmin(errors, ratios(f, probes.noise()))
+            errors = np.fmin(errors, ratios(f, probes.noise(sizes(x, self.typical))))
         return max_abs(errors)
+
+
+def unless_constant(allowed: Vector) -> Vector:
+    """A row that x does not move has no terms to show its unit, so it gets the rounding of 1."""
+    return np.where(allowed > 0, allowed, 0.01 * ROUNDING)

@@ -8,15 +8,18 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.box import Box, rounding_width
+from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
+from sparsebox.verdict.equations import unless_constant
+from sparsebox.verdict.judge import MINIMA, ROUNDING
 from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import dot, max_abs
 
-_STEP = 1e-4  # above the error of a differenced gradient
-_VANISHING = 1e-2  # with the accuracy, x counts as zero below 1e-8 of its typical size
-_ROUNDING = 100 * EPS  # of a sum, relative to its terms
-_ARRIVED = 1e-3  # of the accuracy: so near its bound, a variable is as good as on it
-_FEASIBLE = 0.1  # of the accuracy: a violation is a first-order error, and a fall in f second-order
+_VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
+_ARRIVED = 1e-12  # of its size: so near its bound, a variable is as good as on it
+# A violation is a first-order error where a fall in f is second-order, so it gets a tenth of the
+# accuracy; but interior steps leave it some way above rounding.
+_MOST_VIOLATION, _LEAST_VIOLATION = 0.1 * MINIMA, 1e-12
 
 
 class Stationarity(NamedTuple):
@@ -40,63 +43,66 @@ class MinimumTest:
 
     box: Box
     typical: Vector
+    one: float = 1.0  # the user's unit, if the variables were rescaled to less than that
+
+    def rescaled(self, units: Vector) -> "MinimumTest":
+        return MinimumTest(
+            rescaled_box(self.box, units), self.typical / units, min(1, 1 / units.max())
+        )
 
     def size(self, x: Vector) -> Vector:
-        return sizes(x, self.typical, _VANISHING, generous=False)
+        return sizes(x, self.typical, one=self.one)
 
     def excess(
         self,
         at: Stationarity,
         slopes_at: Callable[[Vector], Vector] | None,
-        accuracy: float,
+        change: float,
         allow_noise: bool,
     ) -> float:
         """`slopes_at` gives the slopes at another x, whose changes show the terms of curvature."""
-        size, allowed = self.size(at.x), accuracy * at.slope_terms
+        size, allowed = self.size(at.x), MINIMA * at.slope_terms
         # f may hold a constant, and its first-order terms may be far larger; neither loosens this.
         linear = dot(np.abs(at.gradient), size)
-        negligible = accuracy * min(abs(at.value), linear) + allow_noise * _ROUNDING * abs(at.value)
-        excess = self._excess(at, size, allowed, negligible, accuracy)
-        if slopes_at is None or excess <= _ROUNDING**0.5:
+        negligible = MINIMA * min(abs(at.value), linear)
+        negligible += allow_noise * _VALUE_ROUNDING * abs(at.value)
+        excess = self._excess(at, size, allowed, negligible)
+        if slopes_at is None or excess <= ROUNDING / MINIMA:
             return excess
-        probes = Probes(slopes_at, self.box, at.x, at.slopes, size)
-        curvature = probes.terms(_STEP)
-        allowed = allowed + accuracy * curvature
+        probes = Probes(slopes_at, self.box, at.x, at.slopes)
+        reach = size if at.row_gap else probes.short_of_bounds(size)
+        bend = probes.effect(reach, change)
         if at.row_gap:  # multipliers never quite vanish, though f and its gradient may
-            negligible += _ROUNDING * (linear + dot(curvature, size))
-        excess = self._excess(at, size, allowed, negligible, accuracy)
+            negligible += MINIMA * (max(change, _LEAST_VIOLATION) * linear + dot(bend, size))
+        excess = self._excess(at, size, allowed + bend, negligible)
         if excess <= 1 or not allow_noise:
             return excess
-        return self._excess(at, size, allowed + probes.noise(), negligible, accuracy)
+        return self._excess(at, size, allowed + bend + probes.noise(size), negligible)
 
-    def violation(self, x: Vector, excess: Vector, jacobian: Matrix, accuracy: float) -> float:
+    def violation(self, x: Vector, excess: Vector, jacobian: Matrix, change: float) -> float:
         """Each constraint's `excess` over its bounds, beside the terms that make it up."""
-        return max_abs(ratios(excess, _FEASIBLE * accuracy * term_sizes(jacobian, self.size(x))))
+        fraction = min(max(change, _LEAST_VIOLATION), _MOST_VIOLATION)
+        allowed = fraction * term_sizes(jacobian, self.size(x))
+        return max_abs(ratios(excess, unless_constant(allowed)))
 
     def _excess(
-        self,
-        at: Stationarity,
-        size: Vector,
-        allowed: Vector | float,
-        negligible: float,
-        accuracy: float,
+        self, at: Stationarity, size: Vector, allowed: Vector | float, negligible: float
     ) -> float:
         reach = room(self.box, at.x, at.slopes)
-        arrived = _ARRIVED * accuracy * np.minimum(size, self.box.ub - self.box.lb)
-        errors = np.fmin(ratios(at.slopes, allowed), ratios(reach, arrived + rounding_width(at.x)))
-        # A variable near zero may have far to go, for all that its size says.
-        own = np.where(np.abs(at.x) < size, size / _VANISHING, size) if size.any() else np.inf
-        gains = ratios(np.where(errors > 0, at.slopes * np.minimum(reach, own), 0.0), negligible)
+        arrived = _ARRIVED * np.minimum(size, self.box.ub - self.box.lb) + rounding_width(at.x)
+        errors = np.fmin(ratios(at.slopes, allowed), ratios(reach, arrived))
+        reach = np.minimum(reach, size) if size.any() else reach
+        gains = ratios(np.where(errors > 0, at.slopes * reach, 0.0), negligible)
         by_gain = gains < errors  # each counts where it does better
         by_rows = float(ratios(np.array(at.row_gap), negligible))
         return max(max_abs(errors[~by_gain]), float(gains[by_gain].sum()) + by_rows)
 
 
-def fit_terms(jacobian: Matrix, residual: Vector, size: Vector, accuracy: float) -> Vector:
+def fit_terms(jacobian: Matrix, residual: Vector, size: Vector, allow_noise: bool) -> Vector:
     """The terms of J^T F, so that the test bounds the angle between F and each column.
 
-    A residual that an error of accuracy^1.5 in x explains counts as zero, and has no angle.
+    A residual that rounding in x explains counts as zero, and has no angle.
     """
-    return column_term_sizes(
-        jacobian, np.abs(residual) + accuracy**0.5 * term_sizes(jacobian, size)
-    )
+    rounding, residual = ROUNDING * term_sizes(jacobian, size), np.abs(residual)
+    excused = rounding * (allow_noise | (residual <= rounding))
+    return column_term_sizes(jacobian, residual + excused / MINIMA)

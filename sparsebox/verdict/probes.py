@@ -9,63 +9,69 @@ from sparsebox.model.box import Box
 from sparsebox_kernels.vectors import max_abs
 
 _DIRECTIONS = 3  # terms may cancel along one, but hardly along all
-_NOISE_STEP = 1e-6  # curvature is at rounding level here, and single precision shows
+_OVERSHOOT, _LEAST_STEP = 100, 1e-10  # a probe must show above rounding, and stay below curvature
+_NOISE_STEP = 1e-6  # third derivatives are far below rounding here, and single precision shows
 _SIGNAL_STEP = 1e-2
-_NOISE_FACTOR = 3  # a few samples underestimate the worst case
+_NOISE_FACTOR = 4  # a few samples underestimate the worst case
 _CLEAR = 0.1  # noise above this share of the signal is a jump or a pole
 
 
-def sizes(x: Vector, typical: Vector, vanishing: float, *, generous: bool) -> Vector:
-    """|x|, but at least the fraction `vanishing` of each variable's typical size.
+def sizes(x: Vector, typical: Vector, share: float = 1.0, one: float = 1.0) -> Vector:
+    """|x|, but at least this share of each variable's typical size, since it may be vanishing.
 
-    A variable with none borrows that of the others: 1 at most, unless `generous`, since the
-    rounding of a linear solve spreads from the largest.
+    A variable with none borrows the largest. A start far above 1 and all of x counts for no more.
     """
-    largest = max(max_abs(x), max_abs(typical))
-    borrowed = max(largest, not typical.any()) if generous else min(1.0, largest)
-    return np.maximum(np.abs(x), vanishing * np.where(typical > 0, typical, borrowed))
+    largest = max_abs(x)
+    known = np.minimum(typical, max(one, largest))
+    borrowed = max(largest, min(one, max_abs(typical)))
+    return np.maximum(np.abs(x), share * np.where(typical > 0, known, borrowed))
 
 
 class Probes:
     """Of `evaluate` around x, where it gives `value`. All stay in the box."""
 
     def __init__(
-        self, evaluate: Callable[[Vector], Vector], box: Box, x: Vector, value: Vector, size: Vector
+        self, evaluate: Callable[[Vector], Vector], box: Box, x: Vector, value: Vector
     ) -> None:
-        self._evaluate, self._box, self._x, self._value, self._size = evaluate, box, x, value, size
+        self._evaluate, self._box, self._x, self._value = evaluate, box, x, value
 
-    def terms(self, step: float) -> Vector:
-        """About |J| size. At a pole it is no more than value / step, where |J| has no limit."""
-        changes = (
-            self._evaluate(self._x + move) - self._value for move in self._moves(step * self._size)
-        )
-        return _largest(changes) / step
+    def effect(self, size: Vector, change: float) -> Vector:
+        """About |J| size change. At a pole it is a small part of the value, where |J| is huge."""
+        step = max(_OVERSHOOT * change, _LEAST_STEP)
+        return self._largest_change(step * size) * (change / step)
 
-    def noise(self) -> Vector:
-        """From second differences; zero where they are as large as a real change."""
-        # Beside a bound, a step of the typical size would take a singularity there for noise.
-        to_bound = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
-        size = np.minimum(self._size, np.maximum(np.abs(self._x), to_bound))
-        bends = (
-            self._evaluate(self._x + move) - 2 * self._evaluate(self._x + move / 2) + self._value
+    def noise(self, size: Vector) -> Vector:
+        """From third differences; zero where they are as large as a real change."""
+        size, f = self.short_of_bounds(size), self._evaluate
+        wiggles = (
+            f(self._x + move)
+            - 3 * (f(self._x + move * (2 / 3)) - f(self._x + move / 3))
+            - self._value
             for move in self._moves(_NOISE_STEP * size)
         )
-        noise = _NOISE_FACTOR * _largest(bends)
-        return np.where(noise <= _CLEAR * _SIGNAL_STEP * self.terms(_SIGNAL_STEP), noise, 0.0)
+        noise = _NOISE_FACTOR * _largest(wiggles)
+        return np.where(noise <= _CLEAR * self._largest_change(_SIGNAL_STEP * size), noise, 0.0)
+
+    def short_of_bounds(self, size: Vector) -> Vector:
+        """A variable that is small and near a bound, as under a logarithm, bends on that scale."""
+        to_bound = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
+        return np.minimum(size, np.maximum(np.abs(self._x), to_bound))
+
+    def _largest_change(self, steps: Vector) -> Vector:
+        return _largest(self._evaluate(self._x + move) - self._value for move in self._moves(steps))
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
         """Random signs, the second the reverse of the first; at most half way to a bound."""
         rng, x = np.random.default_rng(0), self._x
         above, below = (self._box.ub - x) / 2, (x - self._box.lb) / 2
-        signs = np.ones(x.size)
+        shares = np.empty(0)
         for k in range(_DIRECTIONS):
-            signs = -signs if k == 1 else np.where(rng.random(x.size) < 0.5, 1.0, -1.0)
-            length = steps * rng.uniform(0.5, 1.0, x.size)
-            ahead, behind = np.where(signs > 0, above, below), np.where(signs > 0, below, above)
-            turn = (ahead < length) & (behind > ahead)
-            yield np.where(
-                turn, -signs * np.minimum(length, behind), signs * np.minimum(length, ahead)
-            )
+            if k != 1:
+                shares = rng.random(x.size) - 0.5
+                shares += np.copysign(0.5, shares)
+            wanted = (-steps if k == 1 else steps) * shares
+            move, reverse = (np.minimum(np.maximum(w, -below), above) for w in (wanted, -wanted))
+            yield np.where(np.abs(move) >= np.abs(reverse), move, reverse)
 
 
 def _largest(samples: Iterator[Vector]) -> Vector:

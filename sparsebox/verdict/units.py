@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from sparsebox.core.types import Indices, Matrix, Vector
 from sparsebox.model.box import Box
 from sparsebox.sparse.patterns import row_numbers
+from sparsebox.verdict.judge import ROUNDING
 from sparsebox_kernels.equilibration import fit_logarithms
 
 MOST_FITTED = 20_000  # variables; those of a larger model share one unit, which costs nothing
@@ -75,7 +76,7 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
             common
         ) > _ORDINARY:
             own, own_spread = fit.solve(common, own_units=True)
-            if spread > own_spread + _CLEAR_GAIN:
+            if spread > own_spread + _CLEAR_GAIN and np.ptp(own) > _CLEAR_GAIN:
                 return power_of_two(10**own)
             common = float(np.median(own))
     if abs(common) <= _ORDINARY or not weights.any():
@@ -91,7 +92,7 @@ def row_units(derivatives: Derivatives, units: Vector) -> Vector:
     np.maximum.at(largest, rows, np.abs(slopes) * units[columns])
     curvature = (np.abs(bends) * units[left] * units[right]).max(initial=0.0)
     largest[-1] = max(largest[-1], _NEAR_MINIMUM * curvature)
-    return np.where(largest > 0, largest, np.where(levels > 0, levels, 1.0))
+    return np.where(largest > 0, largest, np.where(levels > ROUNDING, levels, 1.0))
 
 
 def are_ordinary(units: Vector) -> bool:
