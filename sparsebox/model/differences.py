@@ -24,7 +24,8 @@ _VANISHING = (
     1e-2  # of a variable's typical size: below it, the user's relative step stops shrinking
 )
 _FALLEN = 1e-2  # a step beyond this fraction of x is checked
-_BENT = 0.3  # and shortened if the slopes hang on it so much; a shorter one costs digits
+# It is shortened if the slopes change by as much. Those that no verdict rests on may change more.
+_BENT = 0.3
 _RECHECK = 3  # whenever x has changed by this factor
 
 
@@ -140,7 +141,7 @@ class Differences:
         change, total = (
             np.bincount(group.owners, np.abs(v), columns.size) for v in (shorter - slopes, slopes)
         )
-        bent = fallen & (change > _BENT * total)
+        bent = fallen & (change > (_FALLEN if self.central else _BENT) * total)
         self._start_size[columns[bent]] = size[bent]
         return bool(bent.any())
 
