@@ -9,17 +9,21 @@ from sparsebox.constrained.lagrangian import Hessian
 from sparsebox.constrained.program import Program
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import scaled, term_sizes
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 
 _RANK_REGULARISATION = 1e-9
+# A rough step serves, since the search checks it; calling it singular would bring a needless shift.
+_ACCURACY = Accuracy(goal=1e-10, acceptable=1e-2, regularises=True)
+_SIGN_OF_ZERO = 1e-30  # tells the factorisation to take an equation's empty pivot as negative
 
 
 class KktSystem:
     """Solves, for dv = (dx, ds) and dy, with barrier terms B and a dual regularisation R:
 
-        (H + shift I + B_x) dx - J^T dy = -dual_x
+        (H + shift M + B_x) dx - J^T dy = -dual_x
                           B_s ds +   dy = -dual_s
                     J dx - ds +    R dy = -primal
 
@@ -30,9 +34,10 @@ class KktSystem:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
         self._n, self._m = program.n, program.rows.size
         self._movable = (~program.joint.fixed).astype(float) if movable is None else movable
-        self.correction = InertiaCorrection(program.algebra, role, self._m)
+        self.correction = InertiaCorrection(program.algebra, role, self._m, _ACCURACY)
         self._patterns: tuple[Pattern, Pattern] | None = None
         self._rank_deficient = False
+        self.metric: Vector | float = 1.0  # the diagonal of M
 
     def solve(
         self,
@@ -47,19 +52,19 @@ class KktSystem:
         """Factor and solve. Raises `Singular` if no shift helps."""
         n, free = self._n, self._movable[: self._n]
         self._matrices = hessian, jacobian, barrier, regularisation
-        self._yield = self._movable[n:] / np.maximum(
-            barrier[n:], 1e-40
-        )  # ds = -yield (dual_s + dy)
+        # ds = -yield (dual_s + dy)
+        self._yield = self._movable[n:] / np.maximum(barrier[n:], 1e-40)
         base = self._assemble(hessian.sparse, jacobian)
 
         def shifted(shift: float) -> Matrix:
             # Scaling keeps huge barrier terms from setting the size of the perturbed pivots.
-            upper = barrier[:n] + shift
+            upper = barrier[:n] + shift * self.metric
             by_x = free / np.sqrt(np.maximum(np.abs(hessian.sparse.data[diagonal] + upper), 1.0))
             lower = self._yield + regularisation
             sizes = np.maximum(term_sizes(jacobian, by_x), np.sqrt(lower))
             by_y = 1 / np.where(sizes > 0, sizes, 1.0)
-            lower = lower * by_y * by_y + self._rank_deficient * _RANK_REGULARISATION + (sizes == 0)
+            least = _RANK_REGULARISATION if self._rank_deficient else _SIGN_OF_ZERO
+            lower = lower * by_y * by_y + least + (sizes == 0)
             self._scale = np.append(by_x, by_y)
             added = np.append(upper * by_x * by_x + (1 - free), -lower)
             return scaled(base, self._scale, self._scale, added)

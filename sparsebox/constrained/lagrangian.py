@@ -39,6 +39,7 @@ class Lagrangian:
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack, self._memory = Stack(), LimitedMemory(program.n)
         self._diagonal = Pattern.from_blocks([], (program.n, program.n))
+        self._pattern = self._diagonal
         self._last: Sample | None = None
 
     def at(self, sample: Sample, y: Vector) -> Hessian:
@@ -61,7 +62,8 @@ class Lagrangian:
         return self._by_secants(sample, y)
 
     def zero(self) -> Hessian:
-        return Hessian(self._diagonal.matrix(np.zeros(self._program.n)))
+        """In the pattern of the last Hessian, so that it needs no analysis of its own."""
+        return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
 
     def _by_secants(self, sample: Sample, y: Vector) -> Hessian:
         last, memory, self._last = self._last, self._memory, sample
@@ -77,6 +79,7 @@ class Lagrangian:
             (sparse.of(part), 0, 0) for part, sparse in zip(parts, self._sparse, strict=False)
         ]
         total = self._stack.of(blocks, parts[0].shape)
+        self._pattern = pattern_of(total)
         return total if factor == 1 else pattern_of(total).matrix(factor * total.data)
 
     def _gradient(self, x: Vector, y: Vector) -> Vector:

@@ -1,240 +1,223 @@
-"""A primal-dual barrier method with a filter search: the fast first stage of `auto`.
+"""A primal-dual barrier method with a filter search: the main stage of `auto`.
 
-It follows Waechter and Biegler 2006, and lowers mu by Mehrotra's rule while steps go well.
+It follows Waechter and Biegler 2006, and chooses mu by Mehrotra's rule while steps go well.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from sparsebox.constrained.barrier import (
+    Barrier,
+    Direction,
+    Iterate,
+    Primal,
+    longest_step,
+    relative_metric,
+)
+from sparsebox.constrained.barrier_restoration import ENOUGH, restore
 from sparsebox.constrained.filter import Filter
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program, Sample
-from sparsebox.constrained.restoration import Feasibility
 from sparsebox.core.types import Vector
-from sparsebox.equations.marquardt import levenberg_marquardt
-from sparsebox.equations.patience import Patience
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.sides import Sides
-from sparsebox_kernels.box import advance_inside, step_to_zero
+from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import dot, max_abs
 
-
-@dataclass(slots=True)
-class _Primal:
-    sample: Sample
-    v: Vector
-    gaps: Vector
-    residual: Vector  # c - s
-    violation: float
-    logs: float
-
-
-@dataclass(slots=True)
-class _Direction:
-    v: Vector
-    y: Vector
-    gaps: Vector
-    w: Vector
-    target: Vector | float  # for gaps * w
+_FIRST_MU, _MARGIN = 0.1, 1e-2  # the paper's
+_LARGEST_FIRST_MULTIPLIER = 1e3
+# Steps that the bounds cut to a hundredth, time after time, will not reach the constraints.
+_BLOCKED, _BLOCKED_IN_A_ROW = 1e-2, 3
+_NEARLY_FEASIBLE = 100  # times mu; further out, a rising mu would feed on the growing multipliers
+_SHORTEST = 1e-9  # of the step to the boundary
 
 
 class PathFollowing:
     def __init__(self, program: Program, lagrangian: Lagrangian, adaptive: bool = True) -> None:
         self._program, self._lagrangian, self._adaptive = program, lagrangian, adaptive
-        self._sides, self._kkt = Sides(program.joint), KktSystem(program)
-        # A variable bounded on one side only could otherwise run off on the barrier's slope.
-        self._drag = 1e-5 * self._sides.spread(np.ones(self._sides.size))
+        self._barrier, self._kkt = Barrier(program), KktSystem(program)
+        self._sides, self.mu, self._went_well = self._barrier.sides, _FIRST_MU, True
+        self._blocked = 0
 
     def run(self, start: Sample, iterations: int) -> None:
         """Iterate until `iterations` in a row bring little, or no step is found."""
-        program = self._program
-        self._begin(program.inside(start, 1e-2), 1e-2, 0.1)
-        self._filter, restorations = Filter(self.at.violation), 0
-        patience = Patience(math.inf, iterations)
-        while patience.remains:
-            self._lower_mu()
+        program, explain = self._program, self._program.monitor.stages.explain
+        sample = program.inside(start, _MARGIN)
+        v = np.append(sample.x, program.rows.pushed_inside(sample.c, _MARGIN))
+        at = self._with_multipliers(self._barrier.primal(sample, v))
+        self._filter, headway = Filter(at.primal.violation), _Headway(iterations, program.goal)
+        while headway.lasts:
+            self._lower_mu(at)
             try:
-                moved = self._search(self._direction())
+                moved = self._search(at, self._direction(at))
             except Singular:
-                moved = False
-            if moved:
-                optimality = program.step(self.at.sample, self.y).optimality
-                patience.note(optimality)
-            elif (restorations := restorations + 1) > 8 or not self._restore():
-                return
+                moved = None
+            if moved is not None:
+                at = moved
+                headway.note(at.primal, program.step(at.primal.sample, at.y).optimality)
+            elif (restored := self._restore(at.primal)) is not None:
+                at = self._with_multipliers(restored)
+                headway.note(at.primal, math.inf)
+            else:
+                stuck = at.primal.violation > program.goal
+                return explain("the violation stays" if stuck else "no step is acceptable")
 
-    def _begin(self, sample: Sample, margin: float, mu: float) -> None:
-        v = np.append(sample.x, self._program.rows.pushed_inside(sample.c, margin))
-        self.at, self.mu, self._went_well = self._primal(sample, v), mu, True
-        self.y, self._w = np.zeros(sample.c.size), np.minimum(1.0, 1e3 * mu / self.at.gaps)
-        self._fresh = True
+    def _with_multipliers(self, primal: Primal) -> Iterate:
+        """By least squares, unless H does not need them or they come out huge."""
+        program, sides = self._program, self._sides
+        w = np.minimum(1.0, 1e3 * self.mu / primal.gaps)
+        at = Iterate(primal, np.zeros(primal.residual.size), w)
+        if all(block.linear for block in program.constraints.blocks):
+            return at
+        dual, ones = self._stationarity(at) - sides.spread(w), np.ones(primal.v.size)
+        flat, jacobian = self._lagrangian.zero(), primal.sample.jacobian
+        try:
+            y = self._kkt.solve(flat, jacobian, ones, 0.0, dual, at.y)[1]
+        except Singular:
+            return at
+        return Iterate(primal, y, w) if max_abs(y) <= _LARGEST_FIRST_MULTIPLIER else at
 
-    def _primal(self, sample: Sample, v: Vector) -> _Primal:
-        gaps, residual = self._sides.gaps(v), sample.c - v[sample.x.size :]
-        return _Primal(
-            sample, v, gaps, residual, float(np.abs(residual).sum()), float(np.log(gaps).sum())
-        )
+    def _stationarity(self, at: Iterate) -> Vector:
+        return np.append(gradient(at.primal.sample, at.y), at.y)
 
-    def _measures(self, at: _Primal) -> tuple[float, float]:
-        if not at.violation < math.inf:
-            return math.inf, math.inf
-        return at.violation, at.sample.f + self.mu * (dot(self._drag, at.v) - at.logs)
-
-    def _set_mu(self, mu: float) -> None:
-        if (mu := max(mu, 0.01 * self._program.goal)) < self.mu:
+    def _set_mu(self, mu: float, may_rise: bool = False) -> None:
+        if (mu := max(mu, 0.01 * self._program.goal)) < self.mu or may_rise:
             self.mu = mu
             self._filter.clear()
 
-    def _lower_mu(self) -> None:
+    def _lower_mu(self, at: Iterate) -> None:
         """Fiacco and McCormick's rule: move on once the barrier problem is roughly solved."""
-        self._stationarity = np.append(gradient(self.at.sample, self.y), self.y)
-        dual = (self._stationarity - self._sides.spread(self._w))[~self._program.joint.fixed]
-        count = max(1, self.y.size + self._w.size)
-        scale = max(1.0, (np.abs(self.y).sum() + self._w.sum()) / count / 100)
-        self._error = error = max(max_abs(dual) / scale, max_abs(self.at.residual))
-        products = self.at.gaps * self._w
+        self._slopes = self._stationarity(at)
+        dual = (self._slopes - self._sides.spread(at.w))[~self._program.joint.fixed]
+        count = max(1, at.y.size + at.w.size)
+        scale = max(1.0, (np.abs(at.y).sum() + at.w.sum()) / count / 100)
+        error = max(max_abs(dual) / scale, max_abs(at.primal.residual))
+        products = at.primal.gaps * at.w
         for _ in range(5):
             if max(error, max_abs(products - self.mu) / scale) > 10 * self.mu:
                 break
             self._set_mu(min(0.2 * self.mu, self.mu**1.5))
 
-    def _direction(self) -> _Direction:
-        at, sides, w = self.at, self._sides, self._w
-        if self._fresh:
-            self._estimate_multipliers()
+    def _direction(self, at: Iterate) -> Direction:
+        primal, sides, w = at.primal, self._sides, at.w
         predicts = self._adaptive and self._went_well and sides.size > 0
         target = 0.0 if predicts else self.mu
-        hessian, barrier = self._lagrangian.at(at.sample, self.y), sides.total(w / at.gaps)
+        hessian, diagonal = self._lagrangian.at(primal.sample, at.y), sides.total(w / primal.gaps)
+        self._kkt.metric = relative_metric(primal.sample.x)
         solved = self._kkt.solve(
-            hessian, at.sample.jacobian, barrier, 0.0, self._dual(target), at.residual
+            hessian, primal.sample.jacobian, diagonal, 0.0, self._dual(at, target), primal.residual
         )
-        direction = self._complete(*solved, target)
+        direction = self._barrier.direction(at, *solved, target)
         if not predicts:
             return direction
         if self._kkt.correction.shift > 0:
-            return self._resolve(self.mu, at.residual)
-        primal, dual = (
-            min(1.0, step_to_zero(at.gaps, direction.gaps)),
-            min(1.0, step_to_zero(w, direction.w)),
-        )
-        now, predicted = (
-            dot(at.gaps, w),
-            dot(at.gaps + primal * direction.gaps, w + dual * direction.w),
-        )
-        self._set_mu(max(min(1.0, predicted / now) ** 3, 1e-3) * now / sides.size)
-        corrected = self._resolve(
-            self.mu - primal * dual * direction.gaps * direction.w, at.residual
-        )
-        if step_to_zero(at.gaps, corrected.gaps) >= 0.5 * primal:
+            return self._resolve(at, self.mu, primal.residual)
+        primal_step = min(1.0, step_to_zero(primal.gaps, direction.gaps))
+        dual_step = min(1.0, step_to_zero(w, direction.w))
+        now = dot(primal.gaps, w)
+        predicted = dot(primal.gaps + primal_step * direction.gaps, w + dual_step * direction.w)
+        centring = max(min(1.0, predicted / now) ** 3, 1e-3)
+        may_rise = max_abs(primal.residual) < _NEARLY_FEASIBLE * self.mu
+        self._set_mu(centring * now / sides.size, may_rise)
+        second_order = primal_step * dual_step * direction.gaps * direction.w
+        corrected = self._resolve(at, self.mu - second_order, primal.residual)
+        if step_to_zero(primal.gaps, corrected.gaps) >= 0.5 * primal_step:
             return corrected
-        return self._resolve(self.mu, at.residual)
+        return self._resolve(at, self.mu, primal.residual)
 
-    def _estimate_multipliers(self) -> None:
-        """Least squares, unless H does not need them, they are costly, or they come out huge."""
-        self._fresh, program, at = False, self._program, self.at
-        if all(block.linear for block in program.constraints.blocks) or program.n > 5000:
-            return
-        hessian = self._lagrangian.zero()
-        dual = self._stationarity - self._sides.spread(self._w)
-        y = self._kkt.solve(hessian, at.sample.jacobian, np.ones(at.v.size), 0.0, dual, 0 * self.y)[
-            1
-        ]
-        if max_abs(y) <= 1e3:
-            self.y = y
-            self._stationarity = np.append(gradient(at.sample, y), y)
+    def _dual(self, at: Iterate, target: Vector | float) -> Vector:
+        pull = self._sides.spread(target / at.primal.gaps)
+        return self._slopes + self.mu * self._barrier.damping - pull
 
-    def _dual(self, target: Vector | float) -> Vector:
-        return self._stationarity + self.mu * self._drag - self._sides.spread(target / self.at.gaps)
-
-    def _resolve(self, target: Vector | float, residual: Vector) -> _Direction:
-        return self._complete(*self._kkt.again(self._dual(target), residual), target)
-
-    def _complete(self, dv: Vector, dy: Vector, target: Vector | float) -> _Direction:
-        dgaps = self._sides.along(dv)
-        return _Direction(
-            dv, dy, dgaps, (target - self._w * dgaps) / self.at.gaps - self._w, target
+    def _resolve(self, at: Iterate, target: Vector | float, residual: Vector) -> Direction:
+        return self._barrier.direction(
+            at, *self._kkt.again(self._dual(at, target), residual), target
         )
 
-    def _search(self, direction: _Direction) -> bool:
-        at, n = self.at, self._program.n
-        old = self._measures(at)
-        slope = dot(at.sample.g, direction.v[:n]) + self.mu * (
-            dot(self._drag, direction.v) - float((direction.gaps / at.gaps).sum())
-        )
-        step = first = self._longest(at.gaps, direction.gaps)
-        negligible = max_abs(direction.v / (1 + np.abs(at.v))) < 1e-13
-        while step > 1e-9 * first and step > 1e-14:
-            trial = self._trial(direction, step)
-            if (
-                negligible or self._filter.accepts(old, self._measures(trial), step, slope)
-            ) and trial.sample.smooth:
+    def _search(self, at: Iterate, direction: Direction) -> Iterate | None:
+        barrier, primal, mu = self._barrier, at.primal, self.mu
+        old = barrier.measures(primal, mu)
+        slope = dot(primal.sample.g, direction.v[: self._program.n])
+        slope += mu * barrier.term_slope(primal, direction)
+        step = first = longest_step(primal.gaps, direction.gaps, mu)
+        if self._is_jammed(primal, first):
+            return None
+        negligible = max_abs(direction.v / (1 + np.abs(primal.v))) < 1e-13
+        while step > max(_SHORTEST * first, 1e-14):
+            trial = barrier.trial(primal, direction, step)
+            new = barrier.measures(trial, mu)
+            if (negligible or self._filter.accepts(old, new, step, slope)) and trial.sample.smooth:
                 self._went_well = step == first
-                return self._move(trial, direction, step)
-            if (
-                step == first
-                and old[0] <= trial.violation < math.inf
-                and self._correct(trial, direction, step, slope)
-            ):
-                return True
+                return self._move(at, trial, direction, step)
+            curved = step == first and old[0] <= trial.violation < math.inf
+            if curved and (corrected := self._correct(at, trial, direction, step, slope)):
+                return corrected
             if not isinstance(direction.target, float):  # the corrector is no descent direction
-                return self._search(self._resolve(self.mu, at.residual))
+                return self._search(at, self._resolve(at, mu, primal.residual))
             step /= 2
-        return False
+        return None
 
-    def _correct(self, trial: _Primal, direction: _Direction, step: float, slope: float) -> bool:
+    def _is_jammed(self, at: Primal, longest: float) -> bool:
+        blocked = longest < _BLOCKED and max_abs(at.residual) > self._program.goal
+        self._blocked = self._blocked + 1 if blocked else 0
+        return self._blocked > _BLOCKED_IN_A_ROW
+
+    def _correct(
+        self, at: Iterate, trial: Primal, direction: Direction, step: float, slope: float
+    ) -> Iterate | None:
         """Second-order corrections, against the Maratos effect."""
-        at, residual, length = self.at, self.at.residual, step
+        barrier, residual, length = self._barrier, at.primal.residual, step
+        old = barrier.measures(at.primal, self.mu)
         for _ in range(4):
             residual, before = length * residual + trial.residual, trial.violation
-            direction = self._resolve(direction.target, residual)
-            trial = self._trial(direction, length := self._longest(at.gaps, direction.gaps))
-            if (
-                self._filter.accepts(self._measures(at), self._measures(trial), step, slope)
-                and trial.sample.smooth
-            ):
-                return self._move(trial, direction, length)
+            direction = self._resolve(at, direction.target, residual)
+            length = longest_step(at.primal.gaps, direction.gaps, self.mu)
+            trial = barrier.trial(at.primal, direction, length)
+            new = barrier.measures(trial, self.mu)
+            if self._filter.accepts(old, new, step, slope) and trial.sample.smooth:
+                return self._move(at, trial, direction, length)
             if not trial.violation < 0.99 * before:
                 break
-        return False
+        return None
 
-    def _longest(self, values: Vector, change: Vector) -> float:
-        return min(1.0, max(0.99, 1 - self.mu) * step_to_zero(values, change))
-
-    def _trial(self, direction: _Direction, step: float) -> _Primal:
-        program, v = self._program, np.empty_like(direction.v)
-        advance_inside(self.at.v, step * direction.v, program.joint.lb, program.joint.ub, v)
-        return self._primal(program.at(v[: program.n]), v)
-
-    def _move(self, trial: _Primal, direction: _Direction, step: float) -> bool:
-        w = self._w + self._longest(self._w, direction.w) * direction.w
-        central = self.mu / trial.gaps
+    def _move(self, at: Iterate, trial: Primal, direction: Direction, step: float) -> Iterate:
         self._program.monitor.describe(step=step, mu=self.mu, shift=self._kkt.correction.shift)
-        self.at, self.y, self._w = (
-            trial,
-            self.y + step * direction.y,
-            np.clip(w, 1e-10 * central, 1e10 * central),
-        )
-        return True
+        w = self._barrier.moved_multipliers(at, direction, trial, self.mu)
+        return Iterate(trial, at.y + step * direction.y, w)
 
-    def _restore(self) -> bool:
+    def _restore(self, start: Primal) -> Primal | None:
         """Cut the violation until the filter lets the method go on."""
-        program, before = self._program, self.at.violation
-        if max_abs(self.at.residual) <= 0.01 * program.goal:
-            return False
-        self._filter.forbid(*self._measures(self.at))
+        if max_abs(start.residual) <= 0.01 * self._program.goal:
+            return None
+        self._program.monitor.note("restoring feasibility")
+        self._filter.forbid(*self._barrier.measures(start, self.mu))
 
-        def enough(sample: Sample, v: Vector) -> bool:
-            return self._primal(sample, v).violation <= 0.1 * before
+        def enough(at: Primal) -> bool:
+            lower = at.violation <= ENOUGH * start.violation
+            return lower and self._filter.allows(*self._barrier.measures(at, self.mu))
 
-        system = Feasibility(program, enough)
-        sample, v, _ = system.run(lambda s, p: levenberg_marquardt(s, p, "none"), self.at.v)
-        if not self._primal(sample, v).violation <= 0.9 * before or not sample.smooth:
-            return False
-        mu = max(self.mu, min(0.1, max_abs(self.at.residual)))
-        margin = min(1e-2, mu)
-        self._begin(program.inside(sample, 0.01 * margin), margin, mu)
-        self._filter.clear()
-        return True
+        self._went_well, self._blocked = False, 0
+        return restore(self._barrier, self._kkt, self._lagrangian.zero(), start, self.mu, enough)
+
+
+class _Headway:
+    """Lasts while iterates pass a filter with wide margins, or the optimality falls."""
+
+    def __init__(self, iterations: int, feasible: float) -> None:
+        self._iterations, self._feasible, self._idle = iterations, feasible, 0
+        self._corners: list[tuple[float, float]] = []
+        self._optimality = math.inf
+
+    @property
+    def lasts(self) -> bool:
+        return self._idle < self._iterations
+
+    def note(self, at: Primal, optimality: float) -> None:
+        violation, value = max(at.violation, self._feasible), at.sample.f
+        self._idle += 1
+        if all(violation < a or value < b for a, b in self._corners):
+            self._corners.append((0.9 * violation, value - 1e-4 * abs(value)))
+            self._idle = 0
+        if optimality < 0.7 * self._optimality:
+            self._optimality, self._idle = optimality, 0

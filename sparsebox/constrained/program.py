@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from sparsebox.constrained.point import KktPoint
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
-from sparsebox.core.types import Vector
+from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.constraints import Constraints
@@ -19,6 +19,7 @@ from sparsebox.verdict.minima import MinimumTest, Stationarity
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
+_UNVERIFIABLE = 1e-4  # of the gradient: multipliers whose rounding is more than this prove nothing
 
 
 class Sample:
@@ -131,7 +132,7 @@ class Program:
         multipliers, g = -y * self.row_weights / self.weight, sample.raw_g
         reduced = g + sample.raw_jacobian.T @ multipliers
         x, boxes = self.box.project(sample.x), (self.box, self.constraints.box)
-        return KktPoint.of(
+        point = KktPoint.of(
             x,
             sample.raw_f,
             sample.raw_c,
@@ -142,6 +143,11 @@ class Program:
             self.constraints.split,
             sample,
         )
+        if point.optimality < _UNVERIFIABLE:
+            terms = max_abs(column_term_sizes(sample.raw_jacobian, multipliers))
+            if (rounding := EPS * terms / max(1.0, max_abs(g))) > _UNVERIFIABLE:
+                point.optimality = rounding
+        return point
 
     def step(self, sample: Sample, y: Vector) -> KktPoint:
         """End an iteration, and the solve if this is the answer or f is running away."""

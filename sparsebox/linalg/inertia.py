@@ -4,14 +4,22 @@ from collections.abc import Callable
 
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular, WrongInertia
+from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 from sparsebox.linalg.solver import LinearAlgebra
 
 
 class InertiaCorrection:
     """Algorithm IC of Waechter and Biegler 2006, for a matrix that has been scaled."""
 
-    def __init__(self, algebra: LinearAlgebra, role: str, negatives: int = 0) -> None:
+    def __init__(
+        self,
+        algebra: LinearAlgebra,
+        role: str,
+        negatives: int = 0,
+        accuracy: Accuracy = FULL_ACCURACY,
+    ) -> None:
         self._algebra, self._role, self._negatives = algebra, role, negatives
+        self._accuracy = accuracy
         self.shift = 0.0  # in the last matrix
         self._last_needed = 0.0
 
@@ -31,7 +39,9 @@ class InertiaCorrection:
         while self.shift <= 1e30:
             try:
                 matrix = shifted(self.shift)
-                inverse = self._algebra.factor_with_inertia(self._role, matrix, self._negatives)
+                inverse = self._algebra.factor_with_inertia(
+                    self._role, matrix, self._negatives, self._accuracy
+                )
                 x = inverse(right_side())
             except Singular as failure:
                 if isinstance(failure, WrongInertia) or not regularise():

@@ -120,12 +120,12 @@ class LinearAlgebra:
         )
 
     def factor_with_inertia(
-        self, role: str, matrix: Matrix, negatives: int
+        self, role: str, matrix: Matrix, negatives: int, accuracy: Accuracy = FULL_ACCURACY
     ) -> Callable[[Vector], Vector]:
         """A direct `factor` that also fails unless there are so many negative eigenvalues."""
         if not is_finite(matrix):
             raise Singular
-        return self._factor_directly(role, matrix, negatives, FULL_ACCURACY)
+        return self._factor_directly(role, matrix, negatives, accuracy)
 
     def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
         """Not looked for once the whole has proved to be a narrow band."""

@@ -20,6 +20,7 @@ _AT_REST = 1e-6  # the relative change of x, or of a fit's value, in the last st
 _CRAWL = 1e-9  # of the value: a short step that gains more is on its way along a valley
 _TINY = 1e-2  # in units below this the absolute tolerance says little, and a margin is needed
 _MARGIN = 1e-3
+_RESCALED_MARGIN = 0.03  # nor does it say as much in units that had to be changed
 _FAR, _FALLEN = 1e4, 1e-2  # x that has grown so, with an error that has not fallen so, has run off
 _LARGEST_CUT = 1e-4  # of the goal at one time, since an infinite excess says nothing of the rest
 
@@ -80,8 +81,8 @@ class Judge(Verdict):
         if optimality > self._tol:
             return max(self._judge(point, ROUNDING), 0.0 if at_rest else 2.0)
         excess = self._judge(point, self._tol)
-        if not self._rescaled and (not self._tiny or optimality >= _TINY * self._tol * excess):
-            return excess
+        if not self._tiny or optimality >= _TINY * self._tol * excess:
+            return excess / (_RESCALED_MARGIN if self._rescaled else 1.0)
         return excess / (_MARGIN if at_rest else ROUNDING / self._tol)
 
     def _is_at_rest(self, point: Point, before: Point, optimality: float) -> bool:

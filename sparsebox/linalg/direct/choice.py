@@ -22,7 +22,7 @@ from sparsebox.linalg.direct.equilibrated import Equilibrated
 from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL, PardisoMatched
 from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
-from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.linalg.direct.symbolic import Elimination, eliminate
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
@@ -66,7 +66,7 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
     pattern = pattern_of(matrix)
     if wish == "auto":
         layout = narrowest_band(pattern, _BAND_WIDTH // 2)
-        if layout.width <= _NARROW + _BAND_FILL * pattern.nnz / pattern.shape[0]:
+        if _is_narrow(layout, pattern):
             return iter([BandLU(layout)])
         shuffled = not paired and _seems_shuffled(matrix)
         return _by_cost(pattern, _pardiso(matrix, shuffled), shuffled)
@@ -86,7 +86,12 @@ def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> Iterator[Bac
 
 
 def _with_inertia(pattern: Pattern, wish: str, definite: bool) -> Iterator[Backend]:
-    if (layout := _band(pattern, wish)) is not None:
+    layout = _band(pattern, wish)
+    if wish == "auto" and not definite and not (layout and _is_narrow(layout, pattern)):
+        elimination = eliminate(pattern)
+        if _is_light(elimination):
+            yield Simplicial(elimination)
+    if layout is not None:
         yield BandLDL(layout) if definite else BandSaddle(layout)
     if wish == "superlu" or mkl.library() is None:
         yield SuperLDL()
@@ -101,7 +106,7 @@ def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) ->
     """MKL is looked for only when it is needed, since it takes long to load."""
     if not _is_wide_mesh(pattern) or mkl.library() is None:
         elimination = eliminate(pattern)
-        light = elimination.operations <= _SIMPLICIAL_OPERATIONS_PER_ROW * pattern.shape[0]
+        light = _is_light(elimination)
         if light or (mkl.library() is None and not shuffled):
             yield Equilibrated(Simplicial(elimination))
             if (layout := _band(pattern, "auto")) is not None:
@@ -110,6 +115,14 @@ def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) ->
         yield SuperLU(limited=True)
     else:
         yield from supernodal
+
+
+def _is_narrow(layout: Band, pattern: Pattern) -> bool:
+    return layout.width <= _NARROW + _BAND_FILL * pattern.nnz / pattern.shape[0]
+
+
+def _is_light(elimination: Elimination) -> bool:
+    return elimination.operations <= _SIMPLICIAL_OPERATIONS_PER_ROW * elimination.order.size
 
 
 def _is_wide_mesh(pattern: Pattern) -> bool:

@@ -49,6 +49,7 @@ class Simplicial(Backend):
         entries = self._left, self._above, matrix.data
         factors = self._pivots, self._lower, self._upper
         kernels.factor(*self._structure, *entries, PIVOT_FLOOR, symmetric, *factors)
+        self.negatives = int(np.count_nonzero(self._pivots < 0))
 
     def solve(self, b: Vector) -> Vector:
         x, factors = np.empty_like(b), (self._lower, self._pivots, self._upper)

@@ -1,0 +1,91 @@
+"""The barrier problem of Waechter and Biegler 2006: its points, steps and measures."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.types import Vector
+from sparsebox.model.sides import Sides
+from sparsebox_kernels.barrier import complete_direction
+from sparsebox_kernels.box import advance_inside, step_to_zero
+from sparsebox_kernels.vectors import dot
+
+_DAMPING = 1e-5  # section 3.7: a variable with one bound could run off on the barrier's slope
+_LEAST_TO_BOUNDARY = 0.99  # (8)
+_OFF_CENTRE = 1e10  # (16)
+
+
+@dataclass(slots=True)
+class Primal:
+    sample: Sample
+    v: Vector  # x and the slacks
+    gaps: Vector
+    residual: Vector  # c - s
+    violation: float
+    logs: float
+
+
+@dataclass(slots=True)
+class Iterate:
+    primal: Primal
+    y: Vector
+    w: Vector  # the multipliers of the bounds
+
+
+class Direction(NamedTuple):
+    v: Vector
+    y: Vector
+    gaps: Vector
+    w: Vector
+    target: Vector | float  # for gaps * w
+
+
+class Barrier:
+    def __init__(self, program: Program) -> None:
+        self.program, self.sides = program, Sides(program.joint)
+        self.damping = _DAMPING * self.sides.spread(np.ones(self.sides.size))
+
+    def primal(self, sample: Sample, v: Vector) -> Primal:
+        gaps, residual = self.sides.gaps(v), sample.c - v[sample.x.size :]
+        violation, logs = float(np.abs(residual).sum()), float(np.log(gaps).sum())
+        return Primal(sample, v, gaps, residual, violation, logs)
+
+    def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
+        program, v = self.program, np.empty_like(at.v)
+        advance_inside(at.v, step * direction.v, program.joint.lb, program.joint.ub, v)
+        return self.primal(program.at(v[: program.n]), v)
+
+    def measures(self, at: Primal, mu: float) -> tuple[float, float]:
+        """What the filter compares: the violation and the barrier function."""
+        if not at.violation < math.inf:
+            return math.inf, math.inf
+        return at.violation, at.sample.f + mu * self.term(at)
+
+    def term(self, at: Primal) -> float:
+        return dot(self.damping, at.v) - at.logs
+
+    def term_slope(self, at: Primal, direction: Direction) -> float:
+        return dot(self.damping, direction.v) - float((direction.gaps / at.gaps).sum())
+
+    def direction(self, at: Iterate, dv: Vector, dy: Vector, target: Vector | float) -> Direction:
+        sides, (dgaps, dw) = self.sides, np.empty((2, self.sides.size))
+        products = np.full(sides.size, target) if isinstance(target, float) else target
+        complete_direction(sides.index, sides.sign, at.primal.gaps, at.w, products, dv, dgaps, dw)
+        return Direction(dv, dy, dgaps, dw, target)
+
+    def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
+        w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
+        return np.clip(w, central / _OFF_CENTRE, _OFF_CENTRE * central)
+
+
+def longest_step(values: Vector, change: Vector, mu: float) -> float:
+    """The fraction-to-the-boundary rule (15)."""
+    return min(1.0, max(_LEAST_TO_BOUNDARY, 1 - mu) * step_to_zero(values, change))
+
+
+def relative_metric(v: Vector) -> Vector:
+    """Damps each entry's relative change, as in (29), so that large ones are not held back."""
+    return np.maximum(np.abs(v), 1.0) ** -2.0
