@@ -92,3 +92,29 @@ def test_bad_data():
         nnls(np.eye(2), [1, 2, 3])
     with pytest.raises(ValueError, match="A must be a matrix"):
         nnls([1, 2], [1, 2])
+
+
+def assert_nonnegative_minimum(a, b, result):
+    gradient = a.T @ (a @ result.x - b)
+    assert result.success and result.x.min() >= 0
+    assert np.abs(np.minimum(result.x, gradient)).max() <= 1e-6
+    assert (result.active_mask[gradient > 1e-4] == -1).all()
+    assert not result.active_mask[result.x > 1e-4].any()
+
+
+def test_a_deconvolution_is_finished_from_the_interior():
+    rng, offsets, n = np.random.default_rng(3), np.arange(-20, 21), 1500
+    a = sp.diags_array(1 / np.cosh(offsets / 5) ** 4, offsets=offsets, shape=(n, n)).tocsr()
+    b = a @ (rng.exponential(size=n) * (rng.random(n) < 0.05)) + 0.005 * rng.standard_normal(n)
+    result = nnls(a, b)
+    assert_nonnegative_minimum(a, b, result)
+    assert result.nit < 450
+
+
+def test_a_matrix_whose_normal_equations_fill_gets_no_sparse_factorisation():
+    rng = np.random.default_rng(0)
+    a = sp.random_array((2600, 2500), density=0.02, rng=rng, format="csr")
+    b = a @ rng.standard_normal(2500).clip(0) + 0.01 * rng.standard_normal(2600)
+    result = nnls(a, b, tol=1e-10)
+    assert_nonnegative_minimum(a, b, result)
+    assert result.linear_solver in (None, "dense")

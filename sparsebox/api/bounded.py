@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sparsebox.api.run import Run
 from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, degenerate
@@ -20,8 +21,13 @@ from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
+from sparsebox.fitting.nonlinear import NonlinearLeastSquares
+from sparsebox.model.box import Box
 from sparsebox.model.objective import Objective, released
 from sparsebox.model.sizes import Sizes
+from sparsebox_kernels.vectors import max_abs
+
+_ACTIVE_WITHIN = 1e-6  # of the size of x: the default accuracy
 
 Method = tuple[Callable[..., None], type]  # the function and its options
 
@@ -62,4 +68,16 @@ def solve_fit(
     with released(problem.objective, problem):
         result = solve_bounded(run, problem, sizes, name, method, options)
         result.update(cost=problem.best().value, grad=result.pop("jac"))
+        result.active_mask = _active_mask(result, problem.box)
+        if isinstance(problem, NonlinearLeastSquares):
+            result.jac = problem.reported_jacobian()
     return result
+
+
+def _active_mask(result: Result, box: Box) -> NDArray[np.int_]:
+    """Interior methods stop short of a bound, so it counts if near and pressed against."""
+    x, g = result.x, result.grad
+    near = _ACTIVE_WITHIN * (max_abs(x) or 1.0)
+    lower = x - box.lb <= np.clip(g, 0.0, near)
+    upper = box.ub - x <= np.clip(-g, 0.0, near)
+    return np.where(lower, -1, upper.astype(int))

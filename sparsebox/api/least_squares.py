@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
 from sparsebox.api.run import Callback, Run
-from sparsebox.bounded.nonlinear_least_squares import NonlinearLeastSquares, auto, trust_region
 from sparsebox.core.options import NoOptions, check_choice
 from sparsebox.core.result import Result
 from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.fitting.losses import read_loss
+from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction, accurate
@@ -30,6 +31,8 @@ def least_squares(
     *,
     args: Any = (),
     jac_sparsity: Any = None,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: float = 1.0,
     x_scale: ArrayLike | str | None = None,
     diff_step: ArrayLike | None = None,
     method: str = "auto",
@@ -54,6 +57,12 @@ def least_squares(
         As in `root`. An operator Jacobian needs `rmatvec`.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        As in SciPy, the cost becomes ``f_scale**2 * sum(rho((F / f_scale)**2)) / 2``, and its
+        gradient is what is tested. A callable maps z to rho and its first two derivatives, in
+        shape (3, m); rho must be zero at zero, and not negative.
+    f_scale : float
+        The size of residual at which a robust loss begins to discount it.
     method : {"auto", "affine-trust-region"}
         "auto" takes Levenberg-Marquardt steps by a sparse direct solve, and finishes with the
         methods of `minimize` if they stall. "affine-trust-region" is Algorithm 2.1 of [1]_ with
@@ -66,7 +75,10 @@ def least_squares(
     Returns
     -------
     Result
-        ``fun`` is F at ``x``, ``cost`` half its squared norm, and ``grad`` the cost's gradient.
+        ``fun`` is F at ``x``, ``cost`` half its squared norm or the robust cost, and ``grad`` the
+        cost's gradient. ``jac`` is the Jacobian, with rows weighted by a robust loss as in SciPy;
+        it is None for an operator, or if a limit left no room to evaluate it. ``active_mask`` is
+        -1 at a lower bound, 1 at an upper bound and 0 elsewhere.
 
     References
     ----------
@@ -82,9 +94,10 @@ def least_squares(
     array([3. , 0.5])
     """
     check_choice("method", method, METHODS)
+    rho = read_loss(loss, f_scale)
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 3000)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, "sides"), units=sizes.units)
     function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
-    problem = NonlinearLeastSquares(function, box, sizes, run.monitor, run.algebra)
+    problem = NonlinearLeastSquares(function, rho, box, sizes, run.monitor, run.algebra)
     return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)

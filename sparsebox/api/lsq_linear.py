@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
 from sparsebox.api.run import Callback, Run
-from sparsebox.bounded.linear_least_squares import LinearLeastSquares, auto
 from sparsebox.bounded.ubopt import UboptOptions
 from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
+from sparsebox.fitting.linear import LinearLeastSquares, auto
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.arrays import finite_vector
@@ -53,8 +53,8 @@ def lsq_linear(
     x0 : array_like, optional
         The start; by default the point of the box nearest to zero.
     method : str
-        "auto" runs UBOPT and then Newton steps. Any method of `minimize` for bounds may be named;
-        see there for the sources.
+        "auto" runs UBOPT and then Newton steps, from the interior if the active set is slow to
+        settle. Any method of `minimize` for bounds may be named; see there for the sources.
     tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
         As in `minimize`.
 
@@ -62,7 +62,7 @@ def lsq_linear(
     -------
     Result
         ``fun`` is the residual ``A x - b``, ``cost`` half its squared norm, and ``grad`` the
-        gradient of the cost.
+        gradient of the cost. ``active_mask`` is as in `least_squares`.
 
     Examples
     --------

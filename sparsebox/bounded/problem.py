@@ -27,6 +27,7 @@ from sparsebox_kernels.vectors import dot, max_abs
 class Minimisation:
     """Evaluates points in recycled arrays, and decides when a point ends the solve."""
 
+    can_run_off = True
     is_nonlinear_fit = False
     test: MinimumTest
     objective: Objective | RescaledObjective
@@ -118,7 +119,9 @@ class Minimisation:
         """The first point, in the units that the methods are to work in."""
         monitor, self.test = self.monitor, MinimumTest(self.box, sizes.typical)
         if default_tol:
-            monitor.verdict = Judge(MINIMA, self._excess, fit=self.is_nonlinear_fit)
+            monitor.verdict = Judge(
+                MINIMA, self._excess, fit=self.is_nonlinear_fit, can_run_off=self.can_run_off
+            )
         point = self._first_point(self.box.project(sizes.start))
         if not point.finite:
             point.optimality = np.nan

@@ -30,10 +30,12 @@ Test = Callable[[Any, float, bool], float]
 
 
 class Judge(Verdict):
-    def __init__(self, accuracy: float, test: Test, *, fit: bool = False) -> None:
+    def __init__(
+        self, accuracy: float, test: Test, *, fit: bool = False, can_run_off: bool = True
+    ) -> None:
         """The test of a `fit` evaluates nothing. The others wait until they have a chance."""
         super().__init__(accuracy)
-        self._test, self._fit = test, fit
+        self._test, self._fit, self._can_run_off = test, fit, can_run_off
         self._start: Point | None = None
         self._previous: Point | None = None
         self._due, self._due_nit = math.inf, 0
@@ -96,7 +98,7 @@ class Judge(Verdict):
 
     def _judge(self, point: Point, change: float, allow_noise: bool = False) -> float:
         start, excess = self._start, 0.0
-        if start and change < self._tol and _has_run_off(point, start):
+        if start and self._can_run_off and change < self._tol and _has_run_off(point, start):
             excess = math.inf
         elif point.optimality:
             excess = self._test(point, change, allow_noise)

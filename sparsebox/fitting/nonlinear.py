@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
-from sparsebox.bounded.fit import Fit
 from sparsebox.bounded.point import Iterate
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
@@ -18,62 +18,19 @@ from sparsebox.equations.newton import clipped
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.trust_region import affine_trust_region
+from sparsebox.fitting.fit import Fit
+from sparsebox.fitting.losses import Loss
+from sparsebox.fitting.residual import Remembered, SumOfSquares
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function
-from sparsebox.model.objective import Objective
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms
-from sparsebox_kernels.vectors import dot, norm
+from sparsebox_kernels.vectors import norm
 
 _UNSEEN = 1e-8  # of the residual: its square then rounds away
-
-
-class Remembered:
-    """Keeps F at the last few points and J at the last, since two kinds of method ask for them."""
-
-    def __init__(self, function: Function) -> None:
-        self._function = function
-        self._values: list[tuple[Vector, Vector]] = []
-        self._jacobian: tuple[Vector, Matrix, Vector] | None = None
-
-    def value(self, x: Vector) -> Vector:
-        for known, f in self._values:
-            if np.array_equal(known, x):
-                return f
-        x = x.copy()
-        self._values = [(x, self._function.value(x)), *self._values[:1]]
-        return self._values[0][1]
-
-    def jacobian(self, x: Vector, f: Vector) -> Matrix:
-        if self._jacobian is None or self._jacobian[0] is not f:
-            x = next((known for known, value in self._values if value is f), x)
-            self._jacobian = f, self._function.jacobian(x, f), x
-        return self._jacobian[1]
-
-    def known_jacobian(self, x: Vector) -> Matrix | None:
-        known = self._jacobian is not None and np.array_equal(self._jacobian[2], x)
-        return self._jacobian[1] if self._jacobian and known else None
-
-
-class SumOfSquares(Objective):
-    """The residual's own function does the counting."""
-
-    def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
-        super().__init__(
-            residual.value, self.gradient_at, (None, None, None), (), box, sizes, monitor
-        )
-        self.residual = residual
-
-    def value(self, x: Vector) -> tuple[float, None]:
-        f = self.residual.value(x)
-        return 0.5 * dot(f, f), None
-
-    def gradient(self, x: Vector, value: float) -> Vector:
-        f = self.residual.value(x)
-        return self.residual.jacobian(x, f).T @ f
 
 
 class NonlinearLeastSquares(Fit):
@@ -82,22 +39,34 @@ class NonlinearLeastSquares(Fit):
     def __init__(
         self,
         function: Function,
+        loss: Loss,
         box: Box,
         sizes: Sizes,
         monitor: Monitor,
         algebra: LinearAlgebra,
     ) -> None:
-        self.residual = Remembered(function)
+        self.residual = Remembered(function, loss)
         super().__init__(SumOfSquares(self.residual, box, sizes, monitor), box, monitor, algebra)
 
     def evaluate(self, x: Vector) -> Iterate:
         point = super().evaluate(x)
-        point.fun = self.residual.value(point.x)
+        point.fun = self.residual.raw_value(point.x)
         return point
 
     def jacobian(self, point: Iterate) -> Matrix:
-        known = self.residual.known_jacobian(point.x)
-        return self.residual.jacobian(point.x, point.fun) if known is None else known
+        return self.residual.both_jacobians(point.x, point.fun)[1]
+
+    def misfit(self, point: Iterate) -> Vector:
+        return self.residual.loss.residual(point.fun)
+
+    def reported_jacobian(self) -> Matrix | None:
+        """A copy for the result; None for an operator, or if a limit leaves no room for it."""
+        with contextlib.suppress(Stop), np.errstate(all="ignore"):
+            if (point := self.best()).finite:
+                raw = self.residual.both_jacobians(point.x, point.fun)[0]
+                if not isinstance(raw, LinearOperator):
+                    return self.residual.loss.reported_jacobian(point.fun, raw).copy()
+        return None
 
     def remark(self) -> str:
         """Name the parameters whose change by their own size the residual would not show."""
@@ -108,7 +77,7 @@ class NonlinearLeastSquares(Fit):
         except Stop:  # a limit leaves no room to look
             return ""
         norms, size = column_norms(jacobian), np.maximum(np.abs(point.x), self.test.typical)
-        unseen = (norms == 0) | ((size > 0) & (norms * size < _UNSEEN * norm(point.fun)))
+        unseen = (norms == 0) | ((size > 0) & (norms * size < _UNSEEN * norm(self.misfit(point))))
         if not (idle := np.flatnonzero(unseen & ~self.box.fixed)).size:
             return ""
         others = f" and {idle.size - 1} more" if idle.size > 1 else ""

@@ -16,6 +16,10 @@ class Fit(Minimisation, ABC):
     @abstractmethod
     def jacobian(self, point: Iterate) -> Matrix: ...
 
+    def misfit(self, point: Iterate) -> Vector:
+        """The vector that is squared, and that `jacobian` belongs to."""
+        return point.fun
+
     def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
         return None  # the methods scale by the Jacobian's columns
 
@@ -23,7 +27,7 @@ class Fit(Minimisation, ABC):
         """Probes are spared until the point is likely to be the last."""
         test, g = self.test, point.gradient
         size = test.size(point.x)
-        terms = fit_terms(self.jacobian(point), point.fun, size, allow_noise)
+        terms = fit_terms(self.jacobian(point), self.misfit(point), size, allow_noise)
         slopes_at = self.objective.gradient_at if allow_noise or change == MINIMA else None
         return test.excess(
             Stationarity(point.x, point.value, g, g, terms), slopes_at, change, allow_noise

@@ -1,17 +1,22 @@
 """min |A x - b|^2 / 2 in a box: exact steps, and Newton steps that never form A^T A."""
 
+from functools import partial
+
 import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded.curvature import Curvature
-from sparsebox.bounded.fit import Fit
 from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
+from sparsebox.fitting.fit import Fit
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
@@ -22,8 +27,14 @@ from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import dot, norm
 
+_FACES = 25  # about what the interior method needs in all
+_COSTLY_FACTORS = 2e9  # operations: a second or so, and many are needed
+_DENSE_GRAM_UP_TO = 6000  # variables, for 300 MB
+
 
 class LinearLeastSquares(Fit):
+    can_run_off = False  # its minimum is always attained
+
     def __init__(
         self, a: Matrix, b: Vector, box: Box, sizes: Sizes, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
@@ -31,12 +42,16 @@ class LinearLeastSquares(Fit):
         if isinstance(a, LinearOperator) and algebra.wish == "auto" and n <= 500 and m * n <= 5e6:
             a = np.column_stack([a @ unit for unit in np.eye(n)])  # cheaper than one Krylov solve
         small = m * n * min(m, n) <= 2e10 if isinstance(a, np.ndarray) else n <= 20_000
-        self.affordable = small and not algebra.is_iterative(a)  # to factor
+        self.fills = algebra.wish == "auto" and sp.issparse(a) and _gram_fills(a)
+        self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
         self.a, self.b, self._transpose = a, b, a.T
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
-        self.curvature = _LeastSquaresSteps(self)
+        if not self.fills:
+            self.curvature = _LeastSquaresSteps(self)
+        elif n <= _DENSE_GRAM_UP_TO:
+            self.curvature = _DenseGramSteps(self)
 
     def evaluate(self, x: Vector) -> Iterate:
         point = super().evaluate(x)
@@ -75,8 +90,26 @@ def auto(problem: LinearLeastSquares, start: Iterate, options: UboptOptions) -> 
     run = problem.monitor.stages.run
     limit = min(300, 3 * start.x.size) if problem.affordable else 3000
     run("ubopt", projected_search, problem, start, _Limited(problem, options, limit), options)
-    faces = _FaceByFace(problem.curvature)
+    faces = _FaceByFace(problem, np.inf if problem.fills else _FACES)
     run("projected-newton", projected_search, problem, problem.best(), faces, SearchOptions())
+    if faces.allowance <= 0:
+        interior = ProjectedInteriorOptions()
+        run("projected-interior", projected_interior, problem, problem.best(), interior)
+        faces = _FaceByFace(problem, np.inf)
+        run("projected-newton", projected_search, problem, problem.best(), faces, SearchOptions())
+
+
+def _gram_fills(a: sp.csr_array) -> bool:
+    """Whether a sample of the columns of A^T A shows that no order makes it cheap to factor.
+
+    The longest few rows are left out, since an augmented system bears them.
+    """
+    m, n = a.shape
+    if n**3 / 3 <= _COSTLY_FACTORS:
+        return False
+    rows = abs(a[np.argsort(np.diff(a.indptr))[: m - int(m**0.5)]])
+    neighbours = (rows.T @ rows[:, np.linspace(0, n - 1, 9).astype(int)]).nnz / 9
+    return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTORS, 1000 * a.nnz))
 
 
 class _Limited(ReducedHessian):
@@ -97,13 +130,20 @@ class _FaceByFace(NewtonDirections):
 
     patience = 3
 
-    def __init__(self, curvature: Curvature) -> None:
-        super().__init__(curvature)
-        self._face_done = True
+    def __init__(self, problem: Minimisation, allowance: float) -> None:
+        super().__init__(problem.curvature)
+        self._stages, self.allowance, self._face_done = problem.monitor.stages, allowance, True
+
+    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+        if self.allowance > 0:
+            return super().at(point)
+        self._stages.explain("the active set is slow to settle")
+        return None
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         super().learn(old, new)
         self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
+        self.allowance -= bool((_on_bound(new) != _on_bound(old)).any())
 
     def reset(self) -> bool:
         releasing, self._face_done = self._face_done, True
@@ -146,3 +186,30 @@ class _LeastSquaresSteps(Curvature):
         except Singular:
             return super().step(point, free, barrier, pull)
         return centre
+
+
+class _DenseGramSteps(Curvature):
+    """Where A^T A is nearly full, it is formed once, and only its free part is factored."""
+
+    def __init__(self, problem: LinearLeastSquares) -> None:
+        super().__init__(problem)
+        self._a, self._gram = problem.a, np.empty((0, 0))
+        in_place = partial(scipy.linalg.cho_factor, overwrite_a=True, check_finite=False)
+        self._cholesky = problem.algebra.timed("dense", in_place)
+
+    def step(
+        self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
+    ) -> Vector:
+        if self._gram.size == 0:
+            self._gram = sp.csr_array(self._a.T @ self._a).toarray()
+        part, step = self._gram[np.ix_(free, free)], np.zeros(free.size)
+        own = np.where(part.diagonal() > 0, part.diagonal(), 1.0)
+        # This much damping covers the rounding of the product, whatever its rank.
+        part[np.diag_indices_from(part)] += (barrier + step)[free] + own.size * EPS * own
+        try:
+            factors = self._cholesky(part.T)
+        except np.linalg.LinAlgError:
+            return super().step(point, free, barrier, pull)
+        step[free] = scipy.linalg.cho_solve(factors, (pull - point.gradient)[free])
+        self.has_factored = True
+        return step

@@ -1,0 +1,84 @@
+"""A fit's residual and its sum of squares, each evaluated once for a point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.fitting.losses import Loss, RobustLoss
+from sparsebox.model.box import Box
+from sparsebox.model.function import Function
+from sparsebox.model.objective import Objective
+from sparsebox.model.sizes import Sizes
+from sparsebox_kernels.vectors import dot
+
+
+class _Value(NamedTuple):
+    x: Vector
+    raw: Vector
+    residual: Vector
+
+
+class Remembered:
+    """Keeps F at the last few points and J at the last, since two kinds of method ask for them.
+
+    `value` and `jacobian` are those of the loss's residual; names with `raw` are the user's.
+    """
+
+    def __init__(self, function: Function, loss: Loss) -> None:
+        self._function, self.loss = function, loss
+        self._values: list[_Value] = []
+        self._slopes: tuple[_Value, Matrix, Matrix] | None = None
+
+    def value(self, x: Vector) -> Vector:
+        return self._at(x).residual
+
+    def raw_value(self, x: Vector) -> Vector:
+        return self._at(x).raw
+
+    def jacobian(self, x: Vector, f: Vector) -> Matrix:
+        if self._slopes is not None and self._slopes[0].residual is f:
+            return self._slopes[2]
+        known = next((known for known in self._values if known.residual is f), None)
+        if known is None:
+            known = self._at(x) if isinstance(self.loss, RobustLoss) else _Value(x.copy(), f, f)
+        return self._differentiate(known)[1]
+
+    def both_jacobians(self, x: Vector, raw: Vector) -> tuple[Matrix, Matrix]:
+        """The user's and the loss's."""
+        if self._slopes is not None and np.array_equal(self._slopes[0].x, x):
+            return self._slopes[1:]
+        return self._differentiate(_Value(x.copy(), raw, self.loss.residual(raw)))
+
+    def _at(self, x: Vector) -> _Value:
+        for known in self._values:
+            if np.array_equal(known.x, x):
+                return known
+        x = x.copy()
+        raw = self._function.value(x)
+        self._values = [_Value(x, raw, self.loss.residual(raw)), *self._values[:1]]
+        return self._values[0]
+
+    def _differentiate(self, at: _Value) -> tuple[Matrix, Matrix]:
+        raw = self._function.jacobian(at.x, at.raw)
+        self._slopes = at, raw, self.loss.jacobian(at.raw, raw)
+        return self._slopes[1:]
+
+
+class SumOfSquares(Objective):
+    """The residual's own function does the counting."""
+
+    def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
+        super().__init__(
+            residual.value, self.gradient_at, (None, None, None), (), box, sizes, monitor
+        )
+        self.residual = residual
+
+    def value(self, x: Vector) -> tuple[float, None]:
+        f = self.residual.value(x)
+        return 0.5 * dot(f, f), None
+
+    def gradient(self, x: Vector, value: float) -> Vector:
+        f = self.residual.value(x)
+        return self.residual.jacobian(x, f).T @ f
