@@ -235,7 +235,10 @@ def test_a_rescaled_solve_reports_in_the_users_units(door, tol, monkeypatch):
     balance = result.jac + result.bound_multipliers
     if door == "constrained":
         balance += result.multipliers[0] @ ([2 * p.unit * result.x, np.ones(N)] * p.unit)
-    assert np.abs(balance / p.unit).max() <= 1e-5
+    if tol is None:
+        assert np.abs(balance / p.unit).max() <= 1e-5
+    else:  # a given tol is in the user's units
+        assert np.abs(balance).max() <= tol * max(1.0, np.abs(result.jac).max())
 
 
 @pytest.mark.parametrize(

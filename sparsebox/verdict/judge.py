@@ -89,10 +89,10 @@ class Judge(Verdict):
 
     def _is_at_rest(self, point: Point, before: Point, optimality: float) -> bool:
         value, earlier = (p.scalars().get("fun", 0.0) for p in (point, before))
-        if self._fit and optimality > self._tol:
-            # A fit may drift along a free gauge. It goes on if the absolute tolerance is near.
-            far = _TINY * optimality > self._tol
-            return far and math.isclose(value, earlier, rel_tol=_AT_REST)
+        if _TINY * optimality <= self._tol < optimality:
+            return False  # the absolute tolerance is near, so the method may as well reach it
+        if self._fit and optimality > self._tol:  # it may drift along a free gauge
+            return math.isclose(value, earlier, rel_tol=_AT_REST)
         crawling = optimality > self._tol and not math.isclose(value, earlier, rel_tol=_CRAWL)
         return not crawling and max_abs(point.x - before.x) <= _AT_REST * max_abs(point.x)
 
