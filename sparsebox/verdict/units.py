@@ -16,6 +16,7 @@ MOST_FITTED = 20_000  # variables; those of a larger model share one unit, which
 # In powers of ten.
 _ORDINARY = 3  # the methods cope with units this far from 1
 _CLEAR_GAIN = 1.0  # in the derivatives' mean square spread, before variables get units of their own
+_FEW = 0.1  # the share of variables, not a power, that may be odd in a well scaled model
 _OUTLIER = 2  # a datum further than this from the fit is a small value, not a small unit
 
 # The start says most of a variable's size, since derivatives vanish for many other reasons.
@@ -70,7 +71,7 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
     """
     logs, weights = _sizes(x, box)
     common = float(np.median(logs[weights > 0])) if weights.any() else 0.0
-    if derivatives is not None:
+    if derivatives is not None and not _look_ordinary(derivatives, logs, weights):
         fit = _LogFit(derivatives, logs, weights)
         if (spread := fit.solve(common, own_units=False)[1]) > _CLEAR_GAIN or abs(
             common
@@ -102,6 +103,22 @@ def are_ordinary(units: Vector) -> bool:
 def power_of_two(values: Vector) -> Vector:
     """Scaling by these is exact, so bounds stay where they are."""
     return np.exp2(np.round(np.log2(values)).clip(-200, 200))
+
+
+def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> bool:
+    """Whether nearly every variable has a fair size, and a fair share in some row.
+
+    Small entries beside large ones, such as a time step, are then no sign of bad units.
+    """
+    (rows, columns, slopes), (left, right, bends), levels = derivatives
+    rows, columns = np.append(rows, np.full_like(left, levels.size - 1)), np.append(columns, right)
+    entries = np.abs(np.append(slopes, bends))
+    largest, shares = np.zeros(levels.size), np.zeros(logs.size)
+    np.maximum.at(largest, rows, entries)
+    np.maximum.at(shares, columns, entries / largest[rows])
+    unfair = (shares > 0) & (shares < 10.0**-_ORDINARY)
+    unfair |= (weights > 0) & (np.abs(logs) > _ORDINARY)
+    return bool(unfair.mean() < _FEW)
 
 
 def _sizes(x: Vector, box: Box) -> tuple[Vector, Vector]:
