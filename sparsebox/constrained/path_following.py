@@ -19,6 +19,7 @@ from sparsebox.constrained.barrier_restoration import ENOUGH, restore
 from sparsebox.constrained.filter import Filter
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
+from sparsebox.constrained.linear_start import spread_start
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
@@ -46,6 +47,8 @@ class PathFollowing:
         sample = program.inside(start, _MARGIN)
         v = np.append(sample.x, program.rows.pushed_inside(sample.c, _MARGIN))
         at = self._with_multipliers(self._barrier.primal(sample, v))
+        if self._adaptive and all(block.linear for block in program.constraints.blocks):
+            at, self.mu = spread_start(self._barrier, self._kkt, self._lagrangian, at, self.mu)
         self._filter, headway = Filter(at.primal.violation), _Headway(iterations, program.goal)
         while headway.lasts:
             self._lower_mu(at)

@@ -98,7 +98,7 @@ def _with_inertia(pattern: Pattern, wish: str, definite: bool) -> Iterator[Backe
     elif definite:
         yield PardisoCholesky(pattern)
     else:
-        yield PardisoLDL(pattern, matching=False)
+        yield PardisoLDL(pattern, matching=False, floored=True)
         yield PardisoLDL(pattern, matching=True)
 
 
