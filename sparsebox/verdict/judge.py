@@ -20,7 +20,7 @@ _AT_REST = 1e-6  # the relative change of x, or of a fit's value, in the last st
 _CRAWL = 1e-9  # of the value: a short step that gains more is on its way along a valley
 _TINY = 1e-2  # in units below this the absolute tolerance says little, and a margin is needed
 _MARGIN = 1e-3
-_RESCALED_MARGIN = 0.03  # nor does it say as much in units that had to be changed
+_RESCALED_MARGIN = 3e-3  # nor does it say as much in units that had to be changed
 _FAR, _FALLEN = 1e4, 1e-2  # x that has grown so, with an error that has not fallen so, has run off
 _LARGEST_CUT = 1e-4  # of the goal at one time, since an infinite excess says nothing of the rest
 

@@ -16,6 +16,7 @@ from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import dot, max_abs
 
 _VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
+_VANISHING = 0.1  # of f: a duality gap this large leaves open whether the minimum is zero
 _ARRIVED = 1e-12  # of its size: so near its bound, a variable is as good as on it
 # A violation is a first-order error where a fall in f is second-order, so it gets a tenth of the
 # accuracy; but interior steps leave it some way above rounding.
@@ -73,7 +74,9 @@ class MinimumTest:
         reach = size if at.row_gap else probes.short_of_bounds(size)
         bend = probes.effect(reach, change)
         if at.row_gap:  # multipliers never quite vanish, though f and its gradient may
-            negligible += MINIMA * (max(change, _LEAST_VIOLATION) * linear + dot(bend, size))
+            scale = max(change, _LEAST_VIOLATION) * linear + dot(bend, size)
+            vanishing = at.row_gap >= _VANISHING * abs(at.value)
+            negligible += MINIMA * (scale if vanishing else min(scale, abs(at.value)))
         excess = self._excess(at, size, allowed + bend, negligible)
         if excess <= 1 or not allow_noise:
             return excess
