@@ -111,6 +111,15 @@ def test_the_same_answer_or_an_honest_failure(door, exact):
     assert reference.success and np.mean(solved) >= 0.9
 
 
+@pytest.mark.parametrize("seed", [191, 285, 411, 505, 554, 100000])
+def test_a_linear_fit_takes_its_sizes_from_its_columns(seed):
+    unit, rows, weights = 10 ** np.random.default_rng(seed).uniform(-9, 9, (3, N))
+    result = InUnits(unit, rows, weights[0], True).lsq_linear()
+    reference = InUnits(np.ones(N), np.ones(N), 1.0, True).lsq_linear()
+    assert result.success
+    assert_allclose(unit * result.x, reference.x, atol=1e-5)
+
+
 @pytest.mark.parametrize("start", [[0.05, 0.05, 1e-7, 1e-7], [0.1, 0.1, 0.1, 0.1]])
 def test_a_row_of_tiny_terms_is_still_solved(start):
     """The pH of a tenth-molar salt of a weak acid."""

@@ -115,9 +115,12 @@ class Minimisation:
         assert isinstance(self.monitor.best, Iterate)
         return self.monitor.best
 
+    def _minimum_test(self, sizes: Sizes) -> MinimumTest:
+        return MinimumTest(self.box, sizes.typical)
+
     def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> Iterate:
         """The first point, in the units that the methods are to work in."""
-        monitor, self.test = self.monitor, MinimumTest(self.box, sizes.typical)
+        monitor, self.test = self.monitor, self._minimum_test(sizes)
         if default_tol:
             monitor.verdict = Judge(
                 MINIMA, self._excess, fit=self.is_nonlinear_fit, can_run_off=self.can_run_off

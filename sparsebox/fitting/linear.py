@@ -24,6 +24,7 @@ from sparsebox.model.box import Box
 from sparsebox.model.objective import Objective
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms, scaled
+from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import dot, norm
 
@@ -79,6 +80,11 @@ class LinearLeastSquares(Fit):
 
     def jacobian(self, point: Iterate) -> Matrix:
         return self.a
+
+    def _minimum_test(self, sizes: Sizes) -> MinimumTest:
+        """A variable's size is that at which its column would match b; a zero start tells none."""
+        norms = column_norms(self.a)
+        return MinimumTest(self.box, norm(self.b) / np.where(norms > 0, norms, np.inf), np.inf)
 
     def _value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         self._residual = residual = self.a @ x - self.b
