@@ -75,13 +75,13 @@ def _search(
     def merit(point: Primal) -> float:
         return 0.5 * weight * dot(point.residual, point.residual) + mu * barrier.term(point)
 
-    n = barrier.program.n
+    n, before = barrier.program.n, merit(at)
     change = at.sample.jacobian @ direction.v[:n] - direction.v[n:]
     slope = weight * dot(at.residual, change) + mu * barrier.term_slope(at, direction)
     step = first = longest_step(at.gaps, direction.gaps, mu)
     while step > _SHORTEST * first:
         trial = barrier.trial(at, direction, step)
-        if merit(trial) <= merit(at) + _ARMIJO * step * slope and trial.sample.smooth:
+        if merit(trial) <= before + _ARMIJO * step * slope and trial.sample.smooth:
             return trial, step, step == first
         step /= 2
     return None, 0.0, False

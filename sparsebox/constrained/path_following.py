@@ -39,6 +39,7 @@ class PathFollowing:
         self._program, self._lagrangian, self._adaptive = program, lagrangian, adaptive
         self._barrier, self._kkt = Barrier(program), KktSystem(program)
         self._sides, self.mu, self._went_well = self._barrier.sides, _FIRST_MU, True
+        self._linear = all(block.linear for block in program.constraints.blocks)
         self._blocked = 0
 
     def run(self, start: Sample, iterations: int) -> None:
@@ -47,7 +48,7 @@ class PathFollowing:
         sample = program.inside(start, _MARGIN)
         v = np.append(sample.x, program.rows.pushed_inside(sample.c, _MARGIN))
         at = self._with_multipliers(self._barrier.primal(sample, v))
-        if self._adaptive and all(block.linear for block in program.constraints.blocks):
+        if self._adaptive and self._linear:
             at, self.mu = spread_start(self._barrier, self._kkt, self._lagrangian, at, self.mu)
         self._filter, headway = Filter(at.primal.violation), _Headway(iterations, program.goal)
         while headway.lasts:
@@ -68,12 +69,11 @@ class PathFollowing:
 
     def _with_multipliers(self, primal: Primal) -> Iterate:
         """By least squares, unless H does not need them or they come out huge."""
-        program, sides = self._program, self._sides
         w = np.minimum(1.0, 1e3 * self.mu / primal.gaps)
         at = Iterate(primal, np.zeros(primal.residual.size), w)
-        if all(block.linear for block in program.constraints.blocks):
+        if self._linear:
             return at
-        dual, ones = self._stationarity(at) - sides.spread(w), np.ones(primal.v.size)
+        dual, ones = self._stationarity(at) - self._sides.spread(w), np.ones(primal.v.size)
         flat, jacobian = self._lagrangian.zero(), primal.sample.jacobian
         try:
             y = self._kkt.solve(flat, jacobian, ones, 0.0, dual, at.y)[1]
