@@ -1,6 +1,5 @@
 """Damped linear least squares, for any shape and rank."""
 
-import contextlib
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -11,15 +10,20 @@ from scipy.sparse.linalg import lsmr
 
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct.checked import PRECONDITIONER
 from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import is_finite, scaled
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
-from sparsebox_kernels.vectors import all_finite, max_abs, norm
+from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
 
 Solve = Callable[[Vector], Vector]
+
+_MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
+_SETTLED = 1e-6  # of the fall in the sum of squares so far: a step that gains less is the last
+_WELL_CONDITIONED = 1e4  # entries up to this leave the normal equations half their digits
 
 
 class DampedLeastSquares:
@@ -54,25 +58,20 @@ class DampedLeastSquares:
 
     def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Solve:
         """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
-        normal, transpose = gram.of(a), a.T
+        normal = gram.of(a)
         normal.data[gram.pattern.diagonal] += 1.0
         try:
-            inverse = self._algebra.factor("normal", normal)
+            inverse = self._algebra.factor("normal", normal, accuracy=PRECONDITIONER)
         except Singular:
             return self._by_augmented_system(a)
         fallback = cache(partial(self._by_augmented_system, a))
-        well_conditioned = max_abs(a.data) < 1e4
 
         def solve(b: Vector) -> Vector:
-            with contextlib.suppress(Singular):
-                p = inverse(transpose @ b)
-                if well_conditioned:
-                    return p
-                correction = inverse(transpose @ (b - a @ p) - p)
-                if norm(correction) <= 1e-3 * norm(p):
-                    return p + correction
-            self._gram = None
-            return fallback()(b)
+            try:
+                return _by_conjugate_directions(a, inverse, b)
+            except Singular:
+                self._gram = None
+                return fallback()(b)
 
         return solve
 
@@ -85,6 +84,35 @@ class DampedLeastSquares:
         system = self._augmented.matrix(np.repeat([1.0, -1.0], [m, n]), a.data, a.data)
         solve = self._algebra.factor("augmented", system)
         return lambda b: solve(np.concatenate([b, np.zeros(n)]))[m:]
+
+
+def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector) -> Vector:
+    """Minimise |A p - b|^2 + |p|^2 along the steps that a rough inverse of A^T A + I gives.
+
+    Accuracy is judged by that sum. The error in p may be large along a free gauge, but harmless.
+    """
+    transpose = a.T
+    if max_abs(a.data) < _WELL_CONDITIONED:
+        return _checked(a, b, inverse(transpose @ b))
+    p, residual, fall = np.zeros(a.shape[1]), b.copy(), 0.0
+    earlier: list[tuple[Vector, Vector]] = []
+    for _ in range(_MOST_DIRECTIONS):
+        if not (slopes := transpose @ residual - p).any():
+            return p
+        image = a @ (direction := inverse(slopes))
+        for other, other_image in earlier:
+            overlap = dot(image, other_image) + dot(direction, other)
+            add_multiple(direction, -overlap, other)
+            add_multiple(image, -overlap, other_image)
+        if not 0 < (length := np.hypot(norm(image), norm(direction))) < np.inf:
+            break
+        earlier.append((direction / length, image / length))
+        step = dot(slopes, direction) / length
+        add_multiple(p, step / length, direction)
+        add_multiple(residual, -step / length, image)
+        if step * step <= _SETTLED * (fall := fall + step * step):
+            return p
+    raise Singular
 
 
 def _by_qr(a: Dense) -> Solve:

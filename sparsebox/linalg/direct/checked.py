@@ -1,5 +1,6 @@
 """Direct solves that are checked, refined, and retried with another backend if need be."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,6 +35,7 @@ class Accuracy(NamedTuple):
 
 
 FULL_ACCURACY = Accuracy()
+PRECONDITIONER = Accuracy(math.inf, math.inf, True)  # for an iteration that checks its own answer
 
 
 class DirectSolver:
@@ -77,6 +79,8 @@ class DirectSolver:
             self._wait = self._interval
             stages.note(f"back to {_title(self._backends[0])}")
         self._factor_with_next_that_can(matrix, stages)
+        if accuracy is PRECONDITIONER:
+            return self._backends[self._trying].solve
         return partial(self._solve, Refinement(matrix), stages, accuracy)
 
     def _solve(
