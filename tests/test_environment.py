@@ -23,13 +23,14 @@ def run(run_python, code, before=""):
     return run_python(textwrap.dedent(before) + PRELUDE + textwrap.dedent(code))
 
 
-def test_pypardiso_cannot_be_imported(run_python):
-    block = "import sys; sys.modules['pypardiso'] = None"
+def test_mkl_cannot_be_loaded(run_python):
+    block = "import os; os.environ['PYPARDISO_MKL_RT'] = 'no-such-library'"
     assert run(run_python, "print(solve(150, 'auto').linear_solver)", block) == "simplicial"
 
 
 def test_mkl_loads_only_when_used(run_python):
-    assert run(run_python, "solve(20, 'auto'); print('pypardiso' in sys.modules)") == "False"
+    code = "solve(20, 'auto'); print(sparsebox.linalg.direct.mkl.library.cache_info().currsize)"
+    assert run(run_python, code) == "0"
 
 
 def test_numba_cannot_write_its_cache(run_python):

@@ -1,12 +1,17 @@
 """MKL's PARDISO through ctypes.
 
-pypardiso serves only to install and find MKL. Its own solver analyses the matrix at every
-factorisation, and shares one handle among all callers.
+pypardiso is not used, since it analyses the matrix at every factorisation, and shares one
+handle among all callers.
 """
 
+import contextlib
 import ctypes
+import ctypes.util
 import functools
+import os
 import weakref
+from collections.abc import Iterator
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -30,11 +35,22 @@ _OUT_OF_MEMORY, _INDEX_OVERFLOW = (-2, -9), -8
 @functools.cache
 def library() -> Any:
     """MKL, loaded at the first request; None where it is not installed."""
-    try:
-        import pypardiso
-    except (ImportError, OSError):
-        return None
-    return pypardiso.ps.libmkl
+    for path in _library_paths():
+        with contextlib.suppress(OSError):
+            return ctypes.CDLL(path)
+    return None
+
+
+def _library_paths() -> Iterator[str]:
+    """pypardiso's variable, then the files of the package `mkl`, then the system's search."""
+    if chosen := os.environ.get("PYPARDISO_MKL_RT"):
+        yield chosen
+        return
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        yield from (
+            str(file.locate()) for file in metadata.files("mkl") or () if "mkl_rt" in file.name
+        )
+    yield from filter(None, map(ctypes.util.find_library, ("mkl_rt", "mkl_rt.2")))
 
 
 class Handle:
