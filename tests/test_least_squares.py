@@ -67,3 +67,26 @@ def test_sparse_bounded_fit(exact):
 def test_root_does_not_take_a_fit_for_a_root():
     with np.errstate(all="ignore"):
         assert root(decay, [1, 0.5, 0]).status is Status.NOT_A_ROOT
+
+
+def test_a_free_gauge_needs_one_analysis():
+    """A long chain of bars with measured lengths and bends may lie anywhere, at any angle."""
+    n, rng = 3000, np.random.default_rng(0)
+    i = np.r_[np.arange(n - 1), np.arange(n - 2), np.arange(n - 3)]
+    j = i + np.repeat([1, 2, 3], [n - 1, n - 2, n - 3])
+    truth = np.column_stack([np.arange(n) / 2, np.arange(n) % 2])
+    lengths = np.linalg.norm(truth[j] - truth[i], axis=1) + 0.01 * rng.standard_normal(i.size)
+
+    def residual(x):
+        return np.linalg.norm(x.reshape(n, 2)[j] - x.reshape(n, 2)[i], axis=1) - lengths
+
+    def jacobian(x):
+        along = (x.reshape(n, 2)[j] - x.reshape(n, 2)[i]) / (residual(x) + lengths)[:, None]
+        columns = np.column_stack([2 * i, 2 * i + 1, 2 * j, 2 * j + 1]).ravel()
+        return sp.csr_array(
+            (np.hstack([-along, along]).ravel(), columns, 4 * np.arange(i.size + 1))
+        )
+
+    result = least_squares(residual, truth.ravel(), jacobian)
+    assert result.success and sum(stage["analyses"] for stage in result.stages) <= 1
+    assert np.abs(jacobian(result.x).T @ residual(result.x)).max() <= 1e-6

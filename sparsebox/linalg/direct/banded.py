@@ -11,6 +11,10 @@ from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels import band, band_ldl
 
+# A nudge keeps the count of signs clear of rounding. But it also weakens the constraints, so that
+# nearly dependent ones, such as second differences, seem to allow curvature that they forbid.
+_SAFE_NUDGE, _FAINT_NUDGE = 1e-10, 1e-15
+
 
 @dataclass(frozen=True, eq=False)
 class Band:
@@ -92,15 +96,19 @@ class BandLDL(Backend):
     name, label = "banded", "LDL"
     conclusive = True
 
-    def __init__(self, layout: Band, nudge: float = 0.0) -> None:
-        self._layout, self._nudge = layout, nudge
+    def __init__(self, layout: Band) -> None:
+        self._layout = layout
         self._factors = np.empty((layout.order.size, layout.lower + 1))
 
     def factor(self, matrix: sp.csr_array) -> None:
-        arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
-        self.negatives = band_ldl.factor(*arrays, self._nudge, self._factors)
+        self.negatives = self.count(matrix, 0.0)
         if self.negatives < 0:
             raise Singular
+
+    def count(self, matrix: sp.csr_array, nudge: float) -> int:
+        """Factor with the diagonal moved so far from zero; the negative pivots, or -1."""
+        arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
+        return band_ldl.factor(*arrays, nudge, self._factors)
 
     def solve(self, b: Vector) -> Vector:
         x = b.take(self._layout.order)
@@ -113,11 +121,16 @@ class BandSaddle(BandLU):
 
     conclusive = False
 
-    def __init__(self, layout: Band) -> None:
+    def __init__(self, layout: Band, wanted: int) -> None:
+        """`wanted` is the number of negative eigenvalues that the matrix should have."""
         super().__init__(layout)
-        self._counter = BandLDL(layout, nudge=1e-10)
+        self._wanted, self._counter = wanted, BandLDL(layout)
 
     def factor(self, matrix: sp.csr_array) -> None:
-        self._counter.factor(matrix)
-        self.negatives = self._counter.negatives
-        super().factor(matrix)
+        self.negatives = self._counter.count(matrix, _SAFE_NUDGE)
+        if self.negatives > self._wanted == self._counter.count(matrix, _FAINT_NUDGE):
+            self.negatives = self._wanted
+        if self.negatives < 0:
+            raise Singular
+        if self.negatives == self._wanted:
+            super().factor(matrix)

@@ -51,6 +51,7 @@ class DirectSolver:
         self._backends: list[Backend] = []
         self._trying = self._wait = self._interval = 0
         self._factored = False
+        self._negatives: int | None = None
 
     @property
     def name(self) -> str | None:
@@ -67,7 +68,8 @@ class DirectSolver:
 
         Given `negatives`, the matrix is symmetric and must have so many negative eigenvalues.
         """
-        self._negatives = negatives
+        if negatives != self._negatives:
+            self._negatives, self._structure = negatives, None
         if isinstance(matrix, np.ndarray) and self._wish not in ("auto", "dense"):
             matrix = self._from_dense.adopt(sp.csr_array(matrix))
         if not self._has_structure_of(matrix):
@@ -105,7 +107,7 @@ class DirectSolver:
         self._untried: Iterator[Backend] = (
             candidates(matrix, self._wish, paired)
             if self._negatives is None
-            else symmetric_candidates(matrix, self._wish, definite=self._negatives == 0)
+            else symmetric_candidates(matrix, self._wish, self._negatives)
         )
         self._backends = []  # free the old factors first
         self._backends.append(next(self._untried))

@@ -78,21 +78,21 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
     return iter([Bordered(pattern.shape[0], border, pivoting), SuperLU(limited=False)])
 
 
-def symmetric_candidates(matrix: Any, wish: str, definite: bool) -> Iterator[Backend]:
+def symmetric_candidates(matrix: Any, wish: str, negatives: int) -> Iterator[Backend]:
     """Those that give the inertia."""
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * SMALL)):
         return iter([DenseLDL()])
-    return _with_inertia(pattern_of(matrix), wish, definite)
+    return _with_inertia(pattern_of(matrix), wish, negatives)
 
 
-def _with_inertia(pattern: Pattern, wish: str, definite: bool) -> Iterator[Backend]:
-    layout = _band(pattern, wish)
+def _with_inertia(pattern: Pattern, wish: str, negatives: int) -> Iterator[Backend]:
+    layout, definite = _band(pattern, wish), negatives == 0
     if wish == "auto" and not definite and not (layout and _is_narrow(layout, pattern)):
         elimination = eliminate(pattern)
         if _is_light(elimination):
             yield Simplicial(elimination)
     if layout is not None:
-        yield BandLDL(layout) if definite else BandSaddle(layout)
+        yield BandLDL(layout) if definite else BandSaddle(layout, negatives)
     if wish == "superlu" or mkl.library() is None:
         yield SuperLDL()
     elif definite:
