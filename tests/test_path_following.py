@@ -68,3 +68,95 @@ def test_restoration_frees_steps_that_the_bounds_block():
     )
     assert result.success and result.method == "path-following"
     assert_allclose(result.x, [1, 0, 0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+@pytest.mark.parametrize("pairs", [1, 400])
+def test_a_saddle_on_the_line_of_symmetry_is_left(pairs, start):
+    """min sum(u^2 - v^2) on the discs u^2 + v^2 <= 1, from v = 0."""
+    signs, add = np.tile([1.0, -1.0], pairs), sp.kron(sp.eye_array(pairs), [[1, 1]]).tocsr()
+    discs = NonlinearConstraint(
+        lambda x: add @ x**2,
+        -np.inf,
+        1,
+        jac=lambda x: add @ sp.diags_array(2 * x),
+        hess=lambda x, v: sp.diags_array(2 * add.T @ v),
+    )
+    result = minimize(
+        lambda x: signs @ x**2,
+        np.tile([start, 0], pairs),
+        jac=lambda x: 2 * signs * x,
+        hess=lambda x: sp.diags_array(2 * signs),
+        constraints=discs,
+    )
+    assert result.success and signs @ result.x**2 == pytest.approx(-pairs, rel=1e-5)
+
+
+def test_a_maximum_on_a_circle_is_left():
+    circle = NonlinearConstraint(
+        lambda x: x @ x, 1, 1, jac=lambda x: 2 * x[None], hess=lambda x, v: 2 * v[0] * np.eye(2)
+    )
+    slopes, flat = np.array([1.0, 0]), np.zeros((2, 2))
+    result = minimize(
+        slopes.dot, [2.0, 0], jac=lambda x: slopes, hess=lambda x: flat, constraints=circle
+    )
+    assert result.success
+    assert_allclose(result.x, [-1, 0], atol=1e-5)
+
+
+def test_nearly_dependent_rows_cause_no_shift():
+    """The convex cam of COPS, whose rows are second differences of a curve."""
+    n = 2500
+    h, eye = 2 * np.pi / (5 * (n + 1)), sp.eye_array(n + 3, format="csr")
+    before, here, after, k = eye[:-2], eye[1:-1], eye[2:], 2 * np.cos(h)
+    products = [(k, before, after), (-1, here, before), (-1, here, after)]
+    lb, ub = np.ones(n + 3), np.full(n + 3, 2.0)
+    ub[:2], lb[-1] = 1.0, 2.0
+
+    def convexity(r):
+        return sum(w * (a @ r) * (b @ r) for w, a, b in products)
+
+    def jacobian(r):
+        return sum(w * (a * (b @ r)[:, None] + b * (a @ r)[:, None]) for w, a, b in products)
+
+    def hessian(r, v):
+        half = sum(w * a.T @ (b * v[:, None]) for w, a, b in products)
+        return half + half.T
+
+    result = minimize(
+        lambda r: -np.pi * r.mean(),
+        np.full(n + 3, 1.5),
+        jac=lambda r: np.full(n + 3, -np.pi / (n + 3)),
+        hess=lambda r: sp.csr_array((n + 3, n + 3)),
+        bounds=(lb, ub),
+        constraints=[
+            NonlinearConstraint(convexity, -np.inf, 0, jacobian, hessian),
+            LinearConstraint(here - after, -1.5 * h, 1.5 * h),
+        ],
+    )
+    assert result.success and result.nit < 100
+    assert result.fun == pytest.approx(-4.273, abs=2e-3) and convexity(result.x).max() <= 1e-9
+
+
+def test_rows_whose_slack_is_of_the_order_of_the_mesh_squared():
+    """The convex curve with the most area, between given ends, from a start that jumps."""
+    n = 1500
+    h, eye = 1 / (n + 1), sp.eye_array(n + 2, format="csr")
+    bend, rise = eye[:-2] - 2 * eye[1:-1] + eye[2:], eye[1:] - eye[:-1]
+    lb, ub = np.ones(n + 2), np.full(n + 2, 2.0)
+    ub[:2], lb[-1] = 1.0, 2.0
+    result = minimize(
+        lambda r: -h * r.sum(),
+        np.full(n + 2, 1.5),
+        jac=lambda r: np.full(n + 2, -h),
+        hess=lambda r: sp.csr_array((n + 2, n + 2)),
+        bounds=(lb, ub),
+        constraints=[
+            LinearConstraint(bend, -np.inf, 4 * h * h),
+            LinearConstraint(rise, -2 * h, 2 * h),
+        ],
+    )
+    t = np.linspace(0, 1, n + 2)
+    highest = np.minimum(np.where(t < 0.5, 1 + 2 * t * t, 0.5 + 2 * t), 2)
+    assert result.success
+    assert_allclose(result.x, highest, atol=3e-3)

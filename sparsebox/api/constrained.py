@@ -1,10 +1,11 @@
 """Running a method for general constraints."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from sparsebox.api.run import Run
-from sparsebox.constrained.auto import auto
+from sparsebox.constrained.auto import auto, to_a_minimum
 from sparsebox.constrained.driver import drive
 from sparsebox.constrained.phase_one import feasible_interior
 from sparsebox.constrained.program import Program
@@ -28,7 +29,7 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
     if run.algebra.wish == "krylov":
         raise ValueError("linear_solver='krylov' cannot serve constraints, which need an inertia.")
     program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
-    return run.finish(
-        name,
-        lambda: drive(program, sizes, run.warm_start, lambda s: solver(program, s, settings)),
-    )
+    solve = partial(drive, program, sizes, run.warm_start, lambda s: solver(program, s, settings))
+    if name == "auto":
+        solve = partial(to_a_minimum, program, solve, warm=run.warm_start is not None)
+    return run.finish(name, solve)

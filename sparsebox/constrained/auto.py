@@ -1,5 +1,8 @@
 """The default method for nonlinear programs: each stage takes over where the last gave up."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from sparsebox.constrained.driver import Start
@@ -8,8 +11,9 @@ from sparsebox.constrained.path_following import PathFollowing
 from sparsebox.constrained.point import KktPoint
 from sparsebox.constrained.program import Program, Sample
 from sparsebox.constrained.restoration import Feasibility
+from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
-from sparsebox.core.status import Status
+from sparsebox.core.status import Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.vectors import max_abs
@@ -32,6 +36,18 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     else:
         _follow_path(program, lagrangian, start.sample, adaptive=False)
     return _shifted(program, lagrangian, _from_best(program), 200)
+
+
+def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
+    """`solve`, and go on if it ends on a saddle. A warm start that is a solution stays."""
+    try:
+        return solve()
+    except Stop as stop:
+        if stop.status is Status.SUCCESS and (program.monitor.nit or not warm):
+            leave_saddles(
+                program, partial(_follow_path, program, Lagrangian(program), adaptive=True)
+            )
+        raise
 
 
 def _follow_path(program: Program, lagrangian: Lagrangian, sample: Sample, adaptive: bool) -> None:

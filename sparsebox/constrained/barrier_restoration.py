@@ -1,10 +1,12 @@
 """Reducing the violation without leaving the barrier, after Waechter and Biegler 2006, 3.3.
 
-The violation is measured in the 2-norm, so the Newton system keeps the main iteration's pattern.
+Huber's measure of the violation stands in for their 1-norm. Like it, it leaves the rows that hold
+alone; and as a weighted sum of squares it keeps the pattern of the main iteration's matrix.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from sparsebox.constrained.barrier import (
 )
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.core.types import Vector
 from sparsebox.equations.patience import Patience
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import dot, max_abs, norm
@@ -25,63 +28,92 @@ from sparsebox_kernels.vectors import dot, max_abs, norm
 ENOUGH = 0.9  # of the violation, to return to the main iteration: the paper's kappa_resto
 _WEIGHT = 1e3  # of the violation against the barrier and the proximal term: the paper's rho
 _LARGEST_MU = 0.1 * _WEIGHT  # beyond it the barrier would outweigh the violation
+_SMALL_SHARE = 1e-2  # of the largest residual: smaller ones are squared, and larger ones are not
 _ARMIJO, _SHORTEST = 1e-4, 1e-8
+_CORRECTED = 0.25  # of the longest step: shorter ones are not worth a solve
 
 
-def restore(
-    barrier: Barrier,
-    kkt: KktSystem,
-    flat: Hessian,
-    start: Primal,
-    mu: float,
-    enough: Callable[[Primal], bool],
-) -> Primal | None:
-    """Minimise the weighted squares of c - s plus the barrier term; None if they hardly fall."""
-    program, sides = barrier.program, barrier.sides
-    mu = max(mu, min(_LARGEST_MU, max_abs(start.residual)))
-    at, damping = Iterate(start, np.zeros(start.residual.size), mu / start.gaps), math.sqrt(mu)
-    patience = Patience(norm(start.residual), iterations=30, fraction=0.1)
-    while patience.remains:
-        primal = at.primal
-        weight = _WEIGHT / max_abs(primal.residual)  # so that the largest multiplier is rho
-        proximal = damping * relative_metric(primal.v)
-        dual = mu * (barrier.damping - sides.spread(1 / primal.gaps))
-        diagonal = sides.total(at.w / primal.gaps) + proximal
+class _Move(NamedTuple):
+    trial: Primal
+    direction: Direction
+    step: float
+    whole: bool
+
+
+class Restoration:
+    """Minimises the weighted squares of c - s plus the barrier term."""
+
+    def __init__(self, barrier: Barrier, kkt: KktSystem, flat: Hessian) -> None:
+        self._barrier, self._kkt, self._flat = barrier, kkt, flat
+
+    def run(self, start: Primal, mu: float, enough: Callable[[Primal], bool]) -> Primal | None:
+        """None if the violation hardly falls."""
+        barrier, program = self._barrier, self._barrier.program
+        mu = max(mu, min(_LARGEST_MU, max_abs(start.residual)))
+        at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
+        damping, share = math.sqrt(mu), _SMALL_SHARE
+        patience = Patience(norm(start.residual), iterations=30, fraction=0.1)
+        while patience.remains:
+            primal, sizes = at.primal, np.abs(at.primal.residual)
+            weight = _WEIGHT / np.maximum(sizes, share * sizes.max())
+            if (move := self._move(at, weight, mu, damping)) is None:
+                break
+            trial, direction, step, whole = move
+            at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
+            program.monitor.describe(step=step, mu=mu, shift=damping)
+            program.step(trial.sample, at.y)
+            # Good steps are worth going on with, since the main iteration's were not.
+            gaining = program.goal < trial.violation <= ENOUGH * primal.violation
+            if enough(trial) and not gaining:
+                return trial
+            mu, damping = min(mu, max_abs(trial.residual)), damping * (0.25 if whole else 4.0)
+            if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
+                # The barrier holds it back, or a local minimum that the 2-norm may not have.
+                mu, share = 0.2 * mu, min(1.0, 10 * share)
+            patience.note(norm(trial.residual))
+        return at.primal if at.primal.violation <= ENOUGH * start.violation else None
+
+    def _move(self, at: Iterate, weight: Vector, mu: float, damping: float) -> _Move | None:
+        barrier, kkt, primal = self._barrier, self._kkt, at.primal
+        dual = mu * (barrier.damping - barrier.sides.spread(1 / primal.gaps))
+        diagonal = barrier.sides.total(at.w / primal.gaps) + damping * relative_metric(primal.v)
+        system = self._flat, primal.sample.jacobian, diagonal, 1 / weight
+
+        def towards(residual: Vector) -> Direction:
+            return barrier.direction(at, *kkt.again(dual, residual), mu)
+
         try:
-            dv, y = kkt.solve(
-                flat, primal.sample.jacobian, diagonal, 1 / weight, dual, primal.residual
-            )
+            direction = barrier.direction(at, *kkt.solve(*system, dual, primal.residual), mu)
+            return _search(barrier, primal, direction, towards, weight, mu)
         except Singular:
-            break
-        direction = barrier.direction(at, dv, y, mu)
-        trial, step, whole = _search(barrier, primal, direction, weight, mu)
-        if trial is None:
-            break
-        at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
-        program.monitor.describe(step=step, mu=mu, shift=damping)
-        program.step(trial.sample, at.y)
-        if enough(trial):
-            return trial
-        damping *= 0.25 if whole else 4.0
-        if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
-            mu *= 0.2  # the barrier holds it back
-        patience.note(norm(trial.residual))
-    return at.primal if at.primal.violation <= ENOUGH * start.violation else None
+            return None
 
 
 def _search(
-    barrier: Barrier, at: Primal, direction: Direction, weight: float, mu: float
-) -> tuple[Primal | None, float, bool]:
+    barrier: Barrier,
+    at: Primal,
+    direction: Direction,
+    towards: Callable[[Vector], Direction],
+    weight: Vector,
+    mu: float,
+) -> _Move | None:
+    """Backtrack. Long steps get a second-order correction, since the rows that hold weigh most."""
+
     def merit(point: Primal) -> float:
-        return 0.5 * weight * dot(point.residual, point.residual) + mu * barrier.term(point)
+        return 0.5 * dot(weight * point.residual, point.residual) + mu * barrier.term(point)
 
     n, before = barrier.program.n, merit(at)
     change = at.sample.jacobian @ direction.v[:n] - direction.v[n:]
-    slope = weight * dot(at.residual, change) + mu * barrier.term_slope(at, direction)
+    slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
     step = first = longest_step(at.gaps, direction.gaps, mu)
     while step > _SHORTEST * first:
-        trial = barrier.trial(at, direction, step)
-        if merit(trial) <= before + _ARMIJO * step * slope and trial.sample.smooth:
-            return trial, step, step == first
+        trial, length = barrier.trial(at, direction, step), step
+        wanted = before + _ARMIJO * step * slope
+        if step >= _CORRECTED * first and wanted < merit(trial) < math.inf:
+            corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
+            length = min(step, longest_step(at.gaps, corrected.gaps, mu))
+            trial = barrier.trial(at, corrected, length)
+        if merit(trial) <= wanted and trial.sample.smooth:
+            return _Move(trial, direction, length, step == first)
         step /= 2
-    return None, 0.0, False
+    return None

@@ -16,7 +16,7 @@ from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 
 _RANK_REGULARISATION = 1e-9
 # A rough step serves, since the search checks it; calling it singular would bring a needless shift.
-_ACCURACY = Accuracy(goal=1e-10, acceptable=1e-2, regularises=True)
+_ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 _SIGN_OF_ZERO = 1e-30  # tells the factorisation to take an equation's empty pivot as negative
 
 
@@ -32,7 +32,7 @@ class KktSystem:
 
     def __init__(self, program: Program, role: str = "kkt", movable: Vector | None = None) -> None:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
-        self._n, self._m = program.n, program.rows.size
+        self._program, self._n, self._m = program, program.n, program.rows.size
         self._movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, self._m, _ACCURACY)
         self._patterns: tuple[Pattern, Pattern] | None = None
@@ -44,7 +44,7 @@ class KktSystem:
         hessian: Hessian,
         jacobian: sp.csr_array,
         barrier: Vector,
-        regularisation: float,
+        regularisation: Vector | float,
         dual: Vector,
         primal: Vector,
         least_shift: float = 0.0,
@@ -73,6 +73,7 @@ class KktSystem:
         solution, self._scaled_inverse = self.correction.solve(
             shifted, lambda: self._scale * b, least_shift, self._allow_for_rank
         )
+        self._program.met_negative_curvature = self.correction.shift > least_shift
         self._update = self._low_rank_update(hessian)
         return self._expand(self._update(self._scale * solution), dual, primal)
 

@@ -30,7 +30,7 @@ class Lagrangian:
 
     def __init__(self, program: Program, by_differences: bool = False) -> None:
         self._program, second = program, program.objective.second
-        self._exact = second.exact and program.constraints.has_hessian
+        self._exact = program.has_exact_hessian
         self._estimate = None
         if by_differences or second.pattern is not None:
             self._estimate = EstimatedHessian(

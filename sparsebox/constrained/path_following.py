@@ -15,7 +15,7 @@ from sparsebox.constrained.barrier import (
     longest_step,
     relative_metric,
 )
-from sparsebox.constrained.barrier_restoration import ENOUGH, restore
+from sparsebox.constrained.barrier_restoration import ENOUGH, Restoration
 from sparsebox.constrained.filter import Filter
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
@@ -28,9 +28,13 @@ from sparsebox_kernels.vectors import dot, max_abs
 
 _FIRST_MU, _MARGIN = 0.1, 1e-2  # the paper's
 _LARGEST_FIRST_MULTIPLIER = 1e3
-# Steps that the bounds cut to a hundredth, time after time, will not reach the constraints.
-_BLOCKED, _BLOCKED_IN_A_ROW = 1e-2, 3
+_CRAWL, _CRAWLS = 1e-2, 3  # more steps this short in a row will not reach the constraints
 _NEARLY_FEASIBLE = 100  # times mu; further out, a rising mu would feed on the growing multipliers
+_CORRECTORS, _LONG = 2, 0.5  # each costs a solve, which a step this long does not repay
+_NEAR = 10  # products within this factor of mu are central enough
+# A step that the bounds cut to a tenth shows an iterate too near them for its violation.
+# A far larger mu would outweigh the scaled objective, and bend the path.
+_CRAMPED, _WIDENING, _WIDEST_MU = 0.1, 3, 3.0
 _SHORTEST = 1e-9  # of the step to the boundary
 
 
@@ -40,7 +44,7 @@ class PathFollowing:
         self._barrier, self._kkt = Barrier(program), KktSystem(program)
         self._sides, self.mu, self._went_well = self._barrier.sides, _FIRST_MU, True
         self._linear = all(block.linear for block in program.constraints.blocks)
-        self._blocked = 0
+        self._crawls, self._longest, self._taken = 0, 1.0, 1.0
 
     def run(self, start: Sample, iterations: int) -> None:
         """Iterate until `iterations` in a row bring little, or no step is found."""
@@ -52,12 +56,8 @@ class PathFollowing:
             at, self.mu = spread_start(self._barrier, self._kkt, self._lagrangian, at, self.mu)
         self._filter, headway = Filter(at.primal.violation), _Headway(iterations, program.goal)
         while headway.lasts:
-            self._lower_mu(at)
-            try:
-                moved = self._search(at, self._direction(at))
-            except Singular:
-                moved = None
-            if moved is not None:
+            if (moved := self._step(at)) is not None:
+                self._note_crawl(at.primal, moved.primal)
                 at = moved
                 headway.note(at.primal, program.step(at.primal.sample, at.y).optimality)
             elif (restored := self._restore(at.primal)) is not None:
@@ -66,6 +66,16 @@ class PathFollowing:
             else:
                 stuck = at.primal.violation > program.goal
                 return explain("the violation stays" if stuck else "no step is acceptable")
+
+    def _step(self, at: Iterate) -> Iterate | None:
+        """None if the violation must be cut first."""
+        if self._crawls > _CRAWLS:
+            return None
+        self._lower_mu(at)
+        try:
+            return self._search(at, self._recentred(at, self._direction(at)))
+        except Singular:
+            return None
 
     def _with_multipliers(self, primal: Primal) -> Iterate:
         """By least squares, unless H does not need them or they come out huge."""
@@ -102,6 +112,15 @@ class PathFollowing:
                 break
             self._set_mu(min(0.2 * self.mu, self.mu**1.5))
 
+    def _note_crawl(self, before: Primal, after: Primal) -> None:
+        """Count short steps towards the constraints, and raise mu if the bounds cut them."""
+        slow = after.violation > (1 - _CRAMPED) * before.violation
+        slow = slow and max_abs(before.residual) > self._program.goal
+        self._crawls = self._crawls + 1 if slow and self._taken < _CRAWL else 0
+        if slow and self._longest < _CRAMPED:
+            self._set_mu(max(self.mu, min(_WIDENING * self.mu, _WIDEST_MU)), may_rise=True)
+            self._went_well = False
+
     def _direction(self, at: Iterate) -> Direction:
         primal, sides, w = at.primal, self._sides, at.w
         predicts = self._adaptive and self._went_well and sides.size > 0
@@ -129,6 +148,27 @@ class PathFollowing:
             return corrected
         return self._resolve(at, self.mu, primal.residual)
 
+    def _recentred(self, at: Iterate, direction: Direction) -> Direction:
+        """Gondzio's correctors (1996): move the products that would cut the step back towards mu."""
+        gaps, w, mu = at.primal.gaps, at.w, self.mu
+
+        def lengths(d: Direction) -> Vector:
+            return np.array([longest_step(gaps, d.gaps, mu), longest_step(w, d.w, mu)])
+
+        now = lengths(direction)
+        for _ in range(_CORRECTORS):
+            if now.min() > _LONG:
+                break
+            primal_step, dual_step = np.minimum(1.5 * now + 0.1, 1.0)
+            products = (gaps + primal_step * direction.gaps) * (w + dual_step * direction.w)
+            change = np.maximum(np.clip(products, mu / _NEAR, _NEAR * mu) - products, -_NEAR * mu)
+            corrected = self._resolve(at, direction.target + change, at.primal.residual)
+            before, now = now, lengths(corrected)
+            if now.sum() < 1.01 * before.sum() or now[0] < 0.9 * before[0]:
+                break
+            direction = corrected
+        return direction
+
     def _dual(self, at: Iterate, target: Vector | float) -> Vector:
         pull = self._sides.spread(target / at.primal.gaps)
         return self._slopes + self.mu * self._barrier.damping - pull
@@ -143,9 +183,7 @@ class PathFollowing:
         old = barrier.measures(primal, mu)
         slope = dot(primal.sample.g, direction.v[: self._program.n])
         slope += mu * barrier.term_slope(primal, direction)
-        step = first = longest_step(primal.gaps, direction.gaps, mu)
-        if self._is_jammed(primal, first):
-            return None
+        step = first = self._longest = longest_step(primal.gaps, direction.gaps, mu)
         negligible = max_abs(direction.v / (1 + np.abs(primal.v))) < 1e-13
         while step > max(_SHORTEST * first, 1e-14):
             trial = barrier.trial(primal, direction, step)
@@ -160,11 +198,6 @@ class PathFollowing:
                 return self._search(at, self._resolve(at, mu, primal.residual))
             step /= 2
         return None
-
-    def _is_jammed(self, at: Primal, longest: float) -> bool:
-        blocked = longest < _BLOCKED and max_abs(at.residual) > self._program.goal
-        self._blocked = self._blocked + 1 if blocked else 0
-        return self._blocked > _BLOCKED_IN_A_ROW
 
     def _correct(
         self, at: Iterate, trial: Primal, direction: Direction, step: float, slope: float
@@ -186,6 +219,7 @@ class PathFollowing:
 
     def _move(self, at: Iterate, trial: Primal, direction: Direction, step: float) -> Iterate:
         self._program.monitor.describe(step=step, mu=self.mu, shift=self._kkt.correction.shift)
+        self._taken = step
         w = self._barrier.moved_multipliers(at, direction, trial, self.mu)
         return Iterate(trial, at.y + step * direction.y, w)
 
@@ -200,8 +234,9 @@ class PathFollowing:
             lower = at.violation <= ENOUGH * start.violation
             return lower and self._filter.allows(*self._barrier.measures(at, self.mu))
 
-        self._went_well, self._blocked = False, 0
-        return restore(self._barrier, self._kkt, self._lagrangian.zero(), start, self.mu, enough)
+        self._went_well, self._crawls = False, 0
+        restoration = Restoration(self._barrier, self._kkt, self._lagrangian.zero())
+        return restoration.run(start, self.mu, enough)
 
 
 class _Headway:

@@ -104,6 +104,11 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
+        self.met_negative_curvature = True  # in the last KKT matrix, or there has been none
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        return self.objective.second.exact and self.constraints.has_hessian
 
     def at(self, x: Vector) -> Sample:
         return Sample(self, x)

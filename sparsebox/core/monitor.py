@@ -104,6 +104,10 @@ class Monitor:
         self.offer(point)
         return self.solved and self.best is point
 
+    def begin_again(self, point: Point) -> None:
+        """Set a solution aside, to look for a better one from `point`."""
+        self.best, self.solved = point, False
+
     def keep(self, solution: Point) -> None:
         """Return to a point that passed, after failing to improve on it."""
         self.best, self.solved = solution, True

@@ -1,0 +1,81 @@
+"""Leaving a point that meets the KKT conditions but is no minimum."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.point import KktPoint
+from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.status import Stop
+from sparsebox.core.types import EPS, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.iterative.conjugate import conjugate_gradients
+from sparsebox.model.sides import Sides
+from sparsebox.verdict.judge import MINIMA
+from sparsebox_kernels.vectors import dot, max_abs
+
+_PRODUCTS = 30  # the shifted matrix is a close preconditioner, so few are needed
+_LENGTHS = 0.25 ** np.arange(1, 6)  # of each variable's size; the last still shows above MINIMA
+_AS_PREDICTED = 0.25  # of the fall that the curvature promises
+
+
+def leave_saddles(program: Program, descend: Callable[[Sample], object]) -> None:
+    """From the monitor's solution, `descend` along negative curvature while that finds lower ones."""
+    monitor = program.monitor
+    while program.met_negative_curvature and program.has_exact_hessian:
+        saddle = monitor.best
+        assert isinstance(saddle, KktPoint)
+        with suppress(Stop, Singular):
+            if (lower := _lower_sample(program, saddle)) is not None:
+                monitor.begin_again(program.point(lower, np.zeros(lower.c.size)))
+                descend(lower)
+        assert monitor.best is not None
+        if not (monitor.solved and monitor.best.fun < saddle.fun - MINIMA * abs(saddle.fun)):
+            return monitor.keep(saddle)
+
+
+def _lower_sample(program: Program, point: KktPoint) -> Sample | None:
+    """Judged by the Lagrangian, which is what f will be once the constraints hold again."""
+    sample, y = point.sample, program.scaled_multipliers(point.multipliers)
+    if (found := _negative_curvature(program, point, y)) is None:
+        return None
+    direction, curvature = found
+    before, rounding = sample.f - dot(y, sample.c), 100 * EPS * abs(sample.f)
+    for length in _LENGTHS:
+        wanted = max(-0.5 * _AS_PREDICTED * curvature * length**2, MINIMA * abs(sample.f), rounding)
+        for sign in (1, -1):
+            trial = program.at(program.box.project(sample.x + sign * length * direction))
+            if trial.finite and trial.f - dot(y, trial.c) < before - wanted and trial.smooth:
+                return trial
+    return None
+
+
+def _negative_curvature(
+    program: Program, point: KktPoint, y: Vector
+) -> tuple[Vector, float] | None:
+    """A direction along the active constraints, and the Lagrangian's curvature in it."""
+    sample, sides, n = point.sample, Sides(program.joint), program.n
+    v = np.append(sample.x, sample.c)
+    size = np.maximum(np.abs(v), 1.0)
+    pressure = np.maximum(sides.along(np.append(program.weight * point.reduced, y)), 0.0)
+    barrier = sides.total(pressure / np.maximum(sides.gaps(v), EPS * size.take(sides.index)))
+    hessian, kkt = Lagrangian(program).at(sample, y), KktSystem(program)
+    random, no_rows = np.random.default_rng(0).standard_normal(v.size), np.zeros(y.size)
+    kkt.solve(hessian, sample.jacobian, barrier, 0.0, random, no_rows)
+    if not kkt.correction.shift:
+        return None
+
+    def product(dv: Vector) -> Vector:
+        return np.append(hessian.sparse @ dv[:n], no_rows) + barrier * dv
+
+    def along_constraints(slopes: Vector) -> Vector:
+        return kkt.again(-slopes, no_rows)[0]
+
+    dv = conjugate_gradients(product, along_constraints, random, 1e-8, _PRODUCTS).downhill
+    if dv is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
+        return None
+    dx = dv[:n] / reach
+    return dx, dot(dx, hessian.sparse @ dx)
