@@ -149,7 +149,7 @@ class PathFollowing:
         return self._resolve(at, self.mu, primal.residual)
 
     def _recentred(self, at: Iterate, direction: Direction) -> Direction:
-        """Gondzio's correctors (1996): move the products that would cut the step back towards mu."""
+        """Gondzio's correctors (1996): pull the products that cut the step back towards mu."""
         gaps, w, mu = at.primal.gaps, at.w, self.mu
 
         def lengths(d: Direction) -> Vector:

@@ -23,7 +23,7 @@ _AS_PREDICTED = 0.25  # of the fall that the curvature promises
 
 
 def leave_saddles(program: Program, descend: Callable[[Sample], object]) -> None:
-    """From the monitor's solution, `descend` along negative curvature while that finds lower ones."""
+    """From the solution, `descend` along negative curvature while that finds lower ones."""
     monitor = program.monitor
     while program.met_negative_curvature and program.has_exact_hessian:
         saddle = monitor.best
