@@ -40,3 +40,34 @@ def reconcile(
             gaps[k] = measured / unit[i]
         elif gaps[k] * unit[i] < 2 * _CLOSE * abs(bound[k]):
             x[i] = bound[k] + sign[k] * max(gaps[k] * unit[i], 2.3e-16 * abs(bound[k]))
+
+
+@kernel
+def balance_kkt(
+    indptr: Indices,
+    indices: Indices,
+    jacobian: Vector,
+    curvature: Vector,
+    upper: Vector,
+    free: Vector,
+    lower: Vector,
+    least: float,
+    scale: Vector,
+    added: Vector,
+) -> None:
+    """Scale [[H + upper, J^T], [J, -lower]] so that no pivot or row is far above 1.
+
+    `curvature` is H's diagonal. `added` gets what then adds to the diagonal: the scaled `upper`
+    and `lower`, `least` more of the latter, and a unit pivot where there would be none.
+    """
+    n = upper.size
+    for j in range(n):
+        scale[j] = free[j] / np.sqrt(max(abs(curvature[j] + upper[j]), 1.0))
+        added[j] = upper[j] * scale[j] * scale[j] + (1 - free[j])
+    for i in range(lower.size):
+        size = 0.0
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            size += abs(jacobian[k] * scale[unsigned(indices[k])])
+        size = max(size, np.sqrt(lower[i]))
+        scale[n + i] = by_y = 1 / size if size > 0 else 1.0
+        added[n + i] = -(lower[i] * by_y * by_y + least + (size == 0))

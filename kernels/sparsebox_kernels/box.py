@@ -59,3 +59,22 @@ def face_of(x: Vector, pull: Vector, lb: Vector, ub: Vector, p: Vector, free: Ve
         held = (low & (pull[i] <= 0)) | (high & (pull[i] >= 0))
         free[i] = 0.0 if held else 1.0
         p[i] = 0.0 if held | (low & (p[i] < 0)) | (high & (p[i] > 0)) else p[i]
+
+
+@kernel
+def largest_excess(x: Vector, lb: Vector, ub: Vector) -> float:
+    """The distance of x from the box in the max-norm; NaN unless x is finite."""
+    largest = check = 0.0
+    for i in range(x.size):
+        largest, check = max(largest, lb[i] - x[i], x[i] - ub[i]), check + 0.0 * x[i]
+    return largest + check
+
+
+@kernel
+def largest_product(x: Vector, y: Vector, lb: Vector, ub: Vector) -> float:
+    """The most that |y| times the room that x has in y's direction, 1 at most, comes to."""
+    largest = check = 0.0
+    for i in range(x.size):
+        room = 0.0 if lb[i] == ub[i] else ub[i] - x[i] if y[i] > 0 else x[i] - lb[i]
+        largest, check = max(largest, abs(y[i]) * min(room, 1.0)), check + 0.0 * (x[i] + y[i])
+    return largest + check

@@ -132,3 +132,31 @@ def fit_logarithms(
         u += length * direction
         misfit += length * change
     return misfit
+
+
+@kernel
+def balanced_dense(
+    indptr: Indices, indices: Indices, data: Vector, scale: Vector, out: Vector
+) -> bool:
+    """Fill the zeroed `out` with S A S, whose entries are at most 1. False if a row is empty."""
+    for i in range(scale.size):
+        largest = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            largest = max(largest, abs(data[k]))
+        if largest == 0:
+            return False
+        scale[i] = 1 / np.sqrt(largest)
+    for i in range(scale.size):
+        for k in range(indptr[i], indptr[i + 1]):
+            out[i, indices[k]] = scale[i] * data[k] * scale[indices[k]]
+    return True
+
+
+@kernel
+def negative_pivots(ldl: Vector, pivots: Indices) -> int:
+    """Of LAPACK's `sytrf`. Each 2 by 2 pivot has one eigenvalue of each sign."""
+    single = paired = 0
+    for i in range(pivots.size):
+        single += pivots[i] > 0 and ldl[i, i] < 0
+        paired += pivots[i] <= 0
+    return single + paired // 2

@@ -49,6 +49,60 @@ def locate(indptr: Indices, indices: Indices, rows: Indices, columns: Indices, o
 
 
 @kernel
+def compress(
+    rows: Indices, columns: Indices, width: int, indptr: Indices, indices: Indices, places: Indices
+) -> int:
+    """Sort entries into CSR order and merge repeats. Give each its place; return their number."""
+    ends = np.zeros(width + 1, np.int32)
+    for k in range(columns.size):
+        ends[unsigned(columns[k] + 1)] += 1
+    for j in range(width):
+        ends[j + 1] += ends[j]
+    by_column = np.empty(rows.size, np.int32)
+    for k in range(columns.size):
+        by_column[unsigned(ends[unsigned(columns[k])])] = k
+        ends[unsigned(columns[k])] += 1
+    last = np.full(indptr.size - 1, -1, np.int32)
+    for q in range(by_column.size):  # a place counts from the start of its row, for now
+        k = unsigned(by_column[q])
+        i = unsigned(rows[k])
+        indptr[i + unsigned(1)] += last[i] != columns[k]
+        last[i], places[k] = columns[k], indptr[i + unsigned(1)] - 1
+    for i in range(last.size):
+        indptr[i + 1] += indptr[i]
+    for k in range(rows.size):
+        places[k] += indptr[unsigned(rows[k])]
+        indices[unsigned(places[k])] = columns[k]
+    return indptr[-1]
+
+
+@kernel
+def same_entries(a: Indices, b: Indices) -> bool:
+    differing = 0
+    for k in range(min(a.size, b.size)):
+        differing |= a[k] ^ b[k]
+    return differing == 0 and a.size == b.size
+
+
+@kernel
+def multiply(indptr: Indices, indices: Indices, data: Vector, x: Vector, out: Vector) -> None:
+    """out = A x."""
+    for i in range(out.size):
+        total = 0.0
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            total += data[k] * x[unsigned(indices[k])]
+        out[i] = total
+
+
+@kernel
+def add_transposed(indptr: Indices, indices: Indices, data: Vector, y: Vector, out: Vector) -> None:
+    """out += A^T y."""
+    for i in range(y.size):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            out[unsigned(indices[k])] += data[k] * y[i]
+
+
+@kernel
 def scatter_add(out: Vector, positions: Indices, factor: float, values: Vector) -> None:
     """out[positions] += factor * values, with repeated positions summed."""
     for k in range(positions.size):
@@ -86,6 +140,20 @@ def is_symmetric(data: Vector, mirror: Indices) -> bool:
     while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= 1e-12 * abs(data[k]):
         k += 1
     return k == data.size
+
+
+@kernel
+def symmetrise(indptr: Indices, indices: Indices, mirror: Indices, data: Vector) -> None:
+    """Average A with its transpose in place; but if one triangle is zero, copy the other."""
+    above = below = False
+    for i in range(indptr.size - 1):
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            above |= data[k] != 0 and indices[k] > i
+            below |= data[k] != 0 and indices[k] < i
+    share = 0.5 if above and below else 1.0
+    for k in range(mirror.size):
+        if mirror[k] > k:
+            data[k] = data[unsigned(mirror[k])] = share * (data[k] + data[unsigned(mirror[k])])
 
 
 @kernel

@@ -18,6 +18,14 @@ def dot(a: Vector, b: Vector) -> float:
     return total
 
 
+@summing_kernel
+def sum_abs(a: Vector) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += abs(a[i])
+    return total
+
+
 @kernel
 def max_abs(a: Vector) -> float:
     """The max-norm, which is NaN if any entry is."""

@@ -11,7 +11,7 @@ from sparsebox.core.types import Vector
 from sparsebox.model.sides import Sides
 from sparsebox_kernels.barrier import complete_direction
 from sparsebox_kernels.box import advance_inside, step_to_zero
-from sparsebox_kernels.vectors import dot
+from sparsebox_kernels.vectors import dot, sum_abs
 
 _DAMPING = 1e-5  # section 3.7: a variable with one bound could run off on the barrier's slope
 _LEAST_TO_BOUNDARY = 0.99  # (8)
@@ -50,7 +50,7 @@ class Barrier:
 
     def primal(self, sample: Sample, v: Vector) -> Primal:
         gaps, residual = self.sides.gaps(v), sample.c - v[sample.x.size :]
-        violation, logs = float(np.abs(residual).sum()), float(np.log(gaps).sum())
+        violation, logs = sum_abs(residual), float(np.add.reduce(np.log(gaps)))
         return Primal(sample, v, gaps, residual, violation, logs)
 
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
@@ -78,7 +78,7 @@ class Barrier:
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
         w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
-        return np.clip(w, central / _OFF_CENTRE, _OFF_CENTRE * central)
+        return np.minimum(np.maximum(w, central / _OFF_CENTRE), _OFF_CENTRE * central)
 
 
 def longest_step(values: Vector, change: Vector, mu: float) -> float:
@@ -88,4 +88,4 @@ def longest_step(values: Vector, change: Vector, mu: float) -> float:
 
 def relative_metric(v: Vector) -> Vector:
     """Damps each entry's relative change, as in (29), so that large ones are not held back."""
-    return np.maximum(np.abs(v), 1.0) ** -2.0
+    return 1 / np.maximum(v * v, 1.0)

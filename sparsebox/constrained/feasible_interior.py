@@ -89,7 +89,7 @@ class FeasibleInterior:
             barrier = sides.total(np.ones(sides.size)) + 1e-8
             dual = np.append(at.g, np.zeros(m))
             dv, _ = self._kkt.solve(
-                self._lagrangian.zero(), at.jacobian, barrier, 0.0, dual, np.zeros(m)
+                self._lagrangian.zero(at), at.jacobian, barrier, 0.0, dual, np.zeros(m)
             )
             z, floor = -sides.along(dv), 0.1
         else:

@@ -11,8 +11,9 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
-from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.sparse.matrices import scaled, times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
+from sparsebox_kernels.barrier import balance_kkt
 
 _RANK_REGULARISATION = 1e-9
 # A rough step serves, since the search checks it; calling it singular would bring a needless shift.
@@ -54,22 +55,20 @@ class KktSystem:
         self._matrices = hessian, jacobian, barrier, regularisation
         # ds = -yield (dual_s + dy)
         self._yield = self._movable[n:] / np.maximum(barrier[n:], 1e-40)
+        (self._loose,) = (self._yield > 1).nonzero()
         base = self._assemble(hessian.sparse, jacobian)
 
         def shifted(shift: float) -> Matrix:
             # Scaling keeps huge barrier terms from setting the size of the perturbed pivots.
-            upper = barrier[:n] + shift * self.metric
-            by_x = free / np.sqrt(np.maximum(np.abs(hessian.sparse.data[diagonal] + upper), 1.0))
-            lower = self._yield + regularisation
-            sizes = np.maximum(term_sizes(jacobian, by_x), np.sqrt(lower))
-            by_y = 1 / np.where(sizes > 0, sizes, 1.0)
+            upper, lower = barrier[:n] + shift * self.metric, self._yield + regularisation
             least = _RANK_REGULARISATION if self._rank_deficient else _SIGN_OF_ZERO
-            lower = lower * by_y * by_y + least + (sizes == 0)
-            self._scale = np.append(by_x, by_y)
-            added = np.append(upper * by_x * by_x + (1 - free), -lower)
+            self._scale, added = np.empty(n + self._m), np.empty(n + self._m)
+            rows = jacobian.indptr, jacobian.indices, jacobian.data
+            balance_kkt(*rows, curvature, upper, free, lower, least, self._scale, added)
             return scaled(base, self._scale, self._scale, added)
 
-        diagonal, b = pattern_of(hessian.sparse).diagonal, self._right_side(dual, primal)
+        curvature = hessian.sparse.data.take(pattern_of(hessian.sparse).diagonal)
+        b = self._right_side(dual, primal)
         solution, self._scaled_inverse = self.correction.solve(
             shifted, lambda: self._scale * b, least_shift, self._allow_for_rank
         )
@@ -103,15 +102,15 @@ class KktSystem:
         return self._assembly.matrix(hessian.data, jacobian.data, jacobian.data)
 
     def _right_side(self, dual: Vector, primal: Vector) -> Vector:
-        return -np.append(dual[: self._n], primal + self._yield * dual[self._n :])
+        return -np.concatenate([dual[: self._n], primal + self._yield * dual[self._n :]])
 
     def _expand(self, solution: Vector, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
         dx, dy = solution[: self._n], -solution[self._n :]
         ds = -self._yield * (dual[self._n :] + dy)
-        if (loose := self._yield > 1).any():  # there that product would magnify rounding
+        if self._loose.size:  # there that product would magnify rounding
             _, jacobian, _, regularisation = self._matrices
-            ds = np.where(loose, jacobian @ dx + primal + regularisation * dy, ds)
-        return np.append(dx, ds), dy
+            ds[self._loose] = (times(jacobian, dx) + primal + regularisation * dy)[self._loose]
+        return np.concatenate([dx, ds]), dy
 
     def _low_rank_update(self, hessian: Hessian) -> Callable[[Vector], Vector]:
         """The Sherman-Morrison-Woodbury correction for the Hessian's outer products."""

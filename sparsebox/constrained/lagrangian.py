@@ -11,7 +11,7 @@ from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.model.hessians import EstimatedHessian
 from sparsebox.model.sizes import Sizes
-from sparsebox.sparse.matrices import is_finite
+from sparsebox.sparse.matrices import is_finite, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
 from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
 
@@ -61,8 +61,10 @@ class Lagrangian:
                 return Hessian(total)
         return self._by_secants(sample, y)
 
-    def zero(self) -> Hessian:
-        """In the pattern of the last Hessian, so that it needs no analysis of its own."""
+    def zero(self, sample: Sample) -> Hessian:
+        """In the pattern of the Hessian, so that it needs no analysis of its own."""
+        if self._exact and self._pattern is self._diagonal:
+            self.at(sample, np.ones(sample.c.size))
         return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
 
     def _by_secants(self, sample: Sample, y: Vector) -> Hessian:
@@ -84,8 +86,9 @@ class Lagrangian:
 
     def _gradient(self, x: Vector, y: Vector) -> Vector:
         program = self._program
-        return program.weight * program.objective.gradient_at(x) - program.at(x).jacobian.T @ y
+        slopes = program.weight * program.objective.gradient_at(x)
+        return slopes - transposed_times(program.at(x).jacobian, y)
 
 
 def gradient(sample: Sample, y: Vector) -> Vector:
-    return sample.g - sample.jacobian.T @ y
+    return sample.g - transposed_times(sample.jacobian, y)

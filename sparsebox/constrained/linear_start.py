@@ -22,7 +22,7 @@ def spread_start(
         return at, mu
     zero, ones, n = np.zeros(primal.v.size), np.ones(primal.v.size), program.n
     try:
-        flat, jacobian = lagrangian.zero(), primal.sample.jacobian
+        flat, jacobian = lagrangian.zero(primal.sample), primal.sample.jacobian
         dv = kkt.solve(flat, jacobian, ones, 0.0, zero, primal.residual)[0]
         if step_to_zero(primal.gaps, sides.along(dv)) > _CRAMPED:
             return at, mu

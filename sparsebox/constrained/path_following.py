@@ -24,7 +24,7 @@ from sparsebox.constrained.program import Program, Sample
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
-from sparsebox_kernels.vectors import dot, max_abs
+from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
 _FIRST_MU, _MARGIN = 0.1, 1e-2  # the paper's
 _LARGEST_FIRST_MULTIPLIER = 1e3
@@ -84,7 +84,7 @@ class PathFollowing:
         if self._linear:
             return at
         dual, ones = self._stationarity(at) - self._sides.spread(w), np.ones(primal.v.size)
-        flat, jacobian = self._lagrangian.zero(), primal.sample.jacobian
+        flat, jacobian = self._lagrangian.zero(primal.sample), primal.sample.jacobian
         try:
             y = self._kkt.solve(flat, jacobian, ones, 0.0, dual, at.y)[1]
         except Singular:
@@ -92,7 +92,7 @@ class PathFollowing:
         return Iterate(primal, y, w) if max_abs(y) <= _LARGEST_FIRST_MULTIPLIER else at
 
     def _stationarity(self, at: Iterate) -> Vector:
-        return np.append(gradient(at.primal.sample, at.y), at.y)
+        return np.concatenate([gradient(at.primal.sample, at.y), at.y])
 
     def _set_mu(self, mu: float, may_rise: bool = False) -> None:
         if (mu := max(mu, 0.01 * self._program.goal)) < self.mu or may_rise:
@@ -102,9 +102,10 @@ class PathFollowing:
     def _lower_mu(self, at: Iterate) -> None:
         """Fiacco and McCormick's rule: move on once the barrier problem is roughly solved."""
         self._slopes = self._stationarity(at)
-        dual = (self._slopes - self._sides.spread(at.w))[~self._program.joint.fixed]
+        dual = self._slopes - self._sides.spread(at.w)
+        dual[self._program.joint.fixed] = 0.0
         count = max(1, at.y.size + at.w.size)
-        scale = max(1.0, (np.abs(at.y).sum() + at.w.sum()) / count / 100)
+        scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / 100)
         error = max(max_abs(dual) / scale, max_abs(at.primal.residual))
         products = at.primal.gaps * at.w
         for _ in range(5):
@@ -235,7 +236,7 @@ class PathFollowing:
             return lower and self._filter.allows(*self._barrier.measures(at, self.mu))
 
         self._went_well, self._crawls = False, 0
-        restoration = Restoration(self._barrier, self._kkt, self._lagrangian.zero())
+        restoration = Restoration(self._barrier, self._kkt, self._lagrangian.zero(start.sample))
         return restoration.run(start, self.mu, enough)
 
 

@@ -10,6 +10,7 @@ from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
 from sparsebox.model.box import Box
 from sparsebox.model.rescaled import Units
+from sparsebox_kernels.box import largest_excess, largest_product
 from sparsebox_kernels.vectors import max_abs
 
 
@@ -41,7 +42,7 @@ class KktPoint(Point):
     ) -> "KktPoint":
         """`boxes` holds the bounds on x and on c."""
         box, rows = boxes
-        violation = max_abs(rows.excess(c))
+        violation = largest_excess(c, rows.lb, rows.ub)
         dual = max(dual_error(box, x, -reduced), dual_error(rows, c, multipliers))
         optimality = max(dual / max(1.0, max_abs(gradient)), violation)
         return cls(
@@ -79,7 +80,7 @@ def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
 
 def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:
     """The largest multiplier times its distance, 1 at most, from the bound its sign points to."""
-    return max_abs(multipliers * np.clip(_room(box, values, multipliers), 0.0, 1.0))
+    return largest_product(values, multipliers, box.lb, box.ub)
 
 
 def _room(box: Box, values: Vector, multipliers: Vector) -> Vector:

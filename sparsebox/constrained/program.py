@@ -14,7 +14,13 @@ from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective
-from sparsebox.sparse.matrices import column_term_sizes, is_finite, scaled, term_sizes
+from sparsebox.sparse.matrices import (
+    column_term_sizes,
+    is_finite,
+    scaled,
+    term_sizes,
+    transposed_times,
+)
 from sparsebox.verdict.minima import MinimumTest, Stationarity
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
@@ -70,7 +76,7 @@ class Sample:
     @cached_property
     def jacobian(self) -> sp.csr_array:
         weights = self._program.row_weights
-        if (weights == 1).all():
+        if not self._program.weighs_rows:
             return self.raw_jacobian
         return scaled(self.raw_jacobian, weights, np.ones(self.x.size))
 
@@ -89,6 +95,7 @@ class Program:
     rows: Box
     joint: Box
     row_weights: Vector
+    weighs_rows: bool
     test: MinimumTest
     objective: Objective | RescaledObjective
     constraints: Constraints | RescaledConstraints
@@ -116,6 +123,7 @@ class Program:
     def set_scales(self, weight: float, row_weights: Vector) -> None:
         """A row with no bounds gets a far one, so that every slack has a barrier."""
         self.weight, self.row_weights, raw = weight, row_weights, self.constraints.box
+        self.weighs_rows = bool((row_weights != 1).any())
         lb = np.where(np.isinf(raw.lb) & np.isinf(raw.ub), -NO_BOUND, row_weights * raw.lb)
         self.rows = Box(lb, row_weights * raw.ub)
         self.joint = Box(np.append(self.box.lb, lb), np.append(self.box.ub, self.rows.ub))
@@ -135,7 +143,7 @@ class Program:
 
     def point(self, sample: Sample, y: Vector) -> KktPoint:
         multipliers, g = -y * self.row_weights / self.weight, sample.raw_g
-        reduced = g + sample.raw_jacobian.T @ multipliers
+        reduced = g + transposed_times(sample.raw_jacobian, multipliers)
         x, boxes = self.box.project(sample.x), (self.box, self.constraints.box)
         point = KktPoint.of(
             x,
@@ -184,7 +192,7 @@ class Program:
             moved = self.at(x)
             if self.keeps_feasible and rows.excess(moved.raw_c)[~rows.fixed].any():
                 return point.reduced
-            return self.objective.gradient_at(x) + moved.raw_jacobian.T @ y
+            return self.objective.gradient_at(x) + transposed_times(moved.raw_jacobian, y)
 
         return max(violation, test.excess(at, slopes_at, change, allow_noise))
 

@@ -23,6 +23,8 @@ def real_array(value: Any, name: str, copy: bool = True) -> Dense:
 
 def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:
     """A vector from a scalar, a row or a column."""
+    if copy and type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
+        return value.copy()  # the usual case, spared the checks
     array = real_array(value, name, copy)
     if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")

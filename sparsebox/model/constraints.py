@@ -18,6 +18,7 @@ from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction, accurate
 from sparsebox.model.hessians import HessianReader, is_given
 from sparsebox.model.sizes import Sizes
+from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 
@@ -88,7 +89,7 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
     if isinstance(given, LinearConstraint):
         shape = given.A.shape[0], box.size
         a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))
-        return Block(a.dot, lambda x, c: a, None, True, (given.lb, given.ub))
+        return Block(partial(times, a), lambda x, c: a, None, True, (given.lb, given.ub))
     function = partial(VectorFunction, box=box, sizes=sizes, monitor=monitor, owner=f"{name}.")
     if isinstance(given, Mapping):
         for key in given:

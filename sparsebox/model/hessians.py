@@ -19,7 +19,7 @@ from sparsebox.model.reader import MatrixReader
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels.sparse import is_symmetric
+from sparsebox_kernels.sparse import is_symmetric, symmetrise
 
 DENSE_UP_TO = 60  # variables, for which a full Hessian by differences is cheap
 
@@ -51,12 +51,8 @@ class HessianReader:
             return 0.5 * (matrix + matrix.T)
         pattern = pattern_of(matrix)
         assert pattern.mirror is not None
-        if is_symmetric(matrix.data, pattern.mirror):
-            return matrix
-        offsets = (pattern.indices - pattern.rows)[matrix.data != 0]
-        matrix = averaged(matrix)
-        if offsets.min(initial=0) == 0 or offsets.max(initial=0) == 0:
-            matrix.data[pattern.indices != pattern.rows] *= 2
+        if not is_symmetric(matrix.data, pattern.mirror):
+            symmetrise(pattern.indptr, pattern.indices, pattern.mirror, matrix.data)
         return matrix
 
 

@@ -21,6 +21,8 @@ class MatrixReader:
         self._pattern = GrowingPattern(symmetric)
 
     def read(self, value: Any, shape: tuple[int, int]) -> Matrix:
+        if type(value) is sp.csr_array and value.shape == shape and value.data.dtype == float:
+            return self._pattern.adopt(value)  # the usual case, spared the checks
         if not (sp.issparse(value) or isinstance(value, LinearOperator)):
             value = real_array(value, self._name)
         if value.ndim < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):

@@ -30,6 +30,24 @@ def is_finite(matrix: Matrix) -> bool:
     return all_finite(matrix.reshape(-1) if isinstance(matrix, np.ndarray) else matrix.data)
 
 
+def times(matrix: Matrix, x: Vector) -> Vector:
+    """A x. On a small sparse matrix SciPy's checks take far longer than the product."""
+    if not isinstance(matrix, csr_array):
+        return matrix @ x
+    image = np.empty(matrix.shape[0])
+    kernels.multiply(matrix.indptr, matrix.indices, matrix.data, x, image)
+    return image
+
+
+def transposed_times(matrix: Matrix, y: Vector) -> Vector:
+    """A^T y, without building A^T."""
+    if not isinstance(matrix, csr_array):
+        return matrix.T @ y
+    image = np.zeros(matrix.shape[1])
+    kernels.add_transposed(matrix.indptr, matrix.indices, matrix.data, y, image)
+    return image
+
+
 def term_sizes(matrix: Matrix, x: Vector) -> Vector:
     """|A| |x|, the size of the terms summed in each row of A x. An estimate for an operator."""
     if isinstance(matrix, np.ndarray):

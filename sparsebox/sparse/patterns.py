@@ -1,8 +1,8 @@
 """Canonical sparse matrices whose pattern stays the same from call to call."""
 
-import copy
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,7 @@ class Pattern:
     @classmethod
     def from_blocks(cls, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> "Pattern":
         """Each block is the rows and the columns of some entries."""
-        diagonal = np.arange(shape[0] if shape[0] == shape[1] else 0, dtype=np.int32)
-        rows, columns = (
-            np.concatenate(part) for part in zip(*blocks, (diagonal, diagonal), strict=True)
-        )
-        check_size(len(rows), shape)
-        marks = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-        return cls(marks.indptr.astype(np.int32), marks.indices.astype(np.int32), shape)
+        return _compress(blocks, shape)[0]
 
     @property
     def nnz(self) -> int:
@@ -81,8 +75,8 @@ class Pattern:
         return positions
 
     def matrix(self, data: Vector) -> sp.csr_array:
-        matrix = copy.copy(self._template)  # SciPy's constructor checks the pattern every time
-        matrix.data, matrix.pattern = data, self
+        matrix = object.__new__(sp.csr_array)  # SciPy's constructor checks the pattern every time
+        vars(matrix).update(vars(self._template), data=data, pattern=self)
         return matrix
 
     @cached_property
@@ -96,9 +90,27 @@ class Pattern:
         """Whether a pattern or CSR matrix stores the same positions in the same order."""
         return other is self or (
             other.shape == self.shape
-            and np.array_equal(other.indptr, self.indptr)
-            and np.array_equal(other.indices, self.indices)
+            and _same(other.indptr, self.indptr)
+            and _same(other.indices, self.indices)
         )
+
+
+def _same(a: Indices, b: Indices) -> bool:
+    plain = a.dtype.isnative and a.flags.carray  # other kinds would each need compiling
+    return kernels.same_entries(a, b) if plain else np.array_equal(a, b)
+
+
+def _compress(blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> tuple[Pattern, Indices]:
+    """The pattern of these entries, and the position of each in it."""
+    diagonal = np.arange(shape[0] if shape[0] == shape[1] else 0, dtype=np.int32)
+    check_size(sum(len(rows) for rows, _ in blocks) + diagonal.size, shape)
+    rows, columns = (
+        np.concatenate(part, dtype=np.int32, casting="unsafe")
+        for part in zip(*blocks, (diagonal, diagonal), strict=True)
+    )
+    indptr, indices, places = np.zeros(shape[0] + 1, np.int32), *map(np.empty_like, (rows, rows))
+    nnz = kernels.compress(rows, columns, shape[1], indptr, indices, places)
+    return Pattern(indptr, indices[:nnz].copy(), shape), places
 
 
 def pattern_of(matrix: sp.csr_array) -> Pattern:
@@ -110,8 +122,9 @@ class Assembly:
     """Sums blocks of values into one matrix, through index maps made once."""
 
     def __init__(self, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> None:
-        self.pattern = Pattern.from_blocks(blocks, shape)
-        self._positions = [self.pattern.locate(*block) for block in blocks]
+        self.pattern, places = _compress(blocks, shape)
+        ends = accumulate((len(rows) for rows, _ in blocks), initial=0)
+        self._positions = [places[first:last] for first, last in pairwise(ends)]
 
     def matrix(self, *values: Vector) -> sp.csr_array:
         data = np.zeros(self.pattern.nnz)

@@ -1,6 +1,7 @@
 """How a function responds to small relative changes of x: the size of its terms, and its noise."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Probes:
 
 
 def _largest(samples: Iterator[Vector]) -> Vector:
-    return np.max([np.where(np.isfinite(s), np.abs(s), 0.0) for s in samples], axis=0)
+    return reduce(np.maximum, (np.where(np.isfinite(s), np.abs(s), 0.0) for s in samples))
 
 
 def ratios(errors: Vector, allowed: Vector | float) -> Vector:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf, dsytrs
 
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Dense, Vector
 from sparsebox.linalg.backend import Backend, Singular
+from sparsebox_kernels.equilibration import balanced_dense, negative_pivots
 
 
 class DenseLU(Backend):
@@ -34,18 +35,22 @@ class DenseLDL(Backend):
     conclusive = True
 
     def factor(self, matrix: Any) -> None:
-        array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-        sizes = np.abs(array).max(axis=1)
-        if not sizes.all():
-            raise Singular
-        self._scale = 1 / np.sqrt(sizes)
-        balanced = (self._scale[:, None] * array * self._scale).T
-        self._ldl, self._pivots, info = dsytrf(balanced, lwork=64 * len(array), overwrite_a=True)
+        balanced = self._balance(matrix).T
+        self._ldl, self._pivots, info = dsytrf(balanced, lwork=64 * len(balanced), overwrite_a=True)
         if info:
             raise Singular
-        # Each 2 by 2 pivot has one eigenvalue of each sign.
-        single = self._pivots > 0
-        self.negatives = int((self._ldl.diagonal()[single] < 0).sum() + (~single).sum() // 2)
+        self.negatives = negative_pivots(self._ldl, self._pivots)
+
+    def _balance(self, matrix: Any) -> Dense:
+        if isinstance(matrix, np.ndarray):
+            if not (sizes := np.abs(matrix).max(axis=1)).all():
+                raise Singular
+            self._scale = 1 / np.sqrt(sizes)
+            return self._scale[:, None] * matrix * self._scale
+        self._scale, balanced = np.empty(matrix.shape[0]), np.zeros(matrix.shape)
+        if not balanced_dense(matrix.indptr, matrix.indices, matrix.data, self._scale, balanced):
+            raise Singular
+        return balanced
 
     def solve(self, b: Vector) -> Vector:
         return self._scale * dsytrs(self._ldl, self._pivots, self._scale * b)[0]

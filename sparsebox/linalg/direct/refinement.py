@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsebox.core.types import EPS, Vector
-from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.sparse import scaled_residual
 from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
 
@@ -59,7 +59,7 @@ class Refinement:
             if residual.backward_within(_ROUNDING) or not goal * residual.size < residual.error:
                 break
             step = approximate(residual.vector)
-            image = (self.matrix @ step) / self._row_sums
+            image = times(self.matrix, step) / self._row_sums
             for earlier, earlier_image in zip(steps, images, strict=True):
                 overlap = dot(image, earlier_image)
                 add_multiple(step, -overlap, earlier)
