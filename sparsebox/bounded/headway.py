@@ -17,7 +17,8 @@ class Headway:
 
     def note(self, point: Iterate) -> None:
         self._idle += 1
-        if point.value < self._value - self._problem.noise(self._value):
+        halved = 0 < point.value < 0.5 * self._value  # however much noise was feared
+        if halved or point.value < self._value - self._problem.noise(self._value):
             self._value, self._optimality, self._idle = point.value, point.optimality, 0
         elif point.optimality < 0.9 * self._optimality:
             self._optimality, self._idle = point.optimality, 0
