@@ -51,7 +51,7 @@ class Monitor:
         self._offered: Point | None = None
         self._user_errors: dict[str, Any] = dict(np.geterr())
         self.note = self._progress.note if self._progress else _ignore
-        self.stages = Stages(self.clock, self.note, self.settle)
+        self.stages = Stages(self.clock, limits.max_time, self.note, self.settle)
 
     @property
     def goal(self) -> float:
@@ -170,8 +170,7 @@ class Monitor:
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
 
     def check_time(self) -> None:
-        if self.clock.elapsed >= self.limits.max_time:
-            raise Stop(Status.MAX_TIME)
+        self.stages.expect(0.0)
 
     def _record(self, point: Point) -> None:
         row = self._for_user(point).scalars() | {"nfev": self.nfev}

@@ -25,12 +25,16 @@ class Stages:
     """Stages follow one another and never nest. The records are plain, so that they pickle."""
 
     def __init__(
-        self, clock: Clock, note: Callable[[str], None], between: Callable[[], None]
+        self,
+        clock: Clock,
+        max_time: float,
+        note: Callable[[str], None],
+        between: Callable[[], None],
     ) -> None:
         """`between` is called before each stage but the first, and may end the solve."""
         self.records: list[dict[str, Any]] = []
         self.note = note  # a line for verbose=2
-        self._clock, self.between = clock, between
+        self._clock, self._max_time, self.between = clock, max_time, between
         self._running: dict[str, Any] | None = None
 
     @property
@@ -63,6 +67,11 @@ class Stages:
         """Say why the running stage is about to end."""
         if self._running:
             self._running["reason"] = reason
+
+    def expect(self, seconds: float) -> None:
+        """End the solve now if work of this length would pass `max_time`."""
+        if self._clock.elapsed + seconds >= self._max_time:
+            raise Stop(Status.MAX_TIME)
 
     def mark_solved(self) -> None:
         """The verdict may come after the last stage has given up."""

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Vector
 from sparsebox_kernels import sparse as kernels
+from sparsebox_kernels.aggregation import widest_front
 
 MAX_INDEX = np.iinfo(np.int32).max
 _MAX_BORDER = 40
@@ -49,6 +50,18 @@ class Pattern:
         """The position of (j, i) for each entry (i, j); None if the pattern is unsymmetric."""
         positions = np.empty_like(self.indices)
         return positions if kernels.mirror_positions(self.indptr, self.indices, positions) else None
+
+    @cached_property
+    def bandwidths(self) -> tuple[int, int]:
+        """Below and above the diagonal of a square pattern."""
+        first, last = self.indices[self.indptr[:-1]], self.indices[self.indptr[1:] - 1]
+        rows = np.arange(self.shape[0], dtype=np.int32)
+        return int((rows - first).max()), int((last - rows).max())
+
+    @cached_property
+    def separator(self) -> int:
+        """The size of one, in a square pattern. On a mesh it is near the least."""
+        return widest_front(self.indptr, self.indices)
 
     @property
     def is_symmetric(self) -> bool:

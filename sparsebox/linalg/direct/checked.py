@@ -12,6 +12,7 @@ from sparsebox.core.stages import Stages
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular, WrongInertia
 from sparsebox.linalg.direct.choice import candidates, symmetric_candidates
+from sparsebox.linalg.direct.memory import check_fits
 from sparsebox.linalg.direct.refinement import STABLE, Refinement
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
@@ -19,6 +20,7 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 # A fallback may cost this many times the first choice, or about a second. Beyond that the method
 # does better to regularise its matrix.
 _FALLBACK_RATIO, _ALWAYS_AFFORDABLE = 30, 3e9
+_TOP_SPEED = 1e11  # operations a second; a factorisation too long even so is not begun
 _NEARBY = 100 * PIVOT_FLOOR  # the backward error that raised pivots alone can explain
 _MOSTLY_SOLVED = 1e-3  # a stable solve that leaves more of b shows a singular matrix
 
@@ -104,6 +106,8 @@ class DirectSolver:
         raise Singular
 
     def _begin(self, matrix: Any, paired: bool) -> None:
+        if not isinstance(matrix, np.ndarray):
+            check_fits(pattern_of(matrix))
         self._untried: Iterator[Backend] = (
             candidates(matrix, self._wish, paired)
             if self._negatives is None
@@ -151,6 +155,8 @@ class DirectSolver:
         self._budget = self._budget or max(_FALLBACK_RATIO * operations, _ALWAYS_AFFORDABLE)
         if self._trying and operations > self._budget:
             self._too_costly.append(backend)
+        else:
+            stages.expect(operations / _TOP_SPEED)
 
     def _move_on(self, stages: Stages, reason: str) -> None:
         failed = self._backends[self._trying]
@@ -161,6 +167,7 @@ class DirectSolver:
                 self._wait = 0  # none did better than the first
                 raise Singular
             self._backends.append(following)
+        stages.expect(0.0)
         self._trying += 1
         stages.note(f"from {_title(failed)} to {_title(self._backends[self._trying])}: {reason}")
 

@@ -19,6 +19,7 @@ import numpy as np
 from sparsebox.core.team import is_alone
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct.memory import too_big
 
 ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1
 POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11
@@ -78,9 +79,7 @@ class Handle:
             self._set_threads(before)
         if error in _OUT_OF_MEMORY or error == _INDEX_OVERFLOW:
             cause = "32-bit indices" if error == _INDEX_OVERFLOW else "memory"
-            raise MemoryError(
-                f"PARDISO's factor is too big for {cause}. Use linear_solver='krylov'."
-            )
+            raise too_big(f" for {cause}")
         if error:
             raise Singular
 

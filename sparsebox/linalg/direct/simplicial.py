@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend
+from sparsebox.linalg.direct.memory import too_big
 from sparsebox.linalg.direct.symbolic import Elimination
 from sparsebox.sparse.patterns import MAX_INDEX, pattern_of
 from sparsebox_kernels import simplicial as kernels
@@ -24,9 +25,7 @@ class Simplicial(Backend):
         if (elimination := self._unbuilt) is None:
             return None
         if elimination.fill >= MAX_INDEX:
-            raise MemoryError(
-                "The factor is too big for 32-bit indices. Use linear_solver='krylov'."
-            )
+            raise too_big(" for 32-bit indices")
         pattern, self._unbuilt = pattern_of(matrix), None
         self._order, self._diagonal = elimination.order, pattern.diagonal[elimination.order]
         starts, neighbours, self._left, self._above = entry_positions(

@@ -1,11 +1,14 @@
 """SciPy's SuperLU: the sparse solver that is always there."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Backend, Singular
+from sparsebox.linalg.direct.memory import too_big
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
@@ -44,10 +47,7 @@ class SuperLU(Backend):
         settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01} if dominant else {}
         by_column = balanced.tocsc()
         by_column.eliminate_zeros()  # a stored diagonal ruins the ordering if rows are out of order
-        try:
-            self._lu = splu(by_column, **settings)
-        except RuntimeError:
-            raise Singular from None
+        self._lu = _splu(by_column, **settings)
 
     def solve(self, b: Vector) -> Vector:
         return self._lu.solve(b / self._row_size)
@@ -68,13 +68,20 @@ class SuperLDL(Backend):
         diagonal = matrix.data[pattern.diagonal] / sizes
         nudge = np.where(np.abs(diagonal) < 1e-9, np.copysign(1e-9, diagonal), 0.0)
         balanced: sp.csr_array = scaled(matrix, self._scale, self._scale, nudge)
-        try:
-            self._lu = splu(balanced.T, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise Singular from None
+        self._lu = _splu(balanced.T, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         if not np.array_equal(self._lu.perm_r, self._lu.perm_c):
             raise Singular
         self.negatives = int((self._lu.U.diagonal() < 0).sum())
 
     def solve(self, b: Vector) -> Vector:
         return self._scale * self._lu.solve(self._scale * b)
+
+
+def _splu(*arguments: Any, **settings: Any) -> Any:
+    """SuperLU reports a lack of memory in three ways, one of them that for a singular matrix."""
+    try:
+        return splu(*arguments, **settings)
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            raise Singular from None
+        raise too_big(" for SuperLU") from error
