@@ -7,6 +7,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.iterative.diffusion import Multigrid
 
 settings.register_profile(
     "seeded",
@@ -22,6 +23,12 @@ settings.load_profile("seeded")
 @pytest.fixture
 def without_mkl(monkeypatch):
     monkeypatch.setattr(mkl, "library", lambda: None)
+
+
+@pytest.fixture
+def without_multigrid(monkeypatch):
+    """For tests of the other solvers, on grids."""
+    monkeypatch.setattr(Multigrid, "promises", lambda matrix: False)
 
 
 @pytest.fixture

@@ -114,7 +114,9 @@ def test_products_alone_move_an_active_set_far_in_one_step(preconditioned):
 
 @newton_methods
 @pytest.mark.parametrize(("dimensions", "side", "iterative"), [(2, 160, False), (3, 30, True)])
-def test_the_cheaper_of_iterating_and_factoring(method, dimensions, side, iterative):
+def test_the_cheaper_of_iterating_and_factoring(
+    method, dimensions, side, iterative, without_multigrid
+):
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     a = sp.csr_array(reduce(sp.kronsum, [line] * dimensions))
     b = np.full(a.shape[0], 8 / side**2)

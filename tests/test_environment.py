@@ -25,7 +25,7 @@ def run(run_python, code, before=""):
 
 def test_mkl_cannot_be_loaded(run_python):
     block = "import os; os.environ['PYPARDISO_MKL_RT'] = 'no-such-library'"
-    assert run(run_python, "print(solve(150, 'auto').linear_solver)", block) == "simplicial"
+    assert run(run_python, "print(solve(60, 'auto').linear_solver)", block) == "simplicial"
 
 
 def test_mkl_loads_only_when_used(run_python):

@@ -62,7 +62,7 @@ def test_signs_of_rows_are_found(seed):
 
 
 @pytest.mark.parametrize("side", [60, pytest.param(300, marks=needs_mkl)])
-def test_a_consistent_singular_system_is_solved_without_superlu(side):
+def test_a_consistent_singular_system_is_solved_without_superlu(side, without_multigrid):
     solvers = algebra()
     assert_solves(solvers, sp.csgraph.laplacian(abs(laplacian(side))))
     assert solvers.last_used != "superlu"

@@ -151,7 +151,7 @@ def test_band_lu_on_random_bands(seed, n, lower, upper):
         pytest.param(laplacian(300), "pardiso", marks=needs_mkl),
     ],
 )
-def test_choice(matrix, expected):
+def test_choice(matrix, expected, without_multigrid):
     solvers = algebra()
     assert_solves(solvers, matrix)
     assert solvers.last_used == expected

@@ -26,8 +26,11 @@ METHODS: dict[str, tuple[Callable[..., Status], type]] = {
 def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, options: Any) -> Result:
     solver, kind = METHODS[name]
     settings: Any = parse_options(kind, options)
-    if run.algebra.wish == "krylov":
-        raise ValueError("linear_solver='krylov' cannot serve constraints, which need an inertia.")
+    if run.algebra.wish == "krylov" or run.algebra.insists_on_multigrid:
+        iterative = "krylov" if run.algebra.wish == "krylov" else "multigrid"
+        raise ValueError(
+            f"linear_solver={iterative!r} cannot serve constraints, which need an inertia."
+        )
     program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
     solve = partial(drive, program, sizes, run.warm_start, lambda s: solver(program, s, settings))
     if name == "auto":

@@ -72,7 +72,7 @@ class _Supervised(NewtonDirections):
 
     def _newton(self, point: Iterate) -> Vector:
         settled = self._changes < 0.1 * point.x.size**0.5
-        if settled or (d := self._faces.step(point)) is None:
+        if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER  # the model releases these
         return d

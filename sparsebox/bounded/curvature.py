@@ -53,7 +53,10 @@ class Curvature:
         return self._products
 
     def favours_products(self, hessian: Matrix) -> bool:
-        return self._problem.algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
+        algebra = self._problem.algebra
+        if algebra.multigrid("hessian", hessian):
+            return True
+        return algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
 
     def step(
         self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
@@ -65,6 +68,9 @@ class Curvature:
         if not b.any():
             return b
         if is_finite(hessian):
+            if (p := self.truncated.by_multigrid(point, free, barrier, b)) is not None:
+                self.seemed_convex = True
+                return p
             if limit := self.product_limit(hessian):
                 found = self.truncated.on_face(point, free, barrier, b, limit)
                 curved_down = found.downhill is not None and self.favours_products(hessian)

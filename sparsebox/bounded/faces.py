@@ -11,22 +11,26 @@ from sparsebox_kernels.vectors import dot
 
 
 class FaceFinder:
-    """Lowers the quadratic model within the box, by conjugate gradients or by sweeps."""
+    """Lowers the quadratic model within the box, by multigrid, conjugate gradients or sweeps."""
 
     def __init__(self, problem: Minimisation) -> None:
         self._problem = problem
         self._pause = self._next_pause = 0  # calls to sit out after conjugate gradients fail
 
-    def step(self, point: Iterate) -> Vector | None:
+    def step(self, point: Iterate, changes: int) -> Vector | None:
         """A step within the box; None where a plain Newton step will do as well."""
-        if (d := self._lower_model(point)) is None:
+        if (d := self._lower_model(point, changes)) is None:
             return None
         # Rounding in x + d must not leave these just short of their bounds.
         return np.where(self._is_free(point, d), d, (1 + 4 * EPS) * d)
 
-    def _lower_model(self, point: Iterate) -> Vector | None:
+    def _lower_model(self, point: Iterate, changes: int) -> Vector | None:
         problem, curvature = self._problem, self._problem.curvature
         hessian = problem.hessian(point)
+        if problem.algebra.multigrid("hessian", hessian):
+            room = problem.box.around(point.x)
+            d = problem.algebra.approach("hessian", hessian, point.gradient, room, changes)
+            return self._finish(point, d) if d is not None and d.any() else None
         if curvature.favours_products(hessian):
             return self._by_products(point, curvature.product_limit(hessian))
         if curvature.has_factored and not curvature.is_cheap and isinstance(hessian, sp.csr_array):

@@ -10,7 +10,6 @@ from sparsebox.bounded.point import Iterate, flat_curvature
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
-from sparsebox.model.box import Box
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 if TYPE_CHECKING:
@@ -61,6 +60,18 @@ class TruncatedSteps:
         reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size
         return found._replace(x=found.x + reach / max_abs(p) * p)
 
+    def by_multigrid(self, point: Iterate, free: Mask, barrier: Vector, b: Vector) -> Vector | None:
+        """As `on_face`; None if there is no multigrid, or it gives no step downhill."""
+        algebra, hessian = self._problem.algebra, self._problem.hessian(point)
+        if algebra.multigrid("hessian", hessian) is None:
+            return None
+        own = hessian.diagonal()
+        error = max_abs(b * own / (own + barrier)) if barrier.any() else max_abs(b)
+        rtol = self._forcing(error) * error / max_abs(b)
+        shift = np.where(free, barrier, np.inf)
+        p = algebra.by_multigrid("hessian", hessian, shift, rtol, lambda: np.zeros_like)(b)
+        return p if dot(p, b) > 0 else None
+
     def in_box(self, point: Iterate, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""
         problem, b = self._problem, -point.gradient
@@ -74,7 +85,7 @@ class TruncatedSteps:
             return norm(residual) <= goal or max_abs(residual) <= 0.5 * problem.monitor.goal
 
         solve = problem.algebra.timed("krylov", conjugate_gradients_in_box)
-        room = Box(problem.box.lb - point.x, problem.box.ub - point.x)
+        room = problem.box.around(point.x)
         return solve(hessian.dot, precondition or (lambda r: r), b, room, is_small, limit)
 
     def _forcing(self, size: float) -> float:

@@ -55,8 +55,10 @@ def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
     """Take active-set steps while they promise to finish sooner than the interior method."""
     method, explain = ActiveSet(problem, start, shifts=(0.0,)), problem.monitor.stages.explain
     best, merit = start, method.merit(start)
-    least_merit, least_changes, setbacks, relaxing = merit, method.changes, 0, True
+    least_merit, least_changes, setbacks = merit, method.changes, 0
     while setbacks < _SETBACKS:
+        if nearer := _nearer(problem, method, first=method.point is start):
+            method.move_to(nearer)
         if (failure := method.step()) is not None:
             explain(failure)
             return best
@@ -67,20 +69,25 @@ def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
         least_changes = min(least_changes, method.changes)
         if merit < least_merit:
             best, least_merit = method.point, merit
-        if relaxing and method.changes > 5 and problem.algebra.last_used not in ("dense", "banded"):
-            relaxed = _relaxed(problem, method.point)
-            if relaxing := relaxed is not None:
-                method.move_to(relaxed)
     explain("the active set is not settling")
     return best
 
 
-def _relaxed(problem: Complementarity, point: Iterate) -> Iterate | None:
-    jacobian = problem.jacobian(point)
-    if not isinstance(jacobian, sp.csr_array):
+def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> Iterate | None:
+    """A point with a better active set, whose edge Newton steps would move a cell at a time."""
+    point, algebra, box = method.point, problem.algebra, problem.box
+    if method.changes <= 5 or not isinstance(jacobian := problem.jacobian(point), sp.csr_array):
         return None
-    z = relax(jacobian, point.z, point.residual, problem.box, dominance=0.45)
-    return relaxed if z is not None and (relaxed := problem.evaluate(z)).finite else None
+    if algebra.multigrid("newton", jacobian):
+        d = algebra.approach(
+            "newton", jacobian, point.residual, box.around(point.z), method.changes
+        )
+        z = None if d is None or not d.any() else box.step_to(point.z, d)
+    elif first or algebra.last_used in ("dense", "banded"):
+        return None
+    else:
+        z = relax(jacobian, point.z, point.residual, box, dominance=0.45)
+    return nearer if z is not None and (nearer := problem.evaluate(z)).finite else None
 
 
 def _perturb(problem: Complementarity, point: Iterate) -> None:

@@ -81,9 +81,10 @@ class CentralPath:
     ) -> Callable[[Vector], Vector]:
         """Of the Jacobian plus a positive diagonal."""
         problem, rows, units = self.problem, self.rows, self.units
-        if not problem.algebra.is_iterative(jacobian):
+        algebra = problem.algebra
+        if not (algebra.is_iterative(jacobian) or algebra.multigrid("newton", jacobian)):
             matrix = scaled(jacobian, rows, units, diagonal)
-            return problem.algebra.factor("newton", matrix, accuracy=_ACCURACY)
+            return algebra.factor("newton", matrix, accuracy=_ACCURACY)
         rtol = 1e-3 * problem.forcing_term(point)  # since the barrier terms dominate the right side
         inverse = problem.shifted_inverse(jacobian, diagonal / units, rows, rtol)
         return lambda b: inverse(b) / units

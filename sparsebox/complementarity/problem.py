@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -78,20 +78,27 @@ class Complementarity(RootSystem):
     ) -> Callable[[Vector], Vector]:
         """The map from r to the p with (diag(a) + diag(b) J) p = r, for a, b >= 0.
 
-        Every method's Newton system has this form. It is solved as S (J + diag(a / b)) S, which
-        keeps J's pattern and symmetry, and stays bounded as b goes to 0 and pins a variable.
+        Every method's Newton system has this form. Where a far outweighs b, p is nearly r / a.
         """
         size = max_abs(term_sizes(jacobian, np.ones(a.size))) or 1.0
-        total = a + size * b
-        mobility, pinned = np.sqrt(size * b / total), a > size * b
-        mobility[mobility < 1e-9] = 0.0
-        matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / total)
-        inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
+        pinned = a > size * b
+        factor = partial(self._factor_shifted, jacobian, a, size * b, size, rtol)
+        inverse = self.algebra.by_multigrid("newton", jacobian, a / b, rtol, factor)
 
         def solve(r: Vector) -> Vector:
             direct, rest = np.where(pinned, r / a, 0.0), np.where(pinned, 0.0, r / b)
             if direct.any():
                 rest -= jacobian @ direct
-            return direct + mobility * inverse(mobility * rest)
+            return direct + inverse(rest)
 
         return solve
+
+    def _factor_shifted(
+        self, jacobian: Matrix, a: Vector, b: Vector, size: float, rtol: float
+    ) -> Callable[[Vector], Vector]:
+        """As S (J + diag(size a / b)) S, which has J's pattern and symmetry, and is bounded."""
+        mobility = np.sqrt(b / (a + b))
+        mobility[mobility < 1e-9] = 0.0
+        matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / (a + b))
+        inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
+        return lambda r: mobility * inverse(mobility * r)

@@ -55,7 +55,7 @@ class KktSystem:
         self._matrices = hessian, jacobian, barrier, regularisation
         # ds = -yield (dual_s + dy)
         self._yield = self._movable[n:] / np.maximum(barrier[n:], 1e-40)
-        (self._loose,) = (self._yield > 1).nonzero()
+        self._loose = (self._yield > 1).nonzero()[0]
         base = self._assemble(hessian.sparse, jacobian)
 
         def shifted(shift: float) -> Matrix:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
@@ -52,15 +52,19 @@ class Team:
             if alone or is_alone() or n < 2 * _PART
             else min(n // _PART, _MAX_PARTS, available_threads())
         )
-        self._parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
+        self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
 
     def run(self, work: Callable[[slice], Value]) -> list[Value]:
         """Call `work`, which should release the GIL, on each part of range(n)."""
         if self._pool is None:
-            return [work(self._parts[0])]
-        others = [self._pool.submit(work, part) for part in self._parts[1:]]
-        return [work(self._parts[0]), *(other.result() for other in others)]
+            return [work(self.parts[0])]
+        others = [self._pool.submit(work, part) for part in self.parts[1:]]
+        return [work(self.parts[0]), *(other.result() for other in others)]
+
+    def share(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
+        """`run` a kernel whose last two arguments are the ends of its part."""
+        return self.run(lambda part: kernel(*arguments, part.start, part.stop))
 
     def close(self) -> None:
         if self._pool is not None:

@@ -92,8 +92,8 @@ class System(ABC):
         assert start is not None
         if not 0 < point.optimality < start.optimality:
             return 1e-3
-        enough = 0.1 * self.monitor.goal / point.norm
-        return min(1e-3, max(point.optimality / start.optimality, enough, 1e-10))
+        enough = min(0.1, 0.1 * self.monitor.goal / point.optimality)
+        return max(min(1e-3, point.optimality / start.optimality), enough, 1e-10)
 
     def move_inside(self, point: Iterate) -> Iterate:
         """A strictly interior point at or near `point`, with a finite residual if one is found."""

@@ -1,10 +1,11 @@
 """The one way in to linear algebra, for users and for the methods."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsebox.core.monitor import Monitor
@@ -13,13 +14,17 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
 from sparsebox.linalg.direct.coupled import CoupledPart
+from sparsebox.linalg.iterative.diffusion import Multigrid
 from sparsebox.linalg.iterative.krylov import KrylovSolver
 from sparsebox.model.arrays import real_vector
+from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.matrices import is_finite, operator
+from sparsebox.sparse.patterns import Pattern, pattern_of
 
-METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov")
+METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
 Value = TypeVar("Value")
+Solve = Callable[[Vector], Vector]
 
 
 class LinearSolver:
@@ -31,8 +36,8 @@ class LinearSolver:
 
     Parameters
     ----------
-    method : {"auto", "dense", "banded", "pardiso", "superlu", "krylov"}
-        "auto" picks from the matrix's structure.
+    method : {"auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid"}
+        "auto" picks by predicted cost. "multigrid" gives way to factoring if it converges badly.
     preconditioner : LinearOperator or matrix, optional
         An approximate inverse of the Jacobian or Hessian, for Krylov solves.
 
@@ -69,7 +74,9 @@ class LinearAlgebra:
         self._direct: dict[str, DirectSolver] = {}
         self._last: DirectSolver | str | None = None
         self.free: FreeVariables | None = None  # where the preconditioner has more variables
-        self.wish = self._source._method
+        self.insists_on_multigrid = self._source._method == "multigrid"
+        self.wish = "auto" if self.insists_on_multigrid else self._source._method
+        self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
 
     @property
     def last_used(self) -> str | None:
@@ -88,9 +95,9 @@ class LinearAlgebra:
     def is_iterative(self, matrix: Matrix) -> bool:
         if not isinstance(matrix, LinearOperator):
             return self.wish == "krylov" or self.has_preconditioner
-        if self.wish not in ("auto", "krylov"):
+        if (method := self._source._method) not in ("auto", "krylov"):
             raise ValueError(
-                f"linear_solver={self.wish!r} needs a matrix, but the derivative is an operator, "
+                f"linear_solver={method!r} needs a matrix, but the derivative is an operator, "
                 "or too big to estimate in full. Give a matrix or its sparsity in its place, "
                 "or use 'auto'."
             )
@@ -111,6 +118,60 @@ class LinearAlgebra:
                 matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
             )
             return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+        directly = partial(self._factor_coupled_part, role, matrix, accuracy)
+        return self.by_multigrid(role, matrix, None, rtol, directly)
+
+    def multigrid(self, role: str, matrix: Matrix) -> Multigrid | None:
+        """None unless it was chosen for this role's pattern, and has not failed since."""
+        if self.wish != "auto" or self.has_preconditioner or not isinstance(matrix, csr_array):
+            return None
+        if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
+            self._multigrids[role] = pattern_of(matrix), None
+            if self.insists_on_multigrid or Multigrid.promises(matrix):
+                build = self.timed("multigrid", Multigrid)
+                self._multigrids[role] = pattern_of(matrix), build(matrix, self._monitor.check_time)
+        return self._multigrids[role][1]
+
+    def by_multigrid(
+        self,
+        role: str,
+        matrix: Any,
+        shift: Vector | None,
+        rtol: float,
+        otherwise: Callable[[], Solve],
+    ) -> Solve:
+        """The solve with matrix + diag(shift), or the one made `otherwise`, now or on a failure."""
+        if (multigrid := self.multigrid(role, matrix)) is None:
+            return otherwise()
+        iterate = self.timed(
+            "multigrid", self.timed("multigrid", multigrid.inverse)(matrix, shift, rtol)
+        )
+        replacement = cache(otherwise)
+
+        def solve(b: Vector) -> Vector:
+            if self._multigrids[role][1] is not None:
+                try:
+                    return iterate(b)
+                except Singular:
+                    self.give_up_multigrid(role)
+            return replacement()(b)
+
+        return solve
+
+    def approach(self, role: str, matrix: Any, f: Vector, room: Box, changes: int) -> Vector | None:
+        """`Multigrid.approach`, if this role has one and it works."""
+        if (multigrid := self.multigrid(role, matrix)) is None:
+            return None
+        try:
+            return self.timed("multigrid", multigrid.approach)(matrix, f, room, changes)
+        except Singular:  # not definite with soft springs, though it may be on the final face
+            return None
+
+    def give_up_multigrid(self, role: str) -> None:
+        self._multigrids[role] = self._multigrids[role][0], None
+        self._monitor.note("multigrid converges badly, and gives way")
+
+    def _factor_coupled_part(self, role: str, matrix: Matrix, accuracy: Accuracy) -> Solve:
         if (part := self._coupled_part(role, matrix)) is None:
             return self._factor_directly(role, matrix, None, accuracy)
         if part.matrix.shape[0] == 0:
@@ -163,4 +224,4 @@ class LinearAlgebra:
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""
         self._source._kept.update(self._direct)
-        self._direct = {}
+        self._direct, self._multigrids = {}, {}

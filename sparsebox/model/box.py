@@ -40,6 +40,14 @@ class Box:
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
 
+    def around(self, x: Vector) -> "Box":
+        """The steps from x that stay in this box."""
+        return Box(self.lb - x, self.ub - x)
+
+    def step_to(self, x: Vector, d: Vector) -> Vector:
+        """x + d, and exactly on each bound that d reaches."""
+        return np.where(d <= self.lb - x, self.lb, np.where(d >= self.ub - x, self.ub, x + d))
+
     def excess(self, x: Vector) -> Vector:
         """How far each entry lies above its upper bound, or, if negative, below its lower one."""
         return x - self.project(x)

@@ -32,17 +32,11 @@ class Band:
         return 2 * self.lower + self.upper + 1
 
 
-def natural_bandwidths(pattern: Pattern) -> tuple[int, int]:
-    first, last = pattern.indices[pattern.indptr[:-1]], pattern.indices[pattern.indptr[1:] - 1]
-    rows = np.arange(pattern.shape[0], dtype=np.int32)
-    return int((rows - first).max()), int((last - rows).max())
-
-
 def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     """The better of the given order and RCM, which is skipped if it cannot reach `useful_width`."""
     n = pattern.shape[0]
     given = np.arange(n, dtype=np.int32)
-    natural = Band(given, given, *natural_bandwidths(pattern), False)
+    natural = Band(given, given, *pattern.bandwidths, False)
     if natural.width <= 16 + 3 * pattern.nnz // n:
         return natural
     if np.diff(pattern.indptr).max() > 2 * useful_width + 1:

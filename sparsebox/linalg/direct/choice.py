@@ -14,7 +14,6 @@ from sparsebox.linalg.direct.banded import (
     BandLU,
     BandSaddle,
     narrowest_band,
-    natural_bandwidths,
 )
 from sparsebox.linalg.direct.bordered import Bordered
 from sparsebox.linalg.direct.dense import DenseLDL, DenseLU
@@ -127,7 +126,7 @@ def _is_light(elimination: Elimination) -> bool:
 
 def _is_wide_mesh(pattern: Pattern) -> bool:
     """Whether the numbering shows a mesh too wide for `Simplicial`, which spares an ordering."""
-    n, stride = pattern.shape[0], max(1, *natural_bandwidths(pattern))
+    n, stride = pattern.shape[0], max(1, *pattern.bandwidths)
     side = min(stride, n / stride)
     return (
         pattern.nnz >= 4.5 * n and _MESH_OPERATIONS * side**3 > _SIMPLICIAL_OPERATIONS_PER_ROW * n

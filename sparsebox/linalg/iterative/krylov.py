@@ -1,22 +1,30 @@
 """Iterative solves, for operators and for matrices too costly to factor."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.patterns import pattern_of
+from sparsebox_kernels.sparse import is_symmetric
 from sparsebox_kernels.vectors import all_finite, norm
 
 _MAX_PRODUCTS = 3000
+_WORTH_COMPILED_STEPS = 1000  # rows
 
 
 class KrylovSolver:
     """GCROT(m, k), a restarted GMRES that keeps its most useful directions.
 
-    It is preconditioned on the right, so it reduces the true residual.
+    It is preconditioned on the right, so it reduces the true residual. A large symmetric matrix
+    gets conjugate gradients instead, until it proves indefinite.
     """
 
     def __init__(
@@ -26,7 +34,11 @@ class KrylovSolver:
         check_time: Callable[[], None],
     ) -> None:
         self._matrix, self._check_time = matrix, check_time
+        self._conjugate: Level | None = None
         if preconditioner is None and not isinstance(matrix, LinearOperator):
+            if _may_be_definite(matrix):
+                self._conjugate = Level(matrix, flat=True)
+                self._conjugate.load(matrix)
             diagonal = matrix.diagonal()
             preconditioner = (lambda v: v / diagonal) if diagonal.all() else None
         self._preconditioner = preconditioner
@@ -36,6 +48,8 @@ class KrylovSolver:
         n, size = b.size, norm(b)
         if size == 0:
             return np.zeros(n)
+        if (found := self._by_conjugate_gradients(b, rtol)) is not None:
+            return found
         inner = min(n, max(20, min(200, 400_000 // n)))
         x, _ = gcrotmk(
             _finite_operator(n, self._product),
@@ -55,9 +69,30 @@ class KrylovSolver:
             return x
         raise Singular
 
+    def _by_conjugate_gradients(self, b: Vector, rtol: float) -> Vector | None:
+        if (level := self._conjugate) is None:
+            return None
+        with suppress(Singular):
+            for left in islice(level.iterate(b, x := np.empty_like(b)), _MAX_PRODUCTS):
+                self._check_time()
+                if left <= rtol:
+                    break
+            if level.share_left(b, x) <= max(2 * rtol, 1e-3):
+                return x
+        self._conjugate = None
+        return None
+
     def _product(self, v: Vector) -> Vector:
         self._check_time()
         return self._matrix @ v
+
+
+def _may_be_definite(matrix: Matrix) -> bool:
+    if not isinstance(matrix, csr_array) or matrix.shape[0] < _WORTH_COMPILED_STEPS:
+        return False
+    mirror, diagonal = pattern_of(matrix).mirror, matrix.diagonal()
+    one_sign = not diagonal.min() <= 0 <= diagonal.max()
+    return one_sign and mirror is not None and is_symmetric(matrix.data, mirror)
 
 
 def _finite_operator(n: int, product: Callable[[Vector], Vector]) -> LinearOperator:

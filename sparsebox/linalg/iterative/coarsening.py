@@ -1,0 +1,72 @@
+"""Which unknowns merge on the next level of multigrid, and the pattern that they then have."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.team import Team
+from sparsebox.core.types import Indices, Vector
+from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox_kernels import aggregation as kernels
+
+_PASSES = 2  # of pairing, for groups of four
+
+
+@dataclass(frozen=True, eq=False)
+class Coarsening:
+    group: Indices  # of each unknown, or -1
+    starts: Indices
+    members: Indices
+    pattern: Pattern
+
+    @property
+    def size(self) -> int:
+        return self.pattern.shape[0]
+
+    def galerkin(self, shifted: Any, weights: Vector, team: Team) -> sp.csr_array:
+        """The coarse matrix of a CSR matrix's three arrays and a shift."""
+        pattern, data, n = self.pattern, np.empty(self.pattern.nnz), weights.size
+        arrays = weights, self.group, self.starts, self.members, pattern.indptr, pattern.indices
+
+        def work(part: slice) -> None:
+            first, last = (end * self.size // n for end in (part.start, part.stop))
+            kernels.galerkin(*shifted, *arrays, data, first, last)
+
+        team.run(work)
+        return pattern.matrix(data)
+
+
+def coarsen(matrix: sp.csr_array, skip: bool) -> tuple[Coarsening, sp.csr_array]:
+    """Notay's repeated pairing. Also return the matrix of the groups, for the next level.
+
+    With `skip` there are no groups.
+    """
+    arrays: Any = (
+        matrix.indptr,
+        matrix.indices,
+        pattern_of(matrix).diagonal,
+        matrix.data,
+    )
+    group, count = None, 0
+    for _ in range(_PASSES):
+        indptr, indices, _, data = arrays
+        pairs = np.full(indptr.size - 1, -1, np.int32)
+        count, nnz = 0 if skip else kernels.pair(*arrays, pairs), indptr[-1]
+        arrays = *(np.empty(n, np.int32) for n in (count + 1, nnz, count)), np.empty(nnz)
+        kernels.merge(indptr, indices, data, pairs, *_members(pairs, count), *arrays)
+        group = pairs if group is None else np.append(pairs, np.int32(-1)).take(group)
+    assert group is not None
+    indptr, indices, _, data = arrays
+    kept = data[: indptr[-1]].copy(), indices[: indptr[-1]].copy(), indptr
+    merged = sp.csr_array(kept, (count, count))
+    merged.sort_indices()
+    pattern = Pattern(merged.indptr, merged.indices, merged.shape)
+    return Coarsening(group, *_members(group, count), pattern), pattern.matrix(merged.data)
+
+
+def _members(group: Indices, count: int) -> tuple[Indices, Indices]:
+    starts, members = np.zeros(count + 1, np.int32), np.empty_like(group)
+    kernels.list_members(group, starts, members)
+    return starts, members
