@@ -6,18 +6,27 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 
-def scipy_newton(case, p):
+def scipy_newton(case, p, solve=lambda a, b: splu(sp.csc_array(a)).solve(b)):
     """What a SciPy user writes by hand: SuperLU steps, clipped and halved."""
     x, f = p.x0, p.fun(p.x0)
     for _ in range(100):
         if np.abs(f).max() <= case.tol:
             break
-        start, step, before = x, splu(sp.csc_array(p.jac(x))).solve(-f), f @ f
+        start, step, before = x, solve(p.jac(x), -f), f @ f
         for length in 0.5 ** np.arange(30):
             f = p.fun(x := np.clip(start + length * step, p.bounds.lb, p.bounds.ub))
             if f @ f < before:
                 break
     return x
+
+
+def pyamg_newton(case, p):
+    from pyamg import ruge_stuben_solver
+
+    def solve(a, b):
+        return ruge_stuben_solver(sp.csr_matrix(a)).solve(b, tol=1e-3, accel="bicgstab")
+
+    return scipy_newton(case, p, solve)
 
 
 def scipy_trf(case, p):
@@ -80,23 +89,29 @@ def run_ipopt(f, g, hess, x0, bounds, rows, dense, **options):
     return solver.solve(x0.copy())[0], solver.stats["n_iter"]
 
 
-def petsc_snes(case, p, method, factoriser):
+def petsc_snes(case, p, method, linear):
     from petsc4py import PETSc
 
     x, snes = PETSc.Vec().createWithArray(p.x0.copy()), PETSc.SNES().create()
     snes.setType(method)
     snes.setFunction(lambda _, at, out: out.setArray(p.fun(at.array_r)), x.duplicate())
     snes.setJacobian(*_petsc_matrix(PETSc, p.jac, p.x0))
-    snes.setVariableBounds(*_petsc_bounds(PETSc, p))
+    if method != "newtonls":
+        snes.setVariableBounds(*_petsc_bounds(PETSc, p))
     snes.setTolerances(rtol=0, atol=10 * case.tol, stol=0, max_it=300)
-    snes.ksp.setType("preonly")
-    snes.ksp.pc.setType("lu")
-    snes.ksp.pc.setFactorSolverType(factoriser)
+    if linear in ("hypre", "ilu"):
+        snes.ksp.setType("bcgs")
+        snes.ksp.setTolerances(rtol=1e-3)
+        snes.ksp.pc.setType(linear)
+    else:
+        snes.ksp.setType("preonly")
+        snes.ksp.pc.setType("lu")
+        snes.ksp.pc.setFactorSolverType(linear)
     snes.solve(None, x)
     return np.clip(x.array, p.bounds.lb, p.bounds.ub)
 
 
-def petsc_tao(case, p, method):
+def petsc_tao(case, p, method, preconditioner=None):
     from petsc4py import PETSc
 
     x, tao, gradients = PETSc.Vec().createWithArray(p.x0.copy()), PETSc.TAO().create(), [None]
@@ -115,6 +130,8 @@ def petsc_tao(case, p, method):
     tao.setObjectiveGradient(evaluate, x.duplicate())
     if method == "tron":
         tao.setHessian(*_petsc_matrix(PETSc, p.hess, p.x0))
+    if preconditioner:
+        tao.getKSP().pc.setType(preconditioner)
     tao.setVariableBounds(_petsc_bounds(PETSc, p))
     tao.setConvergenceTest(same_test_as_the_others)
     tao.setTolerances(0, 0, 0)

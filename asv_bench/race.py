@@ -1,4 +1,4 @@
-"""Time sparsebox beside SciPy, Ipopt and PETSc, each in a process of its own.
+"""Time sparsebox beside SciPy, PyAMG, Ipopt and PETSc, each in a process of its own.
 
 A time counts only if the answer passes a test made here. A peer that is not installed is left out.
 """
@@ -21,23 +21,36 @@ import scipy.sparse as sp
 
 PEERS = {
     "SciPy Newton": peers.scipy_newton,
+    "PyAMG Newton": peers.pyamg_newton,
     "SciPy trf": peers.scipy_trf,
     "SciPy L-BFGS-B": peers.scipy_lbfgsb,
     "Ipopt": peers.ipopt,
-    "PETSc SS": partial(peers.petsc_snes, method="vinewtonssls", factoriser="petsc"),
-    "PETSc RS": partial(peers.petsc_snes, method="vinewtonrsls", factoriser="umfpack"),
+    "PETSc SS": partial(peers.petsc_snes, method="vinewtonssls", linear="petsc"),
+    "PETSc RS": partial(peers.petsc_snes, method="vinewtonrsls", linear="umfpack"),
+    "PETSc RS, hypre": partial(peers.petsc_snes, method="vinewtonrsls", linear="hypre"),
+    "PETSc RS, ILU": partial(peers.petsc_snes, method="vinewtonrsls", linear="ilu"),
+    "PETSc LS, hypre": partial(peers.petsc_snes, method="newtonls", linear="hypre"),
+    "PETSc LS, ILU": partial(peers.petsc_snes, method="newtonls", linear="ilu"),
     "PETSc BLMVM": partial(peers.petsc_tao, method="blmvm"),
     "PETSc TRON": partial(peers.petsc_tao, method="tron"),
+    "PETSc TRON, hypre": partial(peers.petsc_tao, method="tron", preconditioner="hypre"),
 }
 RIVALS = {
     "root": ["SciPy Newton", "PETSc SS"],
     "chemical": ["SciPy trf"],  # the others fail on it
     "mcp": ["PETSc RS"],
     "gradient": ["SciPy L-BFGS-B", "PETSc BLMVM"],
-    "hessian": ["Ipopt", "PETSc TRON"],
+    "hessian": ["PETSc TRON", "PETSc TRON, hypre"],
     "nlp": ["Ipopt"],
     "least_squares": ["SciPy trf"],
+    "bratu-3d": ["PETSc LS, hypre", "PETSc LS, ILU"],
+    "obstacle-3d": ["PETSc RS, ILU"],
+    "torsion-1e6": ["PETSc TRON, hypre"],
+    **dict.fromkeys(["bratu", "bratu-1e6"], ("PETSc LS, hypre", "PyAMG Newton")),
+    **dict.fromkeys(["obstacle", "obstacle-1e6", "convection", "bratu-mcp"], ("PETSc RS, hypre",)),
 }
+# sparsebox has glibc keep large temporaries in the heap, so every solver gets that setting.
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(31 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(62 * 2**20)}
 
 
 def load_problems_without_the_solvers():
@@ -58,7 +71,7 @@ def measure(name, solver):
 
     case, seconds, row = CASES[name], [], {}
     run = partial(PEERS.get(solver, solve), case)
-    run(case.build(10_000 if solver == "sparsebox" else 1000))
+    run(case.build(20_000 if solver == "sparsebox" else 1000))
     p = case.build(case.n)
     while len(seconds) < 3 and sum(seconds) < 6:
         start = time.perf_counter()
@@ -67,17 +80,16 @@ def measure(name, solver):
     if solver == "sparsebox":
         row = {part: spent / answer.timings["total"] for part, spent in answer.timings.items()}
         answer = answer.x
-    allowed = 1e-6 if (solver, case.kind) == ("Ipopt", "hessian") else 10 * case.tol
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     return row | {
-        "ok": bool(error(case, p, answer) <= allowed),
+        "ok": bool(error(case, p, answer) <= 10 * case.tol),
         "seconds": min(seconds),
         "MB": megabytes,
     }
 
 
 def in_new_process(name, solver):
-    python, environment = sys.executable, dict(os.environ)
+    python, environment = sys.executable, os.environ | ALLOCATOR
     debian = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))
     if solver.startswith("PETSc") and debian:
         python = "/usr/bin/python3"
@@ -130,9 +142,10 @@ def race(name, kind):
 def draw(speed_ups, path):
     import matplotlib.pyplot as plt
 
-    _, ax = plt.subplots(figsize=(7, 5), layout="constrained")
+    _, ax = plt.subplots(figsize=(7, 6), layout="constrained")
     ax.bar_label(ax.barh(list(speed_ups)[::-1], list(speed_ups.values())[::-1]), fmt=" %.1f")
     ax.margins(x=0.1)
+    ax.set_xscale("log")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_xlabel("times faster than the fastest peer")
     plt.savefig(path, dpi=90)

@@ -24,6 +24,32 @@ def convection(n):
     return affine_problem(laplacian(side) + drift, -((side + 1) ** -2.0), p.x0, p.bounds.lb, np.inf)
 
 
+def cube(n):
+    """The side and the Laplacian of a cubic grid."""
+    side = round(n ** (1 / 3))
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (side, side))
+    return side, sp.csr_array(sp.kronsum(laplacian(side), line, format="csr"))
+
+
+def bratu_3d(n):
+    side, stiffness = cube(n)
+    source = 6 / (side + 1) ** 2
+    return problem(
+        lambda v: stiffness @ v - source * np.exp(v),
+        lambda v: stiffness - sp.diags_array(source * np.exp(v)),
+        np.full(side**3, 0.1),
+        0,
+        np.inf,
+    )
+
+
+def obstacle_3d(n):
+    """A harmonic function above a dome."""
+    side, stiffness = cube(n)
+    dome = 0.3 - 3 * (((np.indices((side,) * 3) + 1) / (side + 1) - 0.5) ** 2).sum(axis=0).ravel()
+    return affine_problem(stiffness, 0.0, np.maximum(dome, 0), dome, np.inf)
+
+
 def torsion(n):
     p = problems.torsion(isqrt(n))
     stiffness, load = p.hess(p.x0), p.jac(p.x0)
@@ -136,6 +162,11 @@ CASES = {
     "minimal-surface": Case("hessian", minimal_surface, 10**5),
     "elliptic-control": Case("nlp", lambda n: problems.elliptic_control(isqrt(n // 2)), 100_352),
     "van-der-pol": Case("nlp", lambda n: problems.van_der_pol(n // 3), 100_002),
+    "bratu-1e6": Case("root", lambda n: problems.bratu(isqrt(n)), 10**6),
+    "bratu-3d": Case("root", bratu_3d, 10**6),
+    "obstacle-1e6": Case("mcp", lambda n: problems.obstacle(isqrt(n)), 10**6),
+    "obstacle-3d": Case("mcp", obstacle_3d, 10**6),
+    "torsion-1e6": Case("hessian", torsion, 10**6),
     "smoothing": Case("least_squares", smoothing, 10**5, 1e-6),
 }
 

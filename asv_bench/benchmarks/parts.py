@@ -6,9 +6,12 @@ from scipy.optimize import rosen, rosen_der
 import sparsebox
 from sparsebox import problems
 from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox_kernels import basis, box, paths, scalings, vectors
+
+from .cases import CASES
 
 
 class Kernels:
@@ -53,6 +56,31 @@ class LinearSolvers:
 
     def time_factor_and_solve(self, name):
         self.algebra.factor("newton", self.matrix)(self.b)
+
+
+class Multigrid:
+    params = [10**4, 10**6], ["bratu", "bratu-3d"]
+    param_names = "n", "case"
+
+    def setup(self, n, name):
+        p = CASES[name].build(n)
+        self.matrix, self.b = GrowingPattern().adopt(p.jac(p.x0)), np.ones(p.x0.size)
+        self.level = Level(self.matrix)
+        self.time_refresh(n, name)
+        self.time_step(n, name)
+
+    def time_build(self, n, name):
+        Level(self.matrix)
+
+    def time_refresh(self, n, name):
+        self.level.load(self.matrix)
+
+    def time_step(self, n, name):
+        next(self.level.iterate(self.b, np.empty_like(self.b)))
+
+    def track_steps(self, n, name):
+        shares = self.level.iterate(self.b, np.empty_like(self.b))
+        return next(steps for steps, left in enumerate(shares, 1) if left <= 1e-8)
 
 
 class TwoVariables:

@@ -12,10 +12,7 @@ from .cases import CASES, blurred_image, solve
 SIZES = [10**4, 10**5, 10**6]
 TOO_SLOW_AT_1E6 = {
     "chemical",
-    "convection",
-    "bratu-mcp",
     "torsion-gradient",
-    "minimal-surface",
     "elliptic-control",
 }
 
