@@ -1,9 +1,15 @@
 """Unfriendly surroundings, each in a process of its own."""
 
+import shutil
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
+
+import sparsebox_kernels
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, limits or /proc")
 
 PRELUDE = """
 import sys
@@ -33,19 +39,47 @@ def test_mkl_loads_only_when_used(run_python):
     assert run(run_python, code) == "0"
 
 
-def test_numba_cannot_write_its_cache(run_python):
+KERNELS = {
+    "inner": "from .jit import kernel\nLEVEL = {}\n",
+    "outer": "from .inner import LEVEL, kernel\n@kernel\ndef level():\n    return LEVEL\n",
+}
+CALL = "from mine.outer import level; print(level(), sum(level.stats.cache_hits.values()))"
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A small package of kernels beside the script, compiled as the real ones are."""
+    folder, real = tmp_path / "mine", Path(sparsebox_kernels.__file__).parent
+    folder.mkdir()
+    for name in ("jit.py", "cache.py"):
+        shutil.copy(real / name, folder)
+    for name, text in KERNELS.items():
+        (folder / f"{name}.py").write_text(text.format(1))
+    return folder
+
+
+def test_a_kernel_follows_what_it_imports(run_python, package):
+    assert [run_python(CALL), run_python(CALL)] == ["1 0", "1 1"]
+    (package / "inner.py").write_text(KERNELS["inner"].format(22))
+    assert run_python(CALL) == "22 0"
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(run_python, package):
     # File permissions do not bind root, so the refusal is staged where Numba probes for it.
     refuse = """
-    import tempfile
-    def refuse(*args, **kwargs):
-        raise PermissionError
-    tempfile.TemporaryFile = refuse
-    """
-    code = """
-    from sparsebox_kernels.vectors import dot
-    print(solve(4, 'dense').success, dot.stats.cache_path, len(dot.signatures))
-    """
-    assert run(run_python, code, refuse) == "True None 1"
+import tempfile
+def refuse(*args, **kwargs):
+    raise PermissionError
+tempfile.TemporaryFile = refuse
+"""
+    outputs = [run_python(code) for code in (refuse + CALL, CALL, refuse + CALL)]
+    assert outputs == ["1 0", "1 0", "1 1"]
+
+
+@linux_only
+def test_a_full_disk_fails_no_solve(run_python, package):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))\n"
+    assert run_python(full + CALL, PYTHONDONTWRITEBYTECODE="1") == "1 0"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from .cache import KernelCache
+
 Vector = NDArray[np.float64]
 Indices = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.uint8]
@@ -19,11 +21,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, fastmath: set[str]) -> Any:
-    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    try:
-        return numba.njit(cache=True, **settings)(function)
-    except RuntimeError:  # no writable place for the cache
-        return numba.njit(**settings)(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    if not numba.config.DISABLE_JIT:
+        compiled._cache = KernelCache(function)  # as `cache=True` does, with Numba's own class
+    return compiled
 
 
 def kernel(function: Function) -> Function:

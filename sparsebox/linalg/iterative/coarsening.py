@@ -25,14 +25,17 @@ class Coarsening:
     def size(self) -> int:
         return self.pattern.shape[0]
 
-    def galerkin(self, shifted: Any, weights: Vector, team: Team) -> sp.csr_array:
+    def galerkin(
+        self, shifted: tuple[Indices, Indices, Vector, Vector], weights: Vector, team: Team
+    ) -> sp.csr_array:
         """The coarse matrix of a CSR matrix's three arrays and a shift."""
         pattern, data, n = self.pattern, np.empty(self.pattern.nnz), weights.size
-        arrays = weights, self.group, self.starts, self.members, pattern.indptr, pattern.indices
+        groups = self.group, self.starts, self.members
+        arrays = *shifted, weights, *groups, pattern.indptr, pattern.indices
 
         def work(part: slice) -> None:
             first, last = (end * self.size // n for end in (part.start, part.stop))
-            kernels.galerkin(*shifted, *arrays, data, first, last)
+            kernels.galerkin(*arrays, data, first, last)
 
         team.run(work)
         return pattern.matrix(data)
@@ -51,9 +54,10 @@ def coarsen(matrix: sp.csr_array, skip: bool) -> tuple[Coarsening, sp.csr_array]
     )
     group, count = None, 0
     for _ in range(_PASSES):
-        indptr, indices, _, data = arrays
+        indptr, indices, diagonal, data = arrays
         pairs = np.full(indptr.size - 1, -1, np.int32)
-        count, nnz = 0 if skip else kernels.pair(*arrays, pairs), indptr[-1]
+        count = 0 if skip else kernels.pair(indptr, indices, diagonal, data, pairs)
+        nnz = indptr[-1]
         arrays = *(np.empty(n, np.int32) for n in (count + 1, nnz, count)), np.empty(nnz)
         kernels.merge(indptr, indices, data, pairs, *_members(pairs, count), *arrays)
         group = pairs if group is None else np.append(pairs, np.int32(-1)).take(group)
