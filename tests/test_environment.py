@@ -4,10 +4,12 @@ import shutil
 import sys
 import textwrap
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 import sparsebox_kernels
+from sparsebox import LinearSolver, problems, root
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, limits or /proc")
 
@@ -134,3 +136,63 @@ except KeyboardInterrupt:
     print(len(calls))
 """
     assert run_python(code) == "3"
+
+
+@linux_only
+def test_fork_after_gnu_openmp_is_loaded(run_python):
+    load = """
+    import contextlib, ctypes
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libgomp.so.1", ctypes.RTLD_GLOBAL)
+    """
+    code = """
+    import multiprocessing
+    solve(100)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(solve, (100,)).get(100).success)
+    """
+    assert run(run_python, code, load) == "True"
+
+
+def test_exit_while_a_daemon_thread_factors(run_python):
+    code = """
+    import threading, time
+    solve(200)
+    threading.Thread(target=lambda: [solve(200) for _ in range(999)], daemon=True).start()
+    time.sleep(0.3)
+    print("leaving")
+    """
+    assert run(run_python, code) == "leaving"
+
+
+def test_a_thread_outlives_the_main_one(run_python):
+    code = """
+    import threading
+
+    def job():
+        threading.main_thread().join()
+        start = np.ones(300_000)
+        print(sparsebox.minimize(lambda x: (x @ x, 2 * x), start, jac=True).success)
+
+    threading.Thread(target=job).start()
+    """
+    assert run(run_python, code) == "True"
+
+
+def test_a_superlu_factor_is_not_kept_for_another_thread_to_free():
+    solver, p = LinearSolver("superlu"), problems.bratu(20)
+    assert root(p.fun, p.x0, jac=p.jac, linear_solver=solver).success and not solver._kept
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+def test_superlu_out_of_memory_says_what_to_try(monkeypatch, error):
+    monkeypatch.setattr("sparsebox.linalg.direct.superlu.splu", Mock(side_effect=error))
+    p = problems.bratu(20)
+    with pytest.raises(MemoryError, match=r"too big for SuperLU.*multigrid"):
+        root(p.fun, p.x0, jac=p.jac, linear_solver="superlu")
+
+
+def test_a_named_solver_that_cannot_run_is_reported(without_mkl):
+    p = problems.bratu(20)
+    with pytest.warns(RuntimeWarning, match="MKL was not found; 'superlu' ran"):
+        assert root(p.fun, p.x0, jac=p.jac, linear_solver="pardiso").success

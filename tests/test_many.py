@@ -1,11 +1,16 @@
 """`solve_many` on threads, processes and a Dask cluster."""
 
 import textwrap
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 from sparsebox import Status, root, solve_many
+from sparsebox.core.blas import one_blas_thread
 
 SWEEP = """
 import numpy as np
@@ -52,3 +57,58 @@ def test_an_executor_that_refuses_work():
         pass
     (result,) = solve_many(root, [{}], executor=closed, fun=abs, x0=[1])
     assert isinstance(result.error, RuntimeError)
+
+
+def test_a_dead_worker_loses_only_its_own_case(run_python):
+    code = """
+import os, sparsebox
+from concurrent.futures import ProcessPoolExecutor
+
+def fun(x, c):
+    if c == 3:
+        os._exit(1)
+    return x**2 - c
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2) as pool:
+        cases = [{"args": (c,)} for c in range(1, 9)]
+        results = sparsebox.solve_many(sparsebox.root, cases, executor=pool, fun=fun, x0=[1.5])
+    print([round(r.x[0] ** 2) if r.success else None for r in results])
+"""
+    assert run_python(code) == "[1, 2, None, 4, 5, 6, 7, 8]"
+
+
+def test_an_interrupt_ends_the_solves_on_other_threads():
+    running, calls = threading.Event(), []
+
+    def fun(x, interrupts):
+        if interrupts:
+            running.wait(60)
+            raise KeyboardInterrupt
+        running.set()
+        calls.append(time.sleep(0.01))
+        return np.exp(-x)
+
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(2) as pool:
+        cases = [{"args": (True,)}, {"args": (False,)}]
+        solve_many(root, cases, executor=pool, fun=fun, x0=[0.0], tol=1e-300)
+    assert len(calls) < 300  # of some 1400
+
+
+def test_solves_that_overlap_restore_the_blas_limit():
+    def limits():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    before, first, second = limits(), one_blas_thread(), one_blas_thread()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert set(limits()) <= {1}
+    second.__exit__(None, None, None)
+    assert limits() == before
+
+
+def test_a_failed_case_keeps_its_traceback_as_text_alone():
+    def fail(result):
+        raise KeyError
+
+    (result,) = solve_many(root, [{}], fun=lambda x: x**2 - 4, x0=[1], callback=fail)
+    assert result.error.__traceback__ is None and "in fail" in result.error.__notes__[0]

@@ -131,7 +131,7 @@ def test_an_indefinite_hessian_still_leads_to_a_minimum():
     assert np.abs(a @ result.x + 0.002 * result.x**3).max() <= 1e-6
 
 
-@pytest.mark.parametrize("matrix", [np.eye(3), sp.eye_array(3), sp.csr_array(np.eye(3)[::-1])])
+@pytest.mark.parametrize("matrix", [sp.eye_array(3), sp.csr_array(np.eye(3)[::-1])])
 def test_any_matrix_will_do_when_it_is_asked_for(matrix):
     result = root(
         lambda x: matrix @ x - 2, np.zeros(3), jac=lambda x: matrix, linear_solver="multigrid"

@@ -1,15 +1,20 @@
 """Many independent solves, on any executor."""
 
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import nullcontext
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from functools import partial
+from threading import Event
 from typing import Any
 
+from sparsebox.core.blas import one_blas_thread
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
 from sparsebox.core.team import one_thread
 from sparsebox.model.function import check_callable
+
+Call = Callable[[], Result]
 
 
 def solve_many(
@@ -38,7 +43,8 @@ def solve_many(
     -------
     list of Result
         In the order of `cases`. A case that raises, or whose worker dies, gets a result with
-        ``status=Status.ERROR`` and the exception as ``error``; the others are unaffected.
+        ``status=Status.ERROR`` and the exception as ``error``; the others are unaffected. A
+        dead worker breaks a `ProcessPoolExecutor`, so the cases it held run again in new processes.
 
     Examples
     --------
@@ -58,41 +64,71 @@ def solve_many(
         return [_outcome(call) for call in calls]
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
-    # BLAS has one setting per process, so threads must not each set and restore it.
-    threads = isinstance(executor, ThreadPoolExecutor)
-    with _one_blas_thread() if threads else nullcontext():
-        futures = [_submit(executor, call, not threads) for call in calls]
-        try:
-            return [_outcome(future.result) for future in futures]
-        finally:
-            for future in futures:
-                future.cancel()
-
-
-def _submit(executor: Any, call: Callable[[], Result], limit_blas: bool) -> Future[Result]:
+    # Ctrl-C reaches other processes by itself, but not other threads.
+    called_off = Event() if isinstance(executor, ThreadPoolExecutor) else None
+    futures = [_submit(executor, call, called_off) for call in calls]
     try:
-        return executor.submit(_work, call, limit_blas)
+        results = [_outcome(future.result) for future in futures]
+    finally:
+        if called_off:
+            called_off.set()
+        for future in futures:
+            future.cancel()
+    lost = [k for k, r in enumerate(results) if isinstance(r.get("error"), BrokenProcessPool)]
+    if lost and isinstance(executor, ProcessPoolExecutor):
+        for k, result in _one_to_a_pool(executor, {k: calls[k] for k in lost}):
+            results[k] = result
+    return results
+
+
+def _one_to_a_pool(broken: Any, calls: dict[int, Call]) -> Iterator[tuple[int, Result]]:
+    """One dead worker breaks a whole pool, so run again what it lost, in pools of one worker."""
+    settings = broken._mp_context, broken._initializer, broken._initargs
+    pools = [ProcessPoolExecutor(1, *settings) for _ in range(broken._max_workers)]
+    idle, running = list(range(len(pools))), {}
+    try:
+        while calls or running:
+            while calls and idle:
+                (k, call), place = calls.popitem(), idle.pop()
+                running[_submit(pools[place], call, None)] = k, place
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                k, place = running.pop(future)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    pools[place].shutdown()
+                    pools[place] = ProcessPoolExecutor(1, *settings)
+                idle.append(place)
+                yield k, _outcome(future.result)
+    finally:
+        for pool in pools:
+            pool.shutdown()
+
+
+def _submit(executor: Any, call: Call, called_off: Event | None) -> Future[Result]:
+    try:
+        return executor.submit(_work, call, called_off)
     except Exception as error:  # a broken pool, or a case that cannot be sent
         failed: Future[Result] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _work(call: Callable[[], Result], limit_blas: bool) -> Result:
-    with one_thread(), _one_blas_thread() if limit_blas else nullcontext():
+def _work(call: Call, called_off: Event | None) -> Result:
+    with one_thread(called_off), one_blas_thread():
         return call()
 
 
-def _one_blas_thread() -> Any:
-    from threadpoolctl import threadpool_limits  # slow to import, and seldom needed
-
-    return threadpool_limits(1, "blas")
-
-
-def _outcome(call: Callable[[], Result]) -> Result:
+def _outcome(call: Call) -> Result:
     try:
         return call()
     except (Exception, CancelledError) as error:
+        _drop_frames(error)
         message = f"{MESSAGES[Status.ERROR]} {type(error).__name__}: {error}"
         unknown = {"x": None, "fun": None, "optimality": float("nan")}
         return Result(unknown, success=False, status=Status.ERROR, message=message, error=error)
+
+
+def _drop_frames(error: BaseException | None) -> None:
+    """A traceback would keep the whole solve in memory, so only its text stays, as a note."""
+    while error is not None and error.__traceback__ is not None:
+        error.add_note("".join(traceback.format_tb(error.__traceback__)))
+        error = error.with_traceback(None).__context__

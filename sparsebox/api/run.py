@@ -74,6 +74,7 @@ class Run:
         try:
             with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
                 status, detail = self._ending(solve)
+                self.algebra.warn_if_passed_over()
                 return self.monitor.result(status, detail, remark(), self.algebra.last_used)
         finally:
             self.algebra.close()

@@ -13,6 +13,7 @@ from sparsebox.core.progress import Progress
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
 from sparsebox.core.status import MESSAGES, Status, Stop
+from sparsebox.core.team import is_called_off
 from sparsebox.core.verdict import Verdict
 
 
@@ -170,6 +171,8 @@ class Monitor:
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
 
     def check_time(self) -> None:
+        if is_called_off():
+            raise KeyboardInterrupt
         self.stages.expect(0.0)
 
     def _record(self, point: Point) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -13,21 +14,28 @@ _PART = 125_000  # entries that take long enough to repay waking a thread
 _MAX_PARTS = 4  # more add little memory bandwidth
 
 
-_alone = ContextVar("alone", default=False)
+_called_off: ContextVar[Event | None] = ContextVar("called_off", default=None)
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Keep the solves within to the calling thread, as the workers of a pool should."""
-    token = _alone.set(True)
+def one_thread(called_off: Event | None = None) -> Iterator[None]:
+    """Keep the solves within to the calling thread, as the workers of a pool should.
+
+    They end early once the event is set.
+    """
+    token = _called_off.set(called_off or Event())
     try:
         yield
     finally:
-        _alone.reset(token)
+        _called_off.reset(token)
 
 
 def is_alone() -> bool:
-    return _alone.get()
+    return _called_off.get() is not None
+
+
+def is_called_off() -> bool:
+    return (event := _called_off.get()) is not None and event.is_set()
 
 
 def available_threads() -> int:
@@ -59,8 +67,17 @@ class Team:
         """Call `work`, which should release the GIL, on each part of range(n)."""
         if self._pool is None:
             return [work(self.parts[0])]
-        others = [self._pool.submit(work, part) for part in self.parts[1:]]
-        return [work(self.parts[0]), *(other.result() for other in others)]
+        others = [self._begin(self._pool, work, part) for part in self.parts[1:]]
+        return [work(self.parts[0]), *(other() for other in others)]
+
+    @staticmethod
+    def _begin(
+        pool: ThreadPoolExecutor, work: Callable[[slice], Value], part: slice
+    ) -> Callable[[], Value]:
+        try:
+            return pool.submit(work, part).result
+        except RuntimeError:  # no pool takes work once the main thread has ended
+            return lambda: work(part)
 
     def share(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
         """`run` a kernel whose last two arguments are the ends of its part."""

@@ -1,5 +1,6 @@
 """The one way in to linear algebra, for users and for the methods."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
 from sparsebox.linalg.direct.coupled import CoupledPart
 from sparsebox.linalg.iterative.diffusion import Multigrid
@@ -85,6 +87,19 @@ class LinearAlgebra:
     @property
     def has_preconditioner(self) -> bool:
         return self._source._preconditioner is not None
+
+    def check_time(self) -> None:
+        self._monitor.check_time()
+
+    def warn_if_passed_over(self) -> None:
+        """Tell the user if the solver they named is not among those that ran."""
+        named, records = self._source._method, self._monitor.stages.records
+        used = sorted({name for record in records for name in record["linear_solvers"]})
+        if used and named not in ("auto", *used):
+            missing = named == "pardiso" and mkl.library() is None
+            why = "MKL was not found" if missing else "it does not suit this matrix"
+            text = f"linear_solver={named!r} did not run, since {why}; {used[0]!r} ran instead."
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
 
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Put a routine of the linear solver `name` on the linear algebra clock."""
@@ -223,5 +238,6 @@ class LinearAlgebra:
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""
-        self._source._kept.update(self._direct)
-        self._direct, self._multigrids = {}, {}
+        # SuperLU has none, and its factor leaks if another thread frees it.
+        self._source._kept.update({k: v for k, v in self._direct.items() if not v.has_superlu})
+        self._direct, self._multigrids, self._last = {}, {}, None

@@ -59,6 +59,10 @@ class DirectSolver:
     def name(self) -> str | None:
         return getattr(self._backends[self._trying], "name", None) if self._backends else None
 
+    @property
+    def has_superlu(self) -> bool:
+        return any(backend.name == "superlu" for backend in self._backends)
+
     def factor(
         self,
         matrix: Any,

@@ -30,6 +30,7 @@ FACTOR_MFLOPS, PIVOTING, NEGATIVE_PIVOTS = 18, 20, 22
 REPRODUCIBLE_THREADS, ZERO_BASED = 33, 34
 MINIMUM_DEGREE, METIS = 0, 2
 
+_SEQUENTIAL = 1
 _OUT_OF_MEMORY, _INDEX_OVERFLOW = (-2, -9), -8
 
 
@@ -38,8 +39,16 @@ def library() -> Any:
     """MKL, loaded at the first request; None where it is not installed."""
     for path in _library_paths():
         with contextlib.suppress(OSError):
-            return ctypes.CDLL(path)
+            return _safe_under_fork(ctypes.CDLL(path))
     return None
+
+
+def _safe_under_fork(mkl: ctypes.CDLL) -> ctypes.CDLL:
+    """MKL joins GNU OpenMP if that is loaded, as by PyTorch, and then hangs a forked child."""
+    gnu = os.name == "posix" and hasattr(ctypes.CDLL(None), "GOMP_parallel")
+    if gnu and "MKL_THREADING_LAYER" not in os.environ:
+        mkl["MKL_Set_Threading_Layer"](_SEQUENTIAL)
+    return mkl
 
 
 def _library_paths() -> Iterator[str]:
@@ -67,7 +76,8 @@ class Handle:
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]
         state = np.zeros(64, np.int64)
         self._call = functools.partial(_call, routine, state, self.iparm, kind, indptr, indices)
-        weakref.finalize(self, self._call, _RELEASE, None, None, None)
+        # At exit a daemon thread may still be using it.
+        weakref.finalize(self, self._call, _RELEASE, None, None, None).atexit = False
 
     def run(
         self, phase: int, values: Vector, b: Vector | None = None, x: Vector | None = None
