@@ -161,7 +161,14 @@ class Minimisation:
 
     def _first_point(self, x: Vector) -> Iterate:
         self.epsilon = self.near = EPS * min(1.0, max_abs(x))
-        point = self.visit(x)
+        point = self.evaluate(x)
+        finite = abs(point.value) < np.inf
+        if self.monitor.best is None and (self.objective.differenced or not finite):
+            if not point.has_gradient:
+                point.gradient[:] = np.nan
+            self.monitor.hold(point)
+        if finite:
+            self.gradient(point)
         return point if point.finite else self.inside(point)
 
     def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:

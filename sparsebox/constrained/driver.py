@@ -102,6 +102,9 @@ def _rescale(program: Program, sizes: Sizes, units: Units) -> None:
 
 def _first_sample(program: Program, x0: Vector) -> Sample:
     sample = program.at(program.box.project(x0))
+    exact = all(block.exact for block in program.constraints.blocks)
+    if program.objective.differenced or not (exact and sample.finite):
+        program.monitor.hold(_without_derivatives(program, sample))
     if not sample.smooth:
         sample = program.inside(sample, 1e-2)
     if not sample.smooth and sample.finite:  # a kink, as of a norm at zero: step off it
@@ -110,12 +113,7 @@ def _first_sample(program: Program, x0: Vector) -> Sample:
             return moved
     if sample.smooth:
         return sample
-    unknown, rows = np.full(x0.size, np.nan), np.full(sample.raw_c.size, np.nan)
-    errors, vectors = (np.nan, np.nan), (rows, unknown, unknown, rows)
-    split = program.constraints.split
-    program.monitor.begin(
-        KktPoint(sample.x, sample.raw_f, *errors, *vectors, program.box, split, None)
-    )
+    program.monitor.begin(_without_derivatives(program, sample))
     detail = (
         describe_non_finite(sample.raw_f, "fun(x)")
         or describe_non_finite(sample.raw_c, "constraints(x)")
@@ -123,6 +121,13 @@ def _first_sample(program: Program, x0: Vector) -> Sample:
         or describe_non_finite(sample.raw_jacobian, "The constraints' Jacobian")
     )
     raise Stop(Status.NON_FINITE, detail)
+
+
+def _without_derivatives(program: Program, sample: Sample) -> KktPoint:
+    unknown, rows = np.full(program.n, np.nan), np.full(sample.raw_c.size, np.nan)
+    errors = np.nan, max_abs(program.constraints.box.excess(sample.raw_c))
+    vectors, split = (sample.raw_c, unknown, unknown, rows), program.constraints.split
+    return KktPoint(sample.x, sample.raw_f, *errors, *vectors, program.box, split, None)
 
 
 def _objective_weight(program: Program, sample: Sample) -> float:

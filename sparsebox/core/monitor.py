@@ -75,9 +75,13 @@ class Monitor:
             raise Stop(Status.MAX_EVALUATIONS)
         self.nfev += 1
 
+    def hold(self, point: Point) -> None:
+        """Keep an unfinished start as the answer, so that the limits apply while it is finished."""
+        self.best, self._history = point, [point.scalars() | {"nfev": self.nfev}]
+
     def begin(self, point: Point) -> None:
         """Record the start, so that there is an answer whatever happens next."""
-        self.start = self.best = point
+        self.start, self.best, self._history = point, point, []
         self._record(point)
         self.offer(point)
 

@@ -44,6 +44,7 @@ def _try_the_boundary(system: RootSystem) -> None:
 def _begin(system: RootSystem, x0: Vector, warm_start: Result | None, interior: bool) -> Iterate:
     point = system.evaluate(system.box.project(system.free.reduce(x0)))
     if not point.finite:
+        system.monitor.hold(point)
         point = system.move_inside(point)
     system.monitor.begin(point)
     if not point.finite:

@@ -25,7 +25,7 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import Function
+from sparsebox.model.function import VectorFunction
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms
 from sparsebox_kernels.vectors import norm
@@ -38,7 +38,7 @@ class NonlinearLeastSquares(Fit):
 
     def __init__(
         self,
-        function: Function,
+        function: VectorFunction,
         loss: Loss,
         box: Box,
         sizes: Sizes,

@@ -8,7 +8,7 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.fitting.losses import Loss, RobustLoss
 from sparsebox.model.box import Box
-from sparsebox.model.function import Function
+from sparsebox.model.function import VectorFunction
 from sparsebox.model.objective import Objective
 from sparsebox.model.sizes import Sizes
 from sparsebox_kernels.vectors import dot
@@ -26,8 +26,9 @@ class Remembered:
     `value` and `jacobian` are those of the loss's residual; names with `raw` are the user's.
     """
 
-    def __init__(self, function: Function, loss: Loss) -> None:
+    def __init__(self, function: VectorFunction, loss: Loss) -> None:
         self._function, self.loss = function, loss
+        self.differenced = not function.exact
         self._values: list[_Value] = []
         self._slopes: tuple[_Value, Matrix, Matrix] | None = None
 
@@ -73,7 +74,7 @@ class SumOfSquares(Objective):
         super().__init__(
             residual.value, self.gradient_at, (None, None, None), (), box, sizes, monitor
         )
-        self.residual = residual
+        self.residual, self.differenced = residual, residual.differenced
 
     def value(self, x: Vector) -> tuple[float, None]:
         f = self.residual.value(x)

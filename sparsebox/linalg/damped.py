@@ -15,7 +15,7 @@ from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
-from sparsebox.sparse.matrices import is_finite, scaled
+from sparsebox.sparse.matrices import is_finite, operator, scaled
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
 
@@ -44,7 +44,7 @@ class DampedLeastSquares:
     def _factor_unit_damping(self, a: Matrix) -> Solve:
         algebra, dense = self._algebra, isinstance(a, np.ndarray)
         if algebra.is_iterative(a):
-            return algebra.timed("krylov", partial(_by_lsmr, a))
+            return algebra.timed("krylov", partial(_by_lsmr, a, algebra.check_time))
         if algebra.wish == "dense" or (algebra.wish == "auto" and (dense or a.shape[1] <= SMALL)):
             factor = algebra.timed("dense", _by_qr)
             return algebra.timed("dense", factor(a if isinstance(a, np.ndarray) else a.toarray()))
@@ -135,9 +135,15 @@ def _by_qr(a: Dense) -> Solve:
     return solve
 
 
-def _by_lsmr(a: Matrix, b: Vector) -> Vector:
-    limit = min(1000, 10 * a.shape[1])
-    return _checked(a, b, lsmr(a, b, damp=1.0, atol=1e-10, btol=1e-6, conlim=0, maxiter=limit)[0])
+def _by_lsmr(a: Matrix, check_time: Callable[[], None], b: Vector) -> Vector:
+    def product(v: Vector) -> Vector:
+        check_time()
+        return a @ v
+
+    limit, timed = min(1000, 10 * a.shape[1]), operator(a.shape, product, a.T.dot)
+    return _checked(
+        a, b, lsmr(timed, b, damp=1.0, atol=1e-10, btol=1e-6, conlim=0, maxiter=limit)[0]
+    )
 
 
 def _checked(a: Matrix, b: Vector, p: Vector) -> Vector:

@@ -31,6 +31,7 @@ class Block:
     jacobian: Any
     hessian: Any  # (x, weights) -> Matrix; None if it is not known
     linear: bool
+    exact: bool  # whether the Jacobian is given
     sides: tuple[Any, Any]
     rows: slice = field(init=False)
 
@@ -89,7 +90,7 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
     if isinstance(given, LinearConstraint):
         shape = given.A.shape[0], box.size
         a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))
-        return Block(partial(times, a), lambda x, c: a, None, True, (given.lb, given.ub))
+        return Block(partial(times, a), lambda x, c: a, None, True, True, (given.lb, given.ub))
     function = partial(VectorFunction, box=box, sizes=sizes, monitor=monitor, owner=f"{name}.")
     if isinstance(given, Mapping):
         for key in given:
@@ -99,7 +100,9 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         args = tuple(args) if isinstance(args, list) else args
         fun: Any = given.get("fun")
         c = function(fun, accurate(given.get("jac")), None, args)
-        return Block(c.value, c.jacobian, None, False, (0.0, 0.0 if kind == "eq" else None))
+        return Block(
+            c.value, c.jacobian, None, False, c.exact, (0.0, 0.0 if kind == "eq" else None)
+        )
     if not isinstance(given, NonlinearConstraint):
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
     c = function(given.fun, accurate(given.jac), given.finite_diff_jac_sparsity, ())
@@ -109,4 +112,6 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         return reader.read(monitor.call(given.hess, x.copy(), weights.copy()), x.size)
 
     known = is_given(f"{name}.hess", given.hess)
-    return Block(c.value, c.jacobian, hessian if known else None, False, (given.lb, given.ub))
+    return Block(
+        c.value, c.jacobian, hessian if known else None, False, c.exact, (given.lb, given.ub)
+    )

@@ -46,6 +46,7 @@ class Objective:
         )
         if isinstance(jac, str) and jac == "cs":
             self._differences = ComplexSteps(self._complex_value, box, sizes)
+        self.differenced = not exact
         self.exact_gradient = self._differences is None or not self._differences.central
         self.second = HessianSource(*hessians, self._args, self.gradient_at, box, sizes, monitor)
 
