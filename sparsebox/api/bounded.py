@@ -76,8 +76,8 @@ def solve_fit(
 
 def _active_mask(result: Result, box: Box) -> NDArray[np.int_]:
     """Interior methods stop short of a bound, so it counts if near and pressed against."""
-    x, g = result.x, result.grad
+    x, g = result.x.ravel(), result.grad.ravel()
     near = _ACTIVE_WITHIN * (max_abs(x) or 1.0)
     lower = x - box.lb <= np.clip(g, 0.0, near)
     upper = box.ub - x <= np.clip(-g, 0.0, near)
-    return np.where(lower, -1, upper.astype(int))
+    return np.where(lower, -1, upper.astype(int)).reshape(result.x.shape)

@@ -15,7 +15,7 @@ from sparsebox.fitting.losses import read_loss
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
-from sparsebox.model.function import VectorFunction, accurate
+from sparsebox.model.function import VectorFunction, accurate, spread_arguments
 
 METHODS: dict[str, bounded.Method] = {
     "auto": (auto, NoOptions),
@@ -55,6 +55,7 @@ def least_squares(
     ----------
     fun, x0, jac, args, jac_sparsity, x_scale, diff_step
         As in `root`. An operator Jacobian needs `rmatvec`.
+        A list of `args` is unpacked, as in SciPy.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
@@ -97,7 +98,8 @@ def least_squares(
     rho = read_loss(loss, f_scale)
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 3000)
     sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size, "sides"), units=sizes.units)
+    box = replace(parse_bounds(bounds, sizes.start.size, "sides", sizes.grid), units=sizes.units)
+    args = spread_arguments(fun, args)
     function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
     problem = NonlinearLeastSquares(function, rho, box, sizes, run.monitor, run.algebra)
     return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)

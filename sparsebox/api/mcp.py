@@ -101,7 +101,7 @@ def mcp(
     """
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size), units=sizes.units)
+    box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, size=box.size)
     return _solve(run, function, sizes, box, method, options)
 

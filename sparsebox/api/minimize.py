@@ -139,7 +139,7 @@ def minimize(
         default_maxiter=3000 if general else 15_000,
     )
     sizes = run.start(x0, None, x_scale, diff_step)
-    box = parse_bounds(bounds, sizes.start.size, "pairs")
+    box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, sizes, run.monitor)
     if general:
         stacked = Constraints(rows, box, sizes, run.monitor)

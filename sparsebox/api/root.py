@@ -57,7 +57,8 @@ def root(
     fun : callable
         ``fun(x, *args)`` returns F(x).
     x0 : array_like
-        The start. It may lie on or outside the bounds.
+        The start. It may lie on or outside the bounds. If it is a grid, x and F keep their
+        shapes in `fun` and in the result, and `jac` is for their entries in C order.
     args : tuple
         Further arguments of `fun` and `jac`.
     jac : callable, True, "2-point", "3-point" or "cs", optional
@@ -86,8 +87,8 @@ def root(
         ``callback(intermediate_result)`` runs after each iteration; it may raise `StopIteration`.
     verbose : {0, 1, 2}
         Print nothing, a progress line, or a table of iterations.
-    linear_solver : {"auto", "dense", "banded", "pardiso", "superlu", "krylov"} or LinearSolver
-        How to solve the Newton systems.
+    linear_solver : {"auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid"}
+        How to solve the Newton systems; or a `LinearSolver`.
     warm_start : Result, optional
         An earlier result to go on from, in place of `x0`.
     options : dict, optional
@@ -120,7 +121,7 @@ def root(
     settings: Any = parse_options(kind, options)
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size), units=sizes.units)
+    box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor)
     system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
     if tol is None:

@@ -13,7 +13,7 @@ from sparsebox.core.result import Result
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
-from sparsebox.model.arrays import finite_vector
+from sparsebox.model.arrays import finite_vector, flattened, is_grid
 from sparsebox.model.function import check_callable
 from sparsebox.model.sizes import Sizes
 
@@ -58,12 +58,15 @@ class Run:
         self, x0: Any, size: int | None = None, x_scale: Any = None, diff_step: Any = None
     ) -> Sizes:
         """With a private copy of the starting point: the warm start's, if there is one."""
-        x = cold = finite_vector(x0, "x0", size)
+        grid = np.shape(x0) if is_grid(x0) and size is None else None
+        if grid is not None:
+            self.monitor.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
+        x = cold = finite_vector(flattened(x0, grid), "x0", size)
         if x.size >= 50_000:
             _keep_temporaries_in_the_heap()
         if self.warm_start is not None:
-            x = finite_vector(self.warm_start.x, "warm_start.x", x.size)
-        return Sizes.parse(x, cold, x_scale, diff_step)
+            x = finite_vector(flattened(self.warm_start.x, grid), "warm_start.x", x.size)
+        return Sizes.parse(x, cold, x_scale, diff_step, grid)
 
     def finish(
         self, method: str, solve: Callable[[], Status], remark: Callable[[], str] = str

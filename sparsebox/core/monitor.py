@@ -12,9 +12,18 @@ from sparsebox.core.point import Point
 from sparsebox.core.progress import Progress
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
-from sparsebox.core.status import MESSAGES, Status, Stop
+from sparsebox.core.status import (
+    CHECK_DERIVATIVES,
+    LIMITS,
+    MESSAGES,
+    Status,
+    Stop,
+    still_infeasible,
+)
 from sparsebox.core.team import is_called_off
 from sparsebox.core.verdict import Verdict
+
+_CLEARLY_VIOLATED = 1e-4  # a hundred times the usual tolerance
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,8 @@ class Monitor:
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.start: Point | None = None
         self.best: Point | None = None
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the result's fields that are grids
+        self.stall_advice = CHECK_DERIVATIVES
         self._callback = callback
         self._progress = Progress(verbose) if verbose else None
         self._history: list[dict[str, float]] = []
@@ -159,7 +170,7 @@ class Monitor:
         result.update(
             success=self.solved,
             status=status,
-            message=" ".join(filter(None, [MESSAGES[status], detail, remark])),
+            message=" ".join(filter(None, [self._message(status), detail, remark])),
             method="+".join(dict.fromkeys(r["method"] for r in self.stages.records)) or "auto",
             stages=self.stages.records,
             linear_solver=linear_solver,
@@ -179,6 +190,13 @@ class Monitor:
             raise KeyboardInterrupt
         self.stages.expect(0.0)
 
+    def _message(self, status: Status) -> str:
+        assert self.best is not None
+        violation = self._for_user(self.best).scalars().get("constr_violation", 0.0)
+        if status in LIMITS and violation > _CLEARLY_VIOLATED:
+            return still_infeasible(LIMITS[status], violation)
+        return MESSAGES[status] + f" {self.stall_advice}" * (status is Status.STALLED)
+
     def _record(self, point: Point) -> None:
         row = self._for_user(point).scalars() | {"nfev": self.nfev}
         self._history.append(row)
@@ -190,8 +208,11 @@ class Monitor:
     def _snapshot(self, point: Point) -> Result:
         counts = {"nit": self.nit, "nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
         shown = self._for_user(point)
+        fields = shown.fields()
+        for name in fields.keys() & self.shapes:
+            fields[name] = fields[name].reshape(self.shapes[name])
         return Result(
-            shown.fields(),
+            fields,
             tol=self.verdict.tolerance(point, shown.optimality, self.solved and point is self.best),
             **counts,
         )

@@ -14,7 +14,8 @@ class Progress:
     def __init__(self, level: int) -> None:
         self._level = level
         # Terminals and notebooks redraw a line; a log file gets a new one now and then.
-        self._redraws = sys.stdout.isatty() or type(sys.stdout).__module__.startswith("ipykernel")
+        terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
+        self._redraws = terminal or type(sys.stdout).__module__.startswith("ipykernel")
         self._due = 0.0
         self._drawn = 0
         self._header = ""

@@ -28,10 +28,7 @@ class Status(IntEnum):
 
 MESSAGES = {
     Status.SUCCESS: "Solved: optimality is within tol.",
-    Status.STALLED: (
-        "Stalled before reaching tol. Check the derivatives, rescale the problem, "
-        "or loosen tol if it is near the rounding error of the functions."
-    ),
+    Status.STALLED: "Stalled before reaching tol.",
     Status.NOT_A_ROOT: (
         "Stopped at a local minimum of the residual that is not a root. "
         "Try another start or wider bounds; there may be no solution in the box."
@@ -51,6 +48,31 @@ MESSAGES = {
     ),
     Status.ERROR: "This case of solve_many raised an exception, kept as result.error.",
 }
+
+LIMITS = {
+    Status.MAX_ITERATIONS: "maxiter",
+    Status.MAX_EVALUATIONS: "max_nfev",
+    Status.MAX_TIME: "max_time",
+}
+
+# What to try after a stall, by where the derivatives come from.
+CHECK_DERIVATIVES = (
+    "Check the derivatives, rescale the problem, "
+    "or loosen tol if it is near the rounding error of the functions."
+)
+GIVE_DERIVATIVES = (
+    "Finite differences may be too inexact: give jac, or raise diff_step if the function is "
+    "noisy. Or rescale the problem, or loosen tol."
+)
+MIND_THE_MATRIX = "The matrix may be too ill-conditioned for this tol: rescale it, or loosen tol."
+
+
+def still_infeasible(limit: str, violation: float) -> str:
+    return (
+        f"Reached {limit} with the constraints still violated by {violation:.1e}. If that has "
+        "stopped falling in result.history, they may be inconsistent: check them, or try another "
+        "start. Otherwise go on with warm_start=result."
+    )
 
 
 class Stop(Exception):

@@ -15,6 +15,7 @@ from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, proje
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.fitting.fit import Fit
 from sparsebox.linalg.backend import Singular
@@ -49,6 +50,7 @@ class LinearLeastSquares(Fit):
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
+        monitor.stall_advice = MIND_THE_MATRIX
         if not self.fills:
             self.curvature = _LeastSquaresSteps(self)
         elif n <= _DENSE_GRAM_UP_TO:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.arrays import describe_non_finite
 from sparsebox.model.reader import MatrixReader
@@ -13,6 +14,7 @@ class AffineFunction:
     def __init__(self, matrix: Any, name: str, constant: Vector, n: int, monitor: Monitor) -> None:
         self.matrix = read_data_matrix(matrix, name, (constant.size, n), monitor)
         self._constant, self._monitor = constant, monitor
+        monitor.stall_advice = MIND_THE_MATRIX
 
     def value(self, x: Vector) -> Vector:
         self._monitor.count_evaluation()

@@ -10,6 +10,11 @@ from sparsebox.core.types import Dense, Vector
 
 def real_array(value: Any, name: str, copy: bool = True) -> Dense:
     """A writeable C-ordered float64 array of any shape, new unless `copy` is false."""
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, whose hidden values would be used. "
+            "Leave them out, as with compressed(), or fill them."
+        )
     try:
         array = np.asarray(value.toarray() if sp.issparse(value) else value)
         if value is not None and array.dtype.kind in "biufO":
@@ -19,6 +24,24 @@ def real_array(value: Any, name: str, copy: bool = True) -> Dense:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     found = "None" if value is None else f"of type {array.dtype}"
     raise TypeError(f"{name} must be an array of real numbers, but it is {found}.")
+
+
+def unmasked(value: Any) -> Any:
+    """Where a function masks its value, as `np.ma.log` does outside its domain, it has none."""
+    return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+
+
+def flattened(value: Any, grid: tuple[int, ...] | None) -> Any:
+    """An array of the grid's shape as a vector; anything else as it is."""
+    return np.ravel(value) if grid is not None and np.shape(value) == grid else value
+
+
+def is_grid(value: Any) -> bool:
+    """Whether it is an array that is neither a row nor a column."""
+    try:
+        return not sp.issparse(value) and sum(length > 1 for length in np.shape(value)) > 1
+    except ValueError:  # ragged
+        return False
 
 
 def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:

@@ -1,21 +1,25 @@
 """The ways users write bounds."""
 
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import real_vector
+from sparsebox.model.arrays import flattened, real_vector
 from sparsebox.model.box import NO_BOUND, Box
 
 # How to read 2 by 2 bounds on two variables: as (min, max) pairs, as (lb, ub), or by their types.
 TwoByTwo = Literal["pairs", "sides", "by type"]
 
 
-def parse_bounds(bounds: Any, n: int, two_by_two: TwoByTwo = "by type") -> Box:
+def parse_bounds(
+    bounds: Any, n: int, two_by_two: TwoByTwo = "by type", grid: tuple[int, ...] | None = None
+) -> Box:
     """Read a `Bounds`, a pair (lb, ub) of scalars or arrays, or n pairs (min, max)."""
-    return parse_sides(*_split(bounds, n, two_by_two), n, "bounds")
+    lower, upper = _split(list(bounds) if isinstance(bounds, Iterator) else bounds, n, two_by_two)
+    return parse_sides(flattened(lower, grid), flattened(upper, grid), n, "bounds")
 
 
 def parse_sides(lower: Any, upper: Any, n: int, name: str) -> Box:
@@ -36,8 +40,8 @@ def _split(bounds: Any, n: int, two_by_two: TwoByTwo) -> tuple[Any, Any]:
         raise TypeError("bounds must be a Bounds, a pair (lb, ub), or a (min, max) pair each.")
     if isinstance(bounds, np.ndarray) and bounds.shape == (n, 2) and n != 2:
         return bounds[:, 0], bounds[:, 1]
-    pairs = length == n and all(_length(item) == 2 for item in bounds)
-    if pairs and (n != 2 or _two_are_pairs(bounds, two_by_two)):
+    pairs = length in (1, n) and all(_length(item) == 2 for item in bounds)
+    if pairs and (length != 2 or _two_are_pairs(bounds, two_by_two)):
         return [item[0] for item in bounds], [item[1] for item in bounds]
     if length == 2:
         return bounds[0], bounds[1]

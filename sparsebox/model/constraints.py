@@ -15,7 +15,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_sides
 from sparsebox.model.box import Box
-from sparsebox.model.function import VectorFunction, accurate
+from sparsebox.model.function import VectorFunction, accurate, spread_arguments
 from sparsebox.model.hessians import HessianReader, is_given
 from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import times
@@ -96,9 +96,9 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         for key in given:
             check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
         kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
-        args = given.get("args", ())
-        args = tuple(args) if isinstance(args, list) else args
         fun: Any = given.get("fun")
+        args = given.get("args", ())
+        args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
         c = function(fun, accurate(given.get("jac")), None, args)
         return Block(
             c.value, c.jacobian, None, False, c.exact, (0.0, 0.0 if kind == "eq" else None)
@@ -109,7 +109,7 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
     reader = HessianReader(f"{name}.hess", monitor)
 
     def hessian(x: Vector, weights: Vector) -> Matrix:
-        return reader.read(monitor.call(given.hess, x.copy(), weights.copy()), x.size)
+        return reader.read(monitor.call(given.hess, sizes.shaped(x.copy()), weights.copy()), x.size)
 
     known = is_given(f"{name}.hess", given.hess)
     return Block(

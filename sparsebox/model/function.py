@@ -1,5 +1,6 @@
 """A user's vector function with its Jacobian, counted and checked."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
+from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import real_vector
+from sparsebox.model.arrays import is_grid, real_vector, unmasked
 from sparsebox.model.box import Box
 from sparsebox.model.differences import ComplexSteps, Differences, read_sparsity
 from sparsebox.model.estimation import EstimatedJacobian
@@ -58,6 +60,28 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
+def spread_arguments(fun: Any, args: Any) -> Any:
+    """Unpack a list or array where SciPy does, unless `fun` shows that it is one argument."""
+    if isinstance(args, list) and (_accepts(fun, len(args)) or not _accepts(fun, 1)):
+        return tuple(args)
+    if isinstance(args, np.ndarray) and args.ndim and not _accepts(fun, 1):
+        return tuple(args)
+    return args
+
+
+def _accepts(fun: Any, extra: int) -> bool:
+    """Whether it can be called with x and so many more arguments, as far as can be told."""
+    try:
+        signature = inspect.signature(fun)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(1 + extra))
+    except TypeError:
+        return False
+    return True
+
+
 def split_pair(returned: Any, name: str) -> tuple[Any, Any]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError(f"With jac=True, {name} must return a pair: its value and its derivative.")
@@ -86,6 +110,8 @@ class VectorFunction:
         """
         check_callable(f"{owner}fun", fun)
         self.exact = check_jac(f"{owner}jac", jac)
+        if not self.exact:
+            monitor.stall_advice = GIVE_DERIVATIVES
         self.size = size
         self._fun, self._jac, self._sparsity = fun, jac, sparsity
         self._args = as_arguments(args)
@@ -98,13 +124,21 @@ class VectorFunction:
     def value(self, x: Vector) -> Vector:
         if not self._owner:
             self._monitor.count_evaluation()
-        returned = self._monitor.call(self._fun, x.copy(), *self._args)
+        returned = self._call(self._fun, x.copy())
         if self._jac is True:
             returned, jacobian = split_pair(returned, f"{self._owner}fun")
             self._paired = x, jacobian
-        f = real_vector(returned, f"{self._owner}fun(x)", self.size)
-        if f.size == 0:
-            raise ValueError(f"{self._owner}fun(x) is empty.")
+        if self._sizes.grid is not None and is_grid(returned):
+            if not self._owner:
+                self._monitor.shapes["fun"] = np.shape(returned)
+            returned = np.ravel(returned)
+        # A mask at the start hides data. One that comes later marks the edge of the domain.
+        started = self._monitor.best is not None
+        f = real_vector(
+            unmasked(returned) if started else returned, f"{self._owner}fun(x)", self.size
+        )
+        if f.size == 0 and not self._owner:
+            raise ValueError("fun(x) is empty.")
         self.size = f.size
         return f
 
@@ -112,16 +146,21 @@ class VectorFunction:
         """The Jacobian at x, where `f` is the value there. x must be unchanged since `value`."""
         if not self._owner:
             self._monitor.njev += 1
+        if f.size == 0:
+            return np.zeros((0, x.size))
         if not self.exact:
             self._estimate = self._estimate or self._estimator((f.size, x.size))
             return self._estimate.at(x, f)
         if self._jac is not True:
-            returned = self._monitor.call(self._jac, x.copy(), *self._args)
+            returned = self._call(self._jac, x.copy())
             return self._reader.read(returned, (f.size, x.size))
         if self._paired is None or self._paired[0] is not x:
             self.value(x)
         assert self._paired is not None
         return self._reader.read(self._paired[1], (f.size, x.size))
+
+    def _call(self, function: Callable[..., Any], x: Any) -> Any:
+        return self._monitor.call(function, self._sizes.shaped(x), *self._args)
 
     def _estimator(self, shape: tuple[int, int]) -> EstimatedJacobian:
         given, name = self._sparsity, f"{self._owner}jac_sparsity"
@@ -134,4 +173,4 @@ class VectorFunction:
     def _complex_value(self, x: Any) -> Any:
         if not self._owner:
             self._monitor.count_evaluation()
-        return complex_result(self._monitor.call(self._fun, x, *self._args))
+        return complex_result(self._call(self._fun, x))

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import real_vector
+from sparsebox.model.arrays import flattened, real_vector
 from sparsebox.model.box import Box
 from sparsebox.model.colouring import Colouring
 from sparsebox.model.differences import Differences, read_sparsity
@@ -90,17 +90,18 @@ class HessianSource:
         self.available = self.exact or sparsity is not None
         self._reader = HessianReader("hess", monitor)
         self._estimate = EstimatedHessian(self.pattern, box, sizes)
-        self._gradient_at = gradient_at
+        self._gradient_at, self._sizes = gradient_at, sizes
 
     def at(self, x: Vector, gradient: Vector) -> Matrix:
-        call = self._monitor.call
+        call, shaped = self._monitor.call, self._sizes.shaped
         if self._hess is not None:
-            return self._reader.read(call(self._hess, x.copy(), *self._args), x.size)
+            return self._reader.read(call(self._hess, shaped(x.copy()), *self._args), x.size)
         if self._hessp is None:
             return self._estimate.at(self._gradient_at, x, gradient)
 
         def product(v: Vector) -> Vector:
-            return real_vector(call(self._hessp, x.copy(), v.copy(), *self._args), "hessp", x.size)
+            image = call(self._hessp, shaped(x.copy()), shaped(v.copy()), *self._args)
+            return real_vector(flattened(image, self._sizes.grid), "hessp", x.size)
 
         return operator((x.size, x.size), product, product)
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.team import Team
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import real_array, real_vector
+from sparsebox.model.arrays import flattened, real_array, real_vector, unmasked
 from sparsebox.model.box import Box
 from sparsebox.model.differences import ComplexSteps, Differences
 from sparsebox.model.function import (
@@ -39,7 +40,9 @@ class Objective:
         check_callable("fun", fun)
         exact = check_jac("jac", jac)
         self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
-        self.team, self._lent = Team(box.size), np.empty(box.size)
+        self.team, self._lent, self._sizes = Team(box.size), np.empty(box.size), sizes
+        if not exact:
+            monitor.stall_advice = GIVE_DERIVATIVES
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
         self._differences = (
             None if exact else Differences(self._as_vector, box, sizes, central=True)
@@ -57,10 +60,10 @@ class Objective:
         if self._jac is True:
             returned, gradient = split_pair(returned, "fun")
             self._monitor.njev += 1
-            gradient = real_vector(gradient, "The gradient", x.size, copy=False)
+            gradient = self._read_gradient(gradient, "The gradient")
         if isinstance(returned, float):
             return float(returned), gradient
-        value = real_array(returned, "fun(x)")
+        value = real_array(unmasked(returned), "fun(x)")
         if value.size != 1:
             raise ValueError(f"fun(x) must be a single number, but it has shape {value.shape}.")
         return value.item(), gradient
@@ -71,7 +74,7 @@ class Objective:
         if self._differences is not None:
             return self._differences.dense(x, np.array([value]))[0]
         returned = self._monitor.call(self._jac, self._lend(x), *self._args)
-        return real_vector(returned, "jac(x)", x.size, copy=False)
+        return self._read_gradient(returned, "jac(x)")
 
     def gradient_at(self, x: Vector) -> Vector:
         """The gradient alone, in a new array."""
@@ -82,6 +85,10 @@ class Objective:
         self._monitor.nhev += 1
         return self.second.at(x, gradient)
 
+    def _read_gradient(self, given: Any, name: str) -> Vector:
+        vector = flattened(unmasked(given), self._sizes.grid)
+        return real_vector(vector, name, self._lent.size, copy=False)
+
     def _lend(self, x: Vector) -> Vector:
         """A copy of x for the user, in the same array as last time unless the user kept that."""
         if (
@@ -91,11 +98,11 @@ class Objective:
         ):
             self._lent = np.empty(x.size)
         self.team.run(lambda k: np.copyto(self._lent[k], x[k]))
-        return self._lent
+        return self._sizes.shaped(self._lent)
 
     def _complex_value(self, x: Any) -> Any:
         self._monitor.count_evaluation()
-        return complex_result(self._monitor.call(self._fun, x, *self._args))
+        return complex_result(self._monitor.call(self._fun, self._sizes.shaped(x), *self._args))
 
     def _as_vector(self, x: Vector) -> Vector:
         return np.array([self.value(x)[0]])

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import finite_vector
+from sparsebox.model.arrays import finite_vector, flattened
 
 
 @dataclass(eq=False)
@@ -18,14 +18,27 @@ class Sizes:
     cold_start: Vector | None = None  # x0, if `start` is a warm one, whose zeros are not exact
     units: Vector | None = None  # the user's x_scale, or an estimate
     relative_step: Vector | None = None  # the user's diff_step
+    grid: tuple[int, ...] | None = None  # the shape of x0, if it is no vector
 
     @classmethod
-    def parse(cls, start: Vector, cold_start: Vector, x_scale: Any, diff_step: Any) -> "Sizes":
+    def parse(
+        cls,
+        start: Vector,
+        cold_start: Vector,
+        x_scale: Any,
+        diff_step: Any,
+        grid: tuple[int, ...] | None,
+    ) -> "Sizes":
         if isinstance(x_scale, str):  # SciPy's way of asking for what happens anyway
             check_choice("x_scale", x_scale, ["jac"])
             x_scale = None
-        units = _positive(x_scale, "x_scale", start.size)
-        return cls(start, cold_start, units, _positive(diff_step, "diff_step", start.size))
+        units = _positive(flattened(x_scale, grid), "x_scale", start.size)
+        step = _positive(flattened(diff_step, grid), "diff_step", start.size)
+        return cls(start, cold_start, units, step, grid)
+
+    def shaped(self, x: Any) -> Any:
+        """As the user's functions take it."""
+        return x if self.grid is None else x.reshape(self.grid)
 
     @property
     def typical(self) -> Vector:
