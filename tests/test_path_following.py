@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
-from sparsebox import minimize
+from sparsebox import Status, minimize
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -90,6 +90,18 @@ def test_a_saddle_on_the_line_of_symmetry_is_left(pairs, start):
         constraints=discs,
     )
     assert result.success and signs @ result.x**2 == pytest.approx(-pairs, rel=1e-5)
+
+
+def test_a_way_down_without_end_is_reported():
+    signs = np.array([1.0, -1, 1])
+    result = minimize(
+        lambda x: signs @ x**2,
+        [1.0, 0, 0],
+        jac=lambda x: 2 * signs * x,
+        hess=lambda x: np.diag(2 * signs),
+        constraints=LinearConstraint([0, 0, 1], 1, 1),
+    )
+    assert result.status is Status.UNBOUNDED
 
 
 def test_a_maximum_on_a_circle_is_left():

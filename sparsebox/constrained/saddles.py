@@ -1,7 +1,6 @@
 """Leaving a point that meets the KKT conditions but is no minimum."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.point import KktPoint
 from sparsebox.constrained.program import Program, Sample
-from sparsebox.core.status import Stop
+from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.conjugate import conjugate_gradients
@@ -28,10 +27,18 @@ def leave_saddles(program: Program, descend: Callable[[Sample], object]) -> None
     while program.met_negative_curvature and program.has_exact_hessian:
         saddle = monitor.best
         assert isinstance(saddle, KktPoint)
-        with suppress(Stop, Singular):
-            if (lower := _lower_sample(program, saddle)) is not None:
-                monitor.begin_again(program.point(lower, np.zeros(lower.c.size)))
-                descend(lower)
+        try:
+            lower = _lower_sample(program, saddle)
+        except (Stop, Singular):  # nothing is known against it
+            return
+        if lower is None:
+            return
+        monitor.begin_again(program.point(lower, np.zeros(lower.c.size)))
+        try:
+            descend(lower)
+        except Stop as stop:
+            if stop.status is not Status.SUCCESS:
+                raise
         assert monitor.best is not None
         if not (monitor.solved and monitor.best.fun < saddle.fun - MINIMA * abs(saddle.fun)):
             return monitor.keep(saddle)
