@@ -109,6 +109,19 @@ def test_a_shuffled_obstacle_with_jumps(method):
     assert np.abs(np.minimum(x, a @ x + q)).max() <= 1e-8
 
 
+def test_boundary_rows_of_another_sign_and_size():
+    inside = (np.indices((24,) * 3) % 23 > 0).all(axis=0).ravel()
+    a = sp.diags_array(-576.0 * inside) @ diffusion(24, 3) + sp.diags_array(1.0 - inside)
+    result = root(
+        lambda u: a @ u - 1 - inside * u**3 / 9,
+        np.zeros(24**3),
+        jac=lambda u: a - sp.diags_array(inside * u**2 / 3),
+        tol=1e-9,
+    )
+    assert result.success and solvers(result) == ["multigrid"]
+    assert np.abs(a @ result.x - 1 - inside * result.x**3 / 9).max() <= 1e-9
+
+
 @pytest.mark.parametrize("linear_solver", ["auto", "multigrid"])
 def test_an_indefinite_matrix_is_factored_after_all(linear_solver):
     a = diffusion(150) - 0.02 * sp.eye_array(150**2)

@@ -53,10 +53,7 @@ class Curvature:
         return self._products
 
     def favours_products(self, hessian: Matrix) -> bool:
-        algebra = self._problem.algebra
-        if algebra.multigrid("hessian", hessian):
-            return True
-        return algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
+        return self._problem.algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
 
     def step(
         self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0

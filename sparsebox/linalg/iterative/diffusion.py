@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.model.box import Box
+from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.aggregation import unlike_diffusion
 from sparsebox_kernels.cycles import penalise
+from sparsebox_kernels.sparse import mark_neighbours
 
 _LEAST_SIZE = 5000  # below it any factorisation takes a few milliseconds
 # A mesh's factor takes about this times the cube of its separator in operations, which run some
@@ -36,6 +39,7 @@ class Multigrid:
 
     def __init__(self, matrix: sp.csr_array, check_time: Callable[[], None]) -> None:
         self._level, self._check_time = Level(matrix), check_time
+        self._has_lone_rows = bool(_lone_rows(matrix).any())
         self._allowance = min(max(3 * _factor_in_cycles(matrix), _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
 
     @staticmethod
@@ -52,23 +56,28 @@ class Multigrid:
         self, matrix: sp.csr_array, shift: Vector | None, rtol: float
     ) -> Callable[[Vector], Vector]:
         """Of A + diag(shift). It raises `Singular` once it sees that it will take too long."""
-        self._level.load(matrix, shift)
+        if not self._has_lone_rows:
+            self._level.load(matrix, shift)
+            return partial(self._solve, rtol)
+        # Rows such as u = g on a boundary often differ from the rest in sign and size, so go first.
+        lone, shift = _lone_rows(matrix), np.zeros(matrix.shape[0]) if shift is None else shift
+        gains = np.where(lone, 1 / (matrix.diagonal() + shift), 0.0)
+        self._level.load(matrix, np.where(lone, np.inf, shift))
+        return lambda b: gains * b + self._solve(rtol, b - times(matrix, gains * b))
 
-        def solve(b: Vector) -> Vector:
-            x, peak = np.empty_like(b), 1.0
-            for steps, left in enumerate(self._level.iterate(b, x), 1):
-                self._check_time()
-                if left <= rtol:
-                    break
-                peak = max(peak, left)
-                gained, needed = math.log(peak / left), math.log(peak / rtol)
-                if steps >= _TRIAL_STEPS and not gained * self._allowance > needed * steps:
-                    raise Singular
-            if not self._level.share_left(b, x) <= max(_DRIFT * rtol, 1e-6):
+    def _solve(self, rtol: float, b: Vector) -> Vector:
+        x, peak = np.empty_like(b), 1.0
+        for steps, left in enumerate(self._level.iterate(b, x), 1):
+            self._check_time()
+            if left <= rtol:
+                break
+            peak = max(peak, left)
+            gained, needed = math.log(peak / left), math.log(peak / rtol)
+            if steps >= _TRIAL_STEPS and not gained * self._allowance > needed * steps:
                 raise Singular
-            return x
-
-        return solve
+        if not self._level.share_left(b, x) <= max(_DRIFT * rtol, 1e-6):
+            raise Singular
+        return x
 
     def approach(self, matrix: sp.csr_array, f: Vector, room: Box, changes: int) -> Vector | None:
         """A step d in `room` near that at which f + A d is zero or pushes against a bound, or None.
@@ -91,6 +100,12 @@ class Multigrid:
             d += step
             stiffness *= _STIFFENING
         return room.project(d)
+
+
+def _lone_rows(matrix: sp.csr_array) -> Mask:
+    linked = np.zeros((2, matrix.shape[0]), bool)
+    mark_neighbours(matrix.indptr, matrix.indices, matrix.data, linked[0], linked[1])
+    return ~linked[0] & (matrix.data.take(pattern_of(matrix).diagonal) != 0)
 
 
 def _factor_in_cycles(matrix: sp.csr_array) -> float:
