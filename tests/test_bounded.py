@@ -114,3 +114,18 @@ def test_differences_between_adjacent_bounds():
     bounds = [(-5, 5), (1e12, np.nextafter(1e12, 2e12))]
     result = minimize(lambda x: (x[0] - 3) ** 2 - (x[1] - 1e12), [0, 1e12], bounds=bounds)
     assert result.success and result.x[1] == bounds[1][1]
+
+
+@pytest.mark.parametrize("method", ["interior-gradient", "affine-newton", "projected-interior"])
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_a_start_that_is_optimal_once_it_is_inside(method, tol):
+    result = minimize(
+        lambda x: np.sum(np.maximum(1005 - x, 0) ** 2),
+        np.full(3, 1000.0),
+        jac=lambda x: -2 * np.maximum(1005 - x, 0),
+        hess=lambda x: np.diag(2.0 * (x < 1005)),
+        bounds=(1000, None),
+        method=method,
+        tol=tol,
+    )
+    assert result.success and result.x.min() >= 1005

@@ -277,7 +277,12 @@ def test_one_huge_slope_does_not_excuse_the_others():
 )
 def test_a_flat_violation_is_not_called_infeasible(method, rows):
     result = minimize(lambda x: x @ x, [0.0, 0.0], method=method, constraints=rows, maxiter=200)
-    assert result.status is not Status.INFEASIBLE
+    if method == "auto":
+        value = rows.A @ result.x if isinstance(rows, LinearConstraint) else rows.fun(result.x)
+        assert result.success and value == pytest.approx(1, abs=1e-5)
+    else:  # a named method has no restarts to leave a stationary start by
+        assert result.status in (Status.SUCCESS, Status.STALLED, Status.MAX_ITERATIONS)
+        assert result.success == (result.constr_violation <= 1e-5)
 
 
 def test_keep_feasible_names_the_method_that_honours_it():

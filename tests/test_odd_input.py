@@ -1,18 +1,15 @@
 """Limits that bite early, masks, SciPy's looser forms, and messages that fit the case."""
 
+import contextlib
 import itertools
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from sparsebox import (
-    LinearConstraint,
-    Status,
-    least_squares,
-    minimize,
-    root,
-)
+from sparsebox import Status, least_squares, lsq_linear, mcp, minimize, nnls, root
 from sparsebox.problems.grids import laplacian
 
 ONES = np.ones(300)
@@ -151,10 +148,7 @@ def test_a_stall_gets_advice_that_fits():
     a = np.random.default_rng(0).random((9, 4))
     linear = nnls(a, a[:, 0] + np.arange(9), tol=0)
     assert linear.status is Status.STALLED and "derivatives" not in linear.message
-    assert (
-        "give jac"
-        in sparsebox.minimize(lambda x: np.sum(np.cosh(x - a[0])) + x[0], a[1], tol=0).message
-    )
+    assert "give jac" in root(lambda x: 1e6 * x * x - 2e6, [1.0], tol=0).message
 
 
 def test_a_limit_reached_while_infeasible_says_so():

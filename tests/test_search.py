@@ -1,5 +1,7 @@
 """The quasi-Wolfe search and UBOPT, against their definitions."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,7 +10,9 @@ from numpy.testing import assert_allclose
 
 from sparsebox import minimize
 from sparsebox.bounded import framework
+from sparsebox.bounded.ubopt import ReducedHessian
 from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox_kernels import triangles
 
 seeds = st.integers(0, 10**6)
 
@@ -123,3 +127,37 @@ def test_progress_goes_on_below_rounding_in_f(search):
         tol=1e-10,
     )
     assert result.success and np.abs(2 * weights * (result.x - 1)).max() <= 1e-10
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ubopt_keeps_the_gradient_in_a_full_basis(seed, monkeypatch):
+    """3.4.2: d minimises the model on a subspace that holds the free gradient."""
+    rng, n, seen = np.random.default_rng(seed), 40, Counter()
+    weights, centre = rng.choice([1.0, 30, 900], n) * rng.uniform(1, 1.02, n), rng.normal(size=n)
+
+    def counted(name, original):
+        return lambda *arguments: seen.update([name]) or original(*arguments)
+
+    def checked(method, point, original=ReducedHessian.at):
+        d, factor = original(method, point)
+        size, g = method._size, point.gradient * ~point.working
+        z = np.linalg.solve(method._t[:size, :size].T, method._vectors[method._slots[:size]]).T
+        r = method._r[:size, :size]
+        assert_allclose(z.T @ z, np.eye(size), atol=1e-5)
+        assert_allclose(z @ (z.T @ g), g, atol=1e-5 * np.abs(g).max())
+        assert_allclose(d, -z @ np.linalg.solve(r.T @ r, z.T @ g), atol=1e-4 * np.abs(d).max())
+        return d, factor
+
+    monkeypatch.setattr(triangles, "drop_first", counted("drops", triangles.drop_first))
+    monkeypatch.setattr(ReducedHessian, "_restrict", counted("joins", ReducedHessian._restrict))
+    monkeypatch.setattr(ReducedHessian, "at", checked)
+    result = minimize(
+        lambda x: (0.5 * weights @ (x - centre) ** 2, weights * (x - centre)),
+        np.zeros(n),
+        jac=True,
+        bounds=(-1, 1),
+        method="ubopt",
+        options={"memory": 3},
+        tol=1e-6,
+    )
+    assert result.success and seen["drops"] > 5 and seen["joins"] > 1

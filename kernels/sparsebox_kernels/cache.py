@@ -5,7 +5,7 @@ import functools
 import hashlib
 import re
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from numba.core import caching
 
@@ -22,7 +22,7 @@ class _ReadOnlyPlace(_BesideTheSource):
 
 
 class _Places(caching.CompileResultCacheImpl):
-    _locator_classes: ClassVar = [*_USUAL_PLACES, _ReadOnlyPlace]
+    _locator_classes: Any = (*_USUAL_PLACES, _ReadOnlyPlace)
 
 
 class KernelCache(caching.FunctionCache):

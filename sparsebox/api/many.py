@@ -85,7 +85,8 @@ def _one_to_a_pool(broken: Any, calls: dict[int, Call]) -> Iterator[tuple[int, R
     """One dead worker breaks a whole pool, so run again what it lost, in pools of one worker."""
     settings = broken._mp_context, broken._initializer, broken._initargs
     pools = [ProcessPoolExecutor(1, *settings) for _ in range(broken._max_workers)]
-    idle, running = list(range(len(pools))), {}
+    idle = list(range(len(pools)))
+    running: dict[Future[Result], tuple[int, int]] = {}
     try:
         while calls or running:
             while calls and idle:

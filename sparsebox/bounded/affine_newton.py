@@ -32,7 +32,7 @@ class AffineNewtonOptions:
 
 
 def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOptions) -> None:
-    box, point = problem.box, problem.inside(start)
+    box, point = problem.box, problem.enter(start)
     headway, step = Headway(problem, point, 30), np.empty(box.size)
     problem.curvature.truncated.order = 2
     while headway.lasts:

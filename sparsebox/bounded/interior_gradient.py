@@ -34,10 +34,10 @@ class InteriorGradientOptions:
 def interior_gradient(
     problem: Minimisation, start: Iterate, options: InteriorGradientOptions
 ) -> None:
-    box, point = problem.box, problem.inside(start)
+    box, point = problem.box, problem.enter(start)
     headway, curvature = Headway(problem, point, 100), point.free_gradient
     scaling = _scaling(problem, options)
-    while headway.lasts:
+    while headway.lasts and point.free_gradient > 0:
         # (1) An entry that rounding has brought to its bound can go no further.
         g = point.gradient
         d = scaling(point, curvature)

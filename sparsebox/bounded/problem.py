@@ -111,6 +111,13 @@ class Minimisation:
                 return moved
         return point
 
+    def enter(self, start: Iterate, inside: Iterate | None = None) -> Iterate:
+        """An interior method's first point. The move there is a step if it solves the problem."""
+        point = inside or self.inside(start)
+        if point is not start and not point.optimality > self.monitor.goal:
+            self.step(point)
+        return point
+
     def best(self) -> Iterate:
         assert isinstance(self.monitor.best, Iterate)
         return self.monitor.best

@@ -82,7 +82,7 @@ class Merit:
         warm = start is problem.warm_point
         margin = min(max(start.optimality, 1e-10), 0.01) if warm else 0.01
         primal = problem.visit(self._bounds.pushed_inside(start.x, margin)) if sides.size else start
-        primal = primal if primal.finite else problem.inside(start)
+        primal = problem.enter(start, primal if primal.finite else None)
         gaps, pressure = sides.gaps(primal.x), sides.along(primal.gradient)
         pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
         if sides.size:

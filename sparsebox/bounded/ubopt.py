@@ -99,10 +99,11 @@ class ReducedHessian(Directions):
         size, whole = self._size, dots[-1, 0]
         reduced = np.empty((3, size + 1))  # of the gradient, s and y
         reduced[:, :size] = dots[:-1].T @ inverse
-        u = reduced[0, :size]
+        u, oldest_share = reduced[0, :size], 0.0
         if dots[-1, 0] - u @ u < 1e-2 * whole:  # too much cancels: orthogonalise explicitly
             slots = self._slots[: size + 1]
             self._combine(slots, np.append(-inverse @ u, 1), self._vectors[slots[-1]])
+            oldest_share = inverse[0] @ u
             dots = self._products(old, new, False, inverse)[0]
             u = dots[:-1, 0] @ inverse
             reduced[0, :size] += u
@@ -115,6 +116,10 @@ class ReducedHessian(Directions):
             self._t[:size, size], self._t[size, size] = u, rho
             self._r[size, size] = math.sqrt(self._sigma)
             self._size += 1
+            if oldest_share and size == self._memory:  # or that part of g would go with the oldest
+                ends, weights = self._slots[[0, size]], np.array([oldest_share, 1.0])
+                self._combine(ends, weights, self._vectors[ends[1]])
+                self._t[0, size] += oldest_share * self._t[0, 0]
         self._gradient = reduced[0, : self._size]
         return reduced[1, : self._size], reduced[2, : self._size]
 

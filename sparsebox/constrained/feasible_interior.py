@@ -19,6 +19,7 @@ from sparsebox_kernels.vectors import dot, max_abs, norm
 
 XI, ETA, GAMMA, NU, THETA, DELTA, TAU, KAPPA = 1e-4, 0.8, 1.0, 3.0, 0.8, 2.0, 2.5, 0.5
 W_MIN, W_MAX = 1e-4, 1e20
+_LONG = 1e4  # a tilt beyond its cube would drown the plain step in rounding
 
 
 @dataclass(slots=True)
@@ -112,7 +113,7 @@ class FeasibleInterior:
                 step = self._factor(2 * shift)
             elif max_abs(step.x) > 1e5 * (1 + max_abs(at.x)):  # and 1e-5 if nearly singular
                 step = self._factor(1e-5)
-            near = straying or norm(step.x) <= GAMMA
+            near = straying or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):
                 return step
             self._z = self._z + (DELTA - 1) * self._rho * equal  # Remark 1
@@ -137,7 +138,7 @@ class FeasibleInterior:
 
     def _tilted(self, plain: _Step) -> _Step:
         """Lean into the interior, keeping a share THETA of the descent."""
-        tilt = min(min(norm(plain.x), 1e30) ** NU, max_abs(plain.x), 10.0)
+        tilt = min(norm(plain.x), _LONG) ** NU
         mu, g = tilt * self._z, self._penalised_gradient()
         inward = self._complete(self._kkt.again(self._dual(mu), 0 * self._at.c)[0], mu)
         slope, inward_slope = dot(g, plain.x), dot(g, inward.x)
@@ -155,7 +156,7 @@ class FeasibleInterior:
         ahead = program.at(program.box.project(at.x + step.x))
         c = ahead.c + at.jacobian @ (at.x + step.x - ahead.x)
         change = max_abs(((step.z - self._z) / step.z)[active])
-        psi = min(max(length**TAU, change**KAPPA * length**2), 0.01 * length)
+        psi = np.minimum(max(length**TAU, change**KAPPA * length**2), 0.5 * self._gaps)
         stiffness = np.where(active, 1e14, 1e-14)
         dual = -self._sides.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
         shift = self._kkt.correction.shift

@@ -148,11 +148,9 @@ class FlexibleSearch:
         """Steps 17 and 18, for the slacks with one bound."""
         merit, n, sides = self.merit, self._program.n, self.sides
         at = self.join(at.sample, at.v, at.y, at.w)
-        side = sides.spread(np.ones(sides.size))[
-            n:
-        ]  # +1 or -1, and 0 for two bounds or an equality
+        side = sides.spread(np.ones(sides.size))[n:]  # 0 for two bounds or an equality
         move = at.residual - mu * (
-            merit.y_e + 0.5 * (sides.spread(at.w)[n:] - at.y) + side * merit.b
+            merit.y_e + 0.5 * (sides.spread(at.w)[n:] - at.y) + sides.spread(merit.b)[n:]
         )
         v = np.append(at.v[:n], at.v[n:] + np.where(side * move > 0, move, 0.0))
         return self.join(at.sample, v, at.y, at.w)

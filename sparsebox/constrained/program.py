@@ -142,9 +142,11 @@ class Program:
         return -multipliers * self.weight / self.row_weights
 
     def point(self, sample: Sample, y: Vector) -> KktPoint:
+        if not np.array_equal(x := self.box.project(sample.x), sample.x):
+            sample = self.at(x)  # what is returned is what must be judged
         multipliers, g = -y * self.row_weights / self.weight, sample.raw_g
         reduced = g + transposed_times(sample.raw_jacobian, multipliers)
-        x, boxes = self.box.project(sample.x), (self.box, self.constraints.box)
+        boxes = self.box, self.constraints.box
         point = KktPoint.of(
             x,
             sample.raw_f,

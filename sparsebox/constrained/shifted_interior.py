@@ -9,7 +9,7 @@ from sparsebox.constrained.driver import Start
 from sparsebox.constrained.flexible_search import FlexibleSearch, Variant, XBounds
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program
-from sparsebox.constrained.shifted_merit import PrimalDual
+from sparsebox.constrained.shifted_merit import FAR, PrimalDual
 from sparsebox.core.options import between
 from sparsebox.core.status import Status
 from sparsebox.equations.patience import Patience
@@ -77,11 +77,14 @@ class ShiftedInterior:
         if self._unshifted_x:
             sample = program.inside(sample, 1e-2 if start.y is None else 1e-6)
         v = np.append(sample.x, program.rows.project(sample.c))
+        self._merit.unshift_far_bounds(gaps := sides.gaps(v))
         if start.y is None:
-            w = 1 / (1 + sides.gaps(v))
+            w = 1 / (1 + gaps)
             return self._search.join(sample, v, sides.spread(w)[program.n :], w)
         w = sides.along(np.append(gradient(sample, start.y), start.y))
-        return self._search.join(sample, v, start.y, np.where(w > sides.gaps(v), w, 1e-10))
+        return self._search.join(
+            sample, v, start.y, np.where(w > gaps, w, 1e-10 / np.maximum(gaps / FAR, 1))
+        )
 
     def _estimate(self, at: PrimalDual, centring: float, most: float = math.inf) -> None:
         """(4.26)."""

@@ -11,6 +11,8 @@ from sparsebox.core.types import Vector
 from sparsebox.model.sides import Sides
 from sparsebox_kernels.vectors import dot, norm
 
+FAR = 1e6  # times the first mu^B, its rounding is still far below any tolerance
+
 
 @dataclass(slots=True)
 class PrimalDual:
@@ -32,8 +34,13 @@ class Merit:
     """
 
     def __init__(self, sides: Sides, primal_shifted: Vector, dual_shifted: bool, mu: float) -> None:
-        self._sides, self._primal_shifted, self._dual_shifted = sides, primal_shifted, dual_shifted
+        self._sides, self._primal_shifted = sides, primal_shifted
+        self._dual_shifted = np.full(sides.size, float(dual_shifted))
         self.mu_p = self.mu_b = mu
+
+    def unshift_far_bounds(self, gaps: Vector) -> None:
+        """b times such a gap would swamp f. Only for the start, while all w are positive."""
+        self._dual_shifted[gaps > FAR] = 0.0
 
     def estimate(self, y: Vector, w: Vector, gaps: Vector, centring: float) -> None:
         """Set y^E, w^E and s^E. Unshifted bounds get the classical barrier term `centring`."""
@@ -49,9 +56,7 @@ class Merit:
             at.residual, self.y_e
         )
         barrier = (
-            dot(at.w, gaps)
-            + 2 * self.b * at.gaps.sum()
-            - dot(self.products, np.log(gaps * gaps * w))
+            dot(at.w, gaps) + 2 * dot(self.b, at.gaps) - dot(self.products, np.log(gaps * gaps * w))
         )
         total = at.f + penalty + barrier
         return total if abs(total) < math.inf else math.inf

@@ -31,6 +31,7 @@ class RescaledObjective:
         self._slope = units.x / units.objective
         self.team: Team = original.team
         self.second: HessianSource = original.second
+        self.differenced: bool = original.differenced
 
     def value(self, z: Vector) -> tuple[float, Vector | None]:
         value, gradient = self._original.value(self._x * z)
