@@ -1,0 +1,1 @@
+"""Models from other tools: .nl and .sol files, expression tapes, CasADi and JAX."""

@@ -1,0 +1,73 @@
+"""A whole model, as a modelling tool states it."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices, Mask, Vector
+from sparsebox.model.box import Box
+
+
+class Functions(Protocol):
+    """An objective and rows, with exact derivatives. Each matrix keeps one `Pattern`."""
+
+    is_linear: Mask  # for each row
+    has_objective: bool  # one that depends on x
+
+    def objective(self, x: Vector) -> float: ...
+
+    def gradient(self, x: Vector) -> Vector: ...
+
+    def objective_hessian(self, x: Vector) -> sp.csr_array: ...
+
+    def rows(self, x: Vector) -> Vector: ...
+
+    def jacobian(self, x: Vector) -> sp.csr_array: ...
+
+    def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array: ...
+
+    def nonlinear_variables(self) -> Mask:
+        """Those that may enter a row other than by a constant factor."""
+
+
+@dataclass(frozen=True)
+class Names:
+    variables: list[str] = field(default_factory=list)
+    rows: list[str] = field(default_factory=list)
+
+    def variable(self, j: int) -> str:
+        return f"variable {self.variables[j] if j < len(self.variables) else j}"
+
+    def row(self, i: int) -> str:
+        return f"constraint {self.rows[i] if i < len(self.rows) else i}"
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    functions: Functions
+    x0: Vector
+    box: Box
+    row_box: Box
+    maximise: bool = False
+    multipliers: Vector | None = None  # to start from, signed as in a `Result`
+    partners: Indices | None = None  # for each row, the variable that it complements, or -1
+    names: Names = field(default_factory=Names)
+
+    def __post_init__(self) -> None:
+        for box, name in ((self.box, self.names.variable), (self.row_box, self.names.row)):
+            empty = ~((box.lb <= box.ub) & (box.lb < np.inf) & (box.ub > -np.inf))
+            if empty.any():
+                i = int(empty.argmax())
+                raise ValueError(f"No value of {name(i)} lies between {box.lb[i]} and {box.ub[i]}.")
+        if not (finite := np.isfinite(self.x0)).all():
+            raise ValueError(
+                f"The start of {self.names.variable(int(finite.argmin()))} is not finite."
+            )
+
+    @property
+    def is_square_system(self) -> bool:
+        unknowns, rows = np.count_nonzero(~self.box.fixed), self.row_box
+        square = 0 < unknowns == rows.size and rows.fixed.all()
+        return bool(square and not self.functions.has_objective)

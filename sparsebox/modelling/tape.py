@@ -1,0 +1,214 @@
+"""Expressions with their exact sparse derivatives. See `sparsebox_kernels.tapes` for the method."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices, Mask, Vector
+from sparsebox.sparse.matrices import times
+from sparsebox.sparse.patterns import Assembly, Pattern, row_numbers
+from sparsebox_kernels import tapes
+from sparsebox_kernels.aggregation import list_members
+from sparsebox_kernels.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
+from sparsebox_kernels.sparse import scatter_add
+
+MOST_ENTRIES = 400_000_000  # in the gradients or a Hessian; they would take 5 GB
+_ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)
+_ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
+
+
+class Tape:
+    """Remembers the last x, since a solver asks for several things there."""
+
+    def __init__(self, nodes: tapes.Nodes, values: Vector, n: int, results: Indices) -> None:
+        """`values` holds the numbers. `results` are the nodes that will be asked for."""
+        self.nodes, self.values, self.n, size = nodes, values, n, values.size
+        values[:n] = 0.0
+        tapes.evaluate(nodes, n, values)
+        self.links, self.curves = np.zeros((2, size), np.uint8)
+        tapes.classify(nodes, n, values, self.links, self.curves)
+        self._has_row, owner = np.zeros(size, bool), np.full(size, -1, np.int32)
+        self._has_row[:n] = self._has_row[results] = True
+        tapes.find_owners(nodes, self.links, self.curves, self._has_row, owner)
+        self.row_of = np.cumsum(self._has_row, dtype=np.int32) - np.int32(1)
+        self._edges = self._edges_between_rows(owner)
+        self.indptr = np.zeros(self.row_of[-1] + 2, np.int32)
+        indices = tapes.gradient_pattern(n, *self._edges[:2], MOST_ENTRIES, self.indptr)
+        self.indices = _unless_too_many(indices, "The gradients of the model's expressions have")
+        self.gradients, self.slopes = np.ones(indices.size), np.zeros(2 * size)
+        self._local, self._has_gradients = self._has_row.astype(float), False
+
+    def move_to(self, x: Vector) -> None:
+        if not np.array_equal(x, self.values[: self.n]):
+            self.values[: self.n], self._has_gradients = x, False
+            tapes.evaluate(self.nodes, self.n, self.values)
+
+    def differentiate_at(self, x: Vector) -> None:
+        self.move_to(x)
+        if not self._has_gradients:
+            slopes, local, n = self.slopes, self._local, self.n
+            tapes.differentiate(
+                self.nodes, self.links, self._has_row, n, self.values, slopes, local
+            )
+            tapes.gradients(
+                n, *self._edges, slopes, local, self.indptr, self.indices, self.gradients
+            )
+            self._has_gradients = True
+
+    def entries(self, results: Indices) -> tuple[Indices, Indices]:
+        """For each entry of these nodes' gradients: which of them it is in, and its place."""
+        first, ends = self.indptr[self.row_of[results]], np.zeros(results.size + 1, np.int32)
+        np.cumsum(self.indptr[self.row_of[results] + 1] - first, out=ends[1:])
+        which = row_numbers(ends)
+        return which, np.arange(which.size, dtype=np.int32) + (first - ends[:-1])[which]
+
+    def _edges_between_rows(self, owner: Indices) -> tuple[Indices, Indices, Indices]:
+        """By the row that they lead from: its start, the row led to, and the slope's place."""
+        _, left, right = self.nodes
+        live = np.where(owner >= 0, self.links, 0)
+        leads = np.empty((live.size, 2), bool)
+        leads[:, 0] = (live & tapes.BY_LEFT > 0) & self._has_row[left]
+        leads[:, 1] = (live & tapes.BY_RIGHT > 0) & self._has_row[right]
+        edges = np.flatnonzero(leads).astype(np.int32)
+        starts, order = _grouped(self.row_of[owner[edges >> 1]], self.row_of[-1] + 1)
+        edges = edges[order]
+        return starts, self.row_of[np.where(edges & 1, right[edges >> 1], left[edges >> 1])], edges
+
+
+class Hessian:
+    """Of a weighted sum of some results."""
+
+    def __init__(self, tape: Tape, results: Indices) -> None:
+        self._tape, self._results = tape, results
+        used, (_, left, right) = np.zeros(tape.values.size, bool), tape.nodes
+        used[results] = True
+        tapes.mark_used(tape.nodes, tape.links, used)
+        curves = np.where(used, tape.curves, 0)
+        self._curved = {
+            which: np.flatnonzero(curves & which).astype(np.int32)
+            for which in (FIRST, MIXED, SECOND)
+        }
+        (a, _), (c, d), (_, b) = (
+            (tape.row_of[left[nodes]], tape.row_of[right[nodes]]) for nodes in self._curved.values()
+        )
+        # One column too many keeps `Assembly` from storing the whole diagonal.
+        rows = tape.indptr.size - 1
+        self._middle = Assembly([(a, a), (c, d), (b, b), (d, c)], (rows, rows + 1))
+        middle = self._middle.pattern
+        owners = row_numbers(tape.indptr)
+        places = np.flatnonzero(np.diff(middle.indptr)[owners]).astype(np.int32)
+        starts, order = _grouped(tape.indices[places], tape.n)
+        self._columns = starts, owners[places[order]], places[order]
+        indptr, shapes = (
+            np.zeros(tape.n + 1, np.int32),
+            ((tape.indptr, tape.indices), self._columns),
+        )
+        indices = tapes.congruence_pattern(
+            *shapes, (middle.indptr, middle.indices), MOST_ENTRIES, indptr
+        )
+        _unless_too_many(indices, "The model's Hessian has")
+        # It is symmetric, so its rows are its columns, which come out sorted.
+        self._pattern = Pattern(
+            indptr, row_numbers(indptr)[_grouped(indices, tape.n)[1]], (tape.n,) * 2
+        )
+
+    def at(self, x: Vector, weights: Vector) -> sp.csr_array:
+        tape, pattern = self._tape, self._pattern
+        data = np.zeros(pattern.nnz)
+        if self._middle.pattern.nnz:
+            tape.differentiate_at(x)
+            adjoints = np.zeros(tape.values.size)
+            scatter_add(adjoints, self._results, 1.0, weights)
+            tapes.spread_adjoints(tape.nodes, tape.links, tape.slopes, adjoints)
+            first, mixed, second = (self._bends(which, adjoints) for which in self._curved)
+            middle = self._middle.matrix(first, mixed, second, mixed)
+            rows = tape.indptr, tape.indices, tape.gradients
+            curvatures = middle.indptr, middle.indices, middle.data
+            tapes.congruence(rows, self._columns, curvatures, pattern.indptr, pattern.indices, data)
+        return pattern.matrix(data)
+
+    def _bends(self, which: int, adjoints: Vector) -> Vector:
+        tape, out = self._tape, np.empty(self._curved[which].size)
+        tapes.bends(tape.nodes, which, self._curved[which], tape.values, tape.slopes, adjoints, out)
+        return out
+
+
+class TapedFunctions:
+    """Each row, and then the objective, is an expression on the tape plus linear terms."""
+
+    def __init__(
+        self, tape: Tape, results: Indices, terms: tuple[Indices, Indices, Vector]
+    ) -> None:
+        self._tape, self._rows, self._objective = tape, results[:-1], results[-1:]
+        m, n, (rows, columns, values) = self._rows.size, tape.n, terms
+        in_rows, in_objective = rows < m, rows == m
+        self._costs = np.bincount(columns[in_objective], values[in_objective], n).astype(float)
+        which, self._places = tape.entries(self._rows)
+        blocks = [(rows[in_rows], columns[in_rows]), (which, tape.indices[self._places])]
+        self._jacobian, self._factors = Assembly(blocks, (m, n)), values[in_rows]
+        self._linear_part = self._jacobian.matrix(self._factors, np.zeros(which.size))
+        self._objective_places = tape.entries(self._objective)[1]
+        self.is_linear: Mask = _is_constant(tape, self._rows)
+        self.has_objective = bool(self._costs.any() or not _is_constant(tape, self._objective)[0])
+
+    def objective(self, x: Vector) -> float:
+        self._tape.move_to(x)
+        return float(self._tape.values[self._objective[0]] + np.einsum("i,i", self._costs, x))
+
+    def gradient(self, x: Vector) -> Vector:
+        tape, gradient, places = self._tape, self._costs.copy(), self._objective_places
+        if places.size:
+            tape.differentiate_at(x)
+            gradient[tape.indices[places]] += tape.gradients[places]
+        return gradient
+
+    def objective_hessian(self, x: Vector) -> sp.csr_array:
+        return self._objective_hessian.at(x, np.ones(1))
+
+    def rows(self, x: Vector) -> Vector:
+        self._tape.move_to(x)
+        return self._tape.values.take(self._rows) + times(self._linear_part, x)
+
+    def jacobian(self, x: Vector) -> sp.csr_array:
+        self._tape.differentiate_at(x)
+        return self._jacobian.matrix(self._factors, self._tape.gradients.take(self._places))
+
+    def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
+        return self._rows_hessian.at(x, weights)
+
+    def nonlinear_variables(self) -> Mask:
+        tape = self._tape
+        used = np.zeros(tape.values.size, bool)
+        used[self._rows] = True
+        tapes.mark_used(tape.nodes, _ALL_OPERANDS[tape.nodes[0]], used)
+        return used[: tape.n]
+
+    @cached_property
+    def _objective_hessian(self) -> Hessian:
+        return Hessian(self._tape, self._objective)
+
+    @cached_property
+    def _rows_hessian(self) -> Hessian:
+        return Hessian(self._tape, self._rows)
+
+
+def _is_constant(tape: Tape, results: Indices) -> Mask:
+    return tape.nodes[0][results] == NUMBER
+
+
+def _grouped(keys: Indices, count: int) -> tuple[Indices, Indices]:
+    """Where each key's run starts once they are sorted, and the stable order that sorts them."""
+    starts, order = np.zeros(count + 1, np.int32), np.empty(keys.size, np.int32)
+    list_members(keys, starts, order)
+    return starts, order
+
+
+def _unless_too_many(indices: Any, subject: str) -> Indices:
+    if not indices.size:
+        raise ValueError(
+            f"{subject} over {MOST_ENTRIES:,} entries. If a long sum is inside a nonlinear "
+            "function, give the sum a variable and a constraint of its own."
+        )
+    return indices
