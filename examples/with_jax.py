@@ -1,4 +1,4 @@
-"""Exact derivatives from JAX: a gradient and Hessian products. Usage: with_jax.py [n]"""
+"""Exact sparse derivatives from JAX. Usage: with_jax.py [n]"""
 
 import sys
 
@@ -18,14 +18,7 @@ def energy(x):
 
 
 def main(n=100_000):
-    result = sparsebox.minimize(
-        jax.jit(jax.value_and_grad(energy)),
-        np.zeros(n),
-        jac=True,
-        hessp=jax.jit(lambda x, v: jax.jvp(jax.grad(energy), (x,), (v,))[1]),
-        bounds=(-0.5, 0.8),
-    )
-    print(result)
+    print(sparsebox.minimize(energy, np.zeros(n), jac="jax", hess="jax", bounds=(-0.5, 0.8)))
 
 
 if __name__ == "__main__":

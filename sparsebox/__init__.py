@@ -11,6 +11,7 @@ from sparsebox.api.lsq_linear import lsq_linear, nnls
 from sparsebox.api.many import solve_many
 from sparsebox.api.mcp import lcp, mcp
 from sparsebox.api.minimize import minimize
+from sparsebox.api.model import Model, from_casadi, read_nl
 from sparsebox.api.root import root
 from sparsebox.api.scipy_method import scipy_method
 from sparsebox.core.result import Result
@@ -23,10 +24,12 @@ __all__ = [
     "Bounds",
     "LinearConstraint",
     "LinearSolver",
+    "Model",
     "NonlinearConstraint",
     "Result",
     "Status",
     "check_derivatives",
+    "from_casadi",
     "jacobian_sparsity",
     "lcp",
     "least_squares",
@@ -34,6 +37,7 @@ __all__ = [
     "mcp",
     "minimize",
     "nnls",
+    "read_nl",
     "root",
     "scipy_method",
     "solve_many",

@@ -1,5 +1,6 @@
 """Every example runs, at a small size, and so does every code block in the docs."""
 
+import importlib.util
 import re
 from pathlib import Path
 
@@ -18,6 +19,7 @@ SMALL = {
     "large_systems": ([2000], "banded"),
     "with_jax": ([300], "SUCCESS"),
     "with_casadi": ([50], "SUCCESS"),
+    "with_pyomo": ([100], "optimal: length 1.08"),
     "optimal_control": ([200], "SUCCESS"),
     "predictive_control": ([10], "warm"),
     "deblurring": ([60], "Solved"),
@@ -32,6 +34,8 @@ SMALL = {
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, run_python):
+    if path.stem == "with_jax" and not importlib.util.find_spec("asdex"):
+        pytest.skip("needs asdex")
     arguments, expected = SMALL[path.stem]
     # In a process of its own: JAX and Matplotlib change the one they are loaded into.
     code = f"import runpy; runpy.run_path({str(path)!r})['main'](*{arguments})"

@@ -16,6 +16,7 @@ from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_regio
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction, accurate, spread_arguments
+from sparsebox.modelling import jax_derivatives
 
 METHODS: dict[str, bounded.Method] = {
     "auto": (auto, NoOptions),
@@ -100,6 +101,7 @@ def least_squares(
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, "sides", sizes.grid), units=sizes.units)
     args = spread_arguments(fun, args)
+    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
     problem = NonlinearLeastSquares(function, rho, box, sizes, run.monitor, run.algebra)
     return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)

@@ -28,6 +28,7 @@ from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function, VectorFunction
 from sparsebox.model.sizes import Sizes
+from sparsebox.modelling import jax_derivatives
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {
     "auto": (auto, AutoOptions),
@@ -102,6 +103,7 @@ def mcp(
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
+    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, size=box.size)
     return _solve(run, function, sizes, box, method, options)
 

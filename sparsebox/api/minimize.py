@@ -17,6 +17,7 @@ from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import Constraints, as_list
 from sparsebox.model.objective import Objective, released
+from sparsebox.modelling import jax_derivatives
 
 
 def minimize(
@@ -64,8 +65,8 @@ def minimize(
         f where an inequality is violated.
     jac : callable, True or str, optional
         ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
-        The default is central differences, at 2 n evaluations each.
-    hess : callable, optional
+        The default is central differences, at 2 n evaluations each. "jax" lets JAX find it.
+    hess : callable or "jax", optional
         ``hess(x, *args)`` returns the Hessian, or one triangle of it, in any form `root` takes.
     hessp : callable, optional
         ``hessp(x, v, *args)`` returns the Hessian's product with v.
@@ -75,7 +76,7 @@ def minimize(
         With two variables a 2 by 2 value is read as two pairs, as SciPy does.
     constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them
         As in SciPy. Without Hessians a limited-memory approximation is used, unless
-        `hess_sparsity` gives the pattern of the Lagrangian's.
+        `hess_sparsity` gives the pattern of the Lagrangian's. Their `jac` and `hess` may be "jax".
     tol : float, optional
         By default the test is a relative one that no unit affects; see docs/statuses.md.
     maxiter : int, optional
@@ -140,6 +141,10 @@ def minimize(
     )
     sizes = run.start(x0, None, x_scale, diff_step)
     box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
+    fun, jac, hess = jax_derivatives.for_objective(fun, jac, hess, args, sizes)
+    rows = [
+        jax_derivatives.for_constraint(c, f"constraints[{k}]", sizes) for k, c in enumerate(rows)
+    ]
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, sizes, run.monitor)
     if general:
         stacked = Constraints(rows, box, sizes, run.monitor)

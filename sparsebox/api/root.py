@@ -19,6 +19,7 @@ from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
+from sparsebox.modelling import jax_derivatives
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {
     "auto": (auto, AutoOptions),
@@ -61,9 +62,10 @@ def root(
         shapes in `fun` and in the result, and `jac` is for their entries in C order.
     args : tuple
         Further arguments of `fun` and `jac`.
-    jac : callable, True, "2-point", "3-point" or "cs", optional
+    jac : callable, True, "jax", "2-point", "3-point" or "cs", optional
         ``jac(x, *args)`` returns the Jacobian as a sparse matrix, an array or a `LinearOperator`.
         True means that `fun` returns ``(F, jacobian)``. The default is finite differences.
+        "jax" gives the exact sparse Jacobian of a JAX function.
     jac_sparsity : sparse matrix or array_like, optional
         Where the Jacobian can be nonzero, so that differences need few evaluations. By default
         it is detected, and checked at every Jacobian.
@@ -122,6 +124,7 @@ def root(
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
+    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor)
     system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
     if tol is None:

@@ -1,0 +1,248 @@
+"""The segments of an .nl file (Gay 2005), read into arrays and a tape without recursion."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import Flags, Indices, Vector, kernel
+from .nl_tokens import (
+    BAD_LETTER,
+    BAD_OPERATOR,
+    FAULT,
+    OUT_OF_RANGE,
+    REPEATED,
+    UNDEFINED,
+    end_line,
+    fail,
+    has_more,
+    index,
+    letter,
+    name,
+    number,
+)
+from .operators import IF, LIST, NUMBER, ON_TAPE, OPERANDS, PLUS, SUM, TIMES, UNLESS, WHEN
+
+_C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S = b"COVJGxdrbKkS"
+_OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _RANGE = b"ovnls0"
+_UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = range(_RANGE + 1, _RANGE + 6)
+NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS = range(5)  # places in `counts`
+_REAL_SUFFIX = 4
+
+
+class Parts(NamedTuple):
+    """With room for what the header and the file's size allow. The objectives follow the rows."""
+
+    ops: Flags
+    left: Indices
+    right: Indices
+    values: Vector
+    defined: Indices  # the node of each variable, plain or defined; -1 until it is read
+    results: Indices  # and of each row
+    maximise: Flags
+    has_terms: Flags
+    term_rows: Indices
+    term_columns: Indices
+    term_values: Vector
+    x0: Vector
+    duals: Vector
+    bounds: Vector  # n by 2
+    row_bounds: Vector
+    partners: Indices  # for each row, the variable that it complements or -1, and the flags
+    suffix_names: Indices
+    counts: Indices
+    stack: Indices  # for each open operator: itself, the operands to come, and two nodes so far
+
+
+@kernel
+def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
+    n, m, rows = parts.x0.size, parts.duals.size, parts.results.size
+    tape, counts = (parts.ops, parts.left, parts.right, parts.values), parts.counts
+    while has_more(data, at):
+        key = letter(data, at)
+        if key in (_C, _O, _J, _G):
+            row = index(data, at, m) if key in (_C, _J) else m + index(data, at, rows - m)
+            if at[FAULT]:
+                return
+            if parts.has_terms[row] if key in (_J, _G) else parts.results[row] >= 0:
+                return fail(at, REPEATED, key)
+            if key in (_J, _G):
+                parts.has_terms[row] = 1
+                terms = parts.term_rows, parts.term_columns, parts.term_values
+                _read_terms(data, at, row, n, terms, counts)
+                continue
+            if key == _O:
+                parts.maximise[row] = index(data, at, 2)
+            end_line(data, at)
+            parts.results[row] = _read_expression(
+                data, at, tape, counts, parts.defined, parts.stack
+            )
+        elif key == _V:
+            _read_definition(data, at, tape, counts, parts.defined, parts.stack)
+        elif key in (_X, _D):
+            _read_values(data, at, parts.x0 if key == _X else parts.duals)
+        elif key in (_B, _R):
+            place = HAS_BOUNDS if key == _B else HAS_ROW_BOUNDS
+            if counts[place]:
+                return fail(at, REPEATED, key)
+            counts[place], sides = 1, parts.bounds if key == _B else parts.row_bounds
+            _read_bounds(data, at, sides, parts.partners, n if key == _R else 0)
+        elif key in (_K, _LOWER_K):
+            for _ in range(index(data, at, n)):
+                end_line(data, at)
+                index(data, at, data.size)
+            end_line(data, at)
+        elif key == _S:
+            _pass_suffix(data, at, parts.suffix_names, counts)
+        else:
+            fail(at, BAD_LETTER, key)
+
+
+Tape = tuple[Flags, Indices, Indices, Vector]
+
+
+@kernel
+def _add(tape: Tape, counts: Indices, op: int, a: int, b: int, value: float) -> int:
+    k = counts[NODES]
+    tape[0][k], tape[1][k], tape[2][k], tape[3][k], counts[NODES] = op, a, b, value, k + 1
+    return k
+
+
+@kernel
+def _read_expression(
+    data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
+) -> int:
+    """Operators come before their operands, so each waits on the stack until it has them all."""
+    depth = 0
+    while not at[FAULT]:
+        key, node = letter(data, at), -1
+        if key == _OPERATOR:
+            op = index(data, at, OPERANDS.size)
+            operands = OPERANDS[op] + 0
+            if operands == 0:
+                fail(at, BAD_OPERATOR, op)
+            elif operands == LIST:
+                end_line(data, at)
+                operands = index(data, at, data.size)
+                if operands == 0:
+                    fail(at, OUT_OF_RANGE * (op != SUM), 0)
+                    node = _add(tape, counts, NUMBER, 0, 0, 0.0)
+            if node < 0:
+                stack[depth, 0], stack[depth, 1], stack[depth, 2] = op, operands, -1
+                depth += 1
+        elif key == _VARIABLE:
+            node = _read_reference(data, at, defined)
+        elif key in (_FLOAT, _LONG, _SHORT):
+            value = number(data, at, 8 if key == _FLOAT else 4 if key == _LONG else 2)
+            node = _add(tape, counts, NUMBER, 0, 0, value)
+        else:
+            fail(at, BAD_LETTER, key)
+        end_line(data, at)
+        while node >= 0 and depth:
+            top = depth - 1
+            op, wanted, so_far = stack[top, 0], stack[top, 1] - 1, stack[top, 2]
+            if op == IF and wanted == 2:
+                stack[top, 3] = node
+            elif op == IF:
+                node = _add(tape, counts, WHEN if wanted else UNLESS, node, stack[top, 3], 0.0)
+                node = node if wanted else _add(tape, counts, PLUS, so_far, node, 0.0)
+            elif so_far >= 0 or OPERANDS[op] == 1:
+                node = _add(tape, counts, ON_TAPE[op], so_far if so_far >= 0 else node, node, 0.0)
+            stack[top, 1], stack[top, 2] = wanted, node
+            node, depth = (-1, depth) if wanted else (node, top)
+        if node >= 0:
+            return node
+    return 0
+
+
+@kernel
+def _read_reference(data: Flags, at: Indices, defined: Indices) -> int:
+    which = index(data, at, defined.size)
+    if defined[which] < 0:
+        fail(at, UNDEFINED, which)
+    return max(defined[which], 0)
+
+
+@kernel
+def _read_definition(
+    data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
+) -> None:
+    which = index(data, at, defined.size)
+    terms, total = index(data, at, defined.size), -1
+    index(data, at, data.size)  # where it is first used
+    if defined[which] >= 0:
+        fail(at, REPEATED, _V)
+    for _ in range(terms):
+        end_line(data, at)
+        variable = _read_reference(data, at, defined)
+        factor = number(data, at, 8)
+        if at[FAULT]:
+            return
+        term = _add(tape, counts, TIMES, _add(tape, counts, NUMBER, 0, 0, factor), variable, 0.0)
+        total = term if total < 0 else _add(tape, counts, PLUS, total, term, 0.0)
+    end_line(data, at)
+    node = _read_expression(data, at, tape, counts, defined, stack)
+    defined[which] = node if total < 0 else _add(tape, counts, PLUS, total, node, 0.0)
+
+
+@kernel
+def _read_terms(
+    data: Flags,
+    at: Indices,
+    row: int,
+    n: int,
+    terms: tuple[Indices, Indices, Vector],
+    counts: Indices,
+) -> None:
+    rows, columns, values = terms
+    count = index(data, at, min(n, rows.size - counts[TERMS]) + 1)
+    for k in range(counts[TERMS], counts[TERMS] + count):
+        end_line(data, at)
+        rows[k], columns[k] = row, index(data, at, n)
+        values[k] = number(data, at, 8)
+    counts[TERMS] += count
+    end_line(data, at)
+
+
+@kernel
+def _read_values(data: Flags, at: Indices, out: Vector) -> None:
+    for _ in range(index(data, at, out.size + 1)):
+        end_line(data, at)
+        which = index(data, at, out.size)
+        out[which] = number(data, at, 8)
+    end_line(data, at)
+
+
+@kernel
+def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: int) -> None:
+    """`n` is the number of variables that may be complemented."""
+    for i in range(sides.shape[0]):
+        end_line(data, at)
+        kind, low, high = letter(data, at), -np.inf, np.inf
+        if kind in (_RANGE, _LOWER, _EQUAL):
+            low = number(data, at, 8)
+        if kind in (_RANGE, _UPPER, _EQUAL):
+            high = low if kind == _EQUAL else number(data, at, 8)
+        if kind == _COMPLEMENTS and n:
+            partners[i, 1] = index(data, at, 4)
+            partners[i, 0] = index(data, at, n + 1) - 1
+            fail(at, OUT_OF_RANGE * (partners[i, 0] < 0), 0)
+        elif not _RANGE <= kind <= _EQUAL:
+            fail(at, BAD_LETTER, kind)
+        sides[i, 0], sides[i, 1] = low, high
+    end_line(data, at)
+
+
+@kernel
+def _pass_suffix(data: Flags, at: Indices, names: Indices, counts: Indices) -> None:
+    """Keep its name alone."""
+    kind = index(data, at, 2 * _REAL_SUFFIX)
+    count = index(data, at, data.size)
+    if counts[SUFFIXES] == names.shape[0]:
+        return fail(at, REPEATED, _S)
+    names[counts[SUFFIXES], 0], names[counts[SUFFIXES], 1] = name(data, at)
+    counts[SUFFIXES] += 1
+    for _ in range(count):
+        end_line(data, at)
+        index(data, at, data.size)
+        number(data, at, 8 if kind >= _REAL_SUFFIX else 4)
+    end_line(data, at)

@@ -1,0 +1,214 @@
+"""The tokens of an .nl file, in text or binary.
+
+A cursor is an array with the places below. After the first FAULT, reading gives zeros.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from .jit import Flags, Indices, kernel
+
+PLACE, LINE, FORM, FAULT, DETAIL = range(5)
+TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)
+CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER, BAD_LETTER, BAD_OPERATOR, UNDEFINED, REPEATED = range(
+    1, 9
+)
+
+_NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D = b"\n #+-.09ed"
+_LOWER_CASE = 32  # the bit that makes a letter so
+_INFINITY = np.frombuffer(b"infinity", np.uint8).copy()
+
+# Each power of ten as the sum of two floats, so that a decimal of 18 digits rounds correctly.
+_REACH = 280
+_POWERS = np.array(
+    [
+        (float(power), float(power - Fraction(float(power))))
+        for power in (Fraction(10) ** k for k in range(-_REACH, _REACH + 1))
+    ]
+)
+
+
+@kernel
+def fail(at: Indices, fault: int, detail: int) -> None:
+    if not at[FAULT]:
+        at[FAULT], at[DETAIL] = fault, detail
+
+
+@kernel
+def has_more(data: Flags, at: Indices) -> bool:
+    """Move past blank lines and comments, and say whether anything is left."""
+    k, in_comment = at[PLACE], False
+    while at[FORM] == TEXT and k < data.size and not at[FAULT]:
+        if data[k] == _NEWLINE:
+            at[LINE], in_comment = at[LINE] + 1, False
+        elif data[k] == _HASH:
+            in_comment = True
+        elif data[k] > _SPACE and not in_comment:
+            break
+        k += 1
+    at[PLACE] = k
+    return k < data.size and not at[FAULT]
+
+
+@kernel
+def letter(data: Flags, at: Indices) -> int:
+    k = at[PLACE]
+    if at[FAULT] or k == data.size or data[k] <= _HASH:
+        if not has_more(data, at):
+            fail(at, CUT_OFF, 0)
+            return 0
+        k = at[PLACE]
+    at[PLACE] = k + 1
+    return data[k] + 0  # as a signed integer
+
+
+@kernel
+def end_line(data: Flags, at: Indices) -> None:
+    """Only a comment may be left. The last line must end too, or its number might be cut short."""
+    if at[FORM] != TEXT or at[FAULT]:
+        return
+    k, in_comment = at[PLACE], False
+    while k < data.size and data[k] != _NEWLINE:
+        in_comment |= data[k] == _HASH
+        if data[k] > _SPACE and not in_comment:
+            return fail(at, LEFT_OVER, 0)
+        k += 1
+    if k == data.size:
+        return fail(at, CUT_OFF, 0)
+    at[PLACE], at[LINE] = k + 1, at[LINE] + 1
+
+
+@kernel
+def _bytes(data: Flags, at: Indices, count: int) -> int:
+    """As a signed integer."""
+    k, bits = at[PLACE], 0
+    if k + count > data.size:
+        fail(at, CUT_OFF, 0)
+        return 0
+    for j in range(count):
+        bits = bits << 8 | data[k + j if at[FORM] == BIG_ENDIAN else k + count - 1 - j]
+    at[PLACE] = k + count
+    return bits << (64 - 8 * count) >> (64 - 8 * count)
+
+
+@kernel
+def _word_start(data: Flags, at: Indices) -> int:
+    k = at[PLACE]
+    while k < data.size and data[k] <= _SPACE and data[k] != _NEWLINE:
+        k += 1
+    return k
+
+
+@kernel
+def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
+    at[PLACE] = k
+    if k == data.size:
+        fail(at, CUT_OFF, 0)
+    elif not valid or not (data[k] <= _SPACE or data[k] == _HASH):
+        fail(at, NO_NUMBER, 0)
+
+
+@kernel
+def index(data: Flags, at: Indices, end: int) -> int:
+    """An integer from 0 to before `end`."""
+    if at[FAULT]:
+        return 0
+    if at[FORM] != TEXT:
+        value = _bytes(data, at, 4)
+    else:
+        value, first = 0, _word_start(data, at)
+        k = first
+        while k < data.size and _ZERO <= data[k] <= _NINE and k < first + 15:
+            value, k = 10 * value + (data[k] - _ZERO), k + 1
+        _end_word(data, at, k, k > first)
+    if not 0 <= value < end:
+        fail(at, OUT_OF_RANGE, value)
+    return 0 if at[FAULT] else value
+
+
+@kernel
+def number(data: Flags, at: Indices, width: int) -> float:
+    """In a binary file, a float if `width` is 8 and else an integer of so many bytes."""
+    if at[FAULT]:
+        return 0.0
+    if at[FORM] == TEXT:
+        return _decimal(data, at)
+    bits = _bytes(data, at, width)
+    value = np.int64(bits).view(np.float64) if width == 8 else float(bits)
+    if math.isnan(value):
+        fail(at, NO_NUMBER, 0)
+    return value
+
+
+@kernel
+def name(data: Flags, at: Indices) -> tuple[int, int]:
+    """Where it starts and ends."""
+    if at[FORM] != TEXT:
+        length = index(data, at, 2**31)
+        if at[PLACE] + length > data.size:
+            fail(at, CUT_OFF, 0)
+            return 0, 0
+        at[PLACE] += length
+        return at[PLACE] - length, at[PLACE]
+    first = k = _word_start(data, at)
+    while k < data.size and data[k] > _SPACE:
+        k += 1
+    at[PLACE] = k
+    return first, k
+
+
+@kernel
+def _decimal(data: Flags, at: Indices) -> float:
+    k, sign = _sign(data, _word_start(data, at))
+    first, digits, exponent, point = k, 0, 0, False
+    while k < data.size and (_ZERO <= data[k] <= _NINE or (data[k] == _POINT and not point)):
+        if data[k] == _POINT:
+            point = True
+        elif digits < 10**17:
+            digits, exponent = 10 * digits + (data[k] - _ZERO), exponent - point
+        else:
+            exponent += not point
+        k += 1
+    if k == first:
+        while k < min(data.size, first + 8) and data[k] | _LOWER_CASE == _INFINITY[k - first]:
+            k += 1
+        _end_word(data, at, k, k - first in (3, 8))
+        return sign * math.inf
+    valid = k > first + point
+    if k < data.size and data[k] | _LOWER_CASE in (_E, _D):
+        k, direction = _sign(data, k + 1)
+        first, power = k, 0
+        while k < data.size and _ZERO <= data[k] <= _NINE:
+            power, k = min(10 * power + (data[k] - _ZERO), 9999), k + 1
+        exponent, valid = exponent + direction * power, valid and k > first
+    _end_word(data, at, k, valid)
+    return sign * _scaled(digits, exponent)
+
+
+@kernel
+def _sign(data: Flags, k: int) -> tuple[int, int]:
+    if k < data.size and data[k] in (_PLUS, _MINUS):
+        return k + 1, 1 if data[k] == _PLUS else -1
+    return k, 1
+
+
+@kernel
+def _scaled(digits: int, exponent: int) -> float:
+    """digits * 10^exponent, by Dekker's exact product."""
+    if exponent == 0 or digits == 0:
+        return float(digits)
+    within = min(max(exponent, -_REACH), _REACH)
+    a, b = float(digits), _POWERS[_REACH + within, 0]
+    (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
+    error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    value = product + (error + a * _POWERS[_REACH + within, 1] + (digits - int(a)) * b)
+    return value if within == exponent else value * 10.0 ** float(exponent - within)
+
+
+@kernel
+def _halves(a: float) -> tuple[float, float]:
+    spread = 134217729.0 * a  # 2^27 + 1
+    high = spread - (spread - a)
+    return high, a - high

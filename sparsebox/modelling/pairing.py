@@ -1,0 +1,146 @@
+"""A model with complementarity conditions, as one square problem for `mcp`.
+
+Modelling tools state `F(x) >= 0 complements x >= 0` through helpers: a free variable that stands
+for F, and often a copy of x. Both are taken out again, which gives back the user's own Jacobian.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from sparsebox.core.types import Indices, Mask, Vector
+from sparsebox.model.box import Box
+from sparsebox.modelling.statement import Statement
+from sparsebox.sparse.patterns import Assembly, pattern_of
+
+
+class Pairing:
+    """Unknown k is variable `_columns[k]`, and F_k is `_factors[k] * row _rows[k] + _shifts[k]`."""
+
+    def __init__(self, statement: Statement) -> None:
+        assert statement.partners is not None
+        self._statement, functions, box = statement, statement.functions, statement.box
+        self._base, paired = box.project(statement.x0), statement.partners >= 0
+        if (loose := ~paired & ~statement.row_box.fixed).any():
+            name = statement.names.row(int(loose.argmax()))
+            raise ValueError(f"{name} is an inequality that complements no variable.")
+        self._rows, self._columns = np.flatnonzero(paired), statement.partners[paired]
+        self._factors, self._shifts = np.ones(self._rows.size), np.zeros(self._rows.size)
+        self._lb, self._ub = box.lb[self._columns], box.ub[self._columns]
+        self._spare_rows, self._spare_columns = ~paired, ~box.fixed
+        self._spare_columns[self._columns] = False
+        zero, self._nonlinear = np.zeros(box.size), functions.nonlinear_variables()
+        self._constants, jacobian = functions.rows(zero), functions.jacobian(zero)
+        self._slopes = sp.csr_array(jacobian, copy=True)
+        self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
+        self._slopes.eliminate_zeros()
+        self._by_column = self._slopes.tocsc()
+        self._helpers: list[tuple[Indices, Indices, Vector]] = []  # their equations and slopes
+        self._drop_stand_ins()
+        self._drop_copies()
+        self._match_the_rest()
+        self.box, self.x0 = Box(self._lb, self._ub), self._base[self._columns]
+        self._select_from(jacobian)
+
+    def value(self, z: Vector) -> Vector:
+        return self._factors * self._statement.functions.rows(self._x(z))[self._rows] + self._shifts
+
+    def jacobian(self, z: Vector) -> sp.csr_array:
+        whole = self._statement.functions.jacobian(self._x(z))
+        return self._assembly.matrix(self._entry_factors * whole.data[self._entries])
+
+    def reduce(self, x: Vector) -> Vector:
+        return x[self._columns]
+
+    def expand(self, z: Vector) -> Vector:
+        """All the model's variables, with each helper solved from its equation."""
+        x, statement = self._x(z), self._statement
+        for columns, rows, slopes in self._helpers:
+            x[columns] += (statement.row_box.lb[rows] - statement.functions.rows(x)[rows]) / slopes
+        return statement.box.project(x)
+
+    def _x(self, z: Vector) -> Vector:
+        x = self._base.copy()
+        x[self._columns] = z
+        return x
+
+    def _drop_stand_ins(self) -> None:
+        """Where the row is a * u alone, and u is in one equation besides, that equation gives F."""
+        slopes, columns, box = self._slopes, self._by_column, self._statement.box
+        linear, lengths = self._statement.functions.is_linear, np.diff(slopes.indptr)
+        k = np.flatnonzero(linear[self._rows] & (lengths[self._rows] == 1))
+        u = slopes.indices[slopes.indptr[self._rows[k]]]
+        free = np.isinf(box.lb[u]) & np.isinf(box.ub[u]) & self._spare_columns[u]
+        fit = free & ~self._nonlinear[u] & (np.diff(columns.indptr)[u] == 2)
+        k, u = k[fit], u[fit]
+        other = columns.indptr[u] + (columns.indices[columns.indptr[u]] == self._rows[k])
+        fit = _first_use(columns.indices[other], self._spare_rows)
+        k, u, rows, own = k[fit], u[fit], columns.indices[other[fit]], columns.data[other[fit]]
+        ratio = slopes.data[slopes.indptr[self._rows[k]]] / own
+        self._shifts[k] = self._constants[self._rows[k]] + ratio * self._statement.row_box.lb[rows]
+        self._rows[k], self._factors[k], self._base[u] = rows, -ratio, 0.0
+        self._spare_rows[rows] = self._spare_columns[u] = False
+        self._helpers.append((u, rows, own))
+
+    def _drop_copies(self) -> None:
+        """Where the variable v is only in an equation a v + b x = c, x takes its place."""
+        slopes, columns, statement = self._slopes, self._by_column, self._statement
+        once = (np.diff(columns.indptr) == 1) & ~self._nonlinear
+        k = np.flatnonzero(once[self._columns])
+        place = columns.indptr[self._columns[k]]
+        rows, a = columns.indices[place], columns.data[place]
+        fit = statement.functions.is_linear[rows] & (np.diff(slopes.indptr)[rows] == 2)
+        k, rows, a = k[fit], rows[fit], a[fit]
+        other = slopes.indptr[rows] + (slopes.indices[slopes.indptr[rows]] == self._columns[k])
+        x, b = slopes.indices[other], self._slopes_at_start(rows, slopes.indices[other])
+        c = statement.row_box.lb[rows] - self._constants[rows]
+        with np.errstate(invalid="ignore"):
+            lb, ub = np.sort([(c - a * side[k]) / b for side in (self._lb, self._ub)], axis=0)
+        fit = (statement.box.lb[x] <= lb) & (ub <= statement.box.ub[x])
+        fit &= _first_use(rows, self._spare_rows) & _first_use(x, self._spare_columns)
+        k, rows, x, sign = k[fit], rows[fit], x[fit], -np.sign(a * b)[fit]
+        self._helpers.insert(0, (self._columns[k], rows, a[fit]))
+        self._columns[k], self._lb[k], self._ub[k] = x, lb[fit], ub[fit]
+        self._factors[k], self._shifts[k] = sign * self._factors[k], sign * self._shifts[k]
+        self._spare_rows[rows] = self._spare_columns[x] = False
+
+    def _match_the_rest(self) -> None:
+        """Give each remaining equation a variable that is in it, as far as can be."""
+        rows, columns = np.flatnonzero(self._spare_rows), np.flatnonzero(self._spare_columns)
+        if rows.size != columns.size:
+            raise ValueError(
+                f"Besides its complementarity conditions the model has {rows.size} equations for "
+                f"{columns.size} variables. These numbers must be equal."
+            )
+        order = maximum_bipartite_matching(self._slopes[rows][:, columns], "column")
+        order[order < 0] = np.setdiff1d(np.arange(rows.size), order)
+        columns, statement = columns[order], self._statement
+        signs = np.where(self._slopes_at_start(rows, columns) < 0, -1.0, 1.0)
+        self._rows, self._columns = np.append(self._rows, rows), np.append(self._columns, columns)
+        self._factors = np.append(self._factors, signs)
+        self._shifts = np.append(self._shifts, -signs * statement.row_box.lb[rows])
+        self._lb = np.append(self._lb, statement.box.lb[columns])
+        self._ub = np.append(self._ub, statement.box.ub[columns])
+        self.equations = slice(self._rows.size - rows.size, None)
+
+    def _slopes_at_start(self, rows: Indices, columns: Indices) -> Vector:
+        jacobian = self._statement.functions.jacobian(self._base)
+        return np.append(jacobian.data, 0.0)[pattern_of(jacobian).locate(rows, columns)]
+
+    def _select_from(self, jacobian: sp.csr_array) -> None:
+        size, (row_of, column_of) = self._rows.size, (np.full(n, -1) for n in jacobian.shape)
+        row_of[self._rows] = column_of[self._columns] = np.arange(size)
+        rows, columns = row_of[pattern_of(jacobian).rows], column_of[jacobian.indices]
+        self._entries = np.flatnonzero((rows >= 0) & (columns >= 0))
+        rows, columns = rows[self._entries], columns[self._entries]
+        self._assembly, self._entry_factors = (
+            Assembly([(rows, columns)], (size, size)),
+            self._factors[rows],
+        )
+
+
+def _first_use(indices: Indices, spare: Mask) -> Mask:
+    """Which are spare, and come for the first time."""
+    first = np.zeros(indices.size, bool)
+    first[np.unique(indices, return_index=True)[1]] = True
+    return first & spare[indices]
