@@ -20,8 +20,8 @@ unsigned: Any = np.uint64
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compile(function: Function, fastmath: set[str]) -> Any:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+def _compile(function: Function, **settings: Any) -> Any:
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", **settings)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled._cache = KernelCache(function)  # as `cache=True` does, with Numba's own class
     return compiled
@@ -29,9 +29,14 @@ def _compile(function: Function, fastmath: set[str]) -> Any:
 
 def kernel(function: Function) -> Function:
     """Compile with strict IEEE arithmetic."""
-    return _compile(function, set())
+    return _compile(function)
 
 
 def summing_kernel(function: Function) -> Function:
     """Compile with freedom to reorder sums, so that they vectorise. NaN still propagates."""
-    return _compile(function, {"reassoc", "contract"})
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def borrowing_kernel(function: Function) -> Function:
+    """For one that makes no array. It counts no references, which would dominate small calls."""
+    return _compile(function, _nrt=False)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Flags, Indices, Vector, kernel
+from .jit import Flags, Indices, Vector, borrowing_kernel
 from .nl_tokens import (
     BAD_LETTER,
     BAD_OPERATOR,
@@ -53,7 +53,7 @@ class Parts(NamedTuple):
     stack: Indices  # for each open operator: itself, the operands to come, and two nodes so far
 
 
-@kernel
+@borrowing_kernel
 def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
     n, m, rows = parts.x0.size, parts.duals.size, parts.results.size
     tape, counts = (parts.ops, parts.left, parts.right, parts.values), parts.counts
@@ -100,14 +100,14 @@ def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
 Tape = tuple[Flags, Indices, Indices, Vector]
 
 
-@kernel
+@borrowing_kernel
 def _add(tape: Tape, counts: Indices, op: int, a: int, b: int, value: float) -> int:
     k = counts[NODES]
     tape[0][k], tape[1][k], tape[2][k], tape[3][k], counts[NODES] = op, a, b, value, k + 1
     return k
 
 
-@kernel
+@borrowing_kernel
 def _read_expression(
     data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
 ) -> int:
@@ -154,7 +154,7 @@ def _read_expression(
     return 0
 
 
-@kernel
+@borrowing_kernel
 def _read_reference(data: Flags, at: Indices, defined: Indices) -> int:
     which = index(data, at, defined.size)
     if defined[which] < 0:
@@ -162,7 +162,7 @@ def _read_reference(data: Flags, at: Indices, defined: Indices) -> int:
     return max(defined[which], 0)
 
 
-@kernel
+@borrowing_kernel
 def _read_definition(
     data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
 ) -> None:
@@ -184,7 +184,7 @@ def _read_definition(
     defined[which] = node if total < 0 else _add(tape, counts, PLUS, total, node, 0.0)
 
 
-@kernel
+@borrowing_kernel
 def _read_terms(
     data: Flags,
     at: Indices,
@@ -203,7 +203,7 @@ def _read_terms(
     end_line(data, at)
 
 
-@kernel
+@borrowing_kernel
 def _read_values(data: Flags, at: Indices, out: Vector) -> None:
     for _ in range(index(data, at, out.size + 1)):
         end_line(data, at)
@@ -212,7 +212,7 @@ def _read_values(data: Flags, at: Indices, out: Vector) -> None:
     end_line(data, at)
 
 
-@kernel
+@borrowing_kernel
 def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: int) -> None:
     """`n` is the number of variables that may be complemented."""
     for i in range(sides.shape[0]):
@@ -232,7 +232,7 @@ def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: 
     end_line(data, at)
 
 
-@kernel
+@borrowing_kernel
 def _pass_suffix(data: Flags, at: Indices, names: Indices, counts: Indices) -> None:
     """Keep its name alone."""
     kind = index(data, at, 2 * _REAL_SUFFIX)

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .jit import Flags, Indices, kernel
+from .jit import Flags, Indices, borrowing_kernel
 
 PLACE, LINE, FORM, FAULT, DETAIL = range(5)
 TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)
@@ -30,13 +30,13 @@ _POWERS = np.array(
 )
 
 
-@kernel
+@borrowing_kernel
 def fail(at: Indices, fault: int, detail: int) -> None:
     if not at[FAULT]:
         at[FAULT], at[DETAIL] = fault, detail
 
 
-@kernel
+@borrowing_kernel
 def has_more(data: Flags, at: Indices) -> bool:
     """Move past blank lines and comments, and say whether anything is left."""
     k, in_comment = at[PLACE], False
@@ -52,7 +52,7 @@ def has_more(data: Flags, at: Indices) -> bool:
     return k < data.size and not at[FAULT]
 
 
-@kernel
+@borrowing_kernel
 def letter(data: Flags, at: Indices) -> int:
     k = at[PLACE]
     if at[FAULT] or k == data.size or data[k] <= _HASH:
@@ -64,7 +64,7 @@ def letter(data: Flags, at: Indices) -> int:
     return data[k] + 0  # as a signed integer
 
 
-@kernel
+@borrowing_kernel
 def end_line(data: Flags, at: Indices) -> None:
     """Only a comment may be left. The last line must end too, or its number might be cut short."""
     if at[FORM] != TEXT or at[FAULT]:
@@ -80,7 +80,7 @@ def end_line(data: Flags, at: Indices) -> None:
     at[PLACE], at[LINE] = k + 1, at[LINE] + 1
 
 
-@kernel
+@borrowing_kernel
 def _bytes(data: Flags, at: Indices, count: int) -> int:
     """As a signed integer."""
     k, bits = at[PLACE], 0
@@ -93,7 +93,7 @@ def _bytes(data: Flags, at: Indices, count: int) -> int:
     return bits << (64 - 8 * count) >> (64 - 8 * count)
 
 
-@kernel
+@borrowing_kernel
 def _word_start(data: Flags, at: Indices) -> int:
     k = at[PLACE]
     while k < data.size and data[k] <= _SPACE and data[k] != _NEWLINE:
@@ -101,7 +101,7 @@ def _word_start(data: Flags, at: Indices) -> int:
     return k
 
 
-@kernel
+@borrowing_kernel
 def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
     at[PLACE] = k
     if k == data.size:
@@ -110,7 +110,7 @@ def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
         fail(at, NO_NUMBER, 0)
 
 
-@kernel
+@borrowing_kernel
 def index(data: Flags, at: Indices, end: int) -> int:
     """An integer from 0 to before `end`."""
     if at[FAULT]:
@@ -128,7 +128,7 @@ def index(data: Flags, at: Indices, end: int) -> int:
     return 0 if at[FAULT] else value
 
 
-@kernel
+@borrowing_kernel
 def number(data: Flags, at: Indices, width: int) -> float:
     """In a binary file, a float if `width` is 8 and else an integer of so many bytes."""
     if at[FAULT]:
@@ -142,7 +142,7 @@ def number(data: Flags, at: Indices, width: int) -> float:
     return value
 
 
-@kernel
+@borrowing_kernel
 def name(data: Flags, at: Indices) -> tuple[int, int]:
     """Where it starts and ends."""
     if at[FORM] != TEXT:
@@ -159,7 +159,7 @@ def name(data: Flags, at: Indices) -> tuple[int, int]:
     return first, k
 
 
-@kernel
+@borrowing_kernel
 def _decimal(data: Flags, at: Indices) -> float:
     k, sign = _sign(data, _word_start(data, at))
     first, digits, exponent, point = k, 0, 0, False
@@ -187,14 +187,14 @@ def _decimal(data: Flags, at: Indices) -> float:
     return sign * _scaled(digits, exponent)
 
 
-@kernel
+@borrowing_kernel
 def _sign(data: Flags, k: int) -> tuple[int, int]:
     if k < data.size and data[k] in (_PLUS, _MINUS):
         return k + 1, 1 if data[k] == _PLUS else -1
     return k, 1
 
 
-@kernel
+@borrowing_kernel
 def _scaled(digits: int, exponent: int) -> float:
     """digits * 10^exponent, by Dekker's exact product."""
     if exponent == 0 or digits == 0:
@@ -207,7 +207,7 @@ def _scaled(digits: int, exponent: int) -> float:
     return value if within == exponent else value * 10.0 ** float(exponent - within)
 
 
-@kernel
+@borrowing_kernel
 def _halves(a: float) -> tuple[float, float]:
     spread = 134217729.0 * a  # 2^27 + 1
     high = spread - (spread - a)
