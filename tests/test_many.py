@@ -100,10 +100,13 @@ def test_solves_that_overlap_restore_the_blas_limit():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
     before, first, second = limits(), one_blas_thread(), one_blas_thread()
-    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-    assert set(limits()) <= {1}
-    second.__exit__(None, None, None)
-    assert limits() == before
+    with ThreadPoolExecutor(1) as other:  # it sets the limit, and lives on while that is lifted
+        other.submit(first.__enter__).result()
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
+        assert set(limits()) <= {1}
+        second.__exit__(None, None, None)
+        assert limits() == before
 
 
 def test_a_failed_case_keeps_its_traceback_as_text_alone():

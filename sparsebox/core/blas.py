@@ -2,16 +2,50 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from threading import Lock
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from threading import Event, Lock, Thread
+
+
+class _Keeper(Thread):
+    """Holds the limit, since threadpoolctl lets only the thread that set it lift it again."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self._limited: Future[None] = Future()
+        self._released = Event()
+
+    def run(self) -> None:
+        try:
+            from threadpoolctl import threadpool_limits  # slow to import, and seldom needed
+
+            limit = threadpool_limits(1, "blas")
+        except BaseException as error:
+            self._limited.set_exception(error)
+            return
+        with limit:
+            self._limited.set_result(None)
+            self._released.wait()
+
+    def hold(self) -> None:
+        with suppress(RuntimeError):  # no thread can start once Python is shutting down
+            self.start()
+            self._limited.result()
+
+    def release(self) -> None:
+        self._released.set()
+        if self.is_alive():
+            self.join()
 
 
 class _Holders:
+    keeper: _Keeper
+
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self.lock, self.count, self.limit = Lock(), 0, ExitStack()
+        self.lock, self.count = Lock(), 0
 
 
 _holders = _Holders()
@@ -22,11 +56,10 @@ if hasattr(os, "register_at_fork"):  # the child has none of the threads that we
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The first to enter sets the limit, and the last to leave lifts it."""
-    from threadpoolctl import threadpool_limits  # slow to import, and seldom needed
-
     with _holders.lock:
         if not _holders.count:
-            _holders.limit.enter_context(threadpool_limits(1, "blas"))
+            _holders.keeper = _Keeper()
+            _holders.keeper.hold()
         _holders.count += 1
     try:
         yield
@@ -34,4 +67,4 @@ def one_blas_thread() -> Iterator[None]:
         with _holders.lock:
             _holders.count -= 1
             if not _holders.count:
-                _holders.limit.close()
+                _holders.keeper.release()
