@@ -54,6 +54,8 @@ def test_masked_data_are_refused_by_name():
     y = np.ma.masked_greater(2 * t + 1, 2.5)
     with pytest.raises(ValueError, match=r"fun\(x\) has masked"):
         least_squares(lambda p: p[0] * t + p[1] - y, [0.0, 0.0])
+    with pytest.raises(ValueError, match="A has masked"):
+        lsq_linear([np.ma.masked_greater([1.0, 1e3], 9), [1.0, 2.0]], [1.0, 1.0])
     with pytest.raises(ValueError, match="b has masked"):
         lsq_linear(np.c_[t, t**0], y)
     with pytest.raises(ValueError, match="A has masked"):

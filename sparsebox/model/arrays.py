@@ -10,7 +10,7 @@ from sparsebox.core.types import Dense, Vector
 
 def real_array(value: Any, name: str, copy: bool = True) -> Dense:
     """A writeable C-ordered float64 array of any shape, new unless `copy` is false."""
-    if np.ma.is_masked(value):
+    if _has_masked(value):
         raise ValueError(
             f"{name} has masked entries, whose hidden values would be used. "
             "Leave them out, as with compressed(), or fill them."
@@ -24,6 +24,12 @@ def real_array(value: Any, name: str, copy: bool = True) -> Dense:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     found = "None" if value is None else f"of type {array.dtype}"
     raise TypeError(f"{name} must be an array of real numbers, but it is {found}.")
+
+
+def _has_masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not set(map(type, value)) <= {float, int} and any(map(_has_masked, value))
+    return bool(np.ma.is_masked(value))
 
 
 def unmasked(value: Any) -> Any:
