@@ -42,6 +42,18 @@ def test_a_row_with_a_kink_is_not_taken_for_linear():
     assert_allclose(from_casadi(nlp, -0.5, ubg=6).solve().x, -2, atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", [casadi.SX, casadi.MX])
+@pytest.mark.parametrize(
+    "jump", [casadi.sign, casadi.floor, lambda t: t > 1, lambda t: casadi.if_else(t > 1, 1, 0)]
+)
+def test_a_row_with_a_jump_is_not_taken_for_linear(kind, jump):
+    x = kind.sym("x", 2)
+    nlp = {"x": x, "f": casadi.sumsqr(x - 2.5), "g": x[0] + 5 * jump(x[1])}
+    result = from_casadi(nlp, 2.2, ubg=1).solve()
+    assert result.success
+    assert_allclose(result.x, [1 - 5 * float(jump(2.5)), 2.5], atol=1e-5)
+
+
 def test_casadi_refusals():
     x, p = casadi.SX.sym("x", 2), casadi.SX.sym("p")
     with pytest.raises(ValueError, match="p must be given"):

@@ -12,6 +12,12 @@ from sparsebox.core.types import Mask, Vector
 from sparsebox.model.arrays import finite_vector
 from sparsebox.sparse.patterns import Assembly
 
+_MAY_JUMP = (
+    *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
+    *("SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
+    *("FIND", "LOW", "CALL"),  # a function that is called may hold any of these
+)
+
 
 class CasadiFunctions:
     def __init__(self, nlp: Mapping[str, Any], parameters: Any) -> None:
@@ -40,6 +46,8 @@ class CasadiFunctions:
         self.rows_hessian = self._matrix(casadi.hessian(casadi.dot(weights, g), x)[0], weights)
         self.has_objective = bool(casadi.depends_on(f, x))
         self.is_linear: Mask = ~self._is_curved(g)
+        if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):
+            self.is_linear[:] = False
 
     def objective(self, x: Vector) -> float:
         return float(self._objective(x)[0])
@@ -54,6 +62,12 @@ class CasadiFunctions:
         casadi, x = self._casadi, self._symbols[0]
         slopes = casadi.jtimes(g, x, type(x).sym("direction", self.n))
         return np.array(casadi.which_depends(slopes, x, 1, True), bool)
+
+    def _may_jump(self, rows: Any) -> bool:
+        """A step function has a constant slope too, and only its operations give it away."""
+        function = self._casadi.Function("rows", self._symbols, [rows])
+        used = set(map(function.instruction_id, range(function.n_instructions())))
+        return any(getattr(self._casadi, f"OP_{name}", None) in used for name in _MAY_JUMP)
 
     def _vector(self, expression: Any) -> Callable[..., Vector]:
         return self._nonzeros(self._casadi.densify(expression))
