@@ -85,6 +85,25 @@ def test_each_form_of_complementarity():
     assert_allclose([m.a.value, m.b.value, m.c.value, m.d.value], [1, 2, 2, 0.5], atol=1e-7)
 
 
+@pytest.mark.parametrize("start", [(0, 0), (5, 0.1), (0.1, 5), (9, 9)])
+def test_equations_in_bounded_variables(start):
+    m = pyo.ConcreteModel()
+    m.v, m.x = pyo.Var(range(2), bounds=(0, None), initialize=dict(enumerate(start))), pyo.Var()
+    m.rows = pyo.Constraint(range(2), rule=lambda m, i: m.v[i] + 2 * m.v[1 - i] == 3)
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.x - m.v[0] >= 0))
+    assert solve(m) == "optimal"
+    assert_allclose([*values(m.v), m.x.value], 1, atol=1e-7)
+
+
+@pytest.mark.parametrize(("unit", "level"), [(1, 2e12), (1e-9, 2)])
+def test_no_units_hide_an_equation_that_fails(unit, level):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=1), pyo.Var(bounds=(0, None))
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.x**2 - level >= 0))
+    m.equation = pyo.Constraint(expr=unit * m.y == -0.1 * unit)
+    assert solve(m) == "infeasible"
+
+
 def test_a_bound_cannot_excuse_an_equation(tmp_path):
     m = mixed()
     m.c.setub(1.5)

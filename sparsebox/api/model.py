@@ -16,6 +16,7 @@ from sparsebox.core.status import MESSAGES, Status
 from sparsebox.core.types import Indices, Vector
 from sparsebox.model.arrays import finite_vector
 from sparsebox.model.bounds import parse_sides
+from sparsebox.model.box import Box
 from sparsebox.model.free import Submatrix
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.nl import find_file, read_statement
@@ -24,6 +25,12 @@ from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
 _SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
+_CUT_SHORT = (
+    Status.MAX_ITERATIONS,
+    Status.MAX_EVALUATIONS,
+    Status.MAX_TIME,
+    Status.STOPPED_BY_CALLBACK,
+)
 
 
 class Model:
@@ -165,16 +172,41 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
     if (earlier := common.get("warm_start")) is not None:
         x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
         common = common | {"warm_start": Result(earlier, x=pairing.reduce(x))}
-    bounds = Bounds(pairing.box.lb, pairing.box.ub)
-    result = mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=bounds, **common)
-    # An equation's variable may have bounds of its own, which `mcp` takes for complementarity.
-    error = max_abs(result.fun[pairing.equations].copy())
-    if result.success and error > result.tol:
-        status = Status.NOT_A_ROOT
-        result.update(success=False, status=status, message=MESSAGES[status], optimality=error)
+
+    def solve(box: Box, settings: dict[str, Any]) -> Result:
+        bounds = Bounds(box.lb, box.ub)
+        return mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=bounds, **settings)
+
+    # The bounds on an equation's variable keep the functions defined, but `mcp` takes them for
+    # complementarity. If it ends so, only the problem without them can tell.
+    result = solve(pairing.box, common)
+    if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
+        freed = solve(pairing.freed_box(), _going_on(result, common))
+        if freed.success and pairing.allows(freed.x):
+            result = _joined(result, freed)
+        else:
+            status = freed.status if freed.status in _CUT_SHORT else Status.NOT_A_ROOT
+            result.update(success=False, status=status, message=MESSAGES[status], optimality=error)
+            result.tol = result.tol if result.tol < error else 0.0
     result.x = pairing.expand(result.x)
     result.fun = _errors(statement, result.x)
     return result
+
+
+def _going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
+    """The settings for a further solve, within what is left of the limits."""
+    spent = {"maxiter": result.nit, "max_nfev": result.nfev, "max_time": result.timings["total"]}
+    left = {
+        name: max(common[name] - used, int(name == "max_nfev"))
+        for name, used in spent.items()
+        if common.get(name) is not None
+    }
+    return common | left | {"warm_start": Result(x=result.x)}
+
+
+def _joined(first: Result, second: Result) -> Result:
+    second.update({name: first[name] + second[name] for name in ("nit", "nfev", "njev", "stages")})
+    return second
 
 
 def _as_program(statement: Statement, common: dict[str, Any]) -> Result:

@@ -176,7 +176,10 @@ def _check_partners(statement: Statement, partners: Indices, where: str) -> None
     extra |= np.bincount(variables)[variables] > 1
     if extra.any():
         name = statement.names.variable(int(variables[extra.argmax()]))
-        raise NlError(where, f"{name} must complement one constraint, at each of its bounds.")
+        advice = "Drop any bound that its condition does not name."
+        raise NlError(
+            where, f"{name} must complement one constraint, at each of its bounds. {advice}"
+        )
 
 
 def _names(path: Path) -> list[str]:

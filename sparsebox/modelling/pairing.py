@@ -11,7 +11,13 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.model.box import Box
 from sparsebox.modelling.statement import Statement
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
+from sparsebox.verdict.judge import EQUATIONS
+from sparsebox.verdict.probes import sizes
+from sparsebox_kernels.vectors import max_abs
+
+_ROUNDING_SHARE = 1e-12  # of a variable's size, as in the verdict on roots
 
 
 class Pairing:
@@ -58,6 +64,24 @@ class Pairing:
         for columns, rows, slopes in self._helpers:
             x[columns] += (statement.row_box.lb[rows] - statement.functions.rows(x)[rows]) / slopes
         return statement.box.project(x)
+
+    def excused_error(self, z: Vector, tol: float | None) -> float:
+        """The largest error of an equation that passed only as its variable is at a bound."""
+        f, rows = self.value(z), self._equations
+        excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
+        if tol is None:
+            size = sizes(z, np.abs(self.x0), _ROUNDING_SHARE / EQUATIONS)
+            return max_abs(excused[excused > EQUATIONS * term_sizes(self.jacobian(z), size)[rows]])
+        return max_abs(excused[excused > tol])
+
+    def freed_box(self) -> Box:
+        """Without the bounds on the equations' variables."""
+        lb, ub = self._lb.copy(), self._ub.copy()
+        lb[self._equations], ub[self._equations] = -np.inf, np.inf
+        return Box(lb, ub)
+
+    def allows(self, z: Vector) -> bool:
+        return bool((abs(self.box.excess(z)) <= _ROUNDING_SHARE * sizes(z, np.abs(self.x0))).all())
 
     def _x(self, z: Vector) -> Vector:
         x = self._base.copy()
@@ -121,7 +145,7 @@ class Pairing:
         self._shifts = np.append(self._shifts, -signs * statement.row_box.lb[rows])
         self._lb = np.append(self._lb, statement.box.lb[columns])
         self._ub = np.append(self._ub, statement.box.ub[columns])
-        self.equations = slice(self._rows.size - rows.size, None)
+        self._equations = slice(self._rows.size - rows.size, None)
 
     def _slopes_at_start(self, rows: Indices, columns: Indices) -> Vector:
         jacobian = self._statement.functions.jacobian(self._base)
