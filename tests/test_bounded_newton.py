@@ -228,3 +228,24 @@ def test_projected_interior_gains_from_a_warm_start():
     warm = minimize(quadratic(a, 1.0001 * b), p.x0, tol=1e-9, warm_start=cold, **settings)
     assert_stationary(a, 1.0001 * b, warm.x, p.bounds.lb, p.bounds.ub, 1e-9)
     assert warm.nit <= cold.nit / 2
+
+
+def test_rounding_from_terms_that_cancel_does_not_stop_newton():
+    """The terms are of size n and f is near 0, so no multiple of f covers its rounding."""
+    n = 5000
+
+    def fun(x):
+        return np.cumsum((x[:-1] ** 2 + x[-1] ** 2) ** 2)[-1] + np.cumsum(3 - 4 * x[:-1])[-1]
+
+    def jac(x):
+        sums = 4 * (x[:-1] ** 2 + x[-1] ** 2)
+        return np.append(sums * x[:-1] - 4, sums.sum() * x[-1])
+
+    def hess(x):
+        own = 12 * x[:-1] ** 2 + 4 * x[-1] ** 2
+        last = np.sum(4 * x[:-1] ** 2 + 12 * x[-1] ** 2)
+        edge = sp.csr_array(8 * x[-1] * x[None, :-1])
+        return sp.block_array([[sp.diags_array(own), edge.T], [edge, np.array([[last]])]])
+
+    result = minimize(fun, np.ones(n), jac=jac, hess=hess)
+    assert result.success and np.abs(jac(result.x)).max() <= 1e-6

@@ -23,6 +23,9 @@ from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, vari
 from sparsebox_kernels.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
+_TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show
+_NOISE_FACTOR = 4  # a few samples underestimate the worst case
+
 
 class Minimisation:
     """Evaluates points in recycled arrays, and decides when a point ends the solve."""
@@ -44,6 +47,7 @@ class Minimisation:
         self.warm_point: Iterate | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
         self._noise_level, self._noise_floor = 1e-13, 0.0
+        self._measured_noise = 0.0
         self._hessian: tuple[Iterate, Matrix] | None = None
 
     def buffer(self) -> Vector:
@@ -90,7 +94,7 @@ class Minimisation:
         return ""
 
     def noise(self, value: float) -> float:
-        return self._noise_level * max(abs(value), self._noise_floor)
+        return max(self._noise_level * max(abs(value), self._noise_floor), self._measured_noise)
 
     def distrust_values(self) -> bool:
         """After a failed search, allow for more rounding in f. False if that has been done."""
@@ -99,7 +103,18 @@ class Minimisation:
         assert isinstance(self.monitor.start, Iterate)
         self._noise_level *= 1e3
         self._noise_floor = 1e-7 * min(1.0, abs(self.monitor.start.value))
+        self._measured_noise = _NOISE_FACTOR * self._wiggle(self.best())
         return True
+
+    def _wiggle(self, point: Iterate) -> float:
+        """How far f strays from its tangent in tiny steps: the one sign of terms that cancel."""
+        x, box, largest = point.x, self.box, 0.0
+        for share in _TINY_STEPS:
+            move = np.where(abs(share * x) < np.minimum(x - box.lb, box.ub - x), share * x, 0.0)
+            near = self.evaluate(x + move)
+            error = abs(near.value - point.value - dot(point.gradient, near.x - x))
+            largest = max(largest, error) if error < np.inf else largest
+        return largest
 
     def inside(self, point: Iterate, margin: float = 1e-2) -> Iterate:
         """A strictly interior point at or near `point`, with finite values if one is found."""

@@ -16,6 +16,7 @@ from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import dot, max_abs
 
 _VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
+_UNDERFLOW = float(np.finfo(float).tiny)  # a slope below this has lost its digits
 _VANISHING = 0.1  # of f: a duality gap this large leaves open whether the minimum is zero
 _ARRIVED = 1e-12  # of its size: so near its bound, a variable is as good as on it
 # A violation is a first-order error where a fall in f is second-order, so it gets a tenth of the
@@ -62,7 +63,7 @@ class MinimumTest:
         allow_noise: bool,
     ) -> float:
         """`slopes_at` gives the slopes at another x, whose changes show the terms of curvature."""
-        size, allowed = self.size(at.x), MINIMA * at.slope_terms
+        size, allowed = self.size(at.x), MINIMA * at.slope_terms + _UNDERFLOW
         # f may hold a constant, and its first-order terms may be far larger; neither loosens this.
         linear = dot(np.abs(at.gradient), size)
         negligible = MINIMA * min(abs(at.value), linear)
