@@ -18,13 +18,13 @@ from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, proje
 from sparsebox.bounded.projected_newton import projected_newton
 from sparsebox.bounded.saddles import lower_point
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
+from sparsebox.core.box import Box
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares
-from sparsebox.model.box import Box
 from sparsebox.model.objective import Objective, released
-from sparsebox.model.sizes import Sizes
 from sparsebox_kernels.vectors import max_abs
 
 _ACTIVE_WITHIN = 1e-6  # of the size of x: the default accuracy

@@ -12,9 +12,9 @@ from sparsebox.constrained.program import Program
 from sparsebox.constrained.shifted_interior import ShiftedOptions, shifted_interior
 from sparsebox.core.options import NoOptions, parse_options
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions
-from sparsebox.model.sizes import Sizes
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {
     "auto": (auto, AutoOptions),

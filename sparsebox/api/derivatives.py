@@ -7,16 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from sparsebox.core.arrays import describe_non_finite, finite_vector
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import describe_non_finite, finite_vector
+from sparsebox.derivatives.checking import WrongEntry, wrong_entries
+from sparsebox.derivatives.sparsity import MAX_PER_ROW, Prober, nudged
 from sparsebox.model.bounds import parse_bounds
-from sparsebox.model.box import Box
-from sparsebox.model.checking import WrongEntry, wrong_entries
 from sparsebox.model.function import VectorFunction
-from sparsebox.model.sizes import Sizes
-from sparsebox.model.sparsity import MAX_PER_ROW, Prober, nudged
 
 
 def jacobian_sparsity(

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sparsebox.api import bounded
 from sparsebox.api.run import Callback, Run
 from sparsebox.bounded.ubopt import UboptOptions
+from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
 from sparsebox.fitting.linear import LinearLeastSquares, auto
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
-from sparsebox.model.arrays import finite_vector
 from sparsebox.model.bounds import parse_bounds
 
 METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}

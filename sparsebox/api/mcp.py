@@ -14,20 +14,20 @@ from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.complementarity.semismooth import SemismoothOptions, semismooth
 from sparsebox.complementarity.slack import slack
+from sparsebox.core.arrays import finite_vector
+from sparsebox.core.box import Box
 from sparsebox.core.options import NoOptions, check_choice, parse_options
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.driver import drive
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import AffineFunction
-from sparsebox.model.arrays import finite_vector
 from sparsebox.model.bounds import parse_bounds
-from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function, VectorFunction
-from sparsebox.model.sizes import Sizes
 from sparsebox.modelling import jax_derivatives
 
 METHODS: dict[str, tuple[Callable[..., Status], type]] = {

@@ -11,12 +11,12 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from sparsebox.api.mcp import mcp
 from sparsebox.api.minimize import minimize
 from sparsebox.api.root import root
+from sparsebox.core.arrays import finite_vector
+from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
 from sparsebox.core.types import Indices, Vector
-from sparsebox.model.arrays import finite_vector
 from sparsebox.model.bounds import parse_sides
-from sparsebox.model.box import Box
 from sparsebox.model.free import Submatrix
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.nl import find_file, read_statement

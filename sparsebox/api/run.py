@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.arrays import finite_vector, flattened, is_grid
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
-from sparsebox.model.arrays import finite_vector, flattened, is_grid
 from sparsebox.model.function import check_callable
-from sparsebox.model.sizes import Sizes
 
 Callback = Callable[..., object]
 

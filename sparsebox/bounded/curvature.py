@@ -1,20 +1,16 @@
 """Newton steps from the Hessian, by truncated conjugate gradients or a direct solve."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsebox.bounded.point import Iterate, flat_curvature
-from sparsebox.bounded.truncated import TruncatedSteps
+from sparsebox.bounded.truncated import SecondOrder, TruncatedSteps
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import is_finite, scaled, term_sizes
-
-if TYPE_CHECKING:
-    from sparsebox.bounded.problem import Minimisation
 
 _ALWAYS_DIRECT = 2000  # variables
 _COSTLY = 150  # products, beyond which a factorisation is the last resort
@@ -29,7 +25,7 @@ def curvature_scale(diagonal: Vector, rows: Vector) -> Vector:
 class Curvature:
     """Minimises the quadratic model, made convex if need be, over some of the variables."""
 
-    def __init__(self, problem: "Minimisation") -> None:
+    def __init__(self, problem: SecondOrder) -> None:
         self._problem = problem
         self.truncated = TruncatedSteps(problem)
         self._correction = InertiaCorrection(problem.algebra, "hessian")

@@ -10,8 +10,8 @@ import numpy as np
 from sparsebox.bounded.headway import Headway
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.box import NO_BOUND
 from sparsebox.core.types import Vector
-from sparsebox.model.box import NO_BOUND
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_armijo import quasi_armijo
 from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe

@@ -10,10 +10,10 @@ from sparsebox.bounded.framework import longest_step
 from sparsebox.bounded.headway import Headway
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.arrays import real_vector
+from sparsebox.core.box import Box
 from sparsebox.core.options import at_least, between, check_choice
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import real_vector
-from sparsebox.model.box import Box
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary

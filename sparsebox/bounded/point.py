@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Flags, Mask, Vector
-from sparsebox.model.box import Box
 from sparsebox.model.rescaled import Units
 from sparsebox_kernels.paths import WORKING
 from sparsebox_kernels.vectors import max_abs

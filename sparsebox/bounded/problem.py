@@ -7,16 +7,16 @@ import numpy as np
 
 from sparsebox.bounded.curvature import Curvature
 from sparsebox.bounded.point import Arrays, Iterate, in_units
+from sparsebox.core.arrays import describe_non_finite
+from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.result import Result, solved_here
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.arrays import describe_non_finite
-from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
-from sparsebox.model.sizes import Sizes
 from sparsebox.verdict.judge import MINIMA, Judge
 from sparsebox.verdict.minima import MinimumTest, Stationarity
 from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units

@@ -8,10 +8,10 @@ import numpy as np
 from sparsebox.bounded.headway import Headway
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.box import Box
 from sparsebox.core.options import between
 from sparsebox.core.team import Team
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox.model.sides import Sides
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe

@@ -1,23 +1,33 @@
 """Inexact Newton steps, from products with the Hessian."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded.point import Iterate, flat_curvature
-from sparsebox.core.types import Mask, Vector
+from sparsebox.core.box import Box
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
+from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-if TYPE_CHECKING:
-    from sparsebox.bounded.problem import Minimisation
+
+class SecondOrder(Protocol):
+    """What a Newton step needs of a problem."""
+
+    box: Box
+    monitor: Monitor
+    algebra: LinearAlgebra
+
+    def hessian(self, point: Iterate) -> Matrix: ...
 
 
 class TruncatedSteps:
-    def __init__(self, problem: "Minimisation") -> None:
+    def __init__(self, problem: SecondOrder) -> None:
         self._problem, self._largest_gradient = problem, 0.0
         self.order = 1.5  # of the convergence that the steps' accuracy allows
 

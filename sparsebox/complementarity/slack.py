@@ -6,12 +6,12 @@ import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity, Reformulated
 from sparsebox.complementarity.semismooth import moderating_scale
+from sparsebox.core.box import Box
 from sparsebox.core.status import Status
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import Iterate, System
 from sparsebox.equations.trust_region import affine_trust_region
-from sparsebox.model.box import Box
 from sparsebox.model.sides import Sides
 from sparsebox.sparse.matrices import operator
 

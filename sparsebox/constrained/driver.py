@@ -8,12 +8,12 @@ import numpy as np
 
 from sparsebox.constrained.point import KktPoint, in_units
 from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.arrays import describe_non_finite, finite_vector
 from sparsebox.core.result import Result, solved_here
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import describe_non_finite, finite_vector
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import MINIMA, Judge
 from sparsebox.verdict.minima import MinimumTest

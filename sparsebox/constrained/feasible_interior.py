@@ -8,11 +8,11 @@ import numpy as np
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Hessian, Lagrangian, gradient
 from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.box import Box
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.equations.patience import Patience
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.box import Box
 from sparsebox.model.sides import Sides
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm

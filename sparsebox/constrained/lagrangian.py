@@ -8,9 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.constrained.limited_memory import LimitedMemory
 from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.model.hessians import EstimatedHessian
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import is_finite, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
 from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier

@@ -9,17 +9,17 @@ from scipy.optimize import NonlinearConstraint
 from sparsebox.constrained.driver import Start, drive
 from sparsebox.constrained.feasible_interior import FeasibleInterior
 from sparsebox.constrained.program import Program, Sample
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.box import Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective, released
 from sparsebox.model.sides import Sides
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.sparsifier import Sparsifier
 
 

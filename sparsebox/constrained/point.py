@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox.model.rescaled import Units
 from sparsebox_kernels.box import largest_excess, largest_product
 from sparsebox_kernels.vectors import max_abs

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.constrained.point import KktPoint
+from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import Iterate
-from sparsebox.model.arrays import describe_non_finite
 
 
 def drive(

@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.patience import Patience
 from sparsebox.equations.system import Iterate, System
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.box import Box
 from sparsebox.sparse.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot, norm
 

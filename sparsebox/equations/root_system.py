@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.core.verdict import Verdict
 from sparsebox.equations.system import Iterate, System
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.arrays import describe_non_finite
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
 from sparsebox.sparse.matrices import term_sizes

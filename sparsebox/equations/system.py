@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.box import Box
 from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside
 

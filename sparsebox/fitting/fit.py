@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.sizes import Sizes
 from sparsebox.verdict.judge import MINIMA
 from sparsebox.verdict.minima import Stationarity, fit_terms
 

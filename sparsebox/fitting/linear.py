@@ -14,16 +14,16 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.fitting.fit import Fit
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.box import Box
 from sparsebox.model.objective import Objective
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER

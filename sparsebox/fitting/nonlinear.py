@@ -8,8 +8,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
 from sparsebox.bounded.point import Iterate
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations import system as equations
@@ -23,10 +25,8 @@ from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.residual import Remembered, SumOfSquares
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearAlgebra
-from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import column_norms
 from sparsebox_kernels.vectors import norm
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.fitting.losses import Loss, RobustLoss
-from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction
 from sparsebox.model.objective import Objective
-from sparsebox.model.sizes import Sizes
 from sparsebox_kernels.vectors import dot
 
 

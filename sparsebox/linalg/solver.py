@@ -9,6 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from sparsebox.core.arrays import real_vector
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
@@ -18,8 +20,6 @@ from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolve
 from sparsebox.linalg.direct.coupled import CoupledPart
 from sparsebox.linalg.iterative.diffusion import Multigrid
 from sparsebox.linalg.iterative.krylov import KrylovSolver
-from sparsebox.model.arrays import real_vector
-from sparsebox.model.box import Box
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.matrices import is_finite, operator
 from sparsebox.sparse.patterns import Pattern, pattern_of

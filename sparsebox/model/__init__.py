@@ -1,1 +1,1 @@
-"""The user's problem as the methods see it: box, checked functions, derivatives."""
+"""The user's problem as the methods see it: checked functions, bounds and constraints."""

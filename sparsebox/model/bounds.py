@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.optimize import Bounds
 
+from sparsebox.core.arrays import flattened, real_vector
+from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import flattened, real_vector
-from sparsebox.model.box import NO_BOUND, Box
 
 # How to read 2 by 2 bounds on two variables: as (min, max) pairs, as (lb, ub), or by their types.
 TwoByTwo = Literal["pairs", "sides", "by type"]

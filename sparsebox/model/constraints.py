@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_sides
-from sparsebox.model.box import Box
 from sparsebox.model.function import VectorFunction, accurate, spread_arguments
 from sparsebox.model.hessians import HessianReader, is_given
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier

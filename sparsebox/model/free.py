@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Matrix, Vector
-from sparsebox.model.box import Box
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 

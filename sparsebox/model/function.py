@@ -6,16 +6,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sparsebox.core.arrays import is_grid, real_vector, unmasked
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import is_grid, real_vector, unmasked
-from sparsebox.model.box import Box
-from sparsebox.model.differences import ComplexSteps, Differences, read_sparsity
-from sparsebox.model.estimation import EstimatedJacobian
+from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sparsity
+from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.model.reader import MatrixReader
-from sparsebox.model.sizes import Sizes
 
 SCHEMES = ("2-point", "3-point", "cs")
 

@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.core.arrays import flattened, real_vector
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import flattened, real_vector
-from sparsebox.model.box import Box
-from sparsebox.model.colouring import Colouring
-from sparsebox.model.differences import Differences, read_sparsity
+from sparsebox.derivatives.colouring import Colouring
+from sparsebox.derivatives.differences import Differences, read_sparsity
 from sparsebox.model.function import SCHEMES, check_callable
 from sparsebox.model.reader import MatrixReader
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import is_symmetric, symmetrise

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.arrays import flattened, real_array, real_vector, unmasked
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.team import Team
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import flattened, real_array, real_vector, unmasked
-from sparsebox.model.box import Box
-from sparsebox.model.differences import ComplexSteps, Differences
+from sparsebox.derivatives.differences import ComplexSteps, Differences
 from sparsebox.model.function import (
     as_arguments,
     check_callable,
@@ -22,7 +23,6 @@ from sparsebox.model.function import (
     split_pair,
 )
 from sparsebox.model.hessians import HessianSource
-from sparsebox.model.sizes import Sizes
 
 
 class Objective:

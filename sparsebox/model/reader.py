@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.core.arrays import real_array, real_vector
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.arrays import real_array, real_vector
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import NoTranspose, operator
 

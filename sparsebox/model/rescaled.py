@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sparsebox.core.box import Box
 from sparsebox.core.team import Team
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.box import Box
 from sparsebox.model.constraints import Block, Constraints
 from sparsebox.model.hessians import HessianSource
 from sparsebox.model.objective import Objective

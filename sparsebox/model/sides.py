@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox_kernels.sparse import scatter_add
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Mask, Vector
-from sparsebox.model.arrays import finite_vector
 from sparsebox.sparse.patterns import Assembly
 
 _MAY_JUMP = (

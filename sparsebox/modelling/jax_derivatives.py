@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
+from sparsebox.core.sizes import Sizes
 from sparsebox.model.function import as_arguments, check_callable, spread_arguments
-from sparsebox.model.sizes import Sizes
 from sparsebox.sparse.patterns import Assembly
 
 Function = Callable[..., Any]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Indices, Vector
-from sparsebox.model.box import NO_BOUND, Box
 from sparsebox.modelling.nl_header import LINES, Header, NlError, read_header
 from sparsebox.modelling.statement import Names, Statement
 from sparsebox.modelling.tape import Tape, TapedFunctions

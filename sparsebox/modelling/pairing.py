@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.model.box import Box
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.model.box import Box
 
 
 class Functions(Protocol):

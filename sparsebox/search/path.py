@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.team import Team
 from sparsebox.core.types import Mask, Vector
-from sparsebox.model.box import Box
 from sparsebox_kernels import paths
 
 FEW_KINKS = 16

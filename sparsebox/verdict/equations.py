@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox.verdict.judge import ROUNDING
 from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import max_abs

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.core.box import Box, rounding_width
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.model.box import Box, rounding_width
 from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
 from sparsebox.verdict.equations import unless_constant

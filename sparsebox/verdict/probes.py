@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox_kernels.vectors import max_abs
 
 _DIRECTIONS = 3  # terms may cancel along one, but hardly along all

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Matrix, Vector
-from sparsebox.model.box import Box
 from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import ROUNDING
 from sparsebox_kernels.equilibration import fit_logarithms

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox_kernels.box import face_of
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.multigrid import Level
-from sparsebox.model.box import Box
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.aggregation import unlike_diffusion

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox.model.box import Box
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.complementarity import projected_sor

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.model.box import Box
-from sparsebox.model.colouring import colour, members
+from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import Pattern
 
 MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.core.arrays import finite_vector, flattened
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Vector
-from sparsebox.model.arrays import finite_vector, flattened
 
 
 @dataclass(eq=False)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.core.box import Box
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.model.box import Box
-from sparsebox.model.differences import Differences
-from sparsebox.model.sizes import Sizes
+from sparsebox.derivatives.differences import Differences
 from sparsebox.sparse.matrices import term_sizes
 
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import Indices
-from sparsebox.model.box import Box
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import colour_columns
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.model.box import Box
-from sparsebox.model.colouring import Colouring
-from sparsebox.model.differences import Differences
-from sparsebox.model.sparsity import Prober, nudged
+from sparsebox.derivatives.colouring import Colouring
+from sparsebox.derivatives.differences import Differences
+from sparsebox.derivatives.sparsity import Prober, nudged
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite

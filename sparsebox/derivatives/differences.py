@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.core.arrays import real_array
+from sparsebox.core.box import Box, rounding_width
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import EPS, Dense, Vector
-from sparsebox.model.arrays import real_array
-from sparsebox.model.box import Box, rounding_width
-from sparsebox.model.colouring import Colouring, Group
-from sparsebox.model.sizes import Sizes
+from sparsebox.derivatives.colouring import Colouring, Group
 from sparsebox.sparse.matrices import NoTranspose, operator
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import quotients

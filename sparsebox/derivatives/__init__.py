@@ -1,0 +1,1 @@
+"""Finite differences, sparsity detection, colouring, and the check of a derivative."""
