@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from threading import Event, Lock, Thread
 
@@ -11,26 +10,24 @@ class _Keeper(Thread):
     """Holds the limit, since threadpoolctl lets only the thread that set it lift it again."""
 
     def __init__(self) -> None:
+        from threadpoolctl import ThreadpoolController  # slow to import, and seldom needed
+
         super().__init__(daemon=True)
-        self._limited: Future[None] = Future()
-        self._released = Event()
+        self.libraries = ThreadpoolController().select(user_api="blas")
+        self._limited, self._released = Event(), Event()
 
     def run(self) -> None:
         try:
-            from threadpoolctl import threadpool_limits  # slow to import, and seldom needed
-
-            limit = threadpool_limits(1, "blas")
-        except BaseException as error:
-            self._limited.set_exception(error)
-            return
-        with limit:
-            self._limited.set_result(None)
-            self._released.wait()
+            with self.libraries.limit(limits=1):
+                self._limited.set()
+                self._released.wait()
+        finally:
+            self._limited.set()
 
     def hold(self) -> None:
         with suppress(RuntimeError):  # no thread can start once Python is shutting down
             self.start()
-            self._limited.result()
+            self._limited.wait()
 
     def release(self) -> None:
         self._released.set()
@@ -62,7 +59,8 @@ def one_blas_thread() -> Iterator[None]:
             _holders.keeper.hold()
         _holders.count += 1
     try:
-        yield
+        with _holders.keeper.libraries.limit(limits=1):  # some builds have a limit per thread
+            yield
     finally:
         with _holders.lock:
             _holders.count -= 1
