@@ -16,6 +16,9 @@ from sparsebox.core.types import Vector
 from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 
+_UNSETTLED_STEPS = 25  # that change the working set: about the cost of a whole interior solve
+_SETTLED = 0.1  # of the root of n, which is about the length of an active set's edge on a grid
+
 
 @dataclass(frozen=True)
 class AutoOptions(UboptOptions):
@@ -47,7 +50,7 @@ class _Supervised(NewtonDirections):
         super().__init__(problem.curvature)
         self._problem, self._options, self._changes = problem, options, problem.box.size
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
-        self.allowance: float = 25  # iterations that change the working set
+        self.allowance: float = _UNSETTLED_STEPS
 
     def run(self, point: Iterate) -> None:
         while True:
@@ -71,7 +74,7 @@ class _Supervised(NewtonDirections):
         self.allowance -= bool(self._changes)
 
     def _newton(self, point: Iterate) -> Vector:
-        settled = self._changes < 0.1 * point.x.size**0.5
+        settled = self._changes < _SETTLED * point.x.size**0.5
         if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER  # the model releases these

@@ -24,6 +24,8 @@ from sparsebox_kernels.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
 _TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show
+_FIRST_NOISE = 1e-13  # of f: the rounding in a long sum
+_NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past single precision's
 _NOISE_FACTOR = 4  # a few samples underestimate the worst case
 
 
@@ -46,7 +48,7 @@ class Minimisation:
         self.curvature = Curvature(self)
         self.warm_point: Iterate | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
-        self._noise_level, self._noise_floor = 1e-13, 0.0
+        self._noise_level, self._noise_floor = _FIRST_NOISE, 0.0
         self._measured_noise = 0.0
         self._hessian: tuple[Iterate, Matrix] | None = None
 
@@ -98,10 +100,10 @@ class Minimisation:
 
     def distrust_values(self) -> bool:
         """After a failed search, allow for more rounding in f. False if that has been done."""
-        if self._noise_level > 1e-8:
+        if self._noise_level > _SINGLE_NOISE:
             return False
         assert isinstance(self.monitor.start, Iterate)
-        self._noise_level *= 1e3
+        self._noise_level *= _NOISE_GROWTH
         self._noise_floor = 1e-7 * min(1.0, abs(self.monitor.start.value))
         self._measured_noise = _NOISE_FACTOR * self._wiggle(self.best())
         return True

@@ -21,6 +21,12 @@ from sparsebox_kernels.vectors import max_abs
 _INTERIOR_COST = 30  # of a whole solve, in active-set steps
 _CONVERGING = 0.7  # of the residual is the most that a useful Newton step leaves
 _SETBACKS = 2  # one alone is often followed by quick convergence
+_BETTER_START = 0.1  # of the first residual: a smaller gain does not repay starting on the bounds
+_FEW_CHANGES = 5  # Newton steps settle so few alone
+_PROXIMAL_ROUNDS = 20  # the pull can then span fourteen orders of magnitude
+_SUBPROBLEM_SOLVED = 0.01  # of its first residual: the centre needs no more accuracy
+_RUN_OFF = 1e4  # times the size of the first centre
+_LANDING_STEPS, _LANDING_SHIFT = 5, 1e-7  # the face is known, but may be singular
 
 
 def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
@@ -35,12 +41,13 @@ def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Stat
 def _solve(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
     run = problem.monitor.stages.run
     reached = run("active-set", _active_set, problem, start)
-    run("interior", interior, problem, reached if reached.norm < 0.1 * start.norm else start)
+    is_better = reached.norm < _BETTER_START * start.norm
+    run("interior", interior, problem, reached if is_better else start)
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     best = descend(system, system.lift(problem.move_inside(problem.best())))
     if not at_rounding_level(system, best):
         run("proximal", _perturb, problem, base_of(best))
-    for attempt in range(options.restarts_for(start.z.size) // 3):
+    for attempt in range(options.costly_restarts_for(start.z.size)):
         if at_rounding_level(system, best):
             break
         point = problem.evaluate(restart(problem.box, start.z, best.z, attempt))
@@ -76,7 +83,9 @@ def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
 def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> Iterate | None:
     """A point with a better active set, whose edge Newton steps would move a cell at a time."""
     point, algebra, box = method.point, problem.algebra, problem.box
-    if method.changes <= 5 or not isinstance(jacobian := problem.jacobian(point), sp.csr_array):
+    if method.changes <= _FEW_CHANGES:
+        return None
+    if not isinstance(jacobian := problem.jacobian(point), sp.csr_array):
         return None
     if algebra.multigrid("newton", jacobian):
         d = algebra.approach(
@@ -97,12 +106,12 @@ def _perturb(problem: Complementarity, point: Iterate) -> None:
     """
     scale, pull = 1 / problem.row_sizes(point), 1.0
     plain = FischerBurmeister(problem, scale)
-    goal, far = 0.5 * plain.lift(point).norm, 1e4 * (1 + max_abs(point.z))
-    for _ in range(20):
+    goal, far = 0.5 * plain.lift(point).norm, _RUN_OFF * (1 + max_abs(point.z))
+    for _ in range(_PROXIMAL_ROUNDS):
         system = FischerBurmeister(problem, scale, pull=pull, centre=point.z)
         first = system.lift(point)
-        reached = projected_newton(system, first, goal=0.01 * first.norm)
-        if reached.norm > 0.01 * first.norm:
+        reached = projected_newton(system, first, goal=_SUBPROBLEM_SOLVED * first.norm)
+        if reached.norm > _SUBPROBLEM_SOLVED * first.norm:
             pull *= 5
             continue
         point, pull = base_of(reached), pull / 2
@@ -122,8 +131,8 @@ def _land_on_bounds(problem: Complementarity) -> None:
     with contextlib.suppress(Stop):
         landed = problem.evaluate(z)
         if landed.finite and not monitor.passes(landed):
-            method = ActiveSet(problem, landed, shifts=(1e-7,))
-            for _ in range(5):  # each step offers its Newton point
+            method = ActiveSet(problem, landed, shifts=(_LANDING_SHIFT,))
+            for _ in range(_LANDING_STEPS):  # each step offers its Newton point
                 if method.step() or monitor.passes(method.point):
                     break
     if not monitor.solved:

@@ -13,6 +13,10 @@ from sparsebox.equations.stationarity import at_rounding_level, diagnose
 from sparsebox.equations.system import Iterate, System
 from sparsebox.sparse.matrices import NoTranspose
 
+_FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
+_MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # whole rounds of the three kinds of restart
+_GOOD_FALL, _ANY_FALL = 0.3, 1e-4  # of the residual: what a stage, or the diagnosis, calls progress
+
 
 @dataclass(frozen=True)
 class AutoOptions:
@@ -22,7 +26,11 @@ class AutoOptions:
         """By default few in high dimensions, where each is costly and a lucky one is rare."""
         if self.restarts is not None:
             return self.restarts
-        return 18 if n <= 1000 else 3
+        return _MANY_RESTARTS if n <= _FEW_VARIABLES else _FEW_RESTARTS
+
+    def costly_restarts_for(self, n: int) -> int:
+        """A third as many, where each runs several methods."""
+        return self.restarts_for(n) // 3
 
 
 def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
@@ -58,14 +66,16 @@ def descend(system: System, point: Iterate, scaling: Scaling = "columns") -> Ite
 
 def settle(system: System, best: Iterate) -> Status:
     """The stages give up early, but the diagnosis needs the minimum itself."""
-    return diagnose(system, _marquardt(system, best, "columns", fraction=1e-4))
+    return diagnose(system, _marquardt(system, best, "columns", fraction=_ANY_FALL))
 
 
 def _newton(system: System, point: Iterate, damped: bool = True) -> Iterate:
     return system.monitor.stages.run("newton", projected_newton, system, point, damped=damped)
 
 
-def _marquardt(system: System, point: Iterate, scaling: Scaling, fraction: float = 0.3) -> Iterate:
+def _marquardt(
+    system: System, point: Iterate, scaling: Scaling, fraction: float = _GOOD_FALL
+) -> Iterate:
     with contextlib.suppress(NoTranspose):
         run = system.monitor.stages.run
         return run("levenberg-marquardt", levenberg_marquardt, system, point, scaling, fraction)
