@@ -58,6 +58,7 @@ def load_problems_without_the_solvers():
     root = Path(__file__).resolve().parents[1]
     sys.path.append(str(root / "kernels"))
     sys.modules["numba"], sys.modules["sparsebox"] = MagicMock(), types.ModuleType("sparsebox")
+    sys.modules["sparsebox_kernels.jit"] = MagicMock()
     sys.modules["sparsebox"].__path__ = [str(root / "sparsebox")]
     if not hasattr(sp, "diags_array"):
         sp.diags_array = lambda diagonals, offsets=0, **rest: sp.diags(diagonals, offsets, **rest)

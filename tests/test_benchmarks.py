@@ -2,6 +2,10 @@
 
 import inspect
 import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from benchmarks import parts, solvers
@@ -40,3 +44,9 @@ def test_benchmark_runs(suite, values, run_python):
             run_python("\n".join(reversed(outcome)))
         if name.startswith("track_"):
             assert outcome > 0
+
+
+def test_a_peer_of_the_race_runs_without_numba():
+    race = Path(__file__).parents[1] / "asv_bench/race.py"
+    command = [sys.executable, race, "seven-diagonal", "--solver", "SciPy Newton"]
+    assert json.loads(subprocess.check_output(command))["ok"]
