@@ -19,6 +19,7 @@ from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
 from sparsebox.verdict.judge import MINIMA, Judge
 from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox.verdict.probes import NOISE_FACTOR
 from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units
 from sparsebox_kernels.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
@@ -26,7 +27,6 @@ from sparsebox_kernels.vectors import dot, max_abs
 _TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show
 _FIRST_NOISE = 1e-13  # of f: the rounding in a long sum
 _NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past single precision's
-_NOISE_FACTOR = 4  # a few samples underestimate the worst case
 
 
 class Minimisation:
@@ -105,7 +105,7 @@ class Minimisation:
         assert isinstance(self.monitor.start, Iterate)
         self._noise_level *= _NOISE_GROWTH
         self._noise_floor = 1e-7 * min(1.0, abs(self.monitor.start.value))
-        self._measured_noise = _NOISE_FACTOR * self._wiggle(self.best())
+        self._measured_noise = NOISE_FACTOR * self._wiggle(self.best())
         return True
 
     def _wiggle(self, point: Iterate) -> float:

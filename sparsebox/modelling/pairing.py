@@ -13,11 +13,10 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
+from sparsebox.verdict.equations import VANISHED
 from sparsebox.verdict.judge import EQUATIONS
 from sparsebox.verdict.probes import sizes
 from sparsebox_kernels.vectors import max_abs
-
-_ROUNDING_SHARE = 1e-12  # of a variable's size, as in the verdict on roots
 
 
 class Pairing:
@@ -70,7 +69,7 @@ class Pairing:
         f, rows = self.value(z), self._equations
         excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
         if tol is None:
-            size = sizes(z, np.abs(self.x0), _ROUNDING_SHARE / EQUATIONS)
+            size = sizes(z, np.abs(self.x0), VANISHED / EQUATIONS)
             return max_abs(excused[excused > EQUATIONS * term_sizes(self.jacobian(z), size)[rows]])
         return max_abs(excused[excused > tol])
 
@@ -81,7 +80,7 @@ class Pairing:
         return Box(lb, ub)
 
     def allows(self, z: Vector) -> bool:
-        return bool((abs(self.box.excess(z)) <= _ROUNDING_SHARE * sizes(z, np.abs(self.x0))).all())
+        return bool((abs(self.box.excess(z)) <= VANISHED * sizes(z, np.abs(self.x0))).all())
 
     def _x(self, z: Vector) -> Vector:
         x = self._base.copy()

@@ -12,7 +12,7 @@ from sparsebox.verdict.judge import ROUNDING
 from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import max_abs
 
-_ZERO = 1e-12  # of its typical size: a variable below this has vanished
+VANISHED = 1e-12  # of its typical size: a variable below this has vanished
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class ResidualTest:
 
     def __call__(self, point: Point, change: float, allow_noise: bool) -> float:
         x, f = point.x, point.fun
-        size = sizes(x, self.typical, min(1.0, _ZERO / change))
+        size = sizes(x, self.typical, min(1.0, VANISHED / change))
         probes = Probes(self.evaluate, self.box, x, f)
         allowed = probes.effect(size, change) + change * self.fixed_terms(point, size)
         errors = ratios(f, unless_constant(allowed))

@@ -13,7 +13,7 @@ _DIRECTIONS = 3  # terms may cancel along one, but hardly along all
 _OVERSHOOT, _LEAST_STEP = 100, 1e-10  # a probe must show above rounding, and stay below curvature
 _NOISE_STEP = 1e-6  # third derivatives are far below rounding here, and single precision shows
 _SIGNAL_STEP = 1e-2
-_NOISE_FACTOR = 4  # a few samples underestimate the worst case
+NOISE_FACTOR = 4  # a few samples underestimate the worst case
 _CLEAR = 0.1  # noise above this share of the signal is a jump or a pole
 
 
@@ -50,7 +50,7 @@ class Probes:
             - self._value
             for move in self._moves(_NOISE_STEP * size)
         )
-        noise = _NOISE_FACTOR * _largest(wiggles)
+        noise = NOISE_FACTOR * _largest(wiggles)
         return np.where(noise <= _CLEAR * self._largest_change(_SIGNAL_STEP * size), noise, 0.0)
 
     def short_of_bounds(self, size: Vector) -> Vector:
