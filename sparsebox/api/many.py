@@ -11,7 +11,7 @@ from typing import Any
 from sparsebox.core.blas import one_blas_thread
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
-from sparsebox.core.team import one_thread
+from sparsebox.core.threads import one_thread
 from sparsebox.model.function import check_callable
 
 Call = Callable[[], Result]

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from sparsebox.bounded.headway import Headway
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.options import between
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
@@ -31,11 +31,11 @@ class AffineNewtonOptions:
     globalise: bool = True
 
 
-def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOptions) -> None:
+def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonOptions) -> None:
     box, point = problem.box, problem.enter(start)
-    headway, step = Headway(problem, point, 30), np.empty(box.size)
+    stagnation, step = ValueStagnation(problem, point, 30), np.empty(box.size)
     problem.curvature.truncated.order = 2
-    while headway.lasts:
+    while not stagnation.detected:
         # (S.2) and (S.3): (D H + S) d = -D g, in symmetric form.
         d, s = scaling(point, options)
         free = ~box.fixed & (d > 0)
@@ -47,7 +47,7 @@ def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOp
         # (S.4) and (S.5)
         length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
         advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
-        trial: Iterate | None = problem.visit(step)
+        trial: BoxPoint | None = problem.visit(step)
         assert trial is not None
         if options.globalise:
             trial = _safeguarded(problem, point, trial, dot(point.gradient, direction))
@@ -59,10 +59,10 @@ def affine_newton(problem: Minimisation, start: Iterate, options: AffineNewtonOp
             return
         point = trial
         problem.step(point)
-        headway.note(point)
+        stagnation.record(point)
 
 
-def degenerate(point: Iterate, options: AffineNewtonOptions) -> Mask:
+def degenerate(point: BoxPoint, options: AffineNewtonOptions) -> Mask:
     """A_00 of (11), with the gradient, signed by the nearer bound, as the multiplier function."""
     box, found = point.box, np.empty(point.x.size, bool)
     residual = norm(np.clip(point.gradient, point.x - box.ub, point.x - box.lb))
@@ -71,7 +71,7 @@ def degenerate(point: Iterate, options: AffineNewtonOptions) -> Mask:
     return found & ~box.fixed
 
 
-def scaling(point: Iterate, options: AffineNewtonOptions) -> tuple[Vector, Vector]:
+def scaling(point: BoxPoint, options: AffineNewtonOptions) -> tuple[Vector, Vector]:
     """The diagonals of D and S in (19)."""
     arrays = point.x, point.gradient, point.box.lb, point.box.ub
     d, s = np.empty((2, point.x.size))
@@ -88,8 +88,8 @@ def _barrier(d: Vector, s: Vector) -> Vector:
 
 
 def _safeguarded(
-    problem: Minimisation, point: Iterate, trial: Iterate, slope: float
-) -> Iterate | None:
+    problem: Minimisation, point: BoxPoint, trial: BoxPoint, slope: float
+) -> BoxPoint | None:
     """The paper's point, or a better one. `slope` is that of the direction before projection."""
     if not _descends(problem, point, trial):
         return _search(problem, point)
@@ -102,7 +102,7 @@ def _safeguarded(
     return trial
 
 
-def _descends(problem: Minimisation, point: Iterate, trial: Iterate) -> bool:
+def _descends(problem: Minimisation, point: BoxPoint, trial: BoxPoint) -> bool:
     """Whether the paper's step is good enough, as it always is near a solution."""
     if not trial.finite:
         return False
@@ -112,7 +112,7 @@ def _descends(problem: Minimisation, point: Iterate, trial: Iterate) -> bool:
     return change <= 0.1 * slope < 0
 
 
-def _search(problem: Minimisation, point: Iterate) -> Iterate | None:
+def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     """Search along the Coleman-Li direction, which does not run into a bound that is active."""
     box, x, g = problem.box, point.x, point.gradient
     d, s = np.empty((2, x.size))
@@ -127,7 +127,7 @@ def _search(problem: Minimisation, point: Iterate) -> Iterate | None:
 
 
 def _unmodified_step(
-    problem: Minimisation, point: Iterate, free: Mask, d: Vector, s: Vector
+    problem: Minimisation, point: BoxPoint, free: Mask, d: Vector, s: Vector
 ) -> Vector:
     """The paper's solve, whatever the inertia."""
     root = np.sqrt(free * d)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.faces import FaceFinder
 from sparsebox.bounded.framework import SearchOptions, projected_search
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
@@ -25,7 +25,7 @@ class AutoOptions(UboptOptions):
     cubic_secant: bool = True
 
 
-def auto(problem: Minimisation, start: Iterate, options: AutoOptions) -> None:
+def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     run = problem.monitor.stages.run
     if not problem.objective.second.available:
         run("ubopt", ubopt, problem, start, options)
@@ -52,14 +52,14 @@ class _Supervised(NewtonDirections):
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
         self.allowance: float = _UNSETTLED_STEPS
 
-    def run(self, point: Iterate) -> None:
+    def run(self, point: BoxPoint) -> None:
         while True:
             point = projected_search(self._problem, point, self, self._options)
             if not self._valley.found:
                 return
             point = self._valley.follow(point)
 
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._valley.found:
             return None
         if self.allowance <= 0 and self._curvature.has_factored:
@@ -67,13 +67,13 @@ class _Supervised(NewtonDirections):
             return None
         return super().at(point)
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         super().learn(old, new)
         self._valley.note(new)
         self._changes = int(np.count_nonzero(old.working != new.working))
         self.allowance -= bool(self._changes)
 
-    def _newton(self, point: Iterate) -> Vector:
+    def _newton(self, point: BoxPoint) -> Vector:
         settled = self._changes < _SETTLED * point.x.size**0.5
         if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.bounded.point import Iterate, flat_curvature
+from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.bounded.truncated import SecondOrder, TruncatedSteps
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
@@ -52,7 +52,7 @@ class Curvature:
         return self._problem.algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
 
     def step(
-        self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
+        self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
         """The p, zero off `free`, that solves (H + diag(barrier)) p = pull - g on `free`."""
         hessian, algebra = self._problem.hessian(point), self._problem.algebra
@@ -78,7 +78,7 @@ class Curvature:
         return b / (barrier + flat_curvature(point, b))
 
     def factor(
-        self, point: Iterate, free: Mask, barrier: Vector, b: Vector
+        self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector
     ) -> tuple[Vector, Callable[[Vector], Vector]]:
         """The direct solve for b, and that solve for further use. May raise `Singular`."""
         # Each variable is shifted in its own units, so that scaling x does not change the step.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.linalg.iterative.relaxation import relax
@@ -17,14 +17,14 @@ class FaceFinder:
         self._problem = problem
         self._pause = self._next_pause = 0  # calls to sit out after conjugate gradients fail
 
-    def step(self, point: Iterate, changes: int) -> Vector | None:
+    def step(self, point: BoxPoint, changes: int) -> Vector | None:
         """A step within the box; None where a plain Newton step will do as well."""
         if (d := self._lower_model(point, changes)) is None:
             return None
         # Rounding in x + d must not leave these just short of their bounds.
         return np.where(self._is_free(point, d), d, (1 + 4 * EPS) * d)
 
-    def _lower_model(self, point: Iterate, changes: int) -> Vector | None:
+    def _lower_model(self, point: BoxPoint, changes: int) -> Vector | None:
         problem, curvature = self._problem, self._problem.curvature
         hessian = problem.hessian(point)
         if problem.algebra.multigrid("hessian", hessian):
@@ -38,7 +38,7 @@ class FaceFinder:
             return None if relaxed is None else self._finish(point, relaxed - point.x)
         return None
 
-    def _by_products(self, point: Iterate, limit: int) -> Vector | None:
+    def _by_products(self, point: BoxPoint, limit: int) -> Vector | None:
         if self._pause:
             self._pause -= 1
             return None
@@ -49,7 +49,7 @@ class FaceFinder:
         self._pause, self._next_pause = self._next_pause, 2 * self._next_pause + 1
         return self._finish(point, d) if d.any() else None
 
-    def _finish(self, point: Iterate, d: Vector) -> Vector:
+    def _finish(self, point: BoxPoint, d: Vector) -> Vector:
         """The Newton step on the face that d reaches, if the model prefers it to d."""
         box, x, hessian = self._problem.box, point.x, self._problem.hessian(point)
         free = self._is_free(point, d)
@@ -58,6 +58,6 @@ class FaceFinder:
         newton = box.project(x + newton) - x
         return min(newton, d, key=lambda p: dot(p, point.gradient + 0.5 * (hessian @ p)))
 
-    def _is_free(self, point: Iterate, d: Vector) -> Mask:
+    def _is_free(self, point: BoxPoint, d: Vector) -> Mask:
         box = self._problem.box
         return (box.lb - point.x < d) & (d < box.ub - point.x)

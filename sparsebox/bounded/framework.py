@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from sparsebox.bounded.headway import Headway
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.box import NO_BOUND
 from sparsebox.core.types import Vector
 from sparsebox.search.path import Path
@@ -27,14 +27,14 @@ class SearchOptions:
 class Directions(ABC):
     """What sets one method of the framework apart."""
 
-    patience = 100  # iterations without headway
+    stall_limit = 100  # iterations without progress
 
     @abstractmethod
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         """A descent direction d_k, as a vector and its factor; None to end the method."""
 
     @abstractmethod
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         """Take note of a step."""
 
     @abstractmethod
@@ -43,11 +43,11 @@ class Directions(ABC):
 
 
 def projected_search(
-    problem: Minimisation, point: Iterate, directions: Directions, options: SearchOptions
-) -> Iterate:
+    problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
+) -> BoxPoint:
     """Iterate until progress ends; return the last point."""
-    p, headway = np.empty_like(point.x), Headway(problem, point, directions.patience)
-    while headway.lasts and point.free_gradient > 0:
+    p, stagnation = np.empty_like(point.x), ValueStagnation(problem, point, directions.stall_limit)
+    while not stagnation.detected and point.free_gradient > 0:
         # Step 5. The working set was flagged when the point was evaluated.
         if (direction := directions.at(point)) is None:
             break
@@ -58,17 +58,17 @@ def projected_search(
         previous, point = point, problem.step(lower)
         directions.learn(previous, point)
         del previous, lower  # their arrays serve the next trial point
-        headway.note(point)
+        stagnation.record(point)
     return point
 
 
 def search_along(
     problem: Minimisation,
-    point: Iterate,
+    point: BoxPoint,
     direction: tuple[Vector, float],
     p: Vector,
     options: SearchOptions,
-) -> Iterate | None:
+) -> BoxPoint | None:
     """Steps 6 to 10, with p as scratch space. None if the search fails."""
     slope = _modify(problem, point, *direction, p)
     problem.near = min(problem.epsilon, point.free_gradient)
@@ -86,18 +86,18 @@ def search_along(
     return trial.point
 
 
-def _modify(problem: Minimisation, point: Iterate, d: Vector, factor: float, p: Vector) -> float:
+def _modify(problem: Minimisation, point: BoxPoint, d: Vector, factor: float, p: Vector) -> float:
     g, flags = point.gradient, point.flags
-    return sum(problem.team.run(lambda k: feasible_direction(d[k], factor, g[k], flags[k], p[k])))
+    return sum(problem.pool.run(lambda k: feasible_direction(d[k], factor, g[k], flags[k], p[k])))
 
 
-def longest_step(p: Vector, slope: float, point: Iterate) -> float:
+def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
     # Most steps are nowhere near it, and |g . p| / |g| bounds |p| from below without a pass.
     typical = -slope / (p.size * point.free_gradient)
     return 10 * NO_BOUND / (typical if typical > 0 else max_abs(p))
 
 
-def first_curvature(point: Iterate) -> float:
+def first_curvature(point: BoxPoint) -> float:
     """With nothing known, the curvature that makes the largest entry of the step 1."""
     return point.free_gradient

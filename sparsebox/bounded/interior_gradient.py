@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import longest_step
-from sparsebox.bounded.headway import Headway
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.arrays import real_vector
 from sparsebox.core.box import Box
 from sparsebox.core.options import at_least, between, check_choice
@@ -32,12 +32,12 @@ class InteriorGradientOptions:
 
 
 def interior_gradient(
-    problem: Minimisation, start: Iterate, options: InteriorGradientOptions
+    problem: Minimisation, start: BoxPoint, options: InteriorGradientOptions
 ) -> None:
     box, point = problem.box, problem.enter(start)
-    headway, curvature = Headway(problem, point, 100), point.free_gradient
+    stagnation, curvature = ValueStagnation(problem, point, 100), point.free_gradient
     scaling = _scaling(problem, options)
-    while headway.lasts and point.free_gradient > 0:
+    while not stagnation.detected and point.free_gradient > 0:
         # (1) An entry that rounding has brought to its bound can go no further.
         g = point.gradient
         d = scaling(point, curvature)
@@ -60,13 +60,13 @@ def interior_gradient(
         ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)
         curvature, point = sy / ss if sy > 0 and ss > 0 else curvature, trial.point
         problem.step(point)
-        headway.note(point)
+        stagnation.record(point)
 
 
 def _scaling(
     problem: Minimisation, options: InteriorGradientOptions
-) -> Callable[[Iterate, float], Vector]:
-    def own(point: Iterate, _: float) -> Vector:
+) -> Callable[[BoxPoint, float], Vector]:
+    def own(point: BoxPoint, _: float) -> Vector:
         given = problem.monitor.call(options.scaling, point.x.copy(), point.gradient.copy())
         d = real_vector(given, "options['scaling'](x, gradient)", point.x.size)
         if not (d >= 0).all():
@@ -75,11 +75,11 @@ def _scaling(
             )
         return d
 
-    def power(point: Iterate, _: float) -> Vector:  # (18)
+    def power(point: BoxPoint, _: float) -> Vector:  # (18)
         unit, h = _standard_form(problem.box, point)
         return unit * unit * h**options.power
 
-    def reciprocal(point: Iterate, curvature: float) -> Vector:  # (19), with r = c + 2 max(-g, 0)
+    def reciprocal(point: BoxPoint, curvature: float) -> Vector:  # (19), with r = c + 2 max(-g, 0)
         unit, h = _standard_form(problem.box, point)
         reach = min(1.0, max_abs(h * point.gradient) / curvature) ** 0.5
         return unit * h / (np.abs(point.gradient) + max(reach, 0.1) * curvature * unit + 1e-300)
@@ -89,7 +89,7 @@ def _scaling(
     return power if options.scaling == "power" else reciprocal
 
 
-def _standard_form(box: Box, point: Iterate) -> tuple[Vector, Vector]:
+def _standard_form(box: Box, point: BoxPoint) -> tuple[Vector, Vector]:
     """Each variable's unit, which is 1 or its box's width if less, and h of (8) in those units."""
     unit = np.minimum(box.ub - box.lb, 1.0)
     room = np.where(point.gradient > 0, point.x - box.lb, box.ub - point.x)

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from sparsebox.bounded.box_point import Arrays, BoxPoint, in_units
 from sparsebox.bounded.curvature import Curvature
-from sparsebox.bounded.point import Arrays, Iterate, in_units
 from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.monitor import Monitor
@@ -41,16 +41,16 @@ class Minimisation:
         self, objective: Objective, box: Box, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
         self.objective, self.box, self.monitor, self.algebra = objective, box, monitor, algebra
-        self.team = objective.team
+        self.pool = objective.pool
         self.epsilon = self.near = 0.0  # epsilon and epsilon_k of the working set
         self.moving = np.empty(box.size, bool)
-        self.escape: Callable[[Iterate], Iterate | None] = lambda point: None  # from a saddle
+        self.escape: Callable[[BoxPoint], BoxPoint | None] = lambda point: None  # from a saddle
         self.curvature = Curvature(self)
-        self.warm_point: Iterate | None = None  # the start, if an earlier solve ended there
+        self.warm_point: BoxPoint | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
         self._noise_level, self._noise_floor = _FIRST_NOISE, 0.0
         self._measured_noise = 0.0
-        self._hessian: tuple[Iterate, Matrix] | None = None
+        self._hessian: tuple[BoxPoint, Matrix] | None = None
 
     def buffer(self) -> Vector:
         if not self._spare:
@@ -58,30 +58,30 @@ class Minimisation:
             self._spare.append((np.empty(n), np.empty(n), np.empty(n, np.uint8)))
         return self._spare[-1][0]
 
-    def evaluate(self, x: Vector) -> Iterate:
+    def evaluate(self, x: Vector) -> BoxPoint:
         """The value, and the gradient if it is free. x is copied unless it is `buffer()`."""
         if x is not self.buffer():
             self.buffer()[:] = x
         x, gradient, flags = self._spare.pop()
         value, given = self.objective.value(x)
-        point = Iterate(x, value, np.nan, value, gradient, flags, self.box, self._spare)
+        point = BoxPoint(x, value, np.nan, value, gradient, flags, self.box, self._spare)
         if given is not None:
             self._measure(point, given)
         return point
 
-    def gradient(self, point: Iterate) -> Vector:
+    def gradient(self, point: BoxPoint) -> Vector:
         if not point.has_gradient:
             self._measure(point, self.objective.gradient(point.x, point.value))
         return point.gradient
 
-    def visit(self, x: Vector) -> Iterate:
+    def visit(self, x: Vector) -> BoxPoint:
         """Evaluate with the gradient, unless the value is not finite."""
         point = self.evaluate(x)
         if abs(point.value) < np.inf:
             self.gradient(point)
         return point
 
-    def hessian(self, point: Iterate) -> Matrix:
+    def hessian(self, point: BoxPoint) -> Matrix:
         if self._hessian is None or self._hessian[0] is not point:
             self._hessian = None  # free the old one first
             self._hessian = point, self.objective.hessian(point.x, point.gradient)
@@ -102,13 +102,13 @@ class Minimisation:
         """After a failed search, allow for more rounding in f. False if that has been done."""
         if self._noise_level > _SINGLE_NOISE:
             return False
-        assert isinstance(self.monitor.start, Iterate)
+        assert isinstance(self.monitor.start, BoxPoint)
         self._noise_level *= _NOISE_GROWTH
         self._noise_floor = 1e-7 * min(1.0, abs(self.monitor.start.value))
         self._measured_noise = NOISE_FACTOR * self._wiggle(self.best())
         return True
 
-    def _wiggle(self, point: Iterate) -> float:
+    def _wiggle(self, point: BoxPoint) -> float:
         """How far f strays from its tangent in tiny steps: the one sign of terms that cancel."""
         x, box, largest = point.x, self.box, 0.0
         for share in _TINY_STEPS:
@@ -118,7 +118,7 @@ class Minimisation:
             largest = max(largest, error) if error < np.inf else largest
         return largest
 
-    def inside(self, point: Iterate, margin: float = 1e-2) -> Iterate:
+    def inside(self, point: BoxPoint, margin: float = 1e-2) -> BoxPoint:
         """A strictly interior point at or near `point`, with finite values if one is found."""
         for distance in (margin, 1e-6, 1e-10, 1e-14):
             x = self.box.interior(point.x, distance)
@@ -128,21 +128,21 @@ class Minimisation:
                 return moved
         return point
 
-    def enter(self, start: Iterate, inside: Iterate | None = None) -> Iterate:
+    def enter(self, start: BoxPoint, inside: BoxPoint | None = None) -> BoxPoint:
         """An interior method's first point. The move there is a step if it solves the problem."""
         point = inside or self.inside(start)
         if point is not start and not point.optimality > self.monitor.goal:
             self.step(point)
         return point
 
-    def best(self) -> Iterate:
-        assert isinstance(self.monitor.best, Iterate)
+    def best(self) -> BoxPoint:
+        assert isinstance(self.monitor.best, BoxPoint)
         return self.monitor.best
 
     def _minimum_test(self, sizes: Sizes) -> MinimumTest:
         return MinimumTest(self.box, sizes.typical)
 
-    def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> Iterate:
+    def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> BoxPoint:
         """The first point, in the units that the methods are to work in."""
         monitor, self.test = self.monitor, self._minimum_test(sizes)
         if default_tol:
@@ -170,20 +170,20 @@ class Minimisation:
         monitor.check(may_succeed=final)
         return point
 
-    def step(self, point: Iterate) -> Iterate:
+    def step(self, point: BoxPoint) -> BoxPoint:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
         if self.monitor.nit % 50 == 49 and not self.objective.exact_gradient:
             self.monitor.settle()  # differences can lead on without a stall
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
-        assert isinstance(self.monitor.start, Iterate)
+        assert isinstance(self.monitor.start, BoxPoint)
         fall = (self.monitor.start.value - point.value) / max(1.0, abs(self.monitor.start.value))
         if fall > 1e30 or (fall > 1e3 and max_abs(point.x) >= NO_BOUND):
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def _first_point(self, x: Vector) -> Iterate:
+    def _first_point(self, x: Vector) -> BoxPoint:
         self.epsilon = self.near = EPS * min(1.0, max_abs(x))
         point = self.evaluate(x)
         finite = abs(point.value) < np.inf
@@ -195,7 +195,7 @@ class Minimisation:
             self.gradient(point)
         return point if point.finite else self.inside(point)
 
-    def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
+    def _units(self, point: BoxPoint, sizes: Sizes, estimate: bool) -> Vector | None:
         if self.algebra.has_preconditioner:  # which is in the user's units, and does this job
             return None
         if sizes.units is not None or not estimate:
@@ -206,7 +206,7 @@ class Minimisation:
         derivatives = Derivatives.of(point.gradient, hessian, None, np.empty(0))
         return variable_units(point.x, self.box, derivatives)
 
-    def _rescale(self, point: Iterate, sizes: Sizes, units: Vector) -> Iterate:
+    def _rescale(self, point: BoxPoint, sizes: Sizes, units: Vector) -> BoxPoint:
         """The gradient's unit is kept near 1 too, since some first steps assume so."""
         value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
         chosen, user_box = Units(units, np.empty(0), float(value_unit)), self.box
@@ -218,13 +218,13 @@ class Minimisation:
         self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
         return rescaled
 
-    def _excess(self, point: Iterate, change: float, allow_noise: bool) -> float:
+    def _excess(self, point: BoxPoint, change: float, allow_noise: bool) -> float:
         at = Stationarity(point.x, point.value, point.gradient, point.gradient)
         return self.test.excess(at, self.objective.gradient_at, change, allow_noise)
 
-    def _measure(self, point: Iterate, given: Vector) -> None:
+    def _measure(self, point: BoxPoint, given: Vector) -> None:
         x, g, flags, sides = point.x, point.gradient, point.flags, self.box.sides
-        norms = self.team.run(
+        norms = self.pool.run(
             lambda k: measure(x[k], given[k], *sides(k), self.near, g[k], flags[k])
         )
         point.optimality, point.free_gradient = (
@@ -232,7 +232,7 @@ class Minimisation:
         )
         point.has_gradient = True
 
-    def _conclude(self, point: Iterate) -> tuple[Iterate, bool]:
+    def _conclude(self, point: BoxPoint) -> tuple[BoxPoint, bool]:
         """The point to end with or to go on from, and whether to end.
 
         A variable may pass the test merely by lying within tol of a bound, as all do in a narrow

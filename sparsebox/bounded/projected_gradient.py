@@ -1,13 +1,13 @@
 """Algorithm 3 of Zhang 2023 with the projected gradient as its direction."""
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import secant_products
 
 
-def projected_gradient(problem: Minimisation, start: Iterate, options: SearchOptions) -> None:
+def projected_gradient(problem: Minimisation, start: BoxPoint, options: SearchOptions) -> None:
     projected_search(problem, start, SteepestDescent(), options)
 
 
@@ -17,10 +17,10 @@ class SteepestDescent(Directions):
     def __init__(self) -> None:
         self._curvature = 0.0
 
-    def at(self, point: Iterate) -> tuple[Vector, float]:
+    def at(self, point: BoxPoint) -> tuple[Vector, float]:
         return point.gradient, -1 / (self._curvature or first_curvature(point))
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         ss, sy = secant_products(old.x, new.x, old.gradient, new.gradient)
         if sy > 0 and ss > 0:
             self._curvature = sy / ss

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsebox.bounded.headway import Headway
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.box import Box
 from sparsebox.core.options import between
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
@@ -31,7 +31,7 @@ class PrimalDual:
 
     x: Vector
     value: float
-    primal: Iterate
+    primal: BoxPoint
     gaps: Vector
     z: Vector
 
@@ -41,12 +41,12 @@ class PrimalDual:
 
 
 def projected_interior(
-    problem: Minimisation, start: Iterate, options: ProjectedInteriorOptions
+    problem: Minimisation, start: BoxPoint, options: ProjectedInteriorOptions
 ) -> None:
     merit = Merit(problem, problem.box.pinned(start.x))
     v = merit.first_point(start)
-    headway = Headway(problem, v.primal, 50)
-    while headway.lasts:
+    stagnation = ValueStagnation(problem, v.primal, 50)
+    while not stagnation.detected:
         direction = merit.newton_direction(v)  # (5.1)
         region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
         direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
@@ -59,7 +59,7 @@ def projected_interior(
             v = trial.point
             problem.monitor.describe(step=trial.step, mu=merit.mu)
             problem.step(v.primal)
-            headway.note(v.primal)
+            stagnation.record(v.primal)
         mu = merit.mu
         v = merit.lower_mu(v, -slope, stuck=trial is None)
         if trial is None and merit.mu == mu and not problem.distrust_values():
@@ -69,23 +69,25 @@ def projected_interior(
 class Merit:
     """M(x, z) = f(x) - sum(mu log(gap) + mu log(z gap) - z gap), over the finite bounds."""
 
-    def __init__(self, problem: Minimisation, bounds: Box) -> None:
-        self._problem, self._bounds, self._n = problem, bounds, bounds.size
-        self._sides = Sides(bounds)
-        lb = np.append(bounds.lb, np.zeros(self._sides.size))
-        self.box = Box(lb, np.append(bounds.ub, np.full(self._sides.size, np.inf)))
-        self.moving, self.team = np.empty(lb.size, bool), Team(lb.size, alone=True)
+    def __init__(self, problem: Minimisation, box: Box) -> None:
+        self._problem, self._primal_box, self._n = problem, box, box.size
+        self._bounds = FiniteBounds(box)
+        lb = np.append(box.lb, np.zeros(self._bounds.size))
+        self.box = Box(lb, np.append(box.ub, np.full(self._bounds.size, np.inf)))
+        self.moving, self.pool = np.empty(lb.size, bool), ThreadPool(lb.size, alone=True)
         self.mu = self._first_mu = 0.0
 
-    def first_point(self, start: Iterate) -> PrimalDual:
-        problem, sides = self._problem, self._sides
+    def first_point(self, start: BoxPoint) -> PrimalDual:
+        problem, bounds = self._problem, self._bounds
         warm = start is problem.warm_point
         margin = min(max(start.optimality, 1e-10), 0.01) if warm else 0.01
-        primal = problem.visit(self._bounds.pushed_inside(start.x, margin)) if sides.size else start
+        primal = (
+            problem.visit(self._primal_box.pushed_inside(start.x, margin)) if bounds.size else start
+        )
         primal = problem.enter(start, primal if primal.finite else None)
-        gaps, pressure = sides.gaps(primal.x), sides.along(primal.gradient)
+        gaps, pressure = bounds.gaps(primal.x), bounds.along(primal.gradient)
         pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
-        if sides.size:
+        if bounds.size:
             typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
             self.mu = self._first_mu = 0.1 * typical
         return self._join(primal, self.mu / gaps)
@@ -97,27 +99,29 @@ class Merit:
         return self._join(self._problem.evaluate(v[: self._n]), v[self._n :])
 
     def gradient(self, v: PrimalDual) -> Vector:
-        by_x = self._problem.gradient(v.primal) + self._sides.spread(v.z - 2 * self.mu / v.gaps)
+        by_x = self._problem.gradient(v.primal) + self._bounds.spread(v.z - 2 * self.mu / v.gaps)
         return np.append(by_x, v.gaps - self.mu / v.z)
 
     def noise(self, value: float) -> float:
-        return self._problem.noise(abs(value) + 100 * self.mu * self._sides.size)
+        return self._problem.noise(abs(value) + 100 * self.mu * self._bounds.size)
 
     def newton_direction(self, v: PrimalDual) -> Vector:
-        sides, ratio, target = self._sides, v.z / v.gaps, self.mu / v.gaps
-        free = ~self._bounds.fixed
-        dx = self._problem.curvature.step(v.primal, free, sides.total(ratio), sides.spread(target))
-        return np.append(dx, target - v.z - ratio * sides.along(dx))
+        bounds, ratio, target = self._bounds, v.z / v.gaps, self.mu / v.gaps
+        free = ~self._primal_box.fixed
+        dx = self._problem.curvature.step(
+            v.primal, free, bounds.total(ratio), bounds.spread(target)
+        )
+        return np.append(dx, target - v.z - ratio * bounds.along(dx))
 
     def lower_mu(self, v: PrimalDual, decrement: float, stuck: bool) -> PrimalDual:
         """Move on once the step just taken promised little compared with the barrier's size."""
-        if stuck or decrement <= 3 * self.mu * self._sides.size:
+        if stuck or decrement <= 3 * self.mu * self._bounds.size:
             factor = 0.05
             least = 1e-3 * self._problem.monitor.goal * min(self._problem.monitor.goal, 1.0)
             self.mu = max(factor * self.mu, min(self.mu, least), 1e-40 * self._first_mu)
         return self._join(v.primal, v.z)
 
-    def _join(self, primal: Iterate, z: Vector) -> PrimalDual:
-        gaps = self._sides.gaps(primal.x)
+    def _join(self, primal: BoxPoint, z: Vector) -> PrimalDual:
+        gaps = self._bounds.gaps(primal.x)
         barrier = dot(z, gaps) - self.mu * float(np.log(z * gaps * gaps).sum())
         return PrimalDual(np.append(primal.x, z), primal.value + barrier, primal, gaps, z)

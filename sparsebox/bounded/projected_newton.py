@@ -2,41 +2,41 @@
 
 import numpy as np
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.curvature import Curvature
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 
 
-def projected_newton(problem: Minimisation, start: Iterate, options: SearchOptions) -> None:
+def projected_newton(problem: Minimisation, start: BoxPoint, options: SearchOptions) -> None:
     projected_search(problem, start, NewtonDirections(problem.curvature), options)
 
 
 class NewtonDirections(Directions):
-    patience = 15
+    stall_limit = 15
 
     def __init__(self, curvature: Curvature) -> None:
         self._curvature, self._failed = curvature, False
 
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._failed:
             return point.gradient, -1 / first_curvature(point)
         return self._newton(point), 1.0
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         self._failed = False
 
     def reset(self) -> bool:
         self._failed = not self._failed
         return self._failed
 
-    def _newton(self, point: Iterate) -> Vector:
+    def _newton(self, point: BoxPoint) -> Vector:
         return newton_direction(self._curvature, point)
 
 
-def newton_direction(curvature: Curvature, point: Iterate) -> Vector:
+def newton_direction(curvature: Curvature, point: BoxPoint) -> Vector:
     """Step 8 would spoil a direction that leaves the box, so solve again without those."""
     free = ~point.working
     d = curvature.step(point, free)

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.curvature import Curvature, curvature_scale
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
@@ -22,7 +22,7 @@ _PRODUCTS_AT_THE_START = 1000  # a start that is stationary by symmetry is often
 _FACES = 4
 
 
-def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
+def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     """A point of lower value along a direction of negative curvature, if one is found."""
     box, x = problem.box, point.x
     free = (np.abs(point.gradient) <= max(problem.monitor.goal, point.optimality)) & ~box.fixed
@@ -42,7 +42,7 @@ def lower_point(problem: Minimisation, point: Iterate) -> Iterate | None:
     return None
 
 
-def _search_both_ways(problem: Minimisation, point: Iterate, direction: Vector) -> Iterate | None:
+def _search_both_ways(problem: Minimisation, point: BoxPoint, direction: Vector) -> BoxPoint | None:
     least_fall = 100 * problem.noise(point.value)
     curvature = dot(direction, problem.hessian(point) @ direction)
     for length in 0.25 ** np.arange(30):
@@ -57,7 +57,7 @@ def _search_both_ways(problem: Minimisation, point: Iterate, direction: Vector) 
     return None
 
 
-def _negative_curvature(problem: Minimisation, point: Iterate, free: Mask) -> Iterator[Vector]:
+def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> Iterator[Vector]:
     """Conjugate gradients from a random vector, which no symmetry of the problem can blind.
 
     The directions found change no variable by more than 1 or its own size.

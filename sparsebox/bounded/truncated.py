@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.bounded.point import Iterate, flat_curvature
+from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Mask, Matrix, Vector
@@ -23,7 +23,7 @@ class SecondOrder(Protocol):
     monitor: Monitor
     algebra: LinearAlgebra
 
-    def hessian(self, point: Iterate) -> Matrix: ...
+    def hessian(self, point: BoxPoint) -> Matrix: ...
 
 
 class TruncatedSteps:
@@ -32,7 +32,7 @@ class TruncatedSteps:
         self.order = 1.5  # of the convergence that the steps' accuracy allows
 
     def on_face(
-        self, point: Iterate, free: Mask, barrier: Vector, b: Vector, limit: int
+        self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector, limit: int
     ) -> Truncated:
         """Approach the solution of (H + diag(barrier)) p = b on `free`."""
         problem, mask, has_barrier = self._problem, free.astype(float), barrier.any()
@@ -70,7 +70,9 @@ class TruncatedSteps:
         reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size
         return found._replace(x=found.x + reach / max_abs(p) * p)
 
-    def by_multigrid(self, point: Iterate, free: Mask, barrier: Vector, b: Vector) -> Vector | None:
+    def by_multigrid(
+        self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector
+    ) -> Vector | None:
         """As `on_face`; None if there is no multigrid, or it gives no step downhill."""
         algebra, hessian = self._problem.algebra, self._problem.hessian(point)
         if algebra.multigrid("hessian", hessian) is None:
@@ -82,7 +84,7 @@ class TruncatedSteps:
         p = algebra.by_multigrid("hessian", hessian, shift, rtol, lambda: np.zeros_like)(b)
         return p if dot(p, b) > 0 else None
 
-    def in_box(self, point: Iterate, limit: int) -> tuple[Vector, bool]:
+    def in_box(self, point: BoxPoint, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""
         problem, b = self._problem, -point.gradient
         hessian, precondition = problem.hessian(point), problem.algebra.preconditioner(b.size)
@@ -105,5 +107,5 @@ class TruncatedSteps:
         return min(0.1, max(superlinear, 0.1 * self._problem.monitor.goal / size))
 
 
-def _positive(diagonal: Vector, point: Iterate, b: Vector) -> Vector:
+def _positive(diagonal: Vector, point: BoxPoint, b: Vector) -> Vector:
     return np.where(np.abs(diagonal) > 0, np.abs(diagonal), flat_curvature(point, b))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.options import at_least
 from sparsebox.core.types import EPS, Indices, Mask, Vector
@@ -26,7 +26,7 @@ class UboptOptions(SearchOptions):
         return min(self.memory or min(max(400_000 // n, 4), 60), max(n, 2))
 
 
-def ubopt(problem: Minimisation, start: Iterate, options: UboptOptions) -> None:
+def ubopt(problem: Minimisation, start: BoxPoint, options: UboptOptions) -> None:
     projected_search(problem, start, ReducedHessian(problem, options), options)
 
 
@@ -38,7 +38,7 @@ class ReducedHessian(Directions):
     """
 
     def __init__(self, problem: Minimisation, options: UboptOptions) -> None:
-        n, self._team = problem.box.size, problem.team
+        n, self._pool = problem.box.size, problem.pool
         self._memory, self._reinitialise = options.memory_for(n), options.reinitialise
         self._cubic_secant = options.cubic_secant
         self._vectors = np.empty((self._memory + 1, n))
@@ -48,7 +48,7 @@ class ReducedHessian(Directions):
         self._gradient = np.empty(0)  # Z^T g
         self._accepted = self._drifted = self._shrunk = self._learned = False
 
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._size == 0:
             self._sigma = self._sigma or first_curvature(point)
             self._absorb(point, point)
@@ -66,7 +66,7 @@ class ReducedHessian(Directions):
         self._accepted, self._drifted = False, not abs(found - length) <= 1e-7 * length
         return d, 1.0
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         s, y = self._absorb(old, new)
         if self._cubic_secant and not self._shrunk and (sy := dot(s, y)) > 1e-9 * abs(old.value):
             # Biggs 1973: the curvature at the new point, from the cubic through both values.
@@ -83,7 +83,7 @@ class ReducedHessian(Directions):
         learned, self._learned, self._size, self._sigma = self._learned, False, 0, 0.0
         return learned
 
-    def _absorb(self, old: Iterate, new: Iterate) -> tuple[Vector, Vector]:
+    def _absorb(self, old: BoxPoint, new: BoxPoint) -> tuple[Vector, Vector]:
         """Move to the new working set and offer its gradient to the basis; return Z^T s, Z^T y."""
         inverse, condition = triangles.invert(self._t, self._size)
         if self._size and (self._drifted or not condition < 1e4):
@@ -126,10 +126,10 @@ class ReducedHessian(Directions):
     def _combine(self, slots: Indices, weights: Vector, out: Vector) -> float:
         vectors = self._vectors
         return sum(
-            self._team.run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k]))
+            self._pool.run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k]))
         )
 
-    def _products(self, old: Iterate, new: Iterate, load_gradient: bool, inverse: Vector) -> Any:
+    def _products(self, old: BoxPoint, new: BoxPoint, load_gradient: bool, inverse: Vector) -> Any:
         """The outputs of `basis.advance`, summed over the parts: dots, lost, s.y, y.y, changed."""
         slots = self._slots[: self._size + 1]
 
@@ -141,7 +141,7 @@ class ReducedHessian(Directions):
             )
             return dots, lost, *scalars
 
-        parts = self._team.run(work)
+        parts = self._pool.run(work)
         return parts[0] if len(parts) == 1 else [sum(values) for values in zip(*parts, strict=True)]
 
     def _restrict(self, gram: Vector) -> Mask:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import SearchOptions, search_along
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_newton import newton_direction
 from sparsebox.core.types import Vector
@@ -22,7 +22,7 @@ class Valley:
         self._wait = self._remaining = _FIRST_WAIT
         self.found = False
 
-    def note(self, point: Iterate) -> None:
+    def note(self, point: BoxPoint) -> None:
         """A crawl keeps its heading and its pace although the model is convex."""
         self._remaining -= 1
         if self._remaining > 4 or self._remaining % 2:  # long and short steps tend to alternate
@@ -34,7 +34,7 @@ class Valley:
             straight = dot(earlier, later) > 0.9 * norm(earlier) * norm(later)
             self.found = straight and norm(later) > 0.5 * norm(earlier)
 
-    def follow(self, point: Iterate) -> Iterate:
+    def follow(self, point: BoxPoint) -> BoxPoint:
         """Leap until a leap fails; return the lowest point."""
         start, stride, fall = point, 2 * (point.x - self._trail[-2]), 0.0
         while (landing := self._leap(point, stride)) is not None:
@@ -47,10 +47,10 @@ class Valley:
         self._trail, self.found = [], False
         return point
 
-    def _leap(self, point: Iterate, stride: Vector) -> tuple[Iterate, int] | None:
+    def _leap(self, point: BoxPoint, stride: Vector) -> tuple[BoxPoint, int] | None:
         """A lower point near x + stride, and the number of Newton steps that led to it."""
         problem = self._problem
-        trial: Iterate | None = problem.visit(problem.box.project(point.x + stride))
+        trial: BoxPoint | None = problem.visit(problem.box.project(point.x + stride))
         for corrections in range(1, _CORRECTIONS + 1):
             if trial is None or (trial := self._correct(trial)) is None:
                 break
@@ -59,7 +59,7 @@ class Valley:
             problem.step(point)  # the work counts, but a higher point is never an iterate
         return None
 
-    def _correct(self, trial: Iterate) -> Iterate | None:
+    def _correct(self, trial: BoxPoint) -> BoxPoint | None:
         if not trial.finite:
             return None
         d = newton_direction(self._problem.curvature, trial)

@@ -6,10 +6,10 @@ import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Matrix, Vector
-from sparsebox.equations.patience import Patience
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import norm
@@ -17,15 +17,15 @@ from sparsebox_kernels.vectors import norm
 _TIE = 1e-3  # small, so that F decides wherever it has something to say
 
 
-def active_set(problem: Complementarity, start: Iterate, options: NoOptions) -> Status:
+def active_set(problem: Complementarity, start: SystemPoint, options: NoOptions) -> Status:
     method = ActiveSet(problem, start)
-    patience = Patience(method.merit(start), iterations=50, fraction=0.01)
-    while patience.remains:
+    stagnation = Stagnation(method.merit(start), iterations=50, fraction=0.01)
+    while not stagnation.detected:
         if (failure := method.step()) is not None:
             problem.monitor.stages.explain(failure)
             break
         problem.monitor.step(method.point)
-        patience.note(method.merit(method.point))
+        stagnation.record(method.merit(method.point))
     return Status.STALLED
 
 
@@ -35,7 +35,7 @@ class ActiveSet:
     def __init__(
         self,
         problem: Complementarity,
-        start: Iterate,
+        start: SystemPoint,
         shifts: tuple[float, ...] = (0.0, 1e-6, 1e-2, 1.0),
     ) -> None:
         self._problem, self._shifts = problem, shifts
@@ -45,7 +45,7 @@ class ActiveSet:
         self.point, self._pins = start, self._pinned(start)
         self.changes = start.z.size  # how many variables the last step pinned or released
 
-    def merit(self, point: Iterate) -> float:
+    def merit(self, point: SystemPoint) -> float:
         """The norm of the natural residual, with F in the units of x."""
         box, error = self._problem.box, np.empty_like(point.z)
         natural_residual(point.z, point.residual / self._sizes, box.lb, box.ub, error)
@@ -70,10 +70,10 @@ class ActiveSet:
             "the reduced matrix is singular" if target is None else "no step reduces the residual"
         )
 
-    def move_to(self, point: Iterate) -> None:
+    def move_to(self, point: SystemPoint) -> None:
         self.point, self._pins = point, self._pinned(point)
 
-    def _pinned(self, point: Iterate, overshoot: Vector | float = 0.0) -> tuple[Mask, Mask]:
+    def _pinned(self, point: SystemPoint, overshoot: Vector | float = 0.0) -> tuple[Mask, Mask]:
         """`overshoot` is the part of a step that the box cut off.
 
         It breaks ties: a multiplier that was cut off has F = 0, and must not be left free again.
@@ -94,7 +94,7 @@ class ActiveSet:
             return None
         return np.where(pinned, bound, point.z + step)
 
-    def _search(self, target: Vector) -> Iterate | None:
+    def _search(self, target: Vector) -> SystemPoint | None:
         """A non-monotone projected search.
 
         Projection can raise the residual while the active set improves, so a few full steps are
@@ -119,11 +119,11 @@ class ActiveSet:
             problem.monitor.describe(step=length)
         return None
 
-    def _usable(self, trial: Iterate) -> bool:
+    def _usable(self, trial: SystemPoint) -> bool:
         problem = self._problem
         return trial.finite and (
             problem.monitor.passes(trial) or problem.jacobian(trial) is not None
         )
 
-    def _improves(self, trial: Iterate, length: float) -> bool:
+    def _improves(self, trial: SystemPoint, length: float) -> bool:
         return self.merit(trial) <= max(self._merits) - 1e-4 * length * self._merits[-1]

@@ -14,7 +14,7 @@ from sparsebox.equations.auto import AutoOptions, descend, settle
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import max_abs
 
@@ -29,7 +29,7 @@ _RUN_OFF = 1e4  # times the size of the first centre
 _LANDING_STEPS, _LANDING_SHIFT = 5, 1e-7  # the face is known, but may be singular
 
 
-def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
+def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
     try:
         return _solve(problem, start, options)
     except Stop as stop:
@@ -38,7 +38,7 @@ def auto(problem: Complementarity, start: Iterate, options: AutoOptions) -> Stat
         raise
 
 
-def _solve(problem: Complementarity, start: Iterate, options: AutoOptions) -> Status:
+def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
     run = problem.monitor.stages.run
     reached = run("active-set", _active_set, problem, start)
     is_better = reached.norm < _BETTER_START * start.norm
@@ -58,7 +58,7 @@ def _solve(problem: Complementarity, start: Iterate, options: AutoOptions) -> St
     return settle(system, best)
 
 
-def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
+def _active_set(problem: Complementarity, start: SystemPoint) -> SystemPoint:
     """Take active-set steps while they promise to finish sooner than the interior method."""
     method, explain = ActiveSet(problem, start, shifts=(0.0,)), problem.monitor.stages.explain
     best, merit = start, method.merit(start)
@@ -80,7 +80,7 @@ def _active_set(problem: Complementarity, start: Iterate) -> Iterate:
     return best
 
 
-def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> Iterate | None:
+def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:
     """A point with a better active set, whose edge Newton steps would move a cell at a time."""
     point, algebra, box = method.point, problem.algebra, problem.box
     if method.changes <= _FEW_CHANGES:
@@ -99,7 +99,7 @@ def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> Iterate
     return nearer if z is not None and (nearer := problem.evaluate(z)).finite else None
 
 
-def _perturb(problem: Complementarity, point: Iterate) -> None:
+def _perturb(problem: Complementarity, point: SystemPoint) -> None:
     """Billups's proximal perturbation: solve F + pull * (x - centre), move the centre, repeat.
 
     The centres follow -F whatever the merit function does, and so leave its local minima.

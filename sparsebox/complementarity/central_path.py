@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.barrier import complete_direction, reconcile
@@ -27,7 +27,7 @@ _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
 class PrimalDual:
     """The gaps are variables of their own, since x - bound has no digits left near a solution."""
 
-    point: Iterate
+    point: SystemPoint
     f: Vector
     gaps: Vector
     y: Vector
@@ -49,35 +49,35 @@ class CentralPath:
     """Everything but a `point` is in the units that equilibrate the first Jacobian."""
 
     def __init__(self, problem: Complementarity, jacobian: Matrix) -> None:
-        self.problem, self.sides = problem, Sides(problem.box)
+        self.problem, self.bounds = problem, FiniteBounds(problem.box)
         self.rows, self.units = equilibrate(jacobian, _PASSES)
 
     def gaps(self, z: Vector) -> Vector:
-        return self.sides.gaps(z) / self.units.take(self.sides.index)
+        return self.bounds.gaps(z) / self.units.take(self.bounds.index)
 
-    def join(self, point: Iterate, gaps: Vector, y: Vector) -> PrimalDual:
+    def join(self, point: SystemPoint, gaps: Vector, y: Vector) -> PrimalDual:
         f = self.rows * point.residual
-        return PrimalDual(point, f, gaps, y, f - self.sides.spread(y))
+        return PrimalDual(point, f, gaps, y, f - self.bounds.spread(y))
 
     def advance(self, at: PrimalDual, direction: Direction, length: float) -> PrimalDual:
-        sides, box, z = self.sides, self.problem.box, np.empty_like(at.f)
+        bounds, box, z = self.bounds, self.problem.box, np.empty_like(at.f)
         advance_inside(at.point.z, (length * direction.x) * self.units, box.lb, box.ub, z)
         gaps = at.gaps + length * direction.gaps
-        reconcile(sides.index, sides.sign, sides.bound, self.units, gaps, z)
+        reconcile(bounds.index, bounds.sign, bounds.bound, self.units, gaps, z)
         return self.join(self.problem.evaluate(box.project(z)), gaps, at.y + length * direction.y)
 
     def absorb(self, at: PrimalDual, error: Vector) -> PrimalDual:
         """Let the multipliers take up an error in F, as far as each can without much change."""
-        sides, reach = self.sides, _ABSORBED * at.y
-        larger = 2 * at.y > sides.total(at.y).take(sides.index)  # of a variable's two
-        taken = np.minimum(np.maximum(sides.along(error), -reach), reach)
+        bounds, reach = self.bounds, _ABSORBED * at.y
+        larger = 2 * at.y > bounds.total(at.y).take(bounds.index)  # of a variable's two
+        taken = np.minimum(np.maximum(bounds.along(error), -reach), reach)
         return self.join(at.point, at.gaps, at.y + larger * taken)
 
     def product(self, jacobian: Matrix, dx: Vector) -> Vector:
         return self.rows * (jacobian @ (self.units * dx))
 
     def inverse(
-        self, point: Iterate, jacobian: Matrix, diagonal: Vector
+        self, point: SystemPoint, jacobian: Matrix, diagonal: Vector
     ) -> Callable[[Vector], Vector]:
         """Of the Jacobian plus a positive diagonal."""
         problem, rows, units = self.problem, self.rows, self.units
@@ -94,13 +94,13 @@ class CentralPath:
 
         The equations are those of F(x) + shift * (x - at.x), whose solutions at rest are F's own.
         """
-        sides = self.sides
-        inverse = self.inverse(at.point, jacobian, sides.total(at.y / at.gaps) + shift)
+        bounds = self.bounds
+        inverse = self.inverse(at.point, jacobian, bounds.total(at.y / at.gaps) + shift)
 
         def direction_to(target: Vector, kept: Vector | float = 0.0) -> Direction:
-            dx = inverse(sides.spread(target / at.gaps) - at.f + kept)
-            dgaps, dy = np.empty((2, sides.size))
-            arrays = sides.index, sides.sign, at.gaps, at.y, target, dx, dgaps, dy
+            dx = inverse(bounds.spread(target / at.gaps) - at.f + kept)
+            dgaps, dy = np.empty((2, bounds.size))
+            arrays = bounds.index, bounds.sign, at.gaps, at.y, target, dx, dgaps, dy
             return Direction(dx, dgaps, dy, complete_direction(*arrays))
 
         return direction_to

@@ -8,10 +8,10 @@ from sparsebox.complementarity.central_path import CentralPath, Direction, Prima
 from sparsebox.complementarity.interior_start import first_point, well_inside
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
-from sparsebox.equations.patience import Patience
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
 from sparsebox_kernels.vectors import dot, norm
 
@@ -26,25 +26,27 @@ _MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu 
 _ARMIJO = 0.1
 
 
-def interior(problem: Complementarity, start: Iterate, options: NoOptions | None = None) -> Status:
+def interior(
+    problem: Complementarity, start: SystemPoint, options: NoOptions | None = None
+) -> Status:
     problem.monitor.stages.explain(_follow_path(problem, start))
     return Status.STALLED
 
 
-def _follow_path(problem: Complementarity, start: Iterate) -> str:
+def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
     """Iterate until the monitor ends the solve, or return the reason for giving up."""
     point = well_inside(problem, start)
     if (jacobian := problem.jacobian(point)) is None:
         return "the Jacobian is not finite"
     path = CentralPath(problem, jacobian)
     method = _PredictorCorrector(path, first_point(path, point, jacobian))
-    imbalance, residual = (Patience(np.inf, iterations=20, fraction=0.1) for _ in range(2))
-    while imbalance.remains or residual.remains:
+    imbalance, residual = (Stagnation(np.inf, iterations=20, fraction=0.1) for _ in range(2))
+    while not (imbalance.detected and residual.detected):
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
             return "no step reduces the imbalance"
         problem.monitor.step(method.at.point)
-        imbalance.note(norm(method.at.imbalance))
-        residual.note(method.at.point.norm)
+        imbalance.record(norm(method.at.imbalance))
+        residual.record(method.at.point.norm)
     return "the residual has stopped falling"
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from sparsebox.complementarity.central_path import CentralPath, PrimalDual, mean_product
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs, norm
 
@@ -16,7 +16,7 @@ _LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would le
 _FAR = 100  # times the size of x and F: such a bound may be there only to be safe
 
 
-def well_inside(problem: Complementarity, start: Iterate) -> Iterate:
+def well_inside(problem: Complementarity, start: SystemPoint) -> SystemPoint:
     for margin in (0.1, 1e-3):
         point = problem.evaluate(problem.box.pushed_inside(start.z, margin))
         if point.finite:
@@ -24,7 +24,7 @@ def well_inside(problem: Complementarity, start: Iterate) -> Iterate:
     return problem.move_inside(start)
 
 
-def first_point(path: CentralPath, point: Iterate, jacobian: Matrix) -> PrimalDual:
+def first_point(path: CentralPath, point: SystemPoint, jacobian: Matrix) -> PrimalDual:
     """Mehrotra's point if F is affine, and else one that keeps x."""
     try:
         return _least_squares_start(path, point, jacobian) or _start_in_place(path, point)
@@ -32,22 +32,24 @@ def first_point(path: CentralPath, point: Iterate, jacobian: Matrix) -> PrimalDu
         return _start_in_place(path, point)
 
 
-def _least_squares_start(path: CentralPath, point: Iterate, jacobian: Matrix) -> PrimalDual | None:
+def _least_squares_start(
+    path: CentralPath, point: SystemPoint, jacobian: Matrix
+) -> PrimalDual | None:
     """Solve the linear model with y = -gaps, then shift both to be positive and balanced."""
-    sides, box, gaps, f = (
-        path.sides,
+    bounds, box, gaps, f = (
+        path.bounds,
         path.problem.box,
         path.gaps(point.z),
         path.rows * point.residual,
     )
-    if not sides.size:
+    if not bounds.size:
         return None
     near = gaps <= _FAR * max(max_abs(f), max_abs(point.z / path.units))
     if not near.any():
         return None
-    inverse = path.inverse(point, jacobian, sides.total(near.astype(float)) + _SHIFT)
-    dx = inverse(-f - sides.spread(near * gaps))
-    gaps = gaps + sides.along(dx)
+    inverse = path.inverse(point, jacobian, bounds.total(near.astype(float)) + _SHIFT)
+    dx = inverse(-f - bounds.spread(near * gaps))
+    gaps = gaps + bounds.along(dx)
     primal, dual = _mehrotra_shifts(gaps[near], -gaps[near])
     least = _LEAST_SHARE * norm(f) / f.size**0.5
     primal, dual = max(primal, least), max(dual, least)
@@ -56,10 +58,10 @@ def _least_squares_start(path: CentralPath, point: Iterate, jacobian: Matrix) ->
     wanted, y = gaps + primal, dual - gaps
     mu = mean_product(wanted[near], y[near])
     # x has to stay in the box, so only the nearer of two bounds gets the gap that it wants.
-    z, units = point.z + path.units * dx, path.units.take(sides.index)
-    half_width = (box.ub - box.lb).take(sides.index) / 2
-    nearer = near & (sides.gaps(z) <= half_width)
-    z[sides.index[nearer]] = (sides.bound + sides.sign * np.minimum(wanted * units, half_width))[
+    z, units = point.z + path.units * dx, path.units.take(bounds.index)
+    half_width = (box.ub - box.lb).take(bounds.index) / 2
+    nearer = near & (bounds.gaps(z) <= half_width)
+    z[bounds.index[nearer]] = (bounds.bound + bounds.sign * np.minimum(wanted * units, half_width))[
         nearer
     ]
     moved = path.problem.evaluate(box.interior(z))
@@ -80,9 +82,9 @@ def _mehrotra_shifts(gaps: Vector, y: Vector) -> tuple[float, float]:
     return primal + 0.5 * product / y.sum(), dual + 0.5 * product / gaps.sum()
 
 
-def _start_in_place(path: CentralPath, point: Iterate) -> PrimalDual:
+def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
     """Centre y at the level of F, on top of what F asks of each bound."""
-    gaps, pressure = path.gaps(point.z), path.sides.along(path.rows * point.residual)
+    gaps, pressure = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
     # Far bounds would otherwise set the level for all.
     reach = np.minimum(gaps, _SPREAD * max_abs(point.z / path.units) or np.inf)
     level = mean_product(np.abs(pressure), reach) or 1e-3 * mean_product(reach, reach)

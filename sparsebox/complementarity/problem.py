@@ -9,7 +9,7 @@ import numpy as np
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import scaled, term_sizes
@@ -21,7 +21,7 @@ _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
 
 
 @dataclass(slots=True, eq=False)
-class Candidate(Iterate):
+class Candidate(SystemPoint):
     """Each method has its own merit function, so points compete on optimality alone."""
 
     def beats(self, other: Point, start: Point) -> bool:
@@ -32,14 +32,14 @@ class Candidate(Iterate):
 class Reformulated(Candidate):
     """A point of an equivalent system of equations, and the point of the problem behind it."""
 
-    base: Iterate
+    base: SystemPoint
 
     @classmethod
-    def of(cls, base: Iterate, z: Vector, residual: Vector) -> "Reformulated":
+    def of(cls, base: SystemPoint, z: Vector, residual: Vector) -> "Reformulated":
         return cls(base.x, base.fun, base.optimality, z, residual, norm(residual), base)
 
 
-def base_of(point: Iterate) -> Iterate:
+def base_of(point: SystemPoint) -> SystemPoint:
     return point.base if isinstance(point, Reformulated) else point
 
 
@@ -52,13 +52,13 @@ class Complementarity(RootSystem):
     def _free_part(self) -> Submatrix:
         return Submatrix(self.free.index, self.free.index)
 
-    def evaluate(self, z: Vector) -> Iterate:
+    def evaluate(self, z: Vector) -> SystemPoint:
         x = self.free.expand(z)
         fun = self.function.value(x)
         error = self._error(x, fun)
         return Candidate(x, fun, max_abs(error), z, self.free.reduce(fun), norm(error))
 
-    def best(self) -> Iterate:
+    def best(self) -> SystemPoint:
         return base_of(super().best())
 
     def _error(self, x: Vector, fun: Vector) -> Vector:
@@ -66,7 +66,7 @@ class Complementarity(RootSystem):
         natural_residual(x, fun, self.free.full_box.lb, self.free.full_box.ub, error)
         return error
 
-    def row_sizes(self, point: Iterate) -> Vector:
+    def row_sizes(self, point: SystemPoint) -> Vector:
         """The 1-norm of each row of the Jacobian: the units of F over those of x."""
         jacobian, ones = self.jacobian(point), np.ones(point.z.size)
         units = ones if self.box.units is None else self.box.units

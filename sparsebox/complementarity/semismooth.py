@@ -10,7 +10,7 @@ from sparsebox.core.options import between
 from sparsebox.core.status import Status
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.complementarity import fischer_burmeister
@@ -21,12 +21,12 @@ class SemismoothOptions(TrustRegionOptions):
     weight: float = between(0.95, 0, 1)
 
 
-def semismooth(problem: Complementarity, start: Iterate, options: SemismoothOptions) -> Status:
+def semismooth(problem: Complementarity, start: SystemPoint, options: SemismoothOptions) -> Status:
     system = FischerBurmeister(problem, moderating_scale(problem, start), options.weight)
     return affine_trust_region(system, system.lift(start), options)
 
 
-def moderating_scale(problem: Complementarity, point: Iterate) -> Vector:
+def moderating_scale(problem: Complementarity, point: SystemPoint) -> Vector:
     """Factors for the rows of F that are far out of scale with x, and 1 for the others."""
     sizes = problem.row_sizes(point)
     return np.where((sizes < 1e-3) | (sizes > 1e3), 1 / sizes, 1.0)
@@ -51,23 +51,23 @@ class FischerBurmeister(System):
     def evaluate(self, z: Vector) -> Reformulated:
         return self.lift(self._problem.evaluate(z))
 
-    def lift(self, base: Iterate) -> Reformulated:
+    def lift(self, base: SystemPoint) -> Reformulated:
         return Reformulated.of(base, base.z, self._linearise(base)[0])
 
-    def inverse(self, point: Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
         assert isinstance(point, Reformulated)
         _, a, b = self._linearise(point.base)
         inner = self._problem.jacobian(point.base)
         return self._problem.shifted_inverse(inner, a, b, self.forcing_term(point))
 
-    def _differentiate(self, point: Iterate) -> Matrix | None:
+    def _differentiate(self, point: SystemPoint) -> Matrix | None:
         assert isinstance(point, Reformulated)
         if (inner := self._problem.jacobian(point.base)) is None:
             return None
         _, a, b = self._linearise(point.base)
         return scaled(inner, b, np.ones_like(b), diagonal=a)
 
-    def _linearise(self, base: Iterate) -> tuple[Vector, Vector, Vector]:
+    def _linearise(self, base: SystemPoint) -> tuple[Vector, Vector, Vector]:
         """The residual, and the a and b for which its Jacobian is diag(a) + diag(b) J."""
         g = self._scale * base.residual + self._pull * (base.z - self._centre)
         value, by_z, by_g = (np.empty_like(g) for _ in range(3))

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from sparsebox.constrained.driver import Start
+from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.path_following import PathFollowing
-from sparsebox.constrained.point import KktPoint
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.restoration import Feasibility
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
@@ -20,8 +20,8 @@ from sparsebox_kernels.vectors import max_abs
 
 # The iterations without progress that end a stage. A warm start either pays at once or not at all,
 # so does a polish, and the later a stage comes, the less there is left to turn to.
-_WARM_PATIENCE, _POLISH_PATIENCE, _COLD_PATIENCE, _LAST_PATIENCE = 5, 20, 50, 200
-_ADAPTIVE_PATIENCE, _MONOTONE_PATIENCE = 60, 150
+_WARM_STALL_LIMIT, _POLISH_STALL_LIMIT, _COLD_STALL_LIMIT, _LAST_STALL_LIMIT = 5, 20, 50, 200
+_ADAPTIVE_STALL_LIMIT, _MONOTONE_STALL_LIMIT = 60, 150
 _NEARLY_OPTIMAL = 1e-2  # from here on, the multipliers are worth keeping
 _FEASIBLE = 1e-6  # in scaled rows: near enough for the barrier to go on from
 
@@ -29,20 +29,20 @@ _FEASIBLE = 1e-6  # in scaled rows: near enough for the barrier to go on from
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
     lagrangian = Lagrangian(program)
     if start.y is not None:  # shifts let the iteration begin on the bounds
-        _shifted(program, lagrangian, start, _WARM_PATIENCE)
-    _follow_path(program, lagrangian, start.sample, adaptive=True)
+        _shifted(program, lagrangian, start, _WARM_STALL_LIMIT)
+    _follow_path(program, lagrangian, start.values, adaptive=True)
     lagrangian = Lagrangian(program, by_differences=program.n <= DENSE_UP_TO)
     if _best(program).optimality < _NEARLY_OPTIMAL:
-        _shifted(program, lagrangian, _from_best(program), _POLISH_PATIENCE)
-    _shifted(program, lagrangian, Start(start.sample, None), _COLD_PATIENCE)
+        _shifted(program, lagrangian, _from_best(program), _POLISH_STALL_LIMIT)
+    _shifted(program, lagrangian, Start(start.values, None), _COLD_STALL_LIMIT)
     if _best(program).violation > program.monitor.goal:
-        sample, feasible = _seek_feasibility(program, _from_best(program).sample, options)
-        if not feasible and program.is_infeasible(sample):
+        values, feasible = _seek_feasibility(program, _from_best(program).values, options)
+        if not feasible and program.is_infeasible(values):
             return Status.INFEASIBLE
-        _follow_path(program, lagrangian, sample if feasible else start.sample, adaptive=False)
+        _follow_path(program, lagrangian, values if feasible else start.values, adaptive=False)
     else:
-        _follow_path(program, lagrangian, start.sample, adaptive=False)
-    return _shifted(program, lagrangian, _from_best(program), _LAST_PATIENCE)
+        _follow_path(program, lagrangian, start.values, adaptive=False)
+    return _shifted(program, lagrangian, _from_best(program), _LAST_STALL_LIMIT)
 
 
 def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
@@ -57,22 +57,24 @@ def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> S
         raise
 
 
-def _follow_path(program: Program, lagrangian: Lagrangian, sample: Sample, adaptive: bool) -> None:
+def _follow_path(
+    program: Program, lagrangian: Lagrangian, values: Evaluation, adaptive: bool
+) -> None:
     method = PathFollowing(program, lagrangian, adaptive)
-    patience = _ADAPTIVE_PATIENCE if adaptive else _MONOTONE_PATIENCE
-    program.monitor.stages.run("path-following", method.run, sample, patience)
+    stall_limit = _ADAPTIVE_STALL_LIMIT if adaptive else _MONOTONE_STALL_LIMIT
+    program.monitor.stages.run("path-following", method.run, values, stall_limit)
 
 
-def _shifted(program: Program, lagrangian: Lagrangian, start: Start, patience: int) -> Status:
+def _shifted(program: Program, lagrangian: Lagrangian, start: Start, stall_limit: int) -> Status:
     method = ShiftedInterior(program, lagrangian, ShiftedOptions())
-    return program.monitor.stages.run("shifted-interior", method.run, start, patience)
+    return program.monitor.stages.run("shifted-interior", method.run, start, stall_limit)
 
 
 def _seek_feasibility(
-    program: Program, sample: Sample, options: equations.AutoOptions
-) -> tuple[Sample, bool]:
+    program: Program, values: Evaluation, options: equations.AutoOptions
+) -> tuple[Evaluation, bool]:
     system = Feasibility(program, lambda s, v: max_abs(program.rows.excess(s.c)) <= _FEASIBLE)
-    v = np.append(sample.x, program.rows.project(sample.c))
+    v = np.append(values.x, program.rows.project(values.c))
     fewer = equations.AutoOptions(options.costly_restarts_for(program.n))
     found, _, feasible = system.run(lambda s, point: equations.auto(s, point, fewer), v)
     return found, feasible

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Vector
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.barrier import complete_direction
 from sparsebox_kernels.box import advance_inside, step_to_zero
 from sparsebox_kernels.vectors import dot, sum_abs
@@ -20,7 +20,7 @@ _OFF_CENTRE = 1e10  # (16)
 
 @dataclass(slots=True)
 class Primal:
-    sample: Sample
+    values: Evaluation
     v: Vector  # x and the slacks
     gaps: Vector
     residual: Vector  # c - s
@@ -45,13 +45,13 @@ class Direction(NamedTuple):
 
 class Barrier:
     def __init__(self, program: Program) -> None:
-        self.program, self.sides = program, Sides(program.joint)
-        self.damping = _DAMPING * self.sides.spread(np.ones(self.sides.size))
+        self.program, self.bounds = program, FiniteBounds(program.joint)
+        self.damping = _DAMPING * self.bounds.spread(np.ones(self.bounds.size))
 
-    def primal(self, sample: Sample, v: Vector) -> Primal:
-        gaps, residual = self.sides.gaps(v), sample.c - v[sample.x.size :]
+    def primal(self, values: Evaluation, v: Vector) -> Primal:
+        gaps, residual = self.bounds.gaps(v), values.c - v[values.x.size :]
         violation, logs = sum_abs(residual), float(np.add.reduce(np.log(gaps)))
-        return Primal(sample, v, gaps, residual, violation, logs)
+        return Primal(values, v, gaps, residual, violation, logs)
 
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
         program, v = self.program, np.empty_like(at.v)
@@ -62,7 +62,7 @@ class Barrier:
         """What the filter compares: the violation and the barrier function."""
         if not at.violation < math.inf:
             return math.inf, math.inf
-        return at.violation, at.sample.f + mu * self.term(at)
+        return at.violation, at.values.f + mu * self.term(at)
 
     def term(self, at: Primal) -> float:
         return dot(self.damping, at.v) - at.logs
@@ -71,9 +71,9 @@ class Barrier:
         return dot(self.damping, direction.v) - float((direction.gaps / at.gaps).sum())
 
     def direction(self, at: Iterate, dv: Vector, dy: Vector, target: Vector | float) -> Direction:
-        sides, (dgaps, dw) = self.sides, np.empty((2, self.sides.size))
-        products = np.full(sides.size, target) if isinstance(target, float) else target
-        complete_direction(sides.index, sides.sign, at.primal.gaps, at.w, products, dv, dgaps, dw)
+        bounds, (dgaps, dw) = self.bounds, np.empty((2, self.bounds.size))
+        products = np.full(bounds.size, target) if isinstance(target, float) else target
+        complete_direction(bounds.index, bounds.sign, at.primal.gaps, at.w, products, dv, dgaps, dw)
         return Direction(dv, dy, dgaps, dw, target)
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:

@@ -20,8 +20,8 @@ from sparsebox.constrained.barrier import (
 )
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
-from sparsebox.equations.patience import Patience
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
@@ -52,8 +52,8 @@ class Restoration:
         mu = max(mu, min(_LARGEST_MU, max_abs(start.residual)))
         at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
         damping, share = math.sqrt(mu), _SMALL_SHARE
-        patience = Patience(norm(start.residual), iterations=30, fraction=0.1)
-        while patience.remains:
+        stagnation = Stagnation(norm(start.residual), iterations=30, fraction=0.1)
+        while not stagnation.detected:
             primal, sizes = at.primal, np.abs(at.primal.residual)
             weight = _WEIGHT / np.maximum(sizes, share * sizes.max())
             if (move := self._move(at, weight, mu, damping)) is None:
@@ -61,7 +61,7 @@ class Restoration:
             trial, direction, step, whole = move
             at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
             program.monitor.describe(step=step, mu=mu, shift=damping)
-            program.step(trial.sample, at.y)
+            program.step(trial.values, at.y)
             # Good steps are worth going on with, since the main iteration's were not.
             gaining = program.goal < trial.violation <= ENOUGH * primal.violation
             if enough(trial) and not gaining:
@@ -70,14 +70,14 @@ class Restoration:
             if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
                 # The barrier holds it back, or a local minimum that the 2-norm may not have.
                 mu, share = 0.2 * mu, min(1.0, 10 * share)
-            patience.note(norm(trial.residual))
+            stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= ENOUGH * start.violation else None
 
     def _move(self, at: Iterate, weight: Vector, mu: float, damping: float) -> _Move | None:
         barrier, kkt, primal = self._barrier, self._kkt, at.primal
-        dual = mu * (barrier.damping - barrier.sides.spread(1 / primal.gaps))
-        diagonal = barrier.sides.total(at.w / primal.gaps) + damping * relative_metric(primal.v)
-        system = self._flat, primal.sample.jacobian, diagonal, 1 / weight
+        dual = mu * (barrier.damping - barrier.bounds.spread(1 / primal.gaps))
+        diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * relative_metric(primal.v)
+        system = self._flat, primal.values.jacobian, diagonal, 1 / weight
 
         def towards(residual: Vector) -> Direction:
             return barrier.direction(at, *kkt.again(dual, residual), mu)
@@ -103,7 +103,7 @@ def _search(
         return 0.5 * dot(weight * point.residual, point.residual) + mu * barrier.term(point)
 
     n, before = barrier.program.n, merit(at)
-    change = at.sample.jacobian @ direction.v[:n] - direction.v[n:]
+    change = at.values.jacobian @ direction.v[:n] - direction.v[n:]
     slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
     step = first = longest_step(at.gaps, direction.gaps, mu)
     while step > _SHORTEST * first:
@@ -113,7 +113,7 @@ def _search(
             corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
             length = min(step, longest_step(at.gaps, corrected.gaps, mu))
             trial = barrier.trial(at, corrected, length)
-        if merit(trial) <= wanted and trial.sample.smooth:
+        if merit(trial) <= wanted and trial.values.smooth:
             return _Move(trial, direction, length, step == first)
         step /= 2
     return None

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from sparsebox.constrained.point import KktPoint, in_units
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.kkt_point import KktPoint, in_units
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.arrays import describe_non_finite, finite_vector
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
@@ -35,55 +35,57 @@ _SLOPE = 10  # the largest in each rescaled row: the middle of the range that ne
 
 @dataclass(frozen=True)
 class Start:
-    sample: Sample
+    values: Evaluation
     y: Vector | None  # the multipliers of a warm start
 
 
 def drive(
     program: Program, sizes: Sizes, warm_start: Result | None, method: Callable[[Start], Status]
 ) -> Status:
-    monitor, sample = program.monitor, _first_sample(program, sizes.start)
+    monitor, values = program.monitor, _first_values(program, sizes.start)
     program.test = MinimumTest(program.box, sizes.typical)
     if program.default_tol:
         monitor.verdict = Judge(MINIMA, program.excess)
-    multipliers = _warm_multipliers(warm_start, sample.raw_c.size)
-    start, point = _start(program, sample, multipliers)
+    multipliers = _warm_multipliers(warm_start, values.raw_c.size)
+    start, point = _start(program, values, multipliers)
     monitor.begin(point)
     if solved_here(warm_start, point.optimality, rtol=0.5):
         monitor.settle()
     monitor.check()
     if program.box.fixed.all():
         return Status.INFEASIBLE
-    if (units := _units(program, sample, sizes)) is not None:
+    if (units := _units(program, values, sizes)) is not None:
         for_user = partial(in_units, units, (program.box, program.constraints.box))
         _rescale(program, sizes, units)
         if multipliers is not None:
             multipliers = multipliers * units.rows / units.objective
-        start, point = _start(program, program.at(sample.x / units.x), multipliers)
+        start, point = _start(program, program.at(values.x / units.x), multipliers)
         least_factor = min((units.x / units.objective).min(), 1 / units.rows.max(initial=1.0))
         monitor.change_units(point, for_user, least_factor)
     return method(start)
 
 
-def _start(program: Program, sample: Sample, multipliers: Vector | None) -> tuple[Start, KktPoint]:
-    program.set_scales(_objective_weight(program, sample), _row_weights(program, sample))
+def _start(
+    program: Program, values: Evaluation, multipliers: Vector | None
+) -> tuple[Start, KktPoint]:
+    program.set_scales(_objective_weight(program, values), _row_weights(program, values))
     y = None if multipliers is None else program.scaled_multipliers(multipliers)
-    return Start(sample, y), program.point(sample, np.zeros(sample.c.size) if y is None else y)
+    return Start(values, y), program.point(values, np.zeros(values.c.size) if y is None else y)
 
 
-def _units(program: Program, sample: Sample, sizes: Sizes) -> Units | None:
+def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     """None if the problem's own will do, or a given `tol` shows that they mean something."""
     if sizes.units is None and not program.default_tol:
         return None
     objective, small = program.objective, program.n <= MOST_FITTED
-    hessian = objective.hessian(sample.x, sample.raw_g) if objective.second.exact else None
+    hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
     derivatives = Derivatives.of(
-        sample.raw_g, hessian, sample.raw_jacobian, _levels(program, sample)
+        values.raw_g, hessian, values.raw_jacobian, _levels(program, values)
     )
     if sizes.units is not None:
         units: Vector | None = power_of_two(sizes.units)
     else:
-        units = variable_units(sample.x, program.box, derivatives if small else None)
+        units = variable_units(values.x, program.box, derivatives if small else None)
     rows = row_units(derivatives, np.ones(program.n) if units is None else units)
     if units is None and are_ordinary(rows):
         return None
@@ -100,60 +102,60 @@ def _rescale(program: Program, sizes: Sizes, units: Units) -> None:
     program.box = program.test.box
 
 
-def _first_sample(program: Program, x0: Vector) -> Sample:
-    sample = program.at(program.box.project(x0))
+def _first_values(program: Program, x0: Vector) -> Evaluation:
+    values = program.at(program.box.project(x0))
     exact = all(block.exact for block in program.constraints.blocks)
-    if program.objective.differenced or not (exact and sample.finite):
-        program.monitor.hold(_without_derivatives(program, sample))
-    if not sample.smooth:
-        sample = program.inside(sample, 1e-2)
-    if not sample.smooth and sample.finite:  # a kink, as of a norm at zero: step off it
+    if program.objective.differenced or not (exact and values.finite):
+        program.monitor.hold(_without_derivatives(program, values))
+    if not values.smooth:
+        values = program.inside(values, 1e-2)
+    if not values.smooth and values.finite:  # a kink, as of a norm at zero: step off it
         nudge = 1e-6 * np.maximum(np.abs(x0), 1) * np.random.default_rng(0).uniform(0.5, 1, x0.size)
-        if (moved := program.at(program.box.interior(sample.x + nudge, 1e-6))).smooth:
+        if (moved := program.at(program.box.interior(values.x + nudge, 1e-6))).smooth:
             return moved
-    if sample.smooth:
-        return sample
-    program.monitor.begin(_without_derivatives(program, sample))
+    if values.smooth:
+        return values
+    program.monitor.begin(_without_derivatives(program, values))
     detail = (
-        describe_non_finite(sample.raw_f, "fun(x)")
-        or describe_non_finite(sample.raw_c, "constraints(x)")
-        or describe_non_finite(sample.raw_g, "jac(x)")
-        or describe_non_finite(sample.raw_jacobian, "The constraints' Jacobian")
+        describe_non_finite(values.raw_f, "fun(x)")
+        or describe_non_finite(values.raw_c, "constraints(x)")
+        or describe_non_finite(values.raw_g, "jac(x)")
+        or describe_non_finite(values.raw_jacobian, "The constraints' Jacobian")
     )
     raise Stop(Status.NON_FINITE, detail)
 
 
-def _without_derivatives(program: Program, sample: Sample) -> KktPoint:
-    unknown, rows = np.full(program.n, np.nan), np.full(sample.raw_c.size, np.nan)
-    errors = np.nan, max_abs(program.constraints.box.excess(sample.raw_c))
-    vectors, split = (sample.raw_c, unknown, unknown, rows), program.constraints.split
-    return KktPoint(sample.x, sample.raw_f, *errors, *vectors, program.box, split, None)
+def _without_derivatives(program: Program, values: Evaluation) -> KktPoint:
+    unknown, rows = np.full(program.n, np.nan), np.full(values.raw_c.size, np.nan)
+    errors = np.nan, max_abs(program.constraints.box.excess(values.raw_c))
+    vectors, split = (values.raw_c, unknown, unknown, rows), program.constraints.split
+    return KktPoint(values.x, values.raw_f, *errors, *vectors, program.box, split, None)
 
 
-def _objective_weight(program: Program, sample: Sample) -> float:
-    size = max_abs(sample.raw_g)
+def _objective_weight(program: Program, values: Evaluation) -> float:
+    size = max_abs(values.raw_g)
     if size < _TINY_GRADIENT and not program.keeps_feasible:  # or is the start near a minimum?
-        scale = np.maximum(np.abs(sample.x), 1.0)
-        probes = Probes(program.objective.gradient_at, program.box, sample.x, sample.raw_g)
+        scale = np.maximum(np.abs(values.x), 1.0)
+        probes = Probes(program.objective.gradient_at, program.box, values.x, values.raw_g)
         size = max(size, max_abs(probes.effect(scale, MINIMA) / MINIMA))
     return (
         1 / size if 0 < size < _TINY_GRADIENT else _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
     )
 
 
-def _row_weights(program: Program, sample: Sample) -> Vector:
-    jacobian, slopes = sample.raw_jacobian, np.zeros(sample.raw_c.size)
+def _row_weights(program: Program, values: Evaluation) -> Vector:
+    jacobian, slopes = values.raw_jacobian, np.zeros(values.raw_c.size)
     np.maximum.at(slopes, row_numbers(jacobian.indptr), np.abs(jacobian.data))
-    sizes = np.maximum(slopes, _levels(program, sample))
+    sizes = np.maximum(slopes, _levels(program, values))
     tiny = (slopes > 0) & (sizes < 1e-5)
     return np.where(tiny, 1 / sizes, _LARGEST_GRADIENT / np.maximum(slopes, _LARGEST_GRADIENT))
 
 
-def _levels(program: Program, sample: Sample) -> Vector:
+def _levels(program: Program, values: Evaluation) -> Vector:
     """The largest of each row's value and its finite bounds."""
     rows = program.constraints.box
     sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in (rows.lb, rows.ub)]
-    return np.max([np.abs(sample.raw_c), *sides], axis=0)
+    return np.max([np.abs(values.raw_c), *sides], axis=0)
 
 
 def _warm_multipliers(warm_start: Result | None, count: int) -> Vector | None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Hessian, Lagrangian, gradient
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Mask, Vector
-from sparsebox.equations.patience import Patience
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
@@ -29,29 +29,29 @@ class _Step:
 
 
 class FeasibleInterior:
-    """The sides are the paper's d_j >= 0, and its c_j >= 0 for the equalities; z is (y, z)."""
+    """The bounds are the paper's d_j >= 0, and its c_j >= 0 for the equalities; z is (y, z)."""
 
-    def __init__(self, program: Program, sample: Sample) -> None:
-        """`sample` must satisfy the inequalities."""
-        self._program, self._at, self._lagrangian = program, sample, Lagrangian(program)
+    def __init__(self, program: Program, values: Evaluation) -> None:
+        """The start must satisfy the inequalities."""
+        self._program, self._at, self._lagrangian = program, values, Lagrangian(program)
         n, rows = program.n, program.rows
         # Remark 3 (ii): each equality keeps the side that it starts on.
-        lb = np.where(rows.fixed & (sample.c < rows.lb), -np.inf, rows.lb)
-        ub = np.where(rows.fixed & (sample.c >= rows.lb), np.inf, rows.ub)
+        lb = np.where(rows.fixed & (values.c < rows.lb), -np.inf, rows.lb)
+        ub = np.where(rows.fixed & (values.c >= rows.lb), np.inf, rows.ub)
         relaxed = Box(np.append(program.box.lb, lb), np.append(program.box.ub, ub))
-        self._sides, movable = Sides(relaxed), (~relaxed.fixed).astype(float)
+        self._bounds, movable = FiniteBounds(relaxed), (~relaxed.fixed).astype(float)
         self._kkt, self._correction = (KktSystem(program, role, movable) for role in ("kkt", "arc"))
-        self._is_equality = np.append(np.zeros(n, bool), rows.fixed)[self._sides.index]
-        self._penalty_rows = self._sides.spread(self._is_equality.astype(float))[n:]
-        self._far = 1e3 * (1 + max_abs((sample.c - rows.lb)[rows.fixed]))
+        self._is_equality = np.append(np.zeros(n, bool), rows.fixed)[self._bounds.index]
+        self._penalty_rows = self._bounds.spread(self._is_equality.astype(float))[n:]
+        self._far = 1e3 * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
         self._least_gap = 1e-8  # the start may lie on the boundary
-        self._rho, self._z = 1.0, np.ones(self._sides.size)
+        self._rho, self._z = 1.0, np.ones(self._bounds.size)
 
     def run(self, warm_y: Vector | None) -> Status:
-        program, patience = self._program, Patience(math.inf, 300)
+        program, stagnation = self._program, Stagnation(math.inf, 300)
         try:
             self._choose_multipliers(warm_y)
-            while patience.remains:
+            while not stagnation.detected:
                 plain = self._plain_step()  # step 1 i and ii
                 if plain is None:
                     break
@@ -69,32 +69,32 @@ class FeasibleInterior:
                     W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))
                 )  # step 3, Remark 2
                 self._z = np.clip(step.z, max(floor, 1e-30), W_MAX)
-                patience.note(point.optimality)
+                stagnation.record(point.optimality)
         except Singular:
             pass
         return Status.INFEASIBLE if program.is_infeasible(self._at) else Status.STALLED
 
     def _gaps_at(self, x: Vector, c: Vector) -> Vector:
-        return self._sides.gaps(np.append(x, c))
+        return self._bounds.gaps(np.append(x, c))
 
     def _y(self, z: Vector) -> Vector:
         """The multipliers of the original problem (Proposition 3)."""
-        return self._sides.spread(z)[self._program.n :] - self._rho * self._penalty_rows
+        return self._bounds.spread(z)[self._program.n :] - self._rho * self._penalty_rows
 
     def _penalised_gradient(self) -> Vector:
         return self._at.g + self._rho * (self._at.jacobian.T @ self._penalty_rows)
 
     def _choose_multipliers(self, warm_y: Vector | None) -> None:
-        at, sides, m = self._at, self._sides, self._at.c.size
+        at, bounds, m = self._at, self._bounds, self._at.c.size
         if warm_y is None:  # least squares
-            barrier = sides.total(np.ones(sides.size)) + 1e-8
+            barrier = bounds.total(np.ones(bounds.size)) + 1e-8
             dual = np.append(at.g, np.zeros(m))
             dv, _ = self._kkt.solve(
                 self._lagrangian.zero(at), at.jacobian, barrier, 0.0, dual, np.zeros(m)
             )
-            z, floor = -sides.along(dv), 0.1
+            z, floor = -bounds.along(dv), 0.1
         else:
-            z, floor = sides.along(np.append(at.g - at.jacobian.T @ warm_y, warm_y)), W_MIN
+            z, floor = bounds.along(np.append(at.g - at.jacobian.T @ warm_y, warm_y)), W_MIN
         needed = max(1.0, (GAMMA - z[self._is_equality]).max(initial=1.0))
         self._rho = DELTA ** math.ceil(math.log(needed, DELTA))
         self._z = np.where(self._is_equality, z + self._rho, np.maximum(z, floor))
@@ -121,7 +121,7 @@ class FeasibleInterior:
         return None
 
     def _factor(self, least_shift: float) -> _Step:
-        at, barrier = self._at, self._sides.total(self._z / self._gaps)
+        at, barrier = self._at, self._bounds.total(self._z / self._gaps)
         matrices = self._hessian, at.jacobian, barrier, 0.0
         return self._complete(
             self._kkt.solve(*matrices, self._dual(0.0), 0 * at.c, least_shift)[0], 0.0
@@ -129,12 +129,12 @@ class FeasibleInterior:
 
     def _dual(self, mu: Vector | float) -> Vector:
         """Taken about the present multipliers, so that regularisation acts on their change only."""
-        rows = self._sides.spread(self._z)[self._program.n :]
+        rows = self._bounds.spread(self._z)[self._program.n :]
         balance = np.append(gradient(self._at, self._y(self._z)), rows)
-        return balance - self._sides.spread(mu / self._gaps)
+        return balance - self._bounds.spread(mu / self._gaps)
 
     def _complete(self, dv: Vector, mu: Vector | float) -> _Step:
-        return _Step(dv[: self._program.n], (mu - self._z * self._sides.along(dv)) / self._gaps)
+        return _Step(dv[: self._program.n], (mu - self._z * self._bounds.along(dv)) / self._gaps)
 
     def _tilted(self, plain: _Step) -> _Step:
         """Lean into the interior, keeping a share THETA of the descent."""
@@ -158,11 +158,17 @@ class FeasibleInterior:
         change = max_abs(((step.z - self._z) / step.z)[active])
         psi = np.minimum(max(length**TAU, change**KAPPA * length**2), 0.5 * self._gaps)
         stiffness = np.where(active, 1e14, 1e-14)
-        dual = -self._sides.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
+        dual = -self._bounds.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
         shift = self._kkt.correction.shift
         try:
             dv, _ = self._correction.solve(
-                self._hessian, at.jacobian, self._sides.total(stiffness), 0.0, dual, 0 * at.c, shift
+                self._hessian,
+                at.jacobian,
+                self._bounds.total(stiffness),
+                0.0,
+                dual,
+                0 * at.c,
+                shift,
             )
         except Singular:
             return 0 * step.x
@@ -173,7 +179,7 @@ class FeasibleInterior:
             else 0 * bend
         )
 
-    def _arc_search(self, dx: Vector, bend: Vector, leaving: Mask) -> Sample | None:
+    def _arc_search(self, dx: Vector, bend: Vector, leaving: Mask) -> Evaluation | None:
         """The objective is evaluated last, and only where all the inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
@@ -181,7 +187,7 @@ class FeasibleInterior:
         terms = np.append(
             np.zeros(at.x.size), rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
         )
-        slack = self._is_equality * terms[self._sides.index]
+        slack = self._is_equality * terms[self._bounds.index]
         least = np.where(leaving, old, 0.0) - slack
         before, slope = self._penalised(at, old), dot(self._penalised_gradient(), dx)
         for alpha in ETA ** np.arange(200):
@@ -202,5 +208,5 @@ class FeasibleInterior:
                 return trial
         return None
 
-    def _penalised(self, sample: Sample, gaps: Vector) -> float:
-        return sample.f + self._rho * float(gaps[self._is_equality].sum())
+    def _penalised(self, values: Evaluation, gaps: Vector) -> float:
+        return values.f + self._rho * float(gaps[self._is_equality].sum())

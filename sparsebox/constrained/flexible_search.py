@@ -6,11 +6,11 @@ import numpy as np
 
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.shifted_merit import Merit, PrimalDual
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
@@ -33,40 +33,43 @@ class FlexibleSearch:
     ) -> None:
         self._program, self._lagrangian, self._kkt = program, lagrangian, KktSystem(program)
         self._projected, self._leaves_box = variant == "pdProj", x_bounds == "shift"
-        self.sides, self.movable = Sides(program.joint), (~program.joint.fixed).astype(float)
-        shifted = (self.sides.index >= program.n) | (x_bounds != "barrier")
-        self.merit = Merit(self.sides, shifted.astype(float), variant != "pdb", mu)
+        self.bounds, self.movable = (
+            FiniteBounds(program.joint),
+            (~program.joint.fixed).astype(float),
+        )
+        shifted = (self.bounds.index >= program.n) | (x_bounds != "barrier")
+        self.merit = Merit(self.bounds, shifted.astype(float), variant != "pdb", mu)
         self.mu_l, self.passed_at_mu_l = max(1.0, mu), False
         self._path_goal, self._least_shift = F_MAX, 0.0
 
     def step(self, at: PrimalDual) -> PrimalDual | None:
         """Steps 6 to 19."""
-        merit, sides = self.merit, self.sides
+        merit, bounds = self.merit, self.bounds
         pi_w, ratio = merit.pi_w(at), merit.ratio(at)
-        dual = np.append(gradient(at.sample, at.y), at.y) - sides.spread(pi_w)
-        matrices = self._lagrangian.at(at.sample, at.y), at.sample.jacobian, sides.total(ratio)
+        dual = np.append(gradient(at.values, at.y), at.y) - bounds.spread(pi_w)
+        matrices = self._lagrangian.at(at.values, at.y), at.values.jacobian, bounds.total(ratio)
         self.passed_at_mu_l = False
         try:  # (4.14)
             dv, dy = self._kkt.solve(
                 *matrices, merit.mu_p, dual, merit.shifted_residual(at), self._least_shift
             )
-            return self._search(at, (dv, dy, pi_w - at.w - ratio * sides.along(dv)))
+            return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)))
         except Singular:
             return None
 
-    def sample_at(self, v: Vector) -> Sample:
+    def evaluate(self, v: Vector) -> Evaluation:
         x = v[: self._program.n]
         return self._program.at(x if self._leaves_box else self._program.box.project(x))
 
     def join(
-        self, sample: Sample, v: Vector, y: Vector, w: Vector, slopes: Sample | None = None
+        self, values: Evaluation, v: Vector, y: Vector, w: Vector, slopes: Evaluation | None = None
     ) -> PrimalDual:
         """Beyond the box, f and c go on linearly, with the derivatives of `slopes` if given."""
-        n, slopes = self._program.n, slopes or sample
-        f, c, outside = sample.f, sample.c, v[:n] - sample.x
+        n, slopes = self._program.n, slopes or values
+        f, c, outside = values.f, values.c, v[:n] - values.x
         if outside.any():
             f, c = f + dot(slopes.g, outside), c + slopes.jacobian @ outside
-        return PrimalDual(sample, v, y, w, self.sides.gaps(v), f, c - v[n:])
+        return PrimalDual(values, v, y, w, self.bounds.gaps(v), f, c - v[n:])
 
     def _search(self, at: PrimalDual, direction: Direction) -> PrimalDual | None:
         """The flexible quasi-Armijo search (4.16)."""
@@ -84,7 +87,7 @@ class FlexibleSearch:
                 mu for mu in before if after[mu] <= before[mu] + change + 10 * EPS * abs(before[mu])
             ]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
-            if (passed or (bounded and step >= 0.2)) and trial.sample.smooth:
+            if (passed or (bounded and step >= 0.2)) and trial.values.smooth:
                 self.passed_at_mu_l = self.mu_l in passed
                 if not passed and merit.path_error(trial, self.movable) <= path_goal:
                     passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
@@ -97,7 +100,7 @@ class FlexibleSearch:
     def _first_step(self, at: PrimalDual, direction: Direction) -> float:
         if self._projected:
             return 1.0
-        primal = step_to_zero(at.gaps + self.merit.a, self.sides.along(direction[0]))
+        primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction[0]))
         return min(1.0, 0.99 * primal, 0.99 * step_to_zero(at.w + self.merit.b, direction[2]))
 
     def _trial(
@@ -106,16 +109,16 @@ class FlexibleSearch:
         (dv, dy, dw), n = direction, self._program.n
         v, y, w = at.v + step * dv + bend, at.y + step * dy, at.w + step * dw
         if self._projected:  # (4.15)
-            v = self.sides.clip(v, _floor(at.gaps, self.merit.a))
+            v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
-        trial = self.join(self.sample_at(v), v, y, w, at.sample)
+        trial = self.join(self.evaluate(v), v, y, w, at.values)
         # The slacks of loose constraints take up their curvature, which the penalty would punish.
         error = self._model_error(at, trial, v - at.v)
         absorbed = np.append(
             v[:n], v[n:] + self.movable[n:] * np.where(np.isfinite(error), error, 0)
         )
-        v = self.sides.clip(absorbed, np.minimum(trial.gaps, 0.5 * trial.gaps))
-        return self.join(trial.sample, v, y, w, at.sample)
+        v = self.bounds.clip(absorbed, np.minimum(trial.gaps, 0.5 * trial.gaps))
+        return self.join(trial.values, v, y, w, at.values)
 
     def _corrected(
         self, at: PrimalDual, trial: PrimalDual, direction: Direction, step: float
@@ -135,7 +138,7 @@ class FlexibleSearch:
 
     def _model_error(self, at: PrimalDual, trial: PrimalDual, move: Vector) -> Vector:
         n = self._program.n
-        return trial.residual - at.residual - (at.sample.jacobian @ move[:n] - move[n:])
+        return trial.residual - at.residual - (at.values.jacobian @ move[:n] - move[n:])
 
     def _adapt_shift(self, step: float) -> None:
         """A nearly singular H gives long directions and short steps, in which y cannot move."""
@@ -146,14 +149,14 @@ class FlexibleSearch:
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Steps 17 and 18, for the slacks with one bound."""
-        merit, n, sides = self.merit, self._program.n, self.sides
-        at = self.join(at.sample, at.v, at.y, at.w)
-        side = sides.spread(np.ones(sides.size))[n:]  # 0 for two bounds or an equality
+        merit, n, bounds = self.merit, self._program.n, self.bounds
+        at = self.join(at.values, at.v, at.y, at.w)
+        side = bounds.spread(np.ones(bounds.size))[n:]  # 0 for two bounds or an equality
         move = at.residual - mu * (
-            merit.y_e + 0.5 * (sides.spread(at.w)[n:] - at.y) + sides.spread(merit.b)[n:]
+            merit.y_e + 0.5 * (bounds.spread(at.w)[n:] - at.y) + bounds.spread(merit.b)[n:]
         )
         v = np.append(at.v[:n], at.v[n:] + np.where(side * move > 0, move, 0.0))
-        return self.join(at.sample, v, at.y, at.w)
+        return self.join(at.values, v, at.y, at.w)
 
 
 def _floor(values: Vector, shift: Vector | float) -> Vector:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.constrained.limited_memory import LimitedMemory
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.model.hessians import EstimatedHessian
@@ -40,14 +40,14 @@ class Lagrangian:
         self._stack, self._memory = Stack(), LimitedMemory(program.n)
         self._diagonal = Pattern.from_blocks([], (program.n, program.n))
         self._pattern = self._diagonal
-        self._last: Sample | None = None
+        self._last: Evaluation | None = None
 
-    def at(self, sample: Sample, y: Vector) -> Hessian:
+    def at(self, values: Evaluation, y: Vector) -> Hessian:
         program = self._program
         if self._exact:
-            parts = [program.objective.hessian(sample.x, sample.raw_g)]
+            parts = [program.objective.hessian(values.x, values.raw_g)]
             parts += program.constraints.hessians(
-                sample.x, -y * program.row_weights / program.weight
+                values.x, -y * program.row_weights / program.weight
             )
             self._exact = program.n <= MAX_PRODUCTS or not any(
                 isinstance(p, LinearOperator) for p in parts
@@ -56,22 +56,22 @@ class Lagrangian:
                 return Hessian(total)
         elif self._estimate is not None:
             program.monitor.nhev += 1
-            found = self._estimate.at(lambda x: self._gradient(x, y), sample.x, gradient(sample, y))
+            found = self._estimate.at(lambda x: self._gradient(x, y), values.x, gradient(values, y))
             if is_finite(total := self._sum([found], 1.0)):
                 return Hessian(total)
-        return self._by_secants(sample, y)
+        return self._by_secants(values, y)
 
-    def zero(self, sample: Sample) -> Hessian:
+    def zero(self, values: Evaluation) -> Hessian:
         """In the pattern of the Hessian, so that it needs no analysis of its own."""
         if self._exact and self._pattern is self._diagonal:
-            self.at(sample, np.ones(sample.c.size))
+            self.at(values, np.ones(values.c.size))
         return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
 
-    def _by_secants(self, sample: Sample, y: Vector) -> Hessian:
-        last, memory, self._last = self._last, self._memory, sample
-        if last is not None and last is not sample:
-            memory.learn(sample.x - last.x, gradient(sample, y) - gradient(last, y))
-        diagonal = self._diagonal.matrix(np.full(sample.x.size, memory.sigma))
+    def _by_secants(self, values: Evaluation, y: Vector) -> Hessian:
+        last, memory, self._last = self._last, self._memory, values
+        if last is not None and last is not values:
+            memory.learn(values.x - last.x, gradient(values, y) - gradient(last, y))
+        diagonal = self._diagonal.matrix(np.full(values.x.size, memory.sigma))
         if not memory.signs.size:
             return Hessian(diagonal)
         return Hessian(diagonal, memory.vectors, memory.signs)
@@ -90,5 +90,5 @@ class Lagrangian:
         return slopes - transposed_times(program.at(x).jacobian, y)
 
 
-def gradient(sample: Sample, y: Vector) -> Vector:
-    return sample.g - transposed_times(sample.jacobian, y)
+def gradient(values: Evaluation, y: Vector) -> Vector:
+    return values.g - transposed_times(values.jacobian, y)

@@ -20,7 +20,7 @@ from sparsebox.constrained.filter import Filter
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.linear_start import spread_start
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
@@ -42,27 +42,30 @@ class PathFollowing:
     def __init__(self, program: Program, lagrangian: Lagrangian, adaptive: bool = True) -> None:
         self._program, self._lagrangian, self._adaptive = program, lagrangian, adaptive
         self._barrier, self._kkt = Barrier(program), KktSystem(program)
-        self._sides, self.mu, self._went_well = self._barrier.sides, _FIRST_MU, True
+        self._bounds, self.mu, self._went_well = self._barrier.bounds, _FIRST_MU, True
         self._linear = all(block.linear for block in program.constraints.blocks)
         self._crawls, self._longest, self._taken = 0, 1.0, 1.0
 
-    def run(self, start: Sample, iterations: int) -> None:
+    def run(self, start: Evaluation, iterations: int) -> None:
         """Iterate until `iterations` in a row bring little, or no step is found."""
         program, explain = self._program, self._program.monitor.stages.explain
-        sample = program.inside(start, _MARGIN)
-        v = np.append(sample.x, program.rows.pushed_inside(sample.c, _MARGIN))
-        at = self._with_multipliers(self._barrier.primal(sample, v))
+        values = program.inside(start, _MARGIN)
+        v = np.append(values.x, program.rows.pushed_inside(values.c, _MARGIN))
+        at = self._with_multipliers(self._barrier.primal(values, v))
         if self._adaptive and self._linear:
             at, self.mu = spread_start(self._barrier, self._kkt, self._lagrangian, at, self.mu)
-        self._filter, headway = Filter(at.primal.violation), _Headway(iterations, program.goal)
-        while headway.lasts:
+        self._filter, stagnation = (
+            Filter(at.primal.violation),
+            FilterStagnation(iterations, program.goal),
+        )
+        while not stagnation.detected:
             if (moved := self._step(at)) is not None:
                 self._note_crawl(at.primal, moved.primal)
                 at = moved
-                headway.note(at.primal, program.step(at.primal.sample, at.y).optimality)
+                stagnation.record(at.primal, program.step(at.primal.values, at.y).optimality)
             elif (restored := self._restore(at.primal)) is not None:
                 at = self._with_multipliers(restored)
-                headway.note(at.primal, math.inf)
+                stagnation.record(at.primal, math.inf)
             else:
                 stuck = at.primal.violation > program.goal
                 return explain("the violation stays" if stuck else "no step is acceptable")
@@ -83,8 +86,8 @@ class PathFollowing:
         at = Iterate(primal, np.zeros(primal.residual.size), w)
         if self._linear:
             return at
-        dual, ones = self._stationarity(at) - self._sides.spread(w), np.ones(primal.v.size)
-        flat, jacobian = self._lagrangian.zero(primal.sample), primal.sample.jacobian
+        dual, ones = self._stationarity(at) - self._bounds.spread(w), np.ones(primal.v.size)
+        flat, jacobian = self._lagrangian.zero(primal.values), primal.values.jacobian
         try:
             y = self._kkt.solve(flat, jacobian, ones, 0.0, dual, at.y)[1]
         except Singular:
@@ -92,7 +95,7 @@ class PathFollowing:
         return Iterate(primal, y, w) if max_abs(y) <= _LARGEST_FIRST_MULTIPLIER else at
 
     def _stationarity(self, at: Iterate) -> Vector:
-        return np.concatenate([gradient(at.primal.sample, at.y), at.y])
+        return np.concatenate([gradient(at.primal.values, at.y), at.y])
 
     def _set_mu(self, mu: float, may_rise: bool = False) -> None:
         if (mu := max(mu, 0.01 * self._program.goal)) < self.mu or may_rise:
@@ -102,7 +105,7 @@ class PathFollowing:
     def _lower_mu(self, at: Iterate) -> None:
         """Fiacco and McCormick's rule: move on once the barrier problem is roughly solved."""
         self._slopes = self._stationarity(at)
-        dual = self._slopes - self._sides.spread(at.w)
+        dual = self._slopes - self._bounds.spread(at.w)
         dual[self._program.joint.fixed] = 0.0
         count = max(1, at.y.size + at.w.size)
         scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / 100)
@@ -123,13 +126,13 @@ class PathFollowing:
             self._went_well = False
 
     def _direction(self, at: Iterate) -> Direction:
-        primal, sides, w = at.primal, self._sides, at.w
-        predicts = self._adaptive and self._went_well and sides.size > 0
+        primal, bounds, w = at.primal, self._bounds, at.w
+        predicts = self._adaptive and self._went_well and bounds.size > 0
         target = 0.0 if predicts else self.mu
-        hessian, diagonal = self._lagrangian.at(primal.sample, at.y), sides.total(w / primal.gaps)
-        self._kkt.metric = relative_metric(primal.sample.x)
+        hessian, diagonal = self._lagrangian.at(primal.values, at.y), bounds.total(w / primal.gaps)
+        self._kkt.metric = relative_metric(primal.values.x)
         solved = self._kkt.solve(
-            hessian, primal.sample.jacobian, diagonal, 0.0, self._dual(at, target), primal.residual
+            hessian, primal.values.jacobian, diagonal, 0.0, self._dual(at, target), primal.residual
         )
         direction = self._barrier.direction(at, *solved, target)
         if not predicts:
@@ -142,7 +145,7 @@ class PathFollowing:
         predicted = dot(primal.gaps + primal_step * direction.gaps, w + dual_step * direction.w)
         centring = max(min(1.0, predicted / now) ** 3, 1e-3)
         may_rise = max_abs(primal.residual) < _NEARLY_FEASIBLE * self.mu
-        self._set_mu(centring * now / sides.size, may_rise)
+        self._set_mu(centring * now / bounds.size, may_rise)
         second_order = primal_step * dual_step * direction.gaps * direction.w
         corrected = self._resolve(at, self.mu - second_order, primal.residual)
         if step_to_zero(primal.gaps, corrected.gaps) >= 0.5 * primal_step:
@@ -171,7 +174,7 @@ class PathFollowing:
         return direction
 
     def _dual(self, at: Iterate, target: Vector | float) -> Vector:
-        pull = self._sides.spread(target / at.primal.gaps)
+        pull = self._bounds.spread(target / at.primal.gaps)
         return self._slopes + self.mu * self._barrier.damping - pull
 
     def _resolve(self, at: Iterate, target: Vector | float, residual: Vector) -> Direction:
@@ -182,14 +185,14 @@ class PathFollowing:
     def _search(self, at: Iterate, direction: Direction) -> Iterate | None:
         barrier, primal, mu = self._barrier, at.primal, self.mu
         old = barrier.measures(primal, mu)
-        slope = dot(primal.sample.g, direction.v[: self._program.n])
+        slope = dot(primal.values.g, direction.v[: self._program.n])
         slope += mu * barrier.term_slope(primal, direction)
         step = first = self._longest = longest_step(primal.gaps, direction.gaps, mu)
         negligible = max_abs(direction.v / (1 + np.abs(primal.v))) < 1e-13
         while step > max(_SHORTEST * first, 1e-14):
             trial = barrier.trial(primal, direction, step)
             new = barrier.measures(trial, mu)
-            if (negligible or self._filter.accepts(old, new, step, slope)) and trial.sample.smooth:
+            if (negligible or self._filter.accepts(old, new, step, slope)) and trial.values.smooth:
                 self._went_well = step == first
                 return self._move(at, trial, direction, step)
             curved = step == first and old[0] <= trial.violation < math.inf
@@ -212,7 +215,7 @@ class PathFollowing:
             length = longest_step(at.primal.gaps, direction.gaps, self.mu)
             trial = barrier.trial(at.primal, direction, length)
             new = barrier.measures(trial, self.mu)
-            if self._filter.accepts(old, new, step, slope) and trial.sample.smooth:
+            if self._filter.accepts(old, new, step, slope) and trial.values.smooth:
                 return self._move(at, trial, direction, length)
             if not trial.violation < 0.99 * before:
                 break
@@ -236,11 +239,11 @@ class PathFollowing:
             return lower and self._filter.allows(*self._barrier.measures(at, self.mu))
 
         self._went_well, self._crawls = False, 0
-        restoration = Restoration(self._barrier, self._kkt, self._lagrangian.zero(start.sample))
+        restoration = Restoration(self._barrier, self._kkt, self._lagrangian.zero(start.values))
         return restoration.run(start, self.mu, enough)
 
 
-class _Headway:
+class FilterStagnation:
     """Lasts while iterates pass a filter with wide margins, or the optimality falls."""
 
     def __init__(self, iterations: int, feasible: float) -> None:
@@ -249,11 +252,11 @@ class _Headway:
         self._optimality = math.inf
 
     @property
-    def lasts(self) -> bool:
-        return self._idle < self._iterations
+    def detected(self) -> bool:
+        return self._idle >= self._iterations
 
-    def note(self, at: Primal, optimality: float) -> None:
-        violation, value = max(at.violation, self._feasible), at.sample.f
+    def record(self, at: Primal, optimality: float) -> None:
+        violation, value = max(at.violation, self._feasible), at.values.f
         self._idle += 1
         if all(violation < a or value < b for a, b in self._corners):
             self._corners.append((0.9 * violation, value - 1e-4 * abs(value)))

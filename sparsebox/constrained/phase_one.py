@@ -8,7 +8,7 @@ from scipy.optimize import NonlinearConstraint
 
 from sparsebox.constrained.driver import Start, drive
 from sparsebox.constrained.feasible_interior import FeasibleInterior
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.result import Result
@@ -18,8 +18,8 @@ from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.constraints import Constraints
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.model.objective import Objective, released
-from sparsebox.model.sides import Sides
 from sparsebox.sparse.sparsifier import Sparsifier
 
 
@@ -28,35 +28,37 @@ class _Inside(Exception):
 
 
 def feasible_interior(program: Program, start: Start, options: Any) -> Status:
-    sample, sides = start.sample, Sides(program.rows)
-    if not np.array_equal(x := program.box.interior(sample.x, 1e-4), sample.x):
+    values, bounds = start.values, FiniteBounds(program.rows)
+    if not np.array_equal(x := program.box.interior(values.x, 1e-4), values.x):
         moved = program.at(x)
         # A start that is feasible must stay so.
         for margin in (1e-8, 1e-12, 0.0):
-            if sides.gaps(sample.c).min(initial=0) < 0 or sides.gaps(moved.c).min(initial=0) >= 0:
+            if bounds.gaps(values.c).min(initial=0) < 0 or bounds.gaps(moved.c).min(initial=0) >= 0:
                 break
-            moved = program.at(program.box.interior(sample.x, margin))
-        sample = moved if moved.smooth else sample
-    if sides.gaps(sample.c).min(initial=0) < 0:
-        phase = PhaseOne(program, sides, sample)
+            moved = program.at(program.box.interior(values.x, margin))
+        values = moved if moved.smooth else values
+    if bounds.gaps(values.c).min(initial=0) < 0:
+        phase = PhaseOne(program, bounds, values)
         if (status := phase.run()) is not Status.SUCCESS:
             return status
-        sample = phase.sample
-    return FeasibleInterior(program, sample).run(start.y)
+        values = phase.values
+    return FeasibleInterior(program, values).run(start.y)
 
 
 class PhaseOne:
     """Maximise zeta subject to gaps(c(x)) >= zeta, by Algorithm A itself, until zeta > 0."""
 
-    def __init__(self, program: Program, sides: Sides, sample: Sample) -> None:
-        self._program, self._sides, self.sample = program, sides, sample
-        rows = np.arange(sides.size)
-        self._select = sp.csr_array((sides.sign, (rows, sides.index)), (sides.size, sample.c.size))
+    def __init__(self, program: Program, bounds: FiniteBounds, values: Evaluation) -> None:
+        self._program, self._bounds, self.values = program, bounds, values
+        rows = np.arange(bounds.size)
+        self._select = sp.csr_array(
+            (bounds.sign, (rows, bounds.index)), (bounds.size, values.c.size)
+        )
 
     def run(self) -> Status:
         outer, n = self._program, self._program.n
-        worst = self._sides.gaps(self.sample.c).min()
-        x0 = np.append(self.sample.x, worst - max(1.0, 0.1 * abs(worst)))
+        worst = self._bounds.gaps(self.values.c).min()
+        x0 = np.append(self.values.x, worst - max(1.0, 0.1 * abs(worst)))
         box = Box(np.append(outer.box.lb, -np.inf), np.append(outer.box.ub, 1 + abs(worst)))
         monitor = Monitor(Limits(), self._report)
         monitor.verdict, sizes = Verdict(1e-9), Sizes(x0)
@@ -70,38 +72,38 @@ class PhaseOne:
         inner = Program(objective, Constraints([rows], box, sizes, monitor), box, monitor, algebra)
         try:
             with released(objective, inner.constraints, inner):
-                drive(inner, sizes, None, lambda s: FeasibleInterior(inner, s.sample).run(None))
+                drive(inner, sizes, None, lambda s: FeasibleInterior(inner, s.values).run(None))
         except _Inside:
             return Status.SUCCESS
         except Stop:
             if not monitor.solved:
                 raise  # a limit of the whole solve
-        infeasible = monitor.solved and self._sides.gaps(self.sample.c).min() < -outer.goal
-        infeasible = infeasible and not outer.is_easily_bettered(self.sample)
+        infeasible = monitor.solved and self._bounds.gaps(self.values.c).min() < -outer.goal
+        infeasible = infeasible and not outer.is_easily_bettered(self.values)
         return Status.INFEASIBLE if infeasible else Status.STALLED
 
-    def _at(self, v: Vector) -> Sample:
-        if not np.array_equal(v[:-1], self.sample.x):
-            self.sample = self._program.at(v[:-1])
-        return self.sample
+    def _at(self, v: Vector) -> Evaluation:
+        if not np.array_equal(v[:-1], self.values.x):
+            self.values = self._program.at(v[:-1])
+        return self.values
 
     def _margins(self, v: Vector) -> Vector:
-        return self._sides.gaps(self._at(v).c) - v[-1]
+        return self._bounds.gaps(self._at(v).c) - v[-1]
 
     def _jacobian(self, v: Vector) -> Any:
         return sp.hstack(
-            [self._select @ self._at(v).jacobian, np.full((self._sides.size, 1), -1.0)]
+            [self._select @ self._at(v).jacobian, np.full((self._bounds.size, 1), -1.0)]
         )
 
     def _hessian(self, v: Vector, weights: Vector) -> Any:
         outer = self._program
-        parts = outer.constraints.hessians(v[:-1], outer.row_weights * self._sides.spread(weights))
+        parts = outer.constraints.hessians(v[:-1], outer.row_weights * self._bounds.spread(weights))
         total = sum((Sparsifier().of(part) for part in parts), sp.csr_array((outer.n, outer.n)))
         return sp.block_diag([total, [[0.0]]])
 
     def _report(self, intermediate_result: Result) -> None:
-        sample = self._at(intermediate_result.x)
-        if sample.smooth:
-            self._program.step(sample, np.zeros(sample.c.size))
-            if self._sides.gaps(sample.c).min() > 0:
+        values = self._at(intermediate_result.x)
+        if values.smooth:
+            self._program.step(values, np.zeros(values.c.size))
+            if self._bounds.gaps(values.c).min() > 0:
                 raise _Inside

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.constrained.point import KktPoint
+from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
@@ -28,7 +28,7 @@ _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrie
 _UNVERIFIABLE = 1e-4  # of the gradient: multipliers whose rounding is more than this prove nothing
 
 
-class Sample:
+class Evaluation:
     """The functions at x, each evaluated when first asked for.
 
     Names that start with `raw` are in the user's units; the others are scaled.
@@ -117,8 +117,8 @@ class Program:
     def has_exact_hessian(self) -> bool:
         return self.objective.second.exact and self.constraints.has_hessian
 
-    def at(self, x: Vector) -> Sample:
-        return Sample(self, x)
+    def at(self, x: Vector) -> Evaluation:
+        return Evaluation(self, x)
 
     def set_scales(self, weight: float, row_weights: Vector) -> None:
         """A row with no bounds gets a far one, so that every slack has a barrier."""
@@ -128,49 +128,49 @@ class Program:
         self.rows = Box(lb, row_weights * raw.ub)
         self.joint = Box(np.append(self.box.lb, lb), np.append(self.box.ub, self.rows.ub))
 
-    def inside(self, sample: Sample, margin: float) -> Sample:
-        """A sample at least `margin` inside the bounds, or less if it is not smooth there."""
+    def inside(self, values: Evaluation, margin: float) -> Evaluation:
+        """At least `margin` inside the bounds, or less if the functions are not smooth there."""
         for distance in (margin, 1e-3 * margin, 1e-8 * margin):
-            x = self.box.pushed_inside(sample.x, distance)
-            if np.array_equal(x, sample.x):
+            x = self.box.pushed_inside(values.x, distance)
+            if np.array_equal(x, values.x):
                 break
             if (moved := self.at(x)).smooth:
                 return moved
-        return sample
+        return values
 
     def scaled_multipliers(self, multipliers: Vector) -> Vector:
         return -multipliers * self.weight / self.row_weights
 
-    def point(self, sample: Sample, y: Vector) -> KktPoint:
-        if not np.array_equal(x := self.box.project(sample.x), sample.x):
-            sample = self.at(x)  # what is returned is what must be judged
-        multipliers, g = -y * self.row_weights / self.weight, sample.raw_g
-        reduced = g + transposed_times(sample.raw_jacobian, multipliers)
+    def point(self, values: Evaluation, y: Vector) -> KktPoint:
+        if not np.array_equal(x := self.box.project(values.x), values.x):
+            values = self.at(x)  # what is returned is what must be judged
+        multipliers, g = -y * self.row_weights / self.weight, values.raw_g
+        reduced = g + transposed_times(values.raw_jacobian, multipliers)
         boxes = self.box, self.constraints.box
         point = KktPoint.of(
             x,
-            sample.raw_f,
-            sample.raw_c,
+            values.raw_f,
+            values.raw_c,
             g,
             reduced,
             multipliers,
             boxes,
             self.constraints.split,
-            sample,
+            values,
         )
         if point.optimality < _UNVERIFIABLE:
-            terms = max_abs(column_term_sizes(sample.raw_jacobian, multipliers))
+            terms = max_abs(column_term_sizes(values.raw_jacobian, multipliers))
             if (rounding := EPS * terms / max(1.0, max_abs(g))) > _UNVERIFIABLE:
                 point.optimality = rounding
         return point
 
-    def step(self, sample: Sample, y: Vector) -> KktPoint:
+    def step(self, values: Evaluation, y: Vector) -> KktPoint:
         """End an iteration, and the solve if this is the answer or f is running away."""
-        point = self.point(sample, y)
+        point = self.point(values, y)
         self.monitor.step(point)
         assert self.monitor.start is not None
         fall = (self.monitor.start.fun - point.fun) / max(1.0, abs(self.monitor.start.fun))
-        reach = max_abs(sample.x)
+        reach = max_abs(values.x)
         far = fall > 1e30 or (fall > 1e3 and reach >= _RUNAWAY)
         if far and point.violation <= 1e-10 * max(reach, 1e4):
             raise Stop(Status.UNBOUNDED)
@@ -178,8 +178,8 @@ class Program:
 
     def excess(self, point: KktPoint, change: float, allow_noise: bool) -> float:
         """The default verdict's test."""
-        sample, y, rows = point.sample, point.multipliers, self.constraints.box
-        test, c, jacobian = self.test, sample.raw_c, sample.raw_jacobian
+        values, y, rows = point.values, point.multipliers, self.constraints.box
+        test, c, jacobian = self.test, values.raw_c, values.raw_jacobian
         if (violation := test.violation(point.x, rows.excess(c), jacobian, change)) > 1:
             return violation
         if not point.gradient.any():  # then no multipliers are needed
@@ -198,27 +198,26 @@ class Program:
 
         return max(violation, test.excess(at, slopes_at, change, allow_noise))
 
-    def is_infeasible(self, sample: Sample) -> bool:
+    def is_infeasible(self, values: Evaluation) -> bool:
         """Whether the violation is above tol, and at a local minimum."""
-        excess = self.rows.excess(sample.c)
+        excess = self.rows.excess(values.c)
         if max_abs(excess / self.row_weights) <= self.monitor.goal or max_abs(excess) <= 1e-8:
             return False
-        slopes, x = sample.jacobian.T @ excess, sample.x
+        slopes, x = values.jacobian.T @ excess, values.x
         room = np.clip(
             np.where(slopes > 0, x - self.box.lb, self.box.ub - x), 0, np.maximum(1, abs(x))
         )
         flat = max_abs(slopes * room) <= 1e-4 * norm(excess) ** 2
-        return flat and not self.is_easily_bettered(sample)
+        return flat and not self.is_easily_bettered(values)
 
-    def is_easily_bettered(self, sample: Sample) -> bool:
+    def is_easily_bettered(self, values: Evaluation) -> bool:
         """Small slopes also come of small units, and of a maximum or saddle of the violation."""
-        x, excess = sample.x, self.rows.excess(sample.c)
-        slopes = sample.jacobian.T @ excess
+        x, excess = values.x, self.rows.excess(values.c)
+        slopes = values.jacobian.T @ excess
         moves = [0.1 * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
-        if (change := norm(sample.jacobian @ slopes)) > 0:
+        if (change := norm(values.jacobian @ slopes)) > 0:
             moves.append(-((norm(slopes) / change) ** 2) * slopes)
-        values = (self.at(self.box.project(x + move)).c for move in moves)
-        trials = (self.rows.excess(c) for c in values)
+        trials = (self.rows.excess(self.at(self.box.project(x + move)).c) for move in moves)
         return any(norm(e) < norm(excess) and max_abs(e) < 0.999 * max_abs(excess) for e in trials)
 
     @property

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox_kernels.vectors import max_abs, norm
@@ -19,8 +19,8 @@ class _Restored(Exception):
 class Feasibility(System):
     """c(x) - s = 0, in the free entries of v = (x, s)."""
 
-    def __init__(self, program: Program, enough: Callable[[Sample, Vector], bool]) -> None:
-        """`enough(sample, v)` says when to stop."""
+    def __init__(self, program: Program, enough: Callable[[Evaluation, Vector], bool]) -> None:
+        """`enough(values, v)` says when to stop."""
         self._free = FreeVariables(program.joint)
         super().__init__(self._free.box, program.monitor, program.algebra)
         self._program, self._enough = program, enough
@@ -29,9 +29,9 @@ class Feasibility(System):
         self._minus_identity = Pattern.from_blocks([], (m, m)).matrix(np.full(m, -1.0))
 
     def run(
-        self, method: Callable[[System, Iterate], object], v: Vector
-    ) -> tuple[Sample, Vector, bool]:
-        """The last or least violating sample and its v, and whether that is enough."""
+        self, method: Callable[[System, SystemPoint], object], v: Vector
+    ) -> tuple[Evaluation, Vector, bool]:
+        """The values and the v of the last or least violating point, and whether that is enough."""
         self._reached = self.evaluate(self.box.interior(self._free.reduce(v)))
         try:
             if self._reached.finite:
@@ -40,23 +40,23 @@ class Feasibility(System):
             return self._reached.fun, self._reached.x, True
         return self._reached.fun, self._reached.x, False
 
-    def evaluate(self, z: Vector) -> Iterate:
+    def evaluate(self, z: Vector) -> SystemPoint:
         v, n = self._free.expand(z), self._program.n
-        sample = self._program.at(v[:n])
-        residual = sample.c - v[n:]
-        return Iterate(v, sample, max_abs(residual), z, residual, norm(residual))
+        values = self._program.at(v[:n])
+        residual = values.c - v[n:]
+        return SystemPoint(v, values, max_abs(residual), z, residual, norm(residual))
 
-    def step(self, point: Iterate) -> None:
-        sample: Sample = point.fun
-        if not sample.smooth:
+    def step(self, point: SystemPoint) -> None:
+        values: Evaluation = point.fun
+        if not values.smooth:
             return
-        self._program.step(sample, np.zeros(point.residual.size))
-        if self._enough(sample, point.x):
+        self._program.step(values, np.zeros(point.residual.size))
+        if self._enough(values, point.x):
             self._reached = point
             raise _Restored
         if point.norm < self._reached.norm:
             self._reached = point
 
-    def _differentiate(self, point: Iterate) -> Matrix:
+    def _differentiate(self, point: SystemPoint) -> Matrix:
         blocks = [(point.fun.jacobian, 0, 0), (self._minus_identity, 0, self._program.n)]
         return self._columns.of(self._stack.of(blocks, (point.residual.size, point.x.size)))

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
-from sparsebox.constrained.point import KktPoint
-from sparsebox.constrained.program import Program, Sample
+from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.conjugate import conjugate_gradients
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.verdict.judge import MINIMA
 from sparsebox_kernels.vectors import dot, max_abs
 
@@ -21,14 +21,14 @@ _LENGTHS = 0.25 ** np.arange(1, 6)  # of each variable's size; the last still sh
 _AS_PREDICTED = 0.25  # of the fall that the curvature promises
 
 
-def leave_saddles(program: Program, descend: Callable[[Sample], object]) -> None:
+def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> None:
     """From the solution, `descend` along negative curvature while that finds lower ones."""
     monitor = program.monitor
     while program.met_negative_curvature and program.has_exact_hessian:
         saddle = monitor.best
         assert isinstance(saddle, KktPoint)
         try:
-            lower = _lower_sample(program, saddle)
+            lower = _lower_values(program, saddle)
         except (Stop, Singular):  # nothing is known against it
             return
         if lower is None:
@@ -44,17 +44,17 @@ def leave_saddles(program: Program, descend: Callable[[Sample], object]) -> None
             return monitor.keep(saddle)
 
 
-def _lower_sample(program: Program, point: KktPoint) -> Sample | None:
+def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
     """Judged by the Lagrangian, which is what f will be once the constraints hold again."""
-    sample, y = point.sample, program.scaled_multipliers(point.multipliers)
+    values, y = point.values, program.scaled_multipliers(point.multipliers)
     if (found := _negative_curvature(program, point, y)) is None:
         return None
     direction, curvature = found
-    before, rounding = sample.f - dot(y, sample.c), 100 * EPS * abs(sample.f)
+    before, rounding = values.f - dot(y, values.c), 100 * EPS * abs(values.f)
     for length in _LENGTHS:
-        wanted = max(-0.5 * _AS_PREDICTED * curvature * length**2, MINIMA * abs(sample.f), rounding)
+        wanted = max(-0.5 * _AS_PREDICTED * curvature * length**2, MINIMA * abs(values.f), rounding)
         for sign in (1, -1):
-            trial = program.at(program.box.project(sample.x + sign * length * direction))
+            trial = program.at(program.box.project(values.x + sign * length * direction))
             if trial.finite and trial.f - dot(y, trial.c) < before - wanted and trial.smooth:
                 return trial
     return None
@@ -64,14 +64,14 @@ def _negative_curvature(
     program: Program, point: KktPoint, y: Vector
 ) -> tuple[Vector, float] | None:
     """A direction along the active constraints, and the Lagrangian's curvature in it."""
-    sample, sides, n = point.sample, Sides(program.joint), program.n
-    v = np.append(sample.x, sample.c)
+    values, bounds, n = point.values, FiniteBounds(program.joint), program.n
+    v = np.append(values.x, values.c)
     size = np.maximum(np.abs(v), 1.0)
-    pressure = np.maximum(sides.along(np.append(program.weight * point.reduced, y)), 0.0)
-    barrier = sides.total(pressure / np.maximum(sides.gaps(v), EPS * size.take(sides.index)))
-    hessian, kkt = Lagrangian(program).at(sample, y), KktSystem(program)
+    pressure = np.maximum(bounds.along(np.append(program.weight * point.reduced, y)), 0.0)
+    barrier = bounds.total(pressure / np.maximum(bounds.gaps(v), EPS * size.take(bounds.index)))
+    hessian, kkt = Lagrangian(program).at(values, y), KktSystem(program)
     random, no_rows = np.random.default_rng(0).standard_normal(v.size), np.zeros(y.size)
-    kkt.solve(hessian, sample.jacobian, barrier, 0.0, random, no_rows)
+    kkt.solve(hessian, values.jacobian, barrier, 0.0, random, no_rows)
     if not kkt.correction.shift:
         return None
 

@@ -11,8 +11,8 @@ from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program
 from sparsebox.constrained.shifted_merit import FAR, PrimalDual
 from sparsebox.core.options import between
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
-from sparsebox.equations.patience import Patience
 from sparsebox_kernels.vectors import max_abs
 
 ESTIMATE_MAX = 1e6
@@ -35,21 +35,21 @@ class ShiftedInterior:
         self._search = FlexibleSearch(
             program, lagrangian, options.variant, options.x_bounds, options.mu
         )
-        self._sides, self._merit = self._search.sides, self._search.merit
+        self._bounds, self._merit = self._search.bounds, self._search.merit
 
     def run(self, start: Start, iterations: int) -> Status:
         """Iterate until `iterations` in a row bring little."""
         program, search, merit = self._program, self._search, self._merit
-        at, patience = self._first_point(start), Patience(math.inf, iterations)
+        at, stagnation = self._first_point(start), Stagnation(math.inf, iterations)
         chi_max, tau, last_feasibility = 1e3, 0.5, math.inf
         if start.y is not None and self._chi(at)[0] <= 1:  # good estimates need little shifting
             merit.mu_p, merit.mu_b = 1e-5 * merit.mu_p, 1e-2 * merit.mu_b
         self._estimate(at, merit.mu_b)
-        while patience.remains and tau > 1e-30:
+        while not stagnation.detected and tau > 1e-30:
             mu_p, moved = merit.mu_p, search.step(at)  # step 9
             at = moved or at
             program.monitor.describe(mu=merit.mu_b)
-            patience.note(program.step(at.sample, at.y).optimality)
+            stagnation.record(program.step(at.values, at.y).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
             if (chi := feasibility + stationarity + complementarity) <= chi_max:  # O-iterate
                 chi_max /= 2
@@ -57,7 +57,7 @@ class ShiftedInterior:
                     at = self._halve_mu_b(at)
                 self._estimate(at, 0.1 * min(chi, chi * chi))
             elif moved is None or self._minimises_merit(at, tau):  # M-iterate
-                if merit.mu_p < 1e-6 and program.is_infeasible(at.sample):
+                if merit.mu_p < 1e-6 and program.is_infeasible(at.values):
                     break
                 if feasibility > min(tau, 0.25 * last_feasibility):  # (4.27)
                     merit.mu_p = max(merit.mu_p / 10, 1e-20)
@@ -70,20 +70,20 @@ class ShiftedInterior:
                 self._estimate(at, 0.1 * min(tau, chi), ESTIMATE_MAX)
             if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
                 search.mu_l = max(search.mu_l / 2, merit.mu_p)
-        return Status.INFEASIBLE if program.is_infeasible(at.sample) else Status.STALLED
+        return Status.INFEASIBLE if program.is_infeasible(at.values) else Status.STALLED
 
     def _first_point(self, start: Start) -> PrimalDual:
-        program, sides, sample = self._program, self._sides, start.sample
+        program, bounds, values = self._program, self._bounds, start.values
         if self._unshifted_x:
-            sample = program.inside(sample, 1e-2 if start.y is None else 1e-6)
-        v = np.append(sample.x, program.rows.project(sample.c))
-        self._merit.unshift_far_bounds(gaps := sides.gaps(v))
+            values = program.inside(values, 1e-2 if start.y is None else 1e-6)
+        v = np.append(values.x, program.rows.project(values.c))
+        self._merit.unshift_far_bounds(gaps := bounds.gaps(v))
         if start.y is None:
             w = 1 / (1 + gaps)
-            return self._search.join(sample, v, sides.spread(w)[program.n :], w)
-        w = sides.along(np.append(gradient(sample, start.y), start.y))
+            return self._search.join(values, v, bounds.spread(w)[program.n :], w)
+        w = bounds.along(np.append(gradient(values, start.y), start.y))
         return self._search.join(
-            sample, v, start.y, np.where(w > gaps, w, 1e-10 / np.maximum(gaps / FAR, 1))
+            values, v, start.y, np.where(w > gaps, w, 1e-10 / np.maximum(gaps / FAR, 1))
         )
 
     def _estimate(self, at: PrimalDual, centring: float, most: float = math.inf) -> None:
@@ -94,7 +94,7 @@ class ShiftedInterior:
     def _chi(self, at: PrimalDual) -> tuple[float, float, float]:
         """The three terms of (4.23), in the max-norm so that they do not grow with the size."""
         gaps, w, mu = np.minimum(at.gaps, 1.0), at.w, self._merit.mu_b
-        dual = np.append(gradient(at.sample, at.y), at.y) - self._sides.spread(w)
+        dual = np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(w)
         plain = np.maximum(-np.minimum(gaps, w), np.abs(gaps * w))
         shifted = np.maximum(mu, np.abs((gaps + mu) * (w + mu)))
         return (
@@ -117,7 +117,7 @@ class ShiftedInterior:
         if self._merit.mu_b < 1e-12:
             return at
         self._merit.mu_b /= 2
-        v = self._sides.clip(at.v, np.minimum(at.gaps / 2, 0.0))
-        moved = not np.array_equal(at.sample.x, self._program.box.project(at.sample.x))
-        sample = self._search.sample_at(v) if moved else at.sample
-        return self._search.join(sample, v, at.y, np.maximum(at.w, at.w / 2))
+        v = self._bounds.clip(at.v, np.minimum(at.gaps / 2, 0.0))
+        moved = not np.array_equal(at.values.x, self._program.box.project(at.values.x))
+        values = self._search.evaluate(v) if moved else at.values
+        return self._search.join(values, v, at.y, np.maximum(at.w, at.w / 2))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsebox.constrained.lagrangian import gradient
-from sparsebox.constrained.program import Sample
+from sparsebox.constrained.program import Evaluation
 from sparsebox.core.types import Vector
-from sparsebox.model.sides import Sides
+from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.vectors import dot, norm
 
 FAR = 1e6  # times the first mu^B, its rounding is still far below any tolerance
@@ -16,9 +16,9 @@ FAR = 1e6  # times the first mu^B, its rounding is still far below any tolerance
 
 @dataclass(slots=True)
 class PrimalDual:
-    """v = (x, s), y and w, with f and c - s there. `sample` is at x or at its projection."""
+    """v = (x, s), y and w, with f and c - s there. `values` is at x or at its projection."""
 
-    sample: Sample
+    values: Evaluation
     v: Vector
     y: Vector
     w: Vector
@@ -33,9 +33,11 @@ class Merit:
     The shifts a and b are mu^B where `primal_shifted` and `dual_shifted` say so, and else 0.
     """
 
-    def __init__(self, sides: Sides, primal_shifted: Vector, dual_shifted: bool, mu: float) -> None:
-        self._sides, self._primal_shifted = sides, primal_shifted
-        self._dual_shifted = np.full(sides.size, float(dual_shifted))
+    def __init__(
+        self, bounds: FiniteBounds, primal_shifted: Vector, dual_shifted: bool, mu: float
+    ) -> None:
+        self._bounds, self._primal_shifted = bounds, primal_shifted
+        self._dual_shifted = np.full(bounds.size, float(dual_shifted))
         self.mu_p = self.mu_b = mu
 
     def unshift_far_bounds(self, gaps: Vector) -> None:
@@ -75,13 +77,13 @@ class Merit:
         """(4.7): by v, by y and by w."""
         by_y, pi_w = self.shifted_residual(at), self.pi_w(at)
         doubled = at.y - 2 * by_y / self.mu_p  # 2 pi^Y - y
-        by_v = np.append(gradient(at.sample, doubled), doubled) + self._sides.spread(
+        by_v = np.append(gradient(at.values, doubled), doubled) + self._bounds.spread(
             at.w - 2 * pi_w
         )
         return by_v, by_y, (at.w - pi_w) / self.ratio(at)
 
     def path_error(self, at: PrimalDual, movable: Vector) -> float:
         """The norm of (4.4)."""
-        dual = movable * (np.append(gradient(at.sample, at.y), at.y) - self._sides.spread(at.w))
+        dual = movable * (np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(at.w))
         centrality = (at.gaps + self.a) * (at.w + self.b) - self.products
         return math.hypot(norm(dual), norm(self.shifted_residual(at)), norm(centrality))

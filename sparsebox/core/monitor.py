@@ -20,7 +20,7 @@ from sparsebox.core.status import (
     Stop,
     still_infeasible,
 )
-from sparsebox.core.team import is_called_off
+from sparsebox.core.threads import is_called_off
 from sparsebox.core.verdict import Verdict
 
 _CLEARLY_VIOLATED = 1e-4  # a hundred times the usual tolerance

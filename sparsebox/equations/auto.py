@@ -10,7 +10,7 @@ from sparsebox.equations.marquardt import Scaling, levenberg_marquardt
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level, diagnose
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose
 
 _FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
@@ -33,7 +33,7 @@ class AutoOptions:
         return self.restarts_for(n) // 3
 
 
-def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
+def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     best = _newton(system, start)
     if (inside := system.move_inside(start)) is not start and best is start:
         best = _newton(system, inside)  # a Jacobian is often singular on the boundary alone
@@ -60,27 +60,27 @@ def auto(system: System, start: Iterate, options: AutoOptions) -> Status:
     return settle(system, best)
 
 
-def descend(system: System, point: Iterate, scaling: Scaling = "columns") -> Iterate:
+def descend(system: System, point: SystemPoint, scaling: Scaling = "columns") -> SystemPoint:
     return _marquardt(system, _newton(system, point), scaling)
 
 
-def settle(system: System, best: Iterate) -> Status:
+def settle(system: System, best: SystemPoint) -> Status:
     """The stages give up early, but the diagnosis needs the minimum itself."""
     return diagnose(system, _marquardt(system, best, "columns", fraction=_ANY_FALL))
 
 
-def _newton(system: System, point: Iterate, damped: bool = True) -> Iterate:
+def _newton(system: System, point: SystemPoint, damped: bool = True) -> SystemPoint:
     return system.monitor.stages.run("newton", projected_newton, system, point, damped=damped)
 
 
 def _marquardt(
-    system: System, point: Iterate, scaling: Scaling, fraction: float = _GOOD_FALL
-) -> Iterate:
+    system: System, point: SystemPoint, scaling: Scaling, fraction: float = _GOOD_FALL
+) -> SystemPoint:
     with contextlib.suppress(NoTranspose):
         run = system.monitor.stages.run
         return run("levenberg-marquardt", levenberg_marquardt, system, point, scaling, fraction)
     return point
 
 
-def _lowest(*points: Iterate) -> Iterate:
+def _lowest(*points: SystemPoint) -> SystemPoint:
     return min(points, key=lambda point: point.norm)

@@ -9,14 +9,14 @@ from sparsebox.core.result import Result, solved_here
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
-from sparsebox.equations.system import Iterate
+from sparsebox.equations.system import SystemPoint
 
 
 def drive(
     system: RootSystem,
     x0: Vector,
     warm_start: Result | None,
-    method: Callable[[Iterate], Status],
+    method: Callable[[SystemPoint], Status],
     *,
     interior: bool,
 ) -> Status:
@@ -41,7 +41,9 @@ def _try_the_boundary(system: RootSystem) -> None:
             system.monitor.keep(best)
 
 
-def _begin(system: RootSystem, x0: Vector, warm_start: Result | None, interior: bool) -> Iterate:
+def _begin(
+    system: RootSystem, x0: Vector, warm_start: Result | None, interior: bool
+) -> SystemPoint:
     point = system.evaluate(system.box.project(system.free.reduce(x0)))
     if not point.finite:
         system.monitor.hold(point)

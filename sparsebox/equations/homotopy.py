@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.newton import clipped
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import norm
 
@@ -13,14 +13,14 @@ _GROWTH = 4  # of the stride in t, which is then halved until it fits
 _LEAST_STRIDE = 5e-3  # strides shrink without end where the path turns back or leaves the box
 
 
-def newton_homotopy(system: System, start: Iterate) -> None:
+def newton_homotopy(system: System, start: SystemPoint) -> None:
     """For a steady state from rest, this ramps up the load.
 
     Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
     Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
     """
     point, left, stride = start, 1.0, 1.0  # left = 1 - t
-    previous: tuple[Iterate, float, float] | None = None
+    previous: tuple[SystemPoint, float, float] | None = None
     while (jacobian := system.jacobian(point)) is not None:
         try:
             found = _longest_stride(system, point, jacobian, left, stride, start.residual)
@@ -40,8 +40,8 @@ def newton_homotopy(system: System, start: Iterate) -> None:
 
 
 def _longest_stride(
-    system: System, point: Iterate, jacobian: Matrix, left: float, stride: float, load: Vector
-) -> tuple[Iterate, float] | None:
+    system: System, point: SystemPoint, jacobian: Matrix, left: float, stride: float, load: Vector
+) -> tuple[SystemPoint, float] | None:
     inverse = system.inverse(point, jacobian)
     while (reached := _step(system, point, inverse, (left - stride) * load)) is None:
         if (stride := stride / 2) < _LEAST_STRIDE:
@@ -50,8 +50,8 @@ def _longest_stride(
 
 
 def _step(
-    system: System, point: Iterate, inverse: Callable[[Vector], Vector], goal: Vector
-) -> Iterate | None:
+    system: System, point: SystemPoint, inverse: Callable[[Vector], Vector], goal: Vector
+) -> SystemPoint | None:
     """Step towards F = goal; None unless the corrections contract."""
     step = inverse(goal - point.residual)
     trial = system.advance(point, clipped(system, point, step))

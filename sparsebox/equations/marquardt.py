@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from sparsebox.core.box import Box
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.equations.newton import clipped
-from sparsebox.equations.patience import Patience
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot, norm
@@ -25,20 +25,20 @@ _UNFELT = 1e-4  # damping this far below the curvature along the step changes no
 
 def levenberg_marquardt(
     system: System,
-    point: Iterate,
+    point: SystemPoint,
     scaling: Scaling,
     fraction: float = 0.3,
     typical: Vector | None = None,
-) -> Iterate:
+) -> SystemPoint:
     """Descend until no step helps, or a dozen steps fail to cut the residual by `fraction`.
 
     A fit gives the `typical` sizes of its parameters, which are then kept from running off to
     where they have no effect, since the gradient could never bring them back.
     """
     weights = _row_weights(system, point) if scaling == "rows" else np.ones(point.residual.size)
-    patience = Patience(norm(weights * point.residual), 12, fraction)
+    stagnation = Stagnation(norm(weights * point.residual), 12, fraction)
     damping, scale = 1e-3, np.zeros(point.z.size)
-    while patience.remains and (jacobian := system.jacobian(point)) is not None:
+    while not stagnation.detected and (jacobian := system.jacobian(point)) is not None:
         norms = column_norms(jacobian, weights)
         scale = np.maximum(0.5 * scale, norms.max() if scaling == "none" else norms)
         if typical is not None:
@@ -59,11 +59,11 @@ def levenberg_marquardt(
         point, damping = trial, max(damping * change, 1e-24)
         system.monitor.describe(shift=damping)
         system.step(point)
-        patience.note(norm(weights * point.residual))
+        stagnation.record(norm(weights * point.residual))
     return point
 
 
-def _keeps_effect(system: System, trial: Iterate | None, norms: Vector) -> bool:
+def _keeps_effect(system: System, trial: SystemPoint | None, norms: Vector) -> bool:
     jacobian = None if trial is None else system.jacobian(trial)
     return jacobian is not None and bool((column_norms(jacobian) >= _FADING * norms).all())
 
@@ -74,7 +74,7 @@ def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
     return np.abs(gradient) / np.maximum(room, 1e-150)
 
 
-def _row_weights(system: System, point: Iterate) -> Vector:
+def _row_weights(system: System, point: SystemPoint) -> Vector:
     sizes = np.abs(point.residual)
     if (jacobian := system.jacobian(point)) is not None:
         sizes += term_sizes(jacobian, np.maximum(np.abs(point.z), 1.0))
@@ -85,7 +85,7 @@ class _Model:
     """The damped Gauss-Newton model of |weights * residual|^2 / 2 at one point."""
 
     def __init__(
-        self, system: System, point: Iterate, jacobian: Matrix, weights: Vector, scale: Vector
+        self, system: System, point: SystemPoint, jacobian: Matrix, weights: Vector, scale: Vector
     ) -> None:
         self._system, self._point, self._jacobian = system, point, jacobian
         self._weights, self._scale = weights, scale
@@ -95,7 +95,7 @@ class _Model:
         self._gradient = jacobian.T @ (weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
 
-    def try_step(self, damping: float) -> tuple[Iterate | None, float]:
+    def try_step(self, damping: float) -> tuple[SystemPoint | None, float]:
         """The trial point, None if rounding hides the step; and actual over predicted gain."""
         system, point = self._system, self._point
         diagonal = np.sqrt(damping * self._scale**2 + self._barrier)
@@ -121,8 +121,8 @@ class _Model:
         return trial, self._gain(trial) / predicted
 
     def _bent(
-        self, trial: Iterate, step: Vector, change: Vector, solve: Callable[[Vector], Vector]
-    ) -> Iterate:
+        self, trial: SystemPoint, step: Vector, change: Vector, solve: Callable[[Vector], Vector]
+    ) -> SystemPoint:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
         system, point = self._system, self._point
         correction = solve(point.residual + change - trial.residual)
@@ -131,6 +131,6 @@ class _Model:
         bent = system.advance(point, clipped(system, point, step + correction))
         return bent if self._gain(bent) > self._gain(trial) else trial
 
-    def _gain(self, trial: Iterate) -> float:
+    def _gain(self, trial: SystemPoint) -> float:
         after = norm(self._weights * trial.residual)
         return 0.5 * (self._norm - after) * (self._norm + after)

@@ -5,24 +5,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
-from sparsebox.equations.patience import Patience
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import clip_step
 from sparsebox_kernels.vectors import norm
 
 
 def projected_newton(
-    system: System, point: Iterate, *, damped: bool = True, goal: float = 0.0
-) -> Iterate:
+    system: System, point: SystemPoint, *, damped: bool = True, goal: float = 0.0
+) -> SystemPoint:
     """Iterate until the residual reaches `goal` or progress dries up; return the best point.
 
     Undamped, any step with a finite residual is taken, which often jumps over the local minima
     that trap a descent method.
     """
-    best, patience = point, Patience(point.norm, iterations=10)
-    while patience.remains and point.norm > goal:
+    best, stagnation = point, Stagnation(point.norm, iterations=10)
+    while not stagnation.detected and point.norm > goal:
         if (jacobian := system.jacobian(point)) is None:
             break
         try:
@@ -37,12 +37,12 @@ def projected_newton(
         del jacobian, inverse  # so that two Jacobians are never held at once
         point = trial
         system.step(point)
-        if patience.note(point.norm):
+        if stagnation.record(point.norm):
             best = point
     return best
 
 
-def clipped(system: System, point: Iterate, direction: Vector, length: float = 1.0) -> Vector:
+def clipped(system: System, point: SystemPoint, direction: Vector, length: float = 1.0) -> Vector:
     """The step with each entry kept short of its bound, by less and less as the residual falls."""
     start = system.monitor.start
     assert start is not None
@@ -54,10 +54,10 @@ def clipped(system: System, point: Iterate, direction: Vector, length: float = 1
 
 def _search(
     system: System,
-    point: Iterate,
+    point: SystemPoint,
     inverse: Callable[[Vector], Vector],
     ceiling: float,
-) -> Iterate | None:
+) -> SystemPoint | None:
     """Backtrack until the residual is below `ceiling`, or the Newton correction shrinks.
 
     The second test is Deuflhard's natural monotonicity; no scaling of the rows affects it.
@@ -75,7 +75,7 @@ def _search(
     return None
 
 
-def _is_within(inverse: Callable[[Vector], Vector], trial: Iterate, distance: float) -> bool:
+def _is_within(inverse: Callable[[Vector], Vector], trial: SystemPoint, distance: float) -> bool:
     try:
         return norm(inverse(trial.residual)) <= distance
     except Singular:  # this residual has left the range of a singular Jacobian

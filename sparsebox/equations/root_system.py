@@ -10,7 +10,7 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.core.verdict import Verdict
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
@@ -38,16 +38,16 @@ class RootSystem(System):
     def _free_part(self) -> Submatrix:
         return Submatrix(None, self.free.index)
 
-    def evaluate(self, z: Vector) -> Iterate:
+    def evaluate(self, z: Vector) -> SystemPoint:
         x = self.free.expand(z)
         f = self.function.value(x)
-        return Iterate(x, f, max_abs(f), z, f, norm(f))
+        return SystemPoint(x, f, max_abs(f), z, f, norm(f))
 
-    def best(self) -> Iterate:
-        assert isinstance(self.monitor.best, Iterate)
+    def best(self) -> SystemPoint:
+        assert isinstance(self.monitor.best, SystemPoint)
         return self.monitor.best
 
-    def inverse(self, point: Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
         if point.residual.size == point.x.size > point.z.size and self.algebra.is_iterative(
             jacobian
         ):
@@ -57,7 +57,7 @@ class RootSystem(System):
             return lambda b: inverse(self.free.reduce(b))
         return super().inverse(point, jacobian)
 
-    def describe_bad_jacobian(self, point: Iterate) -> str:
+    def describe_bad_jacobian(self, point: SystemPoint) -> str:
         return describe_non_finite(self.function.jacobian(point.x, point.fun), "The Jacobian")
 
     def default_verdict(self, typical: Vector) -> Verdict:
@@ -67,7 +67,7 @@ class RootSystem(System):
         )
         return Judge(EQUATIONS, test)
 
-    def _differentiate(self, point: Iterate) -> Matrix:
+    def _differentiate(self, point: SystemPoint) -> Matrix:
         return self._free_part.of(self.function.jacobian(point.x, point.fun))
 
     def _fixed_terms(self, point: Point, size: Vector) -> Vector | float:

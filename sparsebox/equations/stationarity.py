@@ -3,12 +3,12 @@
 import numpy as np
 
 from sparsebox.core.status import Status
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
 from sparsebox_kernels.vectors import max_abs
 
 
-def at_rounding_level(system: System, point: Iterate) -> bool:
+def at_rounding_level(system: System, point: SystemPoint) -> bool:
     """Whether each equation is within tol, or as near to zero as its terms can be summed."""
     if (jacobian := system.jacobian(point)) is None:
         return False
@@ -17,7 +17,7 @@ def at_rounding_level(system: System, point: Iterate) -> bool:
     return bool((np.abs(point.residual) <= allowed).all())
 
 
-def diagnose(system: System, point: Iterate) -> Status:
+def diagnose(system: System, point: SystemPoint) -> Status:
     """Say why no progress is made from `point`.
 
     It is a local minimum if the residual is well above its rounding error, and a short move of any

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsebox.core.options import between
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels import scalings
 from sparsebox_kernels.box import clip_step, step_to_boundary
@@ -40,7 +40,7 @@ class Model:
     """m(p) = |F + H p|^2 / 2 with its scaling. Only what an iteration asks for is computed."""
 
     def __init__(
-        self, system: System, point: Iterate, jacobian: Matrix, options: TrustRegionOptions
+        self, system: System, point: SystemPoint, jacobian: Matrix, options: TrustRegionOptions
     ) -> None:
         self.point, self._jacobian, self._options = point, jacobian, options
         self._lb, self._ub = system.box.lb, system.box.ub

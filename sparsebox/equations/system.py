@@ -18,7 +18,7 @@ from sparsebox_kernels.box import advance_inside
 
 
 @dataclass(slots=True, eq=False)
-class Iterate(Point):
+class SystemPoint(Point):
     """A point with the unknowns z and the residual of the system being solved.
 
     They differ from the user's x and fun when variables are fixed or the problem is reformulated.
@@ -34,7 +34,7 @@ class Iterate(Point):
 
     def beats(self, other: Point, start: Point) -> bool:
         # The least Euclidean norm, so long as the max-norm is no worse than at the start.
-        assert isinstance(other, Iterate)
+        assert isinstance(other, SystemPoint)
         return self.norm <= other.norm and self.optimality <= start.optimality
 
     def scalars(self) -> dict[str, float]:
@@ -47,27 +47,27 @@ class System(ABC):
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
         self.damped = DampedLeastSquares(algebra)
-        self._linearised: tuple[Iterate, Matrix | None] | None = None
+        self._linearised: tuple[SystemPoint, Matrix | None] | None = None
 
     @abstractmethod
-    def evaluate(self, z: Vector) -> Iterate:
+    def evaluate(self, z: Vector) -> SystemPoint:
         """Evaluate at z, which must not be changed afterwards."""
 
     @abstractmethod
-    def _differentiate(self, point: Iterate) -> Matrix | None:
+    def _differentiate(self, point: SystemPoint) -> Matrix | None:
         """An element of the generalised Jacobian of the residual."""
 
-    def step(self, point: Iterate) -> None:
+    def step(self, point: SystemPoint) -> None:
         """End an iteration."""
         self.monitor.step(point)
 
-    def advance(self, point: Iterate, step: Vector) -> Iterate:
+    def advance(self, point: SystemPoint, step: Vector) -> SystemPoint:
         """Evaluate at z + step, for a step that stays inside the box but for rounding."""
         z = np.empty_like(step)
         advance_inside(point.z, step, self.box.lb, self.box.ub, z)
         return self.evaluate(z)
 
-    def jacobian(self, point: Iterate) -> Matrix | None:
+    def jacobian(self, point: SystemPoint) -> Matrix | None:
         """The Jacobian at `point`, evaluated once; None if it is not finite."""
         if self._linearised is None or self._linearised[0] is not point:
             self._linearised = None  # free the old one first
@@ -75,7 +75,7 @@ class System(ABC):
             self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]
 
-    def inverse(self, point: Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
         """The map from b to the solution of J p = b; in the least-squares sense if not square.
 
         May raise `Singular`, and so may the map.
@@ -86,7 +86,7 @@ class System(ABC):
         norms = column_norms(jacobian)
         return self.damped.factor(jacobian, np.ones(m), 1e-9 * np.where(norms > 0, norms, 1.0))
 
-    def forcing_term(self, point: Iterate) -> float:
+    def forcing_term(self, point: SystemPoint) -> float:
         """How accurately to solve by iteration: in step with the residual, for a quadratic rate."""
         start = self.monitor.start
         assert start is not None
@@ -95,7 +95,7 @@ class System(ABC):
         enough = min(0.1, 0.1 * self.monitor.goal / point.optimality)
         return max(min(1e-3, point.optimality / start.optimality), enough, 1e-10)
 
-    def move_inside(self, point: Iterate) -> Iterate:
+    def move_inside(self, point: SystemPoint) -> SystemPoint:
         """A strictly interior point at or near `point`, with a finite residual if one is found."""
         for margin in (1e-2, 1e-6, 1e-10, 1e-14):
             z = self.box.interior(point.z, margin)

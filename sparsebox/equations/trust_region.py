@@ -6,10 +6,10 @@ from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Vector
 from sparsebox.equations.stationarity import diagnose
 from sparsebox.equations.steps import Model, TrustRegionOptions
-from sparsebox.equations.system import Iterate, System
+from sparsebox.equations.system import System, SystemPoint
 
 
-def affine_trust_region(system: System, point: Iterate, options: TrustRegionOptions) -> Status:
+def affine_trust_region(system: System, point: SystemPoint, options: TrustRegionOptions) -> Status:
     """Iterate from an interior point. The monitor makes the test of (S.1) on the residual."""
     radius = options.initial_radius
     model: Model | None = None
@@ -49,6 +49,6 @@ def _grown(radius: float, options: TrustRegionOptions) -> float:
     return min(options.omega2 * radius, 1e100)
 
 
-def _is_negligible(predicted: float, step: Vector, point: Iterate) -> bool:
+def _is_negligible(predicted: float, step: Vector, point: SystemPoint) -> bool:
     """Whether rounding would hide the step's effect."""
     return not predicted > EPS * point.norm * point.norm or np.array_equal(point.z + step, point.z)

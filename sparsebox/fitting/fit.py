@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
@@ -14,16 +14,16 @@ class Fit(Minimisation, ABC):
     """min |F|^2 / 2. At its points `fun` is the residual F."""
 
     @abstractmethod
-    def jacobian(self, point: Iterate) -> Matrix: ...
+    def jacobian(self, point: BoxPoint) -> Matrix: ...
 
-    def misfit(self, point: Iterate) -> Vector:
+    def misfit(self, point: BoxPoint) -> Vector:
         """The vector that is squared, and that `jacobian` belongs to."""
         return point.fun
 
-    def _units(self, point: Iterate, sizes: Sizes, estimate: bool) -> Vector | None:
+    def _units(self, point: BoxPoint, sizes: Sizes, estimate: bool) -> Vector | None:
         return None  # the methods scale by the Jacobian's columns
 
-    def _excess(self, point: Iterate, change: float, allow_noise: bool) -> float:
+    def _excess(self, point: BoxPoint, change: float, allow_noise: bool) -> float:
         """Probes are spared until the point is likely to be the last."""
         test, g = self.test, point.gradient
         size = test.size(point.x)

@@ -7,9 +7,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.curvature import Curvature
 from sparsebox.bounded.framework import SearchOptions, projected_search
-from sparsebox.bounded.point import Iterate
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
@@ -56,7 +56,7 @@ class LinearLeastSquares(Fit):
         elif n <= _DENSE_GRAM_UP_TO:
             self.curvature = _DenseGramSteps(self)
 
-    def evaluate(self, x: Vector) -> Iterate:
+    def evaluate(self, x: Vector) -> BoxPoint:
         point = super().evaluate(x)
         point.fun = self._residual
         return point
@@ -80,7 +80,7 @@ class LinearLeastSquares(Fit):
         if self.affordable:
             self.escape = lambda point: point if point.free_gradient > 0 else None
 
-    def jacobian(self, point: Iterate) -> Matrix:
+    def jacobian(self, point: BoxPoint) -> Matrix:
         return self.a
 
     def _minimum_test(self, sizes: Sizes) -> MinimumTest:
@@ -93,7 +93,7 @@ class LinearLeastSquares(Fit):
         return 0.5 * dot(residual, residual), self._transpose @ residual
 
 
-def auto(problem: LinearLeastSquares, start: Iterate, options: UboptOptions) -> None:
+def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
     """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
     run = problem.monitor.stages.run
     limit = min(300, 3 * start.x.size) if problem.affordable else 3000
@@ -125,7 +125,7 @@ class _Limited(ReducedHessian):
         super().__init__(problem, options)
         self._monitor, self._left = problem.monitor, iterations
 
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         self._left -= 1
         if self._left >= 0 and point.free_gradient > self._monitor.goal:
             return super().at(point)
@@ -136,19 +136,19 @@ class _Limited(ReducedHessian):
 class _FaceByFace(NewtonDirections):
     """Releases bounds only at the minimum of a face, so no face comes twice."""
 
-    patience = 3
+    stall_limit = 3
 
     def __init__(self, problem: Minimisation, allowance: float) -> None:
         super().__init__(problem.curvature)
         self._stages, self.allowance, self._face_done = problem.monitor.stages, allowance, True
 
-    def at(self, point: Iterate) -> tuple[Vector, float] | None:
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self.allowance > 0:
             return super().at(point)
         self._stages.explain("the active set is slow to settle")
         return None
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         super().learn(old, new)
         self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
         self.allowance -= bool((_on_bound(new) != _on_bound(old)).any())
@@ -157,13 +157,13 @@ class _FaceByFace(NewtonDirections):
         releasing, self._face_done = self._face_done, True
         return not releasing
 
-    def _newton(self, point: Iterate) -> Vector:
+    def _newton(self, point: BoxPoint) -> Vector:
         if self._face_done or not point.gradient[~_on_bound(point)].any():
             return super()._newton(point)
         return self._curvature.step(point, ~_on_bound(point))
 
 
-def _on_bound(point: Iterate) -> Mask:
+def _on_bound(point: BoxPoint) -> Mask:
     return point.flags & (NEAR_LOWER | NEAR_UPPER) > 0
 
 
@@ -174,7 +174,7 @@ class _LeastSquaresSteps(Curvature):
         self._damped, self._norms = DampedLeastSquares(problem.algebra), np.empty(0)
 
     def step(
-        self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
+        self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
         if self._norms.size == 0:
             norms = column_norms(self._a)
@@ -206,7 +206,7 @@ class _DenseGramSteps(Curvature):
         self._cholesky = problem.algebra.timed("dense", in_place)
 
     def step(
-        self, point: Iterate, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
+        self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
         if self._gram.size == 0:
             self._gram = sp.csr_array(self._a.T @ self._a).toarray()

@@ -7,18 +7,18 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations import system as equations
 from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
@@ -48,15 +48,15 @@ class NonlinearLeastSquares(Fit):
         self.residual = Remembered(function, loss)
         super().__init__(SumOfSquares(self.residual, box, sizes, monitor), box, monitor, algebra)
 
-    def evaluate(self, x: Vector) -> Iterate:
+    def evaluate(self, x: Vector) -> BoxPoint:
         point = super().evaluate(x)
         point.fun = self.residual.raw_value(point.x)
         return point
 
-    def jacobian(self, point: Iterate) -> Matrix:
+    def jacobian(self, point: BoxPoint) -> Matrix:
         return self.residual.both_jacobians(point.x, point.fun)[1]
 
-    def misfit(self, point: Iterate) -> Vector:
+    def misfit(self, point: BoxPoint) -> Vector:
         return self.residual.loss.residual(point.fun)
 
     def reported_jacobian(self) -> Matrix | None:
@@ -96,14 +96,14 @@ class _Equations(RootSystem):
         )
         self._problem = problem
 
-    def first_point(self, start: Iterate) -> equations.Iterate:
+    def first_point(self, start: BoxPoint) -> SystemPoint:
         return self.evaluate(self.free.reduce(self._problem.inside(start).x).copy())
 
-    def step(self, point: equations.Iterate) -> None:
+    def step(self, point: SystemPoint) -> None:
         if (reached := self._problem.visit(point.x)).finite:
             self._problem.step(reached)
 
-    def inverse(self, point: equations.Iterate, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
         """Gauss-Newton with Coleman and Li's term, since here the bounds may hold F from zero."""
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
@@ -111,7 +111,7 @@ class _Equations(RootSystem):
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
         return self.damped.factor(jacobian, np.ones(point.residual.size), damping)
 
-    def refine(self, point: equations.Iterate) -> None:
+    def refine(self, point: SystemPoint) -> None:
         """Once rounding hides any fall in the norm, step on while the gradient falls."""
         first = self._problem.visit(point.x)
         least, misses = first.optimality, 0
@@ -129,14 +129,14 @@ class _Equations(RootSystem):
 
 
 def trust_region(
-    problem: NonlinearLeastSquares, start: Iterate, options: TrustRegionOptions
+    problem: NonlinearLeastSquares, start: BoxPoint, options: TrustRegionOptions
 ) -> None:
     system = _Equations(problem)
     affine_trust_region(system, system.first_point(start), options)
     system.refine(system.first_point(problem.best()))
 
 
-def auto(problem: NonlinearLeastSquares, start: Iterate, options: NoOptions) -> None:
+def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) -> None:
     """Gauss-Newton steps cannot see past a large residual, or rounding in its norm; these can."""
     system = _Equations(problem)
 

@@ -12,7 +12,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import GIVE_DERIVATIVES
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.differences import ComplexSteps, Differences
 from sparsebox.model.function import (
@@ -40,7 +40,7 @@ class Objective:
         check_callable("fun", fun)
         exact = check_jac("jac", jac)
         self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
-        self.team, self._lent, self._sizes = Team(box.size), np.empty(box.size), sizes
+        self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
         if not exact:
             monitor.stall_advice = GIVE_DERIVATIVES
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
@@ -97,7 +97,7 @@ class Objective:
             or self._lent.ndim != 1
         ):
             self._lent = np.empty(x.size)
-        self.team.run(lambda k: np.copyto(self._lent[k], x[k]))
+        self.pool.run(lambda k: np.copyto(self._lent[k], x[k]))
         return self._sizes.shaped(self._lent)
 
     def _complex_value(self, x: Any) -> Any:
@@ -118,6 +118,6 @@ def released(objective: Objective, *owners: object) -> Iterator[None]:
     try:
         yield
     finally:
-        objective.team.close()
+        objective.pool.close()
         for owner in (objective, *owners):
             vars(owner).clear()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparsebox.core.box import Box
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.model.constraints import Block, Constraints
 from sparsebox.model.hessians import HessianSource
@@ -29,7 +29,7 @@ class RescaledObjective:
     def __init__(self, original: "Objective | RescaledObjective", units: Units) -> None:
         self._original, self._x, self._f = original, units.x, units.objective
         self._slope = units.x / units.objective
-        self.team: Team = original.team
+        self.pool: ThreadPool = original.pool
         self.second: HessianSource = original.second
         self.differenced: bool = original.differenced
 

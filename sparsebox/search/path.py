@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsebox.core.box import Box
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels import paths
 
@@ -18,7 +18,7 @@ class Smooth(Protocol):
     """A function to search on. Its points have the attributes `x` and `value`."""
 
     moving: Mask  # scratch space
-    team: Team
+    pool: ThreadPool
 
     def buffer(self) -> Vector:
         """An array that the next `evaluate` will own."""
@@ -51,7 +51,7 @@ class Path:
     def at(self, step: float, ceiling: float, kink: bool = False) -> Trial:
         """Evaluate psi. The gradient is not asked for where the change is above `ceiling`."""
         function, start, p, box = self._function, self.origin.point, self._p, self._box
-        x, moving, run = function.buffer(), function.moving, function.team.run
+        x, moving, run = function.buffer(), function.moving, function.pool.run
         run(lambda k: paths.project_step(start.x[k], p[k], *box.sides(k), step, x[k], moving[k]))
         if kink:  # rounding must not leave these short of their bounds
             index = np.flatnonzero(self._kink_steps(slice(None)) == step)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.core.team import is_alone
+from sparsebox.core.threads import is_alone
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.memory import too_big

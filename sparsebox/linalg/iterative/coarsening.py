@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels import aggregation as kernels
@@ -26,7 +26,7 @@ class Coarsening:
         return self.pattern.shape[0]
 
     def galerkin(
-        self, shifted: tuple[Indices, Indices, Vector, Vector], weights: Vector, team: Team
+        self, shifted: tuple[Indices, Indices, Vector, Vector], weights: Vector, pool: ThreadPool
     ) -> sp.csr_array:
         """The coarse matrix of a CSR matrix's three arrays and a shift."""
         pattern, data, n = self.pattern, np.empty(self.pattern.nnz), weights.size
@@ -37,7 +37,7 @@ class Coarsening:
             first, last = (end * self.size // n for end in (part.start, part.stop))
             kernels.galerkin(*arrays, data, first, last)
 
-        team.run(work)
+        pool.run(work)
         return pattern.matrix(data)
 
 

@@ -94,7 +94,7 @@ class Multigrid:
         stiffness = max(_SOFTEST / f.size**2, _SOFTNESS / changes**2) * pattern.separator**2
         while stiffness < _STIFFEST:
             self._check_time()
-            level.team.share(penalise, *rows, stiffness, d, shift, b)
+            level.pool.share(penalise, *rows, stiffness, d, shift, b)
             level.load(matrix, shift)
             next(level.iterate(b, step))
             d += step

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.equilibrated import Equilibrated
@@ -38,8 +38,8 @@ class Level:
         coarsest = int(_COARSEST * n ** (1 / 3)) if coarsest is None else coarsest
         self._groups, merged = coarsen(matrix, flat)
         self._next = Level(merged, coarsest) if self._groups.size > coarsest else _Bottom(merged)
-        self.team, self._unshifted = Team(n), np.zeros(n)
-        self._smoother = Smoother(pattern_of(matrix), self.team)
+        self.pool, self._unshifted = ThreadPool(n), np.zeros(n)
+        self._smoother = Smoother(pattern_of(matrix), self.pool)
         self._residual, self._image, self._direction, self._direction_image = np.zeros((4, n))
 
     def load(self, matrix: sp.csr_array, shift: Vector | None = None) -> None:
@@ -49,7 +49,7 @@ class Level:
         weight = self._smoother.load(matrix, self._shift, self._groups.group)
         self._descends = self._groups.size > 0 and weight > _SMOOTHING_SUFFICES
         if self._descends:
-            self._next.load(self._groups.galerkin(self._matrix, self._smoother.weights, self.team))
+            self._next.load(self._groups.galerkin(self._matrix, self._smoother.weights, self.pool))
 
     def iterate(self, b: Vector, x: Vector) -> Iterator[float]:
         """Improve x from zero, yielding the share of b that each step leaves.
@@ -95,12 +95,12 @@ class Level:
 
     def _products(self, z: Vector) -> list[float]:
         vectors = z, self._residual, self._direction, self._direction_image, self._image
-        parts = self.team.share(cycles.image_and_products, *self._matrix, *vectors)
+        parts = self.pool.share(cycles.image_and_products, *self._matrix, *vectors)
         return [sum(values) for values in zip(*parts, strict=True)]
 
     def _advance(self, step: float, overlap: float, z: Vector, x: Vector) -> float:
         vectors = z, self._image, self._direction, self._direction_image, x, self._residual
-        return sum(self.team.run(lambda k: cycles.advance(step, overlap, *(v[k] for v in vectors))))
+        return sum(self.pool.run(lambda k: cycles.advance(step, overlap, *(v[k] for v in vectors))))
 
 
 class _Bottom:

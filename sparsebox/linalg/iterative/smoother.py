@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.team import Team
+from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels import cycles
@@ -12,11 +12,11 @@ from sparsebox_kernels import cycles
 class Smoother:
     """Works on its own vector `x`, which ends with copies of what one part reads of another."""
 
-    def __init__(self, pattern: Pattern, team: Team) -> None:
-        self._pattern, self._team, n = pattern, team, pattern.shape[0]
+    def __init__(self, pattern: Pattern, pool: ThreadPool) -> None:
+        self._pattern, self._pool, n = pattern, pool, pattern.shape[0]
         halves = [(np.zeros(n + 1, np.int32), np.empty(pattern.nnz, np.int32)) for _ in range(2)]
         copy_of, copies = np.zeros(n, np.int32), 0
-        for part in team.parts:
+        for part in pool.parts:
             rows = pattern.indptr, pattern.indices, part.start, part.stop
             copies = cycles.split_rows(*rows, halves[0], halves[1], copy_of, copies)
         self._early, self._late = (
@@ -31,24 +31,24 @@ class Smoother:
         """Return the largest of the `weights` for interpolation."""
         rows = matrix.indptr, matrix.indices, matrix.data, self._pattern.diagonal, shift, group
         results = self._early, self._late, self._gains, self.weights
-        return max(self._team.share(cycles.load_rows, *rows, *results))
+        return max(self._pool.share(cycles.load_rows, *rows, *results))
 
     def sweep_down(self, b: Vector) -> None:
-        self._team.share(cycles.sweep_down, self._early, self._gains, b, self.x)
+        self._pool.share(cycles.sweep_down, self._early, self._gains, b, self.x)
 
     def restricted_residual(self, group: Indices, size: int) -> Vector:
         """Of `sweep_down`."""
         self._refresh_copies()
         rows = self._late, self._gains, self.weights, group
-        first, *others = self._team.share(cycles.restrict_residual, *rows, self.x, size)
+        first, *others = self._pool.share(cycles.restrict_residual, *rows, self.x, size)
         return sum(others, first)
 
     def correct(self, group: Indices, coarse: Vector) -> None:
-        self._team.share(cycles.prolong, group, self.weights, coarse, self.x)
+        self._pool.share(cycles.prolong, group, self.weights, coarse, self.x)
 
     def sweep_up(self, b: Vector) -> None:
         self._refresh_copies()
-        self._team.share(cycles.sweep_up, self._early, self._late, self._gains, b, self.x)
+        self._pool.share(cycles.sweep_up, self._early, self._late, self._gains, b, self.x)
 
     def _refresh_copies(self) -> None:
         if self._copies.size:

@@ -7,7 +7,7 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.sparse import scatter_add
 
 
-class Sides:
+class FiniteBounds:
     """The inequalities gaps(x) = E x - constant >= 0, where each row of E is +-1 in one column."""
 
     def __init__(self, box: Box) -> None:

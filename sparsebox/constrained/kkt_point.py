@@ -25,7 +25,7 @@ class KktPoint(Point):
     multipliers: Vector
     box: Box
     split: Callable[[Vector], list[Vector]]
-    sample: Any  # which has the Jacobian
+    values: Any  # which has the Jacobian
 
     @classmethod
     def of(
@@ -38,7 +38,7 @@ class KktPoint(Point):
         multipliers: Vector,
         boxes: tuple[Box, Box],
         split: Callable[[Vector], list[Vector]],
-        sample: Any,
+        values: Any,
     ) -> "KktPoint":
         """`boxes` holds the bounds on x and on c."""
         box, rows = boxes
@@ -46,7 +46,7 @@ class KktPoint(Point):
         dual = max(dual_error(box, x, -reduced), dual_error(rows, c, multipliers))
         optimality = max(dual / max(1.0, max_abs(gradient)), violation)
         return cls(
-            x, f, optimality, violation, c, gradient, reduced, multipliers, box, split, sample
+            x, f, optimality, violation, c, gradient, reduced, multipliers, box, split, values
         )
 
     def beats(self, other: Point, start: Point) -> bool:
@@ -73,9 +73,9 @@ class KktPoint(Point):
 def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
     """A point of the rescaled problem, as the user sees it."""
     slope, price = units.objective / units.x, units.objective / units.rows
-    values = units.x * p.x, units.objective * p.fun, units.rows * p.c
+    functions = units.x * p.x, units.objective * p.fun, units.rows * p.c
     slopes = slope * p.gradient, slope * p.reduced, price * p.multipliers
-    return KktPoint.of(*values, *slopes, boxes, p.split, None)
+    return KktPoint.of(*functions, *slopes, boxes, p.split, None)
 
 
 def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:

@@ -47,7 +47,7 @@ def available_threads() -> int:
     return min(cores, int(cap)) if cap.isdigit() and int(cap) else cores
 
 
-class Team:
+class ThreadPool:
     """Plain threads that belong to one solve.
 
     Unlike Numba's pool they are safe under fork and nesting, and do not spin while MKL or the
@@ -61,21 +61,21 @@ class Team:
             else min(n // _PART, _MAX_PARTS, available_threads())
         )
         self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
-        self._pool = ThreadPoolExecutor(count - 1) if count > 1 else None
+        self._executor = ThreadPoolExecutor(count - 1) if count > 1 else None
 
     def run(self, work: Callable[[slice], Value]) -> list[Value]:
         """Call `work`, which should release the GIL, on each part of range(n)."""
-        if self._pool is None:
+        if self._executor is None:
             return [work(self.parts[0])]
-        others = [self._begin(self._pool, work, part) for part in self.parts[1:]]
+        others = [self._begin(self._executor, work, part) for part in self.parts[1:]]
         return [work(self.parts[0]), *(other() for other in others)]
 
     @staticmethod
     def _begin(
-        pool: ThreadPoolExecutor, work: Callable[[slice], Value], part: slice
+        executor: ThreadPoolExecutor, work: Callable[[slice], Value], part: slice
     ) -> Callable[[], Value]:
         try:
-            return pool.submit(work, part).result
+            return executor.submit(work, part).result
         except RuntimeError:  # no pool takes work once the main thread has ended
             return lambda: work(part)
 
@@ -84,5 +84,5 @@ class Team:
         return self.run(lambda part: kernel(*arguments, part.start, part.stop))
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown()
+        if self._executor is not None:
+            self._executor.shutdown()

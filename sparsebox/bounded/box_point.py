@@ -16,7 +16,7 @@ Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
 
 
 @dataclass(slots=True, eq=False)
-class Iterate(Point):
+class BoxPoint(Point):
     """Its arrays go back to `spare` when it is dropped, so hold the point and not just them."""
 
     value: float
@@ -39,7 +39,7 @@ class Iterate(Point):
         return self.flags >= WORKING
 
     def beats(self, other: Point, start: Point) -> bool:
-        assert isinstance(other, Iterate) and isinstance(start, Iterate)
+        assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)
         if abs(self.value - other.value) > 1e-11 * abs(other.value) or self.value > start.value:
             return self.value < other.value
         return self.optimality <= other.optimality
@@ -58,14 +58,14 @@ class Iterate(Point):
         }
 
 
-def in_units(units: Units, box: Box, point: Iterate) -> Iterate:
+def in_units(units: Units, box: Box, point: BoxPoint) -> BoxPoint:
     """A point of the rescaled problem, as the user sees it."""
     x, gradient = units.x * point.x, units.objective * point.gradient / units.x
     optimality = max_abs(np.clip(gradient, x - box.ub, x - box.lb))
     value = units.objective * point.value
-    return Iterate(x, value, optimality, value, gradient, point.flags, box, [], True)
+    return BoxPoint(x, value, optimality, value, gradient, point.flags, box, [], True)
 
 
-def flat_curvature(point: Iterate, b: Vector) -> float:
+def flat_curvature(point: BoxPoint, b: Vector) -> float:
     """Where the Hessian says nothing: the curvature at which b moves x by about its own size."""
     return max_abs(b) / max(1.0, max_abs(point.x))

@@ -1,21 +1,21 @@
 """Telling slow progress from none."""
 
-from sparsebox.bounded.point import Iterate
+from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 
 
-class Headway:
-    """Lasts until `iterations` in a row lower neither f beyond rounding nor the optimality."""
+class ValueStagnation:
+    """Detected once `iterations` in a row lower neither f beyond rounding nor the optimality."""
 
-    def __init__(self, problem: Minimisation, start: Iterate, iterations: int) -> None:
+    def __init__(self, problem: Minimisation, start: BoxPoint, iterations: int) -> None:
         self._problem, self._iterations, self._idle = problem, iterations, 0
         self._value, self._optimality = start.value, start.optimality
 
     @property
-    def lasts(self) -> bool:
-        return self._idle < self._iterations
+    def detected(self) -> bool:
+        return self._idle >= self._iterations
 
-    def note(self, point: Iterate) -> None:
+    def record(self, point: BoxPoint) -> None:
         self._idle += 1
         halved = 0 < point.value < 0.5 * self._value  # however much noise was feared
         if halved or point.value < self._value - self._problem.noise(self._value):

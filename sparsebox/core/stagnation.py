@@ -1,18 +1,18 @@
-"""When to give up on one stage of `auto`."""
+"""Telling when a merit function has stopped falling."""
 
 
-class Patience:
-    """Runs out after `iterations` in which the least merit fails to fall by `fraction`."""
+class Stagnation:
+    """Detected after `iterations` in which the least merit fails to fall by `fraction`."""
 
     def __init__(self, merit: float, iterations: float, fraction: float = 0.3) -> None:
         self._least = self._mark = merit
         self._iterations, self._fraction, self._idle = iterations, fraction, 0
 
     @property
-    def remains(self) -> bool:
-        return self._idle < self._iterations
+    def detected(self) -> bool:
+        return self._idle >= self._iterations
 
-    def note(self, merit: float) -> bool:
+    def record(self, merit: float) -> bool:
         """Count an iteration, and say whether its merit is the least so far."""
         gain = self._least - merit
         crawling = 0 <= gain < 0.003 * self._fraction * merit
