@@ -10,6 +10,8 @@ from .jit import Indices, Vector, kernel, unsigned
 
 _STRONG = 0.25  # of a row's best coupling: Notay's beta
 _CLEARLY = 1.2  # a later neighbour must be this much better, which keeps a grid's groups regular
+# Shares of the diagonal. A diffusion's are 0 and 1; skewed cells and mild sources add a little.
+_MOST_ALIKE, _MOST_OPPOSED = 0.5, 1.1
 
 
 @kernel
@@ -48,7 +50,7 @@ def unlike_diffusion(indptr: Indices, diagonal: Indices, data: Vector) -> int:
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             share = data[k] * (1 / own)
             opposed, alike = opposed + max(-share, 0.0), alike + max(share, 0.0)
-        count += alike > 0.5 or opposed - alike > 1.1
+        count += alike > _MOST_ALIKE or opposed - alike > _MOST_OPPOSED
     return count
 
 

@@ -78,12 +78,8 @@ def factor(
             start, stop = unsigned(indptr[order[loaded]]), unsigned(indptr[order[loaded] + 1])
             for j in range(width):
                 window[unsigned((loaded & ring) * width + j)] = 0.0
-            base, first, end, largest = (
-                (loaded & ring) * width + lower - loaded,
-                loaded,
-                loaded,
-                0.0,
-            )
+            base = (loaded & ring) * width + lower - loaded
+            first, end, largest = loaded, loaded, 0.0
             for q in range(start, stop):
                 largest = max(largest, abs(data[q]))
             scale = 1.0 / largest if largest > NEGLIGIBLE else 1.0

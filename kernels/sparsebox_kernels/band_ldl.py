@@ -8,6 +8,8 @@ import numpy as np
 from .band import NEGLIGIBLE
 from .jit import Indices, Vector, kernel, unsigned
 
+_CANCELLED = 1e-15  # of the terms summed for it: such a pivot is rounding error
+
 
 @kernel
 def factor(
@@ -34,13 +36,12 @@ def factor(
                 offset = rank[unsigned(indices[q])] - loaded
                 if offset >= 0:
                     band[unsigned(loaded * width + offset)] = data[q]
-            band[unsigned(loaded * width)] += (
-                nudge if band[unsigned(loaded * width)] > 0 else -nudge
-            )
+            diagonal = unsigned(loaded * width)
+            band[diagonal] += nudge if band[diagonal] > 0 else -nudge
             loaded += 1
         row = k * width
         pivot = band[unsigned(row)]
-        if not abs(pivot) > 1e-15 * sizes[k] + NEGLIGIBLE:
+        if not abs(pivot) > _CANCELLED * sizes[k] + NEGLIGIBLE:
             return -1
         negatives += pivot < 0
         inverse = band[unsigned(row)] = 1.0 / pivot

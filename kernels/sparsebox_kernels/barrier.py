@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from .jit import ONE_ULP, Indices, Vector, kernel, unsigned
 
 # A gap below this fraction of its bound has lost too many digits in x - bound.
 _CLOSE = 1e-6
@@ -39,7 +39,7 @@ def reconcile(
         if measured > _CLOSE * abs(bound[k]):
             gaps[k] = measured / unit[i]
         elif gaps[k] * unit[i] < 2 * _CLOSE * abs(bound[k]):
-            x[i] = bound[k] + sign[k] * max(gaps[k] * unit[i], 2.3e-16 * abs(bound[k]))
+            x[i] = bound[k] + sign[k] * max(gaps[k] * unit[i], ONE_ULP * abs(bound[k]))
 
 
 @kernel

@@ -10,7 +10,7 @@ from .jit import Flags, Indices, Vector, summing_kernel
 from .paths import WORKING
 from .vectors import dot
 
-BLOCK = 1024
+BLOCK = 1024  # entries of each vector, so that a block of the whole basis stays in the cache
 
 
 @summing_kernel

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .jit import Vector, kernel, summing_kernel
+from .jit import ONE_ULP, Vector, kernel, summing_kernel
+
+_LEAST_GAP = 1e-290  # from a bound of zero, clear of the slow subnormal numbers
 
 
 @kernel
@@ -45,9 +47,9 @@ def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) ->
     for i in range(x.size):
         moved = x[i] + p[i]
         if moved <= lb[i]:
-            moved = min(x[i], lb[i] + max(2.3e-16 * abs(lb[i]), 1e-290))
+            moved = min(x[i], lb[i] + max(ONE_ULP * abs(lb[i]), _LEAST_GAP))
         elif moved >= ub[i]:
-            moved = max(x[i], ub[i] - max(2.3e-16 * abs(ub[i]), 1e-290))
+            moved = max(x[i], ub[i] - max(ONE_ULP * abs(ub[i]), _LEAST_GAP))
         out[i] = moved if abs(moved) < np.inf else x[i]
 
 

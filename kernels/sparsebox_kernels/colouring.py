@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from .jit import TINY, Indices, Vector, kernel, unsigned
 
 
 @kernel
@@ -42,4 +42,4 @@ def quotients(
         row, owner = unsigned(rows[k]), unsigned(owners[k])
         change = moved_f[row] - f[row]
         out[k] = change / steps[owner]
-        effect[owner] = max(effect[owner], abs(change) / (abs(f[row]) + 1e-300))
+        effect[owner] = max(effect[owner], abs(change) / (abs(f[row]) + TINY))

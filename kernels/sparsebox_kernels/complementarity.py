@@ -6,6 +6,8 @@ import numpy as np
 
 from .jit import Indices, Vector, kernel, unsigned
 
+_AT_ONCE = 4  # sweeps, which fill the pipeline if their stagger is a small part of the rows
+
 
 @kernel
 def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
@@ -70,7 +72,7 @@ def projected_sor(
     for i in range(n):
         if indptr[i] < indptr[i + 1]:  # the columns are sorted
             lag = max(lag, 1 + i - indices[indptr[i]], 1 + indices[indptr[i + 1] - 1] - i)
-    at_once = 4 if 16 * lag < n else 1
+    at_once = _AT_ONCE if _AT_ONCE**2 * lag < n else 1
     for done in range(0, sweeps, at_once):
         count = min(at_once, sweeps - done)
         for front in range(n + (count - 1) * lag):

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from .jit import SAME, Indices, Vector, kernel, unsigned
 
-# Entries that agree this closely differ by the rounding of an assembly, which refinement removes.
-_SAME = 1e-12
 _SETTLED = 1e-6  # a fit of logarithms need only be good to a factor of two
 
 
@@ -57,7 +55,7 @@ def symmetrising_signs(
             j, value, image = unsigned(indices[k]), signs[i] * data[k], data[unsigned(mirror[k])]
             if value and not signs[j]:
                 queue[end], signs[j], end = j, 1.0 if (value > 0) == (image > 0) else -1.0, end + 1
-            if not abs(value - (signs[j] or 1.0) * image) <= _SAME * abs(value):
+            if not abs(value - (signs[j] or 1.0) * image) <= SAME * abs(value):
                 return False
     return True
 
@@ -70,7 +68,7 @@ def is_symmetric_with(
     for i in range(signs.size):
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             image = signs[unsigned(indices[k])] * data[unsigned(mirror[k])]
-            if not abs(signs[i] * data[k] - image) <= _SAME * abs(image):
+            if not abs(signs[i] * data[k] - image) <= SAME * abs(image):
                 return False
     return True
 

@@ -17,6 +17,11 @@ Mask = NDArray[np.bool_]
 # Numba tests every signed index for wrap-around, which blocks vectorisation.
 unsigned: Any = np.uint64
 
+# Entries that agree this closely differ by the rounding of an assembly, which refinement removes.
+SAME = 1e-12
+ONE_ULP = 2.3e-16  # just above the relative spacing of floats, so that adding it always shows
+TINY = 1e-300  # keeps a divisor from zero, and its reciprocal finite
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

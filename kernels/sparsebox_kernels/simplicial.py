@@ -79,9 +79,8 @@ def _substitute(
     while k < last:
         j = columns[k]
         a = starts[j]
-        if not (
-            k + 3 < last and ends[j] - a == ends[j + 3] - starts[j + 3] + 3 and rows[a + 2] == j + 3
-        ):
+        alike = k + 3 < last and ends[j] - a == ends[j + 3] - starts[j + 3] + 3
+        if not (alike and rows[a + 2] == j + 3):
             x0 = x[unsigned(j)]
             for q in range(unsigned(a), unsigned(ends[j])):
                 x[unsigned(rows[q])] -= values[q] * x0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, Mask, Vector, kernel, unsigned
+from .jit import SAME, Indices, Mask, Vector, kernel, unsigned
 
 
 @kernel
@@ -137,7 +137,7 @@ def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
 def is_symmetric(data: Vector, mirror: Indices) -> bool:
     """Symmetry to within the rounding of an assembly, which refinement makes up for."""
     k = 0
-    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= 1e-12 * abs(data[k]):
+    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SAME * abs(data[k]):
         k += 1
     return k == data.size
 

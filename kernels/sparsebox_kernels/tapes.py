@@ -66,9 +66,8 @@ def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) 
         by_right = not (fixed[b] or OPERANDS[op] == 1 or op in (WHEN, UNLESS))
         links[k] = BY_LEFT * by_left + BY_RIGHT * by_right
         bent = by_left and not (op == POWER and fixed[b] and values[b] in (0.0, 1.0))
-        curves[k] = CURVATURE[op] & (
-            FIRST * bent + MIXED * (by_left and by_right) + SECOND * by_right
-        )
+        varying = FIRST * bent + MIXED * (by_left and by_right) + SECOND * by_right
+        curves[k] = CURVATURE[op] & varying
 
 
 @kernel
@@ -214,11 +213,8 @@ def congruence(
     out: Vector,
 ) -> None:
     """G^T W G in a known pattern, from G's rows, the places of its entries by column, and W."""
-    (g_starts, g_columns, g), (starts, owners, places), (w_starts, w_columns, w) = (
-        rows,
-        columns,
-        middle,
-    )
+    (g_starts, g_columns, g), (w_starts, w_columns, w) = rows, middle
+    starts, owners, places = columns
     work, one = np.zeros(indptr.size - 1), unsigned(1)
     for j in range(unsigned(work.size)):
         for q in range(unsigned(starts[j]), unsigned(starts[j + one])):

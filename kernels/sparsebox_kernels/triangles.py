@@ -6,6 +6,8 @@ import numpy as np
 
 from .jit import Mask, Vector, kernel
 
+_LEAST_COSINE = 1e-14  # between s and y: less curvature is rounding error
+
 
 @kernel
 def _rotation(a: float, b: float) -> tuple[float, float]:
@@ -65,7 +67,7 @@ def bfgs_update(r: Vector, s: Vector, y: Vector) -> None:
         for j in range(i, size):
             u[i] += r[i, j] * s[j]
         sy, ss, yy, uu = sy + s[i] * y[i], ss + s[i] * s[i], yy + y[i] * y[i], uu + u[i] * u[i]
-    if not (sy > 1e-14 * math.sqrt(ss) * math.sqrt(yy) and uu > 0):
+    if not (sy > _LEAST_COSINE * math.sqrt(ss) * math.sqrt(yy) and uu > 0):
         return
     v = np.empty(size)
     for j in range(size):

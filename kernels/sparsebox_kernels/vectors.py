@@ -9,6 +9,8 @@ import numpy as np
 
 from .jit import Vector, kernel, summing_kernel
 
+_SAFE_SQUARE = 1e280  # a sum within this factor of 1 has lost nothing to underflow or overflow
+
 
 @summing_kernel
 def dot(a: Vector, b: Vector) -> float:
@@ -64,7 +66,7 @@ def secant_products(x0: Vector, x1: Vector, g0: Vector, g1: Vector) -> tuple[flo
 def norm(a: Vector) -> float:
     """The Euclidean norm, safe from overflow and underflow."""
     squares = dot(a, a)
-    if 1e-280 < squares < 1e280:
+    if 1 / _SAFE_SQUARE < squares < _SAFE_SQUARE:
         return math.sqrt(squares)
     largest = max_abs(a)
     if not 0 < largest < math.inf:

@@ -14,9 +14,11 @@ from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.checking import WrongEntry, wrong_entries
-from sparsebox.derivatives.sparsity import MAX_PER_ROW, Prober, nudged
+from sparsebox.derivatives.sparsity import MAX_PER_ROW, OFF_SPECIAL_POINTS, Prober, nudged
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction
+
+_ROOM = 1e-4  # from the bounds, for central differences
 
 
 def jacobian_sparsity(
@@ -50,13 +52,13 @@ def jacobian_sparsity(
     199998
     """
     function, box, x = _prepare(fun, None, x0, args, bounds)
-    x = nudged(box, x, 1e-3, seed=0)
+    x = nudged(box, x, OFF_SPECIAL_POINTS, seed=0)
     prober = Prober(function.value, box, x, _finite_value(function, x))
-    if prober.search(np.inf) is None:
+    if (entries := prober.entries(np.inf)) is None:
         raise ValueError(
             f"The Jacobian is dense: it has over {MAX_PER_ROW} entries in a typical row."
         )
-    return sp.csr_array((np.ones(prober.entries[0].size, bool), prober.entries), prober.shape)
+    return sp.csr_array((np.ones(entries[0].size, bool), entries), prober.shape)
 
 
 def check_derivatives(
@@ -103,7 +105,7 @@ def check_derivatives(
     rtol, limit = check_number("rtol", rtol, 0), check_integer("limit", limit, 1)
     function, box, x = _prepare(fun, jac, x0, args, bounds)
     with np.errstate(invalid="ignore"):
-        x = box.pushed_inside(x, 1e-4)
+        x = box.pushed_inside(x, _ROOM)
     f = _finite_value(function, x)
     return wrong_entries(function.value, function.jacobian(x, f), box, x, f, rtol, limit)
 
@@ -113,11 +115,8 @@ def _prepare(
 ) -> tuple[VectorFunction, Box, Vector]:
     x = finite_vector(x0, "x0")
     box = parse_bounds(bounds, x.size)
-    return (
-        VectorFunction(fun, jac, None, args, box, Sizes(x), Monitor(Limits())),
-        box,
-        box.project(x),
-    )
+    function = VectorFunction(fun, jac, None, args, box, Sizes(x), Monitor(Limits()))
+    return function, box, box.project(x)
 
 
 def _finite_value(function: VectorFunction, x: Vector) -> Vector:

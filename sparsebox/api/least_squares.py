@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
-from sparsebox.api.run import Callback, Run
+from sparsebox.api.run import PROGRAM_MAXITER, Callback, Run
 from sparsebox.core.options import NoOptions, check_choice
 from sparsebox.core.result import Result
 from sparsebox.equations.steps import TrustRegionOptions
@@ -97,7 +97,8 @@ def least_squares(
     """
     check_choice("method", method, METHODS)
     rho = read_loss(loss, f_scale)
-    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 3000)
+    limits = maxiter, max_nfev, max_time
+    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, PROGRAM_MAXITER)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, "sides", sizes.grid), units=sizes.units)
     args = spread_arguments(fun, args)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
-from sparsebox.api.run import Callback, Run
+from sparsebox.api.run import GRADIENT_MAXITER, Callback, Run
 from sparsebox.bounded.ubopt import UboptOptions
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
@@ -71,9 +71,8 @@ def lsq_linear(
     array([2., 0.])
     """
     method = check_choice("method", method, METHODS)
-    run = Run(
-        tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, 15_000
-    )
+    limits = maxiter, max_nfev, max_time
+    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, GRADIENT_MAXITER)
     if len(shape := np.shape(A)) != 2 or 0 in shape:
         raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
     matrix = read_data_matrix(A, "A", (shape[0], shape[1]), run.monitor)

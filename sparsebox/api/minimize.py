@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded, constrained, scipy_names
-from sparsebox.api.run import Callback, Run
+from sparsebox.api.run import GRADIENT_MAXITER, PROGRAM_MAXITER, Callback, Run
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.constrained.program import Program
 from sparsebox.core.options import check_choice
@@ -137,7 +137,7 @@ def minimize(
         callback=scipy_names.adapt_callback(callback),
         linear_solver=linear_solver,
         warm_start=warm_start,
-        default_maxiter=3000 if general else 15_000,
+        default_maxiter=PROGRAM_MAXITER if general else GRADIENT_MAXITER,
     )
     sizes = run.start(x0, None, x_scale, diff_step)
     box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
@@ -158,6 +158,5 @@ def minimize(
 
 def _check_method(method: object) -> str:
     scipy_names.reject_method(method)
-    return check_choice(
-        "method", "auto" if method is None else method, bounded.METHODS | constrained.METHODS
-    )
+    known = bounded.METHODS | constrained.METHODS
+    return check_choice("method", "auto" if method is None else method, known)

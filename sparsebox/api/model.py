@@ -219,13 +219,12 @@ def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
     if earlier is not None and len(earlier.get("multipliers", ())):
         y = sign * np.concatenate(earlier["multipliers"])
         common = common | {"warm_start": Result(earlier, multipliers=[y[rows] for rows in blocks])}
+    hessian = functions.objective_hessian
     result = minimize(
         lambda x: sign * functions.objective(x),
         statement.x0,
         jac=lambda x: sign * functions.gradient(x),
-        hess=(lambda x: -functions.objective_hessian(x))
-        if sign < 0
-        else functions.objective_hessian,
+        hess=(lambda x: -hessian(x)) if sign < 0 else hessian,
         bounds=Bounds(box.lb, box.ub),
         constraints=[_constraint(statement, rows) for rows in blocks],
         **common,

@@ -17,6 +17,11 @@ from sparsebox.core.verdict import Verdict
 from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
 from sparsebox.model.function import check_callable
 
+# Default limits on iterations: the last two are those of Ipopt and of SciPy's L-BFGS-B.
+NEWTON_MAXITER, PROGRAM_MAXITER, GRADIENT_MAXITER = 1000, 3000, 15_000
+_LONG_VECTOR = 50_000  # entries: well above the size from which glibc maps each block afresh
+_LARGEST_HEAP_BLOCK = 31 * 2**20  # bytes: just under the most that glibc adapts to
+
 Callback = Callable[..., object]
 
 
@@ -33,7 +38,7 @@ class Run:
         verbose: int,
         linear_solver: str | LinearSolver,
         warm_start: Result | None,
-        default_maxiter: int = 1000,
+        default_maxiter: int = NEWTON_MAXITER,
     ) -> None:
         if callback is not None:
             check_callable("callback", callback)
@@ -62,7 +67,7 @@ class Run:
         if grid is not None:
             self.monitor.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
         x = cold = finite_vector(flattened(x0, grid), "x0", size)
-        if x.size >= 50_000:
+        if x.size >= _LONG_VECTOR:
             _keep_temporaries_in_the_heap()
         if self.warm_start is not None:
             x = finite_vector(flattened(self.warm_start.x, grid), "warm_start.x", x.size)
@@ -98,7 +103,7 @@ def _keep_temporaries_in_the_heap() -> None:
     glibc gives freed memory back to the system until it has seen so large a block. The page faults
     on NumPy's temporaries until then can double the time of the user's function.
     """
-    np.empty(31 * 2**20, np.uint8)
+    np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
 def _limit(name: str, value: Any, minimum: int) -> float:

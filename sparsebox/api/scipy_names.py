@@ -79,10 +79,8 @@ def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
         return lambda result: callback(result.x)
     if set(parameters) == {"intermediate_result"}:
         return lambda result: callback(intermediate_result=result)
-    if (
-        sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters.values())
-        != 2
-    ):
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if sum(p.default is p.empty for p in positional) != 2:
         return lambda result: callback(result.x)
 
     def with_state(result: Result) -> None:  # as for trust-constr

@@ -8,7 +8,8 @@ import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
-from sparsebox.bounded.stagnation import ValueStagnation
+from sparsebox.bounded.stagnation import NEARER, ValueStagnation
+from sparsebox.core.box import NO_BOUND
 from sparsebox.core.options import between
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
@@ -18,6 +19,11 @@ from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels import scalings
 from sparsebox_kernels.box import advance_inside, clip_step
 from sparsebox_kernels.vectors import dot, norm
+
+_STALL_LIMIT = 30  # twice that of projected Newton, since each bound is only approached
+_SUFFICIENT = 0.1  # of the slope: strict, since the search that replaces a step does better
+_TO_BOUNDARY = 0.99  # as is usual in interior methods
+_LARGEST_BARRIER = 1e200  # leaves room to multiply by it
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class AffineNewtonOptions:
 
 def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonOptions) -> None:
     box, point = problem.box, problem.enter(start)
-    stagnation, step = ValueStagnation(problem, point, 30), np.empty(box.size)
+    stagnation, step = ValueStagnation(problem, point, _STALL_LIMIT), np.empty(box.size)
     problem.curvature.truncated.order = 2
     while not stagnation.detected:
         # (S.2) and (S.3): (D H + S) d = -D g, in symmetric form.
@@ -84,7 +90,7 @@ def scaling(point: BoxPoint, options: AffineNewtonOptions) -> tuple[Vector, Vect
 
 def _barrier(d: Vector, s: Vector) -> Vector:
     """S / D, without the negative entries that would make the model less convex, or overflow."""
-    return np.clip(s / d, 0.0, 1e200)
+    return np.clip(s / d, 0.0, _LARGEST_BARRIER)
 
 
 def _safeguarded(
@@ -94,7 +100,7 @@ def _safeguarded(
     if not _descends(problem, point, trial):
         return _search(problem, point)
     # Negative curvature, or a projection that cuts off most of the direction, leaves short steps.
-    cut = dot(point.gradient, trial.x - point.x) > 0.1 * slope
+    cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT * slope
     if cut or not problem.curvature.seemed_convex:
         other = _search(problem, point)
         if other is not None and other.value < trial.value - problem.noise(trial.value):
@@ -108,8 +114,8 @@ def _descends(problem: Minimisation, point: BoxPoint, trial: BoxPoint) -> bool:
         return False
     change, slope = trial.value - point.value, dot(point.gradient, trial.x - point.x)
     if abs(change) <= problem.noise(point.value):
-        return trial.optimality < 0.9 * point.optimality
-    return change <= 0.1 * slope < 0
+        return trial.optimality < NEARER * point.optimality
+    return change <= _SUFFICIENT * slope < 0
 
 
 def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
@@ -118,11 +124,11 @@ def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     d, s = np.empty((2, x.size))
     scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
     p = problem.curvature.step(point, ~box.fixed & (d > 0), _barrier(d, s))
-    inner = box.shrunk_towards(x, 0.99)
+    inner = box.shrunk_towards(x, _TO_BOUNDARY)
     p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
     if not -math.inf < (slope := dot(g, p)) < 0:
         return None
-    trial = quasi_wolfe(Path(problem, point, p, slope, inner), 1.0, 1e20)
+    trial = quasi_wolfe(Path(problem, point, p, slope, inner), 1.0, NO_BOUND)
     return None if trial is None else trial.point
 
 

@@ -12,6 +12,8 @@ from sparsebox.model.rescaled import Units
 from sparsebox_kernels.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
+_SAME_VALUE = 1e-11  # of f: within the rounding of a very long sum, so optimality decides
+
 Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
 
 
@@ -40,7 +42,8 @@ class BoxPoint(Point):
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)
-        if abs(self.value - other.value) > 1e-11 * abs(other.value) or self.value > start.value:
+        differs = abs(self.value - other.value) > _SAME_VALUE * abs(other.value)
+        if differs or self.value > start.value:
             return self.value < other.value
         return self.optimality <= other.optimality
 

@@ -7,19 +7,20 @@ import numpy as np
 from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.bounded.truncated import SecondOrder, TruncatedSteps
 from sparsebox.core.types import Mask, Matrix, Vector
-from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import is_finite, scaled, term_sizes
 
-_ALWAYS_DIRECT = 2000  # variables
+_ALWAYS_DIRECT = 2000  # variables, whose sparse factor takes milliseconds
 _COSTLY = 150  # products, beyond which a factorisation is the last resort
+_NEGLIGIBLE = 1e-8  # of its row: scaling by a smaller diagonal would blow up the rest
 
 
 def curvature_scale(diagonal: Vector, rows: Vector) -> Vector:
     """The size of each diagonal entry, or that of its row where the entry is negligible."""
     own = np.abs(diagonal)
-    return np.where(own > 1e-8 * rows, own, rows)
+    return np.where(own > _NEGLIGIBLE * rows, own, rows)
 
 
 class Curvature:
@@ -42,7 +43,7 @@ class Curvature:
     def product_limit(self, hessian: Matrix) -> int:
         """How many products a step may take, before it is cheaper to factor."""
         if self._problem.algebra.is_iterative(hessian):
-            return 10 * hessian.shape[0]
+            return KRYLOV_SWEEPS * hessian.shape[0]
         if not self._try_iteration:
             return 0
         self._products = self._products or products_before_factoring(hessian)

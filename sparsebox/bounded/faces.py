@@ -9,6 +9,8 @@ from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import dot
 
+_DOMINANCE = 0.1  # of its row; weak, since sweeps converge on any convex model
+
 
 class FaceFinder:
     """Lowers the quadratic model within the box, by multigrid, conjugate gradients or sweeps."""
@@ -34,7 +36,7 @@ class FaceFinder:
         if curvature.favours_products(hessian):
             return self._by_products(point, curvature.product_limit(hessian))
         if curvature.has_factored and not curvature.is_cheap and isinstance(hessian, sp.csr_array):
-            relaxed = relax(hessian, point.x, point.gradient, problem.box, dominance=0.1)
+            relaxed = relax(hessian, point.x, point.gradient, problem.box, _DOMINANCE)
             return None if relaxed is None else self._finish(point, relaxed - point.x)
         return None
 

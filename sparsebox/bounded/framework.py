@@ -18,6 +18,10 @@ from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
+GRADIENT_STALL_LIMIT = 100  # the optimality of a first-order method can wander for long
+_LUCK = 1e3  # times the noise: after a failed search such a fall is luck, and more would fail
+_PAST = 10  # times the furthest bound, so that the step is seen to be unbounded
+
 
 @dataclass(frozen=True)
 class SearchOptions:
@@ -27,7 +31,7 @@ class SearchOptions:
 class Directions(ABC):
     """What sets one method of the framework apart."""
 
-    stall_limit = 100  # iterations without progress
+    stall_limit = GRADIENT_STALL_LIMIT
 
     @abstractmethod
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
@@ -80,8 +84,8 @@ def search_along(
     if trial is None:
         return None
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
-    if cut_short and -trial.change <= 1e3 * problem.noise(point.value):
-        problem.distrust_values()  # such a fall is luck, and the next search would fare no better
+    if cut_short and -trial.change <= _LUCK * problem.noise(point.value):
+        problem.distrust_values()
     problem.monitor.describe(step=trial.step)
     return trial.point
 
@@ -95,7 +99,7 @@ def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
     # Most steps are nowhere near it, and |g . p| / |g| bounds |p| from below without a pass.
     typical = -slope / (p.size * point.free_gradient)
-    return 10 * NO_BOUND / (typical if typical > 0 else max_abs(p))
+    return _PAST * NO_BOUND / (typical if typical > 0 else max_abs(p))
 
 
 def first_curvature(point: BoxPoint) -> float:

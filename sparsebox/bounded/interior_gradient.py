@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
-from sparsebox.bounded.framework import longest_step
+from sparsebox.bounded.framework import GRADIENT_STALL_LIMIT, longest_step
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.arrays import real_vector
-from sparsebox.core.box import Box
+from sparsebox.core.box import NO_WIDTH, Box, rounding_width
 from sparsebox.core.options import at_least, between, check_choice
-from sparsebox.core.types import Vector
+from sparsebox.core.types import TINY, Vector
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot, max_abs, secant_products
+
+_LEAST_REACH = 0.1  # keeps the scaling bounded as the gradient vanishes
 
 
 @dataclass(frozen=True)
@@ -35,14 +37,17 @@ def interior_gradient(
     problem: Minimisation, start: BoxPoint, options: InteriorGradientOptions
 ) -> None:
     box, point = problem.box, problem.enter(start)
-    stagnation, curvature = ValueStagnation(problem, point, 100), point.free_gradient
+    stagnation, curvature = (
+        ValueStagnation(problem, point, GRADIENT_STALL_LIMIT),
+        point.free_gradient,
+    )
     scaling = _scaling(problem, options)
     while not stagnation.detected and point.free_gradient > 0:
         # (1) An entry that rounding has brought to its bound can go no further.
         g = point.gradient
         d = scaling(point, curvature)
         room = np.where(g > 0, point.x - box.lb, box.ub - point.x)
-        p = np.where(room > 1e-15 * np.abs(point.x) + 1e-200, -d * g, 0.0)
+        p = np.where(room > rounding_width(point.x) + NO_WIDTH, -d * g, 0.0)
         if not -np.inf < (slope := dot(g, p)) < 0:
             return
 
@@ -82,7 +87,8 @@ def _scaling(
     def reciprocal(point: BoxPoint, curvature: float) -> Vector:  # (19), with r = c + 2 max(-g, 0)
         unit, h = _standard_form(problem.box, point)
         reach = min(1.0, max_abs(h * point.gradient) / curvature) ** 0.5
-        return unit * h / (np.abs(point.gradient) + max(reach, 0.1) * curvature * unit + 1e-300)
+        c = max(reach, _LEAST_REACH) * curvature * unit
+        return unit * h / (np.abs(point.gradient) + c + TINY)
 
     if callable(options.scaling):
         return own

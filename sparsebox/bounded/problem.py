@@ -9,6 +9,7 @@ from sparsebox.bounded.box_point import Arrays, BoxPoint, in_units
 from sparsebox.bounded.curvature import Curvature
 from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.box import NO_BOUND, Box
+from sparsebox.core.constants import BOUND_PUSHES, is_unbounded
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
@@ -27,6 +28,9 @@ from sparsebox_kernels.vectors import dot, max_abs
 _TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show
 _FIRST_NOISE = 1e-13  # of f: the rounding in a long sum
 _NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past single precision's
+_NOISE_FLOOR = 1e-7  # of the first f: a value that has fallen further may be a sum that cancels
+_SETTLE_EVERY = 50  # iterations, since differences can lead on without a stall
+_ROUNDING = 50 * EPS  # of x, after many steps towards a bound
 
 
 class Minimisation:
@@ -104,7 +108,7 @@ class Minimisation:
             return False
         assert isinstance(self.monitor.start, BoxPoint)
         self._noise_level *= _NOISE_GROWTH
-        self._noise_floor = 1e-7 * min(1.0, abs(self.monitor.start.value))
+        self._noise_floor = _NOISE_FLOOR * min(1.0, abs(self.monitor.start.value))
         self._measured_noise = NOISE_FACTOR * self._wiggle(self.best())
         return True
 
@@ -118,9 +122,9 @@ class Minimisation:
             largest = max(largest, error) if error < np.inf else largest
         return largest
 
-    def inside(self, point: BoxPoint, margin: float = 1e-2) -> BoxPoint:
+    def inside(self, point: BoxPoint) -> BoxPoint:
         """A strictly interior point at or near `point`, with finite values if one is found."""
-        for distance in (margin, 1e-6, 1e-10, 1e-14):
+        for distance in BOUND_PUSHES:
             x = self.box.interior(point.x, distance)
             if np.array_equal(x, point.x):
                 break
@@ -173,13 +177,13 @@ class Minimisation:
     def step(self, point: BoxPoint) -> BoxPoint:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
-        if self.monitor.nit % 50 == 49 and not self.objective.exact_gradient:
-            self.monitor.settle()  # differences can lead on without a stall
+        if (self.monitor.nit + 1) % _SETTLE_EVERY == 0 and not self.objective.exact_gradient:
+            self.monitor.settle()
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
         assert isinstance(self.monitor.start, BoxPoint)
-        fall = (self.monitor.start.value - point.value) / max(1.0, abs(self.monitor.start.value))
-        if fall > 1e30 or (fall > 1e3 and max_abs(point.x) >= NO_BOUND):
+        first = self.monitor.start.value
+        if is_unbounded(first, point.value, lambda: max_abs(point.x) >= NO_BOUND):
             raise Stop(Status.UNBOUNDED)
         return point
 
@@ -224,12 +228,13 @@ class Minimisation:
 
     def _measure(self, point: BoxPoint, given: Vector) -> None:
         x, g, flags, sides = point.x, point.gradient, point.flags, self.box.sides
-        norms = self.pool.run(
-            lambda k: measure(x[k], given[k], *sides(k), self.near, g[k], flags[k])
-        )
-        point.optimality, point.free_gradient = (
-            norms[0] if len(norms) == 1 else np.max(norms, 0).tolist()
-        )
+
+        def of_part(k: slice) -> tuple[float, float]:
+            return measure(x[k], given[k], *sides(k), self.near, g[k], flags[k])
+
+        norms = self.pool.run(of_part)
+        largest = norms[0] if len(norms) == 1 else np.max(norms, 0).tolist()
+        point.optimality, point.free_gradient = largest
         point.has_gradient = True
 
     def _conclude(self, point: BoxPoint) -> tuple[BoxPoint, bool]:
@@ -244,7 +249,7 @@ class Minimisation:
         tol = max(self.monitor.goal, point.optimality)
         if point.free_gradient > tol:
             landed = self.visit(np.where(g > tol, box.lb, np.where(g < -tol, box.ub, x)))
-            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), 50 * EPS * np.abs(x))
+            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), _ROUNDING * np.abs(x))
             settled = (np.abs(landed.x - x) <= near).all()
             rise = self.noise(point.value) + settled * abs(dot(g, landed.x - x))
             if landed.finite and landed.value <= point.value + rise:

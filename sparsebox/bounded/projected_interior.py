@@ -8,7 +8,8 @@ import numpy as np
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
-from sparsebox.core.box import Box
+from sparsebox.core.box import NO_BOUND, Box
+from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.options import between
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
@@ -17,6 +18,14 @@ from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot
+
+_STALL_LIMIT = 50  # f may rise for several values of mu
+_LEAST_PUSH = 1e-10  # for a warm start, which leaves its gaps six digits
+_FIRST_MU = 0.1  # of the mean of |gradient| times gap, so that f outweighs the barrier
+_CENTRED, _MU_CUT = 3, 0.05  # loose and bold, since a projected search recovers quickly
+_NEGLIGIBLE_MU = 1e-3  # of tol squared, since a degenerate gap shrinks only as the root of mu
+_LEAST_MU = 1e-40  # of the first, in case tol is zero
+_LARGEST_LOG = 100  # of a barrier term, for the estimate of its rounding
 
 
 @dataclass(frozen=True)
@@ -45,16 +54,18 @@ def projected_interior(
 ) -> None:
     merit = Merit(problem, problem.box.pinned(start.x))
     v = merit.first_point(start)
-    stagnation = ValueStagnation(problem, v.primal, 50)
+    stagnation = ValueStagnation(problem, v.primal, _STALL_LIMIT)
     while not stagnation.detected:
         direction = merit.newton_direction(v)  # (5.1)
         region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
         direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
         slope, trial = dot(merit.gradient(v), direction), None
         if -math.inf < slope < 0:
-            longest = step_to_boundary(v.x, direction, region.lb, region.ub)
+            longest = NO_BOUND
+            if not options.projected:
+                longest = min(step_to_boundary(v.x, direction, region.lb, region.ub), NO_BOUND)
             path = Path(merit, v, direction, slope, region)
-            trial = quasi_wolfe(path, 1.0, 1e20 if options.projected else min(longest, 1e20))
+            trial = quasi_wolfe(path, 1.0, longest)
         if trial is not None:
             v = trial.point
             problem.monitor.describe(step=trial.step, mu=merit.mu)
@@ -80,16 +91,15 @@ class Merit:
     def first_point(self, start: BoxPoint) -> PrimalDual:
         problem, bounds = self._problem, self._bounds
         warm = start is problem.warm_point
-        margin = min(max(start.optimality, 1e-10), 0.01) if warm else 0.01
-        primal = (
-            problem.visit(self._primal_box.pushed_inside(start.x, margin)) if bounds.size else start
-        )
+        margin = min(max(start.optimality, _LEAST_PUSH), BOUND_PUSH) if warm else BOUND_PUSH
+        inside = self._primal_box.pushed_inside(start.x, margin)
+        primal = problem.visit(inside) if bounds.size else start
         primal = problem.enter(start, primal if primal.finite else None)
         gaps, pressure = bounds.gaps(primal.x), bounds.along(primal.gradient)
         pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
         if bounds.size:
             typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
-            self.mu = self._first_mu = 0.1 * typical
+            self.mu = self._first_mu = _FIRST_MU * typical
         return self._join(primal, self.mu / gaps)
 
     def buffer(self) -> Vector:
@@ -103,22 +113,20 @@ class Merit:
         return np.append(by_x, v.gaps - self.mu / v.z)
 
     def noise(self, value: float) -> float:
-        return self._problem.noise(abs(value) + 100 * self.mu * self._bounds.size)
+        return self._problem.noise(abs(value) + _LARGEST_LOG * self.mu * self._bounds.size)
 
     def newton_direction(self, v: PrimalDual) -> Vector:
         bounds, ratio, target = self._bounds, v.z / v.gaps, self.mu / v.gaps
-        free = ~self._primal_box.fixed
-        dx = self._problem.curvature.step(
-            v.primal, free, bounds.total(ratio), bounds.spread(target)
-        )
+        barrier, pull = bounds.total(ratio), bounds.spread(target)
+        dx = self._problem.curvature.step(v.primal, ~self._primal_box.fixed, barrier, pull)
         return np.append(dx, target - v.z - ratio * bounds.along(dx))
 
     def lower_mu(self, v: PrimalDual, decrement: float, stuck: bool) -> PrimalDual:
         """Move on once the step just taken promised little compared with the barrier's size."""
-        if stuck or decrement <= 3 * self.mu * self._bounds.size:
-            factor = 0.05
-            least = 1e-3 * self._problem.monitor.goal * min(self._problem.monitor.goal, 1.0)
-            self.mu = max(factor * self.mu, min(self.mu, least), 1e-40 * self._first_mu)
+        if stuck or decrement <= _CENTRED * self.mu * self._bounds.size:
+            goal = self._problem.monitor.goal
+            least = _NEGLIGIBLE_MU * goal * min(goal, 1.0)
+            self.mu = max(_MU_CUT * self.mu, min(self.mu, least), _LEAST_MU * self._first_mu)
         return self._join(v.primal, v.z)
 
     def _join(self, primal: BoxPoint, z: Vector) -> PrimalDual:

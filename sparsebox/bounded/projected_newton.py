@@ -9,13 +9,16 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 
+_STALL_LIMIT = 15  # Newton steps that gain nothing for so long are lost in rounding
+_MOST_SOLVES = 3  # further ones for a direction, since each can block other variables
+
 
 def projected_newton(problem: Minimisation, start: BoxPoint, options: SearchOptions) -> None:
     projected_search(problem, start, NewtonDirections(problem.curvature), options)
 
 
 class NewtonDirections(Directions):
-    stall_limit = 15
+    stall_limit = _STALL_LIMIT
 
     def __init__(self, curvature: Curvature) -> None:
         self._curvature, self._failed = curvature, False
@@ -40,7 +43,7 @@ def newton_direction(curvature: Curvature, point: BoxPoint) -> Vector:
     """Step 8 would spoil a direction that leaves the box, so solve again without those."""
     free = ~point.working
     d = curvature.step(point, free)
-    for _ in range(3 if curvature.is_cheap else 0):
+    for _ in range(_MOST_SOLVES if curvature.is_cheap else 0):
         blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
         if not blocked.any() or not point.gradient[free & ~blocked].any():
             break

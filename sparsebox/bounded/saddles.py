@@ -12,14 +12,17 @@ from sparsebox.bounded.curvature import Curvature, curvature_scale
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.iterative.conjugate import conjugate_gradients
+from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_gradients
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 _MARGIN = 1e-12  # negative curvature below this share of a variable's own is taken for rounding
-_PRODUCTS = 60
+_PRODUCTS = 60  # a small share of what a solve that iterated has spent
 _PRODUCTS_AT_THE_START = 1000  # a start that is stationary by symmetry is often a saddle
-_FACES = 4
+_FACES = 4  # tried at a corner, where a full test would take exponential time
+_AT_CORNER = 1e-6  # of the direction: a bound this near blocks it
+_CLEAR_FALL = 100  # times the noise, so that no minimum is left for a rounding error
+_LENGTHS = 0.25 ** np.arange(30)  # from each variable's size down to rounding
 
 
 def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
@@ -34,7 +37,7 @@ def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
         if direction is None:
             return None
         # At a corner either sign may leave the box. Hold what blocks the less obstructed one.
-        ahead, behind = (box.excess(x + sign * 1e-6 * direction) for sign in (1, -1))
+        ahead, behind = (box.excess(x + sign * _AT_CORNER * direction) for sign in (1, -1))
         blocked = min(ahead, behind, key=norm) != 0
         if not blocked.any():
             return None
@@ -43,9 +46,9 @@ def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
 
 
 def _search_both_ways(problem: Minimisation, point: BoxPoint, direction: Vector) -> BoxPoint | None:
-    least_fall = 100 * problem.noise(point.value)
+    least_fall = _CLEAR_FALL * problem.noise(point.value)
     curvature = dot(direction, problem.hessian(point) @ direction)
-    for length in 0.25 ** np.arange(30):
+    for length in _LENGTHS:
         for sign in (1, -1):
             trial = problem.evaluate(problem.box.project(point.x + sign * length * direction))
             if -np.inf < trial.value < point.value - least_fall:
@@ -83,7 +86,7 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
                 return
         # Preconditioning finds weak curvature, but lets nearly flat variables swamp the direction.
         for inverse, b in ((precondition, start), (np.copy, random)):
-            direction = conjugate_gradients(product, inverse, b, 1e-8, limit).downhill
+            direction = conjugate_gradients(product, inverse, b, SPACE_EXHAUSTED, limit).downhill
             if direction is None or not all_finite(direction):
                 return
             yield direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))

@@ -3,6 +3,8 @@
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 
+NEARER = 0.9  # of the optimality: the least progress that counts once rounding hides it in f
+
 
 class ValueStagnation:
     """Detected once `iterations` in a row lower neither f beyond rounding nor the optimality."""
@@ -20,5 +22,5 @@ class ValueStagnation:
         halved = 0 < point.value < 0.5 * self._value  # however much noise was feared
         if halved or point.value < self._value - self._problem.noise(self._value):
             self._value, self._optimality, self._idle = point.value, point.optimality, 0
-        elif point.optimality < 0.9 * self._optimality:
+        elif point.optimality < NEARER * self._optimality:
             self._optimality, self._idle = point.optimality, 0

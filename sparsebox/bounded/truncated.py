@@ -15,6 +15,9 @@ from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
+_ORDER = 1.5  # Nocedal and Wright's choice for truncated Newton steps
+_MOST_FORCING = 0.1  # of the gradient, and at the end of the tolerance: a digit for each step
+
 
 class SecondOrder(Protocol):
     """What a Newton step needs of a problem."""
@@ -29,7 +32,7 @@ class SecondOrder(Protocol):
 class TruncatedSteps:
     def __init__(self, problem: SecondOrder) -> None:
         self._problem, self._largest_gradient = problem, 0.0
-        self.order = 1.5  # of the convergence that the steps' accuracy allows
+        self.order = _ORDER  # of the convergence that the steps' accuracy allows
 
     def on_face(
         self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector, limit: int
@@ -104,7 +107,8 @@ class TruncatedSteps:
         """The share of a gradient of this size that a solve may leave."""
         self._largest_gradient = max(self._largest_gradient, size)
         superlinear = (size / self._largest_gradient) ** (self.order - 1)
-        return min(0.1, max(superlinear, 0.1 * self._problem.monitor.goal / size))
+        enough = _MOST_FORCING * self._problem.monitor.goal / size
+        return min(_MOST_FORCING, max(superlinear, enough))
 
 
 def _positive(diagonal: Vector, point: BoxPoint, b: Vector) -> Vector:

@@ -14,6 +14,16 @@ from sparsebox.core.types import EPS, Indices, Mask, Vector
 from sparsebox_kernels import basis, triangles
 from sparsebox_kernels.vectors import dot
 
+_CACHED_ENTRIES = 400_000  # a basis of 3 MB stays in the cache
+_LEAST_MEMORY, _MOST_MEMORY = 4, 60  # beyond the latter the triangles' updates take the time
+_ILL_CONDITIONED, _DRIFT = 1e4, 1e-7  # Z's loss of orthogonality is about EPS times T's condition^2
+# Shares of a vector's squared length that lie outside the span of the others.
+_CANCELLED = 1e-2  # a digit of the vector is lost
+_DEPENDENT = 1e-6  # the condition of T would come near its limit
+_LEAST_SHARE, _NOTHING_NEW = 1e-14, 1e-20  # rounding, after one orthogonalisation and after two
+_RESOLVED = 1e-9  # of f: a smaller change has too few digits for the cubic
+_MOST_CORRECTION = 10.0  # of the curvature; where it asks for more, f is no cubic
+
 
 @dataclass(frozen=True)
 class UboptOptions(SearchOptions):
@@ -23,7 +33,8 @@ class UboptOptions(SearchOptions):
 
     def memory_for(self, n: int) -> int:
         """By default as much as is cheap: each vector costs two passes an iteration."""
-        return min(self.memory or min(max(400_000 // n, 4), 60), max(n, 2))
+        cheap = min(max(_CACHED_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
+        return min(self.memory or cheap, max(n, 2))
 
 
 def ubopt(problem: Minimisation, start: BoxPoint, options: UboptOptions) -> None:
@@ -53,25 +64,25 @@ class ReducedHessian(Directions):
             self._sigma = self._sigma or first_curvature(point)
             self._absorb(point, point)
         size = self._size
-        q = -triangles.solve(
-            self._r, triangles.solve(self._r, self._gradient, True), False
-        )  # (3.16)
+        half = triangles.solve(self._r, self._gradient, True)
+        q = -triangles.solve(self._r, half, False)  # (3.16)
         # The direction takes the gradient's place, unless that would leave B nearly singular.
         length = dot(q, q)
-        swap = self._accepted and q[-1] * q[-1] > 1e-14 * length
+        swap = self._accepted and q[-1] * q[-1] > _LEAST_SHARE * length
         d = self._vectors[self._slots[size - 1 if swap else size]]
         found = self._combine(self._slots[:size], triangles.solve(self._t, q, False), d)
         if swap:
             self._t[:size, size - 1] = q
-        self._accepted, self._drifted = False, not abs(found - length) <= 1e-7 * length
+        self._accepted, self._drifted = False, not abs(found - length) <= _DRIFT * length
         return d, 1.0
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         s, y = self._absorb(old, new)
-        if self._cubic_secant and not self._shrunk and (sy := dot(s, y)) > 1e-9 * abs(old.value):
+        cubic = self._cubic_secant and not self._shrunk
+        if cubic and (sy := dot(s, y)) > _RESOLVED * abs(old.value):
             # Biggs 1973: the curvature at the new point, from the cubic through both values.
             ratio = 6 * (old.value - new.value + dot(self._gradient, s)) / sy - 2
-            y *= min(max(ratio, 0.1), 10.0)
+            y *= min(max(ratio, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
         triangles.bfgs_update(self._r, s, y)
         if self._size > self._memory:
             triangles.drop_first(self._t, self._r, self._gradient)
@@ -86,7 +97,7 @@ class ReducedHessian(Directions):
     def _absorb(self, old: BoxPoint, new: BoxPoint) -> tuple[Vector, Vector]:
         """Move to the new working set and offer its gradient to the basis; return Z^T s, Z^T y."""
         inverse, condition = triangles.invert(self._t, self._size)
-        if self._size and (self._drifted or not condition < 1e4):
+        if self._size and (self._drifted or not condition < _ILL_CONDITIONED):
             self._orthogonalise()
             inverse, _ = triangles.invert(self._t, self._size)
         dots, lost, sy, yy, self._shrunk = self._products(old, new, True, inverse)
@@ -100,7 +111,7 @@ class ReducedHessian(Directions):
         reduced = np.empty((3, size + 1))  # of the gradient, s and y
         reduced[:, :size] = dots[:-1].T @ inverse
         u, oldest_share = reduced[0, :size], 0.0
-        if dots[-1, 0] - u @ u < 1e-2 * whole:  # too much cancels: orthogonalise explicitly
+        if dots[-1, 0] - u @ u < _CANCELLED * whole:  # too much cancels: orthogonalise explicitly
             slots = self._slots[: size + 1]
             self._combine(slots, np.append(-inverse @ u, 1), self._vectors[slots[-1]])
             oldest_share = inverse[0] @ u
@@ -108,7 +119,7 @@ class ReducedHessian(Directions):
             u = dots[:-1, 0] @ inverse
             reduced[0, :size] += u
         outside = dots[-1, 0] - u @ u
-        self._accepted = outside > max(1e-2 * dots[-1, 0], 1e-20 * whole)
+        self._accepted = outside > max(_CANCELLED * dots[-1, 0], _NOTHING_NEW * whole)
         if self._accepted:  # (3.18) and (3.19)
             rho = math.sqrt(outside)
             reduced[0, size], reduced[1:, size] = rho, (dots[-1, 1:] - reduced[1:, :size] @ u) / rho
@@ -124,10 +135,8 @@ class ReducedHessian(Directions):
         return reduced[1, : self._size], reduced[2, : self._size]
 
     def _combine(self, slots: Indices, weights: Vector, out: Vector) -> float:
-        vectors = self._vectors
-        return sum(
-            self._pool.run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k]))
-        )
+        vectors, run = self._vectors, self._pool.run
+        return sum(run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k])))
 
     def _products(self, old: BoxPoint, new: BoxPoint, load_gradient: bool, inverse: Vector) -> Any:
         """The outputs of `basis.advance`, summed over the parts: dots, lost, s.y, y.y, changed."""
@@ -150,15 +159,14 @@ class ReducedHessian(Directions):
         Columns that have become dependent are dropped. Return which slots stay, the spare last.
         """
         size = self._size
-        factor, sound = triangles.cholesky(gram, np.full(size, 1e-6), True)
+        factor, sound = triangles.cholesky(gram, np.full(size, _DEPENDENT), True)
         factor, r = factor[sound], self._r[:size, :size]
         half = r @ factor.T
         hessian = half.T @ half + self._sigma * (np.eye(len(factor)) - factor @ factor.T)
         self._size = kept = len(factor)
         self._t[:kept, :kept] = factor @ self._t[:size, :size][:, sound]
-        self._r[:kept, :kept] = triangles.cholesky(
-            hessian, EPS * np.abs(hessian.diagonal()), False
-        )[0]
+        least_pivots = EPS * np.abs(hessian.diagonal())
+        self._r[:kept, :kept] = triangles.cholesky(hessian, least_pivots, False)[0]
         staying = np.append(sound, True)
         slots = self._slots[: size + 1]
         slots[:] = np.append(slots[staying], slots[~staying])
@@ -177,6 +185,6 @@ class ReducedHessian(Directions):
             self._combine(slots[j:], weights[j:, j].copy(), self._vectors[slot])
         self._r[:size, :size] = np.linalg.qr(self._r[:size, :size] @ q[:, ::-1], "r")
         gram = basis.gram(self._vectors, slots)
-        self._t[:size, :size], sound = triangles.cholesky(gram, np.full(size, 1e-2), True)
+        self._t[:size, :size], sound = triangles.cholesky(gram, np.full(size, _CANCELLED), True)
         if not sound.all():
             self._size = 0

@@ -10,7 +10,9 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, norm
 
 _FIRST_WAIT, _SHORT_WAIT = 40, 6  # iterations before a leap is considered
-_CORRECTIONS = 6
+_CORRECTIONS = 6  # a leap that needs more has left the valley
+_FEW_CORRECTIONS, _WARY_GROWTH = 2, 1.4  # after more, the stride doubles only every other leap
+_STRAIGHT = 0.9  # the cosine between two stretches: a turn of 25 degrees
 
 
 class Valley:
@@ -31,7 +33,7 @@ class Valley:
         if self._remaining <= 0 and self._problem.curvature.seemed_convex:
             first, second, third = self._trail
             earlier, later = second - first, third - second
-            straight = dot(earlier, later) > 0.9 * norm(earlier) * norm(later)
+            straight = dot(earlier, later) > _STRAIGHT * norm(earlier) * norm(later)
             self.found = straight and norm(later) > 0.5 * norm(earlier)
 
     def follow(self, point: BoxPoint) -> BoxPoint:
@@ -41,7 +43,8 @@ class Valley:
             lower, corrections = landing
             previous, fall = fall, point.value - lower.value
             # Diminishing returns announce the bottom, which a longer leap could overshoot.
-            growth = 1.0 if fall < 0.5 * previous else 2.0 if corrections <= 2 else 1.4
+            growth = 2.0 if corrections <= _FEW_CORRECTIONS else _WARY_GROWTH
+            growth = 1.0 if fall < 0.5 * previous else growth
             point, stride = lower, growth * (lower.x - point.x)
         self._wait = self._remaining = 2 * self._wait if point is start else _SHORT_WAIT
         self._trail, self.found = [], False

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.constants import ARMIJO
 from sparsebox.core.options import NoOptions
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
@@ -15,11 +16,16 @@ from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import norm
 
 _TIE = 1e-3  # small, so that F decides wherever it has something to say
+_STALL_LIMIT, _ANY_FALL = 50, 0.01  # generous, since the set can improve while the residual stays
+_SHIFTS = 0.0, 1e-6, 1e-2, 1.0  # of each row: from Newton's step to nearly a projection step
+_MEMORY, _FREE_STEPS = 6, 3  # of the non-monotone search: enough to cross a ridge, but not to cycle
+_LENGTHS = 0.5 ** np.arange(1, 12)  # a direction that allows no more is better shifted
+_SHORT_OF_BOUND = 0.9  # of a step that ends where F is undefined
 
 
 def active_set(problem: Complementarity, start: SystemPoint, options: NoOptions) -> Status:
     method = ActiveSet(problem, start)
-    stagnation = Stagnation(method.merit(start), iterations=50, fraction=0.01)
+    stagnation = Stagnation(method.merit(start), _STALL_LIMIT, _ANY_FALL)
     while not stagnation.detected:
         if (failure := method.step()) is not None:
             problem.monitor.stages.explain(failure)
@@ -36,12 +42,12 @@ class ActiveSet:
         self,
         problem: Complementarity,
         start: SystemPoint,
-        shifts: tuple[float, ...] = (0.0, 1e-6, 1e-2, 1.0),
+        shifts: tuple[float, ...] = _SHIFTS,
     ) -> None:
         self._problem, self._shifts = problem, shifts
         self._sizes = problem.row_sizes(start)
-        self._merits = deque([self.merit(start)], maxlen=6)
-        self._free_steps = 3
+        self._merits = deque([self.merit(start)], maxlen=_MEMORY)
+        self._free_steps = _FREE_STEPS
         self.point, self._pins = start, self._pinned(start)
         self.changes = start.z.size  # how many variables the last step pinned or released
 
@@ -66,9 +72,9 @@ class ActiveSet:
                 self._problem.monitor.describe(shift=shift)
                 self._merits.append(self.merit(trial))
                 return None
-        return (
-            "the reduced matrix is singular" if target is None else "no step reduces the residual"
-        )
+        if target is None:
+            return "the reduced matrix is singular"
+        return "no step reduces the residual"
 
     def move_to(self, point: SystemPoint) -> None:
         self.point, self._pins = point, self._pinned(point)
@@ -108,11 +114,11 @@ class ActiveSet:
         problem.monitor.describe(step=1.0)
         problem.monitor.offer(trial)
         if not self._usable(trial):  # F or J may be undefined on the boundary only
-            trial = problem.evaluate(z + 0.9 * (projected - z))
+            trial = problem.evaluate(z + _SHORT_OF_BOUND * (projected - z))
         if self._free_steps and self._usable(trial) and not self._improves(trial, 1.0):
             self._free_steps -= 1
             return trial
-        for length in 0.5 ** np.arange(1, 12):
+        for length in _LENGTHS:
             if self._improves(trial, 2 * length) and self._usable(trial):
                 return trial
             trial = problem.evaluate(problem.box.project(z + length * (target - z)))
@@ -121,9 +127,9 @@ class ActiveSet:
 
     def _usable(self, trial: SystemPoint) -> bool:
         problem = self._problem
-        return trial.finite and (
-            problem.monitor.passes(trial) or problem.jacobian(trial) is not None
-        )
+        if not trial.finite:
+            return False
+        return problem.monitor.passes(trial) or problem.jacobian(trial) is not None
 
     def _improves(self, trial: SystemPoint, length: float) -> bool:
-        return self.merit(trial) <= max(self._merits) - 1e-4 * length * self._merits[-1]
+        return self.merit(trial) <= max(self._merits) - ARMIJO * length * self._merits[-1]

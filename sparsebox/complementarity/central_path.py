@@ -21,6 +21,7 @@ _ABSORBED = 0.5  # of a multiplier, which keeps the point near the path
 _PASSES = 10  # of equilibration, enough for any imbalance that a float can hold
 # A step need only cut the residual a millionfold. One that does far less is still a proximal step.
 _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
+_TIGHTER = 1e-3  # than a Newton step by iteration, since barrier terms dominate the right side
 
 
 @dataclass(slots=True)
@@ -85,7 +86,7 @@ class CentralPath:
         if not (algebra.is_iterative(jacobian) or algebra.multigrid("newton", jacobian)):
             matrix = scaled(jacobian, rows, units, diagonal)
             return algebra.factor("newton", matrix, accuracy=_ACCURACY)
-        rtol = 1e-3 * problem.forcing_term(point)  # since the barrier terms dominate the right side
+        rtol = _TIGHTER * problem.forcing_term(point)
         inverse = problem.shifted_inverse(jacobian, diagonal / units, rows, rtol)
         return lambda b: inverse(b) / units
 

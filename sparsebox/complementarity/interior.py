@@ -23,7 +23,10 @@ _MU_RISE = 10  # aimed at when that happens
 _SHORTEST = 0.02  # of the longest step: if that fails too, the linear model is of no use
 _SHORTEST_AT_FOLD = 0.3  # there a short step leads along the fold, not past it
 _MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu falls
-_ARMIJO = 0.1
+_ARMIJO = 0.1  # strict, since the linear model predicts the imbalance well where it is of any use
+_MISLED, _SAFE_CENTRING = 0.5, 0.1  # of the predictor's step, and of mu: a plain long step instead
+_STALL_LIMIT, _PROGRESS = 20, 0.1  # a whole solve seldom takes twice as many steps
+_ROUNDING = 100 * EPS  # of x and F, in equilibrated units
 
 
 def interior(
@@ -40,7 +43,7 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
         return "the Jacobian is not finite"
     path = CentralPath(problem, jacobian)
     method = _PredictorCorrector(path, first_point(path, point, jacobian))
-    imbalance, residual = (Stagnation(np.inf, iterations=20, fraction=0.1) for _ in range(2))
+    imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _PROGRESS) for _ in range(2))
     while not (imbalance.detected and residual.detected):
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
             return "no step reduces the imbalance"
@@ -93,10 +96,10 @@ class _PredictorCorrector:
         predicted = mean_product(at.gaps + length * predictor.gaps, at.y + length * predictor.y)
         centring = min(1.0, predicted / mu) ** 3
         corrected = direction_to(centring * mu - predictor.gaps * predictor.y)
-        if corrected.longest >= 0.5 * length:
+        if corrected.longest >= _MISLED * length:
             return corrected
         # The second-order term misled.
-        return direction_to(np.full_like(at.y, max(centring, 0.1) * mu))
+        return direction_to(np.full_like(at.y, max(centring, _SAFE_CENTRING) * mu))
 
     def _fold(self, jacobian: Matrix, direction: Direction) -> float:
         """The least shift at which the path's equations are monotone along the direction."""
@@ -113,12 +116,10 @@ class _PredictorCorrector:
         at, path, first_mu = self.at, self._path, self.first_mu or np.inf
         margin = min(_MOST_MARGIN, max(at.mu / first_mu, _LEAST_MARGIN))
         length, before = min(1.0, (1 - margin) * direction.longest), norm(at.imbalance)
-        noise = 100 * EPS * (norm(at.point.z / path.units) + norm(at.f))
+        noise = _ROUNDING * (norm(at.point.z / path.units) + norm(at.f))
         while length >= shortest:
-            trial, proximal = (
-                path.advance(at, direction, length),
-                self._shift * length * direction.x,
-            )
+            trial = path.advance(at, direction, length)
+            proximal = self._shift * length * direction.x
             expected = at.imbalance if centring else (1 - length) * at.imbalance
             trial = path.absorb(trial, trial.imbalance + proximal - expected)
             wanted = (1 + _ARMIJO if centring else 1 - _ARMIJO * length) * before

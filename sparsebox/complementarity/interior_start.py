@@ -14,10 +14,13 @@ _SPREAD = 10  # no product gaps * y starts further than this factor from their m
 _AFFINE = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse behaved out there
 _LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would leave no room
 _FAR = 100  # times the size of x and F: such a bound may be there only to be safe
+_MARGINS = 0.1, 1e-3  # from the bounds: wide, for long first steps, if F is finite there
+_OVERSHOOT = 1.5  # times the worst negative entry, as Mehrotra has it
+_IDLE_LEVEL = 1e-3  # where F is zero the start is nearly a solution, so mu is small
 
 
 def well_inside(problem: Complementarity, start: SystemPoint) -> SystemPoint:
-    for margin in (0.1, 1e-3):
+    for margin in _MARGINS:
         point = problem.evaluate(problem.box.pushed_inside(start.z, margin))
         if point.finite:
             return point
@@ -36,12 +39,8 @@ def _least_squares_start(
     path: CentralPath, point: SystemPoint, jacobian: Matrix
 ) -> PrimalDual | None:
     """Solve the linear model with y = -gaps, then shift both to be positive and balanced."""
-    bounds, box, gaps, f = (
-        path.bounds,
-        path.problem.box,
-        path.gaps(point.z),
-        path.rows * point.residual,
-    )
+    bounds, box = path.bounds, path.problem.box
+    gaps, f = path.gaps(point.z), path.rows * point.residual
     if not bounds.size:
         return None
     near = gaps <= _FAR * max(max_abs(f), max_abs(point.z / path.units))
@@ -61,9 +60,8 @@ def _least_squares_start(
     z, units = point.z + path.units * dx, path.units.take(bounds.index)
     half_width = (box.ub - box.lb).take(bounds.index) / 2
     nearer = near & (bounds.gaps(z) <= half_width)
-    z[bounds.index[nearer]] = (bounds.bound + bounds.sign * np.minimum(wanted * units, half_width))[
-        nearer
-    ]
+    placed = bounds.bound + bounds.sign * np.minimum(wanted * units, half_width)
+    z[bounds.index[nearer]] = placed[nearer]
     moved = path.problem.evaluate(box.interior(z))
     change = jacobian @ (moved.z - point.z)
     error = path.rows * (moved.residual - point.residual - change)
@@ -74,7 +72,7 @@ def _least_squares_start(
 
 
 def _mehrotra_shifts(gaps: Vector, y: Vector) -> tuple[float, float]:
-    primal, dual = max(0.0, -1.5 * gaps.min()), max(0.0, -1.5 * y.min())
+    primal, dual = max(0.0, -_OVERSHOOT * gaps.min()), max(0.0, -_OVERSHOOT * y.min())
     gaps, y = gaps + primal, y + dual
     product = float(np.sum(gaps * y))
     if not product > 0:  # all on one side of zero
@@ -87,5 +85,5 @@ def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
     gaps, pressure = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
     # Far bounds would otherwise set the level for all.
     reach = np.minimum(gaps, _SPREAD * max_abs(point.z / path.units) or np.inf)
-    level = mean_product(np.abs(pressure), reach) or 1e-3 * mean_product(reach, reach)
+    level = mean_product(np.abs(pressure), reach) or _IDLE_LEVEL * mean_product(reach, reach)
     return path.join(point, gaps, (level + np.maximum(pressure, 0) * reach) / gaps)

@@ -18,6 +18,7 @@ from sparsebox_kernels.vectors import max_abs, norm
 
 # Every method here answers a singular matrix with a shift, or gives way to one that does.
 _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
+_IMMOBILE = 1e-9  # its square is below rounding, so the variable may as well be uncoupled
 
 
 @dataclass(slots=True, eq=False)
@@ -98,7 +99,7 @@ class Complementarity(RootSystem):
     ) -> Callable[[Vector], Vector]:
         """As S (J + diag(size a / b)) S, which has J's pattern and symmetry, and is bounded."""
         mobility = np.sqrt(b / (a + b))
-        mobility[mobility < 1e-9] = 0.0
+        mobility[mobility < _IMMOBILE] = 0.0
         matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / (a + b))
         inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
         return lambda r: mobility * inverse(mobility * r)

@@ -15,6 +15,8 @@ from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.complementarity import fischer_burmeister
 
+_OUT_OF_SCALE = 1e3  # within this factor of x, a row stays as the paper would have it
+
 
 @dataclass(frozen=True)
 class SemismoothOptions(TrustRegionOptions):
@@ -29,7 +31,7 @@ def semismooth(problem: Complementarity, start: SystemPoint, options: Semismooth
 def moderating_scale(problem: Complementarity, point: SystemPoint) -> Vector:
     """Factors for the rows of F that are far out of scale with x, and 1 for the others."""
     sizes = problem.row_sizes(point)
-    return np.where((sizes < 1e-3) | (sizes > 1e3), 1 / sizes, 1.0)
+    return np.where((sizes < 1 / _OUT_OF_SCALE) | (sizes > _OUT_OF_SCALE), 1 / sizes, 1.0)
 
 
 class FischerBurmeister(System):

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import EPS, Indices, Mask, Vector
 
-NO_BOUND = 1e20
+NO_BOUND = 1e20  # what modelling languages write for infinity
+NO_WIDTH = 1e-200  # around zero, where rounding sets no limit, a barrier term would overflow
 
 
 def rounding_width(x: Vector) -> Vector:
@@ -33,9 +35,8 @@ class Box:
         return self.lb[part], self.ub[part]
 
     def part(self, index: Indices) -> "Box":
-        return Box(
-            self.lb[index], self.ub[index], None if self.units is None else self.units[index]
-        )
+        units = None if self.units is None else self.units[index]
+        return Box(self.lb[index], self.ub[index], units)
 
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lb), self.ub)
@@ -54,7 +55,7 @@ class Box:
 
     def pinned(self, x: Vector) -> "Box":
         """This box, with the variables whose bounds differ only by rounding fixed at x."""
-        thin = self.ub - self.lb <= rounding_width(x) + 1e-200
+        thin = self.ub - self.lb <= rounding_width(x) + NO_WIDTH
         return Box(np.where(thin, x, self.lb), np.where(thin, x, self.ub)) if thin.any() else self
 
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":
@@ -69,7 +70,7 @@ class Box:
         nearer = np.where(below <= above, self.lb, self.ub)
         return np.where(np.minimum(below, above) <= reach, nearer, x)
 
-    def interior(self, x: Vector, margin: float = 0.01) -> Vector:
+    def interior(self, x: Vector, margin: float = BOUND_PUSH) -> Vector:
         """Move the entries that are on or past a bound inside; x itself if there are none.
 
         `margin` is relative to the bound's size (a unit at least), or to the width if that is less.
@@ -84,9 +85,8 @@ class Box:
     def pushed_inside(self, x: Vector, margin: float) -> Vector:
         """Keep every entry at least `margin`, measured as in `interior`, from its bounds."""
         width, unit = self.ub - self.lb, 1.0 if self.units is None else self.units
-        low, high = (
-            margin * np.minimum(np.maximum(unit, np.abs(b)), width) for b in (self.lb, self.ub)
-        )
+        low = margin * np.minimum(np.maximum(unit, np.abs(self.lb)), width)
+        high = margin * np.minimum(np.maximum(unit, np.abs(self.ub)), width)
         # fmin and fmax ignore inf - inf; nextafter serves where the margin is lost in rounding.
         low = np.fmax(self.lb + low, np.nextafter(self.lb, self.ub))
         high = np.fmin(self.ub - high, np.nextafter(self.ub, self.lb))

@@ -211,11 +211,8 @@ class Monitor:
         fields = shown.fields()
         for name in fields.keys() & self.shapes:
             fields[name] = fields[name].reshape(self.shapes[name])
-        return Result(
-            fields,
-            tol=self.verdict.tolerance(point, shown.optimality, self.solved and point is self.best),
-            **counts,
-        )
+        tol = self.verdict.tolerance(point, shown.optimality, self.solved and point is self.best)
+        return Result(fields, tol=tol, **counts)
 
     def _notify(self, callback: Callable[[Result], object], point: Point) -> None:
         try:

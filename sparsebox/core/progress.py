@@ -1,11 +1,14 @@
 """What `verbose` prints."""
 
 import sys
+from collections.abc import Iterable
 
 from sparsebox.core.result import Result
 
 _DETAILS = ("step", "mu", "shift")
 _NARROW = ("nfev", *_DETAILS)
+_SHORT, _LONG = 9, 15  # columns for a number of two digits, and of seven
+_REDRAW_AFTER, _LOG_AT_LEAST_EVERY = 0.1, 60.0  # seconds
 
 
 class Progress:
@@ -35,11 +38,8 @@ class Progress:
         if self._level >= 2:
             cells = {name.replace("_", " "): _format(value) for name, value in row.items()}
             cells |= {name: f"{details[name]:.1e}" if name in details else "" for name in _DETAILS}
-            widths = [9 if name in _NARROW else max(15, len(name) + 2) for name in cells]
-            header, values = (
-                "".join(f"{text:>{width}}" for text, width in zip(texts, widths, strict=True))
-                for texts in (cells, cells.values())
-            )
+            widths = [_SHORT if name in _NARROW else max(_LONG, len(name) + 2) for name in cells]
+            header, values = _aligned(cells, widths), _aligned(cells.values(), widths)
             if header != self._header:
                 print(f"{'nit':>6}{header}  seconds  method")
                 self._header = header
@@ -48,10 +48,10 @@ class Progress:
             line = f"iteration {nit}: optimality {row['optimality']:.1e}, {seconds:.1f} s, {method}"
             if self._redraws:
                 print("\r" + line.ljust(self._drawn), end="", flush=True)
-                self._drawn, self._due = len(line), seconds + 0.1
+                self._drawn, self._due = len(line), seconds + _REDRAW_AFTER
             else:
                 print(line, flush=True)
-                self._due = seconds + min(max(1.0, seconds / 4), 60.0)
+                self._due = seconds + min(max(1.0, seconds / 4), _LOG_AT_LEAST_EVERY)
 
     def finish(self, result: Result) -> None:
         if self._drawn:
@@ -62,6 +62,10 @@ class Progress:
             f"optimality {result.optimality:.1e}, tol {result.tol:.1e}",
             flush=True,
         )
+
+
+def _aligned(texts: Iterable[str], widths: list[int]) -> str:
+    return "".join(f"{text:>{width}}" for text, width in zip(texts, widths, strict=True))
 
 
 def _format(value: float) -> str:

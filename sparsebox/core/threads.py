@@ -40,9 +40,8 @@ def is_called_off() -> bool:
 
 def available_threads() -> int:
     """The cores this process may use, capped by OMP_NUM_THREADS as other libraries are."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    confined = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if confined else os.cpu_count() or 1
     cap = os.environ.get("OMP_NUM_THREADS", "")
     return min(cores, int(cap)) if cap.isdigit() and int(cap) else cores
 
@@ -55,11 +54,8 @@ class ThreadPool:
     """
 
     def __init__(self, n: int, alone: bool = False) -> None:
-        count = (
-            1
-            if alone or is_alone() or n < 2 * _PART
-            else min(n // _PART, _MAX_PARTS, available_threads())
-        )
+        alone = alone or is_alone() or n < 2 * _PART
+        count = 1 if alone else min(n // _PART, _MAX_PARTS, available_threads())
         self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._executor = ThreadPoolExecutor(count - 1) if count > 1 else None
 

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox_kernels.jit import Flags, Indices, Mask, Vector
+from sparsebox_kernels.jit import TINY, Flags, Indices, Mask, Vector
 
-__all__ = ["EPS", "Dense", "Flags", "Indices", "Mask", "Matrix", "Vector"]
+__all__ = ["EPS", "TINY", "Dense", "Flags", "Indices", "Mask", "Matrix", "Vector"]
 
 Dense: TypeAlias = NDArray[np.float64]
 

@@ -11,6 +11,8 @@ from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.derivatives.differences import Differences
 from sparsebox.sparse.matrices import term_sizes
 
+_ROUNDING = 20 * EPS  # of the terms of F: generous, since a false alarm misleads the user
+
 
 class WrongEntry(NamedTuple):
     row: int
@@ -33,7 +35,7 @@ def wrong_entries(
     steps = np.minimum(steps, np.minimum(x - box.lb, box.ub - x) / 4)
     steps *= rng.uniform(0.5, 1.0, x.size) * rng.choice([-1.0, 1.0], x.size)
     with np.errstate(invalid="ignore"):
-        rounding = 20 * EPS * (np.abs(f) + np.nan_to_num(term_sizes(jacobian, x), posinf=0.0))
+        rounding = _ROUNDING * (np.abs(f) + np.nan_to_num(term_sizes(jacobian, x), posinf=0.0))
     found: list[WrongEntry] = []
     suspects = [(0, x.size)]
     while suspects and len(found) < limit:
@@ -49,10 +51,8 @@ def wrong_entries(
             suspects += [(middle, stop), (start, middle)]
         elif v[start]:
             slopes = given[rows] / v[start], near[rows] / v[start]
-            found += [
-                WrongEntry(int(i), start, float(a), float(b))
-                for i, a, b in zip(rows, *slopes, strict=True)
-            ][:limit]
+            entries = zip(rows[:limit], *slopes, strict=False)
+            found += [WrongEntry(int(i), start, float(a), float(b)) for i, a, b in entries]
     return found[:limit]
 
 

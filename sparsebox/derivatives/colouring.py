@@ -40,10 +40,8 @@ class Colouring:
         for columns, positions in zip(members(colours, count), entries, strict=True):
             if positions.size:
                 owner[columns] = np.arange(columns.size)
-                rows, owners = (
-                    pattern.rows.take(positions),
-                    owner.take(pattern.indices.take(positions)),
-                )
+                rows = pattern.rows.take(positions)
+                owners = owner.take(pattern.indices.take(positions))
                 self.groups.append((Group(columns, rows, owners), positions))
 
 

@@ -20,13 +20,16 @@ from sparsebox_kernels.vectors import all_finite, max_abs
 # A change smaller than this, relative to the value, has fewer than three correct digits.
 _RESOLVED = 1e3 * EPS
 _LONGEST = 1e-4  # of the scale on which F bends, which leaves four digits of a slope
-_VANISHING = (
-    1e-2  # of a variable's typical size: below it, the user's relative step stops shrinking
-)
+_VANISHING = 1e-2  # of a variable's typical size: below it, a given relative step stops shrinking
 _FALLEN = 1e-2  # a step beyond this fraction of x is checked
 # It is shortened if the slopes change by as much. Those that no verdict rests on may change more.
 _BENT = 0.3
 _RECHECK = 3  # whenever x has changed by this factor
+_OUT_OF_PROPORTION = 0.1  # of F: a usual step that changes it more shows tiny units
+_ROUNDING = 10 * EPS  # of a value of F
+_FORWARD_GROWTH, _CENTRAL_GROWTH = 1e4, 1e2  # twice over, either brings a step near the size of x
+_LEAST_RANDOM = 0.3  # of the usual step, so that every variable shows
+_IMAGINARY_STEP = 1e-100  # nothing is subtracted, so it can be too small to have any error
 
 
 class Differences:
@@ -46,14 +49,10 @@ class Differences:
         size, units, given = np.abs(x), self._sizes.units, self._sizes.relative_step
         if given is not None:
             typical = self._sizes.typical
-            return given * np.where(
-                size > 0,
-                np.maximum(size, _VANISHING * typical),
-                np.where(typical > 0, typical, 1.0),
-            )
-        usual = EPS ** (1 / 3 if self.central else 1 / 2) * np.maximum(
-            size, 1.0 if units is None else units
-        )
+            at_zero = np.where(typical > 0, typical, 1.0)
+            return given * np.where(size > 0, np.maximum(size, _VANISHING * typical), at_zero)
+        relative = EPS ** (1 / 3 if self.central else 1 / 2)
+        usual = relative * np.maximum(size, 1.0 if units is None else units)
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
         return np.minimum(usual, _LONGEST * np.maximum(size, unit))
 
@@ -61,7 +60,7 @@ class Differences:
         """A step of the usual size in every free variable, exactly representable from x."""
         above, below = self._box.ub - x, x - self._box.lb
         size = np.minimum(self.steps(x), np.maximum(above, below) / 2)
-        size *= np.random.default_rng(0).uniform(0.3, 1.0, x.size)
+        size *= np.random.default_rng(0).uniform(_LEAST_RANDOM, 1.0, x.size)
         return (x + np.where(above >= below, size, -size)) - x
 
     def dense(self, x: Vector, f: Vector) -> Dense:
@@ -107,9 +106,10 @@ class Differences:
         # From zero nothing tells the units, until a usual step changes F out of all proportion.
         if self._start_size.take(columns).max() == np.inf and (size := max_abs(f)) > 0:
             change = np.bincount(group.owners, np.abs(slopes), columns.size) * h
-            tiny = (self._start_size[columns] == np.inf) & (x[columns] == 0) & (change > 0.1 * size)
+            unknown = (self._start_size[columns] == np.inf) & (x[columns] == 0)
+            tiny = unknown & (change > _OUT_OF_PROPORTION * size)
             if tiny.any():
-                self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, 1e-4 * h, h)
+                self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, _LONGEST * h, h)
                 slopes, effect = self._slopes(x, f, h, group)
         if self._sizes.relative_step is None and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
@@ -117,8 +117,9 @@ class Differences:
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
             if not (lost := effect <= _RESOLVED).any():
                 break
-            rounding = 10 * EPS * np.abs(f[group.rows]) / h[group.owners]
-            h = np.where(lost, np.maximum((1e2 if self.central else 1e4) * h, EPS**0.5), h)
+            rounding = _ROUNDING * np.abs(f[group.rows]) / h[group.owners]
+            growth = _CENTRAL_GROWTH if self.central else _FORWARD_GROWTH
+            h = np.where(lost, np.maximum(growth * h, EPS**0.5), h)
             longer, effect = self._slopes(x, f, h, group)
             # A change that rounding in the shorter step cannot explain is curvature.
             agrees = (slopes == 0) | (np.abs(longer - slopes) <= rounding)
@@ -138,9 +139,8 @@ class Differences:
             return False
         self._checked_size[columns[fallen]] = size[fallen]
         shorter = self._slopes(x, f, np.where(fallen, h / 8, h), group)[0]
-        change, total = (
-            np.bincount(group.owners, np.abs(v), columns.size) for v in (shorter - slopes, slopes)
-        )
+        change = np.bincount(group.owners, np.abs(shorter - slopes), columns.size)
+        total = np.bincount(group.owners, np.abs(slopes), columns.size)
         bent = fallen & (change > (_FALLEN if self.central else _BENT) * total)
         self._start_size[columns[bent]] = size[bent]
         return bool(bent.any())
@@ -182,14 +182,14 @@ class ComplexSteps(Differences):
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
         def product(v: Vector) -> Vector:
-            return self._evaluate(x + 1e-100j * v).imag * 1e100
+            return self._evaluate(x + _IMAGINARY_STEP * 1j * v).imag / _IMAGINARY_STEP
 
         return operator((f.size, x.size), product, _no_transpose)
 
     def _estimate(self, x: Vector, f: Vector, steps: Vector, group: Group) -> Vector:
         trial = x.astype(complex)
-        trial[group.columns] += 1e-100j
-        return self._evaluate(trial).imag[group.rows] * 1e100
+        trial[group.columns] += _IMAGINARY_STEP * 1j
+        return self._evaluate(trial).imag[group.rows] / _IMAGINARY_STEP
 
 
 def _no_transpose(_: Vector) -> NoReturn:

@@ -9,14 +9,16 @@ from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.sparsity import Prober, nudged
+from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
 _DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search
-_MAX_DENSE_ENTRIES = 4_000_000
-_MAX_PROBES = 2000
+_MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
+_MAX_PROBES = 2000  # as many evaluations as the largest dense estimate takes
+_MAX_REPAIRS = 6  # each is a whole search
+_AGREEMENT, _ROUNDING = 1e-3, 100 * EPS  # of the terms: what curvature and rounding may explain
 
 
 class EstimatedJacobian:
@@ -34,17 +36,15 @@ class EstimatedJacobian:
         self._colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _DETECT_FROM
         self._guessed, self._note = False, note
-        self._repairs_left = 0 if given is not None else 6
+        self._repairs_left = 0 if given is not None else _MAX_REPAIRS
 
     def at(self, x: Vector, f: Vector) -> Matrix:
         if not self._searched:
             self._searched = True
             guess = self._prober(x, f).stencil()
             self._guessed = guess is not None
-            self._adopt(
-                guess or self._search(x, f, guess_symmetry=True),
-                "guessed from a stencil" if guess else "found",
-            )
+            pattern = guess or self._search(x, f, guess_symmetry=True)
+            self._adopt(pattern, "guessed from a stencil" if guess else "found")
         while self._colouring is not None:
             jacobian = self._differences.sparse(x, f, self._colouring)
             if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
@@ -63,7 +63,7 @@ class EstimatedJacobian:
 
     def _prober(self, x: Vector, f: Vector) -> Prober:
         """Probe near x, since at a special point such as zero some derivatives vanish."""
-        near = nudged(self._box, x, 1e-3, seed=0)
+        near = nudged(self._box, x, OFF_SPECIAL_POINTS, seed=0)
         if all_finite(value := self._evaluate(near)):
             x, f = near, value
         return Prober(self._evaluate, self._box, x, f)
@@ -77,9 +77,8 @@ class EstimatedJacobian:
             return True
         step = self._differences.random_step(x)
         error = np.abs(self._evaluate(x + step) - f - jacobian @ step)
-        allowed = term_sizes(
-            jacobian, 1e-3 * np.abs(step) + 100 * EPS * np.abs(x)
-        ) + 100 * EPS * np.abs(f)
+        doubt = _AGREEMENT * np.abs(step) + _ROUNDING * np.abs(x)
+        allowed = term_sizes(jacobian, doubt) + _ROUNDING * np.abs(f)
         return not (error > allowed).any()
 
     def _repair(self, x: Vector, f: Vector) -> bool:

@@ -11,7 +11,12 @@ from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import Pattern
 
 MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense
-_BRANCHES = 4
+_BRANCHES = 4  # of a block: as few probes as halving takes, in half the rounds
+OFF_SPECIAL_POINTS = 1e-3  # a relative move after which derivatives that vanish at x show
+_PROBE = 1e-4  # relative: far above rounding, but unlikely to leave the function's domain
+_SAMPLED = 0.21, 0.38, 0.61, 0.79  # of the columns: no simple fractions, which meet a grid's edges
+_ROWS_MOVED = 0.25  # by the trial of a guess; a wrong entry shows only in the others
+Entries = tuple[Indices, Indices]  # rows and columns
 
 
 class Prober:
@@ -21,7 +26,7 @@ class Prober:
         self, evaluate: Callable[[Vector], Vector], box: Box, x: Vector, f: Vector
     ) -> None:
         self._evaluate, self._x, self._f = evaluate, x, f
-        self._moved = nudged(box, x, 1e-4, seed=1)
+        self._moved = nudged(box, x, _PROBE, seed=1)
         self.shape = f.size, x.size
 
     def changed(self, columns: Indices | Mask | slice) -> Mask:
@@ -34,9 +39,7 @@ class Prober:
         m, n = self.shape
         if m != n:
             return None
-        samples = [
-            min(int(share * n) + k, n - 1) for k, share in enumerate((0.21, 0.38, 0.61, 0.79))
-        ]
+        samples = [min(int(share * n) + k, n - 1) for k, share in enumerate(_SAMPLED)]
         offsets: set[int] = set()
         for j in (*samples, samples[1] + 1, samples[2] + 1):
             rows = np.flatnonzero(self.changed(slice(j, j + 1)))
@@ -48,11 +51,15 @@ class Prober:
         indptr = np.append(0, np.cumsum(inside.sum(axis=1))).astype(np.int32)
         guess = Pattern(indptr, columns[inside], self.shape)
         # A wrong guess can need thousands of differences, so try it on scattered columns first.
-        moved = np.random.default_rng(0).random(n) < 0.25 / len(offsets | {0})
+        moved = np.random.default_rng(0).random(n) < _ROWS_MOVED / len(offsets | {0})
         expected = guess.matrix(np.ones(guess.nnz)) @ moved > 0
         return None if (self.changed(moved) & ~expected).any() else guess
 
     def search(self, budget: float, guess_symmetry: bool = False) -> Pattern | None:
+        entries = self.entries(budget, guess_symmetry)
+        return None if entries is None else Pattern.from_blocks([entries], self.shape)
+
+    def entries(self, budget: float, guess_symmetry: bool = False) -> Entries | None:
         """Split blocks of columns again and again, probing together those that share no row.
 
         None if that would take more than `budget` evaluations, or the Jacobian is dense. A guess
@@ -68,25 +75,23 @@ class Prober:
             count = -(-n // width)
             pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
             colours, used = colour(pattern)
-            may_guess = guess_symmetry and m == n and width < n
-            if may_guess and (
-                guess := _symmetric_entries(rows, blocks, width, n, used * _BRANCHES)
-            ):
+            guess = None
+            if guess_symmetry and m == n and width < n:
+                guess = _symmetric_entries(rows, blocks, width, n, used * _BRANCHES)
+            if guess:
                 guess_colours, needed = colour(guess)
                 if needed <= min(budget, used * _BRANCHES):
-                    self.entries = self._split(guess, guess_colours, needed, 1, branches=1)
-                    return Pattern.from_blocks([self.entries], self.shape)
+                    return self._split(guess, guess_colours, needed, 1, branches=1)
             width //= _BRANCHES
             if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
                 return None
             rows, blocks = self._split(pattern, colours, used, width, _BRANCHES)
             rows, blocks = rows[blocks * width < n], blocks[blocks * width < n]
-        self.entries = rows, blocks
-        return Pattern.from_blocks([self.entries], self.shape)
+        return rows, blocks
 
     def _split(
         self, pattern: Pattern, colours: Indices, used: int, width: int, branches: int
-    ) -> tuple[Indices, Indices]:
+    ) -> Entries:
         """The entries of `pattern` that matter, in blocks of `width` columns."""
         child = np.arange(self.shape[1]) // width
         groups = members(colours[child // branches] * branches + child % branches, used * branches)

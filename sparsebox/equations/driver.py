@@ -11,6 +11,8 @@ from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 
+_NEAR, _NEAR_ZERO = 1e-10, 1e-100  # to a bound: only an iteration heading there gets so near
+
 
 def drive(
     system: RootSystem,
@@ -34,7 +36,7 @@ def drive(
 def _try_the_boundary(system: RootSystem) -> None:
     """An interior method can only approach a solution there."""
     best, solved = system.best(), system.monitor.solved
-    z = system.box.snapped(best.z, 1e-10 * np.abs(best.z) + 1e-100)
+    z = system.box.snapped(best.z, _NEAR * np.abs(best.z) + _NEAR_ZERO)
     if not np.array_equal(z, best.z) and (landed := system.evaluate(z)).finite:
         system.monitor.offer(landed)
         if solved and not system.monitor.solved:

@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from sparsebox.core.box import Box
-from sparsebox.core.stagnation import Stagnation
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.constants import ARMIJO
+from sparsebox.core.stagnation import GOOD_FALL, Stagnation
+from sparsebox.core.types import EPS, TINY, Matrix, Vector
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
@@ -21,23 +22,29 @@ Scaling = Literal["columns", "rows", "none"]
 _LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
 _FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
 _UNFELT = 1e-4  # damping this far below the curvature along the step changes nothing in it
+_FIRST_DAMPING = 1e-3  # of each column's square, as Marquardt began
+_LEAST_DAMPING, _MOST_DAMPING = 1e-24, 1e20  # beyond these the damping, or the step, rounds away
+_EXACT, _BOLD_CUT = 0.9, 0.1  # a ratio of gains, and the damping's change after it
+_POOR = 0.25  # of the predicted gain is lost: where a trust region would stop growing
+_MOST_BEND = 0.75  # of the step: Transtrum and Sethna's limit on geodesic acceleration
+_STALL_LIMIT = 12  # steps: time for the damping to fall from its first value to nothing
 
 
 def levenberg_marquardt(
     system: System,
     point: SystemPoint,
     scaling: Scaling,
-    fraction: float = 0.3,
+    fraction: float = GOOD_FALL,
     typical: Vector | None = None,
 ) -> SystemPoint:
-    """Descend until no step helps, or a dozen steps fail to cut the residual by `fraction`.
+    """Descend until no step helps, or the steps fail to cut the residual by `fraction`.
 
     A fit gives the `typical` sizes of its parameters, which are then kept from running off to
     where they have no effect, since the gradient could never bring them back.
     """
     weights = _row_weights(system, point) if scaling == "rows" else np.ones(point.residual.size)
-    stagnation = Stagnation(norm(weights * point.residual), 12, fraction)
-    damping, scale = 1e-3, np.zeros(point.z.size)
+    stagnation = Stagnation(norm(weights * point.residual), _STALL_LIMIT, fraction)
+    damping, scale = _FIRST_DAMPING, np.zeros(point.z.size)
     while not stagnation.detected and (jacobian := system.jacobian(point)) is not None:
         norms = column_norms(jacobian, weights)
         scale = np.maximum(0.5 * scale, norms.max() if scaling == "none" else norms)
@@ -47,20 +54,25 @@ def levenberg_marquardt(
         model, growth = _Model(system, point, jacobian, weights, scale), 2.0
         while True:
             trial, ratio = model.try_step(damping)
-            if ratio > 1e-4 and (typical is None or _keeps_effect(system, trial, norms)):
+            if ratio > ARMIJO and (typical is None or _keeps_effect(system, trial, norms)):
                 break
-            if trial is None or damping > 1e20:
+            if trial is None or damping > _MOST_DAMPING:
                 return point
             damping, growth = max(damping * growth, model.felt_damping), 2 * growth
         assert trial is not None
-        change = 0.1 if ratio > 0.9 else max(1 / 3, 1 - (2 * ratio - 1) ** 3)  # Nielsen's rule
+        change = _damping_change(ratio)
         if damping < _UNFELT * model.felt_damping:  # less would only make the matrix singular
             change = max(change, 1.0)
-        point, damping = trial, max(damping * change, 1e-24)
+        point, damping = trial, max(damping * change, _LEAST_DAMPING)
         system.monitor.describe(shift=damping)
         system.step(point)
         stagnation.record(norm(weights * point.residual))
     return point
+
+
+def _damping_change(ratio: float) -> float:
+    """Nielsen's rule, but bolder where the model was nearly exact."""
+    return _BOLD_CUT if ratio > _EXACT else max(1 / 3, 1 - (2 * ratio - 1) ** 3)
 
 
 def _keeps_effect(system: System, trial: SystemPoint | None, norms: Vector) -> bool:
@@ -71,7 +83,7 @@ def _keeps_effect(system: System, trial: SystemPoint | None, norms: Vector) -> b
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
     """A diagonal that slows each variable as the gradient drives it towards its bound."""
     room = np.where(gradient > 0, z - box.lb, box.ub - z)
-    return np.abs(gradient) / np.maximum(room, 1e-150)
+    return np.abs(gradient) / np.maximum(room, TINY**0.5)
 
 
 def _row_weights(system: System, point: SystemPoint) -> Vector:
@@ -114,7 +126,7 @@ class _Model:
             trial = system.advance(point, step)
             # Correct a poor step, and a good one whose residual is mostly the model's error.
             shortfall, left = predicted - self._gain(trial), self._merit - self._gain(trial)
-            if trial.finite and shortfall > 0.25 * min(predicted, left):
+            if trial.finite and shortfall > _POOR * min(predicted, left):
                 trial = self._bent(trial, step, change, solve)
         except Singular:
             return point, 0.0
@@ -126,7 +138,7 @@ class _Model:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
         system, point = self._system, self._point
         correction = solve(point.residual + change - trial.residual)
-        if not norm(self._scale * correction) <= 0.75 * norm(self._scale * step):
+        if not norm(self._scale * correction) <= _MOST_BEND * norm(self._scale * step):
             return trial
         bent = system.advance(point, clipped(system, point, step + correction))
         return bent if self._gain(bent) > self._gain(trial) else trial

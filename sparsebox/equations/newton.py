@@ -5,12 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import clip_step
 from sparsebox_kernels.vectors import norm
+
+_STALL_LIMIT = 10  # steps: Newton's method does not return to its fast phase after so many
+_MOST_GAP, _LEAST_GAP = 0.005, 1e-8  # of the way to a bound; the first is Kanzow and Klug's
+_SHORTEST = 1e-3  # a direction that allows no more is better damped than shortened
+_TELLING = 0.1  # shorter steps would pass the monotonicity test without getting anywhere
+_BLOWN_UP = 10  # times the residual: such a step is halved twice
 
 
 def projected_newton(
@@ -21,7 +28,7 @@ def projected_newton(
     Undamped, any step with a finite residual is taken, which often jumps over the local minima
     that trap a descent method.
     """
-    best, stagnation = point, Stagnation(point.norm, iterations=10)
+    best, stagnation = point, Stagnation(point.norm, _STALL_LIMIT)
     while not stagnation.detected and point.norm > goal:
         if (jacobian := system.jacobian(point)) is None:
             break
@@ -46,9 +53,10 @@ def clipped(system: System, point: SystemPoint, direction: Vector, length: float
     """The step with each entry kept short of its bound, by less and less as the residual falls."""
     start = system.monitor.start
     assert start is not None
-    gap = min(0.005, point.optimality / start.optimality) if start.optimality > 0 else 0.005
+    left = point.optimality / start.optimality if start.optimality > 0 else 1.0
+    gap = max(min(_MOST_GAP, left), _LEAST_GAP)
     step = np.empty_like(direction)
-    clip_step(point.z, direction, system.box.lb, system.box.ub, length, 1 - max(gap, 1e-8), step)
+    clip_step(point.z, direction, system.box.lb, system.box.ub, length, 1 - gap, step)
     return step
 
 
@@ -63,15 +71,16 @@ def _search(
     The second test is Deuflhard's natural monotonicity; no scaling of the rows affects it.
     """
     direction, length = inverse(-point.residual), 1.0
-    while length > 1e-3:
+    while length > _SHORTEST:
         trial = system.advance(point, clipped(system, point, direction, length))
         system.monitor.describe(step=length)
         if trial.finite:
-            if trial.norm <= ceiling - 1e-4 * length * point.norm:
+            if trial.norm <= ceiling - ARMIJO * length * point.norm:
                 return trial
-            if length > 0.1 and _is_within(inverse, trial, (1 - length / 2) * norm(direction)):
+            contracted = (1 - length / 2) * norm(direction)
+            if length > _TELLING and _is_within(inverse, trial, contracted):
                 return trial
-        length *= 0.5 if trial.norm < 10 * point.norm else 0.25
+        length *= 0.5 if trial.norm < _BLOWN_UP * point.norm else 0.5**2
     return None
 
 

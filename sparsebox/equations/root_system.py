@@ -48,9 +48,8 @@ class RootSystem(System):
         return self.monitor.best
 
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
-        if point.residual.size == point.x.size > point.z.size and self.algebra.is_iterative(
-            jacobian
-        ):
+        square_but_for_fixed = point.residual.size == point.x.size > point.z.size
+        if square_but_for_fixed and self.algebra.is_iterative(jacobian):
             # Leaving out the fixed variables' equations spares the transpose, and suits a
             # preconditioner.
             inverse = super().inverse(point, Submatrix(self.free.index, None).of(jacobian))

@@ -7,6 +7,8 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
 from sparsebox_kernels.vectors import max_abs
 
+_FLAT = 1e-3  # a move at this cosine lowers the squared residual by a millionth at most
+
 
 def at_rounding_level(system: System, point: SystemPoint) -> bool:
     """Whether each equation is within tol, or as near to zero as its terms can be summed."""
@@ -34,4 +36,4 @@ def diagnose(system: System, point: SystemPoint) -> Status:
         return Status.STALLED
     room = np.where(slopes > 0, point.z - system.box.lb, system.box.ub - point.z)
     gains = np.abs(slopes) * np.minimum(room, np.maximum(1.0, np.abs(point.z))) / point.norm
-    return Status.NOT_A_ROOT if np.fmin(cosines, gains).max() <= 1e-3 else Status.STALLED
+    return Status.NOT_A_ROOT if np.fmin(cosines, gains).max() <= _FLAT else Status.STALLED

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from sparsebox.core.options import between
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import TINY, Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels import scalings
@@ -44,6 +44,7 @@ class Model:
     ) -> None:
         self.point, self._jacobian, self._options = point, jacobian, options
         self._lb, self._ub = system.box.lb, system.box.ub
+        self._sigma = options.sigma
         self._newton: Vector | None = None
         self.projected_newton: Vector | None = None
         try:
@@ -63,13 +64,12 @@ class Model:
     @cached_property
     def scaling(self) -> Vector:
         d = np.empty_like(self.point.z)
+        arrays = self.point.z, self.gradient, self._lb, self._ub
         if self._options.scaling == "minimum":
-            scalings.minimum(
-                self.point.z, self.gradient, self._lb, self._ub, self._options.gamma, d
-            )
+            scalings.minimum(*arrays, self._options.gamma, d)
         else:
-            scalings.coleman_li(self.point.z, self.gradient, self._lb, self._ub, d)
-        return np.maximum(d, 1e-300, out=d)
+            scalings.coleman_li(*arrays, d)
+        return np.maximum(d, TINY, out=d)
 
     def scaled_norm(self, p: Vector) -> float:
         return norm(p / np.sqrt(self.scaling))

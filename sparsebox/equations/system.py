@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsebox.core.box import Box
+from sparsebox.core.constants import BOUND_PUSHES
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
@@ -15,6 +16,10 @@ from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside
+
+FAINT_DAMPING = 1e-9  # of each column: it makes the step unique, and its square rounds away
+# A rough direction misleads the search, so the forcing term is loose only for the last step.
+_LEAST_FORCING, _FIRST_FORCING, _MOST_FORCING = 1e-10, 1e-3, 0.1
 
 
 @dataclass(slots=True, eq=False)
@@ -84,20 +89,22 @@ class System(ABC):
         if m == n:
             return self.algebra.factor("newton", jacobian, self.forcing_term(point))
         norms = column_norms(jacobian)
-        return self.damped.factor(jacobian, np.ones(m), 1e-9 * np.where(norms > 0, norms, 1.0))
+        damping = FAINT_DAMPING * np.where(norms > 0, norms, 1.0)
+        return self.damped.factor(jacobian, np.ones(m), damping)
 
     def forcing_term(self, point: SystemPoint) -> float:
         """How accurately to solve by iteration: in step with the residual, for a quadratic rate."""
         start = self.monitor.start
         assert start is not None
         if not 0 < point.optimality < start.optimality:
-            return 1e-3
-        enough = min(0.1, 0.1 * self.monitor.goal / point.optimality)
-        return max(min(1e-3, point.optimality / start.optimality), enough, 1e-10)
+            return _FIRST_FORCING
+        enough = min(_MOST_FORCING, _MOST_FORCING * self.monitor.goal / point.optimality)
+        quadratic = min(_FIRST_FORCING, point.optimality / start.optimality)
+        return max(quadratic, enough, _LEAST_FORCING)
 
     def move_inside(self, point: SystemPoint) -> SystemPoint:
         """A strictly interior point at or near `point`, with a finite residual if one is found."""
-        for margin in (1e-2, 1e-6, 1e-10, 1e-14):
+        for margin in BOUND_PUSHES:
             z = self.box.interior(point.z, margin)
             if z is point.z:
                 break

@@ -8,6 +8,8 @@ from sparsebox.equations.stationarity import diagnose
 from sparsebox.equations.steps import Model, TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 
+_LARGEST_RADIUS = 1e100  # its square is still finite
+
 
 def affine_trust_region(system: System, point: SystemPoint, options: TrustRegionOptions) -> Status:
     """Iterate from an interior point. The monitor makes the test of (S.1) on the residual."""
@@ -46,7 +48,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
 
 
 def _grown(radius: float, options: TrustRegionOptions) -> float:
-    return min(options.omega2 * radius, 1e100)
+    return min(options.omega2 * radius, _LARGEST_RADIUS)
 
 
 def _is_negligible(predicted: float, step: Vector, point: SystemPoint) -> bool:

@@ -29,6 +29,5 @@ class Fit(Minimisation, ABC):
         size = test.size(point.x)
         terms = fit_terms(self.jacobian(point), self.misfit(point), size, allow_noise)
         slopes_at = self.objective.gradient_at if allow_noise or change == MINIMA else None
-        return test.excess(
-            Stationarity(point.x, point.value, g, g, terms), slopes_at, change, allow_noise
-        )
+        at = Stationarity(point.x, point.value, g, g, terms)
+        return test.excess(at, slopes_at, change, allow_noise)

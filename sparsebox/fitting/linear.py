@@ -18,7 +18,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import MIND_THE_MATRIX
-from sparsebox.core.types import EPS, Mask, Matrix, Vector
+from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
 from sparsebox.fitting.fit import Fit
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
@@ -32,6 +32,11 @@ from sparsebox_kernels.vectors import dot, norm
 _FACES = 25  # about what the interior method needs in all
 _COSTLY_FACTORS = 2e9  # operations: a second or so, and many are needed
 _DENSE_GRAM_UP_TO = 6000  # variables, for 300 MB
+_FORMED_COLUMNS, _FORMED_ENTRIES = 500, 5e6  # of an operator: a product each, and 40 MB
+_CHEAP_DENSE, _CHEAP_SPARSE = 2e10, 20_000  # operations, and variables: a second's work at most
+_SAMPLES, _PRODUCTS_INSTEAD = 9, 1000  # columns; and the products that could replace one factor
+_STALL_LIMIT = 3  # each step is exact on its face, so few idle ones show the end
+_ROUNDING, _LEAST_DAMPING = 10 * EPS, 1e-26  # of the residual, and of each column's square
 
 
 class LinearLeastSquares(Fit):
@@ -41,12 +46,15 @@ class LinearLeastSquares(Fit):
         self, a: Matrix, b: Vector, box: Box, sizes: Sizes, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
         m, n = a.shape
-        if isinstance(a, LinearOperator) and algebra.wish == "auto" and n <= 500 and m * n <= 5e6:
+        formable = n <= _FORMED_COLUMNS and m * n <= _FORMED_ENTRIES
+        if isinstance(a, LinearOperator) and algebra.wish == "auto" and formable:
             a = np.column_stack([a @ unit for unit in np.eye(n)])  # cheaper than one Krylov solve
-        small = m * n * min(m, n) <= 2e10 if isinstance(a, np.ndarray) else n <= 20_000
+        dense = isinstance(a, np.ndarray)
+        small = m * n * min(m, n) <= _CHEAP_DENSE if dense else n <= _CHEAP_SPARSE
         self.fills = algebra.wish == "auto" and sp.issparse(a) and _gram_fills(a)
         self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
         self.a, self.b, self._transpose = a, b, a.T
+        self._residual = -b  # at the last point evaluated
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
@@ -73,7 +81,7 @@ class LinearLeastSquares(Fit):
         if self.box.lb.any() or np.isfinite(self.box.ub).any():
             return None
         offset = self._transpose @ self.b
-        return lambda x, g: x / np.maximum(g + offset, EPS * offset + 1e-300)
+        return lambda x, g: x / np.maximum(g + offset, EPS * offset + TINY)
 
     def aim_at_rounding(self) -> None:
         """Go on past the tolerance, if that is affordable, until Newton steps gain nothing."""
@@ -116,8 +124,9 @@ def _gram_fills(a: sp.csr_array) -> bool:
     if n**3 / 3 <= _COSTLY_FACTORS:
         return False
     rows = abs(a[np.argsort(np.diff(a.indptr))[: m - int(m**0.5)]])
-    neighbours = (rows.T @ rows[:, np.linspace(0, n - 1, 9).astype(int)]).nnz / 9
-    return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTORS, 1000 * a.nnz))
+    sampled = rows[:, np.linspace(0, n - 1, _SAMPLES).astype(int)]
+    neighbours = (rows.T @ sampled).nnz / _SAMPLES
+    return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTORS, _PRODUCTS_INSTEAD * a.nnz))
 
 
 class _Limited(ReducedHessian):
@@ -136,7 +145,7 @@ class _Limited(ReducedHessian):
 class _FaceByFace(NewtonDirections):
     """Releases bounds only at the minimum of a face, so no face comes twice."""
 
-    stall_limit = 3
+    stall_limit = _STALL_LIMIT
 
     def __init__(self, problem: Minimisation, allowance: float) -> None:
         super().__init__(problem.curvature)
@@ -181,8 +190,8 @@ class _LeastSquaresSteps(Curvature):
             self._norms = np.where(norms > 0, norms, 1.0)
         # The least damping that keeps rounding in the residual from moving x along a null space.
         residual, ones = point.fun, np.ones(point.fun.size)
-        relative = 10 * EPS * norm(residual) / (self._size + norm(residual))
-        squares = np.where(free, barrier, 0.0) + (1e-26 + relative) * self._norms**2
+        relative = _ROUNDING * norm(residual) / (self._size + norm(residual))
+        squares = np.where(free, barrier, 0.0) + (_LEAST_DAMPING + relative) * self._norms**2
         centre, self.has_factored = np.where(free, pull, 0.0) / squares, True
         if isinstance(self._a, np.ndarray):
             part, kept = self._a[:, free], free

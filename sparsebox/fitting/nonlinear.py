@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
 from sparsebox.bounded.box_point import BoxPoint
+from sparsebox.bounded.stagnation import NEARER
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
@@ -18,7 +19,7 @@ from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.system import SystemPoint
+from sparsebox.equations.system import FAINT_DAMPING, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
@@ -31,6 +32,10 @@ from sparsebox.sparse.matrices import column_norms
 from sparsebox_kernels.vectors import norm
 
 _UNSEEN = 1e-8  # of the residual: its square then rounds away
+_LSMR_DAMPING = 1e-3  # of each column, which bounds the condition and so the steps
+_ANY_FALL = 1e-3  # of the residual, which in a fit levels off far above zero
+_SAME_COST = 1e-10  # a greater rise is no rounding
+_MOST_MISSES = 8  # half steps converge linearly, so the gradient may take a few to fall
 
 
 class NonlinearLeastSquares(Fit):
@@ -91,9 +96,8 @@ class _Equations(RootSystem):
     """F(x) = 0, whose iterations are reported as those of the minimisation."""
 
     def __init__(self, problem: NonlinearLeastSquares) -> None:
-        super().__init__(
-            problem.residual, FreeVariables(problem.box), problem.monitor, problem.algebra
-        )
+        free = FreeVariables(problem.box)
+        super().__init__(problem.residual, free, problem.monitor, problem.algebra)
         self._problem = problem
 
     def first_point(self, start: BoxPoint) -> SystemPoint:
@@ -107,7 +111,7 @@ class _Equations(RootSystem):
         """Gauss-Newton with Coleman and Li's term, since here the bounds may hold F from zero."""
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
-        least = 1e-3 if self.algebra.is_iterative(jacobian) else 1e-9  # LSMR needs the conditioning
+        least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else FAINT_DAMPING
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
         return self.damped.factor(jacobian, np.ones(point.residual.size), damping)
 
@@ -116,14 +120,14 @@ class _Equations(RootSystem):
         first = self._problem.visit(point.x)
         least, misses = first.optimality, 0
         with contextlib.suppress(Singular):
-            while misses < 8 and (jacobian := self.jacobian(point)) is not None:
+            while misses < _MOST_MISSES and (jacobian := self.jacobian(point)) is not None:
                 step = clipped(self, point, self.inverse(point, jacobian)(-point.residual))
                 # Whole steps overshoot a large residual's minimum.
                 point = self.advance(point, 0.5 * step if misses else step)
                 reached = self._problem.visit(point.x)
-                if not reached.value <= first.value * (1 + 1e-10):
+                if not reached.value <= first.value * (1 + _SAME_COST):
                     return
-                misses = 0 if reached.optimality < 0.9 * least else misses + 1
+                misses = 0 if reached.optimality < NEARER * least else misses + 1
                 least = min(least, reached.optimality)
                 self._problem.step(reached)
 
@@ -143,7 +147,7 @@ def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) ->
     def descend() -> None:
         first = system.first_point(start)
         typical = system.free.reduce(problem.test.typical)
-        system.refine(levenberg_marquardt(system, first, "columns", 1e-3, typical))
+        system.refine(levenberg_marquardt(system, first, "columns", _ANY_FALL, typical))
 
     problem.monitor.stages.run("levenberg-marquardt", descend)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())

@@ -71,9 +71,8 @@ class SumOfSquares(Objective):
     """The residual's own function does the counting."""
 
     def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
-        super().__init__(
-            residual.value, self.gradient_at, (None, None, None), (), box, sizes, monitor
-        )
+        hessians = None, None, None
+        super().__init__(residual.value, self.gradient_at, hessians, (), box, sizes, monitor)
         self.residual, self.differenced = residual, residual.differenced
 
     def value(self, x: Vector) -> tuple[float, None]:

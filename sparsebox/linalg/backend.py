@@ -8,6 +8,8 @@ from sparsebox.core.types import Vector
 # In an equilibrated matrix a smaller pivot is raised to this. That changes the matrix by as much,
 # and rounding then by EPS / PIVOT_FLOOR, so the root of EPS is the best choice.
 PIVOT_FLOOR = 1e-8
+KRYLOV_SWEEPS = 10  # times n steps, where n would do without rounding
+MESH_ROW = 4.5  # the fewest entries in the mean row of a mesh: five, less those lost at its edge
 
 
 class Singular(Exception):

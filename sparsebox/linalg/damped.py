@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from sparsebox.core.types import Dense, Matrix, Vector
-from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
 from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.solver import LinearAlgebra
@@ -24,6 +24,9 @@ Solve = Callable[[Vector], Vector]
 _MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
 _SETTLED = 1e-6  # of the fall in the sum of squares so far: a step that gains less is the last
 _WELL_CONDITIONED = 1e4  # entries up to this leave the normal equations half their digits
+_MOST_LSMR_STEPS = 1000  # a truncated step still descends
+_LSMR_ATOL, _LSMR_BTOL = 1e-10, 1e-6  # the first is relative to |A|, which weak damping makes large
+_ROUNDING = 1e-8  # of b, with room for an ill-conditioned A
 
 
 class DampedLeastSquares:
@@ -140,14 +143,14 @@ def _by_lsmr(a: Matrix, check_time: Callable[[], None], b: Vector) -> Vector:
         check_time()
         return a @ v
 
-    limit, timed = min(1000, 10 * a.shape[1]), operator(a.shape, product, a.T.dot)
-    return _checked(
-        a, b, lsmr(timed, b, damp=1.0, atol=1e-10, btol=1e-6, conlim=0, maxiter=limit)[0]
-    )
+    limit = min(_MOST_LSMR_STEPS, KRYLOV_SWEEPS * a.shape[1])
+    timed = operator(a.shape, product, a.T.dot)
+    p = lsmr(timed, b, damp=1.0, atol=_LSMR_ATOL, btol=_LSMR_BTOL, conlim=0, maxiter=limit)[0]
+    return _checked(a, b, p)
 
 
 def _checked(a: Matrix, b: Vector, p: Vector) -> Vector:
     """A least-squares solution cannot do worse than zero."""
-    if not (all_finite(p) and np.hypot(norm(a @ p - b), norm(p)) <= (1 + 1e-8) * norm(b)):
+    if not (all_finite(p) and np.hypot(norm(a @ p - b), norm(p)) <= (1 + _ROUNDING) * norm(b)):
         raise Singular
     return p

@@ -7,6 +7,10 @@ from sparsebox.linalg.backend import Singular, WrongInertia
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 from sparsebox.linalg.solver import LinearAlgebra
 
+# The paper's values, but for the largest, which is 1e40 there.
+_SMALLEST_SHIFT, _FIRST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e-4, 1e30
+_FALL, _RISE, _FIRST_RISE = 3, 8, 100
+
 
 class InertiaCorrection:
     """Algorithm IC of Waechter and Biegler 2006, for a matrix that has been scaled."""
@@ -36,7 +40,7 @@ class InertiaCorrection:
         changed anything. Raises `Singular` if nothing works.
         """
         self.shift = least
-        while self.shift <= 1e30:
+        while self.shift <= _LARGEST_SHIFT:
             try:
                 matrix = shifted(self.shift)
                 inverse = self._algebra.factor_with_inertia(
@@ -53,5 +57,6 @@ class InertiaCorrection:
 
     def _next_shift(self, least: float) -> float:
         if self.shift > least:
-            return self.shift * (8 if self._last_needed else 100)
-        return max(1e-20, self._last_needed / 3 if self._last_needed else 1e-4, 8 * least)
+            return self.shift * (_RISE if self._last_needed else _FIRST_RISE)
+        resumed = self._last_needed / _FALL if self._last_needed else _FIRST_SHIFT
+        return max(_SMALLEST_SHIFT, resumed, _RISE * least)

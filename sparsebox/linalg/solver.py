@@ -119,7 +119,11 @@ class LinearAlgebra:
         return True
 
     def factor(
-        self, role: str, matrix: Matrix, rtol: float = 1e-10, accuracy: Accuracy = FULL_ACCURACY
+        self,
+        role: str,
+        matrix: Matrix,
+        rtol: float = FULL_ACCURACY.acceptable,
+        accuracy: Accuracy = FULL_ACCURACY,
     ) -> Callable[[Vector], Vector]:
         """Return a checked solve with `matrix`, valid until the next factorisation in this role.
 
@@ -129,9 +133,8 @@ class LinearAlgebra:
         if not is_finite(matrix):
             raise Singular
         if self.is_iterative(matrix):
-            krylov = KrylovSolver(
-                matrix, self.preconditioner(matrix.shape[0]), self._monitor.check_time
-            )
+            preconditioner = self.preconditioner(matrix.shape[0])
+            krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
             return self.timed("krylov", lambda b: krylov.solve(b, rtol))
         directly = partial(self._factor_coupled_part, role, matrix, accuracy)
         return self.by_multigrid(role, matrix, None, rtol, directly)
@@ -158,9 +161,8 @@ class LinearAlgebra:
         """The solve with matrix + diag(shift), or the one made `otherwise`, now or on a failure."""
         if (multigrid := self.multigrid(role, matrix)) is None:
             return otherwise()
-        iterate = self.timed(
-            "multigrid", self.timed("multigrid", multigrid.inverse)(matrix, shift, rtol)
-        )
+        inverse = self.timed("multigrid", multigrid.inverse)(matrix, shift, rtol)
+        iterate = self.timed("multigrid", inverse)
         replacement = cache(otherwise)
 
         def solve(b: Vector) -> Vector:
@@ -191,9 +193,8 @@ class LinearAlgebra:
             return self._factor_directly(role, matrix, None, accuracy)
         if part.matrix.shape[0] == 0:
             return self.timed("diagonal", partial(part.solve, lambda empty: empty))
-        return partial(
-            part.solve, self._factor_directly(f"{role}, coupled", part.matrix, None, accuracy)
-        )
+        inverse = self._factor_directly(f"{role}, coupled", part.matrix, None, accuracy)
+        return partial(part.solve, inverse)
 
     def factor_with_inertia(
         self, role: str, matrix: Matrix, negatives: int, accuracy: Accuracy = FULL_ACCURACY
@@ -217,9 +218,8 @@ class LinearAlgebra:
             self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
         self._last = direct = self._direct[role]
         charge = partial(self._monitor.clock.charge, "linear_algebra")
-        return partial(
-            charge, charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
-        )
+        inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
+        return partial(charge, inverse)
 
     def preconditioner(self, n: int) -> Callable[[Vector], Vector] | None:
         """The user's preconditioner, if there is one."""

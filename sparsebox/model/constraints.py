@@ -100,9 +100,8 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
         c = function(fun, accurate(given.get("jac")), None, args)
-        return Block(
-            c.value, c.jacobian, None, False, c.exact, (0.0, 0.0 if kind == "eq" else None)
-        )
+        limits = 0.0, 0.0 if kind == "eq" else None
+        return Block(c.value, c.jacobian, None, False, c.exact, limits)
     if not isinstance(given, NonlinearConstraint):
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
     c = function(given.fun, accurate(given.jac), given.finite_diff_jac_sparsity, ())
@@ -112,6 +111,5 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         return reader.read(monitor.call(given.hess, sizes.shaped(x.copy()), weights.copy()), x.size)
 
     known = is_given(f"{name}.hess", given.hess)
-    return Block(
-        c.value, c.jacobian, hessian if known else None, False, c.exact, (given.lb, given.ub)
-    )
+    second = hessian if known else None
+    return Block(c.value, c.jacobian, second, False, c.exact, (given.lb, given.ub))

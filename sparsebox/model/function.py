@@ -45,11 +45,8 @@ def check_jac(name: str, jac: Any) -> bool:
 
 def accurate(jac: Any) -> Any:
     """For a derivative that the verdict rests on: one-sided differences are too coarse for it."""
-    return (
-        "3-point"
-        if jac is None or jac is False or (isinstance(jac, str) and jac == "2-point")
-        else jac
-    )
+    forward = jac is None or jac is False or (isinstance(jac, str) and jac == "2-point")
+    return "3-point" if forward else jac
 
 
 def complex_result(returned: Any) -> Any:
@@ -134,9 +131,8 @@ class VectorFunction:
             returned = np.ravel(returned)
         # A mask at the start hides data. One that comes later marks the edge of the domain.
         started = self._monitor.best is not None
-        f = real_vector(
-            unmasked(returned) if started else returned, f"{self._owner}fun(x)", self.size
-        )
+        returned = unmasked(returned) if started else returned
+        f = real_vector(returned, f"{self._owner}fun(x)", self.size)
         if f.size == 0 and not self._owner:
             raise ValueError("fun(x) is empty.")
         self.size = f.size

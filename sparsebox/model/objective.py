@@ -44,9 +44,9 @@ class Objective:
         if not exact:
             monitor.stall_advice = GIVE_DERIVATIVES
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
-        self._differences = (
-            None if exact else Differences(self._as_vector, box, sizes, central=True)
-        )
+        self._differences: Differences | None = None
+        if not exact:
+            self._differences = Differences(self._as_vector, box, sizes, central=True)
         if isinstance(jac, str) and jac == "cs":
             self._differences = ComplexSteps(self._complex_value, box, sizes)
         self.differenced = not exact
@@ -91,11 +91,8 @@ class Objective:
 
     def _lend(self, x: Vector) -> Vector:
         """A copy of x for the user, in the same array as last time unless the user kept that."""
-        if (
-            sys.getrefcount(self._lent) > 2
-            or not self._lent.flags.writeable
-            or self._lent.ndim != 1
-        ):
+        kept = sys.getrefcount(self._lent) > 2
+        if kept or not self._lent.flags.writeable or self._lent.ndim != 1:
             self._lent = np.empty(x.size)
         self.pool.run(lambda k: np.copyto(self._lent[k], x[k]))
         return self._sizes.shaped(self._lent)

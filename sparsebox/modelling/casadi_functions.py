@@ -38,10 +38,8 @@ class CasadiFunctions:
         self._p = finite_vector(column(parameters), "p", p.numel()) if p.numel() else np.empty(0)
         weights = kind.sym("weights", self.m)
         self._objective, self.rows = self._vector(f), self._vector(g)
-        self.gradient, self.jacobian = (
-            self._vector(casadi.gradient(f, x)),
-            self._matrix(casadi.jacobian(g, x)),
-        )
+        self.gradient = self._vector(casadi.gradient(f, x))
+        self.jacobian = self._matrix(casadi.jacobian(g, x))
         self.objective_hessian = self._matrix(casadi.hessian(f, x)[0])
         self.rows_hessian = self._matrix(casadi.hessian(casadi.dot(weights, g), x)[0], weights)
         self.has_objective = bool(casadi.depends_on(f, x))
@@ -84,10 +82,8 @@ class CasadiFunctions:
         buffer, evaluate = function.buffer()
 
         def call(x: Vector, *rest: Vector) -> Vector:
-            arguments, out = (
-                [np.array(a, float) for a in (x, self._p, *rest)],
-                np.empty(expression.nnz()),
-            )
+            arguments = [np.array(a, float) for a in (x, self._p, *rest)]
+            out = np.empty(expression.nnz())
             for place, argument in enumerate(arguments):
                 buffer.set_arg(place, argument.data)
             buffer.set_res(0, out.data)
@@ -99,6 +95,6 @@ class CasadiFunctions:
 
 def column(value: Any) -> Any:
     """CasADi orders a matrix by columns."""
-    return (
-        None if value is None else np.ravel(value.full() if hasattr(value, "full") else value, "F")
-    )
+    if value is None:
+        return None
+    return np.ravel(value.full() if hasattr(value, "full") else value, "F")

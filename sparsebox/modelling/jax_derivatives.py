@@ -43,9 +43,8 @@ def for_constraint(given: Any, name: str, sizes: Sizes) -> Any:
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
         traced = _Traced(f"{name}['fun']", fun, args, sizes)
         return {**given, "fun": traced.value(), "jac": traced.jacobian(), "args": ()}
-    if not isinstance(given, NonlinearConstraint) or not any(
-        map(_is_asked, (given.jac, given.hess))
-    ):
+    nonlinear = isinstance(given, NonlinearConstraint)
+    if not (nonlinear and (_is_asked(given.jac) or _is_asked(given.hess))):
         return given
     traced, filled = _Traced(f"{name}.fun", given.fun, (), sizes), copy.copy(given)
     filled.fun = traced.value()

@@ -16,7 +16,7 @@ from sparsebox_kernels import nl_tokens as tokens
 from sparsebox_kernels.operators import NUMBER, VARIABLE
 
 LARGEST_FILE = 10**9  # bytes, so that twice the number of nodes fits 32 bits
-_MOST_SUFFIXES = 1000
+_MOST_SUFFIXES = 1000  # far more than any modelling tool writes
 _SMOOTH = "Expressions must be smooth, but for abs, min, max and if."
 _UNSUPPORTED = {
     4: "mod",
@@ -80,11 +80,8 @@ def _room_for(header: Header, size: int) -> segments.Parts:
     """No byte makes more than one node, and the pages that stay empty are never touched."""
     n, m, rows = header.variables, header.rows, header.rows + header.objectives
     nodes, defined = n + size + 8, np.arange(n + header.defined, dtype=np.int32)
-    ops, left, right = (
-        np.zeros(nodes, np.uint8),
-        np.zeros(nodes, np.int32),
-        np.zeros(nodes, np.int32),
-    )
+    ops = np.zeros(nodes, np.uint8)
+    left, right = np.zeros(nodes, np.int32), np.zeros(nodes, np.int32)
     ops[:n], defined[n:] = VARIABLE, -1
     return segments.Parts(
         ops,

@@ -156,10 +156,8 @@ class Pairing:
         rows, columns = row_of[pattern_of(jacobian).rows], column_of[jacobian.indices]
         self._entries = np.flatnonzero((rows >= 0) & (columns >= 0))
         rows, columns = rows[self._entries], columns[self._entries]
-        self._assembly, self._entry_factors = (
-            Assembly([(rows, columns)], (size, size)),
-            self._factors[rows],
-        )
+        self._assembly = Assembly([(rows, columns)], (size, size))
+        self._entry_factors = self._factors[rows]
 
 
 def _first_use(indices: Indices, spare: Mask) -> Mask:

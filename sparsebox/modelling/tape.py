@@ -101,18 +101,13 @@ class Hessian:
         places = np.flatnonzero(np.diff(middle.indptr)[owners]).astype(np.int32)
         starts, order = _grouped(tape.indices[places], tape.n)
         self._columns = starts, owners[places[order]], places[order]
-        indptr, shapes = (
-            np.zeros(tape.n + 1, np.int32),
-            ((tape.indptr, tape.indices), self._columns),
-        )
-        indices = tapes.congruence_pattern(
-            *shapes, (middle.indptr, middle.indices), MOST_ENTRIES, indptr
-        )
+        indptr = np.zeros(tape.n + 1, np.int32)
+        shapes = (tape.indptr, tape.indices), self._columns, (middle.indptr, middle.indices)
+        indices = tapes.congruence_pattern(*shapes, MOST_ENTRIES, indptr)
         _unless_too_many(indices, "The model's Hessian has")
         # It is symmetric, so its rows are its columns, which come out sorted.
-        self._pattern = Pattern(
-            indptr, row_numbers(indptr)[_grouped(indices, tape.n)[1]], (tape.n,) * 2
-        )
+        in_order = row_numbers(indptr)[_grouped(indices, tape.n)[1]]
+        self._pattern = Pattern(indptr, in_order, (tape.n, tape.n))
 
     def at(self, x: Vector, weights: Vector) -> sp.csr_array:
         tape, pattern = self._tape, self._pattern

@@ -87,9 +87,8 @@ def bvp2(n: int = 500) -> Problem:
 
 def bvp3(n: int = 500) -> Problem:
     """w'' = 1.5 w^2, w(0) = 4, w(1) = 1 (Stoer and Bulirsch 1993), with w >= 0."""
-    return problem(
-        *_two_point(n, 4, 1, lambda w: 1.5 * w * w, lambda w: 3 * w), np.ones(n), 0, np.inf
-    )
+    functions = _two_point(n, 4, 1, lambda w: 1.5 * w * w, lambda w: 3 * w)
+    return problem(*functions, np.ones(n), 0, np.inf)
 
 
 def _two_point(

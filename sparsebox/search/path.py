@@ -11,7 +11,7 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels import paths
 
-FEW_KINKS = 16
+FEW_KINKS = 16  # in an interval: with more, psi looks smooth
 
 
 class Smooth(Protocol):
@@ -82,9 +82,8 @@ class Path:
         low, high = min(a, b), max(a, b)
         index = np.empty(FEW_KINKS, np.int32)
         arrays = self.origin.point.x, self._p, self._box.lb, self._box.ub
-        count = paths.find_kinks(
-            *arrays, math.nextafter(low, high), math.nextafter(high, low), index
-        )
+        between = math.nextafter(low, high), math.nextafter(high, low)
+        count = paths.find_kinks(*arrays, *between, index)
         if count > FEW_KINKS:
             return None
         steps = np.unique(self._kink_steps(index[:count])) if count else np.empty(0)

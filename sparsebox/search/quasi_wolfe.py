@@ -2,10 +2,14 @@
 
 import math
 
+from sparsebox.core.constants import ARMIJO
 from sparsebox.search.path import Path, Trial
 
-SUFFICIENT, CURVATURE, EXPANSION = 1e-4, 0.9, 16.0
-_MAX_TRIALS = 40
+SUFFICIENT, CURVATURE = ARMIJO, 0.9  # the usual values for quasi-Newton steps
+EXPANSION = 16.0  # the most that a step grows at once
+_MAX_TRIALS, _SAME_STEP = 40, 1e-12  # so many bisections leave this share of an interval
+_NEAREST, _FURTHEST = 0.01, 0.9  # of the interval, so that every trial shrinks it
+_FROM_INFINITY = 0.2  # bolder than bisection, since nothing tells how far off the overflow is
 
 
 def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
@@ -29,18 +33,17 @@ def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
 
 def is_quasi_wolfe(trial: Trial, slope: float) -> bool:
     """Definition 3.2.1."""
-    return trial.change <= SUFFICIENT * trial.step * slope and (  # C1
-        abs(trial.left) <= -CURVATURE * slope  # C2
-        or abs(trial.right) <= -CURVATURE * slope  # C3
-        or trial.left <= 0 <= trial.right  # C4
-    )
+    c1 = trial.change <= SUFFICIENT * trial.step * slope
+    c2, c3 = abs(trial.left) <= -CURVATURE * slope, abs(trial.right) <= -CURVATURE * slope
+    c4 = trial.left <= 0 <= trial.right
+    return c1 and (c2 or c3 or c4)
 
 
 def _stage_two(path: Path, low: Trial, high: Trial) -> Trial | None:
     level = SUFFICIENT * path.origin.right
     for attempt in range(_MAX_TRIALS):
         step, kink = _next_step(path, low, high, attempt)
-        if abs(step - low.step) <= 1e-12 * step and not kink:
+        if abs(step - low.step) <= _SAME_STEP * step and not kink:
             break
         new = _evaluate(path, step, kink)
         if is_quasi_wolfe(new, path.origin.right):
@@ -75,7 +78,7 @@ def _interpolate(low: Trial, high: Trial) -> float:
     """Where a cubic, or else a quadratic, has its minimum, as a safe fraction of the interval."""
     width, rise = high.step - low.step, high.change - low.change
     if rise == math.inf:
-        return 0.2
+        return _FROM_INFINITY
     near, far = (low.right, high.left) if width > 0 else (low.left, high.right)
     near, far = near * width, far * width
     fraction = quadratic = 0.5 * near / (near - rise) if rise > near else 0.5
@@ -84,7 +87,7 @@ def _interpolate(low: Trial, high: Trial) -> float:
         fraction = -near / root
         if rise > 0 and quadratic < fraction:  # More and Thuente's compromise
             fraction = 0.5 * (fraction + quadratic)
-    return min(max(0.01, fraction), 0.9) if fraction == fraction else 0.5
+    return min(max(_NEAREST, fraction), _FURTHEST) if fraction == fraction else 0.5
 
 
 def _evaluate(path: Path, step: float, kink: bool = False) -> Trial:

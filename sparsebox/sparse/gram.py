@@ -7,6 +7,8 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gram
 
+_MOST_GROWTH = 40  # the length of a typical row, at which an augmented system is the smaller
+
 
 class Gram:
     def __init__(self, source: Pattern) -> None:
@@ -22,7 +24,7 @@ class Gram:
     def stays_sparse(source: Pattern) -> bool:
         """False if long rows would make A^T A many times bigger than A."""
         lengths = np.diff(source.indptr).astype(float)
-        return bool(np.square(lengths).sum() <= 40 * source.nnz)
+        return bool(np.square(lengths).sum() <= _MOST_GROWTH * source.nnz)
 
     def of(self, a: sp.csr_array) -> sp.csr_array:
         pattern, data = self.pattern, np.empty(self.pattern.nnz)

@@ -49,9 +49,8 @@ class GrowingPattern:
         if known is not None and known.equals(seen):
             self._seen = known
             return
-        canonical = known is None and kernels.is_canonical(
-            seen.indptr, seen.indices, shape[0] == shape[1]
-        )
+        square = shape[0] == shape[1]
+        canonical = known is None and kernels.is_canonical(seen.indptr, seen.indices, square)
         if canonical and not (self._symmetric and seen.mirror is None):
             self._pattern = seen
             return

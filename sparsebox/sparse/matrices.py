@@ -12,6 +12,8 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels import sparse as kernels
 from sparsebox_kernels.vectors import all_finite
 
+_SUM_ROUNDING = 50 * EPS  # of the terms of a sum, allowing for the operations that made each
+
 Product = Callable[[Vector], Vector]
 
 
@@ -63,7 +65,7 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
 def rounding_errors(jacobian: Matrix, x: Vector) -> Vector:
     """For each row, what rounding in x and in the sum of its terms can do."""
     sizes = term_sizes(jacobian, x)
-    return 50 * EPS * np.where(np.isfinite(sizes), sizes, 0.0)
+    return _SUM_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
 
 
 def column_term_sizes(matrix: Matrix, y: Vector) -> Vector:

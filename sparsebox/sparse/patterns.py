@@ -13,7 +13,8 @@ from sparsebox_kernels import sparse as kernels
 from sparsebox_kernels.aggregation import widest_front
 
 MAX_INDEX = np.iinfo(np.int32).max
-_MAX_BORDER = 40
+_MAX_BORDER = 40  # each costs a solve per factorisation
+_NEVER_DENSE = 100  # entries: a row of a 3-D stencil may have nearly so many
 
 
 class Pattern:
@@ -76,7 +77,7 @@ class Pattern:
     def dense_border(self) -> Indices | None:
         """The indices whose row or column is dense, if there are some but only a few."""
         n = self.shape[0]
-        dense = 100 + 3 * n**0.5 + 3 * self.nnz / n
+        dense = _NEVER_DENSE + 3 * n**0.5 + 3 * self.nnz / n
         border = np.flatnonzero(self.line_lengths() > dense).astype(np.int32)
         return border if 0 < border.size <= _MAX_BORDER else None
 
@@ -101,11 +102,9 @@ class Pattern:
 
     def equals(self, other: Any) -> bool:
         """Whether a pattern or CSR matrix stores the same positions in the same order."""
-        return other is self or (
-            other.shape == self.shape
-            and _same(other.indptr, self.indptr)
-            and _same(other.indices, self.indices)
-        )
+        if other is self or other.shape != self.shape:
+            return other is self
+        return _same(other.indptr, self.indptr) and _same(other.indices, self.indices)
 
 
 def _same(a: Indices, b: Indices) -> bool:
@@ -117,10 +116,8 @@ def _compress(blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> tupl
     """The pattern of these entries, and the position of each in it."""
     diagonal = np.arange(shape[0] if shape[0] == shape[1] else 0, dtype=np.int32)
     check_size(sum(len(rows) for rows, _ in blocks) + diagonal.size, shape)
-    rows, columns = (
-        np.concatenate(part, dtype=np.int32, casting="unsafe")
-        for part in zip(*blocks, (diagonal, diagonal), strict=True)
-    )
+    parts = zip(*blocks, (diagonal, diagonal), strict=True)
+    rows, columns = (np.concatenate(part, dtype=np.int32, casting="unsafe") for part in parts)
     indptr, indices, places = np.zeros(shape[0] + 1, np.int32), *map(np.empty_like, (rows, rows))
     nnz = kernels.compress(rows, columns, shape[1], indptr, indices, places)
     return Pattern(indptr, indices[:nnz].copy(), shape), places

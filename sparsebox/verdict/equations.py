@@ -13,6 +13,7 @@ from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import max_abs
 
 VANISHED = 1e-12  # of its typical size: a variable below this has vanished
+_ROUNDING_OF_ONE = 0.01 * ROUNDING  # two units in the last place
 
 
 @dataclass(frozen=True)
@@ -44,4 +45,4 @@ class ResidualTest:
 
 def unless_constant(allowed: Vector) -> Vector:
     """A row that x does not move has no terms to show its unit, so it gets the rounding of 1."""
-    return np.where(allowed > 0, allowed, 0.01 * ROUNDING)
+    return np.where(allowed > 0, allowed, _ROUNDING_OF_ONE)

@@ -15,7 +15,7 @@ from sparsebox.verdict.judge import MINIMA, ROUNDING
 from sparsebox.verdict.probes import Probes, ratios, room, sizes
 from sparsebox_kernels.vectors import dot, max_abs
 
-_VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
+VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
 _UNDERFLOW = float(np.finfo(float).tiny)  # a slope below this has lost its digits
 _VANISHING = 0.1  # of f: a duality gap this large leaves open whether the minimum is zero
 _ARRIVED = 1e-12  # of its size: so near its bound, a variable is as good as on it
@@ -48,9 +48,8 @@ class MinimumTest:
     one: float = 1.0  # the user's unit, if the variables were rescaled to less than that
 
     def rescaled(self, units: Vector) -> "MinimumTest":
-        return MinimumTest(
-            rescaled_box(self.box, units), self.typical / units, min(1, 1 / units.max())
-        )
+        box = rescaled_box(self.box, units)
+        return MinimumTest(box, self.typical / units, min(1, 1 / units.max()))
 
     def size(self, x: Vector) -> Vector:
         return sizes(x, self.typical, one=self.one)
@@ -67,7 +66,7 @@ class MinimumTest:
         # f may hold a constant, and its first-order terms may be far larger; neither loosens this.
         linear = dot(np.abs(at.gradient), size)
         negligible = MINIMA * min(abs(at.value), linear)
-        negligible += allow_noise * _VALUE_ROUNDING * abs(at.value)
+        negligible += allow_noise * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
         if slopes_at is None or excess <= ROUNDING / MINIMA:
             return excess

@@ -12,7 +12,7 @@ from sparsebox_kernels.vectors import max_abs
 _DIRECTIONS = 3  # terms may cancel along one, but hardly along all
 _OVERSHOOT, _LEAST_STEP = 100, 1e-10  # a probe must show above rounding, and stay below curvature
 _NOISE_STEP = 1e-6  # third derivatives are far below rounding here, and single precision shows
-_SIGNAL_STEP = 1e-2
+_SIGNAL_STEP = 1e-2  # long enough for a real change to dwarf any noise
 NOISE_FACTOR = 4  # a few samples underestimate the worst case
 _CLEAR = 0.1  # noise above this share of the signal is a jump or a pole
 
@@ -43,13 +43,8 @@ class Probes:
 
     def noise(self, size: Vector) -> Vector:
         """From third differences; zero where they are as large as a real change."""
-        size, f = self.short_of_bounds(size), self._evaluate
-        wiggles = (
-            f(self._x + move)
-            - 3 * (f(self._x + move * (2 / 3)) - f(self._x + move / 3))
-            - self._value
-            for move in self._moves(_NOISE_STEP * size)
-        )
+        size = self.short_of_bounds(size)
+        wiggles = map(self._third_difference, self._moves(_NOISE_STEP * size))
         noise = NOISE_FACTOR * _largest(wiggles)
         return np.where(noise <= _CLEAR * self._largest_change(_SIGNAL_STEP * size), noise, 0.0)
 
@@ -57,6 +52,10 @@ class Probes:
         """A variable that is small and near a bound, as under a logarithm, bends on that scale."""
         to_bound = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
         return np.minimum(size, np.maximum(np.abs(self._x), to_bound))
+
+    def _third_difference(self, move: Vector) -> Vector:
+        f, x = self._evaluate, self._x
+        return f(x + move) - 3 * (f(x + move * (2 / 3)) - f(x + move / 3)) - self._value
 
     def _largest_change(self, steps: Vector) -> Vector:
         return _largest(self._evaluate(self._x + move) - self._value for move in self._moves(steps))

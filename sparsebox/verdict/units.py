@@ -25,6 +25,7 @@ _LEVEL_SHARE = 0.25  # a row's value is one datum, and may be small by chance
 _NOTHING = 1e-30  # a start or bound below this stands for zero
 _NEAR_MINIMUM = 1e-2  # units from it, the gradient still shows the objective's unit
 _SWEEPS, _STEPS = 3, 100  # of reweighting, and of conjugate gradients in each
+_LARGEST_POWER = 200  # of two, so that a product of a few units is still finite
 
 
 class Entries(NamedTuple):
@@ -73,9 +74,8 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
     common = float(np.median(logs[weights > 0])) if weights.any() else 0.0
     if derivatives is not None and not _look_ordinary(derivatives, logs, weights):
         fit = _LogFit(derivatives, logs, weights)
-        if (spread := fit.solve(common, own_units=False)[1]) > _CLEAR_GAIN or abs(
-            common
-        ) > _ORDINARY:
+        spread = fit.solve(common, own_units=False)[1]
+        if spread > _CLEAR_GAIN or abs(common) > _ORDINARY:
             own, own_spread = fit.solve(common, own_units=True)
             if spread > own_spread + _CLEAR_GAIN and np.ptp(own) > _CLEAR_GAIN:
                 return power_of_two(10**own)
@@ -102,7 +102,7 @@ def are_ordinary(units: Vector) -> bool:
 
 def power_of_two(values: Vector) -> Vector:
     """Scaling by these is exact, so bounds stay where they are."""
-    return np.exp2(np.round(np.log2(values)).clip(-200, 200))
+    return np.exp2(np.round(np.log2(values)).clip(-_LARGEST_POWER, _LARGEST_POWER))
 
 
 def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> bool:

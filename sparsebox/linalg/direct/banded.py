@@ -14,6 +14,8 @@ from sparsebox_kernels import band, band_ldl
 # A nudge keeps the count of signs clear of rounding. But it also weakens the constraints, so that
 # nearly dependent ones, such as second differences, seem to allow curvature that they forbid.
 _SAFE_NUDGE, _FAINT_NUDGE = 1e-10, 1e-15
+_ALWAYS_NARROW = 16  # such a band is factored sooner than it is reordered
+_WORTH_REORDERING = 0.8  # of the width: a smaller gain is lost in permuting each right side
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     n = pattern.shape[0]
     given = np.arange(n, dtype=np.int32)
     natural = Band(given, given, *pattern.bandwidths, False)
-    if natural.width <= 16 + 3 * pattern.nnz // n:
+    if natural.width <= _ALWAYS_NARROW + 3 * pattern.nnz // n:
         return natural
     if np.diff(pattern.indptr).max() > 2 * useful_width + 1:
         return natural
@@ -48,7 +50,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     rank = np.empty_like(order)
     rank[order] = given
     reordered = Band(order, rank, *band.bandwidths(pattern.indptr, pattern.indices, rank), True)
-    return reordered if reordered.width < 0.8 * natural.width else natural
+    return reordered if reordered.width < _WORTH_REORDERING * natural.width else natural
 
 
 class BandLU(Backend):

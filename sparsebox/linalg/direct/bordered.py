@@ -12,6 +12,8 @@ from sparsebox.model.free import Submatrix
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import max_abs
 
+_SHIFT = 1e-12  # of the largest entry: clear of rounding, and small enough for refinement
+
 
 class Bordered(Backend):
     """Solves [[A, B], [C, D]] from a sparse factor of A and the small matrix D - C A^-1 B."""
@@ -44,7 +46,7 @@ class Bordered(Backend):
             self._inner.factor(a)
         except Singular:
             # The border often supplies the rank that A lacks; refinement removes this shift.
-            a.data[pattern_of(a).diagonal] += 1e-12 * max_abs(a.data)
+            a.data[pattern_of(a).diagonal] += _SHIFT * max_abs(a.data)
             self._inner.factor(a)
         columns = b.T.toarray(order="C")
         self._solved = np.stack([self._inner.solve(column) for column in columns], axis=1)

@@ -51,7 +51,10 @@ class DirectSolver:
         self._structure: Pattern | tuple[int, ...] | None = None
         self._from_dense = GrowingPattern()
         self._backends: list[Backend] = []
+        self._untried: Iterator[Backend] = iter(())
+        self._too_costly: list[Backend] = []
         self._trying = self._wait = self._interval = 0
+        self._budget = 0.0  # of operations, for a fallback
         self._factored = False
         self._negatives: int | None = None
 
@@ -112,16 +115,14 @@ class DirectSolver:
     def _begin(self, matrix: Any, paired: bool) -> None:
         if not isinstance(matrix, np.ndarray):
             check_fits(pattern_of(matrix))
-        self._untried: Iterator[Backend] = (
-            candidates(matrix, self._wish, paired)
-            if self._negatives is None
-            else symmetric_candidates(matrix, self._wish, self._negatives)
-        )
+        if self._negatives is None:
+            self._untried = candidates(matrix, self._wish, paired)
+        else:
+            self._untried = symmetric_candidates(matrix, self._wish, self._negatives)
         self._backends = []  # free the old factors first
         self._backends.append(next(self._untried))
         self._trying = self._wait = 0
-        self._interval, self._budget = 1, 0.0
-        self._too_costly: list[Backend] = []
+        self._interval, self._budget, self._too_costly = 1, 0.0, []
 
     def _has_structure_of(self, matrix: Any) -> bool:
         if isinstance(matrix, np.ndarray):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.linalg.backend import Backend
+from sparsebox.linalg.backend import MESH_ROW, Backend
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.banded import (
     Band,
@@ -36,11 +36,13 @@ _FEW_PRODUCTS = 30  # a fraction of what any sparse factorisation costs
 # PARDISO's dense blocks run twice as fast, but it spends a microsecond on every row.
 _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
 _MESH_OPERATIONS = 14  # times the cube of its side, to factor a square five-point grid
+_DENSE_SHARE = 0.3  # of the entries: the factor of such a matrix is full
+_PRODUCTS_PER_SIDE = 25  # of a cubic grid, as conjugate gradients need steps in proportion to it
 
 
 def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
     n = matrix.shape[0]
-    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > 0.3 * n * n
+    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _DENSE_SHARE * n * n
 
 
 def products_before_factoring(matrix: Any) -> int:
@@ -55,7 +57,9 @@ def products_before_factoring(matrix: Any) -> int:
     width = narrowest_band(pattern, 0).lower
     if width > 2 * n**0.5:  # else no better order could matter
         width = narrowest_band(pattern, n).lower
-    return int(max(_FEW_PRODUCTS, min(width**3 / (6 * matrix.nnz), 25 * n ** (1 / 3))))
+    return int(
+        max(_FEW_PRODUCTS, min(width**3 / (6 * matrix.nnz), _PRODUCTS_PER_SIDE * n ** (1 / 3)))
+    )
 
 
 def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
@@ -128,9 +132,8 @@ def _is_wide_mesh(pattern: Pattern) -> bool:
     """Whether the numbering shows a mesh too wide for `Simplicial`, which spares an ordering."""
     n, stride = pattern.shape[0], max(1, *pattern.bandwidths)
     side = min(stride, n / stride)
-    return (
-        pattern.nnz >= 4.5 * n and _MESH_OPERATIONS * side**3 > _SIMPLICIAL_OPERATIONS_PER_ROW * n
-    )
+    operations = _MESH_OPERATIONS * side**3
+    return pattern.nnz >= MESH_ROW * n and operations > _SIMPLICIAL_OPERATIONS_PER_ROW * n
 
 
 def _band(pattern: Pattern, wish: str) -> Band | None:

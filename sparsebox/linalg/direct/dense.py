@@ -9,6 +9,8 @@ from sparsebox.core.types import Dense, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox_kernels.equilibration import balanced_dense, negative_pivots
 
+_BLOCK = 64  # columns of work space, without which LAPACK runs unblocked
+
 
 class DenseLU(Backend):
     name = "dense"
@@ -36,7 +38,9 @@ class DenseLDL(Backend):
 
     def factor(self, matrix: Any) -> None:
         balanced = self._balance(matrix).T
-        self._ldl, self._pivots, info = dsytrf(balanced, lwork=64 * len(balanced), overwrite_a=True)
+        self._ldl, self._pivots, info = dsytrf(
+            balanced, lwork=_BLOCK * len(balanced), overwrite_a=True
+        )
         if info:
             raise Singular
         self.negatives = negative_pivots(self._ldl, self._pivots)

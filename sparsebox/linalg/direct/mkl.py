@@ -57,9 +57,8 @@ def _library_paths() -> Iterator[str]:
         yield chosen
         return
     with contextlib.suppress(metadata.PackageNotFoundError):
-        yield from (
-            str(file.locate()) for file in metadata.files("mkl") or () if "mkl_rt" in file.name
-        )
+        files = metadata.files("mkl") or ()
+        yield from (str(file.locate()) for file in files if "mkl_rt" in file.name)
     yield from filter(None, map(ctypes.util.find_library, ("mkl_rt", "mkl_rt.2")))
 
 
@@ -108,10 +107,8 @@ def _call(
 ) -> int:
     scalars = np.array([1, kind, phase, indptr.size - 1, 0, 0], np.int32)
     one, mtype, job, n, silent, error = (scalars.ctypes.data + 4 * k for k in range(6))
-    pt, a, ia, ja, settings, rhs, solution = (
-        None if array is None else array.ctypes.data
-        for array in (state, values, indptr, indices, iparm, b, x)
-    )
+    arrays = state, values, indptr, indices, iparm, b, x
+    pt, a, ia, ja, settings, rhs, solution = (None if v is None else v.ctypes.data for v in arrays)
     routine(
         pt, one, one, mtype, job, n, a, ia, ja, None, one, settings, silent, rhs, solution, error
     )

@@ -6,11 +6,13 @@ import scipy.sparse as sp
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular
 from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.direct.symbolic import dense_row_length
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gather, is_symmetric
 
 # METIS takes several times longer than minimum degree, and repays it only where fill is heavy.
 _METIS_FLOPS_PER_ENTRY = 20_000
+_PIVOT_DIGITS = 13  # pivots below 1e-13 are perturbed: MKL's default for unsymmetric matrices
 
 
 class Pardiso(Backend):
@@ -64,7 +66,7 @@ class Pardiso(Backend):
         stored = self._stored
         n = stored.shape[0]
         # Minimum degree takes quadratic time on a dense row.
-        if stored.line_lengths().max() <= 10 * n**0.5:
+        if stored.line_lengths().max() <= dense_row_length(n):
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
             if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return handle
@@ -73,7 +75,7 @@ class Pardiso(Backend):
     def _analyse_with(self, ordering: int) -> mkl.Handle:
         handle = mkl.Handle(self.kind, self._stored.indptr, self._stored.indices)
         handle.iparm[mkl.ORDERING] = ordering
-        handle.iparm[mkl.PERTURBATION] = 13
+        handle.iparm[mkl.PERTURBATION] = _PIVOT_DIGITS
         handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
         handle.iparm[mkl.PIVOTING] = 1
         handle.iparm[mkl.FACTOR_MFLOPS] = -1  # asks for the figure

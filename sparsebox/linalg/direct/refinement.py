@@ -15,6 +15,7 @@ from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
 _MAX_STEPS = 10  # together they cost about as much as a sparse factorisation
 _ROUNDING = 10 * EPS  # a backward error that no step can improve
 STABLE = 500 * EPS  # and one that a stable factorisation may leave
+_LEAST_DOUBT = 0.01 * EPS  # of the terms: a smaller residual is zero by chance
 
 
 class Residual(NamedTuple):
@@ -31,7 +32,7 @@ class Residual(NamedTuple):
 
     def below(self, fraction: float) -> bool:
         """Whether the residual, and the uncertainty in it, are below this fraction of b."""
-        return max(self.error, 0.01 * EPS * self.terms) <= fraction * self.size < math.inf
+        return max(self.error, _LEAST_DOUBT * self.terms) <= fraction * self.size < math.inf
 
 
 class Refinement:

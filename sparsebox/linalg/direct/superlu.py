@@ -14,6 +14,10 @@ from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
+_DOMINANT = 0.4  # of its row's 1-norm, where a Laplacian's diagonal has half
+_PIVOT_THRESHOLD = 0.01  # as SuperLU's guide advises for its symmetric mode
+_NUDGE = 1e-9  # keeps the sign of a pivot clear of rounding
+
 
 class SuperLU(Backend):
     name = "superlu"
@@ -43,8 +47,9 @@ class SuperLU(Backend):
             raise Singular
         balanced = pattern.matrix(matrix.data / self._row_size[pattern.rows])
         # An ordering for A + A^T has far less fill, but only while the pivots stay on the diagonal.
-        dominant = np.abs(balanced.data[pattern.diagonal]).min() > 0.4
-        settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01} if dominant else {}
+        dominant = np.abs(balanced.data[pattern.diagonal]).min() > _DOMINANT
+        on_diagonal = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT_THRESHOLD}
+        settings = on_diagonal if dominant else {}
         by_column = balanced.tocsc()
         by_column.eliminate_zeros()  # a stored diagonal ruins the ordering if rows are out of order
         self._lu = _splu(by_column, **settings)
@@ -66,7 +71,7 @@ class SuperLDL(Backend):
         self._scale = 1 / np.sqrt(sizes)
         # Tiny pivots move away from zero, keeping their sign; refinement makes up for it.
         diagonal = matrix.data[pattern.diagonal] / sizes
-        nudge = np.where(np.abs(diagonal) < 1e-9, np.copysign(1e-9, diagonal), 0.0)
+        nudge = np.where(np.abs(diagonal) < _NUDGE, np.copysign(_NUDGE, diagonal), 0.0)
         balanced: sp.csr_array = scaled(matrix, self._scale, self._scale, nudge)
         self._lu = _splu(balanced.T, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         if not np.array_equal(self._lu.perm_r, self._lu.perm_c):

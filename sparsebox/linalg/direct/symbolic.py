@@ -9,6 +9,8 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels import elimination as kernels
 from sparsebox_kernels.ordering import minimum_degree
 
+_OUTLYING, _NEVER_OUTLYING = 20, 100  # times the mean length, and entries: no mesh has such rows
+
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
@@ -35,13 +37,18 @@ def eliminate(pattern: Pattern) -> Elimination:
     return Elimination(order, rank, parent, counts, int(counts.sum(dtype=np.int64)), operations)
 
 
-def _longest_ordinary_row(lengths: Indices) -> int:
-    """Longer rows go last without being ordered, since they make minimum degree quadratic.
+def dense_row_length(n: int) -> float:
+    """The limit in Davis's AMD, beyond which a row makes minimum degree quadratic."""
+    return max(16, 10 * n**0.5)
 
-    Davis's limit is 10 sqrt(n). Rows far above the mean go too if they are few enough that a
-    full block of them is no bigger than the matrix.
+
+def _longest_ordinary_row(lengths: Indices) -> int:
+    """Longer rows go last without being ordered.
+
+    Besides the dense ones, these are rows far above the mean, if they are few enough that a full
+    block of them is no bigger than the matrix.
     """
-    outlying = max(100, int(20 * lengths.mean()))
+    outlying = max(_NEVER_OUTLYING, int(_OUTLYING * lengths.mean()))
     few = np.count_nonzero(lengths > outlying) ** 2 <= 2 * lengths.sum(dtype=np.int64)
-    usual = max(16, int(10 * lengths.size**0.5))
+    usual = int(dense_row_length(lengths.size))
     return min(usual, outlying) if few else usual

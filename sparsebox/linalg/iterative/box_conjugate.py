@@ -10,6 +10,7 @@ from sparsebox_kernels.box import face_of
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
 _STEPS = 6  # between projections, each of which costs a product
+_FACE_SOLVED = 0.01  # of the squared residual; a good preconditioner gets there in fewer steps
 
 
 def conjugate_gradients_in_box(
@@ -39,7 +40,7 @@ def conjugate_gradients_in_box(
             downhill = precondition(np.multiply(free, residual, out=scratch))
             downhill *= free
             size = dot(downhill, residual)
-            if not size > 0.01 * (first := first or size):  # a good preconditioner needs few
+            if not size > _FACE_SOLVED * (first := first or size):
                 break
             # Hestenes and Stiefel's factor keeps directions conjugate after a change of face.
             scale_and_add(direction, -dot(downhill, image) / curvature, downhill)

@@ -46,12 +46,7 @@ def coarsen(matrix: sp.csr_array, skip: bool) -> tuple[Coarsening, sp.csr_array]
 
     With `skip` there are no groups.
     """
-    arrays: Any = (
-        matrix.indptr,
-        matrix.indices,
-        pattern_of(matrix).diagonal,
-        matrix.data,
-    )
+    arrays: Any = matrix.indptr, matrix.indices, pattern_of(matrix).diagonal, matrix.data
     group, count = None, 0
     for _ in range(_PASSES):
         indptr, indices, diagonal, data = arrays

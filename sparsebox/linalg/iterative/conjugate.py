@@ -8,6 +8,8 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
+SPACE_EXHAUSTED = 1e-8  # of a random b: with so little left, no negative curvature is to be found
+
 
 class Truncated(NamedTuple):
     x: Vector

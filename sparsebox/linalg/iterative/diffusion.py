@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Mask, Vector
-from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.backend import MESH_ROW, Singular
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
@@ -22,7 +22,7 @@ _LEAST_SIZE = 5000  # below it any factorisation takes a few milliseconds
 # thirty times as fast as a cycle's ten passes over the entries.
 _FACTOR_OPERATIONS, _CYCLE_OPERATIONS = 10, 300
 _WORTH_CYCLES = 0.3  # that the operations alone must outweigh; ordering and set-up cost many more
-_FEW_ODD_ROWS = 0.05
+_FEW_ODD_ROWS = 0.05  # of all: boundaries and interfaces are rarely like a diffusion
 _TRIAL_STEPS = 10  # the residual often rises at first, so its rate shows only after these
 _LEAST_ALLOWANCE, _MOST_ALLOWANCE = 60, 1000  # of steps in one solve
 _DRIFT = 10  # by which the true residual may exceed its recurrence
@@ -32,6 +32,7 @@ _STIFFENING, _STIFFEST = 2.2, 20.0
 _SOFTEST = 30.0  # over the mesh's diameter squared, for a blur of a fifth of it
 _SOFTNESS = 0.1  # over the square of the cells that the edge last moved, for a blur of thrice that
 _EDGE_AT_REST = 0.25  # cells moved, on average: Newton steps do the rest sooner
+_ALWAYS_ENOUGH = 1e-6  # of b: a Newton step needs no more, whatever was asked
 
 
 class Multigrid:
@@ -46,7 +47,9 @@ class Multigrid:
     def promises(matrix: sp.csr_array) -> bool:
         """Whether the matrix is like that of a diffusion, on a mesh that is costly to factor."""
         pattern, n = pattern_of(matrix), matrix.shape[0]
-        if n < _LEAST_SIZE or matrix.nnz < 4.5 * n or max(pattern.bandwidths) ** 2 < _LEAST_SIZE:
+        if n < _LEAST_SIZE or matrix.nnz < MESH_ROW * n:
+            return False
+        if max(pattern.bandwidths) ** 2 < _LEAST_SIZE:
             return False
         if unlike_diffusion(pattern.indptr, pattern.diagonal, matrix.data) > _FEW_ODD_ROWS * n:
             return False
@@ -75,7 +78,7 @@ class Multigrid:
             gained, needed = math.log(peak / left), math.log(peak / rtol)
             if steps >= _TRIAL_STEPS and not gained * self._allowance > needed * steps:
                 raise Singular
-        if not self._level.share_left(b, x) <= max(_DRIFT * rtol, 1e-6):
+        if not self._level.share_left(b, x) <= max(_DRIFT * rtol, _ALWAYS_ENOUGH):
             raise Singular
         return x
 

@@ -9,15 +9,20 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import is_symmetric
 from sparsebox_kernels.vectors import all_finite, norm
 
-_MAX_PRODUCTS = 3000
+_MAX_PRODUCTS = 3000  # what a grid of a million points needs with no preconditioner
 _WORTH_COMPILED_STEPS = 1000  # rows
+# Long cycles converge better, but each step is orthogonalised against all of its cycle.
+_SHORTEST_CYCLE, _LONGEST_CYCLE, _CACHED_ENTRIES = 20, 200, 400_000
+_KEPT_DIRECTIONS = 10  # from one cycle to the next, at two vectors each
+_ALWAYS_ENOUGH, _STILL_USEFUL = 1e-3, 0.7  # of b: an inexact Newton step descends if it leaves less
+_RUN_OFF = 1e-6  # of b: an x whose rounding alone does more has run along a null space
 
 
 class KrylovSolver:
@@ -50,22 +55,22 @@ class KrylovSolver:
             return np.zeros(n)
         if (found := self._by_conjugate_gradients(b, rtol)) is not None:
             return found
-        inner = min(n, max(20, min(200, 400_000 // n)))
+        inner = min(n, max(_SHORTEST_CYCLE, min(_LONGEST_CYCLE, _CACHED_ENTRIES // n)))
         x, _ = gcrotmk(
             _finite_operator(n, self._product),
             b / size,
             rtol=rtol,
             m=inner,
-            k=min(n, 10),
-            maxiter=max(2, min(_MAX_PRODUCTS, 10 * n) // inner),
+            k=min(n, _KEPT_DIRECTIONS),
+            maxiter=max(2, min(_MAX_PRODUCTS, KRYLOV_SWEEPS * n) // inner),
             M=self._preconditioner and _finite_operator(n, self._preconditioner),
         )
         x *= size
         left = norm(b - self._matrix @ x) / size
-        if left <= max(rtol, 1e-3):
+        if left <= max(rtol, _ALWAYS_ENOUGH):
             return x
         # When b is outside a singular matrix's range, x runs along the null space to 1 / EPS.
-        if left <= 0.7 and EPS * norm(term_sizes(self._matrix, x)) <= 1e-6 * size:
+        if left <= _STILL_USEFUL and EPS * norm(term_sizes(self._matrix, x)) <= _RUN_OFF * size:
             return x
         raise Singular
 
@@ -77,7 +82,7 @@ class KrylovSolver:
                 self._check_time()
                 if left <= rtol:
                     break
-            if level.share_left(b, x) <= max(2 * rtol, 1e-3):
+            if level.share_left(b, x) <= max(2 * rtol, _ALWAYS_ENOUGH):
                 return x
         self._conjugate = None
         return None

@@ -10,6 +10,9 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
 
+_FEWEST_SWEEPS = 10  # with fewer, the factor 2 - 3 / sweeps would hardly over-relax
+_DIVERGED = 1e3  # times the size of x
+
 
 def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float) -> Vector | None:
     """Approach the y in the box at which f + A (y - x) is zero or pushes against a bound.
@@ -23,8 +26,8 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
     if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
         return None  # over-relaxation amplifies the rotation that such a pair of entries makes
     # About the work of one factorisation, and enough sweeps for the overshoot to die down.
-    sweeps = max(10, int(x.size**0.5 / 3))
+    sweeps = max(_FEWEST_SWEEPS, int(x.size**0.5 / 3))
     y, gain = x.copy(), (2 - 3 / sweeps) / diagonal
     arrays = matrix.indptr, matrix.indices, matrix.data, f - matrix @ x
     projected_sor(*arrays, box.lb, box.ub, gain, sweeps, y)
-    return y if max_abs(y) <= 1e3 * (1 + max_abs(x)) else None
+    return y if max_abs(y) <= _DIVERGED * (1 + max_abs(x)) else None
