@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from sparsebox.constrained.driver import Start
+from sparsebox.constrained.feasibility import Feasibility
 from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
-from sparsebox.constrained.path_following import PathFollowing
+from sparsebox.constrained.path_following import follow_path
 from sparsebox.constrained.program import Evaluation, Program
-from sparsebox.constrained.restoration import Feasibility
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.model.hessians import DENSE_UP_TO
-from sparsebox_kernels.vectors import max_abs
 
 # The iterations without progress that end a stage. A warm start either pays at once or not at all,
 # so does a polish, and the later a stage comes, the less there is left to turn to.
@@ -60,9 +57,10 @@ def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> S
 def _follow_path(
     program: Program, lagrangian: Lagrangian, values: Evaluation, adaptive: bool
 ) -> None:
-    method = PathFollowing(program, lagrangian, adaptive)
     stall_limit = _ADAPTIVE_STALL_LIMIT if adaptive else _MONOTONE_STALL_LIMIT
-    program.monitor.stages.run("path-following", method.run, values, stall_limit)
+    program.monitor.stages.run(
+        "path-following", follow_path, program, lagrangian, values, adaptive, stall_limit
+    )
 
 
 def _shifted(program: Program, lagrangian: Lagrangian, start: Start, stall_limit: int) -> Status:
@@ -73,11 +71,8 @@ def _shifted(program: Program, lagrangian: Lagrangian, start: Start, stall_limit
 def _seek_feasibility(
     program: Program, values: Evaluation, options: equations.AutoOptions
 ) -> tuple[Evaluation, bool]:
-    system = Feasibility(program, lambda s, v: max_abs(program.rows.excess(s.c)) <= _FEASIBLE)
-    v = np.append(values.x, program.rows.project(values.c))
     fewer = equations.AutoOptions(options.costly_restarts_for(program.n))
-    found, _, feasible = system.run(lambda s, point: equations.auto(s, point, fewer), v)
-    return found, feasible
+    return Feasibility(program, values).run(lambda s, point: equations.auto(s, point, fewer))
 
 
 def _best(program: Program) -> KktPoint:

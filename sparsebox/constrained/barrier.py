@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.constrained.lagrangian import gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
@@ -79,6 +80,11 @@ class Barrier:
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
         w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
         return np.minimum(np.maximum(w, central / _OFF_CENTRE), _OFF_CENTRE * central)
+
+
+def lagrangian_slopes(at: Iterate) -> Vector:
+    """By x and the slacks, without the terms of the bounds."""
+    return np.concatenate([gradient(at.primal.values, at.y), at.y])
 
 
 def longest_step(values: Vector, change: Vector, mu: float) -> float:

@@ -18,8 +18,9 @@ from sparsebox.constrained.barrier import (
     longest_step,
     relative_metric,
 )
-from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
@@ -29,8 +30,11 @@ ENOUGH = 0.9  # of the violation, to return to the main iteration: the paper's k
 _WEIGHT = 1e3  # of the violation against the barrier and the proximal term: the paper's rho
 _LARGEST_MU = 0.1 * _WEIGHT  # beyond it the barrier would outweigh the violation
 _SMALL_SHARE = 1e-2  # of the largest residual: smaller ones are squared, and larger ones are not
-_ARMIJO, _SHORTEST = 1e-4, 1e-8
+_SHORTEST = 1e-8  # of the longest step: the direction is then of no use
 _CORRECTED = 0.25  # of the longest step: shorter ones are not worth a solve
+_DAMPING_CHANGE = 4.0  # as for the radius of a trust region
+_MU_CUT, _SHARE_RISE = 0.2, 10  # after two long steps that gain little, the measure is the 2-norm
+_STALL_LIMIT = 30  # time for mu to fall by twenty orders, if it is what holds the steps back
 
 
 class _Move(NamedTuple):
@@ -52,7 +56,7 @@ class Restoration:
         mu = max(mu, min(_LARGEST_MU, max_abs(start.residual)))
         at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
         damping, share = math.sqrt(mu), _SMALL_SHARE
-        stagnation = Stagnation(norm(start.residual), iterations=30, fraction=0.1)
+        stagnation = Stagnation(norm(start.residual), _STALL_LIMIT, 1 - ENOUGH)
         while not stagnation.detected:
             primal, sizes = at.primal, np.abs(at.primal.residual)
             weight = _WEIGHT / np.maximum(sizes, share * sizes.max())
@@ -66,10 +70,11 @@ class Restoration:
             gaining = program.goal < trial.violation <= ENOUGH * primal.violation
             if enough(trial) and not gaining:
                 return trial
-            mu, damping = min(mu, max_abs(trial.residual)), damping * (0.25 if whole else 4.0)
+            mu = min(mu, max_abs(trial.residual))
+            damping *= 1 / _DAMPING_CHANGE if whole else _DAMPING_CHANGE
             if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
                 # The barrier holds it back, or a local minimum that the 2-norm may not have.
-                mu, share = 0.2 * mu, min(1.0, 10 * share)
+                mu, share = _MU_CUT * mu, min(1.0, _SHARE_RISE * share)
             stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= ENOUGH * start.violation else None
 
@@ -77,14 +82,14 @@ class Restoration:
         barrier, kkt, primal = self._barrier, self._kkt, at.primal
         dual = mu * (barrier.damping - barrier.bounds.spread(1 / primal.gaps))
         diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * relative_metric(primal.v)
-        system = self._flat, primal.values.jacobian, diagonal, 1 / weight
+        matrix = KktMatrix(self._flat, primal.values.jacobian, diagonal, 1 / weight)
 
         def towards(residual: Vector) -> Direction:
-            return barrier.direction(at, *kkt.again(dual, residual), mu)
+            return barrier.direction(at, *factor.solve(dual, residual), mu)
 
         try:
-            direction = barrier.direction(at, *kkt.solve(*system, dual, primal.residual), mu)
-            return _search(barrier, primal, direction, towards, weight, mu)
+            dv, dy, factor = kkt.solve(matrix, dual, primal.residual)
+            return _search(barrier, primal, barrier.direction(at, dv, dy, mu), towards, weight, mu)
         except Singular:
             return None
 
@@ -108,7 +113,7 @@ def _search(
     step = first = longest_step(at.gaps, direction.gaps, mu)
     while step > _SHORTEST * first:
         trial, length = barrier.trial(at, direction, step), step
-        wanted = before + _ARMIJO * step * slope
+        wanted = before + ARMIJO * step * slope
         if step >= _CORRECTED * first and wanted < merit(trial) < math.inf:
             corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
             length = min(step, longest_step(at.gaps, corrected.gaps, mu))

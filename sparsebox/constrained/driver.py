@@ -9,6 +9,7 @@ import numpy as np
 from sparsebox.constrained.kkt_point import KktPoint, in_units
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.arrays import describe_non_finite, finite_vector
+from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
@@ -29,8 +30,10 @@ from sparsebox.verdict.units import (
 from sparsebox_kernels.vectors import max_abs
 
 _LARGEST_GRADIENT = 100.0  # as in Ipopt
-_TINY_GRADIENT = 1e-2
+_TINY_GRADIENT = 1e-2  # the first barrier term would outweigh a smaller one
 _SLOPE = 10  # the largest in each rescaled row: the middle of the range that needs no weight
+_TINY_ROW = 1e-5  # in slope and value: the tolerance would hardly notice such a row
+_OFF_KINK = 1e-6  # of x: clear of rounding, but still the same start
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,8 @@ def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
         return None
     objective, small = program.objective, program.n <= MOST_FITTED
     hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
-    derivatives = Derivatives.of(
-        values.raw_g, hessian, values.raw_jacobian, _levels(program, values)
-    )
+    levels = _levels(program, values)
+    derivatives = Derivatives.of(values.raw_g, hessian, values.raw_jacobian, levels)
     if sizes.units is not None:
         units: Vector | None = power_of_two(sizes.units)
     else:
@@ -108,10 +110,11 @@ def _first_values(program: Program, x0: Vector) -> Evaluation:
     if program.objective.differenced or not (exact and values.finite):
         program.monitor.hold(_without_derivatives(program, values))
     if not values.smooth:
-        values = program.inside(values, 1e-2)
+        values = program.inside(values, BOUND_PUSH)
     if not values.smooth and values.finite:  # a kink, as of a norm at zero: step off it
-        nudge = 1e-6 * np.maximum(np.abs(x0), 1) * np.random.default_rng(0).uniform(0.5, 1, x0.size)
-        if (moved := program.at(program.box.interior(values.x + nudge, 1e-6))).smooth:
+        shares = np.random.default_rng(0).uniform(0.5, 1, x0.size)
+        nudge = _OFF_KINK * np.maximum(np.abs(x0), 1) * shares
+        if (moved := program.at(program.box.interior(values.x + nudge, _OFF_KINK))).smooth:
             return moved
     if values.smooth:
         return values
@@ -138,16 +141,16 @@ def _objective_weight(program: Program, values: Evaluation) -> float:
         scale = np.maximum(np.abs(values.x), 1.0)
         probes = Probes(program.objective.gradient_at, program.box, values.x, values.raw_g)
         size = max(size, max_abs(probes.effect(scale, MINIMA) / MINIMA))
-    return (
-        1 / size if 0 < size < _TINY_GRADIENT else _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
-    )
+    if 0 < size < _TINY_GRADIENT:
+        return 1 / size
+    return _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
 
 
 def _row_weights(program: Program, values: Evaluation) -> Vector:
     jacobian, slopes = values.raw_jacobian, np.zeros(values.raw_c.size)
     np.maximum.at(slopes, row_numbers(jacobian.indptr), np.abs(jacobian.data))
     sizes = np.maximum(slopes, _levels(program, values))
-    tiny = (slopes > 0) & (sizes < 1e-5)
+    tiny = (slopes > 0) & (sizes < _TINY_ROW)
     return np.where(tiny, 1 / sizes, _LARGEST_GRADIENT / np.maximum(slopes, _LARGEST_GRADIENT))
 
 

@@ -1,11 +1,13 @@
 """Algorithm A of Tits, Waechter, Bakhtiari, Urban and Lawrence 2002, with section 5's settings."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian, Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
@@ -17,15 +19,31 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
+# Section 5.
 XI, ETA, GAMMA, NU, THETA, DELTA, TAU, KAPPA = 1e-4, 0.8, 1.0, 3.0, 0.8, 2.0, 2.5, 0.5
-W_MIN, W_MAX = 1e-4, 1e20
+W_MIN, W_MAX, FIRST_Z, LEAST_CURVATURE = 1e-4, 1e20, 0.1, 1e-5
 _LONG = 1e4  # a tilt beyond its cube would drown the plain step in rounding
+_HUGE = 1e30  # a step whose powers are still finite
+_FIRST_GAP, _NEARLY_ZERO = 1e-8, 1e-30  # floors for divisors; the start may lie on the boundary
+_PROXIMAL = 1e-8  # makes the least squares for the first multipliers regular
+_STIFF = 1e14  # a penalty that holds an equality to rounding
+_STRAYED = 1e3  # times the equalities' first error
+_MAX_TRIALS, _ROUNDING = 200, 10 * EPS  # the last trial is 1e-19 of the step, below any rounding
+_STALL_LIMIT = 300  # generous, since nothing follows a named method
 
 
 @dataclass(slots=True)
 class _Step:
     x: Vector
     z: Vector  # the new multipliers, z + dz
+
+
+class _Model(NamedTuple):
+    """What the steps at one iterate share."""
+
+    gaps: Vector
+    hessian: Hessian
+    factor: KktFactor
 
 
 class FeasibleInterior:
@@ -40,39 +58,35 @@ class FeasibleInterior:
         ub = np.where(rows.fixed & (values.c >= rows.lb), np.inf, rows.ub)
         relaxed = Box(np.append(program.box.lb, lb), np.append(program.box.ub, ub))
         self._bounds, movable = FiniteBounds(relaxed), (~relaxed.fixed).astype(float)
-        self._kkt, self._correction = (KktSystem(program, role, movable) for role in ("kkt", "arc"))
+        self._kkt, self._arc_kkt = (KktSystem(program, role, movable) for role in ("kkt", "arc"))
         self._is_equality = np.append(np.zeros(n, bool), rows.fixed)[self._bounds.index]
         self._penalty_rows = self._bounds.spread(self._is_equality.astype(float))[n:]
-        self._far = 1e3 * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
-        self._least_gap = 1e-8  # the start may lie on the boundary
+        self._far = _STRAYED * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
         self._rho, self._z = 1.0, np.ones(self._bounds.size)
 
     def run(self, warm_y: Vector | None) -> Status:
-        program, stagnation = self._program, Stagnation(math.inf, 300)
-        try:
+        with suppress(Singular):
             self._choose_multipliers(warm_y)
-            while not stagnation.detected:
-                plain = self._plain_step()  # step 1 i and ii
-                if plain is None:
-                    break
-                step = self._tilted(plain)  # step 1 iii to v
-                leaving = step.z <= -self._gaps  # step 1 vi: J
-                bend = 0 * step.x if leaving.any() else self._second_order(step)  # step 1 vii
-                moved = self._arc_search(step.x, bend, leaving)  # step 2
-                self._at = moved or self._at
-                point = program.step(
-                    self._at, self._y(np.maximum(step.z if moved else plain.z, 0.0))
-                )
-                if moved is None:
-                    break
-                floor = (
-                    W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))
-                )  # step 3, Remark 2
-                self._z = np.clip(step.z, max(floor, 1e-30), W_MAX)
-                stagnation.record(point.optimality)
-        except Singular:
-            pass
-        return Status.INFEASIBLE if program.is_infeasible(self._at) else Status.STALLED
+            self._iterate()
+        return Status.INFEASIBLE if self._program.is_infeasible(self._at) else Status.STALLED
+
+    def _iterate(self) -> None:
+        stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _FIRST_GAP
+        while not stagnation.detected:
+            if (found := self._plain_step(least_gap)) is None:  # step 1 i and ii
+                return
+            (plain, model), least_gap = found, _NEARLY_ZERO
+            step = self._tilted(plain, model)  # step 1 iii to v
+            leaving = step.z <= -model.gaps  # step 1 vi: J
+            bend = 0 * step.x if leaving.any() else self._second_order(step, model)  # step 1 vii
+            moved = self._arc_search(step.x, bend, leaving)  # step 2
+            self._at, z = moved or self._at, step.z if moved else plain.z
+            point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
+            if moved is None:
+                return
+            floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))  # Remark 2
+            self._z = np.clip(step.z, max(floor, _NEARLY_ZERO), W_MAX)  # step 3
+            stagnation.record(point.optimality)
 
     def _gaps_at(self, x: Vector, c: Vector) -> Vector:
         return self._bounds.gaps(np.append(x, c))
@@ -87,110 +101,93 @@ class FeasibleInterior:
     def _choose_multipliers(self, warm_y: Vector | None) -> None:
         at, bounds, m = self._at, self._bounds, self._at.c.size
         if warm_y is None:  # least squares
-            barrier = bounds.total(np.ones(bounds.size)) + 1e-8
+            barrier = bounds.total(np.ones(bounds.size)) + _PROXIMAL
             dual = np.append(at.g, np.zeros(m))
-            dv, _ = self._kkt.solve(
-                self._lagrangian.zero(at), at.jacobian, barrier, 0.0, dual, np.zeros(m)
-            )
-            z, floor = -bounds.along(dv), 0.1
+            matrix = KktMatrix(self._lagrangian.zero(at), at.jacobian, barrier)
+            dv = self._kkt.solve(matrix, dual, np.zeros(m))[0]
+            z, floor = -bounds.along(dv), FIRST_Z
         else:
             z, floor = bounds.along(np.append(at.g - at.jacobian.T @ warm_y, warm_y)), W_MIN
         needed = max(1.0, (GAMMA - z[self._is_equality]).max(initial=1.0))
         self._rho = DELTA ** math.ceil(math.log(needed, DELTA))
         self._z = np.where(self._is_equality, z + self._rho, np.maximum(z, floor))
 
-    def _plain_step(self) -> _Step | None:
+    def _plain_step(self, least_gap: float) -> tuple[_Step, _Model] | None:
         """Solve L with mu = 0, and raise rho until the equalities look set to hold."""
         at, equal = self._at, self._is_equality
-        self._gaps = np.maximum(self._gaps_at(at.x, at.c), self._least_gap)
-        self._least_gap = 1e-30
-        self._hessian: Hessian = self._lagrangian.at(at, self._y(self._z))
+        gaps = np.maximum(self._gaps_at(at.x, at.c), least_gap)
+        hessian = self._lagrangian.at(at, self._y(self._z))
         # With too small a rho the penalised problem may have no minimum to come near.
-        straying = self._gaps[equal].max(initial=0) > self._far
+        straying = gaps[equal].max(initial=0) > self._far
         while self._rho < W_MAX:
-            step = self._factor(0.0)
-            if (shift := self._kkt.correction.shift) > 0:  # section 5: twice what is needed
-                step = self._factor(2 * shift)
-            elif max_abs(step.x) > 1e5 * (1 + max_abs(at.x)):  # and 1e-5 if nearly singular
-                step = self._factor(1e-5)
+            step, factor = self._factor(gaps, hessian, 0.0)
+            if factor.shift > 0:  # section 5: twice what is needed
+                step, factor = self._factor(gaps, hessian, 2 * factor.shift)
+            elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:  # nearly singular
+                step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
             near = straying or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):
-                return step
+                return step, _Model(gaps, hessian, factor)
             self._z = self._z + (DELTA - 1) * self._rho * equal  # Remark 1
             self._rho *= DELTA
         return None
 
-    def _factor(self, least_shift: float) -> _Step:
-        at, barrier = self._at, self._bounds.total(self._z / self._gaps)
-        matrices = self._hessian, at.jacobian, barrier, 0.0
-        return self._complete(
-            self._kkt.solve(*matrices, self._dual(0.0), 0 * at.c, least_shift)[0], 0.0
-        )
+    def _factor(self, gaps: Vector, hessian: Hessian, shift: float) -> tuple[_Step, KktFactor]:
+        matrix = KktMatrix(hessian, self._at.jacobian, self._bounds.total(self._z / gaps))
+        dv, _, factor = self._kkt.solve(matrix, self._dual(gaps, 0.0), 0 * self._at.c, shift)
+        return self._complete(gaps, dv, 0.0), factor
 
-    def _dual(self, mu: Vector | float) -> Vector:
+    def _dual(self, gaps: Vector, mu: Vector | float) -> Vector:
         """Taken about the present multipliers, so that regularisation acts on their change only."""
         rows = self._bounds.spread(self._z)[self._program.n :]
         balance = np.append(gradient(self._at, self._y(self._z)), rows)
-        return balance - self._bounds.spread(mu / self._gaps)
+        return balance - self._bounds.spread(mu / gaps)
 
-    def _complete(self, dv: Vector, mu: Vector | float) -> _Step:
-        return _Step(dv[: self._program.n], (mu - self._z * self._bounds.along(dv)) / self._gaps)
+    def _complete(self, gaps: Vector, dv: Vector, mu: Vector | float) -> _Step:
+        return _Step(dv[: self._program.n], (mu - self._z * self._bounds.along(dv)) / gaps)
 
-    def _tilted(self, plain: _Step) -> _Step:
+    def _tilted(self, plain: _Step, model: _Model) -> _Step:
         """Lean into the interior, keeping a share THETA of the descent."""
         tilt = min(norm(plain.x), _LONG) ** NU
         mu, g = tilt * self._z, self._penalised_gradient()
-        inward = self._complete(self._kkt.again(self._dual(mu), 0 * self._at.c)[0], mu)
+        dv, _ = model.factor.solve(self._dual(model.gaps, mu), 0 * self._at.c)
+        inward = self._complete(model.gaps, dv, mu)
         slope, inward_slope = dot(g, plain.x), dot(g, inward.x)
         phi = 1.0
         if inward_slope > THETA * slope and inward_slope > slope:
             phi = (1 - THETA) * slope / (slope - inward_slope)
         return _Step((1 - phi) * plain.x + phi * inward.x, (1 - phi) * plain.z + phi * inward.z)
 
-    def _second_order(self, step: _Step) -> Vector:
+    def _second_order(self, step: _Step, model: _Model) -> Vector:
         """(46), with its equalities as stiff penalties. Zero where the paper says so."""
         program, at, length = self._program, self._at, norm(step.x)
-        active = self._gaps <= step.z  # step 1 vi: I
-        if not active.any() or length > 1e30:
+        active = model.gaps <= step.z  # step 1 vi: I
+        if not active.any() or length > _HUGE:
             return 0 * step.x
         ahead = program.at(program.box.project(at.x + step.x))
         c = ahead.c + at.jacobian @ (at.x + step.x - ahead.x)
         change = max_abs(((step.z - self._z) / step.z)[active])
-        psi = np.minimum(max(length**TAU, change**KAPPA * length**2), 0.5 * self._gaps)
-        stiffness = np.where(active, 1e14, 1e-14)
+        psi = np.minimum(max(length**TAU, change**KAPPA * length**2), 0.5 * model.gaps)
+        stiffness = np.where(active, _STIFF, 1 / _STIFF)
         dual = -self._bounds.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
-        shift = self._kkt.correction.shift
+        matrix = KktMatrix(model.hessian, at.jacobian, self._bounds.total(stiffness))
         try:
-            dv, _ = self._correction.solve(
-                self._hessian,
-                at.jacobian,
-                self._bounds.total(stiffness),
-                0.0,
-                dual,
-                0 * at.c,
-                shift,
-            )
+            dv, _, factor = self._arc_kkt.solve(matrix, dual, 0 * at.c, model.factor.shift)
         except Singular:
             return 0 * step.x
         bend = dv[: program.n]
-        return (
-            bend
-            if norm(bend) <= length and self._correction.correction.shift == shift
-            else 0 * bend
-        )
+        return bend if norm(bend) <= length and factor.shift == model.factor.shift else 0 * bend
 
     def _arc_search(self, dx: Vector, bend: Vector, leaving: Mask) -> Evaluation | None:
         """The objective is evaluated last, and only where all the inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
         # Rounding must not make a satisfied equality look crossed.
-        terms = np.append(
-            np.zeros(at.x.size), rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
-        )
-        slack = self._is_equality * terms[self._bounds.index]
+        terms = rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
+        slack = self._is_equality * np.append(np.zeros(at.x.size), terms)[self._bounds.index]
         least = np.where(leaving, old, 0.0) - slack
         before, slope = self._penalised(at, old), dot(self._penalised_gradient(), dx)
-        for alpha in ETA ** np.arange(200):
+        for alpha in ETA ** np.arange(_MAX_TRIALS):
             x = at.x + alpha * dx + alpha * alpha * bend
             if np.array_equal(x, at.x):
                 break
@@ -200,11 +197,9 @@ class FeasibleInterior:
             gaps = self._gaps_at(x, trial.c)
             if not (gaps >= least).all() or (gaps[old > 0] + slack[old > 0] == 0).any():
                 continue
-            rounding = 10 * EPS * abs(before) + self._rho * slack.sum()
-            if (
-                self._penalised(trial, gaps) <= before + XI * alpha * slope + rounding
-                and trial.smooth
-            ):
+            rounding = _ROUNDING * abs(before) + self._rho * slack.sum()
+            wanted = before + XI * alpha * slope + rounding
+            if self._penalised(trial, gaps) <= wanted and trial.smooth:
                 return trial
         return None
 

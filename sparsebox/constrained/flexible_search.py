@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.shifted_merit import Merit, PrimalDual
@@ -16,6 +16,12 @@ from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 # Table 5.1, with gamma_A and eta_F corrected.
 ETA_A, ETA_F, GAMMA_A, SIGMA, M_MAX, F_MAX = 1e-2, 0.9, 0.5, 0.8, 1e12, 1e8
+_MAX_TRIALS, _ROUNDING = 40, 10 * EPS  # after so many halvings, rounding hides any change in M
+_LONG = 0.2  # a shorter step that only cuts the path's error is a crawl, and must lower M
+_TO_BOUNDARY, _LEAST_LEFT = 0.99, 0.005  # usual fractions to the boundary, for a step and an entry
+_WORTH_CORRECTING, _NEARLY_LINEAR = 1e-3, 1e-3  # of a step and a residual; below, a solve is wasted
+_SHORT = 0.1  # such a step raises the shift, by the factor that the inertia correction uses
+_FIRST_SHIFT, _UNFELT_SHIFT, _SHIFT_CHANGE = 1e-8, 1e-10, 8
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
 XBounds = Literal["clip", "barrier", "shift"]
@@ -33,12 +39,10 @@ class FlexibleSearch:
     ) -> None:
         self._program, self._lagrangian, self._kkt = program, lagrangian, KktSystem(program)
         self._projected, self._leaves_box = variant == "pdProj", x_bounds == "shift"
-        self.bounds, self.movable = (
-            FiniteBounds(program.joint),
-            (~program.joint.fixed).astype(float),
-        )
-        shifted = (self.bounds.index >= program.n) | (x_bounds != "barrier")
-        self.merit = Merit(self.bounds, shifted.astype(float), variant != "pdb", mu)
+        self.bounds = FiniteBounds(program.joint)
+        self.movable = (~program.joint.fixed).astype(float)
+        shifted = ((self.bounds.index >= program.n) | (x_bounds != "barrier")).astype(float)
+        self.merit = Merit(self.bounds, program.rows.size, shifted, variant != "pdb", mu)
         self.mu_l, self.passed_at_mu_l = max(1.0, mu), False
         self._path_goal, self._least_shift = F_MAX, 0.0
 
@@ -47,13 +51,12 @@ class FlexibleSearch:
         merit, bounds = self.merit, self.bounds
         pi_w, ratio = merit.pi_w(at), merit.ratio(at)
         dual = np.append(gradient(at.values, at.y), at.y) - bounds.spread(pi_w)
-        matrices = self._lagrangian.at(at.values, at.y), at.values.jacobian, bounds.total(ratio)
+        hessian, primal = self._lagrangian.at(at.values, at.y), merit.shifted_residual(at)
+        matrix = KktMatrix(hessian, at.values.jacobian, bounds.total(ratio), merit.mu_p)
         self.passed_at_mu_l = False
         try:  # (4.14)
-            dv, dy = self._kkt.solve(
-                *matrices, merit.mu_p, dual, merit.shifted_residual(at), self._least_shift
-            )
-            return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)))
+            dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)
+            return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
         except Singular:
             return None
 
@@ -71,23 +74,22 @@ class FlexibleSearch:
             f, c = f + dot(slopes.g, outside), c + slopes.jacobian @ outside
         return PrimalDual(values, v, y, w, self.bounds.gaps(v), f, c - v[n:])
 
-    def _search(self, at: PrimalDual, direction: Direction) -> PrimalDual | None:
+    def _search(self, at: PrimalDual, direction: Direction, factor: KktFactor) -> PrimalDual | None:
         """The flexible quasi-Armijo search (4.16)."""
         merit, step = self.merit, self._first_step(at, direction)
         slope = sum(dot(g, d) for g, d in zip(merit.gradient(at), direction, strict=True))
         before = {mu: merit.value(at, mu) for mu in (self.mu_l, merit.mu_p)}
         path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_goal)
-        for _ in range(40):
+        for _ in range(_MAX_TRIALS):
             trial = self._trial(at, direction, step)
-            if step > 1e-3 and merit.value(trial, self.mu_l) > before[self.mu_l]:
-                trial = self._corrected(at, trial, direction, step)
+            if step > _WORTH_CORRECTING and merit.value(trial, self.mu_l) > before[self.mu_l]:
+                trial = self._corrected(at, trial, direction, step, factor)
             after = {mu: merit.value(trial, mu) for mu in before}
             change = step * ETA_A * slope
-            passed = [
-                mu for mu in before if after[mu] <= before[mu] + change + 10 * EPS * abs(before[mu])
-            ]
+            wanted = {mu: value + change + _ROUNDING * abs(value) for mu, value in before.items()}
+            passed = [mu for mu in before if after[mu] <= wanted[mu]]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
-            if (passed or (bounded and step >= 0.2)) and trial.values.smooth:
+            if (passed or (bounded and step >= _LONG)) and trial.values.smooth:
                 self.passed_at_mu_l = self.mu_l in passed
                 if not passed and merit.path_error(trial, self.movable) <= path_goal:
                     passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
@@ -101,7 +103,8 @@ class FlexibleSearch:
         if self._projected:
             return 1.0
         primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction[0]))
-        return min(1.0, 0.99 * primal, 0.99 * step_to_zero(at.w + self.merit.b, direction[2]))
+        dual = step_to_zero(at.w + self.merit.b, direction[2])
+        return min(1.0, _TO_BOUNDARY * primal, _TO_BOUNDARY * dual)
 
     def _trial(
         self, at: PrimalDual, direction: Direction, step: float, bend: Vector | float = 0.0
@@ -114,27 +117,28 @@ class FlexibleSearch:
         trial = self.join(self.evaluate(v), v, y, w, at.values)
         # The slacks of loose constraints take up their curvature, which the penalty would punish.
         error = self._model_error(at, trial, v - at.v)
-        absorbed = np.append(
-            v[:n], v[n:] + self.movable[n:] * np.where(np.isfinite(error), error, 0)
-        )
+        taken = self.movable[n:] * np.where(np.isfinite(error), error, 0)
+        absorbed = np.append(v[:n], v[n:] + taken)
         v = self.bounds.clip(absorbed, np.minimum(trial.gaps, 0.5 * trial.gaps))
         return self.join(trial.values, v, y, w, at.values)
 
     def _corrected(
-        self, at: PrimalDual, trial: PrimalDual, direction: Direction, step: float
+        self,
+        at: PrimalDual,
+        trial: PrimalDual,
+        direction: Direction,
+        step: float,
+        factor: KktFactor,
     ) -> PrimalDual:
         """A second-order correction, without which a small mu^P crawls along curved constraints."""
         n, error = self._program.n, self._model_error(at, trial, step * direction[0])
-        if not all_finite(error) or max_abs(error) <= 1e-3 * max_abs(trial.residual):
+        if not all_finite(error) or max_abs(error) <= _NEARLY_LINEAR * max_abs(trial.residual):
             return trial
-        bend, _ = self._kkt.again(np.zeros_like(at.v), error)
+        bend, _ = factor.solve(np.zeros_like(at.v), error)
         if norm(bend[:n]) > step * norm(direction[0][:n]):
             return trial
-        return min(
-            trial,
-            self._trial(at, direction, step, bend),
-            key=lambda p: self.merit.value(p, self.mu_l),
-        )
+        bent = self._trial(at, direction, step, bend)
+        return min(trial, bent, key=lambda p: self.merit.value(p, self.mu_l))
 
     def _model_error(self, at: PrimalDual, trial: PrimalDual, move: Vector) -> Vector:
         n = self._program.n
@@ -142,19 +146,19 @@ class FlexibleSearch:
 
     def _adapt_shift(self, step: float) -> None:
         """A nearly singular H gives long directions and short steps, in which y cannot move."""
-        if step < 0.1 and self._projected:
-            self._least_shift = max(1e-8, 8 * self._kkt.correction.shift)
+        if step < _SHORT and self._projected:
+            self._least_shift = max(_FIRST_SHIFT, _SHIFT_CHANGE * self._kkt.correction.shift)
         elif step == 1:
-            self._least_shift = self._least_shift / 8 if self._least_shift > 1e-10 else 0.0
+            felt = self._least_shift > _UNFELT_SHIFT
+            self._least_shift = self._least_shift / _SHIFT_CHANGE if felt else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Steps 17 and 18, for the slacks with one bound."""
         merit, n, bounds = self.merit, self._program.n, self.bounds
         at = self.join(at.values, at.v, at.y, at.w)
         side = bounds.spread(np.ones(bounds.size))[n:]  # 0 for two bounds or an equality
-        move = at.residual - mu * (
-            merit.y_e + 0.5 * (bounds.spread(at.w)[n:] - at.y) + bounds.spread(merit.b)[n:]
-        )
+        multipliers = merit.y_e + 0.5 * (bounds.spread(at.w)[n:] - at.y)
+        move = at.residual - mu * (multipliers + bounds.spread(merit.b)[n:])
         v = np.append(at.v[:n], at.v[n:] + np.where(side * move > 0, move, 0.0))
         return self.join(at.values, v, at.y, at.w)
 
@@ -162,4 +166,4 @@ class FlexibleSearch:
 def _floor(values: Vector, shift: Vector | float) -> Vector:
     """The edge of the region (4.15); without a shift the usual fraction to the boundary."""
     nearer = values - SIGMA * (values + shift)
-    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), 0.005 * values)
+    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), _LEAST_LEFT * values)

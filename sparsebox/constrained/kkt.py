@@ -1,6 +1,7 @@
 """The Newton equations of every constrained method, reduced to one symmetric system."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,111 +16,139 @@ from sparsebox.sparse.matrices import scaled, times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.barrier import balance_kkt
 
-_RANK_REGULARISATION = 1e-9
+_RANK_REGULARISATION = 1e-9  # for dependent rows: clear of rounding, yet removed by refinement
 # A rough step serves, since the search checks it; calling it singular would bring a needless shift.
 _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 _SIGN_OF_ZERO = 1e-30  # tells the factorisation to take an equation's empty pivot as negative
+_LEAST_BARRIER = 1e-40  # keeps its reciprocal finite
+
+Solve = Callable[[Vector], Vector]
+
+
+class KktMatrix(NamedTuple):
+    """The blocks of these equations for dv = (dx, ds) and dy; B, R and M are diagonal.
+
+    (H + shift M + B_x) dx - J^T dy = -dual_x
+                      B_s ds +   dy = -dual_s
+                J dx - ds +    R dy = -primal
+    """
+
+    hessian: Hessian
+    jacobian: sp.csr_array
+    barrier: Vector
+    regularisation: float | Vector = 0.0
+    metric: float | Vector = 1.0
 
 
 class KktSystem:
-    """Solves, for dv = (dx, ds) and dy, with barrier terms B and a dual regularisation R:
-
-        (H + shift M + B_x) dx - J^T dy = -dual_x
-                          B_s ds +   dy = -dual_s
-                    J dx - ds +    R dy = -primal
-
-    The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
-    """
+    """What a method's KKT matrices share: the pattern, the last shift, and any lack of rank."""
 
     def __init__(self, program: Program, role: str = "kkt", movable: Vector | None = None) -> None:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
-        self._program, self._n, self._m = program, program.n, program.rows.size
-        self._movable = (~program.joint.fixed).astype(float) if movable is None else movable
-        self.correction = InertiaCorrection(program.algebra, role, self._m, _ACCURACY)
-        self._patterns: tuple[Pattern, Pattern] | None = None
-        self._rank_deficient = False
-        self.metric: Vector | float = 1.0  # the diagonal of M
+        self.program, self.rank_deficient = program, False
+        self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
+        self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
+        self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
 
     def solve(
-        self,
-        hessian: Hessian,
-        jacobian: sp.csr_array,
-        barrier: Vector,
-        regularisation: Vector | float,
-        dual: Vector,
-        primal: Vector,
-        least_shift: float = 0.0,
-    ) -> tuple[Vector, Vector]:
-        """Factor and solve. Raises `Singular` if no shift helps."""
-        n, free = self._n, self._movable[: self._n]
-        self._matrices = hessian, jacobian, barrier, regularisation
-        # ds = -yield (dual_s + dy)
-        self._yield = self._movable[n:] / np.maximum(barrier[n:], 1e-40)
-        self._loose = (self._yield > 1).nonzero()[0]
-        base = self._assemble(hessian.sparse, jacobian)
+        self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
+    ) -> tuple[Vector, Vector, "KktFactor"]:
+        """dv, dy, and the factor for further solves. Raises `Singular` if no shift helps.
+
+        The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
+        """
+        factor = KktFactor(self, matrix, dual, primal, least_shift)
+        return *factor.first_solution, factor
+
+    def allow_for_rank(self) -> bool:
+        """Regularise the rows from now on. False if they are already."""
+        known, self.rank_deficient = self.rank_deficient, True
+        return not known
+
+    def assemble(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
+        h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
+        if self._assembly is None or self._assembly[0] != patterns:
+            rows, size = j.rows + self.program.n, sum(jacobian.shape)
+            blocks = [(h.rows, h.indices), (rows, j.indices), (j.indices, rows)]
+            self._assembly = patterns, Assembly(blocks, (size, size))
+        return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
+
+
+class KktFactor:
+    """A factored matrix, valid until its system factors another. The slacks are eliminated."""
+
+    def __init__(
+        self, system: KktSystem, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float
+    ) -> None:
+        """It takes a right side, since only a solve shows whether the matrix is singular."""
+        self._system, self._matrix, n = system, matrix, system.program.n
+        self._slack_inverse = system.movable[n:] / np.maximum(matrix.barrier[n:], _LEAST_BARRIER)
+        self._inactive = (self._slack_inverse > 1).nonzero()[0]
+        solution, self._inverse = self._factor(self._right_side(dual, primal), least_shift)
+        self.first_solution = self._expand(solution, dual, primal)
+
+    @property
+    def shift(self) -> float:
+        return self._system.correction.shift
+
+    def solve(self, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
+        """For another right side, which may be the first to show a lack of rank."""
+        b = self._right_side(dual, primal)
+        try:
+            solution = self._inverse(b)
+        except Singular:
+            if not self._system.allow_for_rank():
+                raise
+            solution, self._inverse = self._factor(b, self.shift)
+        return self._expand(solution, dual, primal)
+
+    def _factor(self, b: Vector, least_shift: float) -> tuple[Vector, Solve]:
+        system, n = self._system, self._system.program.n
+        hessian, jacobian, barrier, regularisation, metric = self._matrix
+        base, scale = system.assemble(hessian.sparse, jacobian), np.empty(b.size)
+        curvature = hessian.sparse.data.take(pattern_of(hessian.sparse).diagonal)
+        rows, free = (jacobian.indptr, jacobian.indices, jacobian.data), system.movable[:n]
 
         def shifted(shift: float) -> Matrix:
             # Scaling keeps huge barrier terms from setting the size of the perturbed pivots.
-            upper, lower = barrier[:n] + shift * self.metric, self._yield + regularisation
-            least = _RANK_REGULARISATION if self._rank_deficient else _SIGN_OF_ZERO
-            self._scale, added = np.empty(n + self._m), np.empty(n + self._m)
-            rows = jacobian.indptr, jacobian.indices, jacobian.data
-            balance_kkt(*rows, curvature, upper, free, lower, least, self._scale, added)
-            return scaled(base, self._scale, self._scale, added)
+            upper, lower = barrier[:n] + shift * metric, self._slack_inverse + regularisation
+            least = _RANK_REGULARISATION if system.rank_deficient else _SIGN_OF_ZERO
+            added = np.empty(b.size)
+            balance_kkt(*rows, curvature, upper, free, lower, least, scale, added)
+            return scaled(base, scale, scale, added)
 
-        curvature = hessian.sparse.data.take(pattern_of(hessian.sparse).diagonal)
-        b = self._right_side(dual, primal)
-        solution, self._scaled_inverse = self.correction.solve(
-            shifted, lambda: self._scale * b, least_shift, self._allow_for_rank
-        )
-        self._program.met_negative_curvature = self.correction.shift > least_shift
-        self._update = self._low_rank_update(hessian)
-        return self._expand(self._update(self._scale * solution), dual, primal)
+        correct = system.correction.solve
+        solution, balanced = correct(shifted, lambda: scale * b, least_shift, system.allow_for_rank)
+        system.program.met_negative_curvature = self.shift > least_shift
 
-    def again(self, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
-        """Solve with the same matrix, whose lack of rank may show only now."""
-        try:
-            solution = self._inverse(self._right_side(dual, primal))
-        except Singular:
-            if not self._allow_for_rank():
-                raise
-            return self.solve(*self._matrices, dual, primal, self.correction.shift)
-        return self._expand(self._update(solution), dual, primal)
+        def inverse(r: Vector) -> Vector:
+            return scale * balanced(scale * r)
 
-    def _inverse(self, b: Vector) -> Vector:
-        return self._scale * self._scaled_inverse(self._scale * b)
-
-    def _allow_for_rank(self) -> bool:
-        known, self._rank_deficient = self._rank_deficient, True
-        return not known
-
-    def _assemble(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
-        h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
-        if patterns != self._patterns:
-            rows, size = j.rows + self._n, self._n + self._m
-            blocks = [(h.rows, h.indices), (rows, j.indices), (j.indices, rows)]
-            self._patterns, self._assembly = patterns, Assembly(blocks, (size, size))
-        return self._assembly.matrix(hessian.data, jacobian.data, jacobian.data)
+        update = _low_rank_update(hessian, inverse, b.size)
+        return update(scale * solution), lambda r: update(inverse(r))
 
     def _right_side(self, dual: Vector, primal: Vector) -> Vector:
-        return -np.concatenate([dual[: self._n], primal + self._yield * dual[self._n :]])
+        n = self._system.program.n
+        return -np.concatenate([dual[:n], primal + self._slack_inverse * dual[n:]])
 
     def _expand(self, solution: Vector, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
-        dx, dy = solution[: self._n], -solution[self._n :]
-        ds = -self._yield * (dual[self._n :] + dy)
-        if self._loose.size:  # there that product would magnify rounding
-            _, jacobian, _, regularisation = self._matrices
-            ds[self._loose] = (times(jacobian, dx) + primal + regularisation * dy)[self._loose]
+        n, matrix = self._system.program.n, self._matrix
+        dx, dy = solution[:n], -solution[n:]
+        ds = -self._slack_inverse * (dual[n:] + dy)
+        if self._inactive.size:  # there that product would magnify rounding
+            by_rows = times(matrix.jacobian, dx) + primal + matrix.regularisation * dy
+            ds[self._inactive] = by_rows[self._inactive]
         return np.concatenate([dx, ds]), dy
 
-    def _low_rank_update(self, hessian: Hessian) -> Callable[[Vector], Vector]:
-        """The Sherman-Morrison-Woodbury correction for the Hessian's outer products."""
-        if hessian.vectors is None or hessian.signs is None:
-            return lambda solution: solution
-        vectors = np.pad(hessian.vectors, ((0, 0), (0, self._m)))
-        solved = np.array([self._inverse(vector) for vector in vectors])
-        try:
-            weights = np.linalg.solve(np.diag(hessian.signs) + vectors @ solved.T, vectors)
-        except np.linalg.LinAlgError:
-            raise Singular from None
-        return lambda solution: solution - (weights @ solution) @ solved
+
+def _low_rank_update(hessian: Hessian, inverse: Solve, size: int) -> Solve:
+    """The Sherman-Morrison-Woodbury correction for the Hessian's outer products."""
+    if hessian.vectors is None or hessian.signs is None:
+        return lambda solution: solution
+    vectors = np.pad(hessian.vectors, ((0, 0), (0, size - hessian.sparse.shape[0])))
+    solved = np.array([inverse(vector) for vector in vectors])
+    try:
+        weights = np.linalg.solve(np.diag(hessian.signs) + vectors @ solved.T, vectors)
+    except np.linalg.LinAlgError:
+        raise Singular from None
+    return lambda solution: solution - (weights @ solution) @ solved

@@ -13,6 +13,9 @@ from sparsebox.model.rescaled import Units
 from sparsebox_kernels.box import largest_excess, largest_product
 from sparsebox_kernels.vectors import max_abs
 
+FEASIBLE = 1e-6  # the usual tolerance: smaller violations rank alike
+_NEAR_SOLUTION = 100 * FEASIBLE  # in optimality
+
 
 @dataclass(slots=True, eq=False)
 class KktPoint(Point):
@@ -67,7 +70,7 @@ class KktPoint(Point):
 
     def _rank(self) -> tuple[float, float, float]:
         """Near a solution optimality decides; elsewhere feasibility does, and then f."""
-        return min(self.optimality, 1e-4), max(self.violation, 1e-6), self.fun
+        return min(self.optimality, _NEAR_SOLUTION), max(self.violation, FEASIBLE), self.fun
 
 
 def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:

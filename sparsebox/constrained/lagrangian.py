@@ -33,9 +33,8 @@ class Lagrangian:
         self._exact = program.has_exact_hessian
         self._estimate = None
         if by_differences or second.pattern is not None:
-            self._estimate = EstimatedHessian(
-                second.pattern, program.box, Sizes(np.zeros(program.n))
-            )
+            unknown = Sizes(np.zeros(program.n))
+            self._estimate = EstimatedHessian(second.pattern, program.box, unknown)
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack, self._memory = Stack(), LimitedMemory(program.n)
         self._diagonal = Pattern.from_blocks([], (program.n, program.n))
@@ -46,12 +45,9 @@ class Lagrangian:
         program = self._program
         if self._exact:
             parts = [program.objective.hessian(values.x, values.raw_g)]
-            parts += program.constraints.hessians(
-                values.x, -y * program.row_weights / program.weight
-            )
-            self._exact = program.n <= MAX_PRODUCTS or not any(
-                isinstance(p, LinearOperator) for p in parts
-            )
+            parts += program.constraints.hessians(values.x, program.user_multipliers(y))
+            has_operator = any(isinstance(part, LinearOperator) for part in parts)
+            self._exact = program.n <= MAX_PRODUCTS or not has_operator
             if self._exact and is_finite(total := self._sum(parts, program.weight)):
                 return Hessian(total)
         elif self._estimate is not None:
@@ -77,9 +73,7 @@ class Lagrangian:
         return Hessian(diagonal, memory.vectors, memory.signs)
 
     def _sum(self, parts: list[Matrix], factor: float) -> sp.csr_array:
-        blocks = [
-            (sparse.of(part), 0, 0) for part, sparse in zip(parts, self._sparse, strict=False)
-        ]
+        blocks = [(self._sparse[k].of(part), 0, 0) for k, part in enumerate(parts)]
         total = self._stack.of(blocks, parts[0].shape)
         self._pattern = pattern_of(total)
         return total if factor == 1 else pattern_of(total).matrix(factor * total.data)

@@ -7,12 +7,18 @@ import numpy as np
 from sparsebox.core.types import Dense, Vector
 from sparsebox_kernels.vectors import dot
 
+_FEW_PAIRS, _MANY_PAIRS = 6, 15  # each costs two solves; the first is Ipopt's choice
+_CHEAP_SOLVES = 200  # variables, up to which those solves hardly count
+_DAMPED = 0.2  # of the expected curvature is the least that is believed: Powell's value
+_LEAST_SIGMA, _MOST_SIGMA = 1e-8, 1e8  # as in Ipopt
+
 
 class LimitedMemory:
     """sigma I + vectors^T diag(signs) vectors."""
 
     def __init__(self, n: int) -> None:
-        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=6 if n > 200 else 15)
+        memory = _FEW_PAIRS if n > _CHEAP_SOLVES else _MANY_PAIRS
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=memory)
         self.sigma, self.vectors, self.signs = 1.0, np.empty((0, n)), np.empty(0)
 
     def learn(self, s: Vector, change: Vector) -> None:
@@ -21,11 +27,11 @@ class LimitedMemory:
         expected, found = dot(s, image), dot(s, change)
         if not (0 < expected < np.inf and abs(found) < np.inf):
             return
-        if found < 0.2 * expected:  # Powell's damping
-            share = 0.8 * expected / (expected - found)
+        if found < _DAMPED * expected:
+            share = (1 - _DAMPED) * expected / (expected - found)
             change = share * change + (1 - share) * image
         self._pairs.append((s, change))
-        self.sigma = min(max(dot(s, change) / dot(s, s), 1e-8), 1e8)
+        self.sigma = min(max(dot(s, change) / dot(s, s), _LEAST_SIGMA), _MOST_SIGMA)
         self.vectors = vectors = np.zeros((2 * len(self._pairs), s.size))
         self.signs = np.resize([1.0, -1.0], len(vectors))
         for k, (s, change) in enumerate(self._pairs):

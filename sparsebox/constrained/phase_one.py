@@ -22,6 +22,10 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.model.objective import Objective, released
 from sparsebox.sparse.sparsifier import Sparsifier
 
+_PUSH, _SMALLER_PUSHES = 1e-4, (1e-8, 1e-12, 0.0)  # from a bound; the method copes with any
+_FIRST_MARGIN = 0.1  # of the worst violation, so that rounding cannot put the start on a constraint
+_TOL = 1e-9  # tight, since only a maximum of zeta shows that no point is feasible
+
 
 class _Inside(Exception):
     pass
@@ -29,10 +33,10 @@ class _Inside(Exception):
 
 def feasible_interior(program: Program, start: Start, options: Any) -> Status:
     values, bounds = start.values, FiniteBounds(program.rows)
-    if not np.array_equal(x := program.box.interior(values.x, 1e-4), values.x):
+    if not np.array_equal(x := program.box.interior(values.x, _PUSH), values.x):
         moved = program.at(x)
         # A start that is feasible must stay so.
-        for margin in (1e-8, 1e-12, 0.0):
+        for margin in _SMALLER_PUSHES:
             if bounds.gaps(values.c).min(initial=0) < 0 or bounds.gaps(moved.c).min(initial=0) >= 0:
                 break
             moved = program.at(program.box.interior(values.x, margin))
@@ -50,22 +54,19 @@ class PhaseOne:
 
     def __init__(self, program: Program, bounds: FiniteBounds, values: Evaluation) -> None:
         self._program, self._bounds, self.values = program, bounds, values
-        rows = np.arange(bounds.size)
-        self._select = sp.csr_array(
-            (bounds.sign, (rows, bounds.index)), (bounds.size, values.c.size)
-        )
+        entries = bounds.sign, (np.arange(bounds.size), bounds.index)
+        self._select = sp.csr_array(entries, (bounds.size, values.c.size))
 
     def run(self) -> Status:
         outer, n = self._program, self._program.n
         worst = self._bounds.gaps(self.values.c).min()
-        x0 = np.append(self.values.x, worst - max(1.0, 0.1 * abs(worst)))
+        x0 = np.append(self.values.x, worst - max(1.0, _FIRST_MARGIN * abs(worst)))
         box = Box(np.append(outer.box.lb, -np.inf), np.append(outer.box.ub, 1 + abs(worst)))
         monitor = Monitor(Limits(), self._report)
-        monitor.verdict, sizes = Verdict(1e-9), Sizes(x0)
+        monitor.verdict, sizes = Verdict(_TOL), Sizes(x0)
         slope, flat = np.append(np.zeros(n), -1.0), sp.csr_array((n + 1, n + 1))
-        objective = Objective(
-            lambda v: (-v[n], slope), True, (lambda v: flat, None, None), (), box, sizes, monitor
-        )
+        hessians = lambda v: flat, None, None
+        objective = Objective(lambda v: (-v[n], slope), True, hessians, (), box, sizes, monitor)
         hess = self._hessian if outer.constraints.has_hessian else None
         rows = NonlinearConstraint(self._margins, 0, np.inf, self._jacobian, hess)
         algebra = LinearAlgebra(outer.algebra.wish, monitor)
@@ -91,9 +92,8 @@ class PhaseOne:
         return self._bounds.gaps(self._at(v).c) - v[-1]
 
     def _jacobian(self, v: Vector) -> Any:
-        return sp.hstack(
-            [self._select @ self._at(v).jacobian, np.full((self._bounds.size, 1), -1.0)]
-        )
+        by_zeta = np.full((self._bounds.size, 1), -1.0)
+        return sp.hstack([self._select @ self._at(v).jacobian, by_zeta])
 
     def _hessian(self, v: Vector, weights: Vector) -> Any:
         outer = self._program

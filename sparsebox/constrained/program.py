@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.constrained.kkt_point import KktPoint
+from sparsebox.constrained.kkt_point import FEASIBLE, KktPoint
 from sparsebox.core.box import NO_BOUND, Box
+from sparsebox.core.constants import is_unbounded
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
@@ -22,10 +23,17 @@ from sparsebox.sparse.matrices import (
     transposed_times,
 )
 from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox.verdict.probes import room
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
 _UNVERIFIABLE = 1e-4  # of the gradient: multipliers whose rounding is more than this prove nothing
+_RETREATS = 1.0, 1e-3, 1e-8  # of a margin, for functions that are smooth only near the start
+_FAR_ROUNDING = 1e-10  # of x: the violation that steps of that length may leave
+_SURELY_FEASIBLE = 1e-8  # in scaled rows: no tol makes such a violation a proof of infeasibility
+_FLAT = 1e-4  # of the squared violation: the most that any variable promises at a minimum of it
+_TRIAL_MOVE, _CLEAR_FALL = 0.1, 1e-3  # of x and of the violation: enough for curvature to show
+_LEAST_GOAL = 1e-18  # keeps mu positive when tol is zero
 
 
 class Evaluation:
@@ -49,9 +57,9 @@ class Evaluation:
     @cached_property
     def raw_g(self) -> Vector:
         value, gradient = self._raw_value
-        return (
-            self._program.objective.gradient(self.x, value).copy() if gradient is None else gradient
-        )
+        if gradient is None:
+            return self._program.objective.gradient(self.x, value).copy()
+        return gradient
 
     @cached_property
     def raw_c(self) -> Vector:
@@ -117,6 +125,10 @@ class Program:
     def has_exact_hessian(self) -> bool:
         return self.objective.second.exact and self.constraints.has_hessian
 
+    @property
+    def has_linear_rows(self) -> bool:
+        return all(block.linear for block in self.constraints.blocks)
+
     def at(self, x: Vector) -> Evaluation:
         return Evaluation(self, x)
 
@@ -130,7 +142,7 @@ class Program:
 
     def inside(self, values: Evaluation, margin: float) -> Evaluation:
         """At least `margin` inside the bounds, or less if the functions are not smooth there."""
-        for distance in (margin, 1e-3 * margin, 1e-8 * margin):
+        for distance in (share * margin for share in _RETREATS):
             x = self.box.pushed_inside(values.x, distance)
             if np.array_equal(x, values.x):
                 break
@@ -141,23 +153,17 @@ class Program:
     def scaled_multipliers(self, multipliers: Vector) -> Vector:
         return -multipliers * self.weight / self.row_weights
 
+    def user_multipliers(self, y: Vector) -> Vector:
+        return -y * self.row_weights / self.weight
+
     def point(self, values: Evaluation, y: Vector) -> KktPoint:
         if not np.array_equal(x := self.box.project(values.x), values.x):
             values = self.at(x)  # what is returned is what must be judged
-        multipliers, g = -y * self.row_weights / self.weight, values.raw_g
+        multipliers, g = self.user_multipliers(y), values.raw_g
         reduced = g + transposed_times(values.raw_jacobian, multipliers)
-        boxes = self.box, self.constraints.box
-        point = KktPoint.of(
-            x,
-            values.raw_f,
-            values.raw_c,
-            g,
-            reduced,
-            multipliers,
-            boxes,
-            self.constraints.split,
-            values,
-        )
+        boxes, split = (self.box, self.constraints.box), self.constraints.split
+        functions, slopes = (x, values.raw_f, values.raw_c), (g, reduced, multipliers)
+        point = KktPoint.of(*functions, *slopes, boxes, split, values)
         if point.optimality < _UNVERIFIABLE:
             terms = max_abs(column_term_sizes(values.raw_jacobian, multipliers))
             if (rounding := EPS * terms / max(1.0, max_abs(g))) > _UNVERIFIABLE:
@@ -169,10 +175,9 @@ class Program:
         point = self.point(values, y)
         self.monitor.step(point)
         assert self.monitor.start is not None
-        fall = (self.monitor.start.fun - point.fun) / max(1.0, abs(self.monitor.start.fun))
         reach = max_abs(values.x)
-        far = fall > 1e30 or (fall > 1e3 and reach >= _RUNAWAY)
-        if far and point.violation <= 1e-10 * max(reach, 1e4):
+        feasible = point.violation <= max(FEASIBLE, _FAR_ROUNDING * reach)
+        if feasible and is_unbounded(self.monitor.start.fun, point.fun, lambda: reach >= _RUNAWAY):
             raise Stop(Status.UNBOUNDED)
         return point
 
@@ -201,26 +206,28 @@ class Program:
     def is_infeasible(self, values: Evaluation) -> bool:
         """Whether the violation is above tol, and at a local minimum."""
         excess = self.rows.excess(values.c)
-        if max_abs(excess / self.row_weights) <= self.monitor.goal or max_abs(excess) <= 1e-8:
+        if (
+            max_abs(excess / self.row_weights) <= self.monitor.goal
+            or max_abs(excess) <= _SURELY_FEASIBLE
+        ):
             return False
         slopes, x = values.jacobian.T @ excess, values.x
-        room = np.clip(
-            np.where(slopes > 0, x - self.box.lb, self.box.ub - x), 0, np.maximum(1, abs(x))
-        )
-        flat = max_abs(slopes * room) <= 1e-4 * norm(excess) ** 2
+        reach = np.minimum(room(self.box, x, slopes), np.maximum(1, abs(x)))
+        flat = max_abs(slopes * reach) <= _FLAT * norm(excess) ** 2
         return flat and not self.is_easily_bettered(values)
 
     def is_easily_bettered(self, values: Evaluation) -> bool:
         """Small slopes also come of small units, and of a maximum or saddle of the violation."""
         x, excess = values.x, self.rows.excess(values.c)
         slopes = values.jacobian.T @ excess
-        moves = [0.1 * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
+        moves = [_TRIAL_MOVE * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
         if (change := norm(values.jacobian @ slopes)) > 0:
             moves.append(-((norm(slopes) / change) ** 2) * slopes)
         trials = (self.rows.excess(self.at(self.box.project(x + move)).c) for move in moves)
-        return any(norm(e) < norm(excess) and max_abs(e) < 0.999 * max_abs(excess) for e in trials)
+        wanted = (1 - _CLEAR_FALL) * max_abs(excess)
+        return any(norm(e) < norm(excess) and max_abs(e) < wanted for e in trials)
 
     @property
     def goal(self) -> float:
         """The tolerance in the scaled problem's units."""
-        return max(self.monitor.goal * min(1.0, self.weight), 1e-18)
+        return max(self.monitor.goal * min(1.0, self.weight), _LEAST_GOAL)

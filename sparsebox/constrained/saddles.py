@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.iterative.conjugate import conjugate_gradients
+from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_gradients
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.verdict.judge import MINIMA
+from sparsebox.verdict.minima import VALUE_ROUNDING
 from sparsebox_kernels.vectors import dot, max_abs
 
 _PRODUCTS = 30  # the shifted matrix is a close preconditioner, so few are needed
@@ -50,7 +51,7 @@ def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
     if (found := _negative_curvature(program, point, y)) is None:
         return None
     direction, curvature = found
-    before, rounding = values.f - dot(y, values.c), 100 * EPS * abs(values.f)
+    before, rounding = values.f - dot(y, values.c), VALUE_ROUNDING * abs(values.f)
     for length in _LENGTHS:
         wanted = max(-0.5 * _AS_PREDICTED * curvature * length**2, MINIMA * abs(values.f), rounding)
         for sign in (1, -1):
@@ -71,17 +72,19 @@ def _negative_curvature(
     barrier = bounds.total(pressure / np.maximum(bounds.gaps(v), EPS * size.take(bounds.index)))
     hessian, kkt = Lagrangian(program).at(values, y), KktSystem(program)
     random, no_rows = np.random.default_rng(0).standard_normal(v.size), np.zeros(y.size)
-    kkt.solve(hessian, values.jacobian, barrier, 0.0, random, no_rows)
-    if not kkt.correction.shift:
+    factor = kkt.solve(KktMatrix(hessian, values.jacobian, barrier), random, no_rows)[2]
+    if not factor.shift:
         return None
 
     def product(dv: Vector) -> Vector:
         return np.append(hessian.sparse @ dv[:n], no_rows) + barrier * dv
 
     def along_constraints(slopes: Vector) -> Vector:
-        return kkt.again(-slopes, no_rows)[0]
+        return factor.solve(-slopes, no_rows)[0]
 
-    dv = conjugate_gradients(product, along_constraints, random, 1e-8, _PRODUCTS).downhill
+    dv = conjugate_gradients(
+        product, along_constraints, random, SPACE_EXHAUSTED, _PRODUCTS
+    ).downhill
     if dv is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach

@@ -79,7 +79,7 @@ def test_merit_gradient_matches_differences(variant, monkeypatch):
         def value(t):
             v = at.v + t * dv
             return merit.value(
-                search.join(search.sample_at(v), v, at.y + t * dy, at.w + t * dw), merit.mu_p
+                search.join(search.evaluate(v), v, at.y + t * dy, at.w + t * dw), merit.mu_p
             )
 
         slope = sum(g @ d for g, d in zip(merit.gradient(at), (dv, dy, dw), strict=True))

@@ -64,7 +64,7 @@ def test_every_step_passes_one_of_the_tests_4_16(monkeypatch):
         FlexibleSearch, "_reset_slacks", lambda s, at, mu: taken.append(at) or reset(s, at, mu)
     )
 
-    def watch(search, call, at, direction):
+    def watch(search, call, at, direction, factor):
         merit = search.merit
         slope = sum(g @ d for g, d in zip(merit.gradient(at), direction, strict=True))
         if (moved := call()) is not None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.constrained.kkt_point import FEASIBLE
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
@@ -19,26 +20,23 @@ class _Restored(Exception):
 class Feasibility(System):
     """c(x) - s = 0, in the free entries of v = (x, s)."""
 
-    def __init__(self, program: Program, enough: Callable[[Evaluation, Vector], bool]) -> None:
-        """`enough(values, v)` says when to stop."""
+    def __init__(self, program: Program, start: Evaluation) -> None:
         self._free = FreeVariables(program.joint)
         super().__init__(self._free.box, program.monitor, program.algebra)
-        self._program, self._enough = program, enough
+        self._program, v = program, np.append(start.x, program.rows.project(start.c))
+        self._reached = self.evaluate(self.box.interior(self._free.reduce(v)))
         self._stack, self._columns = Stack(), Submatrix(None, self._free.index)
         m = program.rows.size
         self._minus_identity = Pattern.from_blocks([], (m, m)).matrix(np.full(m, -1.0))
 
-    def run(
-        self, method: Callable[[System, SystemPoint], object], v: Vector
-    ) -> tuple[Evaluation, Vector, bool]:
-        """The values and the v of the last or least violating point, and whether that is enough."""
-        self._reached = self.evaluate(self.box.interior(self._free.reduce(v)))
+    def run(self, method: Callable[[System, SystemPoint], object]) -> tuple[Evaluation, bool]:
+        """The first feasible point or else the least violating one, and whether it is feasible."""
         try:
             if self._reached.finite:
                 method(self, self._reached)
         except _Restored:
-            return self._reached.fun, self._reached.x, True
-        return self._reached.fun, self._reached.x, False
+            return self._reached.fun, True
+        return self._reached.fun, False
 
     def evaluate(self, z: Vector) -> SystemPoint:
         v, n = self._free.expand(z), self._program.n
@@ -51,7 +49,7 @@ class Feasibility(System):
         if not values.smooth:
             return
         self._program.step(values, np.zeros(point.residual.size))
-        if self._enough(values, point.x):
+        if max_abs(self._program.rows.excess(values.c)) <= FEASIBLE:
             self._reached = point
             raise _Restored
         if point.norm < self._reached.norm:

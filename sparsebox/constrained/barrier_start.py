@@ -1,0 +1,78 @@
+"""The first iterate of path following, and the first multipliers after a restoration."""
+
+import numpy as np
+
+from sparsebox.constrained.barrier import Barrier, Iterate, Primal, lagrangian_slopes
+from sparsebox.constrained.kkt import KktMatrix, KktSystem
+from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.program import Evaluation
+from sparsebox.core.constants import BOUND_PUSH
+from sparsebox.linalg.backend import Singular
+from sparsebox_kernels.box import step_to_zero
+from sparsebox_kernels.vectors import max_abs
+
+_CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
+_SHIFT = 1.5  # times the worst overshoot of a bound, as Mehrotra has it
+_SPREAD = 10  # no product gaps * w starts further above their median
+_FIRST_MU, _LARGEST_MULTIPLIER = 0.1, 1e3  # those of Waechter and Biegler 2006
+_LARGEST_PRODUCT = 1e3  # times mu, so that a far bound does not start far off centre
+
+
+def first_iterate(
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, start: Evaluation, spread: bool
+) -> tuple[Iterate, float]:
+    """With the first mu. Only `spread` lets x move far, and only among linear constraints."""
+    program = barrier.program
+    values = program.inside(start, BOUND_PUSH)
+    v = np.append(values.x, program.rows.pushed_inside(values.c, BOUND_PUSH))
+    at = with_multipliers(barrier, kkt, lagrangian, barrier.primal(values, v), _FIRST_MU)
+    if spread and program.has_linear_rows:
+        return _spread_start(barrier, kkt, lagrangian, at, _FIRST_MU)
+    return at, _FIRST_MU
+
+
+def with_multipliers(
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, primal: Primal, mu: float
+) -> Iterate:
+    """By least squares, unless H does not need them or they come out huge."""
+    w = np.minimum(1.0, _LARGEST_PRODUCT * mu / primal.gaps)
+    at = Iterate(primal, np.zeros(primal.residual.size), w)
+    if barrier.program.has_linear_rows:
+        return at
+    dual = lagrangian_slopes(at) - barrier.bounds.spread(w)
+    try:
+        y = kkt.solve(_projection(lagrangian, primal), dual, at.y)[1]
+    except Singular:
+        return at
+    return Iterate(primal, y, w) if max_abs(y) <= _LARGEST_MULTIPLIER else at
+
+
+def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:
+    """The matrix whose solutions have the least norm."""
+    return KktMatrix(lagrangian.zero(at.values), at.values.jacobian, np.ones(at.v.size))
+
+
+def _spread_start(
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate, mu: float
+) -> tuple[Iterate, float]:
+    """Make gaps and multipliers as large as the way to the constraints (Mehrotra 1992)."""
+    program, bounds, primal = barrier.program, barrier.bounds, at.primal
+    if not bounds.size or max_abs(primal.residual) <= program.goal:
+        return at, mu
+    zero, n = np.zeros(primal.v.size), program.n
+    try:
+        dv, _, factor = kkt.solve(_projection(lagrangian, primal), zero, primal.residual)
+        if step_to_zero(primal.gaps, bounds.along(dv)) > _CRAMPED:
+            return at, mu
+        box, v = program.joint, primal.v + dv
+        margin = np.minimum(_SHIFT * max(-bounds.gaps(v).min(), 0.0), (box.ub - box.lb) / 2)
+        v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))
+        if not (values := program.at(v[:n])).smooth:
+            return at, mu
+        unbalanced, y = factor.solve(np.append(values.g, at.y), at.y)
+    except Singular:
+        return at, mu
+    moved = barrier.primal(values, v)
+    w = np.abs(bounds.along(unbalanced)) + max(max_abs(unbalanced), 1.0)
+    level = float(np.median(w * moved.gaps))
+    return Iterate(moved, y, np.minimum(w, _SPREAD * level / moved.gaps)), level
