@@ -6,18 +6,26 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 
-def scipy_newton(case, p, solve=lambda a, b: splu(sp.csc_array(a)).solve(b)):
-    """What a SciPy user writes by hand: SuperLU steps, clipped and halved."""
+def superlu(a, b):
+    return splu(sp.csc_array(a)).solve(b)
+
+
+def damped_newton(p, tol, solve, steps=100, halvings=30):
+    """What a SciPy user writes by hand: Newton steps, clipped and halved."""
     x, f = p.x0, p.fun(p.x0)
-    for _ in range(100):
-        if np.abs(f).max() <= case.tol:
+    for _ in range(steps):
+        if np.abs(f).max() <= tol:
             break
         start, step, before = x, solve(p.jac(x), -f), f @ f
-        for length in 0.5 ** np.arange(30):
+        for length in 0.5 ** np.arange(halvings):
             f = p.fun(x := np.clip(start + length * step, p.bounds.lb, p.bounds.ub))
             if f @ f < before:
                 break
     return x
+
+
+def scipy_newton(case, p):
+    return damped_newton(p, case.tol, superlu)
 
 
 def pyamg_newton(case, p):
@@ -26,7 +34,7 @@ def pyamg_newton(case, p):
     def solve(a, b):
         return ruge_stuben_solver(sp.csr_matrix(a)).solve(b, tol=1e-3, accel="bicgstab")
 
-    return scipy_newton(case, p, solve)
+    return damped_newton(p, case.tol, solve)
 
 
 def scipy_trf(case, p):

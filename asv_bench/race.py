@@ -89,23 +89,33 @@ def measure(name, solver):
     }
 
 
+def report_of(command, seconds, **variables):
+    """Run a solver's process; return the JSON on its last line, or why there is none."""
+    settings = {"env": os.environ | ALLOCATOR | variables, "capture_output": True, "text": True}
+    try:
+        done = subprocess.run(command, timeout=seconds, **settings)
+    except subprocess.TimeoutExpired:
+        return {"ok": False, "why": f"over {seconds:g} s"}
+    if done.returncode:
+        last_words = done.stderr.strip().rpartition("\n")[2]  # none if a signal ended it
+        return {"ok": False, "why": last_words or f"exit code {done.returncode}"}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def in_new_process(name, solver):
-    python, environment = sys.executable, os.environ | ALLOCATOR
+    python, variables = sys.executable, {}
     debian = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))
     if solver.startswith("PETSc") and debian:
         python = "/usr/bin/python3"
-        environment |= {
+        variables = {
             "PETSC_DIR": str(debian[0]),
             "PYTHONPATH": f"{debian[0]}/lib/python3/dist-packages",
         }
-    command = [python, __file__, name, "--solver", solver]
-    try:
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
-    except subprocess.TimeoutExpired:
-        return {"ok": False, "why": "over 120 s"}
-    if done.returncode:
-        return {"ok": False, "why": done.stderr.strip().splitlines()[-1]}
-    return json.loads(done.stdout.splitlines()[-1])
+    return report_of([python, __file__, name, "--solver", solver], 120, **variables)
+
+
+def print_row(cells):
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def race(name, kind):
@@ -136,11 +146,11 @@ def race(name, kind):
         f"{speed_up:.1f}",
         split,
     ]
-    print("|", " | ".join([*cells, f"{ours['MB']} / {least}"]), "|", flush=True)
+    print_row([*cells, f"{ours['MB']} / {least}"])
     return speed_up
 
 
-def draw(speed_ups, path):
+def draw(speed_ups, path, rival="the fastest peer"):
     import matplotlib.pyplot as plt
 
     _, ax = plt.subplots(figsize=(7, 6), layout="constrained")
@@ -148,7 +158,7 @@ def draw(speed_ups, path):
     ax.margins(x=0.1)
     ax.set_xscale("log")
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set_xlabel("times faster than the fastest peer")
+    ax.set_xlabel(f"times faster than {rival}")
     plt.savefig(path, dpi=90)
 
 
