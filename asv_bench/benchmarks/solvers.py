@@ -2,18 +2,30 @@
 
 from dataclasses import replace
 from functools import partial
+from math import isqrt
 
 from scipy.sparse.linalg import aslinearoperator
 
 import sparsebox
 
 from .cases import CASES, blurred_image, solve
+from .models import economics, fitting, mapping, pde
 
 SIZES = [10**4, 10**5, 10**6]
 TOO_SLOW_AT_1E6 = {
     "chemical",
     "torsion-gradient",
     "elliptic-control",
+}
+
+# One application model for each function, with about n variables. These need only NumPy and SciPy.
+MODELS = {
+    "porous-medium": lambda n: pde.porous_medium(isqrt(n)),
+    "spatial-prices": lambda n: economics.spatial_prices(isqrt(n)),
+    "cahn-hilliard": lambda n: pde.cahn_hilliard(isqrt(n // 2)),
+    "portfolio": economics.portfolio,
+    "pose-graph": lambda n: mapping.pose_graph(n // 3),
+    "spikes": lambda n: fitting.spikes(n // 4),  # fewer, since it takes hundreds of iterations
 }
 
 
@@ -80,6 +92,15 @@ class Linear(Measures):
             return partial(sparsebox.lcp, blur, -observed)
         bounds = {"bounds": (0, 0.5)} if name == "lsq_linear" else {}
         return partial(getattr(sparsebox, name), blur, observed, tol=1e-6, **bounds)
+
+
+class Applications(Measures):
+    params = list(MODELS), [1000, 20_000]
+    param_names = "model", "n"
+
+    def setup(self, name, n):
+        self.call = MODELS[name](n).call()
+        self.call()  # a smaller model might not load the same kernels
 
 
 del Measures  # asv would run it too
