@@ -17,6 +17,7 @@ ASV_CONFIG = ["--config", "asv_bench/asv.conf.json"]
 TASKS = {
     "example": ("", [["examples/large_systems.py"]]),
     "race": ("[bench]", [["asv_bench/race.py"]]),
+    "applications": ("[bench]", [["asv_bench/applications.py"]]),
     "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
     "compare": (
         "[bench]",

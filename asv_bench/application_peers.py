@@ -1,0 +1,152 @@
+"""What users solve the application models with today. Each peer returns x and its seconds."""
+
+import time
+from functools import wraps
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse as sp
+from benchmarks.models.kinds import QuadraticProgram
+from benchmarks.models.symbolic import to_casadi
+from peers import damped_newton, superlu
+from scipy.sparse.linalg import cg, splu
+
+# For the methods written here
+TOL, MAX_STEPS, HALVINGS = 1e-8, 200, 20
+
+
+def timed(solver):
+    @wraps(solver)
+    def run(model):
+        start = time.perf_counter()
+        return solver(model), time.perf_counter() - start
+
+    return run
+
+
+def is_finished(model, x, f):
+    return not model.residual(x, f) > TOL  # also if it is NaN
+
+
+@timed
+def newton(model):
+    return damped_newton(model, TOL, superlu, MAX_STEPS, HALVINGS)
+
+
+@timed
+def newton_cg(model):
+    return damped_newton(model, TOL, lambda a, b: cg(a, b, rtol=1e-4)[0], MAX_STEPS, HALVINGS)
+
+
+@timed
+def active_set(model):
+    """The primal-dual active-set method, with SuperLU."""
+    x, lb, ub = model.x0, model.bounds.lb, model.bounds.ub
+    for _ in range(MAX_STEPS):
+        f = model.fun(x)
+        if is_finished(model, x, f):
+            break
+        low, high, jacobian = f > x - lb, f < x - ub, model.jac(x)
+        free = np.flatnonzero(~(low | high | (lb == ub)))
+        step = np.where(low, lb - x, np.where(high, ub - x, 0))
+        step[free] = superlu(jacobian[free][:, free], -(f + jacobian @ step)[free])
+        x = x + step
+    return np.clip(x, lb, ub)
+
+
+@timed
+def interior_point(model):
+    """Mehrotra's infeasible predictor-corrector, with SuperLU pivoting on the diagonal."""
+    lb, ub = model.bounds.lb, model.bounds.ub
+    fixed, margin = lb == ub, np.minimum(1.0, (ub - lb) / 2)
+    low, high = np.isfinite(lb) & ~fixed, np.isfinite(ub) & ~fixed
+
+    def advance(x, y, w, f):
+        """y and w are the multipliers of the distances s and r to the lower and upper bounds."""
+        s, r = np.where(low, x - lb, 1), np.where(high, ub - x, 1)
+        barrier = sp.diags_array(y / s + w / r + fixed + 1e-10)
+        matrix = sp.csc_array(sp.diags_array(1.0 - fixed) @ model.jac(x) + barrier)
+        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+        def towards(sy, rw):
+            """The step to these products, and the length at which it meets a bound."""
+            right = (low * sy / s - high * rw / r - f) * ~fixed
+            dx = lu.solve(right)
+            dx += lu.solve(right - matrix @ dx)  # diagonal pivots lose accuracy
+            dy, dw = low * (sy / s - y - y / s * dx), high * (rw / r - w + w / r * dx)
+            falls = -dx[low] / s[low], dx[high] / r[high], -dy[low] / y[low], -dw[high] / w[high]
+            return dx, dy, dw, 1 / max(fall.max(initial=1e-9) for fall in falls)
+
+        dx, dy, dw, reach = towards(0, 0)
+        gap, t = s @ y + r @ w, min(1, reach)
+        predicted = (s + t * dx) @ (y + t * dy) + (r - t * dx) @ (w + t * dw)
+        target = (predicted / gap) ** 3 * gap / (low.sum() + high.sum())
+        dx, dy, dw, reach = towards(target - dx * dy, target + dx * dw)
+        t = min(1, 0.995 * reach)
+        return x + t * dx, y + t * dy, w + t * dw
+
+    x, y, w = np.clip(model.x0, lb + margin, ub - margin), 1.0 * low, 1.0 * high
+    for _ in range(MAX_STEPS):
+        f = model.fun(x)
+        if is_finished(model, x, f):
+            break
+        x, y, w = advance(x, y, w, f)
+    return x
+
+
+def quadratic_in_casadi(model):
+    """The program, and its matrices, which CasADi would be slow to find by differentiation."""
+    import casadi as ca
+
+    rows, hessian = to_casadi(model.rows.A), to_casadi(sp.diags_array(model.curvature).tocsr())
+    x, y = ca.MX.sym("x", rows.size2()), ca.MX.sym("y", rows.size1())
+    parameters, weight = ca.MX.sym("parameters", 0), ca.MX.sym("weight")
+    f = 0.5 * ca.dot(x, ca.DM(model.curvature) * x) + ca.dot(ca.DM(model.cost), x)
+    return {"x": x, "f": f, "g": rows @ x}, {
+        "jac_g": ca.Function("nlp_jac_g", [x, parameters], [rows @ x, rows]),
+        "hess_lag": ca.Function("nlp_hess_l", [x, parameters, weight, y], [weight * hessian]),
+    }
+
+
+def ipopt(model):
+    """CasADi's Ipopt. As for sparsebox, the building of derivatives is not timed."""
+    import casadi as ca
+
+    if isinstance(model, QuadraticProgram):
+        (program, derivatives), sides = quadratic_in_casadi(model), model.rows
+    else:
+        program, derivatives, sides = {"x": model.x, "f": model.f, "g": model.g}, {}, model.sides
+    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
+    settings = {"ipopt": options, "print_time": False} | derivatives
+    solver = ca.nlpsol("peer", "ipopt", program, settings)
+    limits = {"lbx": model.bounds.lb, "ubx": model.bounds.ub, "lbg": sides.lb, "ubg": sides.ub}
+    start = time.perf_counter()
+    x = solver(x0=model.x0, **limits)["x"].full().ravel()
+    seconds = time.perf_counter() - start
+    if not solver.stats()["success"]:
+        raise RuntimeError(solver.stats()["return_status"])
+    return x, seconds
+
+
+@timed
+def lbfgsb(model):
+    """Until the projected gradient is 1e-6, or the objective no longer falls."""
+    options = {"gtol": 1e-6, "ftol": 0, "maxiter": 50_000, "maxfun": 100_000}
+    settings = {"method": "L-BFGS-B", "jac": True, "bounds": model.bounds, "options": options}
+    return scipy.optimize.minimize(model.value_and_gradient, model.x0, **settings).x
+
+
+@timed
+def trf(model):
+    return scipy.optimize.least_squares(model.fun, model.x0, model.jac, x_scale="jac").x
+
+
+PEERS = {
+    "Newton": newton,
+    "Newton-CG": newton_cg,
+    "Active set": active_set,
+    "Interior point": interior_point,
+    "Ipopt": ipopt,
+    "SciPy L-BFGS-B": lbfgsb,
+    "SciPy trf": trf,
+}
