@@ -14,6 +14,7 @@ from sparsebox.modelling.nl import find_file, read_statement
 from sparsebox.modelling.sol import one_line, write_sol
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_IPOPT_TABLE = 5  # the print_level from which Ipopt prints a row for each iteration
 
 
 def _count(text: str) -> int:
@@ -23,8 +24,7 @@ def _count(text: str) -> int:
 
 
 def _from_print_level(text: str) -> int:
-    """Ipopt shows its iterations from 5 on."""
-    return 0 if _count(text) == 0 else 1 if _count(text) < 5 else 2
+    return 0 if _count(text) == 0 else 1 if _count(text) < _IPOPT_TABLE else 2
 
 
 # key: the argument that it sets, and how its value is read

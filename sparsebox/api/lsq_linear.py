@@ -12,7 +12,8 @@ from sparsebox.bounded.ubopt import UboptOptions
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
-from sparsebox.fitting.linear import LinearLeastSquares, auto
+from sparsebox.fitting.linear import LinearLeastSquares
+from sparsebox.fitting.linear_auto import auto
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_bounds

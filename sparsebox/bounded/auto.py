@@ -1,6 +1,7 @@
 """The default method for minimisation with bounds."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, proje
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.bounded.valleys import Valley
+from sparsebox.core.stages import Stage
 from sparsebox.core.types import Vector
 from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
@@ -26,21 +28,22 @@ class AutoOptions(UboptOptions):
 
 
 def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
-    run = problem.monitor.stages.run
-    if not problem.objective.second.available:
-        run("ubopt", ubopt, problem, start, options)
-        if problem.box.size > DENSE_UP_TO:
-            return
-        start = problem.best()
-    directions = _Supervised(problem, options)
-    run("projected-newton", directions.run, start)
-    if np.isfinite(problem.box.lb).any() or np.isfinite(problem.box.ub).any():
-        interior = ProjectedInteriorOptions()
-        run("projected-interior", projected_interior, problem, problem.best(), interior)
-        directions.allowance = np.inf
-        run("projected-newton", directions.run, problem.best())
-    if problem.objective.second.available:
-        run("ubopt", ubopt, problem, problem.best(), options)
+    given, box, best = problem.objective.second.available, problem.box, problem.best
+    newton = _Supervised(problem, options)
+    interior = partial(projected_interior, problem, options=ProjectedInteriorOptions())
+
+    def has_hessian() -> bool:
+        return given or box.size <= DENSE_UP_TO  # by differences
+
+    def has_faces() -> bool:
+        return has_hessian() and bool(np.isfinite([box.lb, box.ub]).any())
+
+    problem.monitor.stages.run_in_turn(
+        Stage("ubopt", lambda: ubopt(problem, start, options), lambda: not given),
+        Stage("projected-newton", lambda: newton.run(start if given else best()), has_hessian),
+        Stage("projected-interior", lambda: interior(best()), has_faces),
+        Stage("projected-newton", lambda: newton.run(best(), allowance=np.inf), has_faces),
+    )
 
 
 class _Supervised(NewtonDirections):
@@ -50,9 +53,10 @@ class _Supervised(NewtonDirections):
         super().__init__(problem.curvature)
         self._problem, self._options, self._changes = problem, options, problem.box.size
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
-        self.allowance: float = _UNSETTLED_STEPS
+        self._allowance: float = _UNSETTLED_STEPS
 
-    def run(self, point: BoxPoint) -> None:
+    def run(self, point: BoxPoint, allowance: float = _UNSETTLED_STEPS) -> None:
+        self._allowance = allowance
         while True:
             point = projected_search(self._problem, point, self, self._options)
             if not self._valley.found:
@@ -62,7 +66,7 @@ class _Supervised(NewtonDirections):
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._valley.found:
             return None
-        if self.allowance <= 0 and self._curvature.has_factored:
+        if self._allowance <= 0 and self._curvature.has_factored:
             self._problem.monitor.stages.explain("the working set is slow to settle")
             return None
         return super().at(point)
@@ -71,7 +75,7 @@ class _Supervised(NewtonDirections):
         super().learn(old, new)
         self._valley.note(new)
         self._changes = int(np.count_nonzero(old.working != new.working))
-        self.allowance -= bool(self._changes)
+        self._allowance -= bool(self._changes)
 
     def _newton(self, point: BoxPoint) -> Vector:
         settled = self._changes < _SETTLED * point.x.size**0.5

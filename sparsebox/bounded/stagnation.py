@@ -19,8 +19,7 @@ class ValueStagnation:
 
     def record(self, point: BoxPoint) -> None:
         self._idle += 1
-        halved = 0 < point.value < 0.5 * self._value  # however much noise was feared
-        if halved or point.value < self._value - self._problem.noise(self._value):
+        if point.value < self._value - self._problem.noise(self._value):
             self._value, self._optimality, self._idle = point.value, point.optimality, 0
         elif point.optimality < NEARER * self._optimality:
             self._optimality, self._idle = point.optimality, 0

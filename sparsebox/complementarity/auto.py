@@ -1,6 +1,7 @@
 """The default method for complementarity problems."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,24 +9,19 @@ import scipy.sparse as sp
 from sparsebox.complementarity.active_set import ActiveSet
 from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity, base_of
+from sparsebox.complementarity.proximal import perturb
 from sparsebox.complementarity.semismooth import FischerBurmeister
+from sparsebox.core.stages import Stage
 from sparsebox.core.status import Status, Stop
-from sparsebox.equations.auto import AutoOptions, descend, settle
-from sparsebox.equations.newton import projected_newton
-from sparsebox.equations.restarts import restart
-from sparsebox.equations.stationarity import at_rounding_level
+from sparsebox.equations.auto import AutoOptions, RootSearch
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.iterative.relaxation import relax
-from sparsebox_kernels.vectors import max_abs
 
 _INTERIOR_COST = 30  # of a whole solve, in active-set steps
 _CONVERGING = 0.7  # of the residual is the most that a useful Newton step leaves
 _SETBACKS = 2  # one alone is often followed by quick convergence
-_BETTER_START = 0.1  # of the first residual: a smaller gain does not repay starting on the bounds
 _FEW_CHANGES = 5  # Newton steps settle so few alone
-_PROXIMAL_ROUNDS = 20  # the pull can then span fourteen orders of magnitude
-_SUBPROBLEM_SOLVED = 0.01  # of its first residual: the centre needs no more accuracy
-_RUN_OFF = 1e4  # times the size of the first centre
+_DOMINANCE = 0.45  # of its row: with about half, sweeps converge even without symmetry
 _LANDING_STEPS, _LANDING_SHIFT = 5, 1e-7  # the face is known, but may be singular
 
 
@@ -39,45 +35,46 @@ def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> 
 
 
 def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
-    run = problem.monitor.stages.run
-    reached = run("active-set", _active_set, problem, start)
-    is_better = reached.norm < _BETTER_START * start.norm
-    run("interior", interior, problem, reached if is_better else start)
+    run_in_turn = problem.monitor.stages.run_in_turn
+    run_in_turn(
+        Stage("active-set", partial(_active_set, problem, start)),
+        Stage("interior", partial(interior, problem, start)),
+    )
+    # The rest is for an F that is not monotone, whose merit functions have local minima.
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
-    best = descend(system, system.lift(problem.move_inside(problem.best())))
-    if not at_rounding_level(system, best):
-        run("proximal", _perturb, problem, base_of(best))
+    search = RootSearch(system, first := system.lift(problem.move_inside(problem.best())))
+    run_in_turn(
+        Stage("newton", partial(search.newton, first)),
+        Stage("levenberg-marquardt", search.go_on),
+        Stage("proximal", lambda: perturb(problem, base_of(search.best)), search.is_unfinished),
+    )
     for attempt in range(options.costly_restarts_for(start.z.size)):
-        if at_rounding_level(system, best):
+        if not search.is_unfinished():
             break
-        point = problem.evaluate(restart(problem.box, start.z, best.z, attempt))
-        if point.finite:
-            problem.monitor.note(f"restart {attempt + 1}")
-            run("interior", interior, problem, point)
-            best = min(best, descend(system, system.lift(point)), key=lambda p: p.norm)
-    return settle(system, best)
+        if (point := search.restart(start, attempt)).finite:
+            run_in_turn(
+                Stage("interior", partial(interior, problem, base_of(point))),
+                Stage("newton", partial(search.newton, point)),
+                Stage("levenberg-marquardt", search.go_on),
+            )
+    return search.conclude()
 
 
-def _active_set(problem: Complementarity, start: SystemPoint) -> SystemPoint:
+def _active_set(problem: Complementarity, start: SystemPoint) -> None:
     """Take active-set steps while they promise to finish sooner than the interior method."""
     method, explain = ActiveSet(problem, start, shifts=(0.0,)), problem.monitor.stages.explain
-    best, merit = start, method.merit(start)
-    least_merit, least_changes, setbacks = merit, method.changes, 0
+    merit, least_changes, setbacks = method.merit(start), method.changes, 0
     while setbacks < _SETBACKS:
         if nearer := _nearer(problem, method, first=method.point is start):
             method.move_to(nearer)
         if (failure := method.step()) is not None:
-            explain(failure)
-            return best
+            return explain(failure)
         problem.monitor.step(method.point)
         before, merit = merit, method.merit(method.point)
         settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
         setbacks = 0 if settling else setbacks + (merit >= _CONVERGING * before)
         least_changes = min(least_changes, method.changes)
-        if merit < least_merit:
-            best, least_merit = method.point, merit
     explain("the active set is not settling")
-    return best
 
 
 def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:
@@ -88,38 +85,14 @@ def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemP
     if not isinstance(jacobian := problem.jacobian(point), sp.csr_array):
         return None
     if algebra.multigrid("newton", jacobian):
-        d = algebra.approach(
-            "newton", jacobian, point.residual, box.around(point.z), method.changes
-        )
+        room = box.around(point.z)
+        d = algebra.approach("newton", jacobian, point.residual, room, method.changes)
         z = None if d is None or not d.any() else box.step_to(point.z, d)
     elif first or algebra.last_used in ("dense", "banded"):
         return None
     else:
-        z = relax(jacobian, point.z, point.residual, box, dominance=0.45)
+        z = relax(jacobian, point.z, point.residual, box, _DOMINANCE)
     return nearer if z is not None and (nearer := problem.evaluate(z)).finite else None
-
-
-def _perturb(problem: Complementarity, point: SystemPoint) -> None:
-    """Billups's proximal perturbation: solve F + pull * (x - centre), move the centre, repeat.
-
-    The centres follow -F whatever the merit function does, and so leave its local minima.
-    """
-    scale, pull = 1 / problem.row_sizes(point), 1.0
-    plain = FischerBurmeister(problem, scale)
-    goal, far = 0.5 * plain.lift(point).norm, _RUN_OFF * (1 + max_abs(point.z))
-    for _ in range(_PROXIMAL_ROUNDS):
-        system = FischerBurmeister(problem, scale, pull=pull, centre=point.z)
-        first = system.lift(point)
-        reached = projected_newton(system, first, goal=_SUBPROBLEM_SOLVED * first.norm)
-        if reached.norm > _SUBPROBLEM_SOLVED * first.norm:
-            pull *= 5
-            continue
-        point, pull = base_of(reached), pull / 2
-        if max_abs(point.z) > far:
-            break
-        if plain.lift(point).norm < goal:
-            point = base_of(projected_newton(plain, plain.lift(point)))
-            goal = 0.5 * plain.lift(point).norm
 
 
 def _land_on_bounds(problem: Complementarity) -> None:

@@ -1,7 +1,7 @@
 """The default method for nonlinear programs: each stage takes over where the last gave up."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.feasibility import Feasibility
@@ -11,35 +11,35 @@ from sparsebox.constrained.path_following import follow_path
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
+from sparsebox.core.stages import Stage
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.model.hessians import DENSE_UP_TO
 
 # The iterations without progress that end a stage. A warm start either pays at once or not at all,
-# so does a polish, and the later a stage comes, the less there is left to turn to.
-_WARM_STALL_LIMIT, _POLISH_STALL_LIMIT, _COLD_STALL_LIMIT, _LAST_STALL_LIMIT = 5, 20, 50, 200
-_ADAPTIVE_STALL_LIMIT, _MONOTONE_STALL_LIMIT = 60, 150
+# and so does a polish. The later a stage comes, the less there is left to turn to.
+_WARM_LIMIT, _POLISH_LIMIT, _COLD_LIMIT = 5, 20, 50
+_ADAPTIVE_LIMIT, _MONOTONE_LIMIT = 60, 150
 _NEARLY_OPTIMAL = 1e-2  # from here on, the multipliers are worth keeping
-_FEASIBLE = 1e-6  # in scaled rows: near enough for the barrier to go on from
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
-    lagrangian = Lagrangian(program)
-    if start.y is not None:  # shifts let the iteration begin on the bounds
-        _shifted(program, lagrangian, start, _WARM_STALL_LIMIT)
-    _follow_path(program, lagrangian, start.values, adaptive=True)
-    lagrangian = Lagrangian(program, by_differences=program.n <= DENSE_UP_TO)
-    if _best(program).optimality < _NEARLY_OPTIMAL:
-        _shifted(program, lagrangian, _from_best(program), _POLISH_STALL_LIMIT)
-    _shifted(program, lagrangian, Start(start.values, None), _COLD_STALL_LIMIT)
-    if _best(program).violation > program.monitor.goal:
-        values, feasible = _seek_feasibility(program, _from_best(program).values, options)
-        if not feasible and program.is_infeasible(values):
+    run_in_turn, methods = program.monitor.stages.run_in_turn, _Methods(program, start)
+    run_in_turn(
+        Stage("shifted-interior", methods.shifted_from_warm_start, lambda: start.y is not None),
+        Stage("path-following", methods.adaptive_path),
+        Stage("shifted-interior", methods.shifted_from_best, methods.is_nearly_optimal),
+        Stage("shifted-interior", methods.shifted_from_start),
+    )
+    origin = start.values
+    if _best(program).violation > program.monitor.goal:  # root's stages, on the violation alone
+        reached, feasible = _seek_feasibility(program, options)
+        if not feasible and program.is_infeasible(reached):
             return Status.INFEASIBLE
-        _follow_path(program, lagrangian, values if feasible else start.values, adaptive=False)
-    else:
-        _follow_path(program, lagrangian, start.values, adaptive=False)
-    return _shifted(program, lagrangian, _from_best(program), _LAST_STALL_LIMIT)
+        origin = reached if feasible else origin
+    run_in_turn(Stage("path-following", partial(methods.monotone_path, origin)))
+    infeasible = program.is_infeasible(program.at(_best(program).x))
+    return Status.INFEASIBLE if infeasible else Status.STALLED
 
 
 def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
@@ -48,38 +48,56 @@ def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> S
         return solve()
     except Stop as stop:
         if stop.status is Status.SUCCESS and (program.monitor.nit or not warm):
-            leave_saddles(
-                program, partial(_follow_path, program, Lagrangian(program), adaptive=True)
-            )
+            leave_saddles(program, partial(_descend_from_saddle, program))
         raise
 
 
-def _follow_path(
-    program: Program, lagrangian: Lagrangian, values: Evaluation, adaptive: bool
-) -> None:
-    stall_limit = _ADAPTIVE_STALL_LIMIT if adaptive else _MONOTONE_STALL_LIMIT
-    program.monitor.stages.run(
-        "path-following", follow_path, program, lagrangian, values, adaptive, stall_limit
-    )
+class _Methods:
+    """The stages. After the first two, differences replace BFGS if the problem is small."""
+
+    def __init__(self, program: Program, start: Start) -> None:
+        self._program, self._start, self._lagrangian = program, start, Lagrangian(program)
+
+    @cached_property
+    def _careful_lagrangian(self) -> Lagrangian:
+        return Lagrangian(self._program, by_differences=self._program.n <= DENSE_UP_TO)
+
+    def shifted_from_warm_start(self) -> None:
+        """Shifts let the iteration begin on the bounds."""
+        self._shifted(self._lagrangian, self._start, _WARM_LIMIT)
+
+    def adaptive_path(self) -> None:
+        follow_path(self._program, self._lagrangian, self._start.values, True, _ADAPTIVE_LIMIT)
+
+    def is_nearly_optimal(self) -> bool:
+        return _best(self._program).optimality < _NEARLY_OPTIMAL
+
+    def shifted_from_best(self) -> None:
+        program, best = self._program, _best(self._program)
+        start = Start(program.at(best.x), program.scaled_multipliers(best.multipliers))
+        self._shifted(self._careful_lagrangian, start, _POLISH_LIMIT)
+
+    def shifted_from_start(self) -> None:
+        self._shifted(self._careful_lagrangian, Start(self._start.values, None), _COLD_LIMIT)
+
+    def monotone_path(self, origin: Evaluation) -> None:
+        follow_path(self._program, self._careful_lagrangian, origin, False, _MONOTONE_LIMIT)
+
+    def _shifted(self, lagrangian: Lagrangian, start: Start, stall_limit: int) -> None:
+        ShiftedInterior(self._program, lagrangian, ShiftedOptions()).run(start, stall_limit)
 
 
-def _shifted(program: Program, lagrangian: Lagrangian, start: Start, stall_limit: int) -> Status:
-    method = ShiftedInterior(program, lagrangian, ShiftedOptions())
-    return program.monitor.stages.run("shifted-interior", method.run, start, stall_limit)
+def _descend_from_saddle(program: Program, values: Evaluation) -> None:
+    methods = _Methods(program, Start(values, None))
+    program.monitor.stages.run("path-following", methods.adaptive_path)
 
 
-def _seek_feasibility(
-    program: Program, values: Evaluation, options: equations.AutoOptions
-) -> tuple[Evaluation, bool]:
+def _seek_feasibility(program: Program, options: equations.AutoOptions) -> tuple[Evaluation, bool]:
     fewer = equations.AutoOptions(options.costly_restarts_for(program.n))
-    return Feasibility(program, values).run(lambda s, point: equations.auto(s, point, fewer))
+    system = Feasibility(program, program.at(_best(program).x))
+    return system.run(partial(equations.auto, options=fewer))
 
 
 def _best(program: Program) -> KktPoint:
     assert isinstance(program.monitor.best, KktPoint)
     return program.monitor.best
-
-
-def _from_best(program: Program) -> Start:
-    best = _best(program)
-    return Start(program.at(best.x), program.scaled_multipliers(best.multipliers))

@@ -1,12 +1,11 @@
 """Running the stages of a solve, and keeping a record of each."""
 
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sparsebox.core.clock import Clock
 from sparsebox.core.status import Status, Stop
 
-Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _ENDINGS = {
@@ -19,6 +18,14 @@ _ENDINGS = {
     Status.NON_FINITE: "the start is not finite",
 }
 _NO_PROGRESS = "progress had stopped"
+
+
+class Stage(NamedTuple):
+    """A step of an `auto`. `when` is asked only once its turn has come."""
+
+    method: str
+    run: Callable[[], object]
+    when: Callable[[], bool] = lambda: True
 
 
 class Stages:
@@ -41,13 +48,13 @@ class Stages:
     def current(self) -> str:
         return self._running["method"] if self._running else ""
 
-    def run(
-        self,
-        method: str,
-        stage: Callable[Arguments, Value],
-        *arguments: Arguments.args,
-        **keywords: Arguments.kwargs,
-    ) -> Value:
+    def run_in_turn(self, *stages: Stage) -> None:
+        """Each runs until it gives up. The monitor ends them all at a solution or a limit."""
+        for stage in stages:
+            if stage.when():
+                self.run(stage.method, stage.run)
+
+    def run(self, method: str, stage: Callable[[], Value]) -> Value:
         if self.records:
             self.between()
             self.note(f"{self.records[-1]['method']} ended: {self.records[-1]['reason']}")
@@ -56,7 +63,7 @@ class Stages:
         self.records.append(record)
         self._running, began = record, self._clock.elapsed
         try:
-            return stage(*arguments, **keywords)
+            return stage()
         except Stop as stop:
             record["reason"] = _ENDINGS.get(stop.status, _NO_PROGRESS)
             raise

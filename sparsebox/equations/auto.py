@@ -2,11 +2,14 @@
 
 import contextlib
 from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 
 from sparsebox.core.options import at_least
+from sparsebox.core.stages import Stage
+from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.status import Status
 from sparsebox.equations.homotopy import newton_homotopy
-from sparsebox.equations.marquardt import Scaling, levenberg_marquardt
+from sparsebox.equations.marquardt import levenberg_marquardt
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.stationarity import at_rounding_level, diagnose
@@ -15,7 +18,7 @@ from sparsebox.sparse.matrices import NoTranspose
 
 _FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
 _MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # whole rounds of the three kinds of restart
-_GOOD_FALL, _ANY_FALL = 0.3, 1e-4  # of the residual: what a stage, or the diagnosis, calls progress
+_ANY_FALL = 1e-4  # of the residual: the stages give up early, but a diagnosis needs the minimum
 
 
 @dataclass(frozen=True)
@@ -34,53 +37,78 @@ class AutoOptions:
 
 
 def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
-    best = _newton(system, start)
-    if (inside := system.move_inside(start)) is not start and best is start:
-        best = _newton(system, inside)  # a Jacobian is often singular on the boundary alone
-    start = inside
-    if start.residual.size == start.z.size and not at_rounding_level(system, best):
-        system.monitor.stages.run("homotopy", newton_homotopy, system, start)
-    best = _marquardt(system, system.move_inside(best), "columns")
-    if not at_rounding_level(system, best):
-        best = _lowest(
-            best,
-            _newton(system, start, damped=False),
-            _marquardt(system, start, "rows"),
-            _marquardt(system, start, "none"),
-        )
+    run_in_turn, search = system.monitor.stages.run_in_turn, RootSearch(system, start)
+    square, unfinished = start.residual.size == start.z.size, search.is_unfinished
+    run_in_turn(
+        Stage("newton", lambda: search.newton(start)),
+        Stage("newton", lambda: search.newton(search.inside), search.is_stuck_on_boundary),
+        Stage("homotopy", search.homotopy, lambda: square and unfinished()),
+        Stage("levenberg-marquardt", lambda: search.marquardt(system.move_inside(search.best))),
+        Stage("newton", lambda: search.newton(search.inside, damped=False), unfinished),
+    )
     for attempt in range(options.restarts_for(start.z.size)):
-        if at_rounding_level(system, best):
+        if not unfinished():
             break
-        point = system.evaluate(restart(system.box, start.z, best.z, attempt))
-        if point.finite:
-            system.monitor.note(f"restart {attempt + 1}")
-            system.step(point)
-            scaling: Scaling = "rows" if attempt % 2 else "columns"
-            best = _lowest(best, descend(system, point, scaling))
-    return settle(system, best)
+        run_in_turn(
+            Stage("newton", partial(search.newton_from_restart, attempt)),
+            Stage("levenberg-marquardt", partial(search.go_on, scale_rows=attempt % 2 == 1)),
+        )
+    return search.conclude()
 
 
-def descend(system: System, point: SystemPoint, scaling: Scaling = "columns") -> SystemPoint:
-    return _marquardt(system, _newton(system, point), scaling)
+class RootSearch:
+    """Runs the methods on one system, and keeps the latest point they reached and the best."""
 
+    def __init__(self, system: System, start: SystemPoint) -> None:
+        self.system, self._start = system, start
+        self.latest = self.best = start
+        self._at_rounding_level = lru_cache(maxsize=1)(partial(at_rounding_level, system))
 
-def settle(system: System, best: SystemPoint) -> Status:
-    """The stages give up early, but the diagnosis needs the minimum itself."""
-    return diagnose(system, _marquardt(system, best, "columns", fraction=_ANY_FALL))
+    @cached_property
+    def inside(self) -> SystemPoint:
+        """The start, off its bounds."""
+        return self.system.move_inside(self._start)
 
+    def is_unfinished(self) -> bool:
+        """False once only rounding is left, which no other start could better."""
+        return not self._at_rounding_level(self.best)
 
-def _newton(system: System, point: SystemPoint, damped: bool = True) -> SystemPoint:
-    return system.monitor.stages.run("newton", projected_newton, system, point, damped=damped)
+    def is_stuck_on_boundary(self) -> bool:
+        """A Jacobian is often singular there alone."""
+        return self.inside is not self._start and self.best is self._start
 
+    def newton(self, point: SystemPoint, damped: bool = True) -> None:
+        self._reach(projected_newton(self.system, point, damped=damped))
 
-def _marquardt(
-    system: System, point: SystemPoint, scaling: Scaling, fraction: float = _GOOD_FALL
-) -> SystemPoint:
-    with contextlib.suppress(NoTranspose):
-        run = system.monitor.stages.run
-        return run("levenberg-marquardt", levenberg_marquardt, system, point, scaling, fraction)
-    return point
+    def homotopy(self) -> None:
+        newton_homotopy(self.system, self.inside)
 
+    def marquardt(
+        self, point: SystemPoint, scale_rows: bool = False, fraction: float = GOOD_FALL
+    ) -> None:
+        with contextlib.suppress(NoTranspose):
+            self._reach(levenberg_marquardt(self.system, point, scale_rows, fraction))
 
-def _lowest(*points: SystemPoint) -> SystemPoint:
-    return min(points, key=lambda point: point.norm)
+    def go_on(self, scale_rows: bool = False) -> None:
+        self.marquardt(self.latest, scale_rows)
+
+    def restart(self, first: SystemPoint, attempt: int) -> SystemPoint:
+        self.system.monitor.note(f"restart {attempt + 1}")
+        return self.system.evaluate(restart(self.system.box, first.z, self.best.z, attempt))
+
+    def newton_from_restart(self, attempt: int) -> None:
+        if not (point := self.restart(self.inside, attempt)).finite:
+            return self.system.monitor.stages.explain("the restart is not finite")
+        self.system.step(point)
+        self.newton(point)
+
+    def conclude(self) -> Status:
+        """Go to the bottom from the best point, and say why it is no root."""
+        descend = partial(self.marquardt, self.best, fraction=_ANY_FALL)
+        self.system.monitor.stages.run("levenberg-marquardt", descend)
+        return diagnose(self.system, self.best)
+
+    def _reach(self, point: SystemPoint) -> None:
+        self.latest = point
+        if point.norm < self.best.norm:
+            self.best = point

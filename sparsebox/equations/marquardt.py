@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 
@@ -15,9 +14,6 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import column_norms, term_sizes
 from sparsebox_kernels.vectors import dot, norm
-
-# Each scaling has its own paths and, with the rows scaled, its own local minima.
-Scaling = Literal["columns", "rows", "none"]
 
 _LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
 _FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
@@ -33,21 +29,22 @@ _STALL_LIMIT = 12  # steps: time for the damping to fall from its first value to
 def levenberg_marquardt(
     system: System,
     point: SystemPoint,
-    scaling: Scaling,
+    scale_rows: bool = False,
     fraction: float = GOOD_FALL,
     typical: Vector | None = None,
 ) -> SystemPoint:
     """Descend until no step helps, or the steps fail to cut the residual by `fraction`.
 
+    With `scale_rows` it descends on a weighted norm, which has other local minima.
     A fit gives the `typical` sizes of its parameters, which are then kept from running off to
     where they have no effect, since the gradient could never bring them back.
     """
-    weights = _row_weights(system, point) if scaling == "rows" else np.ones(point.residual.size)
+    weights = _row_weights(system, point) if scale_rows else np.ones(point.residual.size)
     stagnation = Stagnation(norm(weights * point.residual), _STALL_LIMIT, fraction)
     damping, scale = _FIRST_DAMPING, np.zeros(point.z.size)
     while not stagnation.detected and (jacobian := system.jacobian(point)) is not None:
         norms = column_norms(jacobian, weights)
-        scale = np.maximum(0.5 * scale, norms.max() if scaling == "none" else norms)
+        scale = np.maximum(0.5 * scale, norms)
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
             scale = np.maximum(scale, _LEAST_EFFECT * point.norm / sizes)

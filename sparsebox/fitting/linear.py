@@ -9,11 +9,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.curvature import Curvature
-from sparsebox.bounded.framework import SearchOptions, projected_search
-from sparsebox.bounded.problem import Minimisation
-from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
-from sparsebox.bounded.projected_newton import NewtonDirections
-from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
@@ -26,16 +21,13 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox.verdict.minima import MinimumTest
-from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import dot, norm
 
-_FACES = 25  # about what the interior method needs in all
 _COSTLY_FACTORS = 2e9  # operations: a second or so, and many are needed
 _DENSE_GRAM_UP_TO = 6000  # variables, for 300 MB
 _FORMED_COLUMNS, _FORMED_ENTRIES = 500, 5e6  # of an operator: a product each, and 40 MB
 _CHEAP_DENSE, _CHEAP_SPARSE = 2e10, 20_000  # operations, and variables: a second's work at most
 _SAMPLES, _PRODUCTS_INSTEAD = 9, 1000  # columns; and the products that could replace one factor
-_STALL_LIMIT = 3  # each step is exact on its face, so few idle ones show the end
 _ROUNDING, _LEAST_DAMPING = 10 * EPS, 1e-26  # of the residual, and of each column's square
 
 
@@ -101,20 +93,6 @@ class LinearLeastSquares(Fit):
         return 0.5 * dot(residual, residual), self._transpose @ residual
 
 
-def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
-    """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
-    run = problem.monitor.stages.run
-    limit = min(300, 3 * start.x.size) if problem.affordable else 3000
-    run("ubopt", projected_search, problem, start, _Limited(problem, options, limit), options)
-    faces = _FaceByFace(problem, np.inf if problem.fills else _FACES)
-    run("projected-newton", projected_search, problem, problem.best(), faces, SearchOptions())
-    if faces.allowance <= 0:
-        interior = ProjectedInteriorOptions()
-        run("projected-interior", projected_interior, problem, problem.best(), interior)
-        faces = _FaceByFace(problem, np.inf)
-        run("projected-newton", projected_search, problem, problem.best(), faces, SearchOptions())
-
-
 def _gram_fills(a: sp.csr_array) -> bool:
     """Whether a sample of the columns of A^T A shows that no order makes it cheap to factor.
 
@@ -127,53 +105,6 @@ def _gram_fills(a: sp.csr_array) -> bool:
     sampled = rows[:, np.linspace(0, n - 1, _SAMPLES).astype(int)]
     neighbours = (rows.T @ sampled).nnz / _SAMPLES
     return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTORS, _PRODUCTS_INSTEAD * a.nnz))
-
-
-class _Limited(ReducedHessian):
-    def __init__(self, problem: Minimisation, options: UboptOptions, iterations: int) -> None:
-        super().__init__(problem, options)
-        self._monitor, self._left = problem.monitor, iterations
-
-    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        self._left -= 1
-        if self._left >= 0 and point.free_gradient > self._monitor.goal:
-            return super().at(point)
-        self._monitor.stages.explain("Newton steps are to finish")
-        return None
-
-
-class _FaceByFace(NewtonDirections):
-    """Releases bounds only at the minimum of a face, so no face comes twice."""
-
-    stall_limit = _STALL_LIMIT
-
-    def __init__(self, problem: Minimisation, allowance: float) -> None:
-        super().__init__(problem.curvature)
-        self._stages, self.allowance, self._face_done = problem.monitor.stages, allowance, True
-
-    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        if self.allowance > 0:
-            return super().at(point)
-        self._stages.explain("the active set is slow to settle")
-        return None
-
-    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
-        super().learn(old, new)
-        self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
-        self.allowance -= bool((_on_bound(new) != _on_bound(old)).any())
-
-    def reset(self) -> bool:
-        releasing, self._face_done = self._face_done, True
-        return not releasing
-
-    def _newton(self, point: BoxPoint) -> Vector:
-        if self._face_done or not point.gradient[~_on_bound(point)].any():
-            return super()._newton(point)
-        return self._curvature.step(point, ~_on_bound(point))
-
-
-def _on_bound(point: BoxPoint) -> Mask:
-    return point.flags & (NEAR_LOWER | NEAR_UPPER) > 0
 
 
 class _LeastSquaresSteps(Curvature):

@@ -147,7 +147,7 @@ def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) ->
     def descend() -> None:
         first = system.first_point(start)
         typical = system.free.reduce(problem.test.typical)
-        system.refine(levenberg_marquardt(system, first, "columns", _ANY_FALL, typical))
+        system.refine(levenberg_marquardt(system, first, fraction=_ANY_FALL, typical=typical))
 
     problem.monitor.stages.run("levenberg-marquardt", descend)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())

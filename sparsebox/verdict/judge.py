@@ -23,6 +23,7 @@ _MARGIN = 1e-3  # of what the test allows otherwise
 _RESCALED_MARGIN = 3e-3  # nor does it say as much in units that had to be changed
 _FAR, _FALLEN = 1e4, 1e-2  # x that has grown so, with an error that has not fallen so, has run off
 _LARGEST_CUT = 1e-4  # of the goal at one time, since an infinite excess says nothing of the rest
+_RARER = 10  # a test that failed is due again after a tenth more iterations, at the latest
 
 # The error at a point as a multiple of what a relative change of x explains, and, if the flag is
 # set, noise. It is a pure function of the three, though it may evaluate nearby.
@@ -57,7 +58,7 @@ class Judge(Verdict):
             self._due = math.inf
         elif due:
             cut = max(1 / shortfall, _LARGEST_CUT)
-            self._due, self._due_nit = point.optimality * math.sqrt(cut), nit + 1 + nit // 10
+            self._due, self._due_nit = point.optimality * math.sqrt(cut), nit + 1 + nit // _RARER
             self.goal = min(self.goal, point.optimality * cut)
         return shortfall <= 1
 

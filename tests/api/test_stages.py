@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from test_contract import every_door
 
-from sparsebox import lcp, problems, root
+from sparsebox import lcp, mcp, minimize, problems, root
 
 
 @every_door
@@ -46,3 +46,36 @@ def test_the_table_explains_each_change(capsys):
 def test_detection_is_reported_in_the_table(verbose, told, capsys):
     root(lambda x: x**3 + x - 1, np.zeros(500), verbose=verbose)
     assert ("sparsity guessed from a stencil: 500 entries" in capsys.readouterr().out) == told
+
+
+def methods(result):
+    return [stage["method"] for stage in result.stages]
+
+
+def test_the_proximal_stage_leaves_a_minimum_of_the_merit_function():
+    result = mcp(lambda x: (x - 1) ** 2 - 1.01, np.zeros(50), options={"restarts": 0})
+    assert result.method == "active-set+interior+newton+levenberg-marquardt+proximal"
+    assert result.success and np.allclose(result.x, 1 + 1.01**0.5)
+
+
+def test_sweeps_spare_factorisations_where_multigrid_is_not_used():
+    p = problems.obstacle(120)
+    result = mcp(p.fun, p.x0, jac=p.jac, bounds=p.bounds, linear_solver="superlu")
+    assert methods(result) == ["active-set"] and result.nit <= 6
+    x = result.x
+    assert np.abs(np.clip(p.fun(x), x - p.bounds.ub, x - p.bounds.lb)).max() <= 1e-8
+
+
+def test_the_interior_stage_finds_a_face_that_newton_steps_crawl_to():
+    bends, t = sp.diags([1.0, -2.0, 1.0], [0, 1, 2], (498, 500)), np.linspace(0, 1, 500)
+    beam, floor = sp.csr_array(bends.T @ bends + 1e-9 * sp.eye(500)), np.sin(9 * t) * np.exp(-t)
+    result = minimize(
+        lambda x: 0.5 * x @ (beam @ x) + 1e-7 * x.sum(),
+        np.maximum(floor, 0),
+        jac=lambda x: beam @ x + 1e-7,
+        hess=lambda x: beam,
+        bounds=(floor, 2),
+        tol=1e-12,
+    )
+    assert methods(result)[:2] == ["projected-newton", "projected-interior"] and result.success
+    assert np.abs(np.clip(beam @ result.x + 1e-7, result.x - 2, result.x - floor)).max() <= 1e-12

@@ -1,0 +1,91 @@
+"""The default method for linear least squares."""
+
+from functools import partial
+
+import numpy as np
+
+from sparsebox.bounded.box_point import BoxPoint
+from sparsebox.bounded.framework import SearchOptions, projected_search
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
+from sparsebox.bounded.projected_newton import NewtonDirections
+from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
+from sparsebox.core.stages import Stage
+from sparsebox.core.types import Mask, Vector
+from sparsebox.fitting.linear import LinearLeastSquares
+from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+
+_GRADIENT_STEPS = 300  # they cost about as much as a few Newton steps
+_MANY_GRADIENT_STEPS = 3000  # where a factor is costly
+_FACES = 25  # about what the interior method needs in all
+_STALL_LIMIT = 3  # each step is exact on its face, so few idle ones show the end
+
+
+def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
+    """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
+    limit = min(_GRADIENT_STEPS, 3 * start.x.size) if problem.affordable else _MANY_GRADIENT_STEPS
+    gradients = partial(_Limited, problem, options, limit)
+    faces = _FaceByFace(problem, np.inf if problem.fills else _FACES)
+
+    def newton(directions: _FaceByFace) -> None:
+        projected_search(problem, problem.best(), directions, SearchOptions())
+
+    def interior() -> None:
+        projected_interior(problem, problem.best(), ProjectedInteriorOptions())
+
+    problem.monitor.stages.run_in_turn(
+        Stage("ubopt", lambda: projected_search(problem, start, gradients(), options)),
+        Stage("projected-newton", lambda: newton(faces)),
+        Stage("projected-interior", interior, faces.is_unsettled),
+        Stage("projected-newton", lambda: newton(_FaceByFace(problem, np.inf)), faces.is_unsettled),
+    )
+
+
+class _Limited(ReducedHessian):
+    def __init__(self, problem: Minimisation, options: UboptOptions, iterations: int) -> None:
+        super().__init__(problem, options)
+        self._monitor, self._left = problem.monitor, iterations
+
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
+        self._left -= 1
+        if self._left >= 0 and point.free_gradient > self._monitor.goal:
+            return super().at(point)
+        self._monitor.stages.explain("Newton steps are to finish")
+        return None
+
+
+class _FaceByFace(NewtonDirections):
+    """Releases bounds only at the minimum of a face, so no face comes twice."""
+
+    stall_limit = _STALL_LIMIT
+
+    def __init__(self, problem: Minimisation, allowance: float) -> None:
+        super().__init__(problem.curvature)
+        self._stages, self._allowance, self._face_done = problem.monitor.stages, allowance, True
+
+    def is_unsettled(self) -> bool:
+        return self._allowance <= 0
+
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
+        if not self.is_unsettled():
+            return super().at(point)
+        self._stages.explain("the active set is slow to settle")
+        return None
+
+    def learn(self, old: BoxPoint, new: BoxPoint) -> None:
+        super().learn(old, new)
+        self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
+        self._allowance -= bool((_on_bound(new) != _on_bound(old)).any())
+
+    def reset(self) -> bool:
+        releasing, self._face_done = self._face_done, True
+        return not releasing
+
+    def _newton(self, point: BoxPoint) -> Vector:
+        if self._face_done or not point.gradient[~_on_bound(point)].any():
+            return super()._newton(point)
+        return self._curvature.step(point, ~_on_bound(point))
+
+
+def _on_bound(point: BoxPoint) -> Mask:
+    return point.flags & (NEAR_LOWER | NEAR_UPPER) > 0
