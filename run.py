@@ -19,6 +19,7 @@ TASKS = {
     "race": ("[bench]", [["asv_bench/race.py"]]),
     "applications": ("[bench]", [["asv_bench/applications.py"]]),
     "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
+    "figures": ("", [["asv_bench/figures.py"]]),
     "compare": (
         "[bench]",
         [

@@ -104,34 +104,41 @@ def attempt(suite, case, settings, seconds):
         return bool(p.is_solved_by(suite, x)), claimed, work
 
 
+def report(suite, solvers, rows):
+    """A line for each setting. Work is averaged over the cases that all the solvers solve."""
+    solved, claimed, work = rows[..., 0] > 0, rows[..., 1] > 0, rows[..., 2] + 1
+    means = [geometric_mean(row[solved.all(axis=0)].tolist()) for row in work]
+    for k, settings in enumerate(filter(None, solvers)):
+        count, false = solved[k].sum(), (claimed[k] & ~solved[k]).sum()
+        label = f"{suite} with {settings['options']}" if settings["options"] else suite
+        work = f"mean work {means[k] - 1:.1f} on {solved.all(axis=0).sum()}"
+        if solvers[-1] is None:
+            work = f"{SUITES[suite][0]} {solved[-1].sum()}; work ratio {means[k] / means[-1]:.2f}"
+        print(f"{label}: {count} of {solved.shape[1]}, {false} false claims; {work}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "suites", nargs="*", metavar="suite", help=f"of {', '.join(SUITES)}; by default all"
     )
     parser.add_argument("--method", default="auto")
-    parser.add_argument("--options", type=json.loads, help="the method's, as JSON")
+    parser.add_argument(
+        "--options", type=json.loads, nargs="+", default=[None], help="as JSON; each gets a line"
+    )
+    parser.add_argument("--prefix", default="", help="only the cases whose names begin so")
     parser.add_argument("--seconds", type=float, default=30, help="for one solver on one case")
     parser.add_argument("--alone", action="store_true", help="leave the peer out")
     request = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    solvers = [{"method": request.method, "options": request.options}, None][: 2 - request.alone]
+    solvers = [{"method": request.method, "options": options} for options in request.options]
+    solvers += [] if request.alone else [None]
     with multiprocessing.get_context("spawn").Pool() as pool:
         for suite in request.suites or SUITES:
-            cases = CASES[suite].split()
-            jobs = [
-                (suite, case, settings, request.seconds) for settings in solvers for case in cases
-            ]
+            cases = [case for case in CASES[suite].split() if case.startswith(request.prefix)]
+            jobs = [(suite, case, given, request.seconds) for given in solvers for case in cases]
             rows = np.array(pool.starmap(attempt, jobs, 1)).reshape(len(solvers), len(cases), 3)
-            solved, claimed, work = rows[..., 0] > 0, rows[0, :, 1] > 0, rows[..., 2] + 1
-            means = [geometric_mean(row[solved.all(axis=0)].tolist()) for row in work]
-            false = (claimed & ~solved[0]).sum()
-            line = f"{suite}: {solved[0].sum()} of {len(cases)}, {false} false claims"
-            if request.alone:
-                print(f"{line}; mean work {means[0] - 1:.1f}", flush=True)
-            else:
-                peer = f"{SUITES[suite][0]} {solved[1].sum()}"
-                print(f"{line}; {peer}; work ratio {means[0] / means[1]:.2f}", flush=True)
+            report(suite, solvers, rows)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import applications
+import figures
 import pytest
 from benchmarks import parts, solvers
 from benchmarks.models.catalogue import APPLICATIONS
@@ -99,3 +100,10 @@ def test_an_application_is_judged_against_its_peer(theirs, outcome, shown, monke
     monkeypatch.setattr(applications, "in_new_process", lambda name, solver, limit: rows[solver])
     assert applications.compare("beam", "Ipopt", 60) == outcome
     assert shown in capsys.readouterr().out
+
+
+def test_the_figures_come_as_rows_of_a_table(capsys):
+    figures.projection()
+    rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()]
+    assert len(rows) == 3 and all(int(projected) <= int(plain) for _, projected, plain in rows)
+    assert figures.measure_size("seven-diagonal", 1000)["ok"]
