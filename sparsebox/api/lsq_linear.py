@@ -56,8 +56,12 @@ def lsq_linear(
     method : str
         "auto" runs UBOPT and then Newton steps, from the interior if the active set is slow to
         settle. Any method of `minimize` for bounds may be named; see there for the sources.
-    tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
-        As in `minimize`.
+    options : dict, optional
+        The method's settings. "auto" takes those of "ubopt".
+    tol, maxiter
+        As in `minimize` with bounds.
+    max_nfev, max_time, callback, verbose, linear_solver, warm_start
+        As in `root`.
 
     Returns
     -------

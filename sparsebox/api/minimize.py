@@ -85,7 +85,8 @@ def minimize(
         As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`,
         ``callback(x, state)`` gets both, and any other gets x.
     options : dict, optional
-        The method's settings, and SciPy's "maxiter", "maxfun", "gtol", "disp" and "maxcor".
+        The method's settings, and SciPy's "maxiter", "maxfun", "maxfev", "gtol", "disp",
+        "verbose" and "maxcor".
     max_nfev, max_time, verbose, linear_solver, warm_start
         As in `root`.
 

@@ -68,7 +68,7 @@ def root(
         "jax" gives the exact sparse Jacobian of a JAX function.
     jac_sparsity : sparse matrix or array_like, optional
         Where the Jacobian can be nonzero, so that differences need few evaluations. By default
-        it is detected, and checked at every Jacobian.
+        it is detected, and repaired a few times at most if a later Jacobian shows it incomplete.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         None, infinity and magnitudes from 1e20 mean no bound.
     x_scale : array_like or "jac", optional

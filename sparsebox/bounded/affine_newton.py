@@ -11,6 +11,7 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import NEARER, ValueStagnation
 from sparsebox.core.box import NO_BOUND
 from sparsebox.core.options import between
+from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.search.path import Path
@@ -62,7 +63,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
         if trial is None:
             if problem.distrust_values():
                 continue
-            return
+            return problem.monitor.stages.explain(NO_STEP)
         point = trial
         problem.step(point)
         stagnation.record(point)

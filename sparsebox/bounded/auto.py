@@ -13,7 +13,7 @@ from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, proje
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.bounded.valleys import Valley
-from sparsebox.core.stages import Stage
+from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.types import Vector
 from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
@@ -67,7 +67,7 @@ class _Supervised(NewtonDirections):
         if self._valley.found:
             return None
         if self._allowance <= 0 and self._curvature.has_factored:
-            self._problem.monitor.stages.explain("the working set is slow to settle")
+            self._problem.monitor.stages.explain(UNSETTLED)
             return None
         return super().at(point)
 

@@ -11,6 +11,7 @@ from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.box import NO_BOUND
+from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Vector
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_armijo import quasi_armijo
@@ -58,6 +59,7 @@ def projected_search(
         if (lower := search_along(problem, point, direction, p, options)) is None:
             if directions.reset() or problem.distrust_values():
                 continue
+            problem.monitor.stages.explain(NO_STEP)
             break
         previous, point = point, problem.step(lower)
         directions.learn(previous, point)

@@ -13,6 +13,7 @@ from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.arrays import real_vector
 from sparsebox.core.box import NO_WIDTH, Box, rounding_width
 from sparsebox.core.options import at_least, between, check_choice
+from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import TINY, Vector
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
@@ -37,11 +38,8 @@ def interior_gradient(
     problem: Minimisation, start: BoxPoint, options: InteriorGradientOptions
 ) -> None:
     box, point = problem.box, problem.enter(start)
-    stagnation, curvature = (
-        ValueStagnation(problem, point, GRADIENT_STALL_LIMIT),
-        point.free_gradient,
-    )
-    scaling = _scaling(problem, options)
+    stagnation = ValueStagnation(problem, point, GRADIENT_STALL_LIMIT)
+    scaling, curvature = _scaling(problem, options), point.free_gradient
     while not stagnation.detected and point.free_gradient > 0:
         # (1) An entry that rounding has brought to its bound can go no further.
         g = point.gradient
@@ -59,7 +57,7 @@ def interior_gradient(
         if trial is None:
             if problem.distrust_values():
                 continue
-            return
+            return problem.monitor.stages.explain(NO_STEP)
 
         # (4)
         ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)

@@ -11,6 +11,7 @@ from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.options import between
+from sparsebox.core.stages import NO_STEP
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
@@ -74,7 +75,7 @@ def projected_interior(
         mu = merit.mu
         v = merit.lower_mu(v, -slope, stuck=trial is None)
         if trial is None and merit.mu == mu and not problem.distrust_values():
-            return
+            return problem.monitor.stages.explain(NO_STEP)
 
 
 class Merit:

@@ -7,6 +7,7 @@ import numpy as np
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.options import NoOptions
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Matrix, Vector
@@ -60,7 +61,7 @@ class ActiveSet:
     def step(self) -> str | None:
         """Move to the next point, or return the reason why none is found."""
         if (jacobian := self._problem.jacobian(self.point)) is None:
-            return "the Jacobian is not finite"
+            return BAD_JACOBIAN
         lower, upper = self._pins
         for shift in self._shifts:  # the later ones in case the reduced matrix is near singular
             target = self._newton_point(jacobian, lower, upper, shift)

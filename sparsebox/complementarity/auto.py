@@ -11,7 +11,7 @@ from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity, base_of
 from sparsebox.complementarity.proximal import perturb
 from sparsebox.complementarity.semismooth import FischerBurmeister
-from sparsebox.core.stages import Stage
+from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations.auto import AutoOptions, RootSearch
 from sparsebox.equations.system import SystemPoint
@@ -74,7 +74,7 @@ def _active_set(problem: Complementarity, start: SystemPoint) -> None:
         settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
         setbacks = 0 if settling else setbacks + (merit >= _CONVERGING * before)
         least_changes = min(least_changes, method.changes)
-    explain("the active set is not settling")
+    explain(UNSETTLED)
 
 
 def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:

@@ -8,6 +8,7 @@ from sparsebox.complementarity.central_path import CentralPath, Direction, Prima
 from sparsebox.complementarity.interior_start import first_point, well_inside
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
@@ -40,7 +41,7 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
     """Iterate until the monitor ends the solve, or return the reason for giving up."""
     point = well_inside(problem, start)
     if (jacobian := problem.jacobian(point)) is None:
-        return "the Jacobian is not finite"
+        return BAD_JACOBIAN
     path = CentralPath(problem, jacobian)
     method = _PredictorCorrector(path, first_point(path, point, jacobian))
     imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _PROGRESS) for _ in range(2))

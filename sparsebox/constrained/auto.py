@@ -19,7 +19,7 @@ from sparsebox.model.hessians import DENSE_UP_TO
 # The iterations without progress that end a stage. A warm start either pays at once or not at all,
 # and so does a polish. The later a stage comes, the less there is left to turn to.
 _WARM_LIMIT, _POLISH_LIMIT, _COLD_LIMIT = 5, 20, 50
-_ADAPTIVE_LIMIT, _MONOTONE_LIMIT = 60, 150
+_ADAPTIVE_LIMIT, _MONOTONE_LIMIT, _LAST_LIMIT = 60, 150, 200
 _NEARLY_OPTIMAL = 1e-2  # from here on, the multipliers are worth keeping
 
 
@@ -32,14 +32,15 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
         Stage("shifted-interior", methods.shifted_from_start),
     )
     origin = start.values
-    if _best(program).violation > program.monitor.goal:  # root's stages, on the violation alone
+    if not methods.is_feasible():  # root's stages, on the violation alone
         reached, feasible = _seek_feasibility(program, options)
         if not feasible and program.is_infeasible(reached):
             return Status.INFEASIBLE
         origin = reached if feasible else origin
     run_in_turn(Stage("path-following", partial(methods.monotone_path, origin)))
-    infeasible = program.is_infeasible(program.at(_best(program).x))
-    return Status.INFEASIBLE if infeasible else Status.STALLED
+    if methods.is_feasible():
+        return Status.STALLED
+    return program.monitor.stages.run("shifted-interior", methods.diagnose)
 
 
 def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
@@ -53,7 +54,7 @@ def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> S
 
 
 class _Methods:
-    """The stages. After the first two, differences replace BFGS if the problem is small."""
+    """The stages. Once `adaptive_path` has failed, a small problem gets differences for BFGS."""
 
     def __init__(self, program: Program, start: Start) -> None:
         self._program, self._start, self._lagrangian = program, start, Lagrangian(program)
@@ -72,10 +73,17 @@ class _Methods:
     def is_nearly_optimal(self) -> bool:
         return _best(self._program).optimality < _NEARLY_OPTIMAL
 
-    def shifted_from_best(self) -> None:
+    def is_feasible(self) -> bool:
+        return _best(self._program).violation <= self._program.monitor.goal
+
+    def shifted_from_best(self, stall_limit: int = _POLISH_LIMIT) -> Status:
         program, best = self._program, _best(self._program)
         start = Start(program.at(best.x), program.scaled_multipliers(best.multipliers))
-        self._shifted(self._careful_lagrangian, start, _POLISH_LIMIT)
+        return self._shifted(self._careful_lagrangian, start, stall_limit)
+
+    def diagnose(self) -> Status:
+        """The penalty leads to a minimum of the violation, if there is one nearby."""
+        return self.shifted_from_best(_LAST_LIMIT)
 
     def shifted_from_start(self) -> None:
         self._shifted(self._careful_lagrangian, Start(self._start.values, None), _COLD_LIMIT)
@@ -83,8 +91,8 @@ class _Methods:
     def monotone_path(self, origin: Evaluation) -> None:
         follow_path(self._program, self._careful_lagrangian, origin, False, _MONOTONE_LIMIT)
 
-    def _shifted(self, lagrangian: Lagrangian, start: Start, stall_limit: int) -> None:
-        ShiftedInterior(self._program, lagrangian, ShiftedOptions()).run(start, stall_limit)
+    def _shifted(self, lagrangian: Lagrangian, start: Start, stall_limit: int) -> Status:
+        return ShiftedInterior(self._program, lagrangian, ShiftedOptions()).run(start, stall_limit)
 
 
 def _descend_from_saddle(program: Program, values: Evaluation) -> None:

@@ -33,7 +33,8 @@ _SMALL_SHARE = 1e-2  # of the largest residual: smaller ones are squared, and la
 _SHORTEST = 1e-8  # of the longest step: the direction is then of no use
 _CORRECTED = 0.25  # of the longest step: shorter ones are not worth a solve
 _DAMPING_CHANGE = 4.0  # as for the radius of a trust region
-_MU_CUT, _SHARE_RISE = 0.2, 10  # after two long steps that gain little, the measure is the 2-norm
+_MU_CUT = 0.2  # as in the main iteration
+_SHARE_RISE = 10  # after two long steps that gain little, the measure is the 2-norm
 _STALL_LIMIT = 30  # time for mu to fall by twenty orders, if it is what holds the steps back
 
 

@@ -51,6 +51,7 @@ class Feasibility(System):
         self._program.step(values, np.zeros(point.residual.size))
         if max_abs(self._program.rows.excess(values.c)) <= FEASIBLE:
             self._reached = point
+            self.monitor.stages.explain("a feasible point is reached")
             raise _Restored
         if point.norm < self._reached.norm:
             self._reached = point

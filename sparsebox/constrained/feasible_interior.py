@@ -1,7 +1,6 @@
 """Algorithm A of Tits, Waechter, Bakhtiari, Urban and Lawrence 2002, with section 5's settings."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian, Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
+from sparsebox.core.stages import NO_STEP
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Mask, Vector
@@ -65,16 +65,19 @@ class FeasibleInterior:
         self._rho, self._z = 1.0, np.ones(self._bounds.size)
 
     def run(self, warm_y: Vector | None) -> Status:
-        with suppress(Singular):
+        try:
             self._choose_multipliers(warm_y)
             self._iterate()
-        return Status.INFEASIBLE if self._program.is_infeasible(self._at) else Status.STALLED
+        except Singular:
+            self._program.monitor.stages.explain("the KKT matrix is singular")
+        return self._program.diagnose(self._at)
 
     def _iterate(self) -> None:
         stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _FIRST_GAP
+        explain = self._program.monitor.stages.explain
         while not stagnation.detected:
             if (found := self._plain_step(least_gap)) is None:  # step 1 i and ii
-                return
+                return explain("no penalty makes the equalities hold")
             (plain, model), least_gap = found, _NEARLY_ZERO
             step = self._tilted(plain, model)  # step 1 iii to v
             leaving = step.z <= -model.gaps  # step 1 vi: J
@@ -83,7 +86,7 @@ class FeasibleInterior:
             self._at, z = moved or self._at, step.z if moved else plain.z
             point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
             if moved is None:
-                return
+                return explain(NO_STEP)
             floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))  # Remark 2
             self._z = np.clip(step.z, max(floor, _NEARLY_ZERO), W_MAX)  # step 3
             stagnation.record(point.optimality)

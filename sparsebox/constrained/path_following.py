@@ -15,6 +15,7 @@ from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.subproblem import NEGLIGIBLE, Subproblem
+from sparsebox.core.stages import NO_STEP
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs
 
@@ -43,13 +44,13 @@ def follow_path(
                 subproblem.raise_mu()
                 went_well = False
             optimality = program.step(at.primal.values, at.y).optimality
+            del step  # its direction would be held through the next factorisation
         elif restored := _restore(subproblem, kkt, lagrangian, at.primal):
             at = with_multipliers(barrier, kkt, lagrangian, restored, subproblem.mu)
             optimality, went_well, crawls = math.inf, False, 0
         else:
             stuck = at.primal.violation > program.goal
-            reason = "the violation stays" if stuck else "no step is acceptable"
-            return monitor.stages.explain(reason)
+            return monitor.stages.explain("the violation stays" if stuck else NO_STEP)
         stagnation.record(at.primal.violation, at.primal.values.f, optimality)
 
 
@@ -67,7 +68,7 @@ def _newton_step(
 
 def _is_slow(before: Primal, after: Primal, feasible: float) -> bool:
     """Whether a step brought the constraints little nearer to holding."""
-    hardly_lower = after.violation > (1 - _CRAMPED) * before.violation
+    hardly_lower = after.violation > ENOUGH * before.violation
     return hardly_lower and max_abs(before.residual) > feasible
 
 

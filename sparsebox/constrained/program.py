@@ -9,6 +9,7 @@ from sparsebox.constrained.kkt_point import FEASIBLE, KktPoint
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.constants import is_unbounded
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.stages import LEAST_VIOLATION
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.solver import LinearAlgebra
@@ -203,13 +204,18 @@ class Program:
 
         return max(violation, test.excess(at, slopes_at, change, allow_noise))
 
+    def diagnose(self, values: Evaluation) -> Status:
+        """The status of a method that gets no further from here."""
+        if not self.is_infeasible(values):
+            return Status.STALLED
+        self.monitor.stages.explain(LEAST_VIOLATION)
+        return Status.INFEASIBLE
+
     def is_infeasible(self, values: Evaluation) -> bool:
         """Whether the violation is above tol, and at a local minimum."""
         excess = self.rows.excess(values.c)
-        if (
-            max_abs(excess / self.row_weights) <= self.monitor.goal
-            or max_abs(excess) <= _SURELY_FEASIBLE
-        ):
+        within_tol = max_abs(excess / self.row_weights) <= self.monitor.goal
+        if within_tol or max_abs(excess) <= _SURELY_FEASIBLE:
             return False
         slopes, x = values.jacobian.T @ excess, values.x
         reach = np.minimum(room(self.box, x, slopes), np.maximum(1, abs(x)))

@@ -82,10 +82,8 @@ def _negative_curvature(
     def along_constraints(slopes: Vector) -> Vector:
         return factor.solve(-slopes, no_rows)[0]
 
-    dv = conjugate_gradients(
-        product, along_constraints, random, SPACE_EXHAUSTED, _PRODUCTS
-    ).downhill
-    if dv is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
+    found = conjugate_gradients(product, along_constraints, random, SPACE_EXHAUSTED, _PRODUCTS)
+    if (dv := found.downhill) is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach
     return dx, dot(dx, hessian.sparse @ dx)

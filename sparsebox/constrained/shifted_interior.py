@@ -40,10 +40,9 @@ def shifted_interior(program: Program, start: Start, options: ShiftedOptions) ->
 
 class ShiftedInterior:
     def __init__(self, program: Program, lagrangian: Lagrangian, options: ShiftedOptions) -> None:
-        self._program, self._unshifted_x = program, options.x_bounds == "barrier"
-        self._search = FlexibleSearch(
-            program, lagrangian, options.variant, options.x_bounds, options.mu
-        )
+        variant, x_bounds = options.variant, options.x_bounds
+        self._program, self._unshifted_x = program, x_bounds == "barrier"
+        self._search = FlexibleSearch(program, lagrangian, variant, x_bounds, options.mu)
         self._bounds, self._merit = self._search.bounds, self._search.merit
 
     def run(self, start: Start, iterations: int) -> Status:
@@ -78,7 +77,7 @@ class ShiftedInterior:
                 self._estimate(at, _AHEAD * min(tau, chi), ESTIMATE_MAX)
             if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
                 search.mu_l = max(search.mu_l / 2, merit.mu_p)
-        return Status.INFEASIBLE if program.is_infeasible(at.values) else Status.STALLED
+        return program.diagnose(at.values)
 
     def _first_point(self, start: Start) -> PrimalDual:
         program, bounds, values = self._program, self._bounds, start.values

@@ -63,7 +63,7 @@ class Monitor:
         self._offered: Point | None = None
         self._user_errors: dict[str, Any] = dict(np.geterr())
         self.note = self._progress.note if self._progress else _ignore
-        self.stages = Stages(self.clock, limits.max_time, self.note, self.settle)
+        self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)
 
     @property
     def goal(self) -> float:
@@ -189,6 +189,10 @@ class Monitor:
         if is_called_off():
             raise KeyboardInterrupt
         self.stages.expect(0.0)
+
+    def _between_stages(self) -> None:
+        self._details = {}  # of a search that failed
+        self.settle()
 
     def _message(self, status: Status) -> str:
         assert self.best is not None

@@ -16,8 +16,15 @@ _ENDINGS = {
     Status.MAX_TIME: "reached max_time",
     Status.STOPPED_BY_CALLBACK: "stopped by the callback",
     Status.NON_FINITE: "the start is not finite",
+    Status.NOT_A_ROOT: "every variable is fixed",
 }
-_NO_PROGRESS = "progress had stopped"
+_NO_PROGRESS = "progress had stopped"  # unless the method explains
+
+# The reasons that several methods give.
+BAD_JACOBIAN = "the Jacobian is not finite"
+NO_STEP = "no step is acceptable"
+UNSETTLED = "the active set is not settling"
+LEAST_VIOLATION = "the violation is at a local minimum"
 
 
 class Stage(NamedTuple):
@@ -57,18 +64,19 @@ class Stages:
     def run(self, method: str, stage: Callable[[], Value]) -> Value:
         if self.records:
             self.between()
-            self.note(f"{self.records[-1]['method']} ended: {self.records[-1]['reason']}")
         record: dict[str, Any] = {"method": method, "nit": 0, "seconds": 0.0, "linear_solvers": []}
         record |= {"factorisations": 0, "analyses": 0, "reason": _NO_PROGRESS}
         self.records.append(record)
         self._running, began = record, self._clock.elapsed
         try:
-            return stage()
+            value = stage()
         except Stop as stop:
             record["reason"] = _ENDINGS.get(stop.status, _NO_PROGRESS)
             raise
         finally:
             self._running, record["seconds"] = None, self._clock.elapsed - began
+        self.note(f"{method} ended: {record['reason']}")
+        return value
 
     def explain(self, reason: str) -> None:
         """Say why the running stage is about to end."""

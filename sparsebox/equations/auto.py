@@ -1,6 +1,5 @@
 """The default method for equations: fast stages first, then ever more robust ones."""
 
-import contextlib
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
@@ -18,7 +17,7 @@ from sparsebox.sparse.matrices import NoTranspose
 
 _FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
 _MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # whole rounds of the three kinds of restart
-_ANY_FALL = 1e-4  # of the residual: the stages give up early, but a diagnosis needs the minimum
+_ANY_FALL = 1e-5  # of the residual: the stages give up early, but a diagnosis needs the minimum
 
 
 @dataclass(frozen=True)
@@ -49,10 +48,11 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     for attempt in range(options.restarts_for(start.z.size)):
         if not unfinished():
             break
-        run_in_turn(
-            Stage("newton", partial(search.newton_from_restart, attempt)),
-            Stage("levenberg-marquardt", partial(search.go_on, scale_rows=attempt % 2 == 1)),
-        )
+        if (point := search.restart(search.inside, attempt)).finite:
+            run_in_turn(
+                Stage("newton", partial(search.newton_from_restart, point)),
+                Stage("levenberg-marquardt", partial(search.go_on, scale_rows=attempt % 2 == 1)),
+            )
     return search.conclude()
 
 
@@ -86,8 +86,10 @@ class RootSearch:
     def marquardt(
         self, point: SystemPoint, scale_rows: bool = False, fraction: float = GOOD_FALL
     ) -> None:
-        with contextlib.suppress(NoTranspose):
+        try:
             self._reach(levenberg_marquardt(self.system, point, scale_rows, fraction))
+        except NoTranspose:
+            self.system.monitor.stages.explain("the Jacobian has no transposed product")
 
     def go_on(self, scale_rows: bool = False) -> None:
         self.marquardt(self.latest, scale_rows)
@@ -96,17 +98,18 @@ class RootSearch:
         self.system.monitor.note(f"restart {attempt + 1}")
         return self.system.evaluate(restart(self.system.box, first.z, self.best.z, attempt))
 
-    def newton_from_restart(self, attempt: int) -> None:
-        if not (point := self.restart(self.inside, attempt)).finite:
-            return self.system.monitor.stages.explain("the restart is not finite")
+    def newton_from_restart(self, point: SystemPoint) -> None:
         self.system.step(point)
         self.newton(point)
 
     def conclude(self) -> Status:
         """Go to the bottom from the best point, and say why it is no root."""
-        descend = partial(self.marquardt, self.best, fraction=_ANY_FALL)
-        self.system.monitor.stages.run("levenberg-marquardt", descend)
-        return diagnose(self.system, self.best)
+
+        def descend() -> Status:
+            self.marquardt(self.best, fraction=_ANY_FALL)
+            return diagnose(self.system, self.best)
+
+        return self.system.monitor.stages.run("levenberg-marquardt", descend)
 
     def _reach(self, point: SystemPoint) -> None:
         self.latest = point

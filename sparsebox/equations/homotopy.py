@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.system import System, SystemPoint
@@ -37,6 +38,7 @@ def newton_homotopy(system: System, start: SystemPoint) -> None:
             (point, left, stride), previous = previous, None
         else:
             return system.monitor.stages.explain(f"the path ends near t = {1 - left:.3g}")
+    system.monitor.stages.explain(BAD_JACOBIAN)
 
 
 def _longest_stride(

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.constants import ARMIJO
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import GOOD_FALL, Stagnation
 from sparsebox.core.types import EPS, TINY, Matrix, Vector
 from sparsebox.equations.newton import clipped
@@ -23,7 +24,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-24, 1e20  # beyond these the damping, or the 
 _EXACT, _BOLD_CUT = 0.9, 0.1  # a ratio of gains, and the damping's change after it
 _POOR = 0.25  # of the predicted gain is lost: where a trust region would stop growing
 _MOST_BEND = 0.75  # of the step: Transtrum and Sethna's limit on geodesic acceleration
-_STALL_LIMIT = 12  # steps: time for the damping to fall from its first value to nothing
+_STALL_LIMIT = 12  # steps: a few more than Newton's, since the first are spent on the damping
+_MEMORY = 0.5  # of the last scale, so that a column that dips does not set its variable loose
 
 
 def levenberg_marquardt(
@@ -42,9 +44,12 @@ def levenberg_marquardt(
     weights = _row_weights(system, point) if scale_rows else np.ones(point.residual.size)
     stagnation = Stagnation(norm(weights * point.residual), _STALL_LIMIT, fraction)
     damping, scale = _FIRST_DAMPING, np.zeros(point.z.size)
-    while not stagnation.detected and (jacobian := system.jacobian(point)) is not None:
+    while not stagnation.detected:
+        if (jacobian := system.jacobian(point)) is None:
+            system.monitor.stages.explain(BAD_JACOBIAN)
+            break
         norms = column_norms(jacobian, weights)
-        scale = np.maximum(0.5 * scale, norms)
+        scale = np.maximum(_MEMORY * scale, norms)
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
             scale = np.maximum(scale, _LEAST_EFFECT * point.norm / sizes)
@@ -54,6 +59,7 @@ def levenberg_marquardt(
             if ratio > ARMIJO and (typical is None or _keeps_effect(system, trial, norms)):
                 break
             if trial is None or damping > _MOST_DAMPING:
+                system.monitor.stages.explain("no damping gives a step downhill")
                 return point
             damping, growth = max(damping * growth, model.felt_damping), 2 * growth
         assert trial is not None

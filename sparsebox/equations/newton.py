@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsebox.core.constants import ARMIJO
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
 from sparsebox.equations.system import System, SystemPoint
@@ -31,6 +32,7 @@ def projected_newton(
     best, stagnation = point, Stagnation(point.norm, _STALL_LIMIT)
     while not stagnation.detected and point.norm > goal:
         if (jacobian := system.jacobian(point)) is None:
+            system.monitor.stages.explain(BAD_JACOBIAN)
             break
         try:
             inverse = system.inverse(point, jacobian)

@@ -26,8 +26,10 @@ def diagnose(system: System, point: SystemPoint) -> Status:
     one variable, as far as its bound allows, promises next to nothing. A variable is judged by the
     cosine between its column and the residual, or by the effect of a move of its own size.
     """
-    jacobian = system.jacobian(point)
-    if jacobian is None or at_rounding_level(system, point):
+    if (jacobian := system.jacobian(point)) is None:
+        return Status.STALLED
+    if at_rounding_level(system, point):
+        system.monitor.stages.explain("only rounding error is left in the residual")
         return Status.STALLED
     try:
         slopes = jacobian.T @ (point.residual / point.norm)
@@ -36,4 +38,7 @@ def diagnose(system: System, point: SystemPoint) -> Status:
         return Status.STALLED
     room = np.where(slopes > 0, point.z - system.box.lb, system.box.ub - point.z)
     gains = np.abs(slopes) * np.minimum(room, np.maximum(1.0, np.abs(point.z))) / point.norm
-    return Status.NOT_A_ROOT if np.fmin(cosines, gains).max() <= _FLAT else Status.STALLED
+    if not np.fmin(cosines, gains).max() <= _FLAT:
+        return Status.STALLED
+    system.monitor.stages.explain("the residual is at a local minimum")
+    return Status.NOT_A_ROOT

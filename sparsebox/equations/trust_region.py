@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Vector
 from sparsebox.equations.stationarity import diagnose
@@ -19,6 +20,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
         # (S.2) The projected Newton step, once at each new point.
         if model is None or model.point is not point:
             if (jacobian := system.jacobian(point)) is None:
+                system.monitor.stages.explain(BAD_JACOBIAN)
                 return Status.STALLED
             model, newton = Model(system, point, jacobian, options), None
             if model.projected_newton is not None:
@@ -32,6 +34,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
         step = model.trust_region_step(radius)
         predicted = model.reduction(step)
         if _is_negligible(predicted, step, point):
+            system.monitor.stages.explain("rounding hides the step")
             return diagnose(system, point)
         known = newton if step is model.projected_newton else None
         trial = known or system.advance(point, step)

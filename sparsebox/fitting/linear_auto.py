@@ -10,7 +10,7 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
-from sparsebox.core.stages import Stage
+from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.types import Mask, Vector
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
@@ -69,7 +69,7 @@ class _FaceByFace(NewtonDirections):
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if not self.is_unsettled():
             return super().at(point)
-        self._stages.explain("the active set is slow to settle")
+        self._stages.explain(UNSETTLED)
         return None
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from test_contract import every_door
 
-from sparsebox import lcp, mcp, minimize, problems, root
+from sparsebox import Bounds, NonlinearConstraint, Status, lcp, mcp, minimize, problems, root
 
 
 @every_door
@@ -79,3 +79,46 @@ def test_the_interior_stage_finds_a_face_that_newton_steps_crawl_to():
     )
     assert methods(result)[:2] == ["projected-newton", "projected-interior"] and result.success
     assert np.abs(np.clip(beam @ result.x + 1e-7, result.x - 2, result.x - floor)).max() <= 1e-12
+
+
+@pytest.mark.parametrize("method", ["auto", "shifted-interior"])
+def test_the_last_stage_says_why_it_ended(method, capsys):
+    rings = NonlinearConstraint(lambda x: [x @ x, (x - 3) @ (x - 3)], -np.inf, 1)
+    result = minimize(np.sum, [0.0, 1.0], method=method, constraints=rings, verbose=2)
+    last = result.stages[-1]
+    assert result.status is Status.INFEASIBLE and "at a local minimum" in last["reason"]
+    assert f"{last['method']} ended: {last['reason']}" in capsys.readouterr().out
+
+
+def test_a_failed_search_leaves_no_step_in_the_next_stage(capsys):
+    root(lambda x: x**2 + 1, [0.0], jac=lambda x: 2 * x[None], verbose=2, options={"restarts": 1})
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    widths = {len(row) for row in rows if row[-1] == "levenberg-marquardt"}
+    assert widths == {7}  # nit, optimality, norm, nfev, shift, seconds, method
+
+
+def test_a_restart_outside_the_domain_runs_no_stage():
+    result = root(lambda x: np.where(abs(x - 1.5) < 0.01, (x - 1.5) ** 2 + 1, np.nan), [1.505])
+    assert result.status is Status.NOT_A_ROOT and len(result.stages) <= 7
+
+
+def test_a_slow_descent_is_followed_to_the_minimum_before_the_diagnosis():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        matrix, c = rng.normal(size=(3, 3)), rng.normal(size=3)
+        result = root(lambda x, a, c: a @ x + np.sin(3 * x) * c + x**2 - c, c, args=(matrix, c))
+        assert result.status in (Status.SUCCESS, Status.NOT_A_ROOT)
+
+
+@pytest.mark.parametrize("seed", [5, 15, 52, 56])
+def test_inconsistent_quadrics_are_called_infeasible(seed):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 6), rng.integers(1, 5)
+    a, q, b, c = (rng.normal(size=size) for size in ((m, n), (m, n), m, n))
+    x0, _ = 2 * rng.normal(size=n), rng.normal(size=(n, n))
+    ub = np.where(rng.random(m) < 0.5, b, np.inf)
+    rows = NonlinearConstraint(lambda x: a @ x + q @ x**2, b, ub, lambda x: a + 2 * q * x)
+    box = Bounds(-2, 2) if seed % 3 else None
+    result = minimize(lambda x: c @ x + 0.1 * x @ x, x0, bounds=box, constraints=rows)
+    values = rows.fun(result.x)
+    assert result.status is Status.INFEASIBLE and abs(values - np.clip(values, b, ub)).max() > 1e-4
