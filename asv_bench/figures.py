@@ -53,7 +53,7 @@ def derivatives():
     product = p.hess(p.x0).dot
     settings = {"jac": p.jac, "hessp": lambda x, v: product(v), "bounds": p.bounds, "tol": 1e-8}
     result = sparsebox.minimize(p.fun, p.x0, **settings)
-    counts = f"{result.nit} iterations, {result.nhev} products, {result.timings['total']:.0f} s"
+    counts = f"{result.nit} iterations, {result.timings['total']:.0f} s"
     print(f"torsion(1000) with hessp: {result.status.name}, {counts}")
 
 
