@@ -33,7 +33,7 @@ TASKS = {
             ["-m", "ruff", "check"],
             ["-m", "ruff", "format", "--check"],
             ["-m", "mypy"],
-            ["-m", "pytest"],
+            ["-m", "pytest", "--numprocesses", "2"],
         ],
     ),
 }
