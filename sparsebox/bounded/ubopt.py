@@ -9,12 +9,12 @@ import numpy as np
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.options import at_least
 from sparsebox.core.types import EPS, Indices, Mask, Vector
 from sparsebox_kernels import basis, triangles
 from sparsebox_kernels.vectors import dot
 
-_CACHED_ENTRIES = 400_000  # a basis of 3 MB stays in the cache
 _LEAST_MEMORY, _MOST_MEMORY = 4, 60  # beyond the latter the triangles' updates take the time
 _ILL_CONDITIONED, _DRIFT = 1e4, 1e-7  # Z's loss of orthogonality is about EPS times T's condition^2
 # Shares of a vector's squared length that lie outside the span of the others.
@@ -33,7 +33,7 @@ class UboptOptions(SearchOptions):
 
     def memory_for(self, n: int) -> int:
         """By default as much as is cheap: each vector costs two passes an iteration."""
-        cheap = min(max(_CACHED_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
+        cheap = min(max(CACHED_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
         return min(self.memory or cheap, max(n, 2))
 
 

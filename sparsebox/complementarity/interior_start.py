@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsebox.complementarity.central_path import CentralPath, PrimalDual, mean_product
 from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.constants import OVERSHOOT
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
@@ -15,7 +16,6 @@ _AFFINE = 1e-6  # the error of a differenced Jacobian; a curved F may be far wor
 _LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would leave no room
 _FAR = 100  # times the size of x and F: such a bound may be there only to be safe
 _MARGINS = 0.1, 1e-3  # from the bounds: wide, for long first steps, if F is finite there
-_OVERSHOOT = 1.5  # times the worst negative entry, as Mehrotra has it
 _IDLE_LEVEL = 1e-3  # where F is zero the start is nearly a solution, so mu is small
 
 
@@ -72,7 +72,7 @@ def _least_squares_start(
 
 
 def _mehrotra_shifts(gaps: Vector, y: Vector) -> tuple[float, float]:
-    primal, dual = max(0.0, -_OVERSHOOT * gaps.min()), max(0.0, -_OVERSHOOT * y.min())
+    primal, dual = max(0.0, -OVERSHOOT * gaps.min()), max(0.0, -OVERSHOOT * y.min())
     gaps, y = gaps + primal, y + dual
     product = float(np.sum(gaps * y))
     if not product > 0:  # all on one side of zero

@@ -20,6 +20,7 @@ from sparsebox.constrained.barrier import (
 )
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.constrained.subproblem import KAPPA_MU
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
@@ -33,7 +34,6 @@ _SMALL_SHARE = 1e-2  # of the largest residual: smaller ones are squared, and la
 _SHORTEST = 1e-8  # of the longest step: the direction is then of no use
 _CORRECTED = 0.25  # of the longest step: shorter ones are not worth a solve
 _DAMPING_CHANGE = 4.0  # as for the radius of a trust region
-_MU_CUT = 0.2  # as in the main iteration
 _SHARE_RISE = 10  # after two long steps that gain little, the measure is the 2-norm
 _STALL_LIMIT = 30  # time for mu to fall by twenty orders, if it is what holds the steps back
 
@@ -75,7 +75,7 @@ class Restoration:
             damping *= 1 / _DAMPING_CHANGE if whole else _DAMPING_CHANGE
             if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
                 # The barrier holds it back, or a local minimum that the 2-norm may not have.
-                mu, share = _MU_CUT * mu, min(1.0, _SHARE_RISE * share)
+                mu, share = KAPPA_MU * mu, min(1.0, _SHARE_RISE * share)
             stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= ENOUGH * start.violation else None
 

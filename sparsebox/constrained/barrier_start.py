@@ -6,13 +6,12 @@ from sparsebox.constrained.barrier import Barrier, Iterate, Primal, lagrangian_s
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.program import Evaluation
-from sparsebox.core.constants import BOUND_PUSH
+from sparsebox.core.constants import BOUND_PUSH, OVERSHOOT
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs
 
 _CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
-_SHIFT = 1.5  # times the worst overshoot of a bound, as Mehrotra has it
 _SPREAD = 10  # no product gaps * w starts further above their median
 _FIRST_MU, _LARGEST_MULTIPLIER = 0.1, 1e3  # those of Waechter and Biegler 2006
 _LARGEST_PRODUCT = 1e3  # times mu, so that a far bound does not start far off centre
@@ -65,7 +64,7 @@ def _spread_start(
         if step_to_zero(primal.gaps, bounds.along(dv)) > _CRAMPED:
             return at, mu
         box, v = program.joint, primal.v + dv
-        margin = np.minimum(_SHIFT * max(-bounds.gaps(v).min(), 0.0), (box.ub - box.lb) / 2)
+        margin = np.minimum(OVERSHOOT * max(-bounds.gaps(v).min(), 0.0), (box.ub - box.lb) / 2)
         v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))
         if not (values := program.at(v[:n])).smooth:
             return at, mu

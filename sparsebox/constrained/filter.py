@@ -2,6 +2,7 @@
 
 import math
 
+from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.types import EPS
 
 # The paper's constants; its theta is the violation, and its phi the value.
@@ -12,7 +13,7 @@ _ROUNDING = 10 * EPS  # section 3.10
 _HUGE = 1e100  # its powers are still finite
 
 # The least falls that count as progress. They are far wider than the filter's own margins.
-_FALL_IN_VIOLATION, _FALL_IN_VALUE, _FALL_IN_OPTIMALITY = 0.1, 1e-4, 0.3
+_FALL_IN_VIOLATION, _FALL_IN_VALUE = 0.1, 1e-4
 
 
 class Filter:
@@ -72,7 +73,7 @@ class FilterStagnation:
             corner = (1 - _FALL_IN_VIOLATION) * violation, value - _FALL_IN_VALUE * abs(value)
             self._corners.append(corner)
             self._idle = 0
-        if optimality < (1 - _FALL_IN_OPTIMALITY) * self._optimality:
+        if optimality < (1 - GOOD_FALL) * self._optimality:
             self._optimality, self._idle = optimality, 0
 
 

@@ -10,6 +10,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.shifted_merit import Merit, PrimalDual
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.inertia import SHIFT_RISE
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
@@ -20,8 +21,8 @@ _MAX_TRIALS, _ROUNDING = 40, 10 * EPS  # after so many halvings, rounding hides 
 _LONG = 0.2  # a shorter step that only cuts the path's error is a crawl, and must lower M
 _TO_BOUNDARY, _LEAST_LEFT = 0.99, 0.005  # usual fractions to the boundary, for a step and an entry
 _WORTH_CORRECTING, _NEARLY_LINEAR = 1e-3, 1e-3  # of a step and a residual; below, a solve is wasted
-_SHORT = 0.1  # such a step raises the shift, by the factor that the inertia correction uses
-_FIRST_SHIFT, _UNFELT_SHIFT, _SHIFT_CHANGE = 1e-8, 1e-10, 8
+_SHORT = 0.1  # such a step raises the shift
+_FIRST_SHIFT, _UNFELT_SHIFT = 1e-8, 1e-10  # the least that is tried, and that is kept
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
 XBounds = Literal["clip", "barrier", "shift"]
@@ -147,10 +148,10 @@ class FlexibleSearch:
     def _adapt_shift(self, step: float) -> None:
         """A nearly singular H gives long directions and short steps, in which y cannot move."""
         if step < _SHORT and self._projected:
-            self._least_shift = max(_FIRST_SHIFT, _SHIFT_CHANGE * self._kkt.correction.shift)
+            self._least_shift = max(_FIRST_SHIFT, SHIFT_RISE * self._kkt.correction.shift)
         elif step == 1:
             felt = self._least_shift > _UNFELT_SHIFT
-            self._least_shift = self._least_shift / _SHIFT_CHANGE if felt else 0.0
+            self._least_shift = self._least_shift / SHIFT_RISE if felt else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Steps 17 and 18, for the slacks with one bound."""

@@ -6,7 +6,7 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
 # From (5) to (7) of Waechter and Biegler 2006.
-_S_MAX, _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 100, 10, 0.2, 1.5
+_S_MAX, _KAPPA_EPSILON, KAPPA_MU, _THETA_MU = 100, 10, 0.2, 1.5
 _MOST_CUTS = 5  # at one point: they span the way from the first mu to the last
 NEGLIGIBLE = 0.01  # of the tolerance: a mu or a violation that the verdict cannot notice
 _WIDENING, _WIDEST_MU = 3, 3.0  # a far larger mu would outweigh the scaled objective
@@ -34,7 +34,7 @@ class Subproblem:
         for _ in range(_MOST_CUTS):
             if max(error, max_abs(products - self.mu) / scale) > _KAPPA_EPSILON * self.mu:
                 break
-            self.set_mu(min(_KAPPA_MU * self.mu, self.mu**_THETA_MU))
+            self.set_mu(min(KAPPA_MU * self.mu, self.mu**_THETA_MU))
 
     def raise_mu(self) -> None:
         """For an iterate that is too near its bounds for its violation."""

@@ -9,7 +9,7 @@ from sparsebox.linalg.solver import LinearAlgebra
 
 # The paper's values, but for the largest, which is 1e40 there.
 _SMALLEST_SHIFT, _FIRST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e-4, 1e30
-_FALL, _RISE, _FIRST_RISE = 3, 8, 100
+_FALL, SHIFT_RISE, _FIRST_RISE = 3, 8, 100
 
 
 class InertiaCorrection:
@@ -57,6 +57,6 @@ class InertiaCorrection:
 
     def _next_shift(self, least: float) -> float:
         if self.shift > least:
-            return self.shift * (_RISE if self._last_needed else _FIRST_RISE)
+            return self.shift * (SHIFT_RISE if self._last_needed else _FIRST_RISE)
         resumed = self._last_needed / _FALL if self._last_needed else _FIRST_SHIFT
-        return max(_SMALLEST_SHIFT, resumed, _RISE * least)
+        return max(_SMALLEST_SHIFT, resumed, SHIFT_RISE * least)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
+from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.iterative.multigrid import Level
@@ -19,7 +20,7 @@ from sparsebox_kernels.vectors import all_finite, norm
 _MAX_PRODUCTS = 3000  # what a grid of a million points needs with no preconditioner
 _WORTH_COMPILED_STEPS = 1000  # rows
 # Long cycles converge better, but each step is orthogonalised against all of its cycle.
-_SHORTEST_CYCLE, _LONGEST_CYCLE, _CACHED_ENTRIES = 20, 200, 400_000
+_SHORTEST_CYCLE, _LONGEST_CYCLE = 20, 200
 _KEPT_DIRECTIONS = 10  # from one cycle to the next, at two vectors each
 _ALWAYS_ENOUGH, _STILL_USEFUL = 1e-3, 0.7  # of b: an inexact Newton step descends if it leaves less
 _RUN_OFF = 1e-6  # of b: an x whose rounding alone does more has run along a null space
@@ -55,7 +56,7 @@ class KrylovSolver:
             return np.zeros(n)
         if (found := self._by_conjugate_gradients(b, rtol)) is not None:
             return found
-        inner = min(n, max(_SHORTEST_CYCLE, min(_LONGEST_CYCLE, _CACHED_ENTRIES // n)))
+        inner = min(n, max(_SHORTEST_CYCLE, min(_LONGEST_CYCLE, CACHED_ENTRIES // n)))
         x, _ = gcrotmk(
             _finite_operator(n, self._product),
             b / size,
