@@ -13,6 +13,9 @@ from .operators import (
     CURVATURE,
     DIVIDE,
     FIRST,
+    LESS,
+    MAX,
+    MIN,
     MINUS,
     MIXED,
     NOT,
@@ -109,10 +112,22 @@ def gradient_pattern(
 
 @kernel
 def differentiate(
-    nodes: Nodes, links: Flags, has_row: Mask, n: int, values: Vector, slopes: Vector, local: Vector
+    nodes: Nodes,
+    links: Flags,
+    has_row: Mask,
+    n: int,
+    values: Vector,
+    slopes: Vector,
+    local: Vector,
+    taken: Flags,
 ) -> None:
-    """`slopes[2 k + side]` is node k's by an operand, and `local` its owner's by node k."""
+    """`slopes[2 k + side]` is node k's by an operand, and `local` its owner's by node k.
+
+    `taken` gets the links through which the owner depends on an operand here. The others may lead
+    to NaN, and are left out. Along these, zero times infinity is NaN, since the slope is unknown.
+    """
     ops, left, right = nodes
+    taken[:] = links
     for node in range(ops.size - 1, n - 1, -1):
         k = unsigned(node)
         if not links[k]:
@@ -124,12 +139,23 @@ def differentiate(
             by_a, by_b = slopes_of(op, values[a], values[b], values[k])
             if op == POWER and links[k] & BY_RIGHT:
                 by_b = exponent_slope(values[a], values[k])
+            if by_a == 0 and _cuts_off(op, right[k] >= n and not links[b], values[b]):
+                taken[k] &= BY_RIGHT
+            if by_b == 0 and _cuts_off(op, left[k] >= n and not links[a], values[a]):
+                taken[k] &= BY_LEFT
         slopes[2 * node], slopes[2 * node + 1] = by_a, by_b
-        # A branch that is not taken may be NaN, so a zero factor ends the chain.
         if links[k] & BY_LEFT and not has_row[a]:
-            local[a] = local[k] * by_a if local[k] else 0.0
+            local[a] = local[k] * by_a
+            taken[a] *= taken[k] & BY_LEFT != 0
         if links[k] & BY_RIGHT and not has_row[b]:
-            local[b] = local[k] * by_b if local[k] else 0.0
+            local[b] = local[k] * by_b
+            taken[b] *= taken[k] & BY_RIGHT != 0
+
+
+@kernel
+def _cuts_off(op: int, other_is_constant: bool, other: float) -> bool:
+    """Whether a zero slope means that the operand has no effect nearby."""
+    return op in (WHEN, UNLESS, MIN, MAX, LESS) or (other_is_constant and other == 0)
 
 
 @kernel
@@ -140,6 +166,7 @@ def gradients(
     edges: Indices,
     slopes: Vector,
     local: Vector,
+    taken: Flags,
     indptr: Indices,
     indices: Indices,
     data: Vector,
@@ -149,7 +176,7 @@ def gradients(
     for row in range(unsigned(n), unsigned(indptr.size - 1)):
         for q in range(unsigned(starts[row]), unsigned(starts[row + one])):
             edge, source = unsigned(edges[q]), unsigned(sources[q])
-            if local[edge >> one] == 0 or slopes[edge] == 0:
+            if not taken[edge >> one] & (BY_RIGHT if edge & one else BY_LEFT):
                 continue
             factor = local[edge >> one] * slopes[edge]
             if source < unsigned(n):

@@ -48,13 +48,9 @@ class Tape:
     def differentiate_at(self, x: Vector) -> None:
         self.move_to(x)
         if not self._has_gradients:
-            slopes, local, n = self.slopes, self._local, self.n
-            tapes.differentiate(
-                self.nodes, self.links, self._has_row, n, self.values, slopes, local
-            )
-            tapes.gradients(
-                n, *self._edges, slopes, local, self.indptr, self.indices, self.gradients
-            )
+            n, chain = self.n, (self.slopes, self._local, np.empty_like(self.links))
+            tapes.differentiate(self.nodes, self.links, self._has_row, n, self.values, *chain)
+            tapes.gradients(n, *self._edges, *chain, self.indptr, self.indices, self.gradients)
             self._has_gradients = True
 
     def entries(self, results: Indices) -> tuple[Indices, Indices]:
