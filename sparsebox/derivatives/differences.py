@@ -1,6 +1,7 @@
 """Finite differences that never leave the box."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,9 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.arrays import real_array
 from sparsebox.core.box import Box, rounding_width
 from sparsebox.core.sizes import Sizes
-from sparsebox.core.types import EPS, Dense, Vector
+from sparsebox.core.types import EPS, Dense, Matrix, Vector
+from sparsebox.derivatives.bending import bending_lengths, best_steps
 from sparsebox.derivatives.colouring import Colouring, Group
-from sparsebox.sparse.matrices import NoTranspose, operator
+from sparsebox.sparse.matrices import NoTranspose, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
@@ -29,6 +31,9 @@ _OUT_OF_PROPORTION = 0.1  # of F: a usual step that changes it more shows tiny u
 _ROUNDING = 10 * EPS  # of a value of F
 _FORWARD_GROWTH, _CENTRAL_GROWTH = 1e4, 1e2  # twice over, either brings a step near the size of x
 _LEAST_RANDOM = 0.3  # of the usual step, so that every variable shows
+_SHORTER = 16  # the check's step beside the usual one: it still shows well above rounding
+_AGREEMENT = 1e-2  # of the terms of a change: an estimate that predicts it so well is sound
+_GROWN = 100  # the check is repeated once x, and so each step, has grown by this factor
 _IMAGINARY_STEP = 1e-100  # nothing is subtracted, so it can be too small to have any error
 
 
@@ -36,13 +41,24 @@ class Differences:
     """Estimates the Jacobian of `evaluate`. A fixed variable gets a zero column."""
 
     def __init__(
-        self, evaluate: Callable[[Vector], Vector], box: Box, sizes: Sizes, central: bool = False
+        self,
+        evaluate: Callable[[Vector], Vector],
+        box: Box,
+        sizes: Sizes,
+        central: bool = False,
+        screens: bool = True,
     ) -> None:
+        """If it `screens`, the first estimate is checked for steps wider than a feature."""
         self._evaluate, self._box, self.central = evaluate, box, central
         self._sizes = sizes
         # Where the start, or an earlier difference, has shown the scale on which F bends.
-        self._start_size = np.where(sizes.start == 0, np.inf, np.abs(sizes.start))
+        start = np.abs(sizes.start)
+        if sizes.cold_start is not None:  # a warm start's zeros are not exact, and show no scale
+            start = np.where(sizes.cold_start == 0, start, np.maximum(start, abs(sizes.cold_start)))
+        self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
+        self._lengths: Vector | None = None  # on which F bends, if far below |x| for any variable
+        self._screened_size = 0.0 if screens and sizes.relative_step is None else np.inf
 
     def steps(self, x: Vector) -> Vector:
         """The usual relative steps, cut where a small start or a narrow box shows small units."""
@@ -53,6 +69,8 @@ class Differences:
             return given * np.where(size > 0, np.maximum(size, _VANISHING * typical), at_zero)
         relative = EPS ** (1 / 3 if self.central else 1 / 2)
         usual = relative * np.maximum(size, 1.0 if units is None else units)
+        if self._lengths is not None:
+            usual = np.minimum(usual, best_steps(x, self._lengths, self.central))
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
         return np.minimum(usual, _LONGEST * np.maximum(size, unit))
 
@@ -66,16 +84,18 @@ class Differences:
     def dense(self, x: Vector, f: Vector) -> Dense:
         jacobian, steps = np.zeros((f.size, x.size)), self.steps(x)
         every_row = np.arange(f.size, dtype=np.int32)
-        owners = np.zeros_like(every_row)
-        for j in np.flatnonzero(~self._box.fixed):
-            jacobian[:, j] = self._estimate(x, f, steps, Group(np.array([j]), every_row, owners))
-        return jacobian
+        owners, free = np.zeros_like(every_row), np.flatnonzero(~self._box.fixed)
+        groups = [Group(np.array([j]), every_row, owners) for j in free]
+        for j, group in zip(free, groups, strict=True):
+            jacobian[:, j] = self._estimate(x, f, steps, group)
+        return self.dense(x, f) if self._shortens(x, f, jacobian, groups) else jacobian
 
     def sparse(self, x: Vector, f: Vector, colouring: Colouring) -> sp.csr_array:
         data, steps = np.zeros(colouring.pattern.nnz), self.steps(x)
         for group, positions in colouring.groups:
             data[positions] = self._estimate(x, f, steps, group)
-        return colouring.pattern.matrix(data)
+        jacobian, groups = colouring.pattern.matrix(data), [group for group, _ in colouring.groups]
+        return self.sparse(x, f, colouring) if self._shortens(x, f, jacobian, groups) else jacobian
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
         """Products by directional differences, for a Jacobian too big to form."""
@@ -95,6 +115,28 @@ class Differences:
             return result
 
         return operator((f.size, x.size), product, _no_transpose)
+
+    def _shortens(self, x: Vector, f: Vector, jacobian: Matrix, groups: list[Group]) -> bool:
+        """Check the estimate against one far shorter step, and say if any step had to be cut."""
+        if not max_abs(x) > _GROWN * self._screened_size:
+            return False
+        self._screened_size = max_abs(x)
+        step = (x + np.where(x != 0, self.random_step(x), 0.0) / _SHORTER) - x
+        error = np.abs(self._evaluate(x + step) - f - jacobian @ step)
+        doubt = term_sizes(jacobian, _AGREEMENT * np.abs(step) + _ROUNDING * np.abs(x))
+        if not (error > doubt + _ROUNDING * np.abs(f)).any():
+            return False
+        steps, lengths = self.steps(x), np.full(x.size, np.inf)
+        for group in groups:
+            here, h = x[group.columns], steps[group.columns]
+            trial = partial(self._one_sided, x, f, group)
+            lengths[group.columns] = bending_lengths(trial, group.owners, here, h, self.central)
+        if found := bool(np.isfinite(lengths).any()):
+            self._lengths = lengths if self._lengths is None else np.minimum(self._lengths, lengths)
+        return found
+
+    def _one_sided(self, x: Vector, f: Vector, group: Group, h: Vector) -> Vector:
+        return self._slopes(x, f, h, group, central=False)[0]
 
     def _room(self, x: Vector) -> Vector:
         return np.maximum(self._box.ub - x, x - self._box.lb)
@@ -145,7 +187,9 @@ class Differences:
         self._start_size[columns[bent]] = size[bent]
         return bool(bent.any())
 
-    def _slopes(self, x: Vector, f: Vector, h: Vector, group: Group) -> tuple[Vector, Vector]:
+    def _slopes(
+        self, x: Vector, f: Vector, h: Vector, group: Group, central: bool = True
+    ) -> tuple[Vector, Vector]:
         """The group's entries, and for each column the largest relative change that it made."""
         columns, rows, owners = group
         here, lb, ub = x.take(columns), self._box.lb.take(columns), self._box.ub.take(columns)
@@ -166,7 +210,7 @@ class Differences:
         slopes, moved = probe(first)
         if not all_finite(slopes):
             return np.where(np.isfinite(slopes), slopes, probe(other)[0]), effect
-        if self.central:
+        if central and self.central:
             second, b = probe(np.where(other == -first, other, first / 2))
             a, b = moved.take(owners), b.take(owners)
             extrapolated = (b * slopes - a * second) / (b - a)
@@ -178,7 +222,7 @@ class ComplexSteps(Differences):
     """Exact to rounding, for an analytic function that accepts complex x."""
 
     def __init__(self, evaluate: Callable[[Any], Any], box: Box, sizes: Sizes) -> None:
-        super().__init__(evaluate, box, sizes)
+        super().__init__(evaluate, box, sizes, screens=False)
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
         def product(v: Vector) -> Vector:

@@ -114,7 +114,7 @@ class EstimatedHessian:
         self._box, self._sizes = box, sizes
 
     def at(self, gradient_at: Callable[[Vector], Vector], x: Vector, gradient: Vector) -> Matrix:
-        differences = Differences(gradient_at, self._box, self._sizes)
+        differences = Differences(gradient_at, self._box, self._sizes, screens=False)
         if self._colouring is not None:
             estimate = differences.sparse(x, gradient, self._colouring)
             omitted, mirror = self._colouring.mirrored, self._colouring.pattern.mirror

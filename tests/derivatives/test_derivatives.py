@@ -11,6 +11,7 @@ from sparsebox import (
     NonlinearConstraint,
     check_derivatives,
     jacobian_sparsity,
+    least_squares,
     mcp,
     minimize,
     problems,
@@ -130,3 +131,15 @@ def test_dense_rows_of_a_hessian_cost_one_gradient_each(border):
     )
     assert result.nit == 1 and result.nfev <= 2 * (3 + len(border)) + 2
     assert np.abs(a @ result.x - 1).max() <= 1e-4
+
+
+@pytest.mark.parametrize("place", [1e4, 4.2e6, 1.8e9])
+def test_a_step_is_cut_to_a_feature_far_from_the_origin(place):
+    t = place + np.linspace(-40, 40, 50)
+
+    def edge(p):
+        return np.tanh((t - p[0]) / p[1])
+
+    result = least_squares(lambda p: edge(p) - edge([place, 9]), [place + 5, 14])
+    assert result.success
+    assert_allclose(result.x - [place, 0], [0, 9], atol=1e-3)

@@ -122,7 +122,7 @@ def test_coloured_differences(method):
     p = problems.seven_diagonal(5000)
     result = solve(p, jac=None, jac_sparsity=p.jac(p.x0 + 0.1), method=method)
     assert_root(p, result)
-    assert result.nfev <= 8 * result.nit + 1 + 3  # the verdict makes three probes
+    assert result.nfev <= 8 * result.nit + 1 + 1 + 3  # a check of the steps, and three probes
 
 
 @both_methods
