@@ -125,9 +125,11 @@ def _sizes(x: Vector, box: Box) -> tuple[Vector, Vector]:
     """The logarithm of what x, or else its bounds, say of each variable's size, and its weight."""
     bounds = np.abs([box.lb, box.ub])
     bound = np.where(bounds < np.inf, bounds, 0.0).max(axis=0)
-    size = np.where(x != 0, np.abs(x), bound)
+    # A start such as sin(pi) is a rounded zero, and no size.
+    started = np.abs(x) > (ROUNDING * np.median(np.abs(x[x != 0])) if x.any() else 0.0)
+    size = np.where(started, np.abs(x), bound)
     known = size > _NOTHING
-    weights = np.where(x != 0, _START_WEIGHT, _BOUND_WEIGHT)
+    weights = np.where(started, _START_WEIGHT, _BOUND_WEIGHT)
     return np.log10(np.where(known, size, 1.0)), np.where(known, weights, 0.0)
 
 

@@ -13,6 +13,8 @@ from scipy.special import erfc
 
 import sparsebox
 from sparsebox import Bounds, NonlinearConstraint, least_squares, minimize, root
+from sparsebox.core.box import Box
+from sparsebox.verdict.units import variable_units
 
 N = 4
 COUPLING = 3 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)
@@ -297,3 +299,9 @@ def test_a_given_step_that_is_lost_in_rounding_is_lengthened():
 def test_a_double_root_that_rounding_hides():
     result = root(lambda x: np.exp(x) - 1 - x, [1.0])
     assert result.success and abs(result.x[0]) < 1e-6
+
+
+def test_a_start_that_is_a_rounded_zero_shows_no_unit():
+    start = np.sin(np.pi * np.arange(20) / 2)
+    assert variable_units(start[::2], Box(np.full(10, -1.0), np.ones(10)), None) is not None
+    assert variable_units(start[:-1], Box(np.full(19, -1.0), np.ones(19)), None) is None
