@@ -81,20 +81,20 @@ class Run:
             solve = partial(self.monitor.stages.run, method, solve)
         try:
             with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
-                status, detail = self._ending(solve)
+                ending = self._ending(solve)
                 self.algebra.warn_if_passed_over()
-                return self.monitor.result(status, detail, remark(), self.algebra.last_used)
+                return self.monitor.result(ending, remark(), self.algebra.last_used)
         finally:
             self.algebra.close()
             self.monitor.close()
 
-    def _ending(self, solve: Callable[[], Status]) -> tuple[Status, str]:
+    def _ending(self, solve: Callable[[], Status]) -> Stop:
         try:
             status = solve()
             self.monitor.settle()
         except Stop as stop:
-            return stop.status, stop.detail
-        return status, ""
+            return stop.with_traceback(None)  # its frames hold the factors
+        return Stop(status)
 
 
 def _keep_temporaries_in_the_heap() -> None:

@@ -23,6 +23,10 @@ class Box:
     ub: Vector
     units: Vector | None = None  # of the variables, if they are not 1
 
+    @classmethod
+    def stack(cls, first: "Box", second: "Box") -> "Box":
+        return cls(np.append(first.lb, second.lb), np.append(first.ub, second.ub))
+
     @property
     def size(self) -> int:
         return self.lb.size

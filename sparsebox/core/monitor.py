@@ -16,6 +16,7 @@ from sparsebox.core.status import (
     CHECK_DERIVATIVES,
     LIMITS,
     MESSAGES,
+    Conflict,
     Status,
     Stop,
     still_infeasible,
@@ -157,26 +158,29 @@ class Monitor:
             raise Stop(Status.MAX_ITERATIONS)
         self.check_time()
 
-    def result(self, status: Status, detail: str, remark: str, linear_solver: str | None) -> Result:
+    def result(self, ending: Stop, remark: str, linear_solver: str | None) -> Result:
         """The verdict rests on the best point alone, whatever ended the solve."""
         assert self.best is not None
         if self.solved:
-            status, detail = Status.SUCCESS, ""
+            ending = Stop(Status.SUCCESS)
             self.stages.mark_solved()
-        elif status is Status.SUCCESS:
-            status = Status.STALLED
+        elif ending.status is Status.SUCCESS:
+            ending = Stop(Status.STALLED)
+        usual = "" if isinstance(ending, Conflict) else self._message(ending.status)
         names = dict.fromkeys(name for row in self._history for name in row)
         result = self._snapshot(self.best)
         result.update(
             success=self.solved,
-            status=status,
-            message=" ".join(filter(None, [self._message(status), detail, remark])),
+            status=ending.status,
+            message=" ".join(filter(None, [usual, ending.detail, remark])),
             method="+".join(dict.fromkeys(r["method"] for r in self.stages.records)) or "auto",
             stages=self.stages.records,
             linear_solver=linear_solver,
             history={k: np.array([row.get(k, np.nan) for row in self._history]) for k in names},
             timings=self.clock.timings(),
         )
+        if isinstance(ending, Conflict):
+            result.conflict = ending.rows
         if self._progress:
             self._progress.finish(result)
         return result

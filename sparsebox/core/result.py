@@ -42,6 +42,9 @@ class Result(OptimizeResult):
         "residual_norm" or "fun" that the method reduces.
     timings : dict of float
         Seconds in "functions" (the user's), in "linear_algebra", in "other", and in "total".
+    conflict : ndarray of int
+        Only after a proof that there is no solution: the entries of F, the rows of the
+        constraints, or the variables that take part in it.
 
     Examples
     --------

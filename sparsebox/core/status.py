@@ -1,6 +1,11 @@
 """Why a solve ended."""
 
+from collections.abc import Callable
 from enum import IntEnum
+
+from sparsebox.core.types import Indices
+
+_MOST_NAMED = 6  # rows in a message
 
 
 class Status(IntEnum):
@@ -81,3 +86,27 @@ class Stop(Exception):
     def __init__(self, status: Status, detail: str = "") -> None:
         super().__init__(status, detail)
         self.status, self.detail = status, detail
+
+
+class Conflict(Stop):
+    """Ends the solve with a proof that it cannot succeed, in which these `rows` take part."""
+
+    def __init__(self, status: Status, rows: Indices) -> None:
+        super().__init__(status, proof(status, rows, _ROW_NAMES[status].format))
+        self.rows = rows
+
+
+_ROW_NAMES = {Status.NOT_A_ROOT: "F[{}]", Status.INFEASIBLE: "row {}", Status.UNBOUNDED: "x[{}]"}
+_PROOFS = {
+    Status.NOT_A_ROOT: "There is no solution: within the bounds, {} cannot be satisfied together.",
+    Status.INFEASIBLE: "There is no feasible point: within the bounds, {} cannot hold together.",
+    Status.UNBOUNDED: "The objective is unbounded below: it falls without end along a line in {}.",
+}
+
+
+def proof(status: Status, rows: Indices, name: Callable[[int], str]) -> str:
+    """The message for a `Conflict`."""
+    names = [name(i) for i in rows[:_MOST_NAMED].tolist()]
+    names += [f"{rows.size - _MOST_NAMED} more in result.conflict"] * (rows.size > _MOST_NAMED)
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return f"{_PROOFS[status].format(listed)} Check their data, their signs and the bounds."

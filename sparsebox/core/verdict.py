@@ -8,6 +8,7 @@ class Verdict:
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
+        self.given_tol = tol  # an error below this is accepted, whatever the problem's units
         self.goal = tol  # the optimality, in their own units, that the methods should aim at
 
     def accepts(self, point: Point, optimality: float, nit: int) -> bool:

@@ -1,5 +1,7 @@
 """Deterministic new starts, for when the residual has a local minimum that is no root."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.random import Generator
 
@@ -23,6 +25,10 @@ def restart(box: Box, first: Vector, best: Vector, attempt: int) -> Vector:
         z = _anywhere(box, first, lap, rng)
     reflected = np.where(z < box.lb, 2 * box.lb - z, np.where(z > box.ub, 2 * box.ub - z, z))
     return box.interior(reflected)
+
+
+def every_kind_of_restart(box: Box, first: Vector, best: Vector) -> Iterator[Vector]:
+    return (restart(box, first, best, attempt) for attempt in range(3 * _LAPS))
 
 
 def _nearer_the_origin(box: Box, first: Vector, lap: int, rng: Generator) -> Vector:
