@@ -14,7 +14,7 @@ from sparsebox.api.root import root
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
-from sparsebox.core.status import MESSAGES, Status
+from sparsebox.core.status import MESSAGES, Status, proof
 from sparsebox.core.types import Indices, Vector
 from sparsebox.model.bounds import parse_sides
 from sparsebox.model.free import Submatrix
@@ -77,7 +77,11 @@ class Model:
                 result = _as_equations(statement, common)
             else:
                 result = _as_program(statement, common)
-            if not result.success and (culprit := _culprit(statement, result)):
+            if "conflict" in result:
+                names, unbounded = statement.names, result.status is Status.UNBOUNDED
+                name = names.variable if unbounded else names.row
+                result.message = proof(result.status, result.conflict, name)
+            elif not result.success and (culprit := _culprit(statement, result)):
                 result.message += f" {culprit}"
         return result
 
@@ -188,6 +192,8 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
             status = freed.status if freed.status in _CUT_SHORT else Status.NOT_A_ROOT
             result.update(success=False, status=status, message=MESSAGES[status], optimality=error)
             result.tol = result.tol if result.tol < error else 0.0
+    if "conflict" in result:
+        result.conflict = pairing.rows_of(result.conflict)
     result.x = pairing.expand(result.x)
     result.fun = _errors(statement, result.x)
     return result
@@ -229,6 +235,8 @@ def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
         constraints=[_constraint(statement, rows) for rows in blocks],
         **common,
     )
+    if "conflict" in result and result.status is Status.INFEASIBLE:
+        result.conflict = np.concatenate(blocks)[result.conflict]
     multipliers = np.zeros(statement.row_box.size)
     for rows, part in zip(blocks, result.multipliers, strict=True):
         multipliers[rows] = sign * part

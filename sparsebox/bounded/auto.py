@@ -14,9 +14,15 @@ from sparsebox.bounded.projected_newton import NewtonDirections
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.bounded.valleys import Valley
 from sparsebox.core.stages import UNSETTLED, Stage
+from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.core.types import Vector
+from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
+from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.model.hessians import DENSE_UP_TO
+from sparsebox.sparse.matrices import is_finite
+from sparsebox.verdict.judge import GROWN
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.vectors import max_abs
 
 _UNSETTLED_STEPS = 25  # that change the working set: about the cost of a whole interior solve
 _SETTLED = 0.1  # of the root of n, which is about the length of an active set's edge on a grid
@@ -38,12 +44,35 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     def has_faces() -> bool:
         return has_hessian() and bool(np.isfinite([box.lb, box.ub]).any())
 
+    try:
+        problem.monitor.stages.run_in_turn(
+            Stage("ubopt", lambda: ubopt(problem, start, options), lambda: not given),
+            Stage("projected-newton", lambda: newton.run(start if given else best()), has_hessian),
+        )
+    except Stop as stop:
+        if stop.status is Status.UNBOUNDED:
+            _stop_if_unbounded(problem, start)
+        raise
+    problem.monitor.settle()
+    _stop_if_unbounded(problem, start)
     problem.monitor.stages.run_in_turn(
-        Stage("ubopt", lambda: ubopt(problem, start, options), lambda: not given),
-        Stage("projected-newton", lambda: newton.run(start if given else best()), has_hessian),
         Stage("projected-interior", lambda: interior(best()), has_faces),
         Stage("projected-newton", lambda: newton.run(best(), allowance=np.inf), has_faces),
     )
+
+
+def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
+    """Slopes that are linear in x, and cannot all balance, show a line along which f falls."""
+    box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
+    ran_off = max_abs(best) > GROWN * max_abs(start.x)
+    if not (ran_off and problem.objective.second.exact and is_finite(problem.hessian(start))):
+        return
+    slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))
+    linear, sides = slopes.holds_at(best), signs_at_a_solution(box)
+    witnesses = every_kind_of_restart(box, start.x, best)
+    rows = conflicting_rows(slopes, linear, sides, box, tol, problem.algebra, witnesses)
+    if rows is not None:
+        raise Conflict(Status.UNBOUNDED, rows)
 
 
 class _Supervised(NewtonDirections):

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.point import Point
-from sparsebox.core.types import Flags, Mask, Vector
+from sparsebox.core.types import TINY, Flags, Mask, Vector
 from sparsebox.model.rescaled import Units
 from sparsebox_kernels.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
@@ -39,6 +39,13 @@ class BoxPoint(Point):
     @property
     def working(self) -> Mask:
         return self.flags >= WORKING
+
+    def face(self) -> tuple[Mask, Vector]:
+        """The variables that may move, and Coleman and Li's term, which stops each at its bound."""
+        g, box = self.gradient, self.box
+        room = np.where(g > 0, self.x - box.lb, box.ub - self.x)
+        free = ~self.working & ~box.fixed & (room > 0)
+        return free, np.where(free, np.abs(g) / np.maximum(room, TINY**0.5), 0.0)
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)

@@ -73,7 +73,9 @@ class Curvature:
                     return found.x
                 self._try_iteration = False
             try:
-                return self.factor(point, free, barrier, b)[0]
+                p, inverse = self.factor(point, free, barrier, b)
+                algebra.held = inverse if self.seemed_convex else None
+                return p
             except Singular:
                 pass
         return b / (barrier + flat_curvature(point, b))

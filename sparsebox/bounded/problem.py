@@ -16,10 +16,11 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
-from sparsebox.verdict.judge import MINIMA, Judge
-from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox.verdict.judge import MINIMA, Judge, Occasion
+from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import NOISE_FACTOR
 from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units
 from sparsebox_kernels.paths import measure
@@ -30,13 +31,13 @@ _FIRST_NOISE = 1e-13  # of f: the rounding in a long sum
 _NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past single precision's
 _NOISE_FLOOR = 1e-7  # of the first f: a value that has fallen further may be a sum that cancels
 _SETTLE_EVERY = 50  # iterations, since differences can lead on without a stall
+_LENGTHS = 0.25 ** np.arange(12)  # of a step: a shorter part promises under a millionth of it
 _ROUNDING = 50 * EPS  # of x, after many steps towards a bound
 
 
 class Minimisation:
     """Evaluates points in recycled arrays, and decides when a point ends the solve."""
 
-    can_run_off = True
     is_nonlinear_fit = False
     test: MinimumTest
     objective: Objective | RescaledObjective
@@ -87,7 +88,7 @@ class Minimisation:
 
     def hessian(self, point: BoxPoint) -> Matrix:
         if self._hessian is None or self._hessian[0] is not point:
-            self._hessian = None  # free the old one first
+            self._hessian = self.algebra.held = None  # free the old ones first
             self._hessian = point, self.objective.hessian(point.x, point.gradient)
         return self._hessian[1]
 
@@ -150,9 +151,7 @@ class Minimisation:
         """The first point, in the units that the methods are to work in."""
         monitor, self.test = self.monitor, self._minimum_test(sizes)
         if default_tol:
-            monitor.verdict = Judge(
-                MINIMA, self._excess, fit=self.is_nonlinear_fit, can_run_off=self.can_run_off
-            )
+            monitor.verdict = Judge(MINIMA, self._excess, eager=self.is_nonlinear_fit)
         point = self._first_point(self.box.project(sizes.start))
         if not point.finite:
             point.optimality = np.nan
@@ -222,9 +221,55 @@ class Minimisation:
         self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
         return rescaled
 
-    def _excess(self, point: BoxPoint, change: float, allow_noise: bool) -> float:
-        at = Stationarity(point.x, point.value, point.gradient, point.gradient)
-        return self.test.excess(at, self.objective.gradient_at, change, allow_noise)
+    def _excess(self, point: BoxPoint, occasion: Occasion) -> float:
+        """The default verdict: the slopes are small, and so is the step that they call for."""
+        at = self._stationarity(point, occasion)
+        excess = self.test.excess(at, self._slopes_at(point, occasion), occasion)
+        if excess > 1:
+            return excess
+        if (d := self._correction(point, occasion)) is None:
+            return excess if occasion.stalled or point.optimality <= occasion.limit else np.inf
+        remaining = self._remaining(point, d, occasion)
+        if remaining > 1 and occasion.stalled and not self._gains(point, d, occasion.start.value):
+            remaining = 1.0
+        return max(excess, remaining)
+
+    def _stationarity(self, point: BoxPoint, occasion: Occasion) -> Stationarity:
+        return Stationarity(point.x, point.value, point.optimality, point.gradient, point.gradient)
+
+    def _slopes_at(self, point: BoxPoint, occasion: Occasion) -> Callable[[Vector], Vector] | None:
+        return self.objective.gradient_at
+
+    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+        """Newton's step, unless the Hessian would have to come from many or inexact gradients.
+
+        Slopes that only rounding excuses may hide a valley, which an older or a shifted matrix
+        does not show.
+        """
+        cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
+        if not (self.objective.second.available or cheap):
+            return None
+        small = point.optimality <= occasion.limit
+        if small and self.algebra.held is not None:
+            return self.algebra.roughly(self.algebra.held, -point.gradient * ~point.working)
+        d = self.curvature.step(point, *point.face())
+        return d if small or occasion.stalled or self.curvature.seemed_convex else None
+
+    def _remaining(self, point: BoxPoint, d: Vector, occasion: Occasion) -> float:
+        """At most 1 if the step d is small beside x, or promises less than rounding in f."""
+        gain = np.divide(abs(dot(point.gradient, d)), VALUE_ROUNDING * abs(point.value))
+        return float(np.fmin(self.test.correction(point.x, d), gain))
+
+    def _gains(self, point: BoxPoint, d: Vector, first_value: float) -> bool:
+        """Whether some part of the step d lowers f clearly."""
+        clear = MINIMA * min(abs(point.value), abs(first_value - point.value))
+        clear = max(clear, self.noise(point.value))
+        for length in _LENGTHS:
+            if not -length * dot(point.gradient, d) > clear:
+                break
+            if self.evaluate(self.box.project(point.x + length * d)).value < point.value - clear:
+                return True
+        return False
 
     def _measure(self, point: BoxPoint, given: Vector) -> None:
         x, g, flags, sides = point.x, point.gradient, point.flags, self.box.sides

@@ -99,6 +99,8 @@ class ActiveSet:
             step = inverse(np.where(pinned, bound - point.z, -point.residual))
         except Singular:
             return None
+        if shift == 0:
+            problem.hold(inverse, pinned)
         return np.where(pinned, bound, point.z + step)
 
     def _search(self, target: Vector) -> SystemPoint | None:

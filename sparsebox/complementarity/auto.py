@@ -38,8 +38,9 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
     run_in_turn = problem.monitor.stages.run_in_turn
     run_in_turn(
         Stage("active-set", partial(_active_set, problem, start)),
-        Stage("interior", partial(interior, problem, start)),
+        Stage("interior", partial(_interior, problem, start)),
     )
+    problem.stop_at_conflict(start)
     # The rest is for an F that is not monotone, whose merit functions have local minima.
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     search = RootSearch(system, first := system.lift(problem.move_inside(problem.best())))
@@ -77,6 +78,13 @@ def _active_set(problem: Complementarity, start: SystemPoint) -> None:
     explain(UNSETTLED)
 
 
+def _interior(problem: Complementarity, start: SystemPoint) -> None:
+    """Rounding in large rows can end the path before small variables have reached their bounds."""
+    interior(problem, start)
+    _land_on_bounds(problem)
+    problem.monitor.check()
+
+
 def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:
     """A point with a better active set, whose edge Newton steps would move a cell at a time."""
     point, algebra, box = method.point, problem.algebra, problem.box
@@ -96,8 +104,8 @@ def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemP
 
 
 def _land_on_bounds(problem: Complementarity) -> None:
-    """Put the active variables of the solution exactly on their bounds, if it stays a solution."""
-    point, monitor = problem.best(), problem.monitor
+    """Put the active variables of the best point on their bounds, unless it is then worse."""
+    point, monitor, solved = problem.best(), problem.monitor, problem.monitor.solved
     z = problem.box.snapped(point.z, max(monitor.goal, point.optimality))
     if np.array_equal(z, point.z):
         return
@@ -108,5 +116,5 @@ def _land_on_bounds(problem: Complementarity) -> None:
             for _ in range(_LANDING_STEPS):  # each step offers its Newton point
                 if method.step() or monitor.passes(method.point):
                     break
-    if not monitor.solved:
+    if solved and not monitor.solved:
         monitor.keep(point)

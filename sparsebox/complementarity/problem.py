@@ -7,12 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from sparsebox.core.point import Point
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.verdict.judge import Occasion
 from sparsebox_kernels.complementarity import natural_residual
 from sparsebox_kernels.vectors import max_abs, norm
 
@@ -61,6 +62,27 @@ class Complementarity(RootSystem):
 
     def best(self) -> SystemPoint:
         return base_of(super().best())
+
+    def residual_at(self, z: Vector) -> Vector:
+        return self.free.reduce(super().residual_at(z))
+
+    def fixed_terms(self, point: SystemPoint) -> Vector | float:
+        terms = super().fixed_terms(point)
+        return terms if isinstance(terms, float) else self.free.reduce(terms)
+
+    def hold(self, inverse: Callable[[Vector], Vector], pinned: Mask) -> Callable[[Vector], Vector]:
+        """Keep an unshifted solve on a face for the verdict."""
+        self.algebra.held = lambda r: inverse(np.where(pinned, 0.0, r))
+        return self.algebra.held
+
+    def _inverse_off(
+        self, pinned: Mask, point: SystemPoint, jacobian: Matrix
+    ) -> Callable[[Vector], Vector]:
+        a = pinned.astype(float)
+        return self.hold(self.shifted_inverse(jacobian, a, 1 - a, 0.0), pinned)
+
+    def _excess(self, typical: Vector, point: SystemPoint, occasion: Occasion) -> float:
+        return super()._excess(typical, base_of(point), occasion)
 
     def _error(self, x: Vector, fun: Vector) -> Vector:
         error = np.empty_like(x)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import numpy as np
+
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.feasibility import Feasibility
 from sparsebox.constrained.kkt_point import KktPoint
@@ -12,8 +14,9 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
 from sparsebox.core.stages import Stage
-from sparsebox.core.status import Status, Stop
+from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
+from sparsebox.equations.conflicts import Tangent, conflicting_rows
 from sparsebox.model.hessians import DENSE_UP_TO
 
 # The iterations without progress that end a stage. A warm start either pays at once or not at all,
@@ -28,6 +31,10 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     run_in_turn(
         Stage("shifted-interior", methods.shifted_from_warm_start, lambda: start.y is not None),
         Stage("path-following", methods.adaptive_path),
+    )
+    if not methods.is_feasible():
+        _stop_at_conflict(program, start.values)
+    run_in_turn(
         Stage("shifted-interior", methods.shifted_from_best, methods.is_nearly_optimal),
         Stage("shifted-interior", methods.shifted_from_start),
     )
@@ -98,6 +105,19 @@ class _Methods:
 def _descend_from_saddle(program: Program, values: Evaluation) -> None:
     methods = _Methods(program, Start(values, None))
     program.monitor.stages.run("path-following", methods.adaptive_path)
+
+
+def _stop_at_conflict(program: Program, start: Evaluation) -> None:
+    """End the solve if the linear constraints contradict each other."""
+    program.monitor.settle()
+    constraints, linear = program.constraints, np.zeros(start.raw_c.size, bool)
+    for block in constraints.blocks:
+        linear[block.rows] = block.linear
+    tangent = Tangent(constraints.value, start.x, start.raw_c, start.raw_jacobian)
+    tol = 0.0 if program.default_tol else program.monitor.goal
+    rows = conflicting_rows(tangent, linear, constraints.box, program.box, tol, program.algebra)
+    if rows is not None:
+        raise Conflict(Status.INFEASIBLE, rows)
 
 
 def _seek_feasibility(program: Program, options: equations.AutoOptions) -> tuple[Evaluation, bool]:

@@ -38,6 +38,7 @@ class Directions:
         diagonal = barrier.bounds.total(at.w / primal.gaps)
         matrix = KktMatrix(hessian, values.jacobian, diagonal, metric=relative_metric(values.x))
         dv, dy, self.factor = kkt.solve(matrix, self._dual(target), primal.residual)
+        self.factor.hold()
         self._first = barrier.direction(at, dv, dy, target)
 
     def towards(self, target: Vector | float, residual: Vector | None = None) -> Direction:

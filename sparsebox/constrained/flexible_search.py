@@ -57,6 +57,7 @@ class FlexibleSearch:
         self.passed_at_mu_l = False
         try:  # (4.14)
             dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)
+            factor.hold()
             return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
         except Singular:
             return None

@@ -57,6 +57,7 @@ class KktSystem:
 
         The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
         """
+        self.program.algebra.held = None  # free the old matrix first
         factor = KktFactor(self, matrix, dual, primal, least_shift)
         return *factor.first_solution, factor
 
@@ -101,6 +102,16 @@ class KktFactor:
                 raise
             solution, self._inverse = self._factor(b, self.shift)
         return self._expand(solution, dual, primal)
+
+    def hold(self) -> None:
+        """Keep for the verdict the step along the constraints that given slopes call for."""
+        on_rows = np.zeros(self._slack_inverse.size)
+
+        def step(slopes: Vector) -> Vector:
+            solution = self._inverse(self._right_side(slopes, on_rows))
+            return self._expand(solution, slopes, on_rows)[0]
+
+        self._system.program.algebra.held = step
 
     def _factor(self, b: Vector, least_shift: float) -> tuple[Vector, Solve]:
         system, n = self._system, self._system.program.n

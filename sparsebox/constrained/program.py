@@ -23,7 +23,8 @@ from sparsebox.sparse.matrices import (
     term_sizes,
     transposed_times,
 )
-from sparsebox.verdict.minima import MinimumTest, Stationarity
+from sparsebox.verdict.judge import MINIMA, Occasion
+from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import room
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
@@ -34,7 +35,7 @@ _FAR_ROUNDING = 1e-10  # of x: the violation that steps of that length may leave
 _SURELY_FEASIBLE = 1e-8  # in scaled rows: no tol makes such a violation a proof of infeasibility
 _FLAT = 1e-4  # of the squared violation: the most that any variable promises at a minimum of it
 _TRIAL_MOVE, _CLEAR_FALL = 0.1, 1e-3  # of x and of the violation: enough for curvature to show
-_LEAST_GOAL = 1e-18  # keeps mu positive when tol is zero
+_LEAST_GOAL = 1e-30  # keeps mu positive when tol is zero, yet below the products of tiny variables
 
 
 class Evaluation:
@@ -182,19 +183,22 @@ class Program:
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def excess(self, point: KktPoint, change: float, allow_noise: bool) -> float:
+    def excess(self, point: KktPoint, occasion: Occasion) -> float:
         """The default verdict's test."""
         values, y, rows = point.values, point.multipliers, self.constraints.box
         test, c, jacobian = self.test, values.raw_c, values.raw_jacobian
-        if (violation := test.violation(point.x, rows.excess(c), jacobian, change)) > 1:
+        if (violation := test.violation(point.x, rows.excess(c), jacobian, occasion.limit)) > 1:
             return violation
         if not point.gradient.any():  # then no multipliers are needed
             return violation
         distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
         reach = term_sizes(jacobian, test.size(point.x))
         terms = np.abs(point.gradient) + column_term_sizes(jacobian, y)
+        terms *= occasion.accuracy(point.optimality)
         gap = dot(np.abs(y), np.minimum(distances, reach))
-        at = Stationarity(point.x, point.fun, point.gradient, point.reduced, terms, gap)
+        at = Stationarity(
+            point.x, point.fun, point.optimality, point.gradient, point.reduced, terms, gap
+        )
 
         def slopes_at(x: Vector) -> Vector:
             moved = self.at(x)
@@ -202,7 +206,21 @@ class Program:
                 return point.reduced
             return self.objective.gradient_at(x) + transposed_times(moved.raw_jacobian, y)
 
-        return max(violation, test.excess(at, slopes_at, change, allow_noise))
+        excess = max(violation, test.excess(at, slopes_at, occasion))
+        return excess if excess > 1 else max(excess, self._remaining(point, occasion))
+
+    def _remaining(self, point: KktPoint, occasion: Occasion) -> float:
+        """At most 1 if the step of the last KKT matrix is small beside x, or gains little."""
+        if occasion.stalled or self.algebra.held is None:
+            return 0.0
+        slopes = np.append(self.weight * point.reduced, self.scaled_multipliers(point.multipliers))
+        if (step := self.algebra.roughly(self.algebra.held, slopes)) is None:
+            return 0.0
+        linear = dot(np.abs(point.gradient), self.test.size(point.x))
+        scale = min(abs(point.fun), max(linear, abs(point.fun - occasion.start.fun)))
+        negligible = MINIMA * scale + VALUE_ROUNDING * abs(point.fun)
+        gain = np.divide(abs(dot(slopes, step)), self.weight * negligible)
+        return float(np.fmin(gain, self.test.correction(point.x, step[: self.n])))
 
     def diagnose(self, values: Evaluation) -> Status:
         """The status of a method that gets no further from here."""

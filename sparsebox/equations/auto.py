@@ -45,6 +45,7 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
         Stage("levenberg-marquardt", lambda: search.marquardt(system.move_inside(search.best))),
         Stage("newton", lambda: search.newton(search.inside, damped=False), unfinished),
     )
+    system.stop_at_conflict(start)
     for attempt in range(options.restarts_for(start.z.size)):
         if not unfinished():
             break

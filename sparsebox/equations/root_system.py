@@ -1,22 +1,26 @@
 """The user's F(x) = 0, in its free variables."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from sparsebox.core.arrays import describe_non_finite
+from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
-from sparsebox.core.point import Point
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.status import Conflict, Status
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.core.verdict import Verdict
+from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
+from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.equations.system import System, SystemPoint
+from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
-from sparsebox.sparse.matrices import term_sizes
-from sparsebox.verdict.equations import ResidualTest
-from sparsebox.verdict.judge import EQUATIONS, Judge
+from sparsebox.sparse.matrices import NoTranspose, term_sizes
+from sparsebox.verdict.equations import root_excess
+from sparsebox.verdict.judge import EQUATIONS, Judge, Occasion
 from sparsebox_kernels.vectors import max_abs, norm
 
 
@@ -53,25 +57,66 @@ class RootSystem(System):
             # Leaving out the fixed variables' equations spares the transpose, and suits a
             # preconditioner.
             inverse = super().inverse(point, Submatrix(self.free.index, None).of(jacobian))
-            return lambda b: inverse(self.free.reduce(b))
-        return super().inverse(point, jacobian)
+            self.algebra.held = lambda b: inverse(self.free.reduce(b))
+        else:
+            self.algebra.held = super().inverse(point, jacobian)
+        return self.algebra.held
 
     def describe_bad_jacobian(self, point: SystemPoint) -> str:
         return describe_non_finite(self.function.jacobian(point.x, point.fun), "The Jacobian")
 
     def default_verdict(self, typical: Vector) -> Verdict:
-        box = self.free.full_box
-        test = ResidualTest(
-            self.function.value, box, typical, self.complementary, self._fixed_terms
-        )
-        return Judge(EQUATIONS, test)
+        return Judge(EQUATIONS, partial(self._excess, self.free.reduce(typical)))
 
-    def _differentiate(self, point: SystemPoint) -> Matrix:
-        return self._free_part.of(self.function.jacobian(point.x, point.fun))
+    def stop_at_conflict(self, start: SystemPoint) -> None:
+        """End the solve if rows of F conflict, and are linear wherever a restart would look."""
+        self.monitor.settle()
+        if (jacobian := self.jacobian(start)) is None:
+            return
+        box, best, zeros = self.box, self.best().z, np.zeros(start.residual.size)
+        tangent = Tangent(self.residual_at, start.z, start.residual, jacobian)
+        sides = signs_at_a_solution(box) if self.complementary else Box(zeros, zeros)
+        witnesses = every_kind_of_restart(box, start.z, best)
+        linear, tol = tangent.holds_at(best), self.monitor.verdict.given_tol
+        rows = conflicting_rows(tangent, linear, sides, box, tol, self.algebra, witnesses)
+        if rows is not None:
+            index = self.free.index if self.complementary else None
+            raise Conflict(Status.NOT_A_ROOT, rows if index is None else index[rows])
 
-    def _fixed_terms(self, point: Point, size: Vector) -> Vector | float:
+    def residual_at(self, z: Vector) -> Vector:
+        return self.function.value(self.free.expand(z))
+
+    def fixed_terms(self, point: SystemPoint) -> Vector | float:
+        """The terms of each row in the fixed variables, which no probe can move."""
         if self.free.index is None:
             return 0.0
         jacobian = self.function.jacobian(point.x, point.fun)
-        terms = term_sizes(jacobian, size * self.free.full_box.fixed)
+        terms = term_sizes(jacobian, point.x * self.free.full_box.fixed)
         return np.where(np.isfinite(terms), terms, 0.0)
+
+    def latest_jacobian(self, point: SystemPoint, stalled: bool) -> Matrix | None:
+        """That of the step to `point`. After a stall the method may have been elsewhere."""
+        if stalled or self._linearised is None:
+            return self.jacobian(point)
+        return self._linearised[1]
+
+    def correction(
+        self, jacobian: Matrix, point: SystemPoint, pinned: Mask, residual: Vector
+    ) -> Vector | None:
+        """The undamped Newton step for `residual`, by the factor at hand; None if J is singular."""
+        try:
+            inverse = self.algebra.held or self._inverse_off(pinned, point, jacobian)
+        except (Singular, NoTranspose):
+            return None
+        return self.algebra.roughly(inverse, np.where(pinned, 0.0, -residual))
+
+    def _inverse_off(
+        self, pinned: Mask, point: SystemPoint, jacobian: Matrix
+    ) -> Callable[[Vector], Vector]:
+        return self.inverse(point, jacobian)
+
+    def _excess(self, typical: Vector, point: SystemPoint, occasion: Occasion) -> float:
+        return root_excess(self, typical, point, occasion)
+
+    def _differentiate(self, point: SystemPoint) -> Matrix:
+        return self._free_part.of(self.function.jacobian(point.x, point.fun))

@@ -66,6 +66,9 @@ class System(ABC):
         """End an iteration."""
         self.monitor.step(point)
 
+    def stop_at_conflict(self, start: SystemPoint) -> None:  # noqa: B027
+        """End the solve if it can be proved to have no solution."""
+
     def advance(self, point: SystemPoint, step: Vector) -> SystemPoint:
         """Evaluate at z + step, for a step that stays inside the box but for rounding."""
         z = np.empty_like(step)
@@ -75,7 +78,7 @@ class System(ABC):
     def jacobian(self, point: SystemPoint) -> Matrix | None:
         """The Jacobian at `point`, evaluated once; None if it is not finite."""
         if self._linearised is None or self._linearised[0] is not point:
-            self._linearised = None  # free the old one first
+            self._linearised = self.algebra.held = None  # free the old ones first
             matrix = self._differentiate(point)
             self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]

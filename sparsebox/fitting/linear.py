@@ -20,6 +20,7 @@ from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import column_norms, scaled
+from sparsebox.verdict.judge import Occasion
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.vectors import dot, norm
 
@@ -32,8 +33,6 @@ _ROUNDING, _LEAST_DAMPING = 10 * EPS, 1e-26  # of the residual, and of each colu
 
 
 class LinearLeastSquares(Fit):
-    can_run_off = False  # its minimum is always attained
-
     def __init__(
         self, a: Matrix, b: Vector, box: Box, sizes: Sizes, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
@@ -46,6 +45,7 @@ class LinearLeastSquares(Fit):
         self.fills = algebra.wish == "auto" and sp.issparse(a) and _gram_fills(a)
         self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
         self.a, self.b, self._transpose = a, b, a.T
+        self.column_norms = column_norms(a)
         self._residual = -b  # at the last point evaluated
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
@@ -62,8 +62,9 @@ class LinearLeastSquares(Fit):
         return point
 
     def exact_step(self, p: Vector, slope: float) -> float | None:
-        image = self.a @ p
-        return -slope / curvature if (curvature := dot(image, image)) > 0 else None
+        """None along a null vector of A, where the step would be a ratio of rounding errors."""
+        change = norm(self.a @ p)
+        return -slope / change**2 if change > _ROUNDING * norm(self.column_norms * p) else None
 
     def nonnegative_scaling(self) -> object:
         """x / (A^T A x) of Merritt and Zhang, if A, b and x are all non-negative; else None."""
@@ -85,8 +86,13 @@ class LinearLeastSquares(Fit):
 
     def _minimum_test(self, sizes: Sizes) -> MinimumTest:
         """A variable's size is that at which its column would match b; a zero start tells none."""
-        norms = column_norms(self.a)
+        norms = self.column_norms
         return MinimumTest(self.box, norm(self.b) / np.where(norms > 0, norms, np.inf), np.inf)
+
+    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+        if self.affordable or self.curvature.has_factored:
+            return self.curvature.step(point, *point.face())
+        return Curvature.step(self.curvature, point, *point.face())  # by products alone
 
     def _value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         self._residual = residual = self.a @ x - self.b
@@ -111,14 +117,12 @@ class _LeastSquaresSteps(Curvature):
     def __init__(self, problem: LinearLeastSquares) -> None:
         super().__init__(problem)
         self._a, self._size = problem.a, norm(problem.b)
-        self._damped, self._norms = DampedLeastSquares(problem.algebra), np.empty(0)
+        self._damped = DampedLeastSquares(problem.algebra)
+        self._norms = np.where(problem.column_norms > 0, problem.column_norms, 1.0)
 
     def step(
         self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
-        if self._norms.size == 0:
-            norms = column_norms(self._a)
-            self._norms = np.where(norms > 0, norms, 1.0)
         # The least damping that keeps rounding in the residual from moving x along a null space.
         residual, ones = point.fun, np.ones(point.fun.size)
         relative = _ROUNDING * norm(residual) / (self._size + norm(residual))

@@ -29,11 +29,12 @@ from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 from sparsebox.sparse.matrices import column_norms
+from sparsebox.verdict.judge import Occasion
 from sparsebox_kernels.vectors import norm
 
 _UNSEEN = 1e-8  # of the residual: its square then rounds away
 _LSMR_DAMPING = 1e-3  # of each column, which bounds the condition and so the steps
-_ANY_FALL = 1e-3  # of the residual, which in a fit levels off far above zero
+_ANY_FALL = 1e-6  # of the residual, which in a fit levels off far above zero
 _SAME_COST = 1e-10  # a greater rise is no rounding
 _MOST_MISSES = 8  # half steps converge linearly, so the gradient may take a few to fall
 
@@ -52,6 +53,7 @@ class NonlinearLeastSquares(Fit):
     ) -> None:
         self.residual = Remembered(function, loss)
         super().__init__(SumOfSquares(self.residual, box, sizes, monitor), box, monitor, algebra)
+        self.equations = _Equations(self)
 
     def evaluate(self, x: Vector) -> BoxPoint:
         point = super().evaluate(x)
@@ -91,6 +93,18 @@ class NonlinearLeastSquares(Fit):
             "determine it. Try another start, or bounds."
         )
 
+    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+        """The Gauss-Newton step."""
+        system, free = self.equations, self.equations.free
+        at = system.evaluate(free.reduce(point.x).copy())
+        if (jacobian := system.jacobian(at)) is None:
+            return None
+        try:
+            step = system.gauss_newton(at, jacobian, FAINT_DAMPING)(-at.residual)
+        except Singular:
+            return None
+        return free.expand(step) - free.expand(np.zeros_like(step))
+
 
 class _Equations(RootSystem):
     """F(x) = 0, whose iterations are reported as those of the minimisation."""
@@ -108,10 +122,15 @@ class _Equations(RootSystem):
             self._problem.step(reached)
 
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
-        """Gauss-Newton with Coleman and Li's term, since here the bounds may hold F from zero."""
+        least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else FAINT_DAMPING
+        return self.gauss_newton(point, jacobian, least)
+
+    def gauss_newton(
+        self, point: SystemPoint, jacobian: Matrix, least: float
+    ) -> Callable[[Vector], Vector]:
+        """With Coleman and Li's term, since here the bounds may hold F from zero."""
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
-        least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else FAINT_DAMPING
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
         return self.damped.factor(jacobian, np.ones(point.residual.size), damping)
 
@@ -135,14 +154,14 @@ class _Equations(RootSystem):
 def trust_region(
     problem: NonlinearLeastSquares, start: BoxPoint, options: TrustRegionOptions
 ) -> None:
-    system = _Equations(problem)
+    system = problem.equations
     affine_trust_region(system, system.first_point(start), options)
     system.refine(system.first_point(problem.best()))
 
 
 def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) -> None:
     """Gauss-Newton steps cannot see past a large residual, or rounding in its norm; these can."""
-    system = _Equations(problem)
+    system = problem.equations
 
     def descend() -> None:
         first = system.first_point(start)

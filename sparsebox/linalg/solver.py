@@ -28,6 +28,8 @@ METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid
 Value = TypeVar("Value")
 Solve = Callable[[Vector], Vector]
 
+_ONE_DIGIT = 0.03  # of b may be left, where only the size of the solution matters
+
 
 class LinearSolver:
     """A choice of linear solver that keeps its analysis from one call to the next.
@@ -79,6 +81,10 @@ class LinearAlgebra:
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.wish = "auto" if self.insists_on_multigrid else self._source._method
         self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
+        # A method leaves its Newton solve here for the verdict. Any later set-up may overwrite the
+        # factor behind it, and so clears it.
+        self.held: Solve | None = None
+        self._least_rtol = 0.0
 
     @property
     def last_used(self) -> str | None:
@@ -103,9 +109,19 @@ class LinearAlgebra:
 
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Put a routine of the linear solver `name` on the linear algebra clock."""
-        self._last = name
+        self._last, self.held = name, None
         self._monitor.stages.use(name)
         return partial(self._monitor.clock.charge, "linear_algebra", routine)
+
+    def roughly(self, solve: Solve, b: Vector) -> Vector | None:
+        """`solve(b)`, to about one digit if it iterates; None if the matrix proves singular."""
+        self._least_rtol = _ONE_DIGIT
+        try:
+            return solve(b)
+        except Singular:
+            return None
+        finally:
+            self._least_rtol = 0.0
 
     def is_iterative(self, matrix: Matrix) -> bool:
         if not isinstance(matrix, LinearOperator):
@@ -135,7 +151,7 @@ class LinearAlgebra:
         if self.is_iterative(matrix):
             preconditioner = self.preconditioner(matrix.shape[0])
             krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
-            return self.timed("krylov", lambda b: krylov.solve(b, rtol))
+            return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
         directly = partial(self._factor_coupled_part, role, matrix, accuracy)
         return self.by_multigrid(role, matrix, None, rtol, directly)
 
@@ -161,14 +177,14 @@ class LinearAlgebra:
         """The solve with matrix + diag(shift), or the one made `otherwise`, now or on a failure."""
         if (multigrid := self.multigrid(role, matrix)) is None:
             return otherwise()
-        inverse = self.timed("multigrid", multigrid.inverse)(matrix, shift, rtol)
+        inverse = self.timed("multigrid", multigrid.inverse)(matrix, shift)
         iterate = self.timed("multigrid", inverse)
         replacement = cache(otherwise)
 
         def solve(b: Vector) -> Vector:
             if self._multigrids[role][1] is not None:
                 try:
-                    return iterate(b)
+                    return iterate(b, max(rtol, self._least_rtol))
                 except Singular:
                     self.give_up_multigrid(role)
             return replacement()(b)
@@ -217,6 +233,7 @@ class LinearAlgebra:
         if role not in self._direct:
             self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
         self._last = direct = self._direct[role]
+        self.held = None
         charge = partial(self._monitor.clock.charge, "linear_algebra")
         inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
         return partial(charge, inverse)
@@ -240,4 +257,4 @@ class LinearAlgebra:
         """Hand the analyses back to the user's `LinearSolver`."""
         # SuperLU has none, and its factor leaks if another thread frees it.
         self._source._kept.update({k: v for k, v in self._direct.items() if not v.has_superlu})
-        self._direct, self._multigrids, self._last = {}, {}, None
+        self._direct, self._multigrids, self._last, self.held = {}, {}, None, None

@@ -57,6 +57,10 @@ class Pairing:
     def reduce(self, x: Vector) -> Vector:
         return x[self._columns]
 
+    def rows_of(self, unknowns: Indices) -> Indices:
+        """The model's rows behind these entries of F."""
+        return self._rows[unknowns]
+
     def expand(self, z: Vector) -> Vector:
         """All the model's variables, with each helper solved from its equation."""
         x, statement = self._x(z), self._statement
@@ -69,7 +73,7 @@ class Pairing:
         f, rows = self.value(z), self._equations
         excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
         if tol is None:
-            size = sizes(z, np.abs(self.x0), VANISHED / EQUATIONS)
+            size = np.maximum(np.abs(z), VANISHED / EQUATIONS * sizes(z, np.abs(self.x0)))
             return max_abs(excused[excused > EQUATIONS * term_sizes(self.jacobian(z), size)[rows]])
         return max_abs(excused[excused > tol])
 

@@ -1,4 +1,4 @@
-"""The test for minima, with bounds, constraints or neither, and for fits."""
+"""The test for minima, with bounds, constraints or neither, and for fits; see docs/statuses.md."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsebox.core.box import Box, rounding_width
+from sparsebox.core.point import Point
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
-from sparsebox.verdict.equations import unless_constant
-from sparsebox.verdict.judge import MINIMA, ROUNDING
-from sparsebox.verdict.probes import Probes, ratios, room, sizes
-from sparsebox_kernels.vectors import dot, max_abs
+from sparsebox.verdict.judge import CORRECTION, GROWN, MINIMA, ROUGH, ROUNDING, Occasion
+from sparsebox.verdict.probes import Probes, ratios, room, sizes, unless_constant
+from sparsebox_kernels.vectors import dot, max_abs, norm
 
 VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
 _UNDERFLOW = float(np.finfo(float).tiny)  # a slope below this has lost its digits
@@ -25,13 +25,14 @@ _MOST_VIOLATION, _LEAST_VIOLATION = 0.1 * MINIMA, 1e-12
 
 
 class Stationarity(NamedTuple):
-    """f at x, its gradient, and that of the Lagrangian, with the sizes of the terms in it."""
+    """f at x, its gradient, and that of the Lagrangian."""
 
     x: Vector
     value: float
+    optimality: float
     gradient: Vector
     slopes: Vector
-    slope_terms: Vector | float = 0.0
+    cancelled: Vector | float = 0.0  # the part of each slope that is small beside its terms
     row_gap: float = 0.0  # the sum of each multiplier times its row's distance from its bound
 
 
@@ -55,38 +56,54 @@ class MinimumTest:
         return sizes(x, self.typical, one=self.one)
 
     def excess(
-        self,
-        at: Stationarity,
-        slopes_at: Callable[[Vector], Vector] | None,
-        change: float,
-        allow_noise: bool,
+        self, at: Stationarity, slopes_at: Callable[[Vector], Vector] | None, occasion: Occasion
     ) -> float:
         """`slopes_at` gives the slopes at another x, whose changes show the terms of curvature."""
-        size, allowed = self.size(at.x), MINIMA * at.slope_terms + _UNDERFLOW
+        small, stalled = at.optimality <= occasion.limit, occasion.stalled
+        change, share = MINIMA if small else ROUNDING, occasion.accuracy(at.optimality)
+        size, allowed = self.size(at.x), at.cancelled + _UNDERFLOW
         # f may hold a constant, and its first-order terms may be far larger; neither loosens this.
         linear = dot(np.abs(at.gradient), size)
-        negligible = MINIMA * min(abs(at.value), linear)
-        negligible += allow_noise * VALUE_ROUNDING * abs(at.value)
+        negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
         if slopes_at is None or excess <= ROUNDING / MINIMA:
-            return excess
-        probes = Probes(slopes_at, self.box, at.x, at.slopes)
+            return max(excess, self._running_off(at, occasion.start, 0.0))
+        probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
         bend = probes.effect(reach, change)
+        own = np.where(self.typical > 0, reach, np.abs(at.x))
+        if not small and not np.array_equal(own, reach):
+            bend = np.maximum(np.minimum(bend, occasion.limit), probes.effect(own, change))
         if at.row_gap:  # multipliers never quite vanish, though f and its gradient may
             scale = max(change, _LEAST_VIOLATION) * linear + dot(bend, size)
             vanishing = at.row_gap >= _VANISHING * abs(at.value)
             negligible += MINIMA * (scale if vanishing else min(scale, abs(at.value)))
         excess = self._excess(at, size, allowed + bend, negligible)
-        if excess <= 1 or not allow_noise:
-            return excess
-        return self._excess(at, size, allowed + bend + probes.noise(size), negligible)
+        if excess > 1 and stalled:
+            noise = probes.noise(size if small else own)
+            excess = self._excess(at, size, allowed + bend + noise, negligible)
+        return max(excess, self._running_off(at, occasion.start, bend * (EPS / change)))
 
-    def violation(self, x: Vector, excess: Vector, jacobian: Matrix, change: float) -> float:
+    def violation(self, x: Vector, excess: Vector, jacobian: Matrix, limit: float) -> float:
         """Each constraint's `excess` over its bounds, beside the terms that make it up."""
-        fraction = min(max(change, _LEAST_VIOLATION), _MOST_VIOLATION)
-        allowed = fraction * term_sizes(jacobian, self.size(x))
-        return max_abs(ratios(excess, unless_constant(allowed)))
+        size = self.size(x)
+        lenient = np.minimum(_MOST_VIOLATION * term_sizes(jacobian, size), limit)
+        strict = _LEAST_VIOLATION * term_sizes(jacobian, np.where(self.typical > 0, size, x))
+        return max_abs(ratios(excess, unless_constant(np.maximum(lenient, strict))))
+
+    def correction(self, x: Vector, d: Vector) -> float:
+        """Newton's step d, as a multiple of what is negligible beside x."""
+        return max_abs(ratios(self.box.project(x + d) - x, CORRECTION * self.size(x)))
+
+    def _running_off(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
+        """Above 1 if x has grown, and f might change much more if x went as far again."""
+        fall, travel = start.scalars()["fun"] - at.value, at.x - start.x
+        if fall <= 0 or max_abs(at.x) <= GROWN * max_abs(start.x):
+            return 0.0
+        again = self.box.project(at.x + travel) - at.x
+        ahead = abs(dot(at.slopes, again)) + norm(rounding * again)
+        behind = max(fall, dot(np.abs(at.gradient), np.abs(travel)))
+        return ahead / (ROUGH * behind + VALUE_ROUNDING * abs(at.value))
 
     def _excess(
         self, at: Stationarity, size: Vector, allowed: Vector | float, negligible: float
@@ -101,11 +118,11 @@ class MinimumTest:
         return max(max_abs(errors[~by_gain]), float(gains[by_gain].sum()) + by_rows)
 
 
-def fit_terms(jacobian: Matrix, residual: Vector, size: Vector, allow_noise: bool) -> Vector:
-    """The terms of J^T F, so that the test bounds the angle between F and each column.
+def fit_slopes(jacobian: Matrix, residual: Vector, size: Vector, stalled: bool) -> Vector:
+    """The most that J^T F may be: the test bounds the angle between F and each column.
 
     A residual that rounding in x explains counts as zero, and has no angle.
     """
     rounding, residual = ROUNDING * term_sizes(jacobian, size), np.abs(residual)
-    excused = rounding * (allow_noise | (residual <= rounding))
-    return column_term_sizes(jacobian, residual + excused / MINIMA)
+    excused = rounding * (stalled | (residual <= rounding))
+    return column_term_sizes(jacobian, MINIMA * residual + excused)

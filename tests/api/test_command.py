@@ -210,3 +210,26 @@ def test_a_failed_write_leaves_the_old_sol_file_whole(stub, monkeypatch):
     monkeypatch.setattr("sparsebox.modelling.sol._lines", disk_full)
     assert main([str(stub), "-AMPL"]) == 2
     assert stub.with_suffix(".sol").read_text() == "old" and len(list(stub.parent.iterdir())) == 2
+
+
+def test_a_conflict_is_told_in_the_names_of_the_model(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, None))
+    m.curved = pyo.Constraint(expr=m.x[2] ** 2 <= 4)
+    m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] >= 11)
+    m.spare = pyo.Constraint(expr=m.x[0] - m.x[2] <= 50)
+    m.supply = pyo.Constraint(expr=m.x[0] + 2 * m.x[1] <= 10)
+    m.cost = pyo.Objective(expr=m.x[0] + m.x[2])
+    m.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
+    message = read_nl(tmp_path / "m").solve().message
+    assert "no feasible point" in message and "demand" in message and "supply" in message
+    assert "spare" not in message and "curved" not in message
+
+
+def test_zero_times_an_infinite_slope_is_not_a_minimum():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.budget = pyo.Constraint(expr=m.x + m.y <= 7)
+    m.utility = pyo.Objective(expr=m.x**0.5 * m.y**0.2, sense=pyo.maximize)
+    assert solve(m) == "optimal"
+    assert (m.x.value, m.y.value) == pytest.approx((5, 2), rel=1e-4)

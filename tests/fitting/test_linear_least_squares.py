@@ -118,3 +118,9 @@ def test_a_matrix_whose_normal_equations_fill_gets_no_sparse_factorisation():
     result = nnls(a, b, tol=1e-10)
     assert_nonnegative_minimum(a, b, result)
     assert result.linear_solver in (None, "dense")
+
+
+def test_no_step_runs_along_a_null_vector():
+    a, b, _ = random_problem(4800, "deficient")
+    result = nnls(sp.csr_array(a), b)
+    assert result.success and result.x.max() < 100

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -56,19 +55,19 @@ class Multigrid:
         return pattern.dense_border() is None and _factor_in_cycles(matrix) > _WORTH_CYCLES
 
     def inverse(
-        self, matrix: sp.csr_array, shift: Vector | None, rtol: float
-    ) -> Callable[[Vector], Vector]:
-        """Of A + diag(shift). It raises `Singular` once it sees that it will take too long."""
+        self, matrix: sp.csr_array, shift: Vector | None
+    ) -> Callable[[Vector, float], Vector]:
+        """Of A + diag(shift), given b and rtol. It raises `Singular` if it would take too long."""
         if not self._has_lone_rows:
             self._level.load(matrix, shift)
-            return partial(self._solve, rtol)
+            return self._solve
         # Rows such as u = g on a boundary often differ from the rest in sign and size, so go first.
         lone, shift = _lone_rows(matrix), np.zeros(matrix.shape[0]) if shift is None else shift
         gains = np.where(lone, 1 / (matrix.diagonal() + shift), 0.0)
         self._level.load(matrix, np.where(lone, np.inf, shift))
-        return lambda b: gains * b + self._solve(rtol, b - times(matrix, gains * b))
+        return lambda b, rtol: gains * b + self._solve(b - times(matrix, gains * b), rtol)
 
-    def _solve(self, rtol: float, b: Vector) -> Vector:
+    def _solve(self, b: Vector, rtol: float) -> Vector:
         x, peak = np.empty_like(b), 1.0
         for steps, left in enumerate(self._level.iterate(b, x), 1):
             self._check_time()
