@@ -51,7 +51,8 @@ def _backward_error(
         errors = np.fmin(errors, ratios(f, probes.effect(own, ROUNDING) + ROUNDING * fixed))
     if worst() > 1 and occasion.stalled:
         curved = small * ROUNDING * probes.quadratic_terms(sizes(z, typical))
-        errors = np.fmin(errors, ratios(f, probes.noise(own) + curved))
+        left = np.where(np.fmin(errors, to_bound) > 1, np.abs(f) - curved, 0.0)
+        errors = np.fmin(errors, ratios(f, probes.noise(own, left) + curved))
     return worst(), to_bound <= np.minimum(errors, 1.0)
 
 

@@ -44,11 +44,13 @@ class Probes:
         step = max(_OVERSHOOT * change, _LEAST_STEP)
         return self._largest_change(step * size) * (change / step)
 
-    def noise(self, size: Vector) -> Vector:
+    def noise(self, size: Vector, to_explain: Vector | float = 0.0) -> Vector:
         """From third differences; zero where the function is rough on a long step too."""
         size = self.short_of_bounds(size)
-        short, long = (self._roughness(step * size) for step in (_NOISE_STEP, _SIGNAL_STEP))
         clear = _CLEAR * self._largest_change(_SIGNAL_STEP * size)
+        if (to_explain > clear).any():  # no noise could, so the evaluations are spared
+            return np.zeros_like(clear)
+        short, long = (self._roughness(step * size) for step in (_NOISE_STEP, _SIGNAL_STEP))
         return np.where(np.maximum(NOISE_FACTOR * short, long) <= clear, NOISE_FACTOR * short, 0.0)
 
     def quadratic_terms(self, size: Vector) -> Vector:
