@@ -25,7 +25,7 @@ ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1
 POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11
 
 # Places in iparm, counted from 0.
-OWN_SETTINGS, ORDERING, PERTURBATION, SCALING, MATCHING = 0, 1, 9, 10, 12
+OWN_SETTINGS, ORDERING, GIVEN_ORDER, PERTURBATION, SCALING, MATCHING = 0, 1, 4, 9, 10, 12
 FACTOR_MFLOPS, PIVOTING, NEGATIVE_PIVOTS = 18, 20, 22
 REPRODUCIBLE_THREADS, ZERO_BASED = 33, 34
 MINIMUM_DEGREE, METIS = 0, 2
@@ -74,7 +74,9 @@ class Handle:
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]
         state = np.zeros(64, np.int64)
-        self._call = functools.partial(_call, routine, state, self.iparm, kind, indptr, indices)
+        self.permutation = np.zeros(indptr.size - 1, np.int32)  # read if GIVEN_ORDER is set
+        arrays = indptr, indices, self.permutation
+        self._call = functools.partial(_call, routine, state, self.iparm, kind, *arrays)
         # At exit a daemon thread may still be using it.
         weakref.finalize(self, self._call, _RELEASE, None, None, None).atexit = False
 
@@ -100,6 +102,7 @@ def _call(
     kind: int,
     indptr: Indices,
     indices: Indices,
+    permutation: Indices,
     phase: int,
     values: Vector | None,
     b: Vector | None,
@@ -107,9 +110,7 @@ def _call(
 ) -> int:
     scalars = np.array([1, kind, phase, indptr.size - 1, 0, 0], np.int32)
     one, mtype, job, n, silent, error = (scalars.ctypes.data + 4 * k for k in range(6))
-    arrays = state, values, indptr, indices, iparm, b, x
-    pt, a, ia, ja, settings, rhs, solution = (None if v is None else v.ctypes.data for v in arrays)
-    routine(
-        pt, one, one, mtype, job, n, a, ia, ja, None, one, settings, silent, rhs, solution, error
-    )
+    arrays = state, values, indptr, indices, permutation, iparm, b, x
+    pt, a, ia, ja, perm, flags, rhs, solution = (v if v is None else v.ctypes.data for v in arrays)
+    routine(pt, one, one, mtype, job, n, a, ia, ja, perm, one, flags, silent, rhs, solution, error)
     return int(scalars[5])

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.direct.symbolic import dense_row_length
+from sparsebox.linalg.direct.symbolic import dense_row_length, eliminate
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse import gather, is_symmetric
 
@@ -65,16 +65,23 @@ class Pardiso(Backend):
     def _analyse(self) -> mkl.Handle:
         stored = self._stored
         n = stored.shape[0]
-        # Minimum degree takes quadratic time on a dense row.
-        if stored.line_lengths().max() <= dense_row_length(n):
+        if self.kind == mkl.UNSYMMETRIC and not self._matching and stored.mirror is None:
+            # On such patterns MKL's minimum degree can take six times as long as ours.
+            elimination = eliminate(stored)
+            if 2 * elimination.operations <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
+                return self._analyse_with(elimination.order)
+        elif stored.line_lengths().max() <= dense_row_length(n):  # else it takes quadratic time
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
             if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return handle
         return self._analyse_with(mkl.METIS)
 
-    def _analyse_with(self, ordering: int) -> mkl.Handle:
+    def _analyse_with(self, ordering: int | Indices) -> mkl.Handle:
         handle = mkl.Handle(self.kind, self._stored.indptr, self._stored.indices)
-        handle.iparm[mkl.ORDERING] = ordering
+        if isinstance(ordering, int):
+            handle.iparm[mkl.ORDERING] = ordering
+        else:
+            handle.iparm[mkl.GIVEN_ORDER], handle.permutation[:] = 1, ordering
         handle.iparm[mkl.PERTURBATION] = _PIVOT_DIGITS
         handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
         handle.iparm[mkl.PIVOTING] = 1
