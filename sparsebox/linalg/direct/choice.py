@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL
 from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
 from sparsebox.linalg.direct.symbolic import Elimination, eliminate
+from sparsebox.linalg.direct.triangular import BlockTriangular, Plan
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
@@ -72,7 +74,8 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
         if _is_narrow(layout, pattern):
             return iter([BandLU(layout)])
         shuffled = not paired and _seems_shuffled(matrix)
-        return _by_cost(pattern, _pardiso(matrix, shuffled), shuffled)
+        whole = _by_cost(pattern, _pardiso(matrix, shuffled), shuffled)
+        return chain(_by_blocks(matrix, paired), whole)
     if wish == "pardiso" and mkl.library() is not None:
         return _pardiso(matrix, not paired and _seems_shuffled(matrix))
     pivoting = partial(_with_row_exchanges, wish=wish)
@@ -103,6 +106,12 @@ def _with_inertia(pattern: Pattern, wish: str, negatives: int) -> Iterator[Backe
     else:
         yield PardisoLDL(pattern, matching=False, floored=True)
         yield PardisoLDL(pattern, matching=True)
+
+
+def _by_blocks(matrix: Any, paired: bool) -> list[Backend]:
+    """A symmetric pattern has no entries between its blocks, so nothing would be saved."""
+    plan = None if pattern_of(matrix).is_symmetric else Plan.of(matrix, paired)
+    return [BlockTriangular(plan)] if plan is not None and _is_light(plan.elimination) else []
 
 
 def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) -> Iterator[Backend]:

@@ -1,0 +1,56 @@
+"""The Dulmage-Mendelsohn decomposition of a pattern, after Pothen and Fan (1990)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import (
+    breadth_first_order,
+    connected_components,
+    maximum_bipartite_matching,
+)
+
+from sparsebox.core.types import Indices
+
+
+class TriangularForm(NamedTuple):
+    """Row `rows[j]` is matched with column j, and has entries in blocks up to `block_of[j]`."""
+
+    rows: Indices
+    block_of: Indices
+
+
+class Part(NamedTuple):
+    rows: Indices
+    columns: Indices
+
+
+def triangular_form(links: sp.csr_array) -> TriangularForm | None:
+    """Of a square matrix's stored entries; None if no matching covers every row."""
+    rows = np.arange(links.shape[0], dtype=np.int32)
+    if not links.diagonal().all():
+        if (rows := maximum_bipartite_matching(links, perm_type="row")).min() < 0:
+            return None
+        links = links[rows]
+    # Pearce's algorithm numbers a component only after all those that it reaches.
+    return TriangularForm(rows, connected_components(links, connection="strong")[1])
+
+
+def unbalanced_parts(links: sp.csr_array) -> tuple[Part, Part]:
+    """The part with more rows than columns, and the part with more columns than rows."""
+    row_of = maximum_bipartite_matching(links, perm_type="row")
+    column_of = np.full(links.shape[0], -1)
+    column_of[row_of[row_of >= 0]] = np.flatnonzero(row_of >= 0)
+    columns, rows = _reached_from_unmatched(sp.csr_array(links.T), row_of, column_of)
+    return _reached_from_unmatched(links, column_of, row_of), Part(rows, columns)
+
+
+def _reached_from_unmatched(links: sp.csr_array, column_of: Indices, row_of: Indices) -> Part:
+    """By paths that go from a row to any of its columns, and on to that column's matched row."""
+    m, entries, unmatched = links.shape[0], links.tocoo(), np.flatnonzero(column_of < 0)
+    matched = row_of[entries.col] >= 0
+    tails = np.append(entries.row[matched], np.full(unmatched.size, m))  # node m starts the paths
+    heads = np.append(row_of[entries.col[matched]], unmatched)
+    graph = sp.csr_array((np.ones(tails.size), (tails, heads)), shape=(m + 1, m + 1))
+    rows = np.sort(breadth_first_order(graph, m, return_predecessors=False)[1:])
+    return Part(rows, np.sort(column_of[rows][column_of[rows] >= 0]))
