@@ -54,7 +54,7 @@ def solve_bounded(
         solver(problem, problem.begin(sizes, run.tol is None, run.warm_start), settings)
         return Status.STALLED
 
-    result = run.finish(name, solve, problem.remark)
+    result = run.finish(name, solve, lambda _: problem.remark())
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
     return result

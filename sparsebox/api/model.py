@@ -1,6 +1,7 @@
 """The front doors for whole models, from a modelling tool."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -70,19 +71,20 @@ class Model:
         See `from_casadi`.
         """
         statement = self._statement
+        as_equations = statement.partners is None and statement.is_square_system
         with np.errstate(all="ignore"):
             if statement.partners is not None:
                 result = _as_complementarity(statement, common)
-            elif statement.is_square_system:
+            elif as_equations:
                 result = _as_equations(statement, common)
             else:
                 result = _as_program(statement, common)
-            if "conflict" in result:
+            if "conflict" in result and not as_equations:
                 names, unbounded = statement.names, result.status is Status.UNBOUNDED
                 name = names.variable if unbounded else names.row
                 result.message = proof(result.status, result.conflict, name)
-            elif not result.success and (culprit := _culprit(statement, result)):
-                result.message += f" {culprit}"
+            elif not (result.success or "conflict" in result):
+                result.message = f"{result.message} {_culprit(statement, result)}".rstrip()
         return result
 
 
@@ -168,7 +170,10 @@ def from_casadi(
 def _as_equations(statement: Statement, common: dict[str, Any]) -> Result:
     functions, box, levels = statement.functions, statement.box, statement.row_box.lb
     given: dict[str, Any] = {"jac": functions.jacobian, "bounds": Bounds(box.lb, box.ub)}
-    return root(lambda x: functions.rows(x) - levels, statement.x0, **given, **common)
+    result = root(lambda x: functions.rows(x) - levels, statement.x0, **given, **common)
+    names = {"F": statement.names.row, "x": statement.names.variable}
+    result.message = re.sub(r"\b([Fx])\[(\d+)\]", lambda m: names[m[1]](int(m[2])), result.message)
+    return result
 
 
 def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from sparsebox.equations.auto import AutoOptions, auto
 from sparsebox.equations.driver import drive
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.equations.structure import structural_fault
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
@@ -76,7 +78,8 @@ def root(
     diff_step : array_like, optional
         The step of finite differences, relative to x. Raise it if `fun` is noisy.
     method : {"auto", "affine-trust-region"}
-        "auto" runs projected Newton, then a homotopy, Levenberg-Marquardt and restarts.
+        "auto" runs projected Newton, then pseudo-transient continuation, a homotopy,
+        Levenberg-Marquardt and restarts. Independent blocks each advance at their own pace.
         "affine-trust-region" is Algorithm 2.1 of [1]_.
     tol : float, optional
         By default each equation is judged against its own terms, so that no unit matters; see
@@ -139,4 +142,4 @@ def root(
             interior=method != "auto",
         )
 
-    return run.finish(method, solve)
+    return run.finish(method, solve, partial(structural_fault, system))

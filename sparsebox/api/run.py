@@ -74,7 +74,10 @@ class Run:
         return Sizes.parse(x, cold, x_scale, diff_step, grid)
 
     def finish(
-        self, method: str, solve: Callable[[], Status], remark: Callable[[], str] = str
+        self,
+        method: str,
+        solve: Callable[[], Status],
+        remark: Callable[[Status], str] = lambda status: "",
     ) -> Result:
         """A named method is the only stage; "auto" runs its own. `remark` adds to the message."""
         if method != "auto":
@@ -83,7 +86,8 @@ class Run:
             with np.errstate(all="ignore"):  # the methods test for NaN and infinity themselves
                 ending = self._ending(solve)
                 self.algebra.warn_if_passed_over()
-                return self.monitor.result(ending, remark(), self.algebra.last_used)
+                status = Status.SUCCESS if self.monitor.solved else ending.status
+                return self.monitor.result(ending, remark(status), self.algebra.last_used)
         finally:
             self.algebra.close()
             self.monitor.close()

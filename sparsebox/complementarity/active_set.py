@@ -11,28 +11,37 @@ from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.equations.blockwise import backtrack, unsolved_blocks
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox_kernels.complementarity import natural_residual
-from sparsebox_kernels.vectors import norm
+from sparsebox.sparse.blocks import Blocks
+from sparsebox.sparse.matrices import times
 
 _TIE = 1e-3  # small, so that F decides wherever it has something to say
 _STALL_LIMIT, _ANY_FALL = 50, 0.01  # generous, since the set can improve while the residual stays
 _SHIFTS = 0.0, 1e-6, 1e-2, 1.0  # of each row: from Newton's step to nearly a projection step
 _MEMORY, _FREE_STEPS = 6, 3  # of the non-monotone search: enough to cross a ridge, but not to cycle
-_LENGTHS = 0.5 ** np.arange(1, 12)  # a direction that allows no more is better shifted
+_SHORTEST = 0.5**10  # a direction that allows no more is better shifted
 _SHORT_OF_BOUND = 0.9  # of a step that ends where F is undefined
 
+CURVED = "F is too curved for Newton's step"
+SINGULAR = "the reduced matrix is singular"
 
-def active_set(problem: Complementarity, start: SystemPoint, options: NoOptions) -> Status:
+
+def active_set(
+    problem: Complementarity, start: SystemPoint, options: NoOptions | None = None
+) -> Status:
     method = ActiveSet(problem, start)
-    stagnation = Stagnation(method.merit(start), _STALL_LIMIT, _ANY_FALL)
+    stagnation = Stagnation(method.merits(start), _STALL_LIMIT, _ANY_FALL)
     while not stagnation.detected:
+        blocks = problem.blocks
         if (failure := method.step()) is not None:
             problem.monitor.stages.explain(failure)
             break
         problem.monitor.step(method.point)
-        stagnation.record(method.merit(method.point))
+        if problem.blocks is not blocks:
+            stagnation = Stagnation(method.merits(method.point), _STALL_LIMIT, _ANY_FALL)
+        stagnation.record(method.merits(method.point))
     return Status.STALLED
 
 
@@ -44,38 +53,43 @@ class ActiveSet:
         problem: Complementarity,
         start: SystemPoint,
         shifts: tuple[float, ...] = _SHIFTS,
+        yields_to_curvature: bool = False,
     ) -> None:
-        self._problem, self._shifts = problem, shifts
+        self._problem, self._shifts, self._yields = problem, shifts, yields_to_curvature
         self._sizes = problem.row_sizes(start)
-        self._merits = deque([self.merit(start)], maxlen=_MEMORY)
-        self._free_steps = _FREE_STEPS
+        self._blocks: Blocks | None = None
         self.point, self._pins = start, self._pinned(start)
         self.changes = start.z.size  # how many variables the last step pinned or released
 
-    def merit(self, point: SystemPoint) -> float:
-        """The norm of the natural residual, with F in the units of x."""
-        box, error = self._problem.box, np.empty_like(point.z)
-        natural_residual(point.z, point.residual / self._sizes, box.lb, box.ub, error)
-        return norm(error)
+    def merits(self, point: SystemPoint) -> Vector:
+        """Each block's norm of the natural residual, with F in the units of x."""
+        return self._problem.blocks.rows.norms(self._errors(point))
 
     def step(self) -> str | None:
         """Move to the next point, or return the reason why none is found."""
-        if (jacobian := self._problem.jacobian(self.point)) is None:
+        problem = self._problem
+        if (jacobian := problem.jacobian(self.point)) is None:
             return BAD_JACOBIAN
-        lower, upper = self._pins
+        if (blocks := problem.split(jacobian)) is not self._blocks:
+            self._blocks, self._free_steps = blocks, np.full(blocks.count, _FREE_STEPS)
+            self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
+        (lower, upper), moving = self._pins, unsolved_blocks(problem, self.point, jacobian)
         for shift in self._shifts:  # the later ones in case the reduced matrix is near singular
-            target = self._newton_point(jacobian, lower, upper, shift)
-            if target is not None and (trial := self._search(target)) is not None:
-                overshoot = self._problem.box.excess(target)
-                self._pins = now_lower, now_upper = self._pinned(trial, overshoot)
+            if (target := self._newton_point(jacobian, lower, upper, shift)) is None:
+                continue
+            if (whole := self._whole_step(target)) is None:
+                continue
+            curved = moving & self._is_curved(jacobian, whole)
+            if self._yields and curved.any():
+                return CURVED
+            if (trial := self._search(whole, target, moving, curved)) is not None:
+                self._pins = now_lower, now_upper = self._pinned(trial, problem.box.excess(target))
                 self.changes = int(np.count_nonzero((now_lower != lower) | (now_upper != upper)))
                 self.point = trial
-                self._problem.monitor.describe(shift=shift)
-                self._merits.append(self.merit(trial))
+                problem.monitor.describe(shift=shift)
+                self._merits.append(self.merits(trial))
                 return None
-        if target is None:
-            return "the reduced matrix is singular"
-        return "no step reduces the residual"
+        return SINGULAR if target is None else "no step reduces the residual"
 
     def move_to(self, point: SystemPoint) -> None:
         self.point, self._pins = point, self._pinned(point)
@@ -103,30 +117,53 @@ class ActiveSet:
             problem.hold(inverse, pinned)
         return np.where(pinned, bound, point.z + step)
 
-    def _search(self, target: Vector) -> SystemPoint | None:
+    def _whole_step(self, target: Vector) -> SystemPoint | None:
+        problem, z = self._problem, self.point.z
+        if np.array_equal(projected := problem.box.project(target), z):
+            return None
+        problem.monitor.offer(trial := problem.evaluate(projected))
+        if not trial.finite:  # F may be undefined on the boundary only
+            trial = problem.evaluate(z + _SHORT_OF_BOUND * (projected - z))
+        return trial
+
+    def _is_curved(self, jacobian: Matrix, trial: SystemPoint) -> Mask:
+        """Where a step fails, and the error of the linear model alone is enough to explain it."""
+        if not (failed := ~self._improves(trial, 1.0)).any():
+            return failed
+        linear = self.point.residual + times(jacobian, trial.z - self.point.z)
+        errors = self._problem.blocks.rows.norms((trial.residual - linear) / self._sizes)
+        return failed & ~(errors < self._merits[-1])
+
+    def _search(
+        self, whole: SystemPoint, target: Vector, moving: Mask, curved: Mask
+    ) -> SystemPoint | None:
         """A non-monotone projected search.
 
         Projection can raise the residual while the active set improves, so a few full steps are
         taken on trust.
         """
         problem, z = self._problem, self.point.z
-        projected = problem.box.project(target)
-        if np.array_equal(projected, z):
-            return None
-        trial = problem.evaluate(projected)
-        problem.monitor.describe(step=1.0)
-        problem.monitor.offer(trial)
-        if not self._usable(trial):  # F or J may be undefined on the boundary only
-            trial = problem.evaluate(z + _SHORT_OF_BOUND * (projected - z))
-        if self._free_steps and self._usable(trial) and not self._improves(trial, 1.0):
-            self._free_steps -= 1
-            return trial
-        for length in _LENGTHS:
-            if self._improves(trial, 2 * length) and self._usable(trial):
-                return trial
-            trial = problem.evaluate(problem.box.project(z + length * (target - z)))
-            problem.monitor.describe(step=length)
-        return None
+        if whole.finite and not self._usable(whole):  # J may be undefined on the boundary only
+            whole = problem.evaluate(z + _SHORT_OF_BOUND * (whole.z - z))
+        trusted = (self._free_steps > 0) & ~curved
+        self._free_steps = self._free_steps - (trusted & ~self._improves(whole, 1.0))
+
+        def trial_at(lengths: Vector) -> SystemPoint:
+            problem.monitor.describe(step=lengths.max())
+            if (lengths == moving).all():
+                return whole
+            shares = problem.blocks.columns.spread(np.where(moving, lengths, 1.0))
+            shortened = problem.box.project(z + shares * (target - z))
+            return problem.evaluate(np.where(shares == 1, whole.z, shortened))
+
+        def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
+            passed = self._improves(trial, lengths) | (trusted & (lengths == 1)) | (lengths == 0)
+            return np.where(passed & (not passed.all() or self._usable(trial)), 1.0, 0.5)
+
+        return backtrack(trial_at, cuts, moving, _SHORTEST)[0]
+
+    def _errors(self, point: SystemPoint) -> Vector:
+        return self._problem.natural_residual(point.z, point.residual / self._sizes)
 
     def _usable(self, trial: SystemPoint) -> bool:
         problem = self._problem
@@ -134,5 +171,5 @@ class ActiveSet:
             return False
         return problem.monitor.passes(trial) or problem.jacobian(trial) is not None
 
-    def _improves(self, trial: SystemPoint, length: float) -> bool:
-        return self.merit(trial) <= max(self._merits) - ARMIJO * length * self._merits[-1]
+    def _improves(self, trial: SystemPoint, lengths: Vector | float) -> Mask:
+        return self.merits(trial) <= np.max(self._merits, 0) - ARMIJO * lengths * self._merits[-1]

@@ -6,19 +6,22 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.complementarity.active_set import ActiveSet
+from sparsebox.complementarity.active_set import CURVED, ActiveSet, active_set
 from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity, base_of
-from sparsebox.complementarity.proximal import perturb
 from sparsebox.complementarity.semismooth import FischerBurmeister
+from sparsebox.complementarity.transient import ProjectedFlow
 from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations.auto import AutoOptions, RootSearch
 from sparsebox.equations.system import SystemPoint
+from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
+from sparsebox_kernels.vectors import norm
 
 _INTERIOR_COST = 30  # of a whole solve, in active-set steps
 _CONVERGING = 0.7  # of the residual is the most that a useful Newton step leaves
+_FALLING = 0.95  # of the residual: enough, while the active set is settling in time
 _SETBACKS = 2  # one alone is often followed by quick convergence
 _FEW_CHANGES = 5  # Newton steps settle so few alone
 _DOMINANCE = 0.45  # of its row: with about half, sweeps converge even without symmetry
@@ -35,20 +38,21 @@ def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> 
 
 
 def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
-    run_in_turn = problem.monitor.stages.run_in_turn
+    stages, run_in_turn = problem.monitor.stages, problem.monitor.stages.run_in_turn
+    quick = ActiveSet(problem, start, shifts=(0.0,), yields_to_curvature=True)
+    curved = stages.run("active-set", partial(_active_set, problem, quick)) == CURVED
+    follow_flow = partial(_pseudo_transient, problem, start)
     run_in_turn(
-        Stage("active-set", partial(_active_set, problem, start)),
+        Stage("pseudo-transient", follow_flow, lambda: curved),
         Stage("interior", partial(_interior, problem, start)),
     )
     problem.stop_at_conflict(start)
     # The rest is for an F that is not monotone, whose merit functions have local minima.
+    if not curved:
+        resume = partial(active_set, problem, quick.point)
+        run_in_turn(Stage("active-set", resume), Stage("pseudo-transient", follow_flow))
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
-    search = RootSearch(system, first := system.lift(problem.move_inside(problem.best())))
-    run_in_turn(
-        Stage("newton", partial(search.newton, first)),
-        Stage("levenberg-marquardt", search.go_on),
-        Stage("proximal", lambda: perturb(problem, base_of(search.best)), search.is_unfinished),
-    )
+    search = RootSearch(system, system.lift(problem.move_inside(problem.best())))
     for attempt in range(options.costly_restarts_for(start.z.size)):
         if not search.is_unfinished():
             break
@@ -61,21 +65,29 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
     return search.conclude()
 
 
-def _active_set(problem: Complementarity, start: SystemPoint) -> None:
+def _active_set(problem: Complementarity, method: ActiveSet) -> str:
     """Take active-set steps while they promise to finish sooner than the interior method."""
-    method, explain = ActiveSet(problem, start, shifts=(0.0,)), problem.monitor.stages.explain
-    merit, least_changes, setbacks = method.merit(start), method.changes, 0
+    start, failure, steps = method.point, None, 0
+    merit, least_changes, setbacks = norm(method.merits(start)), method.changes, 0
     while setbacks < _SETBACKS:
         if nearer := _nearer(problem, method, first=method.point is start):
             method.move_to(nearer)
         if (failure := method.step()) is not None:
-            return explain(failure)
+            break
         problem.monitor.step(method.point)
-        before, merit = merit, method.merit(method.point)
+        before, merit, steps = merit, norm(method.merits(method.point)), steps + 1
         settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
-        setbacks = 0 if settling else setbacks + (merit >= _CONVERGING * before)
+        # If the changes die out geometrically, they are ahead of this schedule or behind it.
+        on_time = 0 < method.changes <= start.z.size ** (1 - steps / _INTERIOR_COST)
+        slow = merit >= (_FALLING if on_time else _CONVERGING) * before
+        setbacks = 0 if settling else setbacks + slow
         least_changes = min(least_changes, method.changes)
-    explain(UNSETTLED)
+    problem.monitor.stages.explain(failure or UNSETTLED)
+    return failure or UNSETTLED
+
+
+def _pseudo_transient(problem: Complementarity, start: SystemPoint) -> None:
+    pseudo_transient(ProjectedFlow(problem, start))
 
 
 def _interior(problem: Complementarity, start: SystemPoint) -> None:

@@ -63,6 +63,15 @@ class Complementarity(RootSystem):
     def best(self) -> SystemPoint:
         return base_of(super().best())
 
+    def errors(self, point: SystemPoint) -> Vector:
+        return np.abs(self.natural_residual(point.z, point.residual))
+
+    def natural_residual(self, z: Vector, f: Vector) -> Vector:
+        """z less the projection of z - f on the box."""
+        error = np.empty_like(z)
+        natural_residual(z, f, self.box.lb, self.box.ub, error)
+        return error
+
     def residual_at(self, z: Vector) -> Vector:
         return self.free.reduce(super().residual_at(z))
 

@@ -35,20 +35,16 @@ def moderating_scale(problem: Complementarity, point: SystemPoint) -> Vector:
 
 
 class FischerBurmeister(System):
-    """Equations for the problem with G(z) = scale * F(z) + pull * (z - centre)."""
+    """Equations for the problem with G(z) = scale * F(z)."""
+
+    complementary = True
 
     def __init__(
-        self,
-        problem: Complementarity,
-        scale: Vector,
-        weight: float = SemismoothOptions.weight,
-        pull: float = 0.0,
-        centre: Vector | float = 0.0,
+        self, problem: Complementarity, scale: Vector, weight: float = SemismoothOptions.weight
     ) -> None:
         super().__init__(problem.box, problem.monitor, problem.algebra)
         self.damped = problem.damped
         self._problem, self._scale, self._weight = problem, scale, weight
-        self._pull, self._centre = pull, centre
 
     def evaluate(self, z: Vector) -> Reformulated:
         return self.lift(self._problem.evaluate(z))
@@ -71,9 +67,9 @@ class FischerBurmeister(System):
 
     def _linearise(self, base: SystemPoint) -> tuple[Vector, Vector, Vector]:
         """The residual, and the a and b for which its Jacobian is diag(a) + diag(b) J."""
-        g = self._scale * base.residual + self._pull * (base.z - self._centre)
+        g = self._scale * base.residual
         value, by_z, by_g = (np.empty_like(g) for _ in range(3))
         fischer_burmeister(base.z, g, self.box.lb, self.box.ub, self._weight, value, by_z, by_g)
         if not base.finite:
             value[:] = np.nan
-        return value, by_z + self._pull * by_g, self._scale * by_g
+        return value, by_z, self._scale * by_g

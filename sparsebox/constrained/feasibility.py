@@ -56,6 +56,10 @@ class Feasibility(System):
         if point.norm < self._reached.norm:
             self._reached = point
 
+    def offer(self, point: SystemPoint) -> None:
+        if point.fun.smooth and point.norm < self._reached.norm:
+            self._reached = point
+
     def _differentiate(self, point: SystemPoint) -> Matrix:
         blocks = [(point.fun.jacobian, 0, 0), (self._minus_identity, 0, self._program.n)]
         return self._columns.of(self._stack.of(blocks, (point.residual.size, point.x.size)))

@@ -106,7 +106,12 @@ _PROOFS = {
 
 def proof(status: Status, rows: Indices, name: Callable[[int], str]) -> str:
     """The message for a `Conflict`."""
-    names = [name(i) for i in rows[:_MOST_NAMED].tolist()]
-    names += [f"{rows.size - _MOST_NAMED} more in result.conflict"] * (rows.size > _MOST_NAMED)
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return f"{_PROOFS[status].format(listed)} Check their data, their signs and the bounds."
+    names = listed(rows, name, " in result.conflict")
+    return f"{_PROOFS[status].format(names)} Check their data, their signs and the bounds."
+
+
+def listed(index: Indices, name: Callable[[int], str], rest: str = "") -> str:
+    """The first few by name. `rest` says where to find the others."""
+    names = [name(i) for i in index[:_MOST_NAMED].tolist()]
+    names += [f"{index.size - _MOST_NAMED} more{rest}"] * (index.size > _MOST_NAMED)
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

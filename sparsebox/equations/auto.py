@@ -7,12 +7,15 @@ from sparsebox.core.options import at_least
 from sparsebox.core.stages import Stage
 from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.status import Status
+from sparsebox.equations.blockwise import better_of, blend
 from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.marquardt import levenberg_marquardt
+from sparsebox.equations.mass_matrix import is_ordered
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.restarts import restart
-from sparsebox.equations.stationarity import at_rounding_level, diagnose
+from sparsebox.equations.stationarity import diagnose, unfinished_rows
 from sparsebox.equations.system import System, SystemPoint
+from sparsebox.equations.transient import Flow, pseudo_transient
 from sparsebox.sparse.matrices import NoTranspose
 
 _FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
@@ -38,12 +41,17 @@ class AutoOptions:
 def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     run_in_turn, search = system.monitor.stages.run_in_turn, RootSearch(system, start)
     square, unfinished = start.residual.size == start.z.size, search.is_unfinished
-    run_in_turn(
-        Stage("newton", lambda: search.newton(start)),
-        Stage("newton", lambda: search.newton(search.inside), search.is_stuck_on_boundary),
+    ordered = is_ordered(system.jacobian(start))
+    continuations = [
+        Stage("pseudo-transient", search.pseudo_transient, lambda: square and unfinished()),
         Stage("homotopy", search.homotopy, lambda: square and unfinished()),
+    ]
+    # Pseudo-time regularises a singular Jacobian on its own pattern, but needs to know which
+    # variable each row drives. Least-norm steps and the homotopy do not.
+    run_in_turn(
+        Stage("newton", partial(search.newton, start, least_norm=not ordered)),
+        *(continuations if ordered else reversed(continuations)),
         Stage("levenberg-marquardt", lambda: search.marquardt(system.move_inside(search.best))),
-        Stage("newton", lambda: search.newton(search.inside, damped=False), unfinished),
     )
     system.stop_at_conflict(start)
     for attempt in range(options.restarts_for(start.z.size)):
@@ -63,7 +71,7 @@ class RootSearch:
     def __init__(self, system: System, start: SystemPoint) -> None:
         self.system, self._start = system, start
         self.latest = self.best = start
-        self._at_rounding_level = lru_cache(maxsize=1)(partial(at_rounding_level, system))
+        self._unfinished_rows = lru_cache(maxsize=1)(partial(unfinished_rows, system))
 
     @cached_property
     def inside(self) -> SystemPoint:
@@ -72,17 +80,22 @@ class RootSearch:
 
     def is_unfinished(self) -> bool:
         """False once only rounding is left, which no other start could better."""
-        return not self._at_rounding_level(self.best)
+        return bool(self._unfinished_rows(self.best).any())
 
-    def is_stuck_on_boundary(self) -> bool:
-        """A Jacobian is often singular there alone."""
-        return self.inside is not self._start and self.best is self._start
+    def where_unfinished(self, point: SystemPoint) -> SystemPoint:
+        """`point`, but with the blocks that are solved already left as they are."""
+        unfinished = self.system.blocks.rows.any(self._unfinished_rows(self.best))
+        mixed = blend(self.system, unfinished, point, self.best)
+        return mixed if mixed.finite else point
 
-    def newton(self, point: SystemPoint, damped: bool = True) -> None:
-        self._reach(projected_newton(self.system, point, damped=damped))
+    def newton(self, point: SystemPoint, least_norm: bool = False) -> None:
+        self._reach(projected_newton(self.system, point, least_norm))
+
+    def pseudo_transient(self) -> None:
+        self._reach(pseudo_transient(Flow(self.system, self.where_unfinished(self.inside))))
 
     def homotopy(self) -> None:
-        newton_homotopy(self.system, self.inside)
+        self._reach(newton_homotopy(self.system, self.where_unfinished(self.inside)))
 
     def marquardt(
         self, point: SystemPoint, scale_rows: bool = False, fraction: float = GOOD_FALL
@@ -97,7 +110,8 @@ class RootSearch:
 
     def restart(self, first: SystemPoint, attempt: int) -> SystemPoint:
         self.system.monitor.note(f"restart {attempt + 1}")
-        return self.system.evaluate(restart(self.system.box, first.z, self.best.z, attempt))
+        z = restart(self.system.box, first.z, self.best.z, attempt)
+        return self.where_unfinished(self.system.evaluate(z))
 
     def newton_from_restart(self, point: SystemPoint) -> None:
         self.system.step(point)
@@ -113,6 +127,6 @@ class RootSearch:
         return self.system.monitor.stages.run("levenberg-marquardt", descend)
 
     def _reach(self, point: SystemPoint) -> None:
-        self.latest = point
-        if point.norm < self.best.norm:
-            self.best = point
+        self.latest, self.best = point, better_of(self.system, point, self.best)
+        if self.system.blocks.count > 1:  # no method has stepped to this mixture
+            self.system.offer(self.best)

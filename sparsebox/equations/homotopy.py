@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.newton import clipped
+from sparsebox.equations.newton import clipped, projected_newton
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import norm
@@ -14,7 +14,7 @@ _GROWTH = 4  # of the stride in t, which is then halved until it fits
 _LEAST_STRIDE = 5e-3  # strides shrink without end where the path turns back or leaves the box
 
 
-def newton_homotopy(system: System, start: SystemPoint) -> None:
+def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
     """For a steady state from rest, this ramps up the load.
 
     Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
@@ -22,23 +22,29 @@ def newton_homotopy(system: System, start: SystemPoint) -> None:
     """
     point, left, stride = start, 1.0, 1.0  # left = 1 - t
     previous: tuple[SystemPoint, float, float] | None = None
+    reason = BAD_JACOBIAN
     while (jacobian := system.jacobian(point)) is not None:
         try:
             found = _longest_stride(system, point, jacobian, left, stride, start.residual)
         except Singular:
-            return system.monitor.stages.explain("the Jacobian is singular")
+            reason = "the Jacobian is singular"
+            break
         if found is not None:
             reached, stride = found
             previous = point, left, stride / _GROWTH
             point, left = reached, left - stride
             system.monitor.describe(step=1.0, mu=left)
             system.step(point)
+            if left == 0:
+                return projected_newton(system, point)
             stride = min(left, _GROWTH * stride)
         elif previous is not None and previous[2] >= _LEAST_STRIDE:  # that stride left the path
             (point, left, stride), previous = previous, None
         else:
-            return system.monitor.stages.explain(f"the path ends near t = {1 - left:.3g}")
-    system.monitor.stages.explain(BAD_JACOBIAN)
+            reason = f"the path ends near t = {1 - left:.3g}"
+            break
+    system.monitor.stages.explain(reason)
+    return point
 
 
 def _longest_stride(

@@ -1,20 +1,18 @@
 """Levenberg-Marquardt in a box: the stage of `auto` that needs no regular Jacobian."""
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import GOOD_FALL, Stagnation
-from sparsebox.core.types import EPS, TINY, Matrix, Vector
+from sparsebox.core.stagnation import GOOD_FALL
+from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
+from sparsebox.equations.blockwise import Progress, blend
 from sparsebox.equations.newton import clipped
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
+from sparsebox.sparse.blocks import Partition
 from sparsebox.sparse.matrices import column_norms, term_sizes
-from sparsebox_kernels.vectors import dot, norm
 
 _LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
 _FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
@@ -42,45 +40,85 @@ def levenberg_marquardt(
     where they have no effect, since the gradient could never bring them back.
     """
     weights = _row_weights(system, point) if scale_rows else np.ones(point.residual.size)
-    stagnation = Stagnation(norm(weights * point.residual), _STALL_LIMIT, fraction)
-    damping, scale = _FIRST_DAMPING, np.zeros(point.z.size)
-    while not stagnation.detected:
+    progress = Progress(
+        system, _STALL_LIMIT, fraction, lambda at: system.blocks.rows.norms(weights * at.residual)
+    )
+    damping, scale = _Damping(system.blocks.columns), np.zeros(point.z.size)
+    while not progress.has_ended:
         if (jacobian := system.jacobian(point)) is None:
             system.monitor.stages.explain(BAD_JACOBIAN)
             break
+        if not (moving := progress.moving(point, jacobian)).any():
+            break
+        damping.adopt(system.blocks.columns)
         norms = column_norms(jacobian, weights)
         scale = np.maximum(_MEMORY * scale, norms)
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
-            scale = np.maximum(scale, _LEAST_EFFECT * point.norm / sizes)
-        model, growth = _Model(system, point, jacobian, weights, scale), 2.0
-        while True:
-            trial, ratio = model.try_step(damping)
-            if ratio > ARMIJO and (typical is None or _keeps_effect(system, trial, norms)):
-                break
-            if trial is None or damping > _MOST_DAMPING:
-                system.monitor.stages.explain("no damping gives a step downhill")
-                return point
-            damping, growth = max(damping * growth, model.felt_damping), 2 * growth
-        assert trial is not None
-        change = _damping_change(ratio)
-        if damping < _UNFELT * model.felt_damping:  # less would only make the matrix singular
-            change = max(change, 1.0)
-        point, damping = trial, max(damping * change, _LEAST_DAMPING)
-        system.monitor.describe(shift=damping)
+            residuals = system.blocks.columns.spread(system.block_norms(point))
+            scale = np.maximum(scale, _LEAST_EFFECT * residuals / sizes)
+        model = _Model(system, point, jacobian, weights, scale)
+        trial, stuck = _descend(system, model, damping, moving, None if typical is None else norms)
+        if trial is point:
+            system.monitor.stages.explain("no damping gives a step downhill")
+            break
+        waiting = moving & ~system.blocks.columns.any(trial.z != point.z)  # for more damping
+        point = trial
+        system.monitor.describe(shift=damping.values.max())
         system.step(point)
-        stagnation.record(norm(weights * point.residual))
+        progress.record(point, stuck, excused=waiting & (system.blocks.count > 1))
     return point
 
 
-def _damping_change(ratio: float) -> float:
-    """Nielsen's rule, but bolder where the model was nearly exact."""
-    return _BOLD_CUT if ratio > _EXACT else max(1 / 3, 1 - (2 * ratio - 1) ** 3)
+def _descend(
+    system: System, model: "_Model", damping: "_Damping", moving: Mask, norms: Vector | None
+) -> tuple[SystemPoint, Mask]:
+    """Raise the damping until some block gains. Also return the blocks that never will.
+
+    Given the `norms` of J's columns, a step that all but wipes one out is refused.
+    """
+    trial, stuck = model.point, np.zeros_like(moving)
+    while trial is model.point and (moving := moving & ~stuck).any():
+        trial, ratios = model.try_step(damping.values, moving)
+        good = moving & (ratios > ARMIJO)
+        trial = blend(system, good | ~moving if good.any() else good, trial, model.point)
+        if norms is not None and good.any() and (faded := _faded(system, trial, norms)).any():
+            good &= ~faded
+            trial = blend(system, good, trial, model.point)
+        if not trial.finite:  # the pattern hid a link between blocks
+            trial, good = model.point, np.zeros_like(good)
+        stuck |= moving & ~good & (model.exhausted | (damping.values > _MOST_DAMPING))
+        damping.adapt(good, moving & ~good, ratios, model.felt_damping)
+    return trial, stuck
 
 
-def _keeps_effect(system: System, trial: SystemPoint | None, norms: Vector) -> bool:
-    jacobian = None if trial is None else system.jacobian(trial)
-    return jacobian is not None and bool((column_norms(jacobian) >= _FADING * norms).all())
+class _Damping:
+    """Marquardt's parameter, one for each block."""
+
+    def __init__(self, columns: Partition) -> None:
+        self._columns = columns
+        self.values, self._rise = (np.full(columns.count, v) for v in (_FIRST_DAMPING, 2.0))
+
+    def adopt(self, columns: Partition) -> None:
+        self.values, self._rise = (
+            columns.inherit(self._columns, v) for v in (self.values, self._rise)
+        )
+        self._columns = columns
+
+    def adapt(self, good: Mask, bad: Mask, ratios: Vector, felt: Vector) -> None:
+        """Nielsen's rule, but bolder where the model was nearly exact."""
+        change = np.where(ratios > _EXACT, _BOLD_CUT, np.maximum(1 / 3, 1 - (2 * ratios - 1) ** 3))
+        unfelt = self.values < _UNFELT * felt  # less would only make the matrix singular
+        lowered = np.maximum(self.values * np.maximum(change, unfelt), _LEAST_DAMPING)
+        raised = np.maximum(self.values * self._rise, felt)
+        self.values = np.where(good, lowered, np.where(bad, raised, self.values))
+        self._rise = np.where(bad, 2 * self._rise, 2.0)
+
+
+def _faded(system: System, trial: SystemPoint, norms: Vector) -> Mask:
+    if (jacobian := system.jacobian(trial)) is None:
+        return np.ones(system.blocks.count, bool)
+    return system.blocks.columns.any(column_norms(jacobian) < _FADING * norms)
 
 
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
@@ -97,55 +135,62 @@ def _row_weights(system: System, point: SystemPoint) -> Vector:
 
 
 class _Model:
-    """The damped Gauss-Newton model of |weights * residual|^2 / 2 at one point."""
+    """The damped Gauss-Newton model of |weights * residual|^2 / 2 at one point, block by block."""
 
     def __init__(
         self, system: System, point: SystemPoint, jacobian: Matrix, weights: Vector, scale: Vector
     ) -> None:
-        self._system, self._point, self._jacobian = system, point, jacobian
+        self._system, self.point, self._jacobian = system, point, jacobian
         self._weights, self._scale = weights, scale
-        self.felt_damping = 0.0  # the least that would have shortened the last step noticeably
-        self._norm = norm(weights * point.residual)
-        self._merit = 0.5 * self._norm * self._norm
+        self._rows, self._columns = system.blocks.rows, system.blocks.columns
+        self._norms = self._rows.norms(weights * point.residual)
+        self._merits = 0.5 * self._norms * self._norms
         self._gradient = jacobian.T @ (weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
+        # Of the last step: the least damping that would have shortened it noticeably, and whether
+        # rounding hid its gain.
+        self.felt_damping = np.zeros_like(self._norms)
+        self.exhausted = np.zeros(self._norms.size, bool)
 
-    def try_step(self, damping: float) -> tuple[SystemPoint | None, float]:
-        """The trial point, None if rounding hides the step; and actual over predicted gain."""
-        system, point = self._system, self._point
-        diagonal = np.sqrt(damping * self._scale**2 + self._barrier)
+    def try_step(self, damping: Vector, moving: Mask) -> tuple[SystemPoint, Vector]:
+        """The trial point, and the actual over the predicted gain."""
+        system, point, rows, columns = self._system, self.point, self._rows, self._columns
+        diagonal = np.sqrt(columns.spread(damping) * self._scale**2 + self._barrier)
         diagonal[diagonal == 0] = 1.0
         try:
             solve = system.damped.factor(self._jacobian, self._weights, diagonal)
             step = clipped(system, point, solve(-point.residual))
             change = self._jacobian @ step
-            predicted = -dot(self._gradient, step) - 0.5 * dot(self._weights**2 * change, change)
-            curvature = np.divide(norm(self._weights * change), norm(self._scale * step)) ** 2
-            self.felt_damping = 0.5 * curvature if curvature < math.inf else 0.0
-            if abs(predicted) <= 2 * EPS * self._merit:
-                return None, 0.0
-            if not 0 < predicted < math.inf:
-                return point, 0.0
-            trial = system.advance(point, step)
+            image = rows.norms(self._weights * change)
+            predicted = -columns.dots(self._gradient, step) - 0.5 * image * image
+            curvature = (image / columns.norms(self._scale * step)) ** 2
+            self.felt_damping = np.where(curvature < np.inf, 0.5 * curvature, 0.0)
+            self.exhausted = np.abs(predicted) <= 2 * EPS * self._merits
+            if not (
+                tried := moving & ~self.exhausted & (predicted > 0) & (predicted < np.inf)
+            ).any():
+                return point, np.zeros_like(predicted)
+            step = np.where(columns.spread(tried), step, 0.0)
+            gains = self._gains(trial := system.advance(point, step))
             # Correct a poor step, and a good one whose residual is mostly the model's error.
-            shortfall, left = predicted - self._gain(trial), self._merit - self._gain(trial)
-            if trial.finite and shortfall > _POOR * min(predicted, left):
-                trial = self._bent(trial, step, change, solve)
+            poor = predicted - gains > _POOR * np.minimum(predicted, self._merits - gains)
+            if (poor := poor & tried & np.isfinite(gains)).any():
+                error = np.where(rows.spread(poor), point.residual + change - trial.residual, 0.0)
+                gains = self._gains(trial := self._bent(trial, step, solve(error), poor))
         except Singular:
-            return point, 0.0
-        return trial, self._gain(trial) / predicted
+            return point, np.zeros_like(damping)
+        return trial, np.where(tried, gains / predicted, 0.0)
 
-    def _bent(
-        self, trial: SystemPoint, step: Vector, change: Vector, solve: Callable[[Vector], Vector]
-    ) -> SystemPoint:
+    def _bent(self, trial: SystemPoint, step: Vector, bend: Vector, poor: Mask) -> SystemPoint:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
-        system, point = self._system, self._point
-        correction = solve(point.residual + change - trial.residual)
-        if not norm(self._scale * correction) <= _MOST_BEND * norm(self._scale * step):
+        system, point, columns = self._system, self.point, self._columns
+        slight = columns.norms(self._scale * bend) <= _MOST_BEND * columns.norms(self._scale * step)
+        if not (slight := slight & poor).any():
             return trial
-        bent = system.advance(point, clipped(system, point, step + correction))
-        return bent if self._gain(bent) > self._gain(trial) else trial
+        bend = np.where(columns.spread(slight), bend, 0.0)
+        bent = system.advance(point, clipped(system, point, step + bend))
+        return blend(system, self._gains(bent) > self._gains(trial), bent, trial)
 
-    def _gain(self, trial: SystemPoint) -> float:
-        after = norm(self._weights * trial.residual)
-        return 0.5 * (self._norm - after) * (self._norm + after)
+    def _gains(self, trial: SystemPoint) -> Vector:
+        after = self._rows.norms(self._weights * trial.residual)
+        return 0.5 * (self._norms - after) * (self._norms + after)

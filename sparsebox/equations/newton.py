@@ -1,93 +1,119 @@
 """Projected Newton with a line search: the fast first stage of `auto`."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import Stagnation
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.equations.blockwise import Progress, backtrack, better_of
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
+from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox_kernels.box import clip_step
-from sparsebox_kernels.vectors import norm
+
+Solve = Callable[[Vector], Vector]
 
 _STALL_LIMIT = 10  # steps: Newton's method does not return to its fast phase after so many
 _MOST_GAP, _LEAST_GAP = 0.005, 1e-8  # of the way to a bound; the first is Kanzow and Klug's
 _SHORTEST = 1e-3  # a direction that allows no more is better damped than shortened
 _TELLING = 0.1  # shorter steps would pass the monotonicity test without getting anywhere
 _BLOWN_UP = 10  # times the residual: such a step is halved twice
+_RANK_TOLERANCE = 1e-7  # singular values of the scaled Jacobian below this count as zero
 
 
-def projected_newton(
-    system: System, point: SystemPoint, *, damped: bool = True, goal: float = 0.0
-) -> SystemPoint:
-    """Iterate until the residual reaches `goal` or progress dries up; return the best point.
+def projected_newton(system: System, point: SystemPoint, least_norm: bool = False) -> SystemPoint:
+    """Iterate until progress dries up, and return the best point.
 
-    Undamped, any step with a finite residual is taken, which often jumps over the local minima
-    that trap a descent method.
+    A singular Jacobian ends the iteration too, unless `least_norm` steps are asked for.
     """
-    best, stagnation = point, Stagnation(point.norm, _STALL_LIMIT)
-    while not stagnation.detected and point.norm > goal:
+    best, progress, explain = point, Progress(system, _STALL_LIMIT), system.monitor.stages.explain
+    while not progress.has_ended:
         if (jacobian := system.jacobian(point)) is None:
-            system.monitor.stages.explain(BAD_JACOBIAN)
+            explain(BAD_JACOBIAN)
+            break
+        if not (moving := progress.moving(point, jacobian)).any():
             break
         try:
-            inverse = system.inverse(point, jacobian)
-            trial = _search(system, point, inverse, point.norm if damped else math.inf)
-        except Singular:
-            system.monitor.stages.explain("the Jacobian is singular")
+            direction, inverse = _direction(system, point, jacobian, least_norm)
+        except (Singular, NoTranspose):
+            explain("the Jacobian is singular")
             break
+        trial, lengths = _search(system, point, moving, direction, inverse)
         if trial is None:
-            system.monitor.stages.explain("no step reduces the residual")
+            explain("no step reduces the residual")
             break
         del jacobian, inverse  # so that two Jacobians are never held at once
         point = trial
         system.step(point)
-        if stagnation.record(point.norm):
-            best = point
-    return best
+        progress.record(point, stuck=moving & (lengths == 0))
+        best = point if point.norm < best.norm else best
+    return better_of(system, point, best)
 
 
-def clipped(system: System, point: SystemPoint, direction: Vector, length: float = 1.0) -> Vector:
+def clipped(system: System, point: SystemPoint, direction: Vector) -> Vector:
     """The step with each entry kept short of its bound, by less and less as the residual falls."""
     start = system.monitor.start
     assert start is not None
     left = point.optimality / start.optimality if start.optimality > 0 else 1.0
     gap = max(min(_MOST_GAP, left), _LEAST_GAP)
     step = np.empty_like(direction)
-    clip_step(point.z, direction, system.box.lb, system.box.ub, length, 1 - gap, step)
+    clip_step(point.z, direction, system.box.lb, system.box.ub, 1.0, 1 - gap, step)
     return step
 
 
+def _direction(
+    system: System, point: SystemPoint, jacobian: Matrix, least_norm: bool
+) -> tuple[Vector, Solve]:
+    """Newton's step, and the solve that gave it.
+
+    If J is singular it is Ben-Israel's (1966): the least relative change in x that meets as much
+    of the linear model as can be met.
+    """
+    try:
+        inverse = system.inverse(point, jacobian)
+        return inverse(-point.residual), inverse
+    except Singular:
+        if not least_norm:
+            raise
+        sizes = system.sizes(point)
+        terms = term_sizes(jacobian, sizes)
+        weights = 1 / np.where(terms > 0, terms, 1.0)
+        inverse = system.damped.factor(jacobian, weights, _RANK_TOLERANCE / sizes)
+        system.monitor.describe(shift=_RANK_TOLERANCE)
+        return inverse(-point.residual), inverse
+
+
 def _search(
-    system: System,
-    point: SystemPoint,
-    inverse: Callable[[Vector], Vector],
-    ceiling: float,
-) -> SystemPoint | None:
-    """Backtrack until the residual is below `ceiling`, or the Newton correction shrinks.
+    system: System, point: SystemPoint, moving: Mask, direction: Vector, inverse: Solve
+) -> tuple[SystemPoint | None, Vector]:
+    """Backtrack in each block until its residual falls, or its Newton correction shrinks.
 
     The second test is Deuflhard's natural monotonicity; no scaling of the rows affects it.
     """
-    direction, length = inverse(-point.residual), 1.0
-    while length > _SHORTEST:
-        trial = system.advance(point, clipped(system, point, direction, length))
-        system.monitor.describe(step=length)
-        if trial.finite:
-            if trial.norm <= ceiling - ARMIJO * length * point.norm:
-                return trial
-            contracted = (1 - length / 2) * norm(direction)
-            if length > _TELLING and _is_within(inverse, trial, contracted):
-                return trial
-        length *= 0.5 if trial.norm < _BLOWN_UP * point.norm else 0.5**2
-    return None
+    before, columns = system.block_norms(point), system.blocks.columns
+    correction = partial(simplified_correction, system, inverse)
+
+    def trial_at(lengths: Vector) -> SystemPoint:
+        system.monitor.describe(step=lengths.max())
+        return system.advance(point, clipped(system, point, columns.spread(lengths) * direction))
+
+    def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
+        after = system.block_norms(trial)
+        passed = after <= (1 - ARMIJO * lengths) * before
+        if (doubtful := ~passed & (lengths > _TELLING) & (after < np.inf)).any():
+            left = columns.norms(correction(trial.residual, doubtful))
+            passed |= doubtful & (left <= (1 - lengths / 2) * columns.norms(direction))
+        return np.where(passed, 1.0, np.where(after < _BLOWN_UP * before, 0.5, 0.5**2))
+
+    return backtrack(trial_at, cuts, moving, _SHORTEST)
 
 
-def _is_within(inverse: Callable[[Vector], Vector], trial: SystemPoint, distance: float) -> bool:
+def simplified_correction(system: System, inverse: Solve, residual: Vector, wanted: Mask) -> Vector:
+    """The old factor's answer to a new residual, in the `wanted` blocks."""
     try:
-        return norm(inverse(trial.residual)) <= distance
+        return inverse(np.where(system.blocks.rows.spread(wanted), residual, 0.0))
     except Singular:  # this residual has left the range of a singular Jacobian
-        return False
+        return np.full(system.box.size, np.inf)

@@ -25,8 +25,6 @@ from sparsebox_kernels.vectors import max_abs, norm
 
 
 class RootSystem(System):
-    complementary = False
-
     def __init__(
         self,
         function: Function,

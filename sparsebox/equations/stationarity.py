@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsebox.core.status import Status
+from sparsebox.core.types import Mask
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
 from sparsebox_kernels.vectors import max_abs
@@ -10,13 +11,13 @@ from sparsebox_kernels.vectors import max_abs
 _FLAT = 1e-3  # a move at this cosine lowers the squared residual by a millionth at most
 
 
-def at_rounding_level(system: System, point: SystemPoint) -> bool:
-    """Whether each equation is within tol, or as near to zero as its terms can be summed."""
+def unfinished_rows(system: System, point: SystemPoint) -> Mask:
+    """Those neither within tol, nor as near to zero as their terms can be summed."""
     if (jacobian := system.jacobian(point)) is None:
-        return False
+        return np.ones(point.residual.size, bool)
     sizes = np.maximum(np.abs(point.z), min(1.0, max_abs(point.z)) or 1.0)
     allowed = np.maximum(system.monitor.goal, rounding_errors(jacobian, sizes))
-    return bool((np.abs(point.residual) <= allowed).all())
+    return ~(system.errors(point) <= allowed)
 
 
 def diagnose(system: System, point: SystemPoint) -> Status:
@@ -28,7 +29,7 @@ def diagnose(system: System, point: SystemPoint) -> Status:
     """
     if (jacobian := system.jacobian(point)) is None:
         return Status.STALLED
-    if at_rounding_level(system, point):
+    if not unfinished_rows(system, point).any():
         system.monitor.stages.explain("only rounding error is left in the residual")
         return Status.STALLED
     try:

@@ -14,6 +14,7 @@ from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.sparse.blocks import BlockFinder, Blocks
 from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside
 
@@ -49,9 +50,12 @@ class SystemPoint(Point):
 class System(ABC):
     """residual(z) = 0 for z in `box`, which has no fixed variables."""
 
+    complementary = False  # whether row i belongs with variable i, and may press it against a bound
+
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
         self.damped = DampedLeastSquares(algebra)
+        self._finder = BlockFinder(paired=self.complementary)
         self._linearised: tuple[SystemPoint, Matrix | None] | None = None
 
     @abstractmethod
@@ -62,9 +66,34 @@ class System(ABC):
     def _differentiate(self, point: SystemPoint) -> Matrix | None:
         """An element of the generalised Jacobian of the residual."""
 
+    @property
+    def blocks(self) -> Blocks:
+        """The independent blocks, as last found by `split`."""
+        return self._finder.blocks
+
+    def split(self, jacobian: Matrix) -> Blocks:
+        return self._finder.update(jacobian)
+
+    def errors(self, point: SystemPoint) -> Vector:
+        """How far each row is from holding."""
+        return np.abs(point.residual)
+
+    def block_norms(self, point: SystemPoint) -> Vector:
+        if self.blocks.count == 1:
+            return np.array([point.norm])
+        return self.blocks.rows.norms(self.errors(point))
+
+    def sizes(self, point: SystemPoint) -> Vector:
+        """|z|, but at least one unit."""
+        return np.maximum(np.abs(point.z), 1.0 if self.box.units is None else self.box.units)
+
     def step(self, point: SystemPoint) -> None:
         """End an iteration."""
         self.monitor.step(point)
+
+    def offer(self, point: SystemPoint) -> None:
+        """Put forward a point that no iteration ended at."""
+        self.monitor.offer(point)
 
     def stop_at_conflict(self, start: SystemPoint) -> None:  # noqa: B027
         """End the solve if it can be proved to have no solution."""

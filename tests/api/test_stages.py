@@ -52,9 +52,9 @@ def methods(result):
     return [stage["method"] for stage in result.stages]
 
 
-def test_the_proximal_stage_leaves_a_minimum_of_the_merit_function():
+def test_the_flow_leaves_a_minimum_of_the_merit_function():
     result = mcp(lambda x: (x - 1) ** 2 - 1.01, np.zeros(50), options={"restarts": 0})
-    assert result.method == "active-set+interior+newton+levenberg-marquardt+proximal"
+    assert methods(result) == ["active-set", "interior", "active-set", "pseudo-transient"]
     assert result.success and np.allclose(result.x, 1 + 1.01**0.5)
 
 

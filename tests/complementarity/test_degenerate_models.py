@@ -156,7 +156,7 @@ def test_a_stencil_with_one_stray_entry_is_replaced():
     assert np.abs(fun(result.x)).max() <= 1e-10 and result.nit <= 5 and result.nfev < 200
 
 
-def test_the_homotopy_reaches_a_fast_flow_from_rest():
+def test_a_fast_flow_is_reached_from_rest():
     """The driven cavity at Re = 3000, in the stream function alone."""
     side, h = 50, 1 / 51
 
@@ -176,7 +176,7 @@ def test_the_homotopy_reaches_a_fast_flow_from_rest():
 
     result = root(fun, np.zeros(side * side), tol=1e-10)
     assert np.abs(fun(result.x)).max() <= 1e-10
-    assert result.method == "newton+homotopy" and total(result, "factorisations") <= 60
+    assert result.method == "newton+pseudo-transient" and total(result, "factorisations") <= 80
 
 
 @pytest.mark.parametrize("one_way", [0, 5])
@@ -208,12 +208,12 @@ def test_bounds_that_are_only_there_to_be_safe(big):
     assert natural_error(matrix @ result.x + q, result.x, lb, ub) <= 1e-8 and result.nit <= 25
 
 
-def test_newton_moves_off_a_boundary_where_the_jacobian_is_zero():
+def test_root_moves_off_a_boundary_where_the_jacobian_is_zero():
     a = laplacian(30)
     result = root(
         lambda u: a @ u**2 - 0.01, np.zeros(900), jac=lambda u: a * (2 * u), bounds=(0, None)
     )
-    assert np.abs(a @ result.x**2 - 0.01).max() <= 1e-8 and result.method == "newton"
+    assert np.abs(a @ result.x**2 - 0.01).max() <= 1e-8 and result.nit <= 20
 
 
 @pytest.mark.parametrize("mkl_missing", [False, True])

@@ -1,0 +1,71 @@
+"""Pseudo-transient continuation for complementarity problems.
+
+A time step linearises F(x) + M (x - x_k) / dt, which is a proximal perturbation of F, and solves
+that problem roughly. Projecting its end onto the box would undo the linear equations that it has
+just met. So the iterate z may leave the box, as in Robinson's normal map (1992): F is evaluated
+at the projection x, and extended by J (z - x).
+"""
+
+import numpy as np
+
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.equations.mass_matrix import MassPattern, entries_in
+from sparsebox.equations.system import SystemPoint
+from sparsebox.equations.transient import Flow, Solve, State
+from sparsebox.sparse.matrices import scaled, times
+
+_FORCING = 0.5  # of the residual may be left in the linearised problem, or the active set can cycle
+_MOST_FACES = 4  # each costs a factorisation; more did not save any time steps
+
+
+class ProjectedFlow(Flow):
+    system: Complementarity
+
+    def _mass_pattern(self, jacobian: Matrix) -> MassPattern:
+        """Only the row of a variable without bounds can have been written with either sign."""
+        box, columns = self.system.box, np.arange(self.system.box.size)
+        diagonal, unbounded = (
+            entries_in(jacobian, columns),
+            (box.lb == -np.inf) & (box.ub == np.inf),
+        )
+        signs = np.where(unbounded & (diagonal < 0), -1.0, 1.0)
+        return MassPattern(columns, signs, (diagonal != 0) | (self._terms == 0))
+
+    def _state(self, point: SystemPoint, z: Vector, jacobian: Matrix) -> State:
+        return State(point, z, point.residual + times(jacobian, z - point.z))
+
+    def _scaled_residual(self, state: State) -> Vector:
+        moves = self._units * super()._scaled_residual(state)
+        return self.system.natural_residual(state.z, moves) / self._units
+
+    def _implicit_step(
+        self, jacobian: Matrix, masses: Vector, moving: Mask
+    ) -> tuple[Vector, Solve]:
+        """Solve the linearised problem roughly, by a few active-set steps."""
+        (point, z, f), signs = self.at, self._pattern.signs
+        if signs.min() < 0:
+            jacobian = scaled(jacobian, signs, np.ones(signs.size))
+        model, enough = State(point, z, signs * f), _FORCING * self.merits(self.at)
+        for _ in range(_MOST_FACES):
+            step, inverse = self._step_on_face(jacobian, masses, model)
+            model = State(point, z + step, signs * f + times(jacobian, step) + masses * step)
+            if (self.merits(model) <= enough)[moving].all():
+                break
+        return step, inverse
+
+    def _step_on_face(self, jacobian: Matrix, masses: Vector, model: State) -> tuple[Vector, Solve]:
+        """Pin the variables that `model` pushes out of the box, and solve for the rest."""
+        problem, (point, z, f), signs = self.system, self.at, self._pattern.signs
+        moves = model.f / (self._terms / self._units + masses)
+        lower, upper = moves > model.z - problem.box.lb, moves < model.z - problem.box.ub
+        pinned, to_bound = lower | upper, np.where(lower, problem.box.lb, problem.box.ub) - z
+        a, b = np.where(pinned, 1.0, masses), np.where(pinned, 0.0, 1.0)
+        inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
+        step = inverse(np.where(pinned, to_bound, -signs * f))
+        return np.where(pinned, to_bound, step), lambda r: inverse(b * signs * r)
+
+    def _move(self, step: Vector, jacobian: Matrix) -> State:
+        box, z = self.system.box, self.at.z
+        z = np.where(step == box.lb - z, box.lb, np.where(step == box.ub - z, box.ub, z + step))
+        return self._state(self.system.evaluate(box.project(z)), z, jacobian)

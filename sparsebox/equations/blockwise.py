@@ -1,0 +1,99 @@
+"""What lets each independent block of a system advance at its own pace."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from sparsebox.core.stagnation import GOOD_FALL, Stagnation
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.equations.system import System, SystemPoint
+from sparsebox.sparse.blocks import Blocks
+from sparsebox.sparse.matrices import rounding_errors
+
+
+class Evaluated(Protocol):
+    @property
+    def finite(self) -> bool: ...
+
+
+Trial = TypeVar("Trial", bound=Evaluated)
+
+
+class Progress:
+    """Tells which blocks a method should still work on: those neither solved nor stagnant."""
+
+    def __init__(
+        self,
+        system: System,
+        patience: int,
+        fraction: float = GOOD_FALL,
+        merits: Callable[[SystemPoint], Vector] | None = None,
+    ) -> None:
+        self._system, self._patience, self._fraction = system, patience, fraction
+        self._merits = merits or system.block_norms
+        self._blocks: Blocks | None = None
+
+    @property
+    def has_ended(self) -> bool:
+        return self._blocks is not None and self._stagnation.detected
+
+    def moving(self, point: SystemPoint, jacobian: Matrix) -> Mask:
+        """Call this first in each iteration, since a new Jacobian may join blocks."""
+        if (blocks := self._system.split(jacobian)) is not self._blocks:
+            self._blocks = blocks
+            self._stagnation = Stagnation(self._merits(point), self._patience, self._fraction)
+        return unsolved_blocks(self._system, point, jacobian) & ~self._stagnation.stagnant
+
+    def record(self, point: SystemPoint, stuck: Mask, excused: Mask | bool = False) -> None:
+        """`stuck` blocks get no further steps, and `excused` ones have shown other progress."""
+        self._stagnation.record(self._merits(point))
+        self._stagnation.overrule(stuck, excused)
+
+
+def unsolved_blocks(system: System, point: SystemPoint, jacobian: Matrix) -> Mask:
+    """Those with more than rounding error left; or all, if the verdict wants yet more."""
+    if system.blocks.count == 1:
+        return np.ones(1, bool)
+    unsolved = system.blocks.rows.any(system.errors(point) > rounding_errors(jacobian, point.z))
+    return unsolved if unsolved.any() else ~unsolved
+
+
+def backtrack(
+    trial_at: Callable[[Vector], Trial],
+    cuts: Callable[[Trial, Vector], Vector],
+    moving: Mask,
+    shortest: float,
+) -> tuple[Trial | None, Vector]:
+    """Search all blocks together. Return the point, or None, and each block's step length.
+
+    `cuts` gives the factor by which to shorten each step, or 1 to accept it. A block whose step
+    falls below `shortest` stays where it was.
+    """
+    lengths = moving.astype(float)
+    while lengths.any():
+        trial = trial_at(lengths)
+        factors = np.where(lengths > 0, cuts(trial, lengths), 1.0)
+        if factors.min() == 1:
+            if trial.finite:
+                return trial, lengths
+            factors[:] = 0.5  # the pattern hid a link to a block that did not move
+        lengths = lengths * factors
+        lengths[lengths < shortest] = 0.0
+    return None, lengths
+
+
+def blend(system: System, chosen: Mask, point: SystemPoint, other: SystemPoint) -> SystemPoint:
+    """`point` in the `chosen` blocks, and `other` in the rest."""
+    if chosen.all() or not chosen.any():
+        return point if chosen.all() else other
+    return system.evaluate(np.where(system.blocks.columns.spread(chosen), point.z, other.z))
+
+
+def better_of(system: System, point: SystemPoint, other: SystemPoint) -> SystemPoint:
+    """Block by block, unless the blocks prove to be linked."""
+    best = point if point.norm < other.norm else other
+    if system.blocks.count == 1 or point is other:
+        return best
+    mixed = blend(system, system.block_norms(point) <= system.block_norms(other), point, other)
+    return mixed if mixed.norm <= best.norm else best

@@ -1,0 +1,79 @@
+"""Which variable each equation drives in pseudo-time, and in which direction."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.types import Indices, Mask, Matrix, Vector
+from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.sparse.patterns import pattern_of, row_numbers
+
+_PROBES = 8  # of an operator; one would give the sign of a dominant diagonal
+_ORDERED = 0.6  # of the rows have a diagonal entry: a two-dimensional flow has two thirds
+
+
+class MassPattern(NamedTuple):
+    """Row i reads `signs[i] * mass * x[columns[i]]' = -F_i`. A sign of zero makes it algebraic."""
+
+    columns: Indices
+    signs: Vector
+    driven: Mask  # the variables that their rows depend on, unlike a pressure or a multiplier
+
+    @classmethod
+    def of(cls, jacobian: Matrix, units: Vector) -> "MassPattern":
+        """Each sign is that of the row's entry, so that its variable alone would be stable."""
+        columns, empty = np.arange(units.size), term_sizes(jacobian, units) == 0
+        if not is_ordered(jacobian):
+            columns = _match_large_entries(scaled(jacobian, np.ones(units.size), units))
+        signs = np.sign(entries_in(jacobian, columns))
+        signs[empty & (columns == np.arange(units.size))] = 1.0 if signs.sum() >= 0 else -1.0
+        return cls(columns, signs, np.bincount(columns, np.abs(signs), units.size) > 0)
+
+    def added_to(self, jacobian: Matrix, masses: Vector) -> Matrix:
+        """J + M, in the form and with the pattern of J."""
+        n, masses = masses.size, self.signs * masses
+        if isinstance(jacobian, LinearOperator):
+            return scaled(jacobian, np.ones(n), np.ones(n), masses)
+        if isinstance(jacobian, np.ndarray):
+            total = jacobian.copy()
+            total[np.arange(n), self.columns] += masses
+            return total
+        pattern, data = pattern_of(jacobian), jacobian.data.copy()
+        positions = pattern.locate(np.arange(n), self.columns)
+        data[positions[positions >= 0]] += masses[positions >= 0]
+        return pattern.matrix(data)
+
+
+def is_ordered(jacobian: Matrix) -> bool:
+    """Whether row i is about x_i, as in a discretised balance and unlike in a flowsheet."""
+    if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
+        return n == jacobian.shape[1]
+    empty = term_sizes(jacobian, np.ones(n)) == 0
+    return bool(np.mean((jacobian.diagonal() != 0) | empty) >= _ORDERED)
+
+
+def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
+    """J[i, columns[i]] for each row. An operator gives Hutchinson's estimate of its diagonal."""
+    rows = np.arange(columns.size)
+    if isinstance(jacobian, np.ndarray):
+        return jacobian[rows, columns]
+    if isinstance(jacobian, LinearOperator):
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.size))
+        return np.mean([probe * (jacobian @ probe) for probe in probes], axis=0)
+    positions = pattern_of(jacobian).locate(rows, columns)
+    return np.where(positions >= 0, jacobian.data[positions], 0.0)
+
+
+def _match_large_entries(jacobian: Matrix) -> Indices:
+    """A column for each row. The matching tries a row's entries as stored, so largest first."""
+    matrix = sp.csr_array(jacobian, copy=True)
+    matrix.eliminate_zeros()
+    order = np.lexsort((-np.abs(matrix.data), row_numbers(matrix.indptr)))
+    matrix = sp.csr_array((matrix.data[order], matrix.indices[order], matrix.indptr), matrix.shape)
+    columns = maximum_bipartite_matching(matrix, perm_type="column")
+    unmatched = np.setdiff1d(np.arange(columns.size), columns)
+    columns[columns < 0] = unmatched
+    return columns

@@ -1,0 +1,117 @@
+"""Independent blocks: sets of equations and variables that share nothing with the rest.
+
+A method keeps one step length, damping or radius for each block, in an array. With a single block
+that array has one entry, and broadcasts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Indices, Mask, Matrix, Vector
+from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox_kernels.blocks import label_blocks
+from sparsebox_kernels.vectors import dot, max_abs, norm
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The block of each row, or of each column. A single block needs no labels."""
+
+    count: int = 1
+    labels: Indices | None = None
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From one value for each block to one for each of its members."""
+        return values if self.labels is None else values.take(self.labels)
+
+    def dots(self, a: Vector, b: Vector) -> Vector:
+        if self.labels is None:
+            return np.array([dot(a, b)])
+        return np.asarray(np.bincount(self.labels, a * b, self.count), float)
+
+    def norms(self, v: Vector) -> Vector:
+        return np.array([norm(v)]) if self.labels is None else np.sqrt(self.dots(v, v))
+
+    def largest(self, v: Vector) -> Vector:
+        """The max-norms."""
+        if self.labels is None:
+            return np.array([max_abs(v)])
+        largest = np.zeros(self.count)
+        np.maximum.at(largest, self.labels, np.abs(v))
+        return largest
+
+    def any(self, marked: Mask) -> Mask:
+        if self.labels is None:
+            return np.array([marked.any()])
+        return np.bincount(self.labels[marked], minlength=self.count) > 0
+
+    def inherit(self, earlier: "Partition", values: Vector) -> Vector:
+        """Carry positive `values` over from blocks that have since merged, by geometric means."""
+        if earlier is self:
+            return values
+        logs = earlier.spread(np.log(values))
+        if self.labels is None:
+            return np.exp([logs.mean()])
+        sums = np.bincount(self.labels, np.broadcast_to(logs, self.labels.shape), self.count)
+        return np.exp(sums / np.bincount(self.labels, minlength=self.count).clip(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    rows: Partition
+    columns: Partition
+
+    @property
+    def count(self) -> int:
+        return self.rows.count
+
+
+ONE_BLOCK = Blocks(Partition(), Partition())
+
+
+class BlockFinder:
+    """Finds the blocks of a sequence of Jacobians, and anew only when an entry has joined two.
+
+    Dense matrices and operators count as one block.
+    """
+
+    def __init__(self, paired: bool) -> None:
+        """If row i is `paired` with variable i, they share a block whatever J says."""
+        self.blocks, self._paired = ONE_BLOCK, paired
+        self._pattern: Pattern | None = None
+        self._links: Mask = np.empty(0, bool)  # the stored entries that count
+        self._across: Indices = np.empty(0, np.intp)  # the positions of zeros between two blocks
+
+    def update(self, jacobian: Matrix) -> Blocks:
+        if not isinstance(jacobian, sp.csr_array) or (self._pattern and self.blocks is ONE_BLOCK):
+            return self.blocks
+        if (pattern := pattern_of(jacobian)) is not self._pattern:
+            self._links, self._pattern = self._stated_entries(pattern), pattern
+        elif not jacobian.data[self._across].any():
+            return self.blocks
+        self._links |= jacobian.data != 0
+        rows, columns = (np.empty(size, np.int32) for size in pattern.shape)
+        count = label_blocks(pattern.indptr, pattern.indices, self._links, rows, columns)
+        if count == 1:
+            self.blocks, self._links = ONE_BLOCK, self._links[:0].copy()
+        else:
+            self._across = np.flatnonzero(rows[pattern.rows] != columns[pattern.indices])
+            if not self._is_unchanged(rows, columns):
+                self.blocks = Blocks(Partition(count, rows), Partition(count, columns))
+        return self.blocks
+
+    def _stated_entries(self, pattern: Pattern) -> Mask:
+        """Those that count even while they are zero.
+
+        A square pattern always stores its diagonal, and one that has grown may hold guesses too.
+        """
+        stated = np.full(pattern.nnz, self._pattern is None)
+        if pattern.shape[0] == pattern.shape[1]:
+            stated[pattern.diagonal] = self._paired
+        return stated
+
+    def _is_unchanged(self, rows: Indices, columns: Indices) -> bool:
+        pairs = (rows, self.blocks.rows.labels), (columns, self.blocks.columns.labels)
+        return all(old is not None and np.array_equal(new, old) for new, old in pairs)
