@@ -49,6 +49,7 @@ class KktSystem:
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
         self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
+        self._unused = np.empty(0, np.int32)
 
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
@@ -68,9 +69,19 @@ class KktSystem:
 
     def assemble(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
         h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
-        if self._assembly is None or self._assembly[0] != patterns:
-            rows, size = j.rows + self.program.n, sum(jacobian.shape)
-            blocks = [(h.rows, h.indices), (rows, j.indices), (j.indices, rows)]
+        if (
+            self._assembly is None
+            or self._assembly[0] != patterns
+            or jacobian.data[self._unused].any()
+        ):
+            # A Jacobian that happens to be square stores its diagonal, whose zeros would be links
+            # at random, and ruin the ordering.
+            stored = j.diagonal if j.shape[0] == j.shape[1] else self._unused[:0]
+            stored = self._unused if self._assembly and self._assembly[0][1] is j else stored
+            self._unused = stored[jacobian.data[stored] == 0]
+            rows, columns, size = j.rows + self.program.n, j.indices.copy(), sum(jacobian.shape)
+            columns[self._unused] = rows[self._unused]  # so they are added to the diagonal
+            blocks = [(h.rows, h.indices), (rows, columns), (columns, rows)]
             self._assembly = patterns, Assembly(blocks, (size, size))
         return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
 
