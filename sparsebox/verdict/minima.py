@@ -66,7 +66,8 @@ class MinimumTest:
         linear = dot(np.abs(at.gradient), size)
         negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
-        if slopes_at is None or excess <= ROUNDING / MINIMA:
+        grown = max_abs(at.x) > GROWN * max_abs(occasion.start.x)
+        if slopes_at is None or excess <= (ROUNDING / MINIMA if grown else 1):
             return max(excess, self._running_off(at, occasion.start, 0.0))
         probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
