@@ -8,7 +8,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.iterative.diffusion import Multigrid
+from sparsebox.linalg.iterative.multigrid_solver import Multigrid
 
 settings.register_profile(
     "seeded",

@@ -10,8 +10,6 @@ from .jit import Indices, Vector, kernel, unsigned
 
 _STRONG = 0.25  # of a row's best coupling: Notay's beta
 _CLEARLY = 1.2  # a later neighbour must be this much better, which keeps a grid's groups regular
-# Shares of the diagonal. A diffusion's are 0 and 1; skewed cells and mild sources add a little.
-_MOST_ALIKE, _MOST_OPPOSED = 0.5, 1.1
 
 
 @kernel
@@ -34,24 +32,6 @@ def widest_front(indptr: Indices, indices: Indices) -> int:
                         queue[tail], seen[j] = j, True
                         tail += 1
     return widest
-
-
-@kernel
-def unlike_diffusion(indptr: Indices, diagonal: Indices, data: Vector) -> int:
-    """Count the rows that differ much from a diffusion's; all, if a diagonal entry is zero.
-
-    There the other entries oppose the diagonal one, and together do not outweigh it.
-    """
-    count = 0
-    for i in range(diagonal.size):
-        own, opposed, alike = data[unsigned(diagonal[i])], 0.0, -1.0
-        if own == 0:
-            return diagonal.size
-        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
-            share = data[k] * (1 / own)
-            opposed, alike = opposed + max(-share, 0.0), alike + max(share, 0.0)
-        count += alike > _MOST_ALIKE or opposed - alike > _MOST_OPPOSED
-    return count
 
 
 @kernel

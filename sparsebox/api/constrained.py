@@ -31,6 +31,11 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
         raise ValueError(
             f"linear_solver={iterative!r} cannot serve constraints, which need an inertia."
         )
+    if run.algebra.makes_inverses:
+        raise ValueError(
+            "A LinearSolver's own factor or preconditioner cannot serve constraints, "
+            "which need an inertia."
+        )
     program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
     solve = partial(drive, program, sizes, run.warm_start, lambda s: solver(program, s, settings))
     if name == "auto":

@@ -52,7 +52,7 @@ class TruncatedSteps:
         else:
             own = hessian.diagonal()
         own = _positive(own, point, b)
-        jacobi, given = mask / (own + barrier), problem.algebra.preconditioner(b.size)
+        jacobi, given = mask / (own + barrier), problem.algebra.preconditioner(hessian)
         mobility = np.sqrt(own * jacobi)
 
         def precondition(r: Vector) -> Vector:
@@ -90,7 +90,7 @@ class TruncatedSteps:
     def in_box(self, point: BoxPoint, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""
         problem, b = self._problem, -point.gradient
-        hessian, precondition = problem.hessian(point), problem.algebra.preconditioner(b.size)
+        precondition = problem.algebra.preconditioner(hessian := problem.hessian(point))
         if precondition is None and not isinstance(hessian, LinearOperator):
             precondition = partial(np.multiply, 1 / _positive(hessian.diagonal(), point, b))
         goal = self._forcing(point.free_gradient) * norm(b[~point.working])

@@ -12,7 +12,7 @@ from sparsebox.equations.newton import clipped
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
-from sparsebox.sparse.matrices import column_norms, term_sizes
+from sparsebox.sparse.matrices import column_norms, term_sizes, times, transposed_times
 
 _LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
 _FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
@@ -145,7 +145,7 @@ class _Model:
         self._rows, self._columns = system.blocks.rows, system.blocks.columns
         self._norms = self._rows.norms(weights * point.residual)
         self._merits = 0.5 * self._norms * self._norms
-        self._gradient = jacobian.T @ (weights * weights * point.residual)
+        self._gradient = transposed_times(jacobian, weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
         # Of the last step: the least damping that would have shortened it noticeably, and whether
         # rounding hid its gain.
@@ -158,9 +158,9 @@ class _Model:
         diagonal = np.sqrt(columns.spread(damping) * self._scale**2 + self._barrier)
         diagonal[diagonal == 0] = 1.0
         try:
-            solve = system.damped.factor(self._jacobian, self._weights, diagonal)
+            solve = system.damped.factor(self._jacobian, self._weights, diagonal, inexact=True)
             step = clipped(system, point, solve(-point.residual))
-            change = self._jacobian @ step
+            change = times(self._jacobian, step)
             image = rows.norms(self._weights * change)
             predicted = -columns.dots(self._gradient, step) - 0.5 * image * image
             curvature = (image / columns.norms(self._scale * step)) ** 2

@@ -100,8 +100,10 @@ class NonlinearLeastSquares(Fit):
         if (jacobian := system.jacobian(at)) is None:
             return None
         try:
-            step = system.gauss_newton(at, jacobian, FAINT_DAMPING)(-at.residual)
+            inverse = system.gauss_newton(at, jacobian, FAINT_DAMPING)
         except Singular:
+            return None
+        if (step := self.algebra.roughly(inverse, -at.residual)) is None:
             return None
         return free.expand(step) - free.expand(np.zeros_like(step))
 
@@ -132,7 +134,7 @@ class _Equations(RootSystem):
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
-        return self.damped.factor(jacobian, np.ones(point.residual.size), damping)
+        return self.damped.factor(jacobian, np.ones(point.residual.size), damping, inexact=True)
 
     def refine(self, point: SystemPoint) -> None:
         """Once rounding hides any fall in the norm, step on while the gradient falls."""

@@ -27,6 +27,7 @@ class Backend(ABC):
     label = "LU"  # tells it from others of its name
     # With full partial pivoting, failure shows that the matrix is singular: no use trying another.
     conclusive = False
+    solves_per_factor = 0.0  # in cost; known after `prepare` where factoring is the costly part
     negatives: int  # eigenvalues, known after `factor` if the backend is symmetric
 
     def prepare(self, matrix: Any) -> float | None:

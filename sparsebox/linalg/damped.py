@@ -6,21 +6,29 @@ from functools import cache, partial
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
-from sparsebox.core.types import Dense, Matrix, Vector
+from sparsebox.core.types import EPS, Dense, Matrix, Vector
 from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
 from sparsebox.linalg.direct.choice import SMALL
+from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.linalg.iterative.conjugate import conjugate_gradients
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
-from sparsebox.sparse.matrices import is_finite, operator, scaled
+from sparsebox.sparse.matrices import column_norms, is_finite, operator, scaled, transposed_times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
+from sparsebox_kernels.krylov import normal_product
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
 
 Solve = Callable[[Vector], Vector]
 
+_FORCING = 0.03  # of the gradient may be left, since Gauss-Newton steps converge linearly anyway
+_WORTH_ITERATING = 2000  # variables; the factor for fewer takes milliseconds
+_FIRST_PRODUCTS = 200  # cost no more than forming A^T A, ordering it and factoring it once
+_PRODUCT_OPERATIONS = 25  # of a factorisation take as long as a product spends on one entry
+_LIFT = 1e-14  # of the diagonal keeps A^T A definite under rounding, as a free gauge would not be
 _MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
 _SETTLED = 1e-6  # of the fall in the sum of squares so far: a step that gains less is the last
 _WELL_CONDITIONED = 1e4  # entries up to this leave the normal equations half their digits
@@ -38,31 +46,73 @@ class DampedLeastSquares:
         self._source: Pattern | None = None
         self._gram: Gram | None = None
         self._augmented: Assembly | None = None
+        self._most_products = _FIRST_PRODUCTS  # in one solve; zero once factoring has won
 
-    def factor(self, a: Matrix, weights: Vector, damping: Vector) -> Solve:
-        """Return the map from b to p. `weights` is R, and `damping` is D, which is positive."""
-        solve = self._factor_unit_damping(scaled(a, weights, 1 / damping))
+    def factor(self, a: Matrix, weights: Vector, damping: Vector, inexact: bool = False) -> Solve:
+        """Return the map from b to p. `weights` is R, and `damping` is D, which is positive.
+
+        An `inexact` p, such as a Gauss-Newton step may be, comes from iterating if that is cheaper.
+        """
+        a = scaled(a, weights, 1 / damping)
+        large = isinstance(a, sp.csr_array) and a.shape[1] >= _WORTH_ITERATING
+        if inexact and large and self._algebra.chooses and self._most_products:
+            solve = self._iterate_or_factor(a)
+        else:
+            solve = self._factor_unit_damping(a)
         return lambda b: solve(weights * b) / damping
+
+    def _iterate_or_factor(self, a: sp.csr_array) -> Solve:
+        """Conjugate gradients on the normal equations, until a solve costs more than a factor."""
+        algebra, gains = self._algebra, 1 / (1 + column_norms(a) ** 2)
+        iterate = algebra.timed("krylov", conjugate_gradients)
+        factored = cache(partial(self._factor_unit_damping, a))
+
+        def product(v: Vector) -> Vector:
+            algebra.check_time()
+            return normal_product(a.indptr, a.indices, a.data, v)
+
+        def solve(b: Vector) -> Vector:
+            while limit := self._most_products:
+                found = iterate(product, gains.__mul__, transposed_times(a, b), _FORCING, limit)
+                if found.converged:
+                    return found.x
+                products = self._factor_in_products(a)
+                self._most_products = products if products > 2 * limit else 0
+            return factored()(b)
+
+        return solve
+
+    def _factor_in_products(self, a: sp.csr_array) -> int:
+        """Without a sparse A^T A, the factor is taken to be a full one."""
+        gram, n = self._gram_of(a), a.shape[1]
+        operations = n**3 / 3 if gram is None else eliminate(gram.pattern).operations
+        return min(int(operations / (_PRODUCT_OPERATIONS * a.nnz)), _MOST_LSMR_STEPS)
+
+    def _gram_of(self, a: sp.csr_array) -> Gram | None:
+        if (pattern := pattern_of(a)) is not self._source:
+            self._source, self._augmented = pattern, None
+            self._gram = Gram(pattern) if Gram.stays_sparse(pattern) else None
+        return self._gram
 
     def _factor_unit_damping(self, a: Matrix) -> Solve:
         algebra, dense = self._algebra, isinstance(a, np.ndarray)
-        if algebra.is_iterative(a):
+        if algebra.is_iterative(a) and (
+            isinstance(a, LinearOperator) or not algebra.makes_inverses
+        ):
             return algebra.timed("krylov", partial(_by_lsmr, a, algebra.check_time))
-        if algebra.wish == "dense" or (algebra.wish == "auto" and (dense or a.shape[1] <= SMALL)):
+        small = not algebra.makes_inverses and (dense or a.shape[1] <= SMALL)
+        if algebra.wish == "dense" or (algebra.wish == "auto" and small):
             factor = algebra.timed("dense", _by_qr)
             return algebra.timed("dense", factor(a if isinstance(a, np.ndarray) else a.toarray()))
         matrix: sp.csr_array = self._from_dense.adopt(sp.csr_array(a)) if dense else a
-        if (pattern := pattern_of(matrix)) is not self._source:
-            self._source, self._augmented = pattern, None
-            self._gram = Gram(pattern) if Gram.stays_sparse(pattern) else None
-        if self._gram is None:
+        if (gram := self._gram_of(matrix)) is None:
             return self._by_augmented_system(matrix)
-        return self._by_normal_equations(matrix, self._gram)
+        return self._by_normal_equations(matrix, gram)
 
     def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Solve:
         """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
         normal = gram.of(a)
-        normal.data[gram.pattern.diagonal] += 1.0
+        normal.data[gram.pattern.diagonal] += 1.0 + _LIFT * normal.data[gram.pattern.diagonal]
         try:
             inverse = self._algebra.factor("normal", normal, accuracy=PRECONDITIONER)
         except Singular:
@@ -71,7 +121,7 @@ class DampedLeastSquares:
 
         def solve(b: Vector) -> Vector:
             try:
-                return _by_conjugate_directions(a, inverse, b)
+                return _by_conjugate_directions(a, inverse, b, self._algebra.is_rough)
             except Singular:
                 self._gram = None
                 return fallback()(b)
@@ -89,7 +139,7 @@ class DampedLeastSquares:
         return lambda b: solve(np.concatenate([b, np.zeros(n)]))[m:]
 
 
-def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector) -> Vector:
+def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: bool) -> Vector:
     """Minimise |A p - b|^2 + |p|^2 along the steps that a rough inverse of A^T A + I gives.
 
     Accuracy is judged by that sum. The error in p may be large along a free gauge, but harmless.
@@ -98,6 +148,7 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector) -> Vect
     if max_abs(a.data) < _WELL_CONDITIONED:
         return _checked(a, b, inverse(transpose @ b))
     p, residual, fall = np.zeros(a.shape[1]), b.copy(), 0.0
+    unseen = EPS * dot(b, b)
     earlier: list[tuple[Vector, Vector]] = []
     for _ in range(_MOST_DIRECTIONS):
         if not (slopes := transpose @ residual - p).any():
@@ -113,8 +164,10 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector) -> Vect
         step = dot(slopes, direction) / length
         add_multiple(p, step / length, direction)
         add_multiple(residual, -step / length, image)
-        if step * step <= _SETTLED * (fall := fall + step * step):
+        if step * step <= max(_SETTLED * (fall := fall + step * step), unseen):
             return p
+    if rough and earlier:
+        return p
     raise Singular
 
 

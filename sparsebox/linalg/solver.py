@@ -7,21 +7,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.arrays import real_vector
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
+from sparsebox.linalg.direct.checked import FULL_ACCURACY, PRECONDITIONER, Accuracy, DirectSolver
 from sparsebox.linalg.direct.coupled import CoupledPart
-from sparsebox.linalg.iterative.diffusion import Multigrid
+from sparsebox.linalg.iterative.costs import LEAST_SIZE
 from sparsebox.linalg.iterative.krylov import KrylovSolver
-from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.sparse.matrices import is_finite, operator
+from sparsebox.linalg.iterative.multigrid_solver import Multigrid
+from sparsebox.linalg.ladder import Ladder
+from sparsebox.linalg.users import UsersInverse
+from sparsebox.model.free import FreeVariables
+from sparsebox.sparse.matrices import is_finite
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
@@ -42,8 +44,12 @@ class LinearSolver:
     ----------
     method : {"auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid"}
         "auto" picks by predicted cost. "multigrid" gives way to factoring if it converges badly.
-    preconditioner : LinearOperator or matrix, optional
-        An approximate inverse of the Jacobian or Hessian, for Krylov solves.
+    preconditioner : LinearOperator, matrix or callable, optional
+        An approximate inverse of the Jacobian or Hessian, for Krylov solves. Or a function
+        ``make(matrix)`` that returns one for each matrix that the method solves with.
+    factor : callable, optional
+        Your own solver: ``factor(matrix)`` returns a function ``b -> x``. Its answers are checked,
+        and improved by Krylov steps if need be. docs/reference.md says which matrix it gets.
 
     Examples
     --------
@@ -51,15 +57,34 @@ class LinearSolver:
     >>> solver = sparsebox.LinearSolver("superlu")
     >>> [sparsebox.root(lambda x: x**3 - c, [1.0], linear_solver=solver).success for c in (2, 3)]
     [True, True]
+
+    >>> from scipy.sparse.linalg import splu
+    >>> own = sparsebox.LinearSolver(factor=lambda matrix: splu(matrix.tocsc()).solve)
+    >>> sparsebox.root(lambda x: x**3 - 8, [1.0], linear_solver=own).x.round(6)
+    array([2.])
     """
 
-    def __init__(self, method: str = "auto", *, preconditioner: Any = None) -> None:
+    _factor: Any = None  # for a pickle from before there was one
+
+    def __init__(
+        self,
+        method: str = "auto",
+        *,
+        preconditioner: Any = None,
+        factor: Callable[[Any], Any] | None = None,
+    ) -> None:
         self._method = check_choice("linear_solver", method, METHODS)
         if preconditioner is not None and method not in ("auto", "krylov"):
             raise ValueError(f"A preconditioner needs the method 'krylov', not {method!r}.")
-        if preconditioner is not None and not hasattr(preconditioner, "shape"):
-            raise TypeError("preconditioner must be a LinearOperator or a matrix.")
-        self._preconditioner = preconditioner
+        if not (
+            preconditioner is None or hasattr(preconditioner, "shape") or callable(preconditioner)
+        ):
+            raise TypeError("preconditioner must be a LinearOperator, a matrix or a function.")
+        if factor is not None and (hasattr(factor, "shape") or not callable(factor)):
+            raise TypeError("factor must be a function that takes a matrix and returns b -> x.")
+        if factor is not None and (method != "auto" or preconditioner is not None):
+            raise ValueError("factor replaces the method and the preconditioner; give it alone.")
+        self._preconditioner, self._factor = preconditioner, factor
         self._kept: dict[str, DirectSolver] = {}
 
     def __repr__(self) -> str:
@@ -81,10 +106,14 @@ class LinearAlgebra:
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.wish = "auto" if self.insists_on_multigrid else self._source._method
         self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
+        self._ladders: dict[str, Ladder] = {}
         # A method leaves its Newton solve here for the verdict. Any later set-up may overwrite the
         # factor behind it, and so clears it.
         self.held: Solve | None = None
         self._least_rtol = 0.0
+        own = {"preconditioner": self._source._preconditioner, "factor": self._source._factor}
+        given = (UsersInverse(name, it, monitor) for name, it in own.items() if it is not None)
+        self._users = next(given, None)
 
     @property
     def last_used(self) -> str | None:
@@ -92,7 +121,18 @@ class LinearAlgebra:
 
     @property
     def has_preconditioner(self) -> bool:
-        return self._source._preconditioner is not None
+        """Whether the user gave one. Their own solver counts, since it is used as one."""
+        return self._users is not None
+
+    @property
+    def makes_inverses(self) -> bool:
+        """Whether the user's code wants to see each matrix."""
+        return self._users is not None and not self._users.is_fixed
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the choice between iterating and factoring is left to the costs."""
+        return self.wish == "auto" and self._users is None
 
     def check_time(self) -> None:
         self._monitor.check_time()
@@ -109,8 +149,8 @@ class LinearAlgebra:
 
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Put a routine of the linear solver `name` on the linear algebra clock."""
-        self._last, self.held = name, None
-        self._monitor.stages.use(name)
+        self._use(name)
+        self.held = None
         return partial(self._monitor.clock.charge, "linear_algebra", routine)
 
     def roughly(self, solve: Solve, b: Vector) -> Vector | None:
@@ -122,6 +162,11 @@ class LinearAlgebra:
             return None
         finally:
             self._least_rtol = 0.0
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the solve under way was asked for by `roughly`."""
+        return self._least_rtol > 0
 
     def is_iterative(self, matrix: Matrix) -> bool:
         if not isinstance(matrix, LinearOperator):
@@ -149,15 +194,41 @@ class LinearAlgebra:
         if not is_finite(matrix):
             raise Singular
         if self.is_iterative(matrix):
-            preconditioner = self.preconditioner(matrix.shape[0])
+            preconditioner = self.preconditioner(matrix)
             krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
             return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
         directly = partial(self._factor_coupled_part, role, matrix, accuracy)
-        return self.by_multigrid(role, matrix, None, rtol, directly)
+        if accuracy is PRECONDITIONER or accuracy.goal:  # the caller has its own use for a factor
+            return directly()
+        return self.by_multigrid(
+            role, matrix, None, rtol, partial(self._climb, role, matrix, rtol, directly)
+        )
+
+    def _climb(
+        self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
+    ) -> Solve:
+        """The solve by the cheapest rung of this role's `Ladder`."""
+        if self.wish != "auto" or not isinstance(matrix, csr_array) or matrix.shape[0] < LEAST_SIZE:
+            return directly()
+        ladder = self._ladders.setdefault(role, Ladder(self._monitor, self._use))
+
+        def factor() -> Solve:
+            ladder.remember(None, 0.0)
+            solve = directly()
+            if (direct := self._direct.get(role)) is self._last and direct is not None:
+                ladder.remember(direct.solve_unchecked, direct.solves_per_factor)
+            return solve
+
+        self.held = None
+        return ladder.inverse(matrix, lambda: max(rtol, self._least_rtol), factor)
+
+    def _use(self, name: str) -> None:
+        self._last = name
+        self._monitor.stages.use(name)
 
     def multigrid(self, role: str, matrix: Matrix) -> Multigrid | None:
         """None unless it was chosen for this role's pattern, and has not failed since."""
-        if self.wish != "auto" or self.has_preconditioner or not isinstance(matrix, csr_array):
+        if not self.chooses or not isinstance(matrix, csr_array):
             return None
         if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
             self._multigrids[role] = pattern_of(matrix), None
@@ -238,23 +309,13 @@ class LinearAlgebra:
         inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
         return partial(charge, inverse)
 
-    def preconditioner(self, n: int) -> Callable[[Vector], Vector] | None:
-        """The user's preconditioner, if there is one."""
-        if (given := self._source._preconditioner) is None:
-            return None
-        index = None if self.free is None else self.free.index
-        full = n if self.free is None else self.free.full_box.size
-        if given.shape != (full, full):
-            raise ValueError(f"preconditioner has shape {given.shape}, not {(full, full)}.")
-        product = aslinearoperator(given).matvec
-
-        def apply(v: Vector) -> Vector:
-            return real_vector(self._monitor.call(product, np.array(v)), "preconditioner")
-
-        return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
+    def preconditioner(self, matrix: Matrix) -> Solve | None:
+        """The user's preconditioner for this matrix, if there is one."""
+        return None if self._users is None else self._users.of(matrix, self.free)
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""
         # SuperLU has none, and its factor leaks if another thread frees it.
         self._source._kept.update({k: v for k, v in self._direct.items() if not v.has_superlu})
-        self._direct, self._multigrids, self._last, self.held = {}, {}, None, None
+        self._direct, self._multigrids, self._ladders = {}, {}, {}
+        self._last = self.held = self._users = None

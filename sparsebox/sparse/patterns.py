@@ -26,6 +26,7 @@ class Pattern:
 
     def __init__(self, indptr: Indices, indices: Indices, shape: tuple[int, int]) -> None:
         self.indptr, self.indices, self.shape = indptr, indices, shape
+        self.elimination: Any = None  # kept by `eliminate`, which several choices consult
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> "Pattern":

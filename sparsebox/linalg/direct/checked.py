@@ -63,6 +63,16 @@ class DirectSolver:
         return getattr(self._backends[self._trying], "name", None) if self._backends else None
 
     @property
+    def solves_per_factor(self) -> float:
+        return self._backends[self._trying].solves_per_factor if self._factored else 0.0
+
+    def solve_unchecked(self, b: Vector) -> Vector:
+        """With the last factor, whatever matrix that was of."""
+        if not self._factored:
+            raise Singular
+        return self._backends[self._trying].solve(b)
+
+    @property
     def has_superlu(self) -> bool:
         return any(backend.name == "superlu" for backend in self._backends)
 

@@ -29,7 +29,9 @@ class Equilibrated(Backend):
             self._left = self._signs * self._right
         self._balanced: sp.csr_array = scaled(matrix, self._left, self._right)
         _mark_zero_pivots(self._balanced)
-        return self._inner.prepare(self._balanced)
+        operations = self._inner.prepare(self._balanced)
+        self.solves_per_factor = self._inner.solves_per_factor
+        return operations
 
     def factor(self, matrix: sp.csr_array) -> None:
         self._inner.factor(self._balanced)

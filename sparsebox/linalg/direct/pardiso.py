@@ -12,6 +12,7 @@ from sparsebox_kernels.sparse import gather, is_symmetric
 
 # METIS takes several times longer than minimum degree, and repays it only where fill is heavy.
 _METIS_FLOPS_PER_ENTRY = 20_000
+_SOLVE_OPERATIONS = 40  # of a factorisation take as long as a solve spends on one entry
 _PIVOT_DIGITS = 13  # pivots below 1e-13 are perturbed: MKL's default for unsymmetric matrices
 
 
@@ -40,6 +41,8 @@ class Pardiso(Backend):
         if self._handle is not None:
             return None
         self._handle, self._factorisations = self._analyse(), 0
+        entries = max(1, int(self._handle.iparm[mkl.FACTOR_ENTRIES]))
+        self.solves_per_factor = _operations(self._handle) / (_SOLVE_OPERATIONS * entries)
         return _operations(self._handle)
 
     def factor(self, matrix: sp.csr_array) -> None:
@@ -85,7 +88,7 @@ class Pardiso(Backend):
         handle.iparm[mkl.PERTURBATION] = _PIVOT_DIGITS
         handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
         handle.iparm[mkl.PIVOTING] = 1
-        handle.iparm[mkl.FACTOR_MFLOPS] = -1  # asks for the figure
+        handle.iparm[[mkl.FACTOR_ENTRIES, mkl.FACTOR_MFLOPS]] = -1  # asks for the figures
         handle.run(mkl.ANALYSE, self._values)
         return handle
 

@@ -25,6 +25,11 @@ class Elimination:
 
 
 def eliminate(pattern: Pattern) -> Elimination:
+    pattern.elimination = pattern.elimination or _by_minimum_degree(pattern)
+    return pattern.elimination
+
+
+def _by_minimum_degree(pattern: Pattern) -> Elimination:
     n = pattern.shape[0]
     indptr, lists = kernels.symmetric_graph(pattern.indptr, pattern.indices)
     order, rank = np.empty(n, np.int32), np.empty(n, np.int32)

@@ -69,13 +69,13 @@ class BlockTriangular(Backend):
     def factor(self, matrix: sp.csr_array) -> None:
         n, plan, weights = matrix.shape[0], self._plan, equilibrate(matrix, _PASSES)[1]
         self._matrix = matrix.indptr, matrix.indices, matrix.data
-        steps: tuple[Any, ...]
         steps = plan.rows, plan.diagonal, plan.starts, plan.block_of, weights, PIVOT_FLOOR
         while self._space <= min(_MOST_GROWTH * self._predicted, MAX_INDEX):
             entries = np.empty(self._space, np.int32), np.empty(self._space)
             pivots = np.empty(n, np.int32), np.empty(n)
             self._factors = np.empty(2 * n + 1, np.int32), *entries, *pivots
-            if factor_blocks(*self._matrix, *steps, *self._factors):
+            arrays: Any = *self._matrix, *steps, *self._factors
+            if factor_blocks(*arrays):
                 return
             self._space *= 2
         raise Singular

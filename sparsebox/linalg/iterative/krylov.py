@@ -6,31 +6,27 @@ from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, gcrotmk
+from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
+from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
-from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import is_symmetric
-from sparsebox_kernels.vectors import all_finite, norm
+from sparsebox_kernels.vectors import norm
 
 _MAX_PRODUCTS = 3000  # what a grid of a million points needs with no preconditioner
 _WORTH_COMPILED_STEPS = 1000  # rows
-# Long cycles converge better, but each step is orthogonalised against all of its cycle.
-_SHORTEST_CYCLE, _LONGEST_CYCLE = 20, 200
-_KEPT_DIRECTIONS = 10  # from one cycle to the next, at two vectors each
 _ALWAYS_ENOUGH, _STILL_USEFUL = 1e-3, 0.7  # of b: an inexact Newton step descends if it leaves less
 _RUN_OFF = 1e-6  # of b: an x whose rounding alone does more has run along a null space
 
 
 class KrylovSolver:
-    """GCROT(m, k), a restarted GMRES that keeps its most useful directions.
+    """GMRES, preconditioned on the right so that it reduces the true residual.
 
-    It is preconditioned on the right, so it reduces the true residual. A large symmetric matrix
-    gets conjugate gradients instead, until it proves indefinite.
+    A large symmetric matrix gets conjugate gradients instead, until it proves indefinite.
     """
 
     def __init__(
@@ -56,18 +52,14 @@ class KrylovSolver:
             return np.zeros(n)
         if (found := self._by_conjugate_gradients(b, rtol)) is not None:
             return found
-        inner = min(n, max(_SHORTEST_CYCLE, min(_LONGEST_CYCLE, CACHED_ENTRIES // n)))
-        x, _ = gcrotmk(
-            _finite_operator(n, self._product),
-            b / size,
-            rtol=rtol,
-            m=inner,
-            k=min(n, _KEPT_DIRECTIONS),
-            maxiter=max(2, min(_MAX_PRODUCTS, KRYLOV_SWEEPS * n) // inner),
-            M=self._preconditioner and _finite_operator(n, self._preconditioner),
+        budget = iter(range(min(_MAX_PRODUCTS, KRYLOV_SWEEPS * n), 0, -1))
+        x, left = gmres(
+            self._product,
+            self._preconditioner or (lambda v: v),
+            b,
+            lambda left: left > rtol and next(budget, 0) > 0,
+            SHORT_CYCLE,
         )
-        x *= size
-        left = norm(b - self._matrix @ x) / size
         if left <= max(rtol, _ALWAYS_ENOUGH):
             return x
         # When b is outside a singular matrix's range, x runs along the null space to 1 / EPS.
@@ -90,7 +82,7 @@ class KrylovSolver:
 
     def _product(self, v: Vector) -> Vector:
         self._check_time()
-        return self._matrix @ v
+        return times(self._matrix, v)
 
 
 def _may_be_definite(matrix: Matrix) -> bool:
@@ -99,13 +91,3 @@ def _may_be_definite(matrix: Matrix) -> bool:
     mirror, diagonal = pattern_of(matrix).mirror, matrix.diagonal()
     one_sign = not diagonal.min() <= 0 <= diagonal.max()
     return one_sign and mirror is not None and is_symmetric(matrix.data, mirror)
-
-
-def _finite_operator(n: int, product: Callable[[Vector], Vector]) -> LinearOperator:
-    def checked(v: Vector) -> Vector:
-        result = product(v)
-        if not all_finite(result):
-            raise Singular
-        return result
-
-    return LinearOperator((n, n), checked, dtype=np.float64)

@@ -62,7 +62,7 @@ class Level:
             return
         curvature = None
         while True:
-            z = self._cycle(self._residual)
+            z = self.cycle(self._residual)
             slope, own, ahead, behind = self._products(z)
             overlap = 0.0 if curvature is None else ahead / curvature
             before, curvature = curvature, own - overlap * behind
@@ -77,6 +77,14 @@ class Level:
             next(steps)
         return x
 
+    def product(self, z: Vector) -> Vector:
+        """(A + diag(shift)) z, and zero where pinned. It is overwritten by the next product."""
+        self._products(z)
+        return self._image
+
+    def unpinned(self, b: Vector) -> Vector:
+        return np.where(np.abs(self._shift) < np.inf, b, 0.0)
+
     def share_left(self, b: Vector, x: Vector) -> float:
         """Of b by x, computed afresh."""
         self._products(x)
@@ -84,7 +92,8 @@ class Level:
         self._image -= self._residual
         return math.sqrt(dot(self._image, self._image) / size) if size else 0.0
 
-    def _cycle(self, b: Vector) -> Vector:
+    def cycle(self, b: Vector) -> Vector:
+        """The result is overwritten by the next cycle."""
         smoother, groups = self._smoother, self._groups
         smoother.sweep_down(b)
         if self._descends:

@@ -1,0 +1,69 @@
+"""The passes of GMRES, and the product for conjugate gradients on the normal equations."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import Indices, Vector, kernel, summing_kernel, unsigned
+
+Rows = NDArray[np.float64]  # one vector in each
+
+
+@summing_kernel
+def orthogonalise(basis: Rows, k: int, column: Vector) -> None:
+    """Make `basis[k + 1]` a unit vector orthogonal to those before, by modified Gram-Schmidt.
+
+    The coefficients go in `column`. Each pass also forms the product that the next one needs.
+    """
+    w, product = basis[k + 1], 0.0
+    for i in range(w.size):
+        product += w[i] * basis[0, i]
+    for j in range(k + 1):
+        column[j], overlap, product = product, product, 0.0
+        this, following = basis[j], basis[min(j + 1, k)]
+        for i in range(w.size):
+            w[i] -= overlap * this[i]
+            product += w[i] * following[i]
+    squares = 0.0
+    for i in range(w.size):
+        squares += w[i] * w[i]
+    column[k + 1] = math.sqrt(squares)
+    gain = 1 / column[k + 1] if squares > 0 else 0.0
+    for i in range(w.size):
+        w[i] *= gain
+
+
+@kernel
+def rotate(column: Vector, k: int, cosines: Vector, sines: Vector, right: Vector) -> None:
+    """Givens rotations that keep the Hessenberg matrix triangular; `right[k + 1]` is then left."""
+    for j in range(k):
+        a, b = column[j], column[j + 1]
+        column[j], column[j + 1] = cosines[j] * a + sines[j] * b, cosines[j] * b - sines[j] * a
+    length = math.hypot(column[k], column[k + 1])
+    cosines[k], sines[k] = column[k] / length, column[k + 1] / length
+    column[k], right[k], right[k + 1] = length, cosines[k] * right[k], -sines[k] * right[k]
+
+
+@summing_kernel
+def combine(columns: Rows, right: Vector, directions: Rows, count: int, out: Vector) -> None:
+    """Solve the triangular system, and add that combination of the directions to `out`."""
+    for j in range(count - 1, -1, -1):
+        share = right[j] / columns[j, j]
+        for i in range(j):
+            right[i] -= share * columns[j, i]
+        for i in range(out.size):
+            out[i] += share * directions[j, i]
+
+
+@kernel
+def normal_product(indptr: Indices, indices: Indices, data: Vector, v: Vector) -> Vector:
+    """(A^T A + I) v, in one pass over A."""
+    out = v.copy()
+    for i in range(indptr.size - 1):
+        start, end, image = unsigned(indptr[i]), unsigned(indptr[i + 1]), 0.0
+        for k in range(start, end):
+            image += data[k] * v[unsigned(indices[k])]
+        for k in range(start, end):
+            out[unsigned(indices[k])] += data[k] * image
+    return out

@@ -1,0 +1,44 @@
+"""GMRES in the place of a costly factorisation, with whatever preconditioner is cheaper."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.iterative.costs import Pace
+from sparsebox.linalg.iterative.gmres import LONG_CYCLE, gmres
+from sparsebox.sparse.matrices import term_sizes, times
+
+DRIFT = 10  # by which the true residual may exceed its recurrence
+ALWAYS_ENOUGH = 1e-6  # of b: a Newton step needs no more, whatever was asked
+
+
+class Preconditioned:
+    """The rows are scaled to one size, so that no equation hides behind larger ones."""
+
+    def __init__(
+        self,
+        matrix: sp.csr_array,
+        precondition: Callable[[Vector], Vector],
+        check_time: Callable[[], None],
+    ) -> None:
+        self._matrix, self._precondition, self._check_time = matrix, precondition, check_time
+        sizes = term_sizes(matrix, np.ones(matrix.shape[1]))
+        self._sizes = np.where(sizes > 0, sizes, 1.0)
+
+    def solve(self, b: Vector, pace: Pace) -> Vector:
+        """Raises `Singular` if it would take too long."""
+
+        def product(v: Vector) -> Vector:
+            self._check_time()
+            return times(self._matrix, v) / self._sizes
+
+        def precondition(r: Vector) -> Vector:
+            return self._precondition(r * self._sizes)
+
+        x, left = gmres(product, precondition, b / self._sizes, pace.goes_on, LONG_CYCLE)
+        if not left <= max(DRIFT * pace.rtol, ALWAYS_ENOUGH):
+            raise Singular
+        return x

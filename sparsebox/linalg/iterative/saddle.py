@@ -1,0 +1,64 @@
+"""A block preconditioner for saddle-point matrices [[A, G], [B, C]], as of incompressible flow.
+
+It is block triangular, with multigrid for A and the least-squares commutator for the Schur
+complement (Elman, Howle, Shadid, Shuttleworth and Tuminaro 2006). With D the diagonal of A,
+
+    (B A^-1 G - C)^-1  ~  L^-1 (B D^-1 A D^-1 G - C) L^-1,    L = B D^-1 G - C,
+
+and L, which is like a Laplacian, gets multigrid too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Mask, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.iterative.fields import within_fields
+from sparsebox.linalg.iterative.multigrid import Level
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.matrices import times
+from sparsebox.sparse.patterns import pattern_of
+
+_MOST_GROWTH = 3  # times the matrix's entries: a larger L comes from long rows, and is no Laplacian
+
+
+class SaddlePoint:
+    def __init__(self, constraints: Mask) -> None:
+        self._u, self._p = np.flatnonzero(~constraints), np.flatnonzero(constraints)
+        self._velocity, self._pressure = _Hierarchy(), _Hierarchy()
+
+    def preconditioner(self, matrix: sp.csr_array) -> Callable[[Vector], Vector]:
+        upper, lower = matrix[self._u], matrix[self._p]
+        a, g, b, c = upper[:, self._u], upper[:, self._p], lower[:, self._u], lower[:, self._p]
+        products = np.bincount(b.indices, minlength=self._u.size) @ np.diff(g.indptr).astype(float)
+        if products > _MOST_GROWTH * matrix.nnz or not a.diagonal().all():
+            raise Singular
+        gains = 1 / a.diagonal()
+        velocity = self._velocity.load(a)
+        pressure = self._pressure.load(b @ sp.diags_array(gains) @ g - c)
+
+        def apply(r: Vector) -> Vector:
+            q = pressure(r[self._p])
+            p = pressure(times(c, q) - times(b, gains * times(a, gains * times(g, q))))
+            x = np.empty_like(r)
+            x[self._p], x[self._u] = p, velocity(r[self._u] - times(g, p))
+            return x
+
+        return apply
+
+
+class _Hierarchy:
+    """Multigrid for a sequence of matrices, coarsened anew when their pattern grows."""
+
+    def __init__(self) -> None:
+        self._growing = GrowingPattern()
+        self._level: tuple[object, Level] | None = None
+
+    def load(self, matrix: sp.csr_array) -> Callable[[Vector], Vector]:
+        matrix = self._growing.adopt(matrix)
+        if self._level is None or self._level[0] is not pattern_of(matrix):
+            self._level = pattern_of(matrix), Level(within_fields(matrix))
+        self._level[1].load(matrix)
+        return self._level[1].approximate

@@ -1,0 +1,96 @@
+"""Solving a sequence of matrices by the cheapest means that works.
+
+Where a factor is costly, the rungs are: a block preconditioner if the matrix has constraints, then
+the last factor as a preconditioner, and then a new factor. Multigrid on the whole matrix comes
+before them all; see `LinearAlgebra.by_multigrid`.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import scipy.sparse as sp
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.iterative import costs
+from sparsebox.linalg.iterative.preconditioned import Preconditioned
+from sparsebox.linalg.iterative.saddle import SaddlePoint
+from sparsebox.sparse.patterns import Pattern, pattern_of
+
+Solve = Callable[[Vector], Vector]
+
+_WORTH_BLOCKS = 30  # cycles: a factor that costs less beats the few dozen steps of a block solve
+_BLOCK_TRIAL = 40  # steps, since GMRES on a saddle point begins with a plateau
+_WORTH_REUSE = 8  # solves: a factor that costs fewer is refreshed sooner than it is corrected
+
+
+class Ladder:
+    """For one role in one solve. `factor` makes a new factor; it returns the checked solve."""
+
+    def __init__(self, monitor: Monitor, use: Callable[[str], None]) -> None:
+        self._monitor, self._use = monitor, use
+        self._pattern: Pattern | None = None
+        self._saddle: SaddlePoint | None = None
+        self._blocks_failed = False
+        self._old: Solve | None = None  # the last factor, unchecked
+        self._solves_per_factor = self._allowance = 0.0
+
+    def remember(self, solve: Solve | None, solves_per_factor: float) -> None:
+        """Keep a new factor, which has cost as much as so many solves with it."""
+        self._old = solve if solves_per_factor >= _WORTH_REUSE else None
+        self._solves_per_factor = solves_per_factor
+
+    def inverse(
+        self, matrix: sp.csr_array, rtol: Callable[[], float], factor: Callable[[], Solve]
+    ) -> Solve:
+        if (rung := self._rung(matrix)) is None:
+            return factor()
+        iteration, most_steps, trial_steps = rung
+        replacement, failed = cache(factor), False
+
+        def solve(b: Vector) -> Vector:
+            nonlocal failed
+            if not failed:
+                try:
+                    self._use("krylov")
+                    pace = costs.Pace(rtol(), most_steps, trial_steps)
+                    x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, pace)
+                    if pace.steps > self._solves_per_factor / 2:  # the next matrix is further off
+                        self._old = None
+                    return x
+                except Singular:
+                    failed = self._blocks_failed = True
+                    self._monitor.note("the iteration converges badly, and gives way")
+            return replacement()(b)
+
+        return solve
+
+    def _rung(self, matrix: sp.csr_array) -> tuple[Preconditioned, float, float] | None:
+        """An iteration, the steps that it may take, and those after which its rate is judged."""
+        check_time = self._monitor.check_time
+        if pattern_of(matrix) is not self._pattern:
+            self._pattern = pattern_of(matrix)
+            self._saddle = self._saddle or self._find_saddle(matrix)
+        if self._saddle is not None and not self._blocks_failed:
+            try:
+                charge = self._monitor.clock.charge
+                blocks = charge("linear_algebra", self._saddle.preconditioner, matrix)
+                return Preconditioned(matrix, blocks, check_time), self._allowance, _BLOCK_TRIAL
+            except Singular:
+                self._blocks_failed = True
+        if self._old is None:
+            return None
+        most = self._solves_per_factor
+        return Preconditioned(matrix, self._old, check_time), most, most / 4
+
+    def _find_saddle(self, matrix: sp.csr_array) -> SaddlePoint | None:
+        if self._blocks_failed or not costs.is_worth_a_trial(matrix):
+            return None
+        constraints = costs.weak_rows(matrix)
+        if not 0 < constraints.mean() < 1 / 2 or costs.mesh_factor_cost(matrix) < _WORTH_BLOCKS:
+            return None
+        if (cost := costs.ordered_factor_cost(matrix)) < _WORTH_BLOCKS:
+            return None
+        self._allowance = costs.allowance(cost)
+        return SaddlePoint(constraints)

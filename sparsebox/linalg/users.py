@@ -1,0 +1,66 @@
+"""The user's own preconditioner or linear solver, checked like any of the user's functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sparsebox.core.arrays import real_vector
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.model.free import FreeVariables, Submatrix
+from sparsebox.sparse.matrices import operator
+
+Solve = Callable[[Vector], Vector]
+
+
+class UsersInverse:
+    """`given` is a fixed operator on all the variables, or makes one for each matrix."""
+
+    def __init__(self, name: str, given: Any, monitor: Monitor) -> None:
+        self._name, self._given, self._monitor = name, given, monitor
+        self.is_fixed = hasattr(given, "shape")
+        self._made: tuple[Matrix, Solve] | None = None
+
+    def of(self, matrix: Matrix, free: FreeVariables | None) -> Solve:
+        n = matrix.shape[0]
+        if self.is_fixed:
+            index, full = (None, n) if free is None else (free.index, free.full_box.size)
+            apply = self._checked(self._given, full)
+            return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
+        if self._made is None or self._made[0] is not matrix:
+            self._made = None  # free the old one first
+            self._made = matrix, self._checked(self._monitor.call(self._given, _copy(matrix)), n)
+        return self._made[1]
+
+    def _checked(self, inverse: Any, n: int) -> Solve:
+        if hasattr(inverse, "shape"):
+            if inverse.shape != (n, n):
+                raise ValueError(f"{self._name} has shape {inverse.shape}, not {(n, n)}.")
+            inverse = (
+                inverse.solve if hasattr(inverse, "solve") else aslinearoperator(inverse).matvec
+            )
+        elif not callable(inverse):
+            raise TypeError(
+                f"{self._name}(matrix) must return a function b -> x or a LinearOperator, "
+                f"not {type(inverse).__name__}."
+            )
+
+        def apply(b: Vector) -> Vector:
+            x = real_vector(self._monitor.call(inverse, np.array(b)), self._name)
+            if x.size != n:
+                raise ValueError(f"{self._name} returned {x.size} values for a vector of {n}.")
+            return x
+
+        return apply
+
+
+def _copy(matrix: Matrix) -> Any:
+    """A plain CSR matrix, which the user may keep or change; an operator as it is."""
+    if isinstance(matrix, LinearOperator):
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return sp.csr_array(matrix)
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape, copy=True)
