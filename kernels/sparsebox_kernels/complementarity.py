@@ -18,6 +18,54 @@ def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) 
 
 
 @kernel
+def face_equations(
+    x: Vector,
+    ahead: Vector,
+    moves: Vector,
+    lb: Vector,
+    ub: Vector,
+    f: Vector,
+    shift: Vector,
+    a: Vector,
+    b: Vector,
+    right: Vector,
+) -> None:
+    """(diag(a) + diag(b) J) p = right, for the step p from x to a face of the box.
+
+    A variable goes to the bound that `ahead - moves` is past. For the rest, f + (J + shift) p = 0.
+    """
+    for i in range(x.size):
+        lower, upper = moves[i] > ahead[i] - lb[i], moves[i] < ahead[i] - ub[i]
+        a[i], b[i] = (1.0, 0.0) if lower | upper else (shift[i], 1.0)
+        right[i] = lb[i] - x[i] if lower else ub[i] - x[i] if upper else -f[i]
+
+
+@kernel
+def mobilities(
+    a: Vector, b: Vector, size: float, least: float, mobility: Vector, diagonal: Vector
+) -> None:
+    """S and D for which S J S + D is S (J + diag(a / b)) S. Entries of S below `least` are zero."""
+    for i in range(a.size):
+        total = a[i] + size * b[i]
+        share = math.sqrt(size * b[i] / total)
+        mobility[i], diagonal[i] = 0.0 if share < least else share, size * a[i] / total
+
+
+@kernel
+def split_right_side(
+    r: Vector, a: Vector, b: Vector, size: float, direct: Vector, rest: Vector
+) -> bool:
+    """Where a outweighs `size * b` the step is `direct`ly r / a; say whether any such moves."""
+    moves = False
+    for i in range(r.size):
+        pinned = a[i] > size * b[i]
+        share = r[i] / (a[i] if pinned else b[i])
+        direct[i], rest[i] = (share, 0.0) if pinned else (0.0, share)
+        moves |= pinned & (share != 0)
+    return moves
+
+
+@kernel
 def _penalised(a: float, b: float, weight: float) -> tuple[float, float, float]:
     """The penalised Fischer-Burmeister function and its two derivatives, free of cancellation."""
     if a == np.inf:

@@ -12,9 +12,9 @@ from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
-from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.sparse.matrices import scaled, term_sizes, times
 from sparsebox.verdict.judge import Occasion
-from sparsebox_kernels.complementarity import natural_residual
+from sparsebox_kernels.complementarity import mobilities, natural_residual, split_right_side
 from sparsebox_kernels.vectors import max_abs, norm
 
 # Every method here answers a singular matrix with a shift, or gives way to one that does.
@@ -113,14 +113,13 @@ class Complementarity(RootSystem):
         Every method's Newton system has this form. Where a far outweighs b, p is nearly r / a.
         """
         size = max_abs(term_sizes(jacobian, np.ones(a.size))) or 1.0
-        pinned = a > size * b
-        factor = partial(self._factor_shifted, jacobian, a, size * b, size, rtol)
+        factor = partial(self._factor_shifted, jacobian, a, b, size, rtol)
         inverse = self.algebra.by_multigrid("newton", jacobian, a / b, rtol, factor)
 
         def solve(r: Vector) -> Vector:
-            direct, rest = np.where(pinned, r / a, 0.0), np.where(pinned, 0.0, r / b)
-            if direct.any():
-                rest -= jacobian @ direct
+            direct, rest = np.empty_like(r), np.empty_like(r)
+            if split_right_side(r, a, b, size, direct, rest):
+                rest -= times(jacobian, direct)
             return direct + inverse(rest)
 
         return solve
@@ -128,9 +127,9 @@ class Complementarity(RootSystem):
     def _factor_shifted(
         self, jacobian: Matrix, a: Vector, b: Vector, size: float, rtol: float
     ) -> Callable[[Vector], Vector]:
-        """As S (J + diag(size a / b)) S, which has J's pattern and symmetry, and is bounded."""
-        mobility = np.sqrt(b / (a + b))
-        mobility[mobility < _IMMOBILE] = 0.0
-        matrix = scaled(jacobian, mobility, mobility, diagonal=size * a / (a + b))
+        """As S (J + diag(a / b)) S, which has J's pattern and symmetry, and is bounded."""
+        mobility, diagonal = np.empty_like(a), np.empty_like(a)
+        mobilities(a, b, size, _IMMOBILE, mobility, diagonal)
+        matrix = scaled(jacobian, mobility, mobility, diagonal)
         inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
         return lambda r: mobility * inverse(mobility * r)

@@ -14,6 +14,7 @@ from sparsebox.equations.mass_matrix import MassPattern, entries_in
 from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.transient import Flow, Solve, State
 from sparsebox.sparse.matrices import scaled, times
+from sparsebox_kernels.complementarity import face_equations
 
 _FORCING = 0.5  # of the residual may be left in the linearised problem, or the active set can cycle
 _MOST_FACES = 4  # each costs a factorisation; more did not save any time steps
@@ -46,24 +47,17 @@ class ProjectedFlow(Flow):
         (point, z, f), signs = self.at, self._pattern.signs
         if signs.min() < 0:
             jacobian = scaled(jacobian, signs, np.ones(signs.size))
-        model, enough = State(point, z, signs * f), _FORCING * self.merits(self.at)
+        box, (a, b, right) = self.system.box, np.empty((3, z.size))
+        model, enough = State(point, z, f := signs * f), _FORCING * self.merits(self.at)
+        stiffness, rtol = self._terms / self._units + masses, self.system.forcing_term(point)
         for _ in range(_MOST_FACES):
-            step, inverse = self._step_on_face(jacobian, masses, model)
-            model = State(point, z + step, signs * f + times(jacobian, step) + masses * step)
+            face_equations(z, model.z, model.f / stiffness, box.lb, box.ub, f, masses, a, b, right)
+            inverse = self.system.shifted_inverse(jacobian, a, b, rtol)
+            step = inverse(right)
+            model = State(point, z + step, f + times(jacobian, step) + masses * step)
             if (self.merits(model) <= enough)[moving].all():
                 break
-        return step, inverse
-
-    def _step_on_face(self, jacobian: Matrix, masses: Vector, model: State) -> tuple[Vector, Solve]:
-        """Pin the variables that `model` pushes out of the box, and solve for the rest."""
-        problem, (point, z, f), signs = self.system, self.at, self._pattern.signs
-        moves = model.f / (self._terms / self._units + masses)
-        lower, upper = moves > model.z - problem.box.lb, moves < model.z - problem.box.ub
-        pinned, to_bound = lower | upper, np.where(lower, problem.box.lb, problem.box.ub) - z
-        a, b = np.where(pinned, 1.0, masses), np.where(pinned, 0.0, 1.0)
-        inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
-        step = inverse(np.where(pinned, to_bound, -signs * f))
-        return np.where(pinned, to_bound, step), lambda r: inverse(b * signs * r)
+        return step, lambda r: inverse(b * signs * r)
 
     def _move(self, step: Vector, jacobian: Matrix) -> State:
         box, z = self.system.box, self.at.z

@@ -63,6 +63,8 @@ def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
     if isinstance(jacobian, LinearOperator):
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.size))
         return np.mean([probe * (jacobian @ probe) for probe in probes], axis=0)
+    if np.array_equal(rows, columns):
+        return jacobian.data.take(pattern_of(jacobian).diagonal)
     positions = pattern_of(jacobian).locate(rows, columns)
     return np.where(positions >= 0, jacobian.data[positions], 0.0)
 
