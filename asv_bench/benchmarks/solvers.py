@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sparsebox
 
 from .cases import CASES, blurred_image, solve
-from .models import economics, fitting, mapping, pde
+from .models import continua, economics, fitting, mapping, pde
 
 SIZES = [10**4, 10**5, 10**6]
 TOO_SLOW_AT_1E6 = {
@@ -18,11 +18,13 @@ TOO_SLOW_AT_1E6 = {
     "elliptic-control",
 }
 
-# One application model for each function, with about n variables. These need only NumPy and SciPy.
+# Application models for each function, with about n variables. These need only NumPy and SciPy.
 MODELS = {
     "porous-medium": lambda n: pde.porous_medium(isqrt(n)),
     "spatial-prices": lambda n: economics.spatial_prices(isqrt(n)),
     "cahn-hilliard": lambda n: pde.cahn_hilliard(isqrt(n // 2)),
+    "elastic-cube": lambda n: continua.elastic_cube(round((n / 3) ** (1 / 3))),
+    "stirred-cube": lambda n: continua.stirred_cube(round((n / 4) ** (1 / 3))),
     "portfolio": economics.portfolio,
     "pose-graph": lambda n: mapping.pose_graph(n // 3),
     "spikes": lambda n: fitting.spikes(n // 4),  # fewer, since it takes hundreds of iterations

@@ -3,38 +3,49 @@
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import pattern_of, row_numbers
 
 _MOST_FIELDS = 8
 _SAMPLE = 200  # rows
 _BALANCED = 0.05  # of its absolute sum is left of a stencil that takes a derivative
-_NEARLY_ALL = 0.7  # of the links between fields: those of a boundary do not balance
+_INTERIOR = 0.6  # of the stencils balance at least: those at a boundary do not
+_NEARLY_ALL = 0.98  # of the links; a scalar taken for eight fields has 7 in 8 at the same node
 
 
 def within_fields(matrix: sp.csr_array) -> sp.csr_array:
     """The matrix, with zeros for any entries that link two fields.
 
-    The fields are of equal size, and interleaved or stacked. Each acts on another only at the same
-    node, as in a reaction, or through derivatives, whose entries sum to zero, as in elasticity.
+    The fields are of equal size, and interleaved or stacked.
     """
     n, pattern = matrix.shape[0], pattern_of(matrix)
     sample = np.random.default_rng(0).integers(n, size=_SAMPLE)
     part = matrix[sample]
+    part.eliminate_zeros()
     owners = row_numbers(part.indptr)
+    mirror = pattern.locate(part.indices, sample[owners])
+    # A symmetric exchange, as between the layers of a thin grid, is diffusion within one field.
+    exchange = (mirror >= 0) & np.isclose(matrix.data[mirror], part.data, atol=0)
     for count in (k for k in range(_MOST_FIELDS, 1, -1) if n % k == 0):
         for stacked in (False, True):
             own_field, own_node = _places(sample[owners], n, count, stacked)
             field, node = _places(part.indices, n, count, stacked)
-            across, groups = field != own_field, owners * count + field
-            links = np.bincount(groups, across * np.abs(part.data))
-            sums = np.bincount(groups, across * part.data)
-            distant = np.bincount(groups, across & (node != own_node) & (part.data != 0))
-            fits = (np.abs(sums) <= _BALANCED * links) | (distant == 0)
-            if np.count_nonzero(links) > _SAMPLE / 2 and fits[links > 0].mean() > _NEARLY_ALL:
+            if np.count_nonzero(across := field != own_field) < _SAMPLE / 2:
+                continue
+            reaction = (node == own_node)[across].mean() > _NEARLY_ALL
+            if (reaction and not exchange[across].all()) or _are_derivatives(
+                (owners * count + field)[across], part.data[across]
+            ):
                 fields = _places(np.arange(n), n, count, stacked)[0].astype(np.int8)
                 same = np.repeat(fields, np.diff(matrix.indptr)) == fields.take(matrix.indices)
                 return pattern.matrix(matrix.data * same)
     return matrix
+
+
+def _are_derivatives(stencils: Indices, entries: np.ndarray) -> bool:
+    """Whether one field acts on another by entries that sum to zero, as in elasticity."""
+    sums, sizes = np.bincount(stencils, entries), np.bincount(stencils, np.abs(entries))
+    return bool((np.abs(sums) <= _BALANCED * sizes)[sizes > 0].mean() > _INTERIOR)
 
 
 def _places(index: np.ndarray, n: int, count: int, stacked: bool) -> tuple[np.ndarray, np.ndarray]:
