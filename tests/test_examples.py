@@ -14,10 +14,14 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 
+NEEDS = {"with_jax": "asdex", "with_pyamg": "pyamg", "with_petsc": "petsc4py"}
+
 # name: the arguments of its main(), and something it must print
 SMALL = {
     "large_systems": ([2000], "banded"),
     "with_jax": ([300], "SUCCESS"),
+    "with_pyamg": ([12], "SUCCESS"),
+    "with_petsc": ([30], "SUCCESS"),
     "with_casadi": ([50], "SUCCESS"),
     "with_pyomo": ([100], "optimal: length 1.08"),
     "optimal_control": ([200], "SUCCESS"),
@@ -34,8 +38,8 @@ SMALL = {
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, run_python):
-    if path.stem == "with_jax" and not importlib.util.find_spec("asdex"):
-        pytest.skip("needs asdex")
+    if (package := NEEDS.get(path.stem)) and not importlib.util.find_spec(package):
+        pytest.skip(f"needs {package}")
     arguments, expected = SMALL[path.stem]
     # In a process of its own: JAX and Matplotlib change the one they are loaded into.
     code = f"import runpy; runpy.run_path({str(path)!r})['main'](*{arguments})"

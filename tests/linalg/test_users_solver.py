@@ -1,0 +1,78 @@
+"""The user's own linear solver, and a preconditioner made for each matrix."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu, splu
+
+from sparsebox import LinearConstraint, LinearSolver, least_squares, mcp, minimize, root
+
+N = 400
+LINE = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(20, 20))
+A, LOAD = sp.csr_array(sp.kronsum(LINE, LINE)), np.sin(np.linspace(0, 9, N))
+
+
+def fun(x):
+    return A @ x + x**3 - LOAD
+
+
+def jac(x):
+    return A + sp.diags_array(3 * x**2)
+
+
+def energy(x):
+    return x @ (A @ x) / 2 + (x**4).sum() / 4 - LOAD @ x
+
+
+DOORS = {
+    "root": lambda **k: root(fun, np.zeros(N), jac=jac, **k),
+    "mcp": lambda **k: mcp(fun, np.zeros(N), jac=jac, **k),
+    "least_squares": lambda **k: least_squares(fun, np.zeros(N), jac, **k),
+    "minimize": lambda **k: minimize(energy, np.zeros(N), jac=fun, hess=jac, bounds=(0, None), **k),
+}
+
+
+@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("hook", ["factor", "preconditioner"])
+def test_each_front_door_uses_it(door, hook):
+    seen = []
+
+    def make(matrix):
+        seen.append(matrix)
+        solve = (splu if hook == "factor" else spilu)(matrix.tocsc()).solve
+        matrix.data[:] = np.nan  # it is the user's own copy
+        return solve
+
+    result = DOORS[door](linear_solver=LinearSolver(**{hook: make}))
+    error = np.minimum(result.x, fun(result.x)) if door in ("mcp", "minimize") else fun(result.x)
+    assert result.success and np.abs(error).max() <= 1e-6
+    assert len(seen) > 1 and all(type(a) is sp.csr_array and a.shape == (N, N) for a in seen)
+
+
+@pytest.mark.parametrize("answer", [np.zeros_like, np.negative, lambda b: b * np.nan])
+def test_a_wrong_answer_is_not_trusted(answer):
+    result = DOORS["root"](linear_solver=LinearSolver(factor=lambda matrix: answer), maxiter=30)
+    assert result.success == (np.abs(fun(result.x)).max() <= 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "words"),
+    [
+        (lambda matrix: None, TypeError, "must return a function b -> x"),
+        (lambda matrix: sp.eye_array(3), ValueError, r"factor has shape \(3, 3\)"),
+        (lambda matrix: lambda b: b[1:], ValueError, "returned 399 values"),
+        (lambda matrix: 1 / 0, ZeroDivisionError, "division"),
+    ],
+)
+def test_mistakes_are_named(make, error, words):
+    with pytest.raises(error, match=words):
+        DOORS["root"](linear_solver=LinearSolver(factor=make))
+
+
+def test_what_cannot_be_combined():
+    with pytest.raises(ValueError, match="give it alone"):
+        LinearSolver("pardiso", factor=splu)
+    with pytest.raises(ValueError, match="need an inertia"):
+        DOORS["minimize"](
+            constraints=LinearConstraint(np.ones(N), 1, 1), linear_solver=LinearSolver(factor=splu)
+        )
