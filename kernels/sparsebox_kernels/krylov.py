@@ -36,7 +36,7 @@ def orthogonalise(basis: Rows, k: int, column: Vector) -> None:
 
 @kernel
 def rotate(column: Vector, k: int, cosines: Vector, sines: Vector, right: Vector) -> None:
-    """Givens rotations that keep the Hessenberg matrix triangular; `right[k + 1]` is then left."""
+    """Make the Hessenberg matrix triangular by rotations. |right[k + 1]| is the residual norm."""
     for j in range(k):
         a, b = column[j], column[j + 1]
         column[j], column[j + 1] = cosines[j] * a + sines[j] * b, cosines[j] * b - sines[j] * a

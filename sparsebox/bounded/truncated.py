@@ -1,5 +1,6 @@
 """Inexact Newton steps, from products with the Hessian."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox.linalg.solver import LinearAlgebra
@@ -52,7 +54,7 @@ class TruncatedSteps:
         else:
             own = hessian.diagonal()
         own = _positive(own, point, b)
-        jacobi, given = mask / (own + barrier), problem.algebra.preconditioner(hessian)
+        jacobi, given = mask / (own + barrier), self._users_preconditioner(hessian)
         mobility = np.sqrt(own * jacobi)
 
         def precondition(r: Vector) -> Vector:
@@ -90,7 +92,7 @@ class TruncatedSteps:
     def in_box(self, point: BoxPoint, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""
         problem, b = self._problem, -point.gradient
-        precondition = problem.algebra.preconditioner(hessian := problem.hessian(point))
+        precondition = self._users_preconditioner(hessian := problem.hessian(point))
         if precondition is None and not isinstance(hessian, LinearOperator):
             precondition = partial(np.multiply, 1 / _positive(hessian.diagonal(), point, b))
         goal = self._forcing(point.free_gradient) * norm(b[~point.working])
@@ -102,6 +104,12 @@ class TruncatedSteps:
         solve = problem.algebra.timed("krylov", conjugate_gradients_in_box)
         room = problem.box.around(point.x)
         return solve(hessian.dot, precondition or (lambda r: r), b, room, is_small, limit)
+
+    def _users_preconditioner(self, hessian: Matrix) -> Callable[[Vector], Vector] | None:
+        try:
+            return self._problem.algebra.preconditioner(hessian)
+        except Singular:
+            return None
 
     def _forcing(self, size: float) -> float:
         """The share of a gradient of this size that a solve may leave."""

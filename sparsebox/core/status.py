@@ -91,11 +91,15 @@ class Stop(Exception):
 class Conflict(Stop):
     """Ends the solve with a proof that it cannot succeed, in which these `rows` take part."""
 
-    def __init__(self, status: Status, rows: Indices) -> None:
-        super().__init__(status, proof(status, rows, _ROW_NAMES[status].format))
+    def __init__(self, status: Status, rows: Indices, sampled: bool = False) -> None:
+        """If the rows were only `sampled`, nothing but their values says that they are linear."""
+        super().__init__(
+            status, proof(status, rows, _ROW_NAMES[status].format) + _SAMPLED * sampled
+        )
         self.rows = rows
 
 
+_SAMPLED = " This takes them to be linear, as they were at every point tried; if not, start nearer."
 _ROW_NAMES = {Status.NOT_A_ROOT: "F[{}]", Status.INFEASIBLE: "row {}", Status.UNBOUNDED: "x[{}]"}
 _PROOFS = {
     Status.NOT_A_ROOT: "There is no solution: within the bounds, {} cannot be satisfied together.",

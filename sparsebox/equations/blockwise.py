@@ -52,7 +52,7 @@ class Progress:
 
 
 def unsolved_blocks(system: System, point: SystemPoint, jacobian: Matrix) -> Mask:
-    """Those with more than rounding error left; or all, if the verdict wants yet more."""
+    """Those with more than rounding error left. If there are none, all go on stepping."""
     if system.blocks.count == 1:
         return np.ones(1, bool)
     unsolved = system.blocks.rows.any(system.errors(point) > rounding_errors(jacobian, point.z))
@@ -77,7 +77,8 @@ def backtrack(
         if factors.min() == 1:
             if trial.finite:
                 return trial, lengths
-            factors[:] = 0.5  # the pattern hid a link to a block that did not move
+            # A block that stayed put is no longer finite, so the blocks are linked after all.
+            factors[:] = 0.5
         lengths = lengths * factors
         lengths[lengths < shortest] = 0.0
     return None, lengths

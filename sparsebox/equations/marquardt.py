@@ -23,6 +23,7 @@ _EXACT, _BOLD_CUT = 0.9, 0.1  # a ratio of gains, and the damping's change after
 _POOR = 0.25  # of the predicted gain is lost: where a trust region would stop growing
 _MOST_BEND = 0.75  # of the step: Transtrum and Sethna's limit on geodesic acceleration
 _STALL_LIMIT = 12  # steps: a few more than Newton's, since the first are spent on the damping
+_FORCING = 0.03  # a step may leave this share of the gradient, since the damping blurs it anyway
 _MEMORY = 0.5  # of the last scale, so that a column that dips does not set its variable loose
 
 
@@ -85,7 +86,7 @@ def _descend(
         if norms is not None and good.any() and (faded := _faded(system, trial, norms)).any():
             good &= ~faded
             trial = blend(system, good, trial, model.point)
-        if not trial.finite:  # the pattern hid a link between blocks
+        if not trial.finite:  # so the blocks are linked, though J did not show it
             trial, good = model.point, np.zeros_like(good)
         stuck |= moving & ~good & (model.exhausted | (damping.values > _MOST_DAMPING))
         damping.adapt(good, moving & ~good, ratios, model.felt_damping)
@@ -158,7 +159,7 @@ class _Model:
         diagonal = np.sqrt(columns.spread(damping) * self._scale**2 + self._barrier)
         diagonal[diagonal == 0] = 1.0
         try:
-            solve = system.damped.factor(self._jacobian, self._weights, diagonal, inexact=True)
+            solve = system.damped.factor(self._jacobian, self._weights, diagonal, _FORCING)
             step = clipped(system, point, solve(-point.residual))
             change = times(self._jacobian, step)
             image = rows.norms(self._weights * change)

@@ -16,6 +16,7 @@ from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.model.affine import AffineFunction
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
@@ -79,7 +80,8 @@ class RootSystem(System):
         rows = conflicting_rows(tangent, linear, sides, box, tol, self.algebra, witnesses)
         if rows is not None:
             index = self.free.index if self.complementary else None
-            raise Conflict(Status.NOT_A_ROOT, rows if index is None else index[rows])
+            sampled = not isinstance(self.function, AffineFunction)
+            raise Conflict(Status.NOT_A_ROOT, rows if index is None else index[rows], sampled)
 
     def residual_at(self, z: Vector) -> Vector:
         return self.function.value(self.free.expand(z))

@@ -24,25 +24,26 @@ from sparsebox.sparse.matrices import term_sizes, times
 
 Solve = Callable[[Vector], Vector]
 
-# Lengths, as multiples of the size of the start: max(1, |x0|) in the user's units.
+# These three lengths are multiples of max(1, |x0|), in the user's units.
 _FIRST_RADIUS, _LEAST_RADIUS, _RUN_OFF = 0.1, 1e-10, 1e8
-_BLOW_UP = 1e12  # times the first residual, which even an ignition does not reach
-_REACH = 3  # radii: a variable that its neighbours would drag further is held back
-_MEMORY = 0.5  # of the last |F_i|, so that a row whose residual crosses zero keeps some mass
-_LEAST_MASS = 1e-9  # of the row, which keeps a singular J solvable and hardly slows Newton's end
-_FAR = 0.1  # of the radius: with a larger residual, a variable must be stable on its own
-_MOST_RISE = 2  # of the residual in one step; the flow may have to climb, but not to blow up
-_SHORTEST = 0.25  # of a step: beyond that a new matrix, with a smaller radius, does better
-_GROWTH = 1.5  # of the radius at a constant residual, since a front may have far to go
-_LEAST_CHANGE, _MOST_CHANGE = 0.5, 10  # of the radius after a whole step
-_CONTRACTION = 0.5  # aimed at, as in Kantorovich's theorem
-_STALL_LIMIT, _PROGRESS = 30, 0.1  # transients are slow, so a little gain counts
+_BLOW_UP = 1e12  # a residual that has grown by this factor has diverged; an ignition stays below
+_REACH = 3  # no variable moves more than so many radii, however far its neighbours would drag it
+_MEMORY = 0.5  # a row keeps this share of its last mass, in case its residual is crossing zero
+_LEAST_MASS = 1e-9  # this share of each row's size is added, so that a singular J can be solved
+_FAR = 0.1  # while the scaled residual is above so many radii, unstable diagonals are reversed
+_MOST_RISE = 2  # one step may raise the residual by this factor, since the flow may have to climb
+_SHORTEST = 0.25  # a step is cut to this share at most; after that a smaller radius does better
+_GROWTH = 1.5  # the radius grows so at a constant residual, since a front may have far to go
+_LEAST_CHANGE, _MOST_CHANGE = 0.5, 10  # the limits on the radius's factor after a whole step
+_CONTRACTION = 0.5  # the contraction factor to aim at, as in Kantorovich's theorem
+_STALL_LIMIT, _PROGRESS = 30, 0.1  # transients are slow, so a gain of 10% in 30 steps is progress
 
 
 def pseudo_transient(flow: "Flow") -> SystemPoint:
     """Step until the flow settles, runs off or goes round in circles; return the best point."""
     system, start, known = flow.system, flow.at.point, flow.system.monitor.best
     best = start
+    system.algebra.try_multigrid_again()  # the mass strengthens the diagonal
     progress = Progress(system, _STALL_LIMIT, _PROGRESS, lambda _: flow.merits(flow.at))
     while not progress.has_ended:
         if (jacobian := flow.linearise()) is None:
@@ -53,9 +54,12 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
         if flow.step(jacobian, moving):
             system.step(flow.at.point)
             best = min(best, flow.at.point, key=lambda point: point.norm)
+        elif flow.is_lost().all():
+            system.monitor.stages.explain("no time step is accepted")
         progress.record(flow.at.point, stuck=flow.is_lost(), excused=flow.has_gone_further())
     best = better_of(system, flow.at.point, best)
-    if known is not None and (gone := flow.has_run_off()).any():  # no point out there is of any use
+    if known is not None and (gone := flow.has_run_off()).any():
+        # Far along a null space the residual may be slightly lower, but that is no useful answer.
         system.monitor.stages.explain("x runs off")
         system.monitor.begin_again(known)
         system.offer(best := blend(system, gone, start, best))

@@ -34,6 +34,9 @@ from sparsebox_kernels.vectors import norm
 
 _UNSEEN = 1e-8  # of the residual: its square then rounds away
 _LSMR_DAMPING = 1e-3  # of each column, which bounds the condition and so the steps
+# An undamped step may leave this share of the gradient. A weakly determined parameter adds little
+# to the gradient however wrong it is, so a looser solve would hide it from the verdict.
+_FORCING = 1e-7
 _ANY_FALL = 1e-6  # of the residual, which in a fit levels off far above zero
 _SAME_COST = 1e-10  # a greater rise is no rounding
 _MOST_MISSES = 8  # half steps converge linearly, so the gradient may take a few to fall
@@ -134,7 +137,7 @@ class _Equations(RootSystem):
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
-        return self.damped.factor(jacobian, np.ones(point.residual.size), damping, inexact=True)
+        return self.damped.factor(jacobian, np.ones(point.residual.size), damping, _FORCING)
 
     def refine(self, point: SystemPoint) -> None:
         """Once rounding hides any fall in the norm, step on while the gradient falls."""

@@ -24,11 +24,10 @@ from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, no
 
 Solve = Callable[[Vector], Vector]
 
-_FORCING = 0.03  # of the gradient may be left, since Gauss-Newton steps converge linearly anyway
 _WORTH_ITERATING = 2000  # variables; the factor for fewer takes milliseconds
 _FIRST_PRODUCTS = 200  # cost no more than forming A^T A, ordering it and factoring it once
-_PRODUCT_OPERATIONS = 25  # of a factorisation take as long as a product spends on one entry
-_LIFT = 1e-14  # of the diagonal keeps A^T A definite under rounding, as a free gauge would not be
+_PRODUCT_OPERATIONS = 25  # a product spends as long on one entry as a factor on so many operations
+_LIFT = 1e-14  # the diagonal of A^T A is raised by this share, so rounding cannot make it singular
 _MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
 _SETTLED = 1e-6  # of the fall in the sum of squares so far: a step that gains less is the last
 _WELL_CONDITIONED = 1e4  # entries up to this leave the normal equations half their digits
@@ -48,20 +47,20 @@ class DampedLeastSquares:
         self._augmented: Assembly | None = None
         self._most_products = _FIRST_PRODUCTS  # in one solve; zero once factoring has won
 
-    def factor(self, a: Matrix, weights: Vector, damping: Vector, inexact: bool = False) -> Solve:
+    def factor(self, a: Matrix, weights: Vector, damping: Vector, forcing: float = 0.0) -> Solve:
         """Return the map from b to p. `weights` is R, and `damping` is D, which is positive.
 
-        An `inexact` p, such as a Gauss-Newton step may be, comes from iterating if that is cheaper.
+        With a `forcing` term, p may leave that share of the gradient, if iterating is cheaper.
         """
         a = scaled(a, weights, 1 / damping)
         large = isinstance(a, sp.csr_array) and a.shape[1] >= _WORTH_ITERATING
-        if inexact and large and self._algebra.chooses and self._most_products:
-            solve = self._iterate_or_factor(a)
+        if forcing and large and self._algebra.chooses and self._most_products:
+            solve = self._iterate_or_factor(a, forcing)
         else:
             solve = self._factor_unit_damping(a)
         return lambda b: solve(weights * b) / damping
 
-    def _iterate_or_factor(self, a: sp.csr_array) -> Solve:
+    def _iterate_or_factor(self, a: sp.csr_array, forcing: float) -> Solve:
         """Conjugate gradients on the normal equations, until a solve costs more than a factor."""
         algebra, gains = self._algebra, 1 / (1 + column_norms(a) ** 2)
         iterate = algebra.timed("krylov", conjugate_gradients)
@@ -73,7 +72,7 @@ class DampedLeastSquares:
 
         def solve(b: Vector) -> Vector:
             while limit := self._most_products:
-                found = iterate(product, gains.__mul__, transposed_times(a, b), _FORCING, limit)
+                found = iterate(product, gains.__mul__, transposed_times(a, b), forcing, limit)
                 if found.converged:
                     return found.x
                 products = self._factor_in_products(a)

@@ -20,19 +20,21 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 
 Solve = Callable[[Vector], Vector]
 
-_WORTH_BLOCKS = 30  # cycles: a factor that costs less beats the few dozen steps of a block solve
-_BLOCK_TRIAL = 40  # steps, since GMRES on a saddle point begins with a plateau
-_WORTH_REUSE = 8  # solves: a factor that costs fewer is refreshed sooner than it is corrected
+# The saddle-point preconditioner needs dozens of steps, so a factor wins unless it costs as much
+# as this many multigrid cycles.
+_WORTH_SADDLE = 30
+_SADDLE_TRIAL = 40  # its rate is judged after so many steps, since GMRES begins with a plateau
+_WORTH_REUSE = 8  # a factor that costs fewer solves than this is cheaper to redo than to correct
 
 
 class Ladder:
-    """For one role in one solve. `factor` makes a new factor; it returns the checked solve."""
+    """For one sequence of matrices, such as the Jacobians of a solve."""
 
     def __init__(self, monitor: Monitor, use: Callable[[str], None]) -> None:
         self._monitor, self._use = monitor, use
         self._pattern: Pattern | None = None
         self._saddle: SaddlePoint | None = None
-        self._blocks_failed = False
+        self._saddle_failed = False
         self._old: Solve | None = None  # the last factor, unchecked
         self._solves_per_factor = self._allowance = 0.0
 
@@ -44,6 +46,7 @@ class Ladder:
     def inverse(
         self, matrix: sp.csr_array, rtol: Callable[[], float], factor: Callable[[], Solve]
     ) -> Solve:
+        """The solve with `matrix`. Only if no cheaper rung works is `factor` called."""
         if (rung := self._rung(matrix)) is None:
             return factor()
         iteration, most_steps, trial_steps = rung
@@ -60,7 +63,7 @@ class Ladder:
                         self._old = None
                     return x
                 except Singular:
-                    failed = self._blocks_failed = True
+                    failed = self._saddle_failed = True
                     self._monitor.note("the iteration converges badly, and gives way")
             return replacement()(b)
 
@@ -72,25 +75,25 @@ class Ladder:
         if pattern_of(matrix) is not self._pattern:
             self._pattern = pattern_of(matrix)
             self._saddle = self._saddle or self._find_saddle(matrix)
-        if self._saddle is not None and not self._blocks_failed:
+        if self._saddle is not None and not self._saddle_failed:
             try:
                 charge = self._monitor.clock.charge
                 blocks = charge("linear_algebra", self._saddle.preconditioner, matrix)
-                return Preconditioned(matrix, blocks, check_time), self._allowance, _BLOCK_TRIAL
+                return Preconditioned(matrix, blocks, check_time), self._allowance, _SADDLE_TRIAL
             except Singular:
-                self._blocks_failed = True
+                self._saddle_failed = True
         if self._old is None:
             return None
         most = self._solves_per_factor
         return Preconditioned(matrix, self._old, check_time), most, most / 4
 
     def _find_saddle(self, matrix: sp.csr_array) -> SaddlePoint | None:
-        if self._blocks_failed or not costs.is_worth_a_trial(matrix):
+        if self._saddle_failed or not costs.is_worth_a_trial(matrix):
             return None
         constraints = costs.weak_rows(matrix)
-        if not 0 < constraints.mean() < 1 / 2 or costs.mesh_factor_cost(matrix) < _WORTH_BLOCKS:
+        if not 0 < constraints.mean() < 1 / 2 or costs.mesh_factor_cost(matrix) < _WORTH_SADDLE:
             return None
-        if (cost := costs.ordered_factor_cost(matrix)) < _WORTH_BLOCKS:
+        if (cost := costs.ordered_factor_cost(matrix)) < _WORTH_SADDLE:
             return None
         self._allowance = costs.allowance(cost)
         return SaddlePoint(constraints)

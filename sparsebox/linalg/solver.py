@@ -49,7 +49,8 @@ class LinearSolver:
         ``make(matrix)`` that returns one for each matrix that the method solves with.
     factor : callable, optional
         Your own solver: ``factor(matrix)`` returns a function ``b -> x``. Its answers are checked,
-        and improved by Krylov steps if need be. docs/reference.md says which matrix it gets.
+        and improved by Krylov steps if need be. For a singular matrix it may raise
+        `numpy.linalg.LinAlgError`. docs/reference.md says which matrix it gets.
 
     Examples
     --------
@@ -58,9 +59,9 @@ class LinearSolver:
     >>> [sparsebox.root(lambda x: x**3 - c, [1.0], linear_solver=solver).success for c in (2, 3)]
     [True, True]
 
-    >>> from scipy.sparse.linalg import splu
-    >>> own = sparsebox.LinearSolver(factor=lambda matrix: splu(matrix.tocsc()).solve)
-    >>> sparsebox.root(lambda x: x**3 - 8, [1.0], linear_solver=own).x.round(6)
+    >>> import numpy as np
+    >>> own = sparsebox.LinearSolver(factor=lambda matrix: np.linalg.inv(matrix.toarray()).dot)
+    >>> sparsebox.root(lambda x: x**3 - 8, [0.0], linear_solver=own).x.round(6)
     array([2.])
     """
 
@@ -253,7 +254,7 @@ class LinearAlgebra:
         replacement = cache(otherwise)
 
         def solve(b: Vector) -> Vector:
-            if self._multigrids[role][1] is not None:
+            if self._multigrids.get(role, (None, None))[1] is not None:
                 try:
                     return iterate(b, max(rtol, self._least_rtol))
                 except Singular:
@@ -270,6 +271,11 @@ class LinearAlgebra:
             return self.timed("multigrid", multigrid.approach)(matrix, f, room, changes)
         except Singular:  # not definite with soft springs, though it may be on the final face
             return None
+
+    def try_multigrid_again(self) -> None:
+        """For a method whose matrices may be easier than those on which it gave way."""
+        self._multigrids = {role: it for role, it in self._multigrids.items() if it[1] is not None}
+        self.held = None
 
     def give_up_multigrid(self, role: str) -> None:
         self._multigrids[role] = self._multigrids[role][0], None

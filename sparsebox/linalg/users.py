@@ -1,5 +1,6 @@
 """The user's own preconditioner or linear solver, checked like any of the user's functions."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sparsebox.core.arrays import real_vector
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.backend import Singular
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.matrices import operator
+from sparsebox_kernels.vectors import all_finite
 
 Solve = Callable[[Vector], Vector]
 
@@ -21,7 +24,7 @@ class UsersInverse:
 
     def __init__(self, name: str, given: Any, monitor: Monitor) -> None:
         self._name, self._given, self._monitor = name, given, monitor
-        self.is_fixed = hasattr(given, "shape")
+        self.is_fixed, self._has_warned = hasattr(given, "shape"), False
         self._made: tuple[Matrix, Solve] | None = None
 
     def of(self, matrix: Matrix, free: FreeVariables | None) -> Solve:
@@ -32,8 +35,17 @@ class UsersInverse:
             return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
         if self._made is None or self._made[0] is not matrix:
             self._made = None  # free the old one first
-            self._made = matrix, self._checked(self._monitor.call(self._given, _copy(matrix)), n)
+            self._made = matrix, self._checked(self._make(matrix), n)
         return self._made[1]
+
+    def _make(self, matrix: Matrix) -> Any:
+        try:
+            return self._monitor.call(self._given, _copy(matrix))
+        except np.linalg.LinAlgError:
+            raise Singular from None
+        except (TypeError, ValueError) as error:
+            error.add_note(f"{self._name} is called with a matrix, and returns a function b -> x.")
+            raise
 
     def _checked(self, inverse: Any, n: int) -> Solve:
         if hasattr(inverse, "shape"):
@@ -52,6 +64,15 @@ class UsersInverse:
             x = real_vector(self._monitor.call(inverse, np.array(b)), self._name)
             if x.size != n:
                 raise ValueError(f"{self._name} returned {x.size} values for a vector of {n}.")
+            if (
+                not self._has_warned
+                and all_finite(b)
+                and b.any()
+                and not (all_finite(x) and x.any())
+            ):
+                self._has_warned = True
+                text = f"The LinearSolver's {self._name} returned NaN, infinity or only zeros."
+                warnings.warn(text, RuntimeWarning, stacklevel=2)
             return x
 
         return apply

@@ -35,7 +35,8 @@ def _backward_error(
     z, f, small = point.z, point.residual, np.abs(point.residual) <= occasion.limit
     probes = Probes(system.residual_at, system.box, z, f, thorough=occasion.stalled)
     fixed = system.fixed_terms(point)
-    own = np.where(occasion.stalled & (typical > 0), sizes(z, typical), np.abs(z))
+    near = max_abs(z) <= GROWN * max(max_abs(occasion.start.z), max_abs(typical))
+    own = np.where((occasion.stalled and near) & (typical > 0), sizes(z, typical), np.abs(z))
     errors = to_bound = np.full(f.size, np.inf)
     if system.complementary:
         gaps = room(system.box, z, f)
@@ -61,7 +62,12 @@ def _forward_error(
 ) -> float:
     """Newton's correction must be small beside x, or gain nothing (Deuflhard 2004, section 2.1)."""
     z, start, f = point.z, occasion.start, np.where(pinned, 0.0, point.residual)
-    if not f.any() or (jacobian := system.latest_jacobian(point, occasion.stalled)) is None:
+    if pinned.all() or (jacobian := system.latest_jacobian(point, occasion.stalled)) is None:
+        return 0.0
+    if pinned.any():  # the step takes these to their bounds, which the other rows may feel
+        gaps = np.where(pinned, np.sign(point.residual) * room(system.box, z, point.residual), 0.0)
+        f = np.where(pinned, 0.0, f - times(jacobian, np.where(np.isfinite(gaps), gaps, 0.0)))
+    if not f.any():
         return 0.0
     terms, row_norms = term_sizes(jacobian, size), term_sizes(jacobian, np.ones(z.size))
 

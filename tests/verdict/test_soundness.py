@@ -158,3 +158,23 @@ def test_a_program_in_tiny_units_is_solved_from_zero():
     )
     assert result.success
     assert_allclose(result.x, unit * (centre + 0.5), rtol=1e-4)
+
+
+def test_a_hyperbola_is_not_taken_to_reach_its_asymptote():
+    result = sparsebox.mcp(lambda x: np.array([x[0] * x[1] - 1, x[0]]), [1.0, 1.0])
+    assert not result.success
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_weak_tie_in_a_large_fit_is_not_overlooked(seed):
+    """Two survey networks, of which the second starts at the wrong level."""
+    rng, half = np.random.default_rng(seed), 1500
+    pairs = np.r_[
+        rng.integers(half, size=(6 * half, 2)), rng.integers(half, 2 * half, (6 * half, 2))
+    ]
+    eye = sp.eye_array(2 * half, format="csr")
+    ties = [eye[pairs[:, 0]] - eye[pairs[:, 1]], eye[[0]], 1e-4 * (eye[[1]] - eye[[half]])]
+    a, truth = sp.vstack(ties, format="csr"), rng.normal(size=2 * half)
+    b = a @ truth + np.r_[1e-3 * rng.normal(size=len(pairs)), 0, 0]
+    result = sparsebox.least_squares(lambda x: a @ x - b, np.repeat([0.0, 5.0], half), lambda x: a)
+    assert result.success and np.abs(result.x - truth).max() <= 0.05

@@ -8,9 +8,11 @@ from sparsebox.sparse.patterns import pattern_of, row_numbers
 
 _MOST_FIELDS = 8
 _SAMPLE = 200  # rows
-_BALANCED = 0.05  # of its absolute sum is left of a stencil that takes a derivative
-_INTERIOR = 0.6  # of the stencils balance at least: those at a boundary do not
-_NEARLY_ALL = 0.98  # of the links; a scalar taken for eight fields has 7 in 8 at the same node
+_BALANCED = 0.05  # a stencil takes a derivative if |sum of entries| <= this * sum of |entries|
+_INTERIOR = 0.6  # at least this share of the stencils must do so; those at a boundary do not
+# In a reaction, this share of the links between fields stay at one node. A scalar grid that is
+# mistaken for eight fields has only seven in eight.
+_NEARLY_ALL = 0.98
 
 
 def within_fields(matrix: sp.csr_array) -> sp.csr_array:

@@ -1,6 +1,5 @@
 """Flexible GMRES (Saad 1993), whose preconditioner may change from one step to the next."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +15,7 @@ Map = Callable[[Vector], Vector]
 # Long cycles converge better, but each step is orthogonalised against all of its cycle.
 SHORT_CYCLE, LONG_CYCLE, _LONGEST_CYCLE = 20, 60, 200
 _KEPT = 3  # corrections of earlier cycles join each new one (Baker, Jessup and Manteuffel 2005)
-_DEPENDENT = 100 * EPS  # of its length is left of a new vector that the basis already holds
+_DEPENDENT = 100 * EPS  # a vector that orthogonalising shrinks to this share adds nothing new
 
 
 def gmres(
@@ -60,4 +59,4 @@ def gmres(
             break
         x, residual, left, wanted = trial, after, now, wanted and now > 0
         kept = [*kept, correction][-_KEPT:] if length < n else []
-    return x, left if size and left < math.inf else 0.0
+    return x, left
