@@ -35,7 +35,7 @@ def test_root_from_the_function_alone(p):
 
     result = root(fun, p.x0, bounds=p.bounds)
     assert result.success and np.abs(p.fun(result.x)).max() <= 1e-8
-    assert result.nfev < 600 and result.linear_solver != "krylov"
+    assert result.nfev < 150 + 20 * result.njev and result.linear_solver != "krylov"
 
 
 def test_mcp_from_the_function_alone():
