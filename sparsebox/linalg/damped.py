@@ -13,11 +13,12 @@ from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
 from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.direct.symbolic import eliminate
+from sparsebox.linalg.iterative.block_jacobi import block_jacobi
 from sparsebox.linalg.iterative.conjugate import conjugate_gradients
 from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
-from sparsebox.sparse.matrices import column_norms, is_finite, operator, scaled, transposed_times
+from sparsebox.sparse.matrices import is_finite, operator, scaled, transposed_times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.krylov import normal_product
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
@@ -25,6 +26,7 @@ from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, no
 Solve = Callable[[Vector], Vector]
 
 _WORTH_ITERATING = 2000  # variables; the factor for fewer takes milliseconds
+_NOISE = 1e3 * EPS  # a scaled gradient below this share of |b| is rounding error
 _FIRST_PRODUCTS = 200  # cost no more than forming A^T A, ordering it and factoring it once
 _PRODUCT_OPERATIONS = 25  # a product spends as long on one entry as a factor on so many operations
 _LIFT = 1e-14  # the diagonal of A^T A is raised by this share, so rounding cannot make it singular
@@ -62,7 +64,7 @@ class DampedLeastSquares:
 
     def _iterate_or_factor(self, a: sp.csr_array, forcing: float) -> Solve:
         """Conjugate gradients on the normal equations, until a solve costs more than a factor."""
-        algebra, gains = self._algebra, 1 / (1 + column_norms(a) ** 2)
+        algebra, precondition = self._algebra, block_jacobi(a)
         iterate = algebra.timed("krylov", conjugate_gradients)
         factored = cache(partial(self._factor_unit_damping, a))
 
@@ -71,8 +73,10 @@ class DampedLeastSquares:
             return normal_product(a.indptr, a.indices, a.data, v)
 
         def solve(b: Vector) -> Vector:
+            slopes = transposed_times(a, b)
+            noise = _NOISE * norm(b) / (dot(slopes, precondition(slopes)) ** 0.5 or 1.0)
             while limit := self._most_products:
-                found = iterate(product, gains.__mul__, transposed_times(a, b), forcing, limit)
+                found = iterate(product, precondition, slopes, max(forcing, min(noise, 0.5)), limit)
                 if found.converged:
                     return found.x
                 products = self._factor_in_products(a)

@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from sparsebox import LinearConstraint, least_squares, minimize, root
 from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.iterative.block_jacobi import block_jacobi
 from sparsebox.linalg.iterative.fields import within_fields
 from sparsebox.linalg.iterative.gmres import gmres
 from sparsebox.sparse.growing import GrowingPattern
@@ -76,6 +77,14 @@ def test_a_fit_with_a_free_gauge_takes_inexact_steps():
     result = least_squares(lambda x: distances(x) - measured, x0, jac_sparsity=pattern)
     assert result.success and np.abs(distances(result.x) - measured).max() <= 1e-7
     assert factorisations(result) == 0
+
+
+def test_block_jacobi_is_exact_for_independent_groups():
+    rng = np.random.default_rng(0)
+    a = sp.block_diag([rng.normal(size=(7, k)) for k in (1, 3, 9, 2, 12)], format="csr")
+    b = rng.normal(size=a.shape[1])
+    x = block_jacobi(GrowingPattern().adopt(a))(b)
+    assert np.allclose(a.T @ (a @ x) + x, b)
 
 
 def test_an_ill_conditioned_fit_turns_to_a_factor():
