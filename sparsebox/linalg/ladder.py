@@ -28,10 +28,13 @@ _WORTH_REUSE = 8  # a factor that costs fewer solves than this is cheaper to red
 
 
 class Ladder:
-    """For one sequence of matrices, such as the Jacobians of a solve."""
+    """For one sequence of matrices of one shape, such as the Jacobians of a solve."""
 
-    def __init__(self, monitor: Monitor, use: Callable[[str], None]) -> None:
-        self._monitor, self._use = monitor, use
+    def __init__(
+        self, shape: tuple[int, ...], monitor: Monitor, use: Callable[[str], None]
+    ) -> None:
+        """`use` is told the name of each iterative solver that runs."""
+        self.shape, self._monitor, self._use = shape, monitor, use
         self._pattern: Pattern | None = None
         self._saddle: SaddlePoint | None = None
         self._saddle_failed = False

@@ -15,7 +15,7 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.direct.checked import FULL_ACCURACY, PRECONDITIONER, Accuracy, DirectSolver
+from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
 from sparsebox.linalg.direct.coupled import CoupledPart
 from sparsebox.linalg.iterative.costs import LEAST_SIZE
 from sparsebox.linalg.iterative.krylov import KrylovSolver
@@ -198,12 +198,10 @@ class LinearAlgebra:
             preconditioner = self.preconditioner(matrix)
             krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
             return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
-        directly = partial(self._factor_coupled_part, role, matrix, accuracy)
-        if accuracy is PRECONDITIONER or accuracy.goal:  # the caller has its own use for a factor
-            return directly()
-        return self.by_multigrid(
-            role, matrix, None, rtol, partial(self._climb, role, matrix, rtol, directly)
-        )
+        otherwise = partial(self._factor_coupled_part, role, matrix, accuracy)
+        if not accuracy.goal:  # else the caller refines, and wants the factor itself
+            otherwise = partial(self._climb, role, matrix, rtol, otherwise)
+        return self.by_multigrid(role, matrix, None, rtol, otherwise)
 
     def _climb(
         self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
@@ -211,7 +209,8 @@ class LinearAlgebra:
         """The solve by the cheapest rung of this role's `Ladder`."""
         if self.wish != "auto" or not isinstance(matrix, csr_array) or matrix.shape[0] < LEAST_SIZE:
             return directly()
-        ladder = self._ladders.setdefault(role, Ladder(self._monitor, self._use))
+        if (ladder := self._ladders.get(role)) is None or ladder.shape != matrix.shape:
+            ladder = self._ladders[role] = Ladder(matrix.shape, self._monitor, self._use)
 
         def factor() -> Solve:
             ladder.remember(None, 0.0)
