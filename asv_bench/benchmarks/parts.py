@@ -6,8 +6,8 @@ from scipy.optimize import rosen, rosen_der
 import sparsebox
 from sparsebox import problems
 from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.iterative.multigrid import Level
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox_kernels import basis, box, paths, scalings, vectors
 

@@ -14,7 +14,8 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.verdict import Verdict
-from sparsebox.linalg.solver import LinearAlgebra, LinearSolver
+from sparsebox.linalg.algebra import LinearAlgebra
+from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.function import check_callable
 
 # Default limits on iterations: the last two are those of Ipopt and of SciPy's L-BFGS-B.

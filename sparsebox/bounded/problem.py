@@ -15,7 +15,7 @@ from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units

@@ -11,10 +11,10 @@ from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 _ORDER = 1.5  # Nocedal and Wright's choice for truncated Newton steps

@@ -16,7 +16,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
-from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.model.objective import Objective, released

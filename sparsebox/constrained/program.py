@@ -12,7 +12,7 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.stages import LEAST_VIOLATION
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
-from sparsebox.linalg.solver import LinearAlgebra
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective

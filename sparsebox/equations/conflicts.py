@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Mask, Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.farkas import farkas_weights
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox.verdict.judge import ROUNDING

@@ -14,8 +14,8 @@ from sparsebox.core.verdict import Verdict
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
 from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.equations.system import System, SystemPoint
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.affine import AffineFunction
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function

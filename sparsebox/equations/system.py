@@ -12,8 +12,8 @@ from sparsebox.core.constants import BOUND_PUSHES
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.damped import DampedLeastSquares
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.blocks import BlockFinder, Blocks
 from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside

@@ -15,9 +15,9 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
 from sparsebox.fitting.fit import Fit
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox.verdict.judge import Occasion

@@ -24,8 +24,8 @@ from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.residual import Remembered, SumOfSquares
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 from sparsebox.sparse.matrices import column_norms

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from sparsebox.core.types import EPS, Dense, Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
 from sparsebox.linalg.direct.choice import SMALL
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.linalg.iterative.block_jacobi import block_jacobi
 from sparsebox.linalg.iterative.conjugate import conjugate_gradients
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import is_finite, operator, scaled, transposed_times

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.sparse.matrices import column_term_sizes, scaled, term_sizes
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.vectors import dot, max_abs

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, WrongInertia
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
-from sparsebox.linalg.solver import LinearAlgebra
 
 # The paper's values, but for the largest, which is 1e40 there.
 _SMALLEST_SHIFT, _FIRST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e-4, 1e30

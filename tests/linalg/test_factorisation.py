@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from test_linalg import algebra, assert_solves, canonical, needs_mkl, shuffled
 
 from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import checked
 from sparsebox.linalg.direct.coupled import CoupledPart
 from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.symbolic import eliminate
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.problems.grids import laplacian
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import pattern_of

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import aslinearoperator
 from sparsebox import LinearSolver, problems, root
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
-from sparsebox.linalg.solver import LinearAlgebra
 from sparsebox.problems.grids import laplacian
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import pattern_of

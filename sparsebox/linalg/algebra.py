@@ -1,0 +1,263 @@
+"""The one way in to linear algebra, for the methods."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.box import Box
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct import mkl
+from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
+from sparsebox.linalg.direct.coupled import CoupledPart
+from sparsebox.linalg.iterative.costs import LEAST_SIZE
+from sparsebox.linalg.iterative.krylov import KrylovSolver
+from sparsebox.linalg.iterative.multigrid_solver import Multigrid
+from sparsebox.linalg.ladder import Ladder
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.linalg.users import UsersInverse
+from sparsebox.model.free import FreeVariables
+from sparsebox.sparse.matrices import is_finite
+from sparsebox.sparse.patterns import Pattern, pattern_of
+
+Value = TypeVar("Value")
+Solve = Callable[[Vector], Vector]
+
+_ONE_DIGIT = 0.03  # of b may be left, where only the size of the solution matters
+
+
+class LinearAlgebra:
+    """The linear solvers of one solve: one for each role, since each role has its own pattern."""
+
+    def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
+        self._source = choice if isinstance(choice, LinearSolver) else LinearSolver(choice)
+        self._monitor = monitor
+        self._direct: dict[str, DirectSolver] = {}
+        self._last: DirectSolver | str | None = None
+        self.free: FreeVariables | None = None  # where the preconditioner has more variables
+        self.insists_on_multigrid = self._source._method == "multigrid"
+        self.wish = "auto" if self.insists_on_multigrid else self._source._method
+        self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
+        self._ladders: dict[str, Ladder] = {}
+        # A method leaves its Newton solve here for the verdict. Any later set-up may overwrite the
+        # factor behind it, and so clears it.
+        self.held: Solve | None = None
+        self._least_rtol = 0.0
+        own = {"preconditioner": self._source._preconditioner, "factor": self._source._factor}
+        given = (UsersInverse(name, it, monitor) for name, it in own.items() if it is not None)
+        self._users = next(given, None)
+
+    @property
+    def last_used(self) -> str | None:
+        return self._last.name if isinstance(self._last, DirectSolver) else self._last
+
+    @property
+    def has_preconditioner(self) -> bool:
+        """Whether the user gave one. Their own solver counts, since it is used as one."""
+        return self._users is not None
+
+    @property
+    def makes_inverses(self) -> bool:
+        """Whether the user's code wants to see each matrix."""
+        return self._users is not None and not self._users.is_fixed
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the choice between iterating and factoring is left to the costs."""
+        return self.wish == "auto" and self._users is None
+
+    def check_time(self) -> None:
+        self._monitor.check_time()
+
+    def warn_if_passed_over(self) -> None:
+        """Tell the user if the solver they named is not among those that ran."""
+        named, records = self._source._method, self._monitor.stages.records
+        used = sorted({name for record in records for name in record["linear_solvers"]})
+        if used and named not in ("auto", *used):
+            missing = named == "pardiso" and mkl.library() is None
+            why = "MKL was not found" if missing else "it does not suit this matrix"
+            text = f"linear_solver={named!r} did not run, since {why}; {used[0]!r} ran instead."
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+
+    def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
+        """Put a routine of the linear solver `name` on the linear algebra clock."""
+        self._use(name)
+        self.held = None
+        return partial(self._monitor.clock.charge, "linear_algebra", routine)
+
+    def roughly(self, solve: Solve, b: Vector) -> Vector | None:
+        """`solve(b)`, to about one digit if it iterates; None if the matrix proves singular."""
+        self._least_rtol = _ONE_DIGIT
+        try:
+            return solve(b)
+        except Singular:
+            return None
+        finally:
+            self._least_rtol = 0.0
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the solve under way was asked for by `roughly`."""
+        return self._least_rtol > 0
+
+    def is_iterative(self, matrix: Matrix) -> bool:
+        if not isinstance(matrix, LinearOperator):
+            return self.wish == "krylov" or self.has_preconditioner
+        if (method := self._source._method) not in ("auto", "krylov"):
+            raise ValueError(
+                f"linear_solver={method!r} needs a matrix, but the derivative is an operator, "
+                "or too big to estimate in full. Give a matrix or its sparsity in its place, "
+                "or use 'auto'."
+            )
+        return True
+
+    def factor(
+        self,
+        role: str,
+        matrix: Matrix,
+        rtol: float = FULL_ACCURACY.acceptable,
+        accuracy: Accuracy = FULL_ACCURACY,
+    ) -> Callable[[Vector], Vector]:
+        """Return a checked solve with `matrix`, valid until the next factorisation in this role.
+
+        Both the factorisation and the solve may raise `Singular`. Krylov solves aim at `rtol`,
+        and direct ones at `accuracy`.
+        """
+        if not is_finite(matrix):
+            raise Singular
+        if self.is_iterative(matrix):
+            preconditioner = self.preconditioner(matrix)
+            krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
+            return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
+        otherwise = partial(self._factor_coupled_part, role, matrix, accuracy)
+        if not accuracy.goal:  # else the caller refines, and wants the factor itself
+            otherwise = partial(self._climb, role, matrix, rtol, otherwise)
+        return self.by_multigrid(role, matrix, None, rtol, otherwise)
+
+    def _climb(
+        self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
+    ) -> Solve:
+        """The solve by the cheapest rung of this role's `Ladder`."""
+        if self.wish != "auto" or not isinstance(matrix, csr_array) or matrix.shape[0] < LEAST_SIZE:
+            return directly()
+        if (ladder := self._ladders.get(role)) is None or ladder.shape != matrix.shape:
+            ladder = self._ladders[role] = Ladder(matrix.shape, self._monitor, self._use)
+
+        def factor() -> Solve:
+            ladder.remember(None, 0.0)
+            solve = directly()
+            if (direct := self._direct.get(role)) is self._last and direct is not None:
+                ladder.remember(direct.solve_unchecked, direct.solves_per_factor)
+            return solve
+
+        self.held = None
+        return ladder.inverse(matrix, lambda: max(rtol, self._least_rtol), factor)
+
+    def _use(self, name: str) -> None:
+        self._last = name
+        self._monitor.stages.use(name)
+
+    def multigrid(self, role: str, matrix: Matrix) -> Multigrid | None:
+        """None unless it was chosen for this role's pattern, and has not failed since."""
+        if not self.chooses or not isinstance(matrix, csr_array):
+            return None
+        if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
+            self._multigrids[role] = pattern_of(matrix), None
+            if self.insists_on_multigrid or Multigrid.promises(matrix):
+                build = self.timed("multigrid", Multigrid)
+                self._multigrids[role] = pattern_of(matrix), build(matrix, self._monitor.check_time)
+        return self._multigrids[role][1]
+
+    def by_multigrid(
+        self,
+        role: str,
+        matrix: Any,
+        shift: Vector | None,
+        rtol: float,
+        otherwise: Callable[[], Solve],
+    ) -> Solve:
+        """The solve with matrix + diag(shift), or the one made `otherwise`, now or on a failure."""
+        if (multigrid := self.multigrid(role, matrix)) is None:
+            return otherwise()
+        inverse = self.timed("multigrid", multigrid.inverse)(matrix, shift)
+        iterate = self.timed("multigrid", inverse)
+        replacement = cache(otherwise)
+
+        def solve(b: Vector) -> Vector:
+            if self._multigrids.get(role, (None, None))[1] is not None:
+                try:
+                    return iterate(b, max(rtol, self._least_rtol))
+                except Singular:
+                    self.give_up_multigrid(role)
+            return replacement()(b)
+
+        return solve
+
+    def approach(self, role: str, matrix: Any, f: Vector, room: Box, changes: int) -> Vector | None:
+        """`Multigrid.approach`, if this role has one and it works."""
+        if (multigrid := self.multigrid(role, matrix)) is None:
+            return None
+        try:
+            return self.timed("multigrid", multigrid.approach)(matrix, f, room, changes)
+        except Singular:  # not definite with soft springs, though it may be on the final face
+            return None
+
+    def try_multigrid_again(self) -> None:
+        """For a method whose matrices may be easier than those on which it gave way."""
+        self._multigrids = {role: it for role, it in self._multigrids.items() if it[1] is not None}
+        self.held = None
+
+    def give_up_multigrid(self, role: str) -> None:
+        self._multigrids[role] = self._multigrids[role][0], None
+        self._monitor.note("multigrid converges badly, and gives way")
+
+    def _factor_coupled_part(self, role: str, matrix: Matrix, accuracy: Accuracy) -> Solve:
+        if (part := self._coupled_part(role, matrix)) is None:
+            return self._factor_directly(role, matrix, None, accuracy)
+        if part.matrix.shape[0] == 0:
+            return self.timed("diagonal", partial(part.solve, lambda empty: empty))
+        inverse = self._factor_directly(f"{role}, coupled", part.matrix, None, accuracy)
+        return partial(part.solve, inverse)
+
+    def factor_with_inertia(
+        self, role: str, matrix: Matrix, negatives: int, accuracy: Accuracy = FULL_ACCURACY
+    ) -> Callable[[Vector], Vector]:
+        """A direct `factor` that also fails unless there are so many negative eigenvalues."""
+        if not is_finite(matrix):
+            raise Singular
+        return self._factor_directly(role, matrix, negatives, accuracy)
+
+    def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
+        """Not looked for once the whole has proved to be a narrow band."""
+        banded = role in self._direct and self._direct[role].name == "banded"
+        if self.wish != "auto" or banded or isinstance(matrix, np.ndarray):
+            return None
+        return self._monitor.clock.charge("linear_algebra", CoupledPart.of, matrix)
+
+    def _factor_directly(
+        self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
+    ) -> Callable[[Vector], Vector]:
+        if role not in self._direct:
+            self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
+        self._last = direct = self._direct[role]
+        self.held = None
+        charge = partial(self._monitor.clock.charge, "linear_algebra")
+        inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
+        return partial(charge, inverse)
+
+    def preconditioner(self, matrix: Matrix) -> Solve | None:
+        """The user's preconditioner for this matrix, if there is one."""
+        return None if self._users is None else self._users.of(matrix, self.free)
+
+    def close(self) -> None:
+        """Hand the analyses back to the user's `LinearSolver`."""
+        # SuperLU has none, and its factor leaks if another thread frees it.
+        self._source._kept.update({k: v for k, v in self._direct.items() if not v.has_superlu})
+        self._direct, self._multigrids, self._ladders = {}, {}, {}
+        self._last = self.held = self._users = None
