@@ -40,10 +40,12 @@ class Ladder:
         self._saddle_failed = False
         self._old: Solve | None = None  # the last factor, unchecked
         self._solves_per_factor = self._allowance = 0.0
+        self._wait, self._interval = 0, 1  # new factors until the next try at reuse
 
     def remember(self, solve: Solve | None, solves_per_factor: float) -> None:
         """Keep a new factor, which has cost as much as so many solves with it."""
-        self._old = solve if solves_per_factor >= _WORTH_REUSE else None
+        self._wait -= solve is not None
+        self._old = solve if solves_per_factor >= _WORTH_REUSE and self._wait < 0 else None
         self._solves_per_factor = solves_per_factor
 
     def inverse(
@@ -53,20 +55,23 @@ class Ladder:
         if (rung := self._rung(matrix)) is None:
             return factor()
         iteration, most_steps, trial_steps = rung
-        replacement, failed = cache(factor), False
+        replacement, failed, spent = cache(factor), False, 0
+        reuses = self._saddle is None or self._saddle_failed
 
         def solve(b: Vector) -> Vector:
-            nonlocal failed
+            nonlocal failed, spent
             if not failed:
+                self._use("krylov")
+                # All the solves with one matrix together may cost as much as a new factor.
+                pace = costs.Pace(rtol(), most_steps - reuses * spent, trial_steps)
                 try:
-                    self._use("krylov")
-                    pace = costs.Pace(rtol(), most_steps, trial_steps)
                     x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, pace)
-                    if pace.steps > self._solves_per_factor / 2:  # the next matrix is further off
-                        self._old = None
+                    if (spent := spent + pace.steps) > self._solves_per_factor / 2:
+                        self._old = None  # the next matrix will be further off still
                     return x
                 except Singular:
                     failed = self._saddle_failed = True
+                    self._wait, self._interval = reuses * self._interval, 2 * self._interval
                     self._monitor.note("the iteration converges badly, and gives way")
             return replacement()(b)
 
@@ -88,7 +93,7 @@ class Ladder:
         if self._old is None:
             return None
         most = self._solves_per_factor
-        return Preconditioned(matrix, self._old, check_time), most, most / 4
+        return Preconditioned(matrix, self._old, check_time), most, most / 8
 
     def _find_saddle(self, matrix: sp.csr_array) -> SaddlePoint | None:
         if self._saddle_failed or not costs.is_worth_a_trial(matrix):
