@@ -27,7 +27,7 @@ Solve = Callable[[Vector], Vector]
 
 _WORTH_ITERATING = 2000  # variables; the factor for fewer takes milliseconds
 _NOISE = 1e3 * EPS  # a scaled gradient below this share of |b| is rounding error
-_FIRST_PRODUCTS = 200  # cost no more than forming A^T A, ordering it and factoring it once
+_PRODUCTS_PER_DIGIT = 30  # a solve at this rate costs less than forming A^T A and factoring it
 _PRODUCT_OPERATIONS = 25  # a product spends as long on one entry as a factor on so many operations
 _LIFT = 1e-14  # the diagonal of A^T A is raised by this share, so rounding cannot make it singular
 _MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
@@ -47,7 +47,8 @@ class DampedLeastSquares:
         self._source: Pattern | None = None
         self._gram: Gram | None = None
         self._augmented: Assembly | None = None
-        self._most_products = _FIRST_PRODUCTS  # in one solve; zero once factoring has won
+        self._iterates = True  # until factoring has proved cheaper
+        self._most_products = 0  # in one solve, once the cost of a factor is known
 
     def factor(self, a: Matrix, weights: Vector, damping: Vector, forcing: float = 0.0) -> Solve:
         """Return the map from b to p. `weights` is R, and `damping` is D, which is positive.
@@ -56,7 +57,7 @@ class DampedLeastSquares:
         """
         a = scaled(a, weights, 1 / damping)
         large = isinstance(a, sp.csr_array) and a.shape[1] >= _WORTH_ITERATING
-        if forcing and large and self._algebra.chooses and self._most_products:
+        if forcing and large and self._algebra.chooses and self._iterates:
             solve = self._iterate_or_factor(a, forcing)
         else:
             solve = self._factor_unit_damping(a)
@@ -75,12 +76,13 @@ class DampedLeastSquares:
         def solve(b: Vector) -> Vector:
             slopes = transposed_times(a, b)
             noise = _NOISE * norm(b) / (dot(slopes, precondition(slopes)) ** 0.5 or 1.0)
-            while limit := self._most_products:
-                found = iterate(product, precondition, slopes, max(forcing, min(noise, 0.5)), limit)
-                if found.converged:
+            rtol = max(forcing, min(noise, 0.5))
+            while self._iterates:
+                limit = max(self._most_products, int(-_PRODUCTS_PER_DIGIT * np.log10(rtol)))
+                if (found := iterate(product, precondition, slopes, rtol, limit)).converged:
                     return found.x
-                products = self._factor_in_products(a)
-                self._most_products = products if products > 2 * limit else 0
+                self._most_products = self._factor_in_products(a)
+                self._iterates = self._most_products > 2 * limit
             return factored()(b)
 
         return solve

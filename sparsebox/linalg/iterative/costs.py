@@ -26,6 +26,8 @@ def is_worth_a_trial(matrix: sp.csr_array) -> bool:
     pattern, n = pattern_of(matrix), matrix.shape[0]
     if n < LEAST_SIZE or matrix.nnz < MESH_ROW * n or max(pattern.bandwidths) ** 2 < LEAST_SIZE:
         return False
+    if pattern.elimination is not None and ordered_factor_cost(matrix) <= _WORTH_CYCLES:
+        return False
     return pattern.dense_border() is None and mesh_factor_cost(matrix) > _WORTH_CYCLES
 
 
