@@ -51,9 +51,8 @@ class UsersInverse:
         if hasattr(inverse, "shape"):
             if inverse.shape != (n, n):
                 raise ValueError(f"{self._name} has shape {inverse.shape}, not {(n, n)}.")
-            inverse = (
-                inverse.solve if hasattr(inverse, "solve") else aslinearoperator(inverse).matvec
-            )
+            is_factor = hasattr(inverse, "solve") and not hasattr(inverse, "matvec")  # as SuperLU's
+            inverse = inverse.solve if is_factor else aslinearoperator(inverse).matvec
         elif not callable(inverse):
             raise TypeError(
                 f"{self._name}(matrix) must return a function b -> x or a LinearOperator, "

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import LinearOperator, spilu, splu
 
 from sparsebox import LinearConstraint, LinearSolver, least_squares, mcp, minimize, root
 
@@ -74,6 +74,13 @@ def test_it_may_call_a_matrix_singular():
 def test_mistakes_are_named(make, error, words):
     with pytest.raises(error, match=words):
         DOORS["root"](linear_solver=LinearSolver(factor=make))
+
+
+def test_an_operator_is_applied_even_if_it_can_also_solve():
+    given = LinearOperator((N, N), splu(A.tocsc()).solve)
+    given.solve = lambda b: pytest.fail("a preconditioner is applied, not inverted")
+    result = DOORS["root"](linear_solver=LinearSolver(preconditioner=given))
+    assert result.success and np.abs(fun(result.x)).max() <= 1e-8
 
 
 def test_what_cannot_be_combined():
