@@ -25,7 +25,6 @@ _SHORTEST = 0.5**10  # a direction that allows no more is better shifted
 _SHORT_OF_BOUND = 0.9  # of a step that ends where F is undefined
 
 CURVED = "F is too curved for Newton's step"
-SINGULAR = "the reduced matrix is singular"
 
 
 def active_set(
@@ -89,7 +88,9 @@ class ActiveSet:
                 problem.monitor.describe(shift=shift)
                 self._merits.append(self.merits(trial))
                 return None
-        return SINGULAR if target is None else "no step reduces the residual"
+        if target is None:
+            return "the reduced matrix is singular"
+        return "no step reduces the residual"
 
     def move_to(self, point: SystemPoint) -> None:
         self.point, self._pins = point, self._pinned(point)

@@ -16,6 +16,7 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative import costs
 from sparsebox.linalg.iterative.preconditioned import Preconditioned
 from sparsebox.linalg.iterative.saddle import SaddlePoint
+from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
 Solve = Callable[[Vector], Vector]
@@ -24,6 +25,7 @@ Solve = Callable[[Vector], Vector]
 # as this many multigrid cycles.
 _WORTH_SADDLE = 30
 _SADDLE_TRIAL = 40  # its rate is judged after so many steps, since GMRES begins with a plateau
+_CONSTRAINT_DIAGONAL = 0.02  # a row whose diagonal is below this share of it is a constraint
 _WORTH_REUSE = 8  # a factor that costs fewer solves than this is cheaper to redo than to correct
 
 
@@ -98,7 +100,7 @@ class Ladder:
     def _find_saddle(self, matrix: sp.csr_array) -> SaddlePoint | None:
         if self._saddle_failed or not costs.is_worth_a_trial(matrix):
             return None
-        constraints = costs.weak_rows(matrix)
+        constraints = weak_diagonals(matrix, _CONSTRAINT_DIAGONAL)
         if not 0 < constraints.mean() < 1 / 2 or costs.mesh_factor_cost(matrix) < _WORTH_SADDLE:
             return None
         if (cost := costs.ordered_factor_cost(matrix)) < _WORTH_SADDLE:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels import sparse as kernels
 from sparsebox_kernels.vectors import all_finite
@@ -60,6 +60,12 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
     sizes = np.empty(matrix.shape[0])
     kernels.absolute_product(matrix.indptr, matrix.indices, matrix.data, x, sizes)
     return sizes
+
+
+def weak_diagonals(matrix: csr_array, share: float) -> Mask:
+    """The rows whose diagonal entry is at most this share of their absolute sum."""
+    diagonal = matrix.data.take(pattern_of(matrix).diagonal)
+    return np.abs(diagonal) <= share * term_sizes(matrix, np.ones(diagonal.size))
 
 
 def rounding_errors(jacobian: Matrix, x: Vector) -> Vector:

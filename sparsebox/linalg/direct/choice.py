@@ -24,7 +24,7 @@ from sparsebox.linalg.direct.simplicial import Simplicial
 from sparsebox.linalg.direct.superlu import SuperLDL, SuperLU
 from sparsebox.linalg.direct.symbolic import Elimination, eliminate
 from sparsebox.linalg.direct.triangular import BlockTriangular, Plan
-from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
 
@@ -163,11 +163,7 @@ def _with_row_exchanges(pattern: Pattern, wish: str) -> Backend:
 
 def _seems_shuffled(matrix: Any) -> bool:
     """Whether the equations may be in another order than their variables."""
-    pattern = pattern_of(matrix)
-    if pattern.mirror is not None:
-        return False
-    row_sums = term_sizes(matrix, np.ones(pattern.shape[0]))
-    return bool((np.abs(matrix.data[pattern.diagonal]) <= _WEAK_DIAGONAL * row_sums).any())
+    return pattern_of(matrix).mirror is None and bool(weak_diagonals(matrix, _WEAK_DIAGONAL).any())
 
 
 def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:

@@ -2,13 +2,10 @@
 
 import math
 
-import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import Mask
 from sparsebox.linalg.backend import MESH_ROW, Singular
 from sparsebox.linalg.direct.symbolic import eliminate
-from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
 
 LEAST_SIZE = 5000  # below it any factorisation takes a few milliseconds
@@ -18,7 +15,8 @@ _FACTOR_OPERATIONS, _CYCLE_OPERATIONS = 10, 300
 _WORTH_CYCLES = 0.3  # that the operations alone must outweigh; ordering and set-up cost many more
 _TRIAL_STEPS = 10  # the residual often rises at first, so its rate shows only after these
 _LEAST_ALLOWANCE, _MOST_ALLOWANCE = 60, 1000  # of steps in one solve
-_WEAK_DIAGONAL = 0.02  # of its row: smoothing would divide by next to nothing
+_DRIFT = 10  # the true residual may exceed its recurrence by this factor
+_ALWAYS_ENOUGH = 1e-6  # a Newton step may leave this share of b, whatever was asked
 
 
 def is_worth_a_trial(matrix: sp.csr_array) -> bool:
@@ -47,25 +45,24 @@ def allowance(factor_cost: float) -> float:
     return min(max(3 * factor_cost, _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
 
 
-def weak_rows(matrix: sp.csr_array) -> Mask:
-    """Those with next to no diagonal, such as constraints."""
-    diagonal = matrix.data.take(pattern_of(matrix).diagonal)
-    return np.abs(diagonal) <= _WEAK_DIAGONAL * term_sizes(matrix, np.ones(diagonal.size))
-
-
 class Pace:
     """Watches one iterative solve, and gives it up once its rate predicts too many steps."""
 
     def __init__(self, rtol: float, most_steps: float, trial_steps: float = _TRIAL_STEPS) -> None:
-        self.rtol, self._most_steps, self._trial_steps = rtol, most_steps, trial_steps
+        self._rtol, self._most_steps, self._trial_steps = rtol, most_steps, trial_steps
         self.steps, self._peak = 0, 1.0
 
     def goes_on(self, left: float) -> bool:
         """Count a step that left this share of b. False at the goal; may raise `Singular`."""
         self.steps, self._peak = self.steps + 1, max(self._peak, left)
-        if left <= self.rtol:
+        if left <= self._rtol:
             return False
-        gained, needed = math.log(self._peak / left), math.log(self._peak / self.rtol)
+        gained, needed = math.log(self._peak / left), math.log(self._peak / self._rtol)
         if self.steps >= self._trial_steps and not gained * self._most_steps > needed * self.steps:
             raise Singular
         return True
+
+    def confirm(self, left: float) -> None:
+        """Raise `Singular` unless the share of b that is left, computed afresh, is small enough."""
+        if not left <= max(_DRIFT * self._rtol, _ALWAYS_ENOUGH):
+            raise Singular

@@ -12,7 +12,6 @@ from sparsebox.linalg.iterative.costs import Pace, allowance, is_worth_a_trial, 
 from sparsebox.linalg.iterative.fields import within_fields
 from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
-from sparsebox.linalg.iterative.preconditioned import ALWAYS_ENOUGH, DRIFT
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.cycles import penalise
@@ -75,8 +74,7 @@ class Multigrid:
             x, _ = gmres(level.product, level.cycle, level.unpinned(b), goes_on, SHORT_CYCLE)
         else:
             all(map(goes_on, level.iterate(b, x)))
-        if not level.share_left(b, x) <= max(DRIFT * pace.rtol, ALWAYS_ENOUGH):
-            raise Singular
+        pace.confirm(level.share_left(b, x))
         return x
 
     def approach(self, matrix: sp.csr_array, f: Vector, room: Box, changes: int) -> Vector | None:

@@ -6,13 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
-from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.costs import Pace
 from sparsebox.linalg.iterative.gmres import LONG_CYCLE, gmres
 from sparsebox.sparse.matrices import term_sizes, times
-
-DRIFT = 10  # by which the true residual may exceed its recurrence
-ALWAYS_ENOUGH = 1e-6  # of b: a Newton step needs no more, whatever was asked
 
 
 class Preconditioned:
@@ -39,6 +35,5 @@ class Preconditioned:
             return self._precondition(r * self._sizes)
 
         x, left = gmres(product, precondition, b / self._sizes, pace.goes_on, LONG_CYCLE)
-        if not left <= max(DRIFT * pace.rtol, ALWAYS_ENOUGH):
-            raise Singular
+        pace.confirm(left)
         return x
