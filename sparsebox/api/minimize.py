@@ -75,8 +75,9 @@ def minimize(
     bounds : Bounds, sequence of (min, max), or (lb, ub), optional
         With two variables a 2 by 2 value is read as two pairs, as SciPy does.
     constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them
-        As in SciPy. Without Hessians a limited-memory approximation is used, unless
-        `hess_sparsity` gives the pattern of the Lagrangian's. Their `jac` and `hess` may be "jax".
+        As in SciPy. Without Hessians, that of the Lagrangian comes from differences if it proves
+        sparse or `hess_sparsity` gives its pattern, and else from a limited-memory approximation.
+        Their `jac` and `hess` may be "jax".
     tol : float, optional
         By default the test is a relative one that no unit affects; see docs/statuses.md.
     maxiter : int, optional

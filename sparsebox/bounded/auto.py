@@ -11,14 +11,14 @@ from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
-from sparsebox.bounded.ubopt import UboptOptions, ubopt
+from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.bounded.valleys import Valley
 from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.core.types import Vector
+from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
 from sparsebox.equations.restarts import every_kind_of_restart
-from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox.sparse.matrices import is_finite
 from sparsebox.verdict.judge import GROWN
 from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
@@ -26,6 +26,9 @@ from sparsebox_kernels.vectors import max_abs
 
 _UNSETTLED_STEPS = 25  # that change the working set: about the cost of a whole interior solve
 _SETTLED = 0.1  # of the root of n, which is about the length of an active set's edge on a grid
+_FIRST_SEARCH = 50  # quasi-Newton steps, in which a well-conditioned problem is solved anyway
+_SEARCH_GROWTH = 4  # so all the searches that fail cost a third more than the last alone
+_NEWTON_STEPS = 5  # about as many finish a solve that quasi-Newton steps have begun
 
 
 @dataclass(frozen=True)
@@ -34,19 +37,23 @@ class AutoOptions(UboptOptions):
 
 
 def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
-    given, box, best = problem.objective.second.available, problem.box, problem.best
+    second, box, best = problem.objective.second, problem.box, problem.best
+    given = second.available
     newton = _Supervised(problem, options)
     interior = partial(projected_interior, problem, options=ProjectedInteriorOptions())
 
     def has_hessian() -> bool:
-        return given or box.size <= DENSE_UP_TO  # by differences
+        return second.available or box.size <= DENSE_UP_TO  # by differences
 
     def has_faces() -> bool:
         return has_hessian() and bool(np.isfinite([box.lb, box.ub]).any())
 
+    def quasi_newton() -> None:
+        projected_search(problem, start, _UntilNewtonPays(problem, options), options)
+
     try:
         problem.monitor.stages.run_in_turn(
-            Stage("ubopt", lambda: ubopt(problem, start, options), lambda: not given),
+            Stage("ubopt", quasi_newton, lambda: not given),
             Stage("projected-newton", lambda: newton.run(start if given else best()), has_hessian),
         )
     except Stop as stop:
@@ -73,6 +80,28 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
     rows = conflicting_rows(slopes, linear, sides, box, tol, problem.algebra, witnesses)
     if rows is not None:
         raise Conflict(Status.UNBOUNDED, rows)
+
+
+class _UntilNewtonPays(ReducedHessian):
+    """UBOPT's directions, until they have cost as much as Newton's by differences would.
+
+    Each search for the Hessian's pattern may take as many gradients as the steps so far.
+    """
+
+    def __init__(self, problem: Minimisation, options: UboptOptions) -> None:
+        super().__init__(problem, options)
+        self._problem = problem
+        self._next_search = _FIRST_SEARCH if problem.box.size > DENSE_UP_TO else -1
+
+    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
+        problem = self._problem
+        if (steps := problem.monitor.nit) == self._next_search:
+            self._next_search *= _SEARCH_GROWTH
+            effort = Effort(min(steps // _NEWTON_STEPS, DENSE_UP_TO), steps)
+            if problem.objective.find_hessian_pattern(point.x, effort):
+                problem.monitor.stages.explain("the Hessian proves sparse")
+                return None
+        return super().at(point)
 
 
 class _Supervised(NewtonDirections):

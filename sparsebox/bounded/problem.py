@@ -15,8 +15,8 @@ from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.derivatives.symmetric import DENSE_UP_TO
 from sparsebox.linalg.algebra import LinearAlgebra
-from sparsebox.model.hessians import DENSE_UP_TO
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
 from sparsebox.verdict.judge import MINIMA, Judge, Occasion
@@ -32,6 +32,7 @@ _NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past sin
 _NOISE_FLOOR = 1e-7  # of the first f: a value that has fallen further may be a sum that cancels
 _SETTLE_EVERY = 50  # iterations, since differences can lead on without a stall
 _LENGTHS = 0.25 ** np.arange(12)  # of a step: a shorter part promises under a millionth of it
+_CANCELLED = 1e-10  # of the largest |x * slope|: a smaller one is a rounded zero, and shows no unit
 _ROUNDING = 50 * EPS  # of x, after many steps towards a bound
 
 
@@ -165,7 +166,7 @@ class Minimisation:
             monitor.settle()
             if monitor.solved:
                 raise Stop(Status.SUCCESS)
-        if not monitor.solved and (units := self._units(point, sizes, default_tol)) is not None:
+        if not monitor.solved and (units := self._units(point, sizes)) is not None:
             point = self._rescale(point, sizes, units)
         self.warm_point = None if warm_start is None else point
         point, final = self._conclude(point)
@@ -198,15 +199,19 @@ class Minimisation:
             self.gradient(point)
         return point if point.finite else self.inside(point)
 
-    def _units(self, point: BoxPoint, sizes: Sizes, estimate: bool) -> Vector | None:
+    def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
         if self.algebra.has_preconditioner:  # which is in the user's units, and does this job
             return None
-        if sizes.units is not None or not estimate:
-            return None if sizes.units is None else power_of_two(sizes.units)
+        if sizes.units is not None:
+            return power_of_two(sizes.units)
         if self.box.size > MOST_FITTED:
             return variable_units(point.x, self.box, None)
         hessian = self.hessian(point) if self.objective.second.exact else None
-        derivatives = Derivatives.of(point.gradient, hessian, None, np.empty(0))
+        effects = np.abs(point.gradient * point.x)
+        cancelled = (point.x != 0) & (effects < _CANCELLED * effects.max())
+        derivatives = Derivatives.of(
+            np.where(cancelled, 0.0, point.gradient), hessian, None, np.empty(0)
+        )
         return variable_units(point.x, self.box, derivatives)
 
     def _rescale(self, point: BoxPoint, sizes: Sizes, units: Vector) -> BoxPoint:

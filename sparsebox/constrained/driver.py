@@ -77,9 +77,7 @@ def _start(
 
 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
-    """None if the problem's own will do, or a given `tol` shows that they mean something."""
-    if sizes.units is None and not program.default_tol:
-        return None
+    """None if the problem's own will do."""
     objective, small = program.objective, program.n <= MOST_FITTED
     hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
     levels = _levels(program, values)

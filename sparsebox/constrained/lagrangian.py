@@ -1,6 +1,7 @@
 """The Hessian of the Lagrangian: exact, by differences, or by limited-memory BFGS."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ from sparsebox.constrained.limited_memory import LimitedMemory
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Dense, Matrix, Vector
-from sparsebox.model.hessians import EstimatedHessian
+from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort, EstimatedHessian
 from sparsebox.sparse.matrices import is_finite, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
 from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
@@ -28,13 +29,10 @@ class Hessian:
 class Lagrangian:
     """Second derivatives of f - y . c along one method's iterates."""
 
-    def __init__(self, program: Program, by_differences: bool = False) -> None:
-        self._program, second = program, program.objective.second
-        self._exact = program.has_exact_hessian
-        self._estimate = None
-        if by_differences or second.pattern is not None:
-            unknown = Sizes(np.zeros(program.n))
-            self._estimate = EstimatedHessian(second.pattern, program.box, unknown)
+    def __init__(self, program: Program, dense_differences: bool = False) -> None:
+        """`dense_differences` puts them in the place of BFGS, if the problem is small."""
+        self._program, self._exact = program, program.has_exact_hessian
+        self._dense = dense_differences and program.n <= DENSE_UP_TO
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack, self._memory = Stack(), LimitedMemory(program.n)
         self._diagonal = Pattern.from_blocks([], (program.n, program.n))
@@ -50,10 +48,10 @@ class Lagrangian:
             self._exact = program.n <= MAX_PRODUCTS or not has_operator
             if self._exact and is_finite(total := self._sum(parts, program.weight)):
                 return Hessian(total)
-        elif self._estimate is not None:
+        elif (estimate := self._estimate(values)).is_sparse or self._dense:
             program.monitor.nhev += 1
-            found = self._estimate.at(lambda x: self._gradient(x, y), values.x, gradient(values, y))
-            if is_finite(total := self._sum([found], 1.0)):
+            found = estimate.at(partial(self._gradient, y), values.x, gradient(values, y))
+            if not isinstance(found, LinearOperator) and is_finite(total := self._sum([found], 1)):
                 return Hessian(total)
         return self._by_secants(values, y)
 
@@ -62,6 +60,19 @@ class Lagrangian:
         if self._exact and self._pattern is self._diagonal:
             self.at(values, np.ones(values.c.size))
         return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
+
+    def _estimate(self, values: Evaluation) -> EstimatedHessian:
+        """All stages share it, so that the pattern is looked for once."""
+        program = self._program
+        if program.hessian_estimate is None:
+            given, unknown = program.objective.second.pattern, Sizes(np.zeros(program.n))
+            program.hessian_estimate = estimate = EstimatedHessian(given, program.box, unknown)
+            may_probe = program.has_exact_slopes and not program.keeps_feasible
+            if given is None and may_probe and program.n > DENSE_UP_TO:
+                # With random multipliers every row adds its entries, and none cancel.
+                y = np.random.default_rng(0).uniform(0.5, 1.0, values.c.size)
+                estimate.find_pattern(partial(self._gradient, y), values.x, Effort())
+        return program.hessian_estimate
 
     def _by_secants(self, values: Evaluation, y: Vector) -> Hessian:
         last, memory, self._last = self._last, self._memory, values
@@ -78,7 +89,7 @@ class Lagrangian:
         self._pattern = pattern_of(total)
         return total if factor == 1 else pattern_of(total).matrix(factor * total.data)
 
-    def _gradient(self, x: Vector, y: Vector) -> Vector:
+    def _gradient(self, y: Vector, x: Vector) -> Vector:
         program = self._program
         slopes = program.weight * program.objective.gradient_at(x)
         return slopes - transposed_times(program.at(x).jacobian, y)

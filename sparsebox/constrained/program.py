@@ -12,6 +12,7 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.stages import LEAST_VIOLATION
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
+from sparsebox.derivatives.symmetric import EstimatedHessian
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.objective import Objective
@@ -31,7 +32,7 @@ from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 _RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
 _UNVERIFIABLE = 1e-4  # of the gradient: multipliers whose rounding is more than this prove nothing
 _RETREATS = 1.0, 1e-3, 1e-8  # of a margin, for functions that are smooth only near the start
-_FAR_ROUNDING = 1e-10  # of x: the violation that steps of that length may leave
+_FAR_ROUNDING = 1e-10  # of a row's terms: the violation that steps of that length may leave
 _SURELY_FEASIBLE = 1e-8  # in scaled rows: no tol makes such a violation a proof of infeasibility
 _FLAT = 1e-4  # of the squared violation: the most that any variable promises at a minimum of it
 _TRIAL_MOVE, _CLEAR_FALL = 0.1, 1e-3  # of x and of the violation: enough for curvature to show
@@ -122,10 +123,15 @@ class Program:
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
         self.met_negative_curvature = True  # in the last KKT matrix, or there has been none
+        self.hessian_estimate: EstimatedHessian | None = None  # of the Lagrangian, once needed
 
     @property
     def has_exact_hessian(self) -> bool:
         return self.objective.second.exact and self.constraints.has_hessian
+
+    @property
+    def has_exact_slopes(self) -> bool:
+        return self.objective.exact_gradient and all(b.exact for b in self.constraints.blocks)
 
     @property
     def has_linear_rows(self) -> bool:
@@ -177,10 +183,10 @@ class Program:
         point = self.point(values, y)
         self.monitor.step(point)
         assert self.monitor.start is not None
-        reach = max_abs(values.x)
-        feasible = point.violation <= max(FEASIBLE, _FAR_ROUNDING * reach)
-        if feasible and is_unbounded(self.monitor.start.fun, point.fun, lambda: reach >= _RUNAWAY):
-            raise Stop(Status.UNBOUNDED)
+        if is_unbounded(self.monitor.start.fun, point.fun, lambda: max_abs(point.x) >= _RUNAWAY):
+            rounding = _FAR_ROUNDING * term_sizes(point.values.raw_jacobian, point.x)
+            if (np.abs(self.constraints.box.excess(point.c)) <= FEASIBLE + rounding).all():
+                raise Stop(Status.UNBOUNDED)
         return point
 
     def excess(self, point: KktPoint, occasion: Occasion) -> float:

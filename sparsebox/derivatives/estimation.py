@@ -6,19 +6,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.box import Box
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
 from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
-from sparsebox.sparse.matrices import is_finite, term_sizes
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
 _DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search
 _MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
-_MAX_PROBES = 2000  # as many evaluations as the largest dense estimate takes
-_MAX_REPAIRS = 6  # each is a whole search
-_AGREEMENT, _ROUNDING = 1e-3, 100 * EPS  # of the terms: what curvature and rounding may explain
+MAX_PROBES = 2000  # as many evaluations as the largest dense estimate takes
+MAX_REPAIRS = 6  # each is a whole search
+_AGREEMENT, ROUNDING = 1e-3, 100 * EPS  # of the terms: what curvature and rounding may explain
 
 
 class EstimatedJacobian:
@@ -36,7 +36,7 @@ class EstimatedJacobian:
         self._colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _DETECT_FROM
         self._guessed, self._note = False, note
-        self._repairs_left = 0 if given is not None else _MAX_REPAIRS
+        self._repairs_left = 0 if given is not None else MAX_REPAIRS
 
     def at(self, x: Vector, f: Vector) -> Matrix:
         if not self._searched:
@@ -69,17 +69,12 @@ class EstimatedJacobian:
         return Prober(self._evaluate, self._box, x, f)
 
     def _search(self, x: Vector, f: Vector, guess_symmetry: bool = False) -> Pattern | None:
-        return self._prober(x, f).search(min(x.size, _MAX_PROBES), guess_symmetry)
+        return self._prober(x, f).search(min(x.size, MAX_PROBES), guess_symmetry)
 
     def _explains(self, jacobian: sp.csr_array, x: Vector, f: Vector) -> bool:
-        """Whether a difference in a random direction agrees, as it cannot with entries missing."""
-        if not is_finite(jacobian):
-            return True
         step = self._differences.random_step(x)
-        error = np.abs(self._evaluate(x + step) - f - jacobian @ step)
-        doubt = _AGREEMENT * np.abs(step) + _ROUNDING * np.abs(x)
-        allowed = term_sizes(jacobian, doubt) + _ROUNDING * np.abs(f)
-        return not (error > allowed).any()
+        change = self._evaluate(x + step) - f
+        return not unexplained_rows(jacobian, x, step, change, ROUNDING * np.abs(f)).any()
 
     def _repair(self, x: Vector, f: Vector) -> bool:
         """Add what a full search finds here, and drop a guess. False if it finds no more."""
@@ -95,3 +90,14 @@ class EstimatedJacobian:
         self._adopt(found, "found, in place of the guess" if self._guessed else "extended")
         self._guessed = False
         return True
+
+
+def unexplained_rows(
+    estimate: sp.csr_array, x: Vector, step: Vector, change: Vector, noise: Vector | float
+) -> Mask:
+    """The rows whose `change` over a short random step shows that entries are missing.
+
+    A row that is not finite shows nothing.
+    """
+    doubt = term_sizes(estimate, _AGREEMENT * np.abs(step) + ROUNDING * np.abs(x))
+    return np.abs(change - estimate @ step) > doubt + noise

@@ -27,12 +27,17 @@ class Prober:
     ) -> None:
         self._evaluate, self._x, self._f = evaluate, x, f
         self._moved = nudged(box, x, _PROBE, seed=1)
-        self.shape = f.size, x.size
+        self.shape, self._too_long = (f.size, x.size), np.zeros(f.size, bool)
 
     def changed(self, columns: Indices | Mask | slice) -> Mask:
         trial = self._x.copy()
         trial[columns] = self._moved[columns]
         return self._evaluate(trial) != self._f
+
+    def column_length(self) -> float:
+        """The median of a few samples, which is a lower limit to the number of colours."""
+        samples = (int(share * self.shape[1]) for share in _SAMPLED)
+        return float(np.median([self.changed(slice(j, j + 1)).sum() for j in samples]))
 
     def stencil(self) -> Pattern | None:
         """Guess that every column looks like one of a few samples, as on a line or a grid."""
@@ -59,11 +64,24 @@ class Prober:
         entries = self.entries(budget, guess_symmetry)
         return None if entries is None else Pattern.from_blocks([entries], self.shape)
 
-    def entries(self, budget: float, guess_symmetry: bool = False) -> Entries | None:
+    def symmetric_search(self, budget: float, longest: int) -> Pattern | None:
+        """For a Hessian. Rows with more than `longest` entries are copied from their columns."""
+        if (entries := self.entries(budget, longest=longest)) is None:
+            return None
+        (dense,) = np.nonzero(self._too_long)
+        if dense.size > longest:
+            return None
+        corner = np.repeat(dense, dense.size), np.tile(dense, dense.size)
+        return Pattern.from_blocks([entries, entries[::-1], corner], self.shape)
+
+    def entries(
+        self, budget: float, guess_symmetry: bool = False, longest: float = np.inf
+    ) -> Entries | None:
         """Split blocks of columns again and again, probing together those that share no row.
 
         None if that would take more than `budget` evaluations, or the Jacobian is dense. A guess
-        of symmetry can miss entries, so its result must be checked.
+        of symmetry can miss entries, so its result must be checked. A row that proves to have more
+        than `longest` entries is left out.
         """
         m, n = self.shape
         width = 1
@@ -86,7 +104,9 @@ class Prober:
             if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
                 return None
             rows, blocks = self._split(pattern, colours, used, width, _BRANCHES)
-            rows, blocks = rows[blocks * width < n], blocks[blocks * width < n]
+            self._too_long |= np.bincount(rows, minlength=m) > longest
+            kept = (blocks * width < n) & ~self._too_long[rows]
+            rows, blocks = rows[kept], blocks[kept]
         return rows, blocks
 
     def _split(

@@ -27,7 +27,7 @@ class Fit(Minimisation, ABC):
         """The vector that is squared, and that `jacobian` belongs to."""
         return point.fun
 
-    def _units(self, point: BoxPoint, sizes: Sizes, estimate: bool) -> Vector | None:
+    def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
         return None  # the methods scale by the Jacobian's columns
 
     def _stationarity(self, point: BoxPoint, occasion: Occasion) -> Stationarity:

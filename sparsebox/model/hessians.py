@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
@@ -13,15 +12,13 @@ from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.derivatives.colouring import Colouring
-from sparsebox.derivatives.differences import Differences, read_sparsity
+from sparsebox.derivatives.differences import read_sparsity
+from sparsebox.derivatives.symmetric import Effort, EstimatedHessian, symmetrised
 from sparsebox.model.function import SCHEMES, check_callable
 from sparsebox.model.reader import MatrixReader
 from sparsebox.sparse.matrices import operator
-from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import is_symmetric, symmetrise
-
-DENSE_UP_TO = 60  # variables, for which a full Hessian by differences is cheap
 
 
 def is_given(name: str, hess: Any) -> bool:
@@ -56,17 +53,6 @@ class HessianReader:
         return matrix
 
 
-def averaged(matrix: sp.csr_array) -> sp.csr_array:
-    """(A + A^T) / 2, for a symmetric pattern."""
-    pattern = pattern_of(matrix)
-    return pattern.matrix(0.5 * (matrix.data + matrix.data[pattern.mirror]))
-
-
-def symmetric_sparsity(sparsity: Any, n: int) -> Pattern:
-    given = read_sparsity(sparsity, (n, n), "hess_sparsity")
-    return Pattern.from_blocks([(given.rows, given.indices), (given.indices, given.rows)], (n, n))
-
-
 class HessianSource:
     """`hess`, else `hessp`, else differences of the gradient, coloured if there is a pattern."""
 
@@ -85,12 +71,22 @@ class HessianSource:
         if hessp is not None:
             check_callable("hessp", hessp)
         self._hessp, self._args, self._monitor = hessp, args, monitor
-        self.pattern = None if sparsity is None else symmetric_sparsity(sparsity, box.size)
+        self.pattern = None
+        if sparsity is not None:
+            shape = box.size, box.size
+            self.pattern = symmetrised(read_sparsity(sparsity, shape, "hess_sparsity"))
         self.exact = self._hess is not None or hessp is not None
-        self.available = self.exact or sparsity is not None
         self._reader = HessianReader("hess", monitor)
         self._estimate = EstimatedHessian(self.pattern, box, sizes)
         self._gradient_at, self._sizes = gradient_at, sizes
+
+    @property
+    def available(self) -> bool:
+        return self.exact or self._estimate.is_sparse
+
+    def find_pattern(self, x: Vector, effort: Effort) -> bool:
+        """Say whether a sparse Hessian by differences is available from now on."""
+        return self._estimate.find_pattern(self._gradient_at, x, effort)
 
     def at(self, x: Vector, gradient: Vector) -> Matrix:
         call, shaped = self._monitor.call, self._sizes.shaped
@@ -103,26 +99,4 @@ class HessianSource:
             image = call(self._hessp, shaped(x.copy()), shaped(v.copy()), *self._args)
             return real_vector(flattened(image, self._sizes.grid), "hessp", x.size)
 
-        return operator((x.size, x.size), product, product)
-
-
-class EstimatedHessian:
-    """Differences of a gradient: sparse given a pattern, else dense if small, else an operator."""
-
-    def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
-        self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
-        self._box, self._sizes = box, sizes
-
-    def at(self, gradient_at: Callable[[Vector], Vector], x: Vector, gradient: Vector) -> Matrix:
-        differences = Differences(gradient_at, self._box, self._sizes, screens=False)
-        if self._colouring is not None:
-            estimate = differences.sparse(x, gradient, self._colouring)
-            omitted, mirror = self._colouring.mirrored, self._colouring.pattern.mirror
-            assert mirror is not None
-            estimate.data[omitted] = estimate.data[mirror[omitted]]
-            return averaged(estimate)
-        if x.size <= DENSE_UP_TO:
-            matrix = differences.dense(x, gradient)
-            return 0.5 * (matrix + matrix.T)
-        product = differences.operator(x, gradient).matvec
         return operator((x.size, x.size), product, product)

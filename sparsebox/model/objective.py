@@ -15,6 +15,7 @@ from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.differences import ComplexSteps, Differences
+from sparsebox.derivatives.symmetric import Effort
 from sparsebox.model.function import (
     as_arguments,
     check_callable,
@@ -84,6 +85,10 @@ class Objective:
     def hessian(self, x: Vector, gradient: Vector) -> Matrix:
         self._monitor.nhev += 1
         return self.second.at(x, gradient)
+
+    def find_hessian_pattern(self, x: Vector, effort: Effort) -> bool:
+        """Differences of a gradient that is itself made of differences would be mostly noise."""
+        return self.exact_gradient and self.second.find_pattern(x, effort)
 
     def _read_gradient(self, given: Any, name: str) -> Vector:
         vector = flattened(unmasked(given), self._sizes.grid)

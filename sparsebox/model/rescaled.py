@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from sparsebox.core.box import Box
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.derivatives.symmetric import Effort
 from sparsebox.model.constraints import Block, Constraints
 from sparsebox.model.hessians import HessianSource
 from sparsebox.model.objective import Objective
@@ -46,6 +47,9 @@ class RescaledObjective:
     def hessian(self, z: Vector, gradient: Vector) -> Matrix:
         hessian = self._original.hessian(self._x * z, gradient / self._slope)
         return scaled(hessian, self._slope, self._x)
+
+    def find_hessian_pattern(self, z: Vector, effort: Effort) -> bool:
+        return self._original.find_hessian_pattern(self._x * z, effort)
 
     @property
     def exact_gradient(self) -> bool:
