@@ -17,21 +17,17 @@ from sparsebox.core.stages import Stage
 from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
-from sparsebox.model.hessians import DENSE_UP_TO
 
-# The iterations without progress that end a stage. A warm start either pays at once or not at all,
-# and so does a polish. The later a stage comes, the less there is left to turn to.
-_WARM_LIMIT, _POLISH_LIMIT, _COLD_LIMIT = 5, 20, 50
+# The iterations without progress that end a stage. A polish pays at once or not at all. The later
+# a stage comes, the less there is left to turn to.
+_POLISH_LIMIT, _COLD_LIMIT = 20, 50
 _ADAPTIVE_LIMIT, _MONOTONE_LIMIT, _LAST_LIMIT = 60, 150, 200
 _NEARLY_OPTIMAL = 1e-2  # from here on, the multipliers are worth keeping
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
     run_in_turn, methods = program.monitor.stages.run_in_turn, _Methods(program, start)
-    run_in_turn(
-        Stage("shifted-interior", methods.shifted_from_warm_start, lambda: start.y is not None),
-        Stage("path-following", methods.adaptive_path),
-    )
+    run_in_turn(Stage("path-following", methods.adaptive_path))
     if not methods.is_feasible():
         _stop_at_conflict(program, start.values)
     run_in_turn(
@@ -64,18 +60,14 @@ class _Methods:
     """The stages. Once `adaptive_path` has failed, a small problem gets differences for BFGS."""
 
     def __init__(self, program: Program, start: Start) -> None:
-        self._program, self._start, self._lagrangian = program, start, Lagrangian(program)
+        self._program, self._start = program, start
 
     @cached_property
     def _careful_lagrangian(self) -> Lagrangian:
-        return Lagrangian(self._program, by_differences=self._program.n <= DENSE_UP_TO)
-
-    def shifted_from_warm_start(self) -> None:
-        """Shifts let the iteration begin on the bounds."""
-        self._shifted(self._lagrangian, self._start, _WARM_LIMIT)
+        return Lagrangian(self._program, dense_differences=True)
 
     def adaptive_path(self) -> None:
-        follow_path(self._program, self._lagrangian, self._start.values, True, _ADAPTIVE_LIMIT)
+        follow_path(self._program, Lagrangian(self._program), self._start, True, _ADAPTIVE_LIMIT)
 
     def is_nearly_optimal(self) -> bool:
         return _best(self._program).optimality < _NEARLY_OPTIMAL
@@ -86,20 +78,23 @@ class _Methods:
     def shifted_from_best(self, stall_limit: int = _POLISH_LIMIT) -> Status:
         program, best = self._program, _best(self._program)
         start = Start(program.at(best.x), program.scaled_multipliers(best.multipliers))
-        return self._shifted(self._careful_lagrangian, start, stall_limit)
+        return self._shifted(start, stall_limit)
 
     def diagnose(self) -> Status:
         """The penalty leads to a minimum of the violation, if there is one nearby."""
         return self.shifted_from_best(_LAST_LIMIT)
 
     def shifted_from_start(self) -> None:
-        self._shifted(self._careful_lagrangian, Start(self._start.values, None), _COLD_LIMIT)
+        self._shifted(Start(self._start.values, None), _COLD_LIMIT)
 
     def monotone_path(self, origin: Evaluation) -> None:
-        follow_path(self._program, self._careful_lagrangian, origin, False, _MONOTONE_LIMIT)
+        follow_path(
+            self._program, self._careful_lagrangian, Start(origin, None), False, _MONOTONE_LIMIT
+        )
 
-    def _shifted(self, lagrangian: Lagrangian, start: Start, stall_limit: int) -> Status:
-        return ShiftedInterior(self._program, lagrangian, ShiftedOptions()).run(start, stall_limit)
+    def _shifted(self, start: Start, stall_limit: int) -> Status:
+        method = ShiftedInterior(self._program, self._careful_lagrangian, ShiftedOptions())
+        return method.run(start, stall_limit)
 
 
 def _descend_from_saddle(program: Program, values: Evaluation) -> None:

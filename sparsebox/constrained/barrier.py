@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,16 @@ class Primal:
     logs: float
 
 
-@dataclass(slots=True)
+@dataclass
 class Iterate:
     primal: Primal
     y: Vector
     w: Vector  # the multipliers of the bounds
+
+    @cached_property
+    def slopes(self) -> Vector:
+        """Of the Lagrangian by x and the slacks, without the terms of the bounds."""
+        return np.concatenate([gradient(self.primal.values, self.y), self.y])
 
 
 class Direction(NamedTuple):
@@ -48,6 +54,7 @@ class Barrier:
     def __init__(self, program: Program) -> None:
         self.program, self.bounds = program, FiniteBounds(program.joint)
         self.damping = _DAMPING * self.bounds.spread(np.ones(self.bounds.size))
+        self._roomy_side = np.sign(self.damping[program.n :])
 
     def primal(self, values: Evaluation, v: Vector) -> Primal:
         gaps, residual = self.bounds.gaps(v), values.c - v[values.x.size :]
@@ -57,7 +64,11 @@ class Barrier:
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
         program, v = self.program, np.empty_like(at.v)
         advance_inside(at.v, step * direction.v, program.joint.lb, program.joint.ub, v)
-        return self.primal(program.at(v[: program.n]), v)
+        values, slacks = program.at(v[: program.n]), v[program.n :]
+        # A slack that can move to its row's value and away from its only bound does so: both
+        # measures gain. Else the filter would trade f for a violation that is not real.
+        np.copyto(slacks, values.c, where=self._roomy_side * (values.c - slacks) > 0)
+        return self.primal(values, v)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:
         """What the filter compares: the violation and the barrier function."""
@@ -80,11 +91,6 @@ class Barrier:
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
         w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
         return np.minimum(np.maximum(w, central / _OFF_CENTRE), _OFF_CENTRE * central)
-
-
-def lagrangian_slopes(at: Iterate) -> Vector:
-    """By x and the slacks, without the terms of the bounds."""
-    return np.concatenate([gradient(at.primal.values, at.y), at.y])
 
 
 def longest_step(values: Vector, change: Vector, mu: float) -> float:

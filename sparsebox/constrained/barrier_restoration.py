@@ -18,9 +18,9 @@ from sparsebox.constrained.barrier import (
     longest_step,
     relative_metric,
 )
+from sparsebox.constrained.barrier_update import KAPPA_MU
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
-from sparsebox.constrained.subproblem import KAPPA_MU
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector

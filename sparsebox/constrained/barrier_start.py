@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from sparsebox.constrained.barrier import Barrier, Iterate, Primal, lagrangian_slopes
+from sparsebox.constrained.barrier import Barrier, Iterate, Primal
+from sparsebox.constrained.driver import Start
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
-from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation
+from sparsebox.constrained.subproblem import NEGLIGIBLE
 from sparsebox.core.constants import BOUND_PUSH, OVERSHOOT
+from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
-from sparsebox_kernels.vectors import max_abs
+from sparsebox_kernels.vectors import max_abs, sum_abs
 
 _CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
 _SPREAD = 10  # no product gaps * w starts further above their median
@@ -18,16 +21,43 @@ _LARGEST_PRODUCT = 1e3  # times mu, so that a far bound does not start far off c
 
 
 def first_iterate(
-    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, start: Evaluation, spread: bool
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, start: Start, spread: bool
 ) -> tuple[Iterate, float]:
     """With the first mu. Only `spread` lets x move far, and only among linear constraints."""
     program = barrier.program
-    values = program.inside(start, BOUND_PUSH)
+    if start.y is not None and (warm := _warm_iterate(barrier, start.values, start.y)):
+        return warm
+    values = program.inside(start.values, BOUND_PUSH)
     v = np.append(values.x, program.rows.pushed_inside(values.c, BOUND_PUSH))
     at = with_multipliers(barrier, kkt, lagrangian, barrier.primal(values, v), _FIRST_MU)
     if spread and program.has_linear_rows:
         return _spread_start(barrier, kkt, lagrangian, at, _FIRST_MU)
     return at, _FIRST_MU
+
+
+def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iterate, float] | None:
+    """A point nearby at which every product gaps * w is mu, the mean error of the given one.
+
+    Only the variables that are near a bound move. None if the functions are not smooth there.
+    """
+    program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
+    v = np.append(values.x, program.rows.project(values.c))
+    residual, slopes = values.c - v[program.n :], np.append(gradient(values, y), y)
+    pressure = bounds.along(slopes)
+    unbalanced = np.where(box.fixed, 0.0, box.project(v - slopes) - v)
+    error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
+    mu = min(max(error, NEGLIGIBLE * program.goal), _FIRST_MU)
+    widths = (box.ub - box.lb).take(bounds.index)
+    least_gaps = np.minimum(
+        mu / np.maximum(pressure, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
+    )
+    v = box.pushed_inside(bounds.clip(v, least_gaps), 0.0)
+    if not np.array_equal(v[: program.n], values.x):
+        values = program.at(v[: program.n])
+    if not values.smooth:
+        return None
+    primal = barrier.primal(values, v)
+    return Iterate(primal, y, mu / primal.gaps), mu
 
 
 def with_multipliers(
@@ -38,7 +68,7 @@ def with_multipliers(
     at = Iterate(primal, np.zeros(primal.residual.size), w)
     if barrier.program.has_linear_rows:
         return at
-    dual = lagrangian_slopes(at) - barrier.bounds.spread(w)
+    dual = at.slopes - barrier.bounds.spread(w)
     try:
         y = kkt.solve(_projection(lagrangian, primal), dual, at.y)[1]
     except Singular:

@@ -6,9 +6,11 @@ from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.types import EPS
 
 # The paper's constants; its theta is the violation, and its phi the value.
-_THETA_MAX, _THETA_MIN = 1e4, 1e-4  # times the first violation
+_THETA_MIN = 1e-4  # times the first violation
 _GAMMA_THETA, _GAMMA_PHI, _ETA_PHI = 1e-5, 1e-8, 1e-8
 _S_THETA, _S_PHI = 1.1, 2.3
+# Times the first violation. The paper's 1e4 lets f buy a violation that is slow to remove.
+_THETA_MAX = 10
 _ROUNDING = 10 * EPS  # section 3.10
 _HUGE = 1e100  # its powers are still finite
 
@@ -48,7 +50,7 @@ class Filter:
             return True
         if switching and violation <= self._small:
             return False
-        if new[0] <= (1 - _GAMMA_THETA) * violation or change <= -_GAMMA_PHI * violation:
+        if new[0] < (1 - _GAMMA_THETA) * violation or change <= -_GAMMA_PHI * violation:
             self.forbid(*old)
             return True
         return False

@@ -8,6 +8,7 @@ import numpy as np
 from sparsebox.constrained.barrier import Direction, Iterate, Primal, longest_step
 from sparsebox.constrained.barrier_directions import Directions
 from sparsebox.constrained.subproblem import Subproblem
+from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs
 
 _SHORTEST = 1e-9  # of the step to the boundary; restoration does better than less
@@ -20,43 +21,39 @@ class Step(NamedTuple):
     trial: Primal
     direction: Direction
     length: float
-    longest: float  # that the bounds allowed
-    corrected: bool = False  # to second order
 
 
 def filter_search(
     subproblem: Subproblem, directions: Directions, at: Iterate, direction: Direction
 ) -> Step | None:
     barrier, primal, mu = subproblem.barrier, at.primal, subproblem.mu
-    old = barrier.measures(primal, mu)
+    old, accepts = subproblem.measures(primal, at.y), subproblem.filter.accepts
     slope = dot(primal.values.g, direction.v[: barrier.program.n])
-    slope += mu * barrier.term_slope(primal, direction)
+    slope += mu * barrier.term_slope(primal, direction) + subproblem.delta * dot(at.y, direction.y)
     length = longest = longest_step(primal.gaps, direction.gaps, mu)
     tiny = max_abs(direction.v / (1 + np.abs(primal.v))) < _TINY_MOVE
 
-    def passes(trial: Primal) -> bool:
-        return subproblem.filter.accepts(old, barrier.measures(trial, mu), length, slope)
-
-    def second_order_correction(trial: Primal) -> Step | None:
+    def second_order_correction(trial: Primal, y: Vector) -> Step | None:
         """Against the Maratos effect."""
-        residual, reach = primal.residual, length
+        residual, reach = subproblem.residual(primal, at.y), length
         for _ in range(_P_MAX):
-            residual, before = reach * residual + trial.residual, trial.violation
+            residual, before = reach * residual + subproblem.residual(trial, y), trial.violation
             bent = directions.towards(direction.target, residual)
             reach = longest_step(primal.gaps, bent.gaps, mu)
-            trial = barrier.trial(primal, bent, reach)
-            if passes(trial) and trial.values.smooth:
-                return Step(trial, bent, reach, longest, corrected=True)
+            trial, y = barrier.trial(primal, bent, reach), at.y + reach * bent.y
+            if accepts(old, subproblem.measures(trial, y), length, slope) and trial.values.smooth:
+                return Step(trial, bent, reach)
             if not trial.violation < _KAPPA_SOC * before:
                 break
         return None
 
     while length > max(_SHORTEST * longest, _NO_STEP):
-        trial = barrier.trial(primal, direction, length)
-        if (tiny or passes(trial)) and trial.values.smooth:
-            return Step(trial, direction, length, longest)
-        curved = length == longest and old[0] <= trial.violation < math.inf
-        if curved and (step := second_order_correction(trial)):
+        trial, y = barrier.trial(primal, direction, length), at.y + length * direction.y
+        new = subproblem.measures(trial, y)
+        if (tiny or accepts(old, new, length, slope)) and trial.values.smooth:
+            return Step(trial, direction, length)
+        curved = length == longest and old[0] <= new[0] < math.inf
+        if curved and (step := second_order_correction(trial, y)):
             return step
         if not isinstance(direction.target, float):  # a corrected direction need not descend
             return filter_search(subproblem, directions, at, directions.towards(mu))

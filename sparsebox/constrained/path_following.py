@@ -1,89 +1,167 @@
 """A primal-dual barrier method with a filter search: the main stage of `auto`.
 
-It follows Waechter and Biegler 2006, and chooses mu by Mehrotra's rule while steps go well.
+It follows Waechter and Biegler 2006. `subproblem` has its equations, and `barrier_update` the
+choice of mu.
 """
 
 import math
 
-from sparsebox.constrained.barrier import Barrier, Iterate, Primal, lagrangian_slopes
+from sparsebox.constrained.barrier import Barrier, Direction, Iterate, Primal, longest_step
 from sparsebox.constrained.barrier_directions import Directions
 from sparsebox.constrained.barrier_restoration import ENOUGH, Restoration
 from sparsebox.constrained.barrier_start import first_iterate, with_multipliers
+from sparsebox.constrained.barrier_update import BarrierUpdate
+from sparsebox.constrained.driver import Start
 from sparsebox.constrained.filter import FilterStagnation
 from sparsebox.constrained.filter_search import Step, filter_search
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian
-from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.constrained.program import Program
 from sparsebox.constrained.subproblem import NEGLIGIBLE, Subproblem
 from sparsebox.core.stages import NO_STEP
 from sparsebox.linalg.backend import Singular
-from sparsebox_kernels.vectors import max_abs
+from sparsebox_kernels.vectors import max_abs, sum_abs
 
 _CRAWL, _CRAWLS = 1e-2, 3  # more steps this short in a row will not reach the constraints
-_CRAMPED = 0.1  # a step that the bounds cut to this shows an iterate too near them
+_SOFT_RESIDUAL = 10  # times delta |y|: a smaller violation is what the penalty allows
+_WARM_SHORT_STEPS = 1  # a change of the active set may cost one; more show that mu is too small
+_QUADRATIC = 1e-8  # the relative error of the trapezoidal rule that rounding may explain
+_SHORT = 0.3  # after a shorter step the shift is not lowered, as a trust region would not grow
 
 
 def follow_path(
-    program: Program, lagrangian: Lagrangian, start: Evaluation, adaptive: bool, stall_limit: int
+    program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
 ) -> None:
     """Iterate until `stall_limit` iterations in a row bring little, or no step is found."""
-    barrier, kkt, monitor = Barrier(program), KktSystem(program), program.monitor
-    at, mu = first_iterate(barrier, kkt, lagrangian, start, spread=adaptive)
-    subproblem = Subproblem(barrier, mu, at.primal.violation)
-    stagnation, went_well, crawls = FilterStagnation(stall_limit, program.goal), True, 0
+    kkt = KktSystem(program)
+    if start.y is not None:
+        _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
+        program.monitor.note("the warm start does not pay, so only its x is used")
+    method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
+    stagnation = FilterStagnation(stall_limit, program.goal)
     while not stagnation.detected:
-        predict = adaptive and went_well
-        if crawls <= _CRAWLS and (step := _newton_step(subproblem, kkt, lagrangian, at, predict)):
-            monitor.describe(step=step.length, mu=subproblem.mu, shift=kkt.correction.shift)
-            slow = _is_slow(at.primal, step.trial, program.goal)
-            w = barrier.moved_multipliers(at, step.direction, step.trial, subproblem.mu)
-            at = Iterate(step.trial, at.y + step.length * step.direction.y, w)
-            crawls = crawls + 1 if slow and step.length < _CRAWL else 0
-            went_well = went_well if step.corrected else step.length == step.longest
-            if slow and step.longest < _CRAMPED:
-                subproblem.raise_mu()
-                went_well = False
-            optimality = program.step(at.primal.values, at.y).optimality
-            del step  # its direction would be held through the next factorisation
-        elif restored := _restore(subproblem, kkt, lagrangian, at.primal):
-            at = with_multipliers(barrier, kkt, lagrangian, restored, subproblem.mu)
-            optimality, went_well, crawls = math.inf, False, 0
+        if method.step():
+            optimality = program.step(method.at.primal.values, method.at.y).optimality
+        elif method.restore():
+            optimality = math.inf
         else:
-            stuck = at.primal.violation > program.goal
-            return monitor.stages.explain("the violation stays" if stuck else NO_STEP)
-        stagnation.record(at.primal.violation, at.primal.values.f, optimality)
+            stuck = method.at.primal.violation > program.goal
+            return program.monitor.stages.explain("the violation stays" if stuck else NO_STEP)
+        stagnation.record(method.at.primal.violation, method.at.primal.values.f, optimality)
 
 
-def _newton_step(
-    subproblem: Subproblem, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate, predict: bool
-) -> Step | None:
-    subproblem.lower_mu_if_solved(at, slopes := lagrangian_slopes(at))
-    hessian = lagrangian.at(at.primal.values, at.y)
-    try:
-        directions = Directions(subproblem, kkt, hessian, at, slopes, predict)
-        return filter_search(subproblem, directions, at, directions.corrected())
-    except Singular:
+def _follow_warm_start(program: Program, method: "_PathFollowing") -> None:
+    """Go on from a warm start until the steps show that it was not near a solution."""
+    short_steps = 0
+    while short_steps <= _WARM_SHORT_STEPS and method.step():
+        program.step(method.at.primal.values, method.at.y)
+        short_steps += method.is_struggling
+
+
+class _PathFollowing:
+    def __init__(
+        self, program: Program, kkt: KktSystem, lagrangian: Lagrangian, start: Start, adaptive: bool
+    ) -> None:
+        self._program, self._lagrangian = program, lagrangian
+        self._barrier, self._kkt = Barrier(program), kkt
+        self.at, mu = first_iterate(self._barrier, self._kkt, lagrangian, start, spread=adaptive)
+        self._subproblem = Subproblem(self._barrier, mu, self.at.primal)
+        self._update = BarrierUpdate(self._subproblem, adaptive)
+        self._is_quadratic = program.has_exact_hessian  # until f shows otherwise
+        self._is_irregular = False  # once true, the constraints give way to a penalty
+        self._last_length, self._least_shift, self._crawls = 1.0, 0.0, 0
+
+    def step(self) -> bool:
+        """Move along Newton's direction. False if that fails, or has been crawling."""
+        if self._crawls > _CRAWLS:
+            return False
+        subproblem, kkt = self._subproblem, self._kkt
+        at = self.at = self._update.review(self.at, self._last_length)
+        self._is_irregular |= not self._update.is_free
+        if self._is_irregular:
+            subproblem.soften(at.y)
+        if (step := self._search(at)) is None:
+            return False
+        self.at, self._last_length, shift = self._moved(at, step), step.length, kkt.correction.shift
+        self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
+        # Dependent rows, and the curvature that runaway multipliers bring, show in the matrix.
+        self._is_irregular |= shift > 0 or kkt.rank_deficient
+        self._least_shift = shift if step.length < _SHORT else 0.0
+        self._crawls = self._crawls + 1 if self._is_crawl(at.primal, step) else 0
+        return True
+
+    @property
+    def is_struggling(self) -> bool:
+        return self._last_length < _SHORT or not self._update.is_free
+
+    def restore(self) -> bool:
+        """Cut the violation until the filter lets the method go on."""
+        subproblem, barrier, start = self._subproblem, self._barrier, self.at.primal
+        if max_abs(start.residual) <= NEGLIGIBLE * self._program.goal:
+            return False
+        self._program.monitor.note("restoring feasibility")
+        subproblem.filter.forbid(*barrier.measures(start, subproblem.mu))
+
+        def enough(at: Primal) -> bool:
+            lower = at.violation <= ENOUGH * start.violation
+            return lower and subproblem.filter.allows(*barrier.measures(at, subproblem.mu))
+
+        restoration = Restoration(barrier, self._kkt, self._lagrangian.zero(start.values))
+        if (restored := restoration.run(start, subproblem.mu, enough)) is None:
+            return False
+        self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, subproblem.mu)
+        self._update.forget_last_good()
+        self._least_shift, self._crawls = 0.0, 0
+        return True
+
+    def _search(self, at: Iterate) -> Step | None:
+        subproblem, update = self._subproblem, self._update
+        hessian = self._lagrangian.at(at.primal.values, at.y)
+        try:
+            directions = Directions(
+                subproblem, self._kkt, hessian, at, update.is_free, self._least_shift
+            )
+            direction = directions.corrected(update.least_mu)
+            convex = self._is_quadratic and not directions.factor.shift
+            if self._follows_mehrotra and convex and (step := self._whole_step(at, direction)):
+                return step
+            return filter_search(subproblem, directions, at, direction)
+        except Singular:
+            return None
+
+    def _whole_step(self, at: Iterate, direction: Direction) -> Step | None:
+        """As far as the bounds allow, unless f shows that it is not its own quadratic model."""
+        length = longest_step(at.primal.gaps, direction.gaps, self._subproblem.mu)
+        trial = self._barrier.trial(at.primal, direction, length)
+        old, new = at.primal.values, trial.values
+        if new.smooth:
+            trapezoid = 0.5 * (old.g + new.g) * (new.x - old.x)
+            terms = sum_abs(trapezoid) + abs(old.f) + abs(new.f)
+            if abs(new.f - old.f - trapezoid.sum()) <= _QUADRATIC * terms:
+                return Step(trial, direction, length)
+        self._is_quadratic = False
         return None
 
+    def _moved(self, at: Iterate, step: Step) -> Iterate:
+        trial, direction, length = step
+        barrier, mu = self._barrier, self._subproblem.mu
+        w = barrier.moved_multipliers(at, direction, trial, mu)
+        if self._kkt.rank_deficient and not self._is_irregular:
+            # Until the dependent rows were noticed, y was free to run along their null space.
+            return Iterate(
+                trial, with_multipliers(barrier, self._kkt, self._lagrangian, trial, mu).y, w
+            )
+        if self._follows_mehrotra and not self._subproblem.delta:
+            length = longest_step(at.w, direction.w, mu)
+        return Iterate(trial, at.y + length * direction.y, w)
 
-def _is_slow(before: Primal, after: Primal, feasible: float) -> bool:
-    """Whether a step brought the constraints little nearer to holding."""
-    hardly_lower = after.violation > ENOUGH * before.violation
-    return hardly_lower and max_abs(before.residual) > feasible
+    @property
+    def _follows_mehrotra(self) -> bool:
+        """Among linear constraints, y moves as far as w does, and a convex QP needs no search."""
+        return self._update.is_free and self._program.has_linear_rows
 
-
-def _restore(
-    subproblem: Subproblem, kkt: KktSystem, lagrangian: Lagrangian, start: Primal
-) -> Primal | None:
-    """Cut the violation until the filter lets the method go on."""
-    barrier, mu = subproblem.barrier, subproblem.mu
-    if max_abs(start.residual) <= NEGLIGIBLE * barrier.program.goal:
-        return None
-    barrier.program.monitor.note("restoring feasibility")
-    subproblem.filter.forbid(*barrier.measures(start, mu))
-
-    def enough(at: Primal) -> bool:
-        lower = at.violation <= ENOUGH * start.violation
-        return lower and subproblem.filter.allows(*barrier.measures(at, mu))
-
-    return Restoration(barrier, kkt, lagrangian.zero(start.values)).run(start, mu, enough)
+    def _is_crawl(self, before: Primal, step: Step) -> bool:
+        allowed = max(
+            self._program.goal, _SOFT_RESIDUAL * self._subproblem.delta * max_abs(self.at.y)
+        )
+        return step.length < _CRAWL and max_abs(before.residual) > allowed

@@ -1,41 +1,58 @@
-"""The barrier parameter, and the filter that belongs to it."""
+"""The problem that path following solves for one value of mu.
 
-from sparsebox.constrained.barrier import Barrier, Iterate
+    minimise    f(x) - mu sum(log(gaps)) + |r|^2 / (2 delta)
+    subject to  c(x) - s + r = 0
+
+Its multipliers are y = r / delta, so r is never stored. With delta = 0 this is the usual barrier
+problem. With delta > 0 it is the penalty-barrier problem of Fiacco and McCormick (1968), whose
+constraints have full rank and an interior whatever those of the user are like.
+"""
+
+import math
+
+from sparsebox.constrained.barrier import Barrier, Primal
 from sparsebox.constrained.filter import Filter
-from sparsebox.core.types import Vector
-from sparsebox_kernels.vectors import max_abs, sum_abs
+from sparsebox.core.types import EPS, Vector
+from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
-# From (5) to (7) of Waechter and Biegler 2006.
-_S_MAX, _KAPPA_EPSILON, KAPPA_MU, _THETA_MU = 100, 10, 0.2, 1.5
-_MOST_CUTS = 5  # at one point: they span the way from the first mu to the last
 NEGLIGIBLE = 0.01  # of the tolerance: a mu or a violation that the verdict cannot notice
-_WIDENING, _WIDEST_MU = 3, 3.0  # a far larger mu would outweigh the scaled objective
+
+# delta = mu * min(_SOFTNESS, _MOST_PENALTY / |y|^2). A row without an interior settles where
+# delta y^2 = 2 mu. The first constant keeps its multiplier near 14, the size of the scaled slopes.
+# The second bounds each row's penalty by a few times mu, where multipliers have to be larger.
+_SOFTNESS, _MOST_PENALTY = 1e-2, 10.0
+_TOO_SOFT = 10  # times the delta that y calls for: the subproblem is changed before it is solved
 
 
 class Subproblem:
-    """A new mu makes a new barrier function, so it empties the filter."""
+    """A new mu or delta makes a new objective, so it empties the filter."""
 
-    def __init__(self, barrier: Barrier, mu: float, violation: float) -> None:
-        self.barrier, self.mu, self.filter = barrier, mu, Filter(violation)
+    def __init__(self, barrier: Barrier, mu: float, start: Primal) -> None:
+        self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
+        # Without an objective, any mu that stays put draws x towards the centre of the bounds.
+        self._floor = NEGLIGIBLE if start.values.g.any() else EPS
+        self._softness, self._delta_is_due = 0.0, True
 
-    def set_mu(self, mu: float, may_rise: bool = False) -> None:
-        if (mu := max(mu, NEGLIGIBLE * self.barrier.program.goal)) < self.mu or may_rise:
-            self.mu = mu
+    def set_mu(self, mu: float) -> None:
+        if (mu := max(mu, self._floor * self.barrier.program.goal)) != self.mu:
+            self.mu, self.delta, self._delta_is_due = mu, min(self.delta, self._softness * mu), True
             self.filter.clear()
 
-    def lower_mu_if_solved(self, at: Iterate, slopes: Vector) -> None:
-        """Fiacco and McCormick's rule. `slopes` is the Lagrangian's gradient, without bounds."""
-        dual = slopes - self.barrier.bounds.spread(at.w)
-        dual[self.barrier.program.joint.fixed] = 0.0
-        count = max(1, at.y.size + at.w.size)
-        scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / _S_MAX)
-        error = max(max_abs(dual) / scale, max_abs(at.primal.residual))
-        products = at.primal.gaps * at.w
-        for _ in range(_MOST_CUTS):
-            if max(error, max_abs(products - self.mu) / scale) > _KAPPA_EPSILON * self.mu:
-                break
-            self.set_mu(min(KAPPA_MU * self.mu, self.mu**_THETA_MU))
+    def soften(self, y: Vector) -> None:
+        """Give delta its positive value, if mu or the size of y has changed since the last time."""
+        size = max_abs(y)
+        softness = _MOST_PENALTY / max(size * size, _MOST_PENALTY / _SOFTNESS)
+        delta = softness * min(self.mu, 1.0)
+        if self._delta_is_due or self.delta > _TOO_SOFT * delta:
+            self._softness, self.delta, self._delta_is_due = softness, delta, False
+            self.filter.clear()
 
-    def raise_mu(self) -> None:
-        """For an iterate that is too near its bounds for its violation."""
-        self.set_mu(max(self.mu, min(_WIDENING * self.mu, _WIDEST_MU)), may_rise=True)
+    def residual(self, at: Primal, y: Vector) -> Vector:
+        return at.residual + self.delta * y if self.delta else at.residual
+
+    def measures(self, at: Primal, y: Vector) -> tuple[float, float]:
+        """What the filter compares: the violation and the objective."""
+        violation, value = self.barrier.measures(at, self.mu)
+        if not (self.delta and violation < math.inf):
+            return violation, value
+        return sum_abs(self.residual(at, y)), value + 0.5 * self.delta * dot(y, y)
