@@ -22,6 +22,7 @@ from sparsebox.model.free import Submatrix
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.nl import find_file, read_statement
 from sparsebox.modelling.pairing import Pairing
+from sparsebox.modelling.products import Products
 from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
@@ -50,8 +51,8 @@ class Model:
     def solve(self, **common: Any) -> Result:
         """Call the front door that fits, whose stopping test and sources apply.
 
-        That is `mcp` if there are complementarity conditions, `root` for as many equations as
-        unknowns and no objective, and else `minimize`.
+        Without an objective, that is `mcp` if there are complementarity conditions, and `root`
+        for as many equations as unknowns. Any other model goes to `minimize`.
 
         Parameters
         ----------
@@ -73,7 +74,9 @@ class Model:
         statement = self._statement
         as_equations = statement.partners is None and statement.is_square_system
         with np.errstate(all="ignore"):
-            if statement.partners is not None:
+            if statement.partners is not None and statement.functions.has_objective:
+                result = _as_products(statement, common)
+            elif statement.partners is not None:
                 result = _as_complementarity(statement, common)
             elif as_equations:
                 result = _as_equations(statement, common)
@@ -249,6 +252,14 @@ def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
     return result
 
 
+def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
+    products = Products(statement)
+    if (earlier := common.get("warm_start")) is not None:
+        x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
+        common = common | {"warm_start": products.warm_start(Result(earlier), x)}
+    return products.for_model(_as_program(products.statement(), common))
+
+
 def _constraint(statement: Statement, rows: Indices) -> LinearConstraint | NonlinearConstraint:
     functions, sides, m = statement.functions, statement.row_box.part(rows), statement.row_box.size
     part = Submatrix(None if rows.size == m else rows, None)
@@ -267,11 +278,11 @@ def _constraint(statement: Statement, rows: Indices) -> LinearConstraint | Nonli
 
 def _errors(statement: Statement, x: Vector) -> Vector:
     """How far each row is from its bounds, or its natural residual if it has a partner."""
-    values, box = statement.functions.rows(x), statement.box
+    values, j, named = statement.functions.rows(x), statement.partners, statement.partner_box
     errors = statement.row_box.excess(values)
-    if (j := statement.partners) is None:
+    if j is None or named is None:
         return errors
-    return np.where(j < 0, errors, np.clip(values, x[j] - box.ub[j], x[j] - box.lb[j]))
+    return np.where(j < 0, errors, np.clip(values, x[j] - named.ub, x[j] - named.lb))
 
 
 def _culprit(statement: Statement, result: Result) -> str:

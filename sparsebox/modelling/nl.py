@@ -62,11 +62,8 @@ def read_statement(path: Path, relax: bool) -> tuple[Statement, Header]:
             raise NlError(where, "special ordered sets are not supported.")
     names = Names(_names(path.with_suffix(".col")), _names(path.with_suffix(".row")))
     statement = _statement(parts, header, names)
-    if statement.partners is not None:
-        if statement.functions.has_objective:
-            cause = "an objective together with complementarity is not supported."
-            raise NlError(f"{path}, line 3", cause)
-        _check_partners(statement, parts.partners, f"{path}, line 3")
+    if not statement.functions.has_objective:
+        _check_partners(statement, f"{path}, line 3")
     return statement, header
 
 
@@ -147,16 +144,18 @@ def _statement(parts: segments.Parts, header: Header, names: Names) -> Statement
     nodes = parts.ops[:size].copy(), parts.left[:size].copy(), parts.right[:size].copy()
     tape = Tape(nodes, parts.values[:size].copy(), header.variables, results)
     terms = parts.term_rows, parts.term_columns, parts.term_values
-    partners = parts.partners[:, 0].copy()
+    partners, box = parts.partners[:, 0].copy(), _box(parts.bounds)
+    paired = bool((partners >= 0).any())
     return Statement(
         TapedFunctions(tape, results, terms),
         parts.x0,
-        _box(parts.bounds),
+        box,
         _box(parts.row_bounds),
         bool(parts.maximise[m]),
         -parts.duals if parts.duals.any() else None,
-        partners if (partners >= 0).any() else None,
+        partners if paired else None,
         names,
+        _named_bounds(box, parts.partners) if paired else None,
     )
 
 
@@ -165,11 +164,21 @@ def _box(sides: Vector) -> Box:
     return Box(lb.copy(), ub.copy())
 
 
-def _check_partners(statement: Statement, partners: Indices, where: str) -> None:
-    """A row says which bounds it complements. Any other would be a constraint too many."""
-    (variables, flags), box = partners[partners[:, 0] >= 0].T, statement.box
-    extra = np.isfinite(box.lb[variables]) & (flags & 1 == 0)
-    extra |= np.isfinite(box.ub[variables]) & (flags & 2 == 0)
+def _named_bounds(box: Box, partners: Indices) -> Box:
+    """A row's flags say which bounds it complements: 1 for the lower, and 2 for the upper."""
+    variables, flags = partners.T
+    flags = np.where(variables >= 0, flags, 0)
+    lb = np.where(flags & 1, box.lb[variables], -np.inf)
+    return Box(lb, np.where(flags & 2, box.ub[variables], np.inf))
+
+
+def _check_partners(statement: Statement, where: str) -> None:
+    """In a square problem, a bound that no row names would be a constraint too many."""
+    if statement.partners is None or statement.partner_box is None:
+        return
+    (rows,) = np.nonzero(statement.partners >= 0)
+    variables, named, box = statement.partners[rows], statement.partner_box, statement.box
+    extra = (named.lb[rows] != box.lb[variables]) | (named.ub[rows] != box.ub[variables])
     extra |= np.bincount(variables)[variables] > 1
     if extra.any():
         name = statement.names.variable(int(variables[extra.argmax()]))

@@ -54,6 +54,7 @@ class Statement:
     multipliers: Vector | None = None  # to start from, signed as in a `Result`
     partners: Indices | None = None  # for each row, the variable that it complements, or -1
     names: Names = field(default_factory=Names)
+    partner_box: Box | None = None  # for each row, the bounds of its partner that it names
 
     def __post_init__(self) -> None:
         for box, name in ((self.box, self.names.variable), (self.row_box, self.names.row)):

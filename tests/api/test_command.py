@@ -130,10 +130,6 @@ def with_function(m):
     m.row = pyo.Constraint(expr=m.f(m.x) <= 1)
 
 
-def with_complementarity(m):
-    m.pair = Complementarity(expr=complements(m.x >= 0, m.x + 1 >= 0))
-
-
 def with_floor(m):
     m.row = pyo.Constraint(expr=pyo.floor(m.x) <= 1)
 
@@ -143,7 +139,6 @@ def with_floor(m):
     [
         (with_integer, "line 7: integer"),
         (with_function, "line 6: imported functions"),
-        (with_complementarity, "objective together with complementarity"),
         (with_floor, "floor"),
     ],
 )

@@ -160,7 +160,6 @@ def test_a_hessian_too_full_to_hold_is_refused(read, monkeypatch):
         (ellipse(line={2: "900000000000 2 1 0 0"}), "line 2: it counts more"),
         (ellipse(line={8: "9000000000 2"}), "line 8: it counts more"),
         (ellipse().replace(b"scaling_factor", b"sosno"), "line 11: special ordered"),
-        (ellipse().replace(b"\n0 1.0 4.0", b"\n5 2 3"), "objective together with complementarity"),
         (ellipse().replace(b"\no0", b"\no13"), r"line 17: the operator o13 \(floor\)"),
         (ellipse().replace(b"\nv0", b"\nv7"), "line 19: the index or count 7"),
         (ellipse().replace(b"\nn2.0", b"\nn2,5", 1), "line 20: a number"),

@@ -1,0 +1,112 @@
+"""A model with an objective and complementarity conditions, as a program for `minimize`.
+
+Let row c(x) complement a variable whose gaps to its bounds are a_k >= 0. Each gap gets a new
+variable t_k >= 0, and the condition becomes (Fletcher and Leyffer 2004)
+
+    c(x) = t_lower - t_upper,    a_k t_k <= 0.
+
+The KKT conditions of this program are those of strong stationarity (Scheel and Scholtes 2000).
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.box import Box
+from sparsebox.core.result import Result
+from sparsebox.core.types import Indices, Mask, Vector
+from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.modelling.statement import Statement
+from sparsebox.sparse.patterns import Assembly, Stack
+
+
+class Products:
+    """The `Functions` of z = (x, t). The products follow the model's own rows."""
+
+    has_objective = True
+
+    def __init__(self, model: Statement) -> None:
+        assert model.partners is not None and model.partner_box is not None
+        self._model, self._functions = model, model.functions
+        self._n, self._m = n, m = model.box.size, model.row_box.size
+        self._sides = sides = FiniteBounds(model.partner_box)
+        self._variables, self._size = model.partners[sides.index], n + sides.size
+        new_rows, t = m + np.arange(sides.size), n + np.arange(sides.size)
+        entries = [(sides.index, t), (new_rows, self._variables), (new_rows, t)]
+        self._new_slopes = Assembly(entries, (m + sides.size, self._size))
+        self._new_bends = Assembly([(self._variables, t), (t, self._variables)], (self._size,) * 2)
+        self._jacobian, self._objective_hessian, self._rows_hessian = Stack(), Stack(), Stack()
+        self.is_linear = np.append(self._functions.is_linear, np.zeros(sides.size, bool))
+
+    def statement(self) -> Statement:
+        model, zero = self._model, np.zeros(self._sides.size)
+        assert model.partners is not None and model.partner_box is not None
+        box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
+        # A fixed variable is on both its bounds, and so leaves its row free.
+        paired, room = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
+        lb, ub = np.where(paired, -room, model.row_box.lb), np.where(paired, room, model.row_box.ub)
+        rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero))
+        return Statement(self, self._extended(model.x0), box, rows, model.maximise)
+
+    def objective(self, z: Vector) -> float:
+        return self._functions.objective(z[: self._n])
+
+    def gradient(self, z: Vector) -> Vector:
+        return np.pad(self._functions.gradient(z[: self._n]), (0, self._sides.size))
+
+    def objective_hessian(self, z: Vector) -> sp.csr_array:
+        own = self._functions.objective_hessian(z[: self._n])
+        return self._objective_hessian.of([(own, 0, 0)], (z.size, z.size))
+
+    def rows(self, z: Vector) -> Vector:
+        x, t = z[: self._n], z[self._n :]
+        return np.append(self._functions.rows(x) - self._sides.spread(t), self._gaps(x) * t)
+
+    def jacobian(self, z: Vector) -> sp.csr_array:
+        x, t, sign = z[: self._n], z[self._n :], self._sides.sign
+        new = self._new_slopes.matrix(-sign, sign * t, self._gaps(x))
+        return self._jacobian.of([(self._functions.jacobian(x), 0, 0), (new, 0, 0)], new.shape)
+
+    def rows_hessian(self, z: Vector, weights: Vector) -> sp.csr_array:
+        own = self._functions.rows_hessian(z[: self._n], weights[: self._m])
+        bends = self._sides.sign * weights[self._m :]
+        new = self._new_bends.matrix(bends, bends)
+        return self._rows_hessian.of([(own, 0, 0), (new, 0, 0)], new.shape)
+
+    def nonlinear_variables(self) -> Mask:
+        nonlinear = np.ones(self._size, bool)
+        nonlinear[: self._n] = self._functions.nonlinear_variables()
+        nonlinear[self._variables] = True
+        return nonlinear
+
+    def for_model(self, result: Result) -> Result:
+        """Drop the new variables and rows. A product's force on x joins that of its bound."""
+        n, m, t = self._n, self._m, result.x[self._n :]
+        own, of_products = np.split(result.multipliers[0], [m])
+        forces = np.bincount(self._variables, self._sides.sign * t * of_products, n)
+        result.update(x=result.x[:n], jac=result.jac[:n], multipliers=[own])
+        result.bound_multipliers = result.bound_multipliers[:n] + forces
+        if "conflict" in result:
+            result.conflict = self._model_rows(result.conflict)
+        return result
+
+    def warm_start(self, earlier: Result, x: Vector) -> Result:
+        """Undo `for_model`, with the least multipliers that give each bound's the right sign."""
+        z, sides = self._extended(x), self._sides
+        if not (len(earlier.get("multipliers", ())) and "bound_multipliers" in earlier):
+            return Result(x=z)
+        sense, own = -1.0 if self._model.maximise else 1.0, np.concatenate(earlier.multipliers)
+        t, gaps = z[self._n :], self._gaps(x)
+        on_x, on_t = earlier.bound_multipliers[self._variables], own[sides.index]
+        wanted = sense * sides.sign * np.where(t > gaps, on_x, on_t)
+        of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
+        return Result(earlier, x=z, multipliers=[np.append(own, sense * of_products)])
+
+    def _gaps(self, x: Vector) -> Vector:
+        return self._sides.sign * (x[self._variables] - self._sides.bound)
+
+    def _extended(self, x: Vector) -> Vector:
+        pressure = self._sides.along(self._functions.rows(self._model.box.project(x)))
+        return np.append(x, np.maximum(np.nan_to_num(pressure, posinf=0.0), 0.0))
+
+    def _model_rows(self, rows: Indices) -> Indices:
+        return np.unique(np.append(np.arange(self._m), self._sides.index)[rows])

@@ -1,0 +1,83 @@
+"""An objective together with complementarity conditions, from `pyomo.mpec` as it is written."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from numpy.testing import assert_allclose
+from pyomo.mpec import Complementarity, complements
+
+from sparsebox import read_nl
+
+
+def solve(model):
+    results = pyo.SolverFactory("sparsebox").solve(model, load_solutions=False)
+    if pyo.check_optimal_termination(results):
+        model.solutions.load_from(results)
+    return str(results.solver.termination_condition)
+
+
+def bilevel(sense=pyo.minimize):
+    """Example 1 of Bard (1988), with the follower's problem replaced by its KKT conditions."""
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.price = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None)), pyo.Var(range(3))
+    m.cost = pyo.Objective(expr=int(sense) * ((m.x - 5) ** 2 + (2 * m.y + 1) ** 2), sense=sense)
+    slope = 2 * (m.y - 1) - 1.5 * m.x + m.price[0] - 0.5 * m.price[1] + m.price[2]
+    m.follower = pyo.Constraint(expr=slope == 0)
+    room = [3 * m.x - m.y - 3, -m.x + 0.5 * m.y + 4, -m.x - m.y + 7]
+    m.pairs = Complementarity(
+        range(3), rule=lambda m, k: complements(room[k] >= 0, m.price[k] >= 0)
+    )
+    return m
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_a_bilevel_program(sense):
+    m = bilevel(sense)
+    assert solve(m) == "optimal"
+    assert_allclose([m.x.value, m.y.value, m.cost()], [1, 0, 17 * int(sense)], atol=1e-5)
+
+
+def test_a_string_is_loaded_into_contact():
+    """The least load that brings a string near a shape which the floor forbids in part."""
+    n, floor = 60, -0.05
+    m, inner = pyo.ConcreteModel(), range(1, n)
+    m.u, m.push = pyo.Var(range(n + 1), initialize=0), pyo.Var(inner, initialize=0)
+    m.u[0].fix(0)
+    m.u[n].fix(0)
+    target = -0.1 * np.sin(np.pi * np.arange(n + 1) / n)
+
+    def force(k):
+        return n**2 * (2 * m.u[k] - m.u[k - 1] - m.u[k + 1]) - m.push[k]
+
+    m.contact = Complementarity(
+        inner, rule=lambda m, k: complements(force(k) >= 0, m.u[k] >= floor)
+    )
+    m.cost = pyo.Objective(
+        expr=sum((m.u[k] - target[k]) ** 2 + 1e-4 * m.push[k] ** 2 for k in inner)
+    )
+    assert solve(m) == "optimal"
+    forces, gaps = np.array([(force(k)(), m.u[k].value - floor) for k in inner]).T
+    assert min(forces.min(), gaps.min()) >= -1e-6 and np.abs(forces * gaps).max() <= 1e-6
+    assert (gaps < 1e-5).any()
+    out_of_reach = (np.minimum(target - floor, 0) ** 2).sum()
+    assert out_of_reach <= m.cost() <= 1.1 * out_of_reach
+
+
+def test_conditions_that_cannot_hold_do_not_succeed():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    m.both = pyo.Constraint(range(2), rule=lambda m, k: (m.x + 0.1 * m.y, m.y + 0.1 * m.x)[k] == 1)
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
+    assert solve(m) == "infeasible"
+
+
+def test_a_solution_is_its_own_warm_start(tmp_path):
+    m = bilevel()
+    pyo.TransformationFactory("mpec.nl").apply_to(m)
+    m.write(str(tmp_path / "m.nl"))
+    model = read_nl(tmp_path / "m.nl")
+    first = model.solve()
+    again = model.solve(warm_start=first)
+    assert first.success and again.success and again.nit < first.nit / 2
+    assert_allclose(again.x, first.x, atol=1e-5)
