@@ -1,4 +1,4 @@
-"""Every example runs, at a small size, and so does every code block in the docs."""
+"""Every example runs, at its default size, and so does every code block in the docs."""
 
 import importlib.util
 import re
@@ -16,23 +16,23 @@ PAGES = [
 
 NEEDS = {"with_jax": "asdex", "with_pyamg": "pyamg", "with_petsc": "petsc4py"}
 
-# name: the arguments of its main(), and something it must print
-SMALL = {
-    "large_systems": ([2000], "banded"),
-    "with_jax": ([300], "SUCCESS"),
-    "with_pyamg": ([12], "SUCCESS"),
-    "with_petsc": ([30], "SUCCESS"),
-    "with_casadi": ([50], "SUCCESS"),
-    "with_pyomo": ([100], "optimal: length 1.08"),
-    "optimal_control": ([200], "SUCCESS"),
-    "predictive_control": ([10], "warm"),
-    "deblurring": ([60], "Solved"),
-    "four_scalings": ([200, 300], "Slowest first: x^3, x^2, x, x / (A'Ax)"),
-    "degenerate_rates": ([], "identification: 3 steps"),
-    "obstacle": ([40], "SUCCESS"),
-    "market_equilibrium": ([], "Solved"),
-    "traffic_equilibrium": ([8, 3], "Solved"),
-    "american_option": ([800, 400], "money: 6.09"),
+# What each must print.
+EXPECTED = {
+    "large_systems": "banded",
+    "with_jax": "SUCCESS",
+    "with_pyamg": "SUCCESS",
+    "with_petsc": "SUCCESS",
+    "with_casadi": "SUCCESS",
+    "with_pyomo": "optimal: length 1.08",
+    "optimal_control": "SUCCESS",
+    "predictive_control": "warm",
+    "deblurring": "Solved",
+    "four_scalings": "Slowest first: x^3, x^2, x, x / (A'Ax)",
+    "degenerate_rates": "identification: 3 steps",
+    "obstacle": "SUCCESS",
+    "market_equilibrium": "Solved",
+    "traffic_equilibrium": "Solved",
+    "american_option": "money: 6.09",
 }
 
 
@@ -40,10 +40,9 @@ SMALL = {
 def test_example(path, run_python):
     if (package := NEEDS.get(path.stem)) and not importlib.util.find_spec(package):
         pytest.skip(f"needs {package}")
-    arguments, expected = SMALL[path.stem]
     # In a process of its own: JAX and Matplotlib change the one they are loaded into.
-    code = f"import runpy; runpy.run_path({str(path)!r})['main'](*{arguments})"
-    assert expected in run_python(code, MPLBACKEND="Agg")
+    code = f"import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
+    assert EXPECTED[path.stem] in run_python(code, MPLBACKEND="Agg")
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
