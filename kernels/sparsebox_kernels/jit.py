@@ -1,5 +1,7 @@
 """How kernels are compiled, and the array types they take."""
 
+import contextlib
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,7 +9,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from .cache import KernelCache
+try:
+    from .cache import KernelCache
+except (ImportError, AttributeError, StopIteration):  # a later Numba has moved its private classes
+    KernelCache = None  # type: ignore[assignment,misc]
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.signedinteger[Any]]
@@ -27,9 +32,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compile(function: Function, **settings: Any) -> Any:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **settings)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        compiled._cache = KernelCache(function)  # as `cache=True` does, with Numba's own class
+    if compiled is function:  # as it is under NUMBA_DISABLE_JIT
+        return compiled
+    if KernelCache is not None and hasattr(compiled, "_cache"):
+        with contextlib.suppress(TypeError, AttributeError):
+            compiled._cache = KernelCache(function)  # as `cache=True` does, with Numba's own class
+            return compiled
+    with contextlib.suppress(RuntimeError):  # Numba's own cache needs a folder that it can write to
+        compiled.enable_caching()
     return compiled
+
+
+def _takes_nrt_option() -> bool:
+    try:
+        return hasattr(importlib.import_module("numba.core.cpu").CPUTargetOptions, "_nrt")
+    except (ImportError, AttributeError):
+        return False
 
 
 def kernel(function: Function) -> Function:
@@ -44,4 +62,4 @@ def summing_kernel(function: Function) -> Function:
 
 def borrowing_kernel(function: Function) -> Function:
     """For one that makes no array. It counts no references, which would dominate small calls."""
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False) if _takes_nrt_option() else _compile(function)

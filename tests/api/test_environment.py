@@ -196,3 +196,18 @@ def test_a_named_solver_that_cannot_run_is_reported(without_mkl):
     p = problems.bratu(20)
     with pytest.warns(RuntimeWarning, match="MKL was not found; 'superlu' ran"):
         assert root(p.fun, p.x0, jac=p.jac, linear_solver="pardiso").success
+
+
+def test_kernels_run_when_numba_has_moved_its_private_parts(run_python):
+    code = """
+import sys
+sys.modules["sparsebox_kernels.cache"] = None
+import numba.core.cpu
+del numba.core.cpu.CPUTargetOptions
+from sparsebox_kernels.jit import borrowing_kernel
+@borrowing_kernel
+def twice(x):
+    return 2 * x
+print(twice.targetoptions.get("_nrt"), type(twice._cache).__name__)
+"""
+    assert run_python(code) == "None FunctionCache"
