@@ -1,12 +1,12 @@
 """How a function responds to small relative changes of x: the size of its terms, and its noise."""
 
 from collections.abc import Callable, Iterator
-from functools import reduce
 
 import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Vector
+from sparsebox_kernels.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
 _DIRECTIONS, _THOROUGH = 3, 6  # a row's terms may cancel along one, and among a million along three
@@ -65,27 +65,24 @@ class Probes:
     def _roughness(self, steps: Vector) -> Vector:
         f, x = self._evaluate, self._x
         sums = (f(x + h) - 3 * (f(x + h * (2 / 3)) - f(x + h / 3)) for h in self._moves(steps))
-        return _largest(total - self._value for total in sums)
+        return self._furthest(sums)
 
     def _largest_change(self, steps: Vector) -> Vector:
-        return _largest(self._evaluate(self._x + move) - self._value for move in self._moves(steps))
+        return self._furthest(self._evaluate(self._x + move) for move in self._moves(steps))
+
+    def _furthest(self, samples: Iterator[Vector]) -> Vector:
+        """Each entry's largest finite distance from the value at x."""
+        largest = np.zeros(self._value.size)
+        for sample in samples:
+            keep_largest_change(sample, self._value, largest)
+        return largest
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
         """Random signs, the second the reverse of the first; at most half way to a bound."""
-        rng, x = np.random.default_rng(0), self._x
-        above, below = (self._box.ub - x) / 2, (x - self._box.lb) / 2
-        shares = np.empty(0)
         for k in range(self._directions):
-            if k != 1:
-                shares = rng.random(x.size) - 0.5
-                shares += np.copysign(0.5, shares)
-            wanted = (-steps if k == 1 else steps) * shares
-            move, reverse = (np.minimum(np.maximum(w, -below), above) for w in (wanted, -wanted))
-            yield np.where(np.abs(move) >= np.abs(reverse), move, reverse)
-
-
-def _largest(samples: Iterator[Vector]) -> Vector:
-    return reduce(np.maximum, (np.where(np.isfinite(s), np.abs(s), 0.0) for s in samples))
+            move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
+            random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)
+            yield move
 
 
 def ratios(errors: Vector, allowed: Vector | float) -> Vector:
