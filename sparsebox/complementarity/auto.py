@@ -32,7 +32,9 @@ def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> 
     try:
         return _solve(problem, start, options)
     except Stop as stop:
-        if stop.status is Status.SUCCESS:
+        # Active-set steps land by themselves, and leave off a bound only what belongs off it.
+        last_method = problem.monitor.stages.records[-1]["method"]
+        if stop.status is Status.SUCCESS and last_method != "active-set":
             _land_on_bounds(problem)
         raise
 

@@ -51,8 +51,10 @@ def is_ordered(jacobian: Matrix) -> bool:
     """Whether row i is about x_i, as in a discretised balance and unlike in a flowsheet."""
     if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
         return n == jacobian.shape[1]
+    if (diagonal := entries_in(jacobian, np.arange(n, dtype=np.int32))).all():
+        return True
     empty = term_sizes(jacobian, np.ones(n)) == 0
-    return bool(np.mean((jacobian.diagonal() != 0) | empty) >= _ORDERED)
+    return bool(np.mean((diagonal != 0) | empty) >= _ORDERED)
 
 
 def entries_in(jacobian: Matrix, columns: Indices) -> Vector:

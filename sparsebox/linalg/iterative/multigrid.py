@@ -39,6 +39,7 @@ class Level:
         self._groups, merged = coarsen(matrix, flat)
         self._next = Level(merged, coarsest) if self._groups.size > coarsest else _Bottom(merged)
         self.pool, self._unshifted = ThreadPool(n), np.zeros(n)
+        self.descends = True  # false while smoothing alone serves the matrix
         self._smoother = Smoother(pattern_of(matrix), self.pool)
         self._residual, self._image, self._direction, self._direction_image = np.zeros((4, n))
 
@@ -47,8 +48,8 @@ class Level:
         self._shift = self._unshifted if shift is None else shift
         self._matrix = matrix.indptr, matrix.indices, matrix.data, self._shift
         weight = self._smoother.load(matrix, self._shift, self._groups.group)
-        self._descends = self._groups.size > 0 and weight > _SMOOTHING_SUFFICES
-        if self._descends:
+        self.descends = self._groups.size > 0 and weight > _SMOOTHING_SUFFICES
+        if self.descends:
             self._next.load(self._groups.galerkin(self._matrix, self._smoother.weights, self.pool))
 
     def iterate(self, b: Vector, x: Vector) -> Iterator[float]:
@@ -96,7 +97,7 @@ class Level:
         """The result is overwritten by the next cycle."""
         smoother, groups = self._smoother, self._groups
         smoother.sweep_down(b)
-        if self._descends:
+        if self.descends:
             coarse = self._next.approximate(smoother.restricted_residual(groups.group, groups.size))
             smoother.correct(groups.group, coarse)
         smoother.sweep_up(b)

@@ -17,6 +17,7 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.cycles import penalise
 from sparsebox_kernels.sparse import mark_neighbours
 
+_ALIKE = 0.5  # of each entry: a smaller change leaves the strong links strong
 _WORTH_GMRES = 20  # cycles: where a factor costs less, a second kind of iteration is not tried
 # A spring of stiffness s, as a share of its row's diagonal, blurs the edge of an active set over
 # 1 / sqrt(s) cells. A step moves the edge about that far, so s may little more than double.
@@ -33,6 +34,22 @@ class Multigrid:
         self._level, self._check_time = Level(within_fields(matrix)), check_time
         self._has_lone_rows = bool(_lone_rows(matrix).any())
         self._factor_cost, self._by_gmres = mesh_factor_cost(matrix), False
+        self._first_values = None if self.has_threads else matrix.data.copy()
+
+    @property
+    def has_threads(self) -> bool:
+        return len(self._level.pool.parts) > 1
+
+    def suits(self, matrix: sp.csr_array) -> bool:
+        """Whether a later solve's matrix is so like the first that the same groups will serve."""
+        first = self._first_values
+        return first is not None and bool(
+            (np.abs(matrix.data - first) <= _ALIKE * np.abs(first)).all()
+        )
+
+    def watched_by(self, check_time: Callable[[], None]) -> "Multigrid":
+        self._check_time = check_time
+        return self
 
     @staticmethod
     def promises(matrix: sp.csr_array) -> bool:
@@ -85,6 +102,8 @@ class Multigrid:
         cycle. `changes` says how many bounds are in doubt, and so how soft the first must be.
         """
         level, pattern = self._level, pattern_of(matrix)
+        if not level.descends:  # each unknown feels only its neighbours, so the edge moves little
+            return None
         if changes <= _EDGE_AT_REST * pattern.separator or matrix.diagonal().min() <= 0:
             return None
         d, shift, b, step = np.zeros((4, f.size))
