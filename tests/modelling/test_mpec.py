@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
 from pyomo.mpec import Complementarity, complements
+from scipy.optimize import lsq_linear
 
 from sparsebox import read_nl
 
@@ -59,8 +60,11 @@ def test_a_string_is_loaded_into_contact():
     forces, gaps = np.array([(force(k)(), m.u[k].value - floor) for k in inner]).T
     assert min(forces.min(), gaps.min()) >= -1e-6 and np.abs(forces * gaps).max() <= 1e-6
     assert (gaps < 1e-5).any()
-    out_of_reach = (np.minimum(target - floor, 0) ** 2).sum()
-    assert out_of_reach <= m.cost() <= 1.1 * out_of_reach
+    # The best shape that the load alone could hold is feasible too, so the floor can only help.
+    bends = n**2 * (2 * np.eye(n - 1) - np.eye(n - 1, k=1) - np.eye(n - 1, k=-1))
+    rows, sides = np.vstack([np.eye(n - 1), 0.01 * bends]), np.pad(target[1:-1], (0, n - 1))
+    unaided = 2 * lsq_linear(rows, sides, (floor, np.inf), "bvls").cost
+    assert (np.minimum(target - floor, 0) ** 2).sum() <= m.cost() <= unaided + 1e-7
 
 
 def test_conditions_that_cannot_hold_do_not_succeed():
