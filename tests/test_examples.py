@@ -14,7 +14,12 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 
-NEEDS = {"with_jax": "asdex", "with_pyamg": "pyamg", "with_petsc": "petsc4py"}
+NEEDS = {
+    "predictive_control": "casadi",
+    "with_jax": "asdex",
+    "with_pyamg": "pyamg",
+    "with_petsc": "petsc4py",
+}
 
 # What each must print.
 EXPECTED = {

@@ -107,7 +107,7 @@ def _stop_at_conflict(program: Program, start: Evaluation) -> None:
     program.monitor.settle()
     constraints, linear = program.constraints, np.zeros(start.raw_c.size, bool)
     for block in constraints.blocks:
-        linear[block.rows] = block.linear
+        linear[block.rows] = block.linear if block.linear_rows is None else block.linear_rows
     tangent = Tangent(constraints.value, start.x, start.raw_c, start.raw_jacobian)
     tol = 0.0 if program.default_tol else program.monitor.goal
     rows = conflicting_rows(tangent, linear, constraints.box, program.box, tol, program.algebra)

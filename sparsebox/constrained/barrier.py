@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsebox.constrained.lagrangian import gradient
 from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.barrier import complete_direction
@@ -36,7 +36,7 @@ class Iterate:
     y: Vector
     w: Vector  # the multipliers of the bounds
 
-    @cached_property
+    @lazy
     def slopes(self) -> Vector:
         """Of the Lagrangian by x and the slacks, without the terms of the bounds."""
         return np.concatenate([gradient(self.primal.values, self.y), self.y])

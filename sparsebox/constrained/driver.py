@@ -1,5 +1,6 @@
 """What comes before and after any method for a nonlinear program."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -33,6 +34,7 @@ _LARGEST_GRADIENT = 100.0  # as in Ipopt
 _TINY_GRADIENT = 1e-2  # the first barrier term would outweigh a smaller one
 _SLOPE = 10  # the largest in each rescaled row: the middle of the range that needs no weight
 _TINY_ROW = 1e-5  # in slope and value: the tolerance would hardly notice such a row
+_ALIKE = 4  # powers of two: a change in size that is too small to call for other units
 _OFF_KINK = 1e-6  # of x: clear of rounding, but still the same start
 
 
@@ -57,7 +59,7 @@ def drive(
     monitor.check()
     if program.box.fixed.all():
         return Status.INFEASIBLE
-    if (units := _units(program, values, sizes)) is not None:
+    if (units := _kept_units(program, values, sizes, multipliers is not None)) is not None:
         for_user = partial(in_units, units, (program.box, program.constraints.box))
         _rescale(program, sizes, units)
         if multipliers is not None:
@@ -74,6 +76,17 @@ def _start(
     program.set_scales(_objective_weight(program, values), _row_weights(program, values))
     y = None if multipliers is None else program.scaled_multipliers(multipliers)
     return Start(values, y), program.point(values, np.zeros(values.c.size) if y is None else y)
+
+
+def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) -> Units | None:
+    """A warm start takes the units of the solve before, if x and the slopes are of like size."""
+    if not warm or sizes.units is not None:
+        return _units(program, values, sizes)
+    largest = map(max_abs, (values.x, values.raw_g, values.raw_jacobian.data))
+    purpose = values.raw_jacobian.shape, [math.frexp(size)[1] // _ALIKE for size in largest]
+    return program.monitor.workspace.part(
+        "units", lambda: [_units(program, values, sizes)], purpose
+    )[0]
 
 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:

@@ -40,6 +40,32 @@ class KktMatrix(NamedTuple):
     metric: float | Vector = 1.0
 
 
+class _KktAssembly:
+    """[[H, J^T], [J, 0]], by an index map that is made again only if a pattern changes."""
+
+    def __init__(self) -> None:
+        self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
+        self._unused = np.empty(0, np.int32)
+
+    def matrix(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
+        h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
+        if (
+            self._assembly is None
+            or self._assembly[0] != patterns
+            or jacobian.data[self._unused].any()
+        ):
+            # A Jacobian that happens to be square stores its diagonal, whose zeros would be links
+            # at random, and ruin the ordering.
+            stored = j.diagonal if j.shape[0] == j.shape[1] else self._unused[:0]
+            stored = self._unused if self._assembly and self._assembly[0][1] is j else stored
+            self._unused = stored[jacobian.data[stored] == 0]
+            rows, columns, size = j.rows + j.shape[1], j.indices.copy(), sum(jacobian.shape)
+            columns[self._unused] = rows[self._unused]  # so they are added to the diagonal
+            blocks = [(h.rows, h.indices), (rows, columns), (columns, rows)]
+            self._assembly = patterns, Assembly(blocks, (size, size))
+        return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
+
+
 class KktSystem:
     """What a method's KKT matrices share: the pattern, the last shift, and any lack of rank."""
 
@@ -48,8 +74,7 @@ class KktSystem:
         self.program, self.rank_deficient = program, False
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
-        self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
-        self._unused = np.empty(0, np.int32)
+        self.assemble = program.monitor.workspace.part("kkt", _KktAssembly).matrix
 
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
@@ -66,24 +91,6 @@ class KktSystem:
         """Regularise the rows from now on. False if they are already."""
         known, self.rank_deficient = self.rank_deficient, True
         return not known
-
-    def assemble(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
-        h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
-        if (
-            self._assembly is None
-            or self._assembly[0] != patterns
-            or jacobian.data[self._unused].any()
-        ):
-            # A Jacobian that happens to be square stores its diagonal, whose zeros would be links
-            # at random, and ruin the ordering.
-            stored = j.diagonal if j.shape[0] == j.shape[1] else self._unused[:0]
-            stored = self._unused if self._assembly and self._assembly[0][1] is j else stored
-            self._unused = stored[jacobian.data[stored] == 0]
-            rows, columns, size = j.rows + self.program.n, j.indices.copy(), sum(jacobian.shape)
-            columns[self._unused] = rows[self._unused]  # so they are added to the diagonal
-            blocks = [(h.rows, h.indices), (rows, columns), (columns, rows)]
-            self._assembly = patterns, Assembly(blocks, (size, size))
-        return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
 
 
 class KktFactor:

@@ -34,8 +34,9 @@ class Lagrangian:
         self._program, self._exact = program, program.has_exact_hessian
         self._dense = dense_differences and program.n <= DENSE_UP_TO
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
-        self._stack, self._memory = Stack(), LimitedMemory(program.n)
-        self._diagonal = Pattern.from_blocks([], (program.n, program.n))
+        kept, n = program.monitor.workspace.part, program.n
+        self._stack, self._memory = kept("lagrangian", Stack), LimitedMemory(n)
+        self._diagonal = kept("diagonal", lambda: Pattern.from_blocks([], (n, n)), n)
         self._pattern = self._diagonal
         self._last: Evaluation | None = None
 

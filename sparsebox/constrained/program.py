@@ -1,13 +1,12 @@
 """min f(x) with x and c(x) in boxes, scaled, as the methods of this package see it."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.constrained.kkt_point import FEASIBLE, KktPoint
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.constants import is_unbounded
+from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.stages import LEAST_VIOLATION
 from sparsebox.core.status import Status, Stop
@@ -48,7 +47,7 @@ class Evaluation:
     def __init__(self, program: "Program", x: Vector) -> None:
         self._program, self.x = program, x
 
-    @cached_property
+    @lazy
     def _raw_value(self) -> tuple[float, Vector | None]:
         value, gradient = self._program.objective.value(self.x)
         return value, None if gradient is None else gradient.copy()
@@ -57,18 +56,18 @@ class Evaluation:
     def raw_f(self) -> float:
         return self._raw_value[0]
 
-    @cached_property
+    @lazy
     def raw_g(self) -> Vector:
         value, gradient = self._raw_value
         if gradient is None:
             return self._program.objective.gradient(self.x, value).copy()
         return gradient
 
-    @cached_property
+    @lazy
     def raw_c(self) -> Vector:
         return self._program.constraints.value(self.x)
 
-    @cached_property
+    @lazy
     def raw_jacobian(self) -> sp.csr_array:
         return self._program.constraints.jacobian(self.x, self.raw_c)
 
@@ -76,15 +75,15 @@ class Evaluation:
     def f(self) -> float:
         return self._program.weight * self.raw_f
 
-    @cached_property
+    @lazy
     def g(self) -> Vector:
         return self._program.weight * self.raw_g
 
-    @cached_property
+    @lazy
     def c(self) -> Vector:
         return self._program.row_weights * self.raw_c
 
-    @cached_property
+    @lazy
     def jacobian(self) -> sp.csr_array:
         weights = self._program.row_weights
         if not self._program.weighs_rows:

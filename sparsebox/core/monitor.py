@@ -23,6 +23,7 @@ from sparsebox.core.status import (
 )
 from sparsebox.core.threads import is_called_off
 from sparsebox.core.verdict import Verdict
+from sparsebox.core.workspace import Workspace
 
 _CLEARLY_VIOLATED = 1e-4  # a hundred times the usual tolerance
 
@@ -50,7 +51,7 @@ class Monitor:
         self.limits = limits
         self.verdict = Verdict(0.0)  # the front door sets the real one
         self.solved = False  # whether the verdict has accepted the best point
-        self.clock = Clock()
+        self.clock, self.workspace = Clock(), Workspace()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.start: Point | None = None
         self.best: Point | None = None
@@ -188,6 +189,7 @@ class Monitor:
     def close(self) -> None:
         """Let go of the problem, which refers back to this, so that both are freed at once."""
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
+        self.workspace.close()
 
     def check_time(self) -> None:
         if is_called_off():

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.workspace import Workspace
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
@@ -38,6 +39,7 @@ class LinearAlgebra:
     def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
         self._source = choice if isinstance(choice, LinearSolver) else LinearSolver(choice)
         self._monitor = monitor
+        monitor.workspace = Workspace(self._source._kept)
         self._direct: dict[str, DirectSolver] = {}
         self._last: DirectSolver | str | None = None
         self.free: FreeVariables | None = None  # where the preconditioner has more variables
@@ -169,7 +171,10 @@ class LinearAlgebra:
             return None
         if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
             self._multigrids[role] = pattern_of(matrix), None
-            if self.insists_on_multigrid or Multigrid.promises(matrix):
+            kept = self._monitor.workspace.take(f"multigrid: {role}", pattern_of(matrix))
+            if kept is not None and kept.suits(matrix):
+                self._multigrids[role] = pattern_of(matrix), kept.watched_by(self.check_time)
+            elif self.insists_on_multigrid or Multigrid.promises(matrix):
                 build = self.timed("multigrid", Multigrid)
                 self._multigrids[role] = pattern_of(matrix), build(matrix, self._monitor.check_time)
         return self._multigrids[role][1]
@@ -244,7 +249,9 @@ class LinearAlgebra:
         self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
     ) -> Callable[[Vector], Vector]:
         if role not in self._direct:
-            self._direct[role] = self._source._kept.pop(role, DirectSolver(self.wish))
+            self._direct[role] = self._monitor.workspace.take(f"factor: {role}") or DirectSolver(
+                self.wish
+            )
         self._last = direct = self._direct[role]
         self.held = None
         charge = partial(self._monitor.clock.charge, "linear_algebra")
@@ -257,7 +264,12 @@ class LinearAlgebra:
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""
-        # SuperLU has none, and its factor leaks if another thread frees it.
-        self._source._kept.update({k: v for k, v in self._direct.items() if not v.has_superlu})
+        leave = self._monitor.workspace.leave
+        for role, direct in self._direct.items():
+            if not direct.has_superlu:  # which has none, and leaks if another thread frees it
+                leave(f"factor: {role}", direct)
+        for role, (pattern, multigrid) in self._multigrids.items():
+            if multigrid is not None and not multigrid.has_threads:  # no thread survives a fork
+                leave(f"multigrid: {role}", multigrid.watched_by(lambda: None), pattern)
         self._direct, self._multigrids, self._ladders = {}, {}, {}
         self._last = self.held = self._users = None

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsebox.core.options import check_choice
-from sparsebox.linalg.direct.checked import DirectSolver
+from sparsebox.core.workspace import Store
 
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
 
@@ -13,8 +13,9 @@ class LinearSolver:
     """A choice of linear solver that keeps its analysis from one call to the next.
 
     Pass the same object as `linear_solver` to a sequence of solves with one sparsity pattern, and
-    the ordering and symbolic factorisation are done once. It holds the last factor until it is
-    deleted. Solves that share it at the same time are safe, but only one gets the analysis.
+    the index maps, the ordering, the symbolic factorisation and the multigrid hierarchy are made
+    once. If the pattern or the size changes they are made again. It holds the last factor until it
+    is deleted. Solves that share it at the same time are safe, but only one gets the analysis.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ class LinearSolver:
         if factor is not None and (method != "auto" or preconditioner is not None):
             raise ValueError("factor replaces the method and the preconditioner; give it alone.")
         self._preconditioner, self._factor = preconditioner, factor
-        self._kept: dict[str, DirectSolver] = {}
+        self._kept: Store = {}
 
     def __repr__(self) -> str:
         return f"LinearSolver({self._method!r})"

@@ -1,9 +1,9 @@
 """The user's constraints, stacked into lb <= c(x) <= ub with one sparse Jacobian."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.sizes import Sizes
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_sides
 from sparsebox.model.function import VectorFunction, accurate, spread_arguments
@@ -33,7 +33,18 @@ class Block:
     linear: bool
     exact: bool  # whether the Jacobian is given
     sides: tuple[Any, Any]
+    linear_rows: Mask | None = None  # if only some are
     rows: slice = field(init=False)
+
+
+class ModelRows(NamedTuple):
+    """The rows of a `Model`. Its functions are the library's own, so they need no checks."""
+
+    value: Callable[[Vector], Vector]
+    jacobian: Callable[[Vector], sp.csr_array]
+    hessian: Callable[[Vector, Vector], sp.csr_array]
+    sides: Box
+    is_linear: Mask
 
 
 def as_list(constraints: Any) -> list[Any]:
@@ -55,7 +66,10 @@ class Constraints:
             _read(c, f"constraints[{k}]", box, sizes, monitor) for k, c in enumerate(given)
         ]
         self.has_hessian = all(block.linear or block.hessian for block in self.blocks)
-        self._sparse, self._stack = [Sparsifier() for _ in given], Stack()
+        self._sparse, self._stack = (
+            [Sparsifier() for _ in given],
+            monitor.workspace.part("rows", Stack),
+        )
 
     def value(self, x: Vector) -> Vector:
         parts = [block.value(x) for block in self.blocks]
@@ -86,7 +100,15 @@ class Constraints:
         self.box = Box(np.concatenate(lower), np.concatenate(upper))
 
 
+def _of_model(rows: ModelRows, monitor: Monitor) -> Block:
+    value, jacobian, hessian = (partial(monitor.call, function) for function in rows[:3])
+    linear, sides = bool(rows.is_linear.all()), (rows.sides.lb, rows.sides.ub)
+    return Block(value, lambda x, c: jacobian(x), hessian, linear, True, sides, rows.is_linear)
+
+
 def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Block:
+    if isinstance(given, ModelRows):
+        return _of_model(given, monitor)
     if isinstance(given, LinearConstraint):
         shape = given.A.shape[0], box.size
         a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))

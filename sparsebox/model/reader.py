@@ -18,11 +18,12 @@ class MatrixReader:
 
     def __init__(self, name: str, monitor: Monitor, symmetric: bool = False) -> None:
         self._name, self._monitor = name, monitor
-        self._pattern = GrowingPattern(symmetric)
+        self._symmetric = symmetric
+        self._pattern: GrowingPattern | None = None
 
     def read(self, value: Any, shape: tuple[int, int]) -> Matrix:
         if type(value) is sp.csr_array and value.shape == shape and value.data.dtype == float:
-            return self._pattern.adopt(value)  # the usual case, spared the checks
+            return self._adopt(value)  # the usual case, spared the checks
         if not (sp.issparse(value) or isinstance(value, LinearOperator)):
             value = real_array(value, self._name)
         if value.ndim < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):
@@ -36,7 +37,16 @@ class MatrixReader:
             raise TypeError(f"{self._name} must be real, but it is of type {value.dtype}.")
         if isinstance(value, LinearOperator):
             return self._guard(value)
-        return self._pattern.adopt(value) if sp.issparse(value) else value
+        return self._adopt(value) if sp.issparse(value) else value
+
+    def _adopt(self, value: Any) -> sp.csr_array:
+        if self._pattern is None:
+            workspace, purpose = self._monitor.workspace, (value.shape, self._symmetric)
+            kept = workspace.take(self._name, purpose)
+            fits = kept is not None and kept.last_saw(value := value.tocsr())
+            self._pattern = kept if fits else GrowingPattern(self._symmetric)
+            workspace.leave(self._name, self._pattern, purpose)
+        return self._pattern.adopt(value)
 
     def _guard(self, given: LinearOperator) -> LinearOperator:
         def product(v: Vector) -> Vector:

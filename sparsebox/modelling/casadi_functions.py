@@ -1,7 +1,8 @@
 """CasADi's expressions as functions with exact sparse derivatives."""
 
+import copy
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,20 +36,48 @@ class CasadiFunctions:
         self.n, self.m, self._casadi, self._symbols = x.numel(), g.numel(), casadi, [x, p]
         if parameters is None and p.numel():
             raise ValueError(f"nlp has {p.numel()} parameters, so p must be given.")
-        self._p = finite_vector(column(parameters), "p", p.numel()) if p.numel() else np.empty(0)
-        weights = kind.sym("weights", self.m)
-        self._objective, self.rows = self._vector(f), self._vector(g)
-        self.gradient = self._vector(casadi.gradient(f, x))
-        self.jacobian = self._matrix(casadi.jacobian(g, x))
-        self.objective_hessian = self._matrix(casadi.hessian(f, x)[0])
-        self.rows_hessian = self._matrix(casadi.hessian(casadi.dot(weights, g), x)[0], weights)
+        self._p = np.empty(p.numel())
+        if p.numel():
+            self._set_parameters(parameters)
+        weights, dense = kind.sym("weights", self.m), casadi.densify
+        self._values = _Buffered(casadi, [x, p], [dense(f), dense(g)])
+        self._slopes = _Buffered(
+            casadi, [x, p], [dense(casadi.gradient(f, x))], [casadi.jacobian(g, x)]
+        )
+        self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
+        bends = casadi.hessian(casadi.dot(weights, g), x)[0]
+        self._rows_hessian = _Buffered(casadi, [x, p, weights], [], [bends])
         self.has_objective = bool(casadi.depends_on(f, x))
         self.is_linear: Mask = ~self._is_curved(g)
         if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):
             self.is_linear[:] = False
 
+    def with_parameters(self, parameters: Any) -> "CasadiFunctions":
+        other = copy.copy(self)
+        other._set_parameters(parameters)
+        return other
+
+    def _set_parameters(self, parameters: Any) -> None:
+        if self._p.size or column(parameters).size:
+            self._p = finite_vector(column(parameters), "p", self._p.size)
+
     def objective(self, x: Vector) -> float:
-        return float(self._objective(x)[0])
+        return float(self._values.output(0, x, self._p)[0])
+
+    def rows(self, x: Vector) -> Vector:
+        return self._values.output(1, x, self._p)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._slopes.output(0, x, self._p)
+
+    def jacobian(self, x: Vector) -> sp.csr_array:
+        return self._slopes.output(1, x, self._p)
+
+    def objective_hessian(self, x: Vector) -> sp.csr_array:
+        return self._objective_hessian.output(0, x, self._p)
+
+    def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
+        return self._rows_hessian.output(0, x, self._p, weights)
 
     def nonlinear_variables(self) -> Mask:
         return np.ones(self.n, bool)
@@ -67,30 +96,40 @@ class CasadiFunctions:
         used = set(map(function.instruction_id, range(function.n_instructions())))
         return any(getattr(self._casadi, f"OP_{name}", None) in used for name in _MAY_JUMP)
 
-    def _vector(self, expression: Any) -> Callable[..., Vector]:
-        return self._nonzeros(self._casadi.densify(expression))
 
-    def _matrix(self, expression: Any, *more: Any) -> Callable[..., sp.csr_array]:
-        entries = [np.array(part, np.int32) for part in expression.sparsity().get_triplet()]
-        assembly = Assembly([(entries[0], entries[1])], expression.shape)
-        nonzeros = self._nonzeros(expression, *more)
-        return lambda *arguments: assembly.matrix(nonzeros(*arguments))
+class _Buffered:
+    """Vectors and then matrices from one call into CasADi, which is spared if nothing has changed.
 
-    def _nonzeros(self, expression: Any, *more: Any) -> Callable[..., Vector]:
-        """Through a buffer, since CasADi's own conversions take longer than most evaluations."""
-        function = self._casadi.Function("f", [*self._symbols, *more], [expression])
-        buffer, evaluate = function.buffer()
+    It goes through buffers, since CasADi's own conversions take longer than most evaluations.
+    """
 
-        def call(x: Vector, *rest: Vector) -> Vector:
-            arguments = [np.array(a, float) for a in (x, self._p, *rest)]
-            out = np.empty(expression.nnz())
-            for place, argument in enumerate(arguments):
-                buffer.set_arg(place, argument.data)
-            buffer.set_res(0, out.data)
-            evaluate()
-            return out
+    def __init__(
+        self, casadi: Any, symbols: list[Any], vectors: list[Any], matrices: Sequence[Any] = ()
+    ) -> None:
+        self._function = casadi.Function("f", symbols, [*vectors, *matrices])
+        self._buffer, self._evaluate = self._function.buffer()
+        self._inputs = [np.empty(symbol.numel()) for symbol in symbols]
+        self._outputs = [np.empty(expression.nnz()) for expression in (*vectors, *matrices)]
+        for place, array in enumerate(self._inputs):
+            self._buffer.set_arg(place, array.data)
+        for place, array in enumerate(self._outputs):
+            self._buffer.set_res(place, array.data)
+        self._readers = [np.ndarray.copy] * len(vectors) + [_assembly(m).matrix for m in matrices]
+        self._evaluated: list[bytes] | None = None
 
-        return call
+    def output(self, place: int, *arguments: Vector) -> Any:
+        if (given := [argument.tobytes() for argument in arguments]) != self._evaluated:
+            self._evaluated = None  # in case the evaluation raises
+            for array, argument in zip(self._inputs, arguments, strict=True):
+                array[:] = argument
+            self._evaluate()
+            self._evaluated = given
+        return self._readers[place](self._outputs[place])
+
+
+def _assembly(matrix: Any) -> Assembly:
+    rows, columns = (np.array(part, np.int32) for part in matrix.sparsity().get_triplet())
+    return Assembly([(rows, columns)], matrix.shape)
 
 
 def column(value: Any) -> Any:

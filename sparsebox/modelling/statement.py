@@ -1,6 +1,6 @@
 """A whole model, as a modelling tool states it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -66,6 +66,14 @@ class Statement:
             raise ValueError(
                 f"The start of {self.names.variable(int(finite.argmin()))} is not finite."
             )
+
+    def with_box(self, box: Box) -> "Statement":
+        """A complementarity condition follows the bounds that it named."""
+        j, named = self.partners, self.partner_box
+        if j is not None and named is not None:
+            lb = np.where((j >= 0) & (named.lb == self.box.lb[j]), box.lb[j], -np.inf)
+            named = Box(lb, np.where((j >= 0) & (named.ub == self.box.ub[j]), box.ub[j], np.inf))
+        return replace(self, box=box, partner_box=named)
 
     @property
     def is_square_system(self) -> bool:

@@ -27,9 +27,12 @@ class GrowingPattern:
         self._seen: Pattern | None = None  # the user's last layout, canonical or not
         self._positions: Indices | None = None  # from that layout into the union, if they differ
 
+    def last_saw(self, matrix: Any) -> bool:
+        """Whether a CSR matrix is laid out like the one before."""
+        return self._seen is not None and self._seen.equals(matrix)
+
     def adopt(self, matrix: Any) -> sp.csr_array:
-        matrix = matrix.tocsr()
-        if self._seen is None or not self._seen.equals(matrix):
+        if not self.last_saw(matrix := matrix.tocsr()):
             self._learn(matrix)
         assert self._pattern is not None
         values = matrix.data[: matrix.indptr[-1]]

@@ -148,7 +148,7 @@ class Stack:
     """Places matrices at offsets in a larger one, summing any that overlap."""
 
     def __init__(self) -> None:
-        self._patterns: list[Pattern] | None = None
+        self._layout: list[Any] = []
 
     def of(
         self, parts: Sequence[tuple[sp.csr_array, int, int]], shape: tuple[int, int]
@@ -156,9 +156,9 @@ class Stack:
         """Each part is a matrix with its first row and first column."""
         if len(parts) == 1 and parts[0][0].shape == shape:
             return parts[0][0]
-        if (patterns := [pattern_of(part[0]) for part in parts]) != self._patterns:
+        if (layout := [shape, *((pattern_of(a), i, j) for a, i, j in parts)]) != self._layout:
             blocks = [(pattern_of(a).rows + i, a.indices + j) for a, i, j in parts]
-            self._patterns, self._assembly = patterns, Assembly(blocks, shape)
+            self._layout, self._assembly = layout, Assembly(blocks, shape)
         return self._assembly.matrix(*(part[0].data for part in parts))
 
 

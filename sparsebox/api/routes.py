@@ -1,0 +1,160 @@
+"""Handing a whole model to the front door that fits it."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from sparsebox.api.mcp import mcp
+from sparsebox.api.minimize import minimize
+from sparsebox.api.root import root
+from sparsebox.core.arrays import finite_vector
+from sparsebox.core.box import Box
+from sparsebox.core.result import Result
+from sparsebox.core.status import MESSAGES, Status, proof
+from sparsebox.core.types import Vector
+from sparsebox.model.constraints import ModelRows
+from sparsebox.modelling.pairing import Pairing
+from sparsebox.modelling.products import Products
+from sparsebox.modelling.statement import Statement
+from sparsebox_kernels.vectors import max_abs
+
+_SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
+_CUT_SHORT = (
+    Status.MAX_ITERATIONS,
+    Status.MAX_EVALUATIONS,
+    Status.MAX_TIME,
+    Status.STOPPED_BY_CALLBACK,
+)
+
+
+def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
+    as_equations = statement.partners is None and statement.is_square_system
+    with np.errstate(all="ignore"):
+        if statement.partners is not None and statement.functions.has_objective:
+            result = _as_products(statement, common)
+        elif statement.partners is not None:
+            result = _as_complementarity(statement, common)
+        elif as_equations:
+            result = _as_equations(statement, common)
+        else:
+            result = _as_program(statement, common)
+        if "conflict" in result and not as_equations:
+            names, unbounded = statement.names, result.status is Status.UNBOUNDED
+            name = names.variable if unbounded else names.row
+            result.message = proof(result.status, result.conflict, name)
+        elif not (result.success or "conflict" in result):
+            result.message = f"{result.message} {_culprit(statement, result)}".rstrip()
+    return result
+
+
+def _as_equations(statement: Statement, common: dict[str, Any]) -> Result:
+    functions, box, levels = statement.functions, statement.box, statement.row_box.lb
+    given: dict[str, Any] = {"jac": functions.jacobian, "bounds": Bounds(box.lb, box.ub)}
+    result = root(lambda x: functions.rows(x) - levels, statement.x0, **given, **common)
+    names = {"F": statement.names.row, "x": statement.names.variable}
+    result.message = re.sub(r"\b([Fx])\[(\d+)\]", lambda m: names[m[1]](int(m[2])), result.message)
+    return result
+
+
+def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
+    pairing = Pairing(statement)
+    if (earlier := common.get("warm_start")) is not None:
+        x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
+        common = common | {"warm_start": Result(earlier, x=pairing.reduce(x))}
+
+    def solve(box: Box, settings: dict[str, Any]) -> Result:
+        bounds = Bounds(box.lb, box.ub)
+        return mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=bounds, **settings)
+
+    # The bounds on an equation's variable keep the functions defined, but `mcp` takes them for
+    # complementarity. If it ends so, only the problem without them can tell.
+    result = solve(pairing.box, common)
+    if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
+        freed = solve(pairing.freed_box(), _going_on(result, common))
+        if freed.success and pairing.allows(freed.x):
+            result = _joined(result, freed)
+        else:
+            status = freed.status if freed.status in _CUT_SHORT else Status.NOT_A_ROOT
+            result.update(success=False, status=status, message=MESSAGES[status], optimality=error)
+            result.tol = result.tol if result.tol < error else 0.0
+    if "conflict" in result:
+        result.conflict = pairing.rows_of(result.conflict)
+    result.x = pairing.expand(result.x)
+    result.fun = _errors(statement, result.x)
+    return result
+
+
+def _going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
+    """The settings for a further solve, within what is left of the limits."""
+    spent = {"maxiter": result.nit, "max_nfev": result.nfev, "max_time": result.timings["total"]}
+    left = {
+        name: max(common[name] - used, int(name == "max_nfev"))
+        for name, used in spent.items()
+        if common.get(name) is not None
+    }
+    return common | left | {"warm_start": Result(x=result.x)}
+
+
+def _joined(first: Result, second: Result) -> Result:
+    second.update({name: first[name] + second[name] for name in ("nit", "nfev", "njev", "stages")})
+    return second
+
+
+def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
+    functions, box, m = statement.functions, statement.box, statement.row_box.size
+    earlier = common.get("warm_start")
+    if earlier is None and statement.multipliers is not None:
+        earlier = Result(x=statement.x0, multipliers=[statement.multipliers])
+    if statement.maximise and earlier is not None and len(earlier.get("multipliers", ())):
+        earlier = Result(earlier, multipliers=[-np.concatenate(earlier["multipliers"])])
+    fun, jac, hess = (
+        _negated(function) if statement.maximise else function
+        for function in (functions.objective, functions.gradient, functions.objective_hessian)
+    )
+    derivatives = functions.jacobian, functions.rows_hessian
+    rows = ModelRows(functions.rows, *derivatives, statement.row_box, functions.is_linear)
+    given: dict[str, Any] = common | {"warm_start": earlier, "constraints": [rows] if m else []}
+    result = minimize(fun, statement.x0, jac=jac, hess=hess, bounds=Bounds(box.lb, box.ub), **given)
+    result.multipliers = result.multipliers if m else [np.empty(0)]
+    if statement.maximise:
+        result.update({name: -result[name] for name in _SIGNED_FIELDS})
+        result.multipliers = [-result.multipliers[0]]
+    return result
+
+
+def _negated(function: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
+    return lambda x: -function(x)
+
+
+def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
+    products = Products(statement)
+    if (earlier := common.get("warm_start")) is not None:
+        x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
+        common = common | {"warm_start": products.warm_start(Result(earlier), x)}
+    return products.for_model(_as_program(products.statement(), common))
+
+
+def _errors(statement: Statement, x: Vector) -> Vector:
+    """How far each row is from its bounds, or its natural residual if it has a partner."""
+    values, j, named = statement.functions.rows(x), statement.partners, statement.partner_box
+    errors = statement.row_box.excess(values)
+    if j is None or named is None:
+        return errors
+    return np.where(j < 0, errors, np.clip(values, x[j] - named.ub, x[j] - named.lb))
+
+
+def _culprit(statement: Statement, result: Result) -> str:
+    """Name the constraint to look at first."""
+    functions, names, errors = statement.functions, statement.names, _errors(statement, result.x)
+    if result.status is Status.NON_FINITE:
+        slopes = abs(functions.jacobian(result.x)).sum(axis=1)
+        if not (finite := np.isfinite(errors + slopes)).all():
+            return f"In the model, this is {names.row(int(finite.argmin()))}."
+        return "In the model, this is the objective."
+    if not max_abs(errors) > result.tol:
+        return ""
+    worst = int(np.abs(errors).argmax())
+    return f"The largest error is in {names.row(worst)}: {abs(errors[worst]):.1e}."

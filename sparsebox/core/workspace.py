@@ -1,0 +1,39 @@
+"""What one solve leaves for the next: patterns, index maps, analyses and hierarchies."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Part = TypeVar("Part")
+Store = dict[str, tuple[Any, Any]]  # name: what the part was made for, and the part
+
+
+class Workspace:
+    """One solve's loan from a store that outlives it.
+
+    A part leaves the store while it is in use, so solves in two threads never share one. Each part
+    must notice by itself when the matrices that it is given no longer fit it.
+    """
+
+    def __init__(self, store: Store | None = None) -> None:
+        self._store: Store = {} if store is None else store
+        self._borrowed: Store = {}
+
+    def take(self, name: str, purpose: Any = None) -> Any:
+        """The part of this name, if there is one and it was made for an equal purpose."""
+        made_for, part = self._store.pop(name, (None, None))
+        return part if made_for == purpose else None
+
+    def leave(self, name: str, part: Any, purpose: Any = None) -> None:
+        """Put `part` in the store when this solve ends."""
+        self._borrowed[name] = purpose, part
+
+    def part(self, name: str, make: Callable[[], Part], purpose: Any = None) -> Part:
+        """The one that this solve has already; or else `take` or make it, and `leave` it."""
+        if name in self._borrowed and self._borrowed[name][0] == purpose:
+            return self._borrowed[name][1]
+        self.leave(name, part := self.take(name, purpose) or make(), purpose)
+        return part
+
+    def close(self) -> None:
+        self._store.update(self._borrowed)
+        self._borrowed = {}

@@ -1,0 +1,116 @@
+"""What is kept from one solve to the next gives the answers of a fresh start."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import casadi
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from nl_files import ellipse
+from numpy.testing import assert_allclose
+
+from sparsebox import LinearConstraint, LinearSolver, from_casadi, mcp, minimize, read_nl, root
+from sparsebox.linalg.iterative.multigrid_solver import Multigrid
+
+
+def band(n, offset):
+    return sp.diags_array([-1, 3, -1], offsets=[-offset, 0, offset], shape=(n, n), dtype=float)
+
+
+def solve(door, n, offset, upper, **settings):
+    a, b = band(n, offset).tocsr(), 2 + np.sin(np.arange(n))
+    slopes, bends = lambda x: a @ x + x**3 - b, lambda x: a + sp.diags_array(3 * x**2)
+    if door in (root, mcp):
+        bounds = (0, upper if door is mcp else 10 * upper)
+        return door(slopes, np.zeros(n), jac=bends, bounds=bounds, tol=1e-10, **settings)
+    rows = [LinearConstraint(a[::3], -np.inf, 0.5)] if door == "constrained" else []
+    settings |= {"jac": slopes, "hess": bends, "bounds": (0, upper), "constraints": rows}
+    return minimize(lambda x: x @ (a @ x / 2 + x**3 / 4 - b), np.zeros(n), tol=1e-10, **settings)
+
+
+DOORS = pytest.mark.parametrize("door", [root, mcp, "bounded", "constrained"])
+CHANGES = [(300, 1, 1.0), (300, 1, 0.9), (300, 7, 0.9), (240, 7, 0.9), (300, 1, 1.0)]
+
+
+@DOORS
+def test_the_bounds_the_pattern_and_the_size_may_change(door):
+    solver = LinearSolver()
+    for case in CHANGES:
+        kept, fresh = solve(door, *case, linear_solver=solver), solve(door, *case)
+        assert kept.success and fresh.success
+        assert_allclose(kept.x, fresh.x, atol=1e-8)
+
+
+@DOORS
+def test_two_threads_may_share_a_solver(door):
+    solver = LinearSolver()
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda case: solve(door, *case, linear_solver=solver), 3 * CHANGES))
+    for result, fresh in zip(results, 3 * [solve(door, *case) for case in CHANGES], strict=True):
+        assert_allclose(result.x, fresh.x, atol=1e-8)
+
+
+def test_threads_do_not_wait_for_each_others_functions():
+    meeting = Barrier(2, timeout=30)
+
+    def run(_):
+        first = [True]
+
+        def fun(x):
+            if first and first.pop():
+                meeting.wait()
+            return x @ x
+
+        return minimize(fun, [1.0, 2.0], constraints=LinearConstraint([1, 1], 1, 1)).x
+
+    with ThreadPoolExecutor(2) as pool:
+        assert_allclose(list(pool.map(run, range(2))), 0.5, atol=1e-6)
+
+
+def test_a_hierarchy_is_kept_while_the_matrix_is_alike(monkeypatch):
+    built, build = [], Multigrid.__init__
+    monkeypatch.setattr(Multigrid, "__init__", lambda *given: built.append(1) or build(*given))
+    line = band(80, 1) - sp.eye_array(80)
+    a, solver = sp.kronsum(line, line, "csr"), LinearSolver("multigrid")
+    for weight, count in [(1.0, 1), (1.1, 1), (50.0, 2)]:
+        m = weight * a
+        settings = {"jac": lambda x, m: m, "args": (m,), "linear_solver": solver}
+        result = root(lambda x, m: m @ x - 1, np.zeros(6400), **settings)
+        assert np.abs(m @ result.x - 1).max() <= 1e-7 and len(built) == count
+    assert not pickle.loads(pickle.dumps(solver))._kept
+
+
+@pytest.fixture
+def disc():
+    x, p = casadi.SX.sym("x", 2), casadi.SX.sym("p", 2)
+    return {"x": x, "p": p, "f": casadi.dot(p, x), "g": casadi.vertcat(x.T @ x, p[0] * x[0])}
+
+
+@pytest.mark.parametrize(
+    "data",
+    [{"p": [3, -4]}, {"lbx": -0.5}, {"ubx": [-1.2, 9]}, {"lbg": [0, 0]}, {"ubg": 8}, {"x0": 1}],
+)
+def test_new_data_give_the_answer_of_a_new_model_and_do_not_last(disc, data):
+    own = {"p": [1, 1], "ubg": 2}
+    model = from_casadi(disc, **own)
+    first, changed, last = model.solve(), model.solve(**data), model.solve()
+    assert changed.success
+    assert_allclose(changed.x, from_casadi(disc, **own | data).solve().x, atol=1e-9)
+    assert_allclose([first.x, last.x], -1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [({"p": [1]}, "p has 1 entries"), ({"lbg": 3}, "lbg and ubg"), ({"x0": [1, 2, 3]}, "x0 has 3")],
+)
+def test_bad_data_are_named(disc, data, words):
+    with pytest.raises(ValueError, match=words):
+        from_casadi(disc, p=[1, 1], ubg=2).solve(**data)
+
+
+def test_a_file_has_no_parameters(tmp_path):
+    (tmp_path / "m.nl").write_bytes(ellipse())
+    with pytest.raises(ValueError, match="only a model from CasADi"):
+        read_nl(tmp_path / "m.nl").solve(p=[1])
