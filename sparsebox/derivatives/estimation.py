@@ -17,7 +17,7 @@ from sparsebox_kernels.vectors import all_finite
 _DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search
 _MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
 MAX_PROBES = 2000  # as many evaluations as the largest dense estimate takes
-MAX_REPAIRS = 6  # each is a whole search
+_MAX_REPAIRS = 6  # each is a whole search
 _AGREEMENT, ROUNDING = 1e-3, 100 * EPS  # of the terms: what curvature and rounding may explain
 
 
@@ -36,7 +36,7 @@ class EstimatedJacobian:
         self._colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _DETECT_FROM
         self._guessed, self._note = False, note
-        self._repairs_left = 0 if given is not None else MAX_REPAIRS
+        self._repairs_left = 0 if given is not None else _MAX_REPAIRS
 
     def at(self, x: Vector, f: Vector) -> Matrix:
         if not self._searched:

@@ -11,7 +11,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.estimation import MAX_PROBES, MAX_REPAIRS, ROUNDING, unexplained_rows
+from sparsebox.derivatives.estimation import MAX_PROBES, ROUNDING, unexplained_rows
 from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
@@ -35,7 +35,7 @@ class EstimatedHessian:
     def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
         self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
         self._box, self._sizes = box, sizes
-        self._repairs_left = 0  # a pattern that the user gave is not checked
+        self._checks = False  # only a pattern that was found is checked
         self._largest_slope = 0.0  # rounding in a gradient that cancels is relative to this
 
     @property
@@ -57,7 +57,7 @@ class EstimatedHessian:
         for find in (prober.stencil, search):
             if self._adopt(find(), effort.per_hessian):
                 if self._explains(self._sparse(gradient_at, x, gradient), gradient_at, x, gradient):
-                    self._repairs_left = MAX_REPAIRS
+                    self._checks = True
                     return True
                 self._colouring = None
         return False
@@ -65,7 +65,7 @@ class EstimatedHessian:
     def at(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> Matrix:
         while self._colouring is not None:
             estimate = self._sparse(gradient_at, x, gradient)
-            sound = not self._repairs_left or self._explains(estimate, gradient_at, x, gradient)
+            sound = not self._checks or self._explains(estimate, gradient_at, x, gradient)
             if sound or not self._repair(gradient_at, x, gradient):
                 pattern = pattern_of(estimate)
                 return pattern.matrix(0.5 * (estimate.data + estimate.data[pattern.mirror]))
@@ -97,7 +97,7 @@ class EstimatedHessian:
     def _repair(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> bool:
         """Add the entries that show at x. False if there are none, as after a kink.
 
-        A pattern that keeps growing, or grows too full, is given up.
+        A pattern that grows too full is given up.
         """
         assert self._colouring is not None
         known, effort = self._colouring.pattern, Effort()
@@ -105,10 +105,9 @@ class EstimatedHessian:
         if (found := prober.symmetric_search(effort.search, effort.per_hessian)) is not None:
             found = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
             if found.nnz == known.nnz:
-                self._repairs_left = 0  # each false alarm costs a whole search
+                self._checks = False  # each false alarm costs a whole search
                 return False
-        self._repairs_left -= 1
-        self._adopt(found if self._repairs_left else None, effort.per_hessian)
+        self._adopt(found, effort.per_hessian)
         return True
 
     def _adopt(self, pattern: Pattern | None, most_colours: int) -> bool:

@@ -58,3 +58,15 @@ def test_slow_quasi_newton_steps_give_way_to_newton():
     )
     assert result.success and "projected-newton" in result.method and result.nit < N / 2
     assert np.abs(np.clip(a @ result.x - load, result.x - 0.15, result.x)).max() <= 1e-5
+
+
+def test_a_pattern_may_grow_any_number_of_times():
+    def gradient(x):
+        return x + CHAIN @ np.maximum(CHAIN @ x - 5, 0)
+
+    hessian, x = estimate(), np.ones(N)
+    assert hessian.find_pattern(gradient, x, Effort())
+    for kink in range(10, 200, 20):
+        x[kink] = 9.0
+        expected = np.eye(N) + CHAIN @ np.diag(CHAIN @ x > 5) @ CHAIN
+        assert_allclose(hessian.at(gradient, x, gradient(x)).toarray(), expected, atol=1e-5)
