@@ -10,6 +10,7 @@ from scipy.optimize import Bounds
 from sparsebox.api.mcp import mcp
 from sparsebox.api.minimize import minimize
 from sparsebox.api.root import root
+from sparsebox.api.run import check_warm_start
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
@@ -31,6 +32,7 @@ _CUT_SHORT = (
 
 
 def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
+    check_warm_start(common.get("warm_start"))
     as_equations = statement.partners is None and statement.is_square_system
     with np.errstate(all="ignore"):
         if statement.partners is not None and statement.functions.has_objective:
@@ -131,6 +133,8 @@ def _negated(function: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
 
 def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
     products = Products(statement)
+    arrays = common.keys() & {"x_scale", "diff_step"}
+    common = common | {name: products.per_variable(common[name], name) for name in arrays}
     if (earlier := common.get("warm_start")) is not None:
         x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
         common = common | {"warm_start": products.warm_start(Result(earlier), x)}

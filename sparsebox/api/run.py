@@ -43,8 +43,7 @@ class Run:
     ) -> None:
         if callback is not None:
             check_callable("callback", callback)
-        if not (warm_start is None or (isinstance(warm_start, Mapping) and "x" in warm_start)):
-            raise TypeError("warm_start must be the Result of an earlier solve.")
+        check_warm_start(warm_start)
         if verbose not in (0, 1, 2):
             raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
         limits = Limits(
@@ -100,6 +99,11 @@ class Run:
         except Stop as stop:
             return stop.with_traceback(None)  # its frames hold the factors
         return Stop(status)
+
+
+def check_warm_start(warm_start: Any) -> None:
+    if not (warm_start is None or (isinstance(warm_start, Mapping) and "x" in warm_start)):
+        raise TypeError("warm_start must be the Result of an earlier solve.")
 
 
 def _keep_temporaries_in_the_heap() -> None:

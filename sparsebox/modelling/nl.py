@@ -62,6 +62,12 @@ def read_statement(path: Path, relax: bool) -> tuple[Statement, Header]:
             raise NlError(where, "special ordered sets are not supported.")
     names = Names(_names(path.with_suffix(".col")), _names(path.with_suffix(".row")))
     statement = _statement(parts, header, names)
+    if (unnamed := (parts.partners[:, 0] >= 0) & (parts.partners[:, 1] == 0)).any():
+        raise ValueError(
+            f"{path}, line 3: the condition of {statement.names.row(int(unnamed.argmax()))} names "
+            "no bound. Pyomo writes this for complements(inequality(l, e, u), y), and loses u. "
+            "Write y = a - b, with a >= 0 complementing e >= l, and b >= 0 complementing e <= u."
+        )
     if not statement.functions.has_objective:
         _check_partners(statement, f"{path}, line 3")
     return statement, header

@@ -8,9 +8,12 @@ variable t_k >= 0, and the condition becomes (Fletcher and Leyffer 2004)
 The KKT conditions of this program are those of strong stationarity (Scheel and Scholtes 2000).
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Indices, Mask, Vector
@@ -45,7 +48,15 @@ class Products:
         paired, room = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
         lb, ub = np.where(paired, -room, model.row_box.lb), np.where(paired, room, model.row_box.ub)
         rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero))
-        return Statement(self, self._extended(model.x0), box, rows, model.maximise)
+        duals = None if model.multipliers is None else np.append(model.multipliers, zero)
+        return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
+
+    def per_variable(self, setting: Any, name: str) -> Any:
+        """An array such as `x_scale`, with each new variable given the median entry."""
+        if np.size(setting) == 1:
+            return setting
+        own = finite_vector(setting, name, self._n)
+        return np.append(own, np.full(self._sides.size, np.median(own)))
 
     def objective(self, z: Vector) -> float:
         return self._functions.objective(z[: self._n])
@@ -94,9 +105,11 @@ class Products:
         z, sides = self._extended(x), self._sides
         if not (len(earlier.get("multipliers", ())) and "bound_multipliers" in earlier):
             return Result(x=z)
-        sense, own = -1.0 if self._model.maximise else 1.0, np.concatenate(earlier.multipliers)
+        sense = -1.0 if self._model.maximise else 1.0
+        own = finite_vector(np.concatenate(earlier.multipliers), "warm_start.multipliers", self._m)
+        forces = finite_vector(earlier.bound_multipliers, "warm_start.bound_multipliers", self._n)
         t, gaps = z[self._n :], self._gaps(x)
-        on_x, on_t = earlier.bound_multipliers[self._variables], own[sides.index]
+        on_x, on_t = forces[self._variables], own[sides.index]
         wanted = sense * sides.sign * np.where(t > gaps, on_x, on_t)
         of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
         return Result(earlier, x=z, multipliers=[np.append(own, sense * of_products)])

@@ -77,11 +77,33 @@ def test_conditions_that_cannot_hold_do_not_succeed():
 
 
 def test_a_solution_is_its_own_warm_start(tmp_path):
-    m = bilevel()
-    pyo.TransformationFactory("mpec.nl").apply_to(m)
-    m.write(str(tmp_path / "m.nl"))
-    model = read_nl(tmp_path / "m.nl")
+    model = as_model(bilevel(), tmp_path)
     first = model.solve()
     again = model.solve(warm_start=first)
     assert first.success and again.success and again.nit < first.nit / 2
     assert_allclose(again.x, first.x, atol=1e-5)
+
+
+def as_model(m, folder):
+    pyo.TransformationFactory("mpec.nl").apply_to(m)
+    m.write(str(folder / "m.nl"))
+    return read_nl(folder / "m.nl")
+
+
+def test_arguments_have_the_size_of_the_users_model(tmp_path):
+    model = as_model(bilevel(), tmp_path)
+    first = model.solve()
+    assert model.solve(x_scale=np.ones(first.x.size)).fun == pytest.approx(17, abs=1e-5)
+    with pytest.raises(ValueError, match=r"warm_start\.multipliers has 1 entries"):
+        model.solve(warm_start=first | {"multipliers": [[0.0]]})
+    with pytest.raises(TypeError, match="warm_start must be the Result"):
+        model.solve(warm_start=first.x)
+
+
+def test_a_condition_whose_upper_bound_pyomo_loses_is_refused(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=(m.x - 1.5) ** 2 + (m.y + 1) ** 2)
+    m.pair = Complementarity(expr=complements(pyo.inequality(0, m.x, 1), m.y))
+    with pytest.raises(ValueError, match="names no bound"):
+        as_model(m, tmp_path)
