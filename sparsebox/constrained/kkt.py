@@ -176,8 +176,9 @@ def _low_rank_update(hessian: Hessian, inverse: Solve, size: int) -> Solve:
         return lambda solution: solution
     vectors = np.pad(hessian.vectors, ((0, 0), (0, size - hessian.sparse.shape[0])))
     solved = np.array([inverse(vector) for vector in vectors])
+    # `einsum` avoids BLAS, whose spinning threads would slow the user's next evaluation.
     try:
-        weights = np.linalg.solve(np.diag(hessian.signs) + vectors @ solved.T, vectors)
+        middle = np.linalg.inv(np.diag(hessian.signs) + np.einsum("ik,jk", vectors, solved))
     except np.linalg.LinAlgError:
         raise Singular from None
-    return lambda solution: solution - (weights @ solution) @ solved
+    return lambda x: x - np.einsum("i,ik", middle @ np.einsum("ik,k", vectors, x), solved)

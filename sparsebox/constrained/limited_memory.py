@@ -41,4 +41,5 @@ class LimitedMemory:
                 vectors[2 * k + 1] = image / np.sqrt(curvature)
 
     def _times(self, s: Vector, vectors: Dense) -> Vector:
-        return self.sigma * s + (self.signs[: len(vectors)] * (vectors @ s)) @ vectors
+        weights = self.signs[: len(vectors)] * np.einsum("ik,k", vectors, s)
+        return self.sigma * s + np.einsum("i,ik", weights, vectors)
