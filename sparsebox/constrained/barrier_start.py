@@ -12,7 +12,7 @@ from sparsebox.core.constants import BOUND_PUSH, OVERSHOOT
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
-from sparsebox_kernels.vectors import max_abs, sum_abs
+from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
 _CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
 _SPREAD = 10  # no product gaps * w starts further above their median
@@ -36,7 +36,7 @@ def first_iterate(
 
 
 def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iterate, float] | None:
-    """A point nearby at which every product gaps * w is mu, the mean error of the given one.
+    """A point nearby at which every product gaps * w is mu, and mu suits the errors there.
 
     Only the variables that are near a bound move. None if the functions are not smooth there.
     """
@@ -46,7 +46,8 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     pressure = bounds.along(slopes)
     unbalanced = np.where(box.fixed, 0.0, box.project(v - slopes) - v)
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
-    mu = min(max(error, NEGLIGIBLE * program.goal), _FIRST_MU)
+    cost = dot(np.abs(y), np.abs(residual)) / max(1, bounds.size)  # in f, of removing the residual
+    mu = min(max(error, cost, NEGLIGIBLE * program.goal), _FIRST_MU)
     widths = (box.ub - box.lb).take(bounds.index)
     least_gaps = np.minimum(
         mu / np.maximum(pressure, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)

@@ -148,9 +148,8 @@ class _PathFollowing:
         w = barrier.moved_multipliers(at, direction, trial, mu)
         if self._kkt.rank_deficient and not self._is_irregular:
             # Until the dependent rows were noticed, y was free to run along their null space.
-            return Iterate(
-                trial, with_multipliers(barrier, self._kkt, self._lagrangian, trial, mu).y, w
-            )
+            fresh = with_multipliers(barrier, self._kkt, self._lagrangian, trial, mu)
+            return Iterate(trial, fresh.y, w)
         if self._follows_mehrotra and not self._subproblem.delta:
             length = longest_step(at.w, direction.w, mu)
         return Iterate(trial, at.y + length * direction.y, w)
@@ -161,7 +160,5 @@ class _PathFollowing:
         return self._update.is_free and self._program.has_linear_rows
 
     def _is_crawl(self, before: Primal, step: Step) -> bool:
-        allowed = max(
-            self._program.goal, _SOFT_RESIDUAL * self._subproblem.delta * max_abs(self.at.y)
-        )
-        return step.length < _CRAWL and max_abs(before.residual) > allowed
+        allowed = _SOFT_RESIDUAL * self._subproblem.delta * max_abs(self.at.y)
+        return step.length < _CRAWL and max_abs(before.residual) > max(self._program.goal, allowed)

@@ -9,6 +9,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from sparsebox import from_casadi, minimize
 from sparsebox.constrained.filter import Filter
+from sparsebox.problems import van_der_pol
 
 
 @pytest.mark.parametrize("steps", [100, 500, 5000])
@@ -90,3 +91,14 @@ def test_a_warm_start_far_from_the_solution_recovers():
     warm = chain_of_circles(200, warm_start=wrong)
     assert warm.success and warm.nit <= 3 * cold.nit
     assert warm.fun == pytest.approx(-200, rel=1e-6)
+
+
+def test_a_warm_start_pays_when_one_row_of_many_has_changed():
+    def solve(state, **settings):
+        p = van_der_pol(3000, state)
+        given = {"jac": p.jac, "hess": p.hess, "bounds": p.bounds, "constraints": p.constraints}
+        return minimize(p.fun, p.x0, **given, **settings)
+
+    cold, warm = solve((1.01, 0.0)), solve((1.01, 0.0), warm_start=solve((1.0, 0.0)))
+    assert warm.success and warm.nit < cold.nit
+    assert warm.fun == pytest.approx(cold.fun, rel=1e-6)
