@@ -106,7 +106,11 @@ def test_the_same_answer_or_an_honest_failure(door, exact):
         result = getattr(InUnits(unit, rows, weights[0], exact), door)()
         assert result.success == (result.optimality <= result.tol)
         solved.append(result.success)
-        if result.success:
+        if result.success and door == "constrained" and not exact:
+            # On limited memory the verdict bounds the error in f, and that in x is its root.
+            assert result.fun / weights[0] == pytest.approx(reference.fun, rel=1e-6)
+            assert_allclose(unit * result.x, reference.x, atol=1e-4)
+        elif result.success:
             assert_allclose(unit * result.x, reference.x, atol=1e-5)
 
     check()
