@@ -69,12 +69,22 @@ def with_multipliers(
     at = Iterate(primal, np.zeros(primal.residual.size), w)
     if barrier.program.has_linear_rows:
         return at
-    dual = at.slopes - barrier.bounds.spread(w)
+    fitted = with_least_multipliers(barrier, kkt, lagrangian, at)
+    return fitted if max_abs(fitted.y) <= _LARGEST_MULTIPLIER else at
+
+
+def with_least_multipliers(
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate
+) -> Iterate:
+    """Replace y by the least that best balances the gradient and w."""
+    zero = np.zeros(at.y.size)
+    dual = np.append(at.primal.values.g, zero) - barrier.bounds.spread(at.w)
     try:
-        y = kkt.solve(_projection(lagrangian, primal), dual, at.y)[1]
+        return Iterate(
+            at.primal, kkt.solve(_projection(lagrangian, at.primal), dual, zero)[1], at.w
+        )
     except Singular:
         return at
-    return Iterate(primal, y, w) if max_abs(y) <= _LARGEST_MULTIPLIER else at
 
 
 def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:

@@ -9,7 +9,11 @@ import math
 from sparsebox.constrained.barrier import Barrier, Direction, Iterate, Primal, longest_step
 from sparsebox.constrained.barrier_directions import Directions
 from sparsebox.constrained.barrier_restoration import ENOUGH, Restoration
-from sparsebox.constrained.barrier_start import first_iterate, with_multipliers
+from sparsebox.constrained.barrier_start import (
+    first_iterate,
+    with_least_multipliers,
+    with_multipliers,
+)
 from sparsebox.constrained.barrier_update import BarrierUpdate
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.filter import FilterStagnation
@@ -82,7 +86,8 @@ class _PathFollowing:
             subproblem.soften(at.y)
         if (step := self._search(at)) is None:
             return False
-        self.at, self._last_length, shift = self._moved(at, step), step.length, kkt.correction.shift
+        shift = kkt.correction.shift
+        self.at, self._last_length = self._moved(at, step), step.length
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
         # Dependent rows, and the curvature that runaway multipliers bring, show in the matrix.
         self._is_irregular |= shift > 0 or kkt.rank_deficient
@@ -148,8 +153,8 @@ class _PathFollowing:
         w = barrier.moved_multipliers(at, direction, trial, mu)
         if self._kkt.rank_deficient and not self._is_irregular:
             # Until the dependent rows were noticed, y was free to run along their null space.
-            fresh = with_multipliers(barrier, self._kkt, self._lagrangian, trial, mu)
-            return Iterate(trial, fresh.y, w)
+            moved = Iterate(trial, at.y, w)
+            return with_least_multipliers(barrier, self._kkt, self._lagrangian, moved)
         if self._follows_mehrotra and not self._subproblem.delta:
             length = longest_step(at.w, direction.w, mu)
         return Iterate(trial, at.y + length * direction.y, w)
