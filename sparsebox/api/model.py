@@ -23,8 +23,8 @@ from sparsebox.modelling.statement import Statement
 class Model:
     """A problem with its exact derivatives, made by `read_nl` or `from_casadi`.
 
-    Solving it again builds nothing again: it keeps its derivatives, their analysis and the last
-    factor. Two threads must not solve the same one at once.
+    It keeps its derivatives, their analysis and the last factor from one solve to the next. Two
+    threads must not solve the same one at once.
     """
 
     def __init__(self, statement: Statement) -> None:

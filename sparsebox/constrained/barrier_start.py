@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsebox.constrained.barrier import Barrier, Iterate, Primal
+from sparsebox.constrained.barrier_update import mu_for_residual
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
@@ -12,7 +13,7 @@ from sparsebox.core.constants import BOUND_PUSH, OVERSHOOT
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.box import step_to_zero
-from sparsebox_kernels.vectors import dot, max_abs, sum_abs
+from sparsebox_kernels.vectors import max_abs, sum_abs
 
 _CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
 _SPREAD = 10  # no product gaps * w starts further above their median
@@ -46,8 +47,8 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     pressure = bounds.along(slopes)
     unbalanced = np.where(box.fixed, 0.0, box.project(v - slopes) - v)
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
-    cost = dot(np.abs(y), np.abs(residual)) / max(1, bounds.size)  # in f, of removing the residual
-    mu = min(max(error, cost, NEGLIGIBLE * program.goal), _FIRST_MU)
+    mu = max(error, mu_for_residual(residual, y, bounds.size), NEGLIGIBLE * program.goal)
+    mu = min(mu, _FIRST_MU)
     widths = (box.ub - box.lb).take(bounds.index)
     least_gaps = np.minimum(
         mu / np.maximum(pressure, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
@@ -80,11 +81,10 @@ def with_least_multipliers(
     zero = np.zeros(at.y.size)
     dual = np.append(at.primal.values.g, zero) - barrier.bounds.spread(at.w)
     try:
-        return Iterate(
-            at.primal, kkt.solve(_projection(lagrangian, at.primal), dual, zero)[1], at.w
-        )
+        y = kkt.solve(_projection(lagrangian, at.primal), dual, zero)[1]
     except Singular:
         return at
+    return Iterate(at.primal, y, at.w)
 
 
 def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:

@@ -10,6 +10,7 @@ from collections import deque
 import numpy as np
 
 from sparsebox.constrained.barrier import Iterate
+from sparsebox.constrained.filter import is_undominated
 from sparsebox.constrained.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
@@ -35,16 +36,13 @@ class BarrierUpdate:
 
     def review(self, at: Iterate, last_length: float) -> Iterate:
         """Choose the mode and mu for the next step, and return the iterate to take it from."""
-        barrier, violation, value = (
-            self._subproblem.barrier,
-            at.primal.violation,
-            at.primal.values.f,
-        )
+        barrier = self._subproblem.barrier
+        violation, value = at.primal.violation, at.primal.values.f
         dual = at.slopes - barrier.bounds.spread(at.w)
         dual[barrier.program.joint.fixed] = 0.0
         total_error = sum_abs(dual) + violation + dot(at.primal.gaps, at.w)
         progress = total_error < _ERROR_FALL * max(self._errors, default=0.0)
-        progress = progress or all(violation < a or value < b for a, b in self._corners)
+        progress = progress or is_undominated(violation, value, self._corners)
         if self.is_free and not progress:
             return self._turn_monotone(self._last_good or at)
         error, solved = self._lower_mu_if_solved(at, max_abs(dual))
@@ -54,7 +52,7 @@ class BarrierUpdate:
             self._corners.append((violation - margin, value - margin))
             self._errors.append(total_error)
             self._last_good = at
-            self.least_mu = self._mu_for_residual(at) if last_length < _BLOCKED else 0.0
+            self.least_mu = self._raised_mu(at) if last_length < _BLOCKED else 0.0
             mu = self._subproblem.mu
             self._subproblem.set_mu(max(mu, self.least_mu) if at.w.size else LEAST_CENTRING * mu)
         return at
@@ -84,11 +82,15 @@ class BarrierUpdate:
             subproblem.set_mu(min(KAPPA_MU * mu, mu**_THETA_MU))
         return max(error, max_abs(products) / scale), subproblem.mu < first_mu
 
-    def _mu_for_residual(self, at: Iterate) -> float:
-        """The mu at which the sum of gaps * w is what it will cost in f to remove the residual.
-
-        An iterate with a smaller mu is so near its bounds that they block the way to feasibility.
-        """
+    def _raised_mu(self, at: Iterate) -> float:
         subproblem = self._subproblem
-        cost = dot(np.abs(at.y), np.abs(subproblem.residual(at.primal, at.y)))
-        return min(cost / max(1, at.w.size), _LARGEST_RAISED, _MOST_RISE * subproblem.mu)
+        wanted = mu_for_residual(subproblem.residual(at.primal, at.y), at.y, at.w.size)
+        return min(wanted, _LARGEST_RAISED, _MOST_RISE * subproblem.mu)
+
+
+def mu_for_residual(residual: Vector, y: Vector, bounds: int) -> float:
+    """The mu at which the sum of gaps * w is what it will cost in f to remove the residual.
+
+    An iterate with a smaller mu is so near its bounds that they block the way to feasibility.
+    """
+    return dot(np.abs(y), np.abs(residual)) / max(1, bounds)

@@ -71,12 +71,17 @@ class FilterStagnation:
     def record(self, violation: float, value: float, optimality: float) -> None:
         violation = max(violation, self._feasible)
         self._idle += 1
-        if all(violation < a or value < b for a, b in self._corners):
+        if is_undominated(violation, value, self._corners):
             corner = (1 - _FALL_IN_VIOLATION) * violation, value - _FALL_IN_VALUE * abs(value)
             self._corners.append(corner)
             self._idle = 0
         if optimality < (1 - GOOD_FALL) * self._optimality:
             self._optimality, self._idle = optimality, 0
+
+
+def is_undominated(violation: float, value: float, corners: list[tuple[float, float]]) -> bool:
+    """Whether the pair is below each corner in at least one of its two measures."""
+    return all(violation < a or value < b for a, b in corners)
 
 
 def _power(base: float, exponent: float) -> float:

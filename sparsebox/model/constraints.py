@@ -66,10 +66,8 @@ class Constraints:
             _read(c, f"constraints[{k}]", box, sizes, monitor) for k, c in enumerate(given)
         ]
         self.has_hessian = all(block.linear or block.hessian for block in self.blocks)
-        self._sparse, self._stack = (
-            [Sparsifier() for _ in given],
-            monitor.workspace.part("rows", Stack),
-        )
+        self._sparse = [Sparsifier() for _ in given]
+        self._stack = monitor.workspace.part("rows", Stack)
 
     def value(self, x: Vector) -> Vector:
         parts = [block.value(x) for block in self.blocks]
