@@ -1,4 +1,4 @@
-"""The equations of the central path, equilibrated: F(x) = E^T y and gaps * y = mu."""
+"""The equations of the central path, equilibrated: F(x) = E^T w and gaps * w = mu."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,19 +31,20 @@ class PrimalDual:
     point: SystemPoint
     f: Vector
     gaps: Vector
-    y: Vector
-    imbalance: Vector  # f - E^T y
+    w: Vector
+    imbalance: Vector  # f - E^T w
 
     @property
     def mu(self) -> float:
-        return mean_product(self.gaps, self.y)
+        return mean_product(self.gaps, self.w)
 
 
 class Direction(NamedTuple):
     x: Vector
     gaps: Vector
-    y: Vector
-    longest: float  # step that keeps the gaps and y positive
+    w: Vector
+    target: Vector | float  # for gaps * w
+    longest: float  # step that keeps the gaps and w positive
 
 
 class CentralPath:
@@ -56,23 +57,23 @@ class CentralPath:
     def gaps(self, z: Vector) -> Vector:
         return self.bounds.gaps(z) / self.units.take(self.bounds.index)
 
-    def join(self, point: SystemPoint, gaps: Vector, y: Vector) -> PrimalDual:
+    def join(self, point: SystemPoint, gaps: Vector, w: Vector) -> PrimalDual:
         f = self.rows * point.residual
-        return PrimalDual(point, f, gaps, y, f - self.bounds.spread(y))
+        return PrimalDual(point, f, gaps, w, f - self.bounds.spread(w))
 
     def advance(self, at: PrimalDual, direction: Direction, length: float) -> PrimalDual:
         bounds, box, z = self.bounds, self.problem.box, np.empty_like(at.f)
         advance_inside(at.point.z, (length * direction.x) * self.units, box.lb, box.ub, z)
         gaps = at.gaps + length * direction.gaps
         reconcile(bounds.index, bounds.sign, bounds.bound, self.units, gaps, z)
-        return self.join(self.problem.evaluate(box.project(z)), gaps, at.y + length * direction.y)
+        return self.join(self.problem.evaluate(box.project(z)), gaps, at.w + length * direction.w)
 
     def absorb(self, at: PrimalDual, error: Vector) -> PrimalDual:
         """Let the multipliers take up an error in F, as far as each can without much change."""
-        bounds, reach = self.bounds, _ABSORBED * at.y
-        larger = 2 * at.y > bounds.total(at.y).take(bounds.index)  # of a variable's two
+        bounds, reach = self.bounds, _ABSORBED * at.w
+        larger = 2 * at.w > bounds.total(at.w).take(bounds.index)  # of a variable's two
         taken = np.minimum(np.maximum(bounds.along(error), -reach), reach)
-        return self.join(at.point, at.gaps, at.y + larger * taken)
+        return self.join(at.point, at.gaps, at.w + larger * taken)
 
     def product(self, jacobian: Matrix, dx: Vector) -> Vector:
         return self.rows * (jacobian @ (self.units * dx))
@@ -91,18 +92,19 @@ class CentralPath:
         return lambda b: inverse(b) / units
 
     def newton(self, at: PrimalDual, jacobian: Matrix, shift: float) -> Callable[..., Direction]:
-        """Factor; return the map from the target of gaps * y, and an imbalance to keep, to a step.
+        """Factor; return the map from the target of gaps * w, and an imbalance to keep, to a step.
 
         The equations are those of F(x) + shift * (x - at.x), whose solutions at rest are F's own.
         """
         bounds = self.bounds
-        inverse = self.inverse(at.point, jacobian, bounds.total(at.y / at.gaps) + shift)
+        inverse = self.inverse(at.point, jacobian, bounds.total(at.w / at.gaps) + shift)
 
-        def direction_to(target: Vector, kept: Vector | float = 0.0) -> Direction:
+        def direction_to(target: Vector | float, kept: Vector | float = 0.0) -> Direction:
             dx = inverse(bounds.spread(target / at.gaps) - at.f + kept)
-            dgaps, dy = np.empty((2, bounds.size))
-            arrays = bounds.index, bounds.sign, at.gaps, at.y, target, dx, dgaps, dy
-            return Direction(dx, dgaps, dy, complete_direction(*arrays))
+            dgaps, dw = np.empty((2, bounds.size))
+            products = np.full(bounds.size, target) if isinstance(target, float) else target
+            arrays = bounds.index, bounds.sign, at.gaps, at.w, products, dx, dgaps, dw
+            return Direction(dx, dgaps, dw, target, complete_direction(*arrays))
 
         return direction_to
 

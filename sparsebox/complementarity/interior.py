@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.complementarity.central_path import CentralPath, Direction, PrimalDual, mean_product
+from sparsebox.complementarity.central_path import CentralPath, Direction, PrimalDual
 from sparsebox.complementarity.interior_start import first_point, well_inside
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
@@ -14,6 +14,7 @@ from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
+from sparsebox.search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot, norm
 
 _LEAST_SHIFT = 50 * EPS  # makes a monotone Jacobian regular, and is lost in all else
@@ -25,7 +26,7 @@ _SHORTEST = 0.02  # of the longest step: if that fails too, the linear model is 
 _SHORTEST_AT_FOLD = 0.3  # there a short step leads along the fold, not past it
 _MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu falls
 _ARMIJO = 0.1  # strict, since the linear model predicts the imbalance well where it is of any use
-_MISLED, _SAFE_CENTRING = 0.5, 0.1  # of the predictor's step, and of mu: a plain long step instead
+_SAFE_CENTRING = 0.1  # where the corrector misleads, mu is to fall no further than this share
 _STALL_LIMIT, _PROGRESS = 20, 0.1  # a whole solve seldom takes twice as many steps
 _ROUNDING = 100 * EPS  # of x and F, in equilibrated units
 
@@ -43,7 +44,7 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
     if (jacobian := problem.jacobian(point)) is None:
         return BAD_JACOBIAN
     path = CentralPath(problem, jacobian)
-    method = _PredictorCorrector(path, first_point(path, point, jacobian))
+    method = _PathFollowing(path, first_point(path, point, jacobian))
     imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _PROGRESS) for _ in range(2))
     while not (imbalance.detected and residual.detected):
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
@@ -54,7 +55,7 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
     return "the residual has stopped falling"
 
 
-class _PredictorCorrector:
+class _PathFollowing:
     """Where F is not monotone the path can fold. A larger proximal shift then straightens it."""
 
     def __init__(self, path: CentralPath, at: PrimalDual) -> None:
@@ -78,35 +79,31 @@ class _PredictorCorrector:
     def _try_step(self, jacobian: Matrix) -> float | None:
         """Take a step and return None, or return the shift that would undo a fold."""
         at, direction_to = self.at, self._path.newton(self.at, jacobian, self._shift)
-        predictor = direction_to(np.zeros_like(at.y))
+        predictor = direction_to(0.0)
         direction = self._corrected(predictor, direction_to)
         fold = self._fold(jacobian, predictor) if direction.longest < 1 else 0.0
         if fold > self._shift:
             moved = self._search(direction, _SHORTEST_AT_FOLD)
         elif direction.longest < _BLOCKED:
-            centring = direction_to(np.full_like(at.y, _MU_RISE * at.mu), at.imbalance)
+            centring = direction_to(_MU_RISE * at.mu, at.imbalance)
             moved = self._search(centring, _SHORTEST, centring=True)
         else:
             moved = self._search(direction, _SHORTEST * min(1.0, direction.longest))
         return None if moved else fold
 
     def _corrected(self, predictor: Direction, direction_to: Callable[..., Direction]) -> Direction:
-        at, length = self.at, min(1.0, predictor.longest)
-        if not (mu := at.mu) > 0:
+        if not (mu := self.at.mu) > 0:
             return predictor
-        predicted = mean_product(at.gaps + length * predictor.gaps, at.y + length * predictor.y)
-        centring = min(1.0, predicted / mu) ** 3
-        corrected = direction_to(centring * mu - predictor.gaps * predictor.y)
-        if corrected.longest >= _MISLED * length:
-            return corrected
-        # The second-order term misled.
-        return direction_to(np.full_like(at.y, max(centring, _SAFE_CENTRING) * mu))
+        correctors = PredictorCorrector(self.at.gaps, self.at.w, direction_to, one_length=True)
+        centring = correctors.centring(predictor)
+        corrected = correctors.mehrotra(predictor, centring * mu, damped=False)
+        return corrected or direction_to(max(centring, _SAFE_CENTRING) * mu)
 
     def _fold(self, jacobian: Matrix, direction: Direction) -> float:
         """The least shift at which the path's equations are monotone along the direction."""
         at, dx = self.at, direction.x
         curvature = dot(dx, self._path.product(jacobian, dx))
-        curvature += dot(direction.gaps * at.y / at.gaps, direction.gaps)
+        curvature += dot(direction.gaps * at.w / at.gaps, direction.gaps)
         return -curvature / dot(dx, dx) if curvature < 0 else 0.0
 
     def _search(self, direction: Direction, shortest: float, centring: bool = False) -> bool:

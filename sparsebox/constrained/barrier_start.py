@@ -9,9 +9,10 @@ from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation
 from sparsebox.constrained.subproblem import NEGLIGIBLE
-from sparsebox.core.constants import BOUND_PUSH, OVERSHOOT
+from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
+from sparsebox.search.predictor_corrector import FAR, starting_shifts
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
@@ -105,14 +106,16 @@ def _spread_start(
         if step_to_zero(primal.gaps, bounds.along(dv)) > _CRAMPED:
             return at, mu
         box, v = program.joint, primal.v + dv
-        margin = np.minimum(OVERSHOOT * max(-bounds.gaps(v).min(), 0.0), (box.ub - box.lb) / 2)
-        v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))
-        if not (values := program.at(v[:n])).smooth:
-            return at, mu
-        unbalanced, y = factor.solve(np.append(values.g, at.y), at.y)
+        unbalanced, y = factor.solve(np.append(primal.values.g, at.y), at.y)
     except Singular:
         return at, mu
-    moved = barrier.primal(values, v)
-    w = np.abs(bounds.along(unbalanced)) + max(max_abs(unbalanced), 1.0)
+    gaps, w = bounds.gaps(v), -bounds.along(unbalanced)
+    near = gaps <= FAR * max(max_abs(v), 1.0)
+    primal_shift, dual_shift = starting_shifts(gaps[near], w[near])
+    margin = np.minimum(primal_shift, (box.ub - box.lb) / 2)
+    v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))
+    if not (values := program.at(v[:n])).smooth:
+        return at, mu
+    moved, w = barrier.primal(values, v), np.abs(w) + max(dual_shift, 1.0)
     level = float(np.median(w * moved.gaps))
     return Iterate(moved, y, np.minimum(w, _SPREAD * level / moved.gaps)), level

@@ -9,7 +9,6 @@ ARMIJO = 1e-4  # of the predicted fall: the usual sufficient decrease (Nocedal a
 BOUND_PUSH = 1e-2
 BOUND_PUSHES = BOUND_PUSH, 1e-6, 1e-10, 1e-14
 
-OVERSHOOT = 1.5  # times the worst negative entry: the shift in the start of Mehrotra 1992
 CACHED_ENTRIES = 400_000  # a basis of 3 MB stays in the cache
 
 _BOTTOMLESS, _STEEP = 1e30, 1e3  # falls in f, over its first size; the second needs x far out too
