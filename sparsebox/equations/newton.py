@@ -21,6 +21,8 @@ _MOST_GAP, _LEAST_GAP = 0.005, 1e-8  # of the way to a bound; the first is Kanzo
 _SHORTEST = 1e-3  # a direction that allows no more is better damped than shortened
 _TELLING = 0.1  # shorter steps would pass the monotonicity test without getting anywhere
 _BLOWN_UP = 10  # times the residual: such a step is halved twice
+_CHORD_STEPS = 3  # so many steps on an old factor cost less than a new Jacobian and its factor
+_CHORD_RATE = 0.1  # they go on only while each cuts the residual to this share
 _RANK_TOLERANCE = 1e-7  # singular values of the scaled Jacobian below this count as zero
 
 
@@ -45,12 +47,34 @@ def projected_newton(system: System, point: SystemPoint, least_norm: bool = Fals
         if trial is None:
             explain("no step reduces the residual")
             break
+        system.step(trial)
+        point = _chord_steps(system, point, trial, inverse) if lengths.min() == 1 else trial
         del jacobian, inverse  # so that two Jacobians are never held at once
-        point = trial
-        system.step(point)
         progress.record(point, stuck=moving & (lengths == 0))
         best = point if point.norm < best.norm else best
     return better_of(system, point, best)
+
+
+def _chord_steps(
+    system: System, before: SystemPoint, point: SystemPoint, inverse: Solve
+) -> SystemPoint:
+    """Go on with the old factor while its steps contract fast enough to finish the solve.
+
+    After a Newton step that cut the residual by theta, such steps cut it by about 2 theta each.
+    """
+    rate = 2 * point.norm / before.norm
+    for steps_left in range(_CHORD_STEPS, 0, -1):
+        if rate > _CHORD_RATE or point.optimality * rate**steps_left > system.monitor.goal:
+            break
+        try:
+            trial = system.advance(point, clipped(system, point, inverse(-point.residual)))
+        except Singular:
+            break
+        if not (rate := trial.norm / point.norm) < 1:
+            break
+        system.monitor.describe(step=1.0)
+        system.step(point := trial)
+    return point
 
 
 def clipped(system: System, point: SystemPoint, direction: Vector) -> Vector:
