@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _USUAL_PLACES = caching.CompileResultCacheImpl._locator_classes
 _BesideTheSource: Any = next(place for place in _USUAL_PLACES if "InTree" in place.__name__)
+_load_alone = caching.FunctionCache._load_overload
 
 
 class _ReadOnlyPlace(_BesideTheSource):
@@ -29,8 +31,10 @@ class KernelCache(caching.FunctionCache):
     _impl_class = _Places
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it needs to compile, which doubles a short run."""
+        rtsys.initialize(context)
         with contextlib.suppress(OSError):
-            return super().load_overload(signature, context)
+            return _load_alone(self, signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # such as a full disk

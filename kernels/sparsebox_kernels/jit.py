@@ -31,9 +31,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **settings: Any) -> Any:
+    # Each way in takes time to compile, and only other kernels call one with a private name.
+    settings |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": function.__name__.startswith("_")}
+    settings = {name: value for name, value in settings.items() if _is_known(name)}
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **settings)(function)
     if compiled is function:  # as it is under NUMBA_DISABLE_JIT
         return compiled
+    _ignore_literals(compiled)
     if KernelCache is not None and hasattr(compiled, "_cache"):
         with contextlib.suppress(TypeError, AttributeError):
             compiled._cache = KernelCache(function)  # as `cache=True` does, with Numba's own class
@@ -43,11 +47,20 @@ def _compile(function: Function, **settings: Any) -> Any:
     return compiled
 
 
-def _takes_nrt_option() -> bool:
+def _is_known(option: str) -> bool:
+    """Most of these options are private to Numba, and only save time."""
     try:
-        return hasattr(importlib.import_module("numba.core.cpu").CPUTargetOptions, "_nrt")
+        return hasattr(importlib.import_module("numba.core.cpu").CPUTargetOptions, option)
     except (ImportError, AttributeError):
-        return False
+        return option == "fastmath"
+
+
+def _ignore_literals(compiled: Any) -> None:
+    """Numba would compile a kernel afresh for each constant that another kernel passes to it."""
+    if (resolve := getattr(compiled, "get_call_template", None)) is not None:
+        compiled.get_call_template = lambda types, *rest: resolve(
+            tuple(map(numba.types.unliteral, types)), *rest
+        )
 
 
 def kernel(function: Function) -> Function:
@@ -62,4 +75,4 @@ def summing_kernel(function: Function) -> Function:
 
 def borrowing_kernel(function: Function) -> Function:
     """For one that makes no array. It counts no references, which would dominate small calls."""
-    return _compile(function, _nrt=False) if _takes_nrt_option() else _compile(function)
+    return _compile(function, _nrt=False)

@@ -119,6 +119,6 @@ def test_a_file_has_no_parameters(tmp_path):
 def test_a_start_near_the_root_needs_one_jacobian():
     target = np.linspace(1, 4, 500)
     jacobian = lambda x: sp.diags_array(2 * x)  # noqa: E731
-    result = sparsebox.root(lambda x: x**2 - target, 1.001 * target**0.5, jac=jacobian, tol=1e-11)
+    result = root(lambda x: x**2 - target, 1.001 * target**0.5, jac=jacobian, tol=1e-11)
     assert np.abs(result.x**2 - target).max() <= 1e-11
     assert result.njev == result.stages[0]["factorisations"] == 1 < result.nit
