@@ -1,6 +1,7 @@
 """Solvers for huge sparse problems with bounds.
 
-The names below and `sparsebox.problems` are the public interface; all else is private.
+The names below, `sparsebox.problems` and `sparsebox.pyomo` are the public interface; all else is
+private.
 """
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -17,8 +18,7 @@ from sparsebox.api.scipy_method import scipy_method
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.linalg.solver import LinearSolver
-
-__version__ = "0.1.0"
+from sparsebox_launcher import __version__ as __version__
 
 __all__ = [
     "Bounds",

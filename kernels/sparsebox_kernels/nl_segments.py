@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .interpreted import interpreted_at_first
 from .jit import Flags, Indices, Vector, borrowing_kernel
 from .nl_tokens import (
     BAD_LETTER,
@@ -19,13 +20,30 @@ from .nl_tokens import (
     letter,
     name,
     number,
+    string,
 )
-from .operators import IF, LIST, NUMBER, ON_TAPE, OPERANDS, PLUS, SUM, TIMES, UNLESS, WHEN
+from .operators import (
+    ARGUMENT,
+    CALL,
+    IF,
+    LIST,
+    NUMBER,
+    ON_TAPE,
+    OPERANDS,
+    PLUS,
+    STRING,
+    SUM,
+    TIMES,
+    UNLESS,
+    WHEN,
+)
 
-_C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S = b"COVJGxdrbKkS"
-_OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _RANGE = b"ovnls0"
+_C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S, _F = b"COVJGxdrbKkSF"
+_OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _CALL, _STRING, _RANGE = b"ovnlsfh0"
 _UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = range(_RANGE + 1, _RANGE + 6)
-NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS = range(5)  # places in `counts`
+NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS, SUFFIX_ENTRIES, FUNCTIONS = range(
+    7
+)  # in `counts`
 _REAL_SUFFIX = 4
 
 
@@ -48,11 +66,15 @@ class Parts(NamedTuple):
     bounds: Vector  # n by 2
     row_bounds: Vector
     partners: Indices  # for each row, the variable that it complements or -1, and the flags
-    suffix_names: Indices
+    suffixes: Indices  # for each: where its name starts and ends, its kind, and its entries' end
+    suffix_indices: Indices
+    suffix_values: Vector
+    function_names: Indices  # where each starts and ends
     counts: Indices
     stack: Indices  # for each open operator: itself, the operands to come, and two nodes so far
 
 
+@interpreted_at_first
 @borrowing_kernel
 def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
     n, m, rows = parts.x0.size, parts.duals.size, parts.results.size
@@ -92,7 +114,10 @@ def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
                 index(data, at, data.size)
             end_line(data, at)
         elif key == _S:
-            _pass_suffix(data, at, parts.suffix_names, counts)
+            entries = parts.suffix_indices, parts.suffix_values
+            _read_suffix(data, at, parts.suffixes, entries, counts)
+        elif key == _F:
+            _read_function(data, at, parts.function_names)
         else:
             fail(at, BAD_LETTER, key)
 
@@ -134,13 +159,26 @@ def _read_expression(
         elif key in (_FLOAT, _LONG, _SHORT):
             value = number(data, at, 8 if key == _FLOAT else 4 if key == _LONG else 2)
             node = _add(tape, counts, NUMBER, 0, 0, value)
+        elif key == _CALL:
+            function, operands = index(data, at, counts[FUNCTIONS]), index(data, at, data.size)
+            if operands == 0:
+                node = _add(tape, counts, CALL, -1, function, 0.0)
+            else:
+                stack[depth, 0], stack[depth, 1], stack[depth, 2] = CALL, operands, -1
+                stack[depth, 3], depth = function, depth + 1
+        elif key == _STRING and depth and stack[depth - 1, 0] == CALL:
+            first, last = string(data, at)
+            node = _add(tape, counts, STRING, first, last, 0.0)
         else:
             fail(at, BAD_LETTER, key)
         end_line(data, at)
         while node >= 0 and depth:
             top = depth - 1
             op, wanted, so_far = stack[top, 0], stack[top, 1] - 1, stack[top, 2]
-            if op == IF and wanted == 2:
+            if op == CALL:
+                node = _add(tape, counts, ARGUMENT, so_far, node, 0.0)
+                node = node if wanted else _add(tape, counts, CALL, node, stack[top, 3], 0.0)
+            elif op == IF and wanted == 2:
                 stack[top, 3] = node
             elif op == IF:
                 node = _add(tape, counts, WHEN if wanted else UNLESS, node, stack[top, 3], 0.0)
@@ -233,16 +271,30 @@ def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: 
 
 
 @borrowing_kernel
-def _pass_suffix(data: Flags, at: Indices, names: Indices, counts: Indices) -> None:
-    """Keep its name alone."""
+def _read_suffix(
+    data: Flags, at: Indices, suffixes: Indices, entries: tuple[Indices, Vector], counts: Indices
+) -> None:
+    (indices, values), this = entries, counts[SUFFIXES]
     kind = index(data, at, 2 * _REAL_SUFFIX)
-    count = index(data, at, data.size)
-    if counts[SUFFIXES] == names.shape[0]:
+    end = counts[SUFFIX_ENTRIES] + index(data, at, indices.size - counts[SUFFIX_ENTRIES] + 1)
+    if this == suffixes.shape[0]:
         return fail(at, REPEATED, _S)
-    names[counts[SUFFIXES], 0], names[counts[SUFFIXES], 1] = name(data, at)
-    counts[SUFFIXES] += 1
-    for _ in range(count):
+    suffixes[this, 0], suffixes[this, 1] = name(data, at)
+    suffixes[this, 2], suffixes[this, 3] = kind % _REAL_SUFFIX, end
+    for k in range(counts[SUFFIX_ENTRIES], end):
         end_line(data, at)
-        index(data, at, data.size)
-        number(data, at, 8 if kind >= _REAL_SUFFIX else 4)
+        indices[k] = index(data, at, data.size)
+        values[k] = number(data, at, 8 if kind >= _REAL_SUFFIX else 4)
+    counts[SUFFIXES], counts[SUFFIX_ENTRIES] = this + 1, end
+    end_line(data, at)
+
+
+@borrowing_kernel
+def _read_function(data: Flags, at: Indices, names: Indices) -> None:
+    """Its kind and its number of arguments are passed over, since its library states them too."""
+    which = index(data, at, names.shape[0])
+    number(data, at, 4)
+    number(data, at, 4)
+    if not at[FAULT]:
+        names[which, 0], names[which, 1] = name(data, at)
     end_line(data, at)

@@ -16,7 +16,7 @@ CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER, BAD_LETTER, BAD_OPERATOR, UNDEFINED
     1, 9
 )
 
-_NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D = b"\n #+-.09ed"
+_NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D, _COLON = b"\n #+-.09ed:"
 _LOWER_CASE = 32  # the bit that makes a letter so
 _INFINITY = np.frombuffer(b"infinity", np.uint8).copy()
 
@@ -160,6 +160,21 @@ def name(data: Flags, at: Indices) -> tuple[int, int]:
 
 
 @borrowing_kernel
+def string(data: Flags, at: Indices) -> tuple[int, int]:
+    """Where it starts and ends. In text it follows its length and a colon."""
+    if at[FORM] != TEXT:
+        return name(data, at)
+    k, length = at[PLACE], 0
+    while k < data.size and _ZERO <= data[k] <= _NINE and length <= data.size:
+        length, k = 10 * length + (data[k] - _ZERO), k + 1
+    if k + length >= data.size or data[k] != _COLON:
+        fail(at, CUT_OFF if k + length >= data.size else NO_NUMBER, 0)
+        return 0, 0
+    at[PLACE] = k + 1 + length
+    return k + 1, at[PLACE]
+
+
+@borrowing_kernel
 def _decimal(data: Flags, at: Indices) -> float:
     k, sign = _sign(data, _word_start(data, at))
     first, digits, exponent, point = k, 0, 0, False
@@ -203,8 +218,8 @@ def _scaled(digits: int, exponent: int) -> float:
     a, b = float(digits), _POWERS[_REACH + within, 0]
     (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
     error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
-    value = product + (error + a * _POWERS[_REACH + within, 1] + (digits - int(a)) * b)
-    return value if within == exponent else value * 10.0 ** float(exponent - within)
+    value = product + (error + a * _POWERS[_REACH + within, 1] + (digits - np.int64(a)) * b)
+    return value if within == exponent else value * np.float64(10) ** (exponent - within + 0.0)
 
 
 @borrowing_kernel

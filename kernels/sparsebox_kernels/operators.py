@@ -13,6 +13,9 @@ ATAN2, ATAN, ASINH, ASIN, ACOSH, ACOS, SUM = range(48, 55)
 FORALL, EXISTS, CONSTANT_EXPONENT, SQUARE, CONSTANT_BASE = 70, 71, 76, 77, 78
 # The tape's own. An `if` is the sum of its first branch WHEN the test holds, and its second UNLESS.
 VARIABLE, NUMBER, WHEN, UNLESS = range(100, 104)
+# Only between reading and `modelling.calls`. A CALL has its last ARGUMENT and its function, an
+# ARGUMENT the one before and its operand, and a STRING its start and end in the file.
+CALL, ARGUMENT, STRING = range(104, 107)
 
 LIST = 9  # operands, whose number comes first
 OPERANDS = np.zeros(128, np.int8)  # none for an operator that is not supported

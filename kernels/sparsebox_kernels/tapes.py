@@ -8,6 +8,7 @@ them, and cost no storage. Then the Hessian is G^T W G, where W has the operator
 
 import numpy as np
 
+from .interpreted import interpreted_at_first
 from .jit import Flags, Indices, Mask, Vector, kernel, unsigned
 from .operators import (
     CURVATURE,
@@ -39,10 +40,10 @@ BY_LEFT, BY_RIGHT = 1, 2  # the operands that a node's derivatives depend on
 
 
 @kernel
-def evaluate(nodes: Nodes, first: int, values: Vector) -> None:
-    """`values` holds the variables and the numbers on entry."""
+def evaluate(nodes: Nodes, first: int, end: int, values: Vector) -> None:
+    """Of the nodes from `first` to before `end`. `values` holds the numbers and earlier nodes."""
     ops, left, right = nodes
-    for k in range(unsigned(first), unsigned(ops.size)):
+    for k in range(unsigned(first), unsigned(end)):
         op = ops[k]
         if op == NUMBER:
             continue
@@ -55,6 +56,7 @@ def evaluate(nodes: Nodes, first: int, values: Vector) -> None:
             values[k] = a / b if op == DIVIDE else value_of(op, a, b)
 
 
+@interpreted_at_first
 @kernel
 def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) -> None:
     """Find each node's `links` to operands that vary, and its `curves` in those."""
@@ -73,6 +75,7 @@ def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) 
         curves[k] = CURVATURE[op] & varying
 
 
+@interpreted_at_first
 @kernel
 def find_owners(nodes: Nodes, links: Flags, curves: Flags, has_row: Mask, owner: Indices) -> None:
     """`has_row` marks the variables and the results on entry. A node that nothing uses keeps -1."""
@@ -88,6 +91,7 @@ def find_owners(nodes: Nodes, links: Flags, curves: Flags, has_row: Mask, owner:
                 owner[child] = owner[k]
 
 
+@interpreted_at_first
 @kernel
 def gradient_pattern(
     n: int, starts: Indices, sources: Indices, limit: int, indptr: Indices
@@ -127,7 +131,8 @@ def differentiate(
     to NaN, and are left out. Along these, zero times infinity is NaN, since the slope is unknown.
     """
     ops, left, right = nodes
-    taken[:] = links
+    for node in range(links.size):  # a slice would take seconds to compile, for its error message
+        taken[node] = links[node]
     for node in range(ops.size - 1, n - 1, -1):
         k = unsigned(node)
         if not links[k]:
@@ -201,6 +206,7 @@ def spread_adjoints(nodes: Nodes, links: Flags, slopes: Vector, adjoints: Vector
                 adjoints[unsigned(right[k])] += adjoint * slopes[2 * k + 1]
 
 
+@interpreted_at_first
 @kernel
 def mark_used(nodes: Nodes, links: Flags, used: Mask) -> None:
     """Add to `used` all that it depends on."""
@@ -255,6 +261,7 @@ def congruence(
             out[k], work[unsigned(indices[k])] = work[unsigned(indices[k])], 0.0
 
 
+@interpreted_at_first
 @kernel
 def congruence_pattern(
     rows: tuple[Indices, Indices],

@@ -16,7 +16,7 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_sides
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
-from sparsebox.modelling.nl import find_file, read_statement
+from sparsebox.modelling.nl import NlFile, find_file, read_statement
 from sparsebox.modelling.statement import Statement
 
 
@@ -93,7 +93,8 @@ def read_nl(path: str | os.PathLike[str], *, relax: bool = False) -> Model:
     ----------
     path : path
         A text or binary file; the ending may be left out. Names in .row and .col files beside it
-        are used in messages.
+        are used in messages. Imported functions come from the libraries in the environment
+        variable AMPLFUNC.
     relax : bool
         Treat integer variables as real. By default a model that has any is refused.
 
@@ -121,7 +122,8 @@ def read_nl(path: str | os.PathLike[str], *, relax: bool = False) -> Model:
     ...     sparsebox.read_nl(f"{folder}/m.nl").solve().x
     array([1.5])
     """
-    return Model(read_statement(find_file(path), relax)[0])
+    libraries = os.environ.get("AMPLFUNC", "")
+    return Model(read_statement(NlFile(find_file(path)), relax, libraries)[0])
 
 
 def from_casadi(

@@ -14,10 +14,10 @@ from sparsebox.api.run import check_warm_start
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
-from sparsebox.core.status import MESSAGES, Status, proof
+from sparsebox.core.status import MESSAGES, Status, listed, proof
 from sparsebox.core.types import Vector
 from sparsebox.model.constraints import ModelRows
-from sparsebox.modelling.pairing import Pairing
+from sparsebox.modelling.pairing import Overdetermined, Pairing
 from sparsebox.modelling.products import Products
 from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs
@@ -62,7 +62,12 @@ def _as_equations(statement: Statement, common: dict[str, Any]) -> Result:
 
 
 def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
-    pairing = Pairing(statement)
+    try:
+        pairing = Pairing(statement)
+    except Overdetermined as surplus:
+        result = _as_products(statement.complementing_every_bound(), common)
+        result.message += "" if result.success else f" {surplus}"
+        return result
     if (earlier := common.get("warm_start")) is not None:
         x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
         common = common | {"warm_start": Result(earlier, x=pairing.reduce(x))}
@@ -86,7 +91,19 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         result.conflict = pairing.rows_of(result.conflict)
     result.x = pairing.expand(result.x)
     result.fun = _errors(statement, result.x)
+    result.message += _held_by_unnamed_bound(statement, result.x) if result.success else ""
     return result
+
+
+def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
+    """A remark, since there the row has the sign that its own inequality forbids."""
+    j, named = statement.partners, statement.partner_box
+    assert j is not None and named is not None
+    at_bound = (x[j] == statement.box.lb[j]) | (x[j] == statement.box.ub[j])
+    if not (held := (j >= 0) & at_bound & (x[j] != named.lb) & (x[j] != named.ub)).any():
+        return ""
+    names = listed(j[held], statement.names.variable)
+    return f" As in GAMS, a bound that its condition does not name holds {names}."
 
 
 def _going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
@@ -143,6 +160,8 @@ def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
 
 def _errors(statement: Statement, x: Vector) -> Vector:
     """How far each row is from its bounds, or its natural residual if it has a partner."""
+    if not statement.functions.has_objective:
+        statement = statement.complementing_every_bound()
     values, j, named = statement.functions.rows(x), statement.partners, statement.partner_box
     errors = statement.row_box.excess(values)
     if j is None or named is None:

@@ -8,7 +8,9 @@ import numpy as np
 
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Indices, Vector
-from sparsebox.modelling.nl_header import LINES, Header, NlError, read_header
+from sparsebox.modelling.calls import Call, expand_calls
+from sparsebox.modelling.libraries import ImportedFunction, find_functions
+from sparsebox.modelling.nl_header import LINES, Header, NlError, check_kind_of_model, read_header
 from sparsebox.modelling.statement import Names, Statement
 from sparsebox.modelling.tape import Tape, TapedFunctions
 from sparsebox_kernels import nl_segments as segments
@@ -17,6 +19,9 @@ from sparsebox_kernels.operators import NUMBER, VARIABLE
 
 LARGEST_FILE = 10**9  # bytes, so that twice the number of nodes fits 32 bits
 _MOST_SUFFIXES = 1000  # far more than any modelling tool writes
+_USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"
+_SETS = "special ordered sets are not supported."
+_STRAY_SUFFIX = "an index of this suffix does not fit the header's counts."
 _SMOOTH = "Expressions must be smooth, but for abs, min, max and if."
 _UNSUPPORTED = {
     4: "mod",
@@ -34,6 +39,9 @@ _UNSUPPORTED = {
     74: "alldiff",
 }
 
+ON_VARIABLES, ON_ROWS, ON_OBJECTIVES = range(3)
+Suffixes = dict[tuple[str, int], Vector]  # by name and by what they are on; zero where not given
+
 
 def find_file(path: str | os.PathLike[str]) -> Path:
     """AMPL passes a stub, which may have dots of its own."""
@@ -44,24 +52,31 @@ def find_file(path: str | os.PathLike[str]) -> Path:
     return given
 
 
-def read_statement(path: Path, relax: bool) -> tuple[Statement, Header]:
-    if (size := path.stat().st_size) > LARGEST_FILE:
-        raise NlError(str(path), f"it has {size:,} bytes, and the limit is {LARGEST_FILE:,}.")
-    data = _without_byte_order_mark(path.read_bytes())
-    header = read_header(data, str(path), relax)
+class NlFile:
+    """A file whose header has been read."""
+
+    def __init__(self, path: Path) -> None:
+        if (size := path.stat().st_size) > LARGEST_FILE:
+            raise NlError(str(path), f"it has {size:,} bytes, and the limit is {LARGEST_FILE:,}.")
+        self.path, self.data = path, _without_byte_order_mark(path.read_bytes())
+        self.header = read_header(self.data, str(path))
+
+
+def read_statement(file: NlFile, relax: bool, libraries: str) -> tuple[Statement, Suffixes]:
+    """`libraries` is the value of AMPLFUNC."""
+    path, data, header = file.path, file.data, file.header
+    check_kind_of_model(header, str(path), relax)
     parts, at = _room_for(header, len(data)), np.array([header.end, LINES + 1, header.form, 0, 0])
     segments.read_segments(np.frombuffer(data, np.uint8), at, parts)
     text = header.form == tokens.TEXT
     place = f"line {at[tokens.LINE]}" if text else f"byte {at[tokens.PLACE]}"
     if cause := _fault(at) or _gap(parts, header):
         raise NlError(f"{path}, {place}", cause)
-    for first, last in parts.suffix_names[: parts.counts[segments.SUFFIXES]]:
-        if data[first:last] in (b"sos", b"sosno"):
-            line = data.count(b"\n", 0, first) + 1
-            where = f"{path}, line {line}" if text else f"{path}, byte {first}"
-            raise NlError(where, "special ordered sets are not supported.")
+    suffixes = _suffixes(parts, file)
     names = Names(_names(path.with_suffix(".col")), _names(path.with_suffix(".row")))
-    statement = _statement(parts, header, names)
+    imported = [data[first:last].decode(errors="replace") for first, last in parts.function_names]
+    functions = find_functions(imported, libraries, f"{path}, line 6")
+    statement = _statement(parts, file, names, functions)
     if (unnamed := (parts.partners[:, 0] >= 0) & (parts.partners[:, 1] == 0)).any():
         raise ValueError(
             f"{path}, line 3: the condition of {statement.names.row(int(unnamed.argmax()))} names "
@@ -70,7 +85,24 @@ def read_statement(path: Path, relax: bool) -> tuple[Statement, Header]:
         )
     if not statement.functions.has_objective:
         _check_partners(statement, f"{path}, line 3")
-    return statement, header
+    return statement, suffixes
+
+
+def _suffixes(parts: segments.Parts, file: NlFile) -> Suffixes:
+    header, found, start = file.header, {}, 0
+    sizes = header.variables, header.rows, max(header.objectives, 1), 1
+    for first, last, kind, end in parts.suffixes[: parts.counts[segments.SUFFIXES]].tolist():
+        name, indices = file.data[first:last].decode(errors="replace"), parts.suffix_indices
+        used, fits = name in _USED_SUFFIXES, (indices[start:end] < sizes[kind]).all()
+        if (is_set := name in ("sos", "sosno")) or (used and not fits):
+            line = file.data.count(b"\n", 0, first) + 1
+            place = f"line {line}" if header.form == tokens.TEXT else f"byte {first}"
+            raise NlError(f"{file.path}, {place}", _SETS if is_set else _STRAY_SUFFIX)
+        if used:
+            found[name, kind] = values = np.zeros(sizes[kind])
+            values[indices[start:end]] = parts.suffix_values[start:end]
+        start = end
+    return found
 
 
 def _without_byte_order_mark(data: bytes) -> bytes:
@@ -103,8 +135,11 @@ def _room_for(header: Header, size: int) -> segments.Parts:
         bounds=np.zeros((n, 2)),
         row_bounds=np.zeros((m, 2)),
         partners=np.full((m, 2), -1, np.int32),
-        suffix_names=np.zeros((_MOST_SUFFIXES, 2), np.int64),
-        counts=np.array([n, 0, 0, 0, 0]),
+        suffixes=np.zeros((_MOST_SUFFIXES, 4), np.int64),
+        suffix_indices=np.zeros(size // 4, np.int32),
+        suffix_values=np.zeros(size // 4),
+        function_names=np.zeros((header.functions, 2), np.int64),
+        counts=np.array([n, 0, 0, 0, 0, 0, header.functions]),
         stack=np.zeros((size // 3 + 2, 4), np.int32),
     )
 
@@ -142,13 +177,18 @@ def _gap(parts: segments.Parts, header: Header) -> str:
     return f"the file is cut off: it ends without {missing}."
 
 
-def _statement(parts: segments.Parts, header: Header, names: Names) -> Statement:
+def _statement(
+    parts: segments.Parts, file: NlFile, names: Names, functions: list[ImportedFunction]
+) -> Statement:
     """Of several objectives the first counts, as in AMPL. With none, a last node of zero does."""
-    m, size = header.rows, parts.counts[segments.NODES] + 1
+    n, m, size = file.header.variables, file.header.rows, parts.counts[segments.NODES] + 1
     parts.ops[size - 1] = NUMBER
     results = np.append(parts.results, np.int32(size - 1))[: m + 1]
     nodes = parts.ops[:size].copy(), parts.left[:size].copy(), parts.right[:size].copy()
-    tape = Tape(nodes, parts.values[:size].copy(), header.variables, results)
+    values, calls = parts.values[:size].copy(), list[Call]()
+    if functions:
+        nodes, values, results, calls = expand_calls(nodes, values, results, functions, file.data)
+    tape = Tape(nodes, values, n, results, calls)
     terms = parts.term_rows, parts.term_columns, parts.term_values
     partners, box = parts.partners[:, 0].copy(), _box(parts.bounds)
     paired = bool((partners >= 0).any())
@@ -179,19 +219,14 @@ def _named_bounds(box: Box, partners: Indices) -> Box:
 
 
 def _check_partners(statement: Statement, where: str) -> None:
-    """In a square problem, a bound that no row names would be a constraint too many."""
-    if statement.partners is None or statement.partner_box is None:
+    """In a square problem, a variable with two conditions would leave another with none."""
+    if statement.partners is None:
         return
-    (rows,) = np.nonzero(statement.partners >= 0)
-    variables, named, box = statement.partners[rows], statement.partner_box, statement.box
-    extra = (named.lb[rows] != box.lb[variables]) | (named.ub[rows] != box.ub[variables])
-    extra |= np.bincount(variables)[variables] > 1
-    if extra.any():
-        name = statement.names.variable(int(variables[extra.argmax()]))
-        advice = "Drop any bound that its condition does not name."
-        raise NlError(
-            where, f"{name} must complement one constraint, at each of its bounds. {advice}"
-        )
+    uses = np.bincount(statement.partners[statement.partners >= 0])
+    if uses.max() > 1:
+        name = statement.names.variable(int(uses.argmax()))
+        advice = "Let one of them complement a new variable that an equation sets equal to it."
+        raise NlError(where, f"{name} complements {uses.max()} constraints. {advice}")
 
 
 def _names(path: Path) -> list[str]:

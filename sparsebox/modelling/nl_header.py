@@ -9,6 +9,9 @@ LINES = 10
 _LEAST_NUMBERS = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5  # on each line; old writers leave out the later ones
 _TEN_LINES = re.compile(rb"(?:[^\n]{0,4096}\n){%d}" % LINES)
 _INTEGERS = "integer and binary variables are not supported. To treat them as real, set relax=1."
+_NO_NL_FILE = "this is no .nl file, which would start with g or b."
+_PACKED = "the binary forms h and z are not supported. Write it as text (g) or as plain binary (b)."
+_IEEE_BIG = 2  # the header's code for big-endian numbers; 0 and 1 are little-endian here
 
 
 class NlError(ValueError):
@@ -27,35 +30,53 @@ class Header:
     objectives: int
     terms: int  # linear ones, in the rows and the objectives
     defined: int
+    functions: int  # imported ones
+    integers: int
+    logical: int
     end: int  # the place of the first segment
 
 
-def read_header(data: bytes, file: str, relax: bool) -> Header:
-    if not data.startswith((b"g", b"b")):
-        raise NlError(f"{file}, line 1", "this is no .nl file, which would start with g or b.")
+def read_header(data: bytes, file: str) -> Header:
+    if (letter := data[:1].lower()) not in (b"g", b"b"):
+        is_packed = re.match(rb"[hzHZ]\d", data)
+        raise NlError(f"{file}, line 1", _PACKED if is_packed else _NO_NL_FILE)
+    if re.match(rb"[^\r\n]*\r[^\r\n]", data):
+        raise NlError(f"{file}, line 1", "its lines end with CR alone. Convert them to LF or CRLF.")
     if (found := _TEN_LINES.match(data)) is None:
         last = min(data.count(b"\n", 0, 4096 * LINES) + 1, LINES)
         raise NlError(f"{file}, line {last}", "the header is cut off.")
     first, *rest = (line.partition(b"#")[0] for line in found[0].split(b"\n")[:LINES])
     counts = [[], *(_counts(line, file, number) for number, line in enumerate(rest, 2))]
     n, m, objectives, _, _, logical = counts[1][:6]
+    _, functions, arithmetic = counts[5][:3]
+    totals = {2: n + m + objectives, 6: functions, 8: sum(counts[7]), 10: sum(counts[9])}
     refusals = [
-        (2, n == 0, "the model has no variables."),
-        (2, logical, "logical constraints are not supported."),
-        (6, counts[5][1], "imported functions are not supported. State them as expressions."),
-        (7, any(counts[6]) and not relax, _INTEGERS),
+        (6, letter == b"b" and arithmetic > _IEEE_BIG, "its numbers are not in IEEE format."),
         # Each needs a line of its own, so this also bounds the memory that a header can claim.
         *(
             (line, 2 * total > len(data), "it counts more than the file can hold. Is it cut off?")
-            for line, total in ((2, n + m + objectives), (8, sum(counts[7])), (10, sum(counts[9])))
+            for line, total in totals.items()
         ),
     ]
+    _refuse(file, refusals)
+    form = TEXT if letter == b"g" else BIG_ENDIAN if arithmetic == _IEEE_BIG else LITTLE_ENDIAN
+    sizes = n, m, objectives, sum(counts[7][:2]), sum(counts[9][:5]), functions, sum(counts[6])
+    return Header(form, _options(first[1:], file), *sizes, logical, found.end())
+
+
+def check_kind_of_model(header: Header, file: str, relax: bool) -> None:
+    refusals = [
+        (2, header.variables == 0, "the model has no variables."),
+        (2, header.logical > 0, "logical constraints are not supported."),
+        (7, header.integers > 0 and not relax, _INTEGERS),
+    ]
+    _refuse(file, refusals)
+
+
+def _refuse(file: str, refusals: list[tuple[int, bool, str]]) -> None:
     for line, applies, cause in refusals:
         if applies:
             raise NlError(f"{file}, line {line}", cause)
-    form = TEXT if data[0] == ord("g") else BIG_ENDIAN if counts[5][2] == 2 else LITTLE_ENDIAN
-    sizes = n, m, objectives, sum(counts[7][:2]), sum(counts[9][:5])
-    return Header(form, _options(first[1:], file), *sizes, found.end())
 
 
 def _counts(line: bytes, file: str, number: int) -> list[int]:
@@ -66,12 +87,13 @@ def _counts(line: bytes, file: str, number: int) -> list[int]:
 
 
 def _options(line: bytes, file: str) -> tuple[str, ...]:
-    """Their number, so many integers, and a tolerance if the second is 3."""
-    words = line.decode("ascii", "replace").split() or ["0"]
-    if re.fullmatch(r"\d", words[0]):
-        integers = words[1 : 1 + int(words[0])]
-        tolerance = words[1 + len(integers) :][: integers[1:2] == ["3"]]
-        valid = len(integers) == int(words[0]) and all(re.fullmatch(r"-?\d+", w) for w in integers)
+    """Their number, so many integers, and a tolerance if the second is 3. Missing ones are 0."""
+    count, *words = line.decode("ascii", "replace").split() or ["0"]
+    if re.fullmatch(r"\d", count):
+        words += ["0"] * (int(count) + 1)
+        integers = words[: int(count)]
+        tolerance = words[int(count) :][: integers[1:2] == ["3"]]
+        valid = all(re.fullmatch(r"-?\d+", word) for word in integers)
         if valid and all(re.fullmatch(r"[-+.\deE]+", word) for word in tolerance):
-            return (words[0], *integers, *tolerance)
+            return (count, *integers, *tolerance)
     raise NlError(f"{file}, line 1", "a count of options and so many integers are expected here.")

@@ -18,6 +18,15 @@ from sparsebox.verdict.judge import EQUATIONS
 from sparsebox.verdict.probes import sizes
 from sparsebox_kernels.vectors import max_abs
 
+_FIXED = (
+    "A fixed variable, such as a numeraire, keeps its condition here. To drop that, as GAMS does, "
+    "deactivate the condition when you fix the variable."
+)
+
+
+class Overdetermined(ValueError):
+    """More equations than variables. They may yet agree, as they do under Walras's law."""
+
 
 class Pairing:
     """Unknown k is variable `_columns[k]`, and F_k is `_factors[k] * row _rows[k] + _shifts[k]`."""
@@ -28,7 +37,8 @@ class Pairing:
         self._base, paired = box.project(statement.x0), statement.partners >= 0
         if (loose := ~paired & ~statement.row_box.fixed).any():
             name = statement.names.row(int(loose.argmax()))
-            raise ValueError(f"{name} is an inequality that complements no variable.")
+            advice = "Let it complement a new variable, its price, or make it a variable's bound."
+            raise ValueError(f"{name} is an inequality that complements no variable. {advice}")
         self._rows, self._columns = np.flatnonzero(paired), statement.partners[paired]
         self._factors, self._shifts = np.ones(self._rows.size), np.zeros(self._rows.size)
         self._lb, self._ub = box.lb[self._columns], box.ub[self._columns]
@@ -135,10 +145,13 @@ class Pairing:
         """Give each remaining equation a variable that is in it, as far as can be."""
         rows, columns = np.flatnonzero(self._spare_rows), np.flatnonzero(self._spare_columns)
         if rows.size != columns.size:
-            raise ValueError(
-                f"Besides its complementarity conditions the model has {rows.size} equations for "
-                f"{columns.size} variables. These numbers must be equal."
-            )
+            count = f"{rows.size} equations for {columns.size} variables"
+            text = f"Besides its complementarity conditions the model has {count}."
+            if rows.size > columns.size:
+                raise Overdetermined(f"{text} {_FIXED}")
+            unmatched = maximum_bipartite_matching(self._slopes[rows][:, columns], "row") < 0
+            name = self._statement.names.variable(int(columns[unmatched.argmax()]))
+            raise ValueError(f"{text} Nothing determines {name}: fix it, or give it a condition.")
         order = maximum_bipartite_matching(self._slopes[rows][:, columns], "column")
         order[order < 0] = np.setdiff1d(np.arange(rows.size), order)
         columns, statement = columns[order], self._statement

@@ -75,6 +75,13 @@ class Statement:
             named = Box(lb, np.where((j >= 0) & (named.ub == self.box.ub[j]), box.ub[j], np.inf))
         return replace(self, box=box, partner_box=named)
 
+    def complementing_every_bound(self) -> "Statement":
+        """As in GAMS and PATH, where a variable's bounds alone say what its row must do."""
+        if (j := self.partners) is None:
+            return self
+        lb, ub = np.where(j >= 0, self.box.lb[j], -np.inf), np.where(j >= 0, self.box.ub[j], np.inf)
+        return replace(self, partner_box=Box(lb, ub))
+
     @property
     def is_square_system(self) -> bool:
         unknowns, rows = np.count_nonzero(~self.box.fixed), self.row_box

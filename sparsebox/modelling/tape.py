@@ -1,5 +1,6 @@
 """Expressions with their exact sparse derivatives. See `sparsebox_kernels.tapes` for the method."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Mask, Vector
+from sparsebox.modelling.calls import Call
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Assembly, Pattern, row_numbers
 from sparsebox_kernels import tapes
@@ -22,11 +24,18 @@ _ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
 class Tape:
     """Remembers the last x, since a solver asks for several things there."""
 
-    def __init__(self, nodes: tapes.Nodes, values: Vector, n: int, results: Indices) -> None:
+    def __init__(
+        self,
+        nodes: tapes.Nodes,
+        values: Vector,
+        n: int,
+        results: Indices,
+        calls: Sequence[Call] = (),
+    ) -> None:
         """`values` holds the numbers. `results` are the nodes that will be asked for."""
         self.nodes, self.values, self.n, size = nodes, values, n, values.size
-        values[:n] = 0.0
-        tapes.evaluate(nodes, n, values)
+        self._calls, values[:n] = calls, np.nan  # so that any x differs
+        tapes.evaluate(nodes, n, size, values)
         self.links, self.curves = np.zeros((2, size), np.uint8)
         tapes.classify(nodes, n, values, self.links, self.curves)
         self._has_row, owner = np.zeros(size, bool), np.full(size, -1, np.int32)
@@ -43,11 +52,18 @@ class Tape:
     def move_to(self, x: Vector) -> None:
         if not np.array_equal(x, self.values[: self.n]):
             self.values[: self.n], self._has_gradients = x, False
-            tapes.evaluate(self.nodes, self.n, self.values)
+            done = self.n
+            for call in self._calls:
+                tapes.evaluate(self.nodes, done, call.first, self.values)
+                call.evaluate(self.values)
+                done = call.first
+            tapes.evaluate(self.nodes, done, self.values.size, self.values)
 
     def differentiate_at(self, x: Vector) -> None:
         self.move_to(x)
         if not self._has_gradients:
+            for call in self._calls:
+                call.differentiate(self.values)
             n, chain = self.n, (self.slopes, self._local, np.empty_like(self.links))
             tapes.differentiate(self.nodes, self.links, self._has_row, n, self.values, *chain)
             tapes.gradients(n, *self._edges, *chain, self.indptr, self.indices, self.gradients)

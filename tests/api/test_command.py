@@ -15,7 +15,8 @@ from sparsebox.api.command import main
 
 
 def solve(model, **settings):
-    results = pyo.SolverFactory("sparsebox").solve(model, **settings)
+    """By way of a process, also if the plug-in has been imported."""
+    results = pyo.SolverFactory("asl:sparsebox").solve(model, **settings)
     return str(results.solver.termination_condition)
 
 
@@ -138,7 +139,7 @@ def with_floor(m):
     ("change", "words"),
     [
         (with_integer, "line 7: integer"),
-        (with_function, "line 6: imported functions"),
+        (with_function, "line 6: the imported function 'f'"),
         (with_floor, "floor"),
     ],
 )
@@ -228,3 +229,42 @@ def test_zero_times_an_infinite_slope_is_not_a_minimum():
     m.utility = pyo.Objective(expr=m.x**0.5 * m.y**0.2, sense=pyo.maximize)
     assert solve(m) == "optimal"
     assert (m.x.value, m.y.value) == pytest.approx((5, 2), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "code"),
+    [
+        (['linear_solver="MA57"', "method='auto'"], 0),
+        (["tol=1d-6 max_iter=50"], 0),
+        (["version", "max_iter", "=", "1"], 400),
+        (["option_file_name=my options", "max_iter=99"], 400),
+        (["major_iteration_limit=1", "mu_target=0"], 400),
+        (["mu_target=0.1"], 510),
+        (["obj_scaling_factor=0"], 510),
+        (["=3"], 510),
+    ],
+)
+def test_spellings_and_refusals_reach_the_sol_file(stub, words, code, monkeypatch):
+    monkeypatch.chdir(stub.parent)
+    (stub.parent / "my options").write_text("# few\nmax_iter 1 # really\n")
+    main(["-s", str(stub), *words])
+    text = stub.with_suffix(".sol").read_text()
+    assert f"\nobjno 0 {code}\n" in text
+    assert code != 510 or words[0].partition("=")[0] in text.splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("first_line", "block"),
+    [("g", []), ("g3 1 3 0 1e-5", ["Options", "5", "1", "3", "0", "2", "2", "3", "3", "1e-5"])],
+)
+def test_the_sol_file_repeats_the_options_of_the_header(stub, first_line, block):
+    stub.with_suffix(".nl").write_bytes(ellipse(line={1: first_line}))
+    main([str(stub), "-AMPL"])
+    lines = stub.with_suffix(".sol").read_text().splitlines()[2:]
+    assert lines[: len(block)] == block
+    assert_allclose(np.array(lines[len(block) :][:5], float), [0.25, 0, 2, 1, 3], atol=2e-3)
+
+
+def test_the_version_needs_no_numpy(run_python):
+    code = "import sys, sparsebox_launcher as s; sys.argv[1:] = ['-v']; s.launch()"
+    assert run_python(f"{code}; print('numpy' in sys.modules)") == f"sparsebox {__version__}\nFalse"

@@ -11,7 +11,7 @@ from nl_files import X, ellipse, nl, objective_alone, op
 from numpy.testing import assert_allclose
 
 from sparsebox import Status, read_nl
-from sparsebox_kernels import nl_tokens
+from sparsebox_kernels import interpreted, nl_tokens
 
 
 @pytest.fixture
@@ -107,15 +107,44 @@ def test_decimals_are_read_exactly(value):
         ellipse().replace(b"\n", b"\r\n"),
         b"\xef\xbb\xbf" + ellipse(),
         ellipse().decode().encode("utf-16"),
+        ellipse(line={1: "G3 1"}),
         ellipse().replace(b"\nC1\n", b"\n\n# next\nC1\t#name 7\n") + b"\n\n",
     ],
-    ids=["text", "little", "big", "crlf", "bom", "utf-16", "comments"],
+    ids=["text", "little", "big", "crlf", "bom", "utf-16", "short", "comments"],
 )
 def test_every_form_gives_the_same_answer(read, data):
     result = read(data, "a model.v2.nl").solve()
     assert result.success and result.fun == pytest.approx(3, abs=1e-5)
     assert_allclose(result.x, [2, 1, 3], atol=2e-3)
     assert_allclose(result.multipliers[0], [-0.25, 0], atol=1e-3)
+
+
+def everything_read(read, data):
+    """The bytes of all that a model gives at one point, or the error."""
+    try:
+        model = read(data)._statement
+    except ValueError as error:
+        return str(error)
+    f, x, y = model.functions, np.resize(X, model.box.size), np.ones(model.row_box.size)
+    matrices = f.jacobian(x), f.objective_hessian(x), f.rows_hessian(x, y)
+    vectors = [f.objective(x), f.rows(x), f.gradient(x), model.x0, model.box.lb, model.row_box.ub]
+    return [np.array(v).tobytes() for v in vectors + [matrix.toarray() for matrix in matrices]]
+
+
+def test_interpreted_and_compiled_kernels_read_the_same_bits(read, monkeypatch):
+    rng = np.random.default_rng(1)
+    numbers = rng.normal(size=40) * 10.0 ** rng.integers(-320, 308, 40)
+    files = [objective_alone(expression) for expression, _ in EXPRESSIONS.values()]
+    files += [objective_alone(op(2, 0, number)) for number in numbers.tolist()]
+    for whole in (ellipse(), ellipse(order="<"), ellipse(order=">")):
+        places = rng.integers(len(whole), size=100)
+        files += [whole, *(whole[:k] + rng.bytes(1) + whole[k + 1 :] for k in places)]
+    outcomes = []
+    for allowance in (math.inf, -1):
+        monkeypatch.setattr(interpreted, "ALLOWANCE", allowance)
+        with np.errstate(all="ignore"):
+            outcomes.append([everything_read(read, data) for data in files])
+    assert outcomes[0] == outcomes[1]
 
 
 def test_a_stub_and_a_warm_start(read, tmp_path):
@@ -155,7 +184,11 @@ def test_a_hessian_too_full_to_hold_is_refused(read, monkeypatch):
     [
         (b"", "line 1: this is no .nl file"),
         (ellipse(line={7: "0 1 0 0 0"}), "line 7: integer"),
-        (ellipse(line={6: "0 2 0 1"}), "line 6: imported functions"),
+        (ellipse(line={6: "0 2 0 1"}), "line 6: the imported function"),
+        (ellipse().replace(b"\n", b"\r"), "line 1: its lines end with CR alone"),
+        (ellipse(line={1: "z3 1 1 0"}), "line 1: the binary forms h and z"),
+        (ellipse(order="<", line={6: "0 0 3 1"}), "line 6: its numbers are not in IEEE"),
+        (ellipse().replace(b"\n0 0.5", b"\n3 0.5"), "line 11: an index of this suffix"),
         (ellipse(line={2: "3 2 1 0 0 1"}), "line 2: logical"),
         (ellipse(line={2: "900000000000 2 1 0 0"}), "line 2: it counts more"),
         (ellipse(line={8: "9000000000 2"}), "line 8: it counts more"),

@@ -1,0 +1,101 @@
+"""One solve under AMPL's protocol, for the command and for the Pyomo plug-in."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsebox import __version__
+from sparsebox.api.routes import solve_statement
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.modelling.keywords import read_settings
+from sparsebox.modelling.nl import NlFile, Suffixes, read_statement
+from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, scaling_factors, tolerance
+from sparsebox.modelling.sol import AT_ROUNDING, CODES, one_line, write_refusal, write_sol
+from sparsebox.modelling.statement import Statement
+
+NAME = f"sparsebox {__version__}"
+_NOT_FOR_THE_SOLVER = SCALING_KEYS | {"relax", "wantsol", "version", "warm_start_init_point"}
+_AT_ROUNDING = "Solved up to rounding, but the optimality of {:.1e} is above tol = {:.1e}."
+
+
+def solve_file(
+    path: Path,
+    keywords: Callable[[], dict[str, str]],
+    libraries: str,
+    wants_sol: bool,
+    warn: Callable[[str], None],
+    silent: bool = False,
+) -> tuple[Result, dict[str, Any]]:
+    """The result, and the settings that were read. The reason for a refusal is raised.
+
+    If `wants_sol`, a .sol file beside the model tells the outcome, a refusal too.
+    """
+    header, answer = None, path.with_suffix(".sol")
+    try:
+        file = NlFile(path)
+        header, settings = file.header, {"verbose": 1} | read_settings(keywords(), warn)
+        settings["verbose"] *= not silent
+        wants_sol = wants_sol or settings.get("wantsol", 0) % 2 == 1
+        statement, suffixes = read_statement(file, bool(settings.get("relax")), libraries)
+        del file  # whose bytes may be as large as the model
+        if settings["verbose"]:
+            print(f"{NAME}: {header.variables} variables, {header.rows} constraints")
+        statement = _as_asked(statement, suffixes, settings)
+        with np.errstate(all="ignore"):
+            scaled = Scaled(statement, scaling_factors(statement, suffixes, settings))
+        result, code = _solve(scaled.statement(), settings)
+    except (ValueError, OSError, MemoryError) as error:
+        if wants_sol and path.is_file():
+            with contextlib.suppress(OSError):
+                write_refusal(answer, header, f"{NAME}: {error}")
+        raise
+    result = scaled.for_model(result)
+    if wants_sol:
+        write_sol(answer, header, result, statement.maximise, f"{NAME}: {result.message}", code)
+    return result, settings
+
+
+def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Statement:
+    """With the sense and the kind of start that Ipopt's options and suffixes ask for."""
+    if settings.get("obj_scaling_factor", 1.0) < 0:
+        statement = replace(statement, maximise=not statement.maximise)
+    if settings.get("warm_start_init_point") == "no":
+        return replace(statement, multipliers=None)
+    # The bounds' multipliers follow from x and the duals, so they only show that the start is warm.
+    warm = any(values.any() for (name, _), values in suffixes.items() if name.startswith("ipopt_z"))
+    if warm and statement.multipliers is None:
+        return replace(statement, multipliers=np.zeros(statement.row_box.size))
+    return statement
+
+
+def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]:
+    """The result, and AMPL's code for it."""
+    common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
+    result = solve_statement(statement, common | {"tol": (tol := tolerance(settings))})
+    if tol is not None and not result.success and _is_at_rounding(statement, result):
+        result.message = _AT_ROUNDING.format(result.optimality, tol)
+        return result, AT_ROUNDING
+    return result, CODES[result.status]
+
+
+def _is_at_rounding(statement: Statement, result: Result) -> bool:
+    """Whether the solve stalled at a point that the default test accepts."""
+    if result.status is not Status.STALLED:
+        return False
+    # A warm start that is marked as solved gets the test for a stall.
+    again = {"warm_start": Result(result, success=True), "maxiter": 0}
+    return bool(solve_statement(statement, again).success)
+
+
+def summary(result: Result) -> str:
+    lines = {"status": result.status.name, "iterations": result.nit}
+    if "multipliers" in result:
+        lines |= {"objective": f"{result.fun:.10g}", "violation": f"{result.constr_violation:.1e}"}
+    if not result.success:
+        lines["message"] = one_line(result.message)
+    return "\n".join(f"{name:>10}: {value}" for name, value in lines.items())

@@ -1,0 +1,101 @@
+"""Calls of imported functions on a tape.
+
+A call f(a) is replaced by its own Taylor polynomial about the current arguments c,
+
+    f(c) + sum_i g_i (a_i - c_i) + sum_{i <= j} h_ij (a_i - c_i) (a_j - c_j),
+
+whose numbers f(c), c, g and h are refreshed at each x. There it has the value, the gradient and
+the Hessian of f, so the tape differentiates it like any other expression.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from sparsebox.core.types import Indices, Vector
+from sparsebox.modelling.libraries import Application, ImportedFunction
+from sparsebox_kernels.operators import CALL, MINUS, NUMBER, PLUS, STRING, TIMES
+from sparsebox_kernels.tapes import Nodes
+
+
+class Call:
+    """Its nodes begin at `first` with the numbers f(c), c, g and h."""
+
+    def __init__(
+        self, application: Application, first: int, reals: Indices, varying: Indices
+    ) -> None:
+        """`reals` are the nodes of the real arguments, and `varying` says which are no numbers."""
+        self._application, self.first = application, first
+        self._reals, self._varying, k = reals, varying, varying.size
+        i, j = (varying[side] for side in np.triu_indices(k))
+        self._pairs, self._shares = i + j * (j + 1) // 2, np.where(i == j, 0.5, 1.0)
+        self._centre = slice(first + 1, first + 1 + k)
+        self._slopes = slice(self._centre.stop, self._centre.stop + k)
+        self._bends = slice(self._slopes.stop, self._slopes.stop + i.size)
+
+    def evaluate(self, values: Vector) -> None:
+        reals = values.take(self._reals)
+        values[self.first] = self._application.value(reals)
+        values[self._centre] = reals.take(self._varying)
+        values[self._slopes.start : self._bends.stop] = 0.0  # an infinite one would spoil the value
+
+    def differentiate(self, values: Vector) -> None:
+        if self._varying.size:
+            self._application.differentiate(values.take(self._reals))
+            values[self._slopes] = self._application.gradient.take(self._varying)
+            # An unknown curvature would spoil the gradient too, and only the steps need it.
+            bends = self._shares * self._application.hessian.take(self._pairs)
+            values[self._bends] = np.where(np.isfinite(bends), bends, 0.0)
+
+
+def expand_calls(
+    nodes: Nodes, values: Vector, results: Indices, functions: list[ImportedFunction], file: bytes
+) -> tuple[Nodes, Vector, Indices, list[Call]]:
+    """The tape with a polynomial for each CALL, and the new numbers of the `results`."""
+    ops, left, right = nodes
+    arguments = {node: _arguments(nodes, node) for node in np.flatnonzero(ops == CALL).tolist()}
+    reals = {node: given[ops[given] != STRING] for node, given in arguments.items()}
+    lengths = np.ones(ops.size, np.int32)
+    for node, given in reals.items():
+        lengths[node] = len(_polynomial(np.count_nonzero(ops[given] != NUMBER)))
+    place, ordinary = np.cumsum(lengths, dtype=np.int32) - np.int32(1), ops < CALL
+    table, numbers = np.zeros((place[-1] + 1, 3), np.int32), np.full(place[-1] + 1, np.nan)
+    table[:, 0], numbers[place[ordinary]] = NUMBER, values[ordinary]
+    table[place[ordinary]] = np.c_[ops[ordinary], place[left[ordinary]], place[right[ordinary]]]
+    calls = []
+    for node, given in arguments.items():
+        varying, first = np.flatnonzero(ops[reals[node]] != NUMBER), place[node] - lengths[node] + 1
+        polynomial, own = _polynomial(varying.size), np.arange(first, place[node] + 1)
+        table[own, 0] = polynomial[:, 0]
+        table[own, 1:] = np.append(own, place[reals[node][varying]])[polynomial[:, 1:]]
+        strings = [file[left[k] : right[k]] if ops[k] == STRING else None for k in given]
+        application = Application(functions[right[node]], strings)
+        calls.append(Call(application, int(first), place[reals[node]], varying))
+    expanded = table[:, 0].astype(np.uint8), table[:, 1].copy(), table[:, 2].copy()
+    return expanded, numbers, place[results], calls
+
+
+def _arguments(nodes: Nodes, call: int) -> Indices:
+    _, left, right = nodes
+    found, link = [], left[call]
+    while link >= 0:
+        found.append(right[link])
+        link = left[link]
+    return np.array(found[::-1], np.int32)
+
+
+@cache
+def _polynomial(k: int) -> Indices:
+    """Each node's operator and operands, for k arguments. Argument i has the number i - k."""
+    pairs = list(zip(*np.triu_indices(k), strict=True))
+    rows = [(NUMBER, 0, 0)] * (1 + 2 * k + len(pairs))
+
+    def add(op: int, a: int, b: int) -> int:
+        rows.append((op, a, b))
+        return len(rows) - 1
+
+    moves = [add(MINUS, i - k, 1 + i) for i in range(k)]
+    factors, total = moves + [add(TIMES, moves[i], moves[j]) for i, j in pairs], 0
+    for coefficient, factor in enumerate(factors, 1 + k):
+        total = add(PLUS, total, add(TIMES, coefficient, factor))
+    return np.array(rows, np.int32)

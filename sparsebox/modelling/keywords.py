@@ -1,0 +1,136 @@
+"""The settings that AMPL's protocol passes as words, in our spelling, Ipopt's or PATH's."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+_IPOPT_TABLE = 5  # the print_level from which Ipopt prints a row for each iteration
+_IPOPT_INFINITY = 1e19  # by default Ipopt takes a bound of this size for none
+IPOPT_LINEAR_SOLVERS = {"mumps", "ma27", "ma57", "ma77", "ma86", "ma97", "spral", "pardisomkl"}
+_SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
+_WITHOUT_VALUE = {"version"}
+_VALUE = r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
+_KEY, _GAP = r"\s*(?P<key>[^\s=]+)", r"(?:\s*=\s*|\s+)"
+
+
+def _number(text: str) -> float:
+    """Fortran's exponent, as in 1d-8, is allowed."""
+    try:
+        return float(text.lower().replace("d", "e"))
+    except ValueError:
+        raise ValueError("a number") from None
+
+
+def _positive(text: str) -> float:
+    if not 0 < (value := _number(text)) < math.inf:
+        raise ValueError("a positive number")
+    return value
+
+
+def _nonzero(text: str) -> float:
+    if not 0 < abs(value := _number(text)) < math.inf:
+        raise ValueError("a finite number other than zero")
+    return value
+
+
+def _count(text: str) -> int:
+    if not _number(text).is_integer():
+        raise ValueError("a whole number")
+    return int(_number(text))
+
+
+def _from_print_level(text: str) -> int:
+    return 0 if _count(text) == 0 else 1 if _count(text) < _IPOPT_TABLE else 2
+
+
+def _one_of(*choices: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text.lower() not in choices:
+            raise ValueError(" or ".join(choices))
+        return text.lower()
+
+    return read
+
+
+# key: the setting that it gives, and how its value is read
+_KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
+    **dict.fromkeys(("tol", "convergence_tolerance"), ("tol", _number)),
+    **dict.fromkeys(("maxiter", "max_iter", "maxit", "major_iteration_limit"), ("maxiter", _count)),
+    **dict.fromkeys(("max_time", "time_limit"), ("max_time", _number)),
+    **dict.fromkeys(("max_cpu_time", "max_wall_time"), ("max_time", _number)),
+    **dict.fromkeys(("print_level", "outlev"), ("verbose", _from_print_level)),
+    **{key: (key, _count) for key in ("max_nfev", "verbose", "relax", "wantsol", "version")},
+    **{key: (key, str.lower) for key in ("method", "linear_solver")},
+    **{key: (key, _positive) for key in ("constr_viol_tol", "dual_inf_tol", "compl_inf_tol")},
+    **{key: (key, _positive) for key in ("nlp_scaling_max_gradient", "nlp_scaling_min_value")},
+    "obj_scaling_factor": ("obj_scaling_factor", _nonzero),
+    "nlp_scaling_method": ("nlp_scaling_method", _one_of(*_SCALING_METHODS)),
+    "warm_start_init_point": ("warm_start_init_point", _one_of("yes", "no")),
+}
+
+# Keys that would change the answer, each with a test for the values that do not, and advice.
+_REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
+    "mu_target": (lambda text: _number(text) == 0, "Add the barrier terms to the objective."),
+    "objno": (lambda text: _number(text) == 1, "Put the objective that is wanted first."),
+    **dict.fromkeys(
+        ("nlp_lower_bound_inf", "nlp_upper_bound_inf"),
+        (lambda text: abs(_number(text)) >= _IPOPT_INFINITY, "Leave those bounds out."),
+    ),
+    **dict.fromkeys(
+        ("run_sens", "compute_red_hessian"),
+        (lambda text: text.lower() == "no", "It needs Ipopt's extension for sensitivities."),
+    ),
+}
+
+
+def split_pairs(text: str) -> dict[str, str]:
+    """Of `key=value` or `key value`, where a value may be in quotes. The last of a key counts."""
+    pairs, place = {}, 0
+    while first := re.compile(_KEY).match(text, place):
+        if (key := first["key"].lower()) in _WITHOUT_VALUE:
+            pairs[key], place = "1", first.end()
+        elif found := re.compile(_GAP + _VALUE).match(text, first.end()):
+            pairs[key], place = found["double"] or found["single"] or found["bare"], found.end()
+        else:
+            raise ValueError(f"{first['key']!r} has no value. Settings are written as key=value.")
+    if text[place:].strip():
+        raise ValueError(f"{text[place:].strip()!r} has no key. Settings are written as key=value.")
+    return {key: value or "" for key, value in pairs.items()}
+
+
+def split_words(words: Iterable[str]) -> dict[str, str]:
+    """From a command line, where a word may hold several settings, or a value with spaces."""
+
+    def protected(word: str) -> str:
+        key, _, value = word.partition("=")
+        is_path = key.lower().endswith(("_file", "_file_name")) and value[:1] not in "\"'"
+        return f'{key}="{value}"' if is_path else word
+
+    return split_pairs(" ".join(map(protected, words)))
+
+
+def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[str, Any]:
+    """As in Ipopt, what an option file says comes before the rest."""
+    given = given.copy()
+    if name := given.pop("option_file_name", ""):
+        lines = Path(name).read_text(encoding="utf-8-sig", errors="replace").splitlines()
+        given |= split_pairs("\n".join(re.sub(r"(^|\s)#.*", "", line) for line in lines))
+    settings = {}
+    for key, text in given.items():
+        try:
+            harmless = key not in _REFUSED or _REFUSED[key][0](text)
+            if key in _KEYS and not (
+                key == "linear_solver" and text.lower() in IPOPT_LINEAR_SOLVERS
+            ):
+                settings[_KEYS[key][0]] = _KEYS[key][1](text)
+            elif harmless:
+                warn(f"{key}={text} means nothing here, and is ignored. See --help.")
+        except ValueError as wanted:
+            raise ValueError(f"{key} must be {wanted}, not {text!r}.") from None
+        if not harmless:
+            raise ValueError(
+                f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
+            )
+    return settings

@@ -1,0 +1,145 @@
+"""A model under the scaling that Ipopt's options ask for, to which `tol` then applies.
+
+The scaled model has the variables u = d_x x, the rows d_c c(x) and the objective d_f f(x). Each
+factor is a power of two, so that scaling rounds nothing.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.box import NO_BOUND, Box
+from sparsebox.core.result import Result
+from sparsebox.core.types import Mask, Vector
+from sparsebox.modelling.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
+from sparsebox.modelling.statement import Statement
+from sparsebox.sparse.matrices import scaled
+from sparsebox.sparse.patterns import pattern_of
+from sparsebox_kernels.vectors import max_abs
+
+# Ipopt's defaults. Its limits apply to the errors of the unscaled model, beside `tol`.
+_DEFAULTS: dict[str, Any] = {
+    "nlp_scaling_method": "none",
+    "nlp_scaling_max_gradient": 100.0,
+    "nlp_scaling_min_value": 1e-8,
+    "obj_scaling_factor": 1.0,
+}
+_LIMITS = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
+SCALING_KEYS = _DEFAULTS.keys() | _LIMITS.keys()
+_USUAL_TOL = 1e-6  # a limit that comes without `tol` may tighten this, but not loosen it
+
+
+class Factors(NamedTuple):
+    x: Vector
+    rows: Vector
+    objective: float
+
+
+def tolerance(settings: dict[str, Any]) -> float | None:
+    """`tol`; or, if only Ipopt's other limits are given, one that keeps within them."""
+    limits = [settings[key] for key in _LIMITS if key in settings]
+    return settings.get("tol", min(_USUAL_TOL, *limits) if limits else None)
+
+
+def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Factors:
+    """A factor is raised where `tol` would else allow more than a limit does."""
+    tol, options = tolerance(settings), _DEFAULTS | _LIMITS | settings
+    x, rows, objective = np.ones(model.box.size), np.ones(model.row_box.size), np.ones(1)
+    if (method := options["nlp_scaling_method"]) == "user-scaling":
+        sizes = {ON_VARIABLES: x.size, ON_ROWS: rows.size, ON_OBJECTIVES: 1}
+        x, rows, objective = (_given(suffixes, kind, size) for kind, size in sizes.items())
+    elif method != "none" and tol is not None:
+        rows, objective = _by_gradients(model, options)
+    objective = objective * abs(options["obj_scaling_factor"])
+    x = np.exp2(np.round(np.log2(x)))
+    sides = np.abs([model.box.lb, model.box.ub])
+    x[((sides < np.inf) & (sides * x >= NO_BOUND)).any(axis=0)] = 1.0  # such a bound would be lost
+    if tol:
+        given = _LIMITS.keys() if method != "none" else settings.keys()
+        least = {key: tol / options[key] * (key in given) for key in _LIMITS}
+        rows = np.maximum(rows, least["constr_viol_tol"])
+        by_slopes = least["dual_inf_tol"] * x.max()
+        objective = np.maximum(objective, max(by_slopes, least["compl_inf_tol"]))
+    rows, objective = (np.exp2(np.ceil(np.log2(factors))) for factors in (rows, objective))
+    return Factors(x, rows, float(objective[0]))
+
+
+def _given(suffixes: Suffixes, kind: int, size: int) -> Vector:
+    factors = suffixes.get(("scaling_factor", kind), np.zeros(size))[:size]
+    if not (valid := (factors >= 0) & (factors < np.inf)).all():
+        raise ValueError(f"A scaling_factor is {factors[valid.argmin()]}, but must be positive.")
+    return np.where(factors > 0, factors, 1.0)
+
+
+def _by_gradients(model: Statement, options: dict[str, Any]) -> tuple[Vector, Vector]:
+    """Scale down what is steep at the start, as in section 3.8 of Waechter and Biegler 2006."""
+    x = model.box.project(model.x0)
+    jacobian, steepest = model.functions.jacobian(x), np.zeros(model.row_box.size + 1)
+    np.fmax.at(steepest, pattern_of(jacobian).rows, np.abs(jacobian.data))
+    steepest[-1] = max_abs(model.functions.gradient(x))
+    most, least = options["nlp_scaling_max_gradient"], options["nlp_scaling_min_value"]
+    steep = (steepest > most) & (steepest < np.inf)
+    factors = np.maximum(most / np.where(steep, steepest, most), least)
+    return factors[:-1], factors[-1:]
+
+
+class Scaled:
+    """The `Functions` of u."""
+
+    def __init__(self, model: Statement, factors: Factors) -> None:
+        self._model, self._functions, self._factors = model, model.functions, factors
+        self._units = 1 / factors.x
+        self.is_linear, self.has_objective = (
+            model.functions.is_linear,
+            model.functions.has_objective,
+        )
+
+    def statement(self) -> Statement:
+        model, (x, rows, objective) = self._model, self._factors
+        if (x == 1).all() and (rows == 1).all() and objective == 1:
+            return model
+        duals = None if model.multipliers is None else model.multipliers * objective / rows
+        box, row_box = _times(x, model.box), _times(rows, model.row_box)
+        changed: dict[str, Any] = {"box": box, "row_box": row_box, "multipliers": duals}
+        if model.partners is not None and model.partner_box is not None:
+            changed["partner_box"] = _times(x[model.partners], model.partner_box)
+        return replace(model, functions=self, x0=x * model.x0, **changed)
+
+    def for_model(self, result: Result) -> Result:
+        """With x, f and the multipliers of the model as it was stated."""
+        x, rows, objective = self._factors
+        result = Result(result, x=result.x / x)
+        if "multipliers" in result:
+            result.update(fun=result.fun / objective, jac=result.jac * x / objective)
+            result.multipliers = [result.multipliers[0] * rows / objective]
+            result.bound_multipliers = result.bound_multipliers * x / objective
+        return result
+
+    def objective(self, u: Vector) -> float:
+        return self._factors.objective * self._functions.objective(self._units * u)
+
+    def gradient(self, u: Vector) -> Vector:
+        return self._factors.objective * self._units * self._functions.gradient(self._units * u)
+
+    def objective_hessian(self, u: Vector) -> sp.csr_array:
+        hessian = self._functions.objective_hessian(self._units * u)
+        return scaled(hessian, self._factors.objective * self._units, self._units)
+
+    def rows(self, u: Vector) -> Vector:
+        return self._factors.rows * self._functions.rows(self._units * u)
+
+    def jacobian(self, u: Vector) -> sp.csr_array:
+        return scaled(self._functions.jacobian(self._units * u), self._factors.rows, self._units)
+
+    def rows_hessian(self, u: Vector, weights: Vector) -> sp.csr_array:
+        hessian = self._functions.rows_hessian(self._units * u, self._factors.rows * weights)
+        return scaled(hessian, self._units, self._units)
+
+    def nonlinear_variables(self) -> Mask:
+        return self._functions.nonlinear_variables()
+
+
+def _times(factors: Vector, box: Box) -> Box:
+    return Box(factors * box.lb, factors * box.ub)
