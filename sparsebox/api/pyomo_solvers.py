@@ -1,0 +1,119 @@
+"""The solver class for Pyomo's old interface, and what it shares with that for the new one.
+
+Each is Pyomo's own class for an .nl solver, which writes the model and loads the answer, with the
+start of a process replaced by a call.
+"""
+
+import os
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.common.collections import Bunch
+from pyomo.mpec import Complementarity
+from pyomo.opt.solver import SystemCallSolver
+from pyomo.solvers.amplfunc_merge import amplfunc_merge
+from pyomo.solvers.plugins.solvers.ASL import ASL
+
+from sparsebox import __version__
+from sparsebox.api.ampl import NAME, solve_file, summary
+from sparsebox.api.command import BAD_INPUT
+from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
+
+VERSION = tuple(map(int, __version__.split(".")[:3]))
+DESCRIPTION = "sparsebox, in this process"
+# What WaterTAP's own class sends to Ipopt.
+_WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}
+
+
+class _Outcome(NamedTuple):
+    log: str
+    nit: int | None  # None if the model or an option was refused
+
+
+def solve_as(
+    name: str, path: str, options: Mapping[str, Any], libraries: str, shown: bool
+) -> _Outcome:
+    """Solve the file as the solver `name`, and leave a .sol file beside it."""
+    log: list[str] = []
+
+    def keywords() -> dict[str, str]:
+        given = {"option_file_name": f"{name}.opt"} if _reads_own_file(name) else {}
+        given |= split_pairs(os.environ.get(f"{name}_options", ""))
+        given |= {key.removeprefix("OF_").lower(): str(value) for key, value in options.items()}
+        given.pop("solver", None)  # Pyomo keeps the solver's name there
+        return given
+
+    try:
+        result = solve_file(Path(path), keywords, libraries, True, log.append, silent=not shown)[0]
+    except (ValueError, OSError) as error:
+        return _Outcome("\n".join([*log, f"{NAME}: {error}"]), None)
+    text = "\n".join([*log, summary(result), ""])
+    if shown:
+        print(text, end="")
+    return _Outcome(text, result.nit)
+
+
+def _reads_own_file(name: str) -> bool:
+    return name == "ipopt" and os.path.isfile("ipopt.opt")
+
+
+class StandIn:
+    """What both interfaces are asked by clients that expect Ipopt."""
+
+    answers_to = "sparsebox"
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Ipopt's names are accepted, and the choice is then made as usual."""
+        return linear_solver.lower() in IPOPT_LINEAR_SOLVERS
+
+
+class _OldInterface(StandIn, ASL):
+    defaults: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, **settings: Any) -> None:
+        settings.pop("executable", None)
+        super().__init__(**settings | {"type": self.answers_to})
+        self._metasolver, self._capabilities.integer = False, False
+
+    def _default_executable(self) -> str:
+        return sys.executable
+
+    def _get_version(self) -> tuple[int, ...]:
+        return VERSION
+
+    def create_command_line(self, executable: str, problem_files: list[str]) -> Bunch:
+        self._soln_file = self._results_file = str(Path(problem_files[0]).with_suffix(".sol"))
+        return Bunch(cmd=["sparsebox", problem_files[0], "-AMPL"], log_file=self._log_file)
+
+    def _presolve(self, model: Any, *rest: Any, **settings: Any) -> None:
+        """Pyomo's search for complementarity visits every variable of a whole flowsheet."""
+        conditions = getattr(model, "component_objects", lambda *_, **__: ())
+        is_paired = any(True for _ in conditions(Complementarity, active=True))
+        self._instance = None
+        (ASL if is_paired else SystemCallSolver)._presolve(self, model, *rest, **settings)
+
+    def _execute_command(self, command: Bunch) -> tuple[int, str]:
+        limit = {} if self._timelimit is None else {"max_time": self._timelimit}
+        options, began = self.defaults | dict(self.options) | limit, time.perf_counter()
+        libraries = amplfunc_merge(os.environ)
+        outcome = solve_as(self.answers_to, command.cmd[1], options, libraries, self._tee)
+        self._last_solve_time = time.perf_counter() - began
+        return BAD_INPUT if outcome.nit is None else 0, outcome.log
+
+
+def register(name: str) -> None:
+    pyo.SolverFactory.register(name, DESCRIPTION)(
+        type("Sparsebox", (_OldInterface,), {"answers_to": name})
+    )
+
+
+def register_for_watertap() -> None:
+    """WaterTAP's class scales the rows by a compiled extension, which is not needed here."""
+    own = {"answers_to": "ipopt", "defaults": _WATERTAP_OPTIONS}
+    pyo.SolverFactory.register("ipopt-watertap", DESCRIPTION)(
+        type("Sparsebox", (_OldInterface,), own)
+    )

@@ -1,0 +1,49 @@
+"""Importing this module makes sparsebox a Pyomo solver that runs in the calling process.
+
+It registers "sparsebox" with both of Pyomo's factories, and "sparsebox_v2" with the old one for
+the new interface in its old dress. Options and results are those of the command: see
+docs/modelling.md.
+
+Examples
+--------
+>>> import pyomo.environ as pyo, sparsebox.pyomo
+>>> m = pyo.ConcreteModel()
+>>> m.x = pyo.Var(bounds=(0, None), initialize=1)
+>>> m.row = pyo.Constraint(expr=m.x**2 == 4)
+>>> pyo.check_optimal_termination(pyo.SolverFactory("sparsebox").solve(m)), round(m.x.value, 6)
+(True, 2.0)
+"""
+
+import contextlib
+import importlib
+
+from sparsebox.api import pyomo_solvers as _solvers
+
+__all__ = ["replace_ipopt"]
+
+
+def _register(name: str) -> None:
+    _solvers.register(name)
+    with contextlib.suppress(ImportError):  # an older Pyomo has the old interface alone
+        importlib.import_module("sparsebox.api.pyomo_new_interface").register(name)
+
+
+_register("sparsebox")
+
+
+def replace_ipopt() -> None:
+    """Answer to Ipopt's names too, for clients such as parmest, MindtPy, IDAES and WaterTAP.
+
+    From this call on, "ipopt", "ipopt_v2" and "ipopt-watertap" mean sparsebox in this process. As
+    Ipopt does, they read the file ipopt.opt and the environment variable ipopt_options. Call it
+    after importing WaterTAP, which would put its own class back, and before making a solver.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo, sparsebox.pyomo
+    >>> sparsebox.pyomo.replace_ipopt()
+    >>> pyo.SolverFactory("ipopt").available()
+    True
+    """
+    _register("ipopt")
+    _solvers.register_for_watertap()
