@@ -9,7 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = Path(os.environ.get("SPARSEBOX_VENV", ROOT / ".venv"))
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+INTERPRETER = "Scripts/python.exe" if os.name == "nt" else "bin/python"
 
 ASV_CONFIG = ["--config", "asv_bench/asv.conf.json"]
 
@@ -19,6 +19,7 @@ TASKS = {
     "race": ("[bench]", [["asv_bench/race.py"]]),
     "applications": ("[bench]", [["asv_bench/applications.py"]]),
     "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
+    "clients": ("[clients]", [["clients/run_tests.py"]]),
     "figures": ("", [["asv_bench/figures.py"]]),
     "compare": (
         "[bench]",
@@ -39,20 +40,20 @@ TASKS = {
 }
 
 
-def python(*arguments: str) -> None:
-    code = subprocess.run([PYTHON, *arguments], cwd=ROOT).returncode
+def python(environment: Path, *arguments: str) -> None:
+    code = subprocess.run([environment / INTERPRETER, *arguments], cwd=ROOT).returncode
     if code:
         sys.exit(code)
 
 
-def install(extra: str) -> None:
-    if not PYTHON.exists():
-        venv.create(ENVIRONMENT, with_pip=True)
-    stamp = ENVIRONMENT / f"installed{extra}"
+def install(environment: Path, extra: str) -> None:
+    if not (environment / INTERPRETER).exists():
+        venv.create(environment, with_pip=True)
+    stamp = environment / f"installed{extra}"
     wanted = f"{ROOT}\n{(ROOT / 'pyproject.toml').read_text()}"
     if not stamp.exists() or stamp.read_text() != wanted:
-        print(f"Installing into {ENVIRONMENT}", flush=True)
-        python("-m", "pip", "install", "--quiet", "--editable", f".{extra}")
+        print(f"Installing into {environment}", flush=True)
+        python(environment, "-m", "pip", "install", "--quiet", "--editable", f".{extra}")
         stamp.write_text(wanted)
 
 
@@ -64,9 +65,11 @@ def main() -> None:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("sparsebox needs Python 3.11 or later")
     extra, (*first, last) = TASKS[request.task]
-    install(extra)
+    # IDAES and WaterTAP pin versions of their own, so they get an environment to themselves.
+    environment = ENVIRONMENT / "clients" if request.task == "clients" else ENVIRONMENT
+    install(environment, extra)
     for command in [*first, [*last, *request.arguments]]:
-        python(*command)
+        python(environment, *command)
 
 
 if __name__ == "__main__":
