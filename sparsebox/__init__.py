@@ -7,6 +7,7 @@ private.
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from sparsebox.api.derivatives import check_derivatives, jacobian_sparsity
+from sparsebox.api.differentiable import differentiable
 from sparsebox.api.least_squares import least_squares
 from sparsebox.api.lsq_linear import lsq_linear, nnls
 from sparsebox.api.many import solve_many
@@ -15,6 +16,7 @@ from sparsebox.api.minimize import minimize
 from sparsebox.api.model import Model, from_casadi, read_nl
 from sparsebox.api.root import root
 from sparsebox.api.scipy_method import scipy_method
+from sparsebox.api.sensitivity import sensitivity
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.linalg.solver import LinearSolver
@@ -29,6 +31,7 @@ __all__ = [
     "Result",
     "Status",
     "check_derivatives",
+    "differentiable",
     "from_casadi",
     "jacobian_sparsity",
     "lcp",
@@ -40,5 +43,6 @@ __all__ = [
     "read_nl",
     "root",
     "scipy_method",
+    "sensitivity",
     "solve_many",
 ]

@@ -10,12 +10,12 @@ from pathlib import Path
 import applications
 import figures
 import pytest
-from benchmarks import parts, sequences, solvers
+from benchmarks import parts, sensitivities, sequences, solvers
 from benchmarks.models.catalogue import APPLICATIONS
 
 SUITES = [
     suite
-    for module in (parts, sequences, solvers)
+    for module in (parts, sensitivities, sequences, solvers)
     for suite in vars(module).values()
     if inspect.isclass(suite) and suite.__module__ == module.__name__
 ]

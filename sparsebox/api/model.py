@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.api.routes import solve_statement
+from sparsebox.api.sensitivity import check_result, derivative_of, linear_run
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
@@ -18,6 +20,7 @@ from sparsebox.model.bounds import parse_sides
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.nl import NlFile, find_file, read_statement
 from sparsebox.modelling.statement import Statement
+from sparsebox.parametric.of_model import model_conditions
 
 
 class Model:
@@ -63,27 +66,53 @@ class Model:
             ``x`` is in the model's order. From `minimize`, ``fun`` is the objective as stated,
             also if it is maximised, and ``multipliers[0]`` has an entry for each constraint. From
             the others, ``fun`` has the constraints' errors. A callback and ``history`` show the
-            problem as the solver sees it.
+            problem as the solver sees it. ``data`` has copies of the p and the bounds given here.
 
         Examples
         --------
         See `from_casadi`.
         """
-        statement = self._statement
-        if p is not None:
-            if not isinstance(statement.functions, CasadiFunctions):
-                raise ValueError("p was given, but only a model from CasADi has parameters.")
-            statement = replace(statement, functions=statement.functions.with_parameters(p))
+        given = {"p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+        data = {name: column(it).copy() for name, it in given.items() if it is not None}
+        statement = _with_data(self._statement, **data)
         if x0 is not None:
             statement = replace(statement, x0=_start(x0, statement.box.size))
-        if lbx is not None or ubx is not None:
-            statement = statement.with_box(_changed(statement.box, lbx, ubx, "lbx and ubx"))
-        if lbg is not None or ubg is not None:
-            row_box = _changed(statement.row_box, lbg, ubg, "lbg and ubg")
-            statement = replace(statement, row_box=row_box)
         if common.get("linear_solver", "auto") == "auto":
             common["linear_solver"] = self._linear_solver
-        return solve_statement(statement, common)
+        result = solve_statement(statement, common)
+        result.data = data
+        return result
+
+    def sensitivity(self, result: Result) -> LinearOperator:
+        """The derivative dx/dp at a solution of a model from CasADi.
+
+        Parameters
+        ----------
+        result : Result
+            From this model's `solve`. It remembers any p and bounds that the solve was given.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            As from `sparsebox.sensitivity`, which also gives the errors and the source.
+
+        Examples
+        --------
+        >>> import casadi, sparsebox
+        >>> x, p = casadi.SX.sym("x", 2), casadi.SX.sym("p")
+        >>> nlp = {"x": x, "p": p, "f": x[0] + x[1], "g": x.T @ x - p}
+        >>> model = sparsebox.from_casadi(nlp, p=8, ubg=0)
+        >>> (model.sensitivity(model.solve(p=2)) @ [1.0]).round(4)
+        array([-0.25, -0.25])
+        """
+        check_result(result)
+        if "data" not in result or result.x.size != self._statement.box.size:
+            raise ValueError("result must come from this model's solve.")
+        statement = _with_data(self._statement, **result.data)
+        conditions = model_conditions(statement, _parametric(statement), result)
+        derivative = derivative_of(conditions, result.x.size, None, linear_run("auto"))
+        derivative.warn_if_one_sided()
+        return derivative
 
 
 def read_nl(path: str | os.PathLike[str], *, relax: bool = False) -> Model:
@@ -171,6 +200,29 @@ def from_casadi(
 def _start(x0: ArrayLike, n: int) -> Vector:
     start = column(x0)
     return finite_vector(np.repeat(start, n) if start.size == 1 else start, "x0", n)
+
+
+def _with_data(
+    statement: Statement,
+    p: Any = None,
+    lbx: Any = None,
+    ubx: Any = None,
+    lbg: Any = None,
+    ubg: Any = None,
+) -> Statement:
+    if p is not None:
+        statement = replace(statement, functions=_parametric(statement).with_parameters(p))
+    if lbx is not None or ubx is not None:
+        statement = statement.with_box(_changed(statement.box, lbx, ubx, "lbx and ubx"))
+    if lbg is not None or ubg is not None:
+        statement = replace(statement, row_box=_changed(statement.row_box, lbg, ubg, "lbg and ubg"))
+    return statement
+
+
+def _parametric(statement: Statement) -> CasadiFunctions:
+    if not isinstance(statement.functions, CasadiFunctions):
+        raise ValueError("There is no p, since only a model from CasADi has parameters.")
+    return statement.functions
 
 
 def _changed(box: Box, lower: ArrayLike | None, upper: ArrayLike | None, name: str) -> Box:

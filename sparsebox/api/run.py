@@ -89,8 +89,11 @@ class Run:
                 status = Status.SUCCESS if self.monitor.solved else ending.status
                 return self.monitor.result(ending, remark(status), self.algebra.last_used)
         finally:
-            self.algebra.close()
-            self.monitor.close()
+            self.close()
+
+    def close(self) -> None:
+        self.algebra.close()
+        self.monitor.close()
 
     def _ending(self, solve: Callable[[], Status]) -> Stop:
         try:

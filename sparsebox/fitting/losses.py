@@ -50,6 +50,10 @@ class Loss:
         """The J with J^T J the Gauss-Newton Hessian of the cost, which SciPy returns."""
         return jacobian
 
+    def slopes(self, f: Vector) -> tuple[Vector, Vector]:
+        """The first and second derivatives of the cost by each entry of F."""
+        return f, np.ones(f.size)
+
 
 class RobustLoss(Loss):
     def __init__(self, rho: Callable[[Vector], Any], scale: float) -> None:
@@ -66,9 +70,11 @@ class RobustLoss(Loss):
         return _by_rows(jacobian, np.where(rho > 0, factor, np.sqrt(np.abs(slope))))
 
     def reported_jacobian(self, f: Vector, jacobian: Matrix) -> Matrix:
+        return _by_rows(jacobian, np.sqrt(np.maximum(self.slopes(f)[1], EPS)))
+
+    def slopes(self, f: Vector) -> tuple[Vector, Vector]:
         _, slope, bend = self._at(f)
-        weights = np.maximum(slope + 2 * bend * (f / self._scale) ** 2, EPS)
-        return _by_rows(jacobian, np.sqrt(weights))
+        return slope * f, slope + 2 * bend * (f / self._scale) ** 2
 
     def _at(self, f: Vector) -> Vector:
         values = np.asarray(self._rho((f / self._scale) ** 2), dtype=float)

@@ -59,14 +59,14 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 
 def spread_arguments(fun: Any, args: Any) -> Any:
     """Unpack a list or array where SciPy does, unless `fun` shows that it is one argument."""
-    if isinstance(args, list) and (_accepts(fun, len(args)) or not _accepts(fun, 1)):
+    if isinstance(args, list) and (accepts(fun, len(args)) or not accepts(fun, 1)):
         return tuple(args)
-    if isinstance(args, np.ndarray) and args.ndim and not _accepts(fun, 1):
+    if isinstance(args, np.ndarray) and args.ndim and not accepts(fun, 1):
         return tuple(args)
     return args
 
 
-def _accepts(fun: Any, extra: int) -> bool:
+def accepts(fun: Any, extra: int) -> bool:
     """Whether it can be called with x and so many more arguments, as far as can be told."""
     try:
         signature = inspect.signature(fun)

@@ -3,6 +3,7 @@
 import copy
 import importlib
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class CasadiFunctions:
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
         bends = casadi.hessian(casadi.dot(weights, g), x)[0]
         self._rows_hessian = _Buffered(casadi, [x, p, weights], [], [bends])
+        # Made on first use, and shared with the copies for other parameters.
+        self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
         self.has_objective = bool(casadi.depends_on(f, x))
         self.is_linear: Mask = ~self._is_curved(g)
         if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):
@@ -78,6 +81,12 @@ class CasadiFunctions:
 
     def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
         return self._rows_hessian.output(0, x, self._p, weights)
+
+    def by_parameters(self, x: Vector, weights: Vector) -> sp.csr_array:
+        """The derivative by p of the Lagrangian's gradient, and below it that of the rows."""
+        if not self._p.size:
+            raise ValueError("The model has no parameters: nlp has no 'p'.")
+        return self._by_parameters().output(0, x, self._p, weights)
 
     def nonlinear_variables(self) -> Mask:
         return np.ones(self.n, bool)
@@ -125,6 +134,12 @@ class _Buffered:
             self._evaluate()
             self._evaluated = given
         return self._readers[place](self._outputs[place])
+
+
+def _by_parameters(casadi: Any, symbols: list[Any], f: Any, g: Any) -> _Buffered:
+    x, p, weights = symbols
+    stationarity = casadi.vertcat(casadi.gradient(f + casadi.dot(weights, g), x), g)
+    return _Buffered(casadi, symbols, [], [casadi.jacobian(stationarity, p)])
 
 
 def _assembly(matrix: Any) -> Assembly:

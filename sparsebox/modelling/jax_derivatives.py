@@ -4,15 +4,20 @@ asdex finds each pattern from the traced program, and colours it.
 """
 
 import copy
+import importlib
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.sizes import Sizes
+from sparsebox.core.types import Vector
 from sparsebox.model.function import as_arguments, check_callable, spread_arguments
+from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Assembly
 
 Function = Callable[..., Any]
@@ -20,17 +25,17 @@ Function = Callable[..., Any]
 
 def for_equations(fun: Any, jac: Any, args: Any, sizes: Sizes) -> tuple[Any, Any]:
     """`fun` and `jac`, compiled if JAX is asked for."""
-    if not _is_asked(jac):
+    if not is_asked(jac):
         return fun, jac
-    traced = _Traced("fun", fun, args, sizes)
+    traced = Traced("fun", fun, args, sizes)
     return traced.value(), traced.jacobian()
 
 
 def for_objective(fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> tuple[Any, Any, Any]:
-    if not (_is_asked(jac) or _is_asked(hess)):
+    if not (is_asked(jac) or is_asked(hess)):
         return fun, jac, hess
-    traced = _Traced("fun", (lambda *a: fun(*a)[0]) if jac is True else fun, args, sizes)
-    hess = traced.hessian() if _is_asked(hess) else hess
+    traced = Traced("fun", (lambda *a: fun(*a)[0]) if jac is True else fun, args, sizes)
+    hess = traced.hessian() if is_asked(hess) else hess
     if jac is True or callable(jac):
         return fun, jac, hess
     return traced.value(), traced.gradient(), hess
@@ -38,35 +43,38 @@ def for_objective(fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> tup
 
 def for_constraint(given: Any, name: str, sizes: Sizes) -> Any:
     """A copy with the derivatives filled in, or the constraint itself if it asks for none."""
-    if isinstance(given, Mapping) and _is_asked(given.get("jac")):
+    if isinstance(given, Mapping) and is_asked(given.get("jac")):
         fun, args = given.get("fun"), given.get("args", ())
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
-        traced = _Traced(f"{name}['fun']", fun, args, sizes)
+        traced = Traced(f"{name}['fun']", fun, args, sizes)
         return {**given, "fun": traced.value(), "jac": traced.jacobian(), "args": ()}
     nonlinear = isinstance(given, NonlinearConstraint)
-    if not (nonlinear and (_is_asked(given.jac) or _is_asked(given.hess))):
+    if not (nonlinear and (is_asked(given.jac) or is_asked(given.hess))):
         return given
-    traced, filled = _Traced(f"{name}.fun", given.fun, (), sizes), copy.copy(given)
+    traced, filled = Traced(f"{name}.fun", given.fun, (), sizes), copy.copy(given)
     filled.fun = traced.value()
     filled.jac = given.jac if callable(given.jac) else traced.jacobian()
-    filled.hess = traced.weighted_hessian() if _is_asked(given.hess) else given.hess
+    filled.hess = traced.weighted_hessian() if is_asked(given.hess) else given.hess
     return filled
 
 
-def _is_asked(derivative: Any) -> bool:
+def is_asked(derivative: Any) -> bool:
     return isinstance(derivative, str) and derivative == "jax"
 
 
-class _Traced:
-    """The functions made here hold their `args`, and ignore those they are called with."""
+class Traced:
+    """The functions made here hold their `args`, and ignore those they are called with.
 
-    def __init__(self, name: str, fun: Any, args: Any, sizes: Sizes) -> None:
+    Given samples of `parameters`, `fun` and they take those last, and are compiled for any value.
+    """
+
+    def __init__(self, name: str, fun: Any, args: Any, sizes: Sizes, *parameters: Vector) -> None:
         check_callable(name, fun)
-        self._jax, self._asdex = _libraries()
-        self._x = np.zeros(sizes.start.size)
-        self._shaped = lambda x: self._jax.numpy.asarray(fun(sizes.shaped(x), *as_arguments(args)))
+        self._jax, self._x, self._samples = load_jax(), np.zeros(sizes.start.size), parameters
+        fixed = as_arguments(args)
+        self.shaped = lambda x, *q: self._jax.numpy.asarray(fun(sizes.shaped(x), *fixed, *q))
         try:
-            result = self._jax.eval_shape(self._shaped, self._x)
+            result = self._jax.eval_shape(self.shaped, self._x, *parameters)
         except self._jax.errors.JAXTypeError as error:
             raise TypeError(
                 f"JAX cannot trace {name}. Write it with jax.numpy, and branch with jnp.where."
@@ -76,41 +84,50 @@ class _Traced:
                 f"{name} must compute in float64 for JAX, but it gives {result.dtype}."
             )
         self._size = result.size
+        self.compiled: dict[str, Any] = {}  # for those who differentiate it by the parameters
 
     def value(self) -> Function:
-        compiled = self._jax.jit(self._shaped)
-        return lambda x, *_: np.asarray(compiled(x.ravel()))
+        return self._dense(self.shaped)
 
     def gradient(self) -> Function:
-        compiled = self._jax.jit(self._jax.grad(self._total))
-        return lambda x, *_: np.asarray(compiled(x.ravel()))
+        return self._dense(self._jax.grad(self.total))
 
     def jacobian(self) -> Function:
-        matrix = self._sparse(self._asdex.jacobian, lambda x: self._shaped(x).ravel())
-        return lambda x, *_: matrix(x.ravel())
+        return self._sparse("jacobian", self.flat)
 
     def hessian(self) -> Function:
-        matrix = self._sparse(self._asdex.hessian, self._total)
-        return lambda x, *_: matrix(x.ravel())
+        return self._sparse("hessian", self.total)
 
     def weighted_hessian(self) -> Function:
-        def weighted(x: Any, weights: Any) -> Any:
-            return (weights * self._shaped(x).ravel()).sum()
+        def weighted(x: Any, weights: Any, *q: Any) -> Any:
+            return (weights * self.flat(x, *q)).sum()
 
-        matrix = self._sparse(self._asdex.hessian, weighted, np.ones(self._size))
-        return lambda x, weights: matrix(x.ravel(), weights)
+        if "weighted" not in self.compiled:
+            self.compiled["weighted"] = self._sparse("hessian", weighted, np.ones(self._size))
+        return self.compiled["weighted"]
 
-    def _total(self, x: Any) -> Any:
-        return self._shaped(x).sum()
+    def flat(self, x: Any, *q: Any) -> Any:
+        return self.shaped(x, *q).ravel()
 
-    def _sparse(self, derive: Function, function: Function, *samples: Any) -> Function:
+    def total(self, x: Any, *q: Any) -> Any:
+        return self.shaped(x, *q).sum()
+
+    def by_parameters(self, x: Vector, q: Vector) -> LinearOperator:
+        return _products(self, lambda q, x: self.flat(x, q), self._size, q, x)
+
+    def _dense(self, function: Function) -> Function:
+        compiled, count = self._jax.jit(function), len(self._samples)
+        return lambda x, *given: np.asarray(compiled(x.ravel(), *given[:count]))
+
+    def _sparse(self, derivative: str, function: Function, *samples: Any) -> Function:
+        asdex, samples = _load("asdex"), (*samples, *self._samples)
         with warnings.catch_warnings():  # a small dense matrix is nothing to warn of
-            warnings.simplefilter("ignore", self._asdex.DenseColoringWarning)
-            compiled = self._jax.jit(derive(function, self._x, *samples))
+            warnings.simplefilter("ignore", asdex.DenseColoringWarning)
+            compiled = self._jax.jit(getattr(asdex, derivative)(function, self._x, *samples))
         assemblies: list[Assembly] = []
 
-        def matrix(*arguments: Any) -> Any:
-            found = compiled(*arguments)
+        def matrix(x: Vector, *given: Any) -> Any:
+            found = compiled(x.ravel(), *given[: len(samples)])
             if not assemblies:
                 rows, columns = np.asarray(found.indices).T
                 assemblies.append(Assembly([(rows, columns)], found.shape))
@@ -119,15 +136,63 @@ class _Traced:
         return matrix
 
 
-def _libraries() -> tuple[Any, Any]:
-    try:
-        import asdex
-        import jax
-    except ImportError:
-        raise ImportError('Derivatives by "jax" need two packages: pip install jax asdex') from None
+def by_parameters(
+    objective: Traced | None, rows: list[tuple[Traced | None, Vector]], x: Vector, q: Vector
+) -> LinearOperator:
+    """The derivative by q of the Lagrangian's gradient, and below it that of the rows.
+
+    Each block of rows comes with its multipliers, and is None if it does not depend on q.
+    """
+    jax, forms = load_jax(), [form for form, _ in rows]
+
+    def lagrangian(x: Any, q: Any, multipliers: Any) -> tuple[Any, list[Any]]:
+        pairs = list(zip(forms, multipliers, strict=True))
+        values = [form.flat(x, q) if form else 0 * y for form, y in pairs]
+        total = objective.total(x, q) if objective else 0.0
+        return total + sum(y @ part for y, part in zip(multipliers, values, strict=True)), values
+
+    def stationarity(q: Any, x: Any, multipliers: Any) -> Any:
+        gradient, values = jax.grad(lagrangian, has_aux=True)(x, q, multipliers)
+        return jax.numpy.concatenate([gradient, *values])
+
+    multipliers, owner = [y for _, y in rows], objective or forms[0]
+    assert owner is not None
+    return _products(owner, stationarity, x.size + sum(map(len, multipliers)), q, x, multipliers)
+
+
+def _products(
+    owner: Traced, function: Function, size: int, q: Vector, *rest: Any
+) -> LinearOperator:
+    """The derivative of function(q, *rest) by q. It is compiled once for each owner."""
+    jax, q = load_jax(), q.copy()
+
+    def forward(v: Any, q: Any, *rest: Any) -> Any:
+        return jax.jvp(lambda q: function(q, *rest), (q,), (v,))[1]
+
+    def reverse(w: Any, q: Any, *rest: Any) -> Any:
+        return jax.vjp(lambda q: function(q, *rest), q)[1](w)[0]
+
+    def checked(compiled: Function, vector: Vector) -> Vector:
+        if not np.isfinite(image := np.array(compiled(vector.ravel(), q, *rest))).all():
+            raise ValueError("The problem's derivatives by p are not finite here.")
+        return image
+
+    both = owner.compiled.setdefault("products", (jax.jit(forward), jax.jit(reverse)))
+    return operator((size, q.size), partial(checked, both[0]), partial(checked, both[1]))
+
+
+def load_jax() -> Any:
+    jax = _load("jax")
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError(
             "JAX is in single precision, which cannot reach the tolerance. Before making an "
             'array, call jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1.'
         )
-    return jax, asdex
+    return jax
+
+
+def _load(package: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise ImportError('Derivatives by "jax" need two packages: pip install jax asdex') from None

@@ -1,0 +1,95 @@
+"""A function that runs outside JAX, with first derivatives that JAX can use."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox.modelling.jax_derivatives import load_jax
+
+Product = Callable[[Vector, Vector, Vector], Vector]  # at q and x, with a vector
+
+
+class Layout(NamedTuple):
+    """How a pytree of arrays lies in one vector."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, p: Any) -> tuple["Layout", Any]:
+        jax = load_jax()
+        leaves, tree = jax.tree.flatten(p)
+        leaves = [jax.numpy.asarray(leaf) for leaf in leaves]
+        if not leaves or any(leaf.dtype.kind == "c" for leaf in leaves):
+            raise TypeError("p must hold real numbers, and at least one.")
+        q = jax.numpy.concatenate([leaf.astype(float).ravel() for leaf in leaves])
+        return cls(tree, tuple(leaf.shape for leaf in leaves)), q
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def to_user(self, q: Any) -> Any:
+        """The pytree, of NumPy's arrays or of JAX's as q is."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            leaves.append(q[start : (start := start + math.prod(shape))].reshape(shape))
+        return self.tree.unflatten(leaves)
+
+
+def is_traceable(function: Callable[..., Any], *samples: Any) -> bool:
+    try:
+        load_jax().eval_shape(function, *samples)
+    except (TypeError, ValueError):  # a fault of another kind shows again when NumPy runs it
+        return False
+    return True
+
+
+def implicit_function(
+    solution: Callable[[Vector], Vector], forward: Product, reverse: Product, shape: tuple[int, ...]
+) -> Callable[[Any], Any]:
+    """The JAX function `solution(q)`, whose derivative S has these two products."""
+    jax = load_jax()
+
+    def outside(function: Callable[..., Vector], shape: tuple[int, ...], *arrays: Any) -> Any:
+        def call(*given: Any) -> Vector:
+            return function(*(np.array(array) for array in given)).reshape(shape)
+
+        if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return jax.numpy.asarray(call(*arrays))  # so that an error reaches the user as it is
+        wanted = jax.ShapeDtypeStruct(shape, np.float64)
+        return jax.pure_callback(call, wanted, *arrays, vmap_method="sequential")
+
+    @jax.custom_jvp
+    def constant(point: Any) -> Any:
+        return point
+
+    @constant.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError("A differentiable solve has first derivatives only.")
+
+    @jax.custom_jvp
+    def solve(q: Any) -> Any:
+        return outside(solution, shape, q)
+
+    @solve.defjvp
+    def tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        q, x = constant((primals[0], solve(primals[0])))
+
+        k = q.size
+
+        def solved(_: Any, b: Any) -> Any:
+            return b.at[k:].add(outside(forward, (x.size,), q, x, b[:k]))
+
+        def transposed(_: Any, b: Any) -> Any:
+            return b.at[:k].add(outside(reverse, (k,), q, x, b[k:]))
+
+        # JAX can transpose and batch a solve, but no callback. So S dq is posed as the solution of
+        # [[I, 0], [-S, I]] (dq, dx) = (dq, 0). Only a second derivative would use the matrix.
+        b = jax.numpy.pad(tangents[0], (0, x.size))
+        return x, jax.lax.custom_linear_solve(lambda v: v, b, solved, transposed)[k:].reshape(shape)
+
+    return solve

@@ -1,0 +1,1 @@
+"""How a solution moves with the parameters of its problem."""

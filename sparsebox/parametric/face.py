@@ -1,0 +1,103 @@
+"""The Newton equations K d = b of a solution, with some entries of z held on their bounds."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.linalg.algebra import LinearAlgebra
+from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.direct.pardiso import symmetric
+from sparsebox.parametric.conditions import Conditions
+from sparsebox.sparse.growing import GrowingPattern
+from sparsebox.sparse.matrices import scaled, term_sizes, times
+from sparsebox.sparse.scaling import equilibrate
+from sparsebox_kernels.vectors import norm
+
+Solve = Callable[[Vector], Vector]
+
+# Multigrid cuts the error with the residual, and the solution itself has only six sure digits.
+_MULTIGRID_RTOL = 1e-7
+_MOST_LEFT = 1e-6  # a solve that leaves a larger share of b has failed
+_ROUNDING = 1e-12  # this share of the terms of K d is excused, as rounding in a stable solve
+_DEPENDENT_ROWS = 1e-10  # the diagonal that dependent constraints get, after equilibration
+_PASSES = 6  # of equilibration, which leave a factor of 2 of an imbalance of 1e16
+
+
+class Face:
+    """Both solves give zero in the `held` entries, and raise `Singular` rather than be wrong."""
+
+    def __init__(self, conditions: Conditions, held: Mask, algebra: LinearAlgebra) -> None:
+        self.held, self._matrix, self._algebra = held, conditions.by_unknowns, algebra
+        self._added = np.zeros(held.size)
+        try:
+            self._inverse = self._regular_inverse(conditions.n)
+        except Singular:
+            if not conditions.has_constraints:
+                raise
+            # Redundant constraints leave y open, but still determine x.
+            scales = equilibrate(self._matrix, _PASSES)[0][conditions.n :]
+            self._added[conditions.n :] = -_DEPENDENT_ROWS / scales**2
+            self._inverse = self._regular_inverse(conditions.n)
+
+    def solve(self, b: Vector) -> Vector:
+        return self._checked(self._matrix, self._inverse, b)
+
+    def solve_transposed(self, b: Vector) -> Vector:
+        return self._checked(*self._transposed, b)
+
+    def roughly(self, b: Vector) -> Vector:
+        """Unchecked, and to about one digit if the solver iterates."""
+        if (d := self._algebra.roughly(self._inverse, self._off_held(b))) is None:
+            raise Singular
+        return self._off_held(d)
+
+    def _regular_inverse(self, n: int) -> Solve:
+        """A singular matrix may yet solve some right sides, but hardly a random one.
+
+        It is positive, so that it has a part along the constant null vector of a flux balance.
+        Its solution, `softest`, leans towards the direction in which K is nearest to singular.
+        """
+        self._inverse, b = self._inverted("newton", self._matrix), np.zeros(self.held.size)
+        b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n)
+        self.iterates = self._algebra.last_used in ("krylov", "multigrid")
+        self.softest = self.roughly(b) if self.iterates else self.solve(b)
+        return self._inverse
+
+    @cached_property
+    def _transposed(self) -> tuple[Matrix, Solve]:
+        matrix = self._matrix
+        if not isinstance(matrix, sp.csr_array):
+            matrix = matrix.T.copy() if isinstance(matrix, np.ndarray) else matrix.T
+        elif symmetric(matrix):
+            return matrix, self._inverse
+        else:
+            matrix = GrowingPattern().adopt(matrix.T)
+        return matrix, self._inverted("transposed", matrix)
+
+    def _inverted(self, role: str, matrix: Matrix) -> Solve:
+        algebra, free = self._algebra, (~self.held).astype(float)
+
+        def factor() -> Solve:
+            diagonal = np.where(self.held, 1.0, self._added)
+            return algebra.factor(role, scaled(matrix, free, free, diagonal))
+
+        shift = np.where(self.held, np.inf, self._added)
+        return algebra.by_multigrid(role, matrix, shift, _MULTIGRID_RTOL, factor)
+
+    def _checked(self, matrix: Matrix, inverse: Solve, b: Vector) -> Vector:
+        if not (b := self._off_held(b)).any():
+            return b
+        d = self._off_held(inverse(b))
+        left = self._off_held(np.abs(b - times(matrix, d)))
+        allowed = _MOST_LEFT * norm(b)
+        if norm(left) > allowed:
+            left = np.maximum(left - _ROUNDING * term_sizes(matrix, d), 0.0)
+        if not norm(left) <= allowed:
+            raise Singular
+        return d
+
+    def _off_held(self, vector: Vector) -> Vector:
+        return np.where(self.held, 0.0, vector)

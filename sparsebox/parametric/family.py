@@ -1,0 +1,127 @@
+"""The user's problem as a function of a flat vector q of parameters."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
+from sparsebox.core.options import check_choice
+from sparsebox.core.sizes import Sizes
+from sparsebox.core.types import Vector
+from sparsebox.model.constraints import as_list
+from sparsebox.model.function import accepts, check_callable
+from sparsebox.modelling.jax_derivatives import Traced, is_asked
+
+Function = Callable[..., Any]
+
+
+class Family:
+    """Each function here takes q last. Those that JAX differentiates are compiled once, for all q.
+
+    `to_user` turns q into the p that the user's functions take.
+    """
+
+    def __init__(
+        self,
+        fun: Function,
+        arguments: Mapping[str, Any],
+        is_objective: bool,
+        sizes: Sizes,
+        parameters: tuple[Vector, Callable[[Any], Any]],
+    ) -> None:
+        check_callable("fun", fun)
+        self._sizes, (self._sample, self._to_user) = sizes, parameters
+        self.fun, self.arguments = self._taking_q(fun), dict(arguments)
+        for name in self.arguments.keys() & {"jac", "hess", "hessp"}:
+            self.arguments[name] = self._taking_q(self.arguments[name])
+        self.traced: Traced | None = None  # if JAX gives the first derivatives
+        if is_asked(self.arguments.get("jac")) or is_asked(self.arguments.get("hess")):
+            self._compile(is_objective)
+        given = enumerate(as_list(self.arguments.pop("constraints", None)))
+        self.constraints = [self._constraint(c, f"constraints[{k}]") for k, c in given]
+
+    def constraints_at(self, q: Vector) -> list[Any]:
+        """As `minimize` takes them. They follow any later change of the entries of q."""
+        bound = []
+        for constraint in self.constraints:
+            if isinstance(constraint, _Varying):
+                constraint = copy.copy(constraint)
+                for name in ("fun", "jac", "hess"):
+                    setattr(constraint, name, _given_last(getattr(constraint, name), q))
+            bound.append(constraint)
+        return bound
+
+    def _taking_q(self, function: Any) -> Any:
+        if not callable(function):
+            return function
+        return lambda *given: function(*given[:-1], self._to_user(given[-1].copy()))
+
+    def _compile(self, is_objective: bool) -> None:
+        fun, jac = self.fun, self.arguments.get("jac")
+        value = (lambda x, q: fun(x, q)[0]) if jac is True else fun
+        traced = Traced("fun", value, (), self._sizes, self._sample)
+        if is_asked(self.arguments.get("hess")):
+            self.arguments["hess"] = traced.hessian()
+        if not (jac is True or callable(jac)):
+            self.traced, self.fun = traced, traced.value()
+            self.arguments["jac"] = traced.gradient() if is_objective else traced.jacobian()
+
+    def _constraint(self, given: Any, name: str) -> Any:
+        """One that depends on p is told by a `fun` that cannot be called without it."""
+        if isinstance(given, Mapping) and not _has_args(given) and _needs_p(given.get("fun")):
+            for key in given:
+                check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
+            kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
+            ub = 0.0 if kind == "eq" else np.inf
+            given = NonlinearConstraint(given["fun"], 0.0, ub, given.get("jac") or "3-point")
+        if not isinstance(given, NonlinearConstraint):
+            return given
+        varies = _needs_p(given.fun)
+        if not (varies or is_asked(given.jac) or is_asked(given.hess)):
+            return given
+        sparsity = given.finite_diff_jac_sparsity
+        made = _Varying(given.fun, given.lb, given.ub, finite_diff_jac_sparsity=sparsity)
+        made.keep_feasible, made.depends_on_p, made.traced = given.keep_feasible, varies, None
+        for part in ("fun", "jac", "hess"):
+            function = getattr(given, part)
+            setattr(made, part, self._taking_q(function) if varies else _ignoring_last(function))
+        if is_asked(made.jac) or is_asked(made.hess):
+            made.traced = traced = Traced(f"{name}.fun", made.fun, (), self._sizes, self._sample)
+            made.fun, made.jac = (
+                traced.value(),
+                made.jac if callable(made.jac) else traced.jacobian(),
+            )
+            made.hess = traced.weighted_hessian() if is_asked(made.hess) else made.hess
+        return made
+
+
+class _Varying(NonlinearConstraint):
+    """Its functions take q last."""
+
+    depends_on_p: bool
+    traced: Traced | None
+
+
+def traced_rows(constraint: Any) -> tuple[bool, Traced | None]:
+    """Whether one of a `Family`'s constraints depends on q, and its form for JAX if it has one."""
+    varies = isinstance(constraint, _Varying) and constraint.depends_on_p
+    return varies, constraint.traced if varies else None
+
+
+def _has_args(constraint: Mapping[str, Any]) -> bool:
+    args = constraint.get("args", ())
+    return not (isinstance(args, tuple | list) and not args)
+
+
+def _needs_p(function: Any) -> bool:
+    return callable(function) and not accepts(function, 0) and accepts(function, 1)
+
+
+def _given_last(function: Any, last: Any) -> Any:
+    return (lambda *given: function(*given, last)) if callable(function) else function
+
+
+def _ignoring_last(function: Any) -> Any:
+    return (lambda *given: function(*given[:-1])) if callable(function) else function

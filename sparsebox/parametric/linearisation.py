@@ -1,0 +1,259 @@
+"""The `Conditions` of each kind of problem, from the user's functions and a result."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.core.box import Box
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
+from sparsebox.core.types import Matrix, Vector
+from sparsebox.fitting.losses import Loss
+from sparsebox.model.constraints import Constraints
+from sparsebox.model.free import FreeVariables, Submatrix
+from sparsebox.model.function import VectorFunction, accurate
+from sparsebox.model.hessians import HessianReader
+from sparsebox.model.objective import Objective
+from sparsebox.modelling.jax_derivatives import by_parameters
+from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
+from sparsebox.parametric.family import Family, traced_rows
+from sparsebox.sparse.matrices import operator, scaled, transposed_times
+from sparsebox.sparse.patterns import Pattern, Stack
+from sparsebox.sparse.sparsifier import Sparsifier
+from sparsebox_kernels.vectors import max_abs
+
+# Central differences are wrong by 1e-11, so a difference of them needs this relative step.
+_OUTER_STEP = 2e-4
+_VANISHED = 1e-4  # an entry below this share of the largest is taken to be passing through zero
+_SAME = 1e-6  # values that agree to this share are taken to come from the same p
+_OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
+_DENSE_IN_P = (
+    "The derivative by p is large and dense, so differences cannot transpose it. "
+    "Write the functions in JAX, and pass jac='jax'."
+)
+
+
+class Linearisation:
+    """Of one problem of a `Family` at its result."""
+
+    def __init__(
+        self, family: Family, q: Vector, shape: Any, box: Box, sizes: Sizes, monitor: Monitor
+    ) -> None:
+        """`shape` is that of the user's p, for messages. `sizes` has the solution as its start."""
+        self._family, self._box, self._sizes, self._monitor = family, box, sizes, monitor
+        self._x, self._q, self._question = sizes.start, q.copy(), _OTHER_P.format(shape)
+        if box.excess(self._x).any():
+            raise ValueError("result.x is outside the bounds. Pass those that it was solved with.")
+        self.free: FreeVariables | None = None  # if z leaves out the fixed variables
+
+    def equations(self, result: Result) -> Conditions:
+        self.free, (function, f) = FreeVariables(self._box), self._function(result)
+        free, x, box = self.free, self._x, self.free.box
+        jacobian = Submatrix(None, free.index).of(function.jacobian(x, f))
+        slopes, (m, n) = self._values_by_p(function, f), jacobian.shape
+
+        def residual(z: Vector) -> Vector:
+            return function.value(free.expand(z[:n]))
+
+        if m < n:
+            raise np.linalg.LinAlgError(f"{m} equations do not determine {n} free variables.")
+        if m == n:
+            return Conditions(n, free.reduce(x), box, residual, jacobian, slopes, False)
+        # Surplus equations that agree are a fit with no misfit.
+        matrix = saddle_matrix(_zero(n), Sparsifier().of(jacobian), np.ones(m))
+        padded = operator(
+            (n + m, self._q.size), lambda v: np.pad(slopes @ v, (n, 0)), lambda w: slopes.T @ w[n:]
+        )
+        z, box = np.pad(free.reduce(x), (0, m)), Box.stack(box, _unbounded(m))
+        return Conditions(
+            n, z, box, lambda z: np.pad(residual(z), (n, 0)), matrix, padded, False, True
+        )
+
+    def complementarity(self, result: Result) -> Conditions:
+        (function, f), x = self._function(result), self._x
+        matrices = function.jacobian(x, f), self._values_by_p(function, f)
+        return Conditions(x.size, x, self._box, function.value, *matrices)
+
+    def fit(self, result: Result, loss: Loss) -> Conditions:
+        (function, f), x, n = self._function(result), self._x, self._x.size
+        (y, weights), noisy, traced = loss.slopes(f), not function.exact, self._family.traced
+
+        def pulled(x: Vector, y: Vector) -> tuple[Vector, Vector]:
+            values = function.value(x)
+            return transposed_times(function.jacobian(x, values), y), values
+
+        def residual(z: Vector) -> Vector:
+            gradient, values = pulled(z[:n], z[n:])
+            return np.append(gradient, loss.slopes(values)[0] - z[n:])
+
+        jacobian = Sparsifier().of(function.jacobian(x, f))
+        if traced is not None:
+            hessian = traced.weighted_hessian()(x, y, self._q)
+            slopes = by_parameters(None, [(traced, y)], x, self._q)
+        else:
+            hessian = self._by_x(lambda x: pulled(x, y)[0], x, noisy)
+            slopes = self._by_p(lambda: np.append(*pulled(x, y)), noisy)
+        slopes = _with_rows_scaled(slopes, np.append(np.ones(n), weights))
+        matrix = saddle_matrix(Sparsifier(True).of(hessian), jacobian, weights)
+        box = Box.stack(self._box, _unbounded(f.size))
+        return Conditions(n, np.append(x, y), box, residual, matrix, slopes, is_noisy=noisy)
+
+    def program(self, result: Result) -> Conditions:
+        family, x, n, given = self._family, self._x, self._x.size, self._family.arguments
+        setting = self._box, self._sizes, self._monitor
+        second = given.get("hess"), given.get("hessp"), given.get("hess_sparsity")
+        objective = Objective(family.fun, given.get("jac"), second, (self._q,), *setting)
+        rows = Constraints(family.constraints_at(self._q), *setting)
+        with self._blamed_on_p():
+            value, c = objective.value(x)[0], rows.value(x)
+        y = np.concatenate([np.empty(0), *result.get("multipliers", ())])
+        if y.size != c.size:
+            raise ValueError(
+                f"The result has {y.size} multipliers, but the constraints have {c.size} rows."
+            )
+        noisy = not (objective.exact_gradient and all(block.exact for block in rows.blocks))
+        self._check_same(value, result.fun, "fun")
+        self._check_same(
+            max_abs(rows.box.excess(c)),
+            result.get("constr_violation", 0),
+            "violation",
+            max_abs(c) + 1,
+        )
+        sides, ranges = nearest_sides(c, rows.box)
+
+        def stationarity(x: Vector, y: Vector) -> Vector:
+            values = rows.value(x)
+            pull = transposed_times(rows.jacobian(x, values), y) if y.size else 0.0
+            return np.append(objective.gradient_at(x) + pull, values - sides)
+
+        def residual(z: Vector) -> Vector:
+            return stationarity(z[:n], z[n:])
+
+        def at(z: Vector) -> Conditions:
+            x, y = z[:n], z[n:]
+            matrix = self._program_matrix(
+                objective, rows, z, lambda x: stationarity(x, y)[:n], noisy
+            )
+            if (slopes := self._traced_by_p(x, rows.split(y))) is None:
+                slopes = self._by_p(lambda: stationarity(x, y), noisy)
+            kind = {"has_constraints": c.size > 0, "is_noisy": noisy}
+            return Conditions(
+                n, z, Box.stack(self._box, ranges), residual, matrix, slopes, at=at, **kind
+            )
+
+        return at(np.append(x, ranges.project(y)))
+
+    def _program_matrix(
+        self,
+        objective: Objective,
+        rows: Constraints,
+        z: Vector,
+        gradient: Callable[[Vector], Vector],
+        noisy: bool,
+    ) -> Matrix:
+        """`gradient` is that of the Lagrangian."""
+        x, y = np.split(z, [self._x.size])
+        if objective.second.exact and rows.has_hessian:
+            parts = [objective.hessian(x, gradient(x)), *rows.hessians(x, y)]
+        else:
+            pattern = None if y.size else self._family.arguments.get("hess_sparsity")
+            parts = [self._by_x(gradient, x, noisy, pattern)]
+        if not y.size:
+            return parts[0]
+        hessian = Stack().of([(Sparsifier(True).of(part), 0, 0) for part in parts], parts[0].shape)
+        return saddle_matrix(hessian, rows.jacobian(x, rows.value(x)))
+
+    def _traced_by_p(self, x: Vector, multipliers: list[Vector]) -> Matrix | None:
+        """None unless JAX differentiates every function that depends on p."""
+        forms = [traced_rows(constraint) for constraint in self._family.constraints]
+        if self._family.traced is None or any(varies and not form for varies, form in forms):
+            return None
+        blocks = [(form, y) for (_, form), y in zip(forms, multipliers, strict=True)]
+        return by_parameters(self._family.traced, blocks, x, self._q)
+
+    def _function(self, result: Result) -> tuple[VectorFunction, Vector]:
+        family, setting = self._family, (self._box, self._sizes, self._monitor)
+        jac, sparsity = accurate(family.arguments.get("jac")), family.arguments.get("jac_sparsity")
+        function = VectorFunction(family.fun, jac, sparsity, (self._q,), *setting)
+        with self._blamed_on_p():
+            f = function.value(self._x)
+        self._check_same(f, result.fun, "fun", result.tol / _SAME)
+        return function, f
+
+    @contextmanager
+    def _blamed_on_p(self) -> Iterator[None]:
+        """The solve has evaluated the same functions at the same x."""
+        try:
+            yield
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"The functions fail at result.x: {error}. {self._question}"
+            ) from error
+
+    def _check_same(self, now: Any, then: Any, name: str, floor: float = 0.0) -> None:
+        now, then = np.ravel(now), np.ravel(then).astype(float)
+        if now.size != then.size or not max_abs(now - then) <= _SAME * (max_abs(then) + floor):
+            raise ValueError(f"At result.x, {name} is not what the result says. {self._question}")
+
+    def _values_by_p(self, function: VectorFunction, f: Vector) -> Matrix:
+        if (traced := self._family.traced) is not None:
+            return traced.by_parameters(self._x, self._q)
+        return self._by_p(lambda: function.value(self._x), False)
+
+    def _by_p(self, evaluate: Callable[[], Vector], noisy: bool) -> Matrix:
+        """By central differences. `evaluate` sees the entries of q as they are at the time."""
+        q, centre = self._q, self._q.copy()
+
+        def at(other: Vector) -> Vector:
+            q[:] = other
+            try:
+                return evaluate()
+            finally:
+                q[:] = centre
+
+        found = self._differences(
+            at, _unbounded(q.size), Sizes(centre, typical_sizes(centre)), noisy, None, "p: "
+        )
+        if isinstance(found, LinearOperator):
+            raise ValueError(_DENSE_IN_P)
+        return found
+
+    def _by_x(
+        self, gradient: Callable[[Vector], Vector], x: Vector, noisy: bool, pattern: Any = None
+    ) -> Matrix:
+        sizes = replace(self._sizes, start=x)
+        found = self._differences(gradient, self._box, sizes, noisy, pattern, "gradient: ")
+        return HessianReader("differenced hess", self._monitor).read(found, self._x.size)
+
+    def _differences(
+        self, evaluate: Any, box: Box, sizes: Sizes, noisy: bool, pattern: Any, owner: str
+    ) -> Matrix:
+        step = np.full(box.size, _OUTER_STEP) if noisy else None
+        sizes = replace(sizes, relative_step=step, grid=None)
+        setting = box, sizes, self._monitor
+        function = VectorFunction(evaluate, "3-point", pattern, (), *setting, owner=owner)
+        return function.jacobian(sizes.start, function.value(sizes.start))
+
+
+def typical_sizes(values: Vector) -> Vector:
+    """For the steps of differences, which would else shrink with an entry that is nearly zero."""
+    largest = max_abs(values) or 1.0
+    return np.where(np.abs(values) < _VANISHED * largest, largest, np.abs(values))
+
+
+def _unbounded(size: int) -> Box:
+    return Box(np.full(size, -np.inf), np.full(size, np.inf))
+
+
+def _zero(n: int) -> sp.csr_array:
+    return Pattern.from_blocks([], (n, n)).matrix(np.zeros(n))
+
+
+def _with_rows_scaled(matrix: Matrix, factors: Vector) -> Matrix:
+    return matrix if (factors == 1).all() else scaled(matrix, factors, np.ones(matrix.shape[1]))
