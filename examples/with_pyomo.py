@@ -4,6 +4,8 @@ import sys
 
 import pyomo.environ as pyo
 
+import sparsebox.pyomo  # noqa: F401
+
 
 def main(steps=2000):
     m, times = pyo.ConcreteModel(), range(steps + 1)

@@ -16,6 +16,7 @@ PAGES = [
 
 NEEDS = {
     "predictive_control": "casadi",
+    "inverse_obstacle": "asdex",
     "with_jax": "asdex",
     "with_pyamg": "pyamg",
     "with_petsc": "petsc4py",
@@ -24,6 +25,8 @@ NEEDS = {
 # What each must print.
 EXPECTED = {
     "large_systems": "banded",
+    "inverse_obstacle": "The misfit fell",
+    "toll": "A second solve gives",
     "with_jax": "SUCCESS",
     "with_pyamg": "SUCCESS",
     "with_petsc": "SUCCESS",
