@@ -53,9 +53,8 @@ def main(side=100):
     fit = sparsebox.minimize(objective, 0 * dome, jac=True, method="ubopt", maxiter=30, x_scale=0.1)
     found, contact = smoothed(fit.x), np.asarray(height(truth) == dome)
     print(f"The misfit fell from {fit.history['fun'][0]:.1e} to {fit.fun:.1e}.")
-    print(
-        f"Error over the contact region: {np.std((found - truth)[contact]):.3f} of {truth.max():.1f}"
-    )
+    error = np.std((found - truth)[contact])
+    print(f"Error over the contact region: {error:.3f}, in a peak of {truth.max():.1f}")
 
     fields = {"measured imprint": measured, "true log stiffness": truth, "recovered": found}
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
