@@ -7,9 +7,9 @@ from typing import Any
 from sparsebox.api.run import Run
 from sparsebox.constrained.auto import auto, to_a_minimum
 from sparsebox.constrained.driver import drive
-from sparsebox.constrained.phase_one import feasible_interior
+from sparsebox.constrained.feasible.phase_one import feasible_interior
 from sparsebox.constrained.program import Program
-from sparsebox.constrained.shifted_interior import ShiftedOptions, shifted_interior
+from sparsebox.constrained.shifted.method import ShiftedOptions, shifted_interior
 from sparsebox.core.options import NoOptions, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes

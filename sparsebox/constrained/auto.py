@@ -9,10 +9,10 @@ from sparsebox.constrained.driver import Start
 from sparsebox.constrained.feasibility import Feasibility
 from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
-from sparsebox.constrained.path_following import follow_path
+from sparsebox.constrained.path_following.method import follow_path
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.saddles import leave_saddles
-from sparsebox.constrained.shifted_interior import ShiftedInterior, ShiftedOptions
+from sparsebox.constrained.shifted.method import ShiftedInterior, ShiftedOptions
 from sparsebox.core.stages import Stage
 from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations

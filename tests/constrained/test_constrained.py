@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from sparsebox import LinearConstraint, NonlinearConstraint, Status, minimize, problems
-from sparsebox.constrained.flexible_search import FlexibleSearch
+from sparsebox.constrained.shifted.search import FlexibleSearch
 
 every_method = pytest.mark.parametrize("method", ["auto", "shifted-interior", "feasible-interior"])
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from sparsebox import from_casadi, minimize
-from sparsebox.constrained.filter import Filter
+from sparsebox.constrained.path_following.filter import Filter
 from sparsebox.problems import van_der_pol
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sparsebox import LinearConstraint, NonlinearConstraint, minimize
-from sparsebox.constrained.flexible_search import ETA_A, ETA_F, FlexibleSearch
+from sparsebox.constrained.shifted.search import ETA_A, ETA_F, FlexibleSearch
 
 
 def test_a_point_beyond_its_bounds_is_judged_where_it_is_returned():

@@ -1,27 +1,33 @@
 """A primal-dual barrier method with a filter search: the main stage of `auto`.
 
-It follows Waechter and Biegler 2006. `subproblem` has its equations, and `barrier_update` the
+It follows Waechter and Biegler 2006. `subproblem` has its equations, and `update` the
 choice of mu.
 """
 
 import math
 
-from sparsebox.constrained.barrier import Barrier, Direction, Iterate, Primal, longest_step
-from sparsebox.constrained.barrier_directions import Directions
-from sparsebox.constrained.barrier_restoration import ENOUGH, Restoration
-from sparsebox.constrained.barrier_start import (
+from sparsebox.constrained.driver import Start
+from sparsebox.constrained.kkt import KktSystem
+from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.path_following.barrier import (
+    Barrier,
+    Direction,
+    Iterate,
+    Primal,
+    longest_step,
+)
+from sparsebox.constrained.path_following.directions import Directions
+from sparsebox.constrained.path_following.filter import FilterStagnation
+from sparsebox.constrained.path_following.restoration import ENOUGH, Restoration
+from sparsebox.constrained.path_following.search import Step, filter_search
+from sparsebox.constrained.path_following.start import (
     first_iterate,
     with_least_multipliers,
     with_multipliers,
 )
-from sparsebox.constrained.barrier_update import BarrierUpdate
-from sparsebox.constrained.driver import Start
-from sparsebox.constrained.filter import FilterStagnation
-from sparsebox.constrained.filter_search import Step, filter_search
-from sparsebox.constrained.kkt import KktSystem
-from sparsebox.constrained.lagrangian import Lagrangian
+from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE, Subproblem
+from sparsebox.constrained.path_following.update import BarrierUpdate
 from sparsebox.constrained.program import Program
-from sparsebox.constrained.subproblem import NEGLIGIBLE, Subproblem
 from sparsebox.core.stages import NO_STEP
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs, sum_abs

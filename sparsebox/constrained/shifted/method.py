@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsebox.constrained.driver import Start
-from sparsebox.constrained.flexible_search import FlexibleSearch, Variant, XBounds
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program
-from sparsebox.constrained.shifted_merit import FAR, PrimalDual
+from sparsebox.constrained.shifted.merit import FAR, PrimalDual
+from sparsebox.constrained.shifted.search import FlexibleSearch, Variant, XBounds
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.options import between
 from sparsebox.core.stagnation import Stagnation

@@ -10,8 +10,8 @@ constraints have full rank and an interior whatever those of the user are like.
 
 import math
 
-from sparsebox.constrained.barrier import Barrier, Primal
-from sparsebox.constrained.filter import Filter
+from sparsebox.constrained.path_following.barrier import Barrier, Primal
+from sparsebox.constrained.path_following.filter import Filter
 from sparsebox.core.types import EPS, Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsebox.constrained.barrier import Direction, Iterate, Primal, longest_step
-from sparsebox.constrained.barrier_directions import Directions
-from sparsebox.constrained.subproblem import Subproblem
+from sparsebox.constrained.path_following.barrier import Direction, Iterate, Primal, longest_step
+from sparsebox.constrained.path_following.directions import Directions
+from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs
 

@@ -7,7 +7,7 @@ import numpy as np
 from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
-from sparsebox.constrained.shifted_merit import Merit, PrimalDual
+from sparsebox.constrained.shifted.merit import Merit, PrimalDual
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.inertia import SHIFT_RISE

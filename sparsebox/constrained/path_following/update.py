@@ -9,9 +9,9 @@ from collections import deque
 
 import numpy as np
 
-from sparsebox.constrained.barrier import Iterate
-from sparsebox.constrained.filter import is_undominated
-from sparsebox.constrained.subproblem import Subproblem
+from sparsebox.constrained.path_following.barrier import Iterate
+from sparsebox.constrained.path_following.filter import is_undominated
+from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 

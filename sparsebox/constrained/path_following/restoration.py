@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsebox.constrained.barrier import (
+from sparsebox.constrained.kkt import KktMatrix, KktSystem
+from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.constrained.path_following.barrier import (
     Barrier,
     Direction,
     Iterate,
@@ -18,9 +20,7 @@ from sparsebox.constrained.barrier import (
     longest_step,
     relative_metric,
 )
-from sparsebox.constrained.barrier_update import KAPPA_MU
-from sparsebox.constrained.kkt import KktMatrix, KktSystem
-from sparsebox.constrained.lagrangian import Hessian
+from sparsebox.constrained.path_following.update import KAPPA_MU
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint
 
 from sparsebox.constrained.driver import Start, drive
-from sparsebox.constrained.feasible_interior import FeasibleInterior
+from sparsebox.constrained.feasible.method import FeasibleInterior
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sparsebox.constrained.barrier import Barrier, Iterate, Primal
-from sparsebox.constrained.barrier_update import mu_for_residual
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
+from sparsebox.constrained.path_following.barrier import Barrier, Iterate, Primal
+from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE
+from sparsebox.constrained.path_following.update import mu_for_residual
 from sparsebox.constrained.program import Evaluation
-from sparsebox.constrained.subproblem import NEGLIGIBLE
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular

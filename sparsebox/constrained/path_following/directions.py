@@ -1,10 +1,10 @@
 """The directions at one iterate: Newton's, with Mehrotra's and Gondzio's correctors."""
 
-from sparsebox.constrained.barrier import Direction, Iterate, relative_metric
-from sparsebox.constrained.barrier_update import LEAST_CENTRING
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
-from sparsebox.constrained.subproblem import Subproblem
+from sparsebox.constrained.path_following.barrier import Direction, Iterate, relative_metric
+from sparsebox.constrained.path_following.subproblem import Subproblem
+from sparsebox.constrained.path_following.update import LEAST_CENTRING
 from sparsebox.core.types import Vector
 from sparsebox.search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot

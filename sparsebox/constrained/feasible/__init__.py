@@ -1,0 +1,1 @@
+"""The method `feasible-interior` of Tits and others 2002."""

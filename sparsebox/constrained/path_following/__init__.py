@@ -1,0 +1,1 @@
+"""The barrier method with a filter search, which is the main stage of `auto`."""

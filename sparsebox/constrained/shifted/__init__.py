@@ -1,0 +1,1 @@
+"""The method `shifted-interior` of Zhang 2023."""
