@@ -9,7 +9,8 @@ from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.growing import GrowingPattern
-from sparsebox_kernels import basis, box, paths, scalings, vectors
+from sparsebox_kernels import box, vectors
+from sparsebox_kernels.methods import basis, paths, scalings
 
 from .cases import CASES
 

@@ -50,6 +50,9 @@ class KernelCache(caching.FunctionCache):
 def _digest(source: Path) -> str:
     """Of a file and of all that it imports from this package."""
     text = source.read_bytes()
-    names = re.findall(rb"^from \.(\w+) import", text, re.MULTILINE)
-    imported = "".join(_digest(source.with_name(f"{name.decode()}.py")) for name in names)
+    imports = re.findall(r"^from (\.+)([\w.]+) import", text.decode(), re.MULTILINE)
+    files = (
+        source.parents[len(dots) - 1] / f"{name.replace('.', '/')}.py" for dots, name in imports
+    )
+    imported = "".join(map(_digest, files))
     return hashlib.sha256(text + imported.encode()).hexdigest()

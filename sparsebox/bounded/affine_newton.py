@@ -17,8 +17,8 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox.sparse.matrices import scaled
-from sparsebox_kernels import scalings
 from sparsebox_kernels.box import advance_inside, clip_step
+from sparsebox_kernels.methods import scalings
 from sparsebox_kernels.vectors import dot, norm
 
 _STALL_LIMIT = 30  # twice that of projected Newton, since each bound is only approached

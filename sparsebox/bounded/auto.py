@@ -21,7 +21,7 @@ from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_
 from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.sparse.matrices import is_finite
 from sparsebox.verdict.judge import GROWN
-from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
 _UNSETTLED_STEPS = 25  # that change the working set: about the cost of a whole interior solve

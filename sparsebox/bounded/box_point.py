@@ -9,7 +9,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import TINY, Flags, Mask, Vector
 from sparsebox.model.rescaled import Units
-from sparsebox_kernels.paths import WORKING
+from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
 _SAME_VALUE = 1e-11  # of f: within the rounding of a very long sum, so optimality decides

@@ -16,7 +16,7 @@ from sparsebox.core.types import Vector
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_armijo import quasi_armijo
 from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
-from sparsebox_kernels.paths import feasible_direction
+from sparsebox_kernels.methods.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
 GRADIENT_STALL_LIMIT = 100  # the optimality of a first-order method can wander for long

@@ -23,7 +23,7 @@ from sparsebox.verdict.judge import MINIMA, Judge, Occasion
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import NOISE_FACTOR
 from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units
-from sparsebox_kernels.paths import measure
+from sparsebox_kernels.methods.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
 _TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show

@@ -7,7 +7,7 @@ from sparsebox.bounded.curvature import Curvature
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
-from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
 _STALL_LIMIT = 15  # Newton steps that gain nothing for so long are lost in rounding
 _MOST_SOLVES = 3  # further ones for a direction, since each can block other variables

@@ -12,7 +12,8 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.options import at_least
 from sparsebox.core.types import EPS, Indices, Mask, Vector
-from sparsebox_kernels import basis, triangles
+from sparsebox_kernels.methods import basis
+from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot
 
 _LEAST_MEMORY, _MOST_MEMORY = 4, 60  # beyond the latter the triangles' updates take the time

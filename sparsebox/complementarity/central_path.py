@@ -13,8 +13,8 @@ from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.scaling import equilibrate
-from sparsebox_kernels.barrier import complete_direction, reconcile
 from sparsebox_kernels.box import advance_inside
+from sparsebox_kernels.methods.barrier import complete_direction, reconcile
 from sparsebox_kernels.vectors import dot
 
 _ABSORBED = 0.5  # of a multiplier, which keeps the point near the path

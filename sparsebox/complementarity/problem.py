@@ -14,7 +14,7 @@ from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import scaled, term_sizes, times
 from sparsebox.verdict.judge import Occasion
-from sparsebox_kernels.complementarity import mobilities, natural_residual, split_right_side
+from sparsebox_kernels.methods.complementarity import mobilities, natural_residual, split_right_side
 from sparsebox_kernels.vectors import max_abs, norm
 
 # Every method here answers a singular matrix with a shift, or gives way to one that does.

@@ -13,7 +13,7 @@ from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.sparse.matrices import scaled
-from sparsebox_kernels.complementarity import fischer_burmeister
+from sparsebox_kernels.methods.complementarity import fischer_burmeister
 
 _OUT_OF_SCALE = 1e3  # within this factor of x, a row stays as the paper would have it
 

@@ -14,7 +14,7 @@ from sparsebox.equations.mass_matrix import MassPattern, entries_in
 from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.transient import Flow, Solve, State
 from sparsebox.sparse.matrices import scaled, times
-from sparsebox_kernels.complementarity import face_equations
+from sparsebox_kernels.methods.complementarity import face_equations
 
 _FORCING = 0.5  # of the residual may be left in the linearised problem, or the active set can cycle
 _MOST_FACES = 4  # each costs a factorisation; more did not save any time steps

@@ -14,7 +14,7 @@ from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
-from sparsebox_kernels.barrier import balance_kkt
+from sparsebox_kernels.methods.barrier import balance_kkt
 
 _RANK_REGULARISATION = 1e-9  # for dependent rows: clear of rounding, yet removed by refinement
 # A rough step serves, since the search checks it; calling it singular would bring a needless shift.

@@ -7,7 +7,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern
-from sparsebox_kernels.colouring import colour_columns
+from sparsebox_kernels.probing.colouring import colour_columns
 
 
 class Group(NamedTuple):

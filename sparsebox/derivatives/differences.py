@@ -16,7 +16,7 @@ from sparsebox.derivatives.bending import bending_lengths, best_steps
 from sparsebox.derivatives.colouring import Colouring, Group
 from sparsebox.sparse.matrices import NoTranspose, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
-from sparsebox_kernels.colouring import quotients
+from sparsebox_kernels.probing.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
 
 # A change smaller than this, relative to the value, has fewer than three correct digits.

@@ -11,8 +11,8 @@ from sparsebox.core.options import between
 from sparsebox.core.types import TINY, Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox_kernels import scalings
 from sparsebox_kernels.box import clip_step, step_to_boundary
+from sparsebox_kernels.methods import scalings
 from sparsebox_kernels.vectors import dot, norm
 
 

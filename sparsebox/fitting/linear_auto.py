@@ -13,7 +13,7 @@ from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.core.stages import UNSETTLED, Stage
 from sparsebox.core.types import Mask, Vector
 from sparsebox.fitting.linear import LinearLeastSquares
-from sparsebox_kernels.paths import NEAR_LOWER, NEAR_UPPER
+from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
 _GRADIENT_STEPS = 300  # they cost about as much as a few Newton steps
 _MANY_GRADIENT_STEPS = 3000  # where a factor is costly

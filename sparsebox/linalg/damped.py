@@ -20,7 +20,7 @@ from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import is_finite, operator, scaled, transposed_times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
-from sparsebox_kernels.krylov import normal_product
+from sparsebox_kernels.iterative.krylov import normal_product
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
 
 Solve = Callable[[Vector], Vector]

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox_kernels.sparse import scatter_add
+from sparsebox_kernels.sparse.csr import scatter_add
 
 
 class FiniteBounds:

@@ -18,7 +18,7 @@ from sparsebox.model.function import SCHEMES, check_callable
 from sparsebox.model.reader import MatrixReader
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels.sparse import is_symmetric, symmetrise
+from sparsebox_kernels.sparse.csr import is_symmetric, symmetrise
 
 
 def is_given(name: str, hess: Any) -> bool:

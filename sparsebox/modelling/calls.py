@@ -14,8 +14,8 @@ import numpy as np
 
 from sparsebox.core.types import Indices, Vector
 from sparsebox.modelling.libraries import Application, ImportedFunction
-from sparsebox_kernels.operators import CALL, MINUS, NUMBER, PLUS, STRING, TIMES
-from sparsebox_kernels.tapes import Nodes
+from sparsebox_kernels.modelling.operators import CALL, MINUS, NUMBER, PLUS, STRING, TIMES
+from sparsebox_kernels.modelling.tapes import Nodes
 
 
 class Call:

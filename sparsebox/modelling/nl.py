@@ -13,9 +13,9 @@ from sparsebox.modelling.libraries import ImportedFunction, find_functions
 from sparsebox.modelling.nl_header import LINES, Header, NlError, check_kind_of_model, read_header
 from sparsebox.modelling.statement import Names, Statement
 from sparsebox.modelling.tape import Tape, TapedFunctions
-from sparsebox_kernels import nl_segments as segments
-from sparsebox_kernels import nl_tokens as tokens
-from sparsebox_kernels.operators import NUMBER, VARIABLE
+from sparsebox_kernels.modelling import nl_segments as segments
+from sparsebox_kernels.modelling import nl_tokens as tokens
+from sparsebox_kernels.modelling.operators import NUMBER, VARIABLE
 
 LARGEST_FILE = 10**9  # bytes, so that twice the number of nodes fits 32 bits
 _MOST_SUFFIXES = 1000  # far more than any modelling tool writes

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from sparsebox_kernels.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
+from sparsebox_kernels.modelling.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
 
 LINES = 10
 _LEAST_NUMBERS = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5  # on each line; old writers leave out the later ones

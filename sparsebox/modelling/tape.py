@@ -1,4 +1,4 @@
-"""Expressions with their exact sparse derivatives. See `sparsebox_kernels.tapes` for the method."""
+"""Expressions with their exact sparse derivatives. See `sparsebox_kernels.modelling.tapes` for the method."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,10 +11,10 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.modelling.calls import Call
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Assembly, Pattern, row_numbers
-from sparsebox_kernels import tapes
-from sparsebox_kernels.aggregation import list_members
-from sparsebox_kernels.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
-from sparsebox_kernels.sparse import scatter_add
+from sparsebox_kernels.iterative.aggregation import list_members
+from sparsebox_kernels.modelling import tapes
+from sparsebox_kernels.modelling.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
+from sparsebox_kernels.sparse.csr import scatter_add
 
 MOST_ENTRIES = 400_000_000  # in the gradients or a Hessian; they would take 5 GB
 _ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)

@@ -9,7 +9,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
-from sparsebox_kernels import paths
+from sparsebox_kernels.methods import paths
 
 FEW_KINKS = 16  # in an interval: with more, psi looks smooth
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Mask, Matrix, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels.blocks import label_blocks
+from sparsebox_kernels.sparse.blocks import label_blocks
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels.sparse import gram
+from sparsebox_kernels.sparse.csr import gram
 
 _MOST_GROWTH = 40  # the length of a typical row, at which an augmented system is the smaller
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern, check_size, row_numbers
-from sparsebox_kernels import sparse as kernels
+from sparsebox_kernels.sparse import csr as kernels
 
 _MOST_PADDING = 1.35  # stored zeros slow every product, so a guess may add only about a third
 _LARGEST_STENCIL = 30  # points; a full three-dimensional one has 27

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels import sparse as kernels
+from sparsebox_kernels.sparse import csr as kernels
 from sparsebox_kernels.vectors import all_finite
 
 _SUM_ROUNDING = 50 * EPS  # of the terms of a sum, allowing for the operations that made each

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Vector
-from sparsebox_kernels import sparse as kernels
-from sparsebox_kernels.aggregation import widest_front
+from sparsebox_kernels.iterative.aggregation import widest_front
+from sparsebox_kernels.sparse import csr as kernels
 
 MAX_INDEX = np.iinfo(np.int32).max
 _MAX_BORDER = 40  # each costs a solve per factorisation

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels import equilibration as kernels
+from sparsebox_kernels.sparse import equilibration as kernels
 
 
 def equilibrate(matrix: Matrix, passes: int) -> tuple[Vector, Vector]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Vector
-from sparsebox_kernels.probes import keep_largest_change, random_move
+from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
 _DIRECTIONS, _THOROUGH = 3, 6  # a row's terms may cancel along one, and among a million along three

@@ -9,7 +9,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Matrix, Vector
 from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import ROUNDING
-from sparsebox_kernels.equilibration import fit_logarithms
+from sparsebox_kernels.sparse.equilibration import fit_logarithms
 
 MOST_FITTED = 20_000  # variables; those of a larger model share one unit, which costs nothing
 

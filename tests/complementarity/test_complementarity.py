@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sparsebox import Bounds, Status, lcp, mcp, problems
-from sparsebox_kernels.complementarity import fischer_burmeister
+from sparsebox_kernels.methods.complementarity import fischer_burmeister
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:sparsebox.problems")
 

@@ -11,7 +11,8 @@ from nl_files import X, ellipse, nl, objective_alone, op
 from numpy.testing import assert_allclose
 
 from sparsebox import Status, read_nl
-from sparsebox_kernels import interpreted, nl_tokens
+from sparsebox_kernels import interpreted
+from sparsebox_kernels.modelling import nl_tokens
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from sparsebox import minimize
 from sparsebox.bounded import framework
 from sparsebox.bounded.ubopt import ReducedHessian
 from sparsebox.search.quasi_wolfe import quasi_wolfe
-from sparsebox_kernels import triangles
+from sparsebox_kernels.sparse import triangles
 
 seeds = st.integers(0, 10**6)
 

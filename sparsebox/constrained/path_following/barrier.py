@@ -11,8 +11,8 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
-from sparsebox_kernels.barrier import complete_direction
 from sparsebox_kernels.box import advance_inside, step_to_zero
+from sparsebox_kernels.methods.barrier import complete_direction
 from sparsebox_kernels.vectors import dot, sum_abs
 
 _DAMPING = 1e-5  # section 3.7: a variable with one bound could run off on the barrier's slope

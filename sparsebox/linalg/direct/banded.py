@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.sparse.patterns import Pattern
-from sparsebox_kernels import band, band_ldl
+from sparsebox_kernels.direct import band, band_ldl
 
 # A nudge keeps the count of signs clear of rounding. But it also weakens the constraints, so that
 # nearly dependent ones, such as second differences, seem to allow curvature that they forbid.

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels.sparse import mark_neighbours
+from sparsebox_kernels.sparse.csr import mark_neighbours
 
 Solve = Callable[[Vector], Vector]
 

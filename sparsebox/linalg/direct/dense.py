@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf, dsytrs
 
 from sparsebox.core.types import Dense, Vector
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox_kernels.equilibration import balanced_dense, negative_pivots
+from sparsebox_kernels.sparse.equilibration import balanced_dense, negative_pivots
 
 _BLOCK = 64  # columns of work space, without which LAPACK runs unblocked
 

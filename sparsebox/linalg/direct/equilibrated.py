@@ -7,7 +7,7 @@ from sparsebox.linalg.backend import Backend
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox.sparse.scaling import equilibrate, symmetrising_signs
-from sparsebox_kernels.equilibration import sign_zero_pivots
+from sparsebox_kernels.sparse.equilibration import sign_zero_pivots
 
 _PASSES = 4  # which leave a factor of 10 of an imbalance of 1e16
 

@@ -8,7 +8,7 @@ from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.symbolic import dense_row_length, eliminate
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels.sparse import gather, is_symmetric
+from sparsebox_kernels.sparse.csr import gather, is_symmetric
 
 # METIS takes several times longer than minimum degree, and repays it only where fill is heavy.
 _METIS_FLOPS_PER_ENTRY = 20_000

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Vector
 from sparsebox.sparse.matrices import term_sizes, times
-from sparsebox_kernels.sparse import scaled_residual
+from sparsebox_kernels.sparse.csr import scaled_residual
 from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
 
 _MAX_STEPS = 10  # together they cost about as much as a sparse factorisation

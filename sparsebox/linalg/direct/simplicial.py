@@ -8,9 +8,9 @@ from sparsebox.linalg.backend import PIVOT_FLOOR, Backend
 from sparsebox.linalg.direct.memory import too_big
 from sparsebox.linalg.direct.symbolic import Elimination
 from sparsebox.sparse.patterns import MAX_INDEX, pattern_of
-from sparsebox_kernels import simplicial as kernels
-from sparsebox_kernels.elimination import entry_positions, factor_pattern
-from sparsebox_kernels.sparse import is_symmetric
+from sparsebox_kernels.direct import simplicial as kernels
+from sparsebox_kernels.direct.elimination import entry_positions, factor_pattern
+from sparsebox_kernels.sparse.csr import is_symmetric
 
 
 class Simplicial(Backend):

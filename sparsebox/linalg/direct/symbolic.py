@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern
-from sparsebox_kernels import elimination as kernels
-from sparsebox_kernels.ordering import minimum_degree
+from sparsebox_kernels.direct import elimination as kernels
+from sparsebox_kernels.direct.ordering import minimum_degree
 
 _OUTLYING, _NEVER_OUTLYING = 20, 100  # times the mean length, and entries: no mesh has such rows
 

@@ -14,7 +14,7 @@ from sparsebox.linalg.direct.symbolic import Elimination, eliminate
 from sparsebox.sparse.decomposition import TriangularForm, triangular_form
 from sparsebox.sparse.patterns import MAX_INDEX, Pattern, pattern_of
 from sparsebox.sparse.scaling import equilibrate
-from sparsebox_kernels.blocks import factor_blocks, solve_blocks
+from sparsebox_kernels.sparse.blocks import factor_blocks, solve_blocks
 
 _LARGEST_SHARE = 0.5  # of the rows: with a larger block, factoring the whole costs little more
 _MOST_GROWTH = 8  # times the predicted fill: pivoting that needs more has ruined the order

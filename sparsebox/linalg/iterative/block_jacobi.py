@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
-from sparsebox_kernels.block_jacobi import factor_groups, group_columns, solve_groups
+from sparsebox_kernels.iterative.block_jacobi import factor_groups, group_columns, solve_groups
 
 _LARGEST_GROUP = 12  # columns; a camera has nine, and the cost grows with the square
 _LIFT = 1e-10  # each diagonal is raised by this share, in case a group's columns are dependent

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
-from sparsebox_kernels import aggregation as kernels
+from sparsebox_kernels.iterative import aggregation as kernels
 
 _PASSES = 2  # of pairing, for groups of four
 

@@ -7,7 +7,7 @@ import numpy as np
 from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox_kernels import krylov as kernels
+from sparsebox_kernels.iterative import krylov as kernels
 from sparsebox_kernels.vectors import all_finite, norm
 
 Map = Callable[[Vector], Vector]

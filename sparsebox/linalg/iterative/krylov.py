@@ -14,7 +14,7 @@ from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels.sparse import is_symmetric
+from sparsebox_kernels.sparse.csr import is_symmetric
 from sparsebox_kernels.vectors import norm
 
 _MAX_PRODUCTS = 3000  # what a grid of a million points needs with no preconditioner

@@ -16,7 +16,7 @@ from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.linalg.iterative.coarsening import coarsen
 from sparsebox.linalg.iterative.smoother import Smoother
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels import cycles
+from sparsebox_kernels.iterative import cycles
 from sparsebox_kernels.vectors import dot
 
 _COARSEST = 40  # times the cube root of n: its factor then costs no more than a cycle

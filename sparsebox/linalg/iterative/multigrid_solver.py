@@ -14,8 +14,8 @@ from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels.cycles import penalise
-from sparsebox_kernels.sparse import mark_neighbours
+from sparsebox_kernels.iterative.cycles import penalise
+from sparsebox_kernels.sparse.csr import mark_neighbours
 
 _ALIKE = 0.5  # of each entry: a smaller change leaves the strong links strong
 _WORTH_GMRES = 20  # cycles: where a factor costs less, a second kind of iteration is not tried

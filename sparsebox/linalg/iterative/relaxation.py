@@ -7,7 +7,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
-from sparsebox_kernels.complementarity import projected_sor
+from sparsebox_kernels.methods.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
 
 _FEWEST_SWEEPS = 10  # with fewer, the factor 2 - 3 / sweeps would hardly over-relax

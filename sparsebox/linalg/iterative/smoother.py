@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern
-from sparsebox_kernels import cycles
+from sparsebox_kernels.iterative import cycles
 
 
 class Smoother:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
+from ..jit import kernel
 
 PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, MIN, MAX, ABS, NEGATE = 0, 1, 2, 3, 5, 6, 11, 12, 15, 16
 OR, AND, LT, LE, EQ, GE, GT, NE, NOT, IF = 20, 21, 22, 23, 24, 28, 29, 30, 34, 35

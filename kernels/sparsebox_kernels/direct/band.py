@@ -7,7 +7,7 @@ empty costs little. Each row of U starts with the inverse of its pivot.
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, kernel, unsigned
 
 # Solutions that decay along the band would otherwise crawl through subnormal numbers.
 NEGLIGIBLE = 1e-290

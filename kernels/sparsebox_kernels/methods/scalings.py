@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Mask, Vector, kernel
+from ..jit import Mask, Vector, kernel
 
 
 @kernel

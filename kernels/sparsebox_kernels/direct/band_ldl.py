@@ -5,8 +5,8 @@ Row k of the factor holds 1 / D_k and then column k of L. `order` and `rank` are
 
 import numpy as np
 
+from ..jit import Indices, Vector, kernel, unsigned
 from .band import NEGLIGIBLE
-from .jit import Indices, Vector, kernel, unsigned
 
 _CANCELLED = 1e-15  # of the terms summed for it: such a pivot is rounding error
 

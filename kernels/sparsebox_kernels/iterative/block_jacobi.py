@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, kernel, unsigned
 
 Rows = NDArray[np.float64]
 

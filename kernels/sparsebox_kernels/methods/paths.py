@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Flags, Indices, Mask, Vector, kernel, summing_kernel
+from ..jit import Flags, Indices, Mask, Vector, kernel, summing_kernel
 
 NEAR_LOWER, NEAR_UPPER, WORKING = 1, 2, 4
 

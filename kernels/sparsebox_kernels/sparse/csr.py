@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import SAME, Indices, Mask, Vector, kernel, unsigned
+from ..jit import SAME, Indices, Mask, Vector, kernel, unsigned
 
 
 @kernel

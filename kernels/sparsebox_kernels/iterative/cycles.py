@@ -11,7 +11,7 @@ rest, where those of other parts are read from copies at the end of the vector.
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Indices, Vector, kernel, summing_kernel, unsigned
+from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
 
 Half = tuple[Indices, Indices, NDArray[np.float32]]  # as in CSR
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import ONE_ULP, Indices, Vector, kernel, unsigned
+from ..jit import ONE_ULP, Indices, Vector, kernel, unsigned
 
 # A gap below this fraction of its bound has lost too many digits in x - bound.
 _CLOSE = 1e-6

@@ -8,8 +8,8 @@ them, and cost no storage. Then the Hessian is G^T W G, where W has the operator
 
 import numpy as np
 
-from .interpreted import interpreted_at_first
-from .jit import Flags, Indices, Mask, Vector, kernel, unsigned
+from ..interpreted import interpreted_at_first
+from ..jit import Flags, Indices, Mask, Vector, kernel, unsigned
 from .operators import (
     CURVATURE,
     DIVIDE,

@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, kernel, unsigned
 
 _STRONG = 0.25  # of a row's best coupling: Notay's beta
 _CLEARLY = 1.2  # a later neighbour must be this much better, which keeps a grid's groups regular

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .jit import Flags, Indices, borrowing_kernel
+from ..jit import Flags, Indices, borrowing_kernel
 
 PLACE, LINE, FORM, FAULT, DETAIL = range(5)
 TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import TINY, Indices, Vector, kernel, unsigned
+from ..jit import TINY, Indices, Vector, kernel, unsigned
 
 
 @kernel

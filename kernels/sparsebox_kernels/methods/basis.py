@@ -6,9 +6,9 @@ on the part of the basis that starts there, and gets only that part of its other
 
 import numpy as np
 
-from .jit import Flags, Indices, Vector, summing_kernel
+from ..jit import Flags, Indices, Vector, summing_kernel
+from ..vectors import dot
 from .paths import WORKING
-from .vectors import dot
 
 BLOCK = 1024  # entries of each vector, so that a block of the whole basis stays in the cache
 

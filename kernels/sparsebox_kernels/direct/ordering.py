@@ -8,7 +8,7 @@ merged, eliminated or left out.
 
 import numpy as np
 
-from .jit import Indices, kernel, unsigned
+from ..jit import Indices, kernel, unsigned
 
 # Columns of the table of variables; one row is one cache line's worth.
 START, ELEMENTS, LENGTH, WEIGHT, DEGREE, NEXT, PREVIOUS, IN_PIVOT = range(8)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Vector, kernel
+from ..jit import Vector, kernel
 
 # The multipliers of Steele, Lea and Flood's SplitMix64 (2014), which turns a counter into noise.
 _GAMMA, _FIRST_MIX, _SECOND_MIX = map(

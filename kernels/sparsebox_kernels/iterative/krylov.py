@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import Indices, Vector, kernel, summing_kernel, unsigned
+from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
 
 Rows = NDArray[np.float64]  # one vector in each
 

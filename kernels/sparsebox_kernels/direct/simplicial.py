@@ -7,7 +7,7 @@ of A left of the diagonal in row i, and above it in column i, are `data[left[k]]
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, kernel, unsigned
 
 # A pivot this small beside the terms that were summed for it is rounding error.
 _CANCELLED = 1e-14

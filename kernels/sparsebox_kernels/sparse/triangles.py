@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import Mask, Vector, kernel
+from ..jit import Mask, Vector, kernel
 
 _LEAST_COSINE = 1e-14  # between s and y: less curvature is rounding error
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, kernel, unsigned
 
 _AT_ONCE = 4  # sweeps, which fill the pipeline if their stagger is a small part of the rows
 

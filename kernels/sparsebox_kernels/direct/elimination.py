@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, kernel, unsigned
+from ..jit import Indices, kernel, unsigned
 
 ROOT = -1
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import SAME, Indices, Vector, kernel, unsigned
+from ..jit import SAME, Indices, Vector, kernel, unsigned
 
 _SETTLED = 1e-6  # a fit of logarithms need only be good to a factor of two
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import Indices, Mask, Vector, borrowing_kernel, kernel, unsigned
+from ..jit import Indices, Mask, Vector, borrowing_kernel, kernel, unsigned
 
 # The diagonal is the pivot unless it is below this share of the largest candidate, as in KLU.
 _PIVOT_THRESHOLD = 1e-3

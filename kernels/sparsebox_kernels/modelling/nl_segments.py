@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .interpreted import interpreted_at_first
-from .jit import Flags, Indices, Vector, borrowing_kernel
+from ..interpreted import interpreted_at_first
+from ..jit import Flags, Indices, Vector, borrowing_kernel
 from .nl_tokens import (
     BAD_LETTER,
     BAD_OPERATOR,

@@ -1,0 +1,1 @@
+"""Orderings and factorisations, for `sparsebox.linalg.direct`."""

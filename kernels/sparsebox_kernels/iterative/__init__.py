@@ -1,0 +1,1 @@
+"""Multigrid and Krylov steps, for `sparsebox.linalg.iterative`."""

@@ -1,0 +1,1 @@
+"""Differences and probes of the user's functions, for `derivatives` and `verdict`."""
