@@ -65,7 +65,7 @@ class Run:
         """With a private copy of the starting point: the warm start's, if there is one."""
         grid = np.shape(x0) if is_grid(x0) and size is None else None
         if grid is not None:
-            self.monitor.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
+            self.monitor.report.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
         x = cold = finite_vector(flattened(x0, grid), "x0", size)
         if x.size >= _LONG_VECTOR:
             _keep_temporaries_in_the_heap()

@@ -1,4 +1,4 @@
-"""The bookkeeping of one solve: limits, counts, the best point, history and the callback."""
+"""What ends a solve: its limits, its callback, and the verdict on its best point."""
 
 import math
 from collections.abc import Callable
@@ -9,23 +9,16 @@ import numpy as np
 
 from sparsebox.core.clock import Clock
 from sparsebox.core.point import Point
-from sparsebox.core.progress import Progress
+from sparsebox.core.report import Report
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
 from sparsebox.core.status import (
-    CHECK_DERIVATIVES,
-    LIMITS,
-    MESSAGES,
-    Conflict,
     Status,
     Stop,
-    still_infeasible,
 )
 from sparsebox.core.threads import is_called_off
 from sparsebox.core.verdict import Verdict
 from sparsebox.core.workspace import Workspace
-
-_CLEARLY_VIOLATED = 1e-4  # a hundred times the usual tolerance
 
 
 @dataclass(frozen=True)
@@ -55,16 +48,11 @@ class Monitor:
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.start: Point | None = None
         self.best: Point | None = None
-        self.shapes: dict[str, tuple[int, ...]] = {}  # of the result's fields that are grids
-        self.stall_advice = CHECK_DERIVATIVES
-        self._callback = callback
-        self._progress = Progress(verbose) if verbose else None
-        self._history: list[dict[str, float]] = []
-        self._details: dict[str, float] = {}
+        self.report, self._callback = Report(verbose, self.clock), callback
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
         self._user_errors: dict[str, Any] = dict(np.geterr())
-        self.note = self._progress.note if self._progress else _ignore
+        self.note = self.report.note
         self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)
 
     @property
@@ -74,7 +62,7 @@ class Monitor:
 
     def describe(self, **details: float) -> None:
         """Give the `step` length, barrier parameter `mu` or `shift` of the iteration under way."""
-        self._details |= details
+        self.report.details |= details
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run the user's code on its own clock, under the user's floating-point settings."""
@@ -90,11 +78,13 @@ class Monitor:
 
     def hold(self, point: Point) -> None:
         """Keep an unfinished start as the answer, so that the limits apply while it is finished."""
-        self.best, self._history = point, [point.scalars() | {"nfev": self.nfev}]
+        self.best = point
+        self.report.start_history(point, self.nfev)
 
     def begin(self, point: Point) -> None:
         """Record the start, so that there is an answer whatever happens next."""
-        self.start, self.best, self._history = point, point, []
+        self.start = self.best = point
+        self.report.start_history(None, self.nfev)
         self._record(point)
         self.offer(point)
 
@@ -167,24 +157,9 @@ class Monitor:
             self.stages.mark_solved()
         elif ending.status is Status.SUCCESS:
             ending = Stop(Status.STALLED)
-        usual = "" if isinstance(ending, Conflict) else self._message(ending.status)
-        names = dict.fromkeys(name for row in self._history for name in row)
         result = self._snapshot(self.best)
-        result.update(
-            success=self.solved,
-            status=ending.status,
-            message=" ".join(filter(None, [usual, ending.detail, remark])),
-            method="+".join(dict.fromkeys(r["method"] for r in self.stages.records)) or "auto",
-            stages=self.stages.records,
-            linear_solver=linear_solver,
-            history={k: np.array([row.get(k, np.nan) for row in self._history]) for k in names},
-            timings=self.clock.timings(),
-        )
-        if isinstance(ending, Conflict):
-            result.conflict = ending.rows
-        if self._progress:
-            self._progress.finish(result)
-        return result
+        result.linear_solver = linear_solver
+        return self.report.complete(result, ending, remark, self.stages)
 
     def close(self) -> None:
         """Let go of the problem, which refers back to this, so that both are freed at once."""
@@ -197,32 +172,17 @@ class Monitor:
         self.stages.expect(0.0)
 
     def _between_stages(self) -> None:
-        self._details = {}  # of a search that failed
+        self.report.details = {}  # of a search that failed
         self.settle()
 
-    def _message(self, status: Status) -> str:
-        assert self.best is not None
-        violation = self._for_user(self.best).scalars().get("constr_violation", 0.0)
-        if status in LIMITS and violation > _CLEARLY_VIOLATED:
-            return still_infeasible(LIMITS[status], violation)
-        return MESSAGES[status] + f" {self.stall_advice}" * (status is Status.STALLED)
-
     def _record(self, point: Point) -> None:
-        row = self._for_user(point).scalars() | {"nfev": self.nfev}
-        self._history.append(row)
-        if self._progress:
-            method, seconds = self.stages.current, self.clock.elapsed
-            self._progress.iteration(self.nit, row, self._details, method, seconds)
-        self._details = {}
+        self.report.add_row(self._for_user(point), self.nit, self.nfev, self.stages.current)
 
     def _snapshot(self, point: Point) -> Result:
         counts = {"nit": self.nit, "nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
         shown = self._for_user(point)
-        fields = shown.fields()
-        for name in fields.keys() & self.shapes:
-            fields[name] = fields[name].reshape(self.shapes[name])
         tol = self.verdict.tolerance(point, shown.optimality, self.solved and point is self.best)
-        return Result(fields, tol=tol, **counts)
+        return Result(self.report.fields(shown), tol=tol, **counts)
 
     def _notify(self, callback: Callable[[Result], object], point: Point) -> None:
         try:
@@ -230,7 +190,3 @@ class Monitor:
                 self.clock.charge("functions", callback, self._snapshot(point))
         except StopIteration:
             raise Stop(Status.STOPPED_BY_CALLBACK) from None
-
-
-def _ignore(line: str) -> None:
-    pass

@@ -50,7 +50,7 @@ class LinearLeastSquares(Fit):
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
-        monitor.stall_advice = MIND_THE_MATRIX
+        monitor.report.stall_advice = MIND_THE_MATRIX
         if not self.fills:
             self.curvature = _LeastSquaresSteps(self)
         elif n <= _DENSE_GRAM_UP_TO:

@@ -14,7 +14,7 @@ class AffineFunction:
     def __init__(self, matrix: Any, name: str, constant: Vector, n: int, monitor: Monitor) -> None:
         self.matrix = read_data_matrix(matrix, name, (constant.size, n), monitor)
         self._constant, self._monitor = constant, monitor
-        monitor.stall_advice = MIND_THE_MATRIX
+        monitor.report.stall_advice = MIND_THE_MATRIX
 
     def value(self, x: Vector) -> Vector:
         self._monitor.count_evaluation()

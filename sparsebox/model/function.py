@@ -108,7 +108,7 @@ class VectorFunction:
         check_callable(f"{owner}fun", fun)
         self.exact = check_jac(f"{owner}jac", jac)
         if not self.exact:
-            monitor.stall_advice = GIVE_DERIVATIVES
+            monitor.report.stall_advice = GIVE_DERIVATIVES
         self.size = size
         self._fun, self._jac, self._sparsity = fun, jac, sparsity
         self._args = as_arguments(args)
@@ -127,7 +127,7 @@ class VectorFunction:
             self._paired = x, jacobian
         if self._sizes.grid is not None and is_grid(returned):
             if not self._owner:
-                self._monitor.shapes["fun"] = np.shape(returned)
+                self._monitor.report.shapes["fun"] = np.shape(returned)
             returned = np.ravel(returned)
         # A mask at the start hides data. One that comes later marks the edge of the domain.
         started = self._monitor.best is not None

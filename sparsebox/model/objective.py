@@ -43,7 +43,7 @@ class Objective:
         self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
         self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
         if not exact:
-            monitor.stall_advice = GIVE_DERIVATIVES
+            monitor.report.stall_advice = GIVE_DERIVATIVES
         # The verdict rests on this gradient, and one-sided differences are too coarse for it.
         self._differences: Differences | None = None
         if not exact:

@@ -1,4 +1,4 @@
-"""Expressions with their exact sparse derivatives. See `sparsebox_kernels.modelling.tapes` for the method."""
+"""Expressions with their exact sparse derivatives. The kernels in `tapes` explain the method."""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,0 +1,78 @@
+"""What the user is told of a solve: its history, the progress lines and the `Result`."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsebox.core.clock import Clock
+from sparsebox.core.point import Point
+from sparsebox.core.progress import Progress
+from sparsebox.core.result import Result
+from sparsebox.core.stages import Stages
+from sparsebox.core.status import (
+    CHECK_DERIVATIVES,
+    LIMITS,
+    MESSAGES,
+    Conflict,
+    Status,
+    Stop,
+    still_infeasible,
+)
+
+_CLEARLY_VIOLATED = 1e-4  # A violation above this, a hundred times the usual tol, is mentioned.
+
+
+class Report:
+    """Every point that it is given is in the user's units."""
+
+    def __init__(self, verbose: int, clock: Clock) -> None:
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the result's fields that are grids
+        self.stall_advice = CHECK_DERIVATIVES
+        self.details: dict[str, float] = {}  # of the iteration under way, for its row of the table
+        self._progress, self._clock = Progress(verbose) if verbose else None, clock
+        self._history: list[dict[str, float]] = []
+
+    def note(self, line: str) -> None:
+        if self._progress:
+            self._progress.note(line)
+
+    def start_history(self, point: Point | None, nfev: int) -> None:
+        """Drop all rows, and enter that of `point` without showing it."""
+        self._history = [] if point is None else [point.scalars() | {"nfev": nfev}]
+
+    def add_row(self, point: Point, nit: int, nfev: int, method: str) -> None:
+        self._history.append(row := point.scalars() | {"nfev": nfev})
+        if self._progress:
+            self._progress.iteration(nit, row, self.details, method, self._clock.elapsed)
+        self.details = {}
+
+    def fields(self, point: Point) -> dict[str, Any]:
+        fields = point.fields()
+        for name in fields.keys() & self.shapes:
+            fields[name] = fields[name].reshape(self.shapes[name])
+        return fields
+
+    def complete(self, result: Result, ending: Stop, remark: str, stages: Stages) -> Result:
+        """Add the status, the message and the records to the best point's `result`."""
+        usual = "" if isinstance(ending, Conflict) else self._message(ending.status, result)
+        names = dict.fromkeys(name for row in self._history for name in row)
+        result.update(
+            success=ending.status is Status.SUCCESS,
+            status=ending.status,
+            message=" ".join(filter(None, [usual, ending.detail, remark])),
+            method="+".join(dict.fromkeys(r["method"] for r in stages.records)) or "auto",
+            stages=stages.records,
+            history={k: np.array([row.get(k, np.nan) for row in self._history]) for k in names},
+            timings=self._clock.timings(),
+        )
+        if isinstance(ending, Conflict):
+            result.conflict = ending.rows
+        if self._progress:
+            self._progress.finish(result)
+        return result
+
+    def _message(self, status: Status, result: Result) -> str:
+        violation = result.get("constr_violation", 0.0)
+        if status in LIMITS and violation > _CLEARLY_VIOLATED:
+            return still_infeasible(LIMITS[status], violation)
+        return MESSAGES[status] + f" {self.stall_advice}" * (status is Status.STALLED)
