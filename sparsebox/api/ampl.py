@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from sparsebox import __version__
-from sparsebox.api.routes import solve_statement
+from sparsebox.api.routes import going_on, solve_statement
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.modelling.keywords import read_settings
 from sparsebox.modelling.nl import NlFile, Suffixes, read_statement
-from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, scaling_factors, tolerance
+from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, broken_limit, scaling_factors
 from sparsebox.modelling.sol import AT_ROUNDING, CODES, one_line, write_refusal, write_sol
 from sparsebox.modelling.statement import Statement
 
@@ -48,7 +48,9 @@ def solve_file(
         statement = _as_asked(statement, suffixes, settings)
         with np.errstate(all="ignore"):
             scaled = Scaled(statement, scaling_factors(statement, suffixes, settings))
-        result, code = _solve(scaled.statement(), settings)
+        result, code = _solve(solved := scaled.statement(), settings)
+        if not (result.success or solved is statement):
+            result.message += " The figures are those of the scaled model."
     except (ValueError, OSError, MemoryError) as error:
         if wants_sol and path.is_file():
             with contextlib.suppress(OSError):
@@ -76,7 +78,12 @@ def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]
 def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]:
     """The result, and AMPL's code for it."""
     common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
-    result = solve_statement(statement, common | {"tol": (tol := tolerance(settings))})
+    result, tol = solve_statement(statement, common), settings.get("tol")
+    if tol is None and result.success and (tol := broken_limit(result, settings)):
+        result = solve_statement(
+            statement, going_on(result, common) | {"tol": tol, "warm_start": result}
+        )
+    result.message = result.message.replace("with warm_start=result", "from this point")
     if tol is not None and not result.success and _is_at_rounding(statement, result):
         result.message = _AT_ROUNDING.format(result.optimality, tol)
         return result, AT_ROUNDING

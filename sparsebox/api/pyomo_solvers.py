@@ -4,6 +4,9 @@ Each is Pyomo's own class for an .nl solver, which writes the model and loads th
 start of a process replaced by a call.
 """
 
+import functools
+import itertools
+import logging
 import os
 import sys
 import time
@@ -13,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.core.base.block import BlockData
 from pyomo.mpec import Complementarity
 from pyomo.opt.solver import SystemCallSolver
 from pyomo.solvers.amplfunc_merge import amplfunc_merge
@@ -25,6 +29,7 @@ from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 
 VERSION = tuple(map(int, __version__.split(".")[:3]))
 DESCRIPTION = "sparsebox, in this process"
+_MADE_FOR_THE_FILE = "c", "bc", "e", "bv", "v"  # what Pyomo adds to each complementarity condition
 # What WaterTAP's own class sends to Ipopt.
 _WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}
 
@@ -38,7 +43,6 @@ def solve_as(
     name: str, path: str, options: Mapping[str, Any], libraries: str, shown: bool
 ) -> _Outcome:
     """Solve the file as the solver `name`, and leave a .sol file beside it."""
-    log: list[str] = []
 
     def keywords() -> dict[str, str]:
         given = {"option_file_name": f"{name}.opt"} if _reads_own_file(name) else {}
@@ -48,13 +52,19 @@ def solve_as(
         return given
 
     try:
-        result = solve_file(Path(path), keywords, libraries, True, log.append, silent=not shown)[0]
+        result = solve_file(Path(path), keywords, libraries, True, _warn_once, silent=not shown)[0]
     except (ValueError, OSError) as error:
-        return _Outcome("\n".join([*log, f"{NAME}: {error}"]), None)
-    text = "\n".join([*log, summary(result), ""])
+        return _Outcome(f"{NAME}: {error}", None)
+    text = f"{summary(result)}\n"
     if shown:
         print(text, end="")
     return _Outcome(text, result.nit)
+
+
+@functools.cache
+def _warn_once(text: str) -> None:
+    """A flowsheet sends the same options with each of its hundreds of solves."""
+    logging.getLogger("pyomo.solvers").warning("sparsebox: %s", text)
 
 
 def _reads_own_file(name: str) -> bool:
@@ -89,12 +99,24 @@ class _OldInterface(StandIn, ASL):
         self._soln_file = self._results_file = str(Path(problem_files[0]).with_suffix(".sol"))
         return Bunch(cmd=["sparsebox", problem_files[0], "-AMPL"], log_file=self._log_file)
 
-    def _presolve(self, model: Any, *rest: Any, **settings: Any) -> None:
-        """Pyomo's search for complementarity visits every variable of a whole flowsheet."""
-        conditions = getattr(model, "component_objects", lambda *_, **__: ())
-        is_paired = any(True for _ in conditions(Complementarity, active=True))
+    def solve(self, model: Any, *rest: Any, **settings: Any) -> Any:
+        """Pyomo's own handling of complementarity fails on a block, and warns at a second solve."""
+        is_block = isinstance(model, pyo.Block | BlockData)  # and not the name of a file
+        conditions = list(model.component_objects(Complementarity, active=True)) if is_block else []
+        for condition in conditions:
+            for entry, name in itertools.product(condition.values(), _MADE_FOR_THE_FILE):
+                entry.del_component(name)
+        try:
+            if conditions:
+                pyo.TransformationFactory("mpec.nl").apply_to(model)
+            return super().solve(model, *rest, **settings)
+        finally:
+            for condition in conditions:
+                condition.parent_block().reclassify_component_type(condition, Complementarity)
+
+    def _presolve(self, *arguments: Any, **settings: Any) -> None:
         self._instance = None
-        (ASL if is_paired else SystemCallSolver)._presolve(self, model, *rest, **settings)
+        SystemCallSolver._presolve(self, *arguments, **settings)
 
     def _execute_command(self, command: Bunch) -> tuple[int, str]:
         limit = {} if self._timelimit is None else {"max_time": self._timelimit}

@@ -66,7 +66,9 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         pairing = Pairing(statement)
     except Overdetermined as surplus:
         result = _as_products(statement.complementing_every_bound(), common)
-        result.message += "" if result.success else f" {surplus}"
+        result.message += (
+            _held_by_unnamed_bound(statement, result.x) if result.success else f" {surplus}"
+        )
         return result
     if (earlier := common.get("warm_start")) is not None:
         x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
@@ -80,7 +82,7 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
     # complementarity. If it ends so, only the problem without them can tell.
     result = solve(pairing.box, common)
     if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
-        freed = solve(pairing.freed_box(), _going_on(result, common))
+        freed = solve(pairing.freed_box(), going_on(result, common))
         if freed.success and pairing.allows(freed.x):
             result = _joined(result, freed)
         else:
@@ -99,14 +101,14 @@ def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
     """A remark, since there the row has the sign that its own inequality forbids."""
     j, named = statement.partners, statement.partner_box
     assert j is not None and named is not None
-    at_bound = (x[j] == statement.box.lb[j]) | (x[j] == statement.box.ub[j])
-    if not (held := (j >= 0) & at_bound & (x[j] != named.lb) & (x[j] != named.ub)).any():
+    as_stated = np.clip(statement.functions.rows(x), x[j] - named.ub, x[j] - named.lb)
+    if not (held := (j >= 0) & (np.abs(as_stated) > np.abs(_errors(statement, x)))).any():
         return ""
     names = listed(j[held], statement.names.variable)
     return f" As in GAMS, a bound that its condition does not name holds {names}."
 
 
-def _going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
+def going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
     """The settings for a further solve, within what is left of the limits."""
     spent = {"maxiter": result.nit, "max_nfev": result.nfev, "max_time": result.timings["total"]}
     left = {

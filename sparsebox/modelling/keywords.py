@@ -8,7 +8,17 @@ from typing import Any
 
 _IPOPT_TABLE = 5  # the print_level from which Ipopt prints a row for each iteration
 _IPOPT_INFINITY = 1e19  # by default Ipopt takes a bound of this size for none
-IPOPT_LINEAR_SOLVERS = {"mumps", "ma27", "ma57", "ma77", "ma86", "ma97", "spral", "pardisomkl"}
+IPOPT_LINEAR_SOLVERS = {
+    "mumps",
+    "ma27",
+    "ma57",
+    "ma77",
+    "ma86",
+    "ma97",
+    "spral",
+    "pardisomkl",
+    "wsmp",
+}
 _SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
 _WITHOUT_VALUE = {"version"}
 _VALUE = r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
@@ -27,6 +37,10 @@ def _positive(text: str) -> float:
     if not 0 < (value := _number(text)) < math.inf:
         raise ValueError("a positive number")
     return value
+
+
+def _tolerance(text: str) -> float:
+    return 0.0 if _number(text) == 0 else _positive(text)
 
 
 def _nonzero(text: str) -> float:
@@ -56,7 +70,7 @@ def _one_of(*choices: str) -> Callable[[str], str]:
 
 # key: the setting that it gives, and how its value is read
 _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
-    **dict.fromkeys(("tol", "convergence_tolerance"), ("tol", _number)),
+    **dict.fromkeys(("tol", "convergence_tolerance"), ("tol", _tolerance)),
     **dict.fromkeys(("maxiter", "max_iter", "maxit", "major_iteration_limit"), ("maxiter", _count)),
     **dict.fromkeys(("max_time", "time_limit"), ("max_time", _number)),
     **dict.fromkeys(("max_cpu_time", "max_wall_time"), ("max_time", _number)),
@@ -112,7 +126,7 @@ def split_words(words: Iterable[str]) -> dict[str, str]:
 
 
 def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[str, Any]:
-    """As in Ipopt, what an option file says comes before the rest."""
+    """As in Ipopt, what an option file says overrides the rest."""
     given = given.copy()
     if name := given.pop("option_file_name", ""):
         lines = Path(name).read_text(encoding="utf-8-sig", errors="replace").splitlines()
@@ -133,4 +147,6 @@ def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[st
             raise ValueError(
                 f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
             )
+    if "max_cpu_time" in given and "max_wall_time" in given:  # two limits, not two spellings
+        settings["max_time"] = min(_number(given[key]) for key in ("max_cpu_time", "max_wall_time"))
     return settings

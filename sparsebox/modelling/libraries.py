@@ -18,6 +18,7 @@ from sparsebox.core.types import Vector
 from sparsebox.modelling.nl_header import NlError
 
 _TAKES_STRINGS = 1  # the only bit of a function's kind that a solver can serve
+_UNWRITTEN = 1.234e-307  # a slope that no function gives by chance
 _INTERFACE_DATE = 20160307  # tells a library which of the services below exist
 # The table that a library is given, in its order. Lower-case names are those of the C library.
 _SERVICES = """stderr Addfunc Date fprintf printf sprintf vfprintf vsprintf strtod Crypto Solver
@@ -75,13 +76,16 @@ class Application:
 
     def differentiate(self, reals: Vector) -> None:
         """Fill `gradient`, and `hessian` with the upper triangle by columns. NaN means unknown."""
-        self.gradient[:] = self.hessian[:] = 0.0
+        self.gradient[:], self.hessian[:] = _UNWRITTEN, 0.0
         if (error := self._call(reals, *self._derivatives)[1]) is not None:
             self.hessian[:] = np.nan
             if error.startswith(b'"'):  # which says that only the second derivatives are lacking
                 error = self._call(reals, self._derivatives[0], None)[1]
             if error is not None:
                 self.gradient[:] = np.nan
+        # A function may leave a slope of zero unwritten, but one that writes none has no slopes.
+        unwritten = self.gradient == _UNWRITTEN
+        self.gradient[unwritten] = np.nan if unwritten.all() else 0.0
 
     def _call(self, reals: Vector, gradient: Any, hessian: Any) -> tuple[float, bytes | None]:
         arglist, self._reals[:] = self._arglist, reals

@@ -28,7 +28,6 @@ _DEFAULTS: dict[str, Any] = {
 }
 _LIMITS = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
 SCALING_KEYS = _DEFAULTS.keys() | _LIMITS.keys()
-_USUAL_TOL = 1e-6  # a limit that comes without `tol` may tighten this, but not loosen it
 
 
 class Factors(NamedTuple):
@@ -37,31 +36,38 @@ class Factors(NamedTuple):
     objective: float
 
 
-def tolerance(settings: dict[str, Any]) -> float | None:
-    """`tol`; or, if only Ipopt's other limits are given, one that keeps within them."""
-    limits = [settings[key] for key in _LIMITS if key in settings]
-    return settings.get("tol", min(_USUAL_TOL, *limits) if limits else None)
+def broken_limit(result: Result, settings: dict[str, Any]) -> float | None:
+    """The least of the given limits that an unscaled result exceeds, or None."""
+    dual = result.optimality * max(1.0, max_abs(result.get("jac", np.zeros(1))))
+    errors = dict.fromkeys(_LIMITS, dual)
+    errors["constr_viol_tol"] = result.get("constr_violation", result.optimality)
+    broken = (settings[key] for key in _LIMITS if errors[key] > settings.get(key, np.inf))
+    return min(broken, default=None)
 
 
 def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Factors:
-    """A factor is raised where `tol` would else allow more than a limit does."""
-    tol, options = tolerance(settings), _DEFAULTS | _LIMITS | settings
+    """A factor is raised where `tol` would else allow more than a limit does.
+
+    Without `tol` nothing is scaled, since no unit affects the default test.
+    """
+    tol, options = settings.get("tol"), _DEFAULTS | _LIMITS | settings
     x, rows, objective = np.ones(model.box.size), np.ones(model.row_box.size), np.ones(1)
+    if tol is None:
+        return Factors(x, rows, 1.0)
     if (method := options["nlp_scaling_method"]) == "user-scaling":
         sizes = {ON_VARIABLES: x.size, ON_ROWS: rows.size, ON_OBJECTIVES: 1}
         x, rows, objective = (_given(suffixes, kind, size) for kind, size in sizes.items())
-    elif method != "none" and tol is not None:
+    elif method != "none":
         rows, objective = _by_gradients(model, options)
     objective = objective * abs(options["obj_scaling_factor"])
-    x = np.exp2(np.round(np.log2(x)))
-    sides = np.abs([model.box.lb, model.box.ub])
+    given = _LIMITS.keys() if method != "none" else settings.keys()
+    least = {key: tol / options[key] * (key in given) for key in _LIMITS}
+    if model.partners is not None:  # `tol` then bounds the gaps of x as it does the rows
+        x, rows = (np.maximum(factors, max(least.values())) for factors in (x, rows))
+    x, sides = np.exp2(np.ceil(np.log2(x))), np.abs([model.box.lb, model.box.ub])
     x[((sides < np.inf) & (sides * x >= NO_BOUND)).any(axis=0)] = 1.0  # such a bound would be lost
-    if tol:
-        given = _LIMITS.keys() if method != "none" else settings.keys()
-        least = {key: tol / options[key] * (key in given) for key in _LIMITS}
-        rows = np.maximum(rows, least["constr_viol_tol"])
-        by_slopes = least["dual_inf_tol"] * x.max()
-        objective = np.maximum(objective, max(by_slopes, least["compl_inf_tol"]))
+    rows = np.maximum(rows, least["constr_viol_tol"])
+    objective = np.maximum(objective, max(least["dual_inf_tol"] * x.max(), least["compl_inf_tol"]))
     rows, objective = (np.exp2(np.ceil(np.log2(factors))) for factors in (rows, objective))
     return Factors(x, rows, float(objective[0]))
 

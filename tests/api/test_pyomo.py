@@ -51,7 +51,7 @@ def test_values_and_duals_whatever_the_scaling(name, scaling, capsys):
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.scaling_factor.update([(m.x, 30), (m.z, 0.01), (m.disc, 500), (m.cost, 7)])
     options = {"nlp_scaling_method": scaling, "nlp_scaling_max_gradient": 0.1}
-    assert solve(m, name, tol=1e-9, linear_solver="ma57", **options).status == "ok"
+    assert solve(m, name, tol=1e-9, **options).status == "ok"
     assert_allclose(answer(m), [-1, -1, 2, -1.5, 4], atol=1e-6)
     assert capsys.readouterr() == ("", "")
 
@@ -197,3 +197,28 @@ def test_the_names_of_ipopt_read_its_option_file(name, tmp_path, monkeypatch):
     (tmp_path / "ipopt.opt").write_text("obj_scaling_factor -1\n")
     m = disc()
     assert solve(m, name).status == "ok" and m.z.value == pytest.approx(5, abs=1e-5)
+
+
+def test_a_mistyped_key_is_reported(caplog):
+    solve(disc(), max_itr=0, linear_solver="ma57")
+    assert "max_itr=0 means nothing here" in caplog.text
+
+
+def test_a_limit_adds_to_the_default_test():
+    m = disc()
+    m.cost.set_value(1e-9 * m.cost.expr)
+    assert solve(m, constr_viol_tol=1e-8).status == "ok"
+    assert_allclose([m.x.value, m.z.value], [-1, 2], atol=1e-4)
+    assert solve(steep(), constr_viol_tol=1e-8).id == 100
+
+
+def test_conditions_in_a_block_solved_twice_under_any_scaling(caplog):
+    m = pyo.ConcreteModel()
+    m.part = b = pyo.Block()
+    b.x, b.scaling_factor = pyo.Var(), pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    b.pair = Complementarity(expr=complements(b.x >= 0, b.x**2 + 1 >= 0))
+    for factor in (1e-9, 1e9):
+        b.x.value, b.scaling_factor[b.x] = 5, factor
+        assert solve(b, tol=1e-8, compl_inf_tol=1e-8, nlp_scaling_method="user-scaling").id == 0
+        assert 0 <= b.x.value <= 1e-8
+    assert not caplog.text

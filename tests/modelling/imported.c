@@ -57,9 +57,13 @@ static double cubes(Call *c) {
     return sum;
 }
 
+/* A mistake: no derivatives are written. */
+static double mute(Call *c) { return pow(c->reals[0] - 2, 2); }
+
 void funcadd_ASL(Services *services) {
     static double gain = 3;
     services->add("law", law, 1, 3, &gain, services);
     services->add("cubes", cubes, 0, -1, NULL, services);
+    services->add("mute", mute, 0, 1, NULL, services);
     services->at_reset(services, NULL, NULL);
 }

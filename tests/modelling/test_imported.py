@@ -94,3 +94,9 @@ def test_refusals(library, tmp_path, monkeypatch):
         (tmp_path / "m.nl").write_bytes(data)
         with pytest.raises(ValueError, match=words):
             read_nl(tmp_path / "m.nl")
+
+
+def test_a_function_that_writes_no_slopes_is_not_taken_to_be_flat(library, tmp_path, monkeypatch):
+    monkeypatch.setenv("AMPLFUNC", library)
+    (tmp_path / "m.nl").write_bytes(calling("mute", [[("v", 0)]], "<"))
+    assert read_nl(tmp_path / "m.nl").solve().status.name == "NON_FINITE"

@@ -46,6 +46,7 @@ def follow_path(
     kkt = KktSystem(program)
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
+        program.monitor.settle()  # a start that was a solution but for rounding can only stall
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
     stagnation = FilterStagnation(stall_limit, program.goal)
