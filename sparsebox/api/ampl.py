@@ -20,6 +20,9 @@ from sparsebox.modelling.statement import Statement
 
 NAME = f"sparsebox {__version__}"
 _NOT_FOR_THE_SOLVER = SCALING_KEYS | {"relax", "wantsol", "version", "warm_start_init_point"}
+# A slack is about tol over its multiplier, so this serves multipliers down to a thousandth.
+_SHARPER = 1e-3
+_SHARPENING_STEPS = 10  # Near a solution each step gains digits, unless rounding forbids that.
 _AT_ROUNDING = "Solved up to rounding, but the optimality of {:.1e} is above tol = {:.1e}."
 
 
@@ -79,6 +82,8 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]
     """The result, and AMPL's code for it."""
     common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
     result, tol = solve_statement(statement, common), settings.get("tol")
+    if tol is None and result.success and "constr_viol_tol" in settings:
+        result = _sharpened(statement, result, settings["constr_viol_tol"], common)
     if tol is None and result.success and (tol := broken_limit(result, settings)):
         result = solve_statement(
             statement, going_on(result, common) | {"tol": tol, "warm_start": result}
@@ -88,6 +93,21 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]
         result.message = _AT_ROUNDING.format(result.optimality, tol)
         return result, AT_ROUNDING
     return result, CODES[result.status]
+
+
+def _sharpened(
+    statement: Statement, result: Result, limit: float, common: dict[str, Any]
+) -> Result:
+    """Bring the active inequalities to well within `limit` of their bounds, if a few steps will.
+
+    MindtPy takes any other for inactive, makes no cut from it, and so ends at a wrong answer.
+    """
+    if statement.row_box.fixed.all() or not statement.functions.has_objective:
+        return result
+    given = going_on(result, common) | {"tol": _SHARPER * limit, "warm_start": result}
+    given["maxiter"] = min(given.get("maxiter", _SHARPENING_STEPS), _SHARPENING_STEPS)
+    sharper = solve_statement(statement, given)
+    return Result(sharper, nit=result.nit + sharper.nit) if sharper.success else result
 
 
 def _is_at_rounding(statement: Statement, result: Result) -> bool:
