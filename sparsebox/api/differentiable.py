@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.api.minimize import minimize
 from sparsebox.api.sensitivity import Solver, check_arguments, differentiate, sizes_of
@@ -75,6 +76,11 @@ def differentiable(
     return solution
 
 
+def _product(matrix: LinearOperator, vector: Vector) -> Vector:
+    """NaN spreads, as it does through any JAX function."""
+    return matrix @ vector if np.isfinite(vector).all() else np.full(matrix.shape[0], np.nan)
+
+
 class _Solves:
     """The solves for one layout of p, with the latest results and the latest derivative."""
 
@@ -101,11 +107,11 @@ class _Solves:
 
     def forward(self, q: Vector, x: Vector, dq: Vector) -> Vector:
         with self._lock:
-            return self._derivative_at(q, x).matvec(dq)
+            return _product(self._derivative_at(q, x), dq)
 
     def reverse(self, q: Vector, x: Vector, weights: Vector) -> Vector:
         with self._lock:
-            return self._derivative_at(q, x).rmatvec(weights)
+            return _product(self._derivative_at(q, x).T, weights)
 
     def _result(self, q: Vector, warm_start: Result | None) -> Result:
         if (key := q.tobytes()) not in self._results:

@@ -21,10 +21,11 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.fitting.losses import read_loss
 from sparsebox.model.bounds import TwoByTwo, parse_bounds
 from sparsebox.model.constraints import as_list
-from sparsebox.parametric.conditions import Conditions
+from sparsebox.parametric.conditions import Conditions, check_is_solution
 from sparsebox.parametric.derivative import Derivative
-from sparsebox.parametric.family import Family
-from sparsebox.parametric.linearisation import Linearisation, typical_sizes
+from sparsebox.parametric.differences import typical_sizes
+from sparsebox.parametric.family import Family, has_args
+from sparsebox.parametric.linearisation import Linearisation
 
 Solver = Callable[..., Result]
 
@@ -143,13 +144,15 @@ def differentiate(
             conditions = at.program(result)
         else:
             conditions = at.equations(result) if solver is root else at.complementarity(result)
+        check_is_solution(conditions, result)
     run.algebra.free = at.free
     return derivative_of(conditions, box.size, None if at.free is None else at.free.index, run)
 
 
 def linear_run(linear_solver: Any) -> Run:
     """A run with no limits, for its linear solvers."""
-    return Run(None, None, None, None, None, 0, linear_solver, None)
+    with np.errstate(all="ignore"):  # the user's functions may overflow at a step that is too long
+        return Run(None, None, None, None, None, 0, linear_solver, None)
 
 
 def derivative_of(conditions: Conditions, size: int, free: Indices | None, run: Run) -> Derivative:
@@ -167,7 +170,9 @@ def _is_just(args: Any, p: Any) -> bool:
 
 def _without_p(constraint: Any, p: Any) -> Any:
     """A dict that passes p as its `args` becomes one whose functions ask for it."""
-    if not (isinstance(constraint, Mapping) and _is_just(constraint.get("args", ()), p)):
+    if not (isinstance(constraint, Mapping) and has_args(constraint)):
         return constraint
+    if not _is_just(constraint["args"], p):
+        raise TypeError("A constraint's args must be (p,). Bind constants to its functions.")
     fun = constraint.get("fun")
     return {**constraint, "fun": (lambda x, p: fun(x, p)) if callable(fun) else fun, "args": ()}

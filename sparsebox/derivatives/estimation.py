@@ -33,7 +33,7 @@ class EstimatedJacobian:
         note: Callable[[str], None],
     ) -> None:
         self._evaluate, self._differences, self._box = evaluate, differences, box
-        self._colouring = None if given is None else Colouring(given, box)
+        self.colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _DETECT_FROM
         self._guessed, self._note = False, note
         self._repairs_left = 0 if given is not None else _MAX_REPAIRS
@@ -45,8 +45,8 @@ class EstimatedJacobian:
             self._guessed = guess is not None
             pattern = guess or self._search(x, f, guess_symmetry=True)
             self._adopt(pattern, "guessed from a stencil" if guess else "found")
-        while self._colouring is not None:
-            jacobian = self._differences.sparse(x, f, self._colouring)
+        while self.colouring is not None:
+            jacobian = self._differences.sparse(x, f, self.colouring)
             if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
                 return jacobian
         if f.size * x.size <= _MAX_DENSE_ENTRIES:
@@ -54,11 +54,11 @@ class EstimatedJacobian:
         return self._differences.operator(x, f)
 
     def _adopt(self, pattern: Pattern | None, how: str) -> None:
-        self._colouring = None if pattern is None else Colouring(pattern, self._box)
-        if self._colouring is None:
+        self.colouring = None if pattern is None else Colouring(pattern, self._box)
+        if self.colouring is None:
             self._note("no sparsity found: the Jacobian is taken as dense")
         else:
-            entries, groups = self._colouring.pattern.nnz, len(self._colouring.groups)
+            entries, groups = self.colouring.pattern.nnz, len(self.colouring.groups)
             self._note(f"sparsity {how}: {entries} entries, {groups} differences per Jacobian")
 
     def _prober(self, x: Vector, f: Vector) -> Prober:
@@ -78,8 +78,8 @@ class EstimatedJacobian:
 
     def _repair(self, x: Vector, f: Vector) -> bool:
         """Add what a full search finds here, and drop a guess. False if it finds no more."""
-        assert self._colouring is not None
-        known, found = self._colouring.pattern, self._search(x, f)
+        assert self.colouring is not None
+        known, found = self.colouring.pattern, self._search(x, f)
         self._repairs_left -= 1
         if found is not None:
             union = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)

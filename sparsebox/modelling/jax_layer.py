@@ -43,7 +43,7 @@ class Layout(NamedTuple):
 def is_traceable(function: Callable[..., Any], *samples: Any) -> bool:
     try:
         load_jax().eval_shape(function, *samples)
-    except (TypeError, ValueError):  # a fault of another kind shows again when NumPy runs it
+    except Exception:  # a real fault shows again when NumPy runs the function
         return False
     return True
 

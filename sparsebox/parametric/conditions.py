@@ -17,8 +17,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.box import Box
+from sparsebox.core.result import Result
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
+from sparsebox.verdict.probes import room
+from sparsebox_kernels.vectors import max_abs
+
+_SLACK = 100  # An error up to this multiple of tol may come from measuring it in another way.
+_NOISE = 1e-4  # Differences with other steps may change a slope by this share of its terms.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,21 @@ class Conditions:
     has_constraints: bool = False  # whose rows may depend on each other
     is_noisy: bool = False  # whether G itself is made of differences
     at: Callable[[Vector], "Conditions"] | None = None  # for a program, those at another z
+
+
+def check_is_solution(conditions: Conditions, result: Result) -> None:
+    """Catch a bound, a loss or a constraint of the solve that has not been passed again."""
+    z, n = conditions.z, conditions.n
+    slopes = conditions.residual(z)[:n]
+    gaps, errors = room(conditions.box, z, np.pad(slopes, (0, z.size - n)))[:n], np.abs(slopes)
+    errors = np.minimum(errors * np.minimum(gaps, 1.0), gaps)
+    scale = max(1.0, max_abs(np.ravel(result.jac))) if conditions.has_constraints else 1.0
+    noise = _NOISE * term_sizes(conditions.by_unknowns, z)[:n] if conditions.is_noisy else 0.0
+    if (errors > _SLACK * scale * max(result.tol, result.optimality) + noise).any():
+        raise ValueError(
+            "result.x does not solve this problem. Pass the solver, the bounds, the loss and the "
+            "constraints that it was solved with."
+        )
 
 
 def saddle_matrix(

@@ -13,18 +13,21 @@ from sparsebox.core.status import listed
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
-from sparsebox.parametric.active_set import Unsettled, find_active_set
+from sparsebox.parametric.active_set import ActiveSet, Unsettled, check_regularity, find_active_set
 from sparsebox.parametric.conditions import Conditions
 from sparsebox.sparse.matrices import is_finite, times, transposed_times
 from sparsebox_kernels.vectors import max_abs
 
 _ACCURATE = 1e-7  # a solution with a larger relative error is corrected before it is differentiated
+_MOST_CORRECTIONS = 6  # Newton's method needs fewer from a solution, unless that is singular.
+_ROUNDING = 1e-13  # A correction below this share of the largest x is rounding.
 _CONSISTENT = 1e-5  # surplus equations may leave this share of a change in p unexplained
 _SINGULAR = (
     "The linearised problem is singular, so x has no derivative by p here. The solution may not be "
-    "unique, or lie at a fold; or the active constraints may conflict once p moves. If the "
-    "Jacobian is an operator, its Krylov solve may only need a preconditioner."
+    "unique, or lie at a fold; or the active constraints may conflict once p moves. Or the "
+    "result may only need a tighter tol, or an operator Jacobian a preconditioner."
 )
+_NOT_FINITE = "The derivatives by x or p are not finite at the solution. A tighter tol may help."
 _UNSETTLED = "The active bounds cannot be told from this result. Solve to a tighter tol."
 _SURPLUS = "There are more equations than free variables, and they disagree once p moves."
 
@@ -41,16 +44,10 @@ class Derivative(LinearOperator):
     ) -> None:
         super().__init__(np.dtype(float), (size, conditions.by_parameters.shape[1]))
         self._index = np.arange(size) if free is None else free
-        for name, matrix in (("x", conditions.by_unknowns), ("p", conditions.by_parameters)):
-            if not is_finite(matrix):
-                raise ValueError(f"The problem's derivatives by {name} are not finite here.")
         with _explained():
-            self._face, weak, z = find_active_set(conditions, algebra)
-            # An interior method leaves an entry with little pressure far from its bound.
-            moved = max_abs(z - conditions.z) > _ACCURATE * max_abs(z)
-            if moved and conditions.at is not None:
-                conditions = conditions.at(z)
-                self._face, weak, _ = find_active_set(conditions, algebra)
+            conditions, found = _polished(conditions, algebra)
+            check_regularity(conditions, found)
+            self._face, weak = found.face, found.weak
             self._n, self._by_parameters = conditions.n, conditions.by_parameters
             if conditions.has_surplus_rows:
                 self._check_consistency()
@@ -93,6 +90,21 @@ class Derivative(LinearOperator):
         change = times(self._by_parameters, dp)
         if max_abs(self._face.solve(change)[self._n :]) > _CONSISTENT * max_abs(change):
             raise np.linalg.LinAlgError(_SURPLUS)
+
+
+def _polished(conditions: Conditions, algebra: LinearAlgebra) -> tuple[Conditions, ActiveSet]:
+    """Take Newton steps first, since an interior method leaves small entries of x inexact."""
+    last_error, n = np.inf, conditions.n
+    for _ in range(_MOST_CORRECTIONS):
+        if not (is_finite(conditions.by_unknowns) and is_finite(conditions.by_parameters)):
+            raise ValueError(_NOT_FINITE)
+        found, z = find_active_set(last := conditions, algebra), conditions.z
+        floor = _ROUNDING / _ACCURATE * (max_abs(z[:n]) or 1.0)
+        error = max_abs(found.step[:n] / (np.abs(z[:n]) + floor))
+        if conditions.at is None or not _ACCURATE < error < last_error:
+            break
+        conditions, last_error = conditions.at(conditions.box.project(z + found.step)), error
+    return last, found
 
 
 @contextmanager

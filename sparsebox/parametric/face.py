@@ -31,22 +31,27 @@ class Face:
 
     def __init__(self, conditions: Conditions, held: Mask, algebra: LinearAlgebra) -> None:
         self.held, self._matrix, self._algebra = held, conditions.by_unknowns, algebra
-        self._added = np.zeros(held.size)
+        self._added, ones = np.zeros(held.size), np.ones(held.size)
+        # A saddle-point matrix mixes the units of x, of f and of the rows, so it is equilibrated.
+        is_saddle = held.size > conditions.n
+        self._row_scales, self._column_scales = (
+            equilibrate(self._matrix, _PASSES) if is_saddle else (ones, ones)
+        )
         try:
             self._inverse = self._regular_inverse(conditions.n)
         except Singular:
             if not conditions.has_constraints:
                 raise
             # Redundant constraints leave y open, but still determine x.
-            scales = equilibrate(self._matrix, _PASSES)[0][conditions.n :]
+            scales = self._row_scales[conditions.n :]
             self._added[conditions.n :] = -_DEPENDENT_ROWS / scales**2
             self._inverse = self._regular_inverse(conditions.n)
 
     def solve(self, b: Vector) -> Vector:
-        return self._checked(self._matrix, self._inverse, b)
+        return self._checked(self._matrix, self._inverse, self._row_scales, b)
 
     def solve_transposed(self, b: Vector) -> Vector:
-        return self._checked(*self._transposed, b)
+        return self._checked(*self._transposed, self._column_scales, b)
 
     def roughly(self, b: Vector) -> Vector:
         """Unchecked, and to about one digit if the solver iterates."""
@@ -61,7 +66,7 @@ class Face:
         Its solution, `softest`, leans towards the direction in which K is nearest to singular.
         """
         self._inverse, b = self._inverted("newton", self._matrix), np.zeros(self.held.size)
-        b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n)
+        b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n) / self._row_scales[:n]
         self.iterates = self._algebra.last_used in ("krylov", "multigrid")
         self.softest = self.roughly(b) if self.iterates else self.solve(b)
         return self._inverse
@@ -79,23 +84,25 @@ class Face:
 
     def _inverted(self, role: str, matrix: Matrix) -> Solve:
         algebra, free = self._algebra, (~self.held).astype(float)
+        left, right = (self._row_scales, self._column_scales)[:: 1 if role == "newton" else -1]
 
         def factor() -> Solve:
-            diagonal = np.where(self.held, 1.0, self._added)
-            return algebra.factor(role, scaled(matrix, free, free, diagonal))
+            diagonal = np.where(self.held, 1.0, left * self._added * right)
+            inverse = algebra.factor(role, scaled(matrix, free * left, free * right, diagonal))
+            return lambda b: right * inverse(left * b)
 
         shift = np.where(self.held, np.inf, self._added)
         return algebra.by_multigrid(role, matrix, shift, _MULTIGRID_RTOL, factor)
 
-    def _checked(self, matrix: Matrix, inverse: Solve, b: Vector) -> Vector:
+    def _checked(self, matrix: Matrix, inverse: Solve, scales: Vector, b: Vector) -> Vector:
         if not (b := self._off_held(b)).any():
             return b
         d = self._off_held(inverse(b))
         left = self._off_held(np.abs(b - times(matrix, d)))
-        allowed = _MOST_LEFT * norm(b)
-        if norm(left) > allowed:
+        allowed = _MOST_LEFT * norm(scales * b)
+        if norm(scales * left) > allowed:
             left = np.maximum(left - _ROUNDING * term_sizes(matrix, d), 0.0)
-        if not norm(left) <= allowed:
+        if not norm(scales * left) <= allowed:
             raise Singular
         return d
 

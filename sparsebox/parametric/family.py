@@ -70,7 +70,7 @@ class Family:
 
     def _constraint(self, given: Any, name: str) -> Any:
         """One that depends on p is told by a `fun` that cannot be called without it."""
-        if isinstance(given, Mapping) and not _has_args(given) and _needs_p(given.get("fun")):
+        if isinstance(given, Mapping) and not has_args(given) and _needs_p(given.get("fun")):
             for key in given:
                 check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
             kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
@@ -110,7 +110,7 @@ def traced_rows(constraint: Any) -> tuple[bool, Traced | None]:
     return varies, constraint.traced if varies else None
 
 
-def _has_args(constraint: Mapping[str, Any]) -> bool:
+def has_args(constraint: Mapping[str, Any]) -> bool:
     args = constraint.get("args", ())
     return not (isinstance(args, tuple | list) and not args)
 

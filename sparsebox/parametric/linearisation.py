@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,13 @@ from sparsebox.model.hessians import HessianReader
 from sparsebox.model.objective import Objective
 from sparsebox.modelling.jax_derivatives import by_parameters
 from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
+from sparsebox.parametric.differences import refined_jacobian
 from sparsebox.parametric.family import Family, traced_rows
 from sparsebox.sparse.matrices import operator, scaled, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox_kernels.vectors import max_abs
 
-# Central differences are wrong by 1e-11, so a difference of them needs this relative step.
-_OUTER_STEP = 2e-4
-_VANISHED = 1e-4  # an entry below this share of the largest is taken to be passing through zero
 _SAME = 1e-6  # values that agree to this share are taken to come from the same p
 _OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
 _DENSE_IN_P = (
@@ -55,7 +52,7 @@ class Linearisation:
     def equations(self, result: Result) -> Conditions:
         self.free, (function, f) = FreeVariables(self._box), self._function(result)
         free, x, box = self.free, self._x, self.free.box
-        jacobian = Submatrix(None, free.index).of(function.jacobian(x, f))
+        jacobian = Submatrix(None, free.index).of(self._jacobian(function, f))
         slopes, (m, n) = self._values_by_p(function, f), jacobian.shape
 
         def residual(z: Vector) -> Vector:
@@ -77,7 +74,7 @@ class Linearisation:
 
     def complementarity(self, result: Result) -> Conditions:
         (function, f), x = self._function(result), self._x
-        matrices = function.jacobian(x, f), self._values_by_p(function, f)
+        matrices = self._jacobian(function, f), self._values_by_p(function, f)
         return Conditions(x.size, x, self._box, function.value, *matrices)
 
     def fit(self, result: Result, loss: Loss) -> Conditions:
@@ -92,7 +89,7 @@ class Linearisation:
             gradient, values = pulled(z[:n], z[n:])
             return np.append(gradient, loss.slopes(values)[0] - z[n:])
 
-        jacobian = Sparsifier().of(function.jacobian(x, f))
+        jacobian = Sparsifier().of(self._jacobian(function, f))
         if traced is not None:
             hessian = traced.weighted_hessian()(x, y, self._q)
             slopes = by_parameters(None, [(traced, y)], x, self._q)
@@ -217,9 +214,7 @@ class Linearisation:
             finally:
                 q[:] = centre
 
-        found = self._differences(
-            at, _unbounded(q.size), Sizes(centre, typical_sizes(centre)), noisy, None, "p: "
-        )
+        found = refined_jacobian(at, centre, _unbounded(q.size), noisy)
         if isinstance(found, LinearOperator):
             raise ValueError(_DENSE_IN_P)
         return found
@@ -227,24 +222,14 @@ class Linearisation:
     def _by_x(
         self, gradient: Callable[[Vector], Vector], x: Vector, noisy: bool, pattern: Any = None
     ) -> Matrix:
-        sizes = replace(self._sizes, start=x)
-        found = self._differences(gradient, self._box, sizes, noisy, pattern, "gradient: ")
+        found = refined_jacobian(gradient, x, self._box, noisy, pattern)
         return HessianReader("differenced hess", self._monitor).read(found, self._x.size)
 
-    def _differences(
-        self, evaluate: Any, box: Box, sizes: Sizes, noisy: bool, pattern: Any, owner: str
-    ) -> Matrix:
-        step = np.full(box.size, _OUTER_STEP) if noisy else None
-        sizes = replace(sizes, relative_step=step, grid=None)
-        setting = box, sizes, self._monitor
-        function = VectorFunction(evaluate, "3-point", pattern, (), *setting, owner=owner)
-        return function.jacobian(sizes.start, function.value(sizes.start))
-
-
-def typical_sizes(values: Vector) -> Vector:
-    """For the steps of differences, which would else shrink with an entry that is nearly zero."""
-    largest = max_abs(values) or 1.0
-    return np.where(np.abs(values) < _VANISHED * largest, largest, np.abs(values))
+    def _jacobian(self, function: VectorFunction, f: Vector) -> Matrix:
+        if function.exact or self._family.arguments.get("jac") == "cs":
+            return function.jacobian(self._x, f)
+        sparsity = self._family.arguments.get("jac_sparsity")
+        return refined_jacobian(function.value, self._x, self._box, False, sparsity)
 
 
 def _unbounded(size: int) -> Box:

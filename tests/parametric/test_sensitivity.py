@@ -288,8 +288,49 @@ def test_bad_input():
         sensitivity(root, fun, root(fun, np.zeros(9), args=(p,), maxiter=1), p)
     with pytest.raises(ValueError, match="outside the bounds"):
         sensitivity(mcp, fun, result, p)
+    with pytest.raises(ValueError, match="does not solve this problem"):
+        sensitivity(mcp, fun, mcp(fun, np.zeros(9), args=(p,)), p, bounds=None)
+    with pytest.raises(TypeError, match="constraint's args"):
+        sensitivity(
+            minimize, fun, result, p, constraints={"type": "eq", "fun": fun, "args": (p, 2)}
+        )
     with pytest.raises(TypeError, match="solver must be"):
         sensitivity(lcp, fun, result, p)
     with pytest.raises(TypeError, match="no argument 'bound'"):
         sensitivity(root, fun, result, p, bound=None)
     assert np.array_equal(p, kept)
+
+
+@pytest.mark.parametrize(("height", "rate"), [(3e5, 0.7), (3, 7e-6), (3e-9, 0.7)])
+def test_a_fit_in_awkward_units_without_jac(height, rate):
+    t, truth = np.linspace(0, 3 / rate, 30), np.array([height, rate])
+    data = height * np.exp(-rate * t)
+
+    def misfit(x, data):
+        return x[0] * np.exp(-x[1] * t) - data
+
+    result = least_squares(misfit, 1.2 * truth, args=(data,))
+    found = sensitivity(least_squares, misfit, result, data) @ (t * data)
+    assert_allclose(found * [rate / height, 1], [0, -1], atol=1e-5)
+
+
+def test_trace_species_from_a_default_solve():
+    def energy(x, p):
+        return x @ (np.log(x) + p)
+
+    p = np.array([0.0, 1.0, 6.0, 13.0])
+    given = {"jac": lambda x, p: np.log(x) + p + 1, "hess": lambda x, p: np.diag(1 / x)}
+    given |= {"bounds": (1e-30, None), "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    slopes = sensitivity(
+        minimize, energy, minimize(energy, np.full(4, 0.25), args=(p,), **given), p, **given
+    )
+    x = np.exp(-p) / np.exp(-p).sum()
+    assert_allclose(slopes @ np.eye(4), np.outer(x, x) - np.diag(x), rtol=1e-5)
+
+
+def test_mixed_units_make_no_bound_weak():
+    p = np.array([1e12, 0.1])
+    result = mcp(lambda x, p: x - p, [1, 1], args=(p,))
+    assert_allclose(
+        sensitivity(mcp, lambda x, p: x - p, result, p) @ np.eye(2), np.eye(2), atol=1e-6
+    )
