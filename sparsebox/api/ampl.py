@@ -104,7 +104,10 @@ def _sharpened(
     """
     if statement.row_box.fixed.all() or not statement.functions.has_objective:
         return result
-    given = going_on(result, common) | {"tol": _SHARPER * limit, "warm_start": result}
+    given: dict[str, Any] = going_on(result, common) | {
+        "tol": _SHARPER * limit,
+        "warm_start": result,
+    }
     given["maxiter"] = min(given.get("maxiter", _SHARPENING_STEPS), _SHARPENING_STEPS)
     sharper = solve_statement(statement, given)
     return Result(sharper, nit=result.nit + sharper.nit) if sharper.success else result
