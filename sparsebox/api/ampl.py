@@ -20,9 +20,13 @@ from sparsebox.modelling.statement import Statement
 
 NAME = f"sparsebox {__version__}"
 _NOT_FOR_THE_SOLVER = SCALING_KEYS | {"relax", "wantsol", "version", "warm_start_init_point"}
-# A slack is about tol over its multiplier, so this serves multipliers down to a thousandth.
-_SHARPER = 1e-3
-_SHARPENING_STEPS = 10  # Near a solution each step gains digits, unless rounding forbids that.
+# When active inequalities are brought closer to their bounds, tol is this factor times
+# `constr_viol_tol`. A slack is about tol divided by its multiplier, so it then falls within
+# `constr_viol_tol` for any multiplier of at least 1e-3.
+_POLISH_TOL_FACTOR = 1e-3
+# The extra solve that brings active inequalities closer to their bounds takes at most this many
+# iterations. Near a solution each iteration gains digits, unless rounding prevents it.
+_MAX_POLISH_ITERATIONS = 10
 _AT_ROUNDING = "Solved up to rounding, but the optimality of {:.1e} is above tol = {:.1e}."
 
 
@@ -34,9 +38,10 @@ def solve_file(
     warn: Callable[[str], None],
     silent: bool = False,
 ) -> tuple[Result, dict[str, Any]]:
-    """The result, and the settings that were read. The reason for a refusal is raised.
+    """Solve an .nl file, and return the result and the settings that were read.
 
-    If `wants_sol`, a .sol file beside the model tells the outcome, a refusal too.
+    A refused model or option raises an error that gives the reason. If `wants_sol`, a .sol file
+    beside the model reports the outcome, even if that is a refusal.
     """
     header, answer = None, path.with_suffix(".sol")
     try:
@@ -45,7 +50,7 @@ def solve_file(
         settings["verbose"] *= not silent
         wants_sol = wants_sol or settings.get("wantsol", 0) % 2 == 1
         statement, suffixes = read_statement(file, bool(settings.get("relax")), libraries)
-        del file  # whose bytes may be as large as the model
+        del file  # The file's bytes may take as much memory as the model.
         if settings["verbose"]:
             print(f"{NAME}: {header.variables} variables, {header.rows} constraints")
         statement = _as_asked(statement, suffixes, settings)
@@ -66,12 +71,13 @@ def solve_file(
 
 
 def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Statement:
-    """With the sense and the kind of start that Ipopt's options and suffixes ask for."""
+    """Apply Ipopt's options and suffixes for the objective's sense and for a warm start."""
     if settings.get("obj_scaling_factor", 1.0) < 0:
         statement = replace(statement, maximise=not statement.maximise)
     if settings.get("warm_start_init_point") == "no":
         return replace(statement, multipliers=None)
-    # The bounds' multipliers follow from x and the duals, so they only show that the start is warm.
+    # The bound multipliers follow from x and the duals, so the values in Ipopt's suffixes for them
+    # are used only to detect a warm start.
     warm = any(values.any() for (name, _), values in suffixes.items() if name.startswith("ipopt_z"))
     if warm and statement.multipliers is None:
         return replace(statement, multipliers=np.zeros(statement.row_box.size))
@@ -79,7 +85,7 @@ def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]
 
 
 def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]:
-    """The result, and AMPL's code for it."""
+    """Solve the model, and return the result with AMPL's solve_result_num for it."""
     common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
     result, tol = solve_statement(statement, common), settings.get("tol")
     if tol is None and result.success and "constr_viol_tol" in settings:
@@ -100,15 +106,16 @@ def _sharpened(
 ) -> Result:
     """Bring the active inequalities to well within `limit` of their bounds, if a few steps will.
 
-    MindtPy takes any other for inactive, makes no cut from it, and so ends at a wrong answer.
+    MindtPy treats an inequality with a larger slack as inactive, makes no cut from it, and so ends
+    at a wrong answer.
     """
     if statement.row_box.fixed.all() or not statement.functions.has_objective:
         return result
     given: dict[str, Any] = going_on(result, common) | {
-        "tol": _SHARPER * limit,
+        "tol": _POLISH_TOL_FACTOR * limit,
         "warm_start": result,
     }
-    given["maxiter"] = min(given.get("maxiter", _SHARPENING_STEPS), _SHARPENING_STEPS)
+    given["maxiter"] = min(given.get("maxiter", _MAX_POLISH_ITERATIONS), _MAX_POLISH_ITERATIONS)
     sharper = solve_statement(statement, given)
     return Result(sharper, nit=result.nit + sharper.nit) if sharper.success else result
 
@@ -117,7 +124,7 @@ def _is_at_rounding(statement: Statement, result: Result) -> bool:
     """Whether the solve stalled at a point that the default test accepts."""
     if result.status is not Status.STALLED:
         return False
-    # A warm start that is marked as solved gets the test for a stall.
+    # A warm start that is marked as solved is judged by the test that applies after a stall.
     again = {"warm_start": Result(result, success=True), "maxiter": 0}
     return bool(solve_statement(statement, again).success)
 

@@ -1,4 +1,4 @@
-"""Running a method for bounds, for `minimize` and for linear least squares."""
+"""Running a method for bounds, for `minimize` and for least squares."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,9 +27,11 @@ from sparsebox.fitting.nonlinear import NonlinearLeastSquares
 from sparsebox.model.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
 
-_ACTIVE_WITHIN = 1e-6  # of the size of x: the default accuracy
+# A bound can be reported as active only if x is within this fraction of max|x| of it. The value is
+# the default relative accuracy of a solution.
+_ACTIVE_BOUND_RTOL = 1e-6
 
-Method = tuple[Callable[..., None], type]  # the function and its options
+Method = tuple[Callable[..., None], type]  # A method is its function and the class of its options.
 
 METHODS: dict[str, Method] = {
     "auto": (auto, AutoOptions),
@@ -63,7 +65,7 @@ def solve_bounded(
 def solve_fit(
     run: Run, problem: Minimisation, sizes: Sizes, name: str, method: Method, options: Any
 ) -> Result:
-    """`solve_bounded`, with the field names of SciPy's least squares."""
+    """Call `solve_bounded`, and give the result the field names of SciPy's least squares."""
     assert isinstance(problem.objective, Objective)
     with released(problem.objective, problem):
         result = solve_bounded(run, problem, sizes, name, method, options)
@@ -75,9 +77,13 @@ def solve_fit(
 
 
 def _active_mask(result: Result, box: Box) -> NDArray[np.int_]:
-    """Interior methods stop short of a bound, so it counts if near and pressed against."""
+    """Return -1 for an active lower bound, 1 for an active upper bound, and 0 elsewhere.
+
+    Interior methods stop short of a bound. So a bound also counts as active if x is near it, and
+    the gradient pushes x towards it by at least the distance that remains.
+    """
     x, g = result.x.ravel(), result.grad.ravel()
-    near = _ACTIVE_WITHIN * (max_abs(x) or 1.0)
+    near = _ACTIVE_BOUND_RTOL * (max_abs(x) or 1.0)
     lower = x - box.lb <= np.clip(g, 0.0, near)
     upper = box.ub - x <= np.clip(-g, 0.0, near)
     return np.where(lower, -1, upper.astype(int)).reshape(result.x.shape)

@@ -10,6 +10,7 @@ from sparsebox.modelling.keywords import split_pairs, split_words
 from sparsebox.modelling.nl import find_file
 from sparsebox.modelling.sol import one_line
 
+# These are the command's exit statuses.
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _HELP = """\
 keys, also read from the environment variable sparsebox_options:

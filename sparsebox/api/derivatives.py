@@ -18,7 +18,9 @@ from sparsebox.derivatives.sparsity import MAX_PER_ROW, OFF_SPECIAL_POINTS, Prob
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction
 
-_ROOM = 1e-4  # from the bounds, for central differences
+# Before derivatives are checked, x is moved this relative distance inside its bounds, to leave room
+# for central differences. It multiplies min(max(1, |bound|), ub - lb).
+_BOUND_MARGIN = 1e-4
 
 
 def jacobian_sparsity(
@@ -105,7 +107,7 @@ def check_derivatives(
     rtol, limit = check_number("rtol", rtol, 0), check_integer("limit", limit, 1)
     function, box, x = _prepare(fun, jac, x0, args, bounds)
     with np.errstate(invalid="ignore"):
-        x = box.pushed_inside(x, _ROOM)
+        x = box.pushed_inside(x, _BOUND_MARGIN)
     f = _finite_value(function, x)
     return wrong_entries(function.value, function.jacobian(x, f), box, x, f, rtol, limit)
 

@@ -1,4 +1,4 @@
-"""The front door for a solve that JAX can differentiate."""
+"""The public function that makes a solve differentiable by JAX."""
 
 import threading
 from collections import OrderedDict
@@ -20,8 +20,12 @@ from sparsebox.modelling.jax_layer import Layout, implicit_function, is_traceabl
 from sparsebox.parametric.derivative import Derivative
 from sparsebox.parametric.family import Family
 
-_RESULTS_KEPT = 8  # for the backward pass; one that has been dropped is solved again from its x
-_SAME_SOLUTION = 1e-3  # two solves whose x differ by a larger share have found different solutions
+# At most this many results are cached for the backward pass of differentiation. A result that has
+# been dropped is recomputed by a solve that starts from its x.
+_RESULTS_KEPT = 8
+# Two solves at the same parameters have found different solutions if their x differ, in the
+# max-norm, by more than this fraction of the largest magnitude in the first solution and in x0.
+_SAME_SOLUTION_RTOL = 1e-3
 
 
 def differentiable(
@@ -77,7 +81,7 @@ def differentiable(
 
 
 def _product(matrix: LinearOperator, vector: Vector) -> Vector:
-    """NaN spreads, as it does through any JAX function."""
+    """Return matrix @ vector, or NaN if the vector is not finite, since NaN propagates in JAX."""
     return matrix @ vector if np.isfinite(vector).all() else np.full(matrix.shape[0], np.nan)
 
 
@@ -115,7 +119,8 @@ class _Solves:
 
     def _result(self, q: Vector, warm_start: Result | None) -> Result:
         if (key := q.tobytes()) not in self._results:
-            self._derivative = None  # which hands its analyses back for this solve
+            # Dropping the derivative hands its matrix analyses back, for this solve to reuse.
+            self._derivative = None
             result = self._solve(finite_vector(q, "p"), warm_start)
             if not result.success and warm_start is not None:
                 result = self._solve(q, None)
@@ -136,7 +141,7 @@ class _Solves:
     def _derivative_at(self, q: Vector, x: Vector) -> Derivative:
         if self._derivative is None or self._derivative[0] != q.tobytes() + x.tobytes():
             self._derivative, result = None, self._result(q, Result(x=x))
-            if np.abs(result.x - x).max() > _SAME_SOLUTION * np.abs([x, self._x0]).max():
+            if np.abs(result.x - x).max() > _SAME_SOLUTION_RTOL * np.abs([x, self._x0]).max():
                 raise RuntimeError("The problem has several solutions at this p.")
             derivative = differentiate(self._solver, self._family, result, q, self._shapes)
             derivative.warn_if_one_sided()

@@ -1,4 +1,4 @@
-"""The front door for nonlinear least squares."""
+"""The public function for nonlinear least squares."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The front doors for linear least squares."""
+"""The public functions for linear least squares."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -85,7 +85,8 @@ def lsq_linear(
     sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
     target = finite_vector(b, "b", shape[0])
     problem = LinearLeastSquares(matrix, target, box, sizes, run.monitor, run.algebra)
-    if method == "auto" and tol is None:  # a small gradient says little of an ill-conditioned x
+    # If A is ill-conditioned, a small gradient does not imply an accurate x.
+    if method == "auto" and tol is None:
         problem.aim_at_rounding()
     if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
         options = {"scaling": scaling, **(options or {})}

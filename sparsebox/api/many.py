@@ -82,7 +82,10 @@ def solve_many(
 
 
 def _one_to_a_pool(broken: Any, calls: dict[int, Call]) -> Iterator[tuple[int, Result]]:
-    """One dead worker breaks a whole pool, so run again what it lost, in pools of one worker."""
+    """Run the calls that a broken pool lost again, and yield each index with its result.
+
+    One dead worker breaks a whole pool, so each new pool has a single worker.
+    """
     settings = broken._mp_context, broken._initializer, broken._initargs
     pools = [ProcessPoolExecutor(1, *settings) for _ in range(broken._max_workers)]
     idle = list(range(len(pools)))
@@ -107,7 +110,7 @@ def _one_to_a_pool(broken: Any, calls: dict[int, Call]) -> Iterator[tuple[int, R
 def _submit(executor: Any, call: Call, called_off: Event | None) -> Future[Result]:
     try:
         return executor.submit(_work, call, called_off)
-    except Exception as error:  # a broken pool, or a case that cannot be sent
+    except Exception as error:  # The pool is broken, or the case cannot be sent to it.
         failed: Future[Result] = Future()
         failed.set_exception(error)
         return failed
@@ -129,7 +132,7 @@ def _outcome(call: Call) -> Result:
 
 
 def _drop_frames(error: BaseException | None) -> None:
-    """A traceback would keep the whole solve in memory, so only its text stays, as a note."""
+    """Replace each traceback by a note with its text, since it would keep the solve in memory."""
     while error is not None and error.__traceback__ is not None:
         error.add_note("".join(traceback.format_tb(error.__traceback__)))
         error = error.with_traceback(None).__context__

@@ -1,4 +1,4 @@
-"""The front doors for complementarity problems."""
+"""The public functions for complementarity problems."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

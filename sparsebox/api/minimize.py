@@ -1,4 +1,4 @@
-"""The front door for minimisation."""
+"""The public function for minimisation."""
 
 import warnings
 from collections.abc import Callable, Mapping

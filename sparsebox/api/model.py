@@ -1,4 +1,4 @@
-"""The front doors for whole models, from a modelling tool."""
+"""The public functions that read and solve a whole model from a modelling tool."""
 
 import os
 from collections.abc import Mapping

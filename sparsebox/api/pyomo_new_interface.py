@@ -44,7 +44,7 @@ class _NewInterface(StandIn, ipopt.Ipopt):
 
 
 def register(name: str) -> None:
-    """As `name` in the new factory, and as `name`_v2 in the old one."""
+    """Register the solver as `name` in Pyomo's new factory, and as `name`_v2 in the old one."""
     new = type("Sparsebox", (_NewInterface,), {"answers_to": name})
     wrapped = type("SparseboxV2", (LegacySolverWrapper, new), {})
     SolverFactory.register(name, f"{name}_v2", DESCRIPTION)(new, wrapped)

@@ -29,8 +29,9 @@ from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 
 VERSION = tuple(map(int, __version__.split(".")[:3]))
 DESCRIPTION = "sparsebox, in this process"
-_MADE_FOR_THE_FILE = "c", "bc", "e", "bv", "v"  # what Pyomo adds to each complementarity condition
-# What WaterTAP's own class sends to Ipopt.
+# Pyomo's transformation "mpec.nl" adds components of these names to a complementarity condition.
+_MPEC_COMPONENT_NAMES = "c", "bc", "e", "bv", "v"
+# These are the options that WaterTAP's own solver class sends to Ipopt.
 _WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}
 
 
@@ -63,7 +64,7 @@ def solve_as(
 
 @functools.cache
 def _warn_once(text: str) -> None:
-    """A flowsheet sends the same options with each of its hundreds of solves."""
+    """Log each warning once, since a flowsheet sends the same options to hundreds of solves."""
     logging.getLogger("pyomo.solvers").warning("sparsebox: %s", text)
 
 
@@ -72,12 +73,12 @@ def _reads_own_file(name: str) -> bool:
 
 
 class StandIn:
-    """What both interfaces are asked by clients that expect Ipopt."""
+    """A mixin for both Pyomo interfaces that answers the queries of clients that expect Ipopt."""
 
     answers_to = "sparsebox"
 
     def has_linear_solver(self, linear_solver: str) -> bool:
-        """Ipopt's names are accepted, and the choice is then made as usual."""
+        """Accept the names of Ipopt's linear solvers, though they have no effect on the choice."""
         return linear_solver.lower() in IPOPT_LINEAR_SOLVERS
 
 
@@ -100,11 +101,14 @@ class _OldInterface(StandIn, ASL):
         return Bunch(cmd=["sparsebox", problem_files[0], "-AMPL"], log_file=self._log_file)
 
     def solve(self, model: Any, *rest: Any, **settings: Any) -> Any:
-        """Pyomo's own handling of complementarity fails on a block, and warns at a second solve."""
-        is_block = isinstance(model, pyo.Block | BlockData)  # and not the name of a file
+        """Solve the model, with its complementarity conditions transformed for the .nl file here.
+
+        Pyomo's own handling of them fails on a block, and warns at a second solve.
+        """
+        is_block = isinstance(model, pyo.Block | BlockData)  # `model` may also be a file name.
         conditions = list(model.component_objects(Complementarity, active=True)) if is_block else []
         for condition in conditions:
-            for entry, name in itertools.product(condition.values(), _MADE_FOR_THE_FILE):
+            for entry, name in itertools.product(condition.values(), _MPEC_COMPONENT_NAMES):
                 entry.del_component(name)
         try:
             if conditions:
@@ -134,7 +138,7 @@ def register(name: str) -> None:
 
 
 def register_for_watertap() -> None:
-    """WaterTAP's class scales the rows by a compiled extension, which is not needed here."""
+    """Replace WaterTAP's solver class, whose compiled extension for row scaling is not needed."""
     own = {"answers_to": "ipopt", "defaults": _WATERTAP_OPTIONS}
     pyo.SolverFactory.register("ipopt-watertap", DESCRIPTION)(
         type("Sparsebox", (_OldInterface,), own)

@@ -1,4 +1,4 @@
-"""The front door for nonlinear equations."""
+"""The public function for nonlinear equations."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Handing a whole model to the front door that fits it."""
+"""Passing a whole model to `root`, `mcp` or `minimize`, whichever suits its structure."""
 
 import re
 from collections.abc import Callable
@@ -22,8 +22,9 @@ from sparsebox.modelling.products import Products
 from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
+# These fields of a result change sign when a maximisation is solved as the minimisation of -f.
 _SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
-_CUT_SHORT = (
+_INTERRUPTED_STATUSES = (
     Status.MAX_ITERATIONS,
     Status.MAX_EVALUATIONS,
     Status.MAX_TIME,
@@ -78,15 +79,16 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         bounds = Bounds(box.lb, box.ub)
         return mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=bounds, **settings)
 
-    # The bounds on an equation's variable keep the functions defined, but `mcp` takes them for
-    # complementarity. If it ends so, only the problem without them can tell.
+    # Bounds on a variable that is paired with a plain equation only keep the functions defined, but
+    # `mcp` treats them as complementarity bounds. If it leaves such an equation violated at a
+    # bound, solve again without those bounds.
     result = solve(pairing.box, common)
     if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
         freed = solve(pairing.freed_box(), going_on(result, common))
         if freed.success and pairing.allows(freed.x):
             result = _joined(result, freed)
         else:
-            status = freed.status if freed.status in _CUT_SHORT else Status.NOT_A_ROOT
+            status = freed.status if freed.status in _INTERRUPTED_STATUSES else Status.NOT_A_ROOT
             result.update(success=False, status=status, message=MESSAGES[status], optimality=error)
             result.tol = result.tol if result.tol < error else 0.0
     if "conflict" in result:
@@ -98,7 +100,11 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
 
 
 def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
-    """A remark, since there the row has the sign that its own inequality forbids."""
+    """Return a remark naming the variables held by a bound that their condition does not state.
+
+    At such a bound the row has the sign that its own inequality forbids. The remark is empty if
+    there are no such variables.
+    """
     j, named = statement.partners, statement.partner_box
     assert j is not None and named is not None
     as_stated = np.clip(statement.functions.rows(x), x[j] - named.ub, x[j] - named.lb)
@@ -109,7 +115,7 @@ def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
 
 
 def going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
-    """The settings for a further solve, within what is left of the limits."""
+    """Return the settings that continue from `result`, within what is left of the limits."""
     spent = {"maxiter": result.nit, "max_nfev": result.nfev, "max_time": result.timings["total"]}
     left = {
         name: max(common[name] - used, int(name == "max_nfev"))
@@ -161,7 +167,7 @@ def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
 
 
 def _errors(statement: Statement, x: Vector) -> Vector:
-    """How far each row is from its bounds, or its natural residual if it has a partner."""
+    """Return each row's bound violation, or its natural residual if it complements a variable."""
     if not statement.functions.has_objective:
         statement = statement.complementing_every_bound()
     values, j, named = statement.functions.rows(x), statement.partners, statement.partner_box
@@ -172,7 +178,7 @@ def _errors(statement: Statement, x: Vector) -> Vector:
 
 
 def _culprit(statement: Statement, result: Result) -> str:
-    """Name the constraint to look at first."""
+    """Return a sentence that names the non-finite function, or the most violated constraint."""
     functions, names, errors = statement.functions, statement.names, _errors(statement, result.x)
     if result.status is Status.NON_FINITE:
         slopes = abs(functions.jacobian(result.x)).sum(axis=1)

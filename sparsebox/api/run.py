@@ -1,4 +1,4 @@
-"""What every front door does with the arguments they all share."""
+"""Checking and applying the arguments that all the public solvers share."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,10 +18,20 @@ from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.function import check_callable
 
-# Default limits on iterations: the last two are those of Ipopt and of SciPy's L-BFGS-B.
-NEWTON_MAXITER, PROGRAM_MAXITER, GRADIENT_MAXITER = 1000, 3000, 15_000
-_LONG_VECTOR = 50_000  # entries: well above the size from which glibc maps each block afresh
-_LARGEST_HEAP_BLOCK = 31 * 2**20  # bytes: just under the most that glibc adapts to
+# This is the default limit on iterations for equations and complementarity problems.
+NEWTON_MAXITER = 1000
+# This is the default limit on iterations for constrained minimisation and nonlinear least squares.
+# It is Ipopt's default.
+PROGRAM_MAXITER = 3000
+# This is the default limit on iterations for minimisation with bounds only, and for linear least
+# squares. It is the default of SciPy's L-BFGS-B.
+GRADIENT_MAXITER = 15_000
+# With at least this many variables, glibc is induced to keep NumPy's temporaries in its heap. Such
+# a vector is well above the size from which glibc maps fresh pages for each allocation.
+_LONG_VECTOR = 50_000
+# A block of this many bytes is allocated and freed to raise the size up to which glibc serves
+# allocations from its heap. It is just under the largest size to which glibc adapts.
+_LARGEST_HEAP_BLOCK = 31 * 2**20
 
 Callback = Callable[..., object]
 
@@ -62,7 +72,7 @@ class Run:
     def start(
         self, x0: Any, size: int | None = None, x_scale: Any = None, diff_step: Any = None
     ) -> Sizes:
-        """With a private copy of the starting point: the warm start's, if there is one."""
+        """Return the `Sizes`, with a private copy of the start: the warm start's x, or else x0."""
         grid = np.shape(x0) if is_grid(x0) and size is None else None
         if grid is not None:
             self.monitor.report.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
@@ -79,7 +89,11 @@ class Run:
         solve: Callable[[], Status],
         remark: Callable[[Status], str] = lambda status: "",
     ) -> Result:
-        """A named method is the only stage; "auto" runs its own. `remark` adds to the message."""
+        """Run `solve`, build the result, and close the linear solvers and the monitor.
+
+        A named method is recorded as the only stage, while "auto" records its own stages. `remark`
+        returns text to add to the message, given the final status.
+        """
         if method != "auto":
             solve = partial(self.monitor.stages.run, method, solve)
         try:
@@ -100,7 +114,7 @@ class Run:
             status = solve()
             self.monitor.settle()
         except Stop as stop:
-            return stop.with_traceback(None)  # its frames hold the factors
+            return stop.with_traceback(None)  # The traceback would keep the factors in memory.
         return Stop(status)
 
 

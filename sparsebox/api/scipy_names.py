@@ -1,4 +1,4 @@
-"""SciPy's ways of calling `minimize`, translated or answered with what to use."""
+"""Translating SciPy's conventions for `minimize`, or saying in an error what to use instead."""
 
 import dataclasses
 import inspect
@@ -70,7 +70,11 @@ def split_options(options: Any, kind: type, common: dict[str, Any]) -> Any:
 
 
 def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
-    """SciPy's rule: the name `intermediate_result` asks for the result, and any other for x."""
+    """Wrap a callback so that it receives the arguments that SciPy would pass.
+
+    A sole parameter named `intermediate_result` gets the result. Two required parameters get x and
+    the result. Any other callback gets x.
+    """
     if not callable(callback):
         return callback
     try:
@@ -83,7 +87,8 @@ def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
     if sum(p.default is p.empty for p in positional) != 2:
         return lambda result: callback(result.x)
 
-    def with_state(result: Result) -> None:  # as for trust-constr
+    # As in SciPy's trust-constr, a true return value stops the solve.
+    def with_state(result: Result) -> None:
         if callback(result.x, result):
             raise StopIteration
 

@@ -1,4 +1,4 @@
-"""The front door for the derivative of a solution by its problem's parameters."""
+"""The public function for the derivative of a solution with respect to the parameters p."""
 
 import inspect
 import weakref
@@ -29,6 +29,7 @@ from sparsebox.parametric.linearisation import Linearisation
 
 Solver = Callable[..., Result]
 
+# This says how each solver reads a 2 by 2 `bounds` on two variables, which is ambiguous.
 _TWO_BY_TWO: dict[Any, TwoByTwo] = {
     root: "by type",
     mcp: "by type",
@@ -150,7 +151,7 @@ def differentiate(
 
 
 def linear_run(linear_solver: Any) -> Run:
-    """A run with no limits, for its linear solvers."""
+    """Return a `Run` with no limits, of which only the linear solvers and the monitor are used."""
     with np.errstate(all="ignore"):  # the user's functions may overflow at a step that is too long
         return Run(None, None, None, None, None, 0, linear_solver, None)
 
@@ -169,7 +170,7 @@ def _is_just(args: Any, p: Any) -> bool:
 
 
 def _without_p(constraint: Any, p: Any) -> Any:
-    """A dict that passes p as its `args` becomes one whose functions ask for it."""
+    """Turn a constraint dict with ``"args": (p,)`` into one whose function takes p after x."""
     if not (isinstance(constraint, Mapping) and has_args(constraint)):
         return constraint
     if not _is_just(constraint["args"], p):
