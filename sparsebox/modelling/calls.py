@@ -19,12 +19,12 @@ from sparsebox_kernels.modelling.tapes import Nodes
 
 
 class Call:
-    """Its nodes begin at `first` with the numbers f(c), c, g and h."""
+    """One call of an imported function. Its nodes begin at `first` with f(c), c, g and h."""
 
     def __init__(
         self, application: Application, first: int, reals: Indices, varying: Indices
     ) -> None:
-        """`reals` are the nodes of the real arguments, and `varying` says which are no numbers."""
+        """`reals` lists the real arguments' nodes, and `varying` indexes the non-constant ones."""
         self._application, self.first = application, first
         self._reals, self._varying, k = reals, varying, varying.size
         i, j = (varying[side] for side in np.triu_indices(k))
@@ -37,13 +37,15 @@ class Call:
         reals = values.take(self._reals)
         values[self.first] = self._application.value(reals)
         values[self._centre] = reals.take(self._varying)
-        values[self._slopes.start : self._bends.stop] = 0.0  # an infinite one would spoil the value
+        # Clear g and h, since an infinite coefficient times a_i - c_i = 0 would make the value NaN.
+        values[self._slopes.start : self._bends.stop] = 0.0
 
     def differentiate(self, values: Vector) -> None:
         if self._varying.size:
             self._application.differentiate(values.take(self._reals))
             values[self._slopes] = self._application.gradient.take(self._varying)
-            # An unknown curvature would spoil the gradient too, and only the steps need it.
+            # Non-finite second derivatives are replaced by zero. They would make the gradient NaN
+            # too, and they affect only the steps, not the solution.
             bends = self._shares * self._application.hessian.take(self._pairs)
             values[self._bends] = np.where(np.isfinite(bends), bends, 0.0)
 
@@ -51,7 +53,10 @@ class Call:
 def expand_calls(
     nodes: Nodes, values: Vector, results: Indices, functions: list[ImportedFunction], file: bytes
 ) -> tuple[Nodes, Vector, Indices, list[Call]]:
-    """The tape with a polynomial for each CALL, and the new numbers of the `results`."""
+    """Replace each CALL node by a polynomial.
+
+    Return the new tape's nodes and values, the new indices of the `results`, and the calls.
+    """
     ops, left, right = nodes
     arguments = {node: _arguments(nodes, node) for node in np.flatnonzero(ops == CALL).tolist()}
     reals = {node: given[ops[given] != STRING] for node, given in arguments.items()}
@@ -86,7 +91,10 @@ def _arguments(nodes: Nodes, call: int) -> Indices:
 
 @cache
 def _polynomial(k: int) -> Indices:
-    """Each node's operator and operands, for k arguments. Argument i has the number i - k."""
+    """Return the operator and operands of each node of the polynomial in k arguments.
+
+    An operand that is argument i has the negative index i - k.
+    """
     pairs = list(zip(*np.triu_indices(k), strict=True))
     rows = [(NUMBER, 0, 0)] * (1 + 2 * k + len(pairs))
 

@@ -14,7 +14,8 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Assembly
 
-_MAY_JUMP = (
+# An expression that uses any of these CasADi operations may be discontinuous.
+_DISCONTINUOUS_OPERATIONS = (
     *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
     *("SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
     *("FIND", "LOW", "CALL"),  # a function that is called may hold any of these
@@ -48,7 +49,7 @@ class CasadiFunctions:
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
         bends = casadi.hessian(casadi.dot(weights, g), x)[0]
         self._rows_hessian = _Buffered(casadi, [x, p, weights], [], [bends])
-        # Made on first use, and shared with the copies for other parameters.
+        # This is built on first use, and shared with the copies that `with_parameters` makes.
         self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
         self.has_objective = bool(casadi.depends_on(f, x))
         self.is_linear: Mask = ~self._is_curved(g)
@@ -92,7 +93,10 @@ class CasadiFunctions:
         return np.ones(self.n, bool)
 
     def _is_curved(self, g: Any) -> Mask:
-        """CasADi takes abs, min and max for linear, so this asks whether the slopes depend on x."""
+        """Return a mask of the rows whose first derivatives depend on x.
+
+        CasADi's own test of linearity is not used, since it takes abs, min and max for linear.
+        """
         if not self.m:
             return np.zeros(0, bool)
         casadi, x = self._casadi, self._symbols[0]
@@ -100,16 +104,21 @@ class CasadiFunctions:
         return np.array(casadi.which_depends(slopes, x, 1, True), bool)
 
     def _may_jump(self, rows: Any) -> bool:
-        """A step function has a constant slope too, and only its operations give it away."""
+        """Return whether any of these rows may be discontinuous.
+
+        A step function has a constant slope, like a linear one, so only its operations reveal it.
+        """
         function = self._casadi.Function("rows", self._symbols, [rows])
         used = set(map(function.instruction_id, range(function.n_instructions())))
-        return any(getattr(self._casadi, f"OP_{name}", None) in used for name in _MAY_JUMP)
+        return any(
+            getattr(self._casadi, f"OP_{name}", None) in used for name in _DISCONTINUOUS_OPERATIONS
+        )
 
 
 class _Buffered:
-    """Vectors and then matrices from one call into CasADi, which is spared if nothing has changed.
+    """A CasADi function that returns vectors and then matrices, cached at the last inputs.
 
-    It goes through buffers, since CasADi's own conversions take longer than most evaluations.
+    It is called through buffers, since CasADi's own conversions take longer than most evaluations.
     """
 
     def __init__(
@@ -148,7 +157,7 @@ def _assembly(matrix: Any) -> Assembly:
 
 
 def column(value: Any) -> Any:
-    """CasADi orders a matrix by columns."""
+    """Flatten a value by columns, which is CasADi's order. None stays None."""
     if value is None:
         return None
     return np.ravel(value.full() if hasattr(value, "full") else value, "F")

@@ -24,7 +24,7 @@ Function = Callable[..., Any]
 
 
 def for_equations(fun: Any, jac: Any, args: Any, sizes: Sizes) -> tuple[Any, Any]:
-    """`fun` and `jac`, compiled if JAX is asked for."""
+    """Return `fun` and `jac`: compiled by JAX if `jac` is "jax", and otherwise unchanged."""
     if not is_asked(jac):
         return fun, jac
     traced = Traced("fun", fun, args, sizes)
@@ -42,7 +42,7 @@ def for_objective(fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> tup
 
 
 def for_constraint(given: Any, name: str, sizes: Sizes) -> Any:
-    """A copy with the derivatives filled in, or the constraint itself if it asks for none."""
+    """Fill in a constraint's "jax" derivatives on a copy. Return any other constraint as it is."""
     if isinstance(given, Mapping) and is_asked(given.get("jac")):
         fun, args = given.get("fun"), given.get("args", ())
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
@@ -63,9 +63,11 @@ def is_asked(derivative: Any) -> bool:
 
 
 class Traced:
-    """The functions made here hold their `args`, and ignore those they are called with.
+    """A function traced by JAX, from which its compiled value and derivatives are made.
 
-    Given samples of `parameters`, `fun` and they take those last, and are compiled for any value.
+    The compiled functions have `args` bound, and ignore any `args` that they are called with. If
+    samples of `parameters` are given, `fun` and the compiled functions take the parameters last,
+    and one compilation serves all their values.
     """
 
     def __init__(self, name: str, fun: Any, args: Any, sizes: Sizes, *parameters: Vector) -> None:
@@ -84,7 +86,8 @@ class Traced:
                 f"{name} must compute in float64 for JAX, but it gives {result.dtype}."
             )
         self._size = result.size
-        self.compiled: dict[str, Any] = {}  # for those who differentiate it by the parameters
+        # This caches compiled functions that the derivatives by the parameters use repeatedly.
+        self.compiled: dict[str, Any] = {}
 
     def value(self) -> Function:
         return self._dense(self.shaped)
@@ -121,7 +124,7 @@ class Traced:
 
     def _sparse(self, derivative: str, function: Function, *samples: Any) -> Function:
         asdex, samples = _load("asdex"), (*samples, *self._samples)
-        with warnings.catch_warnings():  # a small dense matrix is nothing to warn of
+        with warnings.catch_warnings():  # A small dense matrix does not merit a warning.
             warnings.simplefilter("ignore", asdex.DenseColoringWarning)
             compiled = self._jax.jit(getattr(asdex, derivative)(function, self._x, *samples))
         assemblies: list[Assembly] = []

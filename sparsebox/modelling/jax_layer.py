@@ -9,11 +9,12 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox.modelling.jax_derivatives import load_jax
 
-Product = Callable[[Vector, Vector, Vector], Vector]  # at q and x, with a vector
+# A product with dx/dq, or with its transpose, takes q, the solution x, and the vector.
+Product = Callable[[Vector, Vector, Vector], Vector]
 
 
 class Layout(NamedTuple):
-    """How a pytree of arrays lies in one vector."""
+    """The structure and shapes of a pytree of arrays that is flattened into one vector q."""
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -33,7 +34,7 @@ class Layout(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     def to_user(self, q: Any) -> Any:
-        """The pytree, of NumPy's arrays or of JAX's as q is."""
+        """Rebuild the pytree from q. Its leaves are NumPy arrays or JAX arrays, whichever q is."""
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(q[start : (start := start + math.prod(shape))].reshape(shape))
@@ -43,7 +44,7 @@ class Layout(NamedTuple):
 def is_traceable(function: Callable[..., Any], *samples: Any) -> bool:
     try:
         load_jax().eval_shape(function, *samples)
-    except Exception:  # a real fault shows again when NumPy runs the function
+    except Exception:  # A real bug is raised again when the function runs with NumPy.
         return False
     return True
 
@@ -51,7 +52,10 @@ def is_traceable(function: Callable[..., Any], *samples: Any) -> bool:
 def implicit_function(
     solution: Callable[[Vector], Vector], forward: Product, reverse: Product, shape: tuple[int, ...]
 ) -> Callable[[Any], Any]:
-    """The JAX function `solution(q)`, whose derivative S has these two products."""
+    """Wrap `solution(q)` as a JAX function whose derivative is S = dx/dq.
+
+    `forward(q, x, v)` must return S v, and `reverse(q, x, w)` must return S^T w.
+    """
     jax = load_jax()
 
     def outside(function: Callable[..., Vector], shape: tuple[int, ...], *arrays: Any) -> Any:
@@ -59,7 +63,8 @@ def implicit_function(
             return function(*(np.array(array) for array in given)).reshape(shape)
 
         if not any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return jax.numpy.asarray(call(*arrays))  # so that an error reaches the user as it is
+            # Outside a trace, call directly, so that an exception reaches the user unchanged.
+            return jax.numpy.asarray(call(*arrays))
         wanted = jax.ShapeDtypeStruct(shape, np.float64)
         return jax.pure_callback(call, wanted, *arrays, vmap_method="sequential")
 
@@ -87,8 +92,9 @@ def implicit_function(
         def transposed(_: Any, b: Any) -> Any:
             return b.at[:k].add(outside(reverse, (k,), q, x, b[k:]))
 
-        # JAX can transpose and batch a solve, but no callback. So S dq is posed as the solution of
-        # [[I, 0], [-S, I]] (dq, dx) = (dq, 0). Only a second derivative would use the matrix.
+        # JAX can transpose and batch a linear solve, but not a callback. So dx = S dq is posed as
+        # the solution of [[I, 0], [-S, I]] (dq, dx) = (dq, 0). Only a second derivative would use
+        # the matrix itself.
         b = jax.numpy.pad(tangents[0], (0, x.size))
         return x, jax.lax.custom_linear_solve(lambda v: v, b, solved, transposed)[k:].reshape(shape)
 

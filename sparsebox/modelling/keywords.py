@@ -1,4 +1,4 @@
-"""The settings that AMPL's protocol passes as words, in our spelling, Ipopt's or PATH's."""
+"""Reading the key=value settings of AMPL's protocol, by sparsebox's, Ipopt's or PATH's names."""
 
 import math
 import re
@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-_IPOPT_TABLE = 5  # the print_level from which Ipopt prints a row for each iteration
-_IPOPT_INFINITY = 1e19  # by default Ipopt takes a bound of this size for none
+# From this print_level upwards Ipopt prints a row for each iteration, so it maps to verbose=2.
+_IPOPT_ITERATION_PRINT_LEVEL = 5
+# By default Ipopt treats a bound of at least this magnitude as infinite. An option that lowers this
+# threshold is refused, since it would change the problem.
+_IPOPT_INFINITY = 1e19
 IPOPT_LINEAR_SOLVERS = {
     "mumps",
     "ma27",
@@ -26,7 +29,7 @@ _KEY, _GAP = r"\s*(?P<key>[^\s=]+)", r"(?:\s*=\s*|\s+)"
 
 
 def _number(text: str) -> float:
-    """Fortran's exponent, as in 1d-8, is allowed."""
+    """Parse a number, which may have Fortran's form of exponent, as in 1d-8."""
     try:
         return float(text.lower().replace("d", "e"))
     except ValueError:
@@ -56,7 +59,7 @@ def _count(text: str) -> int:
 
 
 def _from_print_level(text: str) -> int:
-    return 0 if _count(text) == 0 else 1 if _count(text) < _IPOPT_TABLE else 2
+    return 0 if _count(text) == 0 else 1 if _count(text) < _IPOPT_ITERATION_PRINT_LEVEL else 2
 
 
 def _one_of(*choices: str) -> Callable[[str], str]:
@@ -68,7 +71,7 @@ def _one_of(*choices: str) -> Callable[[str], str]:
     return read
 
 
-# key: the setting that it gives, and how its value is read
+# Each key maps to the name of the setting that it gives, and the function that parses its value.
 _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     **dict.fromkeys(("tol", "convergence_tolerance"), ("tol", _tolerance)),
     **dict.fromkeys(("maxiter", "max_iter", "maxit", "major_iteration_limit"), ("maxiter", _count)),
@@ -84,7 +87,8 @@ _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "warm_start_init_point": ("warm_start_init_point", _one_of("yes", "no")),
 }
 
-# Keys that would change the answer, each with a test for the values that do not, and advice.
+# These unsupported keys would change the answer. Each maps to a test for its harmless values, and
+# to the advice that is given when any other value is refused.
 _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
     "mu_target": (lambda text: _number(text) == 0, "Add the barrier terms to the objective."),
     "objno": (lambda text: _number(text) == 1, "Put the objective that is wanted first."),
@@ -100,7 +104,10 @@ _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
 
 
 def split_pairs(text: str) -> dict[str, str]:
-    """Of `key=value` or `key value`, where a value may be in quotes. The last of a key counts."""
+    """Parse settings written as `key=value` or `key value`, where a value may be in quotes.
+
+    If a key is repeated, its last value is used.
+    """
     pairs, place = {}, 0
     while first := re.compile(_KEY).match(text, place):
         if (key := first["key"].lower()) in _WITHOUT_VALUE:
@@ -115,7 +122,7 @@ def split_pairs(text: str) -> dict[str, str]:
 
 
 def split_words(words: Iterable[str]) -> dict[str, str]:
-    """From a command line, where a word may hold several settings, or a value with spaces."""
+    """Parse command-line words, each of which may hold several settings, or a path with spaces."""
 
     def protected(word: str) -> str:
         key, _, value = word.partition("=")
@@ -126,7 +133,7 @@ def split_words(words: Iterable[str]) -> dict[str, str]:
 
 
 def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[str, Any]:
-    """As in Ipopt, what an option file says overrides the rest."""
+    """Convert the given keys to settings. As in Ipopt, an option file overrides the other keys."""
     given = given.copy()
     if name := given.pop("option_file_name", ""):
         lines = Path(name).read_text(encoding="utf-8-sig", errors="replace").splitlines()
@@ -147,6 +154,7 @@ def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[st
             raise ValueError(
                 f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
             )
-    if "max_cpu_time" in given and "max_wall_time" in given:  # two limits, not two spellings
+    # These are separate limits, so the smaller one applies.
+    if "max_cpu_time" in given and "max_wall_time" in given:
         settings["max_time"] = min(_number(given[key]) for key in ("max_cpu_time", "max_wall_time"))
     return settings

@@ -17,10 +17,17 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox.modelling.nl_header import NlError
 
-_TAKES_STRINGS = 1  # the only bit of a function's kind that a solver can serve
-_UNWRITTEN = 1.234e-307  # a slope that no function gives by chance
-_INTERFACE_DATE = 20160307  # tells a library which of the services below exist
-# The table that a library is given, in its order. Lower-case names are those of the C library.
+# This bit of an imported function's kind says that it accepts string arguments. Any other bit marks
+# a function that is random or does not return a number, which a solver cannot use.
+_TAKES_STRINGS = 1
+# The gradient is filled with this value before a call, to detect the entries that the imported
+# function leaves unwritten. No function returns it by chance.
+_UNWRITTEN_SENTINEL = 1.234e-307
+# This date (YYYYMMDD) is passed to a library as the version of AMPL's interface. It tells the
+# library which entries the table of services has.
+_INTERFACE_DATE = 20160307
+# These are the entries of the table of services that a library is given, in order. Lower-case names
+# are those of the C library.
 _SERVICES = """stderr Addfunc Date fprintf printf sprintf vfprintf vsprintf strtod Crypto Solver
     AtExit AtReset Tempmem AddTableHandler Private Qsortv stdin stdout clearerr fclose fdopen feof
     ferror fflush fgetc fgets fileno fopen fputc fputs fread freopen fscanf fseek ftell fwrite
@@ -40,7 +47,7 @@ class _Arglist(ctypes.Structure):
     )
 
 
-# A call of this kind keeps the GIL, since few such libraries are safe in two threads.
+# A call through PYFUNCTYPE holds the GIL, which is needed as few such libraries are thread-safe.
 _Routine = ctypes.PYFUNCTYPE(c_double, c_void_p)
 
 
@@ -54,7 +61,10 @@ class ImportedFunction(NamedTuple):
 
 
 class Application:
-    """A function with room for one list of arguments. `strings` has None for each real one."""
+    """An imported function with the buffers for one list of arguments.
+
+    `strings` has an entry for each argument: its text, or None if it is a real number.
+    """
 
     def __init__(self, function: ImportedFunction, strings: Sequence[bytes | None]) -> None:
         is_real = np.array([string is None for string in strings], bool)
@@ -70,21 +80,23 @@ class Application:
         self._derivatives = self.gradient.ctypes.data, self.hessian.ctypes.data
 
     def value(self, reals: Vector) -> float:
-        """NaN if the function reports an error."""
+        """Return the function's value, or NaN if it reports an error."""
         value, error = self._call(reals, None, None)
         return value if error is None else np.nan
 
     def differentiate(self, reals: Vector) -> None:
         """Fill `gradient`, and `hessian` with the upper triangle by columns. NaN means unknown."""
-        self.gradient[:], self.hessian[:] = _UNWRITTEN, 0.0
+        self.gradient[:], self.hessian[:] = _UNWRITTEN_SENTINEL, 0.0
         if (error := self._call(reals, *self._derivatives)[1]) is not None:
             self.hessian[:] = np.nan
-            if error.startswith(b'"'):  # which says that only the second derivatives are lacking
+            # A leading double quote means that only the second derivatives are unavailable.
+            if error.startswith(b'"'):
                 error = self._call(reals, self._derivatives[0], None)[1]
             if error is not None:
                 self.gradient[:] = np.nan
-        # A function may leave a slope of zero unwritten, but one that writes none has no slopes.
-        unwritten = self.gradient == _UNWRITTEN
+        # A function may leave a zero derivative unwritten. If it writes no entry at all, it
+        # provides no derivatives.
+        unwritten = self.gradient == _UNWRITTEN_SENTINEL
         self.gradient[unwritten] = np.nan if unwritten.all() else 0.0
 
     def _call(self, reals: Vector, gradient: Any, hessian: Any) -> tuple[float, bytes | None]:
@@ -97,7 +109,7 @@ class Application:
 
 
 def find_functions(names: list[str], libraries: str, where: str) -> list[ImportedFunction]:
-    """Of two libraries with the same function, the first counts."""
+    """Look up the named functions. If two libraries define the same name, the first is used."""
     known: dict[str, ImportedFunction] = {}
     faults = []
     for path in _paths(libraries) if names else ():
@@ -113,7 +125,7 @@ def find_functions(names: list[str], libraries: str, where: str) -> list[Importe
 
 
 def _paths(libraries: str) -> list[str]:
-    """Each line is a path, or several in quotes."""
+    """Split the value of AMPLFUNC, in which each line is one path or several quoted paths."""
     lines = filter(None, map(str.strip, libraries.splitlines()))
     words = (shlex.split(line, posix=False) if line[0] in "\"'" else [line] for line in lines)
     return [path.strip("\"'") for paths in words for path in paths]
@@ -131,11 +143,16 @@ def _check_arguments(function: ImportedFunction, is_real: Any) -> None:
 
 
 class _Library:
-    """It stays loaded until the process ends, so its requests to be told of that are dropped."""
+    """A loaded shared library, with the functions that it has registered.
+
+    It stays loaded until the process ends, so the exit and reset handlers that it registers are
+    ignored.
+    """
 
     def __init__(self, path: str) -> None:
         self.functions: dict[str, ImportedFunction] = {}
-        self.lent: dict[int, list[Any]] = {}  # memory that lasts to the end of a call
+        # This holds the temporary memory that a function requests, until its call returns.
+        self.lent: dict[int, list[Any]] = {}
         self._code, callback, three = ctypes.CDLL(path), ctypes.CFUNCTYPE, [c_void_p] * 3
         ignore = callback(None, *three)(lambda *arguments: None)
         self._own: dict[str, Any] = {
@@ -164,12 +181,12 @@ _load = functools.cache(_Library)
 
 
 def _seed(services: int, set_seed: int, own_data: int) -> None:
-    """Always with the same number, so that equal input gives equal output."""
+    """Seed a library's random numbers with a constant, so that equal input gives equal output."""
     ctypes.CFUNCTYPE(None, c_void_p, c_ulong)(set_seed)(own_data, 1)
 
 
 def _from_c_library(name: str) -> Any:
-    """A function or a standard stream; None if the system has none of this name."""
+    """Return the C library's function or standard stream of this name, or None if it has none."""
     system = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
     if not name.startswith("std"):
         return getattr(system, name, None) if name.islower() else None

@@ -17,12 +17,16 @@ from sparsebox_kernels.modelling import nl_segments as segments
 from sparsebox_kernels.modelling import nl_tokens as tokens
 from sparsebox_kernels.modelling.operators import NUMBER, VARIABLE
 
-LARGEST_FILE = 10**9  # bytes, so that twice the number of nodes fits 32 bits
-_MOST_SUFFIXES = 1000  # far more than any modelling tool writes
+# An .nl file of more bytes than this is refused. A byte makes at most one node of the tape, and
+# twice the number of nodes must fit in a 32-bit integer.
+LARGEST_FILE = 10**9
+# An .nl file may have at most this many suffixes, far more than any modelling tool writes.
+_MAX_SUFFIXES = 1000
 _USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"
 _SETS = "special ordered sets are not supported."
 _STRAY_SUFFIX = "an index of this suffix does not fit the header's counts."
 _SMOOTH = "Expressions must be smooth, but for abs, min, max and if."
+# These are the names, for error messages, of unsupported operators by their .nl codes.
 _UNSUPPORTED = {
     4: "mod",
     13: "floor",
@@ -39,12 +43,14 @@ _UNSUPPORTED = {
     74: "alldiff",
 }
 
+# These are AMPL's codes for what a suffix is attached to.
 ON_VARIABLES, ON_ROWS, ON_OBJECTIVES = range(3)
-Suffixes = dict[tuple[str, int], Vector]  # by name and by what they are on; zero where not given
+# A suffix is keyed by its name and by what it is attached to. Entries not given are zero.
+Suffixes = dict[tuple[str, int], Vector]
 
 
 def find_file(path: str | os.PathLike[str]) -> Path:
-    """AMPL passes a stub, which may have dots of its own."""
+    """Add the ending .nl where it is needed. AMPL passes a stub, which may itself contain dots."""
     given = Path(path)
     completed = Path(f"{given}.nl")
     if given.suffix != ".nl" and (completed.is_file() or not given.is_file()):
@@ -63,7 +69,7 @@ class NlFile:
 
 
 def read_statement(file: NlFile, relax: bool, libraries: str) -> tuple[Statement, Suffixes]:
-    """`libraries` is the value of AMPLFUNC."""
+    """Read the model and its suffixes from the file. `libraries` is the value of AMPLFUNC."""
     path, data, header = file.path, file.data, file.header
     check_kind_of_model(header, str(path), relax)
     parts, at = _room_for(header, len(data)), np.array([header.end, LINES + 1, header.form, 0, 0])
@@ -112,7 +118,11 @@ def _without_byte_order_mark(data: bytes) -> bytes:
 
 
 def _room_for(header: Header, size: int) -> segments.Parts:
-    """No byte makes more than one node, and the pages that stay empty are never touched."""
+    """Allocate the arrays for reading a file of `size` bytes.
+
+    No byte makes more than one node, which bounds their lengths. Pages that stay empty are never
+    touched, so they take no memory.
+    """
     n, m, rows = header.variables, header.rows, header.rows + header.objectives
     nodes, defined = n + size + 8, np.arange(n + header.defined, dtype=np.int32)
     ops = np.zeros(nodes, np.uint8)
@@ -135,7 +145,7 @@ def _room_for(header: Header, size: int) -> segments.Parts:
         bounds=np.zeros((n, 2)),
         row_bounds=np.zeros((m, 2)),
         partners=np.full((m, 2), -1, np.int32),
-        suffixes=np.zeros((_MOST_SUFFIXES, 4), np.int64),
+        suffixes=np.zeros((_MAX_SUFFIXES, 4), np.int64),
         suffix_indices=np.zeros(size // 4, np.int32),
         suffix_values=np.zeros(size // 4),
         function_names=np.zeros((header.functions, 2), np.int64),
@@ -163,7 +173,7 @@ def _fault(at: Indices) -> str:
 
 
 def _gap(parts: segments.Parts, header: Header) -> str:
-    """What a file that ended between two segments still lacks."""
+    """Return a message on what is missing if the file ended between two segments, and else ""."""
     counts, unread = parts.counts, np.flatnonzero(parts.results < 0)
     if unread.size:
         i, m = int(unread[0]), header.rows
@@ -180,7 +190,11 @@ def _gap(parts: segments.Parts, header: Header) -> str:
 def _statement(
     parts: segments.Parts, file: NlFile, names: Names, functions: list[ImportedFunction]
 ) -> Statement:
-    """Of several objectives the first counts, as in AMPL. With none, a last node of zero does."""
+    """Build the `Statement` from the segments that were read.
+
+    If there are several objectives the first is used, as in AMPL. If there is none, an extra node
+    with the value zero takes its place.
+    """
     n, m, size = file.header.variables, file.header.rows, parts.counts[segments.NODES] + 1
     parts.ops[size - 1] = NUMBER
     results = np.append(parts.results, np.int32(size - 1))[: m + 1]
@@ -211,7 +225,7 @@ def _box(sides: Vector) -> Box:
 
 
 def _named_bounds(box: Box, partners: Indices) -> Box:
-    """A row's flags say which bounds it complements: 1 for the lower, and 2 for the upper."""
+    """Return the bounds that each row complements. Flag 1 names the lower, and flag 2 the upper."""
     variables, flags = partners.T
     flags = np.where(variables >= 0, flags, 0)
     lb = np.where(flags & 1, box.lb[variables], -np.inf)
@@ -219,7 +233,7 @@ def _named_bounds(box: Box, partners: Indices) -> Box:
 
 
 def _check_partners(statement: Statement, where: str) -> None:
-    """In a square problem, a variable with two conditions would leave another with none."""
+    """Refuse a variable with two conditions, which in a square problem leaves another with none."""
     if statement.partners is None:
         return
     uses = np.bincount(statement.partners[statement.partners >= 0])

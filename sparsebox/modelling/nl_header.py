@@ -1,21 +1,26 @@
-"""The ten lines that begin an .nl file, and the models that they show to be out of reach."""
+"""Reading the ten-line header of an .nl file, and refusing the unsupported kinds of model."""
 
 import re
 from dataclasses import dataclass
 
 from sparsebox_kernels.modelling.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
 
+# The header of an .nl file has this many lines.
 LINES = 10
-_LEAST_NUMBERS = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5  # on each line; old writers leave out the later ones
+# Each line of the header, in order, must hold at least this many counts. Old writers leave out the
+# later counts on a line, which are then read as zero.
+_MIN_COUNTS_PER_LINE = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5
 _TEN_LINES = re.compile(rb"(?:[^\n]{0,4096}\n){%d}" % LINES)
 _INTEGERS = "integer and binary variables are not supported. To treat them as real, set relax=1."
 _NO_NL_FILE = "this is no .nl file, which would start with g or b."
 _PACKED = "the binary forms h and z are not supported. Write it as text (g) or as plain binary (b)."
-_IEEE_BIG = 2  # the header's code for big-endian numbers; 0 and 1 are little-endian here
+# This code in the header marks a binary file's numbers as big-endian IEEE. The codes 0 and 1 are
+# read as little-endian, and any higher code is refused.
+_IEEE_BIG_ENDIAN = 2
 
 
 class NlError(ValueError):
-    """A fault in a file, with its place."""
+    """An error in an .nl file, whose message starts with the place where it was found."""
 
     def __init__(self, where: str, cause: str) -> None:
         super().__init__(f"{where}: {cause}")
@@ -24,16 +29,16 @@ class NlError(ValueError):
 @dataclass(frozen=True)
 class Header:
     form: int
-    options: tuple[str, ...]  # which the .sol file must repeat
+    options: tuple[str, ...]  # The .sol file must repeat these.
     variables: int
     rows: int
     objectives: int
-    terms: int  # linear ones, in the rows and the objectives
+    terms: int  # This counts the linear terms in the rows and the objectives.
     defined: int
-    functions: int  # imported ones
+    functions: int  # This counts the imported functions.
     integers: int
     logical: int
-    end: int  # the place of the first segment
+    end: int  # This is the byte offset of the first segment.
 
 
 def read_header(data: bytes, file: str) -> Header:
@@ -51,15 +56,22 @@ def read_header(data: bytes, file: str) -> Header:
     _, functions, arithmetic = counts[5][:3]
     totals = {2: n + m + objectives, 6: functions, 8: sum(counts[7]), 10: sum(counts[9])}
     refusals = [
-        (6, letter == b"b" and arithmetic > _IEEE_BIG, "its numbers are not in IEEE format."),
-        # Each needs a line of its own, so this also bounds the memory that a header can claim.
+        (
+            6,
+            letter == b"b" and arithmetic > _IEEE_BIG_ENDIAN,
+            "its numbers are not in IEEE format.",
+        ),
+        # Each item that is counted takes a line of the file, so at least two bytes. This check also
+        # bounds the memory that a header can make the reader allocate.
         *(
             (line, 2 * total > len(data), "it counts more than the file can hold. Is it cut off?")
             for line, total in totals.items()
         ),
     ]
     _refuse(file, refusals)
-    form = TEXT if letter == b"g" else BIG_ENDIAN if arithmetic == _IEEE_BIG else LITTLE_ENDIAN
+    form = (
+        TEXT if letter == b"g" else BIG_ENDIAN if arithmetic == _IEEE_BIG_ENDIAN else LITTLE_ENDIAN
+    )
     sizes = n, m, objectives, sum(counts[7][:2]), sum(counts[9][:5]), functions, sum(counts[6])
     return Header(form, _options(first[1:], file), *sizes, logical, found.end())
 
@@ -80,14 +92,17 @@ def _refuse(file: str, refusals: list[tuple[int, bool, str]]) -> None:
 
 
 def _counts(line: bytes, file: str, number: int) -> list[int]:
-    words, least = line.split(), _LEAST_NUMBERS[number - 1]
+    words, least = line.split(), _MIN_COUNTS_PER_LINE[number - 1]
     if len(words) < least or not all(word.isdigit() and len(word) < 19 for word in words):
         raise NlError(f"{file}, line {number}", f"{least} or more counts are expected here.")
     return [*map(int, words), 0, 0, 0, 0]
 
 
 def _options(line: bytes, file: str) -> tuple[str, ...]:
-    """Their number, so many integers, and a tolerance if the second is 3. Missing ones are 0."""
+    """Parse the options: a count, that many integers, and a tolerance if the second integer is 3.
+
+    Missing values are read as 0.
+    """
     count, *words = line.decode("ascii", "replace").split() or ["0"]
     if re.fullmatch(r"\d", count):
         words += ["0"] * (int(count) + 1)

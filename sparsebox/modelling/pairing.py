@@ -1,7 +1,12 @@
 """A model with complementarity conditions, as one square problem for `mcp`.
 
-Modelling tools state `F(x) >= 0 complements x >= 0` through helpers: a free variable that stands
-for F, and often a copy of x. Both are taken out again, which gives back the user's own Jacobian.
+Modelling tools state `F(x) >= 0 complements x >= 0` through auxiliary variables: a free variable
+that stands for F, and often a copy of x. Both are eliminated, which gives back the user's own
+Jacobian. Each remaining equation is paired with a remaining variable by bipartite matching.
+
+With c the model's rows, the square problem has the unknowns z and the function F:
+
+    z_k = x[columns_k],    F_k(z) = factors_k * c(x)[rows_k] + shifts_k.
 """
 
 import numpy as np
@@ -25,7 +30,7 @@ _FIXED = (
 
 
 class Overdetermined(ValueError):
-    """More equations than variables. They may yet agree, as they do under Walras's law."""
+    """The model has more equations than variables. They may still agree, as under Walras's law."""
 
 
 class Pairing:
@@ -50,7 +55,8 @@ class Pairing:
         self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
         self._slopes.eliminate_zeros()
         self._by_column = self._slopes.tocsc()
-        self._helpers: list[tuple[Indices, Indices, Vector]] = []  # their equations and slopes
+        # Each entry holds eliminated variables, their defining rows, and their coefficients there.
+        self._helpers: list[tuple[Indices, Indices, Vector]] = []
         self._drop_stand_ins()
         self._drop_copies()
         self._match_the_rest()
@@ -68,18 +74,22 @@ class Pairing:
         return x[self._columns]
 
     def rows_of(self, unknowns: Indices) -> Indices:
-        """The model's rows behind these entries of F."""
+        """Return the rows of the model from which these entries of F are made."""
         return self._rows[unknowns]
 
     def expand(self, z: Vector) -> Vector:
-        """All the model's variables, with each helper solved from its equation."""
+        """Return all the model's variables, solving for each eliminated one from its equation."""
         x, statement = self._x(z), self._statement
         for columns, rows, slopes in self._helpers:
             x[columns] += (statement.row_box.lb[rows] - statement.functions.rows(x)[rows]) / slopes
         return statement.box.project(x)
 
     def excused_error(self, z: Vector, tol: float | None) -> float:
-        """The largest error of an equation that passed only as its variable is at a bound."""
+        """Return the largest violation of a plain equation whose variable is at a bound.
+
+        The test of `mcp` accepts such a violation as complementarity. One within the tolerance
+        counts as zero.
+        """
         f, rows = self.value(z), self._equations
         excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
         if tol is None:
@@ -88,7 +98,7 @@ class Pairing:
         return max_abs(excused[excused > tol])
 
     def freed_box(self) -> Box:
-        """Without the bounds on the equations' variables."""
+        """Return the box without the bounds of the variables paired with plain equations."""
         lb, ub = self._lb.copy(), self._ub.copy()
         lb[self._equations], ub[self._equations] = -np.inf, np.inf
         return Box(lb, ub)
@@ -102,7 +112,11 @@ class Pairing:
         return x
 
     def _drop_stand_ins(self) -> None:
-        """Where the row is a * u alone, and u is in one equation besides, that equation gives F."""
+        """Eliminate the free variables that only stand for F.
+
+        If a complementarity row is linear in one free variable u, and u occurs in just one other
+        row, which is an equation, then that equation defines F.
+        """
         slopes, columns, box = self._slopes, self._by_column, self._statement.box
         linear, lengths = self._statement.functions.is_linear, np.diff(slopes.indptr)
         k = np.flatnonzero(linear[self._rows] & (lengths[self._rows] == 1))
@@ -120,7 +134,7 @@ class Pairing:
         self._helpers.append((u, rows, own))
 
     def _drop_copies(self) -> None:
-        """Where the variable v is only in an equation a v + b x = c, x takes its place."""
+        """Replace a complemented variable v by x, if v occurs only in an equation a v + b x = c."""
         slopes, columns, statement = self._slopes, self._by_column, self._statement
         once = (np.diff(columns.indptr) == 1) & ~self._nonlinear
         k = np.flatnonzero(once[self._columns])
@@ -142,7 +156,7 @@ class Pairing:
         self._spare_rows[rows] = self._spare_columns[x] = False
 
     def _match_the_rest(self) -> None:
-        """Give each remaining equation a variable that is in it, as far as can be."""
+        """Pair each remaining equation with a variable, one that occurs in it wherever possible."""
         rows, columns = np.flatnonzero(self._spare_rows), np.flatnonzero(self._spare_columns)
         if rows.size != columns.size:
             count = f"{rows.size} equations for {columns.size} variables"
@@ -178,7 +192,7 @@ class Pairing:
 
 
 def _first_use(indices: Indices, spare: Mask) -> Mask:
-    """Which are spare, and come for the first time."""
+    """Mark the first occurrence of each index, provided that `spare` is true at that index."""
     first = np.zeros(indices.size, bool)
     first[np.unique(indices, return_index=True)[1]] = True
     return first & spare[indices]

@@ -23,7 +23,7 @@ from sparsebox.sparse.patterns import Assembly, Stack
 
 
 class Products:
-    """The `Functions` of z = (x, t). The products follow the model's own rows."""
+    """The `Functions` of the program in z = (x, t). The rows a_k t_k follow the model's own."""
 
     has_objective = True
 
@@ -44,7 +44,8 @@ class Products:
         model, zero = self._model, np.zeros(self._sides.size)
         assert model.partners is not None and model.partner_box is not None
         box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
-        # A fixed variable is on both its bounds, and so leaves its row free.
+        # A fixed variable is at both of its bounds, so the row that complements it may take any
+        # value.
         paired, room = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
         lb, ub = np.where(paired, -room, model.row_box.lb), np.where(paired, room, model.row_box.ub)
         rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero))
@@ -52,7 +53,7 @@ class Products:
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
 
     def per_variable(self, setting: Any, name: str) -> Any:
-        """An array such as `x_scale`, with each new variable given the median entry."""
+        """Extend an array such as `x_scale` to the new variables, which get its median entry."""
         if np.size(setting) == 1:
             return setting
         own = finite_vector(setting, name, self._n)
@@ -90,7 +91,11 @@ class Products:
         return nonlinear
 
     def for_model(self, result: Result) -> Result:
-        """Drop the new variables and rows. A product's force on x joins that of its bound."""
+        """Drop the new variables and rows from a result.
+
+        Each product's term in the Lagrangian's gradient by x is added to that variable's bound
+        multiplier.
+        """
         n, m, t = self._n, self._m, result.x[self._n :]
         own, of_products = np.split(result.multipliers[0], [m])
         forces = np.bincount(self._variables, self._sides.sign * t * of_products, n)
@@ -101,7 +106,10 @@ class Products:
         return result
 
     def warm_start(self, earlier: Result, x: Vector) -> Result:
-        """Undo `for_model`, with the least multipliers that give each bound's the right sign."""
+        """Extend a result of the model to a warm start for the program, undoing `for_model`.
+
+        The products get the smallest multipliers that give each bound multiplier the right sign.
+        """
         z, sides = self._extended(x), self._sides
         if not (len(earlier.get("multipliers", ())) and "bound_multipliers" in earlier):
             return Result(x=z)

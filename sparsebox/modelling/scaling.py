@@ -19,15 +19,18 @@ from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs
 
-# Ipopt's defaults. Its limits apply to the errors of the unscaled model, beside `tol`.
+# These are the defaults of the scaling options. The numbers are Ipopt's, but unlike Ipopt no
+# scaling method is applied unless one is asked for.
 _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",
     "nlp_scaling_max_gradient": 100.0,
     "nlp_scaling_min_value": 1e-8,
     "obj_scaling_factor": 1.0,
 }
-_LIMITS = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
-SCALING_KEYS = _DEFAULTS.keys() | _LIMITS.keys()
+# These are Ipopt's default limits on the constraint violation, the dual infeasibility and the
+# complementarity error of the unscaled model. They apply in addition to `tol`.
+_UNSCALED_TOLERANCES = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
+SCALING_KEYS = _DEFAULTS.keys() | _UNSCALED_TOLERANCES.keys()
 
 
 class Factors(NamedTuple):
@@ -37,20 +40,24 @@ class Factors(NamedTuple):
 
 
 def broken_limit(result: Result, settings: dict[str, Any]) -> float | None:
-    """The least of the given limits that an unscaled result exceeds, or None."""
+    """Return the smallest of the given limits on unscaled errors that `result` exceeds, or None."""
     dual = result.optimality * max(1.0, max_abs(result.get("jac", np.zeros(1))))
-    errors = dict.fromkeys(_LIMITS, dual)
+    errors = dict.fromkeys(_UNSCALED_TOLERANCES, dual)
     errors["constr_viol_tol"] = result.get("constr_violation", result.optimality)
-    broken = (settings[key] for key in _LIMITS if errors[key] > settings.get(key, np.inf))
+    broken = (
+        settings[key] for key in _UNSCALED_TOLERANCES if errors[key] > settings.get(key, np.inf)
+    )
     return min(broken, default=None)
 
 
 def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Factors:
-    """A factor is raised where `tol` would else allow more than a limit does.
+    """Return the scaling factors for the variables, the rows and the objective.
 
-    Without `tol` nothing is scaled, since no unit affects the default test.
+    A factor is raised if `tol` on the scaled model would otherwise allow a larger unscaled error
+    than one of Ipopt's limits does. Without `tol` nothing is scaled, since the default test does
+    not depend on units.
     """
-    tol, options = settings.get("tol"), _DEFAULTS | _LIMITS | settings
+    tol, options = settings.get("tol"), _DEFAULTS | _UNSCALED_TOLERANCES | settings
     x, rows, objective = np.ones(model.box.size), np.ones(model.row_box.size), np.ones(1)
     if tol is None:
         return Factors(x, rows, 1.0)
@@ -60,12 +67,14 @@ def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, An
     elif method != "none":
         rows, objective = _by_gradients(model, options)
     objective = objective * abs(options["obj_scaling_factor"])
-    given = _LIMITS.keys() if method != "none" else settings.keys()
-    least = {key: tol / options[key] * (key in given) for key in _LIMITS}
-    if model.partners is not None:  # `tol` then bounds the gaps of x as it does the rows
+    given = _UNSCALED_TOLERANCES.keys() if method != "none" else settings.keys()
+    least = {key: tol / options[key] * (key in given) for key in _UNSCALED_TOLERANCES}
+    # With complementarity, `tol` bounds the distances of x from its bounds as well as the rows.
+    if model.partners is not None:
         x, rows = (np.maximum(factors, max(least.values())) for factors in (x, rows))
     x, sides = np.exp2(np.ceil(np.log2(x))), np.abs([model.box.lb, model.box.ub])
-    x[((sides < np.inf) & (sides * x >= NO_BOUND)).any(axis=0)] = 1.0  # such a bound would be lost
+    # Leave a variable unscaled if one of its finite bounds would grow enough to count as infinite.
+    x[((sides < np.inf) & (sides * x >= NO_BOUND)).any(axis=0)] = 1.0
     rows = np.maximum(rows, least["constr_viol_tol"])
     objective = np.maximum(objective, max(least["dual_inf_tol"] * x.max(), least["compl_inf_tol"]))
     rows, objective = (np.exp2(np.ceil(np.log2(factors))) for factors in (rows, objective))
@@ -80,7 +89,10 @@ def _given(suffixes: Suffixes, kind: int, size: int) -> Vector:
 
 
 def _by_gradients(model: Statement, options: dict[str, Any]) -> tuple[Vector, Vector]:
-    """Scale down what is steep at the start, as in section 3.8 of Waechter and Biegler 2006."""
+    """Return factors that scale down the rows and the objective whose gradients are large at x0.
+
+    This follows section 3.8 of Waechter and Biegler 2006.
+    """
     x = model.box.project(model.x0)
     jacobian, steepest = model.functions.jacobian(x), np.zeros(model.row_box.size + 1)
     np.fmax.at(steepest, pattern_of(jacobian).rows, np.abs(jacobian.data))
@@ -92,7 +104,7 @@ def _by_gradients(model: Statement, options: dict[str, Any]) -> tuple[Vector, Ve
 
 
 class Scaled:
-    """The `Functions` of u."""
+    """The `Functions` of the scaled model, in the variables u = d_x x."""
 
     def __init__(self, model: Statement, factors: Factors) -> None:
         self._model, self._functions, self._factors = model, model.functions, factors
@@ -114,7 +126,7 @@ class Scaled:
         return replace(model, functions=self, x0=x * model.x0, **changed)
 
     def for_model(self, result: Result) -> Result:
-        """With x, f and the multipliers of the model as it was stated."""
+        """Return the result with x, f, the gradient and the multipliers in the model's units."""
         x, rows, objective = self._factors
         result = Result(result, x=result.x / x)
         if "multipliers" in result:

@@ -11,7 +11,8 @@ from sparsebox.core.status import Status
 from sparsebox.core.types import Vector
 from sparsebox.modelling.nl_header import Header
 
-# AMPL's solve_result_num: the hundreds mean solved, infeasible, unbounded, limit and failure.
+# These are AMPL's solve_result_num codes. The ranges from 0, 200, 300, 400 and 500 mean solved,
+# infeasible, unbounded, limit reached and failure.
 CODES = {
     Status.SUCCESS: 0,
     Status.INFEASIBLE: 200,
@@ -23,10 +24,17 @@ CODES = {
     Status.STALLED: 500,
     Status.NON_FINITE: 501,
 }
-AT_ROUNDING, _REFUSED = 100, 510  # from 100 to 199, a solution is in some doubt
+# This solve_result_num reports a solve that stalled above the given tol, at a point that the
+# default test accepts. AMPL's codes from 100 to 199 mean a solution that is in some doubt.
+AT_ROUNDING = 100
+# This solve_result_num, in AMPL's range for failures, reports a refused model or option.
+_REFUSED = 510
+# This options block (a count, then the values) is written with a refusal if the header gives none.
 _USUAL_OPTIONS = "3", "1", "1", "0"
-_REAL_ON_VARIABLES = 4  # a kind of suffix
-_LONGEST_MESSAGE = 500  # AMPL reads lines of up to 512 characters
+# This is AMPL's code for the kind of suffix that has a real value for each variable.
+_REAL_ON_VARIABLES = 4
+# The message in a .sol file is cut to this many characters, as AMPL reads lines of up to 512.
+_MAX_MESSAGE_LENGTH = 500
 
 
 def write_sol(
@@ -36,18 +44,21 @@ def write_sol(
 
 
 def write_refusal(path: Path, header: Header | None, reason: str) -> None:
-    """With no values. Only a block of options can say so, so there always is one."""
+    """Write a .sol file that gives the reason for a refusal, and no primal or dual values.
+
+    Only an options block can state that there are no values, so one is always written.
+    """
     options = header.options if header and int(header.options[0]) else _USUAL_OPTIONS
     counts = (header.rows, 0, header.variables, 0) if header else (0, 0, 0, 0)
     _write(path, reason, [*_options_block(options, counts), f"objno 0 {_REFUSED}"])
 
 
 def _write(path: Path, message: str, lines: Iterable[object]) -> None:
-    """The file appears whole or not at all."""
+    """Write to a temporary file and rename it, so that the file appears whole or not at all."""
     draft = path.with_name(f"{path.name}.{os.getpid()}.part")
     try:
         with draft.open("w", encoding="ascii", errors="replace", newline="\n") as file:
-            file.write(one_line(message)[:_LONGEST_MESSAGE] + "\n\n")
+            file.write(one_line(message)[:_MAX_MESSAGE_LENGTH] + "\n\n")
             file.writelines(f"{line}\n" for line in lines)
         draft.replace(path)
     finally:
@@ -55,12 +66,15 @@ def _write(path: Path, message: str, lines: Iterable[object]) -> None:
 
 
 def one_line(text: str) -> str:
-    """Without what could end a line or move a cursor, since names come from the model."""
+    """Replace unprintable characters by "?".
+
+    The text may hold names from the model, which could otherwise end a line or move the cursor.
+    """
     return "".join(c if c.isprintable() else "?" for c in text)
 
 
 def _options_block(options: tuple[str, ...], counts: tuple[int, ...]) -> list[object]:
-    """The header's options again, and the numbers of rows, duals, variables and values."""
+    """Return the header's options, with the counts of rows, duals, variables and primal values."""
     if not (count := int(options[0])):
         return []
     integers, tolerance = options[1 : 1 + count], options[1 + count :]
@@ -70,7 +84,8 @@ def _options_block(options: tuple[str, ...], counts: tuple[int, ...]) -> list[ob
 def _lines(header: Header, result: Result, maximise: bool, code: int) -> Iterator[object]:
     counts = header.rows, header.rows, header.variables, header.variables
     yield from _options_block(header.options, counts)
-    # AMPL's duals are the slopes of the objective by the bounds.
+    # AMPL's duals are the derivatives of the optimal objective with respect to the rows' bounds,
+    # which have the opposite sign to the multipliers.
     yield from _negated(result.get("multipliers", [np.zeros(header.rows)])[0]).tolist()
     yield from result.x.tolist()
     yield f"objno 0 {code}"

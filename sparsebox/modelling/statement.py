@@ -13,8 +13,8 @@ from sparsebox.core.types import Indices, Mask, Vector
 class Functions(Protocol):
     """An objective and rows, with exact derivatives. Each matrix keeps one `Pattern`."""
 
-    is_linear: Mask  # for each row
-    has_objective: bool  # one that depends on x
+    is_linear: Mask  # This has an entry for each row.
+    has_objective: bool  # A constant objective counts as none.
 
     def objective(self, x: Vector) -> float: ...
 
@@ -29,7 +29,7 @@ class Functions(Protocol):
     def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array: ...
 
     def nonlinear_variables(self) -> Mask:
-        """Those that may enter a row other than by a constant factor."""
+        """Return a mask of the variables that may enter some row nonlinearly."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,13 @@ class Statement:
     box: Box
     row_box: Box
     maximise: bool = False
-    multipliers: Vector | None = None  # to start from, signed as in a `Result`
-    partners: Indices | None = None  # for each row, the variable that it complements, or -1
+    # These are the starting multipliers, signed as in a `Result`.
+    multipliers: Vector | None = None
+    # This holds, for each row, the index of the variable that it complements, or -1.
+    partners: Indices | None = None
     names: Names = field(default_factory=Names)
-    partner_box: Box | None = None  # for each row, the bounds of its partner that it names
+    # This holds, for each row, those bounds of the complemented variable that its condition names.
+    partner_box: Box | None = None
 
     def __post_init__(self) -> None:
         for box, name in ((self.box, self.names.variable), (self.row_box, self.names.row)):
@@ -68,7 +71,7 @@ class Statement:
             )
 
     def with_box(self, box: Box) -> "Statement":
-        """A complementarity condition follows the bounds that it named."""
+        """Return a copy with new bounds, which also replace those that the conditions name."""
         j, named = self.partners, self.partner_box
         if j is not None and named is not None:
             lb = np.where((j >= 0) & (named.lb == self.box.lb[j]), box.lb[j], -np.inf)
@@ -76,7 +79,11 @@ class Statement:
         return replace(self, box=box, partner_box=named)
 
     def complementing_every_bound(self) -> "Statement":
-        """As in GAMS and PATH, where a variable's bounds alone say what its row must do."""
+        """Return a copy in which each condition names both bounds of its variable.
+
+        This is the convention of GAMS and PATH, where a variable's bounds alone determine the sign
+        that its row must have.
+        """
         if (j := self.partners) is None:
             return self
         lb, ub = np.where(j >= 0, self.box.lb[j], -np.inf), np.where(j >= 0, self.box.ub[j], np.inf)

@@ -1,4 +1,15 @@
-"""Expressions with their exact sparse derivatives. The kernels in `tapes` explain the method."""
+"""Expressions on a tape, with their exact sparse derivatives.
+
+A tape lists operations, each on earlier nodes; the first n nodes are the variables. The sparse
+matrix G has a row with the gradient of each variable, result, shared node, and operand of a
+nonlinear operator. The Jacobian is read from the results' rows of G. The Hessian of a weighted sum
+of results is
+
+    H = G^T W G,
+
+where W holds the second derivatives of each operator, times the adjoint of its node.
+The kernels in `tapes` give the details.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,13 +27,16 @@ from sparsebox_kernels.modelling import tapes
 from sparsebox_kernels.modelling.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
 from sparsebox_kernels.sparse.csr import scatter_add
 
-MOST_ENTRIES = 400_000_000  # in the gradients or a Hessian; they would take 5 GB
+# A model is refused if the gradients on its tape, or a Hessian, have more stored entries than this.
+# That many would take 5 GB.
+MOST_ENTRIES = 400_000_000
+# For each operator code, these flags select both operands. Numbers and variables have none.
 _ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)
 _ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
 
 
 class Tape:
-    """Remembers the last x, since a solver asks for several things there."""
+    """A tape that caches its values and gradients, since a solver asks for several at one x."""
 
     def __init__(
         self,
@@ -32,9 +46,10 @@ class Tape:
         results: Indices,
         calls: Sequence[Call] = (),
     ) -> None:
-        """`values` holds the numbers. `results` are the nodes that will be asked for."""
+        """`values` holds the constants, and `results` lists the nodes that will be asked for."""
         self.nodes, self.values, self.n, size = nodes, values, n, values.size
-        self._calls, values[:n] = calls, np.nan  # so that any x differs
+        # NaN differs from any x, so the first call evaluates the tape.
+        self._calls, values[:n] = calls, np.nan
         tapes.evaluate(nodes, n, size, values)
         self.links, self.curves = np.zeros((2, size), np.uint8)
         tapes.classify(nodes, n, values, self.links, self.curves)
@@ -70,14 +85,21 @@ class Tape:
             self._has_gradients = True
 
     def entries(self, results: Indices) -> tuple[Indices, Indices]:
-        """For each entry of these nodes' gradients: which of them it is in, and its place."""
+        """Locate the entries of these nodes' gradients.
+
+        Return, for each entry, the position of its node in `results` and its index in `gradients`.
+        """
         first, ends = self.indptr[self.row_of[results]], np.zeros(results.size + 1, np.int32)
         np.cumsum(self.indptr[self.row_of[results] + 1] - first, out=ends[1:])
         which = row_numbers(ends)
         return which, np.arange(which.size, dtype=np.int32) + (first - ends[:-1])[which]
 
     def _edges_between_rows(self, owner: Indices) -> tuple[Indices, Indices, Indices]:
-        """By the row that they lead from: its start, the row led to, and the slope's place."""
+        """Return the edges from each row of G to the rows that it depends on, row by row.
+
+        The three arrays hold the start of each row's edges, the row that each edge leads to, and
+        the index of each edge's partial derivative in `slopes`.
+        """
         _, left, right = self.nodes
         live = np.where(owner >= 0, self.links, 0)
         leads = np.empty((live.size, 2), bool)
@@ -90,7 +112,7 @@ class Tape:
 
 
 class Hessian:
-    """Of a weighted sum of some results."""
+    """The Hessian of a weighted sum of some of a tape's results."""
 
     def __init__(self, tape: Tape, results: Indices) -> None:
         self._tape, self._results = tape, results
@@ -105,7 +127,8 @@ class Hessian:
         (a, _), (c, d), (_, b) = (
             (tape.row_of[left[nodes]], tape.row_of[right[nodes]]) for nodes in self._curved.values()
         )
-        # One column too many keeps `Assembly` from storing the whole diagonal.
+        # An extra column makes W non-square, which keeps `Assembly` from storing its whole
+        # diagonal.
         rows = tape.indptr.size - 1
         self._middle = Assembly([(a, a), (c, d), (b, b), (d, c)], (rows, rows + 1))
         middle = self._middle.pattern
@@ -117,7 +140,7 @@ class Hessian:
         shapes = (tape.indptr, tape.indices), self._columns, (middle.indptr, middle.indices)
         indices = tapes.congruence_pattern(*shapes, MOST_ENTRIES, indptr)
         _unless_too_many(indices, "The model's Hessian has")
-        # It is symmetric, so its rows are its columns, which come out sorted.
+        # The pattern is symmetric, so transposing it only sorts the indices within each row.
         in_order = row_numbers(indptr)[_grouped(indices, tape.n)[1]]
         self._pattern = Pattern(indptr, in_order, (tape.n, tape.n))
 
@@ -206,7 +229,7 @@ def _is_constant(tape: Tape, results: Indices) -> Mask:
 
 
 def _grouped(keys: Indices, count: int) -> tuple[Indices, Indices]:
-    """Where each key's run starts once they are sorted, and the stable order that sorts them."""
+    """Return where each key's run starts in sorted order, and the stable permutation that sorts."""
     starts, order = np.zeros(count + 1, np.int32), np.empty(keys.size, np.int32)
     list_members(keys, starts, order)
     return starts, order
