@@ -1,8 +1,14 @@
-"""Which bounds hold a solution, and which of them only just do.
+"""Identifying the active bounds of a solution, and those that are only weakly active.
 
-A solver stops near a solution, and an interior one with no entry on its bound. So the active set
-is guessed, and then checked by Newton's step on that face, which gives the gaps and the pressures
-to far more digits. A wrong guess is mended as in the primal-dual active-set method.
+A solver stops near a solution, and an interior method leaves no entry on its bound. So the active
+set is guessed, and checked by Newton's step d, which gives the distances to the bounds and the
+multipliers to far more digits. With G, z and K = dG/dz as in `conditions`, d solves
+
+    (G + K d)_i = 0    if z_i is free,    z_i + d_i = its bound    if z_i is held.
+
+The guess is right if each free z_i + d_i is within its bounds, and each held entry's multiplier,
+(G + K d)_i, has the right sign. Entries that fail change sides, as in the primal-dual active-set
+method. A bound is weakly active if that distance or multiplier is within its estimated error of 0.
 """
 
 from typing import NamedTuple
@@ -17,14 +23,33 @@ from sparsebox.parametric.face import Face
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.vectors import dot, max_abs
 
-_MOST_GUESSES = 60  # One or two are enough, unless many bounds are only just active or inactive.
-# Newton's step is uncertain by this share of itself, if it is found directly and if by iteration.
-_STEP_ERROR, _ROUGH_STEP_ERROR = 1e-3, 0.1
-# G is uncertain by this share of its terms, if it is exact and if it is made of differences.
-_ROUNDING, _NOISE = 1e-14, 1e-9
-# K must hold over this share of x, if G is exact and if it is differenced, and over so many steps.
-_REACH, _NOISY_REACH, _STEPS = 1e-6, 1e-4, 30
-_PLAINLY_LINEAR = 1e-2  # a misfit below this share of the change in G needs no solve to judge it
+# At most this many active sets are tried before the search gives up. One or two are enough, unless
+# many bounds are only just active or inactive.
+_MAX_ACTIVE_SET_ITERATIONS = 60
+# When the active set is checked, each entry of a Newton step from a direct solver is assumed to
+# have this relative error.
+_DIRECT_STEP_ERROR = 1e-3
+# When the active set is checked, each entry of a Newton step from an iterative solver is assumed to
+# have this relative error, since that solve is accurate to about one digit.
+_ITERATIVE_STEP_ERROR = 0.1
+# Optimality conditions G(z) = 0 that use exact derivatives are assumed to have a rounding error of
+# this fraction of the size of their terms, |dG/dz| |z|.
+_RESIDUAL_ROUNDING = 1e-14
+# Optimality conditions G(z) = 0 that use finite differences are assumed to have an error of this
+# fraction of max|x| times the row sums of |dG/dz|.
+_RESIDUAL_NOISE = 1e-9
+# A solution counts as regular only if the linear model of its optimality conditions holds over a
+# test move of at least this fraction of the size of x. This value is for exact derivatives.
+_PROBE_LENGTH = 1e-6
+# If the optimality conditions use finite differences, the move that tests a solution's regularity
+# is at least this fraction of the size of x.
+_NOISY_PROBE_LENGTH = 1e-4
+# The move that tests a solution's regularity is at least this multiple of the solution's error in
+# that direction, which is estimated by Newton's step.
+_PROBE_ERROR_MULTIPLE = 30
+# With an iterative solver, a solution is accepted as regular without a further solve if the test
+# move d has |G(z + d) - G(z) - K d| below this fraction of |K d|, where K = dG/dz (max-norms).
+_LINEARITY_RTOL = 1e-2
 
 
 class Unsettled(Exception):
@@ -33,34 +58,39 @@ class Unsettled(Exception):
 
 class ActiveSet(NamedTuple):
     face: Face
-    weak: Mask  # both the gap to a bound and the pressure on it are zero, as far as can be told
-    step: Vector  # Newton's, on the face
-    residual: Vector  # G before that step
+    # This marks the entries whose distance to a bound and multiplier are both zero, within error.
+    weak: Mask
+    step: Vector  # This is Newton's step, with the active entries held on their bounds.
+    residual: Vector  # This is G before that step.
 
 
 def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet:
     z, box, matrix, n = conditions.z, conditions.box, conditions.by_unknowns, conditions.n
     residual, sizes = conditions.residual(z), term_sizes(matrix, np.ones(z.size))
     sizes[sizes == 0] = 1.0
-    # `inward` points away from the nearer bound. G presses y the other way than it does x.
+    # `inward` points away from the nearer bound. At an active bound, G has the sign of `inward` for
+    # an entry of x, and the opposite sign for an entry of y.
     inward = np.where(z - box.lb <= box.ub - z, 1.0, -1.0)
     gaps, presses = np.minimum(z - box.lb, box.ub - z), np.append(inward[:n], -inward[n:])
     may_change = ~box.fixed & (gaps < np.inf) & conditions.complementary
     held, tried = box.fixed | (may_change & (sizes * gaps < presses * residual)), set()
     terms = term_sizes(matrix, z) if conditions.complementary else sizes * np.abs(z)
     rounding = (
-        _NOISE * sizes * (max_abs(z[:n]) or 1.0) if conditions.is_noisy else _ROUNDING * terms
+        _RESIDUAL_NOISE * sizes * (max_abs(z[:n]) or 1.0)
+        if conditions.is_noisy
+        else _RESIDUAL_ROUNDING * terms
     )
-    for _ in range(_MOST_GUESSES):
+    for _ in range(_MAX_ACTIVE_SET_ITERATIONS):
         face, to_bounds = Face(conditions, held, algebra), np.where(held, -inward * gaps, 0.0)
         step = to_bounds + face.roughly(-residual - times(matrix, to_bounds))
-        # A held entry must be pressed against its bound, and a free one must keep off it.
+        # A held entry needs a multiplier of the right sign, and a free one must stay in the box.
         margins = np.where(held, presses * (residual + times(matrix, step)), gaps + inward * step)
-        doubt = (_ROUGH_STEP_ERROR if face.iterates else _STEP_ERROR) * np.abs(step)
+        doubt = (_ITERATIVE_STEP_ERROR if face.iterates else _DIRECT_STEP_ERROR) * np.abs(step)
         doubt = np.where(held, term_sizes(matrix, doubt) + rounding, doubt + rounding / sizes)
         wrong, weak = may_change & (margins < 0), ~box.fixed & (margins <= doubt)
         plainly_wrong, is_cycling = wrong & (margins < -doubt), held.tobytes() in tried
-        # After an exact step even a slight fault counts, unless mending it has led back here.
+        # After a direct solve even a violation within the estimated error changes the active set,
+        # unless this set has been tried before.
         if not (wrong := plainly_wrong if face.iterates or is_cycling else wrong).any():
             return ActiveSet(face, weak, step, residual)
         tried.add(held.tobytes())
@@ -70,23 +100,27 @@ def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet
 
 
 def check_regularity(conditions: Conditions, found: ActiveSet) -> None:
-    """At a fold, or along a valley, K is regular only by its own error or by the error in z.
+    """Raise `Singular` if the solution is at a fold, or is one of a continuum of solutions.
 
-    Then its linear model fails over any move along its softest direction that is longer than that
-    error. Several lengths are tried, since the scale on which G bends is unknown.
+    There K is nonsingular only through its own error or the error in z. The linear model of G then
+    fails over any move longer than that error, along the direction in which K is nearest to
+    singular. Several lengths are tried, since the scale on which G is nonlinear is unknown.
     """
     z, n, face = conditions.z, conditions.n, found.face
     if not (largest := max_abs(face.softest[:n])):
         return
-    direction, reach = face.softest / largest, _NOISY_REACH if conditions.is_noisy else _REACH
+    direction, reach = (
+        face.softest / largest,
+        _NOISY_PROBE_LENGTH if conditions.is_noisy else _PROBE_LENGTH,
+    )
     error = abs(dot(found.step[:n], direction[:n])) / dot(direction[:n], direction[:n])
     own = np.abs(z[:n]) / np.abs(direction[:n])
     for unit in (max_abs(z[:n]) or 1.0, own[own > 0].min(initial=1.0), 1.0):
-        length = max(reach * unit, _STEPS * error)
+        length = max(reach * unit, _PROBE_ERROR_MULTIPLE * error)
         moved = conditions.box.project(z + length * direction)
         change = np.where(face.held, 0.0, times(conditions.by_unknowns, moved - z))
         misfit = np.where(face.held, 0.0, conditions.residual(moved) - found.residual - change)
-        if face.iterates and max_abs(misfit) < _PLAINLY_LINEAR * max_abs(change):
+        if face.iterates and max_abs(misfit) < _LINEARITY_RTOL * max_abs(change):
             return
         if max_abs(face.roughly(misfit)[:n]) < max_abs((moved - z)[:n]) / 2:
             return

@@ -1,13 +1,14 @@
-"""What defines a solution, in one form for every front door: G(z, p) = 0, or z_i on a bound.
+"""The conditions that define a solution, in one form for every solver.
 
-z holds x, and then any multipliers y. With J the Jacobian of F or c, and K = dG/dz:
+For each i, G_i(z, p) = 0 or z_i is on a bound. z holds x, and then any multipliers y, and p holds
+the parameters. With J the Jacobian of the residuals F or the constraints c, and K = dG/dz:
 
     equations, complementarity   G = F                            K = J
-    a program                    G = (grad f + J^T y, c - side)   K = [[H, J^T], [J, 0]]
-    a fit                        G = (J^T y, psi(F) - y)          K = [[H, J^T], [W J, -I]]
+    minimisation of f            G = (grad f + J^T y, c - side)   K = [[H, J^T], [J, 0]]
+    least squares                G = (J^T y, psi(F) - y)          K = [[H, J^T], [W J, -I]]
 
-H is the derivative of the first part of G by x. `side` is the bound of each row that is nearest,
-psi is the slope of the loss, and W the slope of psi.
+H is the derivative of the first part of G by x. `side` is the nearest bound of each constraint,
+psi is the derivative of the loss, and the diagonal matrix W is the derivative of psi.
 """
 
 from collections.abc import Callable
@@ -24,25 +25,32 @@ from sparsebox.sparse.patterns import Assembly, pattern_of
 from sparsebox.verdict.probes import room
 from sparsebox_kernels.vectors import max_abs
 
-_SLACK = 100  # An error up to this multiple of tol may come from measuring it in another way.
-_NOISE = 1e-4  # Differences with other steps may change a slope by this share of its terms.
+# A result is rejected as not solving the given problem if its recomputed optimality error exceeds
+# this multiple of its tolerance. A smaller excess may come from measuring the error in another way.
+_TOLERANCE_FACTOR = 100
+# If the optimality conditions G(z) = 0 use finite differences, the check of a result allows a
+# further error of this fraction of |dG/dz| |z|, since other difference steps may change G so much.
+_DIFFERENCE_NOISE_RTOL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """At a solution z, of which the first `n` entries are variables."""
+    """The conditions G and their derivatives at a solution z, whose first `n` entries are x."""
 
     n: int
     z: Vector
     box: Box
-    residual: Callable[[Vector], Vector]  # G at another z
+    residual: Callable[[Vector], Vector]  # This evaluates G at any z.
     by_unknowns: Matrix  # K
     by_parameters: Matrix  # dG/dp
-    complementary: bool = True  # else the bounds only say where the functions are defined
-    has_surplus_rows: bool = False  # then y is the misfit of the equations, and must stay zero
-    has_constraints: bool = False  # whose rows may depend on each other
-    is_noisy: bool = False  # whether G itself is made of differences
-    at: Callable[[Vector], "Conditions"] | None = None  # for a program, those at another z
+    # If this is false, the bounds only say where the functions are defined.
+    complementary: bool = True
+    # With more equations than unknowns, y is the residual of the equations, and must stay zero.
+    has_surplus_rows: bool = False
+    has_constraints: bool = False  # Constraints may have linearly dependent gradients.
+    is_noisy: bool = False  # This is true if G itself is computed by finite differences.
+    # For a minimisation, this returns the conditions at another z.
+    at: Callable[[Vector], "Conditions"] | None = None
 
 
 def check_is_solution(conditions: Conditions, result: Result) -> None:
@@ -52,8 +60,12 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
     gaps, errors = room(conditions.box, z, np.pad(slopes, (0, z.size - n)))[:n], np.abs(slopes)
     errors = np.minimum(errors * np.minimum(gaps, 1.0), gaps)
     scale = max(1.0, max_abs(np.ravel(result.jac))) if conditions.has_constraints else 1.0
-    noise = _NOISE * term_sizes(conditions.by_unknowns, z)[:n] if conditions.is_noisy else 0.0
-    if (errors > _SLACK * scale * max(result.tol, result.optimality) + noise).any():
+    noise = (
+        _DIFFERENCE_NOISE_RTOL * term_sizes(conditions.by_unknowns, z)[:n]
+        if conditions.is_noisy
+        else 0.0
+    )
+    if (errors > _TOLERANCE_FACTOR * scale * max(result.tol, result.optimality) + noise).any():
         raise ValueError(
             "result.x does not solve this problem. Pass the solver, the bounds, the loss and the "
             "constraints that it was solved with."
@@ -63,9 +75,10 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
 def saddle_matrix(
     hessian: sp.csr_array, jacobian: sp.csr_array, weights: Vector | None = None
 ) -> sp.csr_array:
-    """K for a program; or, given the diagonal of W, for a fit."""
+    """Assemble K for a minimisation or, if `weights` gives the diagonal of W, for least squares."""
     (m, n), h, j = jacobian.shape, pattern_of(hessian), pattern_of(jacobian)
-    used = np.flatnonzero(jacobian.data)  # a square J stores its diagonal, which would add fill
+    # Leave out stored zeros: a square J stores its whole diagonal, which would add fill.
+    used = np.flatnonzero(jacobian.data)
     rows, columns, slopes, own = j.rows[used], j.indices[used], jacobian.data[used], np.arange(m)
     blocks = [(h.rows, h.indices), (columns, rows + n), (rows + n, columns), (own + n, own + n)]
     lower = (slopes, np.zeros(m)) if weights is None else (weights[rows] * slopes, -np.ones(m))
@@ -73,7 +86,7 @@ def saddle_matrix(
 
 
 def nearest_sides(values: Vector, rows: Box) -> tuple[Vector, Box]:
-    """Each row's nearest bound, and the range that this gives its multiplier."""
+    """Return each constraint's nearest bound, and the range that this allows its multiplier."""
     upper = rows.ub - values < values - rows.lb
     sides = np.where(upper, rows.ub, rows.lb)
     bounded = np.isfinite(sides)

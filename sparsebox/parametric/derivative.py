@@ -1,4 +1,13 @@
-"""dx/dp by the implicit function theorem: K dz = -(dG/dp) dp on the face that holds z."""
+"""The derivative dx/dp of a solution, by the implicit function theorem (Fiacco 1976).
+
+A solution z = (x, y), with y any multipliers, satisfies G(z, p) = 0 in its free entries, and has
+the others on their bounds; `conditions` defines G. While that active set does not change,
+
+    K dz = -(dG/dp) dp    in the free entries,    dz = 0    in the others,
+
+where K = dG/dz. A product with dx/dp takes one solve with K, and a product with its transpose
+takes one solve with K^T.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -18,10 +27,18 @@ from sparsebox.parametric.conditions import Conditions
 from sparsebox.sparse.matrices import is_finite, times, transposed_times
 from sparsebox_kernels.vectors import max_abs
 
-_ACCURATE = 1e-7  # a solution with a larger relative error is corrected before it is differentiated
-_MOST_CORRECTIONS = 6  # Newton's method needs fewer from a solution, unless that is singular.
-_ROUNDING = 1e-13  # A correction below this share of the largest x is rounding.
-_CONSISTENT = 1e-5  # surplus equations may leave this share of a change in p unexplained
+# Before a KKT point is differentiated, it is refined by Newton steps while the step changes some
+# entry of x by more than this fraction of that entry.
+_REFINEMENT_RTOL = 1e-7
+# At most this many Newton steps are computed to refine a solution before it is differentiated.
+# Newton's method needs fewer from so close a start, unless the solution is singular.
+_MAX_REFINEMENT_STEPS = 6
+# A Newton correction below this fraction of max|x| is rounding error, and calls for no further
+# refinement even in an entry of x that is nearly zero.
+_STEP_ROUNDING_RTOL = 1e-13
+# With more equations than unknowns, dx/dp exists only if J dx = -(dF/dp) dp is consistent. For a
+# random dp, its least-squares residual may be at most this fraction of the right side (max-norms).
+_CONSISTENCY_RTOL = 1e-5
 _SINGULAR = (
     "The linearised problem is singular, so x has no derivative by p here. The solution may not be "
     "unique, or lie at a fold; or the active constraints may conflict once p moves. Or the "
@@ -33,7 +50,10 @@ _SURPLUS = "There are more equations than free variables, and they disagree once
 
 
 class Derivative(LinearOperator):
-    """See `sparsebox.sensitivity`. `free` lists the variables in z, if it lacks some."""
+    """The operator dx/dp that `sparsebox.sensitivity` returns.
+
+    If z leaves out the fixed variables, `free` lists the variables that it has.
+    """
 
     def __init__(
         self,
@@ -77,7 +97,7 @@ class Derivative(LinearOperator):
         dx, dp = np.zeros(self.shape[0]), finite_vector(np.ravel(dp), "The direction")
         with _explained():
             dx[self._index] = -self._face.solve(times(self._by_parameters, dp))[: self._n]
-        return dx + 0.0  # which leaves no negative zero
+        return dx + 0.0  # Adding zero turns -0.0 into 0.0.
 
     def _rmatvec(self, weights: Any) -> Vector:
         b = np.zeros(self._face.held.size)
@@ -88,20 +108,23 @@ class Derivative(LinearOperator):
     def _check_consistency(self) -> None:
         dp = np.random.default_rng(0).standard_normal(self.shape[1])
         change = times(self._by_parameters, dp)
-        if max_abs(self._face.solve(change)[self._n :]) > _CONSISTENT * max_abs(change):
+        if max_abs(self._face.solve(change)[self._n :]) > _CONSISTENCY_RTOL * max_abs(change):
             raise np.linalg.LinAlgError(_SURPLUS)
 
 
 def _polished(conditions: Conditions, algebra: LinearAlgebra) -> tuple[Conditions, ActiveSet]:
-    """Take Newton steps first, since an interior method leaves small entries of x inexact."""
+    """Refine the solution by Newton steps, and return its conditions and its active set.
+
+    This is needed since an interior method leaves the small entries of x inexact.
+    """
     last_error, n = np.inf, conditions.n
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(_MAX_REFINEMENT_STEPS):
         if not (is_finite(conditions.by_unknowns) and is_finite(conditions.by_parameters)):
             raise ValueError(_NOT_FINITE)
         found, z = find_active_set(last := conditions, algebra), conditions.z
-        floor = _ROUNDING / _ACCURATE * (max_abs(z[:n]) or 1.0)
+        floor = _STEP_ROUNDING_RTOL / _REFINEMENT_RTOL * (max_abs(z[:n]) or 1.0)
         error = max_abs(found.step[:n] / (np.abs(z[:n]) + floor))
-        if conditions.at is None or not _ACCURATE < error < last_error:
+        if conditions.at is None or not _REFINEMENT_RTOL < error < last_error:
             break
         conditions, last_error = conditions.at(conditions.box.project(z + found.step)), error
     return last, found

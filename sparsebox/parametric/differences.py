@@ -1,8 +1,13 @@
-"""Central differences whose steps are chosen by their results, for a derivative to six digits.
+"""Central differences with an adaptive step, for a Jacobian that is accurate to six digits.
 
-A Newton step forgives a rough Jacobian, but a sensitivity is only as good as its matrices. So each
-column is estimated with two steps, and where they disagree, with shorter and longer ones. The pair
-that agrees best has the least sum of truncation and rounding error.
+A Newton step tolerates a rough Jacobian, but a sensitivity is only as accurate as its matrices.
+Column j of the Jacobian of f is estimated, for a step h, by
+
+    D(h) = (f(x + h e_j) - f(x - h e_j)) / (2 h).
+
+Estimates are made with a geometric sequence of shorter steps, and then of longer ones, until two
+successive steps h and h' give a small enough disagreement |D(h') - D(h)|_1 / |D(h)|_1. The pair
+that agrees best has the least sum of truncation and rounding error, and its D(h) is kept.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,27 +26,44 @@ from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs
 
-# The first relative step, and the agreement that ends the search, for a function that is exact to
-# rounding, and for one that is itself made of central differences.
-_EXACT, _NOISY = (EPS ** (1 / 3), 1e-6), (2e-4, 1e-5)
-_RATIO = 8  # Each step is this many times the next shorter one.
-_SHORTEST = 1e-4  # No step is below this share of the usual one for the entry's own size.
-_LONGEST = 1e-2  # No step is above this share of its entry, or of 1.
-_NO_AGREEMENT = 1e-2  # A column whose estimates never agree this well is taken to be noise.
-_VANISHED = 1e-4  # An entry below this share of the largest may just be passing through zero.
+# For a function that is exact to rounding, these are the first relative difference step, and the
+# relative disagreement between two estimates of a column at which the search for a step ends.
+_EXACT_STEP_AND_RTOL = (EPS ** (1 / 3), 1e-6)
+# For a function that is itself computed by central differences, these are the first relative
+# difference step, and the relative disagreement between two estimates at which the search ends.
+_NOISY_STEP_AND_RTOL = (2e-4, 1e-5)
+# Each difference step that is tried is this many times longer or shorter than the one before.
+_STEP_RATIO = 8
+# The search for a shorter difference step stops at this fraction of the standard step for the
+# variable, which is the first relative step times |x_j|.
+_MIN_STEP_FRACTION = 1e-4
+# The search for a longer difference step stops at this fraction of max(|x_j|, 1).
+_MAX_RELATIVE_STEP = 1e-2
+# If no two successive estimates of a Jacobian column agree to this relative error, the column is
+# taken to be noise, and its first estimate is kept.
+_MAX_DISAGREEMENT = 1e-2
+# An entry of x below this fraction of max|x| may just be passing through zero, so its magnitude is
+# not used as its typical size when the first difference step is chosen.
+_NEAR_ZERO_FRACTION = 1e-4
 
 
 def typical_sizes(values: Vector) -> Vector:
-    """For first steps, which would else shrink with an entry that is nearly zero."""
+    """Return the sizes that scale the first steps, so that an entry near 0 gets no tiny step."""
     largest = max_abs(values) or 1.0
-    return np.maximum(np.abs(values), min(largest, 1.0) * (np.abs(values) < _VANISHED * largest))
+    return np.maximum(
+        np.abs(values), min(largest, 1.0) * (np.abs(values) < _NEAR_ZERO_FRACTION * largest)
+    )
 
 
 def refined_jacobian(
     evaluate: Callable[[Vector], Vector], x: Vector, box: Box, noisy: bool, sparsity: Any = None
 ) -> Matrix:
-    """Sparse if a pattern is given or found. One too big to form is an operator, and is rough."""
-    (relative, wanted), f = _NOISY if noisy else _EXACT, evaluate(x)
+    """Estimate the Jacobian of `evaluate` at x, with a step chosen for each column.
+
+    It is sparse if a pattern is given or found. If it is too large to form, it is returned as an
+    operator, whose steps are not refined. `noisy` says that `evaluate` itself uses differences.
+    """
+    (relative, wanted), f = _NOISY_STEP_AND_RTOL if noisy else _EXACT_STEP_AND_RTOL, evaluate(x)
     first_steps = relative * typical_sizes(x)
 
     def differences(steps: Vector) -> Differences:
@@ -53,16 +75,17 @@ def refined_jacobian(
     if isinstance(first := estimator.at(x, f), LinearOperator):
         return first
     columns = _Columns(first, estimator.colouring)
-    least_errors = np.where(box.fixed, 0.0, _NO_AGREEMENT)
+    least_errors = np.where(box.fixed, 0.0, _MAX_DISAGREEMENT)
     own_steps = np.where(x == 0, first_steps, np.maximum(relative * np.abs(x), EPS * first_steps))
-    for end in (_SHORTEST * own_steps, _LONGEST * np.maximum(np.abs(x), 1.0)):
+    for end in (_MIN_STEP_FRACTION * own_steps, _MAX_RELATIVE_STEP * np.maximum(np.abs(x), 1.0)):
         before = columns.first
         for steps, in_range in _ladder(first_steps, end):
             if not (unsettled := in_range & (least_errors > wanted)).any():
                 break
             now = columns.estimate(differences(np.where(unsettled, steps, first_steps)), x, f)
             errors = columns.sums(now - before) / columns.sums(before)
-            # A column of zeros is believed only once a step that suits its own entry agrees.
+            # A column of zeros is accepted only if it is also zero with a step no longer than the
+            # standard one for its own |x_j|.
             errors[
                 (steps <= own_steps) & (columns.sums(now) + columns.sums(columns.first) == 0)
             ] = 0.0
@@ -73,8 +96,8 @@ def refined_jacobian(
 
 
 def _ladder(first: Vector, end: Vector | float) -> Iterator[tuple[Vector, Mask]]:
-    """Steps from `first` towards `end`, and for each entry whether it has not yet passed that."""
-    factor, steps = np.where(end < first, 1 / _RATIO, _RATIO), first
+    """Yield geometric steps from `first` towards `end`, with a mask of those not yet past it."""
+    factor, steps = np.where(end < first, 1 / _STEP_RATIO, _STEP_RATIO), first
     while True:
         steps = steps * factor
         yield steps, np.where(factor < 1, steps >= end, steps <= end)

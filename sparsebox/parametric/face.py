@@ -1,4 +1,13 @@
-"""The Newton equations K d = b of a solution, with some entries of z held on their bounds."""
+"""The Newton equations K d = b at a solution, with some entries of z held on their bounds.
+
+K = dG/dz is the matrix defined in `conditions`. With I the set of free entries, the system is
+
+    K_II d_I = b_I,    d_i = 0 for each held entry i.
+
+A saddle-point K is equilibrated first. If it is singular and there are constraints, which may be
+linearly dependent, the multipliers' block gets a small negative diagonal. Residuals are checked
+against K without that diagonal.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,16 +27,28 @@ from sparsebox_kernels.vectors import norm
 
 Solve = Callable[[Vector], Vector]
 
-# Multigrid cuts the error with the residual, and the solution itself has only six sure digits.
+# Multigrid solves for a sensitivity stop at this relative residual. That suffices, as multigrid
+# reduces the error along with the residual, and the solution itself has only six reliable digits.
 _MULTIGRID_RTOL = 1e-7
-_MOST_LEFT = 1e-6  # a solve that leaves a larger share of b has failed
-_ROUNDING = 1e-12  # this share of the terms of K d is excused, as rounding in a stable solve
-_DEPENDENT_ROWS = 1e-10  # the diagonal that dependent constraints get, after equilibration
-_PASSES = 6  # of equilibration, which leave a factor of 2 of an imbalance of 1e16
+# A solve of K d = b has failed, and K is reported as singular, if |b - K d| exceeds this fraction
+# of |b|. Both are 2-norms, with the rows equilibrated.
+_MAX_RELATIVE_RESIDUAL = 1e-6
+# Before the residual b - K d is judged, this fraction of |K| |d| is deducted from the magnitude of
+# each entry, as the rounding error that even a stable solve leaves.
+_ROUNDING_ALLOWANCE = 1e-12
+# If the equilibrated KKT matrix is singular, this is subtracted from the diagonal of its constraint
+# block, so that it can be factored despite linearly dependent constraints.
+_DUAL_REGULARISATION = 1e-10
+# A saddle-point matrix gets this many passes of Ruiz equilibration. Each takes the square root of
+# the imbalance in scale, so together they reduce a factor of 1e16 to about 2.
+_EQUILIBRATION_PASSES = 6
 
 
 class Face:
-    """Both solves give zero in the `held` entries, and raise `Singular` rather than be wrong."""
+    """Solves with K and its transpose, restricted to the entries that are not `held`.
+
+    Both give zero in the held entries, and raise `Singular` rather than return a wrong answer.
+    """
 
     def __init__(self, conditions: Conditions, held: Mask, algebra: LinearAlgebra) -> None:
         self.held, self._matrix, self._algebra = held, conditions.by_unknowns, algebra
@@ -35,16 +56,16 @@ class Face:
         # A saddle-point matrix mixes the units of x, of f and of the rows, so it is equilibrated.
         is_saddle = held.size > conditions.n
         self._row_scales, self._column_scales = (
-            equilibrate(self._matrix, _PASSES) if is_saddle else (ones, ones)
+            equilibrate(self._matrix, _EQUILIBRATION_PASSES) if is_saddle else (ones, ones)
         )
         try:
             self._inverse = self._regular_inverse(conditions.n)
         except Singular:
             if not conditions.has_constraints:
                 raise
-            # Redundant constraints leave y open, but still determine x.
+            # With redundant constraints y is not unique, but x is still determined.
             scales = self._row_scales[conditions.n :]
-            self._added[conditions.n :] = -_DEPENDENT_ROWS / scales**2
+            self._added[conditions.n :] = -_DUAL_REGULARISATION / scales**2
             self._inverse = self._regular_inverse(conditions.n)
 
     def solve(self, b: Vector) -> Vector:
@@ -54,16 +75,17 @@ class Face:
         return self._checked(*self._transposed, self._column_scales, b)
 
     def roughly(self, b: Vector) -> Vector:
-        """Unchecked, and to about one digit if the solver iterates."""
+        """Solve K d = b with no residual check, and to about one digit if the solver iterates."""
         if (d := self._algebra.roughly(self._inverse, self._off_held(b))) is None:
             raise Singular
         return self._off_held(d)
 
     def _regular_inverse(self, n: int) -> Solve:
-        """A singular matrix may yet solve some right sides, but hardly a random one.
+        """Return a solver for K, after testing it on a random right side.
 
-        It is positive, so that it has a part along the constant null vector of a flux balance.
-        Its solution, `softest`, leans towards the direction in which K is nearest to singular.
+        A singular matrix may still solve some right sides, but hardly a random one. The right side
+        is positive, so that it has a component along the constant null vector of a flux balance.
+        Its solution, `softest`, is dominated by the direction in which K is nearest to singular.
         """
         self._inverse, b = self._inverted("newton", self._matrix), np.zeros(self.held.size)
         b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n) / self._row_scales[:n]
@@ -99,9 +121,9 @@ class Face:
             return b
         d = self._off_held(inverse(b))
         left = self._off_held(np.abs(b - times(matrix, d)))
-        allowed = _MOST_LEFT * norm(scales * b)
+        allowed = _MAX_RELATIVE_RESIDUAL * norm(scales * b)
         if norm(scales * left) > allowed:
-            left = np.maximum(left - _ROUNDING * term_sizes(matrix, d), 0.0)
+            left = np.maximum(left - _ROUNDING_ALLOWANCE * term_sizes(matrix, d), 0.0)
         if not norm(scales * left) <= allowed:
             raise Singular
         return d

@@ -18,9 +18,10 @@ Function = Callable[..., Any]
 
 
 class Family:
-    """Each function here takes q last. Those that JAX differentiates are compiled once, for all q.
+    """The user's functions, wrapped so that each takes the parameter vector q last.
 
-    `to_user` turns q into the p that the user's functions take.
+    Those that JAX differentiates are compiled once, for all q. `to_user` turns q into the p that
+    the user's functions take.
     """
 
     def __init__(
@@ -36,14 +37,17 @@ class Family:
         self.fun, self.arguments = self._taking_q(fun), dict(arguments)
         for name in self.arguments.keys() & {"jac", "hess", "hessp"}:
             self.arguments[name] = self._taking_q(self.arguments[name])
-        self.traced: Traced | None = None  # if JAX gives the first derivatives
+        self.traced: Traced | None = None  # This is set if JAX gives the first derivatives.
         if is_asked(self.arguments.get("jac")) or is_asked(self.arguments.get("hess")):
             self._compile(is_objective)
         given = enumerate(as_list(self.arguments.pop("constraints", None)))
         self.constraints = [self._constraint(c, f"constraints[{k}]") for k, c in given]
 
     def constraints_at(self, q: Vector) -> list[Any]:
-        """As `minimize` takes them. They follow any later change of the entries of q."""
+        """Return the constraints with q bound, in the form that `minimize` takes.
+
+        They hold q itself and not a copy, so they see any later change of its entries.
+        """
         bound = []
         for constraint in self.constraints:
             if isinstance(constraint, _Varying):
@@ -69,7 +73,10 @@ class Family:
             self.arguments["jac"] = traced.gradient() if is_objective else traced.jacobian()
 
     def _constraint(self, given: Any, name: str) -> Any:
-        """One that depends on p is told by a `fun` that cannot be called without it."""
+        """Wrap a constraint to take q last, if it depends on p or asks for JAX's derivatives.
+
+        It is taken to depend on p if its `fun` cannot be called without an argument after x.
+        """
         if isinstance(given, Mapping) and not has_args(given) and _needs_p(given.get("fun")):
             for key in given:
                 check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
@@ -98,7 +105,7 @@ class Family:
 
 
 class _Varying(NonlinearConstraint):
-    """Its functions take q last."""
+    """A nonlinear constraint whose functions take q last."""
 
     depends_on_p: bool
     traced: Traced | None

@@ -28,7 +28,9 @@ from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox_kernels.vectors import max_abs
 
-_SAME = 1e-6  # values that agree to this share are taken to come from the same p
+# The function values at a result's x are recomputed. If they agree with the result's own to this
+# relative tolerance, the given p is taken to be the one that it was solved with.
+_SAME_VALUE_RTOL = 1e-6
 _OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
 _DENSE_IN_P = (
     "The derivative by p is large and dense, so differences cannot transpose it. "
@@ -37,7 +39,7 @@ _DENSE_IN_P = (
 
 
 class Linearisation:
-    """Of one problem of a `Family` at its result."""
+    """Builds the `Conditions` of one problem of a `Family`, at its solution."""
 
     def __init__(
         self, family: Family, q: Vector, shape: Any, box: Box, sizes: Sizes, monitor: Monitor
@@ -47,7 +49,7 @@ class Linearisation:
         self._x, self._q, self._question = sizes.start, q.copy(), _OTHER_P.format(shape)
         if box.excess(self._x).any():
             raise ValueError("result.x is outside the bounds. Pass those that it was solved with.")
-        self.free: FreeVariables | None = None  # if z leaves out the fixed variables
+        self.free: FreeVariables | None = None  # This is set if z leaves out the fixed variables.
 
     def equations(self, result: Result) -> Conditions:
         self.free, (function, f) = FreeVariables(self._box), self._function(result)
@@ -62,7 +64,7 @@ class Linearisation:
             raise np.linalg.LinAlgError(f"{m} equations do not determine {n} free variables.")
         if m == n:
             return Conditions(n, free.reduce(x), box, residual, jacobian, slopes, False)
-        # Surplus equations that agree are a fit with no misfit.
+        # A consistent overdetermined system is treated as least squares with a zero residual.
         matrix = saddle_matrix(_zero(n), Sparsifier().of(jacobian), np.ones(m))
         padded = operator(
             (n + m, self._q.size), lambda v: np.pad(slopes @ v, (n, 0)), lambda w: slopes.T @ w[n:]
@@ -154,7 +156,7 @@ class Linearisation:
         gradient: Callable[[Vector], Vector],
         noisy: bool,
     ) -> Matrix:
-        """`gradient` is that of the Lagrangian."""
+        """Return K at z. `gradient` evaluates the gradient of the Lagrangian as a function of x."""
         x, y = np.split(z, [self._x.size])
         if objective.second.exact and rows.has_hessian:
             parts = [objective.hessian(x, gradient(x)), *rows.hessians(x, y)]
@@ -167,7 +169,7 @@ class Linearisation:
         return saddle_matrix(hessian, rows.jacobian(x, rows.value(x)))
 
     def _traced_by_p(self, x: Vector, multipliers: list[Vector]) -> Matrix | None:
-        """None unless JAX differentiates every function that depends on p."""
+        """Return dG/dp from JAX, or None if a function that depends on p is not traced by JAX."""
         forms = [traced_rows(constraint) for constraint in self._family.constraints]
         if self._family.traced is None or any(varies and not form for varies, form in forms):
             return None
@@ -180,12 +182,15 @@ class Linearisation:
         function = VectorFunction(family.fun, jac, sparsity, (self._q,), *setting)
         with self._blamed_on_p():
             f = function.value(self._x)
-        self._check_same(f, result.fun, "fun", result.tol / _SAME)
+        self._check_same(f, result.fun, "fun", result.tol / _SAME_VALUE_RTOL)
         return function, f
 
     @contextmanager
     def _blamed_on_p(self) -> Iterator[None]:
-        """The solve has evaluated the same functions at the same x."""
+        """Report an error in the user's functions as a sign of the wrong p.
+
+        The solve has already evaluated the same functions at the same x, so p is the likely cause.
+        """
         try:
             yield
         except (ValueError, TypeError, IndexError) as error:
@@ -195,7 +200,9 @@ class Linearisation:
 
     def _check_same(self, now: Any, then: Any, name: str, floor: float = 0.0) -> None:
         now, then = np.ravel(now), np.ravel(then).astype(float)
-        if now.size != then.size or not max_abs(now - then) <= _SAME * (max_abs(then) + floor):
+        if now.size != then.size or not max_abs(now - then) <= _SAME_VALUE_RTOL * (
+            max_abs(then) + floor
+        ):
             raise ValueError(f"At result.x, {name} is not what the result says. {self._question}")
 
     def _values_by_p(self, function: VectorFunction, f: Vector) -> Matrix:
@@ -204,7 +211,10 @@ class Linearisation:
         return self._by_p(lambda: function.value(self._x), False)
 
     def _by_p(self, evaluate: Callable[[], Vector], noisy: bool) -> Matrix:
-        """By central differences. `evaluate` sees the entries of q as they are at the time."""
+        """Return the derivative of `evaluate` by q, from central differences.
+
+        `evaluate` takes no argument: it reads `self._q`, which is perturbed in place.
+        """
         q, centre = self._q, self._q.copy()
 
         def at(other: Vector) -> Vector:

@@ -15,7 +15,7 @@ from sparsebox.sparse.patterns import Stack
 def model_conditions(
     statement: Statement, functions: CasadiFunctions, result: Result
 ) -> Conditions:
-    """Those of a program. Equations are a program with no objective, and so with y = 0."""
+    """Return the model's KKT conditions. Equations count as a program with f = 0, so y = 0."""
     x, n, m = result.x, statement.box.size, statement.row_box.size
     sides, ranges = nearest_sides(functions.rows(x), statement.row_box)
     y = ranges.project(result.get("multipliers", [np.zeros(m)])[0])
