@@ -33,27 +33,27 @@ def _has_masked(value: Any) -> bool:
 
 
 def unmasked(value: Any) -> Any:
-    """Where a function masks its value, as `np.ma.log` does outside its domain, it has none."""
+    """Replace masked entries by NaN: `np.ma.log`, for one, masks values outside its domain."""
     return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
 
 
 def flattened(value: Any, grid: tuple[int, ...] | None) -> Any:
-    """An array of the grid's shape as a vector; anything else as it is."""
+    """Flatten an array that has the shape `grid`, and return anything else unchanged."""
     return np.ravel(value) if grid is not None and np.shape(value) == grid else value
 
 
 def is_grid(value: Any) -> bool:
-    """Whether it is an array that is neither a row nor a column."""
+    """Whether `value` is a dense array with more than one axis longer than 1."""
     try:
         return not sp.issparse(value) and sum(length > 1 for length in np.shape(value)) > 1
-    except ValueError:  # ragged
+    except ValueError:  # A ragged sequence has no shape.
         return False
 
 
 def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:
-    """A vector from a scalar, a row or a column."""
+    """Convert a scalar, a row or a column to a float64 vector."""
     if copy and type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
-        return value.copy()  # the usual case, spared the checks
+        return value.copy()  # The usual case needs no further checks.
     array = real_array(value, name, copy)
     if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")

@@ -7,10 +7,11 @@ from threading import Event, Lock, Thread
 
 
 class _Keeper(Thread):
-    """Holds the limit, since threadpoolctl lets only the thread that set it lift it again."""
+    """A thread that holds the limit, since only the thread that set a limit may lift it."""
 
     def __init__(self) -> None:
-        from threadpoolctl import ThreadpoolController  # slow to import, and seldom needed
+        # This import is slow and seldom needed, so it is deferred.
+        from threadpoolctl import ThreadpoolController
 
         super().__init__(daemon=True)
         self.libraries = ThreadpoolController().select(user_api="blas")
@@ -52,7 +53,7 @@ if hasattr(os, "register_at_fork"):  # the child has none of the threads that we
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The first to enter sets the limit, and the last to leave lifts it."""
+    """Limit BLAS to one thread. The first caller to enter sets the limit; the last out lifts it."""
     with _holders.lock:
         if not _holders.count:
             _holders.keeper = _Keeper()

@@ -8,8 +8,13 @@ import numpy as np
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import EPS, Indices, Mask, Vector
 
-NO_BOUND = 1e20  # what modelling languages write for infinity
-NO_WIDTH = 1e-200  # around zero, where rounding sets no limit, a barrier term would overflow
+# A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
+# infinity. Some methods also use it as the largest step length or size of x.
+NO_BOUND = 1e20
+
+# A variable is treated as fixed if ub - lb <= rounding_width(x) + NO_WIDTH. Near x = 0 the first
+# term vanishes, and without this one a barrier term for so narrow a box would overflow.
+NO_WIDTH = 1e-200
 
 
 def rounding_width(x: Vector) -> Vector:
@@ -21,7 +26,7 @@ def rounding_width(x: Vector) -> Vector:
 class Box:
     lb: Vector
     ub: Vector
-    units: Vector | None = None  # of the variables, if they are not 1
+    units: Vector | None = None  # These are the variables' units; None means that all are 1.
 
     @classmethod
     def stack(cls, first: "Box", second: "Box") -> "Box":
@@ -46,11 +51,11 @@ class Box:
         return np.minimum(np.maximum(x, self.lb), self.ub)
 
     def around(self, x: Vector) -> "Box":
-        """The steps from x that stay in this box."""
+        """The box of the steps d for which x + d stays in this box."""
         return Box(self.lb - x, self.ub - x)
 
     def step_to(self, x: Vector, d: Vector) -> Vector:
-        """x + d, and exactly on each bound that d reaches."""
+        """Return x + d, with each entry that reaches a bound set exactly to that bound."""
         return np.where(d <= self.lb - x, self.lb, np.where(d >= self.ub - x, self.ub, x + d))
 
     def excess(self, x: Vector) -> Vector:
@@ -63,7 +68,10 @@ class Box:
         return Box(np.where(thin, x, self.lb), np.where(thin, x, self.ub)) if thin.any() else self
 
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":
-        """The points at most `fraction` of the way from x to each bound, rounding allowed for."""
+        """The box of the points at most `fraction` of the way from x to each bound.
+
+        Where rounding would put a new bound on the old one, the new bound is x instead.
+        """
         lb, ub = x + fraction * (self.lb - x), x + fraction * (self.ub - x)
         on_lower, on_upper = (lb <= self.lb) & (lb > -np.inf), (ub >= self.ub) & (ub < np.inf)
         return Box(np.where(on_lower, x, lb), np.where(on_upper, x, ub))
@@ -75,9 +83,9 @@ class Box:
         return np.where(np.minimum(below, above) <= reach, nearer, x)
 
     def interior(self, x: Vector, margin: float = BOUND_PUSH) -> Vector:
-        """Move the entries that are on or past a bound inside; x itself if there are none.
+        """Move the entries that are on or past a bound inside; return x itself if there are none.
 
-        `margin` is relative to the bound's size (a unit at least), or to the width if that is less.
+        The new distance from the bound is margin * min(max(unit, |bound|), ub - lb).
         """
         stuck = np.flatnonzero((x <= self.lb) | (x >= self.ub))
         if stuck.size == 0:

@@ -2,19 +2,32 @@
 
 from collections.abc import Callable
 
-ARMIJO = 1e-4  # of the predicted fall: the usual sufficient decrease (Nocedal and Wright, 3.1)
+# This is c1 in the sufficient decrease condition f(x + a p) <= f(x) + c1 a g^T p: a step must
+# achieve this fraction of the predicted decrease. It is the usual value (Nocedal and Wright, 3.1).
+ARMIJO = 1e-4
 
-# Relative distances from a bound. The first is Waechter and Biegler's; the others serve functions
-# that are finite only nearer to the start.
+# A start on or outside a bound is moved inside by BOUND_PUSH * min(max(unit, |bound|), ub - lb),
+# where unit is the variable's scale, 1 by default. The value is Waechter and Biegler's.
 BOUND_PUSH = 1e-2
+
+# These relative distances from the bounds are tried in turn when a start is moved inside the box.
+# The smaller ones serve functions that are finite only nearer to the given start.
 BOUND_PUSHES = BOUND_PUSH, 1e-6, 1e-10, 1e-14
 
-CACHED_ENTRIES = 400_000  # a basis of 3 MB stays in the cache
+# A basis of vectors (Krylov or quasi-Newton) with this many float64 entries in all takes 3 MB and
+# stays in the processor's cache. Methods divide it by n to choose how many vectors to keep.
+CACHED_ENTRIES = 400_000
 
-_BOTTOMLESS, _STEEP = 1e30, 1e3  # falls in f, over its first size; the second needs x far out too
+# The objective is declared unbounded if (f0 - f) / max(1, |f0|) exceeds this, where f0 is its value
+# at the start.
+_UNBOUNDED_DECREASE = 1e30
+
+# If x has also become very large, the objective is declared unbounded as soon as
+# (f0 - f) / max(1, |f0|) exceeds this smaller threshold.
+_UNBOUNDED_DECREASE_AT_LARGE_X = 1e3
 
 
 def is_unbounded(first: float, value: float, is_far_out: Callable[[], bool]) -> bool:
     """Whether an objective that began at `first` has fallen too far to have a minimum."""
     fall = (first - value) / max(1.0, abs(first))
-    return fall > _BOTTOMLESS or (fall > _STEEP and is_far_out())
+    return fall > _UNBOUNDED_DECREASE or (fall > _UNBOUNDED_DECREASE_AT_LARGE_X and is_far_out())

@@ -1,4 +1,4 @@
-"""What ends a solve: its limits, its callback, and the verdict on its best point."""
+"""What ends a solve: its limits, its callback, and the test of success at its best point."""
 
 import math
 from collections.abc import Callable
@@ -42,8 +42,9 @@ class Monitor:
         verbose: int = 0,
     ) -> None:
         self.limits = limits
-        self.verdict = Verdict(0.0)  # the front door sets the real one
-        self.solved = False  # whether the verdict has accepted the best point
+        # The public function that runs the solve replaces this placeholder.
+        self.verdict = Verdict(0.0)
+        self.solved = False  # This is true while the best point has passed the test of success.
         self.clock, self.workspace = Clock(), Workspace()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.start: Point | None = None
@@ -61,11 +62,11 @@ class Monitor:
         return self.verdict.goal
 
     def describe(self, **details: float) -> None:
-        """Give the `step` length, barrier parameter `mu` or `shift` of the iteration under way."""
+        """Record the current iteration's `step` length, barrier parameter `mu` or `shift`."""
         self.report.details |= details
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Run the user's code on its own clock, under the user's floating-point settings."""
+        """Call the user's code under the user's floating-point settings, and time it separately."""
         if self.best is not None:
             self.check_time()
         with np.errstate(**self._user_errors):
@@ -77,7 +78,7 @@ class Monitor:
         self.nfev += 1
 
     def hold(self, point: Point) -> None:
-        """Keep an unfinished start as the answer, so that the limits apply while it is finished."""
+        """Keep a partly evaluated start as the answer, so that the limits already apply."""
         self.best = point
         self.report.start_history(point, self.nfev)
 
@@ -108,7 +109,7 @@ class Monitor:
             self.best, self.solved = point, True
 
     def passes(self, point: Point) -> bool:
-        """Offer `point`, and say whether the verdict accepts it."""
+        """Pass `point` to `offer`, and return whether it passes the test of success."""
         self.offer(point)
         return self.solved and self.best is point
 
@@ -117,11 +118,11 @@ class Monitor:
         self.best, self.solved = point, False
 
     def keep(self, solution: Point) -> None:
-        """Return to a point that passed, after failing to improve on it."""
+        """Restore an earlier solution as the answer, after failing to improve on it."""
         self.best, self.solved = solution, True
 
     def settle(self) -> None:
-        """Stop if the best point, from which a method gets no further, is good enough."""
+        """Stop with success if the best point passes the looser test that applies after a stall."""
         assert self.best is not None
         best = self.best
         if not self.solved and self.verdict.settles_for(best, self._for_user(best).optimality):
@@ -150,7 +151,7 @@ class Monitor:
         self.check_time()
 
     def result(self, ending: Stop, remark: str, linear_solver: str | None) -> Result:
-        """The verdict rests on the best point alone, whatever ended the solve."""
+        """Build the result. Success depends on the best point alone, whatever ended the solve."""
         assert self.best is not None
         if self.solved:
             ending = Stop(Status.SUCCESS)
@@ -162,7 +163,7 @@ class Monitor:
         return self.report.complete(result, ending, remark, self.stages)
 
     def close(self) -> None:
-        """Let go of the problem, which refers back to this, so that both are freed at once."""
+        """Break the reference cycle with the problem, so that both are freed at once."""
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
         self.workspace.close()
 
@@ -172,7 +173,7 @@ class Monitor:
         self.stages.expect(0.0)
 
     def _between_stages(self) -> None:
-        self.report.details = {}  # of a search that failed
+        self.report.details = {}  # Any details left over belong to a search that failed.
         self.settle()
 
     def _record(self, point: Point) -> None:

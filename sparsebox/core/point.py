@@ -19,7 +19,8 @@ class Point:
     x: Vector
     fun: Any
     optimality: float
-    # The error as a multiple of what the default verdict allows, once that has judged the point.
+    # This is the error divided by the largest error that the default test of success allows, so at
+    # most 1 passes. It is infinite until that test has been applied to the point.
     excess: float = field(default=math.inf, kw_only=True)
 
     def beats(self, other: "Point", start: "Point") -> bool:

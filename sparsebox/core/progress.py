@@ -5,10 +5,24 @@ from collections.abc import Iterable
 
 from sparsebox.core.result import Result
 
+# A method may report these for an iteration: the step length, the barrier parameter and the shift
+# of the matrix's diagonal. Each has a column in the table that verbose=2 prints.
 _DETAILS = ("step", "mu", "shift")
-_NARROW = ("nfev", *_DETAILS)
-_SHORT, _LONG = 9, 15  # columns for a number of two digits, and of seven
-_REDRAW_AFTER, _LOG_AT_LEAST_EVERY = 0.1, 60.0  # seconds
+
+# These columns of the iteration table hold short numbers, so they are printed narrow.
+_NARROW_COLUMNS = ("nfev", *_DETAILS)
+
+# A narrow column of the table is this many characters wide, enough for two significant digits.
+_NARROW_WIDTH = 9
+
+# A wide column is at least this many characters wide, enough for seven significant digits.
+_WIDE_WIDTH = 15
+
+# In a terminal or notebook, the progress line is redrawn at most once in this many seconds.
+_REDRAW_AFTER = 0.1
+
+# In a log file, the wait between progress lines grows with the run, up to this many seconds.
+_LOG_AT_LEAST_EVERY = 60.0
 
 
 class Progress:
@@ -38,7 +52,10 @@ class Progress:
         if self._level >= 2:
             cells = {name.replace("_", " "): _format(value) for name, value in row.items()}
             cells |= {name: f"{details[name]:.1e}" if name in details else "" for name in _DETAILS}
-            widths = [_SHORT if name in _NARROW else max(_LONG, len(name) + 2) for name in cells]
+            widths = [
+                _NARROW_WIDTH if name in _NARROW_COLUMNS else max(_WIDE_WIDTH, len(name) + 2)
+                for name in cells
+            ]
             header, values = _aligned(cells, widths), _aligned(cells.values(), widths)
             if header != self._header:
                 print(f"{'nit':>6}{header}  seconds  method")

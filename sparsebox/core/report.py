@@ -19,16 +19,20 @@ from sparsebox.core.status import (
     still_infeasible,
 )
 
-_CLEARLY_VIOLATED = 1e-4  # A violation above this, a hundred times the usual tol, is mentioned.
+# When a solve reaches a limit with a constraint violation above this, its message says that the
+# constraints are still violated. The value is a hundred times the usual tol.
+_MIN_REPORTED_VIOLATION = 1e-4
 
 
 class Report:
-    """Every point that it is given is in the user's units."""
+    """Collects the history and completes the result. It takes points in the user's units."""
 
     def __init__(self, verbose: int, clock: Clock) -> None:
-        self.shapes: dict[str, tuple[int, ...]] = {}  # of the result's fields that are grids
+        # These are the shapes of the result's fields that are returned as grids, not as vectors.
+        self.shapes: dict[str, tuple[int, ...]] = {}
         self.stall_advice = CHECK_DERIVATIVES
-        self.details: dict[str, float] = {}  # of the iteration under way, for its row of the table
+        # These values describe the current iteration, and are printed in its row of the table.
+        self.details: dict[str, float] = {}
         self._progress, self._clock = Progress(verbose) if verbose else None, clock
         self._history: list[dict[str, float]] = []
 
@@ -37,7 +41,7 @@ class Report:
             self._progress.note(line)
 
     def start_history(self, point: Point | None, nfev: int) -> None:
-        """Drop all rows, and enter that of `point` without showing it."""
+        """Clear the history, and record `point`, if given, as its first row without printing it."""
         self._history = [] if point is None else [point.scalars() | {"nfev": nfev}]
 
     def add_row(self, point: Point, nit: int, nfev: int, method: str) -> None:
@@ -73,6 +77,6 @@ class Report:
 
     def _message(self, status: Status, result: Result) -> str:
         violation = result.get("constr_violation", 0.0)
-        if status in LIMITS and violation > _CLEARLY_VIOLATED:
+        if status in LIMITS and violation > _MIN_REPORTED_VIOLATION:
             return still_infeasible(LIMITS[status], violation)
         return MESSAGES[status] + f" {self.stall_advice}" * (status is Status.STALLED)

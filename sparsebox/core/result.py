@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+# The repr of a Result lists these fields first, in this order.
 _SHOWN = ("success", "status", "message", "x", "fun", "optimality", "tol", "nit", "nfev")
 
 
@@ -83,7 +84,11 @@ class Result(OptimizeResult):
 
 
 def solved_here(earlier: Result | None, optimality: float, rtol: float = 0.0) -> bool:
-    """Whether a warm start solved this very problem, judging by the error at its point."""
+    """Whether `earlier` was a success on this same problem.
+
+    The problem counts as the same if `optimality`, measured now at the earlier solution, matches
+    the earlier value to within `rtol`.
+    """
     if earlier is None or not earlier.get("success") or "optimality" not in earlier:
         return False
     return bool(abs(earlier.optimality - optimality) <= rtol * optimality)

@@ -1,4 +1,4 @@
-"""What is known of the sizes of the variables before any derivative is."""
+"""What is known about the magnitudes of the variables before any derivative is evaluated."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +12,14 @@ from sparsebox.core.types import Vector
 
 @dataclass(eq=False)
 class Sizes:
-    """Shared by one solve's functions, so that all follow when `units` is estimated."""
+    """One solve's functions share this object, so all see `units` once it has been estimated."""
 
     start: Vector
-    cold_start: Vector | None = None  # x0, if `start` is a warm one, whose zeros are not exact
-    units: Vector | None = None  # the user's x_scale, or an estimate
-    relative_step: Vector | None = None  # the user's diff_step
-    grid: tuple[int, ...] | None = None  # the shape of x0, if it is no vector
+    # This is the user's x0. It matters if `start` is a warm start, whose zeros are not exact.
+    cold_start: Vector | None = None
+    units: Vector | None = None  # This is the user's x_scale, or an estimate of it.
+    relative_step: Vector | None = None  # This is the user's diff_step.
+    grid: tuple[int, ...] | None = None  # This is the shape of x0, if x0 is not a vector.
 
     @classmethod
     def parse(
@@ -29,7 +30,8 @@ class Sizes:
         diff_step: Any,
         grid: tuple[int, ...] | None,
     ) -> "Sizes":
-        if isinstance(x_scale, str):  # SciPy's way of asking for what happens anyway
+        if isinstance(x_scale, str):
+            # SciPy's x_scale="jac" asks for automatic scaling, which is the default here.
             check_choice("x_scale", x_scale, ["jac"])
             x_scale = None
         units = _positive(flattened(x_scale, grid), "x_scale", start.size)
@@ -37,12 +39,12 @@ class Sizes:
         return cls(start, cold_start, units, step, grid)
 
     def shaped(self, x: Any) -> Any:
-        """As the user's functions take it."""
+        """Return x in the shape that the user's functions expect, which is that of x0."""
         return x if self.grid is None else x.reshape(self.grid)
 
     @property
     def typical(self) -> Vector:
-        """Zero where nothing is known."""
+        """The typical magnitude of each variable, or zero where it is unknown."""
         if self.units is not None:
             return self.units
         return np.abs(self.start if self.cold_start is None else self.cold_start)

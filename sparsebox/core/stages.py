@@ -8,6 +8,7 @@ from sparsebox.core.status import Status, Stop
 
 Value = TypeVar("Value")
 
+# When a status ends the whole solve, the running stage records this text as its "reason".
 _ENDINGS = {
     Status.SUCCESS: "solved",
     Status.UNBOUNDED: "the objective is unbounded",
@@ -18,9 +19,11 @@ _ENDINGS = {
     Status.NON_FINITE: "the start is not finite",
     Status.NOT_A_ROOT: "every variable is fixed",
 }
-_NO_PROGRESS = "progress had stopped"  # unless the method explains
 
-# The reasons that several methods give.
+# A stage records this as the reason why it ended, unless its method gives another.
+_NO_PROGRESS = "progress had stopped"
+
+# Several methods give the following reasons for ending a stage; they appear in `result.stages`.
 BAD_JACOBIAN = "the Jacobian is not finite"
 NO_STEP = "no step is acceptable"
 UNSETTLED = "the active set is not settling"
@@ -28,7 +31,7 @@ LEAST_VIOLATION = "the violation is at a local minimum"
 
 
 class Stage(NamedTuple):
-    """A step of an `auto`. `when` is asked only once its turn has come."""
+    """One stage of an `auto` method. It runs if `when()`, called when its turn comes, is true."""
 
     method: str
     run: Callable[[], object]
@@ -36,7 +39,7 @@ class Stage(NamedTuple):
 
 
 class Stages:
-    """Stages follow one another and never nest. The records are plain, so that they pickle."""
+    """Runs stages one after another, never nested, and records each in a dict that pickles."""
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class Stages:
     ) -> None:
         """`between` is called before each stage but the first, and may end the solve."""
         self.records: list[dict[str, Any]] = []
-        self.note = note  # a line for verbose=2
+        self.note = note  # This prints a line of text if verbose=2.
         self._clock, self._max_time, self.between = clock, max_time, between
         self._running: dict[str, Any] | None = None
 
@@ -56,7 +59,7 @@ class Stages:
         return self._running["method"] if self._running else ""
 
     def run_in_turn(self, *stages: Stage) -> None:
-        """Each runs until it gives up. The monitor ends them all at a solution or a limit."""
+        """Run each stage until it gives up. At a solution or a limit, the monitor ends them all."""
         for stage in stages:
             if stage.when():
                 self.run(stage.method, stage.run)
@@ -89,7 +92,7 @@ class Stages:
             raise Stop(Status.MAX_TIME)
 
     def mark_solved(self) -> None:
-        """The verdict may come after the last stage has given up."""
+        """Mark the last stage as solved, since its point may be accepted after it gave up."""
         if self.records:
             self.records[-1]["reason"] = _ENDINGS[Status.SUCCESS]
 

@@ -1,15 +1,34 @@
-"""Telling when a merit function has stopped falling."""
+"""Detecting that a merit function has stopped decreasing.
+
+Let m be the merit at an iteration, m_least the least merit before it, and m_ref the merit at the
+last sufficient decrease (at first, the merit at the start). A counter of idle iterations is
+
+    reset to 0, with m_ref = m,   if m < (1 - fraction) m_ref;
+    raised by 3,                  otherwise if 0 <= m_least - m < 0.003 fraction m;
+    raised by 1                   otherwise.
+
+The merit is stagnant once the counter reaches `iterations`.
+"""
 
 from typing import Any
 
 import numpy as np
 
-GOOD_FALL = 0.3  # of the merit: any method that is converging gains this much in a few steps
-_CRAWL, _CRAWL_WEIGHT = 0.003, 3  # a step that gains this share of the fall wanted counts thrice
+# A merit function has made sufficient progress once it has decreased by this fraction of its value.
+# Any method that is converging gains this much in a few steps.
+GOOD_FALL = 0.3
+
+# An iteration's decrease is negligible if 0 <= decrease < _NEGLIGIBLE_DECREASE * fraction * merit,
+# where fraction is the relative decrease that counts as sufficient progress.
+_NEGLIGIBLE_DECREASE = 0.003
+
+# An iteration with a negligible decrease of the merit counts as this many iterations without
+# progress, so a method that is barely moving is stopped sooner.
+_NEGLIGIBLE_WEIGHT = 3
 
 
 class Stagnation:
-    """Detected after `iterations` in which the least merit fails to fall by `fraction`.
+    """Detects a run of `iterations` in which the least merit fails to fall by `fraction`.
 
     The merit is a number, or an array with one for each independent block.
     """
@@ -30,11 +49,11 @@ class Stagnation:
     def record(self, merit: Any) -> Any:
         """Count an iteration, and say whether its merit is the least so far."""
         gain, fell = self._least - merit, merit < (1 - self._fraction) * self._mark
-        crawling = (gain >= 0) & (gain < _CRAWL * self._fraction * merit)
-        self._idle = np.where(fell, 0, self._idle + 1 + (_CRAWL_WEIGHT - 1) * crawling)
+        crawling = (gain >= 0) & (gain < _NEGLIGIBLE_DECREASE * self._fraction * merit)
+        self._idle = np.where(fell, 0, self._idle + 1 + (_NEGLIGIBLE_WEIGHT - 1) * crawling)
         self._least, self._mark = np.fmin(self._least, merit), np.where(fell, merit, self._mark)
         return gain > 0
 
     def overrule(self, stagnant: Any, advancing: Any) -> None:
-        """Take other evidence than the merit."""
+        """Override the idle count: `stagnant` blocks stop, and `advancing` ones start from 0."""
         self._idle = np.where(stagnant, np.inf, np.where(advancing, 0, self._idle))

@@ -5,7 +5,8 @@ from enum import IntEnum
 
 from sparsebox.core.types import Indices
 
-_MOST_NAMED = 6  # rows in a message
+# A message names at most this many rows or variables, and gives only the number of the others.
+_MAX_NAMED = 6
 
 
 class Status(IntEnum):
@@ -31,6 +32,7 @@ class Status(IntEnum):
     ERROR = 10
 
 
+# A result's message normally begins with the text for its status.
 MESSAGES = {
     Status.SUCCESS: "Solved: optimality is within tol.",
     Status.STALLED: "Stalled before reaching tol.",
@@ -54,21 +56,26 @@ MESSAGES = {
     Status.ERROR: "This case of solve_many raised an exception, kept as result.error.",
 }
 
+# Each status that reports a limit maps to the name of the argument that sets the limit.
 LIMITS = {
     Status.MAX_ITERATIONS: "maxiter",
     Status.MAX_EVALUATIONS: "max_nfev",
     Status.MAX_TIME: "max_time",
 }
 
-# What to try after a stall, by where the derivatives come from.
+# This advice follows the message for a stall when the user supplied the derivatives.
 CHECK_DERIVATIVES = (
     "Check the derivatives, rescale the problem, "
     "or loosen tol if it is near the rounding error of the functions."
 )
+
+# This advice follows the message for a stall when derivatives come from finite differences.
 GIVE_DERIVATIVES = (
     "Finite differences may be too inexact: give jac, or raise diff_step if the function is "
     "noisy. Or rescale the problem, or loosen tol."
 )
+
+# This advice follows the message for a stall when the problem is given as a constant matrix.
 MIND_THE_MATRIX = "The matrix may be too ill-conditioned for this tol: rescale it, or loosen tol."
 
 
@@ -81,7 +88,7 @@ def still_infeasible(limit: str, violation: float) -> str:
 
 
 class Stop(Exception):
-    """Ends the whole solve from any depth; the front door turns it into a result."""
+    """Ends the whole solve from any depth; the public function turns it into a result."""
 
     def __init__(self, status: Status, detail: str = "") -> None:
         super().__init__(status, detail)
@@ -92,15 +99,22 @@ class Conflict(Stop):
     """Ends the solve with a proof that it cannot succeed, in which these `rows` take part."""
 
     def __init__(self, status: Status, rows: Indices, sampled: bool = False) -> None:
-        """If the rows were only `sampled`, nothing but their values says that they are linear."""
+        """`sampled` means that the rows are known to be linear only from sampled values."""
         super().__init__(
-            status, proof(status, rows, _ROW_NAMES[status].format) + _SAMPLED * sampled
+            status, proof(status, rows, _ROW_NAMES[status].format) + _LINEARITY_CAVEAT * sampled
         )
         self.rows = rows
 
 
-_SAMPLED = " This takes them to be linear, as they were at every point tried; if not, start nearer."
+# This is added to a proof's message when the rows are known to be linear only from sampled values.
+_LINEARITY_CAVEAT = (
+    " This takes them to be linear, as they were at every point tried; if not, start nearer."
+)
+
+# For each status that a proof can give, this is the format of an index named in the message.
 _ROW_NAMES = {Status.NOT_A_ROOT: "F[{}]", Status.INFEASIBLE: "row {}", Status.UNBOUNDED: "x[{}]"}
+
+# For each status that a proof can give, this is the message, with {} for the indices involved.
 _PROOFS = {
     Status.NOT_A_ROOT: "There is no solution: within the bounds, {} cannot be satisfied together.",
     Status.INFEASIBLE: "There is no feasible point: within the bounds, {} cannot hold together.",
@@ -115,7 +129,7 @@ def proof(status: Status, rows: Indices, name: Callable[[int], str]) -> str:
 
 
 def listed(index: Indices, name: Callable[[int], str], rest: str = "") -> str:
-    """The first few by name. `rest` says where to find the others."""
-    names = [name(i) for i in index[:_MOST_NAMED].tolist()]
-    names += [f"{index.size - _MOST_NAMED} more{rest}"] * (index.size > _MOST_NAMED)
+    """List the first few indices by name. `rest` says where to find the others."""
+    names = [name(i) for i in index[:_MAX_NAMED].tolist()]
+    names += [f"{index.size - _MAX_NAMED} more{rest}"] * (index.size > _MAX_NAMED)
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -10,8 +10,11 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-_PART = 125_000  # entries that take long enough to repay waking a thread
-_MAX_PARTS = 4  # more add little memory bandwidth
+# Each thread gets at least this many entries of a vector, so that its work repays waking it.
+_MIN_ENTRIES_PER_THREAD = 125_000
+
+# A pass over a vector uses at most this many threads, since more add little memory bandwidth.
+_MAX_THREADS = 4
 
 
 _called_off: ContextVar[Event | None] = ContextVar("called_off", default=None)
@@ -19,9 +22,9 @@ _called_off: ContextVar[Event | None] = ContextVar("called_off", default=None)
 
 @contextmanager
 def one_thread(called_off: Event | None = None) -> Iterator[None]:
-    """Keep the solves within to the calling thread, as the workers of a pool should.
+    """Run the solves inside this context on the calling thread only, as a pool's workers should.
 
-    They end early once the event is set.
+    Those solves end early once the event `called_off` is set.
     """
     token = _called_off.set(called_off or Event())
     try:
@@ -54,8 +57,8 @@ class ThreadPool:
     """
 
     def __init__(self, n: int, alone: bool = False) -> None:
-        alone = alone or is_alone() or n < 2 * _PART
-        count = 1 if alone else min(n // _PART, _MAX_PARTS, available_threads())
+        alone = alone or is_alone() or n < 2 * _MIN_ENTRIES_PER_THREAD
+        count = 1 if alone else min(n // _MIN_ENTRIES_PER_THREAD, _MAX_THREADS, available_threads())
         self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._executor = ThreadPoolExecutor(count - 1) if count > 1 else None
 
@@ -76,7 +79,7 @@ class ThreadPool:
             return lambda: work(part)
 
     def share(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
-        """`run` a kernel whose last two arguments are the ends of its part."""
+        """Call `kernel(*arguments, start, stop)` on each part of range(n)."""
         return self.run(lambda part: kernel(*arguments, part.start, part.stop))
 
     def close(self) -> None:

@@ -17,4 +17,5 @@ Dense: TypeAlias = NDArray[np.float64]
 # and the diagonal stored if it is square. `model.patterns` makes them so.
 Matrix: TypeAlias = Dense | csr_array | LinearOperator
 
+# This is the machine epsilon of float64, about 2.2e-16.
 EPS = float(np.finfo(float).eps)

@@ -4,25 +4,28 @@ from sparsebox.core.point import Point
 
 
 class Verdict:
-    """``optimality <= tol``, in the user's units. `verdict.judge` has the default in its place."""
+    """The test ``optimality <= tol``, in the user's units, for a `tol` that the user gave.
+
+    Without a `tol`, the subclass in `sparsebox.verdict.judge` applies the default test instead.
+    """
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.given_tol = tol  # an error below this is accepted, whatever the problem's units
-        self.goal = tol  # the optimality, in their own units, that the methods should aim at
+        self.given_tol = tol  # An error below this is accepted, whatever the problem's units.
+        self.goal = tol  # The methods should aim at this optimality, in their own units.
 
     def accepts(self, point: Point, optimality: float, nit: int) -> bool:
         """Whether the solve may end at `point`, which has this optimality in the user's units."""
         return bool(optimality <= self._tol)
 
     def settles_for(self, point: Point, optimality: float) -> bool:
-        """Whether `point` will do after all, now that a method has stopped there."""
+        """Whether `point` passes a looser test, now that a method has stalled there."""
         return False
 
     def tolerance(self, point: Point, optimality: float, solved: bool) -> float:
-        """For the result: at least `optimality` exactly if `solved`."""
+        """The `tol` to report in the result. It is at least `optimality` exactly if `solved`."""
         return self._tol
 
     def change_units(self, least_factor: float) -> None:
-        """The methods now see errors multiplied by this factor at least."""
+        """Adjust the goal to new units, which multiply errors by at least `least_factor`."""
         self.goal = self._tol * least_factor

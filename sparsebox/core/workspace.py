@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 Part = TypeVar("Part")
-Store = dict[str, tuple[Any, Any]]  # name: what the part was made for, and the part
+# A store maps a part's name to the purpose for which it was made, and the part itself.
+Store = dict[str, tuple[Any, Any]]
 
 
 class Workspace:
-    """One solve's loan from a store that outlives it.
+    """Lends reusable parts to one solve, from a store that outlives the solve.
 
     A part leaves the store while it is in use, so solves in two threads never share one. Each part
     must notice by itself when the matrices that it is given no longer fit it.
@@ -19,7 +20,7 @@ class Workspace:
         self._borrowed: Store = {}
 
     def take(self, name: str, purpose: Any = None) -> Any:
-        """The part of this name, if there is one and it was made for an equal purpose."""
+        """Remove the named part from the store. Return it if its purpose is equal, else None."""
         made_for, part = self._store.pop(name, (None, None))
         return part if made_for == purpose else None
 
@@ -28,7 +29,10 @@ class Workspace:
         self._borrowed[name] = purpose, part
 
     def part(self, name: str, make: Callable[[], Part], purpose: Any = None) -> Part:
-        """The one that this solve has already; or else `take` or make it, and `leave` it."""
+        """Return the named part: the one already in use, else the stored one, else `make()`.
+
+        The part goes back to the store when this solve ends.
+        """
         if name in self._borrowed and self._borrowed[name][0] == purpose:
             return self._borrowed[name][1]
         self.leave(name, part := self.take(name, purpose) or make(), purpose)
