@@ -1,4 +1,4 @@
-"""A x + b, for a matrix that the user gives as data."""
+"""The affine function A x + b, for a matrix A that the user gives as data."""
 
 from typing import Any
 

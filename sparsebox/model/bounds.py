@@ -10,7 +10,8 @@ from sparsebox.core.arrays import flattened, real_vector
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Vector
 
-# How to read 2 by 2 bounds on two variables: as (min, max) pairs, as (lb, ub), or by their types.
+# Bounds of shape 2 by 2 are ambiguous. They are read as two (min, max) "pairs", as the "sides"
+# (lb, ub), or "by type": a list of tuples is pairs, and a tuple of lists or arrays is sides.
 TwoByTwo = Literal["pairs", "sides", "by type"]
 
 

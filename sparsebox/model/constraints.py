@@ -29,16 +29,17 @@ class Block:
 
     value: Any
     jacobian: Any
-    hessian: Any  # (x, weights) -> Matrix; None if it is not known
+    # This maps (x, weights) to the weighted sum of the rows' Hessians. It is None if not known.
+    hessian: Any
     linear: bool
-    exact: bool  # whether the Jacobian is given
+    exact: bool  # This is true if the Jacobian is given rather than estimated.
     sides: tuple[Any, Any]
-    linear_rows: Mask | None = None  # if only some are
+    linear_rows: Mask | None = None  # This marks the linear rows, if that is known by row.
     rows: slice = field(init=False)
 
 
 class ModelRows(NamedTuple):
-    """The rows of a `Model`. Its functions are the library's own, so they need no checks."""
+    """The constraints of a `Model`. Its functions are the library's own, so they need no checks."""
 
     value: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], sp.csr_array]
@@ -57,7 +58,7 @@ def as_list(constraints: Any) -> list[Any]:
 
 
 class Constraints:
-    """The sizes, and so `box`, are known after the first call of `value`."""
+    """All the constraints as one function. Its size and `box` are set by the first `value`."""
 
     box: Box
 

@@ -22,21 +22,21 @@ class FiniteBounds:
         return self.sign * (x.take(self.index) - self.bound)
 
     def clip(self, x: Vector, floors: Vector) -> Vector:
-        """Move x as little as can be, so that no gap is below its floor."""
+        """Return the point nearest to x at which no gap is below its entry of `floors`."""
         short, clipped = self.gaps(x) < floors, x.copy()
         clipped[self.index[short]] = (self.bound + self.sign * floors)[short]
         return clipped
 
     def along(self, p: Vector) -> Vector:
-        """E p, the change of the gaps along p."""
+        """Return E p, the change of the gaps along the step p."""
         return self.sign * p.take(self.index)
 
     def spread(self, y: Vector) -> Vector:
-        """E^T y."""
+        """Return E^T y, which sums the signed entries of y over each variable's bounds."""
         return self.total(self.sign * y)
 
     def total(self, y: Vector) -> Vector:
-        """For each variable, the sum of y over its sides: the diagonal of E^T diag(y) E."""
+        """Sum y over each variable's bounds, which gives the diagonal of E^T diag(y) E."""
         sums = np.zeros(self._n)
         scatter_add(sums, self.index, 1.0, y)
         return sums

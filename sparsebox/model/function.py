@@ -17,6 +17,7 @@ from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sp
 from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.model.reader import MatrixReader
 
+# These are SciPy's names for forward differences, central differences and the complex step.
 SCHEMES = ("2-point", "3-point", "cs")
 
 
@@ -44,7 +45,10 @@ def check_jac(name: str, jac: Any) -> bool:
 
 
 def accurate(jac: Any) -> Any:
-    """For a derivative that the verdict rests on: one-sided differences are too coarse for it."""
+    """Replace a request for forward differences by one for central differences.
+
+    Forward differences are too inaccurate for a derivative that the test of success uses.
+    """
     forward = jac is None or jac is False or (isinstance(jac, str) and jac == "2-point")
     return "3-point" if forward else jac
 
@@ -58,7 +62,7 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 
 
 def spread_arguments(fun: Any, args: Any) -> Any:
-    """Unpack a list or array where SciPy does, unless `fun` shows that it is one argument."""
+    """Unpack a list or array `args` as SciPy does, unless `fun` takes it as one argument."""
     if isinstance(args, list) and (accepts(fun, len(args)) or not accepts(fun, 1)):
         return tuple(args)
     if isinstance(args, np.ndarray) and args.ndim and not accepts(fun, 1):
@@ -67,7 +71,7 @@ def spread_arguments(fun: Any, args: Any) -> Any:
 
 
 def accepts(fun: Any, extra: int) -> bool:
-    """Whether it can be called with x and so many more arguments, as far as can be told."""
+    """Whether `fun` accepts x and `extra` more arguments; True if its signature is unknown."""
     try:
         signature = inspect.signature(fun)
     except (TypeError, ValueError):
@@ -129,7 +133,8 @@ class VectorFunction:
             if not self._owner:
                 self._monitor.report.shapes["fun"] = np.shape(returned)
             returned = np.ravel(returned)
-        # A mask at the start hides data. One that comes later marks the edge of the domain.
+        # Masked values at the start mean hidden data, and are an error. Later they mean that x has
+        # left the function's domain, and are read as NaN.
         started = self._monitor.best is not None
         returned = unmasked(returned) if started else returned
         f = real_vector(returned, f"{self._owner}fun(x)", self.size)

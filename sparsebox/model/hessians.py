@@ -22,7 +22,7 @@ from sparsebox_kernels.sparse.csr import is_symmetric, symmetrise
 
 
 def is_given(name: str, hess: Any) -> bool:
-    """SciPy's ways of asking for an approximation all count as no Hessian."""
+    """Whether the user supplies a Hessian. SciPy's requests for an approximation count as none."""
     if hess is None or isinstance(hess, HessianUpdateStrategy):
         return False
     if isinstance(hess, str) and hess in SCHEMES:
@@ -38,7 +38,7 @@ class HessianReader:
         self._reader = MatrixReader(name, monitor, symmetric=True)
 
     def read(self, value: Any, n: int) -> Matrix:
-        """One triangle, as Ipopt takes it, stands for the whole matrix."""
+        """Read a symmetric matrix. A single triangle, as Ipopt takes it, is mirrored."""
         matrix = self._reader.read(value, (n, n))
         if isinstance(matrix, LinearOperator):
             return operator((n, n), matrix.matvec, matrix.matvec)
@@ -54,7 +54,7 @@ class HessianReader:
 
 
 class HessianSource:
-    """`hess`, else `hessp`, else differences of the gradient, coloured if there is a pattern."""
+    """Gives the Hessian from `hess`, else from `hessp`, else by differences of the gradient."""
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class HessianSource:
         return self.exact or self._estimate.is_sparse
 
     def find_pattern(self, x: Vector, effort: Effort) -> bool:
-        """Say whether a sparse Hessian by differences is available from now on."""
+        """Search for the Hessian's pattern; return whether sparse differences can now be used."""
         return self._estimate.find_pattern(self._gradient_at, x, effort)
 
     def at(self, x: Vector, gradient: Vector) -> Matrix:

@@ -44,7 +44,7 @@ class Objective:
         self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
         if not exact:
             monitor.report.stall_advice = GIVE_DERIVATIVES
-        # The verdict rests on this gradient, and one-sided differences are too coarse for it.
+        # The test of success uses this gradient, and forward differences are too inaccurate for it.
         self._differences: Differences | None = None
         if not exact:
             self._differences = Differences(self._as_vector, box, sizes, central=True)
@@ -55,7 +55,7 @@ class Objective:
         self.second = HessianSource(*hessians, self._args, self.gradient_at, box, sizes, monitor)
 
     def value(self, x: Vector) -> tuple[float, Vector | None]:
-        """f(x), and the gradient if it comes with it, valid only until the next call."""
+        """Return f(x), and the gradient if `fun` returns it too (valid until the next call)."""
         self._monitor.count_evaluation()
         returned, gradient = self._monitor.call(self._fun, self._lend(x), *self._args), None
         if self._jac is True:
@@ -70,7 +70,7 @@ class Objective:
         return value.item(), gradient
 
     def gradient(self, x: Vector, value: float) -> Vector:
-        """For an objective whose gradient does not come with it. Valid until the next call."""
+        """Return the gradient when `fun` does not. The array is valid until the next call."""
         self._monitor.njev += 1
         if self._differences is not None:
             return self._differences.dense(x, np.array([value]))[0]
@@ -87,7 +87,10 @@ class Objective:
         return self.second.at(x, gradient)
 
     def find_hessian_pattern(self, x: Vector, effort: Effort) -> bool:
-        """Differences of a gradient that is itself made of differences would be mostly noise."""
+        """Search for the Hessian's pattern, but only if the gradient is exact.
+
+        Differences of a gradient that is itself made of differences would be mostly noise.
+        """
         return self.exact_gradient and self.second.find_pattern(x, effort)
 
     def _read_gradient(self, given: Any, name: str) -> Vector:

@@ -1,4 +1,4 @@
-"""The user's matrices, checked and copied into the library's three forms."""
+"""The user's matrices, checked and converted to a dense array, a CSR array or an operator."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ class MatrixReader:
 
     def read(self, value: Any, shape: tuple[int, int]) -> Matrix:
         if type(value) is sp.csr_array and value.shape == shape and value.data.dtype == float:
-            return self._adopt(value)  # the usual case, spared the checks
+            return self._adopt(value)  # The usual case needs no further checks.
         if not (sp.issparse(value) or isinstance(value, LinearOperator)):
             value = real_array(value, self._name)
         if value.ndim < 2 and 1 in shape and np.prod(value.shape) == np.prod(shape):

@@ -15,7 +15,7 @@ from sparsebox.sparse.matrices import scaled
 
 @dataclass(frozen=True)
 class Units:
-    """Powers of two, so that nothing is rounded on the way there or back."""
+    """The units of x, the constraints and f. They are powers of two, so scaling is exact."""
 
     x: Vector
     rows: Vector
