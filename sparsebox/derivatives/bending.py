@@ -1,6 +1,14 @@
-"""Finding the length on which a function bends, where that is far below the size of x.
+"""Choosing difference steps for a function that is nonlinear over distances far below |x|.
 
 A peak at a date or a map coordinate is the usual case: a step in proportion to x misses it.
+
+The bending length L of a variable is the distance over which the slopes change by about their own
+size. A step h has a relative truncation error of about h / L in a forward difference, and
+(h / L)^2 in a central one. With r = eps max(|x|, L) for the rounding in x, the steps
+
+    h = (r L)^(1/2)  (forward),    h = (r L^2)^(1/3)  (central)
+
+balance truncation against rounding (Gill, Murray, Saunders and Wright 1983).
 """
 
 from collections.abc import Callable
@@ -9,15 +17,23 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Indices, Vector
 
-_CUT = 8  # from one trial step to the next
-_STRAIGHT = 1e-2  # of the bending length: a step this short leaves at least two digits of a slope
-_SHORTEST = 2 * EPS  # of x: a shorter step rounds to none
+# Each trial step in the search for a bending length is the previous one divided by this factor.
+_STEP_REDUCTION = 8
+
+# A difference step is short enough once it is at most this fraction of the distance over which the
+# slopes change by their own size. The slopes then have at least two correct digits.
+_MAX_STEP_TO_LENGTH = 1e-2
+
+# No trial step is shorter than this multiple of |x|, since it would round to no step at all.
+_MIN_RELATIVE_STEP = 2 * EPS
 
 
 def bending_lengths(
     quotients: Callable[[Vector], Vector], owners: Indices, x: Vector, h: Vector, central: bool
 ) -> Vector:
-    """For each variable; infinite if the step h will do, or if no shorter one does better.
+    """Estimate each variable's bending length, by trying ever shorter steps.
+
+    The length is infinite if the step h is short enough, or if no shorter one does better.
 
     `quotients(h)` gives one-sided difference quotients, and `owners` the variable of each. They
     are F' + F'' h / 2 + F''' h^2 / 6 + ..., so shorter steps show the first term that a forward
@@ -28,23 +44,25 @@ def bending_lengths(
         return np.asarray(np.bincount(owners, np.abs(entries), x.size), float)
 
     lengths, searching = np.full(x.size, np.inf), x != 0
-    trials = [quotients(h / _CUT**k) for k in range(1 + central)]
+    trials = [quotients(h / _STEP_REDUCTION**k) for k in range(1 + central)]
     too_wide = False
     while searching.any():
-        trials.append(quotients(shortest := h / _CUT ** len(trials)))
+        trials.append(quotients(shortest := h / _STEP_REDUCTION ** len(trials)))
         error = trials[0] - trials[1]
         if central:
-            error -= _CUT * (trials[1] - trials[2])
+            error -= _STEP_REDUCTION * (trials[1] - trials[2])
         share = (total(error) / total(trials[0])) ** (0.5 if central else 1)
-        straight = searching & (share <= _STRAIGHT)
+        straight = searching & (share <= _MAX_STEP_TO_LENGTH)
         if too_wide:
-            lengths[straight] = (h / np.maximum(share, _STRAIGHT / _CUT))[straight]
-        searching &= ~straight & (shortest / _CUT >= _SHORTEST * np.abs(x))
-        h, trials, too_wide = np.where(searching, h / _CUT, h), trials[1:], True
+            lengths[straight] = (h / np.maximum(share, _MAX_STEP_TO_LENGTH / _STEP_REDUCTION))[
+                straight
+            ]
+        searching &= ~straight & (shortest / _STEP_REDUCTION >= _MIN_RELATIVE_STEP * np.abs(x))
+        h, trials, too_wide = np.where(searching, h / _STEP_REDUCTION, h), trials[1:], True
     return lengths
 
 
 def best_steps(x: Vector, lengths: Vector, central: bool) -> Vector:
-    """They balance truncation against rounding in x (Gill, Murray, Saunders and Wright 1983)."""
+    """Return the steps that balance truncation error against rounding in x."""
     rounding = EPS * np.maximum(np.abs(x), lengths)
     return np.cbrt(rounding * lengths**2) if central else np.sqrt(rounding * lengths)

@@ -1,4 +1,13 @@
-"""Finding the wrong entries of a derivative by bisection."""
+"""Finding the wrong entries of a Jacobian J by bisection on its columns.
+
+For a random step v in a range of columns, let D_k = (F(x + k v) - F(x - k v)) / (2 k). A row of J
+agrees with F if
+
+    |D_1 - J v| <= 3 |D_1 - D_2| + 20 eps (|F| + |J| |x|) + rtol |D_1|,
+
+where the first term allows for truncation and the second for rounding. A range in which some row
+disagrees is halved, until single columns remain.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +20,9 @@ from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.derivatives.differences import Differences
 from sparsebox.sparse.matrices import term_sizes
 
-_ROUNDING = 20 * EPS  # of the terms of F: generous, since a false alarm misleads the user
+# The check allows each row a rounding error of this multiple of |F| + |J| |x|. The allowance is
+# generous, since a false alarm misleads the user.
+_ROUNDING = 20 * EPS
 
 
 class WrongEntry(NamedTuple):
@@ -57,7 +68,7 @@ def wrong_entries(
 
 
 def _product(jacobian: Matrix, v: Vector, start: int, stop: int) -> Vector:
-    """J v, untouched by any NaN outside the columns in question."""
+    """Return J v, ignoring any NaN of J outside the columns start:stop, where v is zero."""
     product = jacobian @ v
     if np.isfinite(product).all() or not hasattr(jacobian, "__getitem__"):
         return product

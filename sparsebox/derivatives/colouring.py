@@ -46,10 +46,10 @@ class Colouring:
 
 
 def colour(pattern: Pattern) -> tuple[Indices, int]:
-    """A colour for each column, and their number."""
+    """Colour the columns so that no two of a colour share a row; also count the colours."""
     n = pattern.shape[1]
     colours = np.arange(n, dtype=np.int32)
-    if np.diff(pattern.indptr).max() == n:  # a full row leaves nothing to share
+    if np.diff(pattern.indptr).max() == n:  # With a full row, every column needs its own colour.
         return colours, n
     by_column = pattern if pattern.is_symmetric else pattern.matrix(np.ones(pattern.nnz)).tocsc()
     arrays = pattern.indptr, pattern.indices, by_column.indptr, by_column.indices
@@ -57,7 +57,10 @@ def colour(pattern: Pattern) -> tuple[Indices, int]:
 
 
 def _colour_around(pattern: Pattern, border: Indices) -> tuple[Indices, int, Indices]:
-    """`colour` with each border column alone, and the positions of the rows that this omits."""
+    """Colour the columns, ignoring the `border` rows; each border column gets its own colour.
+
+    Also return the number of colours, and the positions of the ignored entries.
+    """
     in_row, in_column = np.isin(pattern.rows, border), np.isin(pattern.indices, border)
     core = ~(in_row | in_column)
     blocks = [(pattern.rows[core], pattern.indices[core])]

@@ -1,4 +1,16 @@
-"""Finite differences that never leave the box."""
+"""Finite differences that never leave the box.
+
+Column j of the Jacobian of F is estimated, with e_j the j-th unit vector, as
+
+    (F(x + h e_j) - F(x)) / h                   forward, with h = eps^(1/2) max(|x_j|, unit_j);
+    (F(x + h e_j) - F(x - h e_j)) / (2 h)       central, with h = eps^(1/3) max(|x_j|, unit_j);
+    Im F(x + i h e_j) / h                       by a complex step, with h = 1e-100.
+
+The unit of a variable is 1 unless it is given or estimated. A step goes at most half way to a
+bound; where that makes the two sides unequal, two one-sided differences are extrapolated instead
+of a central one. Steps are shortened where F is nonlinear on a smaller scale, and lengthened where
+rounding hides their effect. See "Finite differences" in docs/algorithms.md.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,22 +31,68 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.probing.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
 
-# A change smaller than this, relative to the value, has fewer than three correct digits.
-_RESOLVED = 1e3 * EPS
-_LONGEST = 1e-4  # of the scale on which F bends, which leaves four digits of a slope
-_VANISHING = 1e-2  # of a variable's typical size: below it, a given relative step stops shrinking
-_FALLEN = 1e-2  # a step beyond this fraction of x is checked
-# It is shortened if the slopes change by as much. Those that no verdict rests on may change more.
-_BENT = 0.3
-_RECHECK = 3  # whenever x has changed by this factor
-_OUT_OF_PROPORTION = 0.1  # of F: a usual step that changes it more shows tiny units
-_ROUNDING = 10 * EPS  # of a value of F
-_FORWARD_GROWTH, _CENTRAL_GROWTH = 1e4, 1e2  # twice over, either brings a step near the size of x
-_LEAST_RANDOM = 0.3  # of the usual step, so that every variable shows
-_SHORTER = 16  # the check's step beside the usual one: it still shows well above rounding
-_AGREEMENT = 1e-2  # of the terms of a change: an estimate that predicts it so well is sound
-_GROWN = 100  # the check is repeated once x, and so each step, has grown by this factor
-_IMAGINARY_STEP = 1e-100  # nothing is subtracted, so it can be too small to have any error
+# A difference step is lengthened if it changes no entry of F by more than this fraction of its
+# value, because such a change has fewer than three correct digits.
+_MIN_RELATIVE_CHANGE = 1e3 * EPS
+
+# A default step is at most this fraction of the scale on which F is nonlinear, which leaves four
+# digits of a slope. That scale is max(|x|, min(|x0|, ub - lb)), where a zero x0 is ignored.
+_MAX_STEP_RATIO = 1e-4
+
+# The user's diff_step multiplies max(|x|, this fraction of the variable's typical size), so that
+# the step stops shrinking as x approaches zero.
+_SIZE_FLOOR = 1e-2
+
+# A step longer than this fraction of |x|, as when x has fallen far below its start, is checked by
+# comparing its slopes with those from a step 8 times shorter.
+_MAX_UNCHECKED_STEP = 1e-2
+
+# A central difference step is shortened if a step 8 times shorter changes the column's slopes by
+# more than this fraction, in the 1-norm.
+_CENTRAL_RTOL = 1e-2
+
+# A forward difference step is shortened if a step 8 times shorter changes the column's slopes by
+# more than this fraction. It is looser than for central ones, on which the test of success rests.
+_FORWARD_RTOL = 0.3
+
+# A variable's step is compared with a shorter one again only when |x| has grown or shrunk by more
+# than this factor since the last comparison.
+_RECHECK_FACTOR = 3
+
+# For a variable at zero whose scale is unknown, a default step that changes F by more than this
+# fraction of max |F| shows that the variable has tiny units. The step is then shortened.
+_MAX_CHANGE_FROM_ZERO = 0.1
+
+# This is the relative rounding error assumed in a value of F, and in its terms |J| |x|.
+_ROUNDING = 10 * EPS
+
+# A forward step whose effect on F is lost in rounding is multiplied by this, at most twice. Two
+# such increases bring the default step near the size of x.
+_FORWARD_GROWTH = 1e4
+
+# A central step whose effect on F is lost in rounding is multiplied by this, at most twice. Two
+# such increases bring the default step near the size of x.
+_CENTRAL_GROWTH = 1e2
+
+# Each entry of a random test step is between this fraction of the usual difference step and all of
+# it, so that every variable has a visible effect on F.
+_MIN_RANDOM_FRACTION = 0.3
+
+# An estimated Jacobian is checked along a random step of the usual size divided by this. The change
+# in F is then still well above rounding.
+_CHECK_STEP_DIVISOR = 16
+
+# An estimated Jacobian J passes its check along a short step p if, in every row,
+# |F(x + p) - F(x) - J p| <= _AGREEMENT * |J| |p| + rounding.
+_AGREEMENT = 1e-2
+
+# The check of the estimated Jacobian is repeated once max |x|, and with it the difference steps,
+# has grown by this factor since the last check.
+_RECHECK_GROWTH = 100
+
+# This is h in the complex-step derivative Im F(x + i h v) / h. Nothing is subtracted, so h can be
+# small enough to leave no truncation error.
+_IMAGINARY_STEP = 1e-100
 
 
 class Differences:
@@ -48,37 +106,39 @@ class Differences:
         central: bool = False,
         screens: bool = True,
     ) -> None:
-        """If it `screens`, the first estimate is checked for steps wider than a feature."""
+        """If `screens` is true, the first estimate is checked for steps that are too long."""
         self._evaluate, self._box, self.central = evaluate, box, central
         self._sizes = sizes
-        # Where the start, or an earlier difference, has shown the scale on which F bends.
+        # `_start_size` is the scale on which F is nonlinear in each variable, as shown by the start
+        # or by an earlier difference. It is infinite where it is unknown.
         start = np.abs(sizes.start)
         if sizes.cold_start is not None:  # a warm start's zeros are not exact, and show no scale
             start = np.where(sizes.cold_start == 0, start, np.maximum(start, abs(sizes.cold_start)))
         self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
-        self._lengths: Vector | None = None  # on which F bends, if far below |x| for any variable
+        # These are the bending lengths (see `bending`), once any has proved far below |x|.
+        self._lengths: Vector | None = None
         self._screened_size = 0.0 if screens and sizes.relative_step is None else np.inf
 
     def steps(self, x: Vector) -> Vector:
-        """The usual relative steps, cut where a small start or a narrow box shows small units."""
+        """Return the difference steps, cut where a small start or narrow box shows small units."""
         size, units, given = np.abs(x), self._sizes.units, self._sizes.relative_step
         if given is not None:
             typical = self._sizes.typical
             at_zero = np.where(typical > 0, typical, 1.0)
-            return given * np.where(size > 0, np.maximum(size, _VANISHING * typical), at_zero)
+            return given * np.where(size > 0, np.maximum(size, _SIZE_FLOOR * typical), at_zero)
         relative = EPS ** (1 / 3 if self.central else 1 / 2)
         usual = relative * np.maximum(size, 1.0 if units is None else units)
         if self._lengths is not None:
             usual = np.minimum(usual, best_steps(x, self._lengths, self.central))
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
-        return np.minimum(usual, _LONGEST * np.maximum(size, unit))
+        return np.minimum(usual, _MAX_STEP_RATIO * np.maximum(size, unit))
 
     def random_step(self, x: Vector) -> Vector:
         """A step of the usual size in every free variable, exactly representable from x."""
         above, below = self._box.ub - x, x - self._box.lb
         size = np.minimum(self.steps(x), np.maximum(above, below) / 2)
-        size *= np.random.default_rng(0).uniform(_LEAST_RANDOM, 1.0, x.size)
+        size *= np.random.default_rng(0).uniform(_MIN_RANDOM_FRACTION, 1.0, x.size)
         return (x + np.where(above >= below, size, -size)) - x
 
     def dense(self, x: Vector, f: Vector) -> Dense:
@@ -98,7 +158,7 @@ class Differences:
         return self.sparse(x, f, colouring) if self._shortens(x, f, jacobian, groups) else jacobian
 
     def operator(self, x: Vector, f: Vector) -> LinearOperator:
-        """Products by directional differences, for a Jacobian too big to form."""
+        """Return J as an operator of directional differences, for a Jacobian too big to form."""
         steps = np.where(self._box.fixed, np.inf, self.steps(x))
         steps = np.minimum(steps, np.where(self._box.fixed, np.inf, self._room(x) / 2))
 
@@ -117,11 +177,11 @@ class Differences:
         return operator((f.size, x.size), product, _no_transpose)
 
     def _shortens(self, x: Vector, f: Vector, jacobian: Matrix, groups: list[Group]) -> bool:
-        """Check the estimate against one far shorter step, and say if any step had to be cut."""
-        if not max_abs(x) > _GROWN * self._screened_size:
+        """Check `jacobian` along a far shorter step; return whether any step had to be cut."""
+        if not max_abs(x) > _RECHECK_GROWTH * self._screened_size:
             return False
         self._screened_size = max_abs(x)
-        step = (x + np.where(x != 0, self.random_step(x), 0.0) / _SHORTER) - x
+        step = (x + np.where(x != 0, self.random_step(x), 0.0) / _CHECK_STEP_DIVISOR) - x
         error = np.abs(self._evaluate(x + step) - f - jacobian @ step)
         doubt = term_sizes(jacobian, _AGREEMENT * np.abs(step) + _ROUNDING * np.abs(x))
         if not (error > doubt + _ROUNDING * np.abs(f)).any():
@@ -145,19 +205,24 @@ class Differences:
         columns = group.columns
         h = steps.take(columns)
         slopes, effect = self._slopes(x, f, h, group)
-        # From zero nothing tells the units, until a usual step changes F out of all proportion.
+        # A variable that starts at zero has no known scale. If the usual step changes F by a large
+        # fraction, that step is taken as its scale, and the difference is repeated with a shorter
+        # one.
         if self._start_size.take(columns).max() == np.inf and (size := max_abs(f)) > 0:
             change = np.bincount(group.owners, np.abs(slopes), columns.size) * h
             unknown = (self._start_size[columns] == np.inf) & (x[columns] == 0)
-            tiny = unknown & (change > _OUT_OF_PROPORTION * size)
+            tiny = unknown & (change > _MAX_CHANGE_FROM_ZERO * size)
             if tiny.any():
-                self._start_size[columns[tiny]], h = h[tiny], np.where(tiny, _LONGEST * h, h)
+                self._start_size[columns[tiny]], h = (
+                    h[tiny],
+                    np.where(tiny, _MAX_STEP_RATIO * h, h),
+                )
                 slopes, effect = self._slopes(x, f, h, group)
         if self._sizes.relative_step is None and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
             slopes, effect = self._slopes(x, f, h, group)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding
-            if not (lost := effect <= _RESOLVED).any():
+            if not (lost := effect <= _MIN_RELATIVE_CHANGE).any():
                 break
             rounding = _ROUNDING * np.abs(f[group.rows]) / h[group.owners]
             growth = _CENTRAL_GROWTH if self.central else _FORWARD_GROWTH
@@ -169,28 +234,29 @@ class Differences:
         return slopes
 
     def _shrink_with_x(self, x: Vector, f: Vector, h: Vector, group: Group, slopes: Vector) -> bool:
-        """A variable far below its start may be passing zero, or have found its scale.
+        """Lower the scale of variables that have become small; return whether any was lowered.
 
-        A shorter step tells which, since it changes the slopes only in the second case.
+        A variable far below its start may be passing through zero, or may really have so small a
+        scale. A shorter step tells which, since it changes the slopes only in the second case.
         """
         columns, size = group.columns, np.abs(x.take(group.columns))
         checked = self._checked_size[columns]
-        known = (_RECHECK * size >= checked) & (size <= _RECHECK * checked)
-        fallen = (size > 0) & (size < h / _FALLEN) & ~known
+        known = (_RECHECK_FACTOR * size >= checked) & (size <= _RECHECK_FACTOR * checked)
+        fallen = (size > 0) & (size < h / _MAX_UNCHECKED_STEP) & ~known
         if not fallen.any():
             return False
         self._checked_size[columns[fallen]] = size[fallen]
         shorter = self._slopes(x, f, np.where(fallen, h / 8, h), group)[0]
         change = np.bincount(group.owners, np.abs(shorter - slopes), columns.size)
         total = np.bincount(group.owners, np.abs(slopes), columns.size)
-        bent = fallen & (change > (_FALLEN if self.central else _BENT) * total)
+        bent = fallen & (change > (_CENTRAL_RTOL if self.central else _FORWARD_RTOL) * total)
         self._start_size[columns[bent]] = size[bent]
         return bool(bent.any())
 
     def _slopes(
         self, x: Vector, f: Vector, h: Vector, group: Group, central: bool = True
     ) -> tuple[Vector, Vector]:
-        """The group's entries, and for each column the largest relative change that it made."""
+        """Return the group's Jacobian entries, and each column's largest relative change in F."""
         columns, rows, owners = group
         here, lb, ub = x.take(columns), self._box.lb.take(columns), self._box.ub.take(columns)
         effect = np.zeros(columns.size)
@@ -219,7 +285,7 @@ class Differences:
 
 
 class ComplexSteps(Differences):
-    """Exact to rounding, for an analytic function that accepts complex x."""
+    """Complex-step derivatives, exact to rounding if F is analytic and accepts complex x."""
 
     def __init__(self, evaluate: Callable[[Any], Any], box: Box, sizes: Sizes) -> None:
         super().__init__(evaluate, box, sizes, screens=False)

@@ -14,15 +14,32 @@ from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
-_DETECT_FROM = 100  # variables; below that a dense estimate costs less than the search
-_MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
-MAX_PROBES = 2000  # as many evaluations as the largest dense estimate takes
-_MAX_REPAIRS = 6  # each is a whole search
-_AGREEMENT, ROUNDING = 1e-3, 100 * EPS  # of the terms: what curvature and rounding may explain
+# A sparsity pattern is searched for only with at least this many variables. With fewer, a dense
+# estimate costs less than the search.
+_MIN_VARIABLES_TO_DETECT = 100
+
+# A Jacobian with no pattern is formed as a dense array if it has at most this many entries (32 MB).
+# A larger one becomes an operator, whose products are directional differences.
+_MAX_DENSE_ENTRIES = 4_000_000
+
+# A search for a sparsity pattern may evaluate the function at most this many times, which is what
+# the largest dense estimate (2000 by 2000) takes.
+MAX_PROBES = 2000
+
+# A detected pattern that fails its check is searched for again at most this many times, since each
+# repair costs a whole search.
+_MAX_REPAIRS = 6
+
+# Along a short step p, curvature may explain an error of this fraction of |J| |p| in the linear
+# model F(x) + J p. An error beyond that and rounding shows that the pattern lacks entries.
+_AGREEMENT = 1e-3
+
+# In the check of a pattern, rounding may explain an error of this multiple of |F| + |J| |x|.
+ROUNDING = 100 * EPS
 
 
 class EstimatedJacobian:
-    """Sparse if a pattern is given or found; else dense if that is small; else an operator."""
+    """Estimates J: sparse if a pattern is given or found, else dense if small, else an operator."""
 
     def __init__(
         self,
@@ -34,7 +51,7 @@ class EstimatedJacobian:
     ) -> None:
         self._evaluate, self._differences, self._box = evaluate, differences, box
         self.colouring = None if given is None else Colouring(given, box)
-        self._searched = given is not None or box.size < _DETECT_FROM
+        self._searched = given is not None or box.size < _MIN_VARIABLES_TO_DETECT
         self._guessed, self._note = False, note
         self._repairs_left = 0 if given is not None else _MAX_REPAIRS
 
@@ -77,13 +94,18 @@ class EstimatedJacobian:
         return not unexplained_rows(jacobian, x, step, change, ROUNDING * np.abs(f)).any()
 
     def _repair(self, x: Vector, f: Vector) -> bool:
-        """Add what a full search finds here, and drop a guess. False if it finds no more."""
+        """Search again at x, and extend the pattern, or replace it if it was only a guess.
+
+        Return False if the search finds no new entry.
+        """
         assert self.colouring is not None
         known, found = self.colouring.pattern, self._search(x, f)
         self._repairs_left -= 1
         if found is not None:
             union = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
-            if union.nnz == known.nnz:  # a kink or noise, then, and each false alarm is costly
+            if union.nnz == known.nnz:
+                # No entry was missing, so a kink or noise failed the check. Such false alarms are
+                # costly, so each one uses up two more repairs.
                 self._repairs_left = max(0, self._repairs_left - 2)
                 return False
             found = found if self._guessed else union

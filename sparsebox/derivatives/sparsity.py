@@ -1,4 +1,14 @@
-"""Finding where a Jacobian can be nonzero, from values of the function alone."""
+"""Finding where a Jacobian can be nonzero, from values of the function alone.
+
+A probe moves a set S of the variables and evaluates F once. If F_i changes, row i has an entry in
+a column of S; if not, it is taken to have none. There are two ways to find the pattern:
+
+- `Prober.stencil` probes a few single columns, and assumes that their offsets j - i hold for all.
+- `Prober.entries` starts from one block of all the columns, and splits each block in four until
+  single columns remain. Blocks that share no row are probed together.
+
+See "Finite differences" in docs/algorithms.md.
+"""
 
 from collections.abc import Callable
 
@@ -10,13 +20,31 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import Pattern
 
-MAX_PER_ROW = 100  # on average; beyond this a Jacobian counts as dense
-_BRANCHES = 4  # of a block: as few probes as halving takes, in half the rounds
-OFF_SPECIAL_POINTS = 1e-3  # a relative move after which derivatives that vanish at x show
-_PROBE = 1e-4  # relative: far above rounding, but unlikely to leave the function's domain
-_SAMPLED = 0.21, 0.38, 0.61, 0.79  # of the columns: no simple fractions, which meet a grid's edges
-_ROWS_MOVED = 0.25  # by the trial of a guess; a wrong entry shows only in the others
-Entries = tuple[Indices, Indices]  # rows and columns
+# A Jacobian counts as dense, and the search for its pattern is given up, if its rows have more than
+# about this many entries on average.
+MAX_PER_ROW = 100
+
+# Each round of the search splits every block of columns into this many. Four takes as few probes as
+# halving does, in half the rounds.
+_BRANCHES = 4
+
+# Before probing, x is moved at random by about this fraction of max(|x|, 1), so that derivatives
+# that happen to vanish at x itself are not mistaken for structural zeros.
+OFF_SPECIAL_POINTS = 1e-3
+
+# A probe moves a variable by about this fraction of max(|x|, 1). That is far above rounding, but
+# unlikely to leave the function's domain.
+_PROBE_STEP = 1e-4
+
+# The sample columns lie at these fractions of the number of columns. Simple fractions such as 1/2
+# are avoided, because they tend to fall on the edges of a grid.
+_SAMPLE_POSITIONS = 0.21, 0.38, 0.61, 0.79
+
+# A guessed stencil is tested by moving random columns that should change about this fraction of the
+# rows. It is well below 1 because a missing entry shows only in the other rows.
+_TRIAL_ROW_FRACTION = 0.25
+
+Entries = tuple[Indices, Indices]  # These are the row and the column of each entry.
 
 
 class Prober:
@@ -26,7 +54,7 @@ class Prober:
         self, evaluate: Callable[[Vector], Vector], box: Box, x: Vector, f: Vector
     ) -> None:
         self._evaluate, self._x, self._f = evaluate, x, f
-        self._moved = nudged(box, x, _PROBE, seed=1)
+        self._moved = nudged(box, x, _PROBE_STEP, seed=1)
         self.shape, self._too_long = (f.size, x.size), np.zeros(f.size, bool)
 
     def changed(self, columns: Indices | Mask | slice) -> Mask:
@@ -35,8 +63,11 @@ class Prober:
         return self._evaluate(trial) != self._f
 
     def column_length(self) -> float:
-        """The median of a few samples, which is a lower limit to the number of colours."""
-        samples = (int(share * self.shape[1]) for share in _SAMPLED)
+        """The median number of entries in a few sample columns.
+
+        In a symmetric matrix this is a lower limit to the number of colours.
+        """
+        samples = (int(share * self.shape[1]) for share in _SAMPLE_POSITIONS)
         return float(np.median([self.changed(slice(j, j + 1)).sum() for j in samples]))
 
     def stencil(self) -> Pattern | None:
@@ -44,7 +75,7 @@ class Prober:
         m, n = self.shape
         if m != n:
             return None
-        samples = [min(int(share * n) + k, n - 1) for k, share in enumerate(_SAMPLED)]
+        samples = [min(int(share * n) + k, n - 1) for k, share in enumerate(_SAMPLE_POSITIONS)]
         offsets: set[int] = set()
         for j in (*samples, samples[1] + 1, samples[2] + 1):
             rows = np.flatnonzero(self.changed(slice(j, j + 1)))
@@ -56,7 +87,7 @@ class Prober:
         indptr = np.append(0, np.cumsum(inside.sum(axis=1))).astype(np.int32)
         guess = Pattern(indptr, columns[inside], self.shape)
         # A wrong guess can need thousands of differences, so try it on scattered columns first.
-        moved = np.random.default_rng(0).random(n) < _ROWS_MOVED / len(offsets | {0})
+        moved = np.random.default_rng(0).random(n) < _TRIAL_ROW_FRACTION / len(offsets | {0})
         expected = guess.matrix(np.ones(guess.nnz)) @ moved > 0
         return None if (self.changed(moved) & ~expected).any() else guess
 
@@ -65,7 +96,7 @@ class Prober:
         return None if entries is None else Pattern.from_blocks([entries], self.shape)
 
     def symmetric_search(self, budget: float, longest: int) -> Pattern | None:
-        """For a Hessian. Rows with more than `longest` entries are copied from their columns."""
+        """Find a Hessian's pattern. Rows of over `longest` entries are copied from the columns."""
         if (entries := self.entries(budget, longest=longest)) is None:
             return None
         (dense,) = np.nonzero(self._too_long)
@@ -112,7 +143,10 @@ class Prober:
     def _split(
         self, pattern: Pattern, colours: Indices, used: int, width: int, branches: int
     ) -> Entries:
-        """The entries of `pattern` that matter, in blocks of `width` columns."""
+        """Split each block of `pattern` into `branches` blocks of `width` columns, and probe them.
+
+        Return the pairs (row, new block) for which moving the block changes the row.
+        """
         child = np.arange(self.shape[1]) // width
         groups = members(colours[child // branches] * branches + child % branches, used * branches)
         found = [(pattern.rows[:0], pattern.indices[:0])]
@@ -129,9 +163,10 @@ class Prober:
 def _symmetric_entries(
     rows: Indices, blocks: Indices, width: int, n: int, longest: int
 ) -> Pattern | None:
-    """Each (i, j) where row i meets j's block and row j meets i's, as in a network or a mesh.
+    """Guess the pattern from its blocks, assuming that it is symmetric as in a network or a mesh.
 
-    None if that leaves some meeting unexplained, or a row longer than `longest`.
+    The guess has (i, j) if row i has an entry in j's block and row j has one in i's block. Return
+    None if the known blocks are not symmetric, or if the rows would be too long (see `longest`).
     """
     own, count = rows.astype(np.int64) // width, -(-n // width)
     pairs, pair_of, sizes = np.unique(own * count + blocks, return_inverse=True, return_counts=True)
@@ -149,7 +184,7 @@ def _symmetric_entries(
 
 
 def nudged(box: Box, x: Vector, size: float, seed: int) -> Vector:
-    """x moved at random by about `size`, relative to itself or to 1, towards the side with room."""
+    """Move x at random by about size * max(|x|, 1), each entry towards its farther bound."""
     above, below = box.ub - x, x - box.lb
     reach = np.minimum(size * np.maximum(np.abs(x), 1.0), np.maximum(above, below) / 2)
     reach *= np.random.default_rng(seed).uniform(0.5, 1.0, x.size)

@@ -17,7 +17,9 @@ from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs
 
-DENSE_UP_TO = 60  # variables, for which a full Hessian by differences is cheap
+# Up to this many variables, a dense Hessian by differences (one gradient per variable) is cheap
+# enough to form. It is also the default limit on the gradients spent on one sparse Hessian.
+DENSE_UP_TO = 60
 
 Gradient = Callable[[Vector], Vector]
 
@@ -30,13 +32,15 @@ class Effort(NamedTuple):
 
 
 class EstimatedHessian:
-    """Differences of a gradient: sparse given a pattern, else dense if small, else an operator."""
+    """Estimates the Hessian: sparse given a pattern, else dense if small, else an operator."""
 
     def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
         self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
         self._box, self._sizes = box, sizes
-        self._checks = False  # only a pattern that was found is checked
-        self._largest_slope = 0.0  # rounding in a gradient that cancels is relative to this
+        self._checks = False  # A detected pattern is checked; a given one is trusted.
+        # This is max |g| where the pattern was probed. It sets the level of rounding in g later,
+        # when g has become small by cancellation.
+        self._largest_slope = 0.0
 
     @property
     def is_sparse(self) -> bool:
@@ -95,7 +99,7 @@ class EstimatedHessian:
         return not wrong[~self._box.fixed].any()
 
     def _repair(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> bool:
-        """Add the entries that show at x. False if there are none, as after a kink.
+        """Add the entries that probing at x finds. Return False if none is new, as after a kink.
 
         A pattern that grows too full is given up.
         """
