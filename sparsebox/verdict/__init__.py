@@ -1,1 +1,1 @@
-"""The units of a problem, and the one test of success for each kind of problem."""
+"""Estimates of a problem's units, and the default test of success for each kind of problem."""

@@ -1,4 +1,17 @@
-"""When to apply a problem's default test. The tests are in `equations` and `minima`."""
+"""When to apply the default test of success. The tests are in `equations` and `minima`.
+
+A test returns the excess: the error at a point divided by the error allowed. A point passes if
+excess <= 1. Let e be its optimality in the user's units, r that in the method's units, r0 the
+value of r at the start, and tol the accuracy (1e-8 for equations, 1e-6 for minima).
+
+- Tests cost evaluations, so a point is tested only if min(e, r / max(1, r0)) <= tol, unless the
+  test is `eager`. A point with tol < e <= 100 tol fails untested.
+- If a point meets the first inequality but fails, the methods aim at c r, c = max(1/excess, 1e-4).
+  The next test waits until the optimality is sqrt(c) r, or the iteration count is a tenth higher.
+- When a method stalls, the best point is tested regardless, with looser allowances.
+
+See docs/statuses.md for the whole test.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,37 +20,69 @@ from typing import Any, NamedTuple
 from sparsebox.core.point import Point
 from sparsebox.core.verdict import Verdict
 
-EQUATIONS, MINIMA = 1e-8, 1e-6  # the relative accuracy asked for, and the tolerance in units of 1
-ROUNDING = 4e-14  # of the terms of a sum, with room for an estimate of them that falls short
-CORRECTION = 1e-6  # the relative error in x that the linear model may still show
-ROUGH = 1e-3  # the same, where rounding keeps the method from doing better
-GROWN = 100  # x that has grown by this factor may have run off, so its size proves nothing
+# By default, a residual of an equation may be this fraction of the terms that make it up. It is
+# also the absolute tolerance on |F| for a problem whose units are 1.
+EQUATIONS = 1e-8
 
-_FALL = 1e-4  # of the start's optimality: in tiny units every point is within the tolerance
-_WITHIN_REACH = 100  # times the tolerance: from so near, a method can often still reach it
-_LARGEST_CUT = 1e-4  # of the goal at one time, since an infinite excess says nothing of the rest
-_RARER = 10  # a test that failed is due again after a tenth more iterations, at the latest
+# By default, a gradient entry at a minimum may be this fraction of the terms that make it up. It is
+# also the absolute tolerance on the optimality for a problem whose units are 1.
+MINIMA = 1e-6
+
+# Rounding may explain an error of this fraction of the terms of a sum. It is about 180 eps, which
+# leaves room for the terms having been underestimated.
+ROUNDING = 4e-14
+
+# At a solution, the Newton correction may be at most this fraction of the size of x. That
+# correction estimates the error that remains in x.
+CORRECTION = 1e-6
+
+# After a stall, where rounding keeps a method from doing better, the Newton correction may be this
+# fraction of the size of x. In the test for diverging iterates, it is also the change in f still
+# predicted, as a fraction of the decrease so far, that counts as negligible.
+ROUGH = 1e-3
+
+# If max |x| exceeds this multiple of its value at the start, the iterates may be diverging, so an
+# error that is small only relative to x is not accepted as proof of a solution.
+GROWN = 100
+
+# Until a method stalls, the absolute tolerance is capped at this fraction of the optimality at the
+# start. Otherwise every point of a problem in tiny units would be within the tolerance.
+_REQUIRED_REDUCTION = 1e-4
+
+# A point with tol < optimality <= _NEAR_TOL_FACTOR * tol is rejected until the method stalls, since
+# from so near a method can often still reach tol itself.
+_NEAR_TOL_FACTOR = 100
+
+# After a failed test, the methods aim at optimality * max(allowed error / error, this). The floor
+# is needed because an infinite error ratio says nothing of how much progress remains to be made.
+_MIN_GOAL_FACTOR = 1e-4
+
+# A test that failed at iteration k is due again by iteration k + 1 + k // _RETEST_DIVISOR, even if
+# the optimality has not improved. So tests become rarer as a solve gets longer.
+_RETEST_DIVISOR = 10
 
 
 class Occasion(NamedTuple):
     """What a test knows besides the point."""
 
     start: Any
-    limit: float  # an error above this is excused by rounding alone
-    stalled: bool  # whether the method has got no further
+    # This is the absolute tolerance, in the method's units. Only rounding excuses a larger error.
+    limit: float
+    stalled: bool  # This is true if the method can make no further progress.
 
     def accuracy(self, optimality: float) -> float:
-        """The share of its terms that a slope, or a possible fall in f, may be."""
+        """The relative size allowed for a gradient entry, or for the decrease left in f."""
         return MINIMA if optimality <= self.limit or self.stalled else ROUNDING
 
 
-# The error at a point, as a multiple of what is allowed. It may evaluate the functions nearby.
+# A test returns the error at a point divided by the error allowed, so at most 1 passes. It may
+# evaluate the functions nearby.
 Test = Callable[[Any, Occasion], float]
 
 
 class Judge(Verdict):
     def __init__(self, accuracy: float, test: Test, *, eager: bool = False) -> None:
-        """An `eager` test is cheap to fail. The others wait until they have a chance."""
+        """An `eager` test is cheap to fail, so it is applied even while the optimality is large."""
         super().__init__(accuracy)
         self._test, self._eager, self.given_tol = test, eager, 0.0
         self._start: Point | None = None
@@ -51,13 +96,16 @@ class Judge(Verdict):
         due = point.optimality <= self._due or nit >= self._due_nit
         if not (due and (hopeful or self._eager)):
             return False
-        within_reach = self._tol < optimality <= _WITHIN_REACH * self._tol
+        within_reach = self._tol < optimality <= _NEAR_TOL_FACTOR * self._tol
         excess = optimality / self._tol if within_reach else self._judge(point, optimality, False)
         if excess <= 1:
             self._due = math.inf
         elif hopeful:
-            cut = max(1 / excess, _LARGEST_CUT)
-            self._due, self._due_nit = point.optimality * math.sqrt(cut), nit + 1 + nit // _RARER
+            cut = max(1 / excess, _MIN_GOAL_FACTOR)
+            self._due, self._due_nit = (
+                point.optimality * math.sqrt(cut),
+                nit + 1 + nit // _RETEST_DIVISOR,
+            )
             self.goal = min(self.goal, point.optimality * cut)
         return excess <= 1
 
@@ -65,7 +113,7 @@ class Judge(Verdict):
         return point.optimality < math.inf and self._judge(point, optimality, True) <= 1
 
     def tolerance(self, point: Point, optimality: float, solved: bool) -> float:
-        """The tolerance for units of 1 if it gives the same verdict, and else the one implied."""
+        """The `tol` to report: the default if it gives the same verdict, else the one implied."""
         if solved == (optimality <= self._tol):
             return self._tol
         if solved:
@@ -76,11 +124,14 @@ class Judge(Verdict):
         self._start, self._due, self.goal = None, math.inf, self._tol
 
     def _judge(self, point: Point, optimality: float, stalled: bool) -> float:
-        """`optimality` is in the user's units, and the point's own in those of the method."""
+        """Apply the test, and store the excess in the point and return it.
+
+        `optimality` is in the user's units, and `point.optimality` in those of the method.
+        """
         start, excess = self._start or point, 0.0
         if point.optimality:
             limit = self._tol * (point.optimality / optimality) if optimality else math.inf
-            limit = limit if stalled else min(limit, _FALL * start.optimality)
+            limit = limit if stalled else min(limit, _REQUIRED_REDUCTION * start.optimality)
             excess = self._test(point, Occasion(start, limit, stalled))
         point.excess = math.inf if math.isnan(excess) else excess
         return point.excess

@@ -1,4 +1,18 @@
-"""The test for minima, with bounds, constraints or neither, and for fits; see docs/statuses.md."""
+"""The default test of success for minima, with or without bounds and constraints, and for fits.
+
+g is the gradient of the Lagrangian, H its Hessian, s holds the sizes of the variables, and gap is
+the distance to the bound that -g points to. The accuracy a is 1e-6 if the optimality is within the
+absolute tolerance, and otherwise that of rounding. Variable i is settled if
+
+    |g_i| <= C_i + a (|H| s)_i    or    gap_i <= 1e-12 min(s_i, ub_i - lb_i),
+
+where C allows for cancellation among the terms of g, and |H| s is estimated by `probes`. The
+decrease still available from the other variables, and the duality gap G, must be negligible:
+
+    sum_i |g_i| min(s_i, gap_i) + G <= a min(|f|, |grad f|^T s).
+
+docs/statuses.md adds the tests of violation, divergence and Newton's step, and those after a stall.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,38 +29,58 @@ from sparsebox.verdict.judge import CORRECTION, GROWN, MINIMA, ROUGH, ROUNDING, 
 from sparsebox.verdict.probes import Probes, ratios, room, sizes, unless_constant
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-VALUE_ROUNDING = 100 * EPS  # a fall in f below this cannot be seen
-_UNDERFLOW = float(np.finfo(float).tiny)  # a slope below this has lost its digits
-_VANISHING = 0.1  # of f: a duality gap this large leaves open whether the minimum is zero
-_ARRIVED = 1e-12  # of its size: so near its bound, a variable is as good as on it
-# A violation is a first-order error where a fall in f is second-order, so it gets a tenth of the
-# accuracy; but interior steps leave it some way above rounding.
-_MOST_VIOLATION, _LEAST_VIOLATION = 0.1 * MINIMA, 1e-12
+# A decrease in the objective below this fraction of |f| cannot be told from rounding error.
+VALUE_ROUNDING = 100 * EPS
+
+# A gradient entry below the smallest normal float has lost its digits, so it counts as zero.
+_UNDERFLOW = float(np.finfo(float).tiny)
+
+# If the duality gap is at least this fraction of |f|, the minimum may be zero. The allowance for
+# the gap is then not limited to a fraction of |f|.
+_LARGE_DUALITY_GAP = 0.1
+
+# A variable counts as on a bound if its distance from it is within this fraction of min(its
+# size, ub - lb), plus rounding.
+_ACTIVE_BOUND_DISTANCE = 1e-12
+
+# A constraint may be violated by this fraction of its terms (|J| times the sizes of x), up to the
+# absolute tolerance. It is a tenth of the accuracy for minima, since a violation is a first-order
+# error while the decrease left in f is second-order.
+_VIOLATION_RTOL = 0.1 * MINIMA
+
+# A violation below this fraction of the terms |J| |x| passes even above the absolute tolerance,
+# since interior steps leave it some way above rounding. It is also the least relative change of x
+# used to work out the allowance for the duality gap.
+_STRICT_VIOLATION_RTOL = 1e-12
 
 
 class Stationarity(NamedTuple):
-    """f at x, its gradient, and that of the Lagrangian."""
+    """The first-order data at x. `gradient` is that of f, and `slopes` that of the Lagrangian."""
 
     x: Vector
     value: float
     optimality: float
     gradient: Vector
     slopes: Vector
-    cancelled: Vector | float = 0.0  # the part of each slope that is small beside its terms
-    row_gap: float = 0.0  # the sum of each multiplier times its row's distance from its bound
+    # Each slope may be this large merely from cancellation among its terms.
+    cancelled: Vector | float = 0.0
+    # This is the duality gap: the sum of each multiplier times its row's distance from its bound.
+    row_gap: float = 0.0
 
 
 @dataclass(frozen=True)
 class MinimumTest:
-    """A variable is settled if its slope is small beside the terms that make it up.
+    """The first-order test of a minimum.
 
-    What the others could still gain, each moving by its own size or to its bound, and what the
-    slack constraints could, must in sum be small beside f.
+    A variable is settled if its slope is small beside the terms that make it up. The decrease in f
+    available from the other variables, each moving by its own size or to its bound, plus that from
+    the slack constraints, must be small beside f.
     """
 
     box: Box
     typical: Vector
-    one: float = 1.0  # the user's unit, if the variables were rescaled to less than that
+    # This is what 1 in the user's units has become after rescaling, but at most 1.
+    one: float = 1.0
 
     def rescaled(self, units: Vector) -> "MinimumTest":
         box = rescaled_box(self.box, units)
@@ -58,11 +92,15 @@ class MinimumTest:
     def excess(
         self, at: Stationarity, slopes_at: Callable[[Vector], Vector] | None, occasion: Occasion
     ) -> float:
-        """`slopes_at` gives the slopes at another x, whose changes show the terms of curvature."""
+        """Return the first-order error divided by the error allowed.
+
+        `slopes_at` gives the Lagrangian's gradient at another x. Its changes estimate |H| s.
+        """
         small, stalled = at.optimality <= occasion.limit, occasion.stalled
         change, share = MINIMA if small else ROUNDING, occasion.accuracy(at.optimality)
         size, allowed = self.size(at.x), at.cancelled + _UNDERFLOW
-        # f may hold a constant, and its first-order terms may be far larger; neither loosens this.
+        # f may include a large constant, or be far smaller than its first-order terms. Taking the
+        # lesser of the two keeps either case from loosening the test.
         linear = dot(np.abs(at.gradient), size)
         negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
@@ -76,8 +114,8 @@ class MinimumTest:
         if not small and not np.array_equal(own, reach):
             bend = np.maximum(np.minimum(bend, occasion.limit), probes.effect(own, change))
         if at.row_gap:  # multipliers never quite vanish, though f and its gradient may
-            scale = max(change, _LEAST_VIOLATION) * linear + dot(bend, size)
-            vanishing = at.row_gap >= _VANISHING * abs(at.value)
+            scale = max(change, _STRICT_VIOLATION_RTOL) * linear + dot(bend, size)
+            vanishing = at.row_gap >= _LARGE_DUALITY_GAP * abs(at.value)
             negligible += MINIMA * (scale if vanishing else min(scale, abs(at.value)))
         excess = self._excess(at, size, allowed + bend, negligible)
         if excess > 1 and stalled:
@@ -86,18 +124,18 @@ class MinimumTest:
         return max(excess, self._running_off(at, occasion.start, bend * (EPS / change)))
 
     def violation(self, x: Vector, excess: Vector, jacobian: Matrix, limit: float) -> float:
-        """Each constraint's `excess` over its bounds, beside the terms that make it up."""
+        """Return the largest ratio of a constraint's violation, `excess`, to that allowed."""
         size = self.size(x)
-        lenient = np.minimum(_MOST_VIOLATION * term_sizes(jacobian, size), limit)
-        strict = _LEAST_VIOLATION * term_sizes(jacobian, np.where(self.typical > 0, size, x))
+        lenient = np.minimum(_VIOLATION_RTOL * term_sizes(jacobian, size), limit)
+        strict = _STRICT_VIOLATION_RTOL * term_sizes(jacobian, np.where(self.typical > 0, size, x))
         return max_abs(ratios(excess, unless_constant(np.maximum(lenient, strict))))
 
     def correction(self, x: Vector, d: Vector) -> float:
-        """Newton's step d, as a multiple of what is negligible beside x."""
+        """Return the largest ratio of Newton's projected step d to a negligible change of x."""
         return max_abs(ratios(self.box.project(x + d) - x, CORRECTION * self.size(x)))
 
     def _running_off(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
-        """Above 1 if x has grown, and f might change much more if x went as far again."""
+        """Test for divergence: above 1 if x has grown and f may change much if it grows again."""
         fall, travel = start.scalars()["fun"] - at.value, at.x - start.x
         if fall <= 0 or max_abs(at.x) <= GROWN * max_abs(start.x):
             return 0.0
@@ -110,19 +148,21 @@ class MinimumTest:
         self, at: Stationarity, size: Vector, allowed: Vector | float, negligible: float
     ) -> float:
         reach = room(self.box, at.x, at.slopes)
-        arrived = _ARRIVED * np.minimum(size, self.box.ub - self.box.lb) + rounding_width(at.x)
+        arrived = _ACTIVE_BOUND_DISTANCE * np.minimum(
+            size, self.box.ub - self.box.lb
+        ) + rounding_width(at.x)
         errors = np.fmin(ratios(at.slopes, allowed), ratios(reach, arrived))
         reach = np.minimum(reach, size) if size.any() else reach
         gains = ratios(np.where(errors > 0, at.slopes * reach, 0.0), negligible)
-        by_gain = gains < errors  # each counts where it does better
+        by_gain = gains < errors  # Each variable is judged by the test that it does better in.
         by_rows = float(ratios(np.array(at.row_gap), negligible))
         return max(max_abs(errors[~by_gain]), float(gains[by_gain].sum()) + by_rows)
 
 
 def fit_slopes(jacobian: Matrix, residual: Vector, size: Vector, stalled: bool) -> Vector:
-    """The most that J^T F may be: the test bounds the angle between F and each column.
+    """Return the largest |J^T F| allowed, which bounds the cosine between F and each column of J.
 
-    A residual that rounding in x explains counts as zero, and has no angle.
+    A residual that rounding in x explains counts as zero, so no angle is required of it.
     """
     rounding, residual = ROUNDING * term_sizes(jacobian, size), np.abs(residual)
     excused = rounding * (stalled | (residual <= rounding))

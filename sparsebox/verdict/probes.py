@@ -1,4 +1,15 @@
-"""How a function responds to small relative changes of x: the size of its terms, and its noise."""
+"""Measuring the size of a function's terms, and its noise, by small random moves of x.
+
+For sizes s and a relative change c, and over a few random moves p with |p| of about t s,
+
+    effect = (c / t) max |F(x + p) - F(x)|,    t = max(100 c, 1e-10),
+
+estimates c |J| s in each row. The noise is 4 times the largest third difference,
+
+    |F(x + p) - 3 F(x + 2 p / 3) + 3 F(x + p / 3) - F(x)|,    with t = 1e-6.
+
+docs/statuses.md calls these E and N.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -9,20 +20,44 @@ from sparsebox.core.types import EPS, Vector
 from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
-_DIRECTIONS, _THOROUGH = 3, 6  # a row's terms may cancel along one, and among a million along three
-_OVERSHOOT, _LEAST_STEP = 100, 1e-10  # a probe must show above rounding, and stay below curvature
-_NOISE_STEP = 1e-6  # third derivatives are far below rounding here, and single precision shows
-_SIGNAL_STEP = 1e-2  # long enough for a real change to dwarf any noise
-NOISE_FACTOR = 4  # a few samples underestimate the worst case
-_CLEAR = 0.1  # noise above this share of the signal is a jump or a pole
+# The size of a row's terms is the largest change in that row over this many random moves of x. One
+# move is not enough, since the terms may cancel along it.
+_DIRECTIONS = 3
+
+# After a stall, this many random moves of x are used to measure each row's terms. Among a million
+# rows, the terms of some may cancel along all of the usual three.
+_THOROUGH_DIRECTIONS = 6
+
+# To measure the effect of a small change of x, a probe moves this many times as far and scales the
+# result back. The move must show above rounding, yet be too short for curvature to matter.
+_STEP_MAGNIFICATION = 100
+
+# A probe's step is at least this fraction of each variable's size, so that it shows above rounding.
+_MIN_RELATIVE_STEP = 1e-10
+
+# Noise is measured by third differences over this fraction of each variable's size. On such a step
+# the true third-order term is far below rounding, while single-precision noise shows.
+_NOISE_STEP = 1e-6
+
+# The true variation of a function is measured over this fraction of each variable's size, which is
+# long enough for that variation to dwarf any noise.
+_SIGNAL_STEP = 1e-2
+
+# Measured noise is multiplied by this, since a few samples underestimate the worst case.
+NOISE_FACTOR = 4
+
+# Apparent noise above this fraction of the function's change over a long step is taken for a jump
+# or a pole, and no allowance is made for it.
+_MAX_NOISE_TO_SIGNAL = 0.1
 
 Function = Callable[[Vector], Vector]
 
 
 def sizes(x: Vector, typical: Vector, one: float = 1.0) -> Vector:
-    """|x|, but at least each variable's typical size, since it may be vanishing.
+    """Return each variable's size: |x|, but at least its typical size, since x may be near zero.
 
-    A variable with none borrows the largest. A start far above 1 and all of x counts for no more.
+    A typical size counts for at most max(one, max |x|), so a huge start does not loosen the tests.
+    A variable with no typical size takes max(max |x|, min(one, max typical)).
     """
     largest = max_abs(x)
     known = np.minimum(typical, max(one, largest))
@@ -31,34 +66,42 @@ def sizes(x: Vector, typical: Vector, one: float = 1.0) -> Vector:
 
 
 class Probes:
-    """Of `evaluate` around x, where it gives `value`. All stay in the box."""
+    """Evaluates a function at random points of the box near x, where its value is `value`."""
 
     def __init__(
         self, evaluate: Function, box: Box, x: Vector, value: Vector, thorough: bool = False
     ) -> None:
         self._evaluate, self._box, self._x, self._value = evaluate, box, x, value
-        self._directions = _THOROUGH if thorough else _DIRECTIONS
+        self._directions = _THOROUGH_DIRECTIONS if thorough else _DIRECTIONS
 
     def effect(self, size: Vector, change: float) -> Vector:
-        """About |J| size change. At a pole it is a small part of the value, where |J| is huge."""
-        step = max(_OVERSHOOT * change, _LEAST_STEP)
+        """Estimate change * |J| size, the effect on each row of a relative `change` of x.
+
+        Near a pole the estimate stays a small part of the value, although |J| is huge there.
+        """
+        step = max(_STEP_MAGNIFICATION * change, _MIN_RELATIVE_STEP)
         return self._largest_change(step * size) * (change / step)
 
     def noise(self, size: Vector, to_explain: Vector | float = 0.0) -> Vector:
-        """From third differences; zero where the function is rough on a long step too."""
+        """Estimate each row's noise from third differences; zero if a long step is rough too."""
         size = self.short_of_bounds(size)
-        clear = _CLEAR * self._largest_change(_SIGNAL_STEP * size)
-        if (to_explain > clear).any():  # no noise could, so the evaluations are spared
+        clear = _MAX_NOISE_TO_SIGNAL * self._largest_change(_SIGNAL_STEP * size)
+        if (to_explain > clear).any():
+            # No admissible noise could explain these errors, so the evaluations are skipped.
             return np.zeros_like(clear)
         short, long = (self._roughness(step * size) for step in (_NOISE_STEP, _SIGNAL_STEP))
         return np.where(np.maximum(NOISE_FACTOR * short, long) <= clear, NOISE_FACTOR * short, 0.0)
 
     def quadratic_terms(self, size: Vector) -> Vector:
-        """Those of a multiple root, whose first-order terms vanish with the value."""
+        """Estimate the second-order terms, which remain at a multiple root where J vanishes."""
         return self._largest_change(_SIGNAL_STEP * self.short_of_bounds(size)) / _SIGNAL_STEP**2
 
     def short_of_bounds(self, size: Vector) -> Vector:
-        """A variable that is small and near a bound, as under a logarithm, bends on that scale."""
+        """Limit each size to max(|x|, the distance to the nearer bound).
+
+        A function of a small variable near a bound, such as a logarithm, is nonlinear on that
+        scale.
+        """
         to_bound = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
         return np.minimum(size, np.maximum(np.abs(self._x), to_bound))
 
@@ -78,7 +121,7 @@ class Probes:
         return largest
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
-        """Random signs, the second the reverse of the first; at most half way to a bound."""
+        """Yield random moves, the second opposite to the first, at most half way to a bound."""
         for k in range(self._directions):
             move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
             random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)
@@ -86,15 +129,15 @@ class Probes:
 
 
 def ratios(errors: Vector, allowed: Vector | float) -> Vector:
-    """With 0 / 0 taken as 0."""
+    """Return |errors| / allowed, with 0 / 0 taken as 0."""
     return np.where(errors == 0, 0.0, np.abs(errors) / allowed)
 
 
 def unless_constant(allowed: Vector) -> Vector:
-    """A row that x does not move has no terms to show its unit, so it gets the rounding of 1."""
+    """Replace a zero allowance by 2 eps: a row that is constant in x has no terms to scale by."""
     return np.where(allowed > 0, allowed, 2 * EPS)
 
 
 def room(box: Box, x: Vector, slopes: Vector) -> Vector:
-    """How far each variable can go against its slope."""
+    """Return each variable's distance to the bound that it meets by moving against its slope."""
     return np.maximum(np.where(slopes > 0, x - box.lb, box.ub - x), 0.0)

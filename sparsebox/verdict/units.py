@@ -1,4 +1,16 @@
-"""Estimating the units of variables, constraints and objective from a point and its derivatives."""
+"""Estimating the units of variables, constraints and objective from a point and its derivatives.
+
+Let u_j be log10 of the unit of variable j, and r_i that of row i; the rows are the constraints
+and then the objective f. After Curtis and Reid (1972), weighted least squares brings near zero
+
+    log10 |J_ij| + u_j - r_i          for each nonzero first derivative,
+    log10 |H_jk| + u_j + u_k - r_f    for each nonzero of the objective's Hessian,
+    log10 level_i - r_i               for each row with a known typical value,
+    log10 size_j - u_j                for each variable whose start or bounds show a size.
+
+Huber's weights limit the pull of outliers, and the units are rounded to powers of two. The spread
+is the weighted mean square of the first three kinds of misfit. See "Units" in docs/algorithms.md.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,21 +23,57 @@ from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import ROUNDING
 from sparsebox_kernels.sparse.equilibration import fit_logarithms
 
-MOST_FITTED = 20_000  # variables; those of a larger model share one unit, which costs nothing
+# Each variable gets its own fitted unit only in problems with at most this many variables. Those of
+# a larger problem share one unit, which costs nothing to find.
+MOST_FITTED = 20_000
 
-# In powers of ten.
-_ORDINARY = 3  # the methods cope with units this far from 1
-_CLEAR_GAIN = 1.0  # in the derivatives' mean square spread, before variables get units of their own
-_FEW = 0.1  # the share of variables, not a power, that may be odd in a well scaled model
-_OUTLIER = 2  # a datum further than this from the fit is a small value, not a small unit
+# A unit within this many powers of ten of 1 needs no rescaling, since the methods cope with it.
+_WELL_SCALED_DECADES = 3
 
-# The start says most of a variable's size, since derivatives vanish for many other reasons.
-_START_WEIGHT, _DERIVATIVE_WEIGHT, _BOUND_WEIGHT = 1.0, 0.5, 0.3
-_LEVEL_SHARE = 0.25  # a row's value is one datum, and may be small by chance
-_NOTHING = 1e-30  # a start or bound below this stands for zero
-_NEAR_MINIMUM = 1e-2  # units from it, the gradient still shows the objective's unit
-_SWEEPS, _STEPS = 3, 100  # of reweighting, and of conjugate gradients in each
-_LARGEST_POWER = 200  # of two, so that a product of a few units is still finite
+# Variables get separate units only if that lowers the mean square of log10 |scaled derivative| by
+# more than this, and if the units then span more than this many powers of ten.
+_MIN_SPREAD_REDUCTION = 1.0
+
+# A problem counts as well scaled if less than this fraction of its variables look badly scaled.
+_MAX_BADLY_SCALED_FRACTION = 0.1
+
+# A datum more than this many powers of ten from the fit gets a reduced (Huber) weight, since it is
+# taken for a value that happens to be small rather than for a sign of a small unit.
+_HUBER_THRESHOLD = 2
+
+# This is the weight of |x0| as evidence of a variable's unit in the least-squares fit. It is the
+# largest weight, since derivatives can be small for many reasons other than units.
+_START_WEIGHT = 1.0
+
+# This is the total weight of one variable's derivatives in the least-squares fit of the units. It
+# is shared equally among them.
+_DERIVATIVE_WEIGHT = 0.5
+
+# This is the weight of a variable's largest finite |bound| in the least-squares fit of the units.
+# The bound is used only if the variable starts at zero.
+_BOUND_WEIGHT = 0.3
+
+# In the fit of the units, a row's typical value gets this fraction of the weight of a variable's
+# derivatives, since it is a single datum and may be small by chance.
+_LEVEL_SHARE = 0.25
+
+# A start or bound of at most this magnitude is taken as zero, and says nothing of the unit.
+_ZERO_SIZE = 1e-30
+
+# The objective's unit is at least this fraction of its largest scaled Hessian entry. That is the
+# gradient at this many units from a minimum; any nearer, the gradient would understate the unit.
+_CURVATURE_FRACTION = 1e-2
+
+# The robust fit of the units solves this many least-squares problems, reweighting between them.
+_REWEIGHTING_SWEEPS = 3
+
+# Each least-squares problem in the fit of the units gets at most this many conjugate gradient
+# steps.
+_MAX_CG_ITERATIONS = 100
+
+# Units are powers of two whose exponent is at most this in magnitude, so that a product of a few
+# units is still finite.
+_MAX_EXPONENT = 200
 
 
 class Entries(NamedTuple):
@@ -35,7 +83,7 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix | None) -> "Entries":
-        """The finite nonzeros; none of an operator."""
+        """Collect the finite nonzeros of a matrix. An operator, or None, gives no entries."""
         if isinstance(matrix, np.ndarray):
             rows, columns = np.nonzero(matrix)
             values = matrix[rows, columns]
@@ -51,7 +99,7 @@ class Derivatives(NamedTuple):
     """The rows are the constraints and then the objective; `levels` has their typical values."""
 
     jacobian: Entries
-    hessian: Entries  # of the objective
+    hessian: Entries  # This is the Hessian of the objective alone.
     levels: Vector
 
     @classmethod
@@ -65,48 +113,49 @@ class Derivatives(NamedTuple):
 
 
 def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vector | None:
-    """Powers of two; None if units of 1 will do. Without derivatives all get the same.
+    """Return the variables' units as powers of two, or None if units of 1 will do.
 
-    They minimise the spread of the scaled derivatives' logarithms, as in Curtis and Reid 1972,
-    while staying near the sizes of x and its bounds. So they follow any change of units.
+    The units minimise the spread of the scaled derivatives' logarithms, as in Curtis and Reid 1972,
+    while staying near the sizes of x and its bounds. So they follow any change of units. Without
+    `derivatives`, all variables get the same unit.
     """
     logs, weights = _sizes(x, box)
     common = float(np.median(logs[weights > 0])) if weights.any() else 0.0
     if derivatives is not None and not _look_ordinary(derivatives, logs, weights):
         fit = _LogFit(derivatives, logs, weights)
         spread = fit.solve(common, own_units=False)[1]
-        if spread > _CLEAR_GAIN or abs(common) > _ORDINARY:
+        if spread > _MIN_SPREAD_REDUCTION or abs(common) > _WELL_SCALED_DECADES:
             own, own_spread = fit.solve(common, own_units=True)
-            if spread > own_spread + _CLEAR_GAIN and np.ptp(own) > _CLEAR_GAIN:
+            if spread > own_spread + _MIN_SPREAD_REDUCTION and np.ptp(own) > _MIN_SPREAD_REDUCTION:
                 return power_of_two(10**own)
             common = float(np.median(own))
-    if abs(common) <= _ORDINARY or not weights.any():
+    if abs(common) <= _WELL_SCALED_DECADES or not weights.any():
         return None
-    agreed = np.ptp(np.percentile(logs[weights > 0], [25, 75])) <= _ORDINARY
+    agreed = np.ptp(np.percentile(logs[weights > 0], [25, 75])) <= _WELL_SCALED_DECADES
     return power_of_two(np.full(x.size, 10**common)) if agreed else None
 
 
 def row_units(derivatives: Derivatives, units: Vector) -> Vector:
-    """The largest change that a move of one unit makes in each row, or else the row's level."""
+    """Return each row's unit: the largest change from a unit move of a variable, else its level."""
     (rows, columns, slopes), (left, right, bends), levels = derivatives
     largest = np.zeros(levels.size)
     np.maximum.at(largest, rows, np.abs(slopes) * units[columns])
     curvature = (np.abs(bends) * units[left] * units[right]).max(initial=0.0)
-    largest[-1] = max(largest[-1], _NEAR_MINIMUM * curvature)
+    largest[-1] = max(largest[-1], _CURVATURE_FRACTION * curvature)
     return np.where(largest > 0, largest, np.where(levels > ROUNDING, levels, 1.0))
 
 
 def are_ordinary(units: Vector) -> bool:
-    return bool((np.abs(np.log10(units)) <= _ORDINARY).all())
+    return bool((np.abs(np.log10(units)) <= _WELL_SCALED_DECADES).all())
 
 
 def power_of_two(values: Vector) -> Vector:
-    """Scaling by these is exact, so bounds stay where they are."""
-    return np.exp2(np.round(np.log2(values)).clip(-_LARGEST_POWER, _LARGEST_POWER))
+    """Round to powers of two. Scaling by them is exact, so bounds stay where they are."""
+    return np.exp2(np.round(np.log2(values)).clip(-_MAX_EXPONENT, _MAX_EXPONENT))
 
 
 def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> bool:
-    """Whether nearly every variable has a fair size, and a fair share in some row.
+    """Whether nearly every variable has a size near 1, and a significant entry in some row.
 
     Small entries beside large ones, such as a time step, are then no sign of bad units.
     """
@@ -116,19 +165,19 @@ def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> b
     largest, shares = np.zeros(levels.size), np.zeros(logs.size)
     np.maximum.at(largest, rows, entries)
     np.maximum.at(shares, columns, entries / largest[rows])
-    unfair = (shares > 0) & (shares < 10.0**-_ORDINARY)
-    unfair |= (weights > 0) & (np.abs(logs) > _ORDINARY)
-    return bool(unfair.mean() < _FEW)
+    unfair = (shares > 0) & (shares < 10.0**-_WELL_SCALED_DECADES)
+    unfair |= (weights > 0) & (np.abs(logs) > _WELL_SCALED_DECADES)
+    return bool(unfair.mean() < _MAX_BADLY_SCALED_FRACTION)
 
 
 def _sizes(x: Vector, box: Box) -> tuple[Vector, Vector]:
-    """The logarithm of what x, or else its bounds, say of each variable's size, and its weight."""
+    """Return log10 of each variable's size, from x or else its bounds, and its weight."""
     bounds = np.abs([box.lb, box.ub])
     bound = np.where(bounds < np.inf, bounds, 0.0).max(axis=0)
-    # A start such as sin(pi) is a rounded zero, and no size.
+    # A start such as sin(pi) is zero but for rounding, and says nothing of the variable's size.
     started = np.abs(x) > (ROUNDING * np.median(np.abs(x[x != 0])) if x.any() else 0.0)
     size = np.where(started, np.abs(x), bound)
-    known = size > _NOTHING
+    known = size > _ZERO_SIZE
     weights = np.where(started, _START_WEIGHT, _BOUND_WEIGHT)
     return np.log10(np.where(known, size, 1.0)), np.where(known, weights, 0.0)
 
@@ -157,11 +206,14 @@ class _LogFit:
         self._weights, self._unknowns = np.append(self._judged, weights), n + m + 1
 
     def solve(self, common: float, own_units: bool) -> tuple[Vector, float]:
-        """The variables' logarithms, and the mean square misfit of the derivatives."""
+        """Return log10 of the variables' units, and the mean square misfit of the derivatives."""
         u, free = np.full(self._unknowns, common), np.ones(self._unknowns)
         u[-1], free[-1], free[: self._n], weights = 0.0, 0.0, own_units, self._weights
-        for _ in range(_SWEEPS):
-            misfit = fit_logarithms(self._terms, self._logs, weights, free, _STEPS, u)
-            weights = self._weights * _OUTLIER / np.maximum(np.abs(misfit), _OUTLIER)  # Huber's
+        for _ in range(_REWEIGHTING_SWEEPS):
+            misfit = fit_logarithms(self._terms, self._logs, weights, free, _MAX_CG_ITERATIONS, u)
+            # These are Huber's weights.
+            weights = (
+                self._weights * _HUBER_THRESHOLD / np.maximum(np.abs(misfit), _HUBER_THRESHOLD)
+            )
         squares = misfit[: self._judged.size] ** 2
         return u[: self._n], float(np.sum(self._judged * squares) / (self._judged.sum() or 1.0))
