@@ -1,10 +1,12 @@
-"""Steps and projections in a box."""
+"""Steps and projections in the box lb <= x <= ub, whose bounds may be infinite."""
 
 import numpy as np
 
 from .jit import ONE_ULP, Vector, kernel, summing_kernel
 
-_LEAST_GAP = 1e-290  # from a bound of zero, clear of the slow subnormal numbers
+# A step that would reach a bound stops this far inside it if one ulp of the bound is smaller, as
+# for a bound of zero. The value keeps x clear of the subnormal numbers, which are slow.
+_MIN_DISTANCE_TO_BOUND = 1e-290
 
 
 @kernel
@@ -43,19 +45,23 @@ def clip_step(
 
 @kernel
 def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
-    """x + p, except that an entry which rounding would put on or past a bound stops just short."""
+    """Set out = x + p, but stop just short of a bound that rounding would reach or pass."""
     for i in range(x.size):
         moved = x[i] + p[i]
         if moved <= lb[i]:
-            moved = min(x[i], lb[i] + max(ONE_ULP * abs(lb[i]), _LEAST_GAP))
+            moved = min(x[i], lb[i] + max(ONE_ULP * abs(lb[i]), _MIN_DISTANCE_TO_BOUND))
         elif moved >= ub[i]:
-            moved = max(x[i], ub[i] - max(ONE_ULP * abs(ub[i]), _LEAST_GAP))
+            moved = max(x[i], ub[i] - max(ONE_ULP * abs(ub[i]), _MIN_DISTANCE_TO_BOUND))
         out[i] = moved if abs(moved) < np.inf else x[i]
 
 
 @kernel
 def face_of(x: Vector, pull: Vector, lb: Vector, ub: Vector, p: Vector, free: Vector) -> None:
-    """Set `free` to 0 where `pull` holds x on a bound, else 1. Zero p there and where it leaves."""
+    """Find the active face of the box at x for the descent direction `pull`.
+
+    `free` gets 0 where x is on a bound and `pull` does not point inside, and 1 elsewhere. Entries
+    of p become zero where `free` is 0, and where p points out of the box from a bound.
+    """
     for i in range(x.size):
         low, high = x[i] <= lb[i], x[i] >= ub[i]
         held = (low & (pull[i] <= 0)) | (high & (pull[i] >= 0))
@@ -74,7 +80,11 @@ def largest_excess(x: Vector, lb: Vector, ub: Vector) -> float:
 
 @kernel
 def largest_product(x: Vector, y: Vector, lb: Vector, ub: Vector) -> float:
-    """The most that |y| times the room that x has in y's direction, 1 at most, comes to."""
+    """Return the complementarity error max_i |y_i| min(d_i, 1); NaN unless x and y are finite.
+
+    d_i is the distance from x_i to its upper bound if y_i > 0, and otherwise to its lower bound. It
+    is zero for a fixed variable.
+    """
     largest = check = 0.0
     for i in range(x.size):
         room = 0.0 if lb[i] == ub[i] else ub[i] - x[i] if y[i] > 0 else x[i] - lb[i]

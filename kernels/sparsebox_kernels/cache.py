@@ -1,4 +1,8 @@
-"""Numba's cache, mended where it would give old code, fail a solve, or go unread."""
+"""Numba's on-disk cache of compiled kernels, with four changes.
+
+An entry expires when a file that the kernel imports changes. A disk error does not fail a solve. A
+read-only cache is still read. Loading an entry does not import Numba's compiler.
+"""
 
 import contextlib
 import functools
@@ -10,13 +14,19 @@ from typing import Any
 from numba.core import caching
 from numba.core.runtime import rtsys
 
+# These are Numba's locator classes, each of which proposes one folder for the cache.
 _USUAL_PLACES = caching.CompileResultCacheImpl._locator_classes
+# This locator puts the cache in the `__pycache__` folder beside the source file.
 _BesideTheSource: Any = next(place for place in _USUAL_PLACES if "InTree" in place.__name__)
+# This Numba method loads a cached kernel without first preparing the compiler.
 _load_alone = caching.FunctionCache._load_overload
 
 
 class _ReadOnlyPlace(_BesideTheSource):
-    """Numba ignores a cache that it cannot write to, though the installer may have filled it."""
+    """A locator that accepts the cache beside the source even if it is read-only.
+
+    Numba ignores a cache that it cannot write to, though the installer may have filled it.
+    """
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> "_ReadOnlyPlace":
@@ -31,24 +41,27 @@ class KernelCache(caching.FunctionCache):
     _impl_class = _Places
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it needs to compile, which doubles a short run."""
+        """Load a kernel without importing the compiler, which would double a short run."""
         rtsys.initialize(context)
         with contextlib.suppress(OSError):
             return _load_alone(self, signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # such as a full disk
+        with contextlib.suppress(OSError):  # A full disk, for example, must not fail the solve.
             super().save_overload(signature, compiled)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """A kernel holds the code of what it imports, but Numba watches only its own file."""
+        """Add a hash of the source file and its imports to Numba's cache key.
+
+        A compiled kernel contains the code that it imports, but Numba watches only its own file.
+        """
         source = Path(self._py_func.__code__.co_filename)
         return super()._index_key(signature, codegen), _digest(source)
 
 
 @functools.cache
 def _digest(source: Path) -> str:
-    """Of a file and of all that it imports from this package."""
+    """Hash a source file together with all the files that it imports from this package."""
     text = source.read_bytes()
     imports = re.findall(r"^from (\.+)([\w.]+) import", text.decode(), re.MULTILINE)
     files = (

@@ -8,14 +8,15 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Python gets through arrays of this total length in about a tenth of a second.
+# A kernel runs as plain Python until the length of its longest array argument, summed over its
+# calls, exceeds this number. Python gets through that much in about a tenth of a second.
 ALLOWANCE = 20_000
 
 
 def interpreted_at_first(compiled: Function) -> Function:
-    """For a kernel that sets a model up, and whose Python form gives the very same bits.
+    """Run a kernel as Python, and compile it only once its input has exceeded `ALLOWANCE`.
 
-    It is compiled only when the arrays that it has been given exceed the allowance.
+    Use this for kernels that set a model up, and whose Python form gives bit-identical results.
     """
     return cast(Function, _Tiers(compiled))
 
@@ -41,7 +42,8 @@ def plain(kernel: Any, modules: dict[str, dict[str, Any]]) -> Any:
     if (names := modules.get(function.__module__)) is None:
         names = modules[function.__module__] = {}
         names.update({name: plain(value, modules) for name, value in function.__globals__.items()})
-        names["unsigned"] = int  # NumPy would make a float of an unsigned plus a signed integer
+        # NumPy would turn the sum of an unsigned and a signed integer into a float.
+        names["unsigned"] = int
     return FunctionType(function.__code__, names, function.__name__)
 
 
@@ -52,6 +54,6 @@ def _longest(argument: Any) -> int:
 
 
 def _widened(argument: Any) -> Any:
-    """Numba computes with a file's bytes in 64 bits, where NumPy would let them overflow."""
+    """Convert a file's bytes to int64: Numba computes in 64 bits, but NumPy's uint8 overflows."""
     is_file = isinstance(argument, np.ndarray) and not argument.flags.writeable
     return argument.astype(np.int64) if is_file and argument.dtype == np.uint8 else argument

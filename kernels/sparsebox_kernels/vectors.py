@@ -9,7 +9,9 @@ import numpy as np
 
 from .jit import Vector, kernel, summing_kernel
 
-_SAFE_SQUARE = 1e280  # a sum within this factor of 1 has lost nothing to underflow or overflow
+# A sum of squares between the reciprocal of this value and this value has lost nothing to underflow
+# or overflow. Outside that range, `norm` rescales the vector and sums again.
+_MAX_SAFE_SUM_OF_SQUARES = 1e280
 
 
 @summing_kernel
@@ -31,7 +33,8 @@ def sum_abs(a: Vector) -> float:
 @kernel
 def max_abs(a: Vector) -> float:
     """The max-norm, which is NaN if any entry is."""
-    # Without their sign, floats order as their bits do, NaN last; an integer maximum vectorises.
+    # With the sign bit cleared, floats have the same order as their bit patterns, and NaN is the
+    # largest. The maximum is taken over those integers because that loop vectorises.
     bits = a.view(np.int64)
     largest = 0
     for i in range(bits.size):
@@ -66,7 +69,7 @@ def secant_products(x0: Vector, x1: Vector, g0: Vector, g1: Vector) -> tuple[flo
 def norm(a: Vector) -> float:
     """The Euclidean norm, safe from overflow and underflow."""
     squares = dot(a, a)
-    if 1 / _SAFE_SQUARE < squares < _SAFE_SQUARE:
+    if 1 / _MAX_SAFE_SUM_OF_SQUARES < squares < _MAX_SAFE_SUM_OF_SQUARES:
         return math.sqrt(squares)
     largest = max_abs(a)
     if not 0 < largest < math.inf:

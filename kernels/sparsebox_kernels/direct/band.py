@@ -1,18 +1,23 @@
-"""Band LU with partial pivoting, straight from CSR.
+"""Band LU with partial pivoting, computed directly from a CSR matrix A.
 
-`order[i]` is the row and column of A that comes i-th, and `rank` is its inverse. The columns of L
-and the rows of U are packed end to end, each cut at its last nonzero, so a band that is mostly
-empty costs little. Each row of U starts with the inverse of its pivot.
+`order[i]` is the row and column of A that comes i-th, and `rank` is its inverse. `lower` and
+`upper` are the bandwidths below and above the diagonal in that order. Each row is scaled to a
+largest entry of 1 before it is eliminated.
+
+The columns of L and the rows of U are packed end to end, each cut at its last nonzero, so a band
+that is mostly empty costs little. Each row of U starts with the reciprocal of its pivot.
 """
 
 import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-# Solutions that decay along the band would otherwise crawl through subnormal numbers.
+# The band solvers treat a pivot, multiplier or solution entry below this magnitude as zero.
+# Solutions that decay along the band would otherwise reach the subnormal numbers, which are slow.
 NEGLIGIBLE = 1e-290
-# A vectorised loop costs more than it saves on a short row, so those get an unrolled one.
-_SHORT = 12
+# A row of U with at most this many entries is handled by an unrolled loop, because on so short a
+# row a vectorised loop costs more than it saves.
+_MAX_UNROLLED_LENGTH = 12
 
 
 @kernel
@@ -27,7 +32,11 @@ def bandwidths(indptr: Indices, indices: Indices, rank: Indices) -> tuple[int, i
 
 @kernel
 def spreads_too_fast(indptr: Indices, indices: Indices, width: int) -> bool:
-    """Whether a search from the middle row proves that no ordering has bandwidth `width`."""
+    """Return whether a breadth-first search proves that no ordering has bandwidth `width`.
+
+    The search starts at the middle row. In such a band, at most 2 d `width` + 1 nodes lie within
+    distance d of any node.
+    """
     n = indptr.size - 1
     seen = np.zeros(n, np.bool_)
     queue = np.empty(n, np.int32)
@@ -71,7 +80,8 @@ def factor(
     window = np.empty((ring + 1) * width)
     origin, last = np.empty(ring + 1, np.int64), np.empty(ring + 1, np.int64)
     loaded = bottom = l_size = u_size = 0
-    reach = np.zeros(ring + 1, np.int64)  # for each active column, the last row that starts in it
+    # For each active column, `reach` holds the last row whose first entry is in that column.
+    reach = np.zeros(ring + 1, np.int64)
     for k in range(n):
         while loaded <= min(k + lower, n - 1):
             slot = unsigned(loaded & ring)
@@ -104,8 +114,8 @@ def factor(
         # The pivot row moves out to U, and row k takes its place.
         other = unsigned(best & ring)
         source, end = origin[other] + k, last[other]
-        short = end - k if end - k < _SHORT else 0
-        for j in range(_SHORT):
+        short = end - k if end - k < _MAX_UNROLLED_LENGTH else 0
+        for j in range(_MAX_UNROLLED_LENGTH):
             if j > short:
                 break
             u_values[unsigned(u_size + j)] = window[unsigned(source + j)]
@@ -125,7 +135,7 @@ def factor(
             if abs(multiplier) < NEGLIGIBLE:
                 multiplier = 0.0
             else:
-                for j in range(1, _SHORT):
+                for j in range(1, _MAX_UNROLLED_LENGTH):
                     if j > short:
                         break
                     window[unsigned(below + j)] -= multiplier * u_values[unsigned(u_size + j)]
@@ -162,7 +172,8 @@ def solve(
     for k in range(b.size - 1, -1, -1):
         value, length = x[unsigned(k)], steps[unsigned(k), 2]
         start -= length
-        for j in range(length - 1, 0, -1):  # the newest unknown comes last
+        # Run backwards, so that the most recently computed unknown is needed last.
+        for j in range(length - 1, 0, -1):
             value -= u_values[unsigned(start + j)] * x[unsigned(k + j)]
         if abs(value) < NEGLIGIBLE:
             x[unsigned(k)] = 0.0

@@ -1,6 +1,8 @@
 """Band LDL^T without pivoting, for definite and quasi-definite matrices.
 
-Row k of the factor holds 1 / D_k and then column k of L. `order` and `rank` are as in `band`.
+The factorisation is P A P^T = L D L^T, with L unit lower triangular and D diagonal. `order[i]` is
+the row and column of A that P puts i-th, and `rank` is its inverse. Row k of the factor array holds
+1 / D_k and then the entries of column k of L below the diagonal.
 """
 
 import numpy as np
@@ -8,7 +10,9 @@ import numpy as np
 from ..jit import Indices, Vector, kernel, unsigned
 from .band import NEGLIGIBLE
 
-_CANCELLED = 1e-15  # of the terms summed for it: such a pivot is rounding error
+# The factorisation fails if |pivot| is at most this fraction of the sum of the absolute values of
+# the terms subtracted from it, because such a pivot is only rounding error.
+_RELATIVE_PIVOT_TOLERANCE = 1e-15
 
 
 @kernel
@@ -21,13 +25,14 @@ def factor(
     nudge: float,
     out: Vector,
 ) -> int:
-    """Return the number of negative pivots, or -1 if one is lost in rounding.
+    """Factor A; return the number of negative pivots, or -1 if a pivot is lost in rounding.
 
-    Each diagonal entry first moves `nudge` further from zero, a zero one downwards.
+    Each diagonal entry is first moved away from zero by `nudge`; a zero entry becomes `-nudge`.
     """
     n, width = out.shape
     band, negatives, loaded = out.reshape(-1), 0, 0
-    sizes = np.zeros(n)  # of the terms summed in each pivot
+    # sizes[k] sums the absolute values of the terms subtracted from pivot k.
+    sizes = np.zeros(n)
     for k in range(n):
         while loaded < min(k + width, n):
             for j in range(width):
@@ -41,7 +46,7 @@ def factor(
             loaded += 1
         row = k * width
         pivot = band[unsigned(row)]
-        if not abs(pivot) > _CANCELLED * sizes[k] + NEGLIGIBLE:
+        if not abs(pivot) > _RELATIVE_PIVOT_TOLERANCE * sizes[k] + NEGLIGIBLE:
             return -1
         negatives += pivot < 0
         inverse = band[unsigned(row)] = 1.0 / pivot

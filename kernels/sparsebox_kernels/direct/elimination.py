@@ -1,9 +1,16 @@
-"""The structure of a sparse factor whose pivots stay on the diagonal."""
+"""Symbolic analysis of a sparse factorisation whose pivots stay on the diagonal.
+
+The graph is that of A + A^T: the neighbours of node i are `lists[indptr[i]:indptr[i + 1]]`.
+`order[k]` is the node that is eliminated k-th, and `rank` is the inverse permutation. L is the
+lower-triangular factor in that order. In the elimination tree, `parent[j]` is the row of the first
+entry below the diagonal in column j of L.
+"""
 
 import numpy as np
 
 from ..jit import Indices, kernel, unsigned
 
+# This is the parent of a root of the elimination tree. In work arrays it means "no node yet".
 ROOT = -1
 
 
@@ -39,7 +46,7 @@ def symmetric_graph(indptr: Indices, indices: Indices) -> tuple[Indices, Indices
 
 @kernel
 def elimination_tree(indptr: Indices, lists: Indices, order: Indices, rank: Indices) -> Indices:
-    """Liu's tree of the graph in the given order: each pivot's parent is the next it updates."""
+    """Return `parent`, the elimination tree of the graph in the given order, by Liu's algorithm."""
     parent, ancestor = np.full(order.size, ROOT, np.int32), np.full(order.size, ROOT, np.int32)
     for i in range(order.size):
         for k in range(unsigned(indptr[order[i]]), unsigned(indptr[order[i] + 1])):
@@ -54,13 +61,14 @@ def elimination_tree(indptr: Indices, lists: Indices, order: Indices, rank: Indi
 
 @kernel
 def postorder(parent: Indices, order: Indices, rank: Indices) -> None:
-    """Renumber all three so that each subtree is contiguous, which changes no fill."""
+    """Renumber the three arrays so that each subtree is contiguous, which does not change fill."""
     n = parent.size
     sizes, place, free, top = np.ones(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32), n
     for j in range(n):
         if parent[j] != ROOT:
             sizes[parent[j]] += sizes[j]
-    for j in range(n - 1, -1, -1):  # each node takes the top of the range left by its parent
+    # Each node takes the highest number that is still free in its parent's range.
+    for j in range(n - 1, -1, -1):
         if parent[j] == ROOT:
             place[j], top = top - 1, top - sizes[j]
         else:
@@ -78,10 +86,11 @@ def postorder(parent: Indices, order: Indices, rank: Indices) -> None:
 def column_counts(
     indptr: Indices, lists: Indices, order: Indices, rank: Indices, parent: Indices
 ) -> Indices:
-    """The entries below the diagonal in each column of L, in time near that of one product.
+    """Count the entries below the diagonal in each column of L, in time nearly linear in nnz(A).
 
-    After Gilbert, Ng and Peyton 1994. Row i of L is a union of paths up the postordered tree to i.
-    So mark +1 where a path starts and -1 where it meets the one before, and sum over subtrees.
+    The method follows Gilbert, Ng and Peyton 1994. Row i of L is a union of paths up the
+    postordered tree to i. So mark +1 where a path starts and -1 where it meets the previous one,
+    and sum over subtrees.
     """
     n = order.size
     counts, last, merged = np.zeros(n, np.int32), np.full(n, ROOT, np.int32), np.arange(n)
@@ -110,7 +119,7 @@ def column_counts(
 def factor_pattern(
     starts: Indices, neighbours: Indices, parent: Indices, column_starts: Indices
 ) -> tuple[Indices, Indices, Indices]:
-    """L's sorted row indices by column; then its row starts, and sorted column indices by row."""
+    """Return L's row indices by column, its row starts, and its column indices by row, sorted."""
     n, size = parent.size, column_starts[parent.size]
     rows, columns = np.empty(size, np.int32), np.empty(size, np.int32)
     row_starts, seen = np.zeros(n + 1, np.int32), np.full(n, ROOT, np.int32)
@@ -136,7 +145,12 @@ def factor_pattern(
 def entry_positions(
     indptr: Indices, indices: Indices, rank: Indices
 ) -> tuple[Indices, Indices, Indices, Indices]:
-    """For each pivot, its earlier neighbours, and where its row and its column store them."""
+    """Return (`starts`, `neighbours`, `left`, `above`), which locate A's entries in pivot order.
+
+    For k from `starts[i]` to `starts[i + 1] - 1`, j = `neighbours[k]` is a pivot before i.
+    `left[k]` and `above[k]` are the positions of entries (i, j) and (j, i) in A's data, or -1 if
+    not stored.
+    """
     n = rank.size
     starts = np.zeros(n + 1, np.int32)
     for i in range(n):
@@ -156,7 +170,7 @@ def entry_positions(
                 left[q], above[q] = (k, -1) if row > column else (-1, k)
                 cursor[max(row, column)] += 1
     place, used, begin = np.full(n, -1, np.int32), 0, 0
-    for i in range(n):  # join each entry with its mirror image
+    for i in range(n):  # Merge the records of the entries (i, j) and (j, i).
         end, starts[i] = starts[i + 1], used
         for q in range(begin, end):
             j = unsigned(neighbours[q])

@@ -1,20 +1,30 @@
 """The approximate minimum degree ordering of Amestoy, Davis and Duff 1996.
 
-Eliminating a variable joins its neighbours in a clique, which is kept as one list, an element.
-A variable's own list names its elements first and then its remaining neighbours; it never grows.
-Variables with equal lists merge into one of greater weight. A weight of zero marks a variable as
-merged, eliminated or left out.
+Eliminating a variable (the pivot) joins its neighbours in a clique. The clique is called an
+*element*, and is stored as one list in `pool`. A variable's own list, in `lists`, names its
+elements first and then its remaining neighbours; it never grows.
+
+Variables with equal lists merge into a supervariable, whose *weight* is the number of variables in
+it, and `rings` links its members in a circular list. A weight of zero marks a variable as merged,
+eliminated or left out. `by_degree[d]` heads a doubly linked list of the variables of approximate
+degree d.
 """
 
 import numpy as np
 
 from ..jit import Indices, kernel, unsigned
 
-# Columns of the table of variables; one row is one cache line's worth.
+# These index the columns of `variables`: the start of a variable's list, its number of elements,
+# its length, the weight, the approximate degree, the two links of the degree list, and the last
+# pivot whose clique held the variable. A row is small enough to fit in one cache line.
 START, ELEMENTS, LENGTH, WEIGHT, DEGREE, NEXT, PREVIOUS, IN_PIVOT = range(8)
-# Columns of the table of elements, each numbered as the pivot that made it.
+# These index the columns of `elements`, whose rows are numbered by the pivot that made them: the
+# start in `pool`, the number of variables, their total weight, their weight outside the current
+# clique, and the pivot for which that last weight was computed.
 FIRST, COUNT, SIZE, OUTSIDE, SEEN = range(5)
-ABSORBED = -1  # as a COUNT
+# An element's COUNT has this value once a newer element has absorbed it.
+ABSORBED = -1
+# This value stands for no variable, as at the end of a linked list.
 NONE = -1
 
 
@@ -139,7 +149,10 @@ def _prune_lists(
     clique: Indices,
     pivot: int,
 ) -> None:
-    """Replace what the new element covers by that element; bound the degree outside it; hash."""
+    """In each clique variable's list, replace the entries that the new element covers by it.
+
+    Also bound the variable's degree outside the clique, and hash its list for `_merge_twins`.
+    """
     for i in clique:
         start = end = variables[i, START]
         split, stop = start + variables[i, ELEMENTS], start + variables[i, LENGTH]
@@ -159,7 +172,9 @@ def _prune_lists(
                 outside, checksum = outside + variables[j, WEIGHT], checksum + lists[k]
                 lists[unsigned(end)] = j
                 end += 1
-        if end == start:  # no neighbour beyond the clique, so it goes with the pivot at no cost
+        # A variable with no neighbour outside the clique is eliminated with the pivot, without
+        # fill.
+        if end == start:
             variables[i, WEIGHT] = 0
             rings[i], rings[pivot] = rings[pivot], rings[i]
             continue
@@ -167,7 +182,8 @@ def _prune_lists(
         lists[last_element] = pivot
         variables[i, ELEMENTS], variables[i, LENGTH] = last_element + 1 - start, end + 1 - start
         variables[i, DEGREE] = min(variables[i, DEGREE], outside)
-        bucket = checksum % by_hash.size  # out of its queue, a variable's links are free
+        # The variable is in no degree list now, so its links can hold the hash bucket and chain.
+        bucket = checksum % by_hash.size
         variables[i, PREVIOUS], variables[i, NEXT], by_hash[bucket] = bucket, by_hash[bucket], i
 
 
@@ -216,7 +232,10 @@ def _requeue(
     remaining: int,
     least: int,
 ) -> int:
-    """Close up the clique and queue its variables; return a lower bound on the least degree."""
+    """Compact the clique, and put its variables back in the degree lists with their new degrees.
+
+    Return a lower bound on the least degree.
+    """
     count = size = 0
     for i in clique:
         if variables[i, WEIGHT]:

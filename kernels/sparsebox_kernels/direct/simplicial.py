@@ -1,16 +1,19 @@
 """Sparse L D L^T and L D U with diagonal pivots, computed a row at a time.
 
-L and U^T have unit diagonals and share one pattern, given both by column and by row. The entries
-of A left of the diagonal in row i, and above it in column i, are `data[left[k]]` and
-`data[above[k]]` for k from `starts[i]`; a position of -1 stands for zero.
+L and U^T have unit diagonals and share one pattern, which is given both by column (`column_starts`,
+`rows`) and by row (`row_starts`, `columns`). `lower` and `upper` hold their values by column.
+
+For k from `starts[i]` to `starts[i + 1] - 1` and j = `neighbours[k]` < i, the entries (i, j) and
+(j, i) of the reordered A are `data[left[k]]` and `data[above[k]]`. A position of -1 means zero.
 """
 
 import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-# A pivot this small beside the terms that were summed for it is rounding error.
-_CANCELLED = 1e-14
+# A pivot below this fraction of the sum of the absolute values of the terms subtracted from it is
+# only rounding error, and its magnitude is raised to that threshold.
+_RELATIVE_PIVOT_TOLERANCE = 1e-14
 
 
 @kernel
@@ -30,10 +33,10 @@ def factor(
     lower: Vector,
     upper: Vector,
 ) -> None:
-    """`pivots` holds A's diagonal on entry, and the reciprocals of D on return.
+    """Factor A. `pivots` holds A's diagonal on entry, and the reciprocals of D on return.
 
-    A pivot below `floor`, or lost in rounding, is raised and takes the sign of A's diagonal.
-    If A is `symmetric`, `upper` must be `lower`.
+    A pivot below `floor`, or lost in rounding, is raised and takes the sign of A's diagonal entry.
+    If A is `symmetric`, `upper` must be the same array as `lower`.
     """
     n = pivots.size
     ends, in_row = column_starts[:n].copy(), np.zeros(n)
@@ -57,7 +60,7 @@ def factor(
             pivot, terms = pivot - term, terms + abs(term)
             in_row[j] = in_column[j] = 0.0
             ends[j] += 1
-        least = max(floor, _CANCELLED * terms)
+        least = max(floor, _RELATIVE_PIVOT_TOLERANCE * terms)
         pivots[i] = 1.0 / (pivot if abs(pivot) >= least else np.copysign(least, pivots[i]))
 
 
@@ -72,9 +75,10 @@ def _substitute(
     last: int,
     x: Vector,
 ) -> None:
-    """Solve with the triangle so far, for an x whose entries are `columns[k:last]`.
+    """Forward-substitute with the rows factored so far, for x nonzero only at `columns[k:last]`.
 
-    Four adjacent columns with the same rows go together, which saves most of the scattering.
+    Four adjacent columns with the same rows are applied together, which saves most of the
+    scattering.
     """
     while k < last:
         j = columns[k]

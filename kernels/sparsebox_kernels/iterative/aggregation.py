@@ -1,20 +1,31 @@
 """The coarse levels of aggregation multigrid, after Notay 2010.
 
-`group[i]` is the coarse unknown that i belongs to, or -1. The members of group g are
-`members[starts[g]:starts[g + 1]]`.
+`group[i]` is the coarse unknown (aggregate) that unknown i belongs to, or -1 for none. The members
+of group g are `members[starts[g]:starts[g + 1]]`. The prolongation P has one entry in each grouped
+row, P[i, group[i]] = weights[i], and the coarse matrix is P^T (A + diag(shift)) P.
+
+Unknowns are paired by the strength of their coupling,
+
+    c_ij = -sign(a_ii) a_ij (1 / |a_ii| + 1 / |a_jj|).
+
+A is in CSR form, and `diagonal[i]` is the position of a_ii in its data.
 """
 
 import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-_STRONG = 0.25  # of a row's best coupling: Notay's beta
-_CLEARLY = 1.2  # a later neighbour must be this much better, which keeps a grid's groups regular
+# An unknown is paired with an ungrouped neighbour only if their coupling is at least this fraction
+# of its strongest coupling to any neighbour in a group. This is Notay's threshold beta.
+_STRONG_COUPLING_THRESHOLD = 0.25
+# In the search for an unknown's partner, a later neighbour replaces the best so far only if its
+# coupling is more than this factor stronger. That keeps the groups on a grid regular.
+_TIE_BREAK_FACTOR = 1.2
 
 
 @kernel
 def widest_front(indptr: Indices, indices: Indices) -> int:
-    """The largest level of a breadth-first search, which is a separator of the graph."""
+    """Return the size of the largest level of a breadth-first search, which separates the graph."""
     n = indptr.size - 1
     seen, queue = np.zeros(n, np.bool_), np.empty(n, np.int32)
     head = tail = widest = 0
@@ -36,9 +47,10 @@ def widest_front(indptr: Indices, indices: Indices) -> int:
 
 @kernel
 def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, group: Indices) -> int:
-    """Group each unknown with the free neighbour that it moves with most; return the groups.
+    """Pair each unknown with its most strongly coupled ungrouped neighbour; count the groups.
 
-    If no strong neighbour is free it joins the best one's group, and if it has none, no group.
+    If no ungrouped neighbour is strongly coupled, the unknown joins the group of its strongest
+    neighbour. If it has no positive coupling at all, it joins no group.
     """
     n, count = group.size, 0
     softness = np.empty(n)
@@ -51,13 +63,14 @@ def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, gro
         sign, best, best_free, taken, free = -np.sign(data[unsigned(diagonal[i])]), 0.0, 0.0, -1, -1
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             j = unsigned(indices[k])
-            coupling = sign * data[k] * (softness[i] + softness[j])  # negative on the diagonal
+            # The coupling is negative for j = i, so an unknown never pairs with itself.
+            coupling = sign * data[k] * (softness[i] + softness[j])
             if group[j] < 0:
-                if coupling > _CLEARLY * best_free:
+                if coupling > _TIE_BREAK_FACTOR * best_free:
                     best_free, free = coupling, indices[k]
             elif coupling > best:
                 best, taken = coupling, indices[k]
-        if free >= 0 and best_free >= _STRONG * best:
+        if free >= 0 and best_free >= _STRONG_COUPLING_THRESHOLD * best:
             group[i] = group[unsigned(free)] = count
             count += 1
         elif taken >= 0:
@@ -67,7 +80,7 @@ def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, gro
 
 @kernel
 def list_members(group: Indices, starts: Indices, members: Indices) -> None:
-    """`starts` must be zero on entry."""
+    """Fill `starts` and `members` from `group`. `starts` must be zero on entry."""
     for i in range(group.size):
         if group[i] >= 0:
             starts[unsigned(group[i] + 1)] += 1
@@ -129,8 +142,9 @@ def galerkin(
     first: int,
     last: int,
 ) -> None:
-    """Rows `first` to `last` of P^T (A + diag(shift)) P, where P has the weights."""
-    row = np.zeros(starts.size)  # the last place is for unknowns in no group
+    """Compute rows `first` to `last - 1` of the coarse matrix P^T (A + diag(shift)) P."""
+    # The extra last entry takes the terms of the unknowns in no group, whose index is -1.
+    row = np.zeros(starts.size)
     for g in range(first, last):
         for q in range(unsigned(starts[g]), unsigned(starts[g + 1])):
             i = unsigned(members[q])

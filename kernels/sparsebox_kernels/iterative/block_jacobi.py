@@ -1,7 +1,8 @@
-"""The diagonal blocks of A^T A + I, for groups of adjacent columns that have the same rows.
+"""A block Jacobi preconditioner for A^T A + I.
 
-Column j is in the group that starts at column `first[j]`, and row j of that group's lower triangle
-is `lower[j]`.
+Each diagonal block belongs to a group of adjacent columns of A that have the same pattern. Column j
+is in the group that starts at column `first[j]`. `lower[j]` is column j's row of the Cholesky
+factor of that block, with the diagonal entry stored as its reciprocal.
 """
 
 import math
@@ -31,9 +32,9 @@ def group_columns(indptr: Indices, indices: Indices, largest: int, first: Indice
 def factor_groups(
     indptr: Indices, indices: Indices, data: Vector, first: Indices, lift: float, lower: Rows
 ) -> None:
-    """Cholesky's factor of each block, whose diagonal is raised by the share `lift`.
+    """Compute the Cholesky factor of each block, with diag(A^T A) multiplied by 1 + `lift`.
 
-    `lower` comes as zeros. Its diagonal is left as reciprocals.
+    `lower` must be zero on entry. On return its diagonal entries are reciprocals.
     """
     for k in range(indptr[-1]):
         j = unsigned(indices[k])

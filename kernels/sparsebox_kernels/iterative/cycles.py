@@ -1,11 +1,15 @@
 """The passes of a multigrid cycle and of flexible conjugate gradients, for A + diag(shift).
 
-Each works on rows `first` to `last`, so that threads can share it. An infinite shift pins its
-unknown at zero. See `aggregation` for the groups.
+A kernel works on one *part*, the rows `first` to `last - 1`, so that threads can share a pass. An
+infinite shift fixes its unknown at zero. See `aggregation` for the groups and the prolongation P.
 
-The smoother keeps each row in two halves, divided by its pivot and in single precision. The `early`
-half has the unknowns that a downward sweep of its part has already reached. The `late` half has the
-rest, where those of other parts are read from copies at the end of the vector.
+The smoother is symmetric Gauss-Seidel within a part and Jacobi between parts. It stores each row,
+divided by its pivot and in single precision, in two halves. `early` has the entries left of the
+diagonal within the part, which a forward sweep has already updated. `late` has the rest, and reads
+the unknowns of other parts from copies at the end of the vector. With `gains` the reciprocal
+pivots, the update of row i is
+
+    x_i = gains_i b_i - (early x)_i - (late x)_i.
 """
 
 import numpy as np
@@ -13,11 +17,13 @@ from numpy.typing import NDArray
 
 from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
 
-Half = tuple[Indices, Indices, NDArray[np.float32]]  # as in CSR
+# One half of the rows of the smoother is stored as the CSR arrays (indptr, indices, data).
+Half = tuple[Indices, Indices, NDArray[np.float32]]
 
-# Parts are smoothed at the same time, which converges if a pivot is this much above its links to
-# other parts (Baker, Falgout, Kolev and Yang 2011).
-_SAFE_PIVOT = 1.5
+# The smoother's pivot in row i is raised to at least this factor times the sum of |a_ij| over the
+# columns j of other threads' parts. Smoothing all parts at the same time then converges (Baker,
+# Falgout, Kolev and Yang 2011).
+_MIN_PIVOT_DOMINANCE = 1.5
 
 
 @kernel
@@ -31,7 +37,11 @@ def split_rows(
     copy_of: Indices,
     copies: int,
 ) -> int:
-    """Continue the halves' patterns. `copy_of` gets the place of each copy; return their number."""
+    """Append the rows of one part to the patterns of `early` and `late`.
+
+    `copy_of[j]` gets the position of the copy of unknown j, if this part reads it from another
+    part. `copies` is the number of copies so far; return the new number.
+    """
     (early_ends, early_indices), (late_ends, late_indices) = early, late
     a, b = early_ends[first], late_ends[first]
     for i in range(first, last):
@@ -46,7 +56,8 @@ def split_rows(
                     copy_of[j], copies = copy_of.size + copies, copies + 1
                 late_indices[b], b = copy_of[j], b + 1
         if indices[indptr[i]] < first or indices[indptr[i + 1] - 1] >= last:
-            late_indices[b], b = i, b + 1  # for what a raised pivot leaves of the diagonal
+            # The pivot of this row may be raised. This entry holds the diagonal minus the pivot.
+            late_indices[b], b = i, b + 1
         early_ends[i + 1], late_ends[i + 1] = a, b
     return copies
 
@@ -66,9 +77,10 @@ def load_rows(
     first: int,
     last: int,
 ) -> float:
-    """Fill the halves, and `gains`, the reciprocal pivots; return the largest weight.
+    """Fill the values of the halves, `gains` and the `weights` of P; return the largest weight.
 
-    A weight is the share of its neighbours' motion that an unknown follows.
+    Weight i is min(1, s / |a_ii + shift_i|), where s sums |a_ij| over the neighbours that are not
+    fixed. It is the fraction of its neighbours' change that unknown i follows.
     """
     largest, one = 0.0, unsigned(1)
     early_data, late_data = early[2], late[2]
@@ -86,7 +98,7 @@ def load_rows(
             for k in range(start, end):
                 outside += 0.0 if first <= indices[k] < last else abs(data[k])
                 inside += unsigned(indices[k] < first)
-        gains[i] = gain = np.copysign(1 / max(abs(own), _SAFE_PIVOT * outside), own)
+        gains[i] = gain = np.copysign(1 / max(abs(own), _MIN_PIVOT_DOMINANCE * outside), own)
         for k in range(start, inside):
             late_data[b], b = gain * data[k], b + one
         for k in range(inside, middle):
@@ -102,7 +114,7 @@ def load_rows(
 
 @kernel
 def sweep_down(early: Half, gains: Vector, b: Vector, x: Vector, first: int, last: int) -> None:
-    """Gauss-Seidel from zero."""
+    """Do one forward Gauss-Seidel sweep, starting from x = 0."""
     ends, indices, data = early
     for i in range(unsigned(first), unsigned(last)):
         value = gains[i] * b[i]
@@ -122,7 +134,7 @@ def restrict_residual(
     first: int,
     last: int,
 ) -> Vector:
-    """These rows' share of P^T times the residual that `sweep_down` leaves."""
+    """Return this part's contribution to P^T r, where r is the residual after `sweep_down`."""
     ends, indices, data = late
     out = np.zeros(size)
     for i in range(unsigned(first), unsigned(last)):
@@ -147,7 +159,10 @@ def prolong(
 def sweep_up(
     early: Half, late: Half, gains: Vector, b: Vector, x: Vector, first: int, last: int
 ) -> None:
-    """Gauss-Seidel backwards. The unknown just found comes last, since all else can go ahead."""
+    """Do one backward Gauss-Seidel sweep.
+
+    Each row uses the most recently computed unknown last, so that its other terms need not wait.
+    """
     (early_ends, early_indices, early_data), (ends, indices, data), one = early, late, unsigned(1)
     for row in range(last - 1, first - 1, -1):
         i = unsigned(row)
@@ -199,7 +214,10 @@ def advance(
     x: Vector,
     residual: Vector,
 ) -> float:
-    """Take z less `overlap` of the last direction, and step along it; return |residual|^2."""
+    """Set direction = z - overlap * direction and x += step * direction; return |residual|^2.
+
+    `image` and `direction_image` are the matrix times z and times the direction.
+    """
     squares = 0.0
     for i in range(x.size):
         direction[i] = along = z[i] - overlap * direction[i]
@@ -212,7 +230,7 @@ def advance(
 
 @summing_kernel
 def begin(b: Vector, shift: Vector, x: Vector, residual: Vector) -> float:
-    """Start from zero; return |residual|^2."""
+    """Set x = 0 and residual = b, but zero for the fixed unknowns; return |residual|^2."""
     squares = 0.0
     for i in range(x.size):
         x[i], residual[i] = 0.0, b[i] if abs(shift[i]) < np.inf else 0.0
@@ -236,10 +254,11 @@ def penalise(
     first: int,
     last: int,
 ) -> None:
-    """Newton's equation for f + A d = 0, with springs that pull d back to [low, high].
+    """Set up Newton's equation for f + A d = 0, with a quadratic penalty on leaving [low, high].
 
-    A spring has `stiffness` times its row's diagonal entry. It goes in `shift`, and the right side
-    in `out`.
+    The penalty is active where d is outside a bound, or on one and pushed outwards. Its
+    coefficient, `stiffness` times the row's diagonal entry, goes in `shift`, and the right side
+    goes in `out`.
     """
     for i in range(unsigned(first), unsigned(last)):
         force = f[i]

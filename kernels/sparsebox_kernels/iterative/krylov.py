@@ -1,4 +1,11 @@
-"""The passes of GMRES, and the product for conjugate gradients on the normal equations."""
+"""The passes of flexible GMRES, and the product for conjugate gradients on the normal equations.
+
+GMRES (Saad 1993) builds the Arnoldi relation A Z = V H. The orthonormal columns of V are the rows
+of `basis`, the preconditioned vectors Z are the rows of `directions`, and column j of the
+Hessenberg matrix H is `columns[j]`. Givens rotations (`cosines`, `sines`) make H triangular, and
+are also applied to `right`, which starts as |r0| e_1 for the initial residual r0. The correction is
+Z y, where y minimises | |r0| e_1 - H y |.
+"""
 
 import math
 
@@ -7,7 +14,8 @@ from numpy.typing import NDArray
 
 from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
 
-Rows = NDArray[np.float64]  # one vector in each
+# This is a two-dimensional array that holds one vector in each row.
+Rows = NDArray[np.float64]
 
 
 @summing_kernel
@@ -58,7 +66,7 @@ def combine(columns: Rows, right: Vector, directions: Rows, count: int, out: Vec
 
 @kernel
 def normal_product(indptr: Indices, indices: Indices, data: Vector, v: Vector) -> Vector:
-    """(A^T A + I) v, in one pass over A."""
+    """Return (A^T A + I) v, computed in one pass over A."""
     out = v.copy()
     for i in range(indptr.size - 1):
         start, end, image = unsigned(indptr[i]), unsigned(indptr[i + 1]), 0.0

@@ -1,1 +1,1 @@
-"""The vector work of the nonlinear methods."""
+"""Vector operations of the nonlinear methods."""

@@ -1,11 +1,20 @@
-"""The vector work of a primal-dual step. Side k bounds variable `index[k]` with `sign[k]`."""
+"""Vector operations of a primal-dual interior-point step.
+
+The finite bounds are listed in one array. Bound k applies to the variable i = `index[k]`, and
+`sign[k]` is +1 for a lower bound and -1 for an upper one. `gaps[k]` > 0 is the scaled distance to
+that bound, and `y[k]` > 0 is its multiplier. Newton's method on gaps * y = target gives
+
+    dgaps_k = sign_k dx_i,
+    dy_k = (target_k - y_k dgaps_k) / gaps_k - y_k.
+"""
 
 import numpy as np
 
 from ..jit import ONE_ULP, Indices, Vector, kernel, unsigned
 
-# A gap below this fraction of its bound has lost too many digits in x - bound.
-_CLOSE = 1e-6
+# If |x - bound| is below this fraction of |bound|, the subtraction has lost too many digits. The
+# stored gap is then kept, and x is computed from it instead.
+_MIN_RELATIVE_GAP = 1e-6
 
 
 @kernel
@@ -19,7 +28,7 @@ def complete_direction(
     dgaps: Vector,
     dy: Vector,
 ) -> float:
-    """Linearise gaps * y = target along dx. Return the longest step that keeps both positive."""
+    """Compute dgaps and dy from dx. Return the longest step that keeps gaps and y positive."""
     rate = 0.0
     for k in range(index.size):
         dgaps[k] = sign[k] * dx[unsigned(index[k])]
@@ -32,13 +41,13 @@ def complete_direction(
 def reconcile(
     index: Indices, sign: Vector, bound: Vector, unit: Vector, gaps: Vector, x: Vector
 ) -> None:
-    """Make x = bound + sign * unit * gaps, taking each from whichever holds more digits."""
+    """Restore x = bound + sign * unit * gaps by recomputing the less accurate of x and gaps."""
     for k in range(index.size):
         i = unsigned(index[k])
         measured = sign[k] * (x[i] - bound[k])
-        if measured > _CLOSE * abs(bound[k]):
+        if measured > _MIN_RELATIVE_GAP * abs(bound[k]):
             gaps[k] = measured / unit[i]
-        elif gaps[k] * unit[i] < 2 * _CLOSE * abs(bound[k]):
+        elif gaps[k] * unit[i] < 2 * _MIN_RELATIVE_GAP * abs(bound[k]):
             x[i] = bound[k] + sign[k] * max(gaps[k] * unit[i], ONE_ULP * abs(bound[k]))
 
 
@@ -55,10 +64,12 @@ def balance_kkt(
     scale: Vector,
     added: Vector,
 ) -> None:
-    """Scale [[H + upper, J^T], [J, -lower]] so that no pivot or row is far above 1.
+    """Scale [[H + upper, J^T], [J, -lower]] on both sides so that no pivot or row is far above 1.
 
-    `curvature` is H's diagonal. `added` gets what then adds to the diagonal: the scaled `upper`
-    and `lower`, `least` more of the latter, and a unit pivot where there would be none.
+    `upper` and `lower` are diagonals, `curvature` is the diagonal of H, and `free` is 0 for a fixed
+    variable and 1 otherwise. `added` gets the diagonal to add to the scaled [[H, J^T], [J, 0]]: the
+    scaled `upper`, then the scaled `-lower` minus the regularisation `least`. A fixed variable gets
+    the pivot 1, and an empty row gets a further -1.
     """
     n = upper.size
     for j in range(n):

@@ -1,7 +1,12 @@
-"""The passes over a limited-memory basis, whose vectors are the rows `slots` of one array.
+"""Passes over the basis of the limited-memory reduced-Hessian method (Zhang 2023, section 3.4).
 
-They go block by block, so each long vector comes from memory once. A kernel given `first` works
-on the part of the basis that starts there, and gets only that part of its other vectors.
+Column j of the basis B is stored as the row `basis[slots[j]]`. B = Z T, where Z has orthonormal
+columns and is not stored, T is upper triangular, and `inverse` is T^-1. The vectors are zero on the
+working set, which is the set of variables that are held at their bounds.
+
+The passes go block by block, so that each long vector is read from memory once. A kernel that takes
+`first` works on the entries of the basis from that index on, and is given only the matching slice
+of its other vectors.
 """
 
 import numpy as np
@@ -10,7 +15,9 @@ from ..jit import Flags, Indices, Vector, summing_kernel
 from ..vectors import dot
 from .paths import WORKING
 
-BLOCK = 1024  # entries of each vector, so that a block of the whole basis stays in the cache
+# A pass handles this many entries of each basis vector at a time, so that one block of the whole
+# basis stays in the cache.
+BLOCK = 1024
 
 
 @summing_kernel
@@ -47,12 +54,14 @@ def advance(
     lost: Vector,
     dots: Vector,
 ) -> tuple[float, float, bool]:
-    """Carry the basis to the working set of x1, and take its products with the new pair.
+    """Update the basis for the working set of x1, and take its products with the secant pair.
 
-    Outside that set let s = x1 - x0, y = g1 - g0, and let v be the last vector, which is loaded
-    with g1 if asked. Row j of `dots` gains vector j's products with v, s and y. Entries that join
-    the set are zeroed, and `lost` gains z z^T for each such row z of Z = B `inverse`.
-    Return s.y, y.y, and whether any joined.
+    Let s = x1 - x0 and y = g1 - g0, both set to zero on that working set, and let v be the last
+    vector in `slots`. The products of vector j with v, s and y are added to row j of `dots`.
+
+    If `load_gradient` is true, v is first set to g1 outside the working set. Also, the row of B is
+    zeroed for each variable that joins the set, and z z^T is added to `lost` for that row z of Z.
+    Return s.y, y.y, and whether any row was zeroed.
     """
     r = slots.size - 1
     s, y, z = np.empty(min(BLOCK, x0.size)), np.empty(min(BLOCK, x0.size)), np.empty(r)

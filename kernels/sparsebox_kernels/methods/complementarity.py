@@ -1,4 +1,17 @@
-"""Residuals and sweeps for complementarity problems."""
+"""Residuals and sweeps for the mixed complementarity problem.
+
+The problem is to find lb <= x <= ub with f_i(x) >= 0 where x_i = lb_i, f_i(x) <= 0 where x_i =
+ub_i, and f_i(x) = 0 in between. With J the Jacobian of f, every Newton system has the form
+
+    (diag(a) + diag(b) J) p = r,  with a, b >= 0.
+
+The scalar `size` is the magnitude of J, so a is compared with size * b to weigh a row. The penalised
+Fischer-Burmeister function of Chen, Chen and Kanzow, with w = `weight`, is
+
+    phi(u, v) = w (u + v - sqrt(u^2 + v^2)) + (1 - w) max(u, 0) max(v, 0).
+
+It is zero exactly when u >= 0, v >= 0 and u v = 0.
+"""
 
 import math
 
@@ -6,12 +19,15 @@ import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-_AT_ONCE = 4  # sweeps, which fill the pipeline if their stagger is a small part of the rows
+# Projected SOR runs this many sweeps at once, each a bandwidth behind the last, to fill the
+# processor's pipeline. It does so only if this number squared times the bandwidth is less than n,
+# so that the stagger is a small part of the rows.
+_CONCURRENT_SWEEPS = 4
 
 
 @kernel
 def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
-    """clip(f, x - ub, x - lb), but NaN wherever f is not finite and x is not fixed."""
+    """Set out = clip(f, x - ub, x - lb), or NaN where f is not finite and x is not fixed."""
     for i in range(x.size):
         clipped = min(max(f[i], x[i] - ub[i]), x[i] - lb[i])
         out[i] = clipped if abs(f[i]) < np.inf else 0.0 if lb[i] == ub[i] else np.nan
@@ -30,9 +46,10 @@ def face_equations(
     b: Vector,
     right: Vector,
 ) -> None:
-    """(diag(a) + diag(b) J) p = right, for the step p from x to a face of the box.
+    """Set up (diag(a) + diag(b) J) p = right, for the step p from x to a face of the box.
 
-    A variable goes to the bound that `ahead - moves` is past. For the rest, f + (J + shift) p = 0.
+    If the predicted point `ahead - moves` violates a bound, that variable steps to the bound. Each
+    other variable keeps its row of f + (J + diag(shift)) p = 0.
     """
     for i in range(x.size):
         lower, upper = moves[i] > ahead[i] - lb[i], moves[i] < ahead[i] - ub[i]
@@ -44,7 +61,10 @@ def face_equations(
 def mobilities(
     a: Vector, b: Vector, size: float, least: float, mobility: Vector, diagonal: Vector
 ) -> None:
-    """S and D for which S J S + D is S (J + diag(a / b)) S. Entries of S below `least` are zero."""
+    """Compute the diagonals S (`mobility`) and D for which S J S + D = S (J + diag(a / b)) S.
+
+    S = sqrt(size b / (a + size b)), except that entries below `least` are set to zero.
+    """
     for i in range(a.size):
         total = a[i] + size * b[i]
         share = math.sqrt(size * b[i] / total)
@@ -55,7 +75,11 @@ def mobilities(
 def split_right_side(
     r: Vector, a: Vector, b: Vector, size: float, direct: Vector, rest: Vector
 ) -> bool:
-    """Where a outweighs `size * b` the step is `direct`ly r / a; say whether any such moves."""
+    """Split r into a part that gives the step directly and a part that needs a solve.
+
+    Where a > size * b, `direct` is r / a and `rest` is 0. Elsewhere `direct` is 0 and `rest` is r /
+    b. Return whether `direct` has a nonzero entry.
+    """
     moves = False
     for i in range(r.size):
         pinned = a[i] > size * b[i]
@@ -111,21 +135,23 @@ def projected_sor(
     sweeps: int,
     x: Vector,
 ) -> None:
-    """Repeat x_i = clip(x_i - gain_i (M x + q)_i) through the rows, in place.
+    """Sweep x_i = clip(x_i - gain_i (M x + q)_i, lb_i, ub_i) through the rows, in place.
 
-    Each row waits for the one before, so four sweeps run at once, a bandwidth apart. That leaves
-    the result as it was, fills the processor's pipeline, and reads M once for the four.
+    Each row depends on the one before, so four sweeps run at once, a bandwidth apart. That gives
+    the same result as consecutive sweeps, fills the processor's pipeline, and reads M once for the
+    four.
     """
     n, lag = x.size, 1
     for i in range(n):
         if indptr[i] < indptr[i + 1]:  # the columns are sorted
             lag = max(lag, 1 + i - indices[indptr[i]], 1 + indices[indptr[i + 1] - 1] - i)
-    at_once = _AT_ONCE if _AT_ONCE**2 * lag < n else 1
+    at_once = _CONCURRENT_SWEEPS if _CONCURRENT_SWEEPS**2 * lag < n else 1
     for done in range(0, sweeps, at_once):
         count = min(at_once, sweeps - done)
         for front in range(n + (count - 1) * lag):
             for behind in range(count):
-                row = unsigned(front - behind * lag)  # a negative one wraps, and fails the test
+                # A negative row number wraps to a huge one, and so fails the test below.
+                row = unsigned(front - behind * lag)
                 if row < unsigned(n):
                     f = q[row]
                     for k in range(unsigned(indptr[row]), unsigned(indptr[row + unsigned(1)])):

@@ -1,9 +1,18 @@
-"""The projected path x(a) = clip(x + a p), its kinks, and the state of a point on it."""
+"""The projected path of Zhang 2023, chapter 3, and the working set of a point on it.
+
+    x(a) = clip(x + a p, lb, ub),  for step lengths a >= 0.
+
+p is the search direction and g is the gradient of the objective f. A *kink* is a step length at
+which an entry of x(a) reaches its bound. The *working set* holds the fixed variables, and those
+within `near` of a bound that -g points towards.
+"""
 
 import numpy as np
 
 from ..jit import Flags, Indices, Mask, Vector, kernel, summing_kernel
 
+# These bit flags say that a variable is near its lower bound, is near its upper bound, or is in the
+# working set.
 NEAR_LOWER, NEAR_UPPER, WORKING = 1, 2, 4
 
 
@@ -11,7 +20,7 @@ NEAR_LOWER, NEAR_UPPER, WORKING = 1, 2, 4
 def project_step(
     x: Vector, p: Vector, lb: Vector, ub: Vector, length: float, out: Vector, moving: Mask
 ) -> None:
-    """out = x(length), and `moving` marks the entries that would go on moving."""
+    """Set out = x(length), and mark in `moving` the entries that a longer step would change."""
     for i in range(x.size):
         moved = x[i] + length * p[i]
         out[i] = min(max(moved, lb[i]), ub[i])
@@ -29,7 +38,7 @@ def moving_slope(g: Vector, p: Vector, moving: Mask) -> float:
 
 @summing_kernel
 def chord_change(x0: Vector, x1: Vector, g0: Vector, g1: Vector) -> float:
-    """f(x1) - f(x0) by the trapezium rule, which rounding in f does not touch."""
+    """Estimate f(x1) - f(x0) by the trapezium rule, which rounding error in f does not affect."""
     total = 0.0
     for i in range(x0.size):
         total += (g0[i] + g1[i]) * (x1[i] - x0[i])
@@ -68,7 +77,7 @@ def measure(
         low, high = below <= near, above <= near
         working = (low & (slope > 0)) | (high & (slope < 0)) | (lb[i] == ub[i])
         flags[i] = NEAR_LOWER * low + NEAR_UPPER * high + WORKING * working
-        # Integer maxima, as in `max_abs`.
+        # The maxima are taken over the bit patterns so that the loop vectorises, as in `max_abs`.
         error, rest = min(max(slope, -above), below), slope * (not working)
         clipped = max(clipped, int(np.float64(abs(error)).view(np.int64)))
         free = max(free, int(np.float64(abs(rest)).view(np.int64)))

@@ -1,4 +1,15 @@
-"""Affine scalings: diagonals that vanish where the gradient pushes x against a bound."""
+"""Affine scalings: diagonals D(x) that vanish where the gradient pushes x against a bound.
+
+With g the gradient, the first-order conditions in the box lb <= x <= ub are D(x) g(x) = 0. Newton's
+matrix for that equation is D H + S, where H is the Hessian and the diagonal S comes from
+differentiating D. The two basic scalings are
+
+    Coleman-Li:  d_i = x_i - lb_i if g_i > 0, ub_i - x_i if g_i < 0, the smaller if g_i = 0;
+    minimum:     d_i = min(x_i - lb_i + gamma max(0, -g_i), ub_i - x_i + gamma max(0, g_i)).
+
+An entry that would be infinite is 1. The formula numbers are those of Kanzow and Klug's papers of
+2004 (minimisation) and 2005 (equations), which docs/algorithms.md cites in full.
+"""
 
 import numpy as np
 
@@ -7,7 +18,7 @@ from ..jit import Mask, Vector, kernel
 
 @kernel
 def coleman_li(x: Vector, g: Vector, lb: Vector, ub: Vector, out: Vector) -> None:
-    """Formula (5) of Kanzow and Klug 2005."""
+    """Compute Coleman and Li's scaling, formula (5) of Kanzow and Klug 2005."""
     for i in range(x.size):
         below, above = x[i] - lb[i], ub[i] - x[i]
         distance = below if g[i] > 0 else above if g[i] < 0 else min(below, above)
@@ -16,7 +27,7 @@ def coleman_li(x: Vector, g: Vector, lb: Vector, ub: Vector, out: Vector) -> Non
 
 @kernel
 def minimum(x: Vector, g: Vector, lb: Vector, ub: Vector, gamma: float, out: Vector) -> None:
-    """Formula (6) of Kanzow and Klug 2005."""
+    """Compute the minimum scaling, formula (6) of Kanzow and Klug 2005."""
     for i in range(x.size):
         below = x[i] - lb[i] + gamma * max(0.0, -g[i])
         above = ub[i] - x[i] + gamma * max(0.0, g[i])
@@ -28,7 +39,7 @@ def minimum(x: Vector, g: Vector, lb: Vector, ub: Vector, gamma: float, out: Vec
 def coleman_li_family(
     x: Vector, g: Vector, lb: Vector, ub: Vector, heinkenschloss: bool, d: Vector, s: Vector
 ) -> None:
-    """D and S of Kanzow and Klug 2004 for the scaling (2), or for (3) with p = 2."""
+    """Compute D and S of Kanzow and Klug 2004: scaling (2), or Heinkenschloss's (3) with p = 2."""
     coleman_li(x, g, lb, ub, d)
     for i in range(x.size):
         below, above, size = x[i] - lb[i], ub[i] - x[i], abs(g[i])
@@ -40,7 +51,10 @@ def coleman_li_family(
 
 @kernel
 def degenerate_set(x: Vector, g: Vector, lb: Vector, ub: Vector, rho: float, out: Mask) -> None:
-    """Formulas (9) to (11) of Kanzow and Klug 2004."""
+    """Mark the variables whose distance to a bound and multiplier estimate are both at most rho.
+
+    These are formulas (9) to (11) of Kanzow and Klug 2004.
+    """
     for i in range(x.size):
         below, above = x[i] - lb[i], ub[i] - x[i]
         out[i] = min(below, above) <= rho and (g[i] if below <= above else -g[i]) <= rho
@@ -57,7 +71,10 @@ def identification(
     d: Vector,
     s: Vector,
 ) -> None:
-    """Formulas (18) and (20) of Kanzow and Klug 2004."""
+    """Compute D and S by formulas (18) and (20) of Kanzow and Klug 2004.
+
+    D is the minimum scaling, except that D = 1 and S = 0 for the `degenerate` variables.
+    """
     for i in range(x.size):
         below = x[i] - lb[i] + gamma * max(0.0, -g[i])
         above = ub[i] - x[i] + gamma * max(0.0, g[i])

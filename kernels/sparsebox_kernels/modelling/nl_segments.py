@@ -1,4 +1,17 @@
-"""The segments of an .nl file (Gay 2005), read into arrays and a tape without recursion."""
+"""The segments of an .nl file (Gay 2005), read into arrays and a tape without recursion.
+
+After the header, the file is a sequence of segments, each of which starts with a letter:
+
+    C, O   the nonlinear part of a constraint or an objective, as an expression in prefix order
+    J, G   the linear terms of a constraint or an objective
+    V      a defined variable, which is a shared subexpression
+    x, d   initial values of the variables or the multipliers
+    b, r   bounds on the variables or the constraints
+    k, K   counts of the Jacobian's entries by column, which are skipped
+    S, F   a suffix, or the declaration of an imported function
+
+See `nl_tokens` for `data` and the cursor `at`, and `tapes` for the layout of the tape.
+"""
 
 from typing import NamedTuple
 
@@ -38,24 +51,35 @@ from .operators import (
     WHEN,
 )
 
+# These are the ASCII codes of the letters that start a segment.
 _C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S, _F = b"COVJGxdrbKkSF"
+# These are the ASCII codes of the letters that start a node of an expression. The last, "0", starts
+# a line of bounds that has both a lower and an upper bound.
 _OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _CALL, _STRING, _RANGE = b"ovnlsfh0"
+# The digits "1" to "5" start the other lines of bounds: upper bound only, lower bound only, no
+# bound, equality, and a constraint that is complementary to a variable.
 _UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = range(_RANGE + 1, _RANGE + 6)
-NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS, SUFFIX_ENTRIES, FUNCTIONS = range(
-    7
-)  # in `counts`
+# These index `Parts.counts`. The two HAS_ entries are 1 once the b or r segment has been read,
+# FUNCTIONS is the count in the header, and the others count the items stored so far.
+NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS, SUFFIX_ENTRIES, FUNCTIONS = range(7)
+# This bit is set in a suffix's kind if its values are floats and not integers.
 _REAL_SUFFIX = 4
 
 
 class Parts(NamedTuple):
-    """With room for what the header and the file's size allow. The objectives follow the rows."""
+    """The arrays that the reader fills, sized for the most that the header and file size allow.
+
+    Arrays that are indexed by row hold the constraints first and then the objectives.
+    """
 
     ops: Flags
     left: Indices
     right: Indices
     values: Vector
-    defined: Indices  # the node of each variable, plain or defined; -1 until it is read
-    results: Indices  # and of each row
+    # This holds the tape node of each variable, plain or defined, or -1 until it is read.
+    defined: Indices
+    # This holds the tape node of each row's expression, or -1 until it is read.
+    results: Indices
     maximise: Flags
     has_terms: Flags
     term_rows: Indices
@@ -63,15 +87,21 @@ class Parts(NamedTuple):
     term_values: Vector
     x0: Vector
     duals: Vector
-    bounds: Vector  # n by 2
+    # Row j holds the lower and the upper bound of variable j.
+    bounds: Vector
     row_bounds: Vector
-    partners: Indices  # for each row, the variable that it complements or -1, and the flags
-    suffixes: Indices  # for each: where its name starts and ends, its kind, and its entries' end
+    # Row i holds the variable that constraint i complements, or -1, and the file's flags for it.
+    partners: Indices
+    # Each row holds the start and end of a suffix's name, its kind, and the end of its entries.
+    suffixes: Indices
     suffix_indices: Indices
     suffix_values: Vector
-    function_names: Indices  # where each starts and ends
+    # Each row holds the offsets in the file at which a function's name starts and ends.
+    function_names: Indices
     counts: Indices
-    stack: Indices  # for each open operator: itself, the operands to come, and two nodes so far
+    # Each row holds an unfinished operator: its code, the number of operands still to be read, the
+    # node built so far, and the test of an IF or the function of a CALL.
+    stack: Indices
 
 
 @interpreted_at_first
@@ -136,7 +166,10 @@ def _add(tape: Tape, counts: Indices, op: int, a: int, b: int, value: float) -> 
 def _read_expression(
     data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
 ) -> int:
-    """Operators come before their operands, so each waits on the stack until it has them all."""
+    """Append one expression to the tape, and return its root node.
+
+    The file is in prefix order, so each operator waits on the stack until its operands are read.
+    """
     depth = 0
     while not at[FAULT]:
         key, node = letter(data, at), -1
@@ -206,7 +239,7 @@ def _read_definition(
 ) -> None:
     which = index(data, at, defined.size)
     terms, total = index(data, at, defined.size), -1
-    index(data, at, data.size)  # where it is first used
+    index(data, at, data.size)  # Skip the field that says where it is first used.
     if defined[which] >= 0:
         fail(at, REPEATED, _V)
     for _ in range(terms):
@@ -252,7 +285,7 @@ def _read_values(data: Flags, at: Indices, out: Vector) -> None:
 
 @borrowing_kernel
 def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: int) -> None:
-    """`n` is the number of variables that may be complemented."""
+    """Read a b or r segment. `n` is the number of variables that a row may complement (0 for b)."""
     for i in range(sides.shape[0]):
         end_line(data, at)
         kind, low, high = letter(data, at), -np.inf, np.inf
@@ -291,7 +324,7 @@ def _read_suffix(
 
 @borrowing_kernel
 def _read_function(data: Flags, at: Indices, names: Indices) -> None:
-    """Its kind and its number of arguments are passed over, since its library states them too."""
+    """Read a function's name. Skip its kind and argument count, which its library also states."""
     which = index(data, at, names.shape[0])
     number(data, at, 4)
     number(data, at, 4)

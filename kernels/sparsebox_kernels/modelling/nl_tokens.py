@@ -1,6 +1,7 @@
 """The tokens of an .nl file, in text or binary.
 
-A cursor is an array with the places below. After the first FAULT, reading gives zeros.
+`data` holds the bytes of the file. The cursor `at` is an integer array that holds the state of the
+reader. Only the first error is recorded, in `at[FAULT]`; after it, reading gives zeros.
 """
 
 import math
@@ -10,22 +11,36 @@ import numpy as np
 
 from ..jit import Flags, Indices, borrowing_kernel
 
+# These index the cursor: the byte offset, the line number, the file's format, the first error code
+# (0 if none), and the value or letter that caused that error.
 PLACE, LINE, FORM, FAULT, DETAIL = range(5)
+# These are the file formats in `at[FORM]`: text, or binary in either byte order.
 TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)
+# These are the error codes in `at[FAULT]`: early end of file, malformed number, index out of range,
+# extra text on a line, unexpected letter, unsupported operator, variable used before its
+# definition, and one segment too many.
 CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER, BAD_LETTER, BAD_OPERATOR, UNDEFINED, REPEATED = range(
     1, 9
 )
 
+# These are the ASCII codes of the characters that the text format gives a meaning to.
 _NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D, _COLON = b"\n #+-.09ed:"
-_LOWER_CASE = 32  # the bit that makes a letter so
+# Setting this bit in the ASCII code of a letter makes it lower case.
+_LOWER_CASE_BIT = 32
+# A number without digits must spell this word or its first three letters, in either case.
 _INFINITY = np.frombuffer(b"infinity", np.uint8).copy()
 
-# Each power of ten as the sum of two floats, so that a decimal of 18 digits rounds correctly.
-_REACH = 280
+# The table of powers of ten runs from 10^-k to 10^k for this k. A decimal with an exponent beyond
+# that needs a second multiplication, which is rounded.
+_MAX_TABLE_EXPONENT = 280
+# Row _MAX_TABLE_EXPONENT + k holds 10^k as the sum of two floats, the rounded value and its error,
+# so that a decimal of 18 digits rounds correctly.
 _POWERS = np.array(
     [
         (float(power), float(power - Fraction(float(power))))
-        for power in (Fraction(10) ** k for k in range(-_REACH, _REACH + 1))
+        for power in (
+            Fraction(10) ** k for k in range(-_MAX_TABLE_EXPONENT, _MAX_TABLE_EXPONENT + 1)
+        )
     ]
 )
 
@@ -61,12 +76,15 @@ def letter(data: Flags, at: Indices) -> int:
             return 0
         k = at[PLACE]
     at[PLACE] = k + 1
-    return data[k] + 0  # as a signed integer
+    return data[k] + 0  # Adding 0 converts the byte to a signed integer.
 
 
 @borrowing_kernel
 def end_line(data: Flags, at: Indices) -> None:
-    """Only a comment may be left. The last line must end too, or its number might be cut short."""
+    """Move past the end of a text line, on which only a comment may be left.
+
+    The last line must end in a newline too, since otherwise its number might be truncated.
+    """
     if at[FORM] != TEXT or at[FAULT]:
         return
     k, in_comment = at[PLACE], False
@@ -82,7 +100,7 @@ def end_line(data: Flags, at: Indices) -> None:
 
 @borrowing_kernel
 def _bytes(data: Flags, at: Indices, count: int) -> int:
-    """As a signed integer."""
+    """Read `count` bytes as a signed integer in the file's byte order."""
     k, bits = at[PLACE], 0
     if k + count > data.size:
         fail(at, CUT_OFF, 0)
@@ -112,7 +130,7 @@ def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
 
 @borrowing_kernel
 def index(data: Flags, at: Indices, end: int) -> int:
-    """An integer from 0 to before `end`."""
+    """Read an integer, which must satisfy 0 <= value < `end`."""
     if at[FAULT]:
         return 0
     if at[FORM] != TEXT:
@@ -130,7 +148,7 @@ def index(data: Flags, at: Indices, end: int) -> int:
 
 @borrowing_kernel
 def number(data: Flags, at: Indices, width: int) -> float:
-    """In a binary file, a float if `width` is 8 and else an integer of so many bytes."""
+    """Read a number. In binary it is a float if `width` is 8, else an integer of `width` bytes."""
     if at[FAULT]:
         return 0.0
     if at[FORM] == TEXT:
@@ -144,7 +162,7 @@ def number(data: Flags, at: Indices, width: int) -> float:
 
 @borrowing_kernel
 def name(data: Flags, at: Indices) -> tuple[int, int]:
-    """Where it starts and ends."""
+    """Read a name, and return the offsets in `data` at which it starts and ends."""
     if at[FORM] != TEXT:
         length = index(data, at, 2**31)
         if at[PLACE] + length > data.size:
@@ -161,7 +179,7 @@ def name(data: Flags, at: Indices) -> tuple[int, int]:
 
 @borrowing_kernel
 def string(data: Flags, at: Indices) -> tuple[int, int]:
-    """Where it starts and ends. In text it follows its length and a colon."""
+    """Read a string, and return its start and end offsets. In text it is `length:characters`."""
     if at[FORM] != TEXT:
         return name(data, at)
     k, length = at[PLACE], 0
@@ -187,12 +205,12 @@ def _decimal(data: Flags, at: Indices) -> float:
             exponent += not point
         k += 1
     if k == first:
-        while k < min(data.size, first + 8) and data[k] | _LOWER_CASE == _INFINITY[k - first]:
+        while k < min(data.size, first + 8) and data[k] | _LOWER_CASE_BIT == _INFINITY[k - first]:
             k += 1
         _end_word(data, at, k, k - first in (3, 8))
         return sign * math.inf
     valid = k > first + point
-    if k < data.size and data[k] | _LOWER_CASE in (_E, _D):
+    if k < data.size and data[k] | _LOWER_CASE_BIT in (_E, _D):
         k, direction = _sign(data, k + 1)
         first, power = k, 0
         while k < data.size and _ZERO <= data[k] <= _NINE:
@@ -211,19 +229,21 @@ def _sign(data: Flags, k: int) -> tuple[int, int]:
 
 @borrowing_kernel
 def _scaled(digits: int, exponent: int) -> float:
-    """digits * 10^exponent, by Dekker's exact product."""
+    """Return digits * 10^exponent, using Dekker's exact product to avoid rounding twice."""
     if exponent == 0 or digits == 0:
         return float(digits)
-    within = min(max(exponent, -_REACH), _REACH)
-    a, b = float(digits), _POWERS[_REACH + within, 0]
+    within = min(max(exponent, -_MAX_TABLE_EXPONENT), _MAX_TABLE_EXPONENT)
+    a, b = float(digits), _POWERS[_MAX_TABLE_EXPONENT + within, 0]
     (a_high, a_low), (b_high, b_low), product = _halves(a), _halves(b), a * b
     error = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
-    value = product + (error + a * _POWERS[_REACH + within, 1] + (digits - np.int64(a)) * b)
+    value = product + (
+        error + a * _POWERS[_MAX_TABLE_EXPONENT + within, 1] + (digits - np.int64(a)) * b
+    )
     return value if within == exponent else value * np.float64(10) ** (exponent - within + 0.0)
 
 
 @borrowing_kernel
 def _halves(a: float) -> tuple[float, float]:
-    spread = 134217729.0 * a  # 2^27 + 1
+    spread = 134217729.0 * a  # Dekker's splitting factor is 2^27 + 1.
     high = spread - (spread - a)
     return high, a - high

@@ -1,4 +1,9 @@
-"""The operators of an expression tape, under AMPL's numbers, with their derivatives."""
+"""The operators of an expression tape, with their first and second derivatives.
+
+Throughout, `op` is an operator's code, a and b are the values of its first and second operands, and
+v = op(a, b). The codes below 100 are those of AMPL's .nl format. A comparison or a logical operator
+gives 1 for true and 0 for false.
+"""
 
 import math
 
@@ -6,30 +11,41 @@ import numpy as np
 
 from ..jit import kernel
 
+# These are AMPL's codes for the arithmetic operators. LESS(a, b) is max(a - b, 0).
 PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, MIN, MAX, ABS, NEGATE = 0, 1, 2, 3, 5, 6, 11, 12, 15, 16
+# These are AMPL's codes for the logical operators, the comparisons and if-then-else.
 OR, AND, LT, LE, EQ, GE, GT, NE, NOT, IF = 20, 21, 22, 23, 24, 28, 29, 30, 34, 35
+# These two rows are AMPL's codes for the elementary functions and for the sum of a list.
 TANH, TAN, SQRT, SINH, SIN, LOG10, LOG, EXP, COSH, COS, ATANH = range(37, 48)
 ATAN2, ATAN, ASINH, ASIN, ACOSH, ACOS, SUM = range(48, 55)
+# These are AMPL's codes for AND and OR over a list, and for the powers a^c, a^2 and c^b with a
+# constant c.
 FORALL, EXISTS, CONSTANT_EXPONENT, SQUARE, CONSTANT_BASE = 70, 71, 76, 77, 78
-# The tape's own. An `if` is the sum of its first branch WHEN the test holds, and its second UNLESS.
+# These codes exist only on the tape. WHEN(a, b) is a if the test b is true, UNLESS(a, b) is a if it
+# is false, and both are otherwise 0. An IF is stored as WHEN(then, test) + UNLESS(else, test).
 VARIABLE, NUMBER, WHEN, UNLESS = range(100, 104)
-# Only between reading and `modelling.calls`. A CALL has its last ARGUMENT and its function, an
-# ARGUMENT the one before and its operand, and a STRING its start and end in the file.
+# These codes describe calls of imported functions, from reading until `modelling.calls` replaces
+# them. (left, right) is (last ARGUMENT node, function number) for a CALL, (previous ARGUMENT node,
+# operand) for an ARGUMENT, and (start, end) in the file for a STRING.
 CALL, ARGUMENT, STRING = range(104, 107)
 
-LIST = 9  # operands, whose number comes first
-OPERANDS = np.zeros(128, np.int8)  # none for an operator that is not supported
+# In OPERANDS, this value marks an operator that takes a list, whose length the file gives first.
+LIST = 9
+# OPERANDS[op] is the number of operands of op, or LIST, or 0 if op is not supported.
+OPERANDS = np.zeros(128, np.int8)
 OPERANDS[[ABS, NEGATE, NOT, SQUARE, *range(TANH, ACOS + 1)]] = 1
 OPERANDS[[PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, ATAN2, CONSTANT_EXPONENT, CONSTANT_BASE]] = 2
 OPERANDS[[OR, AND, LT, LE, EQ, GE, GT, NE]] = 2
 OPERANDS[IF], OPERANDS[[MIN, MAX, SUM, FORALL, EXISTS]] = 3, LIST
 
-# What stands for an operator on the tape, where lists are chains of pairs.
+# ON_TAPE[op] is the code that the tape stores for op. An operator on a list becomes a chain of
+# binary operators, and a power with a constant base or exponent becomes POWER.
 ON_TAPE = np.arange(128, dtype=np.uint8)
 ON_TAPE[[SUM, FORALL, EXISTS, CONSTANT_EXPONENT, CONSTANT_BASE]] = PLUS, AND, OR, POWER, POWER
 
-# The second derivatives that are not always zero: by the first operand, by both, by the second.
+# These bit flags name the second derivatives of op(a, b): d2/da2, d2/(da db) and d2/db2.
 FIRST, MIXED, SECOND = 1, 2, 4
+# CURVATURE[op] holds the flags of those second derivatives of op that are not identically zero.
 CURVATURE = np.zeros(128, np.uint8)
 CURVATURE[[SQUARE, *range(TANH, ACOS + 1)]] = FIRST
 CURVATURE[[TIMES, DIVIDE]], CURVATURE[[POWER, ATAN2]] = (MIXED, MIXED | SECOND), 7
@@ -37,7 +53,7 @@ CURVATURE[[TIMES, DIVIDE]], CURVATURE[[POWER, ATAN2]] = (MIXED, MIXED | SECOND),
 
 @kernel
 def value_of(op: int, a: float, b: float) -> float:
-    """Of any but the four of arithmetic."""
+    """Return op(a, b) for any operator but PLUS, MINUS, TIMES and DIVIDE."""
     if op == POWER:
         return a * a if b == 2 else a**b
     if op == NEGATE:
@@ -85,7 +101,10 @@ def _function(op: int, a: float) -> float:
 
 @kernel
 def slopes_of(op: int, a: float, b: float, v: float) -> tuple[float, float]:
-    """By each operand, given the value v. At a kink, that of one side, or 0 for `abs`."""
+    """Return (dv/da, dv/db) for v = op(a, b). For POWER, `exponent_slope` gives dv/db instead.
+
+    At a kink the result is the derivative on one side, or 0 for ABS.
+    """
     if op == TIMES:
         return b, a
     if op == DIVIDE:
@@ -107,7 +126,7 @@ def slopes_of(op: int, a: float, b: float, v: float) -> tuple[float, float]:
 
 @kernel
 def exponent_slope(a: float, v: float) -> float:
-    """Of a power. It is kept apart, since most exponents are constant."""
+    """Return dv/db for v = a^b. It is computed separately, since most exponents are constant."""
     return v * math.log(a) if v else 0.0
 
 
@@ -130,7 +149,7 @@ def _slope(op: int, a: float, v: float) -> float:
 
 @kernel
 def bend_of(op: int, which: int, a: float, b: float, v: float, slope: float) -> float:
-    """One second derivative, given the value and the `slope` by the first operand."""
+    """Return the second derivative `which` (FIRST, MIXED or SECOND) of v, given `slope` = dv/da."""
     if op == TIMES:
         return 1.0
     if op == DIVIDE:

@@ -1,9 +1,17 @@
 """Values and sparse derivatives of a tape of expressions.
 
-Node k applies `ops[k]` to the earlier nodes `left[k]` and `right[k]`; the variables come first. A
-node has a row in the matrix G of gradients if it is a variable, a result, shared, or the operand of
-a curved operator. The nodes between, such as the terms of a long sum, belong to the row above
-them, and cost no storage. Then the Hessian is G^T W G, where W has the operators' curvatures.
+Node k applies `ops[k]` to the earlier nodes `left[k]` and `right[k]`; the n variables come first. A
+node's *adjoint* is the derivative of a weighted sum of the results with respect to that node.
+
+The sparse matrix G holds gradients with respect to the variables. A node has a row in G if it is a
+variable, a result, used more than once, or an operand in which an operator is nonlinear. Any other
+node, such as a term of a long sum, needs no row: it contributes to the row of its *owner*, the
+nearest node above it that has one. The Hessian of the weighted sum is
+
+    H = G^T W G,
+
+where W holds the second derivatives of each operator with respect to its operands, multiplied by
+the adjoint of its node.
 """
 
 import numpy as np
@@ -35,13 +43,15 @@ from .operators import (
     value_of,
 )
 
-Nodes = tuple[Flags, Indices, Indices]  # ops, left and right; the last is `left` again if unused
-BY_LEFT, BY_RIGHT = 1, 2  # the operands that a node's derivatives depend on
+# A tape is the arrays (ops, left, right). For an operator with one operand, right equals left.
+Nodes = tuple[Flags, Indices, Indices]
+# These bit flags in `links[k]` say through which operands node k's derivatives are propagated.
+BY_LEFT, BY_RIGHT = 1, 2
 
 
 @kernel
 def evaluate(nodes: Nodes, first: int, end: int, values: Vector) -> None:
-    """Of the nodes from `first` to before `end`. `values` holds the numbers and earlier nodes."""
+    """Evaluate nodes `first` to `end - 1`. `values` holds the constants and the earlier nodes."""
     ops, left, right = nodes
     for k in range(unsigned(first), unsigned(end)):
         op = ops[k]
@@ -59,7 +69,11 @@ def evaluate(nodes: Nodes, first: int, end: int, values: Vector) -> None:
 @interpreted_at_first
 @kernel
 def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) -> None:
-    """Find each node's `links` to operands that vary, and its `curves` in those."""
+    """Find which first and second derivatives of each node can be nonzero.
+
+    `links[k]` gets BY_LEFT and BY_RIGHT for the operands that are not constant and that node k is
+    differentiated by. `curves[k]` gets FIRST, MIXED and SECOND for its second derivatives in those.
+    """
     ops, left, right = nodes
     fixed = np.zeros(ops.size, np.bool_)
     for k in range(n, ops.size):
@@ -78,7 +92,10 @@ def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) 
 @interpreted_at_first
 @kernel
 def find_owners(nodes: Nodes, links: Flags, curves: Flags, has_row: Mask, owner: Indices) -> None:
-    """`has_row` marks the variables and the results on entry. A node that nothing uses keeps -1."""
+    """Decide which nodes have a row in G, and find the owner of every node.
+
+    On entry `has_row` marks the variables and the results. An unused node keeps the owner -1.
+    """
     _, left, right = nodes
     for k in range(links.size - 1, -1, -1):
         if has_row[k]:
@@ -96,7 +113,10 @@ def find_owners(nodes: Nodes, links: Flags, curves: Flags, has_row: Mask, owner:
 def gradient_pattern(
     n: int, starts: Indices, sources: Indices, limit: int, indptr: Indices
 ) -> Indices:
-    """Row r of G joins the earlier rows `sources[starts[r]:starts[r + 1]]`. Empty past `limit`."""
+    """Fill `indptr` and return the column indices of G; an empty array if they outgrow `limit`.
+
+    The pattern of row r is the union of the earlier rows `sources[starts[r]:starts[r + 1]]`.
+    """
     indices, seen, end = np.empty(n + 2 * sources.size, np.int32), np.full(n, -1, np.int32), n
     for j in range(n):
         indices[j], indptr[j + 1] = j, j + 1
@@ -125,13 +145,18 @@ def differentiate(
     local: Vector,
     taken: Flags,
 ) -> None:
-    """`slopes[2 k + side]` is node k's by an operand, and `local` its owner's by node k.
+    """Compute the partial derivatives of every node in one reverse sweep.
 
-    `taken` gets the links through which the owner depends on an operand here. The others may lead
-    to NaN, and are left out. Along these, zero times infinity is NaN, since the slope is unknown.
+    `slopes[2 k]` and `slopes[2 k + 1]` get the derivatives of node k with respect to its left and
+    right operands, and `local[k]` gets the derivative of its owner with respect to node k.
+
+    `taken` gets the links through which the owner depends on an operand at this point. The other
+    links may lead to NaN, and are left out. Along a taken link, zero times infinity gives NaN,
+    since the true derivative is unknown.
     """
     ops, left, right = nodes
-    for node in range(links.size):  # a slice would take seconds to compile, for its error message
+    # A slice assignment would take seconds to compile, because of its error message.
+    for node in range(links.size):
         taken[node] = links[node]
     for node in range(ops.size - 1, n - 1, -1):
         k = unsigned(node)
@@ -176,7 +201,10 @@ def gradients(
     indices: Indices,
     data: Vector,
 ) -> None:
-    """The values of G, past its unit rows. Each of the `edges` is a place in `slopes`."""
+    """Compute the values of G, except its first n rows, which are the identity.
+
+    Each entry of `edges` is an index into `slopes`, and so names a node and one of its operands.
+    """
     work, one = np.zeros(n), unsigned(1)
     for row in range(unsigned(n), unsigned(indptr.size - 1)):
         for q in range(unsigned(starts[row]), unsigned(starts[row + one])):
@@ -195,7 +223,7 @@ def gradients(
 
 @kernel
 def spread_adjoints(nodes: Nodes, links: Flags, slopes: Vector, adjoints: Vector) -> None:
-    """From the results' weights, the slope of their weighted sum by every node."""
+    """Compute the adjoint of every node. On entry `adjoints` holds the results' weights."""
     _, left, right = nodes
     for k in range(links.size - 1, -1, -1):
         adjoint = adjoints[unsigned(k)]
@@ -209,7 +237,7 @@ def spread_adjoints(nodes: Nodes, links: Flags, slopes: Vector, adjoints: Vector
 @interpreted_at_first
 @kernel
 def mark_used(nodes: Nodes, links: Flags, used: Mask) -> None:
-    """Add to `used` all that it depends on."""
+    """Also mark in `used` every node that a marked node depends on through its links."""
     _, left, right = nodes
     for k in range(links.size - 1, -1, -1):
         if used[k]:
@@ -227,7 +255,7 @@ def bends(
     adjoints: Vector,
     out: Vector,
 ) -> None:
-    """One second derivative of each of the `curved` nodes, times its adjoint."""
+    """Compute the second derivative `which` of each `curved` node, times its adjoint."""
     ops, left, right = nodes
     for q in range(curved.size):
         k, out[q] = curved[q], 0.0
@@ -245,7 +273,11 @@ def congruence(
     indices: Indices,
     out: Vector,
 ) -> None:
-    """G^T W G in a known pattern, from G's rows, the places of its entries by column, and W."""
+    """Compute the values of G^T W G in the known CSR pattern (`indptr`, `indices`).
+
+    `rows` is G and `middle` is W, both in CSR form. `columns` lists G by column: the column starts,
+    the row of each entry, and its position in G's values.
+    """
     (g_starts, g_columns, g), (w_starts, w_columns, w) = rows, middle
     starts, owners, places = columns
     work, one = np.zeros(indptr.size - 1), unsigned(1)
@@ -270,7 +302,11 @@ def congruence_pattern(
     limit: int,
     indptr: Indices,
 ) -> Indices:
-    """That of `congruence`, with the diagonal and unsorted. Empty past `limit`."""
+    """Fill `indptr` and return the column indices of G^T W G, unsorted and with the diagonal.
+
+    The result is empty if they outgrow `limit`. The arguments are as in `congruence`, without
+    values.
+    """
     (g_starts, g_columns), (starts, owners, _), (w_starts, w_columns) = rows, columns, middle
     n = indptr.size - 1
     indices, seen, end = np.empty(4 * n, np.int32), np.full(n, -1, np.int32), 0

@@ -1,4 +1,10 @@
-"""Coloured finite differences."""
+"""Finite differences of a sparse Jacobian by column colouring.
+
+Columns that share no row get the same colour, and their variables are perturbed together. With h
+the vector of the steps h_j of one colour, one evaluation gives every entry of its columns:
+
+    J_ij = (f_i(x + h) - f_i(x)) / h_j,  where j is the only column of that colour in row i.
+"""
 
 import numpy as np
 
@@ -37,7 +43,10 @@ def quotients(
     out: Vector,
     effect: Vector,
 ) -> None:
-    """The difference quotients of one colour. `effect` rises to each column's relative change."""
+    """Compute the difference quotients of one colour, for the entries (`rows[k]`, `owners[k]`).
+
+    `effect[j]` is raised to the largest relative change in f that the step in column j caused.
+    """
     for k in range(rows.size):
         row, owner = unsigned(rows[k]), unsigned(owners[k])
         change = moved_f[row] - f[row]

@@ -1,10 +1,11 @@
-"""The vector work of probing a function around a point."""
+"""Vector operations for evaluating a function at random points near x."""
 
 import numpy as np
 
 from ..jit import Vector, kernel
 
-# The multipliers of Steele, Lea and Flood's SplitMix64 (2014), which turns a counter into noise.
+# These are the increment and the two mixing multipliers of Steele, Lea and Flood's SplitMix64
+# generator (2014), which turns a counter into pseudo-random bits.
 _GAMMA, _FIRST_MIX, _SECOND_MIX = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
@@ -14,9 +15,10 @@ _GAMMA, _FIRST_MIX, _SECOND_MIX = map(
 def random_move(
     x: Vector, steps: Vector, lb: Vector, ub: Vector, seed: int, sign: float, move: Vector
 ) -> None:
-    """From half to all of each step, with a random sign, and at most half way to a bound.
+    """Fill `move` with a random perturbation of x that goes at most half way to any bound.
 
-    An entry that a bound would cut short goes the other way, if that allows more.
+    Entry i has a random sign, and a size between `steps[i] / 2` and `steps[i]`. If a bound would
+    cut it short, it goes the other way, provided that allows a longer move.
     """
     for i in range(x.size):
         bits = np.uint64(seed * x.size + i + 1) * _GAMMA

@@ -1,10 +1,18 @@
-"""Independent blocks of a sparse matrix, and LU factors of a block-triangular one."""
+"""Independent blocks of a sparse matrix, and LU factors of a block-triangular one.
+
+With its rows in the order `rows` and its columns in the order `diagonal`, A is block lower
+triangular, and block b spans positions `starts[b]` to `starts[b + 1] - 1`. Only the diagonal blocks
+are factored, by the method of Gilbert and Peierls (1988). A solve takes the blocks in turn:
+
+    A_bb x_b = rhs_b - (sum over c < b of A_bc x_c).
+"""
 
 import numpy as np
 
 from ..jit import Indices, Mask, Vector, borrowing_kernel, kernel, unsigned
 
-# The diagonal is the pivot unless it is below this share of the largest candidate, as in KLU.
+# In threshold pivoting, the diagonal entry is the pivot unless its scaled magnitude is below this
+# fraction of the largest candidate in its row, as in KLU.
 _PIVOT_THRESHOLD = 1e-3
 
 
@@ -55,12 +63,12 @@ def factor_blocks(
     columns: Indices,
     pivots: Vector,
 ) -> bool:
-    """Gilbert and Peierls's LU (1988) of each diagonal block, by rows; False if space runs out.
+    """Factor each diagonal block by rows; return False if `places` and `values` are too short.
 
-    Step k eliminates row `rows[k]`, and prefers the pivot in column `diagonal[k]`. The one chosen
-    is `pivots[k]`, in `columns[k]`; `weights` scale the columns for that choice. In `places` and
-    `values`, row k of L starts at `pointers[2 k]` and names steps, and row k of U starts at
-    `pointers[2 k + 1]` and names columns.
+    Step k eliminates row `rows[k]`, and prefers the pivot in column `diagonal[k]`. The chosen pivot
+    has the value `pivots[k]` and the column `columns[k]`; `weights` scale the columns for that
+    choice. In `places` and `values`, row k of L starts at `pointers[2 k]` and is indexed by step,
+    and row k of U starts at `pointers[2 k + 1]` and is indexed by column.
     """
     n = rows.size
     step_of, seen = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
@@ -89,7 +97,8 @@ def factor_blocks(
         j, spare = diagonal[k], max(spare, starts[block])
         if step_of[j] < 0 and abs(x[j]) * weights[j] >= _PIVOT_THRESHOLD * largest:
             chosen = j
-        elif chosen < 0:  # nothing is left of the row, so any free column of its block will do
+        # If elimination has made the row zero, any unused column of its block can be the pivot.
+        elif chosen < 0:
             while step_of[diagonal[spare]] >= 0:
                 spare += 1
             chosen = diagonal[spare]
@@ -117,7 +126,7 @@ def _reach(
 ) -> int:
     """Search U depth first from column `stack[0]`, and put the new columns before `reach[top]`.
 
-    Each comes after all that change it. Returns the new top.
+    They are in topological order: each column follows all that update it. Return the new top.
     """
     depth = 0 if seen[stack[0]] != k else -1
     while depth >= 0:
@@ -152,7 +161,7 @@ def solve_blocks(
     b: Vector,
     x: Vector,
 ) -> None:
-    """Block forward substitution. x comes as zeros, so a row meets only the blocks before it."""
+    """Solve by block forward substitution. x must be zero on entry, so unsolved blocks add 0."""
     y = np.empty(b.size)
     for block in range(starts.size - 1):
         for k in range(starts[block], starts[block + 1]):

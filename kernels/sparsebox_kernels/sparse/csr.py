@@ -22,7 +22,7 @@ def is_canonical(indptr: Indices, indices: Indices, with_diagonal: bool) -> bool
 
 @kernel
 def count_indices(indices: Indices, counts: Indices) -> None:
-    """`np.bincount`, without its 64-bit copy of the indices."""
+    """Add `np.bincount(indices)` to `counts`, without making a 64-bit copy of the indices."""
     for k in range(indices.size):
         counts[unsigned(indices[k])] += 1
 
@@ -52,7 +52,10 @@ def locate(indptr: Indices, indices: Indices, rows: Indices, columns: Indices, o
 def compress(
     rows: Indices, columns: Indices, width: int, indptr: Indices, indices: Indices, places: Indices
 ) -> int:
-    """Sort entries into CSR order and merge repeats. Give each its place; return their number."""
+    """Build the CSR pattern of the entries (`rows[k]`, `columns[k]`), merging duplicates.
+
+    `places[k]` gets the position of entry k in that pattern. Return the number of distinct entries.
+    """
     ends = np.zeros(width + 1, np.int32)
     for k in range(columns.size):
         ends[unsigned(columns[k] + 1)] += 1
@@ -63,7 +66,8 @@ def compress(
         by_column[unsigned(ends[unsigned(columns[k])])] = k
         ends[unsigned(columns[k])] += 1
     last = np.full(indptr.size - 1, -1, np.int32)
-    for q in range(by_column.size):  # a place counts from the start of its row, for now
+    # In this pass, `places` holds offsets from the start of each row.
+    for q in range(by_column.size):
         k = unsigned(by_column[q])
         i = unsigned(rows[k])
         indptr[i + unsigned(1)] += last[i] != columns[k]
@@ -135,7 +139,7 @@ def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
 
 @kernel
 def is_symmetric(data: Vector, mirror: Indices) -> bool:
-    """Symmetry to within the rounding of an assembly, which refinement makes up for."""
+    """Test for symmetry up to the rounding of an assembly, which iterative refinement corrects."""
     k = 0
     while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SAME * abs(data[k]):
         k += 1
@@ -160,7 +164,10 @@ def symmetrise(indptr: Indices, indices: Indices, mirror: Indices, data: Vector)
 def scaled_residual(
     indptr: Indices, indices: Indices, data: Vector, x: Vector, b: Vector, out: Vector
 ) -> tuple[float, float, float]:
-    """out = b - A x. Return the max-norms of out, |A| |x| and b, with A's rows of unit 1-norm."""
+    """Set out = b - A x, and return the max-norms of out, |A| |x| and b.
+
+    In those norms, entry i is divided by the 1-norm of row i of A.
+    """
     error = terms = size = 0.0
     for i in range(b.size):
         residual, magnitude, weight = b[i], 0.0, 0.0

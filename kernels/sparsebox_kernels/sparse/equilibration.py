@@ -1,10 +1,20 @@
-"""Diagonal scalings of sparse matrices."""
+"""Diagonal scalings of sparse matrices, and the signs that make a matrix symmetric.
+
+Ruiz's equilibration scales A to diag(left) A diag(right). Each pass divides `left[i]` by the square
+root of the largest magnitude in row i of the scaled matrix, and `right[j]` likewise for column j.
+
+A is in CSR form. `mirror[k]` is the position of the entry (j, i) if k is that of (i, j), and
+`diagonal[i]` is the position of (i, i).
+"""
 
 import numpy as np
 
 from ..jit import SAME, Indices, Vector, kernel, unsigned
 
-_SETTLED = 1e-6  # a fit of logarithms need only be good to a factor of two
+# Conjugate gradients in `fit_logarithms` stop once r^T D^-1 r is below this value, where r is the
+# residual of the normal equations and D is the diagonal preconditioner. The tolerance is loose
+# because the fitted scales need only be good to a factor of two.
+_CG_TOLERANCE = 1e-6
 
 
 @kernel
@@ -28,7 +38,7 @@ def ruiz(
 
 @kernel
 def _divide_by_root(factors: Vector, sizes: Vector) -> float:
-    """Return the largest factor by which a nonzero size differs from 1."""
+    """Divide `factors` by sqrt(sizes). Return the largest nonzero size or reciprocal of one."""
     largest = least = 1.0
     for i in range(factors.size):
         size = sizes[i] if sizes[i] > 0 else 1.0
@@ -46,7 +56,7 @@ def symmetrising_signs(
     queue, end = np.empty(signs.size, np.int32), 0
     seed = 0
     for front in range(signs.size):
-        if front == end:  # a new component
+        if front == end:  # The queue is empty, so start on a new connected component.
             while signs[seed]:
                 seed += 1
             queue[end], signs[seed], end = seed, 1.0, end + 1
@@ -77,9 +87,10 @@ def is_symmetric_with(
 def sign_zero_pivots(
     indptr: Indices, indices: Indices, mirror: Indices, diagonal: Indices, size: float, data: Vector
 ) -> None:
-    """Set each zero on the diagonal to +-size, as eliminating a neighbour would sign it.
+    """Replace each zero on the diagonal by +-size, with the sign of -a_ji a_ij / a_ii.
 
-    The signs spread outwards from the nonzero entries, or from a positive one if there is none.
+    That is the sign that eliminating a neighbour i would give to entry (j, j). The signs spread
+    breadth first from the nonzero diagonal entries. A component without one starts from +size.
     """
     n = diagonal.size
     queue, end, seed = np.empty(n, np.int32), 0, 0
@@ -105,9 +116,10 @@ def sign_zero_pivots(
 def fit_logarithms(
     terms: Indices, logs: Vector, weights: Vector, free: Vector, steps: int, u: Vector
 ) -> Vector:
-    """Lower the weighted squares of logs + u[terms[0]] + u[terms[1]] - u[terms[2]]; return those.
+    """Reduce sum(weights * misfit^2) by updating u in place, and return the misfit.
 
-    By conjugate gradients, in the entries of u where `free` is 1.
+    Here misfit = logs + u[terms[0]] + u[terms[1]] - u[terms[2]]. At most `steps` steps of conjugate
+    gradients are taken, in the entries of u where `free` is 1.
     """
     diagonal = np.zeros(u.size)
     for k in range(logs.size):
@@ -122,7 +134,7 @@ def fit_logarithms(
                 slopes[terms[side, k]] += (1 - side // 2 * 2) * weights[k] * misfit[k]
         descent = np.where(diagonal > 0, -free * slopes / diagonal, 0.0)
         size = -np.sum(descent * slopes)
-        if size < _SETTLED:
+        if size < _CG_TOLERANCE:
             break
         direction, previous = descent + size / previous * direction, size
         change = direction[terms[0]] + direction[terms[1]] - direction[terms[2]]
@@ -136,7 +148,10 @@ def fit_logarithms(
 def balanced_dense(
     indptr: Indices, indices: Indices, data: Vector, scale: Vector, out: Vector
 ) -> bool:
-    """Fill the zeroed `out` with S A S, whose entries are at most 1. False if a row is empty."""
+    """Fill the zeroed `out` with S A S, whose entries are at most 1; return False for a zero row.
+
+    A is symmetric, and S = diag(`scale`) gets 1 / sqrt of the largest magnitude in each row.
+    """
     for i in range(scale.size):
         largest = 0.0
         for k in range(indptr[i], indptr[i + 1]):
@@ -152,7 +167,10 @@ def balanced_dense(
 
 @kernel
 def negative_pivots(ldl: Vector, pivots: Indices) -> int:
-    """Of LAPACK's `sytrf`. Each 2 by 2 pivot has one eigenvalue of each sign."""
+    """Count the negative eigenvalues of a matrix from its factorisation by LAPACK's `sytrf`.
+
+    Each 2 by 2 pivot has one eigenvalue of each sign.
+    """
     single = paired = 0
     for i in range(pivots.size):
         single += pivots[i] > 0 and ldl[i, i] < 0

@@ -1,4 +1,13 @@
-"""Updates of small upper-triangular factors, held in the leading `size` rows and columns."""
+"""Updates of the small upper-triangular factors of the reduced-Hessian method (Zhang 2023, 3.4).
+
+The basis is B = Z T, where Z has orthonormal columns. R^T R is the reduced Hessian, and g is the
+reduced gradient. T and R occupy the leading `size` rows and columns of their arrays. For a step s
+and a change y in the gradient, the BFGS update replaces R by the triangular factor of
+
+    R + u v^T,  with u = R s / |R s| and v = y / sqrt(s.y) - R^T u.
+
+Givens rotations restore the triangular form after each update.
+"""
 
 import math
 
@@ -6,7 +15,9 @@ import numpy as np
 
 from ..jit import Mask, Vector, kernel
 
-_LEAST_COSINE = 1e-14  # between s and y: less curvature is rounding error
+# The BFGS update is skipped unless s.y exceeds this value times |s| |y|, for the step s and the
+# change y in the gradient. A smaller curvature s.y is only rounding error.
+_MIN_CURVATURE_COSINE = 1e-14
 
 
 @kernel
@@ -31,7 +42,7 @@ def _clear_subdiagonal(a: Vector, size: int) -> None:
 
 @kernel
 def invert(t: Vector, size: int) -> tuple[Vector, float]:
-    """The inverse, and an estimate of the condition number with the columns at unit length."""
+    """Return T^-1, and an estimate of T's condition number once its columns have unit length."""
     inverse, condition = np.zeros((size, size)), 0.0
     for i in range(size - 1, -1, -1):
         inverse[i, i], length = 1.0, 0.0
@@ -67,7 +78,7 @@ def bfgs_update(r: Vector, s: Vector, y: Vector) -> None:
         for j in range(i, size):
             u[i] += r[i, j] * s[j]
         sy, ss, yy, uu = sy + s[i] * y[i], ss + s[i] * s[i], yy + y[i] * y[i], uu + u[i] * u[i]
-    if not (sy > _LEAST_COSINE * math.sqrt(ss) * math.sqrt(yy) and uu > 0):
+    if not (sy > _MIN_CURVATURE_COSINE * math.sqrt(ss) * math.sqrt(yy) and uu > 0):
         return
     v = np.empty(size)
     for j in range(size):
@@ -86,7 +97,10 @@ def bfgs_update(r: Vector, s: Vector, y: Vector) -> None:
 
 @kernel
 def drop_first(t: Vector, r: Vector, g: Vector) -> None:
-    """Remove the first column of B = Z T. Rotate R and g along with Z, whose last column goes."""
+    """Remove the first column of B = Z T, and make T triangular again by rotations.
+
+    The same rotations act on Z, whose last column then drops out, so R and g are rotated to match.
+    """
     size = g.size
     for i in range(size):
         for j in range(size - 1):
@@ -105,7 +119,10 @@ def drop_first(t: Vector, r: Vector, g: Vector) -> None:
 
 @kernel
 def cholesky(a: Vector, least: Vector, skip: bool) -> tuple[Vector, Mask]:
-    """The factor, and which pivots exceed `least`. The others are skipped, or raised to it."""
+    """Return R with R^T R = A, and a mask of the pivots that exceed `least`.
+
+    Any other pivot gives a zero row of R. Unless `skip` is true, its diagonal is then sqrt(least).
+    """
     size = a.shape[0]
     r, sound = np.zeros((size, size)), np.empty(size, np.bool_)
     for i in range(size):
