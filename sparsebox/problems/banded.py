@@ -53,7 +53,10 @@ def reactor(n: int = 100_000) -> Problem:
 
 
 def bvp1(n: int = 800) -> Problem:
-    """v'' + 4 v' / t + (t v - 1) v = 0 on [0, 20] (Kelley 2003); v >= 0 and v' alternate in x."""
+    """The equation v'' + 4 v' / t + (t v - 1) v = 0 on [0, 20] (Kelley 2003), with v >= 0.
+
+    The boundary conditions are v'(0) = v(20) = 0. x holds v and v' at each node in turn.
+    """
     require(n >= 4 and n % 2 == 0, "n must be even and at least 4.")
     t = np.linspace(0, 20, n // 2)
     half, drag = t[1] / 2, np.append(0.0, 4 / t[1:])
@@ -79,7 +82,7 @@ def bvp1(n: int = 800) -> Problem:
 
 
 def bvp2(n: int = 500) -> Problem:
-    """w'' = (w + t + 1)^3 / 2 with zero ends (More and Cosnard 1979), in [-0.5, 0]."""
+    """w'' = (w + t + 1)^3 / 2, w(0) = w(1) = 0 (More and Cosnard 1979), with -0.5 <= w <= 0."""
     t = np.linspace(0, 1, n)
     fun, jac = _two_point(n, 0, 0, lambda w: (w + t + 1) ** 3 / 2, lambda w: 1.5 * (w + t + 1) ** 2)
     return problem(fun, jac, np.full(n, -0.25), -0.5, 0)
@@ -94,7 +97,7 @@ def bvp3(n: int = 500) -> Problem:
 def _two_point(
     n: int, left: float, right: float, g: Callable[[Vector], Vector], dg: Callable[[Vector], Vector]
 ) -> tuple[Callable[[Vector], Vector], Callable[[Vector], sp.csr_array]]:
-    """w'' = g(w) on [0, 1], with the end values among the unknowns."""
+    """Discretise w'' = g(w) on [0, 1], with the end values as unknowns; return (fun, jac)."""
     require(n >= 3, "n must be at least 3.")
     h2, inner = (n - 1) ** -2.0, np.pad(np.ones(n - 2), 1)
 

@@ -1,4 +1,7 @@
-"""Optimality conditions of discrete optimal control, from MCPLIB."""
+"""Optimality conditions of discrete optimal control, from MCPLIB.
+
+Each is a mixed linear complementarity problem, with F(x) = M x + q and bounds on the controls.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +11,10 @@ from sparsebox.problems.problem import Problem, affine_problem, require
 
 
 def bert_oc(steps: int = 1000, state: tuple[float, float] = (15.0, 5.0)) -> Problem:
-    """Steer an oscillator from `state` (Bertsekas 1982): controls, then states, then costates."""
+    """The optimal control of an oscillator that starts at `state` (Bertsekas 1982).
+
+    x holds all the controls, then all the states, then all the costates.
+    """
     require(steps >= 1, "steps must be positive.")
     dt, each = 2 / steps, sp.eye_array(steps)
     transition = np.array([[1, dt], [-dt, 1]])
@@ -36,7 +42,7 @@ def opt_cont(steps: int = 31, seed: int = 87) -> Problem:
     rng, each, size = np.random.default_rng(seed), sp.eye_array(steps), 8 * (steps + 1)
 
     def series(low: float, high: float, end_first: bool, weight: float = 1 / steps) -> Vector:
-        """Data that are the same at every step, with other data at one end."""
+        """Draw 8 random values that repeat at every step, and 8 others for the start or the end."""
         end, body = rng.uniform(low, high, 8), np.tile(weight * rng.uniform(low, high, 8), steps)
         return np.concatenate([end, body] if end_first else [body, end])
 

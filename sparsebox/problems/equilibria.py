@@ -8,7 +8,10 @@ from sparsebox.problems.problem import Problem, small_problem
 
 
 def kojshin() -> Problem:
-    """Kojima and Shindo 1986. Of its two solutions, (sqrt(1.5), 0, 0, 0.5) is degenerate."""
+    """The four-variable problem of Kojima and Shindo 1986.
+
+    Of its two solutions, (sqrt(1.5), 0, 0, 0.5) is degenerate.
+    """
     return _kojima(10, 9, 9)
 
 
@@ -33,7 +36,7 @@ def _kojima(p: float, q: float, r: float) -> Problem:
 
 
 def billups() -> Problem:
-    """One variable, started at a local minimum of the usual merit functions."""
+    """Billups's one-variable problem, started at a local minimum of the usual merit functions."""
     return small_problem(lambda x: (x - 1) ** 2 - 1.01, [0], 0, np.inf, [[3]])
 
 
@@ -102,7 +105,8 @@ def hansmcp() -> Problem:
     return small_problem(formula, np.ones(44), lb, ub)
 
 
-# The net output of the first 13 goods, a row for each domestic activity.
+# Entry (k, i) is the net output of good i per unit of domestic activity k in `hansmcp`, for the
+# first 13 of its 14 goods. A negative entry is an input.
 _PRODUCTION = np.array(
     [
         [5, -0.9, -0.2, -1, 0, 0, 0.4, -0.2, -1, -0.5, 0, -0.5, -0.4],

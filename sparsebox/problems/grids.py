@@ -1,4 +1,8 @@
-"""Problems on a square grid with `side` interior nodes each way."""
+"""Problems on the unit square, with `side` by `side` interior nodes and zero boundary values.
+
+The mesh width is h = 1 / (side + 1). `laplacian` is the five-point stencil for -h^2 laplace(v), so
+every source term is multiplied by h^2.
+"""
 
 from dataclasses import replace
 
@@ -20,7 +24,10 @@ def bratu(side: int = 316) -> Problem:
 
 
 def bratu_mcp(side: int = 75) -> Problem:
-    """MCPLIB's bratu: a source of 10 exp(v), too strong for a root, with v capped at 1."""
+    """MCPLIB's bratu: the complementarity problem for -laplace(v) = 10 exp(v), 0 <= v <= 1.
+
+    The source is so strong that the equation alone has no solution.
+    """
     return _bratu(side, 10.0, start=0.5, ceiling=1.0)
 
 
@@ -33,7 +40,7 @@ def obstacle(side: int = 50) -> Problem:
 
 
 def torsion(side: int = 100) -> Problem:
-    """Elastic-plastic torsion: a convex quadratic to minimise, a third of its bounds active."""
+    """Elastic-plastic torsion: minimise a convex quadratic. A third of its bounds are active."""
     stiffness, t = laplacian(side), np.arange(1, side + 1) / (side + 1)
     to_edge, twist = np.minimum(t, 1 - t), 5 / (side + 1) ** 2
     limit = np.minimum.outer(to_edge, to_edge).ravel()

@@ -65,7 +65,7 @@ def affine_problem(matrix: Any, constant: Any, *start_and_bounds: Any) -> Proble
 
 
 def band_matrix(n: int, diagonals: dict[int, Any]) -> sp.csr_array:
-    """The matrix whose entry (i, i + k) is ``diagonals[k][i]``, or that scalar."""
+    """Return the matrix with ``diagonals[k][i]`` at (i, i + k). A scalar fills its diagonal."""
     cut = [np.broadcast_to(d, n)[max(0, -k) : n - max(0, k)] for k, d in diagonals.items()]
     return sp.diags_array(cut, offsets=list(diagonals), shape=(n, n), format="csr", dtype=float)
 

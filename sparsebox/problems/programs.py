@@ -1,4 +1,8 @@
-"""Optimal control problems as nonlinear programs."""
+"""Optimal control problems as nonlinear programs.
+
+Each minimises sum(weights * (x - wanted)^2) / 2, subject to the discretised state equations and to
+bounds on the states and controls.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +16,10 @@ from sparsebox.problems.problem import Problem, problem, require
 
 
 def van_der_pol(steps: int = 33_334, state: tuple[float, float] = (1.0, 0.0)) -> Problem:
-    """Bring an oscillator from `state` to rest; x holds position, speed and force at each step."""
+    """Bring the oscillator y'' = (1 - y^2) y' - y + u from `state` towards rest.
+
+    x holds the position y, the velocity y' and the force u at each time step in turn.
+    """
     require(steps >= 2, "steps must be at least 2.")
     dt, n, ones = 10 / steps, 3 * steps, np.ones(steps - 1)
     first = 3 * np.arange(steps - 1)
@@ -43,7 +50,10 @@ def van_der_pol(steps: int = 33_334, state: tuple[float, float] = (1.0, 0.0)) ->
 
 
 def elliptic_control(side: int = 224) -> Problem:
-    """Maurer and Mittelmann's control of -laplace(y) - y + y^3 = u, y capped; x is (y, u)."""
+    """Maurer and Mittelmann's optimal control of -laplace(y) - y + y^3 = u.
+
+    x holds the state y, which has an upper bound, and then the control u.
+    """
     n, stiffness, area = side * side, laplacian(side), (side + 1) ** -2.0
     t = np.arange(1, side + 1) / (side + 1)
     wanted = np.append(1 + 2 * np.add.outer(t * (t - 1), t * (t - 1)), np.zeros(n))

@@ -1,4 +1,11 @@
-"""Chandrasekhar's H-equation of radiative transfer."""
+"""Chandrasekhar's H-equation of radiative transfer.
+
+With the nodes mu_i = (i + 1/2) / n for i = 0, ..., n - 1, the midpoint rule (Kelley 1995) gives
+
+    F_i(x) = x_i - 1 / (1 - c / (2 n) * sum_j mu_i x_j / (mu_i + mu_j)).
+
+The sum is a product with the Hilbert matrix 1 / (i + j + 1), which is computed by FFT.
+"""
 
 from typing import Any
 
