@@ -1,4 +1,4 @@
-"""The one way in to linear algebra, for the methods."""
+"""The single interface through which the nonlinear methods solve linear systems."""
 
 import warnings
 from collections.abc import Callable
@@ -30,11 +30,17 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 Value = TypeVar("Value")
 Solve = Callable[[Vector], Vector]
 
-_ONE_DIGIT = 0.03  # of b may be left, where only the size of the solution matters
+# An iterative solve may stop at this relative residual |b - A x| / |b| when the caller needs only
+# the size of x, for which about one digit is enough.
+_ROUGH_RTOL = 0.03
 
 
 class LinearAlgebra:
-    """The linear solvers of one solve: one for each role, since each role has its own pattern."""
+    """The linear solvers of one nonlinear solve.
+
+    A role names one sequence of matrices, such as "newton" or "hessian". Each role has its own
+    sparsity pattern, and so its own solver.
+    """
 
     def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
         self._source = choice if isinstance(choice, LinearSolver) else LinearSolver(choice)
@@ -42,13 +48,14 @@ class LinearAlgebra:
         monitor.workspace = Workspace(self._source._kept)
         self._direct: dict[str, DirectSolver] = {}
         self._last: DirectSolver | str | None = None
-        self.free: FreeVariables | None = None  # where the preconditioner has more variables
+        # This is set if the user's preconditioner also covers fixed variables that were removed.
+        self.free: FreeVariables | None = None
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.wish = "auto" if self.insists_on_multigrid else self._source._method
         self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
         self._ladders: dict[str, Ladder] = {}
-        # A method leaves its Newton solve here for the verdict. Any later set-up may overwrite the
-        # factor behind it, and so clears it.
+        # A method stores its Newton solve here for the termination test. Any later set-up may
+        # overwrite the factor that the solve uses, and therefore clears this attribute.
         self.held: Solve | None = None
         self._least_rtol = 0.0
         own = {"preconditioner": self._source._preconditioner, "factor": self._source._factor}
@@ -61,12 +68,12 @@ class LinearAlgebra:
 
     @property
     def has_preconditioner(self) -> bool:
-        """Whether the user gave one. Their own solver counts, since it is used as one."""
+        """Whether the user gave a preconditioner, or their own solver, which is used as one."""
         return self._users is not None
 
     @property
     def makes_inverses(self) -> bool:
-        """Whether the user's code wants to see each matrix."""
+        """Whether the user gave a function that builds an inverse from each matrix."""
         return self._users is not None and not self._users.is_fixed
 
     @property
@@ -88,14 +95,14 @@ class LinearAlgebra:
             warnings.warn(text, RuntimeWarning, stacklevel=2)
 
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
-        """Put a routine of the linear solver `name` on the linear algebra clock."""
+        """Wrap a routine of the linear solver `name` so that its time counts as linear algebra."""
         self._use(name)
         self.held = None
         return partial(self._monitor.clock.charge, "linear_algebra", routine)
 
     def roughly(self, solve: Solve, b: Vector) -> Vector | None:
         """`solve(b)`, to about one digit if it iterates; None if the matrix proves singular."""
-        self._least_rtol = _ONE_DIGIT
+        self._least_rtol = _ROUGH_RTOL
         try:
             return solve(b)
         except Singular:
@@ -138,14 +145,15 @@ class LinearAlgebra:
             krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
             return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
         otherwise = partial(self._factor_coupled_part, role, matrix, accuracy)
-        if not accuracy.goal:  # else the caller refines, and wants the factor itself
+        # With a nonzero goal the caller refines for itself, and needs a true factorisation.
+        if not accuracy.goal:
             otherwise = partial(self._climb, role, matrix, rtol, otherwise)
         return self.by_multigrid(role, matrix, None, rtol, otherwise)
 
     def _climb(
         self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
     ) -> Solve:
-        """The solve by the cheapest rung of this role's `Ladder`."""
+        """Return a solve by the cheapest method that works in this role's `Ladder`."""
         if self.wish != "auto" or not isinstance(matrix, csr_array) or matrix.shape[0] < LEAST_SIZE:
             return directly()
         if (ladder := self._ladders.get(role)) is None or ladder.shape != matrix.shape:
@@ -166,7 +174,7 @@ class LinearAlgebra:
         self._monitor.stages.use(name)
 
     def multigrid(self, role: str, matrix: Matrix) -> Multigrid | None:
-        """None unless it was chosen for this role's pattern, and has not failed since."""
+        """Return this role's multigrid solver; None if it was not chosen or has since failed."""
         if not self.chooses or not isinstance(matrix, csr_array):
             return None
         if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
@@ -187,7 +195,10 @@ class LinearAlgebra:
         rtol: float,
         otherwise: Callable[[], Solve],
     ) -> Solve:
-        """The solve with matrix + diag(shift), or the one made `otherwise`, now or on a failure."""
+        """Return a multigrid solve with matrix + diag(shift).
+
+        If multigrid is not chosen, or fails later, the solve that `otherwise()` builds is used.
+        """
         if (multigrid := self.multigrid(role, matrix)) is None:
             return otherwise()
         inverse = self.timed("multigrid", multigrid.inverse)(matrix, shift)
@@ -205,16 +216,17 @@ class LinearAlgebra:
         return solve
 
     def approach(self, role: str, matrix: Any, f: Vector, room: Box, changes: int) -> Vector | None:
-        """`Multigrid.approach`, if this role has one and it works."""
+        """Return the step of `Multigrid.approach`; None if multigrid is not in use or fails."""
         if (multigrid := self.multigrid(role, matrix)) is None:
             return None
         try:
             return self.timed("multigrid", multigrid.approach)(matrix, f, room, changes)
-        except Singular:  # not definite with soft springs, though it may be on the final face
+        # With weak bound penalties the matrix is indefinite, though its free part may be definite.
+        except Singular:
             return None
 
     def try_multigrid_again(self) -> None:
-        """For a method whose matrices may be easier than those on which it gave way."""
+        """Forget where multigrid was rejected or failed, since the next matrices may be easier."""
         self._multigrids = {role: it for role, it in self._multigrids.items() if it[1] is not None}
         self.held = None
 
@@ -233,13 +245,13 @@ class LinearAlgebra:
     def factor_with_inertia(
         self, role: str, matrix: Matrix, negatives: int, accuracy: Accuracy = FULL_ACCURACY
     ) -> Callable[[Vector], Vector]:
-        """A direct `factor` that also fails unless there are so many negative eigenvalues."""
+        """Factor directly; raise `Singular` unless exactly `negatives` eigenvalues are negative."""
         if not is_finite(matrix):
             raise Singular
         return self._factor_directly(role, matrix, negatives, accuracy)
 
     def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
-        """Not looked for once the whole has proved to be a narrow band."""
+        """Return the coupled submatrix, if any. It is not sought once a band solver is in use."""
         banded = role in self._direct and self._direct[role].name == "banded"
         if self.wish != "auto" or banded or isinstance(matrix, np.ndarray):
             return None
@@ -266,10 +278,12 @@ class LinearAlgebra:
         """Hand the analyses back to the user's `LinearSolver`."""
         leave = self._monitor.workspace.leave
         for role, direct in self._direct.items():
-            if not direct.has_superlu:  # which has none, and leaks if another thread frees it
+            # SuperLU has no analysis to reuse, and leaks memory if another thread frees it.
+            if not direct.has_superlu:
                 leave(f"factor: {role}", direct)
         for role, (pattern, multigrid) in self._multigrids.items():
-            if multigrid is not None and not multigrid.has_threads:  # no thread survives a fork
+            # A solver with threads is not kept, since threads do not survive a fork.
+            if multigrid is not None and not multigrid.has_threads:
                 leave(f"multigrid: {role}", multigrid.watched_by(lambda: None), pattern)
         self._direct, self._multigrids, self._ladders = {}, {}, {}
         self._last = self.held = self._users = None

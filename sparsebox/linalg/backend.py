@@ -5,11 +5,15 @@ from typing import Any
 
 from sparsebox.core.types import Vector
 
-# In an equilibrated matrix a smaller pivot is raised to this. That changes the matrix by as much,
-# and rounding then by EPS / PIVOT_FLOOR, so the root of EPS is the best choice.
+# In an equilibrated matrix, a pivot of smaller magnitude is raised to this value. That perturbs the
+# matrix by PIVOT_FLOOR and causes rounding errors of EPS / PIVOT_FLOOR, so sqrt(EPS) is best.
 PIVOT_FLOOR = 1e-8
-KRYLOV_SWEEPS = 10  # times n steps, where n would do without rounding
-MESH_ROW = 4.5  # the fewest entries in the mean row of a mesh: five, less those lost at its edge
+# A Krylov solve with n unknowns may take at most this multiple of n steps. In exact arithmetic n
+# steps would suffice.
+KRYLOV_SWEEPS = 10
+# A matrix is treated as a mesh only if it averages at least this many entries per row. That is the
+# five of a five-point stencil, less those lost at the boundary.
+MESH_ROW = 4.5
 
 
 class Singular(Exception):
@@ -24,14 +28,18 @@ class Backend(ABC):
     """Factors matrices of one pattern. Its answers are unchecked; `DirectSolver` checks them."""
 
     name: str
-    label = "LU"  # tells it from others of its name
-    # With full partial pivoting, failure shows that the matrix is singular: no use trying another.
+    label = "LU"  # The label distinguishes backends that share a name.
+    # This is true if failure proves the matrix singular, as with partial pivoting, so that no other
+    # backend need be tried.
     conclusive = False
-    solves_per_factor = 0.0  # in cost; known after `prepare` where factoring is the costly part
-    negatives: int  # eigenvalues, known after `factor` if the backend is symmetric
+    # This is the cost of one factorisation divided by that of one solve. `prepare` sets it in the
+    # backends where factoring is the costly part.
+    solves_per_factor = 0.0
+    # A symmetric backend sets this to the number of negative eigenvalues in `factor`.
+    negatives: int
 
     def prepare(self, matrix: Any) -> float | None:
-        """Comes before each `factor`. If it makes an analysis, it returns the operations ahead."""
+        """Run before each `factor`. After a new analysis, return the predicted operation count."""
         return None
 
     @abstractmethod

@@ -1,4 +1,15 @@
-"""Damped linear least squares, for any shape and rank."""
+"""Damped linear least squares, for any shape and rank.
+
+The step p minimises |R (A p - b)|^2 + |D p|^2, with diagonal row weights R and damping D. After
+R A D^-1, R b and D p are renamed A, b and p, the damping is the identity, and p solves either of
+
+    (A^T A + I) p = A^T b                      (the normal equations),
+    [[I, A], [A^T, -I]] [r, p] = [b, 0]        (the augmented system, with r = b - A p).
+
+A small or dense A is factored by QR, and an operator goes to LSMR. A sparse A uses the normal
+equations, unless A^T A would fill in or accuracy is lost. For a large sparse A, an inexact step may
+come from conjugate gradients on the normal equations.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -25,17 +36,40 @@ from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, no
 
 Solve = Callable[[Vector], Vector]
 
-_WORTH_ITERATING = 2000  # variables; the factor for fewer takes milliseconds
-_NOISE = 1e3 * EPS  # a scaled gradient below this share of |b| is rounding error
-_PRODUCTS_PER_DIGIT = 30  # a solve at this rate costs less than forming A^T A and factoring it
-_PRODUCT_OPERATIONS = 25  # a product spends as long on one entry as a factor on so many operations
-_LIFT = 1e-14  # the diagonal of A^T A is raised by this share, so rounding cannot make it singular
-_MOST_DIRECTIONS = 8  # together they cost about as much as factoring the augmented system
-_SETTLED = 1e-6  # of the fall in the sum of squares so far: a step that gains less is the last
-_WELL_CONDITIONED = 1e4  # entries up to this leave the normal equations half their digits
-_MOST_LSMR_STEPS = 1000  # a truncated step still descends
-_LSMR_ATOL, _LSMR_BTOL = 1e-10, 1e-6  # the first is relative to |A|, which weak damping makes large
-_ROUNDING = 1e-8  # of b, with room for an ill-conditioned A
+# Conjugate gradients are tried before factoring only with at least this many variables. With fewer,
+# the factorisation takes milliseconds.
+_MIN_CG_VARIABLES = 2000
+# A gradient A^T b whose preconditioned norm is below this multiple of |b| is rounding error, so
+# conjugate gradients do not try to reduce it further.
+_GRADIENT_NOISE = 1e3 * EPS
+# Conjugate gradients may always take this many products per digit of accuracy requested. A solve at
+# that rate costs less than forming A^T A and factoring it.
+_PRODUCTS_PER_DIGIT = 30
+# A product with A^T A takes as long, per entry of A, as this many operations of a factorisation.
+_PRODUCT_OPERATIONS = 25
+# The diagonal of A^T A is increased by this fraction of itself, so that rounding cannot make the
+# normal equations singular.
+_RELATIVE_SHIFT = 1e-14
+# A solution of the normal equations is built from at most this many conjugate directions. Together
+# they cost about as much as factoring the augmented system.
+_MAX_DIRECTIONS = 8
+# The conjugate-direction iteration stops when a step lowers the sum of squares by at most this
+# fraction of the total decrease so far.
+_DECREASE_RTOL = 1e-6
+# If all entries of the scaled A are below this magnitude, solving with A^T A + I keeps about half
+# the digits, and the solution is not refined.
+_MAX_WELL_CONDITIONED_ENTRY = 1e4
+# LSMR takes at most this many steps, since a truncated solution is still a descent direction. The
+# same number caps the conjugate-gradient steps that a factorisation is taken to be worth.
+_MAX_KRYLOV_STEPS = 1000
+# This is LSMR's stopping tolerance `atol`. It is tight because it is relative to |A|, which weak
+# damping makes large.
+_LSMR_ATOL = 1e-10
+# This is LSMR's stopping tolerance `btol`, on the residual relative to |b|.
+_LSMR_BTOL = 1e-6
+# A solution p is accepted if sqrt(|A p - b|^2 + |p|^2) <= (1 + this) |b|, that is, if it is no
+# worse than p = 0. The margin allows for rounding with an ill-conditioned A.
+_NORM_RTOL = 1e-8
 
 
 class DampedLeastSquares:
@@ -47,16 +81,18 @@ class DampedLeastSquares:
         self._source: Pattern | None = None
         self._gram: Gram | None = None
         self._augmented: Assembly | None = None
-        self._iterates = True  # until factoring has proved cheaper
-        self._most_products = 0  # in one solve, once the cost of a factor is known
+        self._iterates = True  # This stays true until factoring has proved cheaper.
+        # This is the budget of products for one solve, set once the cost of a factor is known.
+        self._most_products = 0
 
     def factor(self, a: Matrix, weights: Vector, damping: Vector, forcing: float = 0.0) -> Solve:
         """Return the map from b to p. `weights` is R, and `damping` is D, which is positive.
 
-        With a `forcing` term, p may leave that share of the gradient, if iterating is cheaper.
+        With a `forcing` term, the normal equations may be solved only to that relative residual, if
+        iterating is cheaper than factoring.
         """
         a = scaled(a, weights, 1 / damping)
-        large = isinstance(a, sp.csr_array) and a.shape[1] >= _WORTH_ITERATING
+        large = isinstance(a, sp.csr_array) and a.shape[1] >= _MIN_CG_VARIABLES
         if forcing and large and self._algebra.chooses and self._iterates:
             solve = self._iterate_or_factor(a, forcing)
         else:
@@ -75,7 +111,7 @@ class DampedLeastSquares:
 
         def solve(b: Vector) -> Vector:
             slopes = transposed_times(a, b)
-            noise = _NOISE * norm(b) / (dot(slopes, precondition(slopes)) ** 0.5 or 1.0)
+            noise = _GRADIENT_NOISE * norm(b) / (dot(slopes, precondition(slopes)) ** 0.5 or 1.0)
             rtol = max(forcing, min(noise, 0.5))
             while self._iterates:
                 limit = max(self._most_products, int(-_PRODUCTS_PER_DIGIT * np.log10(rtol)))
@@ -88,10 +124,10 @@ class DampedLeastSquares:
         return solve
 
     def _factor_in_products(self, a: sp.csr_array) -> int:
-        """Without a sparse A^T A, the factor is taken to be a full one."""
+        """Estimate a factorisation's cost in products, taking it as full unless A^T A is sparse."""
         gram, n = self._gram_of(a), a.shape[1]
         operations = n**3 / 3 if gram is None else eliminate(gram.pattern).operations
-        return min(int(operations / (_PRODUCT_OPERATIONS * a.nnz)), _MOST_LSMR_STEPS)
+        return min(int(operations / (_PRODUCT_OPERATIONS * a.nnz)), _MAX_KRYLOV_STEPS)
 
     def _gram_of(self, a: sp.csr_array) -> Gram | None:
         if (pattern := pattern_of(a)) is not self._source:
@@ -115,9 +151,14 @@ class DampedLeastSquares:
         return self._by_normal_equations(matrix, gram)
 
     def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Solve:
-        """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
+        """Solve by the normal equations, or by the augmented system if they lose accuracy.
+
+        The normal equations are several times cheaper.
+        """
         normal = gram.of(a)
-        normal.data[gram.pattern.diagonal] += 1.0 + _LIFT * normal.data[gram.pattern.diagonal]
+        normal.data[gram.pattern.diagonal] += (
+            1.0 + _RELATIVE_SHIFT * normal.data[gram.pattern.diagonal]
+        )
         try:
             inverse = self._algebra.factor("normal", normal, accuracy=PRECONDITIONER)
         except Singular:
@@ -147,15 +188,16 @@ class DampedLeastSquares:
 def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: bool) -> Vector:
     """Minimise |A p - b|^2 + |p|^2 along the steps that a rough inverse of A^T A + I gives.
 
-    Accuracy is judged by that sum. The error in p may be large along a free gauge, but harmless.
+    Accuracy is judged by that sum. The error in p may be large along a null direction of A (a gauge
+    freedom), where it is harmless.
     """
     transpose = a.T
-    if max_abs(a.data) < _WELL_CONDITIONED:
+    if max_abs(a.data) < _MAX_WELL_CONDITIONED_ENTRY:
         return _checked(a, b, inverse(transpose @ b))
     p, residual, fall = np.zeros(a.shape[1]), b.copy(), 0.0
     unseen = EPS * dot(b, b)
     earlier: list[tuple[Vector, Vector]] = []
-    for _ in range(_MOST_DIRECTIONS):
+    for _ in range(_MAX_DIRECTIONS):
         if not (slopes := transpose @ residual - p).any():
             return p
         image = a @ (direction := inverse(slopes))
@@ -169,7 +211,7 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: 
         step = dot(slopes, direction) / length
         add_multiple(p, step / length, direction)
         add_multiple(residual, -step / length, image)
-        if step * step <= max(_SETTLED * (fall := fall + step * step), unseen):
+        if step * step <= max(_DECREASE_RTOL * (fall := fall + step * step), unseen):
             return p
     if rough and earlier:
         return p
@@ -201,14 +243,14 @@ def _by_lsmr(a: Matrix, check_time: Callable[[], None], b: Vector) -> Vector:
         check_time()
         return a @ v
 
-    limit = min(_MOST_LSMR_STEPS, KRYLOV_SWEEPS * a.shape[1])
+    limit = min(_MAX_KRYLOV_STEPS, KRYLOV_SWEEPS * a.shape[1])
     timed = operator(a.shape, product, a.T.dot)
     p = lsmr(timed, b, damp=1.0, atol=_LSMR_ATOL, btol=_LSMR_BTOL, conlim=0, maxiter=limit)[0]
     return _checked(a, b, p)
 
 
 def _checked(a: Matrix, b: Vector, p: Vector) -> Vector:
-    """A least-squares solution cannot do worse than zero."""
-    if not (all_finite(p) and np.hypot(norm(a @ p - b), norm(p)) <= (1 + _ROUNDING) * norm(b)):
+    """Return p, or raise `Singular` if it is not finite or has a larger objective than p = 0."""
+    if not (all_finite(p) and np.hypot(norm(a @ p - b), norm(p)) <= (1 + _NORM_RTOL) * norm(b)):
         raise Singular
     return p

@@ -1,9 +1,12 @@
 """Proving that no x in a box has A x in another box.
 
-Farkas's lemma: there is none if, for some weights y, the least value of (A^T y) . x over the first
-box exceeds the greatest value of y . s over the second. The violations at a least-squares solution
-of the inequalities are such weights, and Han's Newton method (1980) reaches them in finitely many
-steps.
+By Farkas's lemma, no x in the box X has A x in the box S if some row weights y satisfy
+
+    min over x in X of (A^T y) . x  >  max over s in S of y . s.
+
+The row violations at a least-squares solution of the inequalities are such weights, and Han's
+Newton method (1980) reaches them in finitely many steps. Each step solves a least-squares problem
+in the rows and bounds that are violated, and a line search follows.
 """
 
 from contextlib import suppress
@@ -20,33 +23,49 @@ from sparsebox.sparse.matrices import column_term_sizes, scaled, term_sizes
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.vectors import dot, max_abs
 
-_MOST_STEPS = 50  # each is a factorisation, so the search costs no more than a long solve
-_PASSES = 8  # of equilibration: they bring entries 1e100 apart within a factor of three
-_DAMPING = 1e-7  # makes each step unique, and slows only what is singular to rounding
-_REFINEMENTS = 3  # of a step, which take the error in the weights down to rounding
-_NOISE = 1e-10  # of the largest weight: a smaller one is rounding, and its row takes no part
-_CANCELLED = 1e-13  # of its terms: an entry of A^T y below this is zero
-_CLEAR = 1e-7  # of the data in it: a smaller contradiction may pass as a solution
-_BISECTIONS = 20  # of the step length, which then has six digits
+# The search for a certificate takes at most this many Newton steps. Each is one factorisation, so
+# the search costs no more than a long solve.
+_MAX_NEWTON_STEPS = 50
+# A is scaled by up to this many passes of Ruiz equilibration, which reduce an imbalance of 1e100 to
+# within a factor of three.
+_RUIZ_PASSES = 8
+# A variable that violates no bound has this damping in the least-squares step. It makes the step
+# unique, and shortens it only in directions that are singular to rounding.
+_DAMPING = 1e-7
+# Each Newton step is computed by this many passes of iterative refinement, counting the first
+# solve. They bring the error in the Farkas weights down to rounding level.
+_REFINEMENTS = 3
+# A Farkas weight of at most this fraction of the largest is rounding error, and is set to zero so
+# that its row takes no part in the certificate.
+_WEIGHT_DROP_TOL = 1e-10
+# An entry of A^T y, or a row's violation, counts as zero if it is at most this fraction of the sum
+# of the magnitudes of its terms.
+_ZERO_RTOL = 1e-13
+# The gap in Farkas's inequality must exceed this fraction of the sum of the magnitudes of its
+# terms. With a smaller gap, some point may still pass as a solution.
+_MIN_RELATIVE_GAP = 1e-7
+# The line search bisects the interval [0, 1] this many times, which gives the step length to about
+# 1e-6.
+_BISECTIONS = 20
 
 
 def farkas_weights(
     a: sp.csr_array, rows: Box, box: Box, start: Vector, tol: float, algebra: LinearAlgebra
 ) -> Vector | None:
-    """Verified weights for the rows, in shares of the largest; None if none are found.
+    """Return verified Farkas weights for the rows, scaled to max-norm 1; None if none are found.
 
     Every x in `box` then violates some row that has a weight by more than `tol`.
     """
-    left, right = equilibrate(a, _PASSES)
+    left, right = equilibrate(a, _RUIZ_PASSES)
     a, x, damped = scaled(a, left, right), start / right, DampedLeastSquares(algebra)
     rows, box = Box(left * rows.lb, left * rows.ub), Box(box.lb / right, box.ub / right)
     with suppress(Singular):
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             values = a @ x
-            if (np.abs(rows.excess(a @ box.project(x))) <= _CANCELLED * term_sizes(a, x)).all():
+            if (np.abs(rows.excess(a @ box.project(x))) <= _ZERO_RTOL * term_sizes(a, x)).all():
                 break
             step, y = _newton_step(damped, a, rows, box, x)
-            y[np.abs(y) <= _NOISE * max_abs(y)] = 0.0
+            y[np.abs(y) <= _WEIGHT_DROP_TOL * max_abs(y)] = 0.0
             if _contradiction(a, rows, box, y) > tol * np.abs(left * y).sum():
                 return y / max_abs(y)
             length = _least_violation(Box.stack(rows, box), np.r_[values, x], np.r_[a @ step, step])
@@ -69,12 +88,12 @@ def _newton_step(
 
 
 def _contradiction(a: sp.csr_array, rows: Box, box: Box, y: Vector) -> float:
-    """By how much y . A x must exceed y . s; zero unless that is clear."""
+    """Return min y . A x - max y . s over the two boxes, or zero unless it is clearly positive."""
     slopes = a.T @ y
-    slopes[np.abs(slopes) <= _CANCELLED * column_term_sizes(a, y)] = 0.0
+    slopes[np.abs(slopes) <= _ZERO_RTOL * column_term_sizes(a, y)] = 0.0
     weights, sides = np.r_[-y, slopes], Box.stack(rows, box)
     least = (weights * np.where(weights > 0, sides.lb, sides.ub))[weights != 0]
-    return float(gap) if (gap := least.sum()) > _CLEAR * np.abs(least).sum() else 0.0
+    return float(gap) if (gap := least.sum()) > _MIN_RELATIVE_GAP * np.abs(least).sum() else 0.0
 
 
 def _least_violation(sides: Box, values: Vector, change: Vector) -> float:

@@ -1,4 +1,11 @@
-"""Inertia correction: the least shift that gives a symmetric matrix the inertia of a minimum."""
+"""Inertia correction: the least shift that gives a symmetric matrix the inertia of a minimum.
+
+The Hessian block of the matrix is shifted by delta >= 0 (delta_w in the paper) until the matrix is
+nonsingular and has the required number of negative eigenvalues. The caller's least shift, usually
+zero, is tried first. The next trial is a fraction of the last shift that was needed, and the trials
+then grow geometrically. This is Algorithm IC of Waechter and Biegler (2006), and the constants have
+the paper's values except where noted.
+"""
 
 from collections.abc import Callable
 
@@ -7,9 +14,19 @@ from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, WrongInertia
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 
-# The paper's values, but for the largest, which is 1e40 there.
-_SMALLEST_SHIFT, _FIRST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e-4, 1e30
-_FALL, SHIFT_RISE, _FIRST_RISE = 3, 8, 100
+# When inertia correction has to shift the Hessian, the shift is at least this value.
+_SMALLEST_SHIFT = 1e-20
+# This is the first nonzero Hessian shift to try if no earlier matrix has needed one.
+_FIRST_SHIFT = 1e-4
+# Inertia correction gives up once the Hessian shift exceeds this value. The paper has 1e40.
+_LARGEST_SHIFT = 1e30
+# The first nonzero Hessian shift to try is the last one that was needed, divided by this factor.
+_SHIFT_DECREASE = 3
+# A Hessian shift that fails to give the right inertia is multiplied by this factor.
+SHIFT_RISE = 8
+# If no earlier matrix has needed a Hessian shift, a shift that fails is multiplied by this larger
+# factor instead of by SHIFT_RISE.
+_FIRST_SHIFT_INCREASE = 100
 
 
 class InertiaCorrection:
@@ -24,7 +41,7 @@ class InertiaCorrection:
     ) -> None:
         self._algebra, self._role, self._negatives = algebra, role, negatives
         self._accuracy = accuracy
-        self.shift = 0.0  # in the last matrix
+        self.shift = 0.0  # This is the shift of the last matrix that was factored.
         self._last_needed = 0.0
 
     def solve(
@@ -57,6 +74,6 @@ class InertiaCorrection:
 
     def _next_shift(self, least: float) -> float:
         if self.shift > least:
-            return self.shift * (SHIFT_RISE if self._last_needed else _FIRST_RISE)
-        resumed = self._last_needed / _FALL if self._last_needed else _FIRST_SHIFT
+            return self.shift * (SHIFT_RISE if self._last_needed else _FIRST_SHIFT_INCREASE)
+        resumed = self._last_needed / _SHIFT_DECREASE if self._last_needed else _FIRST_SHIFT
         return max(_SMALLEST_SHIFT, resumed, SHIFT_RISE * least)

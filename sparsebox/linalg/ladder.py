@@ -1,8 +1,12 @@
 """Solving a sequence of matrices by the cheapest means that works.
 
-Where a factor is costly, the rungs are: a block preconditioner if the matrix has constraints, then
-the last factor as a preconditioner, and then a new factor. Multigrid on the whole matrix comes
-before them all; see `LinearAlgebra.by_multigrid`.
+Where a factorisation is costly, these methods, the rungs of the ladder, are tried in order:
+
+1. GMRES with a block preconditioner, if the matrix has saddle-point form.
+2. GMRES preconditioned by the factor of an earlier matrix.
+3. A new factorisation.
+
+Multigrid on the whole matrix comes before them all; see `LinearAlgebra.by_multigrid`.
 """
 
 from collections.abc import Callable
@@ -21,12 +25,17 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 
 Solve = Callable[[Vector], Vector]
 
-# The saddle-point preconditioner needs dozens of steps, so a factor wins unless it costs as much
-# as this many multigrid cycles.
-_WORTH_SADDLE = 30
-_SADDLE_TRIAL = 40  # its rate is judged after so many steps, since GMRES begins with a plateau
-_CONSTRAINT_DIAGONAL = 0.02  # a row whose diagonal is below this share of it is a constraint
-_WORTH_REUSE = 8  # a factor that costs fewer solves than this is cheaper to redo than to correct
+# The saddle-point preconditioner is tried only if a factorisation costs at least this many
+# multigrid cycles, since GMRES needs dozens of steps with it.
+_MIN_COST_FOR_SADDLE = 30
+# With the saddle-point preconditioner, the convergence rate of GMRES is judged only after this many
+# steps, since the residual begins with a plateau.
+_TRIAL_STEPS = 40
+# A row counts as a constraint of a saddle-point matrix if |a_ii| <= this * the row's 1-norm.
+_CONSTRAINT_DIAGONAL = 0.02
+# A factor is reused to precondition later matrices only if it cost at least this many triangular
+# solves. Otherwise refactoring is cheaper than iterating.
+_MIN_COST_FOR_REUSE = 8
 
 
 class Ladder:
@@ -40,14 +49,16 @@ class Ladder:
         self._pattern: Pattern | None = None
         self._saddle: SaddlePoint | None = None
         self._saddle_failed = False
-        self._old: Solve | None = None  # the last factor, unchecked
+        # This solves with the last factor, without a residual check.
+        self._old: Solve | None = None
         self._solves_per_factor = self._allowance = 0.0
-        self._wait, self._interval = 0, 1  # new factors until the next try at reuse
+        # After a failed reuse, `_wait` new factorisations pass before reuse is tried again.
+        self._wait, self._interval = 0, 1
 
     def remember(self, solve: Solve | None, solves_per_factor: float) -> None:
-        """Keep a new factor, which has cost as much as so many solves with it."""
+        """Record a new factor, whose computation cost as much as `solves_per_factor` solves."""
         self._wait -= solve is not None
-        self._old = solve if solves_per_factor >= _WORTH_REUSE and self._wait < 0 else None
+        self._old = solve if solves_per_factor >= _MIN_COST_FOR_REUSE and self._wait < 0 else None
         self._solves_per_factor = solves_per_factor
 
     def inverse(
@@ -69,7 +80,8 @@ class Ladder:
                 try:
                     x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, pace)
                     if (spent := spent + pace.steps) > self._solves_per_factor / 2:
-                        self._old = None  # the next matrix will be further off still
+                        # The old factor would suit the next matrix even less, so it is dropped.
+                        self._old = None
                     return x
                 except Singular:
                     failed = self._saddle_failed = True
@@ -80,7 +92,7 @@ class Ladder:
         return solve
 
     def _rung(self, matrix: sp.csr_array) -> tuple[Preconditioned, float, float] | None:
-        """An iteration, the steps that it may take, and those after which its rate is judged."""
+        """Return an iterative solver, its step budget, and the steps before its rate is judged."""
         check_time = self._monitor.check_time
         if pattern_of(matrix) is not self._pattern:
             self._pattern = pattern_of(matrix)
@@ -89,7 +101,7 @@ class Ladder:
             try:
                 charge = self._monitor.clock.charge
                 blocks = charge("linear_algebra", self._saddle.preconditioner, matrix)
-                return Preconditioned(matrix, blocks, check_time), self._allowance, _SADDLE_TRIAL
+                return Preconditioned(matrix, blocks, check_time), self._allowance, _TRIAL_STEPS
             except Singular:
                 self._saddle_failed = True
         if self._old is None:
@@ -101,9 +113,12 @@ class Ladder:
         if self._saddle_failed or not costs.is_worth_a_trial(matrix):
             return None
         constraints = weak_diagonals(matrix, _CONSTRAINT_DIAGONAL)
-        if not 0 < constraints.mean() < 1 / 2 or costs.mesh_factor_cost(matrix) < _WORTH_SADDLE:
+        if (
+            not 0 < constraints.mean() < 1 / 2
+            or costs.mesh_factor_cost(matrix) < _MIN_COST_FOR_SADDLE
+        ):
             return None
-        if (cost := costs.ordered_factor_cost(matrix)) < _WORTH_SADDLE:
+        if (cost := costs.ordered_factor_cost(matrix)) < _MIN_COST_FOR_SADDLE:
             return None
         self._allowance = costs.allowance(cost)
         return SaddlePoint(constraints)

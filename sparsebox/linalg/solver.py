@@ -6,6 +6,7 @@ from typing import Any
 from sparsebox.core.options import check_choice
 from sparsebox.core.workspace import Store
 
+# These are the names that `LinearSolver` and the option `linear_solver` accept.
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
 
 
@@ -42,7 +43,7 @@ class LinearSolver:
     array([2.])
     """
 
-    _factor: Any = None  # for a pickle from before there was one
+    _factor: Any = None  # This default serves pickled objects that lack the attribute.
 
     def __init__(
         self,
@@ -69,4 +70,5 @@ class LinearSolver:
         return f"LinearSolver({self._method!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_kept": {}}  # a factor cannot leave its process
+        # Factors cannot be passed to another process, so they are not pickled.
+        return self.__dict__ | {"_kept": {}}

@@ -20,7 +20,7 @@ Solve = Callable[[Vector], Vector]
 
 
 class UsersInverse:
-    """`given` is a fixed operator on all the variables, or makes one for each matrix."""
+    """Wraps `given`: a fixed operator on all variables, or a function that makes one per matrix."""
 
     def __init__(self, name: str, given: Any, monitor: Monitor) -> None:
         self._name, self._given, self._monitor = name, given, monitor
@@ -34,7 +34,7 @@ class UsersInverse:
             apply = self._checked(self._given, full)
             return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
         if self._made is None or self._made[0] is not matrix:
-            self._made = None  # free the old one first
+            self._made = None  # The old inverse is freed before the new one is built.
             self._made = matrix, self._checked(self._make(matrix), n)
         return self._made[1]
 
@@ -51,7 +51,8 @@ class UsersInverse:
         if hasattr(inverse, "shape"):
             if inverse.shape != (n, n):
                 raise ValueError(f"{self._name} has shape {inverse.shape}, not {(n, n)}.")
-            is_factor = hasattr(inverse, "solve") and not hasattr(inverse, "matvec")  # as SuperLU's
+            # A factor object, such as SuperLU's, has `solve` but no `matvec`.
+            is_factor = hasattr(inverse, "solve") and not hasattr(inverse, "matvec")
             inverse = inverse.solve if is_factor else aslinearoperator(inverse).matvec
         elif not callable(inverse):
             raise TypeError(
@@ -78,7 +79,7 @@ class UsersInverse:
 
 
 def _copy(matrix: Matrix) -> Any:
-    """A plain CSR matrix, which the user may keep or change; an operator as it is."""
+    """Return a CSR copy that the user may keep or change. An operator is returned as it is."""
     if isinstance(matrix, LinearOperator):
         return matrix
     if isinstance(matrix, np.ndarray):

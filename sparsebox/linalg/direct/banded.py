@@ -11,11 +11,19 @@ from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import band, band_ldl
 
-# A nudge keeps the count of signs clear of rounding. But it also weakens the constraints, so that
-# nearly dependent ones, such as second differences, seem to allow curvature that they forbid.
-_SAFE_NUDGE, _FAINT_NUDGE = 1e-10, 1e-15
-_ALWAYS_NARROW = 16  # such a band is factored sooner than it is reordered
-_WORTH_REORDERING = 0.8  # of the width: a smaller gain is lost in permuting each right side
+# Before band LDL^T counts the negative pivots of an equilibrated KKT matrix, each diagonal entry
+# moves this far away from zero, so that rounding cannot change the count.
+_PIVOT_SHIFT = 1e-10
+# If there are too many negative pivots, they are counted again with this smaller diagonal
+# perturbation. The larger one relaxes the constraints, so that nearly dependent ones, such as
+# second differences, seem to allow negative curvature that they forbid.
+_SMALL_PIVOT_SHIFT = 1e-15
+# A band of width at most this + 3 nnz / n keeps its given order, since factoring it takes less time
+# than reordering it.
+_MAX_WIDTH_WITHOUT_REORDERING = 16
+# The reverse Cuthill-McKee order is used only if its band width is below this fraction of the
+# original. A smaller gain is lost in permuting each right side.
+_MAX_REORDERED_WIDTH_RATIO = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +47,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     n = pattern.shape[0]
     given = np.arange(n, dtype=np.int32)
     natural = Band(given, given, *pattern.bandwidths, False)
-    if natural.width <= _ALWAYS_NARROW + 3 * pattern.nnz // n:
+    if natural.width <= _MAX_WIDTH_WITHOUT_REORDERING + 3 * pattern.nnz // n:
         return natural
     if np.diff(pattern.indptr).max() > 2 * useful_width + 1:
         return natural
@@ -50,7 +58,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     rank = np.empty_like(order)
     rank[order] = given
     reordered = Band(order, rank, *band.bandwidths(pattern.indptr, pattern.indices, rank), True)
-    return reordered if reordered.width < _WORTH_REORDERING * natural.width else natural
+    return reordered if reordered.width < _MAX_REORDERED_WIDTH_RATIO * natural.width else natural
 
 
 class BandLU(Backend):
@@ -60,7 +68,7 @@ class BandLU(Backend):
     def __init__(self, layout: Band) -> None:
         n = layout.order.size
         self._layout = layout
-        # Room for the most fill; pages that are never written take no memory.
+        # The arrays allow for the worst fill; pages that are never written take no memory.
         self._l, self._u = np.empty(n * layout.lower), np.empty(n * (layout.width - layout.lower))
         self._row_scale, self._steps = np.empty(n), np.empty((n, 3), np.int32)
         self._operations: float | None = n * (1.0 + layout.lower) * (1 + layout.upper)
@@ -87,7 +95,7 @@ class BandLU(Backend):
 
 
 class BandLDL(Backend):
-    """For definite matrices, which need no pivoting."""
+    """Band LDL^T for definite matrices, which need no pivoting."""
 
     name, label = "banded", "LDL"
     conclusive = True
@@ -102,7 +110,10 @@ class BandLDL(Backend):
             raise Singular
 
     def count(self, matrix: sp.csr_array, nudge: float) -> int:
-        """Factor with the diagonal moved so far from zero; the negative pivots, or -1."""
+        """Factor with each diagonal entry moved `nudge` away from zero.
+
+        Return the number of negative pivots, or -1 if a pivot is lost in rounding.
+        """
         arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
         return band_ldl.factor(*arrays, nudge, self._factors)
 
@@ -113,7 +124,10 @@ class BandLDL(Backend):
 
 
 class BandSaddle(BandLU):
-    """For an equilibrated KKT matrix. LU solves; LDL^T, too inexact for that, counts the signs."""
+    """Band solver for an equilibrated KKT matrix.
+
+    LDL^T without pivoting gives the inertia. It is too inexact for solving, so LU does that.
+    """
 
     conclusive = False
 
@@ -123,8 +137,8 @@ class BandSaddle(BandLU):
         self._wanted, self._counter = wanted, BandLDL(layout)
 
     def factor(self, matrix: sp.csr_array) -> None:
-        self.negatives = self._counter.count(matrix, _SAFE_NUDGE)
-        if self.negatives > self._wanted == self._counter.count(matrix, _FAINT_NUDGE):
+        self.negatives = self._counter.count(matrix, _PIVOT_SHIFT)
+        if self.negatives > self._wanted == self._counter.count(matrix, _SMALL_PIVOT_SHIFT):
             self.negatives = self._wanted
         if self.negatives < 0:
             raise Singular

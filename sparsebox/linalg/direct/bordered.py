@@ -1,4 +1,10 @@
-"""Block elimination of a few dense rows and columns."""
+"""Block elimination of a few dense rows and columns.
+
+With the dense rows and columns last, the system is [[A, B], [C, D]] [x, y] = [f, g], where A is
+sparse and D is small. The dense Schur complement S = D - C A^-1 B gives
+
+    y = S^-1 (g - C A^-1 f),    x = A^-1 f - (A^-1 B) y.
+"""
 
 from collections.abc import Callable
 
@@ -12,13 +18,15 @@ from sparsebox.model.free import Submatrix
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import max_abs
 
-_SHIFT = 1e-12  # of the largest entry: clear of rounding, and small enough for refinement
+# If the sparse block A is singular, this multiple of its largest entry is added to its diagonal.
+# The shift is above rounding level, yet small enough for iterative refinement to remove.
+_SINGULAR_BLOCK_SHIFT = 1e-12
 
 
 class Bordered(Backend):
     """Solves [[A, B], [C, D]] from a sparse factor of A and the small matrix D - C A^-1 B."""
 
-    name = "bordered"  # until the inner solver is chosen
+    name = "bordered"  # The inner solver's name replaces this once that solver is chosen.
 
     def __init__(self, n: int, border: Indices, choose: Callable[[Pattern], Backend]) -> None:
         inside = np.ones(n, bool)
@@ -46,7 +54,7 @@ class Bordered(Backend):
             self._inner.factor(a)
         except Singular:
             # The border often supplies the rank that A lacks; refinement removes this shift.
-            a.data[pattern_of(a).diagonal] += _SHIFT * max_abs(a.data)
+            a.data[pattern_of(a).diagonal] += _SINGULAR_BLOCK_SHIFT * max_abs(a.data)
             self._inner.factor(a)
         columns = b.T.toarray(order="C")
         self._solved = np.stack([self._inner.solve(column) for column in columns], axis=1)

@@ -17,16 +17,24 @@ from sparsebox.linalg.direct.refinement import STABLE, Refinement
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
-# A fallback may cost this many times the first choice, or about a second. Beyond that the method
-# does better to regularise its matrix.
-_FALLBACK_RATIO, _ALWAYS_AFFORDABLE = 30, 3e9
-_TOP_SPEED = 1e11  # operations a second; a factorisation too long even so is not begun
-_NEARBY = 100 * PIVOT_FLOOR  # the backward error that raised pivots alone can explain
-_MOSTLY_SOLVED = 1e-3  # a stable solve that leaves more of b shows a singular matrix
+# A fallback solver is skipped if it needs more than this multiple of the first choice's operations
+# and also more than _ALWAYS_AFFORDABLE. The method then does better to regularise its matrix.
+_FALLBACK_RATIO = 30
+# A fallback factorisation of up to this many operations, about a second's work, is always allowed.
+_ALWAYS_AFFORDABLE = 3e9
+# This is an optimistic speed in operations per second. A factorisation that would overrun the time
+# limit even at this speed is not begun.
+_TOP_SPEED = 1e11
+# Raising tiny pivots to PIVOT_FLOOR can explain a backward error up to this size before refinement.
+# If such a solve fails, the matrix is taken to be nearly singular.
+_PIVOT_FLOOR_BACKWARD_ERROR = 100 * PIVOT_FLOOR
+# A backward-stable solve is accepted if |b - A x| <= this * |b|, even if more accuracy was
+# requested. A larger residual from such a solve shows that the matrix is singular.
+_MAX_STABLE_RESIDUAL = 1e-3
 
 
 class Accuracy(NamedTuple):
-    """Fractions of b: refinement aims at `goal`, and a residual up to `acceptable` will do.
+    """Relative residuals |b - A x| / |b|: refinement aims at `goal`, and `acceptable` suffices.
 
     A method that `regularises` for itself wants no slower backend tried on a near-singular matrix.
     """
@@ -36,8 +44,11 @@ class Accuracy(NamedTuple):
     regularises: bool = False
 
 
+# With this default, a solve is refined until only rounding error is left in its residual.
 FULL_ACCURACY = Accuracy()
-PRECONDITIONER = Accuracy(math.inf, math.inf, True)  # for an iteration that checks its own answer
+# With this setting, a solve is neither refined nor checked. It is for use inside an iteration that
+# checks its own answer.
+PRECONDITIONER = Accuracy(math.inf, math.inf, True)
 
 
 class DirectSolver:
@@ -54,7 +65,7 @@ class DirectSolver:
         self._untried: Iterator[Backend] = iter(())
         self._too_costly: list[Backend] = []
         self._trying = self._wait = self._interval = 0
-        self._budget = 0.0  # of operations, for a fallback
+        self._budget = 0.0  # This is the most operations that a fallback may take.
         self._factored = False
         self._negatives: int | None = None
 
@@ -67,7 +78,7 @@ class DirectSolver:
         return self._backends[self._trying].solves_per_factor if self._factored else 0.0
 
     def solve_unchecked(self, b: Vector) -> Vector:
-        """With the last factor, whatever matrix that was of."""
+        """Solve with the last factor, which may be of an earlier matrix, and skip the check."""
         if not self._factored:
             raise Singular
         return self._backends[self._trying].solve(b)
@@ -83,9 +94,10 @@ class DirectSolver:
         negatives: int | None = None,
         accuracy: Accuracy = FULL_ACCURACY,
     ) -> Callable[[Vector], Vector]:
-        """Return the solve. It alone holds the matrix, which is so freed as early as can be.
+        """Factor the matrix and return the checked solve.
 
-        Given `negatives`, the matrix is symmetric and must have so many negative eigenvalues.
+        Only the solve refers to the matrix, so that the matrix is freed as early as possible. Given
+        `negatives`, the matrix is symmetric and must have that many negative eigenvalues.
         """
         if negatives != self._negatives:
             self._negatives, self._structure = negatives, None
@@ -111,10 +123,10 @@ class DirectSolver:
             backend = self._backends[self._trying]
             x, residual = refinement.solve(backend.solve, b, accuracy.goal)
             stable = residual.backward_within(STABLE)
-            if residual.below(max(accuracy.acceptable, stable * _MOSTLY_SOLVED)):
+            if residual.below(max(accuracy.acceptable, stable * _MAX_STABLE_RESIDUAL)):
                 return x
             if not backend.forget_old_values():
-                nearby = refinement.unrefined.backward_within(_NEARBY)
+                nearby = refinement.unrefined.backward_within(_PIVOT_FLOOR_BACKWARD_ERROR)
                 if stable or (nearby and accuracy.regularises) or refinement.has_empty_row(b):
                     raise Singular
                 left = residual.error / residual.size
@@ -129,7 +141,7 @@ class DirectSolver:
             self._untried = candidates(matrix, self._wish, paired)
         else:
             self._untried = symmetric_candidates(matrix, self._wish, self._negatives)
-        self._backends = []  # free the old factors first
+        self._backends = []  # The old factors are freed before the new ones are built.
         self._backends.append(next(self._untried))
         self._trying = self._wait = 0
         self._interval, self._budget, self._too_costly = 1, 0.0, []
@@ -179,7 +191,8 @@ class DirectSolver:
             raise Singular
         if self._trying + 1 == len(self._backends):
             if (following := next(self._untried, None)) is None:
-                self._wait = 0  # none did better than the first
+                # No fallback did better, so the next matrix returns to the first choice.
+                self._wait = 0
                 raise Singular
             self._backends.append(following)
         stages.expect(0.0)

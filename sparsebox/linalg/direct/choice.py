@@ -28,23 +28,42 @@ from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
 
-SMALL = 60  # LAPACK takes less time than any sparse set-up
-_BAND_WIDTH = 100  # up to here band LU beats PARDISO at any size
-_BAND_FLOPS = 4e7  # and below this it is done before MKL would have loaded
-# A band this narrow, or with so little fill, is factored before a better order could be found.
-_NARROW, _BAND_FILL = 40, 4
-_WEAK_DIAGONAL = 0.05  # of its row
-_FEW_PRODUCTS = 30  # a fraction of what any sparse factorisation costs
-# PARDISO's dense blocks run twice as fast, but it spends a microsecond on every row.
+# A matrix with at most this many columns is factored as a dense one, since LAPACK then takes less
+# time than any sparse set-up.
+SMALL = 60
+# Up to this band width (stored entries per row of the factor), band LU is faster than PARDISO for
+# any number of rows.
+_BAND_WIDTH = 100
+# A wider band is still accepted if factoring it takes at most about this many operations, since it
+# is then finished before MKL would have loaded.
+_BAND_FLOPS = 4e7
+# A band solver is the first choice if the band width is at most this + _BAND_FILL * nnz / n. Such a
+# band is factored before a better ordering could be found.
+_NARROW_BAND_WIDTH = 40
+# A band still counts as narrow if its width exceeds _NARROW_BAND_WIDTH by at most this multiple of
+# the mean row length, since it then has little fill.
+_BAND_FILL = 4
+# If the pattern is unsymmetric and some |a_ii| <= this * the 1-norm of row i, the equations may be
+# in a different order from their variables.
+_WEAK_DIAGONAL = 0.05
+# Conjugate gradients are allowed at least this many steps before a matrix is factored instead. They
+# cost a fraction of any sparse factorisation.
+_MIN_CG_STEPS = 30
+# The simplicial factorisation is preferred to PARDISO up to this many operations per row. PARDISO's
+# dense blocks run twice as fast, but it spends a microsecond on every row.
 _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
-_MESH_OPERATIONS = 14  # times the cube of its side, to factor a square five-point grid
-_DENSE_SHARE = 0.3  # of the entries: the factor of such a matrix is full
-_PRODUCTS_PER_SIDE = 25  # of a cubic grid, as conjugate gradients need steps in proportion to it
+# Factoring a five-point grid of k by k points takes about this * k^3 operations.
+_MESH_OPERATIONS = 14
+# A matrix with nnz > this * n^2 is factored as a dense one, since its factor would be full.
+_MAX_SPARSE_DENSITY = 0.3
+# Conjugate gradients are allowed at most this * n^(1/3) steps before a matrix is factored instead.
+# The steps they need on a cubic grid are proportional to its side, n^(1/3).
+_PRODUCTS_PER_SIDE = 25
 
 
 def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
     n = matrix.shape[0]
-    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _DENSE_SHARE * n * n
+    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _MAX_SPARSE_DENSITY * n * n
 
 
 def products_before_factoring(matrix: Any) -> int:
@@ -54,18 +73,21 @@ def products_before_factoring(matrix: Any) -> int:
     It can be far above w, so the count is capped at what a three-dimensional grid would need.
     """
     if isinstance(matrix, np.ndarray) or (pattern := pattern_of(matrix)).dense_border() is not None:
-        return _FEW_PRODUCTS
+        return _MIN_CG_STEPS
     n = matrix.shape[0]
     width = narrowest_band(pattern, 0).lower
-    if width > 2 * n**0.5:  # else no better order could matter
+    if width > 2 * n**0.5:  # For a narrower band, reordering could not change the result.
         width = narrowest_band(pattern, n).lower
     return int(
-        max(_FEW_PRODUCTS, min(width**3 / (6 * matrix.nnz), _PRODUCTS_PER_SIDE * n ** (1 / 3)))
+        max(_MIN_CG_STEPS, min(width**3 / (6 * matrix.nnz), _PRODUCTS_PER_SIDE * n ** (1 / 3)))
     )
 
 
 def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
-    """`paired` says that row i belongs with variable i, so that no matching need find it."""
+    """Return the backends to try on a general matrix, best first.
+
+    `paired` says that row i belongs with variable i, so that no matching is needed.
+    """
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix)):
         return iter([DenseLU()])
     pattern = pattern_of(matrix)
@@ -85,7 +107,7 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
 
 
 def symmetric_candidates(matrix: Any, wish: str, negatives: int) -> Iterator[Backend]:
-    """Those that give the inertia."""
+    """Return the backends that give the inertia of a symmetric matrix, best first."""
     if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * SMALL)):
         return iter([DenseLDL()])
     return _with_inertia(pattern_of(matrix), wish, negatives)
@@ -109,13 +131,16 @@ def _with_inertia(pattern: Pattern, wish: str, negatives: int) -> Iterator[Backe
 
 
 def _by_blocks(matrix: Any, paired: bool) -> list[Backend]:
-    """A symmetric pattern has no entries between its blocks, so nothing would be saved."""
+    """Return the block-triangular backend, if the matrix splits into cheap blocks.
+
+    A symmetric pattern has no entries between its blocks, so nothing would be saved on it.
+    """
     plan = None if pattern_of(matrix).is_symmetric else Plan.of(matrix, paired)
     return [BlockTriangular(plan)] if plan is not None and _is_light(plan.elimination) else []
 
 
 def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) -> Iterator[Backend]:
-    """MKL is looked for only when it is needed, since it takes long to load."""
+    """Yield general sparse backends by predicted cost. MKL loads slowly, so only on demand."""
     if not _is_wide_mesh(pattern) or mkl.library() is None:
         elimination = eliminate(pattern)
         light = _is_light(elimination)
@@ -130,7 +155,7 @@ def _by_cost(pattern: Pattern, supernodal: Iterator[Backend], shuffled: bool) ->
 
 
 def _is_narrow(layout: Band, pattern: Pattern) -> bool:
-    return layout.width <= _NARROW + _BAND_FILL * pattern.nnz / pattern.shape[0]
+    return layout.width <= _NARROW_BAND_WIDTH + _BAND_FILL * pattern.nnz / pattern.shape[0]
 
 
 def _is_light(elimination: Elimination) -> bool:
@@ -138,7 +163,7 @@ def _is_light(elimination: Elimination) -> bool:
 
 
 def _is_wide_mesh(pattern: Pattern) -> bool:
-    """Whether the numbering shows a mesh too wide for `Simplicial`, which spares an ordering."""
+    """Whether the bandwidths show a mesh too wide for `Simplicial`, without an ordering."""
     n, stride = pattern.shape[0], max(1, *pattern.bandwidths)
     side = min(stride, n / stride)
     operations = _MESH_OPERATIONS * side**3
@@ -167,7 +192,7 @@ def _seems_shuffled(matrix: Any) -> bool:
 
 
 def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:
-    """The matrix is read at once and not kept."""
+    """Return the PARDISO backends to try. The iterator keeps no reference to the matrix."""
     pattern = pattern_of(matrix)
     makers: list[Callable[[], Backend]] = []
     diagonal = matrix.data[pattern.diagonal]
@@ -179,6 +204,6 @@ def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:
         lambda: Equilibrated(Pardiso(pattern, matching=False, floored=True)),
         lambda: PardisoMatched(pattern),
     ]
-    if shuffled:  # else matching only costs analysis time and fill
+    if shuffled:  # With rows in order, matching only adds analysis time and fill.
         unsymmetric.reverse()
     return (make() for make in [*makers, *unsymmetric])

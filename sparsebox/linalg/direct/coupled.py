@@ -1,4 +1,9 @@
-"""Solving only the rows that are coupled, where most are not."""
+"""Solving only the rows that are coupled, where most are not.
+
+If row i has no off-diagonal nonzero, x_i = b_i / a_ii is found first. If column j has none, x_j
+affects no other equation and is found last, by substitution. Only the remaining variables, the
+coupled part, need a factorisation.
+"""
 
 from collections.abc import Callable
 
@@ -11,9 +16,12 @@ from sparsebox_kernels.sparse.csr import mark_neighbours
 
 Solve = Callable[[Vector], Vector]
 
-# The part changes from matrix to matrix, and an analysis costs about two factorisations.
-_LARGEST_SHARE = 1 / 3
-_LEAST_SIZE = 2000  # below this the whole is factored in the time that cutting out a part takes
+# The coupled part is factored on its own only if it has at most this fraction of the variables. It
+# changes from matrix to matrix, and each new analysis costs about two factorisations.
+_MAX_COUPLED_FRACTION = 1 / 3
+# A matrix with fewer rows than this is factored whole, which takes no longer than extracting its
+# coupled part.
+_MIN_ROWS = 2000
 
 
 class CoupledPart:
@@ -28,16 +36,16 @@ class CoupledPart:
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "CoupledPart | None":
-        """None unless it is much cheaper to factor than the whole."""
-        if (n := matrix.shape[0]) < _LEAST_SIZE:
+        """Return the coupled part; None unless it is much cheaper to factor than the whole."""
+        if (n := matrix.shape[0]) < _MIN_ROWS:
             return None
         in_row, in_column = np.zeros((2, n), bool)
         mark_neighbours(matrix.indptr, matrix.indices, matrix.data, in_row, in_column)
-        if np.count_nonzero(in_row & in_column) > _LARGEST_SHARE * n:
+        if np.count_nonzero(in_row & in_column) > _MAX_COUPLED_FRACTION * n:
             return None
         diagonal = matrix.data.take(pattern_of(matrix).diagonal)
         first, last = (diagonal != 0) & ~in_row, (diagonal != 0) & in_row & ~in_column
-        if np.count_nonzero(first | last) < (1 - _LARGEST_SHARE) * n:
+        if np.count_nonzero(first | last) < (1 - _MAX_COUPLED_FRACTION) * n:
             return None
         return cls(matrix, diagonal, first, last)
 

@@ -9,7 +9,8 @@ from sparsebox.core.types import Dense, Vector
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox_kernels.sparse.equilibration import balanced_dense, negative_pivots
 
-_BLOCK = 64  # columns of work space, without which LAPACK runs unblocked
+# LAPACK's dsytrf gets a workspace of this many columns. Without it, the unblocked algorithm runs.
+_LAPACK_BLOCK_SIZE = 64
 
 
 class DenseLU(Backend):
@@ -39,7 +40,7 @@ class DenseLDL(Backend):
     def factor(self, matrix: Any) -> None:
         balanced = self._balance(matrix).T
         self._ldl, self._pivots, info = dsytrf(
-            balanced, lwork=_BLOCK * len(balanced), overwrite_a=True
+            balanced, lwork=_LAPACK_BLOCK_SIZE * len(balanced), overwrite_a=True
         )
         if info:
             raise Singular

@@ -1,4 +1,7 @@
-"""The preparation that a factorisation without row exchanges needs."""
+"""Equilibration for factorisations without row exchanges.
+
+A x = b is solved as (L A R) y = L b and x = R y, where the diagonal L and R are Ruiz's scalings.
+"""
 
 import scipy.sparse as sp
 
@@ -9,7 +12,9 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox.sparse.scaling import equilibrate, symmetrising_signs
 from sparsebox_kernels.sparse.equilibration import sign_zero_pivots
 
-_PASSES = 4  # which leave a factor of 10 of an imbalance of 1e16
+# The matrix is scaled by up to this many passes of Ruiz equilibration. Each takes the square root
+# of the imbalance, so four reduce a ratio of 1e16 to 10.
+_RUIZ_PASSES = 4
 
 
 class Equilibrated(Backend):
@@ -23,7 +28,7 @@ class Equilibrated(Backend):
         self._signs: Vector | None = None
 
     def prepare(self, matrix: sp.csr_array) -> float | None:
-        self._left, self._right = equilibrate(matrix, _PASSES)
+        self._left, self._right = equilibrate(matrix, _RUIZ_PASSES)
         self._signs = symmetrising_signs(matrix, self._signs)
         if self._signs is not None:
             self._left = self._signs * self._right
@@ -44,7 +49,11 @@ class Equilibrated(Backend):
 
 
 def _mark_zero_pivots(matrix: sp.csr_array) -> None:
-    """A raised pivot keeps the diagonal's sign, so a saddle-point matrix becomes quasi-definite."""
+    """Replace zeros on the diagonal by tiny values with the sign that elimination would give.
+
+    A pivot that is raised to the floor keeps its sign, so a saddle-point matrix becomes
+    quasi-definite.
+    """
     pattern = pattern_of(matrix)
     if pattern.mirror is not None:
         arrays = pattern.indptr, pattern.indices, pattern.mirror, pattern.diagonal

@@ -21,17 +21,24 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.memory import too_big
 
+# These are the codes of PARDISO's argument `phase`.
 ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1
+# These are the codes of PARDISO's argument `mtype` for real matrices.
 POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11
 
-# Places in iparm, counted from 0.
+# The next three lines are indices into PARDISO's settings array `iparm`, counted from 0.
 OWN_SETTINGS, ORDERING, GIVEN_ORDER, PERTURBATION, SCALING, MATCHING = 0, 1, 4, 9, 10, 12
 FACTOR_ENTRIES, FACTOR_MFLOPS, PIVOTING, NEGATIVE_PIVOTS = 17, 18, 20, 22
 REPRODUCIBLE_THREADS, ZERO_BASED = 33, 34
+# These are the values of iparm[ORDERING] that select a fill-reducing ordering.
 MINIMUM_DEGREE, METIS = 0, 2
 
+# This argument of MKL_Set_Threading_Layer makes MKL run without threads.
 _SEQUENTIAL = 1
-_OUT_OF_MEMORY, _INDEX_OVERFLOW = (-2, -9), -8
+# PARDISO returns one of these error codes when it runs out of memory.
+_OUT_OF_MEMORY = (-2, -9)
+# PARDISO returns this error code when its 32-bit integers overflow.
+_INDEX_OVERFLOW = -8
 
 
 @functools.cache
@@ -44,7 +51,10 @@ def library() -> Any:
 
 
 def _safe_under_fork(mkl: ctypes.CDLL) -> ctypes.CDLL:
-    """MKL joins GNU OpenMP if that is loaded, as by PyTorch, and then hangs a forked child."""
+    """Make MKL sequential if GNU OpenMP is loaded, as it is by PyTorch.
+
+    MKL would otherwise use that runtime, which hangs in a forked child process.
+    """
     gnu = os.name == "posix" and hasattr(ctypes.CDLL(None), "GOMP_parallel")
     if gnu and "MKL_THREADING_LAYER" not in os.environ:
         mkl["MKL_Set_Threading_Layer"](_SEQUENTIAL)
@@ -52,7 +62,7 @@ def _safe_under_fork(mkl: ctypes.CDLL) -> ctypes.CDLL:
 
 
 def _library_paths() -> Iterator[str]:
-    """pypardiso's variable, then the files of the package `mkl`, then the system's search."""
+    """Yield paths to MKL: PYPARDISO_MKL_RT if set, else the package `mkl`, then the system's."""
     if chosen := os.environ.get("PYPARDISO_MKL_RT"):
         yield chosen
         return
@@ -74,10 +84,11 @@ class Handle:
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]
         state = np.zeros(64, np.int64)
-        self.permutation = np.zeros(indptr.size - 1, np.int32)  # read if GIVEN_ORDER is set
+        # PARDISO reads this permutation only if iparm[GIVEN_ORDER] is set.
+        self.permutation = np.zeros(indptr.size - 1, np.int32)
         arrays = indptr, indices, self.permutation
         self._call = functools.partial(_call, routine, state, self.iparm, kind, *arrays)
-        # At exit a daemon thread may still be using it.
+        # The factor is not released at exit, when a daemon thread may still be using it.
         weakref.finalize(self, self._call, _RELEASE, None, None, None).atexit = False
 
     def run(

@@ -10,10 +10,14 @@ from sparsebox.linalg.direct.symbolic import dense_row_length, eliminate
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gather, is_symmetric
 
-# METIS takes several times longer than minimum degree, and repays it only where fill is heavy.
+# METIS replaces minimum degree if the factorisation would take more than this many operations per
+# matrix entry. METIS takes several times longer, which pays only where fill is heavy.
 _METIS_FLOPS_PER_ENTRY = 20_000
-_SOLVE_OPERATIONS = 40  # of a factorisation take as long as a solve spends on one entry
-_PIVOT_DIGITS = 13  # pivots below 1e-13 are perturbed: MKL's default for unsymmetric matrices
+# A triangular solve takes as long, per entry of the factor, as this many operations of a
+# factorisation.
+_SOLVE_OPERATIONS = 40
+# PARDISO perturbs pivots below 10^-this. The value is MKL's default for unsymmetric matrices.
+_PIVOT_DIGITS = 13
 
 
 class Pardiso(Backend):
@@ -25,7 +29,7 @@ class Pardiso(Backend):
     kind = mkl.UNSYMMETRIC
 
     def __init__(self, pattern: Pattern, matching: bool, floored: bool = False) -> None:
-        """`floored` is for an equilibrated matrix, whose diagonal is raised to the floor."""
+        """`floored` raises tiny diagonal entries of an equilibrated matrix to PIVOT_FLOOR."""
         self._stored, self._matching, self._floored = pattern, matching, floored
         self._handle: mkl.Handle | None = None
         self._factorisations = 0
@@ -34,7 +38,7 @@ class Pardiso(Backend):
     def prepare(self, matrix: sp.csr_array) -> float | None:
         self._values = self._entries(matrix)
         if self._floored:
-            # PARDISO would raise too little, and with whatever sign rounding had left.
+            # PARDISO's own perturbation is too small, and takes whatever sign rounding has left.
             diagonal = self._values.take(self._stored.diagonal)
             small = np.flatnonzero(np.abs(diagonal) < PIVOT_FLOOR)
             self._values[self._stored.diagonal[small]] = np.copysign(PIVOT_FLOOR, diagonal[small])
@@ -73,7 +77,8 @@ class Pardiso(Backend):
             elimination = eliminate(stored)
             if 2 * elimination.operations <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return self._analyse_with(elimination.order)
-        elif stored.line_lengths().max() <= dense_row_length(n):  # else it takes quadratic time
+        # Minimum degree takes quadratic time on longer rows, so they go to METIS.
+        elif stored.line_lengths().max() <= dense_row_length(n):
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
             if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return handle
@@ -88,15 +93,16 @@ class Pardiso(Backend):
         handle.iparm[mkl.PERTURBATION] = _PIVOT_DIGITS
         handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
         handle.iparm[mkl.PIVOTING] = 1
-        handle.iparm[[mkl.FACTOR_ENTRIES, mkl.FACTOR_MFLOPS]] = -1  # asks for the figures
+        # The value -1 asks PARDISO to report the factor's entries and operations.
+        handle.iparm[[mkl.FACTOR_ENTRIES, mkl.FACTOR_MFLOPS]] = -1
         handle.run(mkl.ANALYSE, self._values)
         return handle
 
 
 class PardisoMatched(Pardiso):
-    """With matching, and without the zeros that are stored only because they are on the diagonal.
+    """LU with matching, which leaves out the zeros stored only because they are on the diagonal.
 
-    Once rows are exchanged those would be entries at random, and ruin the ordering.
+    Once rows are exchanged, those zeros would be scattered entries that ruin the ordering.
     """
 
     def __init__(self, pattern: Pattern) -> None:
@@ -110,7 +116,7 @@ class PardisoMatched(Pardiso):
             self._kept = np.delete(np.arange(whole.nnz, dtype=np.int32), self._left_out)
             indptr = np.searchsorted(self._kept, whole.indptr).astype(np.int32)
             self._stored = Pattern(indptr, whole.indices[self._kept], whole.shape)
-        if not np.diff(self._stored.indptr).all():  # MKL does not survive an empty row
+        if not np.diff(self._stored.indptr).all():  # MKL crashes on an empty row.
             raise Singular
         return matrix.data.take(self._kept)
 

@@ -1,4 +1,12 @@
-"""Measuring the residual of a linear solve, and reducing it with the factor as preconditioner."""
+"""Measuring the residual of a linear solve, and reducing it with the factor as preconditioner.
+
+With each row of A x = b scaled to unit 1-norm, and r = b - A x, two errors are measured:
+
+    relative residual = max|r| / max|b|,    backward error = max|r| / (max(|A| |x|) + max|b|).
+
+Refinement is the generalised conjugate residual method. Each direction is the factor's solution for
+r, and its image under A is orthogonalised against those of the earlier directions.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,33 +20,41 @@ from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.sparse.csr import scaled_residual
 from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
 
-_MAX_STEPS = 10  # together they cost about as much as a sparse factorisation
-_ROUNDING = 10 * EPS  # a backward error that no step can improve
-STABLE = 500 * EPS  # and one that a stable factorisation may leave
-_LEAST_DOUBT = 0.01 * EPS  # of the terms: a smaller residual is zero by chance
+# Iterative refinement takes at most this many steps, which together cost about as much as a sparse
+# factorisation.
+_MAX_STEPS = 10
+# Refinement stops at this backward error, which no further step can improve.
+_ROUNDOFF_LEVEL = 10 * EPS
+# A solve counts as backward stable if its backward error is at most this value, which a stable
+# factorisation may leave.
+STABLE = 500 * EPS
+# A computed residual is taken to be at least this multiple of max(|A| |x|), since a smaller one
+# arises only by chance cancellation.
+_RESIDUAL_FLOOR = 0.01 * EPS
 
 
 class Residual(NamedTuple):
-    """b - A x, and max-norms taken with each row of A scaled to unit 1-norm."""
+    """The residual b - A x, and max-norms taken with each row of A scaled to unit 1-norm."""
 
     vector: Vector
     error: float
-    terms: float  # of |A| |x|
-    size: float  # of b
+    terms: float  # This is the max-norm of |A| |x|.
+    size: float  # This is the max-norm of b.
 
     def backward_within(self, fraction: float) -> bool:
-        """Whether x is exact for data that differ by this fraction."""
+        """Whether the backward error of x is at most `fraction`."""
         return self.error <= fraction * (self.terms + self.size) < math.inf
 
     def below(self, fraction: float) -> bool:
         """Whether the residual, and the uncertainty in it, are below this fraction of b."""
-        return max(self.error, _LEAST_DOUBT * self.terms) <= fraction * self.size < math.inf
+        return max(self.error, _RESIDUAL_FLOOR * self.terms) <= fraction * self.size < math.inf
 
 
 class Refinement:
-    """For one matrix, dense or sparse."""
+    """Iterative refinement of solves with one matrix, dense or sparse."""
 
-    unrefined: Residual  # of the last solve, which shows how near the factor is to the matrix
+    # This is the last solve's residual before refinement. It shows how well the factor matches A.
+    unrefined: Residual
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
@@ -57,7 +73,10 @@ class Refinement:
         steps: list[Vector] = []
         images: list[Vector] = []
         for _ in range(_MAX_STEPS):
-            if residual.backward_within(_ROUNDING) or not goal * residual.size < residual.error:
+            if (
+                residual.backward_within(_ROUNDOFF_LEVEL)
+                or not goal * residual.size < residual.error
+            ):
                 break
             step = approximate(residual.vector)
             image = times(self.matrix, step) / self._row_sums

@@ -14,9 +14,15 @@ from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
-_DOMINANT = 0.4  # of its row's 1-norm, where a Laplacian's diagonal has half
-_PIVOT_THRESHOLD = 0.01  # as SuperLU's guide advises for its symmetric mode
-_NUDGE = 1e-9  # keeps the sign of a pivot clear of rounding
+# SuperLU prefers diagonal pivots if every |a_ii| exceeds this fraction of its row's 1-norm. A
+# Laplacian, where the fraction is one half, qualifies.
+_MIN_DIAGONAL_DOMINANCE = 0.4
+# When diagonal pivots are preferred, one is accepted if it is at least this fraction of the largest
+# entry in its column. SuperLU's guide advises this value for its symmetric mode.
+_PIVOT_THRESHOLD = 0.01
+# When the inertia is needed, a scaled diagonal entry below this magnitude moves this far away from
+# zero, so that rounding cannot change the sign of its pivot.
+_PIVOT_SHIFT = 1e-9
 
 
 class SuperLU(Backend):
@@ -24,11 +30,14 @@ class SuperLU(Backend):
     conclusive = True
 
     def __init__(self, limited: bool) -> None:
-        """A `limited` one is a fallback, whose cost must be known first."""
+        """If `limited`, this solver is a fallback, and `prepare` must first predict its cost."""
         self._unpriced = limited
 
     def prepare(self, matrix: sp.csr_array) -> float | None:
-        """Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng)."""
+        """Predict the operations of a fallback factorisation from the pattern of A^T A.
+
+        Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng).
+        """
         if not self._unpriced:
             return None
         self._unpriced = False
@@ -47,11 +56,12 @@ class SuperLU(Backend):
             raise Singular
         balanced = pattern.matrix(matrix.data / self._row_size[pattern.rows])
         # An ordering for A + A^T has far less fill, but only while the pivots stay on the diagonal.
-        dominant = np.abs(balanced.data[pattern.diagonal]).min() > _DOMINANT
+        dominant = np.abs(balanced.data[pattern.diagonal]).min() > _MIN_DIAGONAL_DOMINANCE
         on_diagonal = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT_THRESHOLD}
         settings = on_diagonal if dominant else {}
         by_column = balanced.tocsc()
-        by_column.eliminate_zeros()  # a stored diagonal ruins the ordering if rows are out of order
+        # Zeros stored on the diagonal would ruin the ordering if the rows are out of order.
+        by_column.eliminate_zeros()
         self._lu = _splu(by_column, **settings)
 
     def solve(self, b: Vector) -> Vector:
@@ -71,7 +81,7 @@ class SuperLDL(Backend):
         self._scale = 1 / np.sqrt(sizes)
         # Tiny pivots move away from zero, keeping their sign; refinement makes up for it.
         diagonal = matrix.data[pattern.diagonal] / sizes
-        nudge = np.where(np.abs(diagonal) < _NUDGE, np.copysign(_NUDGE, diagonal), 0.0)
+        nudge = np.where(np.abs(diagonal) < _PIVOT_SHIFT, np.copysign(_PIVOT_SHIFT, diagonal), 0.0)
         balanced: sp.csr_array = scaled(matrix, self._scale, self._scale, nudge)
         self._lu = _splu(balanced.T, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         if not np.array_equal(self._lu.perm_r, self._lu.perm_c):
@@ -83,7 +93,11 @@ class SuperLDL(Backend):
 
 
 def _splu(*arguments: Any, **settings: Any) -> Any:
-    """SuperLU reports a lack of memory in three ways, one of them that for a singular matrix."""
+    """Call `splu`, and translate its errors into `Singular` or `MemoryError`.
+
+    SuperLU reports a lack of memory by three exception types, and uses one of them for a singular
+    matrix too.
+    """
     try:
         return splu(*arguments, **settings)
     except (RuntimeError, MemoryError, SystemError) as error:

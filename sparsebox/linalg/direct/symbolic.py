@@ -9,7 +9,12 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import elimination as kernels
 from sparsebox_kernels.direct.ordering import minimum_degree
 
-_OUTLYING, _NEVER_OUTLYING = 20, 100  # times the mean length, and entries: no mesh has such rows
+# A row longer than this multiple of the mean row length may be placed last, outside the
+# minimum-degree ordering. No mesh has such rows.
+_LONG_ROW_RATIO = 20
+# A row is unusually long compared with the mean only if it also has more than this many entries,
+# which no row of a mesh has.
+_MIN_LONG_ROW_LENGTH = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +23,10 @@ class Elimination:
 
     order: Indices
     rank: Indices
-    parent: Indices  # in the elimination tree
-    counts: Indices  # of the entries below the diagonal, by column of L
-    fill: int  # their sum
-    operations: float  # for L D L^T; L D U takes twice as many
+    parent: Indices  # This is each column's parent in the elimination tree.
+    counts: Indices  # These count the entries below the diagonal in each column of L.
+    fill: int  # This is the number of entries of L below the diagonal.
+    operations: float  # This is the count for L D L^T; L D U takes twice as many.
 
 
 def eliminate(pattern: Pattern) -> Elimination:
@@ -43,17 +48,17 @@ def _by_minimum_degree(pattern: Pattern) -> Elimination:
 
 
 def dense_row_length(n: int) -> float:
-    """The limit in Davis's AMD, beyond which a row makes minimum degree quadratic."""
+    """The row length beyond which minimum degree takes quadratic time, as in Davis's AMD."""
     return max(16, 10 * n**0.5)
 
 
 def _longest_ordinary_row(lengths: Indices) -> int:
-    """Longer rows go last without being ordered.
+    """Return the length above which a row is placed last instead of being ordered.
 
-    Besides the dense ones, these are rows far above the mean, if they are few enough that a full
-    block of them is no bigger than the matrix.
+    Besides the dense rows, this applies to rows far above the mean length, if they are few enough
+    that a full block of them is no bigger than the matrix.
     """
-    outlying = max(_NEVER_OUTLYING, int(_OUTLYING * lengths.mean()))
+    outlying = max(_MIN_LONG_ROW_LENGTH, int(_LONG_ROW_RATIO * lengths.mean()))
     few = np.count_nonzero(lengths > outlying) ** 2 <= 2 * lengths.sum(dtype=np.int64)
     usual = int(dense_row_length(lengths.size))
     return min(usual, outlying) if few else usual

@@ -1,5 +1,10 @@
 """Factoring only the diagonal blocks of a block-triangular matrix, as KLU does.
 
+After its rows and columns are permuted, A x = b is solved by block forward substitution:
+
+    A_kk x_k = b_k - sum over j < k of A_kj x_j.
+
+Each diagonal block A_kk is factored by Gilbert and Peierls's LU; the other blocks cause no fill.
 See T. Davis and E. Palamadai Natarajan, "Algorithm 907: KLU" (2010).
 """
 
@@ -16,24 +21,33 @@ from sparsebox.sparse.patterns import MAX_INDEX, Pattern, pattern_of
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.sparse.blocks import factor_blocks, solve_blocks
 
-_LARGEST_SHARE = 0.5  # of the rows: with a larger block, factoring the whole costs little more
-_MOST_GROWTH = 8  # times the predicted fill: pivoting that needs more has ruined the order
-_PASSES = 2  # of equilibration, which only guides the choice of pivots
+# The block triangular form is used only if no block has more than this fraction of the rows. With a
+# larger block, factoring the whole matrix costs little more.
+_MAX_BLOCK_FRACTION = 0.5
+# The factorisation is abandoned if it needs more than this multiple of the predicted entries, since
+# pivoting has then ruined the fill-reducing order.
+_MAX_FILL_RATIO = 8
+# This many passes of Ruiz equilibration suffice, since the scaling only guides the choice of
+# pivots.
+_RUIZ_PASSES = 2
 
 
 class Plan(NamedTuple):
     """The order of elimination: block after block, and by minimum degree within each."""
 
     rows: Indices
-    diagonal: Indices  # the column that is matched with each of these rows
-    starts: Indices  # of the blocks in that order
-    block_of: Indices  # each column
-    skipped: Indices  # the positions of the stored zeros that the form leaves out
+    diagonal: Indices  # This is the column matched with each of these rows.
+    starts: Indices  # This is where each block starts in that order.
+    block_of: Indices  # This is the block of each column.
+    skipped: Indices  # These are the positions of the stored zeros that the form leaves out.
     elimination: Elimination
 
     @classmethod
     def of(cls, matrix: sp.csr_array, paired: bool) -> "Plan | None":
-        """None unless it splits well. If rows are `paired` with variables, the diagonal counts."""
+        """Return the plan; None if the matrix is structurally singular or one block is too large.
+
+        If rows are `paired` with variables, a zero on the diagonal still counts as an entry.
+        """
         pattern = pattern_of(matrix)
         skipped = pattern.diagonal[(matrix.data[pattern.diagonal] == 0) & (not paired)]
         links = pattern.matrix(np.ones(matrix.nnz))
@@ -42,7 +56,7 @@ class Plan(NamedTuple):
             (links := links.copy()).eliminate_zeros()
         if (form := triangular_form(links)) is None:
             return None
-        if (sizes := np.bincount(form.block_of)).max() > _LARGEST_SHARE * matrix.shape[0]:
+        if (sizes := np.bincount(form.block_of)).max() > _MAX_BLOCK_FRACTION * matrix.shape[0]:
             return None
         elimination = _eliminate_blocks(pattern, form, skipped)
         diagonal = elimination.order[np.argsort(form.block_of[elimination.order], kind="stable")]
@@ -54,7 +68,8 @@ class BlockTriangular(Backend):
     name = "block-triangular"
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._space = plan, 0  # entries of L and U
+        # `_space` is the number of entries allocated for L and U.
+        self._plan, self._space = plan, 0
 
     def prepare(self, matrix: sp.csr_array) -> float | None:
         if matrix.data[self._plan.skipped].any():
@@ -67,10 +82,10 @@ class BlockTriangular(Backend):
         return 2 * self._plan.elimination.operations
 
     def factor(self, matrix: sp.csr_array) -> None:
-        n, plan, weights = matrix.shape[0], self._plan, equilibrate(matrix, _PASSES)[1]
+        n, plan, weights = matrix.shape[0], self._plan, equilibrate(matrix, _RUIZ_PASSES)[1]
         self._matrix = matrix.indptr, matrix.indices, matrix.data
         steps = plan.rows, plan.diagonal, plan.starts, plan.block_of, weights, PIVOT_FLOOR
-        while self._space <= min(_MOST_GROWTH * self._predicted, MAX_INDEX):
+        while self._space <= min(_MAX_FILL_RATIO * self._predicted, MAX_INDEX):
             entries = np.empty(self._space, np.int32), np.empty(self._space)
             pivots = np.empty(n, np.int32), np.empty(n)
             self._factors = np.empty(2 * n + 1, np.int32), *entries, *pivots

@@ -9,14 +9,21 @@ import scipy.sparse as sp
 from sparsebox.core.types import Vector
 from sparsebox_kernels.iterative.block_jacobi import factor_groups, group_columns, solve_groups
 
-_LARGEST_GROUP = 12  # columns; a camera has nine, and the cost grows with the square
-_LIFT = 1e-10  # each diagonal is raised by this share, in case a group's columns are dependent
+# A block of the preconditioner has at most this many columns, since its cost grows with the square
+# of its size. A camera in bundle adjustment has nine parameters.
+_MAX_BLOCK_SIZE = 12
+# The diagonal of each block of A^T A is increased by this fraction of itself, in case the block's
+# columns are linearly dependent.
+_RELATIVE_SHIFT = 1e-10
 
 
 def block_jacobi(a: sp.csr_array) -> Callable[[Vector], Vector]:
-    """For A^T A + I. A block is a run of parameters that always act together, as a point's do."""
+    """Return a function that applies the inverse of the block diagonal of A^T A + I.
+
+    A block is a run of adjacent columns with the same rows, such as the coordinates of one point.
+    """
     first = np.empty(a.shape[1], np.int32)
-    group_columns(a.indptr, a.indices, _LARGEST_GROUP, first)
+    group_columns(a.indptr, a.indices, _MAX_BLOCK_SIZE, first)
     lower = np.zeros((first.size, 1 + (np.arange(first.size) - first).max()))
-    factor_groups(a.indptr, a.indices, a.data, first, _LIFT, lower)
+    factor_groups(a.indptr, a.indices, a.data, first, _RELATIVE_SHIFT, lower)
     return partial(solve_groups, first, lower)

@@ -1,4 +1,11 @@
-"""Conjugate gradients for a quadratic in a box, which keep their momentum as the face changes."""
+"""Conjugate gradients for a quadratic in a box, without restarts when the active set changes.
+
+The problem is to minimise x.A x / 2 - b.x subject to lb <= x <= ub. A face is the set of points
+with the active variables held on their bounds. With z the preconditioned residual b - A x on the
+free variables, Hestenes and Stiefel's formula gives the next direction d:
+
+    d <- z - (z.A d / d.A d) d.
+"""
 
 from collections.abc import Callable
 
@@ -9,8 +16,12 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.box import face_of
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
-_STEPS = 6  # between projections, each of which costs a product
-_FACE_SOLVED = 0.01  # of the squared residual; a good preconditioner gets there in fewer steps
+# At most this many conjugate-gradient steps are taken between projections onto the box, each of
+# which costs an extra product.
+_STEPS_PER_PROJECTION = 6
+# The steps on one face end early once the squared preconditioned residual has fallen to this
+# fraction of its first value, as happens with a good preconditioner.
+_FACE_RESIDUAL_REDUCTION = 0.01
 
 
 def conjugate_gradients_in_box(
@@ -31,16 +42,16 @@ def conjugate_gradients_in_box(
     """
     x, residual, free, scratch = np.zeros_like(b), b.copy(), np.empty_like(b), np.empty_like(b)
     direction, image, curvature = np.zeros_like(b), np.zeros_like(b), 1.0
-    for _ in range(0, limit, _STEPS + 1):
+    for _ in range(0, limit, _STEPS_PER_PROJECTION + 1):
         face_of(x, residual, box.lb, box.ub, direction, free)
         if is_small(np.multiply(free, residual, out=scratch)):
             return x, True
         trial, before, first = x.copy(), residual.copy(), 0.0
-        for _ in range(_STEPS):
+        for _ in range(_STEPS_PER_PROJECTION):
             downhill = precondition(np.multiply(free, residual, out=scratch))
             downhill *= free
             size = dot(downhill, residual)
-            if not size > _FACE_SOLVED * (first := first or size):
+            if not size > _FACE_RESIDUAL_REDUCTION * (first := first or size):
                 break
             # Hestenes and Stiefel's factor keeps directions conjugate after a change of face.
             scale_and_add(direction, -dot(downhill, image) / curvature, downhill)

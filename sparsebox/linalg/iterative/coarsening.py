@@ -11,12 +11,13 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import aggregation as kernels
 
-_PASSES = 2  # of pairing, for groups of four
+# Each multigrid level pairs its unknowns this many times, which gives aggregates of up to four.
+_PAIRING_PASSES = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Coarsening:
-    group: Indices  # of each unknown, or -1
+    group: Indices  # This is the aggregate of each unknown, or -1 if it has none.
     starts: Indices
     members: Indices
     pattern: Pattern
@@ -28,7 +29,10 @@ class Coarsening:
     def galerkin(
         self, shifted: tuple[Indices, Indices, Vector, Vector], weights: Vector, pool: ThreadPool
     ) -> sp.csr_array:
-        """The coarse matrix of a CSR matrix's three arrays and a shift."""
+        """Return the coarse matrix P^T (A + diag(shift)) P, where P interpolates with `weights`.
+
+        `shifted` holds the three CSR arrays of A, and then the shift.
+        """
         pattern, data, n = self.pattern, np.empty(self.pattern.nnz), weights.size
         groups = self.group, self.starts, self.members
         arrays = *shifted, weights, *groups, pattern.indptr, pattern.indices
@@ -48,7 +52,7 @@ def coarsen(matrix: sp.csr_array, skip: bool) -> tuple[Coarsening, sp.csr_array]
     """
     arrays: Any = matrix.indptr, matrix.indices, pattern_of(matrix).diagonal, matrix.data
     group, count = None, 0
-    for _ in range(_PASSES):
+    for _ in range(_PAIRING_PASSES):
         indptr, indices, diagonal, data = arrays
         pairs = np.full(indptr.size - 1, -1, np.int32)
         count = 0 if skip else kernels.pair(indptr, indices, diagonal, data, pairs)

@@ -1,4 +1,9 @@
-"""Conjugate gradients that stop at negative curvature."""
+"""Conjugate gradients that stop at negative curvature.
+
+This is the standard preconditioned iteration for A x = b with symmetric A, started from x = 0.
+With r = b - A x and the preconditioner M, it has converged when r.M r <= rtol^2 b.M b. If a search
+direction d has d.A d <= 0, the iteration stops and returns d along with x.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,13 +13,15 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
-SPACE_EXHAUSTED = 1e-8  # of a random b: with so little left, no negative curvature is to be found
+# Once conjugate gradients reach this relative residual on a random right side, the search for
+# negative curvature ends: with so little residual left, none is expected to be found.
+SPACE_EXHAUSTED = 1e-8
 
 
 class Truncated(NamedTuple):
     x: Vector
     converged: bool
-    downhill: Vector | None  # a direction without positive curvature, if one was met
+    downhill: Vector | None  # This is a direction d with d.A d <= 0, if one was met.
 
 
 def conjugate_gradients(

@@ -8,15 +8,30 @@ from sparsebox.linalg.backend import MESH_ROW, Singular
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.sparse.patterns import pattern_of
 
-LEAST_SIZE = 5000  # below it any factorisation takes a few milliseconds
-# A mesh's factor takes about this times the cube of its separator in operations, which run some
-# thirty times as fast as a cycle's ten passes over the entries.
-_FACTOR_OPERATIONS, _CYCLE_OPERATIONS = 10, 300
-_WORTH_CYCLES = 0.3  # that the operations alone must outweigh; ordering and set-up cost many more
-_TRIAL_STEPS = 10  # the residual often rises at first, so its rate shows only after these
-_LEAST_ALLOWANCE, _MOST_ALLOWANCE = 60, 1000  # of steps in one solve
-_DRIFT = 10  # the true residual may exceed its recurrence by this factor
-_ALWAYS_ENOUGH = 1e-6  # a Newton step may leave this share of b, whatever was asked
+# A matrix with fewer rows than this is factored without trying an iteration first, since any
+# factorisation of it takes a few milliseconds.
+LEAST_SIZE = 5000
+# Factoring a mesh with a separator of s nodes takes about this * s^3 operations.
+_FACTOR_OPERATIONS = 10
+# A multigrid cycle takes as long, per matrix entry, as this many operations of a factorisation. It
+# makes ten passes over the entries, and a factorisation's operations run some thirty times as fast.
+_CYCLE_OPERATIONS = 300
+# Iterating is tried only if a factorisation's operations cost more than this many multigrid cycles.
+# The value is low because its ordering and set-up cost many more cycles.
+_MIN_FACTOR_COST = 0.3
+# An iteration's convergence rate is judged only after this many steps, since the residual often
+# rises at first.
+_TRIAL_STEPS = 10
+# One iterative solve gets a budget of at least this many steps, however cheap factoring would be.
+_MIN_STEP_BUDGET = 60
+# One iterative solve gets a budget of at most this many steps, however costly factoring would be.
+_MAX_STEP_BUDGET = 1000
+# The true residual of an iterative solve may exceed the requested tolerance by this factor, since
+# it drifts from the residual that the recurrence updates.
+_RESIDUAL_DRIFT = 10
+# A solve with |b - A x| <= this * |b| is accurate enough for a Newton step, and is accepted
+# whatever tolerance was requested.
+_ACCEPTABLE_RESIDUAL = 1e-6
 
 
 def is_worth_a_trial(matrix: sp.csr_array) -> bool:
@@ -24,25 +39,34 @@ def is_worth_a_trial(matrix: sp.csr_array) -> bool:
     pattern, n = pattern_of(matrix), matrix.shape[0]
     if n < LEAST_SIZE or matrix.nnz < MESH_ROW * n or max(pattern.bandwidths) ** 2 < LEAST_SIZE:
         return False
-    if pattern.elimination is not None and ordered_factor_cost(matrix) <= _WORTH_CYCLES:
+    if pattern.elimination is not None and ordered_factor_cost(matrix) <= _MIN_FACTOR_COST:
         return False
-    return pattern.dense_border() is None and mesh_factor_cost(matrix) > _WORTH_CYCLES
+    return pattern.dense_border() is None and mesh_factor_cost(matrix) > _MIN_FACTOR_COST
 
 
 def mesh_factor_cost(matrix: sp.csr_array) -> float:
-    """From a separator, which is quickly found. On a network it can be far too high."""
+    """Estimate a factorisation's cost, in cycles, from a graph separator.
+
+    The separator is quickly found, but on a network the estimate can be far too high.
+    """
     operations = _FACTOR_OPERATIONS * float(pattern_of(matrix).separator) ** 3
     return operations / (_CYCLE_OPERATIONS * matrix.nnz)
 
 
 def ordered_factor_cost(matrix: sp.csr_array) -> float:
-    """From a minimum-degree order, which takes as long as some ten cycles."""
+    """Estimate a factorisation's cost, in cycles, from a minimum-degree ordering.
+
+    Finding the ordering takes as long as some ten cycles.
+    """
     return eliminate(pattern_of(matrix)).operations / (_CYCLE_OPERATIONS * matrix.nnz)
 
 
 def allowance(factor_cost: float) -> float:
-    """The steps for one solve. A factor's set-up and its solves cost more than its operations."""
-    return min(max(3 * factor_cost, _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
+    """Return the step budget of one solve, given a factorisation's cost in cycles.
+
+    The budget exceeds that cost, which leaves out the factor's set-up and its solves.
+    """
+    return min(max(3 * factor_cost, _MIN_STEP_BUDGET), _MAX_STEP_BUDGET)
 
 
 class Pace:
@@ -53,7 +77,10 @@ class Pace:
         self.steps, self._peak = 0, 1.0
 
     def goes_on(self, left: float) -> bool:
-        """Count a step that left this share of b. False at the goal; may raise `Singular`."""
+        """Record a step with relative residual `left`, and return False once it meets `rtol`.
+
+        Raise `Singular` if the rate so far predicts more steps than the budget allows.
+        """
         self.steps, self._peak = self.steps + 1, max(self._peak, left)
         if left <= self._rtol:
             return False
@@ -63,6 +90,6 @@ class Pace:
         return True
 
     def confirm(self, left: float) -> None:
-        """Raise `Singular` unless the share of b that is left, computed afresh, is small enough."""
-        if not left <= max(_DRIFT * self._rtol, _ALWAYS_ENOUGH):
+        """Raise `Singular` unless `left`, the recomputed relative residual, is small enough."""
+        if not left <= max(_RESIDUAL_DRIFT * self._rtol, _ACCEPTABLE_RESIDUAL):
             raise Singular

@@ -1,4 +1,9 @@
-"""Finding a system's fields, such as three displacements, so that multigrid keeps them apart."""
+"""Finding a system's fields, such as three displacements, so that multigrid keeps them apart.
+
+A field is one physical quantity, with one unknown at each node of the mesh. Each way to split the
+unknowns into equal fields is tested on a sample of rows. It is accepted if the fields act on each
+other only at the same node, as in a reaction, or by entries that sum to zero, as in elasticity.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,13 +11,18 @@ import scipy.sparse as sp
 from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import pattern_of, row_numbers
 
-_MOST_FIELDS = 8
-_SAMPLE = 200  # rows
-_BALANCED = 0.05  # a stencil takes a derivative if |sum of entries| <= this * sum of |entries|
-_INTERIOR = 0.6  # at least this share of the stencils must do so; those at a boundary do not
-# In a reaction, this share of the links between fields stay at one node. A scalar grid that is
-# mistaken for eight fields has only seven in eight.
-_NEARLY_ALL = 0.98
+# The search considers systems with up to this many fields (unknowns per mesh node).
+_MAX_FIELDS = 8
+# The fields are detected from this many randomly chosen rows.
+_SAMPLE_ROWS = 200
+# A stencil counts as a derivative if |sum of entries| <= this * sum of |entries|.
+_ZERO_SUM_TOL = 0.05
+# Fields count as coupled by derivatives if more than this fraction of the stencils between them sum
+# to zero. The stencils at a boundary do not, so the fraction is well below 1.
+_MIN_ZERO_SUM_FRACTION = 0.6
+# Fields count as coupled by a reaction if more than this fraction of the entries between them join
+# unknowns at the same node. A scalar grid mistaken for eight fields reaches only 7/8.
+_MIN_SAME_NODE_FRACTION = 0.98
 
 
 def within_fields(matrix: sp.csr_array) -> sp.csr_array:
@@ -21,20 +31,20 @@ def within_fields(matrix: sp.csr_array) -> sp.csr_array:
     The fields are of equal size, and interleaved or stacked.
     """
     n, pattern = matrix.shape[0], pattern_of(matrix)
-    sample = np.random.default_rng(0).integers(n, size=_SAMPLE)
+    sample = np.random.default_rng(0).integers(n, size=_SAMPLE_ROWS)
     part = matrix[sample]
     part.eliminate_zeros()
     owners = row_numbers(part.indptr)
     mirror = pattern.locate(part.indices, sample[owners])
     # A symmetric exchange, as between the layers of a thin grid, is diffusion within one field.
     exchange = (mirror >= 0) & np.isclose(matrix.data[mirror], part.data, atol=0)
-    for count in (k for k in range(_MOST_FIELDS, 1, -1) if n % k == 0):
+    for count in (k for k in range(_MAX_FIELDS, 1, -1) if n % k == 0):
         for stacked in (False, True):
             own_field, own_node = _places(sample[owners], n, count, stacked)
             field, node = _places(part.indices, n, count, stacked)
-            if np.count_nonzero(across := field != own_field) < _SAMPLE / 2:
+            if np.count_nonzero(across := field != own_field) < _SAMPLE_ROWS / 2:
                 continue
-            reaction = (node == own_node)[across].mean() > _NEARLY_ALL
+            reaction = (node == own_node)[across].mean() > _MIN_SAME_NODE_FRACTION
             if (reaction and not exchange[across].all()) or _are_derivatives(
                 (owners * count + field)[across], part.data[across]
             ):
@@ -47,7 +57,7 @@ def within_fields(matrix: sp.csr_array) -> sp.csr_array:
 def _are_derivatives(stencils: Indices, entries: np.ndarray) -> bool:
     """Whether one field acts on another by entries that sum to zero, as in elasticity."""
     sums, sizes = np.bincount(stencils, entries), np.bincount(stencils, np.abs(entries))
-    return bool((np.abs(sums) <= _BALANCED * sizes)[sizes > 0].mean() > _INTERIOR)
+    return bool((np.abs(sums) <= _ZERO_SUM_TOL * sizes)[sizes > 0].mean() > _MIN_ZERO_SUM_FRACTION)
 
 
 def _places(index: np.ndarray, n: int, count: int, stacked: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,12 @@
-"""Flexible GMRES (Saad 1993), whose preconditioner may change from one step to the next."""
+"""Flexible GMRES (Saad 1993), whose preconditioner may change from one step to the next.
+
+A cycle starts from r = b - A x and builds an orthonormal basis v_1 = r / |r|, v_2, ... by
+orthogonalising A z_j, where z_j is v_j after preconditioning. Then A Z = V H with H Hessenberg, and
+
+    x <- x + Z y,    where y minimises | |r| e_1 - H y |.
+
+The last columns of Z are the corrections of earlier cycles (Baker, Jessup and Manteuffel 2005).
+"""
 
 from collections.abc import Callable
 
@@ -12,22 +20,33 @@ from sparsebox_kernels.vectors import all_finite, norm
 
 Map = Callable[[Vector], Vector]
 
-# Long cycles converge better, but each step is orthogonalised against all of its cycle.
-SHORT_CYCLE, LONG_CYCLE, _LONGEST_CYCLE = 20, 60, 200
-_KEPT = 3  # corrections of earlier cycles join each new one (Baker, Jessup and Manteuffel 2005)
-_DEPENDENT = 100 * EPS  # a vector that orthogonalising shrinks to this share adds nothing new
+# This is the GMRES restart length for plain Krylov solves and for multigrid. Longer cycles converge
+# better, but each step is orthogonalised against all earlier steps of its cycle.
+SHORT_CYCLE = 20
+# This is the GMRES restart length when an old factor or a block preconditioner is used.
+LONG_CYCLE = 60
+# The GMRES restart length is raised up to this limit, as long as the basis fits in the cache.
+_MAX_RESTART_LENGTH = 200
+# The corrections from this many earlier GMRES cycles join the search space of each new cycle
+# (Baker, Jessup and Manteuffel 2005).
+_KEPT_CORRECTIONS = 3
+# A vector counts as linearly dependent on the basis if orthogonalisation shrinks it to this
+# fraction of its norm or less.
+_BREAKDOWN_TOL = 100 * EPS
 
 
 def gmres(
     product: Map, precondition: Map, b: Vector, goes_on: Callable[[float], bool], cycle: int
 ) -> tuple[Vector, float]:
-    """Improve x from zero while `goes_on`, which is told the share of b that each step leaves.
+    """Iterate from x = 0 while `goes_on`, which is given each step's relative residual.
 
-    Returns x and that share, computed afresh. It restarts after `cycle` steps, or more.
+    Return x and its recomputed relative residual. The restart length is `cycle`, or more if the
+    basis fits in the cache.
     """
     n, size = b.size, norm(b)
-    length = min(n, max(cycle, min(_LONGEST_CYCLE, CACHED_ENTRIES // n)))
-    basis, directions = np.empty((length + 1, n)), np.empty((length, n))  # untouched until used
+    length = min(n, max(cycle, min(_MAX_RESTART_LENGTH, CACHED_ENTRIES // n)))
+    # Rows of these arrays take no memory until they are written.
+    basis, directions = np.empty((length + 1, n)), np.empty((length, n))
     x, residual, left = np.zeros(n), b, 1.0 if size else 0.0
     kept: list[Vector] = []
     wanted = left > 0
@@ -43,9 +62,9 @@ def gmres(
             kernels.orthogonalise(basis, count, column := columns[count])
             if not all_finite(column):
                 raise Singular
-            whole, is_last = norm(column), not column[count + 1] > _DEPENDENT * norm(column)
+            whole, is_last = norm(column), not column[count + 1] > _BREAKDOWN_TOL * norm(column)
             kernels.rotate(column, count, cosines, sines, right)
-            if column[count] > _DEPENDENT * whole:
+            if column[count] > _BREAKDOWN_TOL * whole:
                 count += 1
                 wanted = goes_on(abs(right[count]) / size)
             else:  # the matrix is singular along this direction
@@ -58,5 +77,5 @@ def gmres(
         if not now < left:
             break
         x, residual, left, wanted = trial, after, now, wanted and now > 0
-        kept = [*kept, correction][-_KEPT:] if length < n else []
+        kept = [*kept, correction][-_KEPT_CORRECTIONS:] if length < n else []
     return x, left

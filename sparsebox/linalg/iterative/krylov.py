@@ -17,10 +17,20 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse.csr import is_symmetric
 from sparsebox_kernels.vectors import norm
 
-_MAX_PRODUCTS = 3000  # what a grid of a million points needs with no preconditioner
-_WORTH_COMPILED_STEPS = 1000  # rows
-_ALWAYS_ENOUGH, _STILL_USEFUL = 1e-3, 0.7  # of b: an inexact Newton step descends if it leaves less
-_RUN_OFF = 1e-6  # of b: an x whose rounding alone does more has run along a null space
+# Conjugate gradients and GMRES each take at most about this many steps in one solve, which is what
+# a grid of a million points needs without a preconditioner.
+_MAX_PRODUCTS = 3000
+# The compiled conjugate-gradient iteration replaces GMRES on a symmetric matrix only if the matrix
+# has at least this many rows.
+_MIN_CG_ROWS = 1000
+# A Krylov solve with |b - A x| <= this * |b| is accepted whatever tolerance was requested.
+_ACCEPTABLE_RESIDUAL = 1e-3
+# A GMRES solve that misses its tolerance may still be used if |b - A x| <= this * |b|, since such
+# an inexact Newton step is still a descent direction.
+_MAX_INEXACT_RESIDUAL = 0.7
+# An inexact solution x is rejected if EPS * norm(|A| |x|) > this * norm(b). Such an x has grown
+# along the null space of a singular matrix.
+_MAX_ROUNDING_RESIDUAL = 1e-6
 
 
 class KrylovSolver:
@@ -60,10 +70,13 @@ class KrylovSolver:
             lambda left: left > rtol and next(budget, 0) > 0,
             SHORT_CYCLE,
         )
-        if left <= max(rtol, _ALWAYS_ENOUGH):
+        if left <= max(rtol, _ACCEPTABLE_RESIDUAL):
             return x
-        # When b is outside a singular matrix's range, x runs along the null space to 1 / EPS.
-        if left <= _STILL_USEFUL and EPS * norm(term_sizes(self._matrix, x)) <= _RUN_OFF * size:
+        # If b is outside a singular matrix's range, x grows along the null space to about 1 / EPS.
+        if (
+            left <= _MAX_INEXACT_RESIDUAL
+            and EPS * norm(term_sizes(self._matrix, x)) <= _MAX_ROUNDING_RESIDUAL * size
+        ):
             return x
         raise Singular
 
@@ -75,7 +88,7 @@ class KrylovSolver:
                 self._check_time()
                 if left <= rtol:
                     break
-            if level.share_left(b, x) <= max(2 * rtol, _ALWAYS_ENOUGH):
+            if level.share_left(b, x) <= max(2 * rtol, _ACCEPTABLE_RESIDUAL):
                 return x
         self._conjugate = None
         return None
@@ -86,7 +99,7 @@ class KrylovSolver:
 
 
 def _may_be_definite(matrix: Matrix) -> bool:
-    if not isinstance(matrix, csr_array) or matrix.shape[0] < _WORTH_COMPILED_STEPS:
+    if not isinstance(matrix, csr_array) or matrix.shape[0] < _MIN_CG_ROWS:
         return False
     mirror, diagonal = pattern_of(matrix).mirror, matrix.diagonal()
     one_sign = not diagonal.min() <= 0 <= diagonal.max()

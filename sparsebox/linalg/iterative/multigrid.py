@@ -1,4 +1,17 @@
-"""Aggregation multigrid with K-cycles (Notay 2010), inside flexible conjugate gradients."""
+"""Aggregation multigrid with K-cycles (Notay 2010), inside flexible conjugate gradients.
+
+The system is (A + diag(shift)) x = b, where an infinite shift pins its unknown at zero. Unknowns
+are merged into groups (aggregates), and P interpolates from each group to its members. One cycle
+approximates the solution for a residual r in three steps:
+
+1. A forward Gauss-Seidel sweep from z = 0.
+2. The correction z <- z + P e, where e approximately solves the coarse system, whose matrix is
+   P^T (A + diag(shift)) P and whose right side is P^T times the remaining residual.
+3. A backward Gauss-Seidel sweep.
+
+In a K-cycle, e comes from up to two steps of flexible conjugate gradients, preconditioned by the
+next level's cycle. The coarsest level is factored.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,9 +32,15 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.iterative import cycles
 from sparsebox_kernels.vectors import dot
 
-_COARSEST = 40  # times the cube root of n: its factor then costs no more than a cycle
-_SMOOTHING_SUFFICES = 0.9  # where no unknown follows its neighbours more, errors stay local
-_ONE_STEP_SUFFICES = 0.25  # of a coarse residual: Notay's threshold
+# Coarsening stops at a level with at most this * n^(1/3) unknowns, where n is the size of the
+# finest level. Factoring that level then costs no more than a cycle.
+_COARSEST_SIZE_FACTOR = 40
+# The coarse levels are skipped if no interpolation weight (the fraction of its neighbours' change
+# that an unknown follows) exceeds this value. Errors then stay local, and smoothing removes them.
+_MAX_WEIGHT_FOR_SMOOTHING_ONLY = 0.9
+# A K-cycle skips the second step on a coarse level if the first has reduced the residual to this
+# fraction or less. The value is Notay's.
+_K_CYCLE_RTOL = 0.25
 
 
 class Level:
@@ -33,13 +52,13 @@ class Level:
     def __init__(
         self, matrix: sp.csr_array, coarsest: int | None = None, flat: bool = False
     ) -> None:
-        """A `flat` one has no coarser levels, which leaves conjugate gradients with smoothing."""
+        """If `flat`, there are no coarser levels, and the smoother alone is the preconditioner."""
         n = matrix.shape[0]
-        coarsest = int(_COARSEST * n ** (1 / 3)) if coarsest is None else coarsest
+        coarsest = int(_COARSEST_SIZE_FACTOR * n ** (1 / 3)) if coarsest is None else coarsest
         self._groups, merged = coarsen(matrix, flat)
         self._next = Level(merged, coarsest) if self._groups.size > coarsest else _Bottom(merged)
         self.pool, self._unshifted = ThreadPool(n), np.zeros(n)
-        self.descends = True  # false while smoothing alone serves the matrix
+        self.descends = True  # This is false while the cycle skips the coarse levels.
         self._smoother = Smoother(pattern_of(matrix), self.pool)
         self._residual, self._image, self._direction, self._direction_image = np.zeros((4, n))
 
@@ -48,12 +67,12 @@ class Level:
         self._shift = self._unshifted if shift is None else shift
         self._matrix = matrix.indptr, matrix.indices, matrix.data, self._shift
         weight = self._smoother.load(matrix, self._shift, self._groups.group)
-        self.descends = self._groups.size > 0 and weight > _SMOOTHING_SUFFICES
+        self.descends = self._groups.size > 0 and weight > _MAX_WEIGHT_FOR_SMOOTHING_ONLY
         if self.descends:
             self._next.load(self._groups.galerkin(self._matrix, self._smoother.weights, self.pool))
 
     def iterate(self, b: Vector, x: Vector) -> Iterator[float]:
-        """Improve x from zero, yielding the share of b that each step leaves.
+        """Iterate from x = 0, yielding the relative residual after each step.
 
         Each direction is made conjugate to the one before (Notay 2000), which also serves a mildly
         unsymmetric matrix. Raises `Singular` on finding that the matrix is not definite.
@@ -72,9 +91,9 @@ class Level:
             yield math.sqrt(self._advance(slope / curvature, overlap, z, x) / first)
 
     def approximate(self, b: Vector) -> Vector:
-        """Up to two steps, which keeps the rate from worsening with each level."""
+        """Solve roughly by up to two steps, which keeps the rate from worsening with each level."""
         steps = self.iterate(b, x := np.empty_like(b))
-        if next(steps) > _ONE_STEP_SUFFICES:
+        if next(steps) > _K_CYCLE_RTOL:
             next(steps)
         return x
 
@@ -87,14 +106,14 @@ class Level:
         return np.where(np.abs(self._shift) < np.inf, b, 0.0)
 
     def share_left(self, b: Vector, x: Vector) -> float:
-        """Of b by x, computed afresh."""
+        """Recompute the relative residual of x, over the unknowns that are not pinned."""
         self._products(x)
         size = cycles.begin(b, self._shift, self._direction, self._residual)
         self._image -= self._residual
         return math.sqrt(dot(self._image, self._image) / size) if size else 0.0
 
     def cycle(self, b: Vector) -> Vector:
-        """The result is overwritten by the next cycle."""
+        """Apply one multigrid cycle to b. The result is overwritten by the next cycle."""
         smoother, groups = self._smoother, self._groups
         smoother.sweep_down(b)
         if self.descends:
@@ -123,7 +142,8 @@ class _Bottom:
 
     def load(self, matrix: sp.csr_array) -> None:
         diagonal = self._pattern.diagonal
-        matrix.data[diagonal[matrix.data[diagonal] == 0]] = 1.0  # a group that is all pinned
+        # A group whose members are all pinned has a zero diagonal entry, which is replaced by 1.
+        matrix.data[diagonal[matrix.data[diagonal] == 0]] = 1.0
         self._backend.prepare(matrix)
         self._backend.factor(matrix)
 

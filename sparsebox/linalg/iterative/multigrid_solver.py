@@ -1,4 +1,14 @@
-"""Multigrid as a linear solver: when it is chosen, how long it may take, and its use in a box."""
+"""Multigrid as a linear solver: when it is chosen, how long it may take, and its use in a box.
+
+In a box, the step d should make each entry of f + A d zero, unless d is on a bound that the entry
+pushes against. Quadratic penalties replace the bounds (Hintermueller and Kunisch 2006):
+
+    f + A d + s D (d - project(d)) = 0,
+
+where D is the diagonal of A and s is the penalty stiffness. Each value of s gets one Newton step,
+solved by one multigrid cycle, and then s grows. A stiffness s blurs the edge of the active set over
+about 1 / sqrt(s) mesh cells, and a step can move the edge about that far.
+"""
 
 from collections.abc import Callable
 
@@ -17,14 +27,26 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.iterative.cycles import penalise
 from sparsebox_kernels.sparse.csr import mark_neighbours
 
-_ALIKE = 0.5  # of each entry: a smaller change leaves the strong links strong
-_WORTH_GMRES = 20  # cycles: where a factor costs less, a second kind of iteration is not tried
-# A spring of stiffness s, as a share of its row's diagonal, blurs the edge of an active set over
-# 1 / sqrt(s) cells. A step moves the edge about that far, so s may little more than double.
-_STIFFENING, _STIFFEST = 2.2, 20.0
-_SOFTEST = 30.0  # over the mesh's diameter squared, for a blur of a fifth of it
-_SOFTNESS = 0.1  # over the square of the cells that the edge last moved, for a blur of thrice that
-_EDGE_AT_REST = 0.25  # cells moved, on average: Newton steps do the rest sooner
+# A later solve reuses the multigrid aggregates if no matrix entry has changed by more than this
+# fraction of its first magnitude, since the strong connections then stay strong.
+_MAX_CHANGE_FOR_REUSE = 0.5
+# After conjugate gradients fail, GMRES is tried only if a factorisation would cost at least this
+# many multigrid cycles.
+_MIN_FACTOR_COST_FOR_GMRES = 20
+# The bound penalty s is multiplied by this factor after each cycle. A step moves the edge of the
+# active set only about 1 / sqrt(s) cells, so s may little more than double.
+_PENALTY_GROWTH = 2.2
+# The penalty iteration ends when the bound penalty reaches this multiple of each row's diagonal.
+_MAX_PENALTY = 20.0
+# The first bound penalty is at least this / (mesh diameter in cells)^2, which blurs the edge of the
+# active set over at most about a fifth of the mesh.
+_MIN_PENALTY_FACTOR = 30.0
+# If the edge of the active set last moved k cells, the first bound penalty is at least this / k^2,
+# which blurs the edge over about 3 k cells.
+_INITIAL_PENALTY_FACTOR = 0.1
+# The penalty iteration is skipped if the edge of the active set last moved at most this many cells
+# on average, since Newton steps then finish sooner.
+_MIN_EDGE_MOVEMENT = 0.25
 
 
 class Multigrid:
@@ -44,7 +66,7 @@ class Multigrid:
         """Whether a later solve's matrix is so like the first that the same groups will serve."""
         first = self._first_values
         return first is not None and bool(
-            (np.abs(matrix.data - first) <= _ALIKE * np.abs(first)).all()
+            (np.abs(matrix.data - first) <= _MAX_CHANGE_FOR_REUSE * np.abs(first)).all()
         )
 
     def watched_by(self, check_time: Callable[[], None]) -> "Multigrid":
@@ -59,23 +81,27 @@ class Multigrid:
     def inverse(
         self, matrix: sp.csr_array, shift: Vector | None
     ) -> Callable[[Vector, float], Vector]:
-        """Of A + diag(shift), given b and rtol. It raises `Singular` if it would take too long."""
+        """Return a function of (b, rtol) that solves (A + diag(shift)) x = b.
+
+        That function raises `Singular` if the iteration would take too long.
+        """
         if not self._has_lone_rows:
             self._level.load(matrix, shift)
             return self._solve
-        # Rows such as u = g on a boundary often differ from the rest in sign and size, so go first.
+        # Rows with only a diagonal entry, such as u = g on a boundary, often differ from the rest
+        # in sign and size. They are solved first, and pinned in the iteration.
         lone, shift = _lone_rows(matrix), np.zeros(matrix.shape[0]) if shift is None else shift
         gains = np.where(lone, 1 / (matrix.diagonal() + shift), 0.0)
         self._level.load(matrix, np.where(lone, np.inf, shift))
         return lambda b, rtol: gains * b + self._solve(b - times(matrix, gains * b), rtol)
 
     def _solve(self, b: Vector, rtol: float) -> Vector:
-        """By the short recurrence of conjugate gradients; by GMRES once that has failed."""
+        """Solve by flexible conjugate gradients, or by GMRES once those have failed."""
         if not self._by_gmres:
             try:
                 return self._iterate(b, Pace(rtol, allowance(self._factor_cost)))
             except Singular:
-                if self._factor_cost < _WORTH_GMRES:
+                if self._factor_cost < _MIN_FACTOR_COST_FOR_GMRES:
                     raise
                 self._by_gmres = True
         return self._iterate(b, Pace(rtol, allowance(self._factor_cost)))
@@ -95,27 +121,32 @@ class Multigrid:
         return x
 
     def approach(self, matrix: sp.csr_array, f: Vector, room: Box, changes: int) -> Vector | None:
-        """A step d in `room` near that at which f + A d is zero or pushes against a bound, or None.
+        """Return a step d in the box `room` that roughly solves the linear problem, or None.
 
-        Springs stand in for the bounds (Hintermueller and Kunisch 2006). Soft ones let the edge of
-        the active set cross many cells in a step, as on a coarse mesh; they stiffen after each
-        cycle. `changes` says how many bounds are in doubt, and so how soft the first must be.
+        At the solution, each entry of f + A d is zero or pushes d against a bound. Weak penalties
+        let the edge of the active set cross many cells in a step, as on a coarse mesh. `changes` is
+        the number of bounds whose activity is in doubt; more of them make the first penalty weaker.
         """
         level, pattern = self._level, pattern_of(matrix)
-        if not level.descends:  # each unknown feels only its neighbours, so the edge moves little
+        # Without coarse levels each unknown affects only its neighbours, so the edge of the active
+        # set would move little.
+        if not level.descends:
             return None
-        if changes <= _EDGE_AT_REST * pattern.separator or matrix.diagonal().min() <= 0:
+        if changes <= _MIN_EDGE_MOVEMENT * pattern.separator or matrix.diagonal().min() <= 0:
             return None
         d, shift, b, step = np.zeros((4, f.size))
         rows = pattern.indptr, pattern.indices, matrix.data, pattern.diagonal, f, room.lb, room.ub
-        stiffness = max(_SOFTEST / f.size**2, _SOFTNESS / changes**2) * pattern.separator**2
-        while stiffness < _STIFFEST:
+        stiffness = (
+            max(_MIN_PENALTY_FACTOR / f.size**2, _INITIAL_PENALTY_FACTOR / changes**2)
+            * pattern.separator**2
+        )
+        while stiffness < _MAX_PENALTY:
             self._check_time()
             level.pool.share(penalise, *rows, stiffness, d, shift, b)
             level.load(matrix, shift)
             next(level.iterate(b, step))
             d += step
-            stiffness *= _STIFFENING
+            stiffness *= _PENALTY_GROWTH
         return room.project(d)
 
 

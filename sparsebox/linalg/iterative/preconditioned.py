@@ -12,7 +12,7 @@ from sparsebox.sparse.matrices import term_sizes, times
 
 
 class Preconditioned:
-    """The rows are scaled to one size, so that no equation hides behind larger ones."""
+    """GMRES with the rows scaled to unit 1-norm, so that large rows do not mask small ones."""
 
     def __init__(
         self,
@@ -25,7 +25,7 @@ class Preconditioned:
         self._sizes = np.where(sizes > 0, sizes, 1.0)
 
     def solve(self, b: Vector, pace: Pace) -> Vector:
-        """Raises `Singular` if it would take too long."""
+        """Solve A x = b, or raise `Singular` if `pace` predicts too many steps."""
 
         def product(v: Vector) -> Vector:
             self._check_time()

@@ -1,4 +1,10 @@
-"""Projected over-relaxation, which moves an active set far between factorisations."""
+"""Projected over-relaxation, which moves an active set far between factorisations.
+
+Projected SOR seeks y in [lb, ub] at which each entry of r = f + A (y - x) is zero or pushes y
+against a bound. Each sweep updates the entries in turn:
+
+    y_i <- clip(y_i - omega r_i / a_ii, lb_i, ub_i),    omega = 2 - 3 / (number of sweeps).
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +16,11 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.methods.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
 
-_FEWEST_SWEEPS = 10  # with fewer, the factor 2 - 3 / sweeps would hardly over-relax
-_DIVERGED = 1e3  # times the size of x
+# Projected SOR makes at least this many sweeps. With fewer, the relaxation factor 2 - 3 / sweeps
+# would hardly over-relax.
+_MIN_SWEEPS = 10
+# The SOR sweeps from x have diverged if their result y has max|y| > this * (1 + max|x|).
+_DIVERGENCE_RATIO = 1e3
 
 
 def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float) -> Vector | None:
@@ -24,10 +33,11 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
         return None
     mirror = pattern_of(matrix).mirror
     if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
-        return None  # over-relaxation amplifies the rotation that such a pair of entries makes
-    # About the work of one factorisation, and enough sweeps for the overshoot to die down.
-    sweeps = max(_FEWEST_SWEEPS, int(x.size**0.5 / 3))
+        # Entries a_ij and a_ji of opposite sign act as a rotation, which over-relaxation amplifies.
+        return None
+    # These sweeps cost about one factorisation, and are enough for the overshoot to die down.
+    sweeps = max(_MIN_SWEEPS, int(x.size**0.5 / 3))
     y, gain = x.copy(), (2 - 3 / sweeps) / diagonal
     arrays = matrix.indptr, matrix.indices, matrix.data, f - matrix @ x
     projected_sor(*arrays, box.lb, box.ub, gain, sweeps, y)
-    return y if max_abs(y) <= _DIVERGED * (1 + max_abs(x)) else None
+    return y if max_abs(y) <= _DIVERGENCE_RATIO * (1 + max_abs(x)) else None

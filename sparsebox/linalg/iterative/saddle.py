@@ -21,7 +21,9 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
 
-_MOST_GROWTH = 3  # times the matrix's entries: a larger L comes from long rows, and is no Laplacian
+# The preconditioner is refused if forming B D^-1 G takes more than this many multiplications per
+# entry of the whole matrix. So large a product comes from long rows, and is not like a Laplacian.
+_MAX_LAPLACIAN_FILL = 3
 
 
 class SaddlePoint:
@@ -33,7 +35,7 @@ class SaddlePoint:
         upper, lower = matrix[self._u], matrix[self._p]
         a, g, b, c = upper[:, self._u], upper[:, self._p], lower[:, self._u], lower[:, self._p]
         products = np.bincount(b.indices, minlength=self._u.size) @ np.diff(g.indptr).astype(float)
-        if products > _MOST_GROWTH * matrix.nnz or not a.diagonal().all():
+        if products > _MAX_LAPLACIAN_FILL * matrix.nnz or not a.diagonal().all():
             raise Singular
         gains = 1 / a.diagonal()
         velocity = self._velocity.load(a)

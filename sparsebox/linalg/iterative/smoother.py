@@ -10,7 +10,10 @@ from sparsebox_kernels.iterative import cycles
 
 
 class Smoother:
-    """Works on its own vector `x`, which ends with copies of what one part reads of another."""
+    """Gauss-Seidel sweeps on the vector `x`, with one range of rows for each thread.
+
+    After its n unknowns, `x` holds copies of those that a thread reads from another's range.
+    """
 
     def __init__(self, pattern: Pattern, pool: ThreadPool) -> None:
         self._pattern, self._pool, n = pattern, pool, pattern.shape[0]
@@ -28,7 +31,7 @@ class Smoother:
         self._gains, self.weights, self.x = np.zeros(n), np.zeros(n), np.zeros(n + copies)
 
     def load(self, matrix: sp.csr_array, shift: Vector, group: Indices) -> float:
-        """Return the largest of the `weights` for interpolation."""
+        """Load the matrix's values, and return the largest interpolation weight."""
         rows = matrix.indptr, matrix.indices, matrix.data, self._pattern.diagonal, shift, group
         results = self._early, self._late, self._gains, self.weights
         return max(self._pool.share(cycles.load_rows, *rows, *results))
@@ -37,7 +40,7 @@ class Smoother:
         self._pool.share(cycles.sweep_down, self._early, self._gains, b, self.x)
 
     def restricted_residual(self, group: Indices, size: int) -> Vector:
-        """Of `sweep_down`."""
+        """Return the residual that `sweep_down` left, restricted to the coarse level."""
         self._refresh_copies()
         rows = self._late, self._gains, self.weights, group
         first, *others = self._pool.share(cycles.restrict_residual, *rows, self.x, size)
