@@ -23,7 +23,7 @@ class Partition:
     labels: Indices | None = None
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """From one value for each block to one for each of its members."""
+        """Expand one value per block into one value per member of the block."""
         return values if self.labels is None else values.take(self.labels)
 
     def dots(self, a: Vector, b: Vector) -> Vector:
@@ -35,7 +35,7 @@ class Partition:
         return np.array([norm(v)]) if self.labels is None else np.sqrt(self.dots(v, v))
 
     def largest(self, v: Vector) -> Vector:
-        """The max-norms."""
+        """Return the max-norm of v within each block."""
         if self.labels is None:
             return np.array([max_abs(v)])
         largest = np.zeros(self.count)
@@ -72,17 +72,20 @@ ONE_BLOCK = Blocks(Partition(), Partition())
 
 
 class BlockFinder:
-    """Finds the blocks of a sequence of Jacobians, and anew only when an entry has joined two.
+    """Finds the blocks of a sequence of Jacobians.
 
-    Dense matrices and operators count as one block.
+    The search is repeated only when the pattern changes or a new nonzero joins two blocks. Dense
+    matrices and operators count as one block.
     """
 
     def __init__(self, paired: bool) -> None:
-        """If row i is `paired` with variable i, they share a block whatever J says."""
+        """If `paired`, row i and variable i share a block even when J[i, i] is zero."""
         self.blocks, self._paired = ONE_BLOCK, paired
         self._pattern: Pattern | None = None
-        self._links: Mask = np.empty(0, bool)  # the stored entries that count
-        self._across: Indices = np.empty(0, np.intp)  # the positions of zeros between two blocks
+        # This marks the stored entries that link a row and a column.
+        self._links: Mask = np.empty(0, bool)
+        # These are the positions of the stored zeros that lie between two blocks.
+        self._across: Indices = np.empty(0, np.intp)
 
     def update(self, jacobian: Matrix) -> Blocks:
         if not isinstance(jacobian, sp.csr_array) or (self._pattern and self.blocks is ONE_BLOCK):
@@ -103,9 +106,10 @@ class BlockFinder:
         return self.blocks
 
     def _stated_entries(self, pattern: Pattern) -> Mask:
-        """Those that count even while they are zero.
+        """Mark the entries that link their row and column even while their value is zero.
 
-        A square pattern always stores its diagonal, and one that has grown may hold guesses too.
+        Only the first pattern is trusted, since one that has grown may hold guessed entries. The
+        diagonal, which a square pattern always stores, counts only if rows are paired.
         """
         stated = np.full(pattern.nnz, self._pattern is None)
         if pattern.shape[0] == pattern.shape[1]:

@@ -1,4 +1,10 @@
-"""The Dulmage-Mendelsohn decomposition of a pattern, after Pothen and Fan (1990)."""
+"""The Dulmage-Mendelsohn decomposition of a pattern, after Pothen and Fan (1990).
+
+A maximum matching pairs rows with columns through stored entries. If it covers a square matrix,
+the strongly connected components of the matched graph are the diagonal blocks of a block lower
+triangular form. Otherwise, alternating paths from the unmatched rows reach the overdetermined
+part, and those from the unmatched columns reach the underdetermined part.
+"""
 
 from typing import NamedTuple
 
@@ -26,7 +32,7 @@ class Part(NamedTuple):
 
 
 def triangular_form(links: sp.csr_array) -> TriangularForm | None:
-    """Of a square matrix's stored entries; None if no matching covers every row."""
+    """Return the block triangular form of a square pattern; None if it is structurally singular."""
     rows = np.arange(links.shape[0], dtype=np.int32)
     if not links.diagonal().all():
         if (rows := maximum_bipartite_matching(links, perm_type="row")).min() < 0:
@@ -37,7 +43,7 @@ def triangular_form(links: sp.csr_array) -> TriangularForm | None:
 
 
 def unbalanced_parts(links: sp.csr_array) -> tuple[Part, Part]:
-    """The part with more rows than columns, and the part with more columns than rows."""
+    """Return the overdetermined part (more rows than columns) and the underdetermined part."""
     row_of = maximum_bipartite_matching(links, perm_type="row")
     column_of = np.full(links.shape[0], -1)
     column_of[row_of[row_of >= 0]] = np.flatnonzero(row_of >= 0)
@@ -46,7 +52,10 @@ def unbalanced_parts(links: sp.csr_array) -> tuple[Part, Part]:
 
 
 def _reached_from_unmatched(links: sp.csr_array, column_of: Indices, row_of: Indices) -> Part:
-    """By paths that go from a row to any of its columns, and on to that column's matched row."""
+    """Return the rows and columns that alternating paths reach from the unmatched rows.
+
+    A path goes from a row to any of its columns, and on to that column's matched row.
+    """
     m, entries, unmatched = links.shape[0], links.tocoo(), np.flatnonzero(column_of < 0)
     matched = row_of[entries.col] >= 0
     tails = np.append(entries.row[matched], np.full(unmatched.size, m))  # node m starts the paths

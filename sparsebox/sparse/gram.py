@@ -7,7 +7,9 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gram
 
-_MOST_GROWTH = 40  # the length of a typical row, at which an augmented system is the smaller
+# A^T A counts as sparse if sum(row length^2) <= this * nnz(A). With longer rows, the augmented
+# system [[I, A], [A^T, -I]] is smaller than A^T A.
+_MAX_MEAN_ROW_LENGTH = 40
 
 
 class Gram:
@@ -24,7 +26,7 @@ class Gram:
     def stays_sparse(source: Pattern) -> bool:
         """False if long rows would make A^T A many times bigger than A."""
         lengths = np.diff(source.indptr).astype(float)
-        return bool(np.square(lengths).sum() <= _MOST_GROWTH * source.nnz)
+        return bool(np.square(lengths).sum() <= _MAX_MEAN_ROW_LENGTH * source.nnz)
 
     def of(self, a: sp.csr_array) -> sp.csr_array:
         pattern, data = self.pattern, np.empty(self.pattern.nnz)

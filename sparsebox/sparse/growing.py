@@ -9,9 +9,15 @@ from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern, check_size, row_numbers
 from sparsebox_kernels.sparse import csr as kernels
 
-_MOST_PADDING = 1.35  # stored zeros slow every product, so a guess may add only about a third
-_LARGEST_STENCIL = 30  # points; a full three-dimensional one has 27
-_LEAST_ROWS = 100  # for offsets to show a stencil, and an analysis to be worth saving
+# Guessing future entries may enlarge a pattern to at most this multiple of its entry count. Stored
+# zeros slow every product, so a guess may add only about a third.
+_MAX_PADDING_RATIO = 1.35
+# A pattern with more distinct diagonals than this is not treated as a grid stencil. A full
+# three-dimensional stencil has 27 points.
+_MAX_STENCIL_POINTS = 30
+# A pattern with fewer rows than this is not completed to a grid stencil: its diagonals do not
+# reveal one, and repeating its symbolic analysis is cheap.
+_MIN_STENCIL_ROWS = 100
 
 
 class GrowingPattern:
@@ -22,10 +28,12 @@ class GrowingPattern:
     """
 
     def __init__(self, symmetric: bool = False) -> None:
-        self._symmetric = symmetric  # whether to store (j, i) along with (i, j)
+        self._symmetric = symmetric  # If true, (j, i) is stored along with (i, j).
         self._pattern: Pattern | None = None
-        self._seen: Pattern | None = None  # the user's last layout, canonical or not
-        self._positions: Indices | None = None  # from that layout into the union, if they differ
+        # This is the layout of the user's last matrix, which may be unsorted or hold duplicates.
+        self._seen: Pattern | None = None
+        # This maps that layout's entries to their positions in the union, if the two differ.
+        self._positions: Indices | None = None
 
     def last_saw(self, matrix: Any) -> bool:
         """Whether a CSR matrix is laid out like the one before."""
@@ -63,7 +71,8 @@ class GrowingPattern:
             if self._positions.min(initial=0) >= 0:
                 return
         blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
-        # A pattern that wanders must not pile up for ever.
+        # The old entries are dropped once they far outnumber the new ones, so that the union cannot
+        # grow without limit.
         if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
             blocks.append((known.rows, known.indices))
         self._pattern = Pattern.from_blocks(blocks, shape)
@@ -73,13 +82,15 @@ class GrowingPattern:
 
 
 def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
-    """Fill the holes in a grid's stencil; None if the pattern is no such thing."""
+    """Add the missing entries of a grid's stencil; None if the pattern is not a stencil."""
     n = pattern.shape[0]
     offset_of = pattern.indices - pattern.rows
     used = np.zeros(2 * n + 1, bool)
     used[n + offset_of] = True
     offsets = np.flatnonzero(used | used[::-1]) - n
-    if n < _LEAST_ROWS or offsets.size > min(_LARGEST_STENCIL, _MOST_PADDING * pattern.nnz / n):
+    if n < _MIN_STENCIL_ROWS or offsets.size > min(
+        _MAX_STENCIL_POINTS, _MAX_PADDING_RATIO * pattern.nnz / n
+    ):
         return None
     strides = [s for s in offsets[offsets > 1] if n % s == 0]
     blocks = []
@@ -87,7 +98,8 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
         linked = np.zeros(n, bool)
         linked[np.minimum(pattern.rows, pattern.indices)[np.abs(offset_of) == offset]] = True
         wanted = np.arange(n) < n - offset
-        for stride in strides:  # a link that every line of the grid lacks would cross its edge
+        # A link that every line of the grid lacks would cross the grid's edge, so it is left out.
+        for stride in strides:
             wanted &= np.tile(linked.reshape(-1, stride).any(axis=0), n // stride)
         rows = np.flatnonzero(wanted)
         blocks += [(rows, rows + offset), (rows + offset, rows)]
@@ -95,9 +107,12 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
 
 
 def _with_mirror_images(pattern: Pattern) -> Pattern:
-    """They add nothing to a factor with diagonal pivots."""
+    """Add (j, i) for each entry (i, j), if few are missing.
+
+    These entries add no fill to a factorisation with diagonal pivots.
+    """
     missing = pattern.locate(pattern.indices, pattern.rows) < 0
-    if not 0 < np.count_nonzero(missing) <= (_MOST_PADDING - 1) * pattern.nnz:
+    if not 0 < np.count_nonzero(missing) <= (_MAX_PADDING_RATIO - 1) * pattern.nnz:
         return pattern
     blocks = [(pattern.rows, pattern.indices), (pattern.indices[missing], pattern.rows[missing])]
     return Pattern.from_blocks(blocks, pattern.shape)

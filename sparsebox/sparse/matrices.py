@@ -12,7 +12,9 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import csr as kernels
 from sparsebox_kernels.vectors import all_finite
 
-_SUM_ROUNDING = 50 * EPS  # of the terms of a sum, allowing for the operations that made each
+# The rounding error of a sum is estimated as this multiple of the sum of its terms' magnitudes. The
+# factor 50 allows for the operations that produced each term.
+_SUM_ROUNDING = 50 * EPS
 
 Product = Callable[[Vector], Vector]
 
@@ -33,7 +35,7 @@ def is_finite(matrix: Matrix) -> bool:
 
 
 def times(matrix: Matrix, x: Vector) -> Vector:
-    """A x. On a small sparse matrix SciPy's checks take far longer than the product."""
+    """Return A x, bypassing SciPy's checks, which dominate the time for a small sparse A."""
     if not isinstance(matrix, csr_array):
         return matrix @ x
     image = np.empty(matrix.shape[0])
@@ -51,7 +53,7 @@ def transposed_times(matrix: Matrix, y: Vector) -> Vector:
 
 
 def term_sizes(matrix: Matrix, x: Vector) -> Vector:
-    """|A| |x|, the size of the terms summed in each row of A x. An estimate for an operator."""
+    """Return |A| |x|, the size of the terms in each row of A x (estimated for an operator)."""
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix) @ np.abs(x)
     if isinstance(matrix, LinearOperator):
@@ -63,19 +65,19 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
 
 
 def weak_diagonals(matrix: csr_array, share: float) -> Mask:
-    """The rows whose diagonal entry is at most this share of their absolute sum."""
+    """Mark the rows whose diagonal entry is at most `share` times their 1-norm in magnitude."""
     diagonal = matrix.data.take(pattern_of(matrix).diagonal)
     return np.abs(diagonal) <= share * term_sizes(matrix, np.ones(diagonal.size))
 
 
 def rounding_errors(jacobian: Matrix, x: Vector) -> Vector:
-    """For each row, what rounding in x and in the sum of its terms can do."""
+    """Estimate each row's error from rounding x and from summing the terms of J x."""
     sizes = term_sizes(jacobian, x)
     return _SUM_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
 
 
 def column_term_sizes(matrix: Matrix, y: Vector) -> Vector:
-    """|A|^T |y|. An estimate for an operator."""
+    """Return |A|^T |y| (estimated for an operator)."""
     if not isinstance(matrix, csr_array):
         return term_sizes(matrix.T, y)
     sizes = np.zeros(matrix.shape[1])
@@ -84,7 +86,7 @@ def column_term_sizes(matrix: Matrix, y: Vector) -> Vector:
 
 
 def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
-    """The column norms of diag(row_weights) A. An estimate for an operator."""
+    """Return the column norms of diag(row_weights) A (estimated for an operator)."""
     if row_weights is None:
         row_weights = np.ones(matrix.shape[0])
     if isinstance(matrix, np.ndarray):
@@ -92,7 +94,8 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
     if isinstance(matrix, LinearOperator):
         probes = np.random.default_rng(0).standard_normal((4, row_weights.size))
         squares = np.mean([(matrix.T @ (probe * row_weights)) ** 2 for probe in probes], axis=0)
-        return np.sqrt(squares + squares.mean())  # so few probes must not make a column look empty
+        # Four probes can underestimate a column badly, so the mean is added to keep it from zero.
+        return np.sqrt(squares + squares.mean())
     squares = np.zeros(matrix.shape[1])
     kernels.add_column_squares(matrix.indptr, matrix.indices, matrix.data, row_weights, squares)
     return np.sqrt(squares)

@@ -12,9 +12,14 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox_kernels.iterative.aggregation import widest_front
 from sparsebox_kernels.sparse import csr as kernels
 
+# Indices are 32-bit integers, so dimensions and entry counts must stay below this value.
 MAX_INDEX = np.iinfo(np.int32).max
-_MAX_BORDER = 40  # each costs a solve per factorisation
-_NEVER_DENSE = 100  # entries: a row of a 3-D stencil may have nearly so many
+# At most this many dense rows and columns are split off as a border, since each costs one extra
+# solve per factorisation.
+_MAX_BORDER = 40
+# A row or column is dense if it has more than this + 3 sqrt(n) + 3 nnz / n entries. A row of a 3-D
+# stencil may have nearly 100 entries, and must not count as dense.
+_DENSE_ROW_BASE_LENGTH = 100
 
 
 class Pattern:
@@ -26,11 +31,12 @@ class Pattern:
 
     def __init__(self, indptr: Indices, indices: Indices, shape: tuple[int, int]) -> None:
         self.indptr, self.indices, self.shape = indptr, indices, shape
-        self.elimination: Any = None  # kept by `eliminate`, which several choices consult
+        # `eliminate` caches its symbolic factorisation here, since several cost estimates use it.
+        self.elimination: Any = None
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> "Pattern":
-        """Each block is the rows and the columns of some entries."""
+        """Build a pattern from blocks, each a pair of arrays (row indices, column indices)."""
         return _compress(blocks, shape)[0]
 
     @property
@@ -55,14 +61,17 @@ class Pattern:
 
     @cached_property
     def bandwidths(self) -> tuple[int, int]:
-        """Below and above the diagonal of a square pattern."""
+        """The lower and upper bandwidths of a square pattern."""
         first, last = self.indices[self.indptr[:-1]], self.indices[self.indptr[1:] - 1]
         rows = np.arange(self.shape[0], dtype=np.int32)
         return int((rows - first).max()), int((last - rows).max())
 
     @cached_property
     def separator(self) -> int:
-        """The size of one, in a square pattern. On a mesh it is near the least."""
+        """The size of a graph separator of a square pattern: the widest breadth-first level.
+
+        On a mesh it is close to the size of the smallest separator.
+        """
         return widest_front(self.indptr, self.indices)
 
     @property
@@ -78,7 +87,7 @@ class Pattern:
     def dense_border(self) -> Indices | None:
         """The indices whose row or column is dense, if there are some but only a few."""
         n = self.shape[0]
-        dense = _NEVER_DENSE + 3 * n**0.5 + 3 * self.nnz / n
+        dense = _DENSE_ROW_BASE_LENGTH + 3 * n**0.5 + 3 * self.nnz / n
         border = np.flatnonzero(self.line_lengths() > dense).astype(np.int32)
         return border if 0 < border.size <= _MAX_BORDER else None
 
@@ -109,7 +118,8 @@ class Pattern:
 
 
 def _same(a: Indices, b: Indices) -> bool:
-    plain = a.dtype.isnative and a.flags.carray  # other kinds would each need compiling
+    # Any other byte order or memory layout would make the kernel compile again.
+    plain = a.dtype.isnative and a.flags.carray
     return kernels.same_entries(a, b) if plain else np.array_equal(a, b)
 
 
@@ -153,7 +163,7 @@ class Stack:
     def of(
         self, parts: Sequence[tuple[sp.csr_array, int, int]], shape: tuple[int, int]
     ) -> sp.csr_array:
-        """Each part is a matrix with its first row and first column."""
+        """Assemble parts given as (matrix, row offset, column offset)."""
         if len(parts) == 1 and parts[0][0].shape == shape:
             return parts[0][0]
         if (layout := [shape, *((pattern_of(a), i, j) for a, i, j in parts)]) != self._layout:

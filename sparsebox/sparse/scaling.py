@@ -11,9 +11,10 @@ from sparsebox_kernels.sparse import equilibration as kernels
 
 
 def equilibrate(matrix: Matrix, passes: int) -> tuple[Vector, Vector]:
-    """Ruiz's factors for the rows and columns. They are equal if |A| is symmetric.
+    """Return Ruiz's row and column scaling factors, which are equal if |A| is symmetric.
 
-    Each pass takes the square root of the imbalance. An operator gets one estimated factor.
+    Each pass divides every row and column by the square root of its largest magnitude, which takes
+    the square root of the imbalance. An operator gets one estimated factor.
     """
     left, right = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     if isinstance(matrix, LinearOperator):
@@ -25,7 +26,7 @@ def equilibrate(matrix: Matrix, passes: int) -> tuple[Vector, Vector]:
 
 
 def symmetrising_signs(matrix: sp.csr_array, guess: Vector | None = None) -> Vector | None:
-    """Signs for the rows that make the matrix symmetric, as a KKT system has; or None."""
+    """Return row signs that make the matrix symmetric, as for a KKT system; None if none do."""
     if (mirror := pattern_of(matrix).mirror) is None:
         return None
     arrays = matrix.indptr, matrix.indices, matrix.data, mirror

@@ -9,7 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.types import Matrix
 from sparsebox.sparse.growing import GrowingPattern
 
-MAX_PRODUCTS = 500  # to turn an operator into a matrix
+# An operator is converted to a matrix, at one product per row or column, only if that takes at most
+# this many products.
+MAX_PRODUCTS = 500
 
 
 class Sparsifier:
