@@ -1,12 +1,12 @@
 """Residuals and sweeps for the mixed complementarity problem.
 
-The problem is to find lb <= x <= ub with f_i(x) >= 0 where x_i = lb_i, f_i(x) <= 0 where x_i =
-ub_i, and f_i(x) = 0 in between. With J the Jacobian of f, every Newton system has the form
+The problem is to find lb <= x <= ub with f_i(x) >= 0 where x_i = lb_i, f_i(x) <= 0 where
+x_i = ub_i, and f_i(x) = 0 in between. With J the Jacobian of f, every Newton system has the form
 
     (diag(a) + diag(b) J) p = r,  with a, b >= 0.
 
-The scalar `size` is the magnitude of J, so a is compared with size * b to weigh a row. The penalised
-Fischer-Burmeister function of Chen, Chen and Kanzow, with w = `weight`, is
+The scalar `size` is the magnitude of J, so a is compared with size * b to weigh a row.
+The penalised Fischer-Burmeister function of Chen, Chen and Kanzow, with w = `weight`, is
 
     phi(u, v) = w (u + v - sqrt(u^2 + v^2)) + (1 - w) max(u, 0) max(v, 0).
 

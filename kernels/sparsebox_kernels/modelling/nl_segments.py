@@ -54,7 +54,7 @@ from .operators import (
 # These are the ASCII codes of the letters that start a segment.
 _C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S, _F = b"COVJGxdrbKkSF"
 # These are the ASCII codes of the letters that start a node of an expression. The last, "0", starts
-# a line of bounds that has both a lower and an upper bound.
+# a line of a b or r segment that gives both a lower and an upper bound.
 _OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _CALL, _STRING, _RANGE = b"ovnlsfh0"
 # The digits "1" to "5" start the other lines of bounds: upper bound only, lower bound only, no
 # bound, equality, and a constraint that is complementary to a variable.
