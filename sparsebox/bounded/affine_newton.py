@@ -1,4 +1,15 @@
-"""Algorithm 4.3 of Kanzow and Klug 2004, made globally convergent by a search."""
+"""The affine-scaling Newton method: Algorithm 4.3 of Kanzow and Klug 2004, with a line search.
+
+With g and H the gradient and Hessian of f, the optimality conditions in the box are D(x) g = 0 for
+a diagonal scaling D. The diagonal matrix S holds g times the derivative of D, and P projects onto
+the box. Each iteration takes a Newton step d and stays strictly inside the box:
+
+    (D H + S) d = -D g,
+    x <- x + max(sigma, 1 - |P(x + d) - x|) (P(x + d) - x).
+
+The paper's method is local. With `globalise`, the model is made convex, and a line search replaces
+any step that fails an Armijo test.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,15 +32,24 @@ from sparsebox_kernels.box import advance_inside, clip_step
 from sparsebox_kernels.methods import scalings
 from sparsebox_kernels.vectors import dot, norm
 
-_STALL_LIMIT = 30  # twice that of projected Newton, since each bound is only approached
-_SUFFICIENT = 0.1  # of the slope: strict, since the search that replaces a step does better
-_TO_BOUNDARY = 0.99  # as is usual in interior methods
-_LARGEST_BARRIER = 1e200  # leaves room to multiply by it
+# The method gives up after this many iterations in a row without progress. It is twice the limit of
+# projected Newton, since an interior method only approaches each bound.
+_STALL_LIMIT = 30
+# The paper's step s must satisfy f(x + s) - f(x) <= this * g.s. The test is strict, since the line
+# search that replaces a step does better. That search is also tried if the projection leaves g.s
+# with less than this fraction of the Newton direction's slope.
+_SUFFICIENT_DECREASE = 0.1
+# The line search moves each variable at most this fraction of the way to its bound. The value is
+# the usual one in interior methods.
+_FRACTION_TO_BOUNDARY = 0.99
+# The entries of S / D, which are added to the Hessian's diagonal, are capped at this value, so that
+# products with them do not overflow.
+_LARGEST_BARRIER = 1e200
 
 
 @dataclass(frozen=True)
 class AffineNewtonOptions:
-    """The constants of section 6."""
+    """The defaults are the constants of section 6 of the paper."""
 
     scaling: Literal["identification", "coleman-li", "heinkenschloss"] = "identification"
     identification: Literal["rho1", "rho2"] = "rho2"
@@ -43,7 +63,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
     stagnation, step = ValueStagnation(problem, point, _STALL_LIMIT), np.empty(box.size)
     problem.curvature.truncated.order = 2
     while not stagnation.detected:
-        # (S.2) and (S.3): (D H + S) d = -D g, in symmetric form.
+        # Steps (S.2) and (S.3) solve (D H + S) d = -D g, here in symmetric form.
         d, s = scaling(point, options)
         free = ~box.fixed & (d > 0)
         if options.globalise:
@@ -51,7 +71,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
         else:
             direction = _unmodified_step(problem, point, free, d, s)
 
-        # (S.4) and (S.5)
+        # Steps (S.4) and (S.5) project the step, and shorten it to stay strictly inside.
         length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
         advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
         trial: BoxPoint | None = problem.visit(step)
@@ -70,7 +90,10 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
 
 
 def degenerate(point: BoxPoint, options: AffineNewtonOptions) -> Mask:
-    """A_00 of (11), with the gradient, signed by the nearer bound, as the multiplier function."""
+    """Estimate the degenerate set A_00 of (11): variables on a bound with a zero multiplier.
+
+    The multiplier estimate is the gradient, signed by the nearer bound.
+    """
     box, found = point.box, np.empty(point.x.size, bool)
     residual = norm(np.clip(point.gradient, point.x - box.ub, point.x - box.lb))
     rho = math.sqrt(residual if options.identification == "rho1" else 2 * residual)
@@ -79,7 +102,7 @@ def degenerate(point: BoxPoint, options: AffineNewtonOptions) -> Mask:
 
 
 def scaling(point: BoxPoint, options: AffineNewtonOptions) -> tuple[Vector, Vector]:
-    """The diagonals of D and S in (19)."""
+    """Return the diagonals of D and S in the Newton matrix D H + S of (19)."""
     arrays = point.x, point.gradient, point.box.lb, point.box.ub
     d, s = np.empty((2, point.x.size))
     if options.scaling == "identification":
@@ -90,18 +113,21 @@ def scaling(point: BoxPoint, options: AffineNewtonOptions) -> tuple[Vector, Vect
 
 
 def _barrier(d: Vector, s: Vector) -> Vector:
-    """S / D, without the negative entries that would make the model less convex, or overflow."""
+    """Return S / D, clipped at zero to keep the model convex, and above to avoid overflow."""
     return np.clip(s / d, 0.0, _LARGEST_BARRIER)
 
 
 def _safeguarded(
     problem: Minimisation, point: BoxPoint, trial: BoxPoint, slope: float
 ) -> BoxPoint | None:
-    """The paper's point, or a better one. `slope` is that of the direction before projection."""
+    """Return `trial`, or the line search's point if `trial` fails or that point is lower.
+
+    `slope` is the directional derivative along the Newton direction before its projection.
+    """
     if not _descends(problem, point, trial):
         return _search(problem, point)
     # Negative curvature, or a projection that cuts off most of the direction, leaves short steps.
-    cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT * slope
+    cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT_DECREASE * slope
     if cut or not problem.curvature.seemed_convex:
         other = _search(problem, point)
         if other is not None and other.value < trial.value - problem.noise(trial.value):
@@ -116,7 +142,7 @@ def _descends(problem: Minimisation, point: BoxPoint, trial: BoxPoint) -> bool:
     change, slope = trial.value - point.value, dot(point.gradient, trial.x - point.x)
     if abs(change) <= problem.noise(point.value):
         return trial.optimality < NEARER * point.optimality
-    return change <= _SUFFICIENT * slope < 0
+    return change <= _SUFFICIENT_DECREASE * slope < 0
 
 
 def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
@@ -125,7 +151,7 @@ def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     d, s = np.empty((2, x.size))
     scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
     p = problem.curvature.step(point, ~box.fixed & (d > 0), _barrier(d, s))
-    inner = box.shrunk_towards(x, _TO_BOUNDARY)
+    inner = box.shrunk_towards(x, _FRACTION_TO_BOUNDARY)
     p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
     if not -math.inf < (slope := dot(g, p)) < 0:
         return None
@@ -136,7 +162,7 @@ def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
 def _unmodified_step(
     problem: Minimisation, point: BoxPoint, free: Mask, d: Vector, s: Vector
 ) -> Vector:
-    """The paper's solve, whatever the inertia."""
+    """Solve (D H + S) d = -D g as the paper does, even if the matrix is indefinite."""
     root = np.sqrt(free * d)
     matrix = scaled(problem.hessian(point), root, root, np.where(free, s, 1.0))
     try:

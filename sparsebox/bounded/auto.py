@@ -1,4 +1,9 @@
-"""The default method for minimisation with bounds."""
+"""The default method for minimisation with bounds, which runs other methods in turn.
+
+Without second derivatives it starts with the quasi-Newton method UBOPT. Projected Newton follows
+if a Hessian is given or is cheap to estimate. If that does not finish and there are bounds, the
+projected interior method takes over, and projected Newton ends the solve on the face it finds.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,11 +29,21 @@ from sparsebox.verdict.judge import GROWN
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
-_UNSETTLED_STEPS = 25  # that change the working set: about the cost of a whole interior solve
-_SETTLED = 0.1  # of the root of n, which is about the length of an active set's edge on a grid
-_FIRST_SEARCH = 50  # quasi-Newton steps, in which a well-conditioned problem is solved anyway
-_SEARCH_GROWTH = 4  # so all the searches that fail cost a third more than the last alone
-_NEWTON_STEPS = 5  # about as many finish a solve that quasi-Newton steps have begun
+# Projected Newton, if it factors, hands over to the interior method once this many steps have
+# changed the working set. That many steps cost about as much as a whole interior solve.
+_MAX_WORKING_SET_CHANGES = 25
+# The working set counts as settled if the last step changed fewer than this * sqrt(n) of its
+# members. On a grid of n variables, the edge of an active set has about sqrt(n) of them.
+_SETTLED_CHANGE_FACTOR = 0.1
+# The first search for the Hessian's sparsity pattern comes after this many quasi-Newton steps,
+# within which a well-conditioned problem is solved anyway.
+_FIRST_PATTERN_SEARCH = 50
+# After a failed search for the Hessian's pattern, the next comes at this multiple of the iteration
+# count. All the failed searches together then cost a third more than the last alone.
+_PATTERN_SEARCH_GROWTH = 4
+# About this many Newton steps finish a solve that quasi-Newton steps have begun. So one Hessian by
+# differences may take at most (iterations so far) / this gradients.
+_EXPECTED_NEWTON_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +58,8 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     interior = partial(projected_interior, problem, options=ProjectedInteriorOptions())
 
     def has_hessian() -> bool:
-        return second.available or box.size <= DENSE_UP_TO  # by differences
+        # A small Hessian can be estimated by differences.
+        return second.available or box.size <= DENSE_UP_TO
 
     def has_faces() -> bool:
         return has_hessian() and bool(np.isfinite([box.lb, box.ub]).any())
@@ -69,7 +85,11 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
 
 
 def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
-    """Slopes that are linear in x, and cannot all balance, show a line along which f falls."""
+    """Stop with UNBOUNDED if x has grown large and the gradient shows that f has no minimum.
+
+    The evidence is a set of gradient entries that are linear in x and cannot all meet the
+    optimality conditions. There is then a line along which f keeps falling.
+    """
     box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
     ran_off = max_abs(best) > GROWN * max_abs(start.x)
     if not (ran_off and problem.objective.second.exact and is_finite(problem.hessian(start))):
@@ -83,7 +103,7 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
 
 
 class _UntilNewtonPays(ReducedHessian):
-    """UBOPT's directions, until they have cost as much as Newton's by differences would.
+    """Gives UBOPT's directions until they have cost as much as Newton's by differences would.
 
     Each search for the Hessian's pattern may take as many gradients as the steps so far.
     """
@@ -91,13 +111,13 @@ class _UntilNewtonPays(ReducedHessian):
     def __init__(self, problem: Minimisation, options: UboptOptions) -> None:
         super().__init__(problem, options)
         self._problem = problem
-        self._next_search = _FIRST_SEARCH if problem.box.size > DENSE_UP_TO else -1
+        self._next_search = _FIRST_PATTERN_SEARCH if problem.box.size > DENSE_UP_TO else -1
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         problem = self._problem
         if (steps := problem.monitor.nit) == self._next_search:
-            self._next_search *= _SEARCH_GROWTH
-            effort = Effort(min(steps // _NEWTON_STEPS, DENSE_UP_TO), steps)
+            self._next_search *= _PATTERN_SEARCH_GROWTH
+            effort = Effort(min(steps // _EXPECTED_NEWTON_STEPS, DENSE_UP_TO), steps)
             if problem.objective.find_hessian_pattern(point.x, effort):
                 problem.monitor.stages.explain("the Hessian proves sparse")
                 return None
@@ -105,15 +125,18 @@ class _UntilNewtonPays(ReducedHessian):
 
 
 class _Supervised(NewtonDirections):
-    """Newton directions, helped to their face, until the working set proves slow to settle."""
+    """Gives Newton directions until the working set proves slow to settle.
+
+    While that set is changing, `FaceFinder` predicts it from the quadratic model.
+    """
 
     def __init__(self, problem: Minimisation, options: SearchOptions) -> None:
         super().__init__(problem.curvature)
         self._problem, self._options, self._changes = problem, options, problem.box.size
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
-        self._allowance: float = _UNSETTLED_STEPS
+        self._allowance: float = _MAX_WORKING_SET_CHANGES
 
-    def run(self, point: BoxPoint, allowance: float = _UNSETTLED_STEPS) -> None:
+    def run(self, point: BoxPoint, allowance: float = _MAX_WORKING_SET_CHANGES) -> None:
         self._allowance = allowance
         while True:
             point = projected_search(self._problem, point, self, self._options)
@@ -136,8 +159,9 @@ class _Supervised(NewtonDirections):
         self._allowance -= bool(self._changes)
 
     def _newton(self, point: BoxPoint) -> Vector:
-        settled = self._changes < _SETTLED * point.x.size**0.5
+        settled = self._changes < _SETTLED_CHANGE_FACTOR * point.x.size**0.5
         if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)
-        point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER  # the model releases these
+        # The variables that the model's step moves leave the working set.
+        point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER
         return d

@@ -12,14 +12,20 @@ from sparsebox.model.rescaled import Units
 from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
-_SAME_VALUE = 1e-11  # of f: within the rounding of a very long sum, so optimality decides
+# Two values of f tie if they differ by at most this * |f|, which is within the rounding of a very
+# long sum. The point with the smaller optimality error is then the better one.
+_VALUE_TIE_RTOL = 1e-11
 
 Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
 
 
 @dataclass(slots=True, eq=False)
 class BoxPoint(Point):
-    """Its arrays go back to `spare` when it is dropped, so hold the point and not just them."""
+    """A point x with its value, its gradient and the flags of its working set.
+
+    The arrays return to `spare` for reuse when the point is deleted, so keep a reference to the
+    point and not just to its arrays.
+    """
 
     value: float
     gradient: Vector
@@ -41,7 +47,10 @@ class BoxPoint(Point):
         return self.flags >= WORKING
 
     def face(self) -> tuple[Mask, Vector]:
-        """The variables that may move, and Coleman and Li's term, which stops each at its bound."""
+        """Return the mask of free variables, and Coleman and Li's term |g| / (distance to bound).
+
+        Added to the Hessian's diagonal, the term stops each variable at the bound it heads for.
+        """
         g, box = self.gradient, self.box
         room = np.where(g > 0, self.x - box.lb, box.ub - self.x)
         free = ~self.working & ~box.fixed & (room > 0)
@@ -49,7 +58,7 @@ class BoxPoint(Point):
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)
-        differs = abs(self.value - other.value) > _SAME_VALUE * abs(other.value)
+        differs = abs(self.value - other.value) > _VALUE_TIE_RTOL * abs(other.value)
         if differs or self.value > start.value:
             return self.value < other.value
         return self.optimality <= other.optimality
@@ -69,7 +78,7 @@ class BoxPoint(Point):
 
 
 def in_units(units: Units, box: Box, point: BoxPoint) -> BoxPoint:
-    """A point of the rescaled problem, as the user sees it."""
+    """Convert a point of the rescaled problem to the user's units."""
     x, gradient = units.x * point.x, units.objective * point.gradient / units.x
     optimality = max_abs(np.clip(gradient, x - box.ub, x - box.lb))
     value = units.objective * point.value
@@ -77,5 +86,8 @@ def in_units(units: Units, box: Box, point: BoxPoint) -> BoxPoint:
 
 
 def flat_curvature(point: BoxPoint, b: Vector) -> float:
-    """Where the Hessian says nothing: the curvature at which b moves x by about its own size."""
+    """Return the curvature c at which the step b / c moves x by about its own size.
+
+    It stands in for the Hessian where that is zero or unusable.
+    """
     return max_abs(b) / max(1.0, max_abs(point.x))

@@ -1,4 +1,13 @@
-"""Newton steps from the Hessian, by truncated conjugate gradients or a direct solve."""
+"""Newton steps from the Hessian, by truncated conjugate gradients or a direct solve.
+
+With g and H the gradient and Hessian of f, the step p is zero on the held variables and solves
+
+    (H + diag(barrier)) p = pull - g
+
+on the free ones. `barrier` and `pull` are the terms that an interior method adds for the bounds.
+A factored matrix is made positive definite by Algorithm IC of Waechter and Biegler 2006, with a
+shift that is a multiple of H's diagonal and not of the identity.
+"""
 
 from collections.abc import Callable
 
@@ -12,15 +21,21 @@ from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import is_finite, scaled, term_sizes
 
-_ALWAYS_DIRECT = 2000  # variables, whose sparse factor takes milliseconds
-_COSTLY = 150  # products, beyond which a factorisation is the last resort
-_NEGLIGIBLE = 1e-8  # of its row: scaling by a smaller diagonal would blow up the rest
+# With at most this many variables, the Hessian is factored without first trying conjugate
+# gradients, since a sparse factorisation of that size takes milliseconds.
+_ALWAYS_DIRECT = 2000
+# If a factorisation is estimated to cost more than this many Hessian-vector products, it is the
+# last resort, and methods that use only products are preferred.
+_COSTLY_FACTOR_PRODUCTS = 150
+# A diagonal entry of the Hessian is not used as a scale if it is at most this fraction of its row's
+# 1-norm, since dividing by it would blow up the other entries.
+_NEGLIGIBLE_DIAGONAL = 1e-8
 
 
 def curvature_scale(diagonal: Vector, rows: Vector) -> Vector:
     """The size of each diagonal entry, or that of its row where the entry is negligible."""
     own = np.abs(diagonal)
-    return np.where(own > _NEGLIGIBLE * rows, own, rows)
+    return np.where(own > _NEGLIGIBLE_DIAGONAL * rows, own, rows)
 
 
 class Curvature:
@@ -50,7 +65,10 @@ class Curvature:
         return self._products
 
     def favours_products(self, hessian: Matrix) -> bool:
-        return self._problem.algebra.is_iterative(hessian) or self.product_limit(hessian) > _COSTLY
+        return (
+            self._problem.algebra.is_iterative(hessian)
+            or self.product_limit(hessian) > _COSTLY_FACTOR_PRODUCTS
+        )
 
     def step(
         self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0

@@ -1,4 +1,13 @@
-"""Finding the model's active set, whose edge Newton steps alone would move a cell at a time."""
+"""Predicting the active set from the quadratic model.
+
+On a grid, Newton steps alone move the edge of the active set by one cell at a time. It can move
+much further in an approximate solve of
+
+    min g.d + d.H d / 2  subject to  lb <= x + d <= ub,
+
+where g and H are the gradient and Hessian of f. A face is the part of the box on which a given set
+of bounds is active.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +18,9 @@ from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import dot
 
-_DOMINANCE = 0.1  # of its row; weak, since sweeps converge on any convex model
+# Projected SOR sweeps are used only if each diagonal entry of the Hessian exceeds this fraction of
+# its row's 1-norm. The test is weak, since the sweeps converge on any convex model.
+_MIN_DIAGONAL_DOMINANCE = 0.1
 
 
 class FaceFinder:
@@ -17,13 +28,14 @@ class FaceFinder:
 
     def __init__(self, problem: Minimisation) -> None:
         self._problem = problem
-        self._pause = self._next_pause = 0  # calls to sit out after conjugate gradients fail
+        # After conjugate gradients fail to converge, they are skipped for `_pause` calls.
+        self._pause = self._next_pause = 0
 
     def step(self, point: BoxPoint, changes: int) -> Vector | None:
         """A step within the box; None where a plain Newton step will do as well."""
         if (d := self._lower_model(point, changes)) is None:
             return None
-        # Rounding in x + d must not leave these just short of their bounds.
+        # Steps onto a bound are lengthened slightly, so that x + d does not round short of it.
         return np.where(self._is_free(point, d), d, (1 + 4 * EPS) * d)
 
     def _lower_model(self, point: BoxPoint, changes: int) -> Vector | None:
@@ -36,7 +48,7 @@ class FaceFinder:
         if curvature.favours_products(hessian):
             return self._by_products(point, curvature.product_limit(hessian))
         if curvature.has_factored and not curvature.is_cheap and isinstance(hessian, sp.csr_array):
-            relaxed = relax(hessian, point.x, point.gradient, problem.box, _DOMINANCE)
+            relaxed = relax(hessian, point.x, point.gradient, problem.box, _MIN_DIAGONAL_DOMINANCE)
             return None if relaxed is None else self._finish(point, relaxed - point.x)
         return None
 

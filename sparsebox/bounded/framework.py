@@ -1,4 +1,16 @@
-"""Algorithm 3 of Zhang 2023: active-set methods with a projected search."""
+"""Algorithm 3 of Zhang 2023: active-set methods with a projected search.
+
+The working set holds the variables within epsilon_k of a bound that the gradient g pushes them
+against. With P the projection onto the box, each iteration does the following:
+
+    Step 5      Find the working set.
+    Step 6      Take a descent direction d that is zero on the working set.
+    Steps 7, 8  Form p from d by zeroing the entries that point at a bound within epsilon_k.
+    Step 9      Set x <- P(x + alpha p), with alpha from a quasi-Wolfe or quasi-Armijo search.
+    Step 10     Set epsilon_k <- min(epsilon, the norm of g outside the working set).
+
+The methods differ only in d, which a subclass of `Directions` supplies.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,9 +31,16 @@ from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.methods.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
-GRADIENT_STALL_LIMIT = 100  # the optimality of a first-order method can wander for long
-_LUCK = 1e3  # times the noise: after a failed search such a fall is luck, and more would fail
-_PAST = 10  # times the furthest bound, so that the step is seen to be unbounded
+# A first-order method gives up after this many iterations in a row without progress. The limit is
+# high because the optimality error of such a method can wander for a long time.
+GRADIENT_STALL_LIMIT = 100
+# If a search fails the quasi-Wolfe conditions and lowers f by at most this multiple of its rounding
+# error, the decrease is put down to chance. The estimate of that error is then raised, since
+# further searches would fail too.
+_NOISE_DECREASE_FACTOR = 1e3
+# The longest step of a search moves x by at least this multiple of the largest bound that counts as
+# finite, so that an unbounded problem is recognised.
+_MAX_STEP_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -30,21 +49,21 @@ class SearchOptions:
 
 
 class Directions(ABC):
-    """What sets one method of the framework apart."""
+    """Supplies the search directions, which is all that differs between the methods."""
 
     stall_limit = GRADIENT_STALL_LIMIT
 
     @abstractmethod
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        """A descent direction d_k, as a vector and its factor; None to end the method."""
+        """Return (v, c) such that c * v is the descent direction d_k, or None to end the method."""
 
     @abstractmethod
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
-        """Take note of a step."""
+        """Update any stored curvature or state after the step from `old` to `new`."""
 
     @abstractmethod
     def reset(self) -> bool:
-        """After a failed search, fall back on something safer. False if there is nothing."""
+        """After a failed search, switch to a safer direction. Return False if there is none."""
 
 
 def projected_search(
@@ -53,7 +72,7 @@ def projected_search(
     """Iterate until progress ends; return the last point."""
     p, stagnation = np.empty_like(point.x), ValueStagnation(problem, point, directions.stall_limit)
     while not stagnation.detected and point.free_gradient > 0:
-        # Step 5. The working set was flagged when the point was evaluated.
+        # The working set of step 5 was flagged when the point was evaluated.
         if (direction := directions.at(point)) is None:
             break
         if (lower := search_along(problem, point, direction, p, options)) is None:
@@ -63,7 +82,7 @@ def projected_search(
             break
         previous, point = point, problem.step(lower)
         directions.learn(previous, point)
-        del previous, lower  # their arrays serve the next trial point
+        del previous, lower  # This frees the old point's arrays for the next trial point.
         stagnation.record(point)
     return point
 
@@ -75,7 +94,7 @@ def search_along(
     p: Vector,
     options: SearchOptions,
 ) -> BoxPoint | None:
-    """Steps 6 to 10, with p as scratch space. None if the search fails."""
+    """Do steps 6 to 10 of the algorithm, with p as scratch space. Return None on failure."""
     slope = _modify(problem, point, *direction, p)
     problem.near = min(problem.epsilon, point.free_gradient)
     if not -math.inf < slope < 0:
@@ -86,7 +105,7 @@ def search_along(
     if trial is None:
         return None
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
-    if cut_short and -trial.change <= _LUCK * problem.noise(point.value):
+    if cut_short and -trial.change <= _NOISE_DECREASE_FACTOR * problem.noise(point.value):
         problem.distrust_values()
     problem.monitor.describe(step=trial.step)
     return trial.point
@@ -99,11 +118,12 @@ def _modify(problem: Minimisation, point: BoxPoint, d: Vector, factor: float, p:
 
 def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
-    # Most steps are nowhere near it, and |g . p| / |g| bounds |p| from below without a pass.
+    # A loose limit will do, since most steps are far shorter. |g.p| / (n max|g|) bounds max|p| from
+    # below without a pass over p.
     typical = -slope / (p.size * point.free_gradient)
-    return _PAST * NO_BOUND / (typical if typical > 0 else max_abs(p))
+    return _MAX_STEP_FACTOR * NO_BOUND / (typical if typical > 0 else max_abs(p))
 
 
 def first_curvature(point: BoxPoint) -> float:
-    """With nothing known, the curvature that makes the largest entry of the step 1."""
+    """Return the initial curvature c, for which the largest entry of the step -g / c is 1."""
     return point.free_gradient

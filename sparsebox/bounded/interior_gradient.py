@@ -1,4 +1,14 @@
-"""The interior-point gradient method of Y. Zhang 2004."""
+"""The interior-point gradient method of Y. Zhang 2004.
+
+With g the gradient of f and d a positive scaling vector, each iteration takes the step
+
+    x <- x - alpha d * g,
+
+where products are entry by entry. The step length alpha comes from a Wolfe search, and goes at most
+the fraction tau of the way to the boundary. With h of (8) the distance to the bound that -g points
+at, capped at 1, the built-in scalings are d = h^power, from (18), and d = h / (g + r), from (19).
+The vector r keeps the denominator positive; its choice here is not from the paper.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +30,9 @@ from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot, max_abs, secant_products
 
-_LEAST_REACH = 0.1  # keeps the scaling bounded as the gradient vanishes
+# The reciprocal scaling divides by |g| + c, where c is at least this fraction of the last step's
+# curvature. That keeps the scaling bounded as the gradient g vanishes.
+_MIN_CURVATURE_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,7 @@ def interior_gradient(
     stagnation = ValueStagnation(problem, point, GRADIENT_STALL_LIMIT)
     scaling, curvature = _scaling(problem, options), point.free_gradient
     while not stagnation.detected and point.free_gradient > 0:
-        # (1) An entry that rounding has brought to its bound can go no further.
+        # Step (1) forms the direction. A variable that is within rounding of its bound stays put.
         g = point.gradient
         d = scaling(point, curvature)
         room = np.where(g > 0, point.x - box.lb, box.ub - point.x)
@@ -49,7 +61,7 @@ def interior_gradient(
         if not -np.inf < (slope := dot(g, p)) < 0:
             return
 
-        # (2) and (3)
+        # Steps (2) and (3) find the step to the boundary, and search short of it.
         to_boundary = options.tau * step_to_boundary(point.x, p, box.lb, box.ub)
         guess = problem.exact_step(p, slope) or -slope / (curvature * dot(p, p) or np.inf) or 1.0
         path = Path(problem, point, p, slope, box)
@@ -59,7 +71,7 @@ def interior_gradient(
                 continue
             return problem.monitor.stages.explain(NO_STEP)
 
-        # (4)
+        # Step (4) accepts the point. Its secant gives the curvature for the next iteration.
         ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)
         curvature, point = sy / ss if sy > 0 and ss > 0 else curvature, trial.point
         problem.step(point)
@@ -78,14 +90,15 @@ def _scaling(
             )
         return d
 
-    def power(point: BoxPoint, _: float) -> Vector:  # (18)
+    def power(point: BoxPoint, _: float) -> Vector:  # This is the scaling (18).
         unit, h = _standard_form(problem.box, point)
         return unit * unit * h**options.power
 
-    def reciprocal(point: BoxPoint, curvature: float) -> Vector:  # (19), with r = c + 2 max(-g, 0)
+    # This is the scaling (19) with r = c + 2 max(-g, 0), so that g + r = |g| + c.
+    def reciprocal(point: BoxPoint, curvature: float) -> Vector:
         unit, h = _standard_form(problem.box, point)
         reach = min(1.0, max_abs(h * point.gradient) / curvature) ** 0.5
-        c = max(reach, _LEAST_REACH) * curvature * unit
+        c = max(reach, _MIN_CURVATURE_FRACTION) * curvature * unit
         return unit * h / (np.abs(point.gradient) + c + TINY)
 
     if callable(options.scaling):
@@ -94,7 +107,7 @@ def _scaling(
 
 
 def _standard_form(box: Box, point: BoxPoint) -> tuple[Vector, Vector]:
-    """Each variable's unit, which is 1 or its box's width if less, and h of (8) in those units."""
+    """Return each variable's unit, min(1, ub - lb), and the vector h of (8) in those units."""
     unit = np.minimum(box.ub - box.lb, 1.0)
     room = np.where(point.gradient > 0, point.x - box.lb, box.ub - point.x)
     return unit, np.fmin(room / unit, 1.0)

@@ -26,14 +26,32 @@ from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, vari
 from sparsebox_kernels.methods.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
-_TINY_STEPS = 1e-10, -2e-10, 3e-10  # of x: they change how f rounds, but its curvature cannot show
-_FIRST_NOISE = 1e-13  # of f: the rounding in a long sum
-_NOISE_GROWTH, _SINGLE_NOISE = 1e3, 1e-8  # two failed searches take it past single precision's
-_NOISE_FLOOR = 1e-7  # of the first f: a value that has fallen further may be a sum that cancels
-_SETTLE_EVERY = 50  # iterations, since differences can lead on without a stall
-_LENGTHS = 0.25 ** np.arange(12)  # of a step: a shorter part promises under a millionth of it
-_CANCELLED = 1e-10  # of the largest |x * slope|: a smaller one is a rounded zero, and shows no unit
-_ROUNDING = 50 * EPS  # of x, after many steps towards a bound
+# The rounding error in f is measured at x + t * x for each t here. Such steps change how f rounds,
+# but are too short for its curvature to show.
+_NOISE_PROBE_STEPS = 1e-10, -2e-10, 3e-10
+# The rounding error in f is at first taken to be this * |f|, as in a long sum.
+_INITIAL_NOISE_LEVEL = 1e-13
+# A failed search multiplies the assumed relative rounding error in f by this factor, so that two
+# failures take it to about that of single precision.
+_NOISE_GROWTH = 1e3
+# The assumed relative rounding error in f is raised no further once it exceeds this value, which is
+# of the order of single precision's.
+_SINGLE_PRECISION_NOISE = 1e-8
+# After a failed search, the rounding estimate treats |f| as at least this * min(1, |f(x0)|), since
+# a value that has fallen further may be a sum whose terms cancel.
+_NOISE_FLOOR = 1e-7
+# Without an exact gradient, the best point is judged as if the method had stalled once in this many
+# iterations, since differences can keep a method stepping without ever stalling.
+_VERDICT_INTERVAL = 50
+# After a stall, these fractions of the Newton step are tried to see whether f can still fall. A
+# shorter step would predict less than a millionth of the whole step's decrease.
+_TRIAL_STEP_LENGTHS = 0.25 ** np.arange(12)
+# When the variables' units are estimated, a gradient entry with |x_i g_i| < this * max|x_j g_j| is
+# taken for a rounded zero, which says nothing about the unit of x_i.
+_ZERO_GRADIENT_RTOL = 1e-10
+# A variable within this * |x_i| of a bound counts as being on it. That is the rounding error left
+# by many steps towards the bound.
+_ON_BOUND_RTOL = 50 * EPS
 
 
 class Minimisation:
@@ -50,11 +68,13 @@ class Minimisation:
         self.pool = objective.pool
         self.epsilon = self.near = 0.0  # epsilon and epsilon_k of the working set
         self.moving = np.empty(box.size, bool)
-        self.escape: Callable[[BoxPoint], BoxPoint | None] = lambda point: None  # from a saddle
+        # Given a point that passes the first-order test, `escape` returns a point to go on from,
+        # such as a lower one near a saddle, or None to end the solve.
+        self.escape: Callable[[BoxPoint], BoxPoint | None] = lambda point: None
         self.curvature = Curvature(self)
         self.warm_point: BoxPoint | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
-        self._noise_level, self._noise_floor = _FIRST_NOISE, 0.0
+        self._noise_level, self._noise_floor = _INITIAL_NOISE_LEVEL, 0.0
         self._measured_noise = 0.0
         self._hessian: tuple[BoxPoint, Matrix] | None = None
 
@@ -65,7 +85,7 @@ class Minimisation:
         return self._spare[-1][0]
 
     def evaluate(self, x: Vector) -> BoxPoint:
-        """The value, and the gradient if it is free. x is copied unless it is `buffer()`."""
+        """Evaluate f, and the gradient if it comes with f. x is copied unless it is `buffer()`."""
         if x is not self.buffer():
             self.buffer()[:] = x
         x, gradient, flags = self._spare.pop()
@@ -98,15 +118,15 @@ class Minimisation:
         return None
 
     def remark(self) -> str:
-        """What the user should know about the best point."""
+        """Return a remark on the best point for the result's message, or an empty string."""
         return ""
 
     def noise(self, value: float) -> float:
         return max(self._noise_level * max(abs(value), self._noise_floor), self._measured_noise)
 
     def distrust_values(self) -> bool:
-        """After a failed search, allow for more rounding in f. False if that has been done."""
-        if self._noise_level > _SINGLE_NOISE:
+        """After a failed search, allow for more rounding in f. Return False if at the limit."""
+        if self._noise_level > _SINGLE_PRECISION_NOISE:
             return False
         assert isinstance(self.monitor.start, BoxPoint)
         self._noise_level *= _NOISE_GROWTH
@@ -115,9 +135,12 @@ class Minimisation:
         return True
 
     def _wiggle(self, point: BoxPoint) -> float:
-        """How far f strays from its tangent in tiny steps: the one sign of terms that cancel."""
+        """Measure the rounding in f as its largest departure from its tangent over tiny steps.
+
+        Nothing else reveals terms that cancel inside f.
+        """
         x, box, largest = point.x, self.box, 0.0
-        for share in _TINY_STEPS:
+        for share in _NOISE_PROBE_STEPS:
             move = np.where(abs(share * x) < np.minimum(x - box.lb, box.ub - x), share * x, 0.0)
             near = self.evaluate(x + move)
             error = abs(near.value - point.value - dot(point.gradient, near.x - x))
@@ -135,7 +158,7 @@ class Minimisation:
         return point
 
     def enter(self, start: BoxPoint, inside: BoxPoint | None = None) -> BoxPoint:
-        """An interior method's first point. The move there is a step if it solves the problem."""
+        """Return an interior first point. The move there counts as a step if it meets tol."""
         point = inside or self.inside(start)
         if point is not start and not point.optimality > self.monitor.goal:
             self.step(point)
@@ -177,7 +200,7 @@ class Minimisation:
     def step(self, point: BoxPoint) -> BoxPoint:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
-        if (self.monitor.nit + 1) % _SETTLE_EVERY == 0 and not self.objective.exact_gradient:
+        if (self.monitor.nit + 1) % _VERDICT_INTERVAL == 0 and not self.objective.exact_gradient:
             self.monitor.settle()
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
@@ -200,7 +223,8 @@ class Minimisation:
         return point if point.finite else self.inside(point)
 
     def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
-        if self.algebra.has_preconditioner:  # which is in the user's units, and does this job
+        # The user's preconditioner is in the user's units, and already does the scaling.
+        if self.algebra.has_preconditioner:
             return None
         if sizes.units is not None:
             return power_of_two(sizes.units)
@@ -208,14 +232,17 @@ class Minimisation:
             return variable_units(point.x, self.box, None)
         hessian = self.hessian(point) if self.objective.second.exact else None
         effects = np.abs(point.gradient * point.x)
-        cancelled = (point.x != 0) & (effects < _CANCELLED * effects.max())
+        cancelled = (point.x != 0) & (effects < _ZERO_GRADIENT_RTOL * effects.max())
         derivatives = Derivatives.of(
             np.where(cancelled, 0.0, point.gradient), hessian, None, np.empty(0)
         )
         return variable_units(point.x, self.box, derivatives)
 
     def _rescale(self, point: BoxPoint, sizes: Sizes, units: Vector) -> BoxPoint:
-        """The gradient's unit is kept near 1 too, since some first steps assume so."""
+        """Change to the given units of x, and return `point` in them.
+
+        f is scaled too, to bring the gradient near 1, since some methods' first steps assume that.
+        """
         value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
         chosen, user_box = Units(units, np.empty(0), float(value_unit)), self.box
         sizes.units, self.test = units, self.test.rescaled(units)
@@ -227,7 +254,10 @@ class Minimisation:
         return rescaled
 
     def _excess(self, point: BoxPoint, occasion: Occasion) -> float:
-        """The default verdict: the slopes are small, and so is the step that they call for."""
+        """Return the default convergence measure, which is at most 1 at a solution.
+
+        Both the gradient and the Newton step that it calls for must be small.
+        """
         at = self._stationarity(point, occasion)
         excess = self.test.excess(at, self._slopes_at(point, occasion), occasion)
         if excess > 1:
@@ -269,7 +299,7 @@ class Minimisation:
         """Whether some part of the step d lowers f clearly."""
         clear = MINIMA * min(abs(point.value), abs(first_value - point.value))
         clear = max(clear, self.noise(point.value))
-        for length in _LENGTHS:
+        for length in _TRIAL_STEP_LENGTHS:
             if not -length * dot(point.gradient, d) > clear:
                 break
             if self.evaluate(self.box.project(point.x + length * d)).value < point.value - clear:
@@ -299,7 +329,7 @@ class Minimisation:
         tol = max(self.monitor.goal, point.optimality)
         if point.free_gradient > tol:
             landed = self.visit(np.where(g > tol, box.lb, np.where(g < -tol, box.ub, x)))
-            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), _ROUNDING * np.abs(x))
+            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), _ON_BOUND_RTOL * np.abs(x))
             settled = (np.abs(landed.x - x) <= near).all()
             rise = self.noise(point.value) + settled * abs(dot(g, landed.x - x))
             if landed.finite and landed.value <= point.value + rise:

@@ -1,4 +1,8 @@
-"""Algorithm 3 of Zhang 2023 with the projected gradient as its direction."""
+"""The projected gradient method: Algorithm 3 of Zhang 2023 with the direction d = -g / c.
+
+Here g is the gradient outside the working set, and c = s.y / s.s is Barzilai and Borwein's estimate
+of the curvature, from the last changes s in x and y in the gradient.
+"""
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import Directions, SearchOptions, first_curvature, projected_search
@@ -12,7 +16,7 @@ def projected_gradient(problem: Minimisation, start: BoxPoint, options: SearchOp
 
 
 class SteepestDescent(Directions):
-    """The first trial step is Barzilai and Borwein's."""
+    """Gives the negative gradient, scaled so that a unit step is Barzilai and Borwein's."""
 
     def __init__(self) -> None:
         self._curvature = 0.0

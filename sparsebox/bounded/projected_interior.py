@@ -1,4 +1,14 @@
-"""The primal-dual method of Forsgren and Gill with a projected search (Zhang 2023, 3.5, 5.2)."""
+"""The primal-dual method of Forsgren and Gill with a projected search (Zhang 2023, 3.5, 5.2).
+
+Each finite bound has a gap, which is the distance of x from it, and a multiplier z > 0. For a
+barrier parameter mu > 0 the method minimises, over v = (x, z), the merit function
+
+    M(x, z) = f(x) - sum(mu log(gap) + mu log(z gap) - z gap).
+
+The direction is Newton's for the conditions that the multipliers balance the gradient of f and that
+z gap = mu. The search projects its trial points onto the region in which each gap and each z keeps
+at least 1 - sigma of its value. Once M is nearly minimised, mu is lowered.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,13 +30,30 @@ from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot
 
-_STALL_LIMIT = 50  # f may rise for several values of mu
-_LEAST_PUSH = 1e-10  # for a warm start, which leaves its gaps six digits
-_FIRST_MU = 0.1  # of the mean of |gradient| times gap, so that f outweighs the barrier
-_CENTRED, _MU_CUT = 3, 0.05  # loose and bold, since a projected search recovers quickly
-_NEGLIGIBLE_MU = 1e-3  # of tol squared, since a degenerate gap shrinks only as the root of mu
-_LEAST_MU = 1e-40  # of the first, in case tol is zero
-_LARGEST_LOG = 100  # of a barrier term, for the estimate of its rounding
+# The method gives up after this many iterations in a row without progress. The limit is high
+# because f may rise over several values of the barrier parameter mu.
+_STALL_LIMIT = 50
+# A warm start is moved at least this relative distance inside its bounds, which leaves about six
+# significant digits in each distance to a bound.
+_MIN_BOUND_PUSH = 1e-10
+# The first barrier parameter is this * mean(|gradient| * min(gap, 1)) over the finite bounds, where
+# gap is the distance to the bound. With that choice f outweighs the barrier.
+_INITIAL_MU_FACTOR = 0.1
+# The barrier parameter mu is lowered once the Newton decrement, -(slope of the merit function), is
+# at most this * mu * (number of bounds). The test is loose, since a projected search recovers
+# quickly.
+_CENTRALITY_FACTOR = 3
+# Each reduction multiplies the barrier parameter mu by this factor. The cut is deep, since a
+# projected search recovers quickly.
+_MU_REDUCTION = 0.05
+# The barrier parameter mu is not lowered below this * tol * min(tol, 1). The square of tol is
+# needed because the distance to a degenerate bound shrinks only as sqrt(mu).
+_MIN_MU_TOL_FACTOR = 1e-3
+# The barrier parameter stays above this fraction of its first value, in case tol is zero.
+_MIN_MU_RATIO = 1e-40
+# The estimate of the merit function's rounding error assumes that each bound's barrier term is at
+# most this * mu in size.
+_LARGEST_LOG = 100
 
 
 @dataclass(frozen=True)
@@ -37,7 +64,7 @@ class ProjectedInteriorOptions:
 
 @dataclass(slots=True)
 class PrimalDual:
-    """v = (x, z) under the name `x`, with the merit function's value there."""
+    """A primal-dual point. `x` holds all of v = (x, z), and `value` is the merit function there."""
 
     x: Vector
     value: float
@@ -57,8 +84,8 @@ def projected_interior(
     v = merit.first_point(start)
     stagnation = ValueStagnation(problem, v.primal, _STALL_LIMIT)
     while not stagnation.detected:
-        direction = merit.newton_direction(v)  # (5.1)
-        region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
+        direction = merit.newton_direction(v)  # This solves the Newton equations (5.1).
+        region = merit.box.shrunk_towards(v.x, options.sigma)  # This is the region (3.23).
         direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
         slope, trial = dot(merit.gradient(v), direction), None
         if -math.inf < slope < 0:
@@ -92,7 +119,7 @@ class Merit:
     def first_point(self, start: BoxPoint) -> PrimalDual:
         problem, bounds = self._problem, self._bounds
         warm = start is problem.warm_point
-        margin = min(max(start.optimality, _LEAST_PUSH), BOUND_PUSH) if warm else BOUND_PUSH
+        margin = min(max(start.optimality, _MIN_BOUND_PUSH), BOUND_PUSH) if warm else BOUND_PUSH
         inside = self._primal_box.pushed_inside(start.x, margin)
         primal = problem.visit(inside) if bounds.size else start
         primal = problem.enter(start, primal if primal.finite else None)
@@ -100,7 +127,7 @@ class Merit:
         pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
         if bounds.size:
             typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
-            self.mu = self._first_mu = _FIRST_MU * typical
+            self.mu = self._first_mu = _INITIAL_MU_FACTOR * typical
         return self._join(primal, self.mu / gaps)
 
     def buffer(self) -> Vector:
@@ -123,11 +150,13 @@ class Merit:
         return np.append(dx, target - v.z - ratio * bounds.along(dx))
 
     def lower_mu(self, v: PrimalDual, decrement: float, stuck: bool) -> PrimalDual:
-        """Move on once the step just taken promised little compared with the barrier's size."""
-        if stuck or decrement <= _CENTRED * self.mu * self._bounds.size:
+        """Lower mu if the search failed, or its predicted decrease was small beside the barrier."""
+        if stuck or decrement <= _CENTRALITY_FACTOR * self.mu * self._bounds.size:
             goal = self._problem.monitor.goal
-            least = _NEGLIGIBLE_MU * goal * min(goal, 1.0)
-            self.mu = max(_MU_CUT * self.mu, min(self.mu, least), _LEAST_MU * self._first_mu)
+            least = _MIN_MU_TOL_FACTOR * goal * min(goal, 1.0)
+            self.mu = max(
+                _MU_REDUCTION * self.mu, min(self.mu, least), _MIN_MU_RATIO * self._first_mu
+            )
         return self._join(v.primal, v.z)
 
     def _join(self, primal: BoxPoint, z: Vector) -> PrimalDual:

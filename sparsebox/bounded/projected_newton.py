@@ -1,4 +1,9 @@
-"""Algorithm 3 of Zhang 2023, with the direction (3.6) taken from the Hessian."""
+"""The projected Newton method: Algorithm 3 of Zhang 2023 with the direction of (3.6),
+
+    min g.d + d.H d / 2  subject to  d = 0 on the working set.
+
+Here g is the gradient of f, and H is its Hessian, made positive definite if need be.
+"""
 
 import numpy as np
 
@@ -9,8 +14,12 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
-_STALL_LIMIT = 15  # Newton steps that gain nothing for so long are lost in rounding
-_MOST_SOLVES = 3  # further ones for a direction, since each can block other variables
+# The method gives up after this many iterations in a row without progress. Newton steps that gain
+# nothing for so long are lost in rounding error.
+_STALL_LIMIT = 15
+# A Newton direction is recomputed at most this many times without the variables that it pushes out
+# of the box. One repeat may not do, since each new direction can push out others.
+_MAX_EXTRA_SOLVES = 3
 
 
 def projected_newton(problem: Minimisation, start: BoxPoint, options: SearchOptions) -> None:
@@ -40,10 +49,14 @@ class NewtonDirections(Directions):
 
 
 def newton_direction(curvature: Curvature, point: BoxPoint) -> Vector:
-    """Step 8 would spoil a direction that leaves the box, so solve again without those."""
+    """Return the Newton direction on the variables outside the working set.
+
+    Step 8 of the algorithm zeroes the entries that point out of the box, which spoils the
+    direction. So where factoring is cheap, those variables are held and the solve is repeated.
+    """
     free = ~point.working
     d = curvature.step(point, free)
-    for _ in range(_MOST_SOLVES if curvature.is_cheap else 0):
+    for _ in range(_MAX_EXTRA_SOLVES if curvature.is_cheap else 0):
         blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
         if not blocked.any() or not point.gradient[free & ~blocked].any():
             break

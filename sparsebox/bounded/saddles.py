@@ -1,4 +1,9 @@
-"""Leaving a stationary point that is no minimum."""
+"""Leaving a stationary point that is not a minimum.
+
+Conjugate gradients look for a direction d of negative curvature, d.H d < 0, where H is the Hessian
+of f in the variables that the gradient does not hold on a bound. A backtracking search along d and
+-d, projected onto the box, then looks for a lower value of f.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -16,28 +21,42 @@ from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_grad
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-_MARGIN = 1e-12  # negative curvature below this share of a variable's own is taken for rounding
-_PRODUCTS = 60  # a small share of what a solve that iterated has spent
-_PRODUCTS_AT_THE_START = 1000  # a start that is stationary by symmetry is often a saddle
-_FACES = 4  # tried at a corner, where a full test would take exponential time
-_AT_CORNER = 1e-6  # of the direction: a bound this near blocks it
-_CLEAR_FALL = 100  # times the noise, so that no minimum is left for a rounding error
-_LENGTHS = 0.25 ** np.arange(30)  # from each variable's size down to rounding
+# This fraction of each variable's curvature scale is added to the Hessian's diagonal, so that
+# weaker negative curvature is ignored as rounding error.
+_CURVATURE_RTOL = 1e-12
+# After the first iteration, each conjugate-gradient run that looks for negative curvature takes at
+# most this many Hessian-vector products, a small share of what the solve has already spent.
+_MAX_PRODUCTS = 60
+# At the starting point, each run that looks for negative curvature may take this many Hessian-
+# vector products, since a start that is stationary by symmetry is often a saddle.
+_MAX_PRODUCTS_AT_START = 1000
+# At a corner of the box, at most this many sets of free variables are searched for negative
+# curvature. A full test would take exponential time.
+_MAX_FACES = 4
+# A bound blocks a direction d if a step of this * d would cross it.
+_BLOCKING_STEP = 1e-6
+# A step off a stationary point must lower f by more than this multiple of its rounding error, so
+# that rounding alone never moves x off a true minimum.
+_MIN_DECREASE_FACTOR = 100
+# These step lengths are tried along a direction of negative curvature. They run from a move of a
+# variable's own size down to one that is lost in rounding.
+_TRIAL_STEP_LENGTHS = 0.25 ** np.arange(30)
 
 
 def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     """A point of lower value along a direction of negative curvature, if one is found."""
     box, x = problem.box, point.x
     free = (np.abs(point.gradient) <= max(problem.monitor.goal, point.optimality)) & ~box.fixed
-    for _ in range(_FACES):
+    for _ in range(_MAX_FACES):
         direction = None
         for direction in _negative_curvature(problem, point, free):
             if (lower := _search_both_ways(problem, point, direction)) is not None:
                 return lower
         if direction is None:
             return None
-        # At a corner either sign may leave the box. Hold what blocks the less obstructed one.
-        ahead, behind = (box.excess(x + sign * _AT_CORNER * direction) for sign in (1, -1))
+        # At a corner, both d and -d may leave the box. Take the sign that leaves it less, hold the
+        # variables that block it, and look again.
+        ahead, behind = (box.excess(x + sign * _BLOCKING_STEP * direction) for sign in (1, -1))
         blocked = min(ahead, behind, key=norm) != 0
         if not blocked.any():
             return None
@@ -46,9 +65,9 @@ def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
 
 
 def _search_both_ways(problem: Minimisation, point: BoxPoint, direction: Vector) -> BoxPoint | None:
-    least_fall = _CLEAR_FALL * problem.noise(point.value)
+    least_fall = _MIN_DECREASE_FACTOR * problem.noise(point.value)
     curvature = dot(direction, problem.hessian(point) @ direction)
-    for length in _LENGTHS:
+    for length in _TRIAL_STEP_LENGTHS:
         for sign in (1, -1):
             trial = problem.evaluate(problem.box.project(point.x + sign * length * direction))
             if -np.inf < trial.value < point.value - least_fall:
@@ -61,7 +80,9 @@ def _search_both_ways(problem: Minimisation, point: BoxPoint, direction: Vector)
 
 
 def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> Iterator[Vector]:
-    """Conjugate gradients from a random vector, which no symmetry of the problem can blind.
+    """Yield directions of negative curvature, found by conjugate gradients.
+
+    They start from a random vector, so that no symmetry of the problem can hide such a direction.
 
     The directions found change no variable by more than 1 or its own size.
     """
@@ -71,14 +92,14 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
     random = mask * np.random.default_rng(0).standard_normal(mask.size)
     if (own := _own_curvature(hessian, mask, random)) is None:
         return
-    start, margin = random * np.sqrt(own), _MARGIN * own * mask
+    start, margin = random * np.sqrt(own), _CURVATURE_RTOL * own * mask
 
     def product(v: Vector) -> Vector:
         problem.monitor.check_time()
         return mask * (hessian @ v) + margin * v
 
     precondition: Callable[[Vector], Vector] = partial(np.multiply, 1 / own)
-    limit = _PRODUCTS if problem.monitor.nit else _PRODUCTS_AT_THE_START
+    limit = _MAX_PRODUCTS if problem.monitor.nit else _MAX_PRODUCTS_AT_START
     with suppress(Singular):
         if _is_worth_factoring(problem.curvature, hessian):
             precondition = problem.curvature.factor(point, free, margin, start)[1]
@@ -98,7 +119,8 @@ def _own_curvature(hessian: Matrix, mask: Vector, probe: Vector) -> Vector | Non
         own = np.full(mask.size, norm(mask * (hessian @ probe)) / norm(probe))
     else:
         diagonal, rows = hessian.diagonal(), term_sizes(hessian, mask)
-        if (rows <= (2 + _MARGIN) * diagonal)[mask > 0].all():  # Gershgorin's theorem
+        # By Gershgorin's theorem, a dominant diagonal rules out negative curvature.
+        if (rows <= (2 + _CURVATURE_RTOL) * diagonal)[mask > 0].all():
             return None
         own = curvature_scale(diagonal, rows)
     largest = max_abs(own * mask)

@@ -3,11 +3,13 @@
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 
-NEARER = 0.9  # of the optimality: the least progress that counts once rounding hides it in f
+# Once rounding hides the change in f, a step counts as progress only if it brings the optimality
+# error below this fraction of its earlier value.
+NEARER = 0.9
 
 
 class ValueStagnation:
-    """Detected once `iterations` in a row lower neither f beyond rounding nor the optimality."""
+    """Detects `iterations` steps in a row that lower neither f nor the optimality error enough."""
 
     def __init__(self, problem: Minimisation, start: BoxPoint, iterations: int) -> None:
         self._problem, self._iterations, self._idle = problem, iterations, 0

@@ -1,4 +1,12 @@
-"""Inexact Newton steps, from products with the Hessian."""
+"""Inexact Newton steps, from products with the Hessian.
+
+With g and H the gradient and Hessian of f, conjugate gradients or multigrid solve H p = -g until
+
+    |H p + g| <= eta |g|,  where  eta = (|g| / largest |g| so far)^(order - 1).
+
+The forcing term eta gives convergence of that order, as in Nocedal and Wright. It is capped, and is
+loosened near the end so that no solve is much more accurate than the tolerance needs.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,8 +25,12 @@ from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-_ORDER = 1.5  # Nocedal and Wright's choice for truncated Newton steps
-_MOST_FORCING = 0.1  # of the gradient, and at the end of the tolerance: a digit for each step
+# By default the forcing term is chosen to give this order of convergence, which is Nocedal and
+# Wright's choice for truncated Newton steps.
+_CONVERGENCE_ORDER = 1.5
+# An inexact solve leaves a residual of at most this fraction of the gradient, so each step gains a
+# digit. Nor is it asked for a residual below this fraction of the tolerance.
+_MAX_FORCING = 0.1
 
 
 class SecondOrder(Protocol):
@@ -34,7 +46,8 @@ class SecondOrder(Protocol):
 class TruncatedSteps:
     def __init__(self, problem: SecondOrder) -> None:
         self._problem, self._largest_gradient = problem, 0.0
-        self.order = _ORDER  # of the convergence that the steps' accuracy allows
+        # The solves are accurate enough for this order of convergence.
+        self.order = _CONVERGENCE_ORDER
 
     def on_face(
         self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector, limit: int
@@ -69,7 +82,8 @@ class TruncatedSteps:
         found = solve(product, precondition, b, rtol, limit)
         if found.downhill is None:
             return found
-        # Go on as if that curvature were positive, but at least as far again as the step so far.
+        # Follow the direction of negative curvature as if its curvature were positive, but for at
+        # least the length of the step found so far.
         p, size = found.downhill, max(1.0, max_abs(point.x))
         mirrored = np.divide(dot(b, p), abs(dot(p, product(p)))) * max_abs(p)
         reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size
@@ -112,11 +126,11 @@ class TruncatedSteps:
             return None
 
     def _forcing(self, size: float) -> float:
-        """The share of a gradient of this size that a solve may leave."""
+        """Return the forcing term: the relative residual allowed for a gradient of this size."""
         self._largest_gradient = max(self._largest_gradient, size)
         superlinear = (size / self._largest_gradient) ** (self.order - 1)
-        enough = _MOST_FORCING * self._problem.monitor.goal / size
-        return min(_MOST_FORCING, max(superlinear, enough))
+        enough = _MAX_FORCING * self._problem.monitor.goal / size
+        return min(_MAX_FORCING, max(superlinear, enough))
 
 
 def _positive(diagonal: Vector, point: BoxPoint, b: Vector) -> Vector:

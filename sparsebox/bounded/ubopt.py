@@ -1,4 +1,14 @@
-"""UBOPT, the limited-memory reduced-Hessian method of Zhang 2023, 3.4."""
+"""UBOPT, the limited-memory reduced-Hessian method of Zhang 2023, section 3.4.
+
+The columns of B are the last few search directions and the newest gradient g, all zero on the
+working set. With B = Z T, Z orthonormal and T triangular, the approximate Hessian is
+
+    H = Z R^T R Z^T + sigma (I - Z Z^T).
+
+R is the Cholesky factor of the reduced Hessian Z^T H Z, and sigma is the curvature assumed outside
+the span of B. The direction is d = Z q, where R^T R q = -Z^T g. After each step, R gets the BFGS
+update for Z^T s and Z^T y, where s and y are the changes in x and g.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,14 +26,35 @@ from sparsebox_kernels.methods import basis
 from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot
 
-_LEAST_MEMORY, _MOST_MEMORY = 4, 60  # beyond the latter the triangles' updates take the time
-_ILL_CONDITIONED, _DRIFT = 1e4, 1e-7  # Z's loss of orthogonality is about EPS times T's condition^2
-# Shares of a vector's squared length that lie outside the span of the others.
-_CANCELLED = 1e-2  # a digit of the vector is lost
-_DEPENDENT = 1e-6  # the condition of T would come near its limit
-_LEAST_SHARE, _NOTHING_NEW = 1e-14, 1e-20  # rounding, after one orthogonalisation and after two
-_RESOLVED = 1e-9  # of f: a smaller change has too few digits for the cubic
-_MOST_CORRECTION = 10.0  # of the curvature; where it asks for more, f is no cubic
+# By default the basis may hold at least this many vectors, even if they do not fit in the cache.
+_MIN_MEMORY = 4
+# By default the basis holds at most this many vectors. With more, the updates of the triangular
+# factors dominate the time.
+_MAX_MEMORY = 60
+# The basis B = Z T is reorthogonalised once the condition number of T reaches this value, since Z's
+# loss of orthogonality is about EPS * cond(T)^2.
+_MAX_BASIS_CONDITION = 1e4
+# The basis is reorthogonalised if a direction Z q has | |Z q|^2 - |q|^2 | > this * |q|^2,
+# which shows that Z is no longer orthonormal.
+_DRIFT_RTOL = 1e-7
+# If less than this fraction of a vector's squared length lies outside the span of the basis, a
+# digit of that part is lost to cancellation. A gradient is then orthogonalised explicitly.
+_CANCELLATION = 1e-2
+# When variables join the working set, a basis vector is dropped if less than this fraction of its
+# squared length lies outside the span of the others. Keeping it would bring cond(T) near its limit.
+_DEPENDENCE_RATIO = 1e-6
+# A direction replaces the gradient in the basis only if more than this fraction of its squared
+# length lies outside the span of the other vectors. Less is the rounding of one orthogonalisation.
+_MIN_NEW_DIRECTION = 1e-14
+# A gradient joins the basis only if more than this fraction of its squared length lies outside the
+# span of the basis. Less is the rounding that two orthogonalisations leave.
+_MIN_NEW_GRADIENT = 1e-20
+# Biggs's cubic correction of the curvature is used only if s.y > this * |f|. A smaller change in f
+# has too few correct digits to fit a cubic.
+_MIN_CUBIC_CHANGE = 1e-9
+# Biggs's correction scales the curvature s.y by a factor between 1 / this and this. Where the cubic
+# asks for more, it is a poor model of f.
+_MAX_CUBIC_CORRECTION = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,8 +64,11 @@ class UboptOptions(SearchOptions):
     cubic_secant: bool = False
 
     def memory_for(self, n: int) -> int:
-        """By default as much as is cheap: each vector costs two passes an iteration."""
-        cheap = min(max(CACHED_ENTRIES // n, _LEAST_MEMORY), _MOST_MEMORY)
+        """Return the basis size, by default as large as is cheap.
+
+        Each vector costs two passes over n entries in every iteration.
+        """
+        cheap = min(max(CACHED_ENTRIES // n, _MIN_MEMORY), _MAX_MEMORY)
         return min(self.memory or cheap, max(n, 2))
 
 
@@ -57,7 +91,7 @@ class ReducedHessian(Directions):
         self._slots = np.arange(self._memory + 1)
         self._t, self._r = np.zeros((2, self._memory + 1, self._memory + 1))
         self._size, self._sigma = 0, 0.0
-        self._gradient = np.empty(0)  # Z^T g
+        self._gradient = np.empty(0)  # This is the reduced gradient Z^T g.
         self._accepted = self._drifted = self._shrunk = self._learned = False
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
@@ -66,24 +100,25 @@ class ReducedHessian(Directions):
             self._absorb(point, point)
         size = self._size
         half = triangles.solve(self._r, self._gradient, True)
-        q = -triangles.solve(self._r, half, False)  # (3.16)
+        q = -triangles.solve(self._r, half, False)  # q solves R^T R q = -Z^T g, which is (3.16).
         # The direction takes the gradient's place, unless that would leave B nearly singular.
         length = dot(q, q)
-        swap = self._accepted and q[-1] * q[-1] > _LEAST_SHARE * length
+        swap = self._accepted and q[-1] * q[-1] > _MIN_NEW_DIRECTION * length
         d = self._vectors[self._slots[size - 1 if swap else size]]
         found = self._combine(self._slots[:size], triangles.solve(self._t, q, False), d)
         if swap:
             self._t[:size, size - 1] = q
-        self._accepted, self._drifted = False, not abs(found - length) <= _DRIFT * length
+        self._accepted, self._drifted = False, not abs(found - length) <= _DRIFT_RTOL * length
         return d, 1.0
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         s, y = self._absorb(old, new)
         cubic = self._cubic_secant and not self._shrunk
-        if cubic and (sy := dot(s, y)) > _RESOLVED * abs(old.value):
-            # Biggs 1973: the curvature at the new point, from the cubic through both values.
+        if cubic and (sy := dot(s, y)) > _MIN_CUBIC_CHANGE * abs(old.value):
+            # Following Biggs 1973, y is scaled to give the curvature at the new point of the cubic
+            # that matches f and its slope at both ends of the step.
             ratio = 6 * (old.value - new.value + dot(self._gradient, s)) / sy - 2
-            y *= min(max(ratio, 1 / _MOST_CORRECTION), _MOST_CORRECTION)
+            y *= min(max(ratio, 1 / _MAX_CUBIC_CORRECTION), _MAX_CUBIC_CORRECTION)
         triangles.bfgs_update(self._r, s, y)
         if self._size > self._memory:
             triangles.drop_first(self._t, self._r, self._gradient)
@@ -98,7 +133,7 @@ class ReducedHessian(Directions):
     def _absorb(self, old: BoxPoint, new: BoxPoint) -> tuple[Vector, Vector]:
         """Move to the new working set and offer its gradient to the basis; return Z^T s, Z^T y."""
         inverse, condition = triangles.invert(self._t, self._size)
-        if self._size and (self._drifted or not condition < _ILL_CONDITIONED):
+        if self._size and (self._drifted or not condition < _MAX_BASIS_CONDITION):
             self._orthogonalise()
             inverse, _ = triangles.invert(self._t, self._size)
         dots, lost, sy, yy, self._shrunk = self._products(old, new, True, inverse)
@@ -109,10 +144,11 @@ class ReducedHessian(Directions):
             self._sigma = yy / sy
 
         size, whole = self._size, dots[-1, 0]
-        reduced = np.empty((3, size + 1))  # of the gradient, s and y
+        reduced = np.empty((3, size + 1))  # The rows are Z^T g, Z^T s and Z^T y.
         reduced[:, :size] = dots[:-1].T @ inverse
         u, oldest_share = reduced[0, :size], 0.0
-        if dots[-1, 0] - u @ u < _CANCELLED * whole:  # too much cancels: orthogonalise explicitly
+        # If the part of g outside the basis loses too much to cancellation, form it explicitly.
+        if dots[-1, 0] - u @ u < _CANCELLATION * whole:
             slots = self._slots[: size + 1]
             self._combine(slots, np.append(-inverse @ u, 1), self._vectors[slots[-1]])
             oldest_share = inverse[0] @ u
@@ -120,15 +156,17 @@ class ReducedHessian(Directions):
             u = dots[:-1, 0] @ inverse
             reduced[0, :size] += u
         outside = dots[-1, 0] - u @ u
-        self._accepted = outside > max(_CANCELLED * dots[-1, 0], _NOTHING_NEW * whole)
-        if self._accepted:  # (3.18) and (3.19)
+        self._accepted = outside > max(_CANCELLATION * dots[-1, 0], _MIN_NEW_GRADIENT * whole)
+        if self._accepted:  # The gradient extends T and R, as in (3.18) and (3.19).
             rho = math.sqrt(outside)
             reduced[0, size], reduced[1:, size] = rho, (dots[-1, 1:] - reduced[1:, :size] @ u) / rho
             self._t[size] = self._r[size] = self._r[:, size] = 0.0
             self._t[:size, size], self._t[size, size] = u, rho
             self._r[size, size] = math.sqrt(self._sigma)
             self._size += 1
-            if oldest_share and size == self._memory:  # or that part of g would go with the oldest
+            # The oldest vector is about to be dropped. Add g's component along it back to the new
+            # vector, or that component would be lost.
+            if oldest_share and size == self._memory:
                 ends, weights = self._slots[[0, size]], np.array([oldest_share, 1.0])
                 self._combine(ends, weights, self._vectors[ends[1]])
                 self._t[0, size] += oldest_share * self._t[0, 0]
@@ -160,7 +198,7 @@ class ReducedHessian(Directions):
         Columns that have become dependent are dropped. Return which slots stay, the spare last.
         """
         size = self._size
-        factor, sound = triangles.cholesky(gram, np.full(size, _DEPENDENT), True)
+        factor, sound = triangles.cholesky(gram, np.full(size, _DEPENDENCE_RATIO), True)
         factor, r = factor[sound], self._r[:size, :size]
         half = r @ factor.T
         hessian = half.T @ half + self._sigma * (np.eye(len(factor)) - factor @ factor.T)
@@ -186,6 +224,6 @@ class ReducedHessian(Directions):
             self._combine(slots[j:], weights[j:, j].copy(), self._vectors[slot])
         self._r[:size, :size] = np.linalg.qr(self._r[:size, :size] @ q[:, ::-1], "r")
         gram = basis.gram(self._vectors, slots)
-        self._t[:size, :size], sound = triangles.cholesky(gram, np.full(size, _CANCELLED), True)
+        self._t[:size, :size], sound = triangles.cholesky(gram, np.full(size, _CANCELLATION), True)
         if not sound.all():
             self._size = 0
