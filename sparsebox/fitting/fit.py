@@ -14,21 +14,23 @@ from sparsebox.verdict.judge import ROUNDING, Occasion
 from sparsebox.verdict.minima import Stationarity, fit_slopes
 from sparsebox_kernels.vectors import dot, norm
 
-_SAME_FIT = 1e-5  # of |F|: a step that changes F by less is a tiny part of a standard error
+# A fit has converged only if the remaining step would change the residual F by at most this * |F|,
+# plus rounding. Such a step is a tiny part of a standard error of the parameters.
+_RESIDUAL_CHANGE_RTOL = 1e-5
 
 
 class Fit(Minimisation, ABC):
-    """min |F|^2 / 2. At its points `fun` is the residual F."""
+    """The problem min |F|^2 / 2. The `fun` of each of its points is the residual vector F."""
 
     @abstractmethod
     def jacobian(self, point: BoxPoint) -> Matrix: ...
 
     def misfit(self, point: BoxPoint) -> Vector:
-        """The vector that is squared, and that `jacobian` belongs to."""
+        """Return the residual after any robust loss, of which `jacobian` is the derivative."""
         return point.fun
 
     def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
-        return None  # the methods scale by the Jacobian's columns
+        return None  # The methods scale the variables by the Jacobian's columns instead.
 
     def _stationarity(self, point: BoxPoint, occasion: Occasion) -> Stationarity:
         size = self._size(point, occasion)
@@ -36,19 +38,30 @@ class Fit(Minimisation, ABC):
         return super()._stationarity(point, occasion)._replace(cancelled=allowed)
 
     def _size(self, point: BoxPoint, occasion: Occasion) -> Vector:
-        """For the rounding in F. A parameter may be far below its start, and yet matter."""
+        """Return the sizes of the parameters from which the rounding error in F is estimated.
+
+        Until the gradient is small, x itself is used, since a parameter may be far smaller than its
+        starting value and still matter.
+        """
         return self.test.size(point.x) if point.optimality <= occasion.limit else point.x
 
     def _slopes_at(self, point: BoxPoint, occasion: Occasion) -> Callable[[Vector], Vector] | None:
-        """Each probe costs a Jacobian, so they wait until the point is likely to be the last."""
+        """Return the gradient function for probing, but only if the point is likely to be the last.
+
+        Each probe costs a Jacobian.
+        """
         likely = occasion.stalled or point.optimality <= occasion.limit
         return self.objective.gradient_at if likely else None
 
     def _remaining(self, point: BoxPoint, d: Vector, occasion: Occasion) -> float:
-        """The step must hardly change F. One that is small beside x may, if the terms cancel."""
+        """Return a measure of the step d that is at most 1 if d would hardly change F.
+
+        Being small beside x is enough only after a stall: such a step can still change F if the
+        terms of F cancel.
+        """
         terms = norm(term_sizes(self.jacobian(point), self._size(point, occasion)))
         rounding = ROUNDING if occasion.stalled or point.optimality <= occasion.limit else EPS
-        negligible = _SAME_FIT * norm(self.misfit(point)) + rounding * terms
+        negligible = _RESIDUAL_CHANGE_RTOL * norm(self.misfit(point)) + rounding * terms
         change = np.divide(abs(dot(point.gradient, d)) ** 0.5, negligible)
         return float(
             np.fmin(change, self.test.correction(point.x, d) if occasion.stalled else np.inf)

@@ -1,4 +1,13 @@
-"""min |A x - b|^2 / 2 in a box: exact steps, and Newton steps that never form A^T A."""
+"""Linear least squares in a box: min |A x - b|^2 / 2.
+
+The gradient is g = A^T (A x - b), and the exact step length along p is -g.p / |A p|^2. A Newton
+step on the free variables solves the damped least-squares problem
+
+    min |A (x + p) - b|^2 + |D p|^2,
+
+where the diagonal D holds a slight damping and any barrier terms. A^T A is not formed, unless it
+is nearly full although A is sparse; its free part is then factored densely, if it fits in memory.
+"""
 
 from functools import partial
 
@@ -24,12 +33,33 @@ from sparsebox.verdict.judge import Occasion
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.vectors import dot, norm
 
-_COSTLY_FACTORS = 2e9  # operations: a second or so, and many are needed
-_DENSE_GRAM_UP_TO = 6000  # variables, for 300 MB
-_FORMED_COLUMNS, _FORMED_ENTRIES = 500, 5e6  # of an operator: a product each, and 40 MB
-_CHEAP_DENSE, _CHEAP_SPARSE = 2e10, 20_000  # operations, and variables: a second's work at most
-_SAMPLES, _PRODUCTS_INSTEAD = 9, 1000  # columns; and the products that could replace one factor
-_ROUNDING, _LEAST_DAMPING = 10 * EPS, 1e-26  # of the residual, and of each column's square
+# A sparse factorisation of A^T A can count as too costly only above this many operations. They take
+# a second or so, and a solve needs many factorisations.
+_COSTLY_FACTOR_FLOPS = 2e9
+# A nearly full A^T A is stored densely for up to this many variables, which takes about 300 MB.
+_DENSE_GRAM_UP_TO = 6000
+# An operator A is turned into a dense matrix only if it has at most this many columns, since each
+# column costs a product.
+_MAX_FORMED_COLUMNS = 500
+# An operator A is turned into a dense matrix only if that has at most this many entries (40 MB).
+_MAX_FORMED_ENTRIES = 5e6
+# A dense m-by-n A is cheap to factor if m * n * min(m, n) is at most this many operations, which
+# take a second at most.
+_CHEAP_DENSE_FLOPS = 2e10
+# A sparse A whose A^T A does not fill in is cheap to factor with up to this many variables, which
+# takes a second at most.
+_CHEAP_SPARSE_VARIABLES = 20_000
+# The fill of A^T A is estimated from this many evenly spaced columns.
+_SAMPLED_COLUMNS = 9
+# A sparse factorisation can count as too costly only above this * nnz(A) operations, since about
+# this many products with A could replace it.
+_PRODUCTS_PER_FACTOR = 1000
+# This is the relative rounding error assumed in the residual and in products with A. It sets the
+# damping of Newton steps, and the size below which A p counts as zero.
+_RESIDUAL_ROUNDING = 10 * EPS
+# A Newton step adds at least this fraction of each column's squared norm to the diagonal of A^T A,
+# so that the damping is positive even if the residual is zero.
+_MIN_DAMPING = 1e-26
 
 
 class LinearLeastSquares(Fit):
@@ -37,16 +67,18 @@ class LinearLeastSquares(Fit):
         self, a: Matrix, b: Vector, box: Box, sizes: Sizes, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
         m, n = a.shape
-        formable = n <= _FORMED_COLUMNS and m * n <= _FORMED_ENTRIES
+        formable = n <= _MAX_FORMED_COLUMNS and m * n <= _MAX_FORMED_ENTRIES
         if isinstance(a, LinearOperator) and algebra.wish == "auto" and formable:
-            a = np.column_stack([a @ unit for unit in np.eye(n)])  # cheaper than one Krylov solve
+            # Forming the matrix is cheaper than one Krylov solve.
+            a = np.column_stack([a @ unit for unit in np.eye(n)])
         dense = isinstance(a, np.ndarray)
-        small = m * n * min(m, n) <= _CHEAP_DENSE if dense else n <= _CHEAP_SPARSE
+        small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS if dense else n <= _CHEAP_SPARSE_VARIABLES
         self.fills = algebra.wish == "auto" and sp.issparse(a) and _gram_fills(a)
-        self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
+        # `affordable` tells whether A is cheap to factor.
+        self.affordable = small and not (self.fills or algebra.is_iterative(a))
         self.a, self.b, self._transpose = a, b, a.T
         self.column_norms = column_norms(a)
-        self._residual = -b  # at the last point evaluated
+        self._residual = -b  # This is A x - b at the last point evaluated.
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
@@ -62,12 +94,19 @@ class LinearLeastSquares(Fit):
         return point
 
     def exact_step(self, p: Vector, slope: float) -> float | None:
-        """None along a null vector of A, where the step would be a ratio of rounding errors."""
+        """Return the minimising step length along p, or None if p is a null vector of A.
+
+        Along a null vector the step would be a ratio of rounding errors.
+        """
         change = norm(self.a @ p)
-        return -slope / change**2 if change > _ROUNDING * norm(self.column_norms * p) else None
+        return (
+            -slope / change**2
+            if change > _RESIDUAL_ROUNDING * norm(self.column_norms * p)
+            else None
+        )
 
     def nonnegative_scaling(self) -> object:
-        """x / (A^T A x) of Merritt and Zhang, if A, b and x are all non-negative; else None."""
+        """Return Merritt and Zhang's scaling x / (A^T A x) if A, b >= 0 and the box is x >= 0."""
         entries = self.a if isinstance(self.a, np.ndarray) else getattr(self.a, "data", None)
         if entries is None or entries.min(initial=0) < 0 or self.b.min() < 0:
             return None
@@ -85,14 +124,15 @@ class LinearLeastSquares(Fit):
         return self.a
 
     def _minimum_test(self, sizes: Sizes) -> MinimumTest:
-        """A variable's size is that at which its column would match b; a zero start tells none."""
+        """Take |b| / |column| as each variable's typical size, since a zero start gives none."""
         norms = self.column_norms
         return MinimumTest(self.box, norm(self.b) / np.where(norms > 0, norms, np.inf), np.inf)
 
     def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
         if self.affordable or self.curvature.has_factored:
             return self.curvature.step(point, *point.face())
-        return Curvature.step(self.curvature, point, *point.face())  # by products alone
+        # The base class's step uses only products with A, and so avoids a costly factorisation.
+        return Curvature.step(self.curvature, point, *point.face())
 
     def _value_and_gradient(self, x: Vector) -> tuple[float, Vector]:
         self._residual = residual = self.a @ x - self.b
@@ -105,12 +145,12 @@ def _gram_fills(a: sp.csr_array) -> bool:
     The longest few rows are left out, since an augmented system bears them.
     """
     m, n = a.shape
-    if n**3 / 3 <= _COSTLY_FACTORS:
+    if n**3 / 3 <= _COSTLY_FACTOR_FLOPS:
         return False
     rows = abs(a[np.argsort(np.diff(a.indptr))[: m - int(m**0.5)]])
-    sampled = rows[:, np.linspace(0, n - 1, _SAMPLES).astype(int)]
-    neighbours = (rows.T @ sampled).nnz / _SAMPLES
-    return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTORS, _PRODUCTS_INSTEAD * a.nnz))
+    sampled = rows[:, np.linspace(0, n - 1, _SAMPLED_COLUMNS).astype(int)]
+    neighbours = (rows.T @ sampled).nnz / _SAMPLED_COLUMNS
+    return bool(n * (neighbours / 2) ** 2 > max(_COSTLY_FACTOR_FLOPS, _PRODUCTS_PER_FACTOR * a.nnz))
 
 
 class _LeastSquaresSteps(Curvature):
@@ -123,10 +163,11 @@ class _LeastSquaresSteps(Curvature):
     def step(
         self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
-        # The least damping that keeps rounding in the residual from moving x along a null space.
+        # This is the least damping that keeps rounding in the residual from moving x along a null
+        # space of A.
         residual, ones = point.fun, np.ones(point.fun.size)
-        relative = _ROUNDING * norm(residual) / (self._size + norm(residual))
-        squares = np.where(free, barrier, 0.0) + (_LEAST_DAMPING + relative) * self._norms**2
+        relative = _RESIDUAL_ROUNDING * norm(residual) / (self._size + norm(residual))
+        squares = np.where(free, barrier, 0.0) + (_MIN_DAMPING + relative) * self._norms**2
         centre, self.has_factored = np.where(free, pull, 0.0) / squares, True
         if isinstance(self._a, np.ndarray):
             part, kept = self._a[:, free], free

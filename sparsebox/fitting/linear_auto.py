@@ -1,4 +1,9 @@
-"""The default method for linear least squares."""
+"""The default method for linear least squares, min |A x - b|^2 / 2 in a box.
+
+UBOPT with exact step lengths finds the active set cheaply, and projected Newton steps finish. If
+the active set keeps changing, the projected interior method runs, and then Newton steps again.
+A face is the part of the box on which a given set of bounds is active.
+"""
 
 from functools import partial
 
@@ -15,17 +20,28 @@ from sparsebox.core.types import Mask, Vector
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
-_GRADIENT_STEPS = 300  # they cost about as much as a few Newton steps
-_MANY_GRADIENT_STEPS = 3000  # where a factor is costly
-_FACES = 25  # about what the interior method needs in all
-_STALL_LIMIT = 3  # each step is exact on its face, so few idle ones show the end
+# Where A is cheap to factor, UBOPT takes at most this many steps before Newton's method takes over.
+# They cost about as much as a few Newton steps.
+_MAX_GRADIENT_STEPS = 300
+# Where A is costly to factor, UBOPT may take this many steps before Newton's method takes over.
+_MAX_GRADIENT_STEPS_IF_COSTLY = 3000
+# Newton's method hands over to the interior method once this many steps have changed the active
+# set. That is about as many steps as the interior method needs in all.
+_MAX_ACTIVE_SET_CHANGES = 25
+# Newton's method gives up after this many steps in a row without progress. A few are enough, since
+# each step is exact for its active set.
+_STALL_LIMIT = 3
 
 
 def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
     """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
-    limit = min(_GRADIENT_STEPS, 3 * start.x.size) if problem.affordable else _MANY_GRADIENT_STEPS
+    limit = (
+        min(_MAX_GRADIENT_STEPS, 3 * start.x.size)
+        if problem.affordable
+        else _MAX_GRADIENT_STEPS_IF_COSTLY
+    )
     gradients = partial(_Limited, problem, options, limit)
-    faces = _FaceByFace(problem, np.inf if problem.fills else _FACES)
+    faces = _FaceByFace(problem, np.inf if problem.fills else _MAX_ACTIVE_SET_CHANGES)
 
     def newton(directions: _FaceByFace) -> None:
         projected_search(problem, problem.best(), directions, SearchOptions())
@@ -55,7 +71,7 @@ class _Limited(ReducedHessian):
 
 
 class _FaceByFace(NewtonDirections):
-    """Releases bounds only at the minimum of a face, so no face comes twice."""
+    """Gives Newton directions that release bounds only at a face's minimum, so no face recurs."""
 
     stall_limit = _STALL_LIMIT
 

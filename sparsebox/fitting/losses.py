@@ -1,4 +1,8 @@
-"""SciPy's robust losses, as a change of residual whose squares sum to the robust cost."""
+"""SciPy's robust losses, as a change of residual whose squares sum to the robust cost.
+
+For a loss rho and z_i = (F_i / f_scale)^2, the cost is f_scale^2 sum(rho(z_i)) / 2. That equals
+|r|^2 / 2 for r_i = sign(F_i) f_scale sqrt(rho(z_i)), so least-squares steps on r minimise it.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +15,8 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.sparse.matrices import scaled
 
-Derivatives = tuple[Vector, Vector, Vector]  # rho and its first two, at z = (F / f_scale)^2
+# These are rho(z), rho'(z) and rho''(z), at z = (F / f_scale)^2.
+Derivatives = tuple[Vector, Vector, Vector]
 
 
 def _soft_l1(z: Vector) -> Derivatives:
@@ -36,14 +41,14 @@ _ROBUST = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _a
 
 
 class Loss:
-    """Plain squares."""
+    """The ordinary least-squares loss, rho(z) = z, which leaves the residual unchanged."""
 
     def residual(self, f: Vector) -> Vector:
         """The r with |r|^2 / 2 equal to the cost."""
         return f
 
     def jacobian(self, f: Vector, jacobian: Matrix) -> Matrix:
-        """That of `residual`."""
+        """Return the Jacobian of `residual`, given the Jacobian of F."""
         return jacobian
 
     def reported_jacobian(self, f: Vector, jacobian: Matrix) -> Matrix:

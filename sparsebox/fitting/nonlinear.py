@@ -1,4 +1,13 @@
-"""min |F(x)|^2 / 2 in a box: the methods for equations, judged by the gradient."""
+"""Nonlinear least squares in a box: min |F(x)|^2 / 2.
+
+The methods for equations take the steps, but convergence is judged by the gradient g = J^T F, where
+J is the Jacobian of F. The Gauss-Newton step p solves
+
+    (J^T J + C + D^2) p = -g,
+
+where D is a slight diagonal damping, and C is Coleman and Li's diagonal term for the bounds:
+C_ii = |g_i| / (distance to the bound that -g_i points at).
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -32,14 +41,25 @@ from sparsebox.sparse.matrices import column_norms
 from sparsebox.verdict.judge import Occasion
 from sparsebox_kernels.vectors import norm
 
-_UNSEEN = 1e-8  # of the residual: its square then rounds away
-_LSMR_DAMPING = 1e-3  # of each column, which bounds the condition and so the steps
-# An undamped step may leave this share of the gradient. A weakly determined parameter adds little
-# to the gradient however wrong it is, so a looser solve would hide it from the verdict.
+# A parameter is reported as undetermined if changing it by its own size changes the residual F by
+# less than this * |F|. The square of such a change is lost in the rounding of |F|^2.
+_MIN_SENSITIVITY = 1e-8
+# An iterative Gauss-Newton solve damps each variable by this fraction of its column's norm. That
+# bounds the condition number, and so the number of LSMR iterations.
+_LSMR_DAMPING = 1e-3
+# A Gauss-Newton solve may leave a residual of this fraction of the gradient. A weakly determined
+# parameter adds little to the gradient however wrong it is, so a looser solve would hide it from
+# the convergence test.
 _FORCING = 1e-7
-_ANY_FALL = 1e-6  # of the residual, which in a fit levels off far above zero
-_SAME_COST = 1e-10  # a greater rise is no rounding
-_MOST_MISSES = 8  # half steps converge linearly, so the gradient may take a few to fall
+# Levenberg-Marquardt goes on while a run of steps lowers |F| by this fraction. The fraction is
+# small because the residual of a fit levels off far above zero.
+_MIN_RELATIVE_DECREASE = 1e-6
+# The final Gauss-Newton steps end if the cost rises by more than this fraction of its value at
+# their start, since so large a rise is not rounding error.
+_COST_RISE_RTOL = 1e-10
+# The final Gauss-Newton steps end after this many in a row fail to lower the gradient. They are
+# then half steps, which converge linearly, so the gradient may take a few of them to fall.
+_MAX_STEPS_WITHOUT_PROGRESS = 8
 
 
 class NonlinearLeastSquares(Fit):
@@ -70,7 +90,7 @@ class NonlinearLeastSquares(Fit):
         return self.residual.loss.residual(point.fun)
 
     def reported_jacobian(self) -> Matrix | None:
-        """A copy for the result; None for an operator, or if a limit leaves no room for it."""
+        """Return a copy of J for the result, or None for an operator or if a limit is reached."""
         with contextlib.suppress(Stop), np.errstate(all="ignore"):
             if (point := self.best()).finite:
                 raw = self.residual.both_jacobians(point.x, point.fun)[0]
@@ -84,10 +104,12 @@ class NonlinearLeastSquares(Fit):
             if not (point := self.best()).finite:
                 return ""
             jacobian = self.jacobian(point)
-        except Stop:  # a limit leaves no room to look
+        except Stop:  # A limit on time or evaluations forbids another Jacobian.
             return ""
         norms, size = column_norms(jacobian), np.maximum(np.abs(point.x), self.test.typical)
-        unseen = (norms == 0) | ((size > 0) & (norms * size < _UNSEEN * norm(self.misfit(point))))
+        unseen = (norms == 0) | (
+            (size > 0) & (norms * size < _MIN_SENSITIVITY * norm(self.misfit(point)))
+        )
         if not (idle := np.flatnonzero(unseen & ~self.box.fixed)).size:
             return ""
         others = f" and {idle.size - 1} more" if idle.size > 1 else ""
@@ -133,7 +155,10 @@ class _Equations(RootSystem):
     def gauss_newton(
         self, point: SystemPoint, jacobian: Matrix, least: float
     ) -> Callable[[Vector], Vector]:
-        """With Coleman and Li's term, since here the bounds may hold F from zero."""
+        """Factor the Gauss-Newton system, damped by `least` times each column's norm.
+
+        It includes Coleman and Li's term, since in a fit the bounds may keep F from reaching zero.
+        """
         norms = column_norms(jacobian)
         barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
@@ -144,12 +169,16 @@ class _Equations(RootSystem):
         first = self._problem.visit(point.x)
         least, misses = first.optimality, 0
         with contextlib.suppress(Singular):
-            while misses < _MOST_MISSES and (jacobian := self.jacobian(point)) is not None:
+            while (
+                misses < _MAX_STEPS_WITHOUT_PROGRESS
+                and (jacobian := self.jacobian(point)) is not None
+            ):
                 step = clipped(self, point, self.inverse(point, jacobian)(-point.residual))
-                # Whole steps overshoot a large residual's minimum.
+                # After a step without progress, take half steps: whole ones overshoot the minimum
+                # when the residual is large.
                 point = self.advance(point, 0.5 * step if misses else step)
                 reached = self._problem.visit(point.x)
-                if not reached.value <= first.value * (1 + _SAME_COST):
+                if not reached.value <= first.value * (1 + _COST_RISE_RTOL):
                     return
                 misses = 0 if reached.optimality < NEARER * least else misses + 1
                 least = min(least, reached.optimality)
@@ -165,13 +194,19 @@ def trust_region(
 
 
 def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) -> None:
-    """Gauss-Newton steps cannot see past a large residual, or rounding in its norm; these can."""
+    """Run Levenberg-Marquardt, and then the methods of `minimize` from the best point.
+
+    Those can still make progress where a large residual, or rounding in its norm, stops
+    Gauss-Newton steps.
+    """
     system = problem.equations
 
     def descend() -> None:
         first = system.first_point(start)
         typical = system.free.reduce(problem.test.typical)
-        system.refine(levenberg_marquardt(system, first, fraction=_ANY_FALL, typical=typical))
+        system.refine(
+            levenberg_marquardt(system, first, fraction=_MIN_RELATIVE_DECREASE, typical=typical)
+        )
 
     problem.monitor.stages.run("levenberg-marquardt", descend)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())

@@ -47,7 +47,7 @@ class Remembered:
         return self._differentiate(known)[1]
 
     def both_jacobians(self, x: Vector, raw: Vector) -> tuple[Matrix, Matrix]:
-        """The user's and the loss's."""
+        """Return the Jacobians of the user's F and of the residual after the loss."""
         if self._slopes is not None and np.array_equal(self._slopes[0].x, x):
             return self._slopes[1:]
         return self._differentiate(_Value(x.copy(), raw, self.loss.residual(raw)))
@@ -68,7 +68,7 @@ class Remembered:
 
 
 class SumOfSquares(Objective):
-    """The residual's own function does the counting."""
+    """The objective |F|^2 / 2. Evaluations are counted by the residual's function, not here."""
 
     def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
         hessians = None, None, None
