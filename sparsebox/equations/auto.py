@@ -1,4 +1,9 @@
-"""The default method for equations: fast stages first, then ever more robust ones."""
+"""The default method for F(x) = 0 in a box: fast stages first, then ever more robust ones.
+
+Projected Newton runs first. For a square system, pseudo-transient continuation and the Newton
+homotopy follow. Then come Levenberg-Marquardt, and restarts from other points. A last descent from
+the best point tells a local minimum of |F| from a stall.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -18,9 +23,16 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.transient import Flow, pseudo_transient
 from sparsebox.sparse.matrices import NoTranspose
 
-_FEW_VARIABLES = 1000  # up to here a restart takes milliseconds
-_MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # whole rounds of the three kinds of restart
-_ANY_FALL = 1e-5  # of the residual: the stages give up early, but a diagnosis needs the minimum
+# A system with at most this many variables gets the larger default number of restarts, since a
+# restart then takes milliseconds.
+_FEW_VARIABLES = 1000
+# A small system gets this many restarts by default: six rounds of the three kinds of restart.
+_MANY_RESTARTS = 18
+# A large system gets this many restarts by default: one of each of the three kinds.
+_FEW_RESTARTS = 3
+# The last descent goes on while a run of steps lowers |F| by this fraction. The earlier stages give
+# up much sooner, but diagnosing a failure needs the local minimum itself.
+_MIN_RELATIVE_DECREASE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -28,13 +40,16 @@ class AutoOptions:
     restarts: int | None = at_least(None, 0)
 
     def restarts_for(self, n: int) -> int:
-        """By default few in high dimensions, where each is costly and a lucky one is rare."""
+        """Return the number of restarts: by default few for large n, where they cost much.
+
+        A restart is also less likely to land near a root in high dimensions.
+        """
         if self.restarts is not None:
             return self.restarts
         return _MANY_RESTARTS if n <= _FEW_VARIABLES else _FEW_RESTARTS
 
     def costly_restarts_for(self, n: int) -> int:
-        """A third as many, where each runs several methods."""
+        """Return a third of `restarts_for`, for callers whose restarts each run several methods."""
         return self.restarts_for(n) // 3
 
 
@@ -75,11 +90,11 @@ class RootSearch:
 
     @cached_property
     def inside(self) -> SystemPoint:
-        """The start, off its bounds."""
+        """The starting point, moved strictly inside the box."""
         return self.system.move_inside(self._start)
 
     def is_unfinished(self) -> bool:
-        """False once only rounding is left, which no other start could better."""
+        """Whether the best residual exceeds tol and rounding, so that another start could help."""
         return bool(self._unfinished_rows(self.best).any())
 
     def where_unfinished(self, point: SystemPoint) -> SystemPoint:
@@ -118,15 +133,16 @@ class RootSearch:
         self.newton(point)
 
     def conclude(self) -> Status:
-        """Go to the bottom from the best point, and say why it is no root."""
+        """Descend from the best point until |F| stops falling, and say why that is no root."""
 
         def descend() -> Status:
-            self.marquardt(self.best, fraction=_ANY_FALL)
+            self.marquardt(self.best, fraction=_MIN_RELATIVE_DECREASE)
             return diagnose(self.system, self.best)
 
         return self.system.monitor.stages.run("levenberg-marquardt", descend)
 
     def _reach(self, point: SystemPoint) -> None:
         self.latest, self.best = point, better_of(self.system, point, self.best)
-        if self.system.blocks.count > 1:  # no method has stepped to this mixture
+        # The best point may combine blocks from several points, which the monitor has not seen.
+        if self.system.blocks.count > 1:
             self.system.offer(self.best)

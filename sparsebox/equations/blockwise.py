@@ -52,7 +52,7 @@ class Progress:
 
 
 def unsolved_blocks(system: System, point: SystemPoint, jacobian: Matrix) -> Mask:
-    """Those with more than rounding error left. If there are none, all go on stepping."""
+    """Mark the blocks whose residual exceeds rounding error, or all blocks if none does."""
     if system.blocks.count == 1:
         return np.ones(1, bool)
     unsolved = system.blocks.rows.any(system.errors(point) > rounding_errors(jacobian, point.z))
@@ -92,7 +92,10 @@ def blend(system: System, chosen: Mask, point: SystemPoint, other: SystemPoint) 
 
 
 def better_of(system: System, point: SystemPoint, other: SystemPoint) -> SystemPoint:
-    """Block by block, unless the blocks prove to be linked."""
+    """Combine the better blocks of both points, or take the better point if that is no worse.
+
+    The combination can be worse only if the blocks are in fact linked.
+    """
     best = point if point.norm < other.norm else other
     if system.blocks.count == 1 or point is other:
         return best

@@ -1,4 +1,8 @@
-"""Finding linear rows of a function that contradict each other."""
+"""Finding linear rows of a function that contradict each other.
+
+Rows that agree with their linearisation at other points are treated as linear. By Farkas's lemma,
+weights y on those rows can prove that no x in the box satisfies them all.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -32,7 +36,10 @@ class Tangent(NamedTuple):
 
 
 def signs_at_a_solution(box: Box) -> Box:
-    """F_i complementary to x_i can be positive only at a lower bound, negative only at an upper."""
+    """Return the range of each F_i at a solution of a complementarity problem on `box`.
+
+    F_i can be positive only if x_i has a lower bound, and negative only if it has an upper one.
+    """
     return Box(np.where(box.ub < np.inf, -np.inf, 0.0), np.where(box.lb > -np.inf, np.inf, 0.0))
 
 

@@ -11,7 +11,12 @@ from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 
-_NEAR, _NEAR_ZERO = 1e-10, 1e-100  # to a bound: only an iteration heading there gets so near
+# After a solve, a variable within this * |x_i| of a bound is tried on that bound. Only an iteration
+# that is converging to the bound comes so near.
+_SNAP_RTOL = 1e-10
+# A variable within this absolute distance of a bound is also tried on it. This covers a bound at
+# zero, where a relative distance is of no use.
+_SNAP_ATOL = 1e-100
 
 
 def drive(
@@ -34,9 +39,12 @@ def drive(
 
 
 def _try_the_boundary(system: RootSystem) -> None:
-    """An interior method can only approach a solution there."""
+    """Try the best point with its nearly active bounds made active.
+
+    An interior method can only approach a solution on the boundary.
+    """
     best, solved = system.best(), system.monitor.solved
-    z = system.box.snapped(best.z, _NEAR * np.abs(best.z) + _NEAR_ZERO)
+    z = system.box.snapped(best.z, _SNAP_RTOL * np.abs(best.z) + _SNAP_ATOL)
     if not np.array_equal(z, best.z) and (landed := system.evaluate(z)).finite:
         system.monitor.offer(landed)
         if solved and not system.monitor.solved:

@@ -1,4 +1,12 @@
-"""The Newton homotopy: follow F(x) = (1 - t) F(start) from t = 0 to t = 1."""
+"""The Newton homotopy: follow the path F(x) = (1 - t) F(x0) from t = 0 to t = 1.
+
+With J the Jacobian at x and b = (1 - t - stride) F(x0), a step from t to t + stride computes
+
+    d = J^-1 (b - F(x)),  and then the chord step  c = J^-1 (b - F(x + d)).
+
+The stride is halved until the contraction factor |c| / |d| is small enough, as in Deuflhard 2004,
+chapter 5. Projected Newton finishes the solve at t = 1.
+"""
 
 from collections.abc import Callable
 
@@ -9,13 +17,18 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import norm
 
-_CONTRACTION = 0.3  # Kantorovich's theorem needs 0.5 at most; less keeps near the path
-_GROWTH = 4  # of the stride in t, which is then halved until it fits
-_LEAST_STRIDE = 5e-3  # strides shrink without end where the path turns back or leaves the box
+# A step in t is accepted if |chord step| < this * |Newton step|. Kantorovich's theorem needs a
+# factor of at most 0.5, and a smaller one keeps the iterates near the path.
+_MAX_CONTRACTION = 0.3
+# After a success the step in t is multiplied by this factor, and then halved until it is accepted.
+_STEP_GROWTH = 4
+# The homotopy gives up once the step in t falls below this value, since the steps shrink without
+# end where the path turns back or leaves the box.
+_MIN_STEP = 5e-3
 
 
 def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
-    """For a steady state from rest, this ramps up the load.
+    """Follow the path from `start`. For a steady state sought from rest, this ramps up the load.
 
     Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
     Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
@@ -31,14 +44,15 @@ def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
             break
         if found is not None:
             reached, stride = found
-            previous = point, left, stride / _GROWTH
+            previous = point, left, stride / _STEP_GROWTH
             point, left = reached, left - stride
             system.monitor.describe(step=1.0, mu=left)
             system.step(point)
             if left == 0:
                 return projected_newton(system, point)
-            stride = min(left, _GROWTH * stride)
-        elif previous is not None and previous[2] >= _LEAST_STRIDE:  # that stride left the path
+            stride = min(left, _STEP_GROWTH * stride)
+        # The previous stride left the path, so it is taken again, shorter.
+        elif previous is not None and previous[2] >= _MIN_STEP:
             (point, left, stride), previous = previous, None
         else:
             reason = f"the path ends near t = {1 - left:.3g}"
@@ -52,7 +66,7 @@ def _longest_stride(
 ) -> tuple[SystemPoint, float] | None:
     inverse = system.inverse(point, jacobian)
     while (reached := _step(system, point, inverse, (left - stride) * load)) is None:
-        if (stride := stride / 2) < _LEAST_STRIDE:
+        if (stride := stride / 2) < _MIN_STEP:
             return None
     return reached, stride
 
@@ -66,7 +80,7 @@ def _step(
     if not trial.finite:
         return None
     chord = inverse(goal - trial.residual)
-    if not norm(chord) < _CONTRACTION * norm(step):
+    if not norm(chord) < _MAX_CONTRACTION * norm(step):
         return None
     closer = system.advance(trial, clipped(system, trial, chord))
     improved = closer.finite and norm(inverse(goal - closer.residual)) < norm(chord)

@@ -1,4 +1,15 @@
-"""Levenberg-Marquardt in a box: the stage of `auto` that needs no regular Jacobian."""
+"""Levenberg-Marquardt in a box: the stage of `auto` that needs no regular Jacobian.
+
+With J the Jacobian of F, W a diagonal of row weights and g = J^T W^2 F, each step p solves
+
+    (J^T W^2 J + lambda D^2 + C) p = -g.
+
+D holds the recent column norms of W J, and C is Coleman and Li's term for the bounds:
+C_ii = |g_i| / (distance to the bound that -g_i points at). Each independent block has its own
+damping lambda. It follows Nielsen's rule from the gain ratio, which is the actual over the
+predicted decrease of |W F|^2 / 2. A poor step gets a second-order correction, like the geodesic
+acceleration of Transtrum and Sethna.
+"""
 
 import numpy as np
 
@@ -14,17 +25,44 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
 from sparsebox.sparse.matrices import column_norms, term_sizes, times, transposed_times
 
-_LEAST_EFFECT = 0.1  # on the residual, assumed of a change of a parameter by its own size
-_FADING = 1e-3  # the most that one step may shrink a column of the Jacobian
-_UNFELT = 1e-4  # damping this far below the curvature along the step changes nothing in it
-_FIRST_DAMPING = 1e-3  # of each column's square, as Marquardt began
-_LEAST_DAMPING, _MOST_DAMPING = 1e-24, 1e20  # beyond these the damping, or the step, rounds away
-_EXACT, _BOLD_CUT = 0.9, 0.1  # a ratio of gains, and the damping's change after it
-_POOR = 0.25  # of the predicted gain is lost: where a trust region would stop growing
-_MOST_BEND = 0.75  # of the step: Transtrum and Sethna's limit on geodesic acceleration
-_STALL_LIMIT = 12  # steps: a few more than Newton's, since the first are spent on the damping
-_FORCING = 0.03  # a step may leave this share of the gradient, since the damping blurs it anyway
-_MEMORY = 0.5  # of the last scale, so that a column that dips does not set its variable loose
+# In a fit, the damping assumes that changing a parameter by its own size changes the residual by at
+# least this * |F|. That keeps a parameter with a tiny column from running off.
+_MIN_SENSITIVITY = 0.1
+# In a fit, a step is refused if it shrinks a column of the Jacobian below this fraction of its
+# norm, since the gradient cannot bring back a parameter that has lost its effect.
+_MIN_COLUMN_RATIO = 1e-3
+# The damping is not lowered once it is below this fraction of half the model's curvature along the
+# step, since it then has no effect on the step.
+_NEGLIGIBLE_DAMPING_RATIO = 1e-4
+# The damping starts at this fraction of each column's squared norm, which is Marquardt's value.
+_INITIAL_DAMPING = 1e-3
+# The damping, relative to each column's squared norm, is never lowered below this value. Any less
+# would be lost in rounding.
+_MIN_DAMPING = 1e-24
+# A block gives up if a step fails with its relative damping above this value, since the step is
+# then lost in rounding.
+_MAX_DAMPING = 1e20
+# If actual / predicted decrease exceeds this value, the model counts as nearly exact, and the
+# damping is lowered faster than by Nielsen's rule.
+_VERY_SUCCESSFUL_RATIO = 0.9
+# After a step that the model predicted nearly exactly, the damping is multiplied by this factor.
+# Nielsen's rule would multiply it by no less than 1/3.
+_FAST_DAMPING_REDUCTION = 0.1
+# A step gets a second-order correction if predicted - actual decrease exceeds this fraction of the
+# predicted decrease, or of the cost that remains. At that loss a trust region would stop growing.
+_MAX_MODEL_ERROR = 0.25
+# A second-order correction is used only if its scaled norm is at most this fraction of the step's.
+# The value is Transtrum and Sethna's limit on geodesic acceleration.
+_MAX_CORRECTION_RATIO = 0.75
+# A block gives up after this many steps without enough decrease in its residual. That is a few more
+# than Newton's method gets, since the first steps are spent on adjusting the damping.
+_STALL_LIMIT = 12
+# An iterative solve may leave a residual of this fraction of the gradient, since the damping makes
+# the step inexact anyway.
+_FORCING = 0.03
+# A variable's scale is the larger of its column's norm and this fraction of its last scale, so that
+# a brief dip in the column does not leave the variable undamped.
+_SCALE_DECAY = 0.5
 
 
 def levenberg_marquardt(
@@ -53,17 +91,18 @@ def levenberg_marquardt(
             break
         damping.adopt(system.blocks.columns)
         norms = column_norms(jacobian, weights)
-        scale = np.maximum(_MEMORY * scale, norms)
+        scale = np.maximum(_SCALE_DECAY * scale, norms)
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
             residuals = system.blocks.columns.spread(system.block_norms(point))
-            scale = np.maximum(scale, _LEAST_EFFECT * residuals / sizes)
+            scale = np.maximum(scale, _MIN_SENSITIVITY * residuals / sizes)
         model = _Model(system, point, jacobian, weights, scale)
         trial, stuck = _descend(system, model, damping, moving, None if typical is None else norms)
         if trial is point:
             system.monitor.stages.explain("no damping gives a step downhill")
             break
-        waiting = moving & ~system.blocks.columns.any(trial.z != point.z)  # for more damping
+        # A block that did not move is waiting for its damping to rise, and has not stagnated.
+        waiting = moving & ~system.blocks.columns.any(trial.z != point.z)
         point = trial
         system.monitor.describe(shift=damping.values.max())
         system.step(point)
@@ -86,9 +125,9 @@ def _descend(
         if norms is not None and good.any() and (faded := _faded(system, trial, norms)).any():
             good &= ~faded
             trial = blend(system, good, trial, model.point)
-        if not trial.finite:  # so the blocks are linked, though J did not show it
+        if not trial.finite:  # The blocks must be linked, though J did not show it.
             trial, good = model.point, np.zeros_like(good)
-        stuck |= moving & ~good & (model.exhausted | (damping.values > _MOST_DAMPING))
+        stuck |= moving & ~good & (model.exhausted | (damping.values > _MAX_DAMPING))
         damping.adapt(good, moving & ~good, ratios, model.felt_damping)
     return trial, stuck
 
@@ -98,7 +137,7 @@ class _Damping:
 
     def __init__(self, columns: Partition) -> None:
         self._columns = columns
-        self.values, self._rise = (np.full(columns.count, v) for v in (_FIRST_DAMPING, 2.0))
+        self.values, self._rise = (np.full(columns.count, v) for v in (_INITIAL_DAMPING, 2.0))
 
     def adopt(self, columns: Partition) -> None:
         self.values, self._rise = (
@@ -107,10 +146,15 @@ class _Damping:
         self._columns = columns
 
     def adapt(self, good: Mask, bad: Mask, ratios: Vector, felt: Vector) -> None:
-        """Nielsen's rule, but bolder where the model was nearly exact."""
-        change = np.where(ratios > _EXACT, _BOLD_CUT, np.maximum(1 / 3, 1 - (2 * ratios - 1) ** 3))
-        unfelt = self.values < _UNFELT * felt  # less would only make the matrix singular
-        lowered = np.maximum(self.values * np.maximum(change, unfelt), _LEAST_DAMPING)
+        """Apply Nielsen's rule, but lower the damping faster if the model was nearly exact."""
+        change = np.where(
+            ratios > _VERY_SUCCESSFUL_RATIO,
+            _FAST_DAMPING_REDUCTION,
+            np.maximum(1 / 3, 1 - (2 * ratios - 1) ** 3),
+        )
+        # Less damping than this would not change the step, and would only make the matrix singular.
+        unfelt = self.values < _NEGLIGIBLE_DAMPING_RATIO * felt
+        lowered = np.maximum(self.values * np.maximum(change, unfelt), _MIN_DAMPING)
         raised = np.maximum(self.values * self._rise, felt)
         self.values = np.where(good, lowered, np.where(bad, raised, self.values))
         self._rise = np.where(bad, 2 * self._rise, 2.0)
@@ -119,7 +163,7 @@ class _Damping:
 def _faded(system: System, trial: SystemPoint, norms: Vector) -> Mask:
     if (jacobian := system.jacobian(trial)) is None:
         return np.ones(system.blocks.count, bool)
-    return system.blocks.columns.any(column_norms(jacobian) < _FADING * norms)
+    return system.blocks.columns.any(column_norms(jacobian) < _MIN_COLUMN_RATIO * norms)
 
 
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
@@ -148,13 +192,13 @@ class _Model:
         self._merits = 0.5 * self._norms * self._norms
         self._gradient = transposed_times(jacobian, weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
-        # Of the last step: the least damping that would have shortened it noticeably, and whether
-        # rounding hid its gain.
+        # `felt_damping` is the least damping that would have noticeably shortened the last step.
+        # `exhausted` marks the blocks in which rounding hid that step's predicted decrease.
         self.felt_damping = np.zeros_like(self._norms)
         self.exhausted = np.zeros(self._norms.size, bool)
 
     def try_step(self, damping: Vector, moving: Mask) -> tuple[SystemPoint, Vector]:
-        """The trial point, and the actual over the predicted gain."""
+        """Return the trial point, and each block's ratio of actual to predicted decrease."""
         system, point, rows, columns = self._system, self.point, self._rows, self._columns
         diagonal = np.sqrt(columns.spread(damping) * self._scale**2 + self._barrier)
         diagonal[diagonal == 0] = 1.0
@@ -174,7 +218,9 @@ class _Model:
             step = np.where(columns.spread(tried), step, 0.0)
             gains = self._gains(trial := system.advance(point, step))
             # Correct a poor step, and a good one whose residual is mostly the model's error.
-            poor = predicted - gains > _POOR * np.minimum(predicted, self._merits - gains)
+            poor = predicted - gains > _MAX_MODEL_ERROR * np.minimum(
+                predicted, self._merits - gains
+            )
             if (poor := poor & tried & np.isfinite(gains)).any():
                 error = np.where(rows.spread(poor), point.residual + change - trial.residual, 0.0)
                 gains = self._gains(trial := self._bent(trial, step, solve(error), poor))
@@ -185,7 +231,9 @@ class _Model:
     def _bent(self, trial: SystemPoint, step: Vector, bend: Vector, poor: Mask) -> SystemPoint:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
         system, point, columns = self._system, self.point, self._columns
-        slight = columns.norms(self._scale * bend) <= _MOST_BEND * columns.norms(self._scale * step)
+        slight = columns.norms(self._scale * bend) <= _MAX_CORRECTION_RATIO * columns.norms(
+            self._scale * step
+        )
         if not (slight := slight & poor).any():
             return trial
         bend = np.where(columns.spread(slight), bend, 0.0)

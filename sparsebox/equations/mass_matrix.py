@@ -11,8 +11,12 @@ from sparsebox.core.types import Indices, Mask, Matrix, Vector
 from sparsebox.sparse.matrices import scaled, term_sizes
 from sparsebox.sparse.patterns import pattern_of, row_numbers
 
-_PROBES = 8  # of an operator; one would give the sign of a dominant diagonal
-_ORDERED = 0.6  # of the rows have a diagonal entry: a two-dimensional flow has two thirds
+# The diagonal of an operator is estimated from this many products with random vectors. One would be
+# enough to give the signs of a dominant diagonal.
+_DIAGONAL_PROBES = 8
+# Row i is taken to be the equation for x_i if at least this fraction of the rows have a nonzero
+# diagonal entry or are empty. In a two-dimensional flow problem, two thirds have such an entry.
+_MIN_DIAGONAL_FRACTION = 0.6
 
 
 class MassPattern(NamedTuple):
@@ -20,11 +24,15 @@ class MassPattern(NamedTuple):
 
     columns: Indices
     signs: Vector
-    driven: Mask  # the variables that their rows depend on, unlike a pressure or a multiplier
+    # This marks the variables that have a time derivative, unlike a pressure or a multiplier.
+    driven: Mask
 
     @classmethod
     def of(cls, jacobian: Matrix, units: Vector) -> "MassPattern":
-        """Each sign is that of the row's entry, so that its variable alone would be stable."""
+        """Pair each row with a variable, and give its mass the sign of their Jacobian entry.
+
+        With that sign, each variable would be stable if the others were held fixed.
+        """
         columns, empty = np.arange(units.size), term_sizes(jacobian, units) == 0
         if not is_ordered(jacobian):
             columns = _match_large_entries(scaled(jacobian, np.ones(units.size), units))
@@ -48,13 +56,13 @@ class MassPattern(NamedTuple):
 
 
 def is_ordered(jacobian: Matrix) -> bool:
-    """Whether row i is about x_i, as in a discretised balance and unlike in a flowsheet."""
+    """Whether row i is the equation for x_i, as in a discretised balance but not a flowsheet."""
     if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
         return n == jacobian.shape[1]
     if (diagonal := entries_in(jacobian, np.arange(n, dtype=np.int32))).all():
         return True
     empty = term_sizes(jacobian, np.ones(n)) == 0
-    return bool(np.mean((diagonal != 0) | empty) >= _ORDERED)
+    return bool(np.mean((diagonal != 0) | empty) >= _MIN_DIAGONAL_FRACTION)
 
 
 def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
@@ -63,7 +71,7 @@ def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
     if isinstance(jacobian, np.ndarray):
         return jacobian[rows, columns]
     if isinstance(jacobian, LinearOperator):
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.size))
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_DIAGONAL_PROBES, rows.size))
         return np.mean([probe * (jacobian @ probe) for probe in probes], axis=0)
     if np.array_equal(rows, columns):
         return jacobian.data.take(pattern_of(jacobian).diagonal)
@@ -72,7 +80,10 @@ def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
 
 
 def _match_large_entries(jacobian: Matrix) -> Indices:
-    """A column for each row. The matching tries a row's entries as stored, so largest first."""
+    """Match each row with a column, preferring large entries.
+
+    The matching tries a row's entries in stored order, so they are sorted largest first.
+    """
     matrix = sp.csr_array(jacobian, copy=True)
     matrix.eliminate_zeros()
     order = np.lexsort((-np.abs(matrix.data), row_numbers(matrix.indptr)))

@@ -1,4 +1,13 @@
-"""Projected Newton with a line search: the fast first stage of `auto`."""
+"""Projected Newton with a line search: the fast first stage of `auto`.
+
+With J the Jacobian of F, the direction solves J d = -F(x). The trial point y is x + alpha d, with
+each entry kept short of its bound. The step length alpha is cut from 1 until either
+
+    |F(y)| <= (1 - ARMIJO alpha) |F(x)|,  or  |J^-1 F(y)| <= (1 - alpha / 2) |d|.
+
+The second is Deuflhard's natural monotonicity test. Each independent block has its own alpha.
+After a very good step, a few chord steps reuse the factorisation of J.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,14 +25,31 @@ from sparsebox_kernels.box import clip_step
 
 Solve = Callable[[Vector], Vector]
 
-_STALL_LIMIT = 10  # steps: Newton's method does not return to its fast phase after so many
-_MOST_GAP, _LEAST_GAP = 0.005, 1e-8  # of the way to a bound; the first is Kanzow and Klug's
-_SHORTEST = 1e-3  # a direction that allows no more is better damped than shortened
-_TELLING = 0.1  # shorter steps would pass the monotonicity test without getting anywhere
-_BLOWN_UP = 10  # times the residual: such a step is halved twice
-_CHORD_STEPS = 3  # so many steps on an old factor cost less than a new Jacobian and its factor
-_CHORD_RATE = 0.1  # they go on only while each cuts the residual to this share
-_RANK_TOLERANCE = 1e-7  # singular values of the scaled Jacobian below this count as zero
+# A block gives up after this many steps without enough decrease in its residual. Newton's method
+# does not return to fast convergence after so many.
+_STALL_LIMIT = 10
+# A step that would reach a bound stops short by a fraction of the distance to it. That fraction is
+# at most this value, which is Kanzow and Klug's, and shrinks with the residual.
+_MAX_BOUNDARY_GAP = 0.005
+# A step always leaves at least this fraction of the distance to a bound, however small the residual
+# is, so that the iterates stay strictly inside the box.
+_MIN_BOUNDARY_GAP = 1e-8
+# The line search fails once the step length is below this value. A direction that allows no longer
+# step is better damped, by a later stage, than shortened further.
+_MIN_STEP_LENGTH = 1e-3
+# The natural monotonicity test applies only to step lengths above this value. Shorter steps would
+# pass it without making real progress.
+_MIN_MONOTONICITY_STEP = 0.1
+# A rejected step is quartered, not halved, if it multiplied the residual's norm by this or more.
+_LARGE_RESIDUAL_GROWTH = 10
+# At most this many chord steps reuse a factorisation. That many cost less than a new Jacobian and
+# its factorisation.
+_MAX_CHORD_STEPS = 3
+# Chord steps go on only while each cuts the residual's norm to this fraction or less.
+_MAX_CHORD_RATE = 0.1
+# A least-norm step is damped by this amount, so that singular values of the scaled Jacobian below
+# it act as zero.
+_RANK_TOLERANCE = 1e-7
 
 
 def projected_newton(system: System, point: SystemPoint, least_norm: bool = False) -> SystemPoint:
@@ -63,8 +89,8 @@ def _chord_steps(
     After a Newton step that cut the residual by theta, such steps cut it by about 2 theta each.
     """
     rate = 2 * point.norm / before.norm
-    for steps_left in range(_CHORD_STEPS, 0, -1):
-        if rate > _CHORD_RATE or point.optimality * rate**steps_left > system.monitor.goal:
+    for steps_left in range(_MAX_CHORD_STEPS, 0, -1):
+        if rate > _MAX_CHORD_RATE or point.optimality * rate**steps_left > system.monitor.goal:
             break
         try:
             trial = system.advance(point, clipped(system, point, inverse(-point.residual)))
@@ -78,11 +104,11 @@ def _chord_steps(
 
 
 def clipped(system: System, point: SystemPoint, direction: Vector) -> Vector:
-    """The step with each entry kept short of its bound, by less and less as the residual falls."""
+    """Keep each entry of the step short of its bound, by a gap that shrinks with the residual."""
     start = system.monitor.start
     assert start is not None
     left = point.optimality / start.optimality if start.optimality > 0 else 1.0
-    gap = max(min(_MOST_GAP, left), _LEAST_GAP)
+    gap = max(min(_MAX_BOUNDARY_GAP, left), _MIN_BOUNDARY_GAP)
     step = np.empty_like(direction)
     clip_step(point.z, direction, system.box.lb, system.box.ub, 1.0, 1 - gap, step)
     return step
@@ -127,16 +153,16 @@ def _search(
     def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
         after = system.block_norms(trial)
         passed = after <= (1 - ARMIJO * lengths) * before
-        if (doubtful := ~passed & (lengths > _TELLING) & (after < np.inf)).any():
+        if (doubtful := ~passed & (lengths > _MIN_MONOTONICITY_STEP) & (after < np.inf)).any():
             left = columns.norms(correction(trial.residual, doubtful))
             passed |= doubtful & (left <= (1 - lengths / 2) * columns.norms(direction))
-        return np.where(passed, 1.0, np.where(after < _BLOWN_UP * before, 0.5, 0.5**2))
+        return np.where(passed, 1.0, np.where(after < _LARGE_RESIDUAL_GROWTH * before, 0.5, 0.5**2))
 
-    return backtrack(trial_at, cuts, moving, _SHORTEST)
+    return backtrack(trial_at, cuts, moving, _MIN_STEP_LENGTH)
 
 
 def simplified_correction(system: System, inverse: Solve, residual: Vector, wanted: Mask) -> Vector:
-    """The old factor's answer to a new residual, in the `wanted` blocks."""
+    """Return J^-1 residual in the `wanted` blocks, from the existing factorisation of J."""
     try:
         return inverse(np.where(system.blocks.rows.spread(wanted), residual, 0.0))
     except Singular:  # this residual has left the range of a singular Jacobian

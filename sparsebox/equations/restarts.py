@@ -8,15 +8,22 @@ from numpy.random import Generator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 
-_LAPS = 6  # then the reach starts afresh, with other random numbers
-_SHRINK = 0.1  # of the start, for each of three laps
-_JITTER = 0.9, 1.1  # breaks any symmetry of the start
-_BOX_IN_REACH = 100  # times the spread: a wider box says nothing of where a root is
+# A round is one restart of each of the three kinds. The restarts' distances vary over this many
+# rounds, and then repeat with other random numbers.
+_ROUNDS_PER_CYCLE = 6
+# Restarts towards the origin scale the start by this factor, its square and its cube in turn.
+_SHRINKAGE = 0.1
+# Each entry of a restart towards the origin is multiplied by a random factor in this range, which
+# breaks any symmetry of the start.
+_JITTER_RANGE = 0.9, 1.1
+# A random restart samples a variable's whole range only if that is less than this multiple of the
+# sampling radius around the start. Wider bounds say nothing about where a root is.
+_MAX_SAMPLED_WIDTH = 100
 
 
 def restart(box: Box, first: Vector, best: Vector, attempt: int) -> Vector:
-    """An interior point. Attempts take turns at three kinds, and each lap reaches further."""
-    rng, lap = np.random.default_rng(attempt), attempt // 3 % _LAPS
+    """Return an interior start. Attempts cycle through three kinds, further away each round."""
+    rng, lap = np.random.default_rng(attempt), attempt // 3 % _ROUNDS_PER_CYCLE
     if attempt % 3 == 0:
         z = _nearer_the_origin(box, first, lap, rng)
     elif attempt % 3 == 1:
@@ -28,20 +35,23 @@ def restart(box: Box, first: Vector, best: Vector, attempt: int) -> Vector:
 
 
 def every_kind_of_restart(box: Box, first: Vector, best: Vector) -> Iterator[Vector]:
-    return (restart(box, first, best, attempt) for attempt in range(3 * _LAPS))
+    return (restart(box, first, best, attempt) for attempt in range(3 * _ROUNDS_PER_CYCLE))
 
 
 def _nearer_the_origin(box: Box, first: Vector, lap: int, rng: Generator) -> Vector:
-    """In case the start was far too large; or away from the origin, if it was there."""
+    """Shrink the start towards the origin, in case it was far too large.
+
+    A start at the origin is moved away from it instead.
+    """
     centre = box.project(np.zeros(box.size))
-    way = _SHRINK ** (1 + lap % 3) * (first - centre) if (first != centre).any() else 2.0**lap
-    return centre + way * rng.uniform(*_JITTER, box.size)
+    way = _SHRINKAGE ** (1 + lap % 3) * (first - centre) if (first != centre).any() else 2.0**lap
+    return centre + way * rng.uniform(*_JITTER_RANGE, box.size)
 
 
 def _anywhere(box: Box, first: Vector, lap: int, rng: Generator) -> Vector:
-    """In a finite box, or else widely around the start."""
+    """Sample each variable between its bounds if they are near, or else widely around `first`."""
     spread = 4.0 ** (1 + lap % 4) * np.maximum(_size(box, first), 1.0)
-    narrow = box.ub - box.lb < _BOX_IN_REACH * spread
+    narrow = box.ub - box.lb < _MAX_SAMPLED_WIDTH * spread
     low = np.where(narrow, box.lb, np.maximum(box.lb, first - spread))
     high = np.where(narrow, box.ub, np.minimum(box.ub, first + spread))
     return rng.uniform(low, high)

@@ -95,7 +95,10 @@ class RootSystem(System):
         return np.where(np.isfinite(terms), terms, 0.0)
 
     def latest_jacobian(self, point: SystemPoint, stalled: bool) -> Matrix | None:
-        """That of the step to `point`. After a stall the method may have been elsewhere."""
+        """Return the Jacobian that the step to `point` used, or after a stall the one at `point`.
+
+        A method that has stalled may have evaluated its last Jacobian somewhere else.
+        """
         if stalled or self._linearised is None:
             return self.jacobian(point)
         return self._linearised[1]

@@ -8,11 +8,14 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
 from sparsebox_kernels.vectors import max_abs
 
-_FLAT = 1e-3  # a move at this cosine lowers the squared residual by a millionth at most
+# |F| counts as stationary in a variable if the cosine between F and its column of the Jacobian is
+# at most this value: moving it then lowers |F|^2 by a millionth at most. The same limit applies to
+# the relative decrease in |F| from moving the variable by its own size, or to its bound.
+_STATIONARITY_TOL = 1e-3
 
 
 def unfinished_rows(system: System, point: SystemPoint) -> Mask:
-    """Those neither within tol, nor as near to zero as their terms can be summed."""
+    """Mark the rows whose residual exceeds both tol and the rounding error of their terms."""
     if (jacobian := system.jacobian(point)) is None:
         return np.ones(point.residual.size, bool)
     sizes = np.maximum(np.abs(point.z), min(1.0, max_abs(point.z)) or 1.0)
@@ -39,7 +42,7 @@ def diagnose(system: System, point: SystemPoint) -> Status:
         return Status.STALLED
     room = np.where(slopes > 0, point.z - system.box.lb, system.box.ub - point.z)
     gains = np.abs(slopes) * np.minimum(room, np.maximum(1.0, np.abs(point.z))) / point.norm
-    if not np.fmin(cosines, gains).max() <= _FLAT:
+    if not np.fmin(cosines, gains).max() <= _STATIONARITY_TOL:
         return Status.STALLED
     system.monitor.stages.explain("the residual is at a local minimum")
     return Status.NOT_A_ROOT

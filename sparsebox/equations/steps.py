@@ -1,4 +1,14 @@
-"""The steps of Kanzow and Klug 2005, section 2, at one iterate."""
+"""The steps of Kanzow and Klug 2005, section 2, at one iterate x.
+
+With H the Jacobian of F, the model is m(p) = |F + H p|^2 / 2, and its gradient is g = H^T F. The
+diagonal scaling D depends on g and the distances to the bounds. The trust region is
+|D^(-1/2) p| <= radius, and P projects onto the box.
+
+- The Newton step d solves H d = -F.
+- The projected Newton step is sigma_k (P(x + d) - x), with sigma_k < 1 to stay strictly inside.
+- The Cauchy step minimises m along -D g, within the trust region and short of the boundary.
+- The dogleg step goes from the Cauchy step towards d.
+"""
 
 import math
 from dataclasses import dataclass
@@ -50,11 +60,11 @@ class Model:
         try:
             self._newton = system.inverse(point, jacobian)(-point.residual)
         except Singular:
-            return  # Remark 2.2 (c)
+            return  # Without a Newton step the Cauchy step serves, as in Remark 2.2 (c).
         step = np.empty_like(point.z)
         length = math.sqrt(clip_step(point.z, self._newton, self._lb, self._ub, 1.0, 1.0, step))
-        self._sigma = max(options.sigma, 1 - length)  # (13)
-        step *= self._sigma  # (12)
+        self._sigma = max(options.sigma, 1 - length)  # This is sigma_k of (13).
+        step *= self._sigma  # This is the projected Newton step (12).
         self.projected_newton = step
 
     @cached_property
@@ -75,7 +85,7 @@ class Model:
         return norm(p / np.sqrt(self.scaling))
 
     def reduction(self, p: Vector) -> float:
-        """m(0) - m(p)."""
+        """Return the predicted decrease m(0) - m(p)."""
         change = self._jacobian @ p
         return -dot(self.gradient, p) - 0.5 * dot(change, change)
 
@@ -93,7 +103,7 @@ class Model:
         return self._dogleg(cauchy, self._newton, radius)
 
     def _cauchy(self, radius: float) -> Vector:
-        """The solution of (9), from the proof of Lemma 3.2."""
+        """Return the Cauchy step, which solves (9), by the formula in the proof of Lemma 3.2."""
         direction = -self.scaling * self.gradient
         length = self.scaled_norm(direction)
         if not 0 < length < math.inf:

@@ -1,4 +1,4 @@
-"""Explaining a failure by the pattern alone: equations too many, and variables undetermined."""
+"""Explaining a failure from the Jacobian's pattern: surplus equations, undetermined variables."""
 
 import contextlib
 
@@ -34,7 +34,7 @@ def _links(system: RootSystem) -> sp.csr_array | None:
     assert system.monitor.start is not None
     best, first = system.best(), system.free.reduce(system.monitor.start.x)
     samples = []
-    with contextlib.suppress(Stop):  # a limit leaves no room to look
+    with contextlib.suppress(Stop):  # A limit on time or evaluations ends the sampling.
         for z in (best.z, *(restart(system.box, first, best.z, attempt) for attempt in (0, 1))):
             jacobian = system.jacobian(point) if (point := system.evaluate(z)).finite else None
             if jacobian is not None and not isinstance(jacobian, LinearOperator):

@@ -18,9 +18,18 @@ from sparsebox.sparse.blocks import BlockFinder, Blocks
 from sparsebox.sparse.matrices import column_norms, is_finite
 from sparsebox_kernels.box import advance_inside
 
-FAINT_DAMPING = 1e-9  # of each column: it makes the step unique, and its square rounds away
-# A rough direction misleads the search, so the forcing term is loose only for the last step.
-_LEAST_FORCING, _FIRST_FORCING, _MOST_FORCING = 1e-10, 1e-3, 0.1
+# A least-squares step damps each variable by this fraction of its column's norm. That makes the
+# step unique, and yet the square of the damping is lost in rounding beside the column's.
+FAINT_DAMPING = 1e-9
+# The forcing term, which is the relative residual allowed in an iterative Newton solve, is never
+# below this value.
+_MIN_FORCING = 1e-10
+# The forcing term starts at this value, and later falls with |F|. It is small because a rough
+# direction misleads the line search.
+_INITIAL_FORCING = 1e-3
+# For the last step the forcing term is loosened to this * tol / |F|, but never above this value,
+# since that accuracy is enough to meet the tolerance.
+_MAX_FORCING = 0.1
 
 
 @dataclass(slots=True, eq=False)
@@ -125,14 +134,17 @@ class System(ABC):
         return self.damped.factor(jacobian, np.ones(m), damping)
 
     def forcing_term(self, point: SystemPoint) -> float:
-        """How accurately to solve by iteration: in step with the residual, for a quadratic rate."""
+        """Return the relative residual allowed in an iterative solve.
+
+        It falls in proportion to the residual of the system, which keeps the convergence quadratic.
+        """
         start = self.monitor.start
         assert start is not None
         if not 0 < point.optimality < start.optimality:
-            return _FIRST_FORCING
-        enough = min(_MOST_FORCING, _MOST_FORCING * self.monitor.goal / point.optimality)
-        quadratic = min(_FIRST_FORCING, point.optimality / start.optimality)
-        return max(quadratic, enough, _LEAST_FORCING)
+            return _INITIAL_FORCING
+        enough = min(_MAX_FORCING, _MAX_FORCING * self.monitor.goal / point.optimality)
+        quadratic = min(_INITIAL_FORCING, point.optimality / start.optimality)
+        return max(quadratic, enough, _MIN_FORCING)
 
     def move_inside(self, point: SystemPoint) -> SystemPoint:
         """A strictly interior point at or near `point`, with a finite residual if one is found."""

@@ -1,11 +1,13 @@
 """Pseudo-transient continuation: implicit Euler steps along M x' = -F(x), towards a steady state.
 
-Each step solves (J + M / dt) d = -F once, and dt grows as the residual falls, so that the method
-turns into Newton's. See Kelley and Keyes, "Convergence analysis of pseudo-transient continuation"
-(1998), and for bounds Kelley and others, "Projected pseudotransient continuation" (2008).
+With J the Jacobian of F and M a mass matrix, each step solves (J + M / dt) d = -F once. The time
+step dt grows as the residual falls, so that the method turns into Newton's. See Kelley and Keyes,
+"Convergence analysis of pseudo-transient continuation" (1998), and for bounds Kelley and others,
+"Projected pseudotransient continuation" (2008).
 
-The user gives no mass matrix M, so each row gets a time step of its own: M_i / dt = |F_i| / radius,
-in which an explicit step would move x_i by the radius. No scaling of the rows changes that.
+The user gives no M, so each row gets a time step of its own: M_i / dt = |F_i| / radius. The radius
+is the distance by which an explicit step would move x_i, and is adjusted like that of a trust
+region. No scaling of the rows changes the step.
 """
 
 from collections.abc import Callable
@@ -24,27 +26,58 @@ from sparsebox.sparse.matrices import term_sizes, times
 
 Solve = Callable[[Vector], Vector]
 
-# These three lengths are multiples of max(1, |x0|), in the user's units.
-_FIRST_RADIUS, _LEAST_RADIUS, _RUN_OFF = 0.1, 1e-10, 1e8
-_BLOW_UP = 1e12  # a residual that has grown by this factor has diverged; an ignition stays below
-_REACH = 3  # no variable moves more than so many radii, however far its neighbours would drag it
-_MEMORY = 0.5  # a row keeps this share of its last mass, in case its residual is crossing zero
-_LEAST_MASS = 1e-9  # this share of each row's size is added, so that a singular J can be solved
-_FAR = 0.1  # while the scaled residual is above so many radii, unstable diagonals are reversed
-_MOST_RISE = 2  # one step may raise the residual by this factor, since the flow may have to climb
-_SHORTEST = 0.25  # a step is cut to this share at most; after that a smaller radius does better
-_GROWTH = 1.5  # the radius grows so at a constant residual, since a front may have far to go
-_LEAST_CHANGE, _MOST_CHANGE = 0.5, 10  # the limits on the radius's factor after a whole step
-_CONTRACTION = 0.5  # the contraction factor to aim at, as in Kantorovich's theorem
-_STALL_LIMIT, _PROGRESS = 30, 0.1  # transients are slow, so a gain of 10% in 30 steps is progress
+# The radius starts at this * max(1, |x0|), with x0 measured in the user's units.
+_INITIAL_RADIUS = 0.1
+# A block gives up once its radius is below this * max(1, |x0|), in the user's units.
+_MIN_RADIUS = 1e-10
+# A block has diverged once x is further than this * max(1, |x0|) from x0, in the user's units.
+_DIVERGED_DISTANCE = 1e8
+# A block has diverged once its residual exceeds this multiple of the largest initial one. The
+# temporary rise during an ignition stays below that.
+_DIVERGED_RESIDUAL_GROWTH = 1e12
+# One step moves a variable that has a mass by at most this multiple of the radius, however far its
+# coupling to other variables would take it.
+_MAX_STEP_IN_RADII = 3
+# The |F_i| that sets a row's mass is kept at no less than this fraction of its last value, in case
+# the residual is only passing through zero.
+_MASS_DECAY = 0.5
+# This fraction of each Jacobian row's 1-norm is added to its M_i / dt, so that the step exists even
+# if J is singular.
+_MIN_MASS = 1e-9
+# While the scaled residual exceeds this * radius, extra mass reverses the sign of each unstable
+# diagonal entry of J. Below that, the extra mass shrinks in proportion to the residual.
+_LARGE_RESIDUAL = 0.1
+# A step may multiply the scaled residual by up to this factor, since the residual may have to rise
+# on the way to the steady state. After such a rise, the radius grows by at most this factor too.
+_MAX_RESIDUAL_RISE = 2
+# Backtracking cuts a step to no less than this fraction; beyond that a smaller radius does better.
+# The radius is multiplied by this after a singular matrix, and by its square after a failed search.
+_MIN_STEP_LENGTH = 0.25
+# After a whole step that contracts well, the radius is multiplied by at least this * (old
+# residual / new residual). It thus grows at a constant residual, since a travelling front may have
+# far to go.
+_RADIUS_GROWTH = 1.5
+# After a whole step, the factor that multiplies the radius is at least this value.
+_MIN_RADIUS_FACTOR = 0.5
+# After a whole step, the factor that multiplies the radius is at most this value.
+_MAX_RADIUS_FACTOR = 10
+# The radius is adjusted to bring the contraction factor, |second Newton correction| / |first|, to
+# this value, which is the limit in Kantorovich's theorem.
+_TARGET_CONTRACTION = 0.5
+# A block gives up after this many steps without progress. The limit is high because transients are
+# slow.
+_STALL_LIMIT = 30
+# Progress means that the scaled residual falls, or the distance from the start grows, by this
+# fraction. The fraction is small because transients are slow.
+_MIN_PROGRESS = 0.1
 
 
 def pseudo_transient(flow: "Flow") -> SystemPoint:
-    """Step until the flow settles, runs off or goes round in circles; return the best point."""
+    """Step until the iteration converges, diverges or stagnates; return the best point."""
     system, start, known = flow.system, flow.at.point, flow.system.monitor.best
     best = start
     system.algebra.try_multigrid_again()  # the mass strengthens the diagonal
-    progress = Progress(system, _STALL_LIMIT, _PROGRESS, lambda _: flow.merits(flow.at))
+    progress = Progress(system, _STALL_LIMIT, _MIN_PROGRESS, lambda _: flow.merits(flow.at))
     while not progress.has_ended:
         if (jacobian := flow.linearise()) is None:
             system.monitor.stages.explain(BAD_JACOBIAN)
@@ -67,11 +100,14 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
 
 
 def _growth(contraction: Vector, fall: Vector) -> Vector:
-    """Of the radius after a whole step: by its nonlinearity, and the fall in the residual."""
-    allowed = _CONTRACTION / contraction
-    growth = np.where(fall < 1, np.fmin(allowed, _MOST_RISE), allowed)
-    growth = np.where(allowed < 1, growth, np.fmax(growth, _GROWTH * fall))
-    return np.clip(growth, _LEAST_CHANGE, _MOST_CHANGE)
+    """Return the factor for the radius after a whole step.
+
+    `contraction` measures the step's nonlinearity, and `fall` is the old residual over the new.
+    """
+    allowed = _TARGET_CONTRACTION / contraction
+    growth = np.where(fall < 1, np.fmin(allowed, _MAX_RESIDUAL_RISE), allowed)
+    growth = np.where(allowed < 1, growth, np.fmax(growth, _RADIUS_GROWTH * fall))
+    return np.clip(growth, _MIN_RADIUS_FACTOR, _MAX_RADIUS_FACTOR)
 
 
 class State(NamedTuple):
@@ -98,9 +134,10 @@ class Flow:
         self._columns = system.blocks.columns
         self._units = np.ones(start.z.size) if system.box.units is None else system.box.units
         self._size = np.maximum(self._columns.largest(start.z / self._units), 1.0)
-        self._radius = self._furthest = _FIRST_RADIUS * self._size
+        self._radius = self._furthest = _INITIAL_RADIUS * self._size
         self._recent = np.abs(start.residual)
-        self._row_sizes = self._recent / system.blocks.rows.spread(self._size)  # the largest so far
+        # Each row's size is the largest seen so far.
+        self._row_sizes = self._recent / system.blocks.rows.spread(self._size)
 
     def linearise(self) -> Matrix | None:
         """The Jacobian. If it is infinite on a bound, half of the last step is taken back."""
@@ -130,24 +167,24 @@ class Flow:
         try:
             direction, inverse = self._implicit_step(jacobian, masses, moving)
         except Singular:
-            self._radius = self._radius * np.where(moving, _SHORTEST, 1.0)
+            self._radius = self._radius * np.where(moving, _MIN_STEP_LENGTH, 1.0)
             return False
-        reach = _REACH * columns.spread(self._radius) * self._units
+        reach = _MAX_STEP_IN_RADII * columns.spread(self._radius) * self._units
         direction = np.where(driven, np.clip(direction, -reach, reach), direction)
         before = self.merits(self.at)
         trial, lengths = backtrack(
             lambda lengths: self._move(columns.spread(lengths) * direction, jacobian),
             lambda trial, _: np.where(self._is_acceptable(trial, masses, before), 1.0, 0.5),
             moving & columns.any(direction != 0),
-            _SHORTEST,
+            _MIN_STEP_LENGTH,
         )
-        change = np.where(lengths > 0, lengths, _SHORTEST**2)
+        change = np.where(lengths > 0, lengths, _MIN_STEP_LENGTH**2)
         if trial is not None:
             if (whole := lengths == 1).any():
                 contraction = self._contraction(trial, jacobian, inverse, whole)
                 change = np.where(whole, _growth(contraction, before / self.merits(trial)), change)
             self._previous, self.at = self.at.point, trial
-            self._recent = np.maximum(_MEMORY * self._recent, np.abs(trial.point.residual))
+            self._recent = np.maximum(_MASS_DECAY * self._recent, np.abs(trial.point.residual))
             self.system.monitor.describe(step=lengths.max())
         # As in a trust region, a radius that proved too long is cut from the length of the step.
         longest = columns.largest(driven * direction / self._units)
@@ -158,32 +195,38 @@ class Flow:
         return trial is not None
 
     def is_lost(self) -> Mask:
-        return (self._radius < _LEAST_RADIUS * self._size) | self.has_run_off()
+        return (self._radius < _MIN_RADIUS * self._size) | self.has_run_off()
 
     def has_run_off(self) -> Mask:
         norms = self.system.block_norms
-        blown_up = norms(self.at.point) > _BLOW_UP * norms(self._start).max()
-        return blown_up | (self._furthest > _RUN_OFF * self._size)
+        blown_up = norms(self.at.point) > _DIVERGED_RESIDUAL_GROWTH * norms(self._start).max()
+        return blown_up | (self._furthest > _DIVERGED_DISTANCE * self._size)
 
     def has_gone_further(self) -> Mask:
-        """A front that travels leaves the residual as it is, but takes x ever further."""
+        """Mark the blocks that are clearly further from the start than before, and record that.
+
+        This counts as progress, since a travelling front moves x without lowering the residual.
+        """
         way = (self.at.point.z - self._start.z) * self._pattern.driven / self._units
-        further = (distance := self._columns.norms(way)) > (1 + _PROGRESS) * self._furthest
+        further = (distance := self._columns.norms(way)) > (1 + _MIN_PROGRESS) * self._furthest
         self._furthest = np.where(further, distance, self._furthest)
         return further
 
     def _masses(self, jacobian: Matrix) -> Vector:
         """M / dt, without its signs. Far from a solution it also reverses an unstable diagonal."""
         rows, columns = self.system.blocks.rows, self._pattern.columns
-        masses = self._recent / rows.spread(self._radius) + _LEAST_MASS * self._terms
+        masses = self._recent / rows.spread(self._radius) + _MIN_MASS * self._terms
         unstable = np.maximum(-self._pattern.signs * entries_in(jacobian, columns), 0.0)
-        far = np.minimum(rows.largest(self._scaled_residual(self.at)) / (_FAR * self._radius), 1.0)
+        far = np.minimum(
+            rows.largest(self._scaled_residual(self.at)) / (_LARGE_RESIDUAL * self._radius),
+            1.0,
+        )
         masses = np.where(masses > 0, masses, 1.0) / self._units[columns]
         return masses + 2 * rows.spread(far) * unstable
 
     def _is_acceptable(self, trial: State, masses: Vector, before: Vector) -> Mask:
-        """The residual may rise a little, or by any amount if that of the time step falls."""
-        if (modest := self.merits(trial) < _MOST_RISE * before).all():
+        """Accept a modest rise in |F|, or any rise if the implicit Euler residual has fallen."""
+        if (modest := self.merits(trial) < _MAX_RESIDUAL_RISE * before).all():
             return modest
         inertia = self._pattern.signs * masses * (trial.z - self.at.z)[self._pattern.columns]
         return modest | (self.merits(trial._replace(f=trial.f + inertia)) < before)
@@ -195,7 +238,7 @@ class Flow:
         second = simplified_correction(self.system, inverse, error, wanted)
         return self._columns.norms(weights * second) / self._columns.norms(weights * d)
 
-    # What differs for complementarity.
+    # The flow for complementarity problems overrides the methods below.
 
     def _mass_pattern(self, jacobian: Matrix) -> MassPattern:
         return MassPattern.of(jacobian, self._units)
@@ -204,7 +247,7 @@ class Flow:
         return State.at(point)
 
     def _scaled_residual(self, state: State) -> Vector:
-        """In the units of x."""
+        """Return F with each row divided by its size, which puts it in the units of x."""
         return self._weights * state.f
 
     def _implicit_step(

@@ -1,4 +1,14 @@
-"""Algorithm 2.1 of Kanzow and Klug 2005: the interior-point affine-scaling trust-region method."""
+"""Algorithm 2.1 of Kanzow and Klug 2005: the interior-point affine-scaling trust-region method.
+
+It solves F(x) = 0 with iterates strictly inside the box. Each iteration first tries the projected
+Newton step p, and takes it if |F(x + p)| <= eta |F(x)|. Otherwise it takes a trust-region step p
+for the model m(p) = |F + H p|^2 / 2, where H is the Jacobian, and computes
+
+    ratio = (|F(x)|^2 - |F(x + p)|^2) / (2 (m(0) - m(p))).
+
+If ratio < rho1, the step is rejected and the radius is multiplied by omega1. If ratio >= rho2, or
+the Newton step was taken, the radius is multiplied by omega2. `steps.py` computes the steps.
+"""
 
 import numpy as np
 
@@ -9,7 +19,8 @@ from sparsebox.equations.stationarity import diagnose
 from sparsebox.equations.steps import Model, TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 
-_LARGEST_RADIUS = 1e100  # its square is still finite
+# The trust-region radius is capped at this value, so that its square does not overflow.
+_LARGEST_RADIUS = 1e100
 
 
 def affine_trust_region(system: System, point: SystemPoint, options: TrustRegionOptions) -> Status:
@@ -17,7 +28,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
     radius = options.initial_radius
     model: Model | None = None
     while True:
-        # (S.2) The projected Newton step, once at each new point.
+        # Step (S.2) tries the projected Newton step, once at each new point.
         if model is None or model.point is not point:
             if (jacobian := system.jacobian(point)) is None:
                 system.monitor.stages.explain(BAD_JACOBIAN)
@@ -25,12 +36,12 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
             model, newton = Model(system, point, jacobian, options), None
             if model.projected_newton is not None:
                 newton = system.advance(point, model.projected_newton)
-                if newton.norm <= options.eta * point.norm:  # (14)
+                if newton.norm <= options.eta * point.norm:  # This is the test (14).
                     point, radius = newton, _grown(radius, options)
                     system.step(point)
                     continue
 
-        # (S.3) A step at least as good as the Cauchy step.
+        # Step (S.3) finds a step that is at least as good as the Cauchy step.
         step = model.trust_region_step(radius)
         predicted = model.reduction(step)
         if _is_negligible(predicted, step, point):
@@ -38,9 +49,10 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
             return diagnose(system, point)
         known = newton if step is model.projected_newton else None
         trial = known or system.advance(point, step)
-        ratio = 0.5 * (point.norm - trial.norm) * (point.norm + trial.norm) / predicted  # (8)
+        # This is the ratio (8) of actual to predicted decrease.
+        ratio = 0.5 * (point.norm - trial.norm) * (point.norm + trial.norm) / predicted
 
-        # (S.4) The new radius. A NaN ratio counts as a failure.
+        # Step (S.4) updates the point and the radius. A NaN ratio counts as a failure.
         if ratio >= options.rho1:
             point = trial
         else:
