@@ -18,11 +18,23 @@ from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
-# The iterations without progress that end a stage. A polish pays at once or not at all. The later
-# a stage comes, the less there is left to turn to.
-_POLISH_LIMIT, _COLD_LIMIT = 20, 50
-_ADAPTIVE_LIMIT, _MONOTONE_LIMIT, _LAST_LIMIT = 60, 150, 200
-_NEARLY_OPTIMAL = 1e-2  # from here on, the multipliers are worth keeping
+# `shifted-interior` from a nearly optimal point ends after this many iterations without progress.
+# The limit is short, since such a polish pays at once or not at all.
+_POLISH_LIMIT = 20
+# `shifted-interior` from the user's start ends after this many iterations without progress.
+_COLD_LIMIT = 50
+# `path-following` with adaptive mu, the first stage, ends after this many iterations without
+# progress.
+_ADAPTIVE_LIMIT = 60
+# `path-following` with monotone mu ends after this many iterations without progress. It gets longer
+# than the earlier stages, since there is less left to turn to.
+_MONOTONE_LIMIT = 150
+# The last stage, which tells an infeasible problem from a stalled solve, ends after this many
+# iterations without progress. It gets the longest, since nothing follows it.
+_LAST_LIMIT = 200
+# If the best point's KKT error is below this, its multipliers are worth keeping, and
+# `shifted-interior` is warm-started from it.
+_NEARLY_OPTIMAL = 1e-2
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
@@ -35,7 +47,7 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
         Stage("shifted-interior", methods.shifted_from_start),
     )
     origin = start.values
-    if not methods.is_feasible():  # root's stages, on the violation alone
+    if not methods.is_feasible():  # Run the stages of `root` on the constraint violation alone.
         reached, feasible = _seek_feasibility(program, options)
         if not feasible and program.is_infeasible(reached):
             return Status.INFEASIBLE
@@ -47,7 +59,10 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
 
 
 def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
-    """`solve`, and go on if it ends on a saddle. A warm start that is a solution stays."""
+    """Call `solve`, and go on if it ends on a saddle point.
+
+    A warm start that is already a solution is left as it is.
+    """
     try:
         return solve()
     except Stop as stop:
@@ -57,7 +72,10 @@ def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> S
 
 
 class _Methods:
-    """The stages. Once `adaptive_path` has failed, a small problem gets differences for BFGS."""
+    """The stages of `auto`.
+
+    In those after `adaptive_path`, a small problem gets a Hessian by differences instead of BFGS.
+    """
 
     def __init__(self, program: Program, start: Start) -> None:
         self._program, self._start = program, start
@@ -81,7 +99,7 @@ class _Methods:
         return self._shifted(start, stall_limit)
 
     def diagnose(self) -> Status:
-        """The penalty leads to a minimum of the violation, if there is one nearby."""
+        """Run `shifted-interior`, whose penalty leads to any nearby minimum of the violation."""
         return self.shifted_from_best(_LAST_LIMIT)
 
     def shifted_from_start(self) -> None:

@@ -1,4 +1,4 @@
-"""What comes before and after any method for a nonlinear program."""
+"""The setup that all methods for a nonlinear program share: start, units, scaling and tolerance."""
 
 import math
 from collections.abc import Callable
@@ -30,12 +30,24 @@ from sparsebox.verdict.units import (
 )
 from sparsebox_kernels.vectors import max_abs
 
-_LARGEST_GRADIENT = 100.0  # as in Ipopt
-_TINY_GRADIENT = 1e-2  # the first barrier term would outweigh a smaller one
-_SLOPE = 10  # the largest in each rescaled row: the middle of the range that needs no weight
-_TINY_ROW = 1e-5  # in slope and value: the tolerance would hardly notice such a row
-_ALIKE = 4  # powers of two: a change in size that is too small to call for other units
-_OFF_KINK = 1e-6  # of x: clear of rounding, but still the same start
+# The objective and each constraint are scaled down so that no entry of their gradients at the start
+# exceeds this, as in Ipopt.
+_MAX_GRADIENT = 100.0
+# An objective whose gradient has a max-norm below this, at and near the start, is scaled up to make
+# that norm 1. The first barrier term would otherwise outweigh it.
+_TINY_GRADIENT = 1e-2
+# When the variables are rescaled, the objective and each constraint are scaled so that their
+# largest derivative is about this. It is the middle of the range that needs no further weight.
+_TARGET_GRADIENT = 10
+# A constraint whose derivatives, value and finite bounds are all below this in magnitude is scaled
+# up to size 1. The tolerance would otherwise hardly notice its violation.
+_TINY_ROW = 1e-5
+# A warm start reuses the last solve's units if the binary exponents of the sizes of x, the gradient
+# and the Jacobian stay in the same bins of this width. So small a change needs no new units.
+_EXPONENT_BIN = 4
+# If the derivatives are not finite at the start, each x_i moves by up to this multiple of
+# max(|x_i|, 1). That is well above rounding, but still essentially the same start.
+_PERTURBATION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -83,14 +95,14 @@ def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) 
     if not warm or sizes.units is not None:
         return _units(program, values, sizes)
     largest = map(max_abs, (values.x, values.raw_g, values.raw_jacobian.data))
-    purpose = values.raw_jacobian.shape, [math.frexp(size)[1] // _ALIKE for size in largest]
+    purpose = values.raw_jacobian.shape, [math.frexp(size)[1] // _EXPONENT_BIN for size in largest]
     return program.monitor.workspace.part(
         "units", lambda: [_units(program, values, sizes)], purpose
     )[0]
 
 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
-    """None if the problem's own will do."""
+    """Choose units for x, the constraints and f. Return None if the problem's own will do."""
     objective, small = program.objective, program.n <= MOST_FITTED
     hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
     levels = _levels(program, values)
@@ -103,7 +115,7 @@ def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     if units is None and are_ordinary(rows):
         return None
     # If x was in good units, so were most rows, and only the extremes need to change.
-    slopes = np.clip(rows, 1.0, _LARGEST_GRADIENT) if units is None else _SLOPE
+    slopes = np.clip(rows, 1.0, _MAX_GRADIENT) if units is None else _TARGET_GRADIENT
     rows = power_of_two(rows / slopes)
     return Units(np.ones(program.n) if units is None else units, rows[:-1], float(rows[-1]))
 
@@ -122,10 +134,11 @@ def _first_values(program: Program, x0: Vector) -> Evaluation:
         program.monitor.hold(_without_derivatives(program, values))
     if not values.smooth:
         values = program.inside(values, BOUND_PUSH)
-    if not values.smooth and values.finite:  # a kink, as of a norm at zero: step off it
+    # The start is on a kink, such as that of a norm at zero, so step off it.
+    if not values.smooth and values.finite:
         shares = np.random.default_rng(0).uniform(0.5, 1, x0.size)
-        nudge = _OFF_KINK * np.maximum(np.abs(x0), 1) * shares
-        if (moved := program.at(program.box.interior(values.x + nudge, _OFF_KINK))).smooth:
+        nudge = _PERTURBATION * np.maximum(np.abs(x0), 1) * shares
+        if (moved := program.at(program.box.interior(values.x + nudge, _PERTURBATION))).smooth:
             return moved
     if values.smooth:
         return values
@@ -148,13 +161,14 @@ def _without_derivatives(program: Program, values: Evaluation) -> KktPoint:
 
 def _objective_weight(program: Program, values: Evaluation) -> float:
     size = max_abs(values.raw_g)
-    if size < _TINY_GRADIENT and not program.keeps_feasible:  # or is the start near a minimum?
+    # The gradient may be small only because the start is near a minimum, so probe around it.
+    if size < _TINY_GRADIENT and not program.keeps_feasible:
         scale = np.maximum(np.abs(values.x), 1.0)
         probes = Probes(program.objective.gradient_at, program.box, values.x, values.raw_g)
         size = max(size, max_abs(probes.effect(scale, MINIMA) / MINIMA))
     if 0 < size < _TINY_GRADIENT:
         return 1 / size
-    return _LARGEST_GRADIENT / max(size, _LARGEST_GRADIENT)
+    return _MAX_GRADIENT / max(size, _MAX_GRADIENT)
 
 
 def _row_weights(program: Program, values: Evaluation) -> Vector:
@@ -162,11 +176,11 @@ def _row_weights(program: Program, values: Evaluation) -> Vector:
     np.maximum.at(slopes, row_numbers(jacobian.indptr), np.abs(jacobian.data))
     sizes = np.maximum(slopes, _levels(program, values))
     tiny = (slopes > 0) & (sizes < _TINY_ROW)
-    return np.where(tiny, 1 / sizes, _LARGEST_GRADIENT / np.maximum(slopes, _LARGEST_GRADIENT))
+    return np.where(tiny, 1 / sizes, _MAX_GRADIENT / np.maximum(slopes, _MAX_GRADIENT))
 
 
 def _levels(program: Program, values: Evaluation) -> Vector:
-    """The largest of each row's value and its finite bounds."""
+    """Return for each constraint the largest magnitude among its value and its finite bounds."""
     rows = program.constraints.box
     sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in (rows.lb, rows.ub)]
     return np.max([np.abs(values.raw_c), *sides], axis=0)

@@ -18,7 +18,7 @@ class _Restored(Exception):
 
 
 class Feasibility(System):
-    """c(x) - s = 0, in the free entries of v = (x, s)."""
+    """The system c(x) - s = 0, where the unknowns are the unfixed entries of v = (x, s)."""
 
     def __init__(self, program: Program, start: Evaluation) -> None:
         self._free = FreeVariables(program.joint)
@@ -30,7 +30,7 @@ class Feasibility(System):
         self._minus_identity = Pattern.from_blocks([], (m, m)).matrix(np.full(m, -1.0))
 
     def run(self, method: Callable[[System, SystemPoint], object]) -> tuple[Evaluation, bool]:
-        """The first feasible point or else the least violating one, and whether it is feasible."""
+        """Return the first feasible point, or else the least violating, and whether feasible."""
         try:
             if self._reached.finite:
                 method(self, self._reached)

@@ -1,4 +1,15 @@
-"""The Newton equations of every constrained method, reduced to one symmetric system."""
+"""The Newton equations of every constrained method, reduced to one symmetric system.
+
+`KktMatrix` gives the equations for the steps in x, the slacks s and the multipliers y.
+Eliminating ds leaves
+
+    [ H + shift M + B_x         J^T      ] [  dx ]     [          dual_x          ]
+    [         J          -(B_s^-1 + R)   ] [ -dy ] = - [ primal + B_s^-1 dual_s   ]
+
+H is the Hessian of the Lagrangian, J the constraints' Jacobian, B the barrier's diagonal, R the
+dual regularisation, and M the diagonal metric of the shift that corrects the inertia. `dual` and
+`primal` are the residuals of stationarity and of c(x) - s = 0.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,11 +27,17 @@ from sparsebox.sparse.matrices import scaled, times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.methods.barrier import balance_kkt
 
-_RANK_REGULARISATION = 1e-9  # for dependent rows: clear of rounding, yet removed by refinement
-# A rough step serves, since the search checks it; calling it singular would bring a needless shift.
+# Once the constraints prove linearly dependent, this is subtracted from their diagonal in the
+# scaled KKT matrix. It is well above rounding, yet iterative refinement removes its effect.
+_RANK_REGULARISATION = 1e-9
+# A KKT solve aims at a relative residual of 1e-7 and accepts 1e-2. A rough step serves, since the
+# line search checks it, and calling the matrix singular would bring a needless shift.
 _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
-_SIGN_OF_ZERO = 1e-30  # tells the factorisation to take an equation's empty pivot as negative
-_LEAST_BARRIER = 1e-40  # keeps its reciprocal finite
+# Until they prove dependent, this is subtracted from the constraints' diagonal in the KKT matrix.
+# It only tells the factorisation to take an equality's zero pivot as negative.
+_ZERO_PIVOT_OFFSET = 1e-30
+# A slack's barrier diagonal is raised to at least this, so that its reciprocal is finite.
+_MIN_BARRIER = 1e-40
 
 Solve = Callable[[Vector], Vector]
 
@@ -41,7 +58,7 @@ class KktMatrix(NamedTuple):
 
 
 class _KktAssembly:
-    """[[H, J^T], [J, 0]], by an index map that is made again only if a pattern changes."""
+    """Assembles [[H, J^T], [J, 0]] by an index map that is rebuilt only if a pattern changes."""
 
     def __init__(self) -> None:
         self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
@@ -60,7 +77,8 @@ class _KktAssembly:
             stored = self._unused if self._assembly and self._assembly[0][1] is j else stored
             self._unused = stored[jacobian.data[stored] == 0]
             rows, columns, size = j.rows + j.shape[1], j.indices.copy(), sum(jacobian.shape)
-            columns[self._unused] = rows[self._unused]  # so they are added to the diagonal
+            # This moves those zeros onto the diagonal of the KKT matrix.
+            columns[self._unused] = rows[self._unused]
             blocks = [(h.rows, h.indices), (rows, columns), (columns, rows)]
             self._assembly = patterns, Assembly(blocks, (size, size))
         return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
@@ -79,7 +97,7 @@ class KktSystem:
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
     ) -> tuple[Vector, Vector, "KktFactor"]:
-        """dv, dy, and the factor for further solves. Raises `Singular` if no shift helps.
+        """Return dv, dy, and the factor for further solves. Raise `Singular` if no shift helps.
 
         The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
         """
@@ -88,7 +106,7 @@ class KktSystem:
         return *factor.first_solution, factor
 
     def allow_for_rank(self) -> bool:
-        """Regularise the rows from now on. False if they are already."""
+        """Regularise the constraint rows from now on. Return False if they already were."""
         known, self.rank_deficient = self.rank_deficient, True
         return not known
 
@@ -99,9 +117,9 @@ class KktFactor:
     def __init__(
         self, system: KktSystem, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float
     ) -> None:
-        """It takes a right side, since only a solve shows whether the matrix is singular."""
+        """Factor and solve once, since only a solve shows whether the matrix is singular."""
         self._system, self._matrix, n = system, matrix, system.program.n
-        self._slack_inverse = system.movable[n:] / np.maximum(matrix.barrier[n:], _LEAST_BARRIER)
+        self._slack_inverse = system.movable[n:] / np.maximum(matrix.barrier[n:], _MIN_BARRIER)
         self._inactive = (self._slack_inverse > 1).nonzero()[0]
         solution, self._inverse = self._factor(self._right_side(dual, primal), least_shift)
         self.first_solution = self._expand(solution, dual, primal)
@@ -111,7 +129,7 @@ class KktFactor:
         return self._system.correction.shift
 
     def solve(self, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
-        """For another right side, which may be the first to show a lack of rank."""
+        """Solve for another right-hand side, and factor again if it reveals a lack of rank."""
         b = self._right_side(dual, primal)
         try:
             solution = self._inverse(b)
@@ -122,7 +140,7 @@ class KktFactor:
         return self._expand(solution, dual, primal)
 
     def hold(self) -> None:
-        """Keep for the verdict the step along the constraints that given slopes call for."""
+        """Keep the map from a gradient to its constrained step, for the termination test."""
         on_rows = np.zeros(self._slack_inverse.size)
 
         def step(slopes: Vector) -> Vector:
@@ -141,7 +159,7 @@ class KktFactor:
         def shifted(shift: float) -> Matrix:
             # Scaling keeps huge barrier terms from setting the size of the perturbed pivots.
             upper, lower = barrier[:n] + shift * metric, self._slack_inverse + regularisation
-            least = _RANK_REGULARISATION if system.rank_deficient else _SIGN_OF_ZERO
+            least = _RANK_REGULARISATION if system.rank_deficient else _ZERO_PIVOT_OFFSET
             added = np.empty(b.size)
             balance_kkt(*rows, curvature, upper, free, lower, least, scale, added)
             return scaled(base, scale, scale, added)
@@ -164,7 +182,9 @@ class KktFactor:
         n, matrix = self._system.program.n, self._matrix
         dx, dy = solution[:n], -solution[n:]
         ds = -self._slack_inverse * (dual[n:] + dy)
-        if self._inactive.size:  # there that product would magnify rounding
+        # For inactive constraints that formula magnifies rounding, so ds comes from the linearised
+        # constraint.
+        if self._inactive.size:
             by_rows = times(matrix.jacobian, dx) + primal + matrix.regularisation * dy
             ds[self._inactive] = by_rows[self._inactive]
         return np.concatenate([dx, ds]), dy

@@ -13,13 +13,17 @@ from sparsebox.model.rescaled import Units
 from sparsebox_kernels.box import largest_excess, largest_product
 from sparsebox_kernels.vectors import max_abs
 
-FEASIBLE = 1e-6  # the usual tolerance: smaller violations rank alike
-_NEAR_SOLUTION = 100 * FEASIBLE  # in optimality
+# A constraint violation up to this, the usual tolerance, counts as feasible. When points are
+# ranked, all smaller violations are equal.
+FEASIBLE = 1e-6
+# Points whose KKT error is below this are ranked by that error. All others are ranked by their
+# violation, and then by f.
+_NEAR_SOLUTION = 100 * FEASIBLE
 
 
 @dataclass(slots=True, eq=False)
 class KktPoint(Point):
-    """Before any weighting, with gradient + J^T multipliers = reduced."""
+    """A point whose values carry no scaling weights; reduced = gradient + J^T multipliers."""
 
     violation: float
     c: Vector
@@ -28,7 +32,7 @@ class KktPoint(Point):
     multipliers: Vector
     box: Box
     split: Callable[[Vector], list[Vector]]
-    values: Any  # which has the Jacobian
+    values: Any  # the `Evaluation` at x, which holds the Jacobian, or None
 
     @classmethod
     def of(
@@ -74,7 +78,7 @@ class KktPoint(Point):
 
 
 def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
-    """A point of the rescaled problem, as the user sees it."""
+    """Convert a point of the rescaled problem to the user's units."""
     slope, price = units.objective / units.x, units.objective / units.rows
     functions = units.x * p.x, units.objective * p.fun, units.rows * p.c
     slopes = slope * p.gradient, slope * p.reduced, price * p.multipliers
@@ -82,7 +86,10 @@ def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
 
 
 def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:
-    """The largest multiplier times its distance, 1 at most, from the bound its sign points to."""
+    """Return the complementarity error, max |multiplier| * min(distance, 1).
+
+    The distance is that from the bound to which the multiplier's sign points.
+    """
     return largest_product(values, multipliers, box.lb, box.ub)
 
 

@@ -19,7 +19,7 @@ from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
 
 @dataclass(frozen=True)
 class Hessian:
-    """sparse + vectors^T diag(signs) vectors."""
+    """The matrix `sparse + vectors^T diag(signs) vectors`."""
 
     sparse: sp.csr_array
     vectors: Dense | None = None
@@ -30,7 +30,7 @@ class Lagrangian:
     """Second derivatives of f - y . c along one method's iterates."""
 
     def __init__(self, program: Program, dense_differences: bool = False) -> None:
-        """`dense_differences` puts them in the place of BFGS, if the problem is small."""
+        """With `dense_differences`, a small problem gets finite differences instead of BFGS."""
         self._program, self._exact = program, program.has_exact_hessian
         self._dense = dense_differences and program.n <= DENSE_UP_TO
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
@@ -57,13 +57,13 @@ class Lagrangian:
         return self._by_secants(values, y)
 
     def zero(self, values: Evaluation) -> Hessian:
-        """In the pattern of the Hessian, so that it needs no analysis of its own."""
+        """Return a zero matrix with the Hessian's pattern, so that it needs no new analysis."""
         if self._exact and self._pattern is self._diagonal:
             self.at(values, np.ones(values.c.size))
         return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
 
     def _estimate(self, values: Evaluation) -> EstimatedHessian:
-        """All stages share it, so that the pattern is looked for once."""
+        """Return the difference estimator. All stages share it, so its pattern is sought once."""
         program = self._program
         if program.hessian_estimate is None:
             given, unknown = program.objective.second.pattern, Sizes(np.zeros(program.n))

@@ -1,4 +1,12 @@
-"""Damped BFGS as a multiple of I plus outer products, which leaves the KKT matrix sparse."""
+"""Damped BFGS as a multiple of I plus outer products, which leaves the KKT matrix sparse.
+
+Starting from B = sigma I, each stored pair of a step s and a gradient change y updates
+
+    B <- B + y y^T / (s^T y) - (B s)(B s)^T / (s^T B s),
+
+where sigma = s^T y / s^T s for the newest pair. Powell's damping first moves y towards B s, if
+that is needed to make s^T y >= 0.2 s^T B s.
+"""
 
 from collections import deque
 
@@ -7,17 +15,27 @@ import numpy as np
 from sparsebox.core.types import Dense, Vector
 from sparsebox_kernels.vectors import dot
 
-_FEW_PAIRS, _MANY_PAIRS = 6, 15  # each costs two solves; the first is Ipopt's choice
-_CHEAP_SOLVES = 200  # variables, up to which those solves hardly count
-_DAMPED = 0.2  # of the expected curvature is the least that is believed: Powell's value
-_LEAST_SIGMA, _MOST_SIGMA = 1e-8, 1e8  # as in Ipopt
+# A large problem keeps this many BFGS pairs, which is Ipopt's choice. Each costs two KKT solves.
+_FEW_PAIRS = 6
+# A small problem keeps this many BFGS pairs, since the two KKT solves for each cost little.
+_MANY_PAIRS = 15
+# A problem with at most this many variables keeps the longer BFGS memory, since its extra solves
+# hardly count.
+_MAX_SMALL_SIZE = 200
+# The gradient change y is damped until s^T y is at least this fraction of s^T B s. The value is
+# Powell's.
+_DAMPING_THRESHOLD = 0.2
+# The initial BFGS matrix sigma I has sigma at least this, as in Ipopt.
+_MIN_SIGMA = 1e-8
+# The initial BFGS matrix sigma I has sigma at most this, as in Ipopt.
+_MAX_SIGMA = 1e8
 
 
 class LimitedMemory:
-    """sigma I + vectors^T diag(signs) vectors."""
+    """The BFGS matrix, stored as `sigma I + vectors^T diag(signs) vectors`."""
 
     def __init__(self, n: int) -> None:
-        memory = _FEW_PAIRS if n > _CHEAP_SOLVES else _MANY_PAIRS
+        memory = _FEW_PAIRS if n > _MAX_SMALL_SIZE else _MANY_PAIRS
         self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=memory)
         self.sigma, self.vectors, self.signs = 1.0, np.empty((0, n)), np.empty(0)
 
@@ -27,11 +45,11 @@ class LimitedMemory:
         expected, found = dot(s, image), dot(s, change)
         if not (0 < expected < np.inf and abs(found) < np.inf):
             return
-        if found < _DAMPED * expected:
-            share = (1 - _DAMPED) * expected / (expected - found)
+        if found < _DAMPING_THRESHOLD * expected:
+            share = (1 - _DAMPING_THRESHOLD) * expected / (expected - found)
             change = share * change + (1 - share) * image
         self._pairs.append((s, change))
-        self.sigma = min(max(dot(s, change) / dot(s, s), _LEAST_SIGMA), _MOST_SIGMA)
+        self.sigma = min(max(dot(s, change) / dot(s, s), _MIN_SIGMA), _MAX_SIGMA)
         self.vectors = vectors = np.zeros((2 * len(self._pairs), s.size))
         self.signs = np.resize([1.0, -1.0], len(vectors))
         for k, (s, change) in enumerate(self._pairs):

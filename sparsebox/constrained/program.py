@@ -1,4 +1,10 @@
-"""min f(x) with x and c(x) in boxes, scaled, as the methods of this package see it."""
+"""The scaled nonlinear program that the methods of this package work on.
+
+    minimise f(x)  subject to  c(x) - s = 0,  with x and the slacks s in boxes
+
+The user's objective is multiplied by `weight`, and the constraints ("rows") by `row_weights`. The
+Lagrangian is f - y . c, so y has the opposite sign to the multipliers that the user sees.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,14 +34,33 @@ from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import room
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-_RUNAWAY = 1e13  # beyond this size of x, rounding swamps the gaps that a barrier needs
-_UNVERIFIABLE = 1e-4  # of the gradient: multipliers whose rounding is more than this prove nothing
-_RETREATS = 1.0, 1e-3, 1e-8  # of a margin, for functions that are smooth only near the start
-_FAR_ROUNDING = 1e-10  # of a row's terms: the violation that steps of that length may leave
-_SURELY_FEASIBLE = 1e-8  # in scaled rows: no tol makes such a violation a proof of infeasibility
-_FLAT = 1e-4  # of the squared violation: the most that any variable promises at a minimum of it
-_TRIAL_MOVE, _CLEAR_FALL = 0.1, 1e-3  # of x and of the violation: enough for curvature to show
-_LEAST_GOAL = 1e-30  # keeps mu positive when tol is zero, yet below the products of tiny variables
+# Once max|x| reaches this, a steep fall in f is taken to show an unbounded problem. Beyond this
+# size, rounding swamps the distances to the bounds that a barrier needs.
+_HUGE_X = 1e13
+# If the rounding error of J^T y exceeds this fraction of max(1, max|gradient|), the multipliers
+# prove nothing. That relative error then replaces any KKT error below this value.
+_MAX_MULTIPLIER_ROUNDING = 1e-4
+# The start is moved inside its bounds by these fractions of the wanted margin, in turn. The smaller
+# ones serve functions that are smooth only near the start.
+_MARGIN_FRACTIONS = 1.0, 1e-3, 1e-8
+# In the test for unboundedness, a constraint may be violated by a further amount of this multiple
+# of sum_j |J_ij x_j|. Steps as long as x may leave that much error.
+_UNBOUNDED_FEASIBILITY_RTOL = 1e-10
+# A violation of the scaled constraints up to this is never reported as infeasibility, however small
+# `tol` is.
+_MIN_INFEASIBLE_VIOLATION = 1e-8
+# The violation e counts as stationary if no variable, moved by max(1, |x_i|) or to its bound,
+# lowers ||e||^2 / 2 to first order by more than this fraction of ||e||^2.
+_INFEASIBLE_STATIONARITY_TOL = 1e-4
+# Before a problem is called infeasible, x is moved both ways by this multiple of max(|x_i|, 1).
+# That is far enough for the curvature of the violation to show.
+_PROBE_STEP = 0.1
+# A trial move that lowers the 2-norm of the violation, and its max-norm by more than this fraction,
+# shows that the point is no minimum of the violation.
+_MIN_PROBE_DECREASE = 1e-3
+# The scaled tolerance is at least this, which keeps mu positive when `tol` is zero. It is still
+# below the complementarity products of tiny variables.
+_MIN_TOL = 1e-30
 
 
 class Evaluation:
@@ -121,8 +146,10 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
-        self.met_negative_curvature = True  # in the last KKT matrix, or there has been none
-        self.hessian_estimate: EstimatedHessian | None = None  # of the Lagrangian, once needed
+        # This is true if the last KKT matrix needed a shift, or if none has been factored yet.
+        self.met_negative_curvature = True
+        # The difference estimator of the Lagrangian's Hessian is made when first needed.
+        self.hessian_estimate: EstimatedHessian | None = None
 
     @property
     def has_exact_hessian(self) -> bool:
@@ -140,7 +167,7 @@ class Program:
         return Evaluation(self, x)
 
     def set_scales(self, weight: float, row_weights: Vector) -> None:
-        """A row with no bounds gets a far one, so that every slack has a barrier."""
+        """Set the weights. A row with no bounds gets a far one, so every slack has a barrier."""
         self.weight, self.row_weights, raw = weight, row_weights, self.constraints.box
         self.weighs_rows = bool((row_weights != 1).any())
         lb = np.where(np.isinf(raw.lb) & np.isinf(raw.ub), -NO_BOUND, row_weights * raw.lb)
@@ -148,8 +175,8 @@ class Program:
         self.joint = Box(np.append(self.box.lb, lb), np.append(self.box.ub, self.rows.ub))
 
     def inside(self, values: Evaluation, margin: float) -> Evaluation:
-        """At least `margin` inside the bounds, or less if the functions are not smooth there."""
-        for distance in (share * margin for share in _RETREATS):
+        """Move x `margin` inside its bounds, or less if the functions are not smooth there."""
+        for distance in (share * margin for share in _MARGIN_FRACTIONS):
             x = self.box.pushed_inside(values.x, distance)
             if np.array_equal(x, values.x):
                 break
@@ -165,36 +192,36 @@ class Program:
 
     def point(self, values: Evaluation, y: Vector) -> KktPoint:
         if not np.array_equal(x := self.box.project(values.x), values.x):
-            values = self.at(x)  # what is returned is what must be judged
+            values = self.at(x)  # The projection is what the user gets, so it is what is tested.
         multipliers, g = self.user_multipliers(y), values.raw_g
         reduced = g + transposed_times(values.raw_jacobian, multipliers)
         boxes, split = (self.box, self.constraints.box), self.constraints.split
         functions, slopes = (x, values.raw_f, values.raw_c), (g, reduced, multipliers)
         point = KktPoint.of(*functions, *slopes, boxes, split, values)
-        if point.optimality < _UNVERIFIABLE:
+        if point.optimality < _MAX_MULTIPLIER_ROUNDING:
             terms = max_abs(column_term_sizes(values.raw_jacobian, multipliers))
-            if (rounding := EPS * terms / max(1.0, max_abs(g))) > _UNVERIFIABLE:
+            if (rounding := EPS * terms / max(1.0, max_abs(g))) > _MAX_MULTIPLIER_ROUNDING:
                 point.optimality = rounding
         return point
 
     def step(self, values: Evaluation, y: Vector) -> KktPoint:
-        """End an iteration, and the solve if this is the answer or f is running away."""
+        """Record an iteration, and end the solve if the point is a solution or f is unbounded."""
         point = self.point(values, y)
         self.monitor.step(point)
         assert self.monitor.start is not None
-        if is_unbounded(self.monitor.start.fun, point.fun, lambda: max_abs(point.x) >= _RUNAWAY):
-            rounding = _FAR_ROUNDING * term_sizes(point.values.raw_jacobian, point.x)
+        if is_unbounded(self.monitor.start.fun, point.fun, lambda: max_abs(point.x) >= _HUGE_X):
+            rounding = _UNBOUNDED_FEASIBILITY_RTOL * term_sizes(point.values.raw_jacobian, point.x)
             if (np.abs(self.constraints.box.excess(point.c)) <= FEASIBLE + rounding).all():
                 raise Stop(Status.UNBOUNDED)
         return point
 
     def excess(self, point: KktPoint, occasion: Occasion) -> float:
-        """The default verdict's test."""
+        """Return the error of the default termination test over its tolerance; up to 1 passes."""
         values, y, rows = point.values, point.multipliers, self.constraints.box
         test, c, jacobian = self.test, values.raw_c, values.raw_jacobian
         if (violation := test.violation(point.x, rows.excess(c), jacobian, occasion.limit)) > 1:
             return violation
-        if not point.gradient.any():  # then no multipliers are needed
+        if not point.gradient.any():  # A feasible point with a zero gradient needs no multipliers.
             return violation
         distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
         reach = term_sizes(jacobian, test.size(point.x))
@@ -215,7 +242,7 @@ class Program:
         return excess if excess > 1 else max(excess, self._remaining(point, occasion))
 
     def _remaining(self, point: KktPoint, occasion: Occasion) -> float:
-        """At most 1 if the step of the last KKT matrix is small beside x, or gains little."""
+        """Return at most 1 if the last KKT matrix's step is small beside x, or gains little."""
         if occasion.stalled or self.algebra.held is None:
             return 0.0
         slopes = np.append(self.weight * point.reduced, self.scaled_multipliers(point.multipliers))
@@ -228,7 +255,7 @@ class Program:
         return float(np.fmin(gain, self.test.correction(point.x, step[: self.n])))
 
     def diagnose(self, values: Evaluation) -> Status:
-        """The status of a method that gets no further from here."""
+        """Return INFEASIBLE or STALLED, for a method that can get no further from here."""
         if not self.is_infeasible(values):
             return Status.STALLED
         self.monitor.stages.explain(LEAST_VIOLATION)
@@ -238,25 +265,29 @@ class Program:
         """Whether the violation is above tol, and at a local minimum."""
         excess = self.rows.excess(values.c)
         within_tol = max_abs(excess / self.row_weights) <= self.monitor.goal
-        if within_tol or max_abs(excess) <= _SURELY_FEASIBLE:
+        if within_tol or max_abs(excess) <= _MIN_INFEASIBLE_VIOLATION:
             return False
         slopes, x = values.jacobian.T @ excess, values.x
         reach = np.minimum(room(self.box, x, slopes), np.maximum(1, abs(x)))
-        flat = max_abs(slopes * reach) <= _FLAT * norm(excess) ** 2
+        flat = max_abs(slopes * reach) <= _INFEASIBLE_STATIONARITY_TOL * norm(excess) ** 2
         return flat and not self.is_easily_bettered(values)
 
     def is_easily_bettered(self, values: Evaluation) -> bool:
-        """Small slopes also come of small units, and of a maximum or saddle of the violation."""
+        """Whether one of a few trial moves clearly lowers the violation.
+
+        A small gradient of the violation may also come from small units, or a maximum or saddle
+        point.
+        """
         x, excess = values.x, self.rows.excess(values.c)
         slopes = values.jacobian.T @ excess
-        moves = [_TRIAL_MOVE * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
+        moves = [_PROBE_STEP * np.maximum(np.abs(x), 1.0) * sign for sign in (1, -1)]
         if (change := norm(values.jacobian @ slopes)) > 0:
             moves.append(-((norm(slopes) / change) ** 2) * slopes)
         trials = (self.rows.excess(self.at(self.box.project(x + move)).c) for move in moves)
-        wanted = (1 - _CLEAR_FALL) * max_abs(excess)
+        wanted = (1 - _MIN_PROBE_DECREASE) * max_abs(excess)
         return any(norm(e) < norm(excess) and max_abs(e) < wanted for e in trials)
 
     @property
     def goal(self) -> float:
         """The tolerance in the scaled problem's units."""
-        return max(self.monitor.goal * min(1.0, self.weight), _LEAST_GOAL)
+        return max(self.monitor.goal * min(1.0, self.weight), _MIN_TOL)

@@ -1,4 +1,9 @@
-"""Leaving a point that meets the KKT conditions but is no minimum."""
+"""Leaving a point that meets the KKT conditions but is no minimum.
+
+Conjugate gradients look for a direction d along the active constraints with d^T H d < 0, where H
+is the Hessian of the Lagrangian L = f - y . c. If L falls along d or -d by a fair fraction of the
+predicted a^2 |d^T H d| / 2, for some step length a, the solve starts again from that point.
+"""
 
 from collections.abc import Callable
 
@@ -17,20 +22,26 @@ from sparsebox.verdict.judge import MINIMA
 from sparsebox.verdict.minima import VALUE_ROUNDING
 from sparsebox_kernels.vectors import dot, max_abs
 
-_PRODUCTS = 30  # the shifted matrix is a close preconditioner, so few are needed
-_LENGTHS = 0.25 ** np.arange(1, 6)  # of each variable's size; the last still shows above MINIMA
-_AS_PREDICTED = 0.25  # of the fall that the curvature promises
+# The search for negative curvature takes at most this many conjugate gradient iterations. Few are
+# needed, since the shifted KKT matrix is a close preconditioner.
+_MAX_CG_STEPS = 30
+# These steps along negative curvature are tried in turn, as fractions of max(|x_i|, 1). The change
+# in f at the shortest still shows above the default tolerance MINIMA.
+_STEP_LENGTHS = 0.25 ** np.arange(1, 6)
+# A step along negative curvature must lower the Lagrangian by this fraction of the decrease that
+# the curvature predicts.
+_ARMIJO = 0.25
 
 
 def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> None:
-    """From the solution, `descend` along negative curvature while that finds lower ones."""
+    """Call `descend` from a lower point along negative curvature, while that improves f."""
     monitor = program.monitor
     while program.met_negative_curvature and program.has_exact_hessian:
         saddle = monitor.best
         assert isinstance(saddle, KktPoint)
         try:
             lower = _lower_values(program, saddle)
-        except (Stop, Singular):  # nothing is known against it
+        except (Stop, Singular):  # The check could not finish, so the solution stands.
             return
         if lower is None:
             return
@@ -46,14 +57,17 @@ def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> 
 
 
 def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
-    """Judged by the Lagrangian, which is what f will be once the constraints hold again."""
+    """Return a point along negative curvature with a lower Lagrangian, or None.
+
+    The Lagrangian is compared because it is what f will be once the constraints hold again.
+    """
     values, y = point.values, program.scaled_multipliers(point.multipliers)
     if (found := _negative_curvature(program, point, y)) is None:
         return None
     direction, curvature = found
     before, rounding = values.f - dot(y, values.c), VALUE_ROUNDING * abs(values.f)
-    for length in _LENGTHS:
-        wanted = max(-0.5 * _AS_PREDICTED * curvature * length**2, MINIMA * abs(values.f), rounding)
+    for length in _STEP_LENGTHS:
+        wanted = max(-0.5 * _ARMIJO * curvature * length**2, MINIMA * abs(values.f), rounding)
         for sign in (1, -1):
             trial = program.at(program.box.project(values.x + sign * length * direction))
             if trial.finite and trial.f - dot(y, trial.c) < before - wanted and trial.smooth:
@@ -82,7 +96,7 @@ def _negative_curvature(
     def along_constraints(slopes: Vector) -> Vector:
         return factor.solve(-slopes, no_rows)[0]
 
-    found = conjugate_gradients(product, along_constraints, random, SPACE_EXHAUSTED, _PRODUCTS)
+    found = conjugate_gradients(product, along_constraints, random, SPACE_EXHAUSTED, _MAX_CG_STEPS)
     if (dv := found.downhill) is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach

@@ -1,4 +1,16 @@
-"""Algorithm A of Tits, Waechter, Bakhtiari, Urban and Lawrence 2002, with section 5's settings."""
+"""Algorithm A of Tits, Waechter, Bakhtiari, Urban and Lawrence 2002, with section 5's settings.
+
+Each equality c_j = 0 is relaxed to c_j >= 0, signed so that the start satisfies it. The method is
+then a feasible primal-dual iteration on the exact penalty problem
+
+    minimise f_rho = f + rho * sum(c_j)  subject to  gaps >= 0,
+
+where `gaps` holds those c_j and the inequalities d_j, with multipliers z. The paper's system L is
+Newton's for stationarity and gaps * z = mu. The "plain" step dx0 solves it with mu = 0. The
+"tilted" step dx mixes dx0 with the step for mu = ||dx0||^NU * z, which points into the interior.
+The search follows the arc x + a dx + a^2 bend, where `bend` is a second-order correction.
+The penalty parameter rho rises until the equalities are active at the solution.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,17 +31,69 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-# Section 5.
-XI, ETA, GAMMA, NU, THETA, DELTA, TAU, KAPPA = 1e-4, 0.8, 1.0, 3.0, 0.8, 2.0, 2.5, 0.5
-W_MIN, W_MAX, FIRST_Z, LEAST_CURVATURE = 1e-4, 1e20, 0.1, 1e-5
-_LONG = 1e4  # a tilt beyond its cube would drown the plain step in rounding
-_HUGE = 1e30  # a step whose powers are still finite
-_FIRST_GAP, _NEARLY_ZERO = 1e-8, 1e-30  # floors for divisors; the start may lie on the boundary
-_PROXIMAL = 1e-8  # makes the least squares for the first multipliers regular
-_STIFF = 1e14  # a penalty that holds an equality to rounding
-_STRAYED = 1e3  # times the equalities' first error
-_MAX_TRIALS, _ROUNDING = 200, 10 * EPS  # the last trial is 1e-19 of the step, below any rounding
-_STALL_LIMIT = 300  # generous, since nothing follows a named method
+# A step must lower the penalised objective by this fraction of the decrease that its slope predicts
+# (the Armijo constant; Tits et al., section 5).
+XI = 1e-4
+# The arc search multiplies the step length by this factor after each failed trial (Tits et al.,
+# section 5).
+ETA = 0.8
+# rho rises if the relative step is at most this, some equality's multiplier is below this, and no
+# multiplier is below minus this. It is gamma_1, gamma_2 and gamma_3 of Tits et al., section 5.
+GAMMA = 1.0
+# The barrier parameters are the multipliers times ||dx0|| to this power, where dx0 is the Newton
+# step without a barrier (Tits et al., section 5).
+NU = 3.0
+# The step that is tilted into the interior keeps at least this fraction of the slope of the Newton
+# step without a barrier (Tits et al., section 5).
+THETA = 0.8
+# Each increase multiplies the penalty parameter rho by this factor (Tits et al., section 5).
+DELTA = 2.0
+# The second-order correction aims active constraints at the gap psi, which is at least ||dx|| to
+# this power unless half the present gap is less (Tits et al., section 5).
+TAU = 2.5
+# The other candidate for the gap psi is ||dx||^2 times the largest relative change of an active
+# multiplier to this power (Tits et al., section 5).
+KAPPA = 0.5
+# The multipliers are kept above this, or above ||dx||^2 if that is less and none is clearly
+# negative (Tits et al., section 5 and Remark 2).
+W_MIN = 1e-4
+# The multipliers are capped at this (Tits et al., section 5). The method gives up if rho reaches
+# it.
+W_MAX = 1e20
+# In a cold start, the first multipliers of the inequalities are at least this (Tits et al., section
+# 5).
+FIRST_Z = 0.1
+# A step longer than (1 + max|x|) divided by this shows a nearly singular Hessian, which is then
+# shifted by at least this amount (the value is from Tits et al., section 5).
+LEAST_CURVATURE = 1e-5
+# In the barrier parameters ||dx0||^3 * z, the norm is capped at this. A larger barrier term would
+# drown the Newton step dx0 in rounding error.
+_MAX_TILT_NORM = 1e4
+# A step with a norm above this gets no second-order correction, so that its powers stay finite.
+_MAX_CORRECTED_NORM = 1e30
+# In the first iteration, the gaps are raised to at least this before they serve as divisors, since
+# the start may lie on the boundary.
+_MIN_FIRST_GAP = 1e-8
+# After the first iteration, the gaps and multipliers are raised to at least this, so that no
+# division is by zero.
+_MIN_DIVISOR = 1e-30
+# This is added to the diagonal of the least-squares system for the first multipliers, to make it
+# nonsingular.
+_LEAST_SQUARES_SHIFT = 1e-8
+# The second-order correction weights active constraints by this penalty, which holds them as
+# equalities to rounding error. The inactive ones are weighted by its reciprocal.
+_CORRECTION_PENALTY = 1e14
+# If an equality's violation exceeds this multiple of 1 + the largest one at the start, rho may rise
+# even though the step is long.
+_MAX_VIOLATION_GROWTH = 1e3
+# The arc search tries at most this many steps. The last is about 1e-19 of the first, which is below
+# any rounding error.
+_MAX_TRIALS = 200
+# The Armijo test allows this multiple of the penalised objective's magnitude for rounding error.
+_ROUNDING = 10 * EPS
+# The method gives up after this many iterations without progress in the KKT error. The limit is
+# generous, since no fallback follows a method that the user chose by name.
+_STALL_LIMIT = 300
 
 
 @dataclass(slots=True)
@@ -47,7 +111,11 @@ class _Model(NamedTuple):
 
 
 class FeasibleInterior:
-    """The bounds are the paper's d_j >= 0, and its c_j >= 0 for the equalities; z is (y, z)."""
+    """The state of Algorithm A.
+
+    `_bounds` lists the paper's inequalities d_j >= 0 and its relaxed equalities c_j >= 0. `_z`
+    holds the multipliers of both, which the paper calls z and y.
+    """
 
     def __init__(self, program: Program, values: Evaluation) -> None:
         """The start must satisfy the inequalities."""
@@ -61,7 +129,7 @@ class FeasibleInterior:
         self._kkt, self._arc_kkt = (KktSystem(program, role, movable) for role in ("kkt", "arc"))
         self._is_equality = np.append(np.zeros(n, bool), rows.fixed)[self._bounds.index]
         self._penalty_rows = self._bounds.spread(self._is_equality.astype(float))[n:]
-        self._far = _STRAYED * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
+        self._far = _MAX_VIOLATION_GROWTH * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
         self._rho, self._z = 1.0, np.ones(self._bounds.size)
 
     def run(self, warm_y: Vector | None) -> Status:
@@ -73,14 +141,15 @@ class FeasibleInterior:
         return self._program.diagnose(self._at)
 
     def _iterate(self) -> None:
-        stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _FIRST_GAP
+        stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _MIN_FIRST_GAP
         explain = self._program.monitor.stages.explain
         while not stagnation.detected:
             if (found := self._plain_step(least_gap)) is None:  # step 1 i and ii
                 return explain("no penalty makes the equalities hold")
-            (plain, model), least_gap = found, _NEARLY_ZERO
+            (plain, model), least_gap = found, _MIN_DIVISOR
             step = self._tilted(plain, model)  # step 1 iii to v
-            leaving = step.z <= -model.gaps  # step 1 vi: J
+            # step 1 vi: the set J, whose multipliers are clearly negative
+            leaving = step.z <= -model.gaps
             bend = 0 * step.x if leaving.any() else self._second_order(step, model)  # step 1 vii
             moved = self._arc_search(step.x, bend, leaving)  # step 2
             self._at, z = moved or self._at, step.z if moved else plain.z
@@ -88,7 +157,7 @@ class FeasibleInterior:
             if moved is None:
                 return explain(NO_STEP)
             floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))  # Remark 2
-            self._z = np.clip(step.z, max(floor, _NEARLY_ZERO), W_MAX)  # step 3
+            self._z = np.clip(step.z, max(floor, _MIN_DIVISOR), W_MAX)  # step 3
             stagnation.record(point.optimality)
 
     def _gaps_at(self, x: Vector, c: Vector) -> Vector:
@@ -103,8 +172,8 @@ class FeasibleInterior:
 
     def _choose_multipliers(self, warm_y: Vector | None) -> None:
         at, bounds, m = self._at, self._bounds, self._at.c.size
-        if warm_y is None:  # least squares
-            barrier = bounds.total(np.ones(bounds.size)) + _PROXIMAL
+        if warm_y is None:  # Estimate the multipliers by least squares.
+            barrier = bounds.total(np.ones(bounds.size)) + _LEAST_SQUARES_SHIFT
             dual = np.append(at.g, np.zeros(m))
             matrix = KktMatrix(self._lagrangian.zero(at), at.jacobian, barrier)
             dv = self._kkt.solve(matrix, dual, np.zeros(m))[0]
@@ -116,7 +185,7 @@ class FeasibleInterior:
         self._z = np.where(self._is_equality, z + self._rho, np.maximum(z, floor))
 
     def _plain_step(self, least_gap: float) -> tuple[_Step, _Model] | None:
-        """Solve L with mu = 0, and raise rho until the equalities look set to hold."""
+        """Solve the system L with mu = 0, and raise rho until the equalities look set to hold."""
         at, equal = self._at, self._is_equality
         gaps = np.maximum(self._gaps_at(at.x, at.c), least_gap)
         hessian = self._lagrangian.at(at, self._y(self._z))
@@ -124,7 +193,7 @@ class FeasibleInterior:
         straying = gaps[equal].max(initial=0) > self._far
         while self._rho < W_MAX:
             step, factor = self._factor(gaps, hessian, 0.0)
-            if factor.shift > 0:  # section 5: twice what is needed
+            if factor.shift > 0:  # Section 5 uses twice the shift that the inertia needs.
                 step, factor = self._factor(gaps, hessian, 2 * factor.shift)
             elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:  # nearly singular
                 step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
@@ -141,7 +210,10 @@ class FeasibleInterior:
         return self._complete(gaps, dv, 0.0), factor
 
     def _dual(self, gaps: Vector, mu: Vector | float) -> Vector:
-        """Taken about the present multipliers, so that regularisation acts on their change only."""
+        """Return the dual residual for the barrier parameters `mu`.
+
+        It is taken about the present multipliers, so that regularisation acts only on their change.
+        """
         rows = self._bounds.spread(self._z)[self._program.n :]
         balance = np.append(gradient(self._at, self._y(self._z)), rows)
         return balance - self._bounds.spread(mu / gaps)
@@ -150,8 +222,8 @@ class FeasibleInterior:
         return _Step(dv[: self._program.n], (mu - self._z * self._bounds.along(dv)) / gaps)
 
     def _tilted(self, plain: _Step, model: _Model) -> _Step:
-        """Lean into the interior, keeping a share THETA of the descent."""
-        tilt = min(norm(plain.x), _LONG) ** NU
+        """Tilt the step into the interior, keeping a fraction THETA of its descent."""
+        tilt = min(norm(plain.x), _MAX_TILT_NORM) ** NU
         mu, g = tilt * self._z, self._penalised_gradient()
         dv, _ = model.factor.solve(self._dual(model.gaps, mu), 0 * self._at.c)
         inward = self._complete(model.gaps, dv, mu)
@@ -162,16 +234,19 @@ class FeasibleInterior:
         return _Step((1 - phi) * plain.x + phi * inward.x, (1 - phi) * plain.z + phi * inward.z)
 
     def _second_order(self, step: _Step, model: _Model) -> Vector:
-        """(46), with its equalities as stiff penalties. Zero where the paper says so."""
+        """Return the second-order correction (46), or zero where the paper rejects it.
+
+        The equalities of (46) are imposed by stiff penalties.
+        """
         program, at, length = self._program, self._at, norm(step.x)
-        active = model.gaps <= step.z  # step 1 vi: I
-        if not active.any() or length > _HUGE:
+        active = model.gaps <= step.z  # step 1 vi: the set I of constraints that look active
+        if not active.any() or length > _MAX_CORRECTED_NORM:
             return 0 * step.x
         ahead = program.at(program.box.project(at.x + step.x))
         c = ahead.c + at.jacobian @ (at.x + step.x - ahead.x)
         change = max_abs(((step.z - self._z) / step.z)[active])
         psi = np.minimum(max(length**TAU, change**KAPPA * length**2), 0.5 * model.gaps)
-        stiffness = np.where(active, _STIFF, 1 / _STIFF)
+        stiffness = np.where(active, _CORRECTION_PENALTY, 1 / _CORRECTION_PENALTY)
         dual = -self._bounds.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
         matrix = KktMatrix(model.hessian, at.jacobian, self._bounds.total(stiffness))
         try:
@@ -182,7 +257,7 @@ class FeasibleInterior:
         return bend if norm(bend) <= length and factor.shift == model.factor.shift else 0 * bend
 
     def _arc_search(self, dx: Vector, bend: Vector, leaving: Mask) -> Evaluation | None:
-        """The objective is evaluated last, and only where all the inequalities hold."""
+        """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
         # Rounding must not make a satisfied equality look crossed.

@@ -1,4 +1,11 @@
-"""Remark 3 of Tits et al. 2002: find a point inside the inequalities, then run Algorithm A."""
+"""Remark 3 of Tits et al. 2002: find a point inside the inequalities, then run Algorithm A.
+
+If the start violates an inequality d_j(x) >= 0, a first phase applies Algorithm A itself to
+
+    maximise zeta  subject to  d_j(x) - zeta >= 0 for all j,  with x within its bounds,
+
+and stops at the first x at which every d_j is positive.
+"""
 
 from typing import Any
 
@@ -22,9 +29,18 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.model.objective import Objective, released
 from sparsebox.sparse.sparsifier import Sparsifier
 
-_PUSH, _SMALLER_PUSHES = 1e-4, (1e-8, 1e-12, 0.0)  # from a bound; the method copes with any
-_FIRST_MARGIN = 0.1  # of the worst violation, so that rounding cannot put the start on a constraint
-_TOL = 1e-9  # tight, since only a maximum of zeta shows that no point is feasible
+# A variable that starts on a bound moves this relative distance inside. The method copes with any
+# distance.
+_BOUND_PUSH = 1e-4
+# If moving off the bounds makes a feasible start infeasible, these relative distances are tried in
+# turn instead.
+_SMALLER_PUSHES = (1e-8, 1e-12, 0.0)
+# zeta starts below the least d_j by this fraction of the worst violation, or by 1 if that is more,
+# so that rounding cannot put the start on a constraint.
+_FIRST_MARGIN = 0.1
+# The first phase is solved to this KKT error. It is tight, since only a maximum of zeta shows that
+# no point is feasible.
+_TOL = 1e-9
 
 
 class _Inside(Exception):
@@ -33,7 +49,7 @@ class _Inside(Exception):
 
 def feasible_interior(program: Program, start: Start, options: Any) -> Status:
     values, bounds = start.values, FiniteBounds(program.rows)
-    if not np.array_equal(x := program.box.interior(values.x, _PUSH), values.x):
+    if not np.array_equal(x := program.box.interior(values.x, _BOUND_PUSH), values.x):
         moved = program.at(x)
         # A start that is feasible must stay so.
         for margin in _SMALLER_PUSHES:
@@ -78,7 +94,7 @@ class PhaseOne:
             return Status.SUCCESS
         except Stop:
             if not monitor.solved:
-                raise  # a limit of the whole solve
+                raise  # The whole solve has reached one of its limits.
         infeasible = monitor.solved and self._bounds.gaps(self.values.c).min() < -outer.goal
         infeasible = infeasible and not outer.is_easily_bettered(self.values)
         return Status.INFEASIBLE if infeasible else Status.STALLED

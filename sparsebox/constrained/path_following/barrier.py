@@ -1,4 +1,11 @@
-"""The barrier problem of Waechter and Biegler 2006: its points, steps and measures."""
+"""The barrier problem of Waechter and Biegler 2006: its points, steps and measures.
+
+    minimise f(x) + mu * (damping . v - sum(log(gaps)))  subject to  c(x) - s = 0
+
+Here v = (x, s), and `gaps` are the distances from v to its finite bounds. `damping` is nonzero only
+for entries with one bound. The violation is the 1-norm of c(x) - s. The multipliers are y for the
+constraints and w for the bounds.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,9 +22,15 @@ from sparsebox_kernels.box import advance_inside, step_to_zero
 from sparsebox_kernels.methods.barrier import complete_direction
 from sparsebox_kernels.vectors import dot, sum_abs
 
-_DAMPING = 1e-5  # section 3.7: a variable with one bound could run off on the barrier's slope
-_LEAST_TO_BOUNDARY = 0.99  # (8)
-_OFF_CENTRE = 1e10  # (16)
+# For a variable with only one bound, the barrier function gains this multiple of mu times its gap.
+# The barrier's slope could otherwise push it to infinity (Waechter and Biegler, section 3.7).
+_DAMPING = 1e-5
+# A step may go the fraction max(this, 1 - mu) of the way to the boundary, as in Waechter and
+# Biegler's equation (8).
+_MIN_FRACTION_TO_BOUNDARY = 0.99
+# After each step, every bound multiplier is clipped to within this factor of mu / gap, as in
+# Waechter and Biegler's equation (16).
+_KAPPA_SIGMA = 1e10
 
 
 @dataclass(slots=True)
@@ -38,7 +51,7 @@ class Iterate:
 
     @lazy
     def slopes(self) -> Vector:
-        """Of the Lagrangian by x and the slacks, without the terms of the bounds."""
+        """The gradient of the Lagrangian in x and the slacks, without the bounds' terms."""
         return np.concatenate([gradient(self.primal.values, self.y), self.y])
 
 
@@ -47,7 +60,7 @@ class Direction(NamedTuple):
     y: Vector
     gaps: Vector
     w: Vector
-    target: Vector | float  # for gaps * w
+    target: Vector | float  # the value of gaps * w that the step aims at
 
 
 class Barrier:
@@ -90,14 +103,14 @@ class Barrier:
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
         w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
-        return np.minimum(np.maximum(w, central / _OFF_CENTRE), _OFF_CENTRE * central)
+        return np.minimum(np.maximum(w, central / _KAPPA_SIGMA), _KAPPA_SIGMA * central)
 
 
 def longest_step(values: Vector, change: Vector, mu: float) -> float:
-    """The fraction-to-the-boundary rule (15)."""
-    return min(1.0, max(_LEAST_TO_BOUNDARY, 1 - mu) * step_to_zero(values, change))
+    """Return the step length, up to 1, that the fraction-to-the-boundary rule (15) allows."""
+    return min(1.0, max(_MIN_FRACTION_TO_BOUNDARY, 1 - mu) * step_to_zero(values, change))
 
 
 def relative_metric(v: Vector) -> Vector:
-    """Damps each entry's relative change, as in (29), so that large ones are not held back."""
+    """Return weights that damp relative changes, as in (29), so large entries can still move."""
     return 1 / np.maximum(v * v, 1.0)

@@ -42,7 +42,10 @@ class Directions:
         return self._subproblem.barrier.direction(self._at, dv, dy, target)
 
     def corrected(self, least_mu: float) -> Direction:
-        """With all the correctors that help. Mehrotra's also sets mu, to `least_mu` or more."""
+        """Return the direction with all the correctors that help.
+
+        Mehrotra's predictor, where it is used, also sets mu, to `least_mu` or more.
+        """
         subproblem, gaps, w, direction = self._subproblem, self._at.primal.gaps, self._at.w, None
         correctors = PredictorCorrector(gaps, w, self.towards, one_length=False)
         if not self._predict:
@@ -50,7 +53,8 @@ class Directions:
         elif self.factor.shift == 0:  # the predictor of a shifted matrix says little about mu
             centring = max(correctors.centring(self._first), LEAST_CENTRING)
             subproblem.set_mu(max(centring * dot(gaps, w) / gaps.size, least_mu))
-            # Among curved rows the part of the predictor beyond the bounds is not to be trusted.
+            # With nonlinear constraints, the part of the predictor beyond the bounds is not to be
+            # trusted.
             curved = not subproblem.barrier.program.has_linear_rows
             direction = correctors.mehrotra(self._first, subproblem.mu, damped=curved)
         return correctors.gondzio(direction or self.towards(subproblem.mu), subproblem.mu)

@@ -1,21 +1,54 @@
-"""The filter of Waechter and Biegler 2006, which accepts progress in either violation or value."""
+"""The filter of Waechter and Biegler 2006, which accepts progress in either violation or value.
+
+theta is the constraint violation and phi the barrier function ("value"). For a step length a, let
+slope be the derivative of phi along the direction, and let + mark the trial point:
+
+    (19) switching:  slope < 0 and a * (-slope)^s_phi > theta^s_theta
+    (20) Armijo:     phi+ <= phi + eta_phi * a * slope
+    (18) progress:   theta+ < (1 - gamma_theta) * theta  or  phi+ <= phi - gamma_phi * theta
+
+A trial that no stored pair ("corner") dominates passes if (19) and (20) hold. Otherwise it passes
+by (18), unless (19) holds and theta <= theta_min, and the old pair then joins the filter.
+"""
 
 import math
 
 from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.types import EPS
 
-# The paper's constants; its theta is the violation, and its phi the value.
-_THETA_MIN = 1e-4  # times the first violation
-_GAMMA_THETA, _GAMMA_PHI, _ETA_PHI = 1e-5, 1e-8, 1e-8
-_S_THETA, _S_PHI = 1.1, 2.3
-# Times the first violation. The paper's 1e4 lets f buy a violation that is slow to remove.
+# If the violation is at most this multiple of max(1, first violation), a step that meets the
+# switching condition must meet the Armijo condition too. The value is Waechter and Biegler's.
+_THETA_MIN = 1e-4
+# A step makes progress if it lowers the violation by this fraction. The value is Waechter and
+# Biegler's.
+_GAMMA_THETA = 1e-5
+# A step also makes progress if it lowers the barrier function by this multiple of the violation.
+# The value is Waechter and Biegler's.
+_GAMMA_PHI = 1e-8
+# This is the Armijo constant for the barrier function in (20). The value is Waechter and Biegler's.
+_ETA_PHI = 1e-8
+# The switching condition (19) raises the violation to this power. The value is Waechter and
+# Biegler's.
+_S_THETA = 1.1
+# The switching condition (19) raises minus the slope to this power. The value is Waechter and
+# Biegler's.
+_S_PHI = 2.3
+# The violation must stay below this multiple of max(1, first violation). Waechter and Biegler's 1e4
+# lets a fall in f pay for a violation that is slow to remove.
 _THETA_MAX = 10
-_ROUNDING = 10 * EPS  # section 3.10
-_HUGE = 1e100  # its powers are still finite
+# Comparisons of the barrier function allow this relative error for rounding (Waechter and Biegler,
+# section 3.10).
+_ROUNDING = 10 * EPS
+# The slope and violation in the switching condition are capped at this, so their powers stay
+# finite.
+_MAX_POWER_BASE = 1e100
 
-# The least falls that count as progress. They are far wider than the filter's own margins.
-_FALL_IN_VIOLATION, _FALL_IN_VALUE = 0.1, 1e-4
+# The stall test counts a fall of the violation by this fraction as progress. This is far wider than
+# the margin of the line search's filter.
+_VIOLATION_DECREASE = 0.1
+# The stall test counts a fall of f by this fraction of |f| as progress. This is far wider than the
+# margin of the line search's filter.
+_VALUE_DECREASE = 1e-4
 
 
 class Filter:
@@ -28,7 +61,7 @@ class Filter:
         self._corners.clear()
 
     def forbid(self, violation: float, value: float) -> None:
-        """(22)."""
+        """Add the pair to the filter, less its margins, as in (22)."""
         self._corners.append(((1 - _GAMMA_THETA) * violation, value - _GAMMA_PHI * violation))
 
     def allows(self, violation: float, value: float) -> bool:
@@ -57,7 +90,7 @@ class Filter:
 
 
 class FilterStagnation:
-    """Detected once `iterations` in a row neither pass a wide filter nor lower the optimality."""
+    """Detects `iterations` in a row that neither pass a coarse filter nor cut the KKT error."""
 
     def __init__(self, iterations: int, feasible: float) -> None:
         self._iterations, self._feasible, self._idle = iterations, feasible, 0
@@ -72,7 +105,7 @@ class FilterStagnation:
         violation = max(violation, self._feasible)
         self._idle += 1
         if is_undominated(violation, value, self._corners):
-            corner = (1 - _FALL_IN_VIOLATION) * violation, value - _FALL_IN_VALUE * abs(value)
+            corner = (1 - _VIOLATION_DECREASE) * violation, value - _VALUE_DECREASE * abs(value)
             self._corners.append(corner)
             self._idle = 0
         if optimality < (1 - GOOD_FALL) * self._optimality:
@@ -85,4 +118,4 @@ def is_undominated(violation: float, value: float, corners: list[tuple[float, fl
 
 
 def _power(base: float, exponent: float) -> float:
-    return min(base, _HUGE) ** exponent
+    return min(base, _MAX_POWER_BASE) ** exponent

@@ -1,7 +1,14 @@
 """A primal-dual barrier method with a filter search: the main stage of `auto`.
 
-It follows Waechter and Biegler 2006. `subproblem` has its equations, and `update` the
-choice of mu.
+It follows Waechter and Biegler 2006. Each iteration takes a Newton step on
+
+    g - J^T y = w_x,    y = w_s,    c(x) - s + delta * y = 0,    gaps * w = mu.
+
+g is the gradient of f, J the Jacobian of c, and s the slacks. `gaps` are the distances of x and s
+from their bounds, w holds their multipliers, and w_x and w_s are its signed sums by variable. The
+penalty parameter delta is 0 until the constraints prove degenerate. If no step passes the filter,
+a restoration phase reduces the violation. `subproblem` has the problem behind these equations,
+and `update` the choice of the barrier parameter mu.
 """
 
 import math
@@ -32,21 +39,35 @@ from sparsebox.core.stages import NO_STEP
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-_CRAWL, _CRAWLS = 1e-2, 3  # more steps this short in a row will not reach the constraints
-_SOFT_RESIDUAL = 10  # times delta |y|: a smaller violation is what the penalty allows
-_WARM_SHORT_STEPS = 1  # a change of the active set may cost one; more show that mu is too small
-_QUADRATIC = 1e-8  # the relative error of the trapezoidal rule that rounding may explain
-_SHORT = 0.3  # after a shorter step the shift is not lowered, as a trust region would not grow
+# A step length below this, taken from an infeasible point, counts as tiny. Several such steps in a
+# row start the restoration phase.
+_TINY_STEP = 1e-2
+# Restoration begins after more than this many tiny steps in a row, since such steps will not reach
+# the constraints.
+_MAX_TINY_STEPS = 3
+# A violation up to this multiple of delta * max|y| is what the quadratic penalty allows, so a tiny
+# step from such a point does not count towards restoration.
+_PENALTY_RESIDUAL_FACTOR = 10
+# A warm start is abandoned after more than this many steps that are short or need the monotone
+# mode. A change of the active set may cost one; more show that mu is too small.
+_MAX_WARM_SHORT_STEPS = 1
+# f is taken as quadratic while the trapezoidal rule on its gradients gives its change over a step
+# to this relative error, which rounding may explain.
+_QUADRATIC_RTOL = 1e-8
+# A step length below this counts as short. The Hessian's shift is not lowered after such a step,
+# just as a trust region would not grow.
+_SHORT_STEP = 0.3
 
 
 def follow_path(
     program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
 ) -> None:
-    """Iterate until `stall_limit` iterations in a row bring little, or no step is found."""
+    """Iterate until `stall_limit` iterations in a row make no progress, or no step is found."""
     kkt = KktSystem(program)
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
-        program.monitor.settle()  # a start that was a solution but for rounding can only stall
+        # A start that was a solution but for rounding can only stall, so test it once more.
+        program.monitor.settle()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
     stagnation = FilterStagnation(stall_limit, program.goal)
@@ -64,7 +85,7 @@ def follow_path(
 def _follow_warm_start(program: Program, method: "_PathFollowing") -> None:
     """Go on from a warm start until the steps show that it was not near a solution."""
     short_steps = 0
-    while short_steps <= _WARM_SHORT_STEPS and method.step():
+    while short_steps <= _MAX_WARM_SHORT_STEPS and method.step():
         program.step(method.at.primal.values, method.at.y)
         short_steps += method.is_struggling
 
@@ -78,13 +99,15 @@ class _PathFollowing:
         self.at, mu = first_iterate(self._barrier, self._kkt, lagrangian, start, spread=adaptive)
         self._subproblem = Subproblem(self._barrier, mu, self.at.primal)
         self._update = BarrierUpdate(self._subproblem, adaptive)
-        self._is_quadratic = program.has_exact_hessian  # until f shows otherwise
-        self._is_irregular = False  # once true, the constraints give way to a penalty
+        # With an exact Hessian, f is taken as quadratic until a step shows otherwise.
+        self._is_quadratic = program.has_exact_hessian
+        # Once this is true, the constraints are replaced by a quadratic penalty.
+        self._is_irregular = False
         self._last_length, self._least_shift, self._crawls = 1.0, 0.0, 0
 
     def step(self) -> bool:
-        """Move along Newton's direction. False if that fails, or has been crawling."""
-        if self._crawls > _CRAWLS:
+        """Take a Newton step. Return False if none passes, or the last few were all tiny."""
+        if self._crawls > _MAX_TINY_STEPS:
             return False
         subproblem, kkt = self._subproblem, self._kkt
         at = self.at = self._update.review(self.at, self._last_length)
@@ -98,13 +121,13 @@ class _PathFollowing:
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
         # Dependent rows, and the curvature that runaway multipliers bring, show in the matrix.
         self._is_irregular |= shift > 0 or kkt.rank_deficient
-        self._least_shift = shift if step.length < _SHORT else 0.0
+        self._least_shift = shift if step.length < _SHORT_STEP else 0.0
         self._crawls = self._crawls + 1 if self._is_crawl(at.primal, step) else 0
         return True
 
     @property
     def is_struggling(self) -> bool:
-        return self._last_length < _SHORT or not self._update.is_free
+        return self._last_length < _SHORT_STEP or not self._update.is_free
 
     def restore(self) -> bool:
         """Cut the violation until the filter lets the method go on."""
@@ -142,14 +165,14 @@ class _PathFollowing:
             return None
 
     def _whole_step(self, at: Iterate, direction: Direction) -> Step | None:
-        """As far as the bounds allow, unless f shows that it is not its own quadratic model."""
+        """Step as far as the bounds allow, with no search. Return None if f is not quadratic."""
         length = longest_step(at.primal.gaps, direction.gaps, self._subproblem.mu)
         trial = self._barrier.trial(at.primal, direction, length)
         old, new = at.primal.values, trial.values
         if new.smooth:
             trapezoid = 0.5 * (old.g + new.g) * (new.x - old.x)
             terms = sum_abs(trapezoid) + abs(old.f) + abs(new.f)
-            if abs(new.f - old.f - trapezoid.sum()) <= _QUADRATIC * terms:
+            if abs(new.f - old.f - trapezoid.sum()) <= _QUADRATIC_RTOL * terms:
                 return Step(trial, direction, length)
         self._is_quadratic = False
         return None
@@ -168,9 +191,14 @@ class _PathFollowing:
 
     @property
     def _follows_mehrotra(self) -> bool:
-        """Among linear constraints, y moves as far as w does, and a convex QP needs no search."""
+        """Whether mu is adaptive and all constraints are linear, as in Mehrotra's method.
+
+        Then y takes the same step length as w, and a convex QP needs no line search.
+        """
         return self._update.is_free and self._program.has_linear_rows
 
     def _is_crawl(self, before: Primal, step: Step) -> bool:
-        allowed = _SOFT_RESIDUAL * self._subproblem.delta * max_abs(self.at.y)
-        return step.length < _CRAWL and max_abs(before.residual) > max(self._program.goal, allowed)
+        allowed = _PENALTY_RESIDUAL_FACTOR * self._subproblem.delta * max_abs(self.at.y)
+        return step.length < _TINY_STEP and max_abs(before.residual) > max(
+            self._program.goal, allowed
+        )

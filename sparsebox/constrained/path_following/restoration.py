@@ -1,7 +1,14 @@
 """Reducing the violation without leaving the barrier, after Waechter and Biegler 2006, 3.3.
 
-Huber's measure of the violation stands in for their 1-norm. Like it, it leaves the rows that hold
-alone; and as a weighted sum of squares it keeps the pattern of the main iteration's matrix.
+With r = c(x) - s, each iteration takes a damped Gauss-Newton step on
+
+    sum(weight * r^2) / 2 - mu * sum(log(gaps)),    weight_i = rho / max(|r_i|, share * max|r|),
+
+where `gaps` are the distances to the bounds, and the weights are fixed during the step.
+
+This is Huber's measure of the violation, which stands in for their 1-norm. Like the 1-norm, it
+leaves satisfied constraints alone; and as a weighted sum of squares it keeps the pattern of the
+main iteration's matrix.
 """
 
 import math
@@ -27,15 +34,33 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-ENOUGH = 0.9  # of the violation, to return to the main iteration: the paper's kappa_resto
-_WEIGHT = 1e3  # of the violation against the barrier and the proximal term: the paper's rho
-_LARGEST_MU = 0.1 * _WEIGHT  # beyond it the barrier would outweigh the violation
-_SMALL_SHARE = 1e-2  # of the largest residual: smaller ones are squared, and larger ones are not
-_SHORTEST = 1e-8  # of the longest step: the direction is then of no use
-_CORRECTED = 0.25  # of the longest step: shorter ones are not worth a solve
-_DAMPING_CHANGE = 4.0  # as for the radius of a trust region
-_SHARE_RISE = 10  # after two long steps that gain little, the measure is the 2-norm
-_STALL_LIMIT = 30  # time for mu to fall by twenty orders, if it is what holds the steps back
+# Restoration may return to the main iteration once the violation is at most this fraction of what
+# it was when restoration began. This is Waechter and Biegler's kappa_resto.
+ENOUGH = 0.9
+# The violation has this weight against the barrier and proximal terms. This is Waechter and
+# Biegler's rho.
+_RHO = 1e3
+# Restoration first raises mu to the largest residual, but not above this, where the barrier would
+# outweigh the violation.
+_MAX_RAISED_MU = 0.1 * _RHO
+# At first, residuals below this fraction of the largest are penalised quadratically, and larger
+# ones linearly.
+_HUBER_THRESHOLD = 1e-2
+# Backtracking stops at this fraction of the step to the boundary, since the direction is then of no
+# use.
+_MIN_STEP_FRACTION = 1e-8
+# A rejected trial gets a second-order correction if it is at least this fraction of the step to the
+# boundary. Shorter ones are not worth a solve.
+_MIN_SOC_FRACTION = 0.25
+# The proximal damping is divided by this after a step with no backtracking, and multiplied by it
+# otherwise, much as the radius of a trust region is adapted.
+_DAMPING_FACTOR = 4.0
+# Huber's threshold is multiplied by this after a long step that gains little. After two such steps,
+# the measure of the violation is the 2-norm.
+_HUBER_THRESHOLD_INCREASE = 10
+# Restoration gives up after this many iterations without progress in the violation. That is time
+# for mu to fall by twenty orders of magnitude, in case the barrier is what holds the steps back.
+_STALL_LIMIT = 30
 
 
 class _Move(NamedTuple):
@@ -52,30 +77,32 @@ class Restoration:
         self._barrier, self._kkt, self._flat = barrier, kkt, flat
 
     def run(self, start: Primal, mu: float, enough: Callable[[Primal], bool]) -> Primal | None:
-        """None if the violation hardly falls."""
+        """Return a point with a clearly lower violation, or None if the violation hardly falls."""
         barrier, program = self._barrier, self._barrier.program
-        mu = max(mu, min(_LARGEST_MU, max_abs(start.residual)))
+        mu = max(mu, min(_MAX_RAISED_MU, max_abs(start.residual)))
         at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
-        damping, share = math.sqrt(mu), _SMALL_SHARE
+        damping, share = math.sqrt(mu), _HUBER_THRESHOLD
         stagnation = Stagnation(norm(start.residual), _STALL_LIMIT, 1 - ENOUGH)
         while not stagnation.detected:
             primal, sizes = at.primal, np.abs(at.primal.residual)
-            weight = _WEIGHT / np.maximum(sizes, share * sizes.max())
+            weight = _RHO / np.maximum(sizes, share * sizes.max())
             if (move := self._move(at, weight, mu, damping)) is None:
                 break
             trial, direction, step, whole = move
             at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
             program.monitor.describe(step=step, mu=mu, shift=damping)
             program.step(trial.values, at.y)
-            # Good steps are worth going on with, since the main iteration's were not.
+            # Go on while each step clearly cuts the violation, since the main iteration's steps did
+            # not.
             gaining = program.goal < trial.violation <= ENOUGH * primal.violation
             if enough(trial) and not gaining:
                 return trial
             mu = min(mu, max_abs(trial.residual))
-            damping *= 1 / _DAMPING_CHANGE if whole else _DAMPING_CHANGE
+            damping *= 1 / _DAMPING_FACTOR if whole else _DAMPING_FACTOR
             if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
-                # The barrier holds it back, or a local minimum that the 2-norm may not have.
-                mu, share = KAPPA_MU * mu, min(1.0, _SHARE_RISE * share)
+                # A long step gained little. The cause is either the barrier, or a local minimum of
+                # Huber's measure that the 2-norm may not have.
+                mu, share = KAPPA_MU * mu, min(1.0, _HUBER_THRESHOLD_INCREASE * share)
             stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= ENOUGH * start.violation else None
 
@@ -112,10 +139,10 @@ def _search(
     change = at.values.jacobian @ direction.v[:n] - direction.v[n:]
     slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
     step = first = longest_step(at.gaps, direction.gaps, mu)
-    while step > _SHORTEST * first:
+    while step > _MIN_STEP_FRACTION * first:
         trial, length = barrier.trial(at, direction, step), step
         wanted = before + ARMIJO * step * slope
-        if step >= _CORRECTED * first and wanted < merit(trial) < math.inf:
+        if step >= _MIN_SOC_FRACTION * first and wanted < merit(trial) < math.inf:
             corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
             length = min(step, longest_step(at.gaps, corrected.gaps, mu))
             trial = barrier.trial(at, corrected, length)

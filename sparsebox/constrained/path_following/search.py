@@ -1,4 +1,9 @@
-"""The backtracking filter search: step A-5 of Waechter and Biegler 2006."""
+"""The backtracking filter search: step A-5 of Waechter and Biegler 2006.
+
+The first trial is the longest step that the fraction-to-the-boundary rule allows, and the length
+is halved until `filter` accepts the point. If the first trial is rejected and has not lowered the
+violation, second-order corrections are tried.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,10 +16,20 @@ from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs
 
-_SHORTEST = 1e-9  # of the step to the boundary; restoration does better than less
-_NO_STEP = 1e-14  # lost in rounding
-_TINY_MOVE = 1e-13  # of v: rounding would decide the tests, so it is taken untested (section 3.9)
-_P_MAX, _KAPPA_SOC = 4, 0.99  # the paper's limits on second-order corrections
+# Backtracking stops at this fraction of the step to the boundary, since restoration does better
+# than a shorter step.
+_MIN_STEP_FRACTION = 1e-9
+# Backtracking also stops at this step length, at which the step is lost in rounding.
+_MIN_STEP = 1e-14
+# A direction with |dv_i| / (1 + |v_i|) below this for all variables and slacks is taken without the
+# filter's tests, since rounding would decide them (Waechter and Biegler, section 3.9).
+_TINY_MOVE = 1e-13
+# At most this many second-order corrections are tried for one step. This is Waechter and Biegler's
+# p_max.
+_P_MAX = 4
+# Second-order corrections go on only while each cuts the violation below this fraction of the last
+# trial's. This is Waechter and Biegler's kappa_soc.
+_KAPPA_SOC = 0.99
 
 
 class Step(NamedTuple):
@@ -34,7 +49,7 @@ def filter_search(
     tiny = max_abs(direction.v / (1 + np.abs(primal.v))) < _TINY_MOVE
 
     def second_order_correction(trial: Primal, y: Vector) -> Step | None:
-        """Against the Maratos effect."""
+        """Correct the step for the constraints' curvature, to avoid the Maratos effect."""
         residual, reach = subproblem.residual(primal, at.y), length
         for _ in range(_P_MAX):
             residual, before = reach * residual + subproblem.residual(trial, y), trial.violation
@@ -47,7 +62,7 @@ def filter_search(
                 break
         return None
 
-    while length > max(_SHORTEST * longest, _NO_STEP):
+    while length > max(_MIN_STEP_FRACTION * longest, _MIN_STEP):
         trial, y = barrier.trial(primal, direction, length), at.y + length * direction.y
         new = subproblem.measures(trial, y)
         if (tiny or accepts(old, new, length, slope)) and trial.values.smooth:
@@ -55,7 +70,9 @@ def filter_search(
         curved = length == longest and old[0] <= new[0] < math.inf
         if curved and (step := second_order_correction(trial, y)):
             return step
-        if not isinstance(direction.target, float):  # a corrected direction need not descend
+        # A direction with Mehrotra's or Gondzio's corrector need not descend, so search along
+        # Newton's instead.
+        if not isinstance(direction.target, float):
             return filter_search(subproblem, directions, at, directions.towards(mu))
         length /= 2
     return None

@@ -16,16 +16,29 @@ from sparsebox.search.predictor_corrector import FAR, starting_shifts
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-_CRAMPED = 0.1  # of the step to the constraints; if the bounds allow more, the start will do
-_SPREAD = 10  # no product gaps * w starts further above their median
-_FIRST_MU, _LARGEST_MULTIPLIER = 0.1, 1e3  # those of Waechter and Biegler 2006
-_LARGEST_PRODUCT = 1e3  # times mu, so that a far bound does not start far off centre
+# The start is kept if the bounds allow more than this fraction of the least-norm step to the linear
+# constraints. Otherwise it is moved as in Mehrotra 1992.
+_MIN_STEP_TO_BOUNDARY = 0.1
+# At Mehrotra's start, no complementarity product gaps * w exceeds this multiple of their median.
+_CENTRALITY = 10
+# The barrier parameter starts at this value, as in Waechter and Biegler 2006. A warm start begins
+# at this value or below.
+_FIRST_MU = 0.1
+# Least-squares multipliers are replaced by zeros if any exceeds this in magnitude, as in Waechter
+# and Biegler 2006.
+_MAX_FIRST_MULTIPLIER = 1e3
+# A bound multiplier starts at 1, or lower so that gap * w is at most this multiple of mu. A distant
+# bound would otherwise start far from the central path.
+_MAX_PRODUCT_OVER_MU = 1e3
 
 
 def first_iterate(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, start: Start, spread: bool
 ) -> tuple[Iterate, float]:
-    """With the first mu. Only `spread` lets x move far, and only among linear constraints."""
+    """Return the first iterate and the first mu.
+
+    x may move far only if `spread` is set and all constraints are linear.
+    """
     program = barrier.program
     if start.y is not None and (warm := _warm_iterate(barrier, start.values, start.y)):
         return warm
@@ -38,9 +51,9 @@ def first_iterate(
 
 
 def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iterate, float] | None:
-    """A point nearby at which every product gaps * w is mu, and mu suits the errors there.
+    """Return a nearby iterate with every gaps * w = mu, and that mu, which suits the KKT error.
 
-    Only the variables that are near a bound move. None if the functions are not smooth there.
+    Only the variables near a bound move. Return None if the functions are not smooth there.
     """
     program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
     v = np.append(values.x, program.rows.project(values.c))
@@ -66,19 +79,23 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
 def with_multipliers(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, primal: Primal, mu: float
 ) -> Iterate:
-    """By least squares, unless H does not need them or they come out huge."""
-    w = np.minimum(1.0, _LARGEST_PRODUCT * mu / primal.gaps)
+    """Return an iterate at `primal` with y by least squares.
+
+    y is zero instead if that estimate is huge, or if the constraints are linear, so that the
+    Hessian does not depend on y.
+    """
+    w = np.minimum(1.0, _MAX_PRODUCT_OVER_MU * mu / primal.gaps)
     at = Iterate(primal, np.zeros(primal.residual.size), w)
     if barrier.program.has_linear_rows:
         return at
     fitted = with_least_multipliers(barrier, kkt, lagrangian, at)
-    return fitted if max_abs(fitted.y) <= _LARGEST_MULTIPLIER else at
+    return fitted if max_abs(fitted.y) <= _MAX_FIRST_MULTIPLIER else at
 
 
 def with_least_multipliers(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate
 ) -> Iterate:
-    """Replace y by the least that best balances the gradient and w."""
+    """Replace y by the least-norm solution of the least-squares problem for stationarity."""
     zero = np.zeros(at.y.size)
     dual = np.append(at.primal.values.g, zero) - barrier.bounds.spread(at.w)
     try:
@@ -89,21 +106,21 @@ def with_least_multipliers(
 
 
 def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:
-    """The matrix whose solutions have the least norm."""
+    """Return the KKT matrix with the identity for its Hessian, which gives least-norm steps."""
     return KktMatrix(lagrangian.zero(at.values), at.values.jacobian, np.ones(at.v.size))
 
 
 def _spread_start(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate, mu: float
 ) -> tuple[Iterate, float]:
-    """Make gaps and multipliers as large as the way to the constraints (Mehrotra 1992)."""
+    """Make gaps and multipliers as large as the distance to the constraints (Mehrotra 1992)."""
     program, bounds, primal = barrier.program, barrier.bounds, at.primal
     if not bounds.size or max_abs(primal.residual) <= program.goal:
         return at, mu
     zero, n = np.zeros(primal.v.size), program.n
     try:
         dv, _, factor = kkt.solve(_projection(lagrangian, primal), zero, primal.residual)
-        if step_to_zero(primal.gaps, bounds.along(dv)) > _CRAMPED:
+        if step_to_zero(primal.gaps, bounds.along(dv)) > _MIN_STEP_TO_BOUNDARY:
             return at, mu
         box, v = program.joint, primal.v + dv
         unbalanced, y = factor.solve(np.append(primal.values.g, at.y), at.y)
@@ -118,4 +135,4 @@ def _spread_start(
         return at, mu
     moved, w = barrier.primal(values, v), np.abs(w) + max(dual_shift, 1.0)
     level = float(np.median(w * moved.gaps))
-    return Iterate(moved, y, np.minimum(w, _SPREAD * level / moved.gaps)), level
+    return Iterate(moved, y, np.minimum(w, _CENTRALITY * level / moved.gaps)), level

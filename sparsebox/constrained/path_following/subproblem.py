@@ -15,17 +15,27 @@ from sparsebox.constrained.path_following.filter import Filter
 from sparsebox.core.types import EPS, Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
-NEGLIGIBLE = 0.01  # of the tolerance: a mu or a violation that the verdict cannot notice
+# A barrier parameter or a violation below this fraction of the tolerance is too small for the
+# termination test to notice.
+NEGLIGIBLE = 0.01
 
-# delta = mu * min(_SOFTNESS, _MOST_PENALTY / |y|^2). A row without an interior settles where
-# delta y^2 = 2 mu. The first constant keeps its multiplier near 14, the size of the scaled slopes.
-# The second bounds each row's penalty by a few times mu, where multipliers have to be larger.
-_SOFTNESS, _MOST_PENALTY = 1e-2, 10.0
-_TOO_SOFT = 10  # times the delta that y calls for: the subproblem is changed before it is solved
+# The penalty parameter delta is at most this multiple of mu. A constraint without an interior
+# settles where delta y^2 = 2 mu, so this keeps its multiplier near 14, the size of the scaled
+# gradients.
+_MAX_DELTA_RATIO = 1e-2
+# delta * max|y|^2 is set to at most this multiple of mu. That bounds each constraint's penalty by a
+# few times mu where the multipliers have to be large.
+_MAX_PENALTY_RATIO = 10.0
+# If delta exceeds this multiple of the value that the current y calls for, it is reset at once,
+# before the subproblem is solved.
+_DELTA_RESET_RATIO = 10
 
 
 class Subproblem:
-    """A new mu or delta makes a new objective, so it empties the filter."""
+    """Holds mu, delta and the filter.
+
+    A new mu or delta is a new objective, so it empties the filter.
+    """
 
     def __init__(self, barrier: Barrier, mu: float, start: Primal) -> None:
         self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
@@ -39,11 +49,14 @@ class Subproblem:
             self.filter.clear()
 
     def soften(self, y: Vector) -> None:
-        """Give delta its positive value, if mu or the size of y has changed since the last time."""
+        """Set delta = min(mu, 1) * min(_MAX_DELTA_RATIO, _MAX_PENALTY_RATIO / max|y|^2).
+
+        The old value stays unless mu has changed, or y has grown a lot, since the last time.
+        """
         size = max_abs(y)
-        softness = _MOST_PENALTY / max(size * size, _MOST_PENALTY / _SOFTNESS)
+        softness = _MAX_PENALTY_RATIO / max(size * size, _MAX_PENALTY_RATIO / _MAX_DELTA_RATIO)
         delta = softness * min(self.mu, 1.0)
-        if self._delta_is_due or self.delta > _TOO_SOFT * delta:
+        if self._delta_is_due or self.delta > _DELTA_RESET_RATIO * delta:
             self._softness, self.delta, self._delta_is_due = softness, delta, False
             self.filter.clear()
 

@@ -1,8 +1,12 @@
 """When mu changes: the safeguard of Nocedal, Waechter and Waltz 2009, section 5.
 
 In the free mode mu changes at every step, so nothing ties one step's search to the next. That mode
-lasts only while each iterate makes progress by one of their two measures. Otherwise the method
-returns to the last iterate that did, and lowers mu only when a subproblem is solved.
+lasts only while each iterate passes a filter on f and the violation, or lowers the KKT error.
+Otherwise the method returns to the last iterate that did, and enters the monotone mode:
+
+    mu <- min(KAPPA_MU * mu, mu^_THETA_MU)  once the subproblem's KKT error <= _KAPPA_EPSILON * mu.
+
+This is Fiacco and McCormick's rule, as in (5) to (7) of Waechter and Biegler 2006.
 """
 
 from collections import deque
@@ -15,15 +19,42 @@ from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
-# From (5) to (7) of Waechter and Biegler 2006.
-_S_MAX, _KAPPA_EPSILON, KAPPA_MU, _THETA_MU = 100, 10, 0.2, 1.5
-_MOST_CUTS = 5  # at one point: they span the way from the first mu to the last
-_MARGIN = 1e-5  # the paper's: times the error, the least gain that the filter counts
-_ERRORS_KEPT, _ERROR_FALL = 4, 0.9999  # the KKT error must fall below the largest of the last few
-_BLOCKED = 0.5  # a shorter step suggests that the iterate is too near its bounds
-_RESTART = 0.8  # the paper's: times the mean of gaps * w, the first mu of the monotone mode
-LEAST_CENTRING = 1e-3  # mu falls no further in a step, since the functions' curvature is unknown
-_MOST_RISE, _LARGEST_RAISED = 3.0, 3.0  # a far larger mu would outweigh the scaled objective
+# If the multipliers' mean magnitude exceeds this, the dual and complementarity errors are divided
+# by the ratio of the two (Waechter and Biegler 2006, (5)).
+_S_MAX = 100
+# A barrier subproblem is solved once its KKT error is at most this multiple of mu (Waechter and
+# Biegler 2006).
+_KAPPA_EPSILON = 10
+# When a subproblem is solved, mu falls to this fraction of itself or lower (Waechter and Biegler
+# 2006, (7)).
+KAPPA_MU = 0.2
+# When a subproblem is solved, mu falls to this power of itself or lower, which makes the decrease
+# superlinear (Waechter and Biegler 2006, (7)).
+_THETA_MU = 1.5
+# mu is lowered at most this many times at one iterate. That spans the way from the usual first mu
+# to the last.
+_MAX_MU_DECREASES = 5
+# The free mode's filter counts a fall in f or the violation only if it exceeds this multiple of
+# min(1, KKT error). The value is that of Nocedal, Waechter and Waltz.
+_FILTER_MARGIN = 1e-5
+# In the free mode, the KKT error is compared with the largest of this many recent values.
+_ERRORS_KEPT = 4
+# An iterate makes progress if its KKT error is below this fraction of the largest recent one.
+_ERROR_DECREASE = 0.9999
+# A step length below this suggests that the iterate is too near its bounds, so the next mu gets a
+# lower limit from `mu_for_residual`.
+_SHORT_STEP = 0.5
+# The monotone mode starts with mu at this multiple of the mean complementarity product. The value
+# is that of Nocedal, Waechter and Waltz.
+_MONOTONE_MU_FACTOR = 0.8
+# The centring parameter sigma is at least this, so one step aims to cut mu to no less than this
+# fraction. The functions' curvature is unknown, so the predictor is not trusted further.
+LEAST_CENTRING = 1e-3
+# The lower limit that a short step puts on mu is at most this multiple of the current mu.
+_MAX_MU_INCREASE = 3.0
+# The lower limit that a short step puts on mu is at most this value, since a far larger mu would
+# outweigh the scaled objective.
+_MAX_RAISED_MU = 3.0
 
 
 class BarrierUpdate:
@@ -32,7 +63,7 @@ class BarrierUpdate:
         self._corners: list[tuple[float, float]] = []
         self._errors: deque[float] = deque(maxlen=_ERRORS_KEPT)
         self._last_good: Iterate | None = None
-        self.least_mu = 0.0  # for this step of the free mode
+        self.least_mu = 0.0  # the lower limit on mu for this step of the free mode
 
     def review(self, at: Iterate, last_length: float) -> Iterate:
         """Choose the mode and mu for the next step, and return the iterate to take it from."""
@@ -41,41 +72,41 @@ class BarrierUpdate:
         dual = at.slopes - barrier.bounds.spread(at.w)
         dual[barrier.program.joint.fixed] = 0.0
         total_error = sum_abs(dual) + violation + dot(at.primal.gaps, at.w)
-        progress = total_error < _ERROR_FALL * max(self._errors, default=0.0)
+        progress = total_error < _ERROR_DECREASE * max(self._errors, default=0.0)
         progress = progress or is_undominated(violation, value, self._corners)
         if self.is_free and not progress:
             return self._turn_monotone(self._last_good or at)
         error, solved = self._lower_mu_if_solved(at, max_abs(dual))
         self.is_free |= self._adaptive and solved and progress
         if self.is_free:
-            margin = _MARGIN * min(1.0, error)
+            margin = _FILTER_MARGIN * min(1.0, error)
             self._corners.append((violation - margin, value - margin))
             self._errors.append(total_error)
             self._last_good = at
-            self.least_mu = self._raised_mu(at) if last_length < _BLOCKED else 0.0
+            self.least_mu = self._raised_mu(at) if last_length < _SHORT_STEP else 0.0
             mu = self._subproblem.mu
             self._subproblem.set_mu(max(mu, self.least_mu) if at.w.size else LEAST_CENTRING * mu)
         return at
 
     def forget_last_good(self) -> None:
-        """After a restoration, since no step could be taken from there."""
+        """Drop the fallback iterate after a restoration, since no step could be taken from it."""
         self._last_good = None
 
     def _turn_monotone(self, at: Iterate) -> Iterate:
         self.is_free = False
         if at.w.size:
             mean_product = dot(at.primal.gaps, at.w) / at.w.size
-            self._subproblem.set_mu(max(_RESTART * mean_product, self.least_mu))
+            self._subproblem.set_mu(max(_MONOTONE_MU_FACTOR * mean_product, self.least_mu))
         return at
 
     def _lower_mu_if_solved(self, at: Iterate, dual_error: float) -> tuple[float, bool]:
-        """Fiacco and McCormick's rule. Return the KKT error, and whether the rule applied."""
+        """Apply Fiacco and McCormick's rule. Return the KKT error, and whether mu fell."""
         subproblem, first_mu = self._subproblem, self._subproblem.mu
         count = max(1, at.y.size + at.w.size)
         scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / _S_MAX)
         error = max(dual_error / scale, max_abs(subproblem.residual(at.primal, at.y)))
         products: Vector = at.primal.gaps * at.w
-        for _ in range(_MOST_CUTS):
+        for _ in range(_MAX_MU_DECREASES):
             mu = subproblem.mu
             if max(error, max_abs(products - mu) / scale) > _KAPPA_EPSILON * mu:
                 break
@@ -85,7 +116,7 @@ class BarrierUpdate:
     def _raised_mu(self, at: Iterate) -> float:
         subproblem = self._subproblem
         wanted = mu_for_residual(subproblem.residual(at.primal, at.y), at.y, at.w.size)
-        return min(wanted, _LARGEST_RAISED, _MOST_RISE * subproblem.mu)
+        return min(wanted, _MAX_RAISED_MU, _MAX_MU_INCREASE * subproblem.mu)
 
 
 def mu_for_residual(residual: Vector, y: Vector, bounds: int) -> float:

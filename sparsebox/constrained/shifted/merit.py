@@ -1,4 +1,13 @@
-"""The shifted primal-dual penalty-barrier function (4.6) and (A.9) of Zhang 2023."""
+"""The shifted primal-dual penalty-barrier function (4.6) and (A.9) of Zhang 2023.
+
+    M = f - r . y^E + (|r|^2 + |r + mu^P (y - y^E)|^2) / (2 mu^P)
+        + w . (gaps + a) + 2 b . gaps - sum(products * log((gaps + a)^2 (w + b)))
+
+Here r = c(x) - s has the multipliers y, and the distances `gaps` to the bounds have the multipliers
+w. The shifts a and b are the barrier parameter mu^B, or 0 where a bound is unshifted. mu^P is the
+penalty parameter. A superscript E marks an estimate, which is fixed while M is minimised. The
+weights are products = a (w^E + b) + b s^E, where s^E estimates the gaps.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,13 +20,20 @@ from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.vectors import dot, norm
 
-FAR = 1e6  # times the first mu^B, its rounding is still far below any tolerance
-_LEAST_WEIGHT = 1e-6  # of the shifts' product: without a weight, nothing keeps a bound
+# A bound further than this from the start gets no dual shift, and a smaller multiplier in a warm
+# start. The rounding error of this distance times the first mu^B is still far below any tolerance.
+FAR = 1e6
+# The weight of each logarithmic barrier term is at least this multiple of (mu^B)^2. With a zero
+# weight, nothing would enforce the bound.
+_MIN_WEIGHT = 1e-6
 
 
 @dataclass(slots=True)
 class PrimalDual:
-    """v = (x, s), y and w, with f and c - s there. `values` is at x or at its projection."""
+    """An iterate: v = (x, s), the multipliers y and w, and f and the residual c - s there.
+
+    `values` holds the functions at x or at its projection onto the box.
+    """
 
     values: Evaluation
     v: Vector
@@ -29,7 +45,7 @@ class PrimalDual:
 
 
 class Merit:
-    """M for fixed parameters. Its path has (gaps + a) (w + b) = `products`.
+    """The merit function M for fixed parameters. On its path, (gaps + a) (w + b) = `products`.
 
     The shifts a and b are mu^B where `primal_shifted` and `dual_shifted` say so, and else 0.
     """
@@ -40,11 +56,14 @@ class Merit:
         self._bounds, self._primal_shifted = bounds, primal_shifted
         self._dual_shifted = np.full(bounds.size, float(dual_shifted))
         self.mu_p = self.mu_b = mu
-        self.y_e = np.zeros(rows)  # these four follow the estimates
+        self.y_e = np.zeros(rows)  # `estimate` sets y_e, a, b and products.
         self.a, self.b, self.products = np.zeros((3, bounds.size))
 
     def unshift_far_bounds(self, gaps: Vector) -> None:
-        """b times such a gap would swamp f. Only for the start, while all w are positive."""
+        """Drop the dual shift b of distant bounds, since b times such a gap would swamp f.
+
+        Call this only at the start, while all w are positive.
+        """
         self._dual_shifted[gaps > FAR] = 0.0
 
     def estimate(self, y: Vector, w: Vector, gaps: Vector, centring: float) -> None:
@@ -52,7 +71,7 @@ class Merit:
         self.y_e = y
         self.a, self.b = self.mu_b * self._primal_shifted, self.mu_b * self._dual_shifted
         shifted = self.a * (w + self.b) + self.b * np.maximum(gaps, 0.0)
-        self.products = np.maximum(shifted, _LEAST_WEIGHT * self.mu_b**2) + centring * (self.a == 0)
+        self.products = np.maximum(shifted, _MIN_WEIGHT * self.mu_b**2) + centring * (self.a == 0)
 
     def value(self, at: PrimalDual, mu: float) -> float:
         gaps, w = at.gaps + self.a, at.w + self.b
@@ -68,14 +87,14 @@ class Merit:
         return self.products / (at.gaps + self.a) - self.b
 
     def ratio(self, at: PrimalDual) -> Vector:
-        """The inverse of D_B."""
+        """Return (w + b) / (gaps + a), the diagonal of the inverse of the thesis's D_B."""
         return (at.w + self.b) / (at.gaps + self.a)
 
     def shifted_residual(self, at: PrimalDual) -> Vector:
         return at.residual + self.mu_p * (at.y - self.y_e)
 
     def gradient(self, at: PrimalDual) -> tuple[Vector, Vector, Vector]:
-        """(4.7): by v, by y and by w."""
+        """Return the gradients of M with respect to v, y and w, as in (4.7)."""
         by_y, pi_w = self.shifted_residual(at), self.pi_w(at)
         doubled = at.y - 2 * by_y / self.mu_p  # 2 pi^Y - y
         by_v = np.append(gradient(at.values, doubled), doubled)
@@ -83,7 +102,7 @@ class Merit:
         return by_v, by_y, (at.w - pi_w) / self.ratio(at)
 
     def path_error(self, at: PrimalDual, movable: Vector) -> float:
-        """The norm of (4.4)."""
+        """Return the norm of the residual of the path-following equations (4.4)."""
         dual = movable * (np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(at.w))
         centrality = (at.gaps + self.a) * (at.w + self.b) - self.products
         return math.hypot(norm(dual), norm(self.shifted_residual(at)), norm(centrality))

@@ -1,4 +1,18 @@
-"""The all-shifted projected-search interior method: Algorithm 5 of Zhang 2023."""
+"""The all-shifted projected-search interior method: Algorithm 5 of Zhang 2023.
+
+Each iteration takes one step on the merit function M of `merit`, whose minimiser satisfies
+
+    g - J^T y = w_x,    y = w_s,    c(x) - s = mu^P (y^E - y),    (gaps + a) (w + b) = products.
+
+w_x and w_s are the signed sums of the bound multipliers w of x and of the slacks s; `merit` defines
+the other symbols. Let chi be the sum of the errors in feasibility, stationarity and
+complementarity. The new point is
+
+- an O-iterate if chi <= chi_max: the estimates are updated, and chi_max is halved;
+- else an M-iterate if it minimises M to the tolerance tau: the estimates are updated, tau is
+  halved, and the penalty and barrier parameters mu^P and mu^B may fall;
+- else an ordinary iterate, after which M stays the same.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,15 +30,50 @@ from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox_kernels.vectors import max_abs
 
-ESTIMATE_MAX, CHI_MAX, TAU = 1e6, 1e3, 0.5  # Table 5.1
-_STALL_LIMIT = 400  # generous, since nothing follows a named method
-_AHEAD = 0.1  # of the error: the barrier terms are kept below it, so as not to slow convergence
-_MU_P_CUT, _FEASIBILITY_FALL = 10, 0.25  # as is usual for an augmented Lagrangian
-_TELLING_MU_P = 1e-6  # a violation that so stiff a penalty leaves may be a minimum of it
-# Below these, rounding rules. O-iterations stop cutting mu^B first, to leave M-iterations room.
-_LEAST_CUT_MU_B, _LEAST_MU_B, _LEAST_MU_P, _LEAST_TAU = 1e-10, 1e-12, 1e-20, 1e-30
-# A warm start is disturbed as little as can be. Its mu^P and mu^B are these shares of the usual.
-_WARM_MU_P, _WARM_MU_B, _WARM_PUSH, _INACTIVE_W = 1e-5, 1e-2, 1e-6, 1e-10
+# At an M-iterate, the estimates y^E, w^E and s^E are clipped to this magnitude
+# (Zhang 2023, Table 5.1).
+ESTIMATE_MAX = 1e6
+# This is the first bound on the KKT error chi for a point to be an O-iterate
+# (Zhang 2023, Table 5.1).
+CHI_MAX = 1e3
+# This is the first tolerance on the merit function's gradient for an M-iterate
+# (Zhang 2023, Table 5.1).
+TAU = 0.5
+# The method gives up after this many iterations without progress in the KKT error. The limit is
+# generous, since no fallback follows a method that the user chose by name.
+_STALL_LIMIT = 400
+# The barrier terms are kept below this fraction of the KKT error, so that they do not slow
+# convergence.
+_BARRIER_ERROR_RATIO = 0.1
+# When feasibility lags at an M-iterate, the penalty parameter mu^P is divided by this factor, as is
+# usual for an augmented Lagrangian.
+_MU_P_DECREASE = 10
+# mu^P is reduced if the violation exceeds this fraction of that at the last M-iterate, as is usual
+# for an augmented Lagrangian.
+_MAX_VIOLATION_RATIO = 0.25
+# Once mu^P is below this, each M-iterate is tested for local infeasibility. A violation that so
+# stiff a penalty leaves may be at a local minimum.
+_INFEASIBILITY_TEST_MU_P = 1e-6
+# O-iterations stop halving mu^B at this value. It is above the final floor, to leave M-iterations
+# room to reduce mu^B further.
+_MIN_MU_B_AT_O_ITERATE = 1e-10
+# The barrier parameter mu^B is not halved once it is below this, where rounding dominates.
+_MIN_MU_B = 1e-12
+# The penalty parameter mu^P never falls below this, where rounding dominates.
+_MIN_MU_P = 1e-20
+# The method gives up once the M-iterate tolerance tau falls to this, where rounding dominates.
+_MIN_TAU = 1e-30
+# A warm start with a violation of at most 1 multiplies the first mu^P by this, so that the start is
+# disturbed as little as possible.
+_WARM_MU_P_FACTOR = 1e-5
+# A warm start with a violation of at most 1 multiplies the first mu^B by this, so that the start is
+# disturbed as little as possible.
+_WARM_MU_B_FACTOR = 1e-2
+# If the bounds on x are unshifted, a warm start moves only this relative distance inside them.
+_WARM_BOUND_PUSH = 1e-6
+# In a warm start, a bound that looks inactive gets this multiplier, or less if it is very far away.
+# It is tiny so as not to disturb the start.
+_INACTIVE_W = 1e-10
 
 
 @dataclass(frozen=True)
@@ -46,43 +95,46 @@ class ShiftedInterior:
         self._bounds, self._merit = self._search.bounds, self._search.merit
 
     def run(self, start: Start, iterations: int) -> Status:
-        """Iterate until `iterations` in a row bring little."""
+        """Iterate until `iterations` in a row make no progress in the KKT error."""
         program, search, merit = self._program, self._search, self._merit
         at, stagnation = self._first_point(start), Stagnation(math.inf, iterations)
         chi_max, tau, last_feasibility = CHI_MAX, TAU, math.inf
         if start.y is not None and self._chi(at)[0] <= 1:  # good estimates need little shifting
-            merit.mu_p, merit.mu_b = _WARM_MU_P * merit.mu_p, _WARM_MU_B * merit.mu_b
+            merit.mu_p, merit.mu_b = _WARM_MU_P_FACTOR * merit.mu_p, _WARM_MU_B_FACTOR * merit.mu_b
         self._estimate(at, merit.mu_b)
-        while not stagnation.detected and tau > _LEAST_TAU:
-            mu_p, moved = merit.mu_p, search.step(at)  # step 9
+        while not stagnation.detected and tau > _MIN_TAU:
+            mu_p, moved = merit.mu_p, search.step(at)  # This is step 9 of Algorithm 5.
             at = moved or at
             program.monitor.describe(mu=merit.mu_b)
             stagnation.record(program.step(at.values, at.y).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
             if (chi := feasibility + stationarity + complementarity) <= chi_max:  # O-iterate
                 chi_max /= 2
-                while merit.mu_b > max(_AHEAD * chi, _LEAST_CUT_MU_B):
+                while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B_AT_O_ITERATE):
                     at = self._halve_mu_b(at)
-                self._estimate(at, _AHEAD * min(chi, chi * chi))
+                self._estimate(at, _BARRIER_ERROR_RATIO * min(chi, chi * chi))
             elif moved is None or self._minimises_merit(at, tau):  # M-iterate
-                if merit.mu_p < _TELLING_MU_P and program.is_infeasible(at.values):
+                if merit.mu_p < _INFEASIBILITY_TEST_MU_P and program.is_infeasible(at.values):
                     break
-                if feasibility > min(tau, _FEASIBILITY_FALL * last_feasibility):  # (4.27)
-                    merit.mu_p = max(merit.mu_p / _MU_P_CUT, _LEAST_MU_P)
+                # The feasibility test (4.27), tightened here, has failed.
+                if feasibility > min(tau, _MAX_VIOLATION_RATIO * last_feasibility):
+                    merit.mu_p = max(merit.mu_p / _MU_P_DECREASE, _MIN_MU_P)
                 outside = -min(at.gaps.min(initial=0), at.w.min(initial=0))
                 allowed = min(tau, max(feasibility, stationarity))
-                if outside > tau or complementarity > allowed:  # (4.28)
+                # The complementarity test (4.28), tightened here, has failed.
+                if outside > tau or complementarity > allowed:
                     at = self._halve_mu_b(at)
                 tau, last_feasibility = tau / 2, feasibility
-                self._estimate(at, _AHEAD * min(tau, chi), ESTIMATE_MAX)
-            if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
+                self._estimate(at, _BARRIER_ERROR_RATIO * min(tau, chi), ESTIMATE_MAX)
+            # Update the line search's penalty parameter mu^L by (4.29).
+            if not search.passed_at_mu_l or merit.mu_p < mu_p:
                 search.mu_l = max(search.mu_l / 2, merit.mu_p)
         return program.diagnose(at.values)
 
     def _first_point(self, start: Start) -> PrimalDual:
         program, bounds, values = self._program, self._bounds, start.values
         if self._unshifted_x:
-            values = program.inside(values, BOUND_PUSH if start.y is None else _WARM_PUSH)
+            values = program.inside(values, BOUND_PUSH if start.y is None else _WARM_BOUND_PUSH)
         v = np.append(values.x, program.rows.project(values.c))
         self._merit.unshift_far_bounds(gaps := bounds.gaps(v))
         if start.y is None:
@@ -93,12 +145,15 @@ class ShiftedInterior:
         return self._search.join(values, v, start.y, np.where(w > gaps, w, inactive))
 
     def _estimate(self, at: PrimalDual, centring: float, most: float = math.inf) -> None:
-        """(4.26)."""
+        """Set the estimates y^E, w^E and s^E from the iterate, clipped to `most` as in (4.26)."""
         y, w, gaps = np.clip(at.y, -most, most), np.minimum(at.w, most), np.minimum(at.gaps, most)
         self._merit.estimate(y, w, gaps, min(centring, self._merit.mu_b))
 
     def _chi(self, at: PrimalDual) -> tuple[float, float, float]:
-        """The three terms of (4.23), in the max-norm so that they do not grow with the size."""
+        """Return the errors in feasibility, stationarity and complementarity of (4.23).
+
+        They are max-norms, so that they do not grow with the size of the problem.
+        """
         gaps, w, mu = np.minimum(at.gaps, 1.0), at.w, self._merit.mu_b
         dual = np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(w)
         plain = np.maximum(-np.minimum(gaps, w), np.abs(gaps * w))
@@ -107,7 +162,7 @@ class ShiftedInterior:
         return max_abs(at.residual), max_abs(self._search.movable * dual), complementarity
 
     def _minimises_merit(self, at: PrimalDual, tau: float) -> bool:
-        """(4.25)."""
+        """Whether the gradient of M is small enough for an M-iterate, by the tests (4.25)."""
         by_v, by_y, by_w = self._merit.gradient(at)
         return (
             max_abs(self._search.movable * by_v) <= tau
@@ -116,8 +171,8 @@ class ShiftedInterior:
         )
 
     def _halve_mu_b(self, at: PrimalDual) -> PrimalDual:
-        """Steps 19 and 20: whatever lies beyond its bound comes half way back."""
-        if self._merit.mu_b < _LEAST_MU_B:
+        """Halve mu^B, and move whatever is beyond its bound half way back (steps 19 and 20)."""
+        if self._merit.mu_b < _MIN_MU_B:
             return at
         self._merit.mu_b /= 2
         v = self._bounds.clip(at.v, np.minimum(at.gaps / 2, 0.0))

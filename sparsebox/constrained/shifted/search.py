@@ -1,4 +1,17 @@
-"""Algorithm 4 of Zhang 2023: one step towards the minimum of the shifted merit function."""
+"""Algorithm 4 of Zhang 2023: one step towards the minimum of the shifted merit function M.
+
+The direction d solves the Newton equations (4.14) of the path-following conditions F = 0. In the
+variant `pdProj`, trial points are projected onto the region (4.15), inside the shifted bounds.
+By (4.16), a step length a is accepted if, for the penalty parameter mu^P or the larger mu^L,
+
+    M(trial) <= M(iterate) + ETA_A * a * (gradient of M) . d,
+
+or else if M stays below max(M(iterate), M_MAX) for both, and
+
+    ||F(trial)|| <= ETA_F * min(||F(iterate)||, ETA_F^m * F_MAX),
+
+where m counts the steps accepted in this second way. `merit` defines M and its symbols.
+"""
 
 from typing import Literal
 
@@ -15,18 +28,52 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-# Table 5.1, with gamma_A and eta_F corrected.
-ETA_A, ETA_F, GAMMA_A, SIGMA, M_MAX, F_MAX = 1e-2, 0.9, 0.5, 0.8, 1e12, 1e8
-_MAX_TRIALS, _ROUNDING = 40, 10 * EPS  # after so many halvings, rounding hides any change in M
-_LONG = 0.2  # a shorter step that only cuts the path's error is a crawl, and must lower M
-_TO_BOUNDARY, _LEAST_LEFT = 0.99, 0.005  # usual fractions to the boundary, for a step and an entry
-_WORTH_CORRECTING, _NEARLY_LINEAR = 1e-3, 1e-3  # of a step and a residual; below, a solve is wasted
-_SHORT = 0.1  # such a step raises the shift
-_FIRST_SHIFT, _UNFELT_SHIFT = 1e-8, 1e-10  # the least that is tried, and that is kept
+# A step must lower the merit function by this fraction of the decrease that its slope predicts (the
+# Armijo constant, Zhang 2023, Table 5.1).
+ETA_A = 1e-2
+# A step that fails the Armijo test may still pass if it cuts the norm of the path-following
+# residual to this fraction. This corrects the 0.01 of Zhang 2023, Table 5.1.
+ETA_F = 0.9
+# Backtracking multiplies the step length by this factor. This corrects the 0.001 of
+# Zhang 2023, Table 5.1.
+GAMMA_A = 0.5
+# The projection (4.15) lets a gap or multiplier go this fraction of the way to its shifted bound,
+# and always as far as zero (Zhang 2023, Table 5.1).
+SIGMA = 0.8
+# A step accepted for its path-following residual may raise the merit function, but not to this
+# value (Zhang 2023, Table 5.1).
+M_MAX = 1e12
+# This is the first ceiling on the path-following residual's norm in (4.16c); it falls with each
+# step accepted by that test (Zhang 2023, Table 5.1).
+F_MAX = 1e8
+# The search tries at most this many steps. After so many halvings, rounding hides any change in the
+# merit function.
+_MAX_TRIALS = 40
+# The Armijo test allows this multiple of the merit function's magnitude for rounding error.
+_ROUNDING = 10 * EPS
+# A step shorter than this must pass the Armijo test. Short steps that only cut the path-following
+# residual would make very slow progress.
+_MIN_NONMONOTONE_STEP = 0.2
+# Without projection, the first trial goes at most this usual fraction of the way to the boundary.
+_FRACTION_TO_BOUNDARY = 0.99
+# With projection, each unshifted gap or multiplier keeps at least this fraction of its value: the
+# usual fraction-to-the-boundary rule, entry by entry.
+_BOUNDARY_MARGIN = 0.005
+# A second-order correction is tried only for step lengths above this; below, its solve is wasted.
+_MIN_SOC_STEP = 1e-3
+# A second-order correction is tried only if the constraints' linearisation error exceeds this
+# fraction of the trial's residual c - s; below, its solve is wasted.
+_MIN_SOC_ERROR = 1e-3
+# In `pdProj`, an accepted step length below this raises the least Hessian shift of later steps.
+_SHORT_STEP = 0.1
+# After a short step in `pdProj`, the next Hessian shift is at least this.
+_FIRST_SHIFT = 1e-8
+# After a full step, a lower limit on the Hessian shift that is no more than this is set to zero.
+_NEGLIGIBLE_SHIFT = 1e-10
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
 XBounds = Literal["clip", "barrier", "shift"]
-Direction = tuple[Vector, Vector, Vector]  # of v, y and w
+Direction = tuple[Vector, Vector, Vector]  # the changes in v, y and w
 
 
 class FlexibleSearch:
@@ -48,14 +95,14 @@ class FlexibleSearch:
         self._path_goal, self._least_shift = F_MAX, 0.0
 
     def step(self, at: PrimalDual) -> PrimalDual | None:
-        """Steps 6 to 19."""
+        """Take one step (steps 6 to 19 of Algorithm 4). Return None if none is found."""
         merit, bounds = self.merit, self.bounds
         pi_w, ratio = merit.pi_w(at), merit.ratio(at)
         dual = np.append(gradient(at.values, at.y), at.y) - bounds.spread(pi_w)
         hessian, primal = self._lagrangian.at(at.values, at.y), merit.shifted_residual(at)
         matrix = KktMatrix(hessian, at.values.jacobian, bounds.total(ratio), merit.mu_p)
         self.passed_at_mu_l = False
-        try:  # (4.14)
+        try:  # Solve the Newton equations (4.14), and search along their solution.
             dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)
             factor.hold()
             return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
@@ -69,7 +116,10 @@ class FlexibleSearch:
     def join(
         self, values: Evaluation, v: Vector, y: Vector, w: Vector, slopes: Evaluation | None = None
     ) -> PrimalDual:
-        """Beyond the box, f and c go on linearly, with the derivatives of `slopes` if given."""
+        """Build an iterate. Beyond the box, f and c are extended linearly.
+
+        The extension uses the derivatives of `slopes` if that is given, and else those of `values`.
+        """
         n, slopes = self._program.n, slopes or values
         f, c, outside = values.f, values.c, v[:n] - values.x
         if outside.any():
@@ -84,14 +134,14 @@ class FlexibleSearch:
         path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_goal)
         for _ in range(_MAX_TRIALS):
             trial = self._trial(at, direction, step)
-            if step > _WORTH_CORRECTING and merit.value(trial, self.mu_l) > before[self.mu_l]:
+            if step > _MIN_SOC_STEP and merit.value(trial, self.mu_l) > before[self.mu_l]:
                 trial = self._corrected(at, trial, direction, step, factor)
             after = {mu: merit.value(trial, mu) for mu in before}
             change = step * ETA_A * slope
             wanted = {mu: value + change + _ROUNDING * abs(value) for mu, value in before.items()}
             passed = [mu for mu in before if after[mu] <= wanted[mu]]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
-            if (passed or (bounded and step >= _LONG)) and trial.values.smooth:
+            if (passed or (bounded and step >= _MIN_NONMONOTONE_STEP)) and trial.values.smooth:
                 self.passed_at_mu_l = self.mu_l in passed
                 if not passed and merit.path_error(trial, self.movable) <= path_goal:
                     passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
@@ -106,14 +156,14 @@ class FlexibleSearch:
             return 1.0
         primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction[0]))
         dual = step_to_zero(at.w + self.merit.b, direction[2])
-        return min(1.0, _TO_BOUNDARY * primal, _TO_BOUNDARY * dual)
+        return min(1.0, _FRACTION_TO_BOUNDARY * primal, _FRACTION_TO_BOUNDARY * dual)
 
     def _trial(
         self, at: PrimalDual, direction: Direction, step: float, bend: Vector | float = 0.0
     ) -> PrimalDual:
         (dv, dy, dw), n = direction, self._program.n
         v, y, w = at.v + step * dv + bend, at.y + step * dy, at.w + step * dw
-        if self._projected:  # (4.15)
+        if self._projected:  # Project onto the region (4.15).
             v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
         trial = self.join(self.evaluate(v), v, y, w, at.values)
@@ -132,9 +182,12 @@ class FlexibleSearch:
         step: float,
         factor: KktFactor,
     ) -> PrimalDual:
-        """A second-order correction, without which a small mu^P crawls along curved constraints."""
+        """Return the better of the trial and its second-order correction.
+
+        Without the correction, a small mu^P allows only tiny steps along curved constraints.
+        """
         n, error = self._program.n, self._model_error(at, trial, step * direction[0])
-        if not all_finite(error) or max_abs(error) <= _NEARLY_LINEAR * max_abs(trial.residual):
+        if not all_finite(error) or max_abs(error) <= _MIN_SOC_ERROR * max_abs(trial.residual):
             return trial
         bend, _ = factor.solve(np.zeros_like(at.v), error)
         if norm(bend[:n]) > step * norm(direction[0][:n]):
@@ -147,15 +200,18 @@ class FlexibleSearch:
         return trial.residual - at.residual - (at.values.jacobian @ move[:n] - move[n:])
 
     def _adapt_shift(self, step: float) -> None:
-        """A nearly singular H gives long directions and short steps, in which y cannot move."""
-        if step < _SHORT and self._projected:
+        """Raise the least Hessian shift after a short step, and lower it after a full one.
+
+        A nearly singular H gives long directions and short steps, in which y cannot move.
+        """
+        if step < _SHORT_STEP and self._projected:
             self._least_shift = max(_FIRST_SHIFT, SHIFT_RISE * self._kkt.correction.shift)
         elif step == 1:
-            felt = self._least_shift > _UNFELT_SHIFT
+            felt = self._least_shift > _NEGLIGIBLE_SHIFT
             self._least_shift = self._least_shift / SHIFT_RISE if felt else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
-        """Steps 17 and 18, for the slacks with one bound."""
+        """Reset the slacks that have one bound, as in steps 17 and 18 of Algorithm 4."""
         merit, n, bounds = self.merit, self._program.n, self.bounds
         at = self.join(at.values, at.v, at.y, at.w)
         side = bounds.spread(np.ones(bounds.size))[n:]  # 0 for two bounds or an equality
@@ -166,6 +222,6 @@ class FlexibleSearch:
 
 
 def _floor(values: Vector, shift: Vector | float) -> Vector:
-    """The edge of the region (4.15); without a shift the usual fraction to the boundary."""
+    """Return the lower edge of the region (4.15), or a fraction of the value if it is unshifted."""
     nearer = values - SIGMA * (values + shift)
-    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), _LEAST_LEFT * values)
+    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), _BOUNDARY_MARGIN * values)
