@@ -1,4 +1,11 @@
-"""psi(a) = f(clip(x + a p)), the function that a projected search works on (Zhang 2023, 3.2.2)."""
+"""The function that a projected search works on (Zhang 2023, 3.2.2):
+
+    psi(a) = f(clip(x + a p))
+
+Here x is the iterate, p the direction, a the step length, and clip the projection onto the box.
+A kink is a step at which a variable reaches its bound. There the left and right derivatives of
+psi can differ.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +18,9 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels.methods import paths
 
-FEW_KINKS = 16  # in an interval: with more, psi looks smooth
+# The kinks of the projected path are listed only if an interval of steps holds at most this many.
+# With more, the function along the path looks smooth, and the search treats it as smooth.
+FEW_KINKS = 16
 
 
 class Smooth(Protocol):
@@ -21,14 +30,14 @@ class Smooth(Protocol):
     pool: ThreadPool
 
     def buffer(self) -> Vector:
-        """An array that the next `evaluate` will own."""
+        """Return an array for a trial x. The next call of `evaluate` takes ownership of it."""
 
     def evaluate(self, x: Vector) -> Any: ...
 
     def gradient(self, point: Any) -> Vector: ...
 
     def noise(self, value: float) -> float:
-        """The change in the value that may be no more than rounding."""
+        """Return the largest change in this value of f that rounding error could explain."""
 
 
 @dataclass(slots=True)
@@ -53,7 +62,7 @@ class Path:
         function, start, p, box = self._function, self.origin.point, self._p, self._box
         x, moving, run = function.buffer(), function.moving, function.pool.run
         run(lambda k: paths.project_step(start.x[k], p[k], *box.sides(k), step, x[k], moving[k]))
-        if kink:  # rounding must not leave these short of their bounds
+        if kink:  # Put the variables of this kink exactly on their bounds, whatever the rounding.
             index = np.flatnonzero(self._kink_steps(slice(None)) == step)
             x[index], moving[index] = self._ends(index), False
         point = function.evaluate(x)
@@ -75,9 +84,10 @@ class Path:
         return Trial(step, point, change, left, right)
 
     def kinks(self, a: float, b: float) -> Vector | None:
-        """The kink steps strictly between a and b, the nearest to a first.
+        """Return the kink steps strictly between a and b, the nearest to a first.
 
-        None if there are more than a few: psi then looks smooth, and none need be sorted.
+        Return None if there are more than FEW_KINKS: psi then looks smooth, and none need be
+        sorted.
         """
         low, high = min(a, b), max(a, b)
         index = np.empty(FEW_KINKS, np.int32)

@@ -1,9 +1,14 @@
 """What the primal-dual methods share: Mehrotra's start and corrector, and Gondzio's correctors.
 
 `gaps` are the distances to the bounds and `w` their multipliers. On the central path every
-product gaps * w equals mu. See Mehrotra, "On the implementation of a primal-dual interior point
-method" (1992), and Gondzio, "Multiple centrality corrections in a primal-dual method for linear
-programming" (1996).
+product gaps * w equals mu. Each direction is a Newton step for gaps * w = target:
+
+    predictor:  target = 0, which gives the changes dgaps and dw
+    centring:   sigma = (mean product after the predictor / mean product now)^3
+    corrector:  target = sigma * (mean product now) - dgaps * dw
+
+See Mehrotra, "On the implementation of a primal-dual interior point method" (1992), and Gondzio,
+"Multiple centrality corrections in a primal-dual method for linear programming" (1996).
 """
 
 from collections.abc import Callable
@@ -15,15 +20,33 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import dot, max_abs
 
-FAR = 100  # a bound further off than this multiple of the size of x has no say in the start
-_OVERSHOOT = 1.5  # Mehrotra's start is shifted by this multiple of its most negative entry
-_MISLED = 0.5  # a corrector that allows less than this share of the predictor's step is dropped
-_MOST_CORRECTORS = 2  # Gondzio's, since each costs a solve
-_LONG = 0.5  # a step of this length is not worth another solve
-_STRETCH, _REACH = 1.5, 0.1  # Gondzio's corrector aims at a step of _STRETCH * length + _REACH
-_CENTRAL = 10  # products within this factor of mu are left as they are
-_LEAST_GAIN = 1.01  # a corrector must lengthen the sum of the two steps by this factor
-_MOST_LOSS = 0.9  # a corrector must leave this share of the primal step
+# A bound whose distance from x exceeds this multiple of the size of x is ignored when the shifts of
+# Mehrotra's starting point are computed.
+FAR = 100
+# Mehrotra's start adds to all gaps this multiple of the magnitude of the most negative gap, and
+# likewise for the bound multipliers.
+_SHIFT_FACTOR = 1.5
+# Mehrotra's corrector is dropped if its primal step to the boundary is less than this fraction of
+# the predictor's.
+_MIN_CORRECTOR_RATIO = 0.5
+# At most this many of Gondzio's correctors are tried in an iteration, since each costs a solve.
+_MAX_CORRECTORS = 2
+# Once the primal and dual step lengths both exceed this, a Gondzio corrector is not worth its
+# solve.
+_ADEQUATE_STEP = 0.5
+# Gondzio's corrector aims at a step length of this multiple of the current one, plus a constant.
+_STEP_FACTOR = 1.5
+# Gondzio's corrector aims at a step length of a multiple of the current one, plus this amount.
+_STEP_INCREMENT = 0.1
+# Gondzio's corrector leaves alone the complementarity products that are within this factor of mu,
+# and pulls the others towards that range.
+_CENTRALITY = 10
+# A Gondzio corrector is kept only if it multiplies the sum of the primal and dual step lengths by
+# at least this factor.
+_MIN_STEP_GROWTH = 1.01
+# A Gondzio corrector is kept only if the primal step length stays at least this fraction of what it
+# was without the corrector.
+_MIN_PRIMAL_RATIO = 0.9
 
 
 class Change(Protocol):
@@ -41,7 +64,10 @@ Direction = TypeVar("Direction", bound=Change)
 
 
 class PredictorCorrector(Generic[Direction]):
-    """At one iterate. `towards(target)` solves the Newton equations, which are already factored."""
+    """The correctors at one iterate.
+
+    `towards(target)` solves the Newton equations, which are already factored.
+    """
 
     def __init__(
         self,
@@ -61,27 +87,28 @@ class PredictorCorrector(Generic[Direction]):
         return min(1.0, predicted / dot(self._gaps, self._w)) ** 3
 
     def mehrotra(self, predictor: Direction, mu: float, *, damped: bool) -> Direction | None:
-        """The step to mu with the predictor's second-order term, or None if that term misleads.
+        """Return the step to mu, corrected by the predictor's second-order term.
 
-        A `damped` term is that of the part of the predictor that the bounds allow.
+        Return None if that term makes the step much shorter. If `damped`, the term is computed from
+        only the part of the predictor that the bounds allow.
         """
         primal, dual = self._lengths(predictor)
         share = primal * dual if damped else 1.0
         corrected = self._towards(mu - share * predictor.gaps * predictor.w)
-        return corrected if self._lengths(corrected)[0] >= _MISLED * primal else None
+        return corrected if self._lengths(corrected)[0] >= _MIN_CORRECTOR_RATIO * primal else None
 
     def gondzio(self, direction: Direction, mu: float) -> Direction:
-        """Lengthen a short step, by pulling the products that cut it back towards mu."""
+        """Lengthen a short step by moving the complementarity products that block it towards mu."""
         now = self._lengths(direction)
-        for _ in range(_MOST_CORRECTORS):
-            if min(now) > _LONG:
+        for _ in range(_MAX_CORRECTORS):
+            if min(now) > _ADEQUATE_STEP:
                 break
-            primal, dual = (min(_STRETCH * length + _REACH, 1.0) for length in now)
+            primal, dual = (min(_STEP_FACTOR * length + _STEP_INCREMENT, 1.0) for length in now)
             products = (self._gaps + primal * direction.gaps) * (self._w + dual * direction.w)
-            change = np.clip(products, mu / _CENTRAL, _CENTRAL * mu) - products
-            corrected = self._towards(direction.target + np.maximum(change, -_CENTRAL * mu))
+            change = np.clip(products, mu / _CENTRALITY, _CENTRALITY * mu) - products
+            corrected = self._towards(direction.target + np.maximum(change, -_CENTRALITY * mu))
             before, now = now, self._lengths(corrected)
-            if sum(now) < _LEAST_GAIN * sum(before) or now[0] < _MOST_LOSS * before[0]:
+            if sum(now) < _MIN_STEP_GROWTH * sum(before) or now[0] < _MIN_PRIMAL_RATIO * before[0]:
                 break
             direction = corrected
         return direction
@@ -95,7 +122,7 @@ class PredictorCorrector(Generic[Direction]):
 
 def starting_shifts(gaps: Vector, w: Vector) -> tuple[float, float]:
     """What to add to least-squares estimates of gaps and w, to make them positive and balanced."""
-    primal, dual = max(0.0, -_OVERSHOOT * gaps.min()), max(0.0, -_OVERSHOOT * w.min())
+    primal, dual = max(0.0, -_SHIFT_FACTOR * gaps.min()), max(0.0, -_SHIFT_FACTOR * w.min())
     gaps, w = gaps + primal, w + dual
     if not (product := dot(gaps, w)) > 0:  # no bound has both a gap and a multiplier
         return (max_abs(gaps) + max_abs(w),) * 2

@@ -1,15 +1,44 @@
-"""The quasi-Wolfe search: Algorithm 2 of Zhang 2023."""
+"""The quasi-Wolfe search: Algorithm 2 of Zhang 2023.
+
+Let psi(a) = f(clip(x + a p)), with left and right derivatives psi'_- and psi'_+. A quasi-Wolfe
+step a meets C1 and at least one of C2 to C4 (Definition 3.2.1):
+
+    C1: psi(a) <= psi(0) + SUFFICIENT * a * psi'_+(0)
+    C2: |psi'_-(a)| <= CURVATURE * |psi'_+(0)|
+    C3: |psi'_+(a)| <= CURVATURE * |psi'_+(0)|
+    C4: psi'_-(a) <= 0 <= psi'_+(a)
+
+Stage one lengthens the step until an interval brackets such a step, and stage two shrinks that
+interval. Both compare steps by omega(a) = psi(a) - psi(0) - SUFFICIENT * a * psi'_+(0).
+"""
 
 import math
 
 from sparsebox.core.constants import ARMIJO
 from sparsebox.search.path import Path, Trial
 
-SUFFICIENT, CURVATURE = ARMIJO, 0.9  # the usual values for quasi-Newton steps
-EXPANSION = 16.0  # the most that a step grows at once
-_MAX_TRIALS, _SAME_STEP = 40, 1e-12  # so many bisections leave this share of an interval
-_NEAREST, _FURTHEST = 0.01, 0.9  # of the interval, so that every trial shrinks it
-_FROM_INFINITY = 0.2  # bolder than bisection, since nothing tells how far off the overflow is
+# A step must lower f by this fraction of the decrease that the initial slope predicts. This is c1
+# of the Wolfe conditions, at its usual value for quasi-Newton steps.
+SUFFICIENT = ARMIJO
+# The slope at a step is flat enough if its magnitude is at most this fraction of the initial one.
+# This is c2 of the strong Wolfe conditions, at its usual value for quasi-Newton steps.
+CURVATURE = 0.9
+# While the search looks for a bracket, each trial step is at most this multiple of the last.
+EXPANSION = 16.0
+# At most this many trials shrink the bracket. As many bisections would leave 1e-12 of its width.
+_MAX_TRIALS = 40
+# The search ends when the next trial step differs from the best one by at most this relative
+# amount, unless the trial is a kink. It matches what _MAX_TRIALS bisections leave of a bracket.
+_STEP_RTOL = 1e-12
+# An interpolated step lies at least this fraction of the way from the better end of the bracket to
+# the other end, so that every trial shrinks the bracket.
+_MIN_FRACTION = 0.01
+# An interpolated step lies at most this fraction of the way from the better end of the bracket to
+# the other end, so that every trial shrinks the bracket.
+_MAX_FRACTION = 0.9
+# If f is not finite at one end of the bracket, the next trial lies this fraction of the way to that
+# end. It cuts more than bisection would, since nothing tells where the overflow begins.
+_NON_FINITE_BACKTRACK = 0.2
 
 
 def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
@@ -32,7 +61,7 @@ def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
 
 
 def is_quasi_wolfe(trial: Trial, slope: float) -> bool:
-    """Definition 3.2.1."""
+    """Test the conditions C1 to C4 of Definition 3.2.1, given the initial `slope`."""
     c1 = trial.change <= SUFFICIENT * trial.step * slope
     c2, c3 = abs(trial.left) <= -CURVATURE * slope, abs(trial.right) <= -CURVATURE * slope
     c4 = trial.left <= 0 <= trial.right
@@ -43,7 +72,7 @@ def _stage_two(path: Path, low: Trial, high: Trial) -> Trial | None:
     level = SUFFICIENT * path.origin.right
     for attempt in range(_MAX_TRIALS):
         step, kink = _next_step(path, low, high, attempt)
-        if abs(step - low.step) <= _SAME_STEP * step and not kink:
+        if abs(step - low.step) <= _STEP_RTOL * step and not kink:
             break
         new = _evaluate(path, step, kink)
         if is_quasi_wolfe(new, path.origin.right):
@@ -58,7 +87,7 @@ def _stage_two(path: Path, low: Trial, high: Trial) -> Trial | None:
 
 
 def _extrapolate(old: Trial, new: Trial) -> float:
-    """Where the slope would vanish if it went on changing as it has, within limits."""
+    """Return the step at which the secant of the slopes is zero, with limits on the growth."""
     rise = new.left - old.right
     reach = new.step - new.right * (new.step - old.step) / rise if rise > 0 else math.inf
     return min(max(reach, 2 * new.step), EXPANSION * new.step)
@@ -75,19 +104,19 @@ def _next_step(path: Path, low: Trial, high: Trial, attempt: int) -> tuple[float
 
 
 def _interpolate(low: Trial, high: Trial) -> float:
-    """Where a cubic, or else a quadratic, has its minimum, as a safe fraction of the interval."""
+    """Return a cubic or quadratic fit's minimiser, as a safeguarded fraction of the bracket."""
     width, rise = high.step - low.step, high.change - low.change
     if rise == math.inf:
-        return _FROM_INFINITY
+        return _NON_FINITE_BACKTRACK
     near, far = (low.right, high.left) if width > 0 else (low.left, high.right)
     near, far = near * width, far * width
     fraction = quadratic = 0.5 * near / (near - rise) if rise > near else 0.5
     a, b = near + far - 2 * rise, 3 * rise - 2 * near - far
     if (discriminant := b * b - 3 * a * near) >= 0 and (root := b + math.sqrt(discriminant)) > 0:
         fraction = -near / root
-        if rise > 0 and quadratic < fraction:  # More and Thuente's compromise
+        if rise > 0 and quadratic < fraction:  # Average the two minimisers, as More and Thuente do.
             fraction = 0.5 * (fraction + quadratic)
-    return min(max(_NEAREST, fraction), _FURTHEST) if fraction == fraction else 0.5
+    return min(max(_MIN_FRACTION, fraction), _MAX_FRACTION) if fraction == fraction else 0.5
 
 
 def _evaluate(path: Path, step: float, kink: bool = False) -> Trial:
