@@ -1,4 +1,14 @@
-"""Reduced-space Newton: pin the variables that look active, and solve for the rest."""
+"""The active-set (reduced-space) Newton method for complementarity problems.
+
+With J the Jacobian of F and r_i the 1-norm of its row i, variable i is "pinned" (taken as active)
+if x_i - F_i / r_i lies beyond one of its bounds. The step p solves
+
+    p_i = bound_i - x_i                    for the pinned variables,
+    (J p)_i + shift * r_i * p_i = -F_i     for the others.
+
+The shift is 0 unless that step fails. A non-monotone search along clip(x + a p) then reduces the
+norm of the natural residual x - clip(x - F / r), where clip projects onto the box.
+"""
 
 from collections import deque
 
@@ -17,13 +27,33 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Blocks
 from sparsebox.sparse.matrices import times
 
-_TIE = 1e-3  # small, so that F decides wherever it has something to say
-_STALL_LIMIT, _ANY_FALL = 50, 0.01  # generous, since the set can improve while the residual stays
-_SHIFTS = 0.0, 1e-6, 1e-2, 1.0  # of each row: from Newton's step to nearly a projection step
-_MEMORY, _FREE_STEPS = 6, 3  # of the non-monotone search: enough to cross a ridge, but not to cycle
-_SHORTEST = 0.5**10  # a direction that allows no more is better shifted
-_SHORT_OF_BOUND = 0.9  # of a step that ends where F is undefined
+# When the active set is chosen, the part of the last step that the box cut off is counted with this
+# weight beside the scaled F. It is small, so that it decides only where F is nearly zero.
+_TIE_BREAK_WEIGHT = 1e-3
+# The method gives up after this many iterations without progress in the residual. The limit is
+# generous, since the active set can improve while the residual stays the same.
+_STALL_LIMIT = 50
+# The stall test counts a fall of the residual norm by this fraction as progress. It asks for
+# little, since the active set can improve while the residual stays the same.
+_STALL_DECREASE = 0.01
+# These multiples of each Jacobian row's 1-norm are added to its diagonal entry, in turn, until a
+# step succeeds. The first gives Newton's step, and the last nearly a projection step.
+_SHIFTS = 0.0, 1e-6, 1e-2, 1.0
+# The non-monotone search compares a trial with the largest of this many recent residual norms. That
+# is enough to cross a ridge of the merit function, but not to cycle.
+_MEMORY = 6
+# Each independent block may take this many full steps that fail the decrease test. That is enough
+# to cross a ridge of the merit function, but not to cycle.
+_MAX_RELAXED_STEPS = 3
+# Backtracking stops at this step length. If a direction allows no longer step, it is better to
+# compute another with a larger diagonal shift.
+_MIN_STEP = 0.5**10
+# A step that ends where F or its Jacobian is not finite is cut to this fraction of its length,
+# since they may be undefined only on the boundary.
+_FRACTION_TO_BOUNDARY = 0.9
 
+# A step fails with this reason when the nonlinearity of F alone explains the failure. `auto` then
+# turns to pseudo-transient continuation.
 CURVED = "F is too curved for Newton's step"
 
 
@@ -31,7 +61,7 @@ def active_set(
     problem: Complementarity, start: SystemPoint, options: NoOptions | None = None
 ) -> Status:
     method = ActiveSet(problem, start)
-    stagnation = Stagnation(method.merits(start), _STALL_LIMIT, _ANY_FALL)
+    stagnation = Stagnation(method.merits(start), _STALL_LIMIT, _STALL_DECREASE)
     while not stagnation.detected:
         blocks = problem.blocks
         if (failure := method.step()) is not None:
@@ -39,7 +69,7 @@ def active_set(
             break
         problem.monitor.step(method.point)
         if problem.blocks is not blocks:
-            stagnation = Stagnation(method.merits(method.point), _STALL_LIMIT, _ANY_FALL)
+            stagnation = Stagnation(method.merits(method.point), _STALL_LIMIT, _STALL_DECREASE)
         stagnation.record(method.merits(method.point))
     return Status.STALLED
 
@@ -70,10 +100,11 @@ class ActiveSet:
         if (jacobian := problem.jacobian(self.point)) is None:
             return BAD_JACOBIAN
         if (blocks := problem.split(jacobian)) is not self._blocks:
-            self._blocks, self._free_steps = blocks, np.full(blocks.count, _FREE_STEPS)
+            self._blocks, self._free_steps = blocks, np.full(blocks.count, _MAX_RELAXED_STEPS)
             self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
         (lower, upper), moving = self._pins, unsolved_blocks(problem, self.point, jacobian)
-        for shift in self._shifts:  # the later ones in case the reduced matrix is near singular
+        # The positive shifts serve when the reduced matrix is nearly singular.
+        for shift in self._shifts:
             if (target := self._newton_point(jacobian, lower, upper, shift)) is None:
                 continue
             if (whole := self._whole_step(target)) is None:
@@ -96,11 +127,12 @@ class ActiveSet:
         self.point, self._pins = point, self._pinned(point)
 
     def _pinned(self, point: SystemPoint, overshoot: Vector | float = 0.0) -> tuple[Mask, Mask]:
-        """`overshoot` is the part of a step that the box cut off.
+        """Return the masks of the variables to pin at their lower and at their upper bounds.
 
-        It breaks ties: a multiplier that was cut off has F = 0, and must not be left free again.
+        `overshoot` is the part of a step that the box cut off. It breaks ties: a multiplier that
+        was cut off has F = 0, and must not be left free again.
         """
-        box, move = self._problem.box, point.residual / self._sizes - _TIE * overshoot
+        box, move = self._problem.box, point.residual / self._sizes - _TIE_BREAK_WEIGHT * overshoot
         return move > point.z - box.lb, move < point.z - box.ub
 
     def _newton_point(
@@ -124,11 +156,11 @@ class ActiveSet:
             return None
         problem.monitor.offer(trial := problem.evaluate(projected))
         if not trial.finite:  # F may be undefined on the boundary only
-            trial = problem.evaluate(z + _SHORT_OF_BOUND * (projected - z))
+            trial = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (projected - z))
         return trial
 
     def _is_curved(self, jacobian: Matrix, trial: SystemPoint) -> Mask:
-        """Where a step fails, and the error of the linear model alone is enough to explain it."""
+        """Mark the blocks whose step fails, and whose linearisation error alone explains that."""
         if not (failed := ~self._improves(trial, 1.0)).any():
             return failed
         linear = self.point.residual + times(jacobian, trial.z - self.point.z)
@@ -145,7 +177,7 @@ class ActiveSet:
         """
         problem, z = self._problem, self.point.z
         if whole.finite and not self._usable(whole):  # J may be undefined on the boundary only
-            whole = problem.evaluate(z + _SHORT_OF_BOUND * (whole.z - z))
+            whole = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (whole.z - z))
         trusted = (self._free_steps > 0) & ~curved
         self._free_steps = self._free_steps - (trusted & ~self._improves(whole, 1.0))
 
@@ -161,7 +193,7 @@ class ActiveSet:
             passed = self._improves(trial, lengths) | (trusted & (lengths == 1)) | (lengths == 0)
             return np.where(passed & (not passed.all() or self._usable(trial)), 1.0, 0.5)
 
-        return backtrack(trial_at, cuts, moving, _SHORTEST)[0]
+        return backtrack(trial_at, cuts, moving, _MIN_STEP)[0]
 
     def _errors(self, point: SystemPoint) -> Vector:
         return self._problem.natural_residual(point.z, point.residual / self._sizes)

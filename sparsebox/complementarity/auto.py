@@ -1,4 +1,9 @@
-"""The default method for complementarity problems."""
+"""The default method for complementarity problems: a chain of methods, each a fallback.
+
+Active-set steps come first, then pseudo-transient continuation if F is strongly nonlinear, then
+the interior method. Restarts follow, for an F that is not monotone. docs/algorithms.md has the
+table of stages.
+"""
 
 import contextlib
 from functools import partial
@@ -19,20 +24,36 @@ from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
-_INTERIOR_COST = 30  # of a whole solve, in active-set steps
-_CONVERGING = 0.7  # of the residual is the most that a useful Newton step leaves
-_FALLING = 0.95  # of the residual: enough, while the active set is settling in time
-_SETBACKS = 2  # one alone is often followed by quick convergence
-_FEW_CHANGES = 5  # Newton steps settle so few alone
-_DOMINANCE = 0.45  # of its row: with about half, sweeps converge even without symmetry
-_LANDING_STEPS, _LANDING_SHIFT = 5, 1e-7  # the face is known, but may be singular
+# A whole solve by the interior method is taken to cost this many active-set steps. The active set
+# "settles on schedule" if its changes die out fast enough to end within that many steps.
+_INTERIOR_COST = 30
+# An active-set step counts as slow if it leaves at least this fraction of the residual norm.
+_SLOW_RATIO = 0.7
+# While the changes of the active set are dying out on schedule, a step counts as slow only if it
+# leaves at least this fraction of the residual norm.
+_SLOW_RATIO_ON_SCHEDULE = 0.95
+# The first active-set stage gives up after this many slow steps since the changes of the set last
+# became fewer. One slow step alone is often followed by quick convergence.
+_MAX_SLOW_STEPS = 2
+# If the last step pinned or released at most this many variables, no multigrid or SOR sweeps are
+# run before the next. Newton steps settle so few changes without help.
+_FEW_CHANGES = 5
+# Projected SOR is used only if each diagonal entry of the Jacobian exceeds this fraction of its
+# row's 1-norm. With about half, the sweeps converge even without symmetry.
+_MIN_DIAGONAL_DOMINANCE = 0.45
+# After the nearly active variables are put on their bounds, at most this many active-set steps may
+# restore the accuracy. Few are needed, since the active set is already known.
+_MAX_CLEANUP_STEPS = 5
+# The active-set steps that follow putting variables on their bounds add this multiple of each
+# Jacobian row's 1-norm to its diagonal entry, since the reduced matrix may be singular.
+_CLEANUP_SHIFT = 1e-7
 
 
 def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
     try:
         return _solve(problem, start, options)
     except Stop as stop:
-        # Active-set steps land by themselves, and leave off a bound only what belongs off it.
+        # Active-set steps already put the active variables exactly on their bounds.
         last_method = problem.monitor.stages.records[-1]["method"]
         if stop.status is Status.SUCCESS and last_method != "active-set":
             _land_on_bounds(problem)
@@ -71,7 +92,7 @@ def _active_set(problem: Complementarity, method: ActiveSet) -> str:
     """Take active-set steps while they promise to finish sooner than the interior method."""
     start, failure, steps = method.point, None, 0
     merit, least_changes, setbacks = norm(method.merits(start)), method.changes, 0
-    while setbacks < _SETBACKS:
+    while setbacks < _MAX_SLOW_STEPS:
         if nearer := _nearer(problem, method, first=method.point is start):
             method.move_to(nearer)
         if (failure := method.step()) is not None:
@@ -79,9 +100,10 @@ def _active_set(problem: Complementarity, method: ActiveSet) -> str:
         problem.monitor.step(method.point)
         before, merit, steps = merit, norm(method.merits(method.point)), steps + 1
         settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
-        # If the changes die out geometrically, they are ahead of this schedule or behind it.
+        # On schedule, the number of changes falls geometrically from n to 1 in _INTERIOR_COST
+        # steps.
         on_time = 0 < method.changes <= start.z.size ** (1 - steps / _INTERIOR_COST)
-        slow = merit >= (_FALLING if on_time else _CONVERGING) * before
+        slow = merit >= (_SLOW_RATIO_ON_SCHEDULE if on_time else _SLOW_RATIO) * before
         setbacks = 0 if settling else setbacks + slow
         least_changes = min(least_changes, method.changes)
     problem.monitor.stages.explain(failure or UNSETTLED)
@@ -93,14 +115,20 @@ def _pseudo_transient(problem: Complementarity, start: SystemPoint) -> None:
 
 
 def _interior(problem: Complementarity, start: SystemPoint) -> None:
-    """Rounding in large rows can end the path before small variables have reached their bounds."""
+    """Run the interior method, and then put the nearly active variables on their bounds.
+
+    Rounding in large rows can end the path before small variables have reached their bounds.
+    """
     interior(problem, start)
     _land_on_bounds(problem)
     problem.monitor.check()
 
 
 def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:
-    """A point with a better active set, whose edge Newton steps would move a cell at a time."""
+    """Return a point with a better active set, found by multigrid or projected SOR, or None.
+
+    Newton steps alone would move the edge of the active set by one mesh cell at a time.
+    """
     point, algebra, box = method.point, problem.algebra, problem.box
     if method.changes <= _FEW_CHANGES:
         return None
@@ -113,7 +141,7 @@ def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemP
     elif first or algebra.last_used in ("dense", "banded"):
         return None
     else:
-        z = relax(jacobian, point.z, point.residual, box, _DOMINANCE)
+        z = relax(jacobian, point.z, point.residual, box, _MIN_DIAGONAL_DOMINANCE)
     return nearer if z is not None and (nearer := problem.evaluate(z)).finite else None
 
 
@@ -126,8 +154,9 @@ def _land_on_bounds(problem: Complementarity) -> None:
     with contextlib.suppress(Stop):
         landed = problem.evaluate(z)
         if landed.finite and not monitor.passes(landed):
-            method = ActiveSet(problem, landed, shifts=(_LANDING_SHIFT,))
-            for _ in range(_LANDING_STEPS):  # each step offers its Newton point
+            method = ActiveSet(problem, landed, shifts=(_CLEANUP_SHIFT,))
+            # Each step offers its Newton point to the monitor as a candidate for the best point.
+            for _ in range(_MAX_CLEANUP_STEPS):
                 if method.step() or monitor.passes(method.point):
                     break
     if solved and not monitor.solved:

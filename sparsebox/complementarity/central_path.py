@@ -1,4 +1,13 @@
-"""The equations of the central path, equilibrated: F(x) = E^T w and gaps * w = mu."""
+"""The equilibrated equations of the central path, and their Newton step.
+
+    F(x) - E^T w = 0,    gaps * w = mu
+
+`gaps` are the distances from x to its finite bounds, E is their Jacobian (each row has one entry,
++1 or -1), and w holds their multipliers. F - E^T w is called the imbalance. With J the Jacobian
+of F, eliminating dw from the Newton equations for gaps * w = target leaves
+
+    (J + E^T diag(w / gaps) E + shift I) dx = E^T (target / gaps) - F.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,16 +26,22 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import complete_direction, reconcile
 from sparsebox_kernels.vectors import dot
 
-_ABSORBED = 0.5  # of a multiplier, which keeps the point near the path
-_PASSES = 10  # of equilibration, enough for any imbalance that a float can hold
-# A step need only cut the residual a millionfold. One that does far less is still a proximal step.
+# A multiplier may change by at most this fraction of itself to cancel the linearisation error of F.
+# The limit keeps the point near the central path.
+_MAX_MULTIPLIER_CHANGE = 0.5
+# The Jacobian is equilibrated in this many passes, enough for any range that floats can hold.
+_EQUILIBRATION_PASSES = 10
+# A linear solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
+# accepted, since a far less accurate solution is still a proximal step.
 _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
-_TIGHTER = 1e-3  # than a Newton step by iteration, since barrier terms dominate the right side
+# An iterative solve uses this multiple of the usual inexact-Newton forcing term as its tolerance,
+# since barrier terms dominate the right-hand side.
+_FORCING_FACTOR = 1e-3
 
 
 @dataclass(slots=True)
 class PrimalDual:
-    """The gaps are variables of their own, since x - bound has no digits left near a solution."""
+    """An iterate. It stores the gaps, since x - bound has no digits left near a solution."""
 
     point: SystemPoint
     f: Vector
@@ -43,8 +58,8 @@ class Direction(NamedTuple):
     x: Vector
     gaps: Vector
     w: Vector
-    target: Vector | float  # for gaps * w
-    longest: float  # step that keeps the gaps and w positive
+    target: Vector | float  # the value of gaps * w that the step aims at
+    longest: float  # the longest step length that keeps the gaps and w positive
 
 
 class CentralPath:
@@ -52,7 +67,7 @@ class CentralPath:
 
     def __init__(self, problem: Complementarity, jacobian: Matrix) -> None:
         self.problem, self.bounds = problem, FiniteBounds(problem.box)
-        self.rows, self.units = equilibrate(jacobian, _PASSES)
+        self.rows, self.units = equilibrate(jacobian, _EQUILIBRATION_PASSES)
 
     def gaps(self, z: Vector) -> Vector:
         return self.bounds.gaps(z) / self.units.take(self.bounds.index)
@@ -69,9 +84,10 @@ class CentralPath:
         return self.join(self.problem.evaluate(box.project(z)), gaps, at.w + length * direction.w)
 
     def absorb(self, at: PrimalDual, error: Vector) -> PrimalDual:
-        """Let the multipliers take up an error in F, as far as each can without much change."""
-        bounds, reach = self.bounds, _ABSORBED * at.w
-        larger = 2 * at.w > bounds.total(at.w).take(bounds.index)  # of a variable's two
+        """Change the multipliers to cancel an error in F, each by a limited fraction of itself."""
+        bounds, reach = self.bounds, _MAX_MULTIPLIER_CHANGE * at.w
+        # Of the two multipliers of a variable with two bounds, only the larger changes.
+        larger = 2 * at.w > bounds.total(at.w).take(bounds.index)
         taken = np.minimum(np.maximum(bounds.along(error), -reach), reach)
         return self.join(at.point, at.gaps, at.w + larger * taken)
 
@@ -81,20 +97,22 @@ class CentralPath:
     def inverse(
         self, point: SystemPoint, jacobian: Matrix, diagonal: Vector
     ) -> Callable[[Vector], Vector]:
-        """Of the Jacobian plus a positive diagonal."""
+        """Return a solver for the equilibrated Jacobian plus a positive `diagonal`."""
         problem, rows, units = self.problem, self.rows, self.units
         algebra = problem.algebra
         if not (algebra.is_iterative(jacobian) or algebra.multigrid("newton", jacobian)):
             matrix = scaled(jacobian, rows, units, diagonal)
             return algebra.factor("newton", matrix, accuracy=_ACCURACY)
-        rtol = _TIGHTER * problem.forcing_term(point)
+        rtol = _FORCING_FACTOR * problem.forcing_term(point)
         inverse = problem.shifted_inverse(jacobian, diagonal / units, rows, rtol)
         return lambda b: inverse(b) / units
 
     def newton(self, at: PrimalDual, jacobian: Matrix, shift: float) -> Callable[..., Direction]:
-        """Factor; return the map from the target of gaps * w, and an imbalance to keep, to a step.
+        """Factor the Newton equations, and return a function that gives a direction.
 
-        The equations are those of F(x) + shift * (x - at.x), whose solutions at rest are F's own.
+        Its arguments are the target for gaps * w and the imbalance that the step is to keep. The
+        equations are those of F(x) + shift * (x - at.x), which equals F where the iteration stops
+        moving.
         """
         bounds = self.bounds
         inverse = self.inverse(at.point, jacobian, bounds.total(at.w / at.gaps) + shift)

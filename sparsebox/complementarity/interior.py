@@ -1,4 +1,15 @@
-"""Primal-dual path following with Mehrotra's predictor and corrector."""
+"""Infeasible primal-dual path following, with the predictor and corrector of Mehrotra 1992.
+
+Each iteration takes a damped Newton step on
+
+    F(x) + shift * (x - x_k) - E^T w = 0,    gaps * w = sigma * mu.
+
+Here x_k is the iterate, `gaps` are the distances to the finite bounds, E is their Jacobian, w
+holds their multipliers, mu is the mean of gaps * w, and sigma is the centring parameter. The line
+search reduces the norm of the "imbalance" F - E^T w. The proximal shift is at rounding level
+unless the search fails or the path "folds", that is, the Newton matrix has negative curvature
+along the predictor because F is not monotone.
+"""
 
 from collections.abc import Callable
 
@@ -17,18 +28,47 @@ from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
 from sparsebox.search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot, norm
 
-_LEAST_SHIFT = 50 * EPS  # makes a monotone Jacobian regular, and is lost in all else
-_MOST_SHIFT = 1e4  # beyond this, steps are too short to matter
-_SHIFT_FALL, _SHIFT_RISE = 10, 100  # a rise costs a factorisation, so it is the bolder
-_BLOCKED = 0.1  # a step cut to this by a bound shows that mu is too small for the imbalance
-_MU_RISE = 10  # aimed at when that happens
-_SHORTEST = 0.02  # of the longest step: if that fails too, the linear model is of no use
-_SHORTEST_AT_FOLD = 0.3  # there a short step leads along the fold, not past it
-_MOST_MARGIN, _LEAST_MARGIN = 5e-3, 1e-4  # of each gap is kept, and less as mu falls
-_ARMIJO = 0.1  # strict, since the linear model predicts the imbalance well where it is of any use
-_SAFE_CENTRING = 0.1  # where the corrector misleads, mu is to fall no further than this share
-_STALL_LIMIT, _PROGRESS = 20, 0.1  # a whole solve seldom takes twice as many steps
-_ROUNDING = 100 * EPS  # of x and F, in equilibrated units
+# At least this shift is added to the diagonal of the equilibrated Jacobian. It makes a monotone
+# Jacobian nonsingular, and is otherwise lost in rounding.
+_MIN_SHIFT = 50 * EPS
+# The method gives up when the diagonal shift reaches this, since steps are then too short to
+# matter.
+_MAX_SHIFT = 1e4
+# Each iteration begins by dividing the last diagonal shift by this factor.
+_SHIFT_DECREASE = 10
+# After a failed step the diagonal shift is multiplied by this factor, unless negative curvature
+# gives an estimate. It exceeds the factor of decrease, since each increase costs a factorisation.
+_SHIFT_INCREASE = 100
+# If the step to the boundary is shorter than this, mu is too small for the residual F - E^T w, and
+# a centring step is taken instead.
+_MIN_STEP_TO_BOUNDARY = 0.1
+# The centring step that replaces a blocked step aims at this multiple of the current mu.
+_CENTRING_MU_FACTOR = 10
+# Backtracking stops at this fraction of the longest feasible step (of the unit step, when
+# centring). If so short a step fails too, the linear model is of no use.
+_MIN_STEP = 0.02
+# Where the central path turns back (a fold), backtracking stops at this step length, since a short
+# step leads along the fold and not past it.
+_MIN_STEP_AT_FOLD = 0.3
+# A step goes at most 1 - margin of the way to the boundary, where the margin is mu / (first mu),
+# but no more than this.
+_MAX_BOUNDARY_MARGIN = 5e-3
+# The margin of the fraction-to-the-boundary rule shrinks with mu, but not below this.
+_MIN_BOUNDARY_MARGIN = 1e-4
+# A step of length a passes if it cuts ||F - E^T w|| by the fraction a times this, and a centring
+# step if it raises that norm by at most this fraction. The value is strict, since the linear model
+# predicts the norm well wherever it is of any use.
+_ARMIJO = 0.1
+# When Mehrotra's corrector is dropped, the centring parameter sigma is at least this.
+_MIN_FALLBACK_CENTRING = 0.1
+# The method gives up when neither ||F - E^T w|| nor the natural residual has made progress for this
+# many iterations. A whole solve seldom takes twice as many.
+_STALL_LIMIT = 20
+# The stall test counts a fall of a residual norm by this fraction as progress.
+_STALL_DECREASE = 0.1
+# The search accepts any ||F - E^T w|| below this multiple of ||x|| + ||F||, in equilibrated units,
+# as rounding error.
+_ROUNDING = 100 * EPS
 
 
 def interior(
@@ -45,7 +85,7 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
         return BAD_JACOBIAN
     path = CentralPath(problem, jacobian)
     method = _PathFollowing(path, first_point(path, point, jacobian))
-    imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _PROGRESS) for _ in range(2))
+    imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _STALL_DECREASE) for _ in range(2))
     while not (imbalance.detected and residual.detected):
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
             return "no step reduces the imbalance"
@@ -56,23 +96,26 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
 
 
 class _PathFollowing:
-    """Where F is not monotone the path can fold. A larger proximal shift then straightens it."""
+    """The state of the iteration.
+
+    Where F is not monotone the path can fold. A larger proximal shift then straightens it.
+    """
 
     def __init__(self, path: CentralPath, at: PrimalDual) -> None:
-        self._path, self.at, self._shift = path, at, _LEAST_SHIFT
+        self._path, self.at, self._shift = path, at, _MIN_SHIFT
         self.first_mu, self._first_imbalance = at.mu, norm(at.imbalance)
 
     def step(self, jacobian: Matrix) -> bool:
         """Move to the next point; False if no acceptable one is found."""
-        self._shift = self._shift / _SHIFT_FALL if self._shift > PIVOT_FLOOR else _LEAST_SHIFT
-        while self._shift < _MOST_SHIFT:
+        self._shift = self._shift / _SHIFT_DECREASE if self._shift > PIVOT_FLOOR else _MIN_SHIFT
+        while self._shift < _MAX_SHIFT:
             try:
                 fold = self._try_step(jacobian)
             except Singular:
                 fold = 0.0
             if fold is None:
                 return True
-            past_fold = 2 * fold if fold > self._shift else _SHIFT_RISE * self._shift
+            past_fold = 2 * fold if fold > self._shift else _SHIFT_INCREASE * self._shift
             self._shift = max(past_fold, PIVOT_FLOOR)
         return False
 
@@ -83,12 +126,12 @@ class _PathFollowing:
         direction = self._corrected(predictor, direction_to)
         fold = self._fold(jacobian, predictor) if direction.longest < 1 else 0.0
         if fold > self._shift:
-            moved = self._search(direction, _SHORTEST_AT_FOLD)
-        elif direction.longest < _BLOCKED:
-            centring = direction_to(_MU_RISE * at.mu, at.imbalance)
-            moved = self._search(centring, _SHORTEST, centring=True)
+            moved = self._search(direction, _MIN_STEP_AT_FOLD)
+        elif direction.longest < _MIN_STEP_TO_BOUNDARY:
+            centring = direction_to(_CENTRING_MU_FACTOR * at.mu, at.imbalance)
+            moved = self._search(centring, _MIN_STEP, centring=True)
         else:
-            moved = self._search(direction, _SHORTEST * min(1.0, direction.longest))
+            moved = self._search(direction, _MIN_STEP * min(1.0, direction.longest))
         return None if moved else fold
 
     def _corrected(self, predictor: Direction, direction_to: Callable[..., Direction]) -> Direction:
@@ -97,7 +140,7 @@ class _PathFollowing:
         correctors = PredictorCorrector(self.at.gaps, self.at.w, direction_to, one_length=True)
         centring = correctors.centring(predictor)
         corrected = correctors.mehrotra(predictor, centring * mu, damped=False)
-        return corrected or direction_to(max(centring, _SAFE_CENTRING) * mu)
+        return corrected or direction_to(max(centring, _MIN_FALLBACK_CENTRING) * mu)
 
     def _fold(self, jacobian: Matrix, direction: Direction) -> float:
         """The least shift at which the path's equations are monotone along the direction."""
@@ -112,7 +155,7 @@ class _PathFollowing:
         A `centring` step is meant to leave the imbalance as it is.
         """
         at, path, first_mu = self.at, self._path, self.first_mu or np.inf
-        margin = min(_MOST_MARGIN, max(at.mu / first_mu, _LEAST_MARGIN))
+        margin = min(_MAX_BOUNDARY_MARGIN, max(at.mu / first_mu, _MIN_BOUNDARY_MARGIN))
         length, before = min(1.0, (1 - margin) * direction.longest), norm(at.imbalance)
         noise = _ROUNDING * (norm(at.point.z / path.units) + norm(at.f))
         while length >= shortest:

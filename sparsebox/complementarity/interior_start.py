@@ -1,4 +1,10 @@
-"""A first point for path following, after Mehrotra 1992."""
+"""A first point for path following, after Mehrotra 1992.
+
+With `gaps` the distances to the finite bounds, E their Jacobian and w their multipliers, it solves
+the linear model F + J dx = E^T w with w = -gaps(x + dx). One constant is then added to all gaps
+and another to all w, to make them positive and balanced. If F turns out not to be affine, x stays
+where it is and only w is chosen.
+"""
 
 import numpy as np
 
@@ -10,12 +16,24 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.search.predictor_corrector import FAR, starting_shifts
 from sparsebox_kernels.vectors import max_abs, norm
 
-_SHIFT = 1e-6  # lets the free variables take nearly a Newton step, singular or not
-_SPREAD = 10  # no product gaps * w starts further than this factor from their mean
-_AFFINE = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse behaved out there
-_LEAST_SHARE = 0.1  # of F for each shift, or a model solved in the box would leave no room
-_MARGINS = 0.1, 1e-3  # from the bounds: wide, for long first steps, if F is finite there
-_IDLE_LEVEL = 1e-3  # where F is zero the start is nearly a solution, so mu is small
+# This is added to the Jacobian's diagonal in the solve for the starting point. It lets variables
+# without bounds take nearly a Newton step, whether or not the Jacobian is singular.
+_SHIFT = 1e-6
+# At Mehrotra's start, every product gaps * w is kept within this factor of their mean. At a start
+# that keeps x, a gap counts as at most this multiple of the size of x.
+_CENTRALITY = 10
+# Mehrotra's start is used only if the linear model predicts the change in F to this relative error,
+# which is that of a differenced Jacobian. A nonlinear F may behave far worse at that point.
+_AFFINE_RTOL = 1e-6
+# The shifts of the gaps and of the multipliers are each at least this fraction of the root mean
+# square of F. Otherwise a linear model solved inside the box would leave no room at the bounds.
+_MIN_START_SHIFT = 0.1
+# The start is moved inside its bounds by the first of these relative distances at which F is
+# finite. The wide one comes first, since it allows long first steps.
+_MARGINS = 0.1, 1e-3
+# If F is zero at the start, the first mu is this multiple of the mean squared gap. It is small,
+# since such a start is nearly a solution.
+_ZERO_F_MU_FACTOR = 1e-3
 
 
 def well_inside(problem: Complementarity, start: SystemPoint) -> SystemPoint:
@@ -27,7 +45,7 @@ def well_inside(problem: Complementarity, start: SystemPoint) -> SystemPoint:
 
 
 def first_point(path: CentralPath, point: SystemPoint, jacobian: Matrix) -> PrimalDual:
-    """Mehrotra's point if F is affine, and else one that keeps x."""
+    """Return Mehrotra's starting point if F is affine, and otherwise one that keeps x."""
     try:
         return _least_squares_start(path, point, jacobian) or _start_in_place(path, point)
     except Singular:
@@ -49,7 +67,7 @@ def _least_squares_start(
     dx = inverse(-f - bounds.spread(near * gaps))
     gaps = gaps + bounds.along(dx)
     primal, dual = starting_shifts(gaps[near], -gaps[near])
-    least = _LEAST_SHARE * norm(f) / f.size**0.5
+    least = _MIN_START_SHIFT * norm(f) / f.size**0.5
     primal, dual = max(primal, least), max(dual, least)
     if not primal * dual > 0:
         return None
@@ -64,16 +82,16 @@ def _least_squares_start(
     moved = path.problem.evaluate(box.interior(z))
     change = jacobian @ (moved.z - point.z)
     error = path.rows * (moved.residual - point.residual - change)
-    if not norm(error) <= _AFFINE * norm(path.rows * change):
+    if not norm(error) <= _AFFINE_RTOL * norm(path.rows * change):
         return None
     gaps = path.gaps(moved.z)
-    return path.join(moved, gaps, np.clip(w, mu / gaps / _SPREAD, _SPREAD * mu / gaps))
+    return path.join(moved, gaps, np.clip(w, mu / gaps / _CENTRALITY, _CENTRALITY * mu / gaps))
 
 
 def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
-    """Centre w at the level of F, on top of what F asks of each bound."""
+    """Keep x, and choose w as the part of F that pushes on each bound, plus a centring term."""
     gaps, pressure = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
-    # Far bounds would otherwise set the level for all.
-    reach = np.minimum(gaps, _SPREAD * max_abs(point.z / path.units) or np.inf)
-    level = mean_product(np.abs(pressure), reach) or _IDLE_LEVEL * mean_product(reach, reach)
+    # The gaps are capped, since distant bounds would otherwise set mu for all variables.
+    reach = np.minimum(gaps, _CENTRALITY * max_abs(point.z / path.units) or np.inf)
+    level = mean_product(np.abs(pressure), reach) or _ZERO_F_MU_FACTOR * mean_product(reach, reach)
     return path.join(point, gaps, (level + np.maximum(pressure, 0) * reach) / gaps)

@@ -1,4 +1,8 @@
-"""The user's complementarity problem, in its free variables."""
+"""The user's complementarity problem, in the variables that are not fixed.
+
+A solution has lb <= x <= ub, with F_i >= 0 where x_i = lb_i, F_i <= 0 where x_i = ub_i, and
+F_i = 0 in between. Equivalently, the natural residual x - clip(x - F(x), lb, ub) is zero.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,9 +21,12 @@ from sparsebox.verdict.judge import Occasion
 from sparsebox_kernels.methods.complementarity import mobilities, natural_residual, split_right_side
 from sparsebox_kernels.vectors import max_abs, norm
 
+# A linear solve is accepted up to a relative residual of 1e-6, and no slower backend is tried.
 # Every method here answers a singular matrix with a shift, or gives way to one that does.
 _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
-_IMMOBILE = 1e-9  # its square is below rounding, so the variable may as well be uncoupled
+# In the scaled Newton matrix S J S + D, an entry of the diagonal S below this is set to zero. Its
+# square is below rounding, so the variable may as well be uncoupled from the others.
+_MIN_SCALE_FACTOR = 1e-9
 
 
 @dataclass(slots=True, eq=False)
@@ -67,7 +74,7 @@ class Complementarity(RootSystem):
         return np.abs(self.natural_residual(point.z, point.residual))
 
     def natural_residual(self, z: Vector, f: Vector) -> Vector:
-        """z less the projection of z - f on the box."""
+        """Return z minus the projection of z - f onto the box."""
         error = np.empty_like(z)
         natural_residual(z, f, self.box.lb, self.box.ub, error)
         return error
@@ -80,7 +87,7 @@ class Complementarity(RootSystem):
         return terms if isinstance(terms, float) else self.free.reduce(terms)
 
     def hold(self, inverse: Callable[[Vector], Vector], pinned: Mask) -> Callable[[Vector], Vector]:
-        """Keep an unshifted solve on a face for the verdict."""
+        """Keep the unshifted solver for the unpinned variables, for the termination test to use."""
         self.algebra.held = lambda r: inverse(np.where(pinned, 0.0, r))
         return self.algebra.held
 
@@ -99,7 +106,7 @@ class Complementarity(RootSystem):
         return error
 
     def row_sizes(self, point: SystemPoint) -> Vector:
-        """The 1-norm of each row of the Jacobian: the units of F over those of x."""
+        """Return the 1-norm of each row of the Jacobian, in units of F per unit of x."""
         jacobian, ones = self.jacobian(point), np.ones(point.z.size)
         units = ones if self.box.units is None else self.box.units
         sizes = ones if jacobian is None else term_sizes(jacobian, units) / units
@@ -127,9 +134,12 @@ class Complementarity(RootSystem):
     def _factor_shifted(
         self, jacobian: Matrix, a: Vector, b: Vector, size: float, rtol: float
     ) -> Callable[[Vector], Vector]:
-        """As S (J + diag(a / b)) S, which has J's pattern and symmetry, and is bounded."""
+        """Factor S (J + diag(a / b)) S, where the diagonal S keeps the entries bounded.
+
+        This matrix has the pattern and the symmetry of J.
+        """
         mobility, diagonal = np.empty_like(a), np.empty_like(a)
-        mobilities(a, b, size, _IMMOBILE, mobility, diagonal)
+        mobilities(a, b, size, _MIN_SCALE_FACTOR, mobility, diagonal)
         matrix = scaled(jacobian, mobility, mobility, diagonal)
         inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
         return lambda r: mobility * inverse(mobility * r)

@@ -1,4 +1,10 @@
-"""The penalised Fischer-Burmeister reformulation of Chen, Chen and Kanzow 2000."""
+"""The penalised Fischer-Burmeister reformulation of Chen, Chen and Kanzow 2000.
+
+    phi(a, b) = weight * (a + b - sqrt(a^2 + b^2)) + (1 - weight) * max(a, 0) * max(b, 0)
+
+is zero exactly when a >= 0, b >= 0 and a b = 0. So the complementarity problem on the box [lb, ub]
+is the semismooth system phi(x - lb, -phi(ub - x, -F(x))) = 0, which `affine-trust-region` solves.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +21,9 @@ from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.methods.complementarity import fischer_burmeister
 
-_OUT_OF_SCALE = 1e3  # within this factor of x, a row stays as the paper would have it
+# A row of F is divided by the 1-norm of its Jacobian row if that norm is above this or below its
+# reciprocal. The other rows stay unscaled, as in Kanzow and Klug 2005.
+_MAX_ROW_SCALE = 1e3
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ def semismooth(problem: Complementarity, start: SystemPoint, options: Semismooth
 def moderating_scale(problem: Complementarity, point: SystemPoint) -> Vector:
     """Factors for the rows of F that are far out of scale with x, and 1 for the others."""
     sizes = problem.row_sizes(point)
-    return np.where((sizes < 1 / _OUT_OF_SCALE) | (sizes > _OUT_OF_SCALE), 1 / sizes, 1.0)
+    return np.where((sizes < 1 / _MAX_ROW_SCALE) | (sizes > _MAX_ROW_SCALE), 1 / sizes, 1.0)
 
 
 class FischerBurmeister(System):

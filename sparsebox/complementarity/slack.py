@@ -1,4 +1,10 @@
-"""The smooth reformulation of Kanzow and Klug 2005, section 5, item 7."""
+"""The smooth reformulation of Kanzow and Klug 2005, section 5, item 7.
+
+    F(x) - E^T y = 0,    gaps(x) * y = 0,    lb <= x <= ub,    y >= 0
+
+`gaps` are the distances from x to its finite bounds, E is their Jacobian, and y has one slack for
+each. `affine-trust-region` solves this system in (x, y), starting from y = 1.
+"""
 
 from collections.abc import Callable
 

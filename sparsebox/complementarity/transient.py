@@ -16,15 +16,22 @@ from sparsebox.equations.transient import Flow, Solve, State
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox_kernels.methods.complementarity import face_equations
 
-_FORCING = 0.5  # of the residual may be left in the linearised problem, or the active set can cycle
-_MOST_FACES = 4  # each costs a factorisation; more did not save any time steps
+# The active-set steps within a time step end once the linearised problem's residual is at most this
+# fraction of the current residual. If more is left, the active set can cycle.
+_FORCING = 0.5
+# A time step takes at most this many active-set steps. Each costs a factorisation, and more did not
+# save any time steps.
+_MAX_ACTIVE_SET_STEPS = 4
 
 
 class ProjectedFlow(Flow):
     system: Complementarity
 
     def _mass_pattern(self, jacobian: Matrix) -> MassPattern:
-        """Only the row of a variable without bounds can have been written with either sign."""
+        """Choose a diagonal mass matrix, negative where an unbounded variable has J_ii < 0.
+
+        Only the row of a variable without bounds can have been written with either sign.
+        """
         box, columns = self.system.box, np.arange(self.system.box.size)
         diagonal, unbounded = (
             entries_in(jacobian, columns),
@@ -50,7 +57,7 @@ class ProjectedFlow(Flow):
         box, (a, b, right) = self.system.box, np.empty((3, z.size))
         model, enough = State(point, z, f := signs * f), _FORCING * self.merits(self.at)
         stiffness, rtol = self._terms / self._units + masses, self.system.forcing_term(point)
-        for _ in range(_MOST_FACES):
+        for _ in range(_MAX_ACTIVE_SET_STEPS):
             face_equations(z, model.z, model.f / stiffness, box.lb, box.ub, f, masses, a, b, right)
             inverse = self.system.shifted_inverse(jacobian, a, b, rtol)
             step = inverse(right)
