@@ -91,9 +91,11 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]
     if tol is None and result.success and "constr_viol_tol" in settings:
         result = _sharpened(statement, result, settings["constr_viol_tol"], common)
     if tol is None and result.success and (tol := broken_limit(result, settings)):
+        earlier_steps = result.nit
         result = solve_statement(
             statement, going_on(result, common) | {"tol": tol, "warm_start": result}
         )
+        result.nit += earlier_steps
     result.message = result.message.replace("with warm_start=result", "from this point")
     if tol is not None and not result.success and _is_at_rounding(statement, result):
         result.message = _AT_ROUNDING.format(result.optimality, tol)

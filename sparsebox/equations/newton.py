@@ -21,7 +21,9 @@ from sparsebox.equations.blockwise import Progress, backtrack, better_of
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
+from sparsebox.verdict.equations import VANISHED
 from sparsebox_kernels.box import clip_step
+from sparsebox_kernels.vectors import max_abs
 
 Solve = Callable[[Vector], Vector]
 
@@ -45,7 +47,7 @@ _LARGE_RESIDUAL_GROWTH = 10
 # At most this many chord steps reuse a factorisation. That many cost less than a new Jacobian and
 # its factorisation.
 _MAX_CHORD_STEPS = 3
-# Chord steps go on only while each cuts the residual's norm to this fraction or less.
+# Chord steps go on only while each cuts the residual and the step to this fraction or less.
 _MAX_CHORD_RATE = 0.1
 # A least-norm step is damped by this amount, so that singular values of the scaled Jacobian below
 # it act as zero.
@@ -87,15 +89,20 @@ def _chord_steps(
     """Go on with the old factor while its steps contract fast enough to finish the solve.
 
     After a Newton step that cut the residual by theta, such steps cut it by about 2 theta each.
+    The relative steps must shrink too, since large rows can hide a multiple root in small ones.
     """
-    rate = 2 * point.norm / before.norm
+    rate, last_step = 2 * point.norm / before.norm, point.z - before.z
     for steps_left in range(_MAX_CHORD_STEPS, 0, -1):
         if rate > _MAX_CHORD_RATE or point.optimality * rate**steps_left > system.monitor.goal:
             break
         try:
-            trial = system.advance(point, clipped(system, point, inverse(-point.residual)))
+            direction = inverse(-point.residual)
         except Singular:
             break
+        sizes = np.abs(point.z) + VANISHED * max_abs(point.z)
+        if not max_abs(direction / sizes) <= _MAX_CHORD_RATE * max_abs(last_step / sizes):
+            break
+        trial = system.advance(point, last_step := clipped(system, point, direction))
         if not (rate := trial.norm / point.norm) < 1:
             break
         system.monitor.describe(step=1.0)
