@@ -169,7 +169,7 @@ def test_analysis_is_kept_across_calls_and_results_repeat(monkeypatch):
     monkeypatch.setattr(mkl.Handle, "run", lambda *a: phases.append(a[1]) or run(*a))
     p, solver = problems.bratu(120), LinearSolver("pardiso")
     first, second = (root(p.fun, p.x0, jac=p.jac, linear_solver=solver) for _ in range(2))
-    assert phases.count(mkl.ANALYSE) == 1 and phases.count(mkl.FACTOR) == 2 * first.nit
+    assert phases.count(mkl.ANALYSE) == 1 and phases.count(mkl.FACTOR) == 2 * first.njev
     assert_array_equal(first.x, second.x)
 
 
