@@ -64,7 +64,8 @@ class Model:
         step = np.empty_like(point.z)
         length = math.sqrt(clip_step(point.z, self._newton, self._lb, self._ub, 1.0, 1.0, step))
         self._sigma = max(options.sigma, 1 - length)  # This is sigma_k of (13).
-        step *= self._sigma  # This is the projected Newton step (12).
+        # Shorten the projected Newton step to stay strictly inside the box: Kanzow and Klug's (12).
+        step *= self._sigma
         self.projected_newton = step
 
     @cached_property

@@ -154,7 +154,9 @@ class MinimumTest:
         errors = np.fmin(ratios(at.slopes, allowed), ratios(reach, arrived))
         reach = np.minimum(reach, size) if size.any() else reach
         gains = ratios(np.where(errors > 0, at.slopes * reach, 0.0), negligible)
-        by_gain = gains < errors  # Each variable is judged by the test that it does better in.
+        # Each variable counts by the smaller of its stationarity error and its predicted fall in f,
+        # both relative to their limits. The errors are tested singly, and the falls as a sum.
+        by_gain = gains < errors
         by_rows = float(ratios(np.array(at.row_gap), negligible))
         return max(max_abs(errors[~by_gain]), float(gains[by_gain].sum()) + by_rows)
 

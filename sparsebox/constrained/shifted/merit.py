@@ -56,7 +56,9 @@ class Merit:
         self._bounds, self._primal_shifted = bounds, primal_shifted
         self._dual_shifted = np.full(bounds.size, float(dual_shifted))
         self.mu_p = self.mu_b = mu
-        self.y_e = np.zeros(rows)  # `estimate` sets y_e, a, b and products.
+        # `estimate` sets the multiplier estimate y_e, the shifts a of the gaps and b of the bounds'
+        # multipliers w, and `products`, the targets for (gaps + a) (w + b).
+        self.y_e = np.zeros(rows)
         self.a, self.b, self.products = np.zeros((3, bounds.size))
 
     def unshift_far_bounds(self, gaps: Vector) -> None:
