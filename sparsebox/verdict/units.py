@@ -27,8 +27,9 @@ from sparsebox_kernels.sparse.equilibration import fit_logarithms
 # a larger problem share one unit, which costs nothing to find.
 MOST_FITTED = 20_000
 
-# The variables are rescaled only if their median size is more than this many powers of ten from 1.
-# They get one common unit only if the quartiles of their sizes are at most this many apart.
+# A unit within this many powers of ten of 1 needs no rescaling, since the methods cope with it.
+# The variables get one common unit only if their median size is further than this from 1, and the
+# quartiles of their sizes are at most this far apart.
 _WELL_SCALED_DECADES = 3
 
 # Variables get separate units only if that lowers the mean square of log10 |scaled derivative| by
