@@ -105,6 +105,13 @@ def _of_model(rows: ModelRows, monitor: Monitor) -> Block:
     return Block(value, lambda x, c: jacobian(x), hessian, linear, True, sides, rows.is_linear)
 
 
+def dict_type(given: Mapping[str, Any], name: str) -> str:
+    """Check the keys of a constraint written as a dict, and return its type: "eq" or "ineq"."""
+    for key in given:
+        check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
+    return check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
+
+
 def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Block:
     if isinstance(given, ModelRows):
         return _of_model(given, monitor)
@@ -114,9 +121,7 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         return Block(partial(times, a), lambda x, c: a, None, True, True, (given.lb, given.ub))
     function = partial(VectorFunction, box=box, sizes=sizes, monitor=monitor, owner=f"{name}.")
     if isinstance(given, Mapping):
-        for key in given:
-            check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
-        kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
+        kind = dict_type(given, name)
         fun: Any = given.get("fun")
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
-from sparsebox.core.options import check_choice
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
-from sparsebox.model.constraints import as_list
+from sparsebox.model.constraints import as_list, dict_type
 from sparsebox.model.function import accepts, check_callable
 from sparsebox.modelling.jax_derivatives import Traced, is_asked
 
@@ -78,10 +77,7 @@ class Family:
         It is taken to depend on p if its `fun` cannot be called without an argument after x.
         """
         if isinstance(given, Mapping) and not has_args(given) and _needs_p(given.get("fun")):
-            for key in given:
-                check_choice(f"key in {name}", key, ("type", "fun", "jac", "args"))
-            kind = check_choice(f"{name}['type']", str(given.get("type")).lower(), ("eq", "ineq"))
-            ub = 0.0 if kind == "eq" else np.inf
+            ub = 0.0 if dict_type(given, name) == "eq" else np.inf
             given = NonlinearConstraint(given["fun"], 0.0, ub, given.get("jac") or "3-point")
         if not isinstance(given, NonlinearConstraint):
             return given
