@@ -10,6 +10,21 @@ _MIN_DISTANCE_TO_BOUND = 1e-290
 
 
 @kernel
+def fill_bounds(lower: Vector, upper: Vector, huge: float, lb: Vector, ub: Vector) -> int:
+    """Copy the sides, which may have one entry for all, and make `huge` magnitudes infinite.
+
+    Return the first index at which no number lies between the bounds, or -1.
+    """
+    for i in range(lb.size):
+        low, high = lower[i if lower.size > 1 else 0], upper[i if upper.size > 1 else 0]
+        lb[i] = low * np.inf if abs(low) >= huge else low
+        ub[i] = high * np.inf if abs(high) >= huge else high
+        if not (lb[i] <= ub[i] and lb[i] < np.inf and ub[i] > -np.inf):
+            return i
+    return -1
+
+
+@kernel
 def step_to_boundary(x: Vector, p: Vector, lb: Vector, ub: Vector) -> float:
     """The largest t with x + t p in the box, possibly infinite."""
     longest = np.inf

@@ -43,6 +43,25 @@ def max_abs(a: Vector) -> float:
 
 
 @kernel
+def max_relative(change: Vector, x: Vector, floor: float) -> float:
+    """Return max |change| / (|x| + floor), which is NaN if any ratio is."""
+    largest = 0.0
+    for i in range(x.size):
+        ratio = abs(change[i]) / (abs(x[i]) + floor)
+        largest = ratio if ratio > largest or ratio != ratio else largest
+    return largest
+
+
+@kernel
+def are_close(a: Vector, b: Vector, rtol: float) -> bool:
+    """Whether |a - b| <= rtol |b| in every entry."""
+    close = True
+    for i in range(a.size):
+        close &= abs(a[i] - b[i]) <= rtol * abs(b[i])
+    return close
+
+
+@kernel
 def add_multiple(y: Vector, factor: float, x: Vector) -> None:
     """y += factor * x."""
     for i in range(y.size):

@@ -6,10 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Dense, Vector
+from sparsebox_kernels.vectors import all_finite
+
+_FLOAT = np.dtype(np.float64)
 
 
 def real_array(value: Any, name: str, copy: bool = True) -> Dense:
     """A writeable C-ordered float64 array of any shape, new unless `copy` is false."""
+    if type(value) is np.ndarray and value.dtype == _FLOAT and (copy or value.flags.carray):
+        return value.copy() if copy else value  # The usual case needs no further checks.
     if _has_masked(value):
         raise ValueError(
             f"{name} has masked entries, whose hidden values would be used. "
@@ -34,7 +39,9 @@ def _has_masked(value: Any) -> bool:
 
 def unmasked(value: Any) -> Any:
     """Replace masked entries by NaN: `np.ma.log`, for one, masks values outside its domain."""
-    return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+    if type(value) is np.ndarray or not np.ma.is_masked(value):
+        return value
+    return np.ma.filled(value.astype(float), np.nan)
 
 
 def flattened(value: Any, grid: tuple[int, ...] | None) -> Any:
@@ -44,6 +51,8 @@ def flattened(value: Any, grid: tuple[int, ...] | None) -> Any:
 
 def is_grid(value: Any) -> bool:
     """Whether `value` is a dense array with more than one axis longer than 1."""
+    if type(value) is np.ndarray and value.ndim < 2:
+        return False
     try:
         return not sp.issparse(value) and sum(length > 1 for length in np.shape(value)) > 1
     except ValueError:  # A ragged sequence has no shape.
@@ -52,9 +61,9 @@ def is_grid(value: Any) -> bool:
 
 def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:
     """Convert a scalar, a row or a column to a float64 vector."""
-    if copy and type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
-        return value.copy()  # The usual case needs no further checks.
     array = real_array(value, name, copy)
+    if array.ndim == 1 and size in (None, array.size):
+        return array
     if array.ndim > 1 and sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} must be a vector, but it has shape {array.shape}.")
     if size is not None and array.size != size:
@@ -66,8 +75,8 @@ def finite_vector(value: Any, name: str, size: int | None = None) -> Vector:
     vector = real_vector(value, name, size)
     if vector.size == 0:
         raise ValueError(f"{name} is empty.")
-    if detail := describe_non_finite(vector, name):
-        raise ValueError(f"{name} must be finite. {detail}")
+    if not all_finite(vector):
+        raise ValueError(f"{name} must be finite. {describe_non_finite(vector, name)}")
     return vector
 
 

@@ -1,11 +1,11 @@
 """The bounds on the variables."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from sparsebox.core.constants import BOUND_PUSH
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import EPS, Indices, Mask, Vector
 
 # A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
@@ -36,7 +36,7 @@ class Box:
     def size(self) -> int:
         return self.lb.size
 
-    @cached_property
+    @lazy
     def fixed(self) -> Mask:
         return self.lb == self.ub
 

@@ -12,7 +12,7 @@ class Clock:
     """Charges each moment to one account, also when a linear solver calls the user's operator."""
 
     def __init__(self) -> None:
-        self._start = self._since = perf_counter()
+        self._start = perf_counter()
         self._account: Account = "other"
         self._seconds = {"functions": 0.0, "linear_algebra": 0.0, "other": 0.0}
 
@@ -21,18 +21,14 @@ class Clock:
         return perf_counter() - self._start
 
     def charge(self, account: Account, function: Callable[..., Value], *arguments: Any) -> Value:
-        outer = self._switch(account)
+        outer, self._account, began = self._account, account, perf_counter()
         try:
             return function(*arguments)
         finally:
-            self._switch(outer)
+            spent, self._account = perf_counter() - began, outer
+            self._seconds[account] += spent
+            self._seconds[outer] -= spent
 
     def timings(self) -> dict[str, float]:
-        self._switch(self._account)
-        return self._seconds | {"total": self._since - self._start}
-
-    def _switch(self, account: Account) -> Account:
-        now, previous = perf_counter(), self._account
-        self._seconds[previous] += now - self._since
-        self._account, self._since = account, now
-        return previous
+        total = self.elapsed
+        return self._seconds | {"other": self._seconds["other"] + total, "total": total}

@@ -1,6 +1,7 @@
 """What ends a solve: its limits, its callback, and the test of success at its best point."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,8 @@ from sparsebox.core.point import Point
 from sparsebox.core.report import Report
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
-from sparsebox.core.status import (
-    Status,
-    Stop,
-)
-from sparsebox.core.threads import is_called_off
+from sparsebox.core.status import Status, Stop
+from sparsebox.core.threads import is_alone, is_called_off
 from sparsebox.core.verdict import Verdict
 from sparsebox.core.workspace import Workspace
 
@@ -52,7 +50,9 @@ class Monitor:
         self.report, self._callback = Report(verbose, self.clock), callback
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
-        self._user_errors: dict[str, Any] = dict(np.geterr())
+        # This calls a function under the floating-point settings that the user has now.
+        self._as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
+        self._may_be_cut_short = limits.max_time < math.inf or is_alone()
         self.note = self.report.note
         self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)
 
@@ -67,10 +67,9 @@ class Monitor:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call the user's code under the user's floating-point settings, and time it separately."""
-        if self.best is not None:
+        if self._may_be_cut_short and self.best is not None:
             self.check_time()
-        with np.errstate(**self._user_errors):
-            return self.clock.charge("functions", function, *arguments)
+        return self.clock.charge("functions", self._as_user, function, *arguments)
 
     def count_evaluation(self) -> None:
         if self.nfev >= self.limits.max_nfev and self.best is not None:
@@ -168,9 +167,10 @@ class Monitor:
         self.workspace.close()
 
     def check_time(self) -> None:
-        if is_called_off():
-            raise KeyboardInterrupt
-        self.stages.expect(0.0)
+        if self._may_be_cut_short:
+            if is_called_off():
+                raise KeyboardInterrupt
+            self.stages.expect(0.0)
 
     def _between_stages(self) -> None:
         self.report.details = {}  # Any details left over belong to a search that failed.
@@ -187,7 +187,6 @@ class Monitor:
 
     def _notify(self, callback: Callable[[Result], object], point: Point) -> None:
         try:
-            with np.errstate(**self._user_errors):
-                self.clock.charge("functions", callback, self._snapshot(point))
+            self.clock.charge("functions", self._as_user, callback, self._snapshot(point))
         except StopIteration:
             raise Stop(Status.STOPPED_BY_CALLBACK) from None

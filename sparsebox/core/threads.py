@@ -80,6 +80,8 @@ class ThreadPool:
 
     def share(self, kernel: Callable[..., Value], *arguments: Any) -> list[Value]:
         """Call `kernel(*arguments, start, stop)` on each part of range(n)."""
+        if self._executor is None:
+            return [kernel(*arguments, 0, self.parts[0].stop)]
         return self.run(lambda part: kernel(*arguments, part.start, part.stop))
 
     def close(self) -> None:

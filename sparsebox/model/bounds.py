@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 from sparsebox.core.arrays import flattened, real_vector
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Vector
+from sparsebox_kernels.box import fill_bounds
 
 # Bounds of shape 2 by 2 are ambiguous. They are read as two (min, max) "pairs", as the "sides"
 # (lb, ub), or "by type": a list of tuples is pairs, and a tuple of lists or arrays is sides.
@@ -24,10 +25,9 @@ def parse_bounds(
 
 
 def parse_sides(lower: Any, upper: Any, n: int, name: str) -> Box:
-    lb, ub = _side(lower, n, f"{name}: lb", -np.inf), _side(upper, n, f"{name}: ub", np.inf)
-    valid = (lb <= ub) & (lb < np.inf) & (ub > -np.inf)
-    if not valid.all():
-        i = int(valid.argmin())
+    lower, upper = _side(lower, n, f"{name}: lb", -np.inf), _side(upper, n, f"{name}: ub", np.inf)
+    lb, ub = np.empty(n), np.empty(n)
+    if (i := fill_bounds(lower, upper, NO_BOUND, lb, ub)) >= 0:
         raise ValueError(f"{name}: no value lies between lb[{i}] = {lb[i]} and ub[{i}] = {ub[i]}.")
     return Box(lb, ub)
 
@@ -71,13 +71,12 @@ def _length(value: Any) -> int | None:
 
 
 def _side(value: Any, n: int, name: str, absent: float) -> Vector:
+    """Return one side of the bounds as a vector of 1 or n entries."""
     if value is None:
-        return np.full(n, absent)
-    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        return np.array([absent])
+    if isinstance(value, (list, tuple)) or getattr(value, "dtype", None) == object:  # noqa: E721
         value = [absent if entry is None else entry for entry in value]
     side = real_vector(value, name)
     if side.size not in (1, n):
         raise ValueError(f"{name} has {side.size} entries where 1 or {n} are expected.")
-    huge = np.abs(side) >= NO_BOUND
-    np.multiply(side, np.inf, out=side, where=huge)
-    return side if side.size == n else np.full(n, side[0])
+    return side

@@ -14,7 +14,7 @@ class FreeVariables:
 
     def __init__(self, box: Box) -> None:
         self.full_box = box
-        self.index = np.flatnonzero(~box.fixed) if box.fixed.any() else None
+        self.index = np.flatnonzero(~box.fixed) if np.count_nonzero(box.fixed) else None
         self.box = box if self.index is None else box.part(self.index)
 
     def reduce(self, x: Vector) -> Vector:

@@ -113,7 +113,7 @@ class VectorFunction:
         self.exact = check_jac(f"{owner}jac", jac)
         if not self.exact:
             monitor.report.stall_advice = GIVE_DERIVATIVES
-        self.size = size
+        self.size, self._value_name = size, f"{owner}fun(x)"
         self._fun, self._jac, self._sparsity = fun, jac, sparsity
         self._args = as_arguments(args)
         self._box, self._monitor, self._owner = box, monitor, owner
@@ -135,9 +135,8 @@ class VectorFunction:
             returned = np.ravel(returned)
         # Masked values at the start mean hidden data, and are an error. Later they mean that x has
         # left the function's domain, and are read as NaN.
-        started = self._monitor.best is not None
-        returned = unmasked(returned) if started else returned
-        f = real_vector(returned, f"{self._owner}fun(x)", self.size)
+        returned = returned if self._monitor.best is None else unmasked(returned)
+        f = real_vector(returned, self._value_name, self.size)
         if f.size == 0 and not self._owner:
             raise ValueError("fun(x) is empty.")
         self.size = f.size

@@ -102,7 +102,10 @@ class Objective:
         kept = sys.getrefcount(self._lent) > 2
         if kept or not self._lent.flags.writeable or self._lent.ndim != 1:
             self._lent = np.empty(x.size)
-        self.pool.run(lambda k: np.copyto(self._lent[k], x[k]))
+        if len(self.pool.parts) == 1:
+            self._lent[:] = x
+        else:
+            self.pool.run(lambda k: np.copyto(self._lent[k], x[k]))
         return self._sizes.shaped(self._lent)
 
     def _complex_value(self, x: Any) -> Any:

@@ -90,7 +90,11 @@ class BlockFinder:
     def update(self, jacobian: Matrix) -> Blocks:
         if not isinstance(jacobian, sp.csr_array) or (self._pattern and self.blocks is ONE_BLOCK):
             return self.blocks
-        if (pattern := pattern_of(jacobian)) is not self._pattern:
+        pattern = pattern_of(jacobian)
+        if self._pattern is None and self._links_every_entry(jacobian) and pattern.is_connected:
+            self._pattern = pattern
+            return ONE_BLOCK
+        if pattern is not self._pattern:
             self._links, self._pattern = self._stated_entries(pattern), pattern
         elif not jacobian.data[self._across].any():
             return self.blocks
@@ -104,6 +108,12 @@ class BlockFinder:
             if not self._is_unchanged(rows, columns):
                 self.blocks = Blocks(Partition(count, rows), Partition(count, columns))
         return self.blocks
+
+    def _links_every_entry(self, first: sp.csr_array) -> bool:
+        """Whether the blocks follow from the pattern alone, which remembers them between solves."""
+        if self._paired or first.shape[0] != first.shape[1]:
+            return True
+        return bool(first.data.take(pattern_of(first).diagonal).all())
 
     def _stated_entries(self, pattern: Pattern) -> Mask:
         """Mark the entries that link their row and column even while their value is zero.

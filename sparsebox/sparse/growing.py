@@ -42,8 +42,8 @@ class GrowingPattern:
     def adopt(self, matrix: Any) -> sp.csr_array:
         if not self.last_saw(matrix := matrix.tocsr()):
             self._learn(matrix)
-        assert self._pattern is not None
-        values = matrix.data[: matrix.indptr[-1]]
+        assert self._pattern is not None and self._seen is not None
+        values = matrix.data[: self._seen.indices.size]
         if self._positions is None:
             return self._pattern.matrix(values.astype(np.float64))
         data = np.zeros(self._pattern.nnz)

@@ -1,16 +1,17 @@
 """Canonical sparse matrices whose pattern stays the same from call to call."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Indices, Vector
 from sparsebox_kernels.iterative.aggregation import widest_front
 from sparsebox_kernels.sparse import csr as kernels
+from sparsebox_kernels.sparse.blocks import label_blocks
 
 # Indices are 32-bit integers, so dimensions and entry counts must stay below this value.
 MAX_INDEX = np.iinfo(np.int32).max
@@ -20,6 +21,16 @@ _MAX_BORDER = 40
 # A row or column is dense if it has more than this + 3 sqrt(n) + 3 nnz / n entries. A row of a 3-D
 # stencil may have nearly 100 entries, and must not count as dense.
 _DENSE_ROW_BASE_LENGTH = 100
+
+
+def _canonical_attributes() -> dict[str, Any]:
+    matrix = sp.csr_array((1, 1))
+    matrix.has_canonical_format = True
+    return vars(matrix)
+
+
+# These are the attributes of a CSR matrix that SciPy knows to be sorted and free of duplicates.
+_CANONICAL_ATTRIBUTES = _canonical_attributes()
 
 
 class Pattern:
@@ -43,36 +54,42 @@ class Pattern:
     def nnz(self) -> int:
         return self.indices.size
 
-    @cached_property
+    @lazy
     def rows(self) -> Indices:
         return row_numbers(self.indptr)
 
-    @cached_property
+    @lazy
     def diagonal(self) -> Indices:
         """The positions of the diagonal entries."""
         everyone = np.arange(self.shape[0], dtype=np.int32)
         return self.locate(everyone, everyone)
 
-    @cached_property
+    @lazy
     def mirror(self) -> Indices | None:
         """The position of (j, i) for each entry (i, j); None if the pattern is unsymmetric."""
         positions = np.empty_like(self.indices)
         return positions if kernels.mirror_positions(self.indptr, self.indices, positions) else None
 
-    @cached_property
+    @lazy
     def bandwidths(self) -> tuple[int, int]:
         """The lower and upper bandwidths of a square pattern."""
         first, last = self.indices[self.indptr[:-1]], self.indices[self.indptr[1:] - 1]
         rows = np.arange(self.shape[0], dtype=np.int32)
         return int((rows - first).max()), int((last - rows).max())
 
-    @cached_property
+    @lazy
     def separator(self) -> int:
         """The size of a graph separator of a square pattern: the widest breadth-first level.
 
         On a mesh it is close to the size of the smallest separator.
         """
         return widest_front(self.indptr, self.indices)
+
+    @lazy
+    def is_connected(self) -> bool:
+        """Whether the stored entries link all the rows and columns into one block."""
+        rows, columns = (np.empty(size, np.int32) for size in self.shape)
+        return label_blocks(self.indptr, self.indices, np.ones(self.nnz, bool), rows, columns) == 1
 
     @property
     def is_symmetric(self) -> bool:
@@ -100,27 +117,33 @@ class Pattern:
 
     def matrix(self, data: Vector) -> sp.csr_array:
         matrix = object.__new__(sp.csr_array)  # SciPy's constructor checks the pattern every time
-        vars(matrix).update(vars(self._template), data=data, pattern=self)
+        matrix.__dict__ = attributes = self._attributes.copy()
+        attributes["data"], attributes["pattern"] = data, self
         return matrix
 
-    @cached_property
-    def _template(self) -> sp.csr_array:
-        nothing = np.broadcast_to(0.0, self.nnz)
-        template = sp.csr_array((nothing, self.indices, self.indptr), shape=self.shape)
-        template.has_canonical_format = True
-        return template
+    @lazy
+    def _attributes(self) -> dict[str, Any]:
+        own = {
+            "_shape": tuple(map(int, self.shape)),
+            "indptr": self.indptr,
+            "indices": self.indices,
+        }
+        return _CANONICAL_ATTRIBUTES | own
 
     def equals(self, other: Any) -> bool:
         """Whether a pattern or CSR matrix stores the same positions in the same order."""
         if other is self or other.shape != self.shape:
             return other is self
-        return _same(other.indptr, self.indptr) and _same(other.indices, self.indices)
-
-
-def _same(a: Indices, b: Indices) -> bool:
-    # Any other byte order or memory layout would make the kernel compile again.
-    plain = a.dtype.isnative and a.flags.carray
-    return kernels.same_entries(a, b) if plain else np.array_equal(a, b)
+        indptr, indices = other.indptr, other.indices
+        # Any other byte order or memory layout would make the kernel compile again.
+        if (
+            indptr.dtype.isnative
+            and indices.dtype.isnative
+            and indptr.flags.carray
+            and indices.flags.carray
+        ):
+            return kernels.same_pattern(indptr, indices, self.indptr, self.indices)
+        return np.array_equal(indptr, self.indptr) and np.array_equal(indices, self.indices)
 
 
 def _compress(blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> tuple[Pattern, Indices]:
@@ -173,7 +196,7 @@ class Stack:
 
 
 def row_numbers(indptr: Indices) -> Indices:
-    return np.repeat(np.arange(indptr.size - 1, dtype=np.int32), np.diff(indptr))
+    return np.arange(indptr.size - 1, dtype=np.int32).repeat(indptr[1:] - indptr[:-1])
 
 
 def check_size(nnz: int, shape: tuple[int, int]) -> None:

@@ -81,11 +81,17 @@ def compress(
 
 
 @kernel
-def same_entries(a: Indices, b: Indices) -> bool:
+def same_pattern(
+    indptr: Indices, indices: Indices, other_indptr: Indices, other_indices: Indices
+) -> bool:
+    if indptr.size != other_indptr.size or indices.size != other_indices.size:
+        return False
     differing = 0
-    for k in range(min(a.size, b.size)):
-        differing |= a[k] ^ b[k]
-    return differing == 0 and a.size == b.size
+    for i in range(indptr.size):
+        differing |= indptr[i] ^ other_indptr[i]
+    for k in range(indices.size):
+        differing |= indices[k] ^ other_indices[k]
+    return differing == 0
 
 
 @kernel
