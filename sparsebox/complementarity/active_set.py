@@ -26,6 +26,13 @@ from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Blocks
 from sparsebox.sparse.matrices import times
+from sparsebox_kernels.methods.complementarity import (
+    choose_sides,
+    pinned_equations,
+    pinned_point,
+    scaled_natural_residual,
+)
+from sparsebox_kernels.vectors import max_abs
 
 # When the active set is chosen, the part of the last step that the box cut off is counted with this
 # weight beside the scaled F. It is small, so that it decides only where F is nearly zero.
@@ -87,12 +94,21 @@ class ActiveSet:
         self._problem, self._shifts, self._yields = problem, shifts, yields_to_curvature
         self._sizes = problem.row_sizes(start)
         self._blocks: Blocks | None = None
-        self.point, self._pins = start, self._pinned(start)
+        self._merit_at: tuple[SystemPoint, Blocks, Vector] | None = None
+        # This is -1 for a variable pinned at its lower bound, +1 at its upper one, and 0 if free.
+        self._sides = np.zeros(start.z.size)
+        self.point = start
+        self._pin(start, start.z)
         self.changes = start.z.size  # how many variables the last step pinned or released
 
     def merits(self, point: SystemPoint) -> Vector:
         """Each block's norm of the natural residual, with F in the units of x."""
-        return self._problem.blocks.rows.norms(self._errors(point))
+        blocks, box, known = self._problem.blocks, self._problem.box, self._merit_at
+        if known is None or known[0] is not point or known[1] is not blocks:
+            errors = np.empty(point.z.size)
+            scaled_natural_residual(point.z, point.residual, self._sizes, box.lb, box.ub, errors)
+            known = self._merit_at = point, blocks, blocks.rows.norms(errors)
+        return known[2]
 
     def step(self) -> str | None:
         """Move to the next point, or return the reason why none is found."""
@@ -102,20 +118,22 @@ class ActiveSet:
         if (blocks := problem.split(jacobian)) is not self._blocks:
             self._blocks, self._free_steps = blocks, np.full(blocks.count, _MAX_RELAXED_STEPS)
             self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
-        (lower, upper), moving = self._pins, unsolved_blocks(problem, self.point, jacobian)
+        moving = unsolved_blocks(problem, self.point, jacobian)
         # The positive shifts serve when the reduced matrix is nearly singular.
         for shift in self._shifts:
-            if (target := self._newton_point(jacobian, lower, upper, shift)) is None:
+            if (target := self._newton_point(jacobian, shift)) is None:
                 continue
             if (whole := self._whole_step(target)) is None:
                 continue
+            if problem.monitor.passes(whole):
+                problem.monitor.describe(step=1.0, shift=shift)
+                self.point = whole
+                return None
             curved = moving & self._is_curved(jacobian, whole)
             if self._yields and curved.any():
                 return CURVED
             if (trial := self._search(whole, target, moving, curved)) is not None:
-                self._pins = now_lower, now_upper = self._pinned(trial, problem.box.excess(target))
-                self.changes = int(np.count_nonzero((now_lower != lower) | (now_upper != upper)))
-                self.point = trial
+                self.point, self.changes = trial, self._pin(trial, target)
                 problem.monitor.describe(shift=shift)
                 self._merits.append(self.merits(trial))
                 return None
@@ -124,31 +142,32 @@ class ActiveSet:
         return "no step reduces the residual"
 
     def move_to(self, point: SystemPoint) -> None:
-        self.point, self._pins = point, self._pinned(point)
+        self.point = point
+        self._pin(point, point.z)
 
-    def _pinned(self, point: SystemPoint, overshoot: Vector | float = 0.0) -> tuple[Mask, Mask]:
-        """Return the masks of the variables to pin at their lower and at their upper bounds.
+    def _pin(self, point: SystemPoint, target: Vector) -> int:
+        """Choose the variables to pin, and return how many changed.
 
-        `overshoot` is the part of a step that the box cut off. It breaks ties: a multiplier that
-        was cut off has F = 0, and must not be left free again.
+        `target` is where the step to `point` would have led without the box. It breaks ties: a
+        multiplier that was cut off has F = 0, and must not be left free again.
         """
-        box, move = self._problem.box, point.residual / self._sizes - _TIE_BREAK_WEIGHT * overshoot
-        return move > point.z - box.lb, move < point.z - box.ub
+        box, scaled = self._problem.box, (point.z, point.residual, self._sizes)
+        return choose_sides(*scaled, target, _TIE_BREAK_WEIGHT, box.lb, box.ub, self._sides)
 
-    def _newton_point(
-        self, jacobian: Matrix, lower: Mask, upper: Mask, shift: float
-    ) -> Vector | None:
-        problem, point, pinned = self._problem, self.point, lower | upper
-        bound = np.where(lower, problem.box.lb, problem.box.ub)
-        a, b = np.where(pinned, 1.0, shift * self._sizes), np.where(pinned, 0.0, 1.0)
+    def _newton_point(self, jacobian: Matrix, shift: float) -> Vector | None:
+        problem, z, sides = self._problem, self.point.z, self._sides
+        (a, b, right), bounds = np.empty((3, z.size)), (problem.box.lb, problem.box.ub)
+        pinned_equations(z, self.point.residual, self._sizes, shift, sides, *bounds, a, b, right)
         try:
-            inverse = problem.shifted_inverse(jacobian, a, b, problem.forcing_term(point))
-            step = inverse(np.where(pinned, bound - point.z, -point.residual))
+            rtol = problem.forcing_term(self.point)
+            inverse = problem.shifted_inverse(jacobian, a, b, rtol, max_abs(self._sizes))
+            target = inverse(right)
         except Singular:
             return None
         if shift == 0:
-            problem.hold(inverse, pinned)
-        return np.where(pinned, bound, point.z + step)
+            problem.hold(inverse, sides != 0)
+        pinned_point(z, sides, *bounds, target)
+        return target
 
     def _whole_step(self, target: Vector) -> SystemPoint | None:
         problem, z = self._problem, self.point.z
@@ -194,9 +213,6 @@ class ActiveSet:
             return np.where(passed & (not passed.all() or self._usable(trial)), 1.0, 0.5)
 
         return backtrack(trial_at, cuts, moving, _MIN_STEP)[0]
-
-    def _errors(self, point: SystemPoint) -> Vector:
-        return self._problem.natural_residual(point.z, point.residual / self._sizes)
 
     def _usable(self, trial: SystemPoint) -> bool:
         problem = self._problem

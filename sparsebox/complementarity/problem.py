@@ -6,10 +6,11 @@ F_i = 0 in between. Equivalently, the natural residual x - clip(x - F(x), lb, ub
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.point import Point
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
@@ -57,7 +58,7 @@ class Complementarity(RootSystem):
 
     complementary = True
 
-    @cached_property
+    @lazy
     def _free_part(self) -> Submatrix:
         return Submatrix(self.free.index, self.free.index)
 
@@ -107,19 +108,21 @@ class Complementarity(RootSystem):
 
     def row_sizes(self, point: SystemPoint) -> Vector:
         """Return the 1-norm of each row of the Jacobian, in units of F per unit of x."""
-        jacobian, ones = self.jacobian(point), np.ones(point.z.size)
-        units = ones if self.box.units is None else self.box.units
-        sizes = ones if jacobian is None else term_sizes(jacobian, units) / units
+        if (jacobian := self.jacobian(point)) is None:
+            return np.ones(point.z.size)
+        units = self.box.units
+        sizes = self.row_norms(jacobian) if units is None else term_sizes(jacobian, units) / units
         return np.where(sizes > 0, sizes, max_abs(sizes) or max_abs(point.residual) or 1.0)
 
     def shifted_inverse(
-        self, jacobian: Matrix, a: Vector, b: Vector, rtol: float
+        self, jacobian: Matrix, a: Vector, b: Vector, rtol: float, size: float = 0.0
     ) -> Callable[[Vector], Vector]:
         """The map from r to the p with (diag(a) + diag(b) J) p = r, for a, b >= 0.
 
         Every method's Newton system has this form. Where a far outweighs b, p is nearly r / a.
+        `size` is the magnitude of the largest row of J, if the caller knows it.
         """
-        size = max_abs(term_sizes(jacobian, np.ones(a.size))) or 1.0
+        size = size or max_abs(self.row_norms(jacobian)) or 1.0
         factor = partial(self._factor_shifted, jacobian, a, b, size, rtol)
         inverse = self.algebra.by_multigrid("newton", jacobian, a / b, rtol, factor)
 
@@ -127,7 +130,8 @@ class Complementarity(RootSystem):
             direct, rest = np.empty_like(r), np.empty_like(r)
             if split_right_side(r, a, b, size, direct, rest):
                 rest -= times(jacobian, direct)
-            return direct + inverse(rest)
+            direct += inverse(rest)
+            return direct
 
         return solve
 

@@ -1,7 +1,7 @@
 """The default method for nonlinear programs: each stage takes over where the last gave up."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from sparsebox.constrained.path_following.method import follow_path
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted.method import ShiftedInterior, ShiftedOptions
+from sparsebox.core.lazy import lazy
 from sparsebox.core.stages import Stage
 from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
@@ -80,7 +81,7 @@ class _Methods:
     def __init__(self, program: Program, start: Start) -> None:
         self._program, self._start = program, start
 
-    @cached_property
+    @lazy
     def _careful_lagrangian(self) -> Lagrangian:
         return Lagrangian(self._program, dense_differences=True)
 

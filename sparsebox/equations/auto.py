@@ -5,13 +5,16 @@ homotopy follow. Then come Levenberg-Marquardt, and restarts from other points. 
 the best point tells a local minimum of |F| from a stall.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.options import at_least
 from sparsebox.core.stages import Stage
 from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.status import Status
+from sparsebox.core.types import Mask
 from sparsebox.equations.blockwise import better_of, blend
 from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.marquardt import levenberg_marquardt
@@ -56,7 +59,7 @@ class AutoOptions:
 def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     run_in_turn, search = system.monitor.stages.run_in_turn, RootSearch(system, start)
     square, unfinished = start.residual.size == start.z.size, search.is_unfinished
-    ordered = is_ordered(system.jacobian(start))
+    ordered = system.monitor.stages.run("newton", search.newton_from_start)
     continuations = [
         Stage("pseudo-transient", search.pseudo_transient, lambda: square and unfinished()),
         Stage("homotopy", search.homotopy, lambda: square and unfinished()),
@@ -64,7 +67,6 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     # Pseudo-time regularises a singular Jacobian on its own pattern, but needs to know which
     # variable each row drives. Least-norm steps and the homotopy do not.
     run_in_turn(
-        Stage("newton", partial(search.newton, start, least_norm=not ordered)),
         *(continuations if ordered else reversed(continuations)),
         Stage("levenberg-marquardt", lambda: search.marquardt(system.move_inside(search.best))),
     )
@@ -86,9 +88,12 @@ class RootSearch:
     def __init__(self, system: System, start: SystemPoint) -> None:
         self.system, self._start = system, start
         self.latest = self.best = start
-        self._unfinished_rows = lru_cache(maxsize=1)(partial(unfinished_rows, system))
 
-    @cached_property
+    @lazy
+    def _unfinished_rows(self) -> Callable[[SystemPoint], Mask]:
+        return lru_cache(maxsize=1)(partial(unfinished_rows, self.system))
+
+    @lazy
     def inside(self) -> SystemPoint:
         """The starting point, moved strictly inside the box."""
         return self.system.move_inside(self._start)
@@ -105,6 +110,13 @@ class RootSearch:
 
     def newton(self, point: SystemPoint, least_norm: bool = False) -> None:
         self._reach(projected_newton(self.system, point, least_norm))
+
+    def newton_from_start(self) -> bool:
+        """Run Newton's method, and return whether row i seems to be the equation for x_i."""
+        point = self.system.resume(self._start)
+        ordered = is_ordered(self.system.jacobian(point))
+        self.newton(point, least_norm=not ordered)
+        return ordered
 
     def pseudo_transient(self) -> None:
         self._reach(pseudo_transient(Flow(self.system, self.where_unfinished(self.inside))))

@@ -31,6 +31,8 @@ def drive(
     try:
         status = method(_begin(system, x0, warm_start, interior))
     except Stop as stop:
+        if stop.status is Status.SUCCESS and not (interior or system.complementary):
+            system.bequeath()
         if stop.status is not Status.SUCCESS or system.best().optimality <= system.monitor.goal:
             raise
         status = stop.status
@@ -67,7 +69,9 @@ def _begin(
     if point.z.size == 0:
         system.monitor.settle()
         raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
-    first = system.move_inside(point) if interior or system.jacobian(point) is None else point
-    if system.jacobian(first) is None:
-        raise Stop(Status.NON_FINITE, system.describe_bad_jacobian(first))
-    return first
+    if interior:
+        return system.with_jacobian(system.move_inside(point))
+    # `System.resume` evaluates the Jacobian later, if an inherited one does not suffice.
+    return (
+        point if not system.complementary and system.inherit(point) else system.with_jacobian(point)
+    )

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.newton import clipped, projected_newton
+from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import norm
@@ -76,12 +76,12 @@ def _step(
 ) -> SystemPoint | None:
     """Step towards F = goal; None unless the corrections contract."""
     step = inverse(goal - point.residual)
-    trial = system.advance(point, clipped(system, point, step))
+    trial = system.advance(point, system.clipped(point, step))
     if not trial.finite:
         return None
     chord = inverse(goal - trial.residual)
     if not norm(chord) < _MAX_CONTRACTION * norm(step):
         return None
-    closer = system.advance(trial, clipped(system, trial, chord))
+    closer = system.advance(trial, system.clipped(trial, chord))
     improved = closer.finite and norm(inverse(goal - closer.residual)) < norm(chord)
     return closer if improved else trial

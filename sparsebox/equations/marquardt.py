@@ -19,7 +19,6 @@ from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import GOOD_FALL
 from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
 from sparsebox.equations.blockwise import Progress, blend
-from sparsebox.equations.newton import clipped
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
@@ -204,7 +203,7 @@ class _Model:
         diagonal[diagonal == 0] = 1.0
         try:
             solve = system.damped.factor(self._jacobian, self._weights, diagonal, _FORCING)
-            step = clipped(system, point, solve(-point.residual))
+            step = system.clipped(point, solve(-point.residual))
             change = times(self._jacobian, step)
             image = rows.norms(self._weights * change)
             predicted = -columns.dots(self._gradient, step) - 0.5 * image * image
@@ -237,7 +236,7 @@ class _Model:
         if not (slight := slight & poor).any():
             return trial
         bend = np.where(columns.spread(slight), bend, 0.0)
-        bent = system.advance(point, clipped(system, point, step + bend))
+        bent = system.advance(point, system.clipped(point, step + bend))
         return blend(system, self._gains(bent) > self._gains(trial), bent, trial)
 
     def _gains(self, trial: SystemPoint) -> Vector:

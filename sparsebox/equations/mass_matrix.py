@@ -59,7 +59,11 @@ def is_ordered(jacobian: Matrix) -> bool:
     """Whether row i is the equation for x_i, as in a discretised balance but not a flowsheet."""
     if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
         return n == jacobian.shape[1]
-    if (diagonal := entries_in(jacobian, np.arange(n, dtype=np.int32))).all():
+    if isinstance(jacobian, np.ndarray):
+        diagonal = jacobian.diagonal()
+    else:
+        diagonal = jacobian.data.take(pattern_of(jacobian).diagonal)
+    if diagonal.all():
         return True
     empty = term_sizes(jacobian, np.ones(n)) == 0
     return bool(np.mean((diagonal != 0) | empty) >= _MIN_DIAGONAL_FRACTION)

@@ -1,16 +1,19 @@
 """The user's F(x) = 0, in its free variables."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.box import Box
+from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
-from sparsebox.core.status import Conflict, Status
+from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.core.verdict import Verdict
+from sparsebox.equations.chord import inherited_steps, is_near
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
 from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.equations.system import System, SystemPoint
@@ -36,8 +39,9 @@ class RootSystem(System):
         super().__init__(free.box, monitor, algebra)
         algebra.free = free
         self.function, self.free = function, free
+        self._inherited: Callable[[Vector], Vector] | None = None
 
-    @cached_property
+    @lazy
     def _free_part(self) -> Submatrix:
         return Submatrix(None, self.free.index)
 
@@ -61,8 +65,38 @@ class RootSystem(System):
             self.algebra.held = super().inverse(point, jacobian)
         return self.algebra.held
 
-    def describe_bad_jacobian(self, point: SystemPoint) -> str:
-        return describe_non_finite(self.function.jacobian(point.x, point.fun), "The Jacobian")
+    def with_jacobian(self, point: SystemPoint) -> SystemPoint:
+        """Return `point`, moved inside the box if need be; end the solve if J is not finite."""
+        if self.jacobian(point) is None and self.jacobian(point := self.move_inside(point)) is None:
+            jacobian = self.function.jacobian(point.x, point.fun)
+            raise Stop(Status.NON_FINITE, describe_non_finite(jacobian, "The Jacobian"))
+        return point
+
+    def inherit(self, start: SystemPoint) -> bool:
+        """Take over the last solve's Jacobian and factor, if `start` is near its solution."""
+        kept = self.monitor.workspace.take("jacobian", (start.residual.size, start.z.size))
+        if kept is not None and self._linearised is None and is_near(start.z, kept[0]):
+            self._inherited = self.algebra.reuse("newton", kept[1], self.forcing_term(start))
+            if self._inherited is not None:
+                self._linearised, self.algebra.held = (None, kept[1]), self._inherited
+        return self._inherited is not None
+
+    def bequeath(self) -> None:
+        """Leave the solution and the last Jacobian to the next solve."""
+        jacobian = self._linearised[1] if self._linearised else None
+        if jacobian is not None and not isinstance(jacobian, LinearOperator):
+            self.monitor.workspace.leave("jacobian", (self.best().z, jacobian), jacobian.shape)
+
+    def resume(self, start: SystemPoint) -> SystemPoint:
+        if self._inherited is None:
+            return start
+        point, self._inherited = inherited_steps(self, start, self._inherited), None
+        return self.with_jacobian(point)
+
+    @property
+    def has_inherited_jacobian(self) -> bool:
+        """Whether `latest_jacobian` comes from an earlier solve, and so from another problem."""
+        return self._linearised is not None and self._linearised[0] is None
 
     def default_verdict(self, typical: Vector) -> Verdict:
         return Judge(EQUATIONS, partial(self._excess, self.free.reduce(typical)))
@@ -111,7 +145,8 @@ class RootSystem(System):
             inverse = self.algebra.held or self._inverse_off(pinned, point, jacobian)
         except (Singular, NoTranspose):
             return None
-        return self.algebra.roughly(inverse, np.where(pinned, 0.0, -residual))
+        b = np.where(pinned, 0.0, -residual) if self.complementary else -residual
+        return self.algebra.roughly(inverse, b)
 
     def _inverse_off(
         self, pinned: Mask, point: SystemPoint, jacobian: Matrix

@@ -12,11 +12,11 @@ diagonal scaling D depends on g and the distances to the bounds. The trust regio
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.options import between
 from sparsebox.core.types import TINY, Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
@@ -68,11 +68,11 @@ class Model:
         step *= self._sigma
         self.projected_newton = step
 
-    @cached_property
+    @lazy
     def gradient(self) -> Vector:
         return self._jacobian.T @ self.point.residual
 
-    @cached_property
+    @lazy
     def scaling(self) -> Vector:
         d = np.empty_like(self.point.z)
         arrays = self.point.z, self.gradient, self._lb, self._ub

@@ -9,18 +9,25 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.constants import BOUND_PUSHES
+from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.sparse.blocks import BlockFinder, Blocks
-from sparsebox.sparse.matrices import column_norms, is_finite
-from sparsebox_kernels.box import advance_inside
+from sparsebox.sparse.matrices import column_norms, is_finite, term_sizes
+from sparsebox_kernels.box import advance_inside, clip_step
 
 # A least-squares step damps each variable by this fraction of its column's norm. That makes the
 # step unique, and yet the square of the damping is lost in rounding beside the column's.
 FAINT_DAMPING = 1e-9
+# A step that would reach a bound stops short by a fraction of the distance to it. That fraction is
+# at most this value, which is Kanzow and Klug's, and shrinks with the residual.
+_MAX_BOUNDARY_GAP = 0.005
+# A step always leaves at least this fraction of the distance to a bound, however small the residual
+# is, so that the iterates stay strictly inside the box.
+_MIN_BOUNDARY_GAP = 1e-8
 # The forcing term, which is the relative residual allowed in an iterative Newton solve, is never
 # below this value.
 _MIN_FORCING = 1e-10
@@ -63,9 +70,8 @@ class System(ABC):
 
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
-        self.damped = DampedLeastSquares(algebra)
-        self._finder = BlockFinder(paired=self.complementary)
-        self._linearised: tuple[SystemPoint, Matrix | None] | None = None
+        self._linearised: tuple[SystemPoint | None, Matrix | None] | None = None
+        self._row_norms: tuple[Matrix, Vector] | None = None
 
     @abstractmethod
     def evaluate(self, z: Vector) -> SystemPoint:
@@ -74,6 +80,14 @@ class System(ABC):
     @abstractmethod
     def _differentiate(self, point: SystemPoint) -> Matrix | None:
         """An element of the generalised Jacobian of the residual."""
+
+    @lazy
+    def damped(self) -> DampedLeastSquares:
+        return DampedLeastSquares(self.algebra)
+
+    @lazy
+    def _finder(self) -> BlockFinder:
+        return BlockFinder(paired=self.complementary)
 
     @property
     def blocks(self) -> Blocks:
@@ -107,19 +121,40 @@ class System(ABC):
     def stop_at_conflict(self, start: SystemPoint) -> None:  # noqa: B027
         """End the solve if it can be proved to have no solution."""
 
+    def resume(self, start: SystemPoint) -> SystemPoint:
+        """Take any steps that an earlier solve's factor allows, to a point with a Jacobian."""
+        return start
+
+    def clipped(self, point: SystemPoint, direction: Vector) -> Vector:
+        """Keep each entry of a step short of its bound, by a gap that shrinks with the residual."""
+        start = self.monitor.start
+        assert start is not None
+        left = point.optimality / start.optimality if start.optimality > 0 else 1.0
+        gap = max(min(_MAX_BOUNDARY_GAP, left), _MIN_BOUNDARY_GAP)
+        step = np.empty(direction.size)
+        clip_step(point.z, direction, self.box.lb, self.box.ub, 1.0, 1 - gap, step)
+        return step
+
     def advance(self, point: SystemPoint, step: Vector) -> SystemPoint:
         """Evaluate at z + step, for a step that stays inside the box but for rounding."""
-        z = np.empty_like(step)
+        z = np.empty(step.size)
         advance_inside(point.z, step, self.box.lb, self.box.ub, z)
         return self.evaluate(z)
 
     def jacobian(self, point: SystemPoint) -> Matrix | None:
         """The Jacobian at `point`, evaluated once; None if it is not finite."""
         if self._linearised is None or self._linearised[0] is not point:
-            self._linearised = self.algebra.held = None  # free the old ones first
+            # The old matrices are freed first.
+            self._linearised = self._row_norms = self.algebra.held = None
             matrix = self._differentiate(point)
             self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]
+
+    def row_norms(self, jacobian: Matrix) -> Vector:
+        """The 1-norm of each row, computed once for each Jacobian."""
+        if self._row_norms is None or self._row_norms[0] is not jacobian:
+            self._row_norms = jacobian, term_sizes(jacobian, np.ones(jacobian.shape[1]))
+        return self._row_norms[1]
 
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
         """The map from b to the solution of J p = b; in the least-squares sense if not square.

@@ -19,7 +19,7 @@ from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.blockwise import Progress, backtrack, better_of, blend
 from sparsebox.equations.mass_matrix import MassPattern, entries_in
-from sparsebox.equations.newton import clipped, simplified_correction
+from sparsebox.equations.newton import simplified_correction
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import term_sizes, times
@@ -259,4 +259,4 @@ class Flow:
 
     def _move(self, step: Vector, jacobian: Matrix) -> State:
         point = self.at.point
-        return State.at(self.system.advance(point, clipped(self.system, point, step)))
+        return State.at(self.system.advance(point, self.system.clipped(point, step)))

@@ -25,7 +25,6 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
-from sparsebox.equations.newton import clipped
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import FAINT_DAMPING, SystemPoint
@@ -173,7 +172,7 @@ class _Equations(RootSystem):
                 misses < _MAX_STEPS_WITHOUT_PROGRESS
                 and (jacobian := self.jacobian(point)) is not None
             ):
-                step = clipped(self, point, self.inverse(point, jacobian)(-point.residual))
+                step = self.clipped(point, self.inverse(point, jacobian)(-point.residual))
                 # After a step without progress, take half steps: whole ones overshoot the minimum
                 # when the residual is large.
                 point = self.advance(point, 0.5 * step if misses else step)

@@ -52,15 +52,18 @@ class LinearAlgebra:
         self.free: FreeVariables | None = None
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.wish = "auto" if self.insists_on_multigrid else self._source._method
-        self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
+        # Each role has the pattern for which multigrid was last considered, and the solver if any.
+        self._multigrids: dict[str, tuple[Pattern | None, Multigrid | None]] = {}
         self._ladders: dict[str, Ladder] = {}
         # A method stores its Newton solve here for the termination test. Any later set-up may
         # overwrite the factor that the solve uses, and therefore clears this attribute.
         self.held: Solve | None = None
         self._least_rtol = 0.0
-        own = {"preconditioner": self._source._preconditioner, "factor": self._source._factor}
-        given = (UsersInverse(name, it, monitor) for name, it in own.items() if it is not None)
-        self._users = next(given, None)
+        self._users: UsersInverse | None = None
+        if self._source._preconditioner is not None:
+            self._users = UsersInverse("preconditioner", self._source._preconditioner, monitor)
+        elif self._source._factor is not None:
+            self._users = UsersInverse("factor", self._source._factor, monitor)
 
     @property
     def last_used(self) -> str | None:
@@ -86,9 +89,11 @@ class LinearAlgebra:
 
     def warn_if_passed_over(self) -> None:
         """Tell the user if the solver they named is not among those that ran."""
-        named, records = self._source._method, self._monitor.stages.records
+        if (named := self._source._method) == "auto":
+            return
+        records = self._monitor.stages.records
         used = sorted({name for record in records for name in record["linear_solvers"]})
-        if used and named not in ("auto", *used):
+        if used and named not in used:
             missing = named == "pardiso" and mkl.library() is None
             why = "MKL was not found" if missing else "it does not suit this matrix"
             text = f"linear_solver={named!r} did not run, since {why}; {used[0]!r} ran instead."
@@ -150,6 +155,19 @@ class LinearAlgebra:
             otherwise = partial(self._climb, role, matrix, rtol, otherwise)
         return self.by_multigrid(role, matrix, None, rtol, otherwise)
 
+    def reuse(self, role: str, matrix: Matrix, rtol: float) -> Solve | None:
+        """Return a checked solve with `matrix`, if an earlier solve left its factor or levels."""
+        if (multigrid := self._monitor.workspace.take(f"multigrid: {role}")) is not None:
+            self._multigrids[role] = None, multigrid.watched_by(self.check_time)
+            if multigrid.holds(matrix):
+                iterate = self.timed("multigrid", multigrid.inverse(matrix, None))
+                return lambda b: iterate(b, max(rtol, self._least_rtol))
+        if not (direct := self._direct_solver(role)).holds(matrix):
+            return None
+        self._last = direct
+        inverse = direct.reuse(matrix, self._monitor.stages)
+        return partial(self._monitor.clock.charge, "linear_algebra", inverse)
+
     def _climb(
         self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
     ) -> Solve:
@@ -177,9 +195,10 @@ class LinearAlgebra:
         """Return this role's multigrid solver; None if it was not chosen or has since failed."""
         if not self.chooses or not isinstance(matrix, csr_array):
             return None
-        if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
+        pattern, kept = self._multigrids.get(role, (None, None))
+        if pattern is not pattern_of(matrix):
             self._multigrids[role] = pattern_of(matrix), None
-            kept = self._monitor.workspace.take(f"multigrid: {role}", pattern_of(matrix))
+            kept = kept or self._monitor.workspace.take(f"multigrid: {role}")
             if kept is not None and kept.suits(matrix):
                 self._multigrids[role] = pattern_of(matrix), kept.watched_by(self.check_time)
             elif self.insists_on_multigrid or Multigrid.promises(matrix):
@@ -260,15 +279,17 @@ class LinearAlgebra:
     def _factor_directly(
         self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
     ) -> Callable[[Vector], Vector]:
-        if role not in self._direct:
-            self._direct[role] = self._monitor.workspace.take(f"factor: {role}") or DirectSolver(
-                self.wish
-            )
-        self._last = direct = self._direct[role]
+        self._last = direct = self._direct_solver(role)
         self.held = None
         charge = partial(self._monitor.clock.charge, "linear_algebra")
         inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
         return partial(charge, inverse)
+
+    def _direct_solver(self, role: str) -> DirectSolver:
+        if role not in self._direct:
+            kept = self._monitor.workspace.take(f"factor: {role}")
+            self._direct[role] = kept or DirectSolver(self.wish)
+        return self._direct[role]
 
     def preconditioner(self, matrix: Matrix) -> Solve | None:
         """The user's preconditioner for this matrix, if there is one."""
@@ -281,9 +302,9 @@ class LinearAlgebra:
             # SuperLU has no analysis to reuse, and leaks memory if another thread frees it.
             if not direct.has_superlu:
                 leave(f"factor: {role}", direct)
-        for role, (pattern, multigrid) in self._multigrids.items():
+        for role, (_, multigrid) in self._multigrids.items():
             # A solver with threads is not kept, since threads do not survive a fork.
             if multigrid is not None and not multigrid.has_threads:
-                leave(f"multigrid: {role}", multigrid.watched_by(lambda: None), pattern)
+                leave(f"multigrid: {role}", multigrid.watched_by(lambda: None))
         self._direct, self._multigrids, self._ladders = {}, {}, {}
         self._last = self.held = self._users = None

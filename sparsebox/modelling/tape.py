@@ -12,12 +12,12 @@ The kernels in `tapes` give the details.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.modelling.calls import Call
 from sparsebox.sparse.matrices import times
@@ -215,11 +215,11 @@ class TapedFunctions:
         tapes.mark_used(tape.nodes, _ALL_OPERANDS[tape.nodes[0]], used)
         return used[: tape.n]
 
-    @cached_property
+    @lazy
     def _objective_hessian(self) -> Hessian:
         return Hessian(self._tape, self._objective)
 
-    @cached_property
+    @lazy
     def _rows_hessian(self) -> Hessian:
         return Hessian(self._tape, self._rows)
 

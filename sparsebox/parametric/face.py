@@ -10,11 +10,11 @@ against K without that diagonal.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
@@ -93,7 +93,7 @@ class Face:
         self.softest = self.roughly(b) if self.iterates else self.solve(b)
         return self._inverse
 
-    @cached_property
+    @lazy
     def _transposed(self) -> tuple[Matrix, Solve]:
         matrix = self._matrix
         if not isinstance(matrix, sp.csr_array):

@@ -20,7 +20,8 @@ import numpy as np
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox.verdict.judge import CORRECTION, EQUATIONS, GROWN, ROUGH, ROUNDING, Occasion
-from sparsebox.verdict.probes import Probes, ratios, room, sizes, unless_constant
+from sparsebox.verdict.probes import Probes, ratio, room, sizes, unless_constant
+from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
 # A variable below this fraction of its typical size counts as zero: the test of success does not
@@ -41,17 +42,16 @@ def root_excess(system: Any, typical: Vector, point: Any, occasion: Occasion) ->
 
     `typical` holds the typical size of each variable, or zero where that is unknown.
     """
-    z = point.z
+    z, own = point.z, sizes(point.z, typical)
     # An iterative linear solve, or a stalled residual norm, cannot resolve the smallest variables.
     # In those cases every typical size counts as at least max |z|.
     blind = occasion.stalled or system.algebra.last_used in ("krylov", "multigrid")
-    floor = np.maximum(typical, max_abs(z)) if blind else typical
-    size = np.maximum(np.abs(z), VANISHED / EQUATIONS * np.minimum(sizes(z, floor), 1.0))
+    floor = sizes(z, np.maximum(typical, max_abs(z))) if blind else own
+    size = np.maximum(np.abs(z), VANISHED / EQUATIONS * np.minimum(floor, 1.0))
     backward, pinned = _backward_error(system, typical, point, size, occasion)
     if backward > 1:
         return backward
-    size = np.maximum(size, sizes(z, typical))
-    return max(backward, _forward_error(system, point, pinned, size, occasion))
+    return max(backward, _forward_error(system, point, pinned, np.maximum(size, own), occasion))
 
 
 def _backward_error(
@@ -61,29 +61,37 @@ def _backward_error(
 
     Each F_i must be small beside its terms (Oettli and Prager 1964), unless it pins x_i.
     """
-    z, f, small = point.z, point.residual, np.abs(point.residual) <= occasion.limit
-    probes = Probes(system.residual_at, system.box, z, f, thorough=occasion.stalled)
-    fixed = system.fixed_terms(point)
-    near = max_abs(z) <= GROWN * max(max_abs(occasion.start.z), max_abs(typical))
-    own = np.where((occasion.stalled and near) & (typical > 0), sizes(z, typical), np.abs(z))
-    errors = to_bound = np.full(f.size, np.inf)
+    z, f, box, limit = point.z, point.residual, system.box, occasion.limit
+    probes = Probes(system.residual_at, box, z, f, thorough=occasion.stalled)
+    fixed, own = system.fixed_terms(point), np.abs(z)
+    if occasion.stalled and max_abs(z) <= GROWN * max(max_abs(occasion.start.z), max_abs(typical)):
+        own = np.where(typical > 0, sizes(z, typical), own)
+    to_bound = np.full(f.size, np.inf)
     if system.complementary:
-        gaps = room(system.box, z, f)
-        to_bound = ratios(gaps, np.where(gaps <= occasion.limit, EQUATIONS * size, ROUNDING * own))
+        bound_errors(z, f, box.lb, box.ub, limit, EQUATIONS * size, ROUNDING * own, to_bound)
+    errors = to_bound.copy()
 
-    def worst() -> float:
-        return max_abs(np.fmin(errors, to_bound))
+    def allow(scale: Vector, change: float, up_to: float) -> tuple[float, Vector]:
+        """Allow the rows with |F| <= `up_to` the effect of a relative change of x."""
+        for effect in probes.effects(scale, change):
+            allowed = effect + change * fixed if isinstance(fixed, np.ndarray) else effect
+            if (worst := lower_errors(f, allowed, up_to, errors)) <= 1:
+                break
+        return worst, allowed
 
-    if small.any():
-        allowed = probes.effect(size, EQUATIONS) + EQUATIONS * fixed
-        errors = np.where(small, ratios(f, unless_constant(allowed)), np.inf)
-    if worst() > 1 and not small.all():
-        errors = np.fmin(errors, ratios(f, probes.effect(own, ROUNDING) + ROUNDING * fixed))
-    if worst() > 1 and occasion.stalled:
-        curved = small * ROUNDING * probes.quadratic_terms(sizes(z, typical))
-        left = np.where(np.fmin(errors, to_bound) > 1, np.abs(f) - curved, 0.0)
-        errors = np.fmin(errors, ratios(f, probes.noise(own, left) + curved))
-    return worst(), to_bound <= np.minimum(errors, 1.0)
+    worst = max_abs(errors)
+    if worst > 1 and (max_abs(f) <= limit or (np.abs(f) <= limit).any()):
+        worst, allowed = allow(size, EQUATIONS, limit)
+        if worst > 1:
+            worst = lower_errors(f, unless_constant(allowed), limit, errors)
+    # Before a stall, a row within the limit has just had a larger allowance than that for rounding.
+    if worst > 1 and (occasion.stalled or (errors[np.abs(f) > limit] > 1).any()):
+        worst = allow(own, ROUNDING, np.inf)[0]
+    if worst > 1 and occasion.stalled:
+        curved = (np.abs(f) <= limit) * ROUNDING * probes.quadratic_terms(sizes(z, typical))
+        left = np.where(errors > 1, np.abs(f) - curved, 0.0)
+        worst = lower_errors(f, probes.noise(own, left) + curved, np.inf, errors)
+    return worst, to_bound <= np.minimum(errors, 1.0)
 
 
 def _forward_error(
@@ -93,19 +101,21 @@ def _forward_error(
 
     Newton's correction must be small beside x, or gain nothing (Deuflhard 2004, section 2.1).
     """
-    z, start, f = point.z, occasion.start, np.where(pinned, 0.0, point.residual)
-    if pinned.all() or (jacobian := system.latest_jacobian(point, occasion.stalled)) is None:
+    z, start, f, pins = point.z, occasion.start, point.residual, np.count_nonzero(pinned)
+    if pins == f.size or (jacobian := system.latest_jacobian(point, occasion.stalled)) is None:
         return 0.0
-    if pinned.any():
+    if pins:
         # The step moves the pinned variables onto their bounds, which changes the other rows of F.
-        gaps = np.where(pinned, np.sign(point.residual) * room(system.box, z, point.residual), 0.0)
-        f = np.where(pinned, 0.0, f - times(jacobian, np.where(np.isfinite(gaps), gaps, 0.0)))
-    if not f.any():
+        gaps = np.where(pinned, np.sign(f) * room(system.box, z, f), 0.0)
+        if max_abs(gaps):
+            f = f - times(jacobian, np.where(np.isfinite(gaps), gaps, 0.0))
+        f = np.where(pinned, 0.0, f)
+    if not max_abs(f):
         return 0.0
-    terms, row_norms = term_sizes(jacobian, size), term_sizes(jacobian, np.ones(z.size))
+    terms, row_norms = term_sizes(jacobian, size), system.row_norms(jacobian)
 
     def largest(values: Vector, scale: Vector) -> float:
-        return max_abs(np.where(pinned | (scale == 0), 0.0, values / scale))
+        return largest_ratio(values, scale, pinned)
 
     def relative(d: Vector | None) -> float:
         return np.inf if d is None else largest(term_sizes(jacobian, d), terms)
@@ -114,7 +124,12 @@ def _forward_error(
     # |J| |x|, these do not grow when x diverges along a null vector of J.
     image = np.maximum(np.abs(times(jacobian, z)) - CORRECTION * terms, 0.0)  # J may be inexact.
     data = max(largest(start.residual, row_norms), largest(image, row_norms))
-    left = float(ratios(np.array(largest(f, row_norms)), EQUATIONS * data))
+    left = ratio(largest(f, row_norms), EQUATIONS * data)
+    if system.has_inherited_jacobian:
+        # Another problem's Jacobian cannot show that this one's is nonsingular.
+        if not left <= 1:
+            return left
+        return max(left, relative(system.correction(jacobian, point, pinned, f)) / CORRECTION)
     if left > 1:
         # The residual is not small beside the data, so rounding may hide an error that a nearly
         # singular J magnifies. A perturbation of the size of rounding reveals it.

@@ -11,12 +11,15 @@ estimates c |J| s in each row. The noise is 4 times the largest third difference
 docs/statuses.md calls these E and N.
 """
 
+import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Vector
+from sparsebox_kernels.probing.errors import fill_sizes
 from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
@@ -60,9 +63,9 @@ def sizes(x: Vector, typical: Vector, one: float = 1.0) -> Vector:
     A variable with no typical size takes max(max |x|, min(one, max typical)).
     """
     largest = max_abs(x)
-    known = np.minimum(typical, max(one, largest))
-    borrowed = max(largest, min(one, max_abs(typical)))
-    return np.maximum(np.abs(x), np.where(typical > 0, known, borrowed))
+    unknown, size = max(largest, min(one, max_abs(typical))), np.empty(x.size)
+    fill_sizes(x, typical, float(max(one, largest)), float(unknown), size)
+    return size
 
 
 class Probes:
@@ -79,8 +82,15 @@ class Probes:
 
         Near a pole the estimate stays a small part of the value, although |J| is huge there.
         """
+        return deque(self.effects(size, change), maxlen=1)[0]
+
+    def effects(self, size: Vector, change: float) -> Iterator[Vector]:
+        """Yield the estimate of `effect` after each move. It only grows, so tests may end early."""
         step = max(_STEP_MAGNIFICATION * change, _MIN_RELATIVE_STEP)
-        return self._largest_change(step * size) * (change / step)
+        largest = np.zeros(self._value.size)
+        for move in self._moves(step * size):
+            keep_largest_change(self._evaluate(self._x + move), self._value, largest)
+            yield largest * (change / step)
 
     def noise(self, size: Vector, to_explain: Vector | float = 0.0) -> Vector:
         """Estimate each row's noise from third differences; zero if a long step is rough too."""
@@ -121,8 +131,9 @@ class Probes:
         return largest
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
-        """Yield random moves, the second opposite to the first, at most half way to a bound."""
-        for k in range(self._directions):
+        """Yield random moves, the last opposite to the first, at most half way to a bound."""
+        # The opposite move comes last, since it matters only where the function is not linear.
+        for k in (0, *range(2, self._directions), 1):
             move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
             random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)
             yield move
@@ -131,6 +142,11 @@ class Probes:
 def ratios(errors: Vector, allowed: Vector | float) -> Vector:
     """Return |errors| / allowed, with 0 / 0 taken as 0."""
     return np.where(errors == 0, 0.0, np.abs(errors) / allowed)
+
+
+def ratio(error: float, allowed: float) -> float:
+    """Return |error| / allowed, with 0 / 0 taken as 0."""
+    return 0.0 if error == 0 else abs(error) / allowed if allowed else math.inf
 
 
 def unless_constant(allowed: Vector) -> Vector:

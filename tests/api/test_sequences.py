@@ -122,3 +122,63 @@ def test_a_start_near_the_root_needs_one_jacobian():
     result = root(lambda x: x**2 - target, 1.001 * target**0.5, jac=jacobian, tol=1e-11)
     assert np.abs(result.x**2 - target).max() <= 1e-11
     assert result.njev == result.stages[0]["factorisations"] == 1 < result.nit
+
+
+def cooling(side):
+    """F and J of an implicit step of u' = Laplace(u) - u^3, and a first state."""
+    line = band(side, 1) - sp.eye_array(side)
+    a = (sp.eye_array(side**2) + 0.3 * sp.kronsum(line, line)).tocsr()
+    fun, jac = (
+        lambda u, old: a @ u - old + 1e-3 * u**3,
+        lambda u, old: a + sp.diags_array(3e-3 * u**2),
+    )
+    return fun, jac, 2 + np.sin(np.linspace(0, 9, side**2))
+
+
+@pytest.mark.parametrize(("side", "method"), [(6, "auto"), (20, "auto"), (80, "multigrid")])
+def test_a_time_loop_reuses_the_last_factor(side, method):
+    (fun, jac, u), solver, jacobians = cooling(side), LinearSolver(method), 0
+    for _ in range(20):
+        result = root(fun, u, args=(u,), jac=jac, linear_solver=solver)
+        assert result.success and result.method == "newton" and result.linear_solver
+        assert np.abs(fun(result.x, u)).max() <= 1e-8
+        assert_allclose(result.x, root(fun, u, args=(u,), jac=jac).x, atol=1e-7)
+        u, jacobians = result.x, jacobians + result.njev
+    assert jacobians < 10
+
+
+@pytest.mark.parametrize(
+    ("fun", "slope"),
+    [
+        (lambda x: 4 - x**2, lambda x: -2 * x),  # The old factor points the wrong way.
+        (lambda x: 1e6 * (x - 2.1), lambda x: 1e6 + 0 * x),  # It is far too small.
+        (lambda x: 1e-9 * (x - 2.1), lambda x: 1e-9 + 0 * x),  # It is far too large.
+        (lambda x: (x - 2.05) ** 2 + 1e-9, lambda x: 2 * (x - 2.05)),  # There is no root.
+        (lambda x: x - 2.1, lambda x: np.nan * x),
+    ],
+)
+def test_the_factor_of_another_problem_does_not_change_the_answer(fun, slope):
+    solver, start = LinearSolver(), np.full(100, 2.01)
+    first = root(
+        lambda x: x**2 - 4, start, jac=lambda x: sp.diags_array(2 * x), linear_solver=solver
+    )
+    settings = {"jac": lambda x: sp.diags_array(slope(x))}
+    kept, fresh = root(fun, start, linear_solver=solver, **settings), root(fun, start, **settings)
+    assert first.success and kept.status is fresh.status
+    assert_allclose(kept.x, fresh.x, atol=1e-7)
+
+
+@pytest.mark.parametrize("inflow", [1e-3, 1e-7, 1e-10])
+def test_an_old_factor_does_not_vouch_for_a_system_without_a_solution(inflow):
+    ends = np.zeros(200)
+    ends[[0, -1]] = 1
+    insulated = (band(200, 1) - sp.diags_array(1 + ends)).tocsr()
+    leaking = (insulated + 1e-9 * sp.eye_array(200)).tocsr()
+    solver, load = LinearSolver(), np.cos(np.linspace(0, np.pi, 200))
+    settings = {"linear_solver": solver, "jac": lambda x, a, b: a}
+    first = root(lambda x, a, b: a @ x - b, 0 * load, args=(leaking, load), **settings)
+    second = root(lambda x, a, b: a @ x - b, first.x, args=(insulated, load + inflow), **settings)
+    settings["linear_solver"] = "auto"
+    fresh = root(lambda x, a, b: a @ x - b, first.x, args=(insulated, load + inflow), **settings)
+    assert first.success and second.success == fresh.success
+    assert inflow < 1e-8 or not second.success

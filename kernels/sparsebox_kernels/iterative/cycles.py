@@ -238,6 +238,16 @@ def begin(b: Vector, shift: Vector, x: Vector, residual: Vector) -> float:
     return squares
 
 
+@summing_kernel
+def misfit(b: Vector, shift: Vector, image: Vector) -> tuple[float, float]:
+    """Return |b - image|^2 and |b|^2, over the unknowns that are not fixed."""
+    left = size = 0.0
+    for i in range(b.size):
+        wanted = b[i] if abs(shift[i]) < np.inf else 0.0
+        left, size = left + (wanted - image[i]) ** 2, size + wanted * wanted
+    return left, size
+
+
 @kernel
 def penalise(
     indptr: Indices,

@@ -34,6 +34,71 @@ def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) 
 
 
 @kernel
+def scaled_natural_residual(
+    x: Vector, f: Vector, sizes: Vector, lb: Vector, ub: Vector, out: Vector
+) -> None:
+    """Set out = clip(f / sizes, x - ub, x - lb), or NaN where that quotient is not finite."""
+    for i in range(x.size):
+        move = f[i] / sizes[i]
+        out[i] = min(max(move, x[i] - ub[i]), x[i] - lb[i]) if abs(move) < np.inf else np.nan
+
+
+@kernel
+def choose_sides(
+    x: Vector,
+    f: Vector,
+    sizes: Vector,
+    target: Vector,
+    tie_break: float,
+    lb: Vector,
+    ub: Vector,
+    sides: Vector,
+) -> int:
+    """Set `sides` to -1 or +1 where x - f / sizes is below lb or above ub, and else to 0.
+
+    `tie_break` times the distance of `target` beyond the box is added to that point. Return the
+    number of entries of `sides` that changed.
+    """
+    changes = 0
+    for i in range(x.size):
+        overshoot = target[i] - min(max(target[i], lb[i]), ub[i])
+        move = f[i] / sizes[i] - tie_break * overshoot
+        side = -1.0 if move > x[i] - lb[i] else 1.0 if move < x[i] - ub[i] else 0.0
+        changes += side != sides[i]
+        sides[i] = side
+    return changes
+
+
+@kernel
+def pinned_equations(
+    x: Vector,
+    f: Vector,
+    sizes: Vector,
+    shift: float,
+    sides: Vector,
+    lb: Vector,
+    ub: Vector,
+    a: Vector,
+    b: Vector,
+    right: Vector,
+) -> None:
+    """Set up (diag(a) + diag(b) J) p = right, for the step to the bounds that `sides` names.
+
+    Each other variable keeps its row of f + (J + shift diag(sizes)) p = 0.
+    """
+    for i in range(x.size):
+        a[i], b[i] = (1.0, 0.0) if sides[i] else (shift * sizes[i], 1.0)
+        right[i] = lb[i] - x[i] if sides[i] < 0 else ub[i] - x[i] if sides[i] > 0 else -f[i]
+
+
+@kernel
+def pinned_point(x: Vector, sides: Vector, lb: Vector, ub: Vector, p: Vector) -> None:
+    """Replace the step p by x + p, with the variables that `sides` names exactly on a bound."""
+    for i in range(x.size):
+        p[i] = lb[i] if sides[i] < 0 else ub[i] if sides[i] > 0 else x[i] + p[i]
+
+
+@kernel
 def face_equations(
     x: Vector,
     ahead: Vector,

@@ -87,7 +87,7 @@ class BandLU(Backend):
             raise Singular
 
     def solve(self, b: Vector) -> Vector:
-        layout, x = self._layout, np.empty_like(b)
+        layout, x = self._layout, np.empty(b.size)
         if layout.reordered:
             b = b.take(layout.order)
         band.solve(self._l, self._u[: self._u_size], self._row_scale, self._steps, b, x)

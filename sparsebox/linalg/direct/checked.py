@@ -1,6 +1,7 @@
 """Direct solves that are checked, refined, and retried with another backend if need be."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -49,6 +50,9 @@ FULL_ACCURACY = Accuracy()
 # With this setting, a solve is neither refined nor checked. It is for use inside an iteration that
 # checks its own answer.
 PRECONDITIONER = Accuracy(math.inf, math.inf, True)
+# A solve with the factor of an earlier problem's matrix needs only this relative residual, since
+# that matrix itself is further from the present one.
+_CHORD_ACCURACY = Accuracy(goal=1e-6, acceptable=1e-6, regularises=True)
 
 
 class DirectSolver:
@@ -68,6 +72,7 @@ class DirectSolver:
         self._budget = 0.0  # This is the most operations that a fallback may take.
         self._factored = False
         self._negatives: int | None = None
+        self._last_matrix: Callable[[], Any] = lambda: None
 
     @property
     def name(self) -> str | None:
@@ -82,6 +87,15 @@ class DirectSolver:
         if not self._factored:
             raise Singular
         return self._backends[self._trying].solve(b)
+
+    def holds(self, matrix: Any) -> bool:
+        """Whether the factor is that of this very object."""
+        return self._factored and self._last_matrix() is matrix
+
+    def reuse(self, matrix: Any, stages: Stages) -> Callable[[Vector], Vector]:
+        """Return the checked solve with a matrix that this solver `holds`."""
+        stages.use(self._backends[self._trying].name)
+        return partial(self._solve, Refinement(matrix), stages, _CHORD_ACCURACY)
 
     @property
     def has_superlu(self) -> bool:
@@ -122,8 +136,10 @@ class DirectSolver:
         while self._factored:
             backend = self._backends[self._trying]
             x, residual = refinement.solve(backend.solve, b, accuracy.goal)
+            if residual.below(accuracy.acceptable):
+                return x
             stable = residual.backward_within(STABLE)
-            if residual.below(max(accuracy.acceptable, stable * _MAX_STABLE_RESIDUAL)):
+            if stable and residual.below(_MAX_STABLE_RESIDUAL):
                 return x
             if not backend.forget_old_values():
                 nearby = refinement.unrefined.backward_within(_PIVOT_FLOOR_BACKWARD_ERROR)
@@ -167,7 +183,7 @@ class DirectSolver:
             except Singular:
                 reason = "it cannot factor this matrix"
             self._move_on(stages, reason)
-        self._factored = True
+        self._factored, self._last_matrix = True, weakref.ref(matrix)
         if self._negatives is not None and (excess := backend.negatives - self._negatives):
             raise WrongInertia if excess > 0 else Singular
 

@@ -10,11 +10,12 @@ r, and its image under A is orthogonalised against those of the earlier directio
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.types import EPS, Vector
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.sparse.csr import scaled_residual
@@ -33,7 +34,8 @@ STABLE = 500 * EPS
 _RESIDUAL_FLOOR = 0.01 * EPS
 
 
-class Residual(NamedTuple):
+@dataclass(slots=True)
+class Residual:
     """The residual b - A x, and max-norms taken with each row of A scaled to unit 1-norm."""
 
     vector: Vector
@@ -73,9 +75,8 @@ class Refinement:
         steps: list[Vector] = []
         images: list[Vector] = []
         for _ in range(_MAX_STEPS):
-            if (
-                residual.backward_within(_ROUNDOFF_LEVEL)
-                or not goal * residual.size < residual.error
+            if not goal * residual.size < residual.error or residual.backward_within(
+                _ROUNDOFF_LEVEL
             ):
                 break
             step = approximate(residual.vector)
@@ -100,11 +101,11 @@ class Refinement:
         """Whether some equation reads 0 = b, for a b that is not zero."""
         return bool(b[term_sizes(self.matrix, np.ones_like(b)) == 0].any())
 
-    @cached_property
+    @lazy
     def _magnitudes(self) -> Any:
         return np.abs(self.matrix)
 
-    @cached_property
+    @lazy
     def _row_sums(self) -> Vector:
         sums = term_sizes(self.matrix, np.ones(self.matrix.shape[1]))
         return np.where(sums > 0, sums, 1.0)
@@ -115,5 +116,5 @@ class Refinement:
             vector = b - a @ x
             parts = vector, self._magnitudes @ np.abs(x), b
             return Residual(vector, *(max_abs(part / self._row_sums) for part in parts))
-        vector = np.empty_like(b)
+        vector = np.empty(b.size)
         return Residual(vector, *scaled_residual(a.indptr, a.indices, a.data, x, b, vector))

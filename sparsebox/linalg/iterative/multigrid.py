@@ -15,11 +15,11 @@ next level's cycle. The coarsest level is factored.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.lazy import lazy
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
@@ -30,7 +30,6 @@ from sparsebox.linalg.iterative.coarsening import coarsen
 from sparsebox.linalg.iterative.smoother import Smoother
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.iterative import cycles
-from sparsebox_kernels.vectors import dot
 
 # Coarsening stops at a level with at most this * n^(1/3) unknowns, where n is the size of the
 # finest level. Factoring that level then costs no more than a cycle.
@@ -108,9 +107,8 @@ class Level:
     def share_left(self, b: Vector, x: Vector) -> float:
         """Recompute the relative residual of x, over the unknowns that are not pinned."""
         self._products(x)
-        size = cycles.begin(b, self._shift, self._direction, self._residual)
-        self._image -= self._residual
-        return math.sqrt(dot(self._image, self._image) / size) if size else 0.0
+        left, size = cycles.misfit(b, self._shift, self._image)
+        return math.sqrt(left / size) if size else 0.0
 
     def cycle(self, b: Vector) -> Vector:
         """Apply one multigrid cycle to b. The result is overwritten by the next cycle."""
@@ -136,7 +134,7 @@ class _Bottom:
     def __init__(self, matrix: sp.csr_array) -> None:
         self._pattern = pattern_of(matrix)
 
-    @cached_property
+    @lazy
     def _backend(self) -> Equilibrated:
         return Equilibrated(Simplicial(eliminate(self._pattern)))
 

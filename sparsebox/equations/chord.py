@@ -1,0 +1,79 @@
+"""Chord steps, which are Newton steps with the factor of an earlier Jacobian.
+
+With A that earlier Jacobian, each step solves A d = -F(x). The residual then falls by a roughly
+constant factor per step, the rate, which is small while A is close to the Jacobian at x (Kelley
+1995, section 5.4). A may come from this solve or from the one before in a sequence.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsebox.core.types import Vector
+from sparsebox.equations.system import System, SystemPoint
+from sparsebox.linalg.backend import Singular
+from sparsebox.verdict.equations import VANISHED
+from sparsebox_kernels.vectors import max_abs, max_relative
+
+Solve = Callable[[Vector], Vector]
+
+# At most this many chord steps follow the first step with a factor. That many cost less than a new
+# Jacobian and its factorisation.
+_MAX_STEPS = 3
+# Chord steps go on only while each cuts the residual and the step to this fraction or less.
+_MAX_RATE = 0.1
+# A solve tries the Jacobian of the solve before only if it starts at most this fraction of max|x|
+# away from that solve's solution x.
+_MAX_RELATIVE_DISTANCE = 0.1
+
+
+def chord_steps(
+    system: System, point: SystemPoint, last_step: Vector, rate: float, inverse: Solve
+) -> SystemPoint:
+    """Go on from `point`, at an expected `rate`, while the steps promise to finish the solve.
+
+    The relative steps must shrink too, since large rows can hide a multiple root in small ones.
+    """
+    for steps_left in range(_MAX_STEPS, 0, -1):
+        if not _will_finish(system, point, rate, steps_left):
+            break
+        try:
+            direction = inverse(-point.residual)
+        except Singular:
+            break
+        z, zero = point.z, VANISHED * max_abs(point.z)
+        if not max_relative(direction, z, zero) <= _MAX_RATE * max_relative(last_step, z, zero):
+            break
+        trial = system.advance(point, last_step := system.clipped(point, direction))
+        if not (rate := trial.norm / point.norm) < 1:
+            break
+        system.monitor.describe(step=1.0)
+        system.step(point := trial)
+    return point
+
+
+def is_near(start: Vector, solution: Vector) -> bool:
+    """Whether the Jacobian that led to an earlier `solution` is worth trying from `start`."""
+    return max_abs(np.subtract(start, solution)) <= _MAX_RELATIVE_DISTANCE * max_abs(solution)
+
+
+def inherited_steps(system: System, start: SystemPoint, inverse: Solve) -> SystemPoint:
+    """Take chord steps with the factor of an earlier solve.
+
+    Return `start` unless two steps contract, since one alone does not show that the factor fits.
+    """
+    try:
+        step = system.clipped(start, inverse(-start.residual))
+    except Singular:
+        return start
+    trial = system.advance(start, step)
+    if not _will_finish(system, trial, rate := trial.norm / start.norm, _MAX_STEPS):
+        return start
+    system.monitor.describe(step=1.0)
+    system.step(trial)
+    reached = chord_steps(system, trial, step, rate, inverse)
+    return start if reached is trial else reached
+
+
+def _will_finish(system: System, point: SystemPoint, rate: float, steps: int) -> bool:
+    return rate <= _MAX_RATE and point.optimality * rate**steps <= system.monitor.goal
