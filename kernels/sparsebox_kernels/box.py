@@ -89,19 +89,5 @@ def largest_excess(x: Vector, lb: Vector, ub: Vector) -> float:
     """The distance of x from the box in the max-norm; NaN unless x is finite."""
     largest = check = 0.0
     for i in range(x.size):
-        largest, check = max(largest, lb[i] - x[i], x[i] - ub[i]), check + 0.0 * x[i]
-    return largest + check
-
-
-@kernel
-def largest_product(x: Vector, y: Vector, lb: Vector, ub: Vector) -> float:
-    """Return the complementarity error max_i |y_i| min(d_i, 1); NaN unless x and y are finite.
-
-    d_i is the distance from x_i to its upper bound if y_i > 0, and otherwise to its lower bound. It
-    is zero for a fixed variable.
-    """
-    largest = check = 0.0
-    for i in range(x.size):
-        room = 0.0 if lb[i] == ub[i] else ub[i] - x[i] if y[i] > 0 else x[i] - lb[i]
-        largest, check = max(largest, abs(y[i]) * min(room, 1.0)), check + 0.0 * (x[i] + y[i])
+        largest, check = max(max(largest, lb[i] - x[i]), x[i] - ub[i]), check + 0.0 * x[i]
     return largest + check

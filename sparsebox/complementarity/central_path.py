@@ -23,7 +23,7 @@ from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.box import advance_inside
-from sparsebox_kernels.methods.barrier import complete_direction, reconcile
+from sparsebox_kernels.methods.barrier import reconcile
 from sparsebox_kernels.vectors import dot
 
 # A multiplier may change by at most this fraction of itself to cancel the linearisation error of F.
@@ -59,7 +59,12 @@ class Direction(NamedTuple):
     gaps: Vector
     w: Vector
     target: Vector | float  # the value of gaps * w that the step aims at
-    longest: float  # the longest step length that keeps the gaps and w positive
+    primal_reach: float  # the longest step length that keeps the gaps positive
+    dual_reach: float  # the longest step length that keeps w positive
+
+    @property
+    def longest(self) -> float:
+        return min(self.primal_reach, self.dual_reach)
 
 
 class CentralPath:
@@ -119,10 +124,7 @@ class CentralPath:
 
         def direction_to(target: Vector | float, kept: Vector | float = 0.0) -> Direction:
             dx = inverse(bounds.spread(target / at.gaps) - at.f + kept)
-            dgaps, dw = np.empty((2, bounds.size))
-            products = np.full(bounds.size, target) if isinstance(target, float) else target
-            arrays = bounds.index, bounds.sign, at.gaps, at.w, products, dx, dgaps, dw
-            return Direction(dx, dgaps, dw, target, complete_direction(*arrays))
+            return Direction(dx, *bounds.newton_step(at.gaps, at.w, target, dx))
 
         return direction_to
 

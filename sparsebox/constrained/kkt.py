@@ -12,6 +12,7 @@ dual regularisation, and M the diagonal metric of the shift that corrects the in
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,13 @@ import scipy.sparse as sp
 
 from sparsebox.constrained.lagrangian import Hessian
 from sparsebox.constrained.program import Program
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.arrays import one_or_each
+from sparsebox.core.types import Dense, Indices, Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
-from sparsebox.sparse.matrices import scaled, times
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
-from sparsebox_kernels.methods.barrier import balance_kkt
+from sparsebox_kernels.methods import kkt as kernels
 
 # Once the constraints prove linearly dependent, this is subtracted from their diagonal in the
 # scaled KKT matrix. It is well above rounding, yet iterative refinement removes its effect.
@@ -36,8 +37,6 @@ _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 # Until they prove dependent, this is subtracted from the constraints' diagonal in the KKT matrix.
 # It only tells the factorisation to take an equality's zero pivot as negative.
 _ZERO_PIVOT_OFFSET = 1e-30
-# A slack's barrier diagonal is raised to at least this, so that its reciprocal is finite.
-_MIN_BARRIER = 1e-40
 
 Solve = Callable[[Vector], Vector]
 
@@ -54,34 +53,37 @@ class KktMatrix(NamedTuple):
     jacobian: sp.csr_array
     barrier: Vector
     regularisation: float | Vector = 0.0
-    metric: float | Vector = 1.0
+    x: float | Vector = 0.0  # M is 1 / max(x^2, 1), so that the shift damps relative changes.
 
 
-class _KktAssembly:
-    """Assembles [[H, J^T], [J, 0]] by an index map that is rebuilt only if a pattern changes."""
+class _KktLayout:
+    """The pattern of [[H, J^T], [J, 0]], and where each entry's value comes from."""
+
+    pattern: Pattern
+    sources: Indices  # These are positions among the values of H followed by those of J, or -1.
 
     def __init__(self) -> None:
-        self._assembly: tuple[tuple[Pattern, Pattern], Assembly] | None = None
+        self._parts: tuple[Pattern, Pattern] | None = None
+        # A Jacobian that happens to be square stores its diagonal, whose zeros would be links at
+        # random, and ruin the ordering. These are their positions, which are left out.
         self._unused = np.empty(0, np.int32)
 
-    def matrix(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> sp.csr_array:
-        h, j = patterns = pattern_of(hessian), pattern_of(jacobian)
-        if (
-            self._assembly is None
-            or self._assembly[0] != patterns
-            or jacobian.data[self._unused].any()
-        ):
-            # A Jacobian that happens to be square stores its diagonal, whose zeros would be links
-            # at random, and ruin the ordering.
-            stored = j.diagonal if j.shape[0] == j.shape[1] else self._unused[:0]
-            stored = self._unused if self._assembly and self._assembly[0][1] is j else stored
-            self._unused = stored[jacobian.data[stored] == 0]
-            rows, columns, size = j.rows + j.shape[1], j.indices.copy(), sum(jacobian.shape)
-            # This moves those zeros onto the diagonal of the KKT matrix.
-            columns[self._unused] = rows[self._unused]
-            blocks = [(h.rows, h.indices), (rows, columns), (columns, rows)]
-            self._assembly = patterns, Assembly(blocks, (size, size))
-        return self._assembly[1].matrix(hessian.data, jacobian.data, jacobian.data)
+    def update(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> None:
+        """Lay the matrix out again if a pattern has changed, or an unused entry is now nonzero."""
+        h, j = parts = pattern_of(hessian), pattern_of(jacobian)
+        if self._parts == parts and not (self._unused.size and jacobian.data[self._unused].any()):
+            return
+        if self._parts is None or self._parts[1] is not j:
+            self._unused = j.diagonal if j.shape[0] == j.shape[1] else self._unused[:0]
+        self._unused, used = self._unused[jacobian.data[self._unused] == 0], np.ones(j.nnz, bool)
+        used[self._unused] = False
+        rows, columns, size = j.rows[used] + j.shape[1], j.indices[used], sum(j.shape)
+        assembly = Assembly([(h.rows, h.indices), (rows, columns), (columns, rows)], (size, size))
+        self._parts, self.pattern = parts, assembly.pattern
+        self.sources = np.full(self.pattern.nnz, -1, np.int32)
+        in_hessian, below, above = assembly.positions
+        self.sources[in_hessian] = np.arange(h.nnz)
+        self.sources[below] = self.sources[above] = h.nnz + used.nonzero()[0]
 
 
 class KktSystem:
@@ -92,7 +94,7 @@ class KktSystem:
         self.program, self.rank_deficient = program, False
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
-        self.assemble = program.monitor.workspace.part("kkt", _KktAssembly).matrix
+        self.layout = program.monitor.workspace.part("kkt", _KktLayout)
 
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
@@ -118,11 +120,12 @@ class KktFactor:
         self, system: KktSystem, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float
     ) -> None:
         """Factor and solve once, since only a solve shows whether the matrix is singular."""
-        self._system, self._matrix, n = system, matrix, system.program.n
-        self._slack_inverse = system.movable[n:] / np.maximum(matrix.barrier[n:], _MIN_BARRIER)
-        self._inactive = (self._slack_inverse > 1).nonzero()[0]
-        solution, self._inverse = self._factor(self._right_side(dual, primal), least_shift)
-        self.first_solution = self._expand(solution, dual, primal)
+        self._system, self._matrix = system, matrix
+        j = matrix.jacobian
+        self._rows: tuple[Indices, Indices, Vector] = j.indptr, j.indices, j.data
+        self._regularisation = one_or_each(matrix.regularisation)
+        self._slack_inverse, self._scale = np.empty(primal.size), np.empty(dual.size)
+        self.first_solution = self._expand(self._factor(dual, primal, least_shift), dual, primal)
 
     @property
     def shift(self) -> float:
@@ -130,75 +133,73 @@ class KktFactor:
 
     def solve(self, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
         """Solve for another right-hand side, and factor again if it reveals a lack of rank."""
-        b = self._right_side(dual, primal)
         try:
-            solution = self._inverse(b)
+            solution = self._inverse(self._right_side(dual, primal))
         except Singular:
             if not self._system.allow_for_rank():
                 raise
-            solution, self._inverse = self._factor(b, self.shift)
+            solution = self._factor(dual, primal, self.shift)
         return self._expand(solution, dual, primal)
 
     def hold(self) -> None:
         """Keep the map from a gradient to its constrained step, for the termination test."""
+        self._system.program.algebra.held = self._step
+
+    def _step(self, slopes: Vector) -> Vector:
         on_rows = np.zeros(self._slack_inverse.size)
+        return self._expand(self._inverse(self._right_side(slopes, on_rows)), slopes, on_rows)[0]
 
-        def step(slopes: Vector) -> Vector:
-            solution = self._inverse(self._right_side(slopes, on_rows))
-            return self._expand(solution, slopes, on_rows)[0]
-
-        self._system.program.algebra.held = step
-
-    def _factor(self, b: Vector, least_shift: float) -> tuple[Vector, Solve]:
-        system, n = self._system, self._system.program.n
-        hessian, jacobian, barrier, regularisation, metric = self._matrix
-        base, scale = system.assemble(hessian.sparse, jacobian), np.empty(b.size)
-        curvature = hessian.sparse.data.take(pattern_of(hessian.sparse).diagonal)
-        rows, free = (jacobian.indptr, jacobian.indices, jacobian.data), system.movable[:n]
-
-        def shifted(shift: float) -> Matrix:
-            # Scaling keeps huge barrier terms from setting the size of the perturbed pivots.
-            upper, lower = barrier[:n] + shift * metric, self._slack_inverse + regularisation
-            least = _RANK_REGULARISATION if system.rank_deficient else _ZERO_PIVOT_OFFSET
-            added = np.empty(b.size)
-            balance_kkt(*rows, curvature, upper, free, lower, least, scale, added)
-            return scaled(base, scale, scale, added)
-
-        correct = system.correction.solve
-        solution, balanced = correct(shifted, lambda: scale * b, least_shift, system.allow_for_rank)
+    def _factor(self, dual: Vector, primal: Vector, least_shift: float) -> Vector:
+        """Factor the scaled matrix, and return the solution of the scaled system."""
+        system, hessian = self._system, self._matrix.hessian
+        system.layout.update(hessian.sparse, self._matrix.jacobian)
+        solution, self._inverse = system.correction.solve(
+            self._scaled_matrix,
+            partial(self._right_side, dual, primal),
+            least_shift,
+            system.allow_for_rank,
+        )
         system.program.met_negative_curvature = self.shift > least_shift
+        if hessian.vectors is None or hessian.signs is None:
+            return solution
+        vectors = self._scale * np.pad(hessian.vectors, ((0, 0), (0, primal.size)))
+        sparse_inverse = self._inverse
+        update = _low_rank_update(vectors, hessian.signs, sparse_inverse)
+        self._inverse = lambda b: update(sparse_inverse(b))
+        return update(solution)
 
-        def inverse(r: Vector) -> Vector:
-            return scale * balanced(scale * r)
-
-        update = _low_rank_update(hessian, inverse, b.size)
-        return update(scale * solution), lambda r: update(inverse(r))
+    def _scaled_matrix(self, shift: float) -> Matrix:
+        """Scaling keeps huge barrier terms from setting the size of the perturbed pivots."""
+        system, matrix, scale = self._system, self._matrix, self._scale
+        h, pattern = matrix.hessian.sparse, system.layout.pattern
+        least = _RANK_REGULARISATION if system.rank_deficient else _ZERO_PIVOT_OFFSET
+        diagonals = h.data.take(pattern_of(h).diagonal), matrix.barrier, system.movable
+        x, relaxed = one_or_each(matrix.x), self._regularisation
+        added, data = np.empty(scale.size), np.empty(pattern.indices.size)
+        results = self._slack_inverse, scale, added
+        kernels.balance(*self._rows, *diagonals, x, float(shift), relaxed, least, *results)
+        places = pattern.indptr, pattern.indices, system.layout.sources
+        kernels.assemble(*places, h.data, matrix.jacobian.data, scale, added, data)
+        return pattern.matrix(data)
 
     def _right_side(self, dual: Vector, primal: Vector) -> Vector:
-        n = self._system.program.n
-        return -np.concatenate([dual[:n], primal + self._slack_inverse * dual[n:]])
+        b = np.empty(dual.size)
+        kernels.eliminate_slacks(dual, primal, self._slack_inverse, self._scale, b)
+        return b
 
     def _expand(self, solution: Vector, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
-        n, matrix = self._system.program.n, self._matrix
-        dx, dy = solution[:n], -solution[n:]
-        ds = -self._slack_inverse * (dual[n:] + dy)
-        # For inactive constraints that formula magnifies rounding, so ds comes from the linearised
-        # constraint.
-        if self._inactive.size:
-            by_rows = times(matrix.jacobian, dx) + primal + matrix.regularisation * dy
-            ds[self._inactive] = by_rows[self._inactive]
-        return np.concatenate([dx, ds]), dy
+        dv, dy = np.empty(dual.size), np.empty(primal.size)
+        scaled = self._slack_inverse, self._scale, solution
+        kernels.recover_slacks(*self._rows, self._regularisation, dual, primal, *scaled, dv, dy)
+        return dv, dy
 
 
-def _low_rank_update(hessian: Hessian, inverse: Solve, size: int) -> Solve:
-    """The Sherman-Morrison-Woodbury correction for the Hessian's outer products."""
-    if hessian.vectors is None or hessian.signs is None:
-        return lambda solution: solution
-    vectors = np.pad(hessian.vectors, ((0, 0), (0, size - hessian.sparse.shape[0])))
+def _low_rank_update(vectors: Dense, signs: Vector, inverse: Solve) -> Solve:
+    """The Sherman-Morrison-Woodbury correction for adding vectors^T diag(signs) vectors."""
     solved = np.array([inverse(vector) for vector in vectors])
     # `einsum` avoids BLAS, whose spinning threads would slow the user's next evaluation.
     try:
-        middle = np.linalg.inv(np.diag(hessian.signs) + np.einsum("ik,jk", vectors, solved))
+        middle = np.linalg.inv(np.diag(signs) + np.einsum("ik,jk", vectors, solved))
     except np.linalg.LinAlgError:
         raise Singular from None
     return lambda x: x - np.einsum("i,ik", middle @ np.einsum("ik,k", vectors, x), solved)

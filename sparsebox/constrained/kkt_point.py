@@ -10,7 +10,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
 from sparsebox.model.rescaled import Units
-from sparsebox_kernels.box import largest_excess, largest_product
+from sparsebox_kernels.methods.kkt import kkt_errors
 from sparsebox_kernels.vectors import max_abs
 
 # A constraint violation up to this, the usual tolerance, counts as feasible. When points are
@@ -49,8 +49,8 @@ class KktPoint(Point):
     ) -> "KktPoint":
         """`boxes` holds the bounds on x and on c."""
         box, rows = boxes
-        violation = largest_excess(c, rows.lb, rows.ub)
-        dual = max(dual_error(box, x, -reduced), dual_error(rows, c, multipliers))
+        violation, by_rows = kkt_errors(c, multipliers, 1.0, rows.lb, rows.ub)
+        dual = max(kkt_errors(x, reduced, -1.0, box.lb, box.ub)[1], by_rows)
         optimality = max(dual / max(1.0, max_abs(gradient)), violation)
         return cls(
             x, f, optimality, violation, c, gradient, reduced, multipliers, box, split, values
@@ -64,7 +64,7 @@ class KktPoint(Point):
         return {"optimality": self.optimality, "fun": self.fun, "constr_violation": self.violation}
 
     def fields(self) -> dict[str, Any]:
-        held = _room(self.box, self.x, -self.reduced) < 1
+        held = self.box.distance_downhill(self.x, self.reduced) < 1
         return Point.fields(self) | {
             "jac": self.gradient.copy(),
             "constr_violation": self.violation,
@@ -83,17 +83,3 @@ def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
     functions = units.x * p.x, units.objective * p.fun, units.rows * p.c
     slopes = slope * p.gradient, slope * p.reduced, price * p.multipliers
     return KktPoint.of(*functions, *slopes, boxes, p.split, None)
-
-
-def dual_error(box: Box, values: Vector, multipliers: Vector) -> float:
-    """Return the complementarity error, max |multiplier| * min(distance, 1).
-
-    The distance is that from the bound to which the multiplier's sign points.
-    """
-    return largest_product(values, multipliers, box.lb, box.ub)
-
-
-def _room(box: Box, values: Vector, multipliers: Vector) -> Vector:
-    room = np.where(multipliers > 0, box.ub - values, values - box.lb)
-    room[box.fixed] = 0.0
-    return room

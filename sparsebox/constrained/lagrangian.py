@@ -1,7 +1,7 @@
 """The Hessian of the Lagrangian: exact, by differences, or by limited-memory BFGS."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,16 +9,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.constrained.limited_memory import LimitedMemory
 from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.core.lazy import lazy
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Dense, Matrix, Vector
 from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort, EstimatedHessian
 from sparsebox.sparse.matrices import is_finite, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
 from sparsebox.sparse.sparsifier import MAX_PRODUCTS, Sparsifier
+from sparsebox_kernels.methods.kkt import lagrangian_gradient
 
 
-@dataclass(frozen=True)
-class Hessian:
+class Hessian(NamedTuple):
     """The matrix `sparse + vectors^T diag(signs) vectors`."""
 
     sparse: sp.csr_array
@@ -34,10 +35,8 @@ class Lagrangian:
         self._program, self._exact = program, program.has_exact_hessian
         self._dense = dense_differences and program.n <= DENSE_UP_TO
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
-        kept, n = program.monitor.workspace.part, program.n
-        self._stack, self._memory = kept("lagrangian", Stack), LimitedMemory(n)
-        self._diagonal = kept("diagonal", lambda: Pattern.from_blocks([], (n, n)), n)
-        self._pattern = self._diagonal
+        self._stack = program.monitor.workspace.part("lagrangian", Stack)
+        self._pattern: Pattern | None = None  # This is the pattern of the last sparse Hessian.
         self._last: Evaluation | None = None
 
     def at(self, values: Evaluation, y: Vector) -> Hessian:
@@ -45,8 +44,8 @@ class Lagrangian:
         if self._exact:
             parts = [program.objective.hessian(values.x, values.raw_g)]
             parts += program.constraints.hessians(values.x, program.user_multipliers(y))
-            has_operator = any(isinstance(part, LinearOperator) for part in parts)
-            self._exact = program.n <= MAX_PRODUCTS or not has_operator
+            if program.n > MAX_PRODUCTS:
+                self._exact = not any(isinstance(part, LinearOperator) for part in parts)
             if self._exact and is_finite(total := self._sum(parts, program.weight)):
                 return Hessian(total)
         elif (estimate := self._estimate(values)).is_sparse or self._dense:
@@ -58,9 +57,19 @@ class Lagrangian:
 
     def zero(self, values: Evaluation) -> Hessian:
         """Return a zero matrix with the Hessian's pattern, so that it needs no new analysis."""
-        if self._exact and self._pattern is self._diagonal:
+        if self._exact and self._pattern is None:
             self.at(values, np.ones(values.c.size))
-        return Hessian(self._pattern.matrix(np.zeros(self._pattern.nnz)))
+        pattern = self._pattern or self._diagonal
+        return Hessian(pattern.matrix(np.zeros(pattern.nnz)))
+
+    @lazy
+    def _memory(self) -> LimitedMemory:
+        return LimitedMemory(self._program.n)
+
+    @lazy
+    def _diagonal(self) -> Pattern:
+        n, kept = self._program.n, self._program.monitor.workspace.part
+        return kept("diagonal", lambda: Pattern.from_blocks([], (n, n)), n)
 
     def _estimate(self, values: Evaluation) -> EstimatedHessian:
         """Return the difference estimator. All stages share it, so its pattern is sought once."""
@@ -88,7 +97,7 @@ class Lagrangian:
         blocks = [(self._sparse[k].of(part), 0, 0) for k, part in enumerate(parts)]
         total = self._stack.of(blocks, parts[0].shape)
         self._pattern = pattern_of(total)
-        return total if factor == 1 else pattern_of(total).matrix(factor * total.data)
+        return total if factor == 1 else self._pattern.matrix(factor * total.data)
 
     def _gradient(self, y: Vector, x: Vector) -> Vector:
         program = self._program
@@ -96,5 +105,8 @@ class Lagrangian:
         return slopes - transposed_times(program.at(x).jacobian, y)
 
 
-def gradient(values: Evaluation, y: Vector) -> Vector:
-    return values.g - transposed_times(values.jacobian, y)
+def gradient(values: Evaluation, y: Vector, with_slacks: bool = False) -> Vector:
+    """The Lagrangian's gradient: g - J^T y in x, followed if asked by y in the slacks."""
+    j, slopes = values.jacobian, np.empty(values.x.size + with_slacks * y.size)
+    lagrangian_gradient(j.indptr, j.indices, j.data, values.g, -1.0, y, slopes)
+    return slopes

@@ -24,14 +24,14 @@ from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective
 from sparsebox.sparse.matrices import (
     column_term_sizes,
-    is_finite,
     scaled,
     term_sizes,
     transposed_times,
 )
 from sparsebox.verdict.judge import MINIMA, Occasion
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
-from sparsebox.verdict.probes import room
+from sparsebox_kernels.box import largest_excess
+from sparsebox_kernels.methods.kkt import lagrangian_gradient
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
 # Once max|x| reaches this, a steep fall in f is taken to show an unbounded problem. Beyond this
@@ -102,11 +102,11 @@ class Evaluation:
 
     @lazy
     def g(self) -> Vector:
-        return self._program.weight * self.raw_g
+        return self.raw_g if self._program.weight == 1 else self._program.weight * self.raw_g
 
     @lazy
     def c(self) -> Vector:
-        return self._program.row_weights * self.raw_c
+        return self._program.row_weights * self.raw_c if self._program.weighs_rows else self.raw_c
 
     @lazy
     def jacobian(self) -> sp.csr_array:
@@ -119,9 +119,9 @@ class Evaluation:
     def finite(self) -> bool:
         return all_finite(self.raw_c) and abs(self.raw_f) < np.inf
 
-    @property
+    @lazy
     def smooth(self) -> bool:
-        return self.finite and all_finite(self.raw_g) and is_finite(self.raw_jacobian)
+        return self.finite and all_finite(self.raw_g) and all_finite(self.raw_jacobian.data)
 
 
 class Program:
@@ -151,7 +151,7 @@ class Program:
         # The difference estimator of the Lagrangian's Hessian is made when first needed.
         self.hessian_estimate: EstimatedHessian | None = None
 
-    @property
+    @lazy
     def has_exact_hessian(self) -> bool:
         return self.objective.second.exact and self.constraints.has_hessian
 
@@ -159,7 +159,7 @@ class Program:
     def has_exact_slopes(self) -> bool:
         return self.objective.exact_gradient and all(b.exact for b in self.constraints.blocks)
 
-    @property
+    @lazy
     def has_linear_rows(self) -> bool:
         return all(block.linear for block in self.constraints.blocks)
 
@@ -169,10 +169,10 @@ class Program:
     def set_scales(self, weight: float, row_weights: Vector) -> None:
         """Set the weights. A row with no bounds gets a far one, so every slack has a barrier."""
         self.weight, self.row_weights, raw = weight, row_weights, self.constraints.box
-        self.weighs_rows = bool((row_weights != 1).any())
+        self.weighs_rows = bool(np.count_nonzero(row_weights != 1))
         lb = np.where(np.isinf(raw.lb) & np.isinf(raw.ub), -NO_BOUND, row_weights * raw.lb)
         self.rows = Box(lb, row_weights * raw.ub)
-        self.joint = Box(np.append(self.box.lb, lb), np.append(self.box.ub, self.rows.ub))
+        self.joint = Box.stack(self.box, self.rows)
 
     def inside(self, values: Evaluation, margin: float) -> Evaluation:
         """Move x `margin` inside its bounds, or less if the functions are not smooth there."""
@@ -188,13 +188,15 @@ class Program:
         return -multipliers * self.weight / self.row_weights
 
     def user_multipliers(self, y: Vector) -> Vector:
-        return -y * self.row_weights / self.weight
+        return (y * self.row_weights if self.weighs_rows else y) / -self.weight
 
     def point(self, values: Evaluation, y: Vector) -> KktPoint:
-        if not np.array_equal(x := self.box.project(values.x), values.x):
-            values = self.at(x)  # The projection is what the user gets, so it is what is tested.
-        multipliers, g = self.user_multipliers(y), values.raw_g
-        reduced = g + transposed_times(values.raw_jacobian, multipliers)
+        if largest_excess(values.x, self.box.lb, self.box.ub):
+            # The projection is what the user gets, so it is what is tested.
+            values = self.at(self.box.project(values.x))
+        x, g, j, multipliers = values.x, values.raw_g, values.raw_jacobian, self.user_multipliers(y)
+        reduced = np.empty(x.size)
+        lagrangian_gradient(j.indptr, j.indices, j.data, g, 1.0, multipliers, reduced)
         boxes, split = (self.box, self.constraints.box), self.constraints.split
         functions, slopes = (x, values.raw_f, values.raw_c), (g, reduced, multipliers)
         point = KktPoint.of(*functions, *slopes, boxes, split, values)
@@ -221,7 +223,7 @@ class Program:
         test, c, jacobian = self.test, values.raw_c, values.raw_jacobian
         if (violation := test.violation(point.x, rows.excess(c), jacobian, occasion.limit)) > 1:
             return violation
-        if not point.gradient.any():  # A feasible point with a zero gradient needs no multipliers.
+        if not max_abs(point.gradient):  # A feasible point with no gradient needs no multipliers.
             return violation
         distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
         reach = term_sizes(jacobian, test.size(point.x))
@@ -245,7 +247,9 @@ class Program:
         """Return at most 1 if the last KKT matrix's step is small beside x, or gains little."""
         if occasion.stalled or self.algebra.held is None:
             return 0.0
-        slopes = np.append(self.weight * point.reduced, self.scaled_multipliers(point.multipliers))
+        slopes = np.concatenate(
+            (self.weight * point.reduced, self.scaled_multipliers(point.multipliers))
+        )
         if (step := self.algebra.roughly(self.algebra.held, slopes)) is None:
             return 0.0
         linear = dot(np.abs(point.gradient), self.test.size(point.x))
@@ -268,7 +272,7 @@ class Program:
         if within_tol or max_abs(excess) <= _MIN_INFEASIBLE_VIOLATION:
             return False
         slopes, x = values.jacobian.T @ excess, values.x
-        reach = np.minimum(room(self.box, x, slopes), np.maximum(1, abs(x)))
+        reach = np.minimum(self.box.distance_downhill(x, slopes), np.maximum(1, abs(x)))
         flat = max_abs(slopes * reach) <= _INFEASIBLE_STATIONARITY_TOL * norm(excess) ** 2
         return flat and not self.is_easily_bettered(values)
 

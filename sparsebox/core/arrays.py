@@ -71,6 +71,11 @@ def real_vector(value: Any, name: str, size: int | None = None, copy: bool = Tru
     return array.reshape(-1)
 
 
+def one_or_each(value: Vector | float) -> Vector:
+    """Return a vector as it is, and a number as the one entry that a kernel takes for all."""
+    return value if isinstance(value, np.ndarray) else np.array((value,), float)
+
+
 def finite_vector(value: Any, name: str, size: int | None = None) -> Vector:
     vector = real_vector(value, name, size)
     if vector.size == 0:

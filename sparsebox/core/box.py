@@ -12,6 +12,9 @@ from sparsebox.core.types import EPS, Indices, Mask, Vector
 # infinity. Some methods also use it as the largest step length or size of x.
 NO_BOUND = 1e20
 
+# Two numbers that differ by at most this fraction of their magnitude differ only by rounding.
+ROUNDING_WIDTH = 4 * EPS
+
 # A variable is treated as fixed if ub - lb <= rounding_width(x) + NO_WIDTH. Near x = 0 the first
 # term vanishes, and without this one a barrier term for so narrow a box would overflow.
 NO_WIDTH = 1e-200
@@ -19,7 +22,7 @@ NO_WIDTH = 1e-200
 
 def rounding_width(x: Vector) -> Vector:
     """The width up to which bounds around x differ only by rounding."""
-    return 4 * EPS * np.abs(x)
+    return ROUNDING_WIDTH * np.abs(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Box:
 
     @classmethod
     def stack(cls, first: "Box", second: "Box") -> "Box":
-        return cls(np.append(first.lb, second.lb), np.append(first.ub, second.ub))
+        return cls(np.concatenate((first.lb, second.lb)), np.concatenate((first.ub, second.ub)))
 
     @property
     def size(self) -> int:
@@ -61,6 +64,10 @@ class Box:
     def excess(self, x: Vector) -> Vector:
         """How far each entry lies above its upper bound, or, if negative, below its lower one."""
         return x - self.project(x)
+
+    def distance_downhill(self, x: Vector, slopes: Vector) -> Vector:
+        """Each variable's distance to the bound that it meets by moving against its slope."""
+        return np.maximum(np.where(slopes > 0, x - self.lb, self.ub - x), 0.0)
 
     def pinned(self, x: Vector) -> "Box":
         """This box, with the variables whose bounds differ only by rounding fixed at x."""

@@ -77,6 +77,8 @@ class Constraints:
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
 
     def jacobian(self, x: Vector, c: Vector) -> sp.csr_array:
+        if len(self.blocks) == 1:
+            return self._sparse[0].of(self.blocks[0].jacobian(x, c))
         parts = [
             (sparse.of(block.jacobian(x, c[block.rows])), block.rows.start, 0)
             for block, sparse in zip(self.blocks, self._sparse, strict=True)

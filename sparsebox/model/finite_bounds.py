@@ -2,19 +2,28 @@
 
 import numpy as np
 
+from sparsebox.core.arrays import one_or_each
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
+from sparsebox_kernels.methods.barrier import complete_direction
 from sparsebox_kernels.sparse.csr import scatter_add
+
+# This holds the changes of the gaps and of their multipliers, the target for their products, and
+# the longest step lengths that keep the gaps, and the multipliers, positive.
+BoundStep = tuple[Vector, Vector, Vector | float, float, float]
 
 
 class FiniteBounds:
     """The inequalities gaps(x) = E x - constant >= 0, where each row of E is +-1 in one column."""
 
     def __init__(self, box: Box) -> None:
-        lower = np.flatnonzero((box.lb > -np.inf) & ~box.fixed)
-        upper = np.flatnonzero((box.ub < np.inf) & ~box.fixed)
+        free = ~box.fixed
+        (lower,), (upper,) = (
+            ((box.lb > -np.inf) & free).nonzero(),
+            ((box.ub < np.inf) & free).nonzero(),
+        )
         self.index = np.concatenate([lower, upper]).astype(np.int32)
-        self.sign = np.repeat([1.0, -1.0], [lower.size, upper.size])
+        self.sign = np.array((1.0, -1.0)).repeat((lower.size, upper.size))
         self.bound = np.concatenate([box.lb[lower], box.ub[upper]])
         self.size, self._n = self.index.size, box.size
 
@@ -30,6 +39,14 @@ class FiniteBounds:
     def along(self, p: Vector) -> Vector:
         """Return E p, the change of the gaps along the step p."""
         return self.sign * p.take(self.index)
+
+    def newton_step(self, gaps: Vector, w: Vector, target: Vector | float, p: Vector) -> BoundStep:
+        """Complete the step p in x to a Newton step for gaps * w = target."""
+        dgaps, dw = np.empty(self.size), np.empty(self.size)
+        reach = complete_direction(
+            self.index, self.sign, gaps, w, one_or_each(target), p, dgaps, dw
+        )
+        return dgaps, dw, target, *reach
 
     def spread(self, y: Vector) -> Vector:
         """Return E^T y, which sums the signed entries of y over each variable's bounds."""

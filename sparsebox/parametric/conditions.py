@@ -22,7 +22,6 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
-from sparsebox.verdict.probes import room
 from sparsebox_kernels.vectors import max_abs
 
 # A result is rejected as not solving the given problem if its recomputed optimality error exceeds
@@ -57,7 +56,10 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
     """Catch a bound, a loss or a constraint of the solve that has not been passed again."""
     z, n = conditions.z, conditions.n
     slopes = conditions.residual(z)[:n]
-    gaps, errors = room(conditions.box, z, np.pad(slopes, (0, z.size - n)))[:n], np.abs(slopes)
+    gaps, errors = (
+        conditions.box.distance_downhill(z, np.pad(slopes, (0, z.size - n)))[:n],
+        np.abs(slopes),
+    )
     errors = np.minimum(errors * np.minimum(gaps, 1.0), gaps)
     scale = max(1.0, max_abs(np.ravel(result.jac))) if conditions.has_constraints else 1.0
     noise = (

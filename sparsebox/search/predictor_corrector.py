@@ -17,7 +17,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from sparsebox.core.types import Vector
-from sparsebox_kernels.box import step_to_zero
+from sparsebox_kernels.methods.barrier import product_after
 from sparsebox_kernels.vectors import dot, max_abs
 
 # A bound whose distance from x exceeds this multiple of the size of x is ignored when the shifts of
@@ -50,7 +50,7 @@ _MIN_PRIMAL_RATIO = 0.9
 
 
 class Change(Protocol):
-    """A Newton step for gaps * w = target."""
+    """A Newton step for gaps * w = target, with the step lengths at which gaps and w reach zero."""
 
     @property
     def gaps(self) -> Vector: ...
@@ -58,6 +58,10 @@ class Change(Protocol):
     def w(self) -> Vector: ...
     @property
     def target(self) -> Vector | float: ...
+    @property
+    def primal_reach(self) -> float: ...
+    @property
+    def dual_reach(self) -> float: ...
 
 
 Direction = TypeVar("Direction", bound=Change)
@@ -83,7 +87,7 @@ class PredictorCorrector(Generic[Direction]):
     def centring(self, predictor: Direction) -> float:
         """Mehrotra's sigma, the factor by which mu should fall. `predictor` has the target 0."""
         primal, dual = self._lengths(predictor)
-        predicted = dot(self._gaps + primal * predictor.gaps, self._w + dual * predictor.w)
+        predicted = product_after(self._gaps, primal, predictor.gaps, self._w, dual, predictor.w)
         return min(1.0, predicted / dot(self._gaps, self._w)) ** 3
 
     def mehrotra(self, predictor: Direction, mu: float, *, damped: bool) -> Direction | None:
@@ -105,7 +109,7 @@ class PredictorCorrector(Generic[Direction]):
                 break
             primal, dual = (min(_STEP_FACTOR * length + _STEP_INCREMENT, 1.0) for length in now)
             products = (self._gaps + primal * direction.gaps) * (self._w + dual * direction.w)
-            change = np.clip(products, mu / _CENTRALITY, _CENTRALITY * mu) - products
+            change = np.minimum(np.maximum(products, mu / _CENTRALITY), _CENTRALITY * mu) - products
             corrected = self._towards(direction.target + np.maximum(change, -_CENTRALITY * mu))
             before, now = now, self._lengths(corrected)
             if sum(now) < _MIN_STEP_GROWTH * sum(before) or now[0] < _MIN_PRIMAL_RATIO * before[0]:
@@ -115,8 +119,7 @@ class PredictorCorrector(Generic[Direction]):
 
     def _lengths(self, direction: Direction) -> tuple[float, float]:
         """The longest primal and dual steps, up to 1, that keep the gaps and w positive."""
-        primal = min(1.0, step_to_zero(self._gaps, direction.gaps))
-        dual = min(1.0, step_to_zero(self._w, direction.w))
+        primal, dual = min(1.0, direction.primal_reach), min(1.0, direction.dual_reach)
         return (min(primal, dual),) * 2 if self._one_length else (primal, dual)
 
 

@@ -168,11 +168,11 @@ class Assembly:
     def __init__(self, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> None:
         self.pattern, places = _compress(blocks, shape)
         ends = accumulate((len(rows) for rows, _ in blocks), initial=0)
-        self._positions = [places[first:last] for first, last in pairwise(ends)]
+        self.positions = [places[first:last] for first, last in pairwise(ends)]
 
     def matrix(self, *values: Vector) -> sp.csr_array:
         data = np.zeros(self.pattern.nnz)
-        for positions, block in zip(self._positions, values, strict=True):
+        for positions, block in zip(self.positions, values, strict=True):
             kernels.scatter_add(data, positions, 1.0, block)
         return self.pattern.matrix(data)
 

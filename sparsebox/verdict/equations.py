@@ -20,7 +20,7 @@ import numpy as np
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox.verdict.judge import CORRECTION, EQUATIONS, GROWN, ROUGH, ROUNDING, Occasion
-from sparsebox.verdict.probes import Probes, ratio, room, sizes, unless_constant
+from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
@@ -106,7 +106,7 @@ def _forward_error(
         return 0.0
     if pins:
         # The step moves the pinned variables onto their bounds, which changes the other rows of F.
-        gaps = np.where(pinned, np.sign(f) * room(system.box, z, f), 0.0)
+        gaps = np.where(pinned, np.sign(f) * system.box.distance_downhill(z, f), 0.0)
         if max_abs(gaps):
             f = f - times(jacobian, np.where(np.isfinite(gaps), gaps, 0.0))
         f = np.where(pinned, 0.0, f)

@@ -14,19 +14,20 @@ decrease still available from the other variables, and the duality gap G, must b
 docs/statuses.md adds the tests of violation, divergence and Newton's step, and those after a stall.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsebox.core.box import Box, rounding_width
+from sparsebox.core.box import ROUNDING_WIDTH, Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
 from sparsebox.verdict.judge import CORRECTION, GROWN, MINIMA, ROUGH, ROUNDING, Occasion
-from sparsebox.verdict.probes import Probes, ratios, room, sizes, unless_constant
+from sparsebox.verdict.probes import Probes, ratio, ratios, sizes, unless_constant
+from sparsebox_kernels.probing.errors import stationarity_excess
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 # A decrease in the objective below this fraction of |f| cannot be told from rounding error.
@@ -109,22 +110,21 @@ class MinimumTest:
             return max(excess, self._running_off(at, occasion.start, 0.0))
         probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
-        bend = probes.effect(reach, change)
         own = np.where(self.typical > 0, reach, np.abs(at.x))
-        if not small and not np.array_equal(own, reach):
-            bend = np.maximum(np.minimum(bend, occasion.limit), probes.effect(own, change))
-        if at.row_gap:  # multipliers never quite vanish, though f and its gradient may
-            scale = max(change, _STRICT_VIOLATION_RTOL) * linear + dot(bend, size)
-            vanishing = at.row_gap >= _LARGE_DUALITY_GAP * abs(at.value)
-            negligible += MINIMA * (scale if vanishing else min(scale, abs(at.value)))
-        excess = self._excess(at, size, allowed + bend, negligible)
+        # The allowances only grow with each probe, so a point that passes early needs no more.
+        for bend in _bends(probes, reach, None if small else own, change, occasion.limit):
+            decrease = negligible + _duality_allowance(at, change, linear, dot(bend, size))
+            if (excess := self._excess(at, size, allowed + bend, decrease)) <= 1 and not grown:
+                break
         if excess > 1 and stalled:
             noise = probes.noise(size if small else own)
-            excess = self._excess(at, size, allowed + bend + noise, negligible)
+            excess = self._excess(at, size, allowed + bend + noise, decrease)
         return max(excess, self._running_off(at, occasion.start, bend * (EPS / change)))
 
     def violation(self, x: Vector, excess: Vector, jacobian: Matrix, limit: float) -> float:
         """Return the largest ratio of a constraint's violation, `excess`, to that allowed."""
+        if not max_abs(excess):
+            return 0.0
         size = self.size(x)
         lenient = np.minimum(_VIOLATION_RTOL * term_sizes(jacobian, size), limit)
         strict = _STRICT_VIOLATION_RTOL * term_sizes(jacobian, np.where(self.typical > 0, size, x))
@@ -147,18 +147,33 @@ class MinimumTest:
     def _excess(
         self, at: Stationarity, size: Vector, allowed: Vector | float, negligible: float
     ) -> float:
-        reach = room(self.box, at.x, at.slopes)
-        arrived = _ACTIVE_BOUND_DISTANCE * np.minimum(
-            size, self.box.ub - self.box.lb
-        ) + rounding_width(at.x)
-        errors = np.fmin(ratios(at.slopes, allowed), ratios(reach, arrived))
-        reach = np.minimum(reach, size) if size.any() else reach
-        gains = ratios(np.where(errors > 0, at.slopes * reach, 0.0), negligible)
-        # Each variable counts by the smaller of its stationarity error and its predicted fall in f,
-        # both relative to their limits. The errors are tested singly, and the falls as a sum.
-        by_gain = gains < errors
-        by_rows = float(ratios(np.array(at.row_gap), negligible))
-        return max(max_abs(errors[~by_gain]), float(gains[by_gain].sum()) + by_rows)
+        """The errors in stationarity are tested singly, and the predicted falls in f as a sum."""
+        allowed = allowed if isinstance(allowed, np.ndarray) else np.full(size.size, allowed)
+        on_bound, is_sized = (_ACTIVE_BOUND_DISTANCE, ROUNDING_WIDTH), max_abs(size) != 0
+        variables = at.x, at.slopes, self.box.lb, self.box.ub, size, allowed
+        error, gain = stationarity_excess(*variables, on_bound, float(negligible), is_sized)
+        return max(error, gain + ratio(at.row_gap, negligible))
+
+
+def _bends(
+    probes: Probes, reach: Vector, own: Vector | None, change: float, limit: float
+) -> Iterable[Vector]:
+    """Estimates of change * |H| reach. Above `limit`, the sizes `own` replace `reach` if given."""
+    if own is None or np.array_equal(own, reach):
+        return probes.effects(reach, change)
+    return [np.maximum(np.minimum(probes.effect(reach, change), limit), probes.effect(own, change))]
+
+
+def _duality_allowance(at: Stationarity, change: float, linear: float, quadratic: float) -> float:
+    """A further negligible decrease: multipliers never quite vanish, though f and its gradient may.
+
+    `linear` is |grad f| . s, and `quadratic` is change * s . |H| s.
+    """
+    if not at.row_gap:
+        return 0.0
+    scale = max(change, _STRICT_VIOLATION_RTOL) * linear + quadratic
+    vanishing = at.row_gap >= _LARGE_DUALITY_GAP * abs(at.value)
+    return MINIMA * (scale if vanishing else min(scale, abs(at.value)))
 
 
 def fit_slopes(jacobian: Matrix, residual: Vector, size: Vector, stalled: bool) -> Vector:

@@ -152,8 +152,3 @@ def ratio(error: float, allowed: float) -> float:
 def unless_constant(allowed: Vector) -> Vector:
     """Replace a zero allowance by 2 eps: a row that is constant in x has no terms to scale by."""
     return np.where(allowed > 0, allowed, 2 * EPS)
-
-
-def room(box: Box, x: Vector, slopes: Vector) -> Vector:
-    """Return each variable's distance to the bound that it meets by moving against its slope."""
-    return np.maximum(np.where(slopes > 0, x - box.lb, box.ub - x), 0.0)

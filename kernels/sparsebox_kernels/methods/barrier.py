@@ -6,11 +6,13 @@ that bound, and `y[k]` > 0 is its multiplier. Newton's method on gaps * y = targ
 
     dgaps_k = sign_k dx_i,
     dy_k = (target_k - y_k dgaps_k) / gaps_k - y_k.
+
+The vector `target` may have one entry for all.
 """
 
 import numpy as np
 
-from ..jit import ONE_ULP, Indices, Vector, kernel, unsigned
+from ..jit import ONE_ULP, Indices, Mask, Vector, kernel, summing_kernel, unsigned
 
 # If |x - bound| is below this fraction of |bound|, the subtraction has lost too many digits. The
 # stored gap is then kept, and x is computed from it instead.
@@ -27,14 +29,17 @@ def complete_direction(
     dx: Vector,
     dgaps: Vector,
     dy: Vector,
-) -> float:
-    """Compute dgaps and dy from dx. Return the longest step that keeps gaps and y positive."""
-    rate = 0.0
+) -> tuple[float, float]:
+    """Compute dgaps and dy from dx. Return the longest steps that keep gaps, and y, positive."""
+    primal = dual = np.inf
     for k in range(index.size):
         dgaps[k] = sign[k] * dx[unsigned(index[k])]
-        dy[k] = (target[k] - y[k] * dgaps[k]) / gaps[k] - y[k]
-        rate = max(rate, -dgaps[k] / gaps[k], -dy[k] / y[k])
-    return 1.0 / rate if rate > 0 else np.inf
+        dy[k] = (target[k if target.size > 1 else 0] - y[k] * dgaps[k]) / gaps[k] - y[k]
+        if gaps[k] < -primal * dgaps[k]:
+            primal = -gaps[k] / dgaps[k]
+        if y[k] < -dual * dy[k]:
+            dual = -y[k] / dy[k]
+    return primal, dual
 
 
 @kernel
@@ -52,33 +57,86 @@ def reconcile(
 
 
 @kernel
-def balance_kkt(
-    indptr: Indices,
-    indices: Indices,
-    jacobian: Vector,
-    curvature: Vector,
-    upper: Vector,
-    free: Vector,
-    lower: Vector,
-    least: float,
-    scale: Vector,
-    added: Vector,
+def measure_point(
+    index: Indices,
+    sign: Vector,
+    bound: Vector,
+    c: Vector,
+    roomy_side: Vector,
+    v: Vector,
+    gaps: Vector,
+    residual: Vector,
 ) -> None:
-    """Scale [[H + upper, J^T], [J, -lower]] on both sides so that no pivot or row is far above 1.
+    """Fill the gaps of v = (x, s), and the residual c - s.
 
-    `upper` and `lower` are diagonals, `curvature` is the diagonal of H, and `free` is 0 for a fixed
-    variable and 1 otherwise. `added` gets the diagonal to add to the scaled [[H, J^T], [J, 0]]: the
-    scaled `upper`, then the scaled `-lower` minus the regularisation `least`. A fixed variable gets
-    the pivot 1, and an empty row gets a further -1.
+    First, a slack moves to its entry of c if that lies in the direction of `roomy_side`.
     """
-    n = upper.size
-    for j in range(n):
-        scale[j] = free[j] / np.sqrt(max(abs(curvature[j] + upper[j]), 1.0))
-        added[j] = upper[j] * scale[j] * scale[j] + (1 - free[j])
-    for i in range(lower.size):
-        size = 0.0
-        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
-            size += abs(jacobian[k] * scale[unsigned(indices[k])])
-        size = max(size, np.sqrt(lower[i]))
-        scale[n + i] = by_y = 1 / size if size > 0 else 1.0
-        added[n + i] = -(lower[i] * by_y * by_y + least + (size == 0))
+    n = v.size - c.size
+    for i in range(c.size):
+        if roomy_side[i] * (c[i] - v[n + i]) > 0:
+            v[n + i] = c[i]
+        residual[i] = c[i] - v[n + i]
+    for k in range(index.size):
+        gaps[k] = sign[k] * (v[unsigned(index[k])] - bound[k])
+
+
+@kernel
+def barrier_gradient(
+    index: Indices,
+    sign: Vector,
+    gaps: Vector,
+    target: Vector,
+    slopes: Vector,
+    mu: float,
+    damping: Vector,
+    out: Vector,
+) -> None:
+    """Set out = slopes + mu damping - E^T (target / gaps), with E the Jacobian of the gaps."""
+    for i in range(out.size):
+        out[i] = 0.0
+    for k in range(index.size):
+        out[unsigned(index[k])] += sign[k] * (target[k if target.size > 1 else 0] / gaps[k])
+    for i in range(out.size):
+        out[i] = slopes[i] + mu * damping[i] - out[i]
+
+
+@kernel
+def move_multipliers(
+    y: Vector, length: float, dy: Vector, mu: float, gaps: Vector, kappa: float, out: Vector
+) -> None:
+    """Set out = y + length dy, clipped to within a factor `kappa` of mu / gaps."""
+    for k in range(y.size):
+        central = mu / gaps[k]
+        out[k] = min(max(y[k] + length * dy[k], central / kappa), kappa * central)
+
+
+@kernel
+def stationarity_errors(
+    index: Indices, sign: Vector, gaps: Vector, y: Vector, slopes: Vector, fixed: Mask, work: Vector
+) -> tuple[float, float, float, float]:
+    """Return the 1-norm and max-norm of slopes - E^T y, and the least and greatest of gaps * y.
+
+    The `fixed` variables are left out. With no bounds, the least product is infinite.
+    """
+    total = largest = greatest = 0.0
+    least = np.inf
+    for i in range(work.size):
+        work[i] = 0.0
+    for k in range(index.size):
+        work[unsigned(index[k])] += sign[k] * y[k]
+        least, greatest = min(least, gaps[k] * y[k]), max(greatest, gaps[k] * y[k])
+    for i in range(work.size):
+        error = 0.0 if fixed[i] else abs(slopes[i] - work[i])
+        total, largest = total + error, max(largest, error)
+    return total, largest if total == total else total, least, greatest
+
+
+@summing_kernel
+def product_after(
+    gaps: Vector, primal: float, dgaps: Vector, y: Vector, dual: float, dy: Vector
+) -> float:
+    """Return (gaps + primal dgaps) . (y + dual dy)."""
+    total = 0.0
+    for k in range(gaps.size):
+        total += (gaps[k] + primal * dgaps[k]) * (y[k] + dual * dy[k])
+    return total

@@ -18,8 +18,8 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
-from sparsebox_kernels.box import advance_inside, step_to_zero
-from sparsebox_kernels.methods.barrier import complete_direction
+from sparsebox_kernels.box import advance_inside
+from sparsebox_kernels.methods.barrier import measure_point, move_multipliers
 from sparsebox_kernels.vectors import dot, sum_abs
 
 # For a variable with only one bound, the barrier function gains this multiple of mu times its gap.
@@ -40,7 +40,7 @@ class Primal:
     gaps: Vector
     residual: Vector  # c - s
     violation: float
-    logs: float
+    term: float  # damping . v - sum(log(gaps)), which mu multiplies
 
 
 @dataclass
@@ -52,7 +52,7 @@ class Iterate:
     @lazy
     def slopes(self) -> Vector:
         """The gradient of the Lagrangian in x and the slacks, without the bounds' terms."""
-        return np.concatenate([gradient(self.primal.values, self.y), self.y])
+        return gradient(self.primal.values, self.y, with_slacks=True)
 
 
 class Direction(NamedTuple):
@@ -61,56 +61,53 @@ class Direction(NamedTuple):
     gaps: Vector
     w: Vector
     target: Vector | float  # the value of gaps * w that the step aims at
+    primal_reach: float  # the longest step length that keeps the gaps positive
+    dual_reach: float  # the longest step length that keeps w positive
 
 
 class Barrier:
     def __init__(self, program: Program) -> None:
         self.program, self.bounds = program, FiniteBounds(program.joint)
-        self.damping = _DAMPING * self.bounds.spread(np.ones(self.bounds.size))
+        self.damping = _DAMPING * self.bounds.total(self.bounds.sign)
         self._roomy_side = np.sign(self.damping[program.n :])
 
     def primal(self, values: Evaluation, v: Vector) -> Primal:
-        gaps, residual = self.bounds.gaps(v), values.c - v[values.x.size :]
-        violation, logs = sum_abs(residual), float(np.add.reduce(np.log(gaps)))
-        return Primal(values, v, gaps, residual, violation, logs)
+        return self._measured(values, v, np.zeros(self._roomy_side.size))
 
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
-        program, v = self.program, np.empty_like(at.v)
-        advance_inside(at.v, step * direction.v, program.joint.lb, program.joint.ub, v)
-        values, slacks = program.at(v[: program.n]), v[program.n :]
+        program, v, p = self.program, np.empty(at.v.size), direction.v
+        advance_inside(at.v, p if step == 1 else step * p, program.joint.lb, program.joint.ub, v)
         # A slack that can move to its row's value and away from its only bound does so: both
         # measures gain. Else the filter would trade f for a violation that is not real.
-        np.copyto(slacks, values.c, where=self._roomy_side * (values.c - slacks) > 0)
-        return self.primal(values, v)
+        return self._measured(program.at(v[: program.n]), v, self._roomy_side)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:
         """What the filter compares: the violation and the barrier function."""
         if not at.violation < math.inf:
             return math.inf, math.inf
-        return at.violation, at.values.f + mu * self.term(at)
-
-    def term(self, at: Primal) -> float:
-        return dot(self.damping, at.v) - at.logs
+        return at.violation, at.values.f + mu * at.term
 
     def term_slope(self, at: Primal, direction: Direction) -> float:
-        return dot(self.damping, direction.v) - float((direction.gaps / at.gaps).sum())
+        """The derivative of `Primal.term` along the direction."""
+        return dot(self.damping, direction.v) - float(np.add.reduce(direction.gaps / at.gaps))
 
     def direction(self, at: Iterate, dv: Vector, dy: Vector, target: Vector | float) -> Direction:
-        bounds, (dgaps, dw) = self.bounds, np.empty((2, self.bounds.size))
-        products = np.full(bounds.size, target) if isinstance(target, float) else target
-        complete_direction(bounds.index, bounds.sign, at.primal.gaps, at.w, products, dv, dgaps, dw)
-        return Direction(dv, dy, dgaps, dw, target)
+        return Direction(dv, dy, *self.bounds.newton_step(at.primal.gaps, at.w, target, dv))
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
-        w, central = at.w + longest_step(at.w, direction.w, mu) * direction.w, mu / to.gaps
-        return np.minimum(np.maximum(w, central / _KAPPA_SIGMA), _KAPPA_SIGMA * central)
+        w, length = np.empty(at.w.size), longest_step(direction.dual_reach, mu)
+        move_multipliers(at.w, length, direction.w, mu, to.gaps, _KAPPA_SIGMA, w)
+        return w
+
+    def _measured(self, values: Evaluation, v: Vector, roomy_side: Vector) -> Primal:
+        bounds, gaps, residual = self.bounds, np.empty(self.bounds.size), np.empty(roomy_side.size)
+        measure_point(
+            bounds.index, bounds.sign, bounds.bound, values.c, roomy_side, v, gaps, residual
+        )
+        term = dot(self.damping, v) - float(np.add.reduce(np.log(gaps))) if gaps.size else 0.0
+        return Primal(values, v, gaps, residual, sum_abs(residual), term)
 
 
-def longest_step(values: Vector, change: Vector, mu: float) -> float:
+def longest_step(reach: float, mu: float) -> float:
     """Return the step length, up to 1, that the fraction-to-the-boundary rule (15) allows."""
-    return min(1.0, max(_MIN_FRACTION_TO_BOUNDARY, 1 - mu) * step_to_zero(values, change))
-
-
-def relative_metric(v: Vector) -> Vector:
-    """Return weights that damp relative changes, as in (29), so large entries can still move."""
-    return 1 / np.maximum(v * v, 1.0)
+    return min(1.0, max(_MIN_FRACTION_TO_BOUNDARY, 1 - mu) * reach)

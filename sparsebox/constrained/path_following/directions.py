@@ -1,12 +1,16 @@
 """The directions at one iterate: Newton's, with Mehrotra's and Gondzio's correctors."""
 
+import numpy as np
+
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
-from sparsebox.constrained.path_following.barrier import Direction, Iterate, relative_metric
+from sparsebox.constrained.path_following.barrier import Direction, Iterate
 from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.constrained.path_following.update import LEAST_CENTRING
+from sparsebox.core.arrays import one_or_each
 from sparsebox.core.types import Vector
 from sparsebox.search.predictor_corrector import PredictorCorrector
+from sparsebox_kernels.methods.barrier import barrier_gradient
 from sparsebox_kernels.vectors import dot
 
 
@@ -27,8 +31,7 @@ class Directions:
         self._predict = predict and barrier.bounds.size > 0
         target = 0.0 if self._predict else subproblem.mu
         diagonal = barrier.bounds.total(at.w / primal.gaps)
-        metric = relative_metric(values.x)
-        matrix = KktMatrix(hessian, values.jacobian, diagonal, subproblem.delta, metric)
+        matrix = KktMatrix(hessian, values.jacobian, diagonal, subproblem.delta, values.x)
         residual = primal.residual if self._predict else subproblem.residual(primal, at.y)
         dv, dy, self.factor = kkt.solve(matrix, self._dual(target), residual, least_shift)
         self.factor.hold()
@@ -60,6 +63,8 @@ class Directions:
         return correctors.gondzio(direction or self.towards(subproblem.mu), subproblem.mu)
 
     def _dual(self, target: Vector | float) -> Vector:
-        barrier = self._subproblem.barrier
-        pull = barrier.bounds.spread(target / self._at.primal.gaps)
-        return self._at.slopes + self._subproblem.mu * barrier.damping - pull
+        at, barrier, mu = self._at, self._subproblem.barrier, self._subproblem.mu
+        bounds, dual = barrier.bounds, np.empty(at.slopes.size)
+        products = at.primal.gaps, one_or_each(target)
+        barrier_gradient(bounds.index, bounds.sign, *products, at.slopes, mu, barrier.damping, dual)
+        return dual

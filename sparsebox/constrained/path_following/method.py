@@ -166,7 +166,7 @@ class _PathFollowing:
 
     def _whole_step(self, at: Iterate, direction: Direction) -> Step | None:
         """Step as far as the bounds allow, with no search. Return None if f is not quadratic."""
-        length = longest_step(at.primal.gaps, direction.gaps, self._subproblem.mu)
+        length = longest_step(direction.primal_reach, self._subproblem.mu)
         trial = self._barrier.trial(at.primal, direction, length)
         old, new = at.primal.values, trial.values
         if new.smooth:
@@ -186,7 +186,7 @@ class _PathFollowing:
             moved = Iterate(trial, at.y, w)
             return with_least_multipliers(barrier, self._kkt, self._lagrangian, moved)
         if self._follows_mehrotra and not self._subproblem.delta:
-            length = longest_step(at.w, direction.w, mu)
+            length = longest_step(direction.dual_reach, mu)
         return Iterate(trial, at.y + length * direction.y, w)
 
     @property

@@ -25,7 +25,6 @@ from sparsebox.constrained.path_following.barrier import (
     Iterate,
     Primal,
     longest_step,
-    relative_metric,
 )
 from sparsebox.constrained.path_following.update import KAPPA_MU
 from sparsebox.core.constants import ARMIJO
@@ -109,7 +108,9 @@ class Restoration:
     def _move(self, at: Iterate, weight: Vector, mu: float, damping: float) -> _Move | None:
         barrier, kkt, primal = self._barrier, self._kkt, at.primal
         dual = mu * (barrier.damping - barrier.bounds.spread(1 / primal.gaps))
-        diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * relative_metric(primal.v)
+        # Relative changes are damped, as in (29), so that large entries can still move.
+        metric = 1 / np.maximum(primal.v * primal.v, 1.0)
+        diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * metric
         matrix = KktMatrix(self._flat, primal.values.jacobian, diagonal, 1 / weight)
 
         def towards(residual: Vector) -> Direction:
@@ -133,18 +134,18 @@ def _search(
     """Backtrack. Long steps get a second-order correction, since the rows that hold weigh most."""
 
     def merit(point: Primal) -> float:
-        return 0.5 * dot(weight * point.residual, point.residual) + mu * barrier.term(point)
+        return 0.5 * dot(weight * point.residual, point.residual) + mu * point.term
 
     n, before = barrier.program.n, merit(at)
     change = at.values.jacobian @ direction.v[:n] - direction.v[n:]
     slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
-    step = first = longest_step(at.gaps, direction.gaps, mu)
+    step = first = longest_step(direction.primal_reach, mu)
     while step > _MIN_STEP_FRACTION * first:
         trial, length = barrier.trial(at, direction, step), step
         wanted = before + ARMIJO * step * slope
         if step >= _MIN_SOC_FRACTION * first and wanted < merit(trial) < math.inf:
             corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
-            length = min(step, longest_step(at.gaps, corrected.gaps, mu))
+            length = min(step, longest_step(corrected.primal_reach, mu))
             trial = barrier.trial(at, corrected, length)
         if merit(trial) <= wanted and trial.values.smooth:
             return _Move(trial, direction, length, step == first)

@@ -8,13 +8,11 @@ violation, second-order corrections are tried.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from sparsebox.constrained.path_following.barrier import Direction, Iterate, Primal, longest_step
 from sparsebox.constrained.path_following.directions import Directions
 from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
-from sparsebox_kernels.vectors import dot, max_abs
+from sparsebox_kernels.vectors import dot, max_relative
 
 # Backtracking stops at this fraction of the step to the boundary, since restoration does better
 # than a shorter step.
@@ -45,8 +43,8 @@ def filter_search(
     old, accepts = subproblem.measures(primal, at.y), subproblem.filter.accepts
     slope = dot(primal.values.g, direction.v[: barrier.program.n])
     slope += mu * barrier.term_slope(primal, direction) + subproblem.delta * dot(at.y, direction.y)
-    length = longest = longest_step(primal.gaps, direction.gaps, mu)
-    tiny = max_abs(direction.v / (1 + np.abs(primal.v))) < _TINY_MOVE
+    length = longest = longest_step(direction.primal_reach, mu)
+    tiny = max_relative(direction.v, primal.v, 1.0) < _TINY_MOVE
 
     def second_order_correction(trial: Primal, y: Vector) -> Step | None:
         """Correct the step for the constraints' curvature, to avoid the Maratos effect."""
@@ -54,7 +52,7 @@ def filter_search(
         for _ in range(_P_MAX):
             residual, before = reach * residual + subproblem.residual(trial, y), trial.violation
             bent = directions.towards(direction.target, residual)
-            reach = longest_step(primal.gaps, bent.gaps, mu)
+            reach = longest_step(bent.primal_reach, mu)
             trial, y = barrier.trial(primal, bent, reach), at.y + reach * bent.y
             if accepts(old, subproblem.measures(trial, y), length, slope) and trial.values.smooth:
                 return Step(trial, bent, reach)
@@ -63,7 +61,8 @@ def filter_search(
         return None
 
     while length > max(_MIN_STEP_FRACTION * longest, _MIN_STEP):
-        trial, y = barrier.trial(primal, direction, length), at.y + length * direction.y
+        trial = barrier.trial(primal, direction, length)
+        y = at.y + length * direction.y if subproblem.delta else at.y  # only the penalty uses y
         new = subproblem.measures(trial, y)
         if (tiny or accepts(old, new, length, slope)) and trial.values.smooth:
             return Step(trial, direction, length)

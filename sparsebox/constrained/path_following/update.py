@@ -17,6 +17,7 @@ from sparsebox.constrained.path_following.barrier import Iterate
 from sparsebox.constrained.path_following.filter import is_undominated
 from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
+from sparsebox_kernels.methods.barrier import stationarity_errors
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
 # If the multipliers' mean magnitude exceeds this, the dual and complementarity errors are divided
@@ -69,14 +70,15 @@ class BarrierUpdate:
         """Choose the mode and mu for the next step, and return the iterate to take it from."""
         barrier = self._subproblem.barrier
         violation, value = at.primal.violation, at.primal.values.f
-        dual = at.slopes - barrier.bounds.spread(at.w)
-        dual[barrier.program.joint.fixed] = 0.0
-        total_error = sum_abs(dual) + violation + dot(at.primal.gaps, at.w)
+        pairs = barrier.bounds.index, barrier.bounds.sign, at.primal.gaps, at.w
+        fixed, work = barrier.program.joint.fixed, np.empty(at.slopes.size)
+        dual_sum, *errors = stationarity_errors(*pairs, at.slopes, fixed, work)
+        total_error = dual_sum + violation + dot(at.primal.gaps, at.w)
         progress = total_error < _ERROR_DECREASE * max(self._errors, default=0.0)
         progress = progress or is_undominated(violation, value, self._corners)
         if self.is_free and not progress:
             return self._turn_monotone(self._last_good or at)
-        error, solved = self._lower_mu_if_solved(at, max_abs(dual))
+        error, solved = self._lower_mu_if_solved(at, *errors)
         self.is_free |= self._adaptive and solved and progress
         if self.is_free:
             margin = _FILTER_MARGIN * min(1.0, error)
@@ -99,19 +101,23 @@ class BarrierUpdate:
             self._subproblem.set_mu(max(_MONOTONE_MU_FACTOR * mean_product, self.least_mu))
         return at
 
-    def _lower_mu_if_solved(self, at: Iterate, dual_error: float) -> tuple[float, bool]:
-        """Apply Fiacco and McCormick's rule. Return the KKT error, and whether mu fell."""
+    def _lower_mu_if_solved(
+        self, at: Iterate, dual_error: float, least: float, greatest: float
+    ) -> tuple[float, bool]:
+        """Apply Fiacco and McCormick's rule. Return the KKT error, and whether mu fell.
+
+        `least` and `greatest` are the extremes of gaps * w.
+        """
         subproblem, first_mu = self._subproblem, self._subproblem.mu
         count = max(1, at.y.size + at.w.size)
         scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / _S_MAX)
         error = max(dual_error / scale, max_abs(subproblem.residual(at.primal, at.y)))
-        products: Vector = at.primal.gaps * at.w
         for _ in range(_MAX_MU_DECREASES):
             mu = subproblem.mu
-            if max(error, max_abs(products - mu) / scale) > _KAPPA_EPSILON * mu:
+            if max(error, (greatest - mu) / scale, (mu - least) / scale) > _KAPPA_EPSILON * mu:
                 break
             subproblem.set_mu(min(KAPPA_MU * mu, mu**_THETA_MU))
-        return max(error, max_abs(products) / scale), subproblem.mu < first_mu
+        return max(error, greatest / scale), subproblem.mu < first_mu
 
     def _raised_mu(self, at: Iterate) -> float:
         subproblem = self._subproblem
