@@ -71,6 +71,25 @@ def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) ->
 
 
 @kernel
+def push_inside(
+    x: Vector, lb: Vector, ub: Vector, units: Vector, margin: float, out: Vector
+) -> None:
+    """Keep x at least margin * min(max(unit, |bound|), ub - lb) from each bound, and never on one.
+
+    `units` may have one entry for all. A fixed variable gets its value.
+    """
+    for i in range(x.size):
+        unit, width = units[i if units.size > 1 else 0], ub[i] - lb[i]
+        # The next float serves where the margin is lost in rounding, or the bound is infinite.
+        low, high = np.nextafter(lb[i], ub[i]), np.nextafter(ub[i], lb[i])
+        above = lb[i] + margin * min(max(unit, abs(lb[i])), width)
+        below = ub[i] - margin * min(max(unit, abs(ub[i])), width)
+        low, high = above if above > low else low, below if below < high else high
+        raised = x[i] if x[i] > low else low
+        out[i] = raised if raised < high else high
+
+
+@kernel
 def face_of(x: Vector, pull: Vector, lb: Vector, ub: Vector, p: Vector, free: Vector) -> None:
     """Find the active face of the box at x for the descent direction `pull`.
 

@@ -122,7 +122,8 @@ def minimize(
         raise ValueError(
             f"method {name!r} takes bounds only. Use one of {list(constrained.METHODS)}."
         )
-    if name != "feasible-interior" and any(np.any(getattr(c, "keep_feasible", 0)) for c in rows):
+    kept_feasible = (np.count_nonzero(getattr(c, "keep_feasible", False)) for c in rows)
+    if name != "feasible-interior" and any(kept_feasible):
         warnings.warn("keep_feasible needs method='feasible-interior'.", stacklevel=2)
     general = bool(rows) or name not in bounded.METHODS
     common: dict[str, Any] = {

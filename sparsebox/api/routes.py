@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
 from sparsebox.api.mcp import mcp
 from sparsebox.api.minimize import minimize
@@ -55,7 +54,7 @@ def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
 
 def _as_equations(statement: Statement, common: dict[str, Any]) -> Result:
     functions, box, levels = statement.functions, statement.box, statement.row_box.lb
-    given: dict[str, Any] = {"jac": functions.jacobian, "bounds": Bounds(box.lb, box.ub)}
+    given: dict[str, Any] = {"jac": functions.jacobian, "bounds": box}
     result = root(lambda x: functions.rows(x) - levels, statement.x0, **given, **common)
     names = {"F": statement.names.row, "x": statement.names.variable}
     result.message = re.sub(r"\b([Fx])\[(\d+)\]", lambda m: names[m[1]](int(m[2])), result.message)
@@ -76,8 +75,7 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         common = common | {"warm_start": Result(earlier, x=pairing.reduce(x))}
 
     def solve(box: Box, settings: dict[str, Any]) -> Result:
-        bounds = Bounds(box.lb, box.ub)
-        return mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=bounds, **settings)
+        return mcp(pairing.value, pairing.x0, jac=pairing.jacobian, bounds=box, **settings)
 
     # Bounds on a variable that is paired with a plain equation only keep the functions defined, but
     # `mcp` treats them as complementarity bounds. If it leaves such an equation violated at a
@@ -142,9 +140,10 @@ def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
         for function in (functions.objective, functions.gradient, functions.objective_hessian)
     )
     derivatives = functions.jacobian, functions.rows_hessian
-    rows = ModelRows(functions.rows, *derivatives, statement.row_box, functions.is_linear)
+    joint = None if statement.maximise else getattr(functions, "lagrangian_hessian", None)
+    rows = ModelRows(functions.rows, *derivatives, statement.row_box, functions.is_linear, joint)
     given: dict[str, Any] = common | {"warm_start": earlier, "constraints": [rows] if m else []}
-    result = minimize(fun, statement.x0, jac=jac, hess=hess, bounds=Bounds(box.lb, box.ub), **given)
+    result = minimize(fun, statement.x0, jac=jac, hess=hess, bounds=box, **given)
     result.multipliers = result.multipliers if m else [np.empty(0)]
     if statement.maximise:
         result.update({name: -result[name] for name in _SIGNED_FIELDS})

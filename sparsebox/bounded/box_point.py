@@ -52,7 +52,7 @@ class BoxPoint(Point):
         Added to the Hessian's diagonal, the term stops each variable at the bound it heads for.
         """
         g, box = self.gradient, self.box
-        room = np.where(g > 0, self.x - box.lb, box.ub - self.x)
+        room = box.distance_downhill(self.x, g)
         free = ~self.working & ~box.fixed & (room > 0)
         return free, np.where(free, np.abs(g) / np.maximum(room, TINY**0.5), 0.0)
 

@@ -19,7 +19,8 @@ from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
 from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
-from sparsebox.sparse.matrices import is_finite, scaled, term_sizes
+from sparsebox.sparse.matrices import diagonal_of, is_finite, scaled, term_sizes
+from sparsebox_kernels.vectors import max_abs
 
 # With at most this many variables, the Hessian is factored without first trying conjugate
 # gradients, since a sparse factorisation of that size takes milliseconds.
@@ -77,7 +78,7 @@ class Curvature:
         hessian, algebra = self._problem.hessian(point), self._problem.algebra
         b = np.where(free, pull - point.gradient, 0.0)
         barrier = np.where(free, barrier, 0.0)
-        if not b.any():
+        if not max_abs(b):
             return b
         if is_finite(hessian):
             if (p := self.truncated.by_multigrid(point, free, barrier, b)) is not None:
@@ -104,7 +105,7 @@ class Curvature:
         """The direct solve for b, and that solve for further use. May raise `Singular`."""
         # Each variable is shifted in its own units, so that scaling x does not change the step.
         hessian, mask = self._problem.hessian(point), free.astype(float)
-        own = curvature_scale(hessian.diagonal(), term_sizes(hessian, mask))
+        own = curvature_scale(diagonal_of(hessian), term_sizes(hessian, mask))
         own = np.where(own > 0, own, flat_curvature(point, b))
         scale = mask / np.sqrt(own + barrier)
         base, weight = np.where(free, barrier / (own + barrier), 1.0), own * scale * scale

@@ -56,7 +56,7 @@ def interior_gradient(
         # Step (1) forms the direction. A variable that is within rounding of its bound stays put.
         g = point.gradient
         d = scaling(point, curvature)
-        room = np.where(g > 0, point.x - box.lb, box.ub - point.x)
+        room = box.distance_downhill(point.x, g)
         p = np.where(room > rounding_width(point.x) + NO_WIDTH, -d * g, 0.0)
         if not -np.inf < (slope := dot(g, p)) < 0:
             return
@@ -109,5 +109,5 @@ def _scaling(
 def _standard_form(box: Box, point: BoxPoint) -> tuple[Vector, Vector]:
     """Return each variable's unit, min(1, ub - lb), and the vector h of (8) in those units."""
     unit = np.minimum(box.ub - box.lb, 1.0)
-    room = np.where(point.gradient > 0, point.x - box.lb, box.ub - point.x)
+    room = box.distance_downhill(point.x, point.gradient)
     return unit, np.fmin(room / unit, 1.0)

@@ -56,7 +56,9 @@ def newton_direction(curvature: Curvature, point: BoxPoint) -> Vector:
     """
     free = ~point.working
     d = curvature.step(point, free)
-    for _ in range(_MAX_EXTRA_SOLVES if curvature.is_cheap else 0):
+    for _ in range(
+        _MAX_EXTRA_SOLVES if curvature.is_cheap and np.count_nonzero(point.flags) else 0
+    ):
         blocked = (point.flags & np.where(d < 0, NEAR_LOWER, NEAR_UPPER) > 0) & (d != 0)
         if not blocked.any() or not point.gradient[free & ~blocked].any():
             break

@@ -16,7 +16,6 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units
-from sparsebox.sparse.patterns import row_numbers
 from sparsebox.verdict.judge import MINIMA, Judge
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox.verdict.probes import Probes
@@ -28,6 +27,7 @@ from sparsebox.verdict.units import (
     row_units,
     variable_units,
 )
+from sparsebox_kernels.sparse.csr import row_maxima
 from sparsebox_kernels.vectors import max_abs
 
 # The objective and each constraint are scaled down so that no entry of their gradients at the start
@@ -172,18 +172,20 @@ def _objective_weight(program: Program, values: Evaluation) -> float:
 
 
 def _row_weights(program: Program, values: Evaluation) -> Vector:
-    jacobian, slopes = values.raw_jacobian, np.zeros(values.raw_c.size)
-    np.maximum.at(slopes, row_numbers(jacobian.indptr), np.abs(jacobian.data))
+    jacobian, slopes = values.raw_jacobian, np.empty(values.raw_c.size)
+    row_maxima(jacobian.indptr, jacobian.data, slopes)
+    weights = _MAX_GRADIENT / np.maximum(slopes, _MAX_GRADIENT)
+    if not np.count_nonzero(slopes < _TINY_ROW):
+        return weights
     sizes = np.maximum(slopes, _levels(program, values))
     tiny = (slopes > 0) & (sizes < _TINY_ROW)
-    return np.where(tiny, 1 / sizes, _MAX_GRADIENT / np.maximum(slopes, _MAX_GRADIENT))
+    return np.where(tiny, 1 / sizes, weights)
 
 
 def _levels(program: Program, values: Evaluation) -> Vector:
     """Return for each constraint the largest magnitude among its value and its finite bounds."""
     rows = program.constraints.box
-    sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in (rows.lb, rows.ub)]
-    return np.max([np.abs(values.raw_c), *sides], axis=0)
+    return np.maximum(np.abs(values.raw_c), rows.largest_finite_bounds())
 
 
 def _warm_multipliers(warm_start: Result | None, count: int) -> Vector | None:

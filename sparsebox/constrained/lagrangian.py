@@ -42,11 +42,7 @@ class Lagrangian:
     def at(self, values: Evaluation, y: Vector) -> Hessian:
         program = self._program
         if self._exact:
-            parts = [program.objective.hessian(values.x, values.raw_g)]
-            parts += program.constraints.hessians(values.x, program.user_multipliers(y))
-            if program.n > MAX_PRODUCTS:
-                self._exact = not any(isinstance(part, LinearOperator) for part in parts)
-            if self._exact and is_finite(total := self._sum(parts, program.weight)):
+            if (total := self._exactly(values, y)) is not None and is_finite(total):
                 return Hessian(total)
         elif (estimate := self._estimate(values)).is_sparse or self._dense:
             program.monitor.nhev += 1
@@ -70,6 +66,20 @@ class Lagrangian:
     def _diagonal(self) -> Pattern:
         n, kept = self._program.n, self._program.monitor.workspace.part
         return kept("diagonal", lambda: Pattern.from_blocks([], (n, n)), n)
+
+    def _exactly(self, values: Evaluation, y: Vector) -> sp.csr_array | None:
+        """The given Hessians' sum; None, now and later, if one is too large an operator."""
+        program, multipliers = self._program, self._program.user_multipliers(y)
+        if (joint := program.constraints.lagrangian_hessian) is not None:
+            program.monitor.nhev += 1
+            total = joint(values.x, program.weight, program.weight * multipliers)
+            self._pattern = pattern_of(total)
+            return total
+        parts = [program.objective.hessian(values.x, values.raw_g)]
+        parts += program.constraints.hessians(values.x, multipliers)
+        if program.n > MAX_PRODUCTS:
+            self._exact = not any(isinstance(part, LinearOperator) for part in parts)
+        return self._sum(parts, program.weight) if self._exact else None
 
     def _estimate(self, values: Evaluation) -> EstimatedHessian:
         """Return the difference estimator. All stages share it, so its pattern is sought once."""

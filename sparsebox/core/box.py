@@ -7,6 +7,7 @@ import numpy as np
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import EPS, Indices, Mask, Vector
+from sparsebox_kernels.box import push_inside
 
 # A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
 # infinity. Some methods also use it as the largest step length or size of x.
@@ -32,8 +33,9 @@ class Box:
     units: Vector | None = None  # These are the variables' units; None means that all are 1.
 
     @classmethod
-    def stack(cls, first: "Box", second: "Box") -> "Box":
-        return cls(np.concatenate((first.lb, second.lb)), np.concatenate((first.ub, second.ub)))
+    def stack(cls, *boxes: "Box") -> "Box":
+        lower, upper = [box.lb for box in boxes], [box.ub for box in boxes]
+        return cls(np.concatenate([np.empty(0), *lower]), np.concatenate([np.empty(0), *upper]))
 
     @property
     def size(self) -> int:
@@ -69,6 +71,12 @@ class Box:
         """Each variable's distance to the bound that it meets by moving against its slope."""
         return np.maximum(np.where(slopes > 0, x - self.lb, self.ub - x), 0.0)
 
+    def largest_finite_bounds(self) -> Vector:
+        """The larger magnitude of each variable's finite bounds, or 0 if it has none."""
+        lower, upper = np.abs(self.lb), np.abs(self.ub)
+        lower[lower == np.inf] = upper[upper == np.inf] = 0.0
+        return np.maximum(lower, upper)
+
     def pinned(self, x: Vector) -> "Box":
         """This box, with the variables whose bounds differ only by rounding fixed at x."""
         thin = self.ub - self.lb <= rounding_width(x) + NO_WIDTH
@@ -103,10 +111,6 @@ class Box:
 
     def pushed_inside(self, x: Vector, margin: float) -> Vector:
         """Keep every entry at least `margin`, measured as in `interior`, from its bounds."""
-        width, unit = self.ub - self.lb, 1.0 if self.units is None else self.units
-        low = margin * np.minimum(np.maximum(unit, np.abs(self.lb)), width)
-        high = margin * np.minimum(np.maximum(unit, np.abs(self.ub)), width)
-        # fmin and fmax ignore inf - inf; nextafter serves where the margin is lost in rounding.
-        low = np.fmax(self.lb + low, np.nextafter(self.lb, self.ub))
-        high = np.fmin(self.ub - high, np.nextafter(self.ub, self.lb))
-        return np.fmin(np.fmax(x, low), high)
+        inside, units = np.empty(x.size), np.array((1.0,)) if self.units is None else self.units
+        push_inside(x, self.lb, self.ub, units, float(margin), inside)
+        return inside

@@ -167,7 +167,7 @@ def _faded(system: System, trial: SystemPoint, norms: Vector) -> Mask:
 
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
     """A diagonal that slows each variable as the gradient drives it towards its bound."""
-    room = np.where(gradient > 0, z - box.lb, box.ub - z)
+    room = box.distance_downhill(z, gradient)
     return np.abs(gradient) / np.maximum(room, TINY**0.5)
 
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import Indices, Mask, Matrix, Vector
-from sparsebox.sparse.matrices import scaled, term_sizes
+from sparsebox.sparse.matrices import diagonal_of, scaled, term_sizes
 from sparsebox.sparse.patterns import pattern_of, row_numbers
 
 # The diagonal of an operator is estimated from this many products with random vectors. One would be
@@ -59,11 +59,7 @@ def is_ordered(jacobian: Matrix) -> bool:
     """Whether row i is the equation for x_i, as in a discretised balance but not a flowsheet."""
     if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
         return n == jacobian.shape[1]
-    if isinstance(jacobian, np.ndarray):
-        diagonal = jacobian.diagonal()
-    else:
-        diagonal = jacobian.data.take(pattern_of(jacobian).diagonal)
-    if diagonal.all():
+    if (diagonal := diagonal_of(jacobian)).all():
         return True
     empty = term_sizes(jacobian, np.ones(n)) == 0
     return bool(np.mean((diagonal != 0) | empty) >= _MIN_DIAGONAL_FRACTION)

@@ -40,7 +40,7 @@ def diagnose(system: System, point: SystemPoint) -> Status:
         cosines = np.abs(slopes) / column_norms(jacobian)
     except NoTranspose:
         return Status.STALLED
-    room = np.where(slopes > 0, point.z - system.box.lb, system.box.ub - point.z)
+    room = system.box.distance_downhill(point.z, slopes)
     gains = np.abs(slopes) * np.minimum(room, np.maximum(1.0, np.abs(point.z))) / point.norm
     if not np.fmin(cosines, gains).max() <= _STATIONARITY_TOL:
         return Status.STALLED

@@ -35,7 +35,7 @@ def parse_sides(lower: Any, upper: Any, n: int, name: str) -> Box:
 def _split(bounds: Any, n: int, two_by_two: TwoByTwo) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
-    if isinstance(bounds, Bounds):
+    if isinstance(bounds, (Bounds, Box)):
         return bounds.lb, bounds.ub
     if isinstance(bounds, str | dict | set) or (length := _length(bounds)) is None:
         raise TypeError("bounds must be a Bounds, a pair (lb, ub), or a (min, max) pair each.")

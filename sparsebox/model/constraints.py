@@ -22,6 +22,9 @@ from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 
+# This maps (x, sigma, weights) to the Hessian of sigma f + weights . c, in one evaluation.
+LagrangianHessian = Callable[[Vector, float, Vector], sp.csr_array]
+
 
 @dataclass(eq=False)
 class Block:
@@ -46,6 +49,7 @@ class ModelRows(NamedTuple):
     hessian: Callable[[Vector, Vector], sp.csr_array]
     sides: Box
     is_linear: Mask
+    lagrangian_hessian: LagrangianHessian | None = None
 
 
 def as_list(constraints: Any) -> list[Any]:
@@ -67,6 +71,9 @@ class Constraints:
             _read(c, f"constraints[{k}]", box, sizes, monitor) for k, c in enumerate(given)
         ]
         self.has_hessian = all(block.linear or block.hessian for block in self.blocks)
+        self.lagrangian_hessian: LagrangianHessian | None = None
+        if len(given) == 1 and isinstance(given[0], ModelRows) and given[0].lagrangian_hessian:
+            self.lagrangian_hessian = partial(monitor.call, given[0].lagrangian_hessian)
         self._sparse = [Sparsifier() for _ in given]
         self._stack = monitor.workspace.part("rows", Stack)
 
@@ -92,13 +99,11 @@ class Constraints:
         return [values[block.rows].copy() for block in self.blocks]
 
     def _learn_sizes(self, parts: list[Vector]) -> None:
-        lower, upper, start = [np.empty(0)], [np.empty(0)], 0
+        boxes, start = [], 0
         for k, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
             block.rows, start = slice(start, start + part.size), start + part.size
-            sides = parse_sides(*block.sides, part.size, f"constraints[{k}]")
-            lower.append(sides.lb)
-            upper.append(sides.ub)
-        self.box = Box(np.concatenate(lower), np.concatenate(upper))
+            boxes.append(parse_sides(*block.sides, part.size, f"constraints[{k}]"))
+        self.box = boxes[0] if len(boxes) == 1 else Box.stack(*boxes)
 
 
 def _of_model(rows: ModelRows, monitor: Monitor) -> Block:

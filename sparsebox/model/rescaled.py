@@ -7,7 +7,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.symmetric import Effort
-from sparsebox.model.constraints import Block, Constraints
+from sparsebox.model.constraints import Block, Constraints, LagrangianHessian
 from sparsebox.model.hessians import HessianSource
 from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import scaled
@@ -59,6 +59,8 @@ class RescaledObjective:
 class RescaledConstraints:
     def __init__(self, original: "Constraints | RescaledConstraints", units: Units) -> None:
         self._original, self._x, self._rows = original, units.x, units.rows
+        self._f = units.objective
+        self._joint: LagrangianHessian | None = original.lagrangian_hessian
         self.blocks: list[Block] = original.blocks
         self.has_hessian: bool = original.has_hessian
         self.split: Callable[[Vector], list[Vector]] = original.split
@@ -69,6 +71,13 @@ class RescaledConstraints:
 
     def jacobian(self, z: Vector, c: Vector) -> Matrix:
         return scaled(self._original.jacobian(self._x * z, self._rows * c), 1 / self._rows, self._x)
+
+    @property
+    def lagrangian_hessian(self) -> LagrangianHessian | None:
+        if (joint := self._joint) is None:
+            return None
+        x, f, rows = self._x, self._f, self._rows
+        return lambda z, sigma, weights: scaled(joint(x * z, sigma / f, weights / rows), x, x)
 
     def hessians(self, z: Vector, weights: Vector) -> list[Matrix]:
         parts = self._original.hessians(self._x * z, weights / self._rows)

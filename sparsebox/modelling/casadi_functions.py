@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Mask, Vector
-from sparsebox.sparse.patterns import Assembly
+from sparsebox.sparse.patterns import Pattern, check_size
 
 # An expression that uses any of these CasADi operations may be discontinuous.
 _DISCONTINUOUS_OPERATIONS = (
@@ -42,16 +42,24 @@ class CasadiFunctions:
         if p.numel():
             self._set_parameters(parameters)
         weights, dense = kind.sym("weights", self.m), casadi.densify
-        self._values = _Buffered(casadi, [x, p], [dense(f), dense(g)])
-        self._slopes = _Buffered(
-            casadi, [x, p], [dense(casadi.gradient(f, x))], [casadi.jacobian(g, x)]
+        self.has_objective = bool(casadi.depends_on(f, x))
+        values, slopes = (
+            [dense(f), dense(g)],
+            ([dense(casadi.gradient(f, x))], [casadi.jacobian(g, x)]),
         )
+        if self.has_objective:  # Minimisation needs the slopes wherever it needs the values.
+            self._values = self._slopes = _Buffered(casadi, [x, p], values + slopes[0], slopes[1])
+        else:
+            self._values, self._slopes = (
+                _Buffered(casadi, [x, p], values),
+                _Buffered(casadi, [x, p], *slopes),
+            )
+        sigma = kind.sym("sigma")
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
-        bends = casadi.hessian(casadi.dot(weights, g), x)[0]
-        self._rows_hessian = _Buffered(casadi, [x, p, weights], [], [bends])
+        bends = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
+        self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [bends])
         # This is built on first use, and shared with the copies that `with_parameters` makes.
         self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
-        self.has_objective = bool(casadi.depends_on(f, x))
         self.is_linear: Mask = ~self._is_curved(g)
         if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):
             self.is_linear[:] = False
@@ -72,16 +80,20 @@ class CasadiFunctions:
         return self._values.output(1, x, self._p)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._slopes.output(0, x, self._p)
+        return self._slopes.output(-2, x, self._p)
 
     def jacobian(self, x: Vector) -> sp.csr_array:
-        return self._slopes.output(1, x, self._p)
+        return self._slopes.output(-1, x, self._p)
 
     def objective_hessian(self, x: Vector) -> sp.csr_array:
         return self._objective_hessian.output(0, x, self._p)
 
     def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
-        return self._rows_hessian.output(0, x, self._p, weights)
+        return self.lagrangian_hessian(x, 0.0, weights)
+
+    def lagrangian_hessian(self, x: Vector, sigma: float, weights: Vector) -> sp.csr_array:
+        """The Hessian of sigma times the objective plus the weighted rows."""
+        return self._hessian.output(0, x, self._p, np.array((sigma,)), weights)
 
     def by_parameters(self, x: Vector, weights: Vector) -> sp.csr_array:
         """The derivative by p of the Lagrangian's gradient, and below it that of the rows."""
@@ -124,25 +136,27 @@ class _Buffered:
     def __init__(
         self, casadi: Any, symbols: list[Any], vectors: list[Any], matrices: Sequence[Any] = ()
     ) -> None:
-        self._function = casadi.Function("f", symbols, [*vectors, *matrices])
+        by_rows = [_by_rows(casadi, matrix) for matrix in matrices]
+        self._function = casadi.Function("f", symbols, [*vectors, *by_rows])
         self._buffer, self._evaluate = self._function.buffer()
         self._inputs = [np.empty(symbol.numel()) for symbol in symbols]
-        self._outputs = [np.empty(expression.nnz()) for expression in (*vectors, *matrices)]
+        self._outputs = [np.empty(expression.nnz()) for expression in (*vectors, *by_rows)]
         for place, array in enumerate(self._inputs):
             self._buffer.set_arg(place, array.data)
         for place, array in enumerate(self._outputs):
             self._buffer.set_res(place, array.data)
-        self._readers = [np.ndarray.copy] * len(vectors) + [_assembly(m).matrix for m in matrices]
+        self._patterns = [None] * len(vectors) + [_pattern(stored) for stored in by_rows]
         self._evaluated: list[bytes] | None = None
 
     def output(self, place: int, *arguments: Vector) -> Any:
-        if (given := [argument.tobytes() for argument in arguments]) != self._evaluated:
+        if (given := list(map(np.ndarray.tobytes, arguments))) != self._evaluated:
             self._evaluated = None  # in case the evaluation raises
             for array, argument in zip(self._inputs, arguments, strict=True):
                 array[:] = argument
             self._evaluate()
             self._evaluated = given
-        return self._readers[place](self._outputs[place])
+        values, pattern = self._outputs[place].copy(), self._patterns[place]
+        return values if pattern is None else pattern.matrix(values)
 
 
 def _by_parameters(casadi: Any, symbols: list[Any], f: Any, g: Any) -> _Buffered:
@@ -151,9 +165,17 @@ def _by_parameters(casadi: Any, symbols: list[Any], f: Any, g: Any) -> _Buffered
     return _Buffered(casadi, symbols, [], [casadi.jacobian(stationarity, p)])
 
 
-def _assembly(matrix: Any) -> Assembly:
-    rows, columns = (np.array(part, np.int32) for part in matrix.sparsity().get_triplet())
-    return Assembly([(rows, columns)], matrix.shape)
+def _by_rows(casadi: Any, matrix: Any) -> Any:
+    """The transpose, which CasADi stores as a `Pattern` stores the matrix: with any diagonal."""
+    if matrix.is_square():
+        matrix = casadi.project(matrix, matrix.sparsity() + casadi.Sparsity.diag(matrix.size1()))
+    return matrix.T
+
+
+def _pattern(transposed: Any) -> Pattern:
+    shape, stored = transposed.shape[::-1], transposed.sparsity()
+    check_size(stored.nnz(), shape)
+    return Pattern(np.array(stored.colind(), np.int32), np.array(stored.row(), np.int32), shape)
 
 
 def column(value: Any) -> Any:

@@ -83,6 +83,7 @@ def read_statement(file: NlFile, relax: bool, libraries: str) -> tuple[Statement
     imported = [data[first:last].decode(errors="replace") for first, last in parts.function_names]
     functions = find_functions(imported, libraries, f"{path}, line 6")
     statement = _statement(parts, file, names, functions)
+    statement.check()
     if (unnamed := (parts.partners[:, 0] >= 0) & (parts.partners[:, 1] == 0)).any():
         raise ValueError(
             f"{path}, line 3: the condition of {statement.names.row(int(unnamed.argmax()))} names "

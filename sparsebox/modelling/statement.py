@@ -59,7 +59,8 @@ class Statement:
     # This holds, for each row, those bounds of the complemented variable that its condition names.
     partner_box: Box | None = None
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        """Raise `ValueError` if a pair of bounds holds no value, or the start is not finite."""
         for box, name in ((self.box, self.names.variable), (self.row_box, self.names.row)):
             empty = ~((box.lb <= box.ub) & (box.lb < np.inf) & (box.ub > -np.inf))
             if empty.any():

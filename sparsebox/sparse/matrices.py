@@ -64,9 +64,16 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
     return sizes
 
 
+def diagonal_of(matrix: Matrix) -> Vector:
+    """The diagonal of a square dense or sparse matrix."""
+    if isinstance(matrix, csr_array):
+        return matrix.data.take(pattern_of(matrix).diagonal)
+    return matrix.diagonal()
+
+
 def weak_diagonals(matrix: csr_array, share: float) -> Mask:
     """Mark the rows whose diagonal entry is at most `share` times their 1-norm in magnitude."""
-    diagonal = matrix.data.take(pattern_of(matrix).diagonal)
+    diagonal = diagonal_of(matrix)
     return np.abs(diagonal) <= share * term_sizes(matrix, np.ones(diagonal.size))
 
 

@@ -189,10 +189,10 @@ class Stack:
         """Assemble parts given as (matrix, row offset, column offset)."""
         if len(parts) == 1 and parts[0][0].shape == shape:
             return parts[0][0]
-        if (layout := [shape, *((pattern_of(a), i, j) for a, i, j in parts)]) != self._layout:
+        if (layout := [(shape, pattern_of(a), i, j) for a, i, j in parts]) != self._layout:
             blocks = [(pattern_of(a).rows + i, a.indices + j) for a, i, j in parts]
             self._layout, self._assembly = layout, Assembly(blocks, shape)
-        return self._assembly.matrix(*(part[0].data for part in parts))
+        return self._assembly.matrix(*[part[0].data for part in parts])
 
 
 def row_numbers(indptr: Indices) -> Indices:

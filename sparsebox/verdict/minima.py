@@ -26,8 +26,8 @@ from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
 from sparsebox.verdict.judge import CORRECTION, GROWN, MINIMA, ROUGH, ROUNDING, Occasion
-from sparsebox.verdict.probes import Probes, ratio, ratios, sizes, unless_constant
-from sparsebox_kernels.probing.errors import stationarity_excess
+from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
+from sparsebox_kernels.probing.errors import stationarity_excess, worst_ratio
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 # A decrease in the objective below this fraction of |f| cannot be told from rounding error.
@@ -128,11 +128,11 @@ class MinimumTest:
         size = self.size(x)
         lenient = np.minimum(_VIOLATION_RTOL * term_sizes(jacobian, size), limit)
         strict = _STRICT_VIOLATION_RTOL * term_sizes(jacobian, np.where(self.typical > 0, size, x))
-        return max_abs(ratios(excess, unless_constant(np.maximum(lenient, strict))))
+        return worst_ratio(excess, unless_constant(np.maximum(lenient, strict)))
 
     def correction(self, x: Vector, d: Vector) -> float:
         """Return the largest ratio of Newton's projected step d to a negligible change of x."""
-        return max_abs(ratios(self.box.project(x + d) - x, CORRECTION * self.size(x)))
+        return worst_ratio(self.box.project(x + d) - x, CORRECTION * self.size(x))
 
     def _running_off(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
         """Test for divergence: above 1 if x has grown and f may change much if it grows again."""

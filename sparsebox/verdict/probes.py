@@ -139,11 +139,6 @@ class Probes:
             yield move
 
 
-def ratios(errors: Vector, allowed: Vector | float) -> Vector:
-    """Return |errors| / allowed, with 0 / 0 taken as 0."""
-    return np.where(errors == 0, 0.0, np.abs(errors) / allowed)
-
-
 def ratio(error: float, allowed: float) -> float:
     """Return |error| / allowed, with 0 / 0 taken as 0."""
     return 0.0 if error == 0 else abs(error) / allowed if allowed else math.inf

@@ -108,9 +108,9 @@ class Derivatives(NamedTuple):
     def of(
         cls, gradient: Vector, hessian: Matrix | None, jacobian: Matrix | None, levels: Vector
     ) -> "Derivatives":
-        first, last = Entries.of(jacobian), Entries.of(gradient[None])
-        last = last._replace(rows=last.rows + levels.size)
-        stacked = Entries._make(np.append(a, b) for a, b in zip(first, last, strict=True))
+        first, (rows, columns, values) = Entries.of(jacobian), Entries.of(gradient[None])
+        last = rows + levels.size, columns, values
+        stacked = Entries._make(map(np.concatenate, zip(first, last, strict=True)))
         return cls(stacked, Entries.of(hessian), np.append(levels, 0.0))
 
 
@@ -122,7 +122,7 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
     `derivatives`, all variables get the same unit.
     """
     logs, weights = _sizes(x, box)
-    common = float(np.median(logs[weights > 0])) if weights.any() else 0.0
+    common = _median(logs[weights > 0])
     if derivatives is not None and not _look_ordinary(derivatives, logs, weights):
         fit = _LogFit(derivatives, logs, weights)
         spread = fit.solve(common, own_units=False)[1]
@@ -130,7 +130,7 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
             own, own_spread = fit.solve(common, own_units=True)
             if spread > own_spread + _MIN_SPREAD_REDUCTION and np.ptp(own) > _MIN_SPREAD_REDUCTION:
                 return power_of_two(10**own)
-            common = float(np.median(own))
+            common = _median(own)
     if abs(common) <= _WELL_SCALED_DECADES or not weights.any():
         return None
     agreed = np.ptp(np.percentile(logs[weights > 0], [25, 75])) <= _WELL_SCALED_DECADES
@@ -169,19 +169,26 @@ def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> b
     np.maximum.at(shares, columns, entries / largest[rows])
     unfair = (shares > 0) & (shares < 10.0**-_WELL_SCALED_DECADES)
     unfair |= (weights > 0) & (np.abs(logs) > _WELL_SCALED_DECADES)
-    return bool(unfair.mean() < _MAX_BADLY_SCALED_FRACTION)
+    return int(np.count_nonzero(unfair)) / unfair.size < _MAX_BADLY_SCALED_FRACTION
 
 
 def _sizes(x: Vector, box: Box) -> tuple[Vector, Vector]:
     """Return log10 of each variable's size, from x or else its bounds, and its weight."""
-    bounds = np.abs([box.lb, box.ub])
-    bound = np.where(bounds < np.inf, bounds, 0.0).max(axis=0)
+    magnitudes = np.abs(x)
     # A start such as sin(pi) is zero but for rounding, and says nothing of the variable's size.
-    started = np.abs(x) > (ROUNDING * np.median(np.abs(x[x != 0])) if x.any() else 0.0)
-    size = np.where(started, np.abs(x), bound)
+    started = magnitudes > ROUNDING * _median(magnitudes[x != 0])
+    size = np.where(started, magnitudes, box.largest_finite_bounds())
     known = size > _ZERO_SIZE
     weights = np.where(started, _START_WEIGHT, _BOUND_WEIGHT)
     return np.log10(np.where(known, size, 1.0)), np.where(known, weights, 0.0)
+
+
+def _median(values: Vector) -> float:
+    """The median, or 0 of no values. On a short vector, `np.median` takes ten times as long."""
+    if not values.size:
+        return 0.0
+    ordered = np.sort(values)
+    return float(ordered[(values.size - 1) // 2] + ordered[values.size // 2]) / 2
 
 
 class _LogFit:

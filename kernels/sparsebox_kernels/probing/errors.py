@@ -17,6 +17,16 @@ def fill_sizes(x: Vector, typical: Vector, cap: float, unknown: float, out: Vect
 
 
 @kernel
+def worst_ratio(errors: Vector, allowed: Vector) -> float:
+    """Return max |errors| / allowed, which is NaN if any ratio is."""
+    largest = 0.0
+    for i in range(errors.size):
+        ratio = 0.0 if errors[i] == 0 else abs(errors[i]) / allowed[i]
+        largest = ratio if ratio > largest or ratio != ratio else largest
+    return largest
+
+
+@kernel
 def largest_ratio(values: Vector, scale: Vector, skipped: Mask) -> float:
     """Return max |values| / scale over the rows not skipped and with a scale; NaN if any is."""
     largest = 0.0

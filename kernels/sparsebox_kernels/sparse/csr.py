@@ -202,6 +202,16 @@ def absolute_product(
 
 
 @kernel
+def row_maxima(indptr: Indices, data: Vector, out: Vector) -> None:
+    """The largest magnitude in each row."""
+    for i in range(out.size):
+        largest = 0.0
+        for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
+            largest = max(largest, abs(data[k]))
+        out[i] = largest
+
+
+@kernel
 def add_absolute_transposed(
     indptr: Indices, indices: Indices, data: Vector, y: Vector, out: Vector
 ) -> None:

@@ -56,10 +56,10 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     Only the variables near a bound move. Return None if the functions are not smooth there.
     """
     program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
-    v = np.append(values.x, program.rows.project(values.c))
-    residual, slopes = values.c - v[program.n :], np.append(gradient(values, y), y)
+    v = np.concatenate((values.x, program.rows.project(values.c)))
+    residual, slopes = values.c - v[program.n :], gradient(values, y, with_slacks=True)
     pressure = bounds.along(slopes)
-    unbalanced = np.where(box.fixed, 0.0, box.project(v - slopes) - v)
+    unbalanced = box.project(v - slopes) - v
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
     mu = max(error, mu_for_residual(residual, y, bounds.size), NEGLIGIBLE * program.goal)
     mu = min(mu, _FIRST_MU)
@@ -68,7 +68,7 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
         mu / np.maximum(pressure, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
     )
     v = box.pushed_inside(bounds.clip(v, least_gaps), 0.0)
-    if not np.array_equal(v[: program.n], values.x):
+    if max_abs(v[: program.n] - values.x):
         values = program.at(v[: program.n])
     if not values.smooth:
         return None
