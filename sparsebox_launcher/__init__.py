@@ -8,14 +8,20 @@ import sys
 
 __version__ = "0.1.0"
 
+# The garbage collector runs after this many new objects instead of Python's few hundred. Imports
+# make no garbage, yet looking for it takes a tenth of a short run.
+_OBJECTS_PER_COLLECTION = 200_000
+
 
 def launch() -> int:
     if sys.argv[1:] in (["-v"], ["--version"]):
         print(f"sparsebox {__version__}")
         return 0
-    gc.disable()  # the imports make no garbage, yet looking for it takes a tenth of a short run
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    from sparsebox_kernels.interpreted import defer_compilation
+
+    defer_compilation()
     from sparsebox.api.command import main
 
     gc.freeze()
-    gc.enable()
     return main()

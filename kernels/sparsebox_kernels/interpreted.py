@@ -1,8 +1,13 @@
-"""Running a kernel as plain Python, where compiling it would take far longer than the work."""
+"""Running a kernel as plain Python, where compiling it would take far longer than the work.
 
+Anywhere, the kernels that set a model up begin as Python. In the command, whose process ends after
+one solve, all kernels do, so a tiny model needs no Numba at all.
+"""
+
+import math
 from collections.abc import Callable
-from types import FunctionType
-from typing import Any, TypeVar, cast
+from types import FunctionType, SimpleNamespace
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +16,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A kernel runs as plain Python until the length of its longest array argument, summed over its
 # calls, exceeds this number. Python gets through that much in about a tenth of a second.
 ALLOWANCE = 20_000
+# In the command, all kernels run as Python until that length, summed over the calls of them all,
+# exceeds this number. That takes about twice as long as importing Numba and loading its cache.
+_COMMAND_ALLOWANCE = 600_000
+# The command turns to Numba at once on meeting an array longer than this, such as the bytes of a
+# larger file, since the allowance would not last for the solve.
+_MAX_DEFERRED_LENGTH = 8_000
+
+# NumPy's functions stand in for those of `math`, since like Numba's they return NaN or infinity
+# where Python's raise an error.
+_MATH = SimpleNamespace(**{name: getattr(np, name, it) for name, it in vars(math).items()})
 
 
 def interpreted_at_first(compiled: Function) -> Function:
@@ -19,6 +34,40 @@ def interpreted_at_first(compiled: Function) -> Function:
     Use this for kernels that set a model up, and whose Python form gives bit-identical results.
     """
     return cast(Function, _Tiers(compiled))
+
+
+def defer_compilation() -> None:
+    """Run the kernels that are imported from now on as Python, for as long as the work is small."""
+    Deferred.allowance = _COMMAND_ALLOWANCE
+
+
+class Deferred:
+    """A kernel that runs as Python while the allowance, which all of them share, lasts."""
+
+    allowance: float = 0
+    _modules: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    def __init__(self, function: Callable[..., Any], make_dispatcher: Callable[[], Any]) -> None:
+        self.py_func, self._make_dispatcher = function, make_dispatcher
+        self._dispatcher: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if Deferred.allowance > 0:
+            length = _longest(arguments)
+            Deferred.allowance -= length if length <= _MAX_DEFERRED_LENGTH else math.inf
+        if Deferred.allowance > 0:
+            return _interpret(plain(self, self._modules), arguments)
+        return (self._dispatcher or self._compiled())(*arguments)
+
+    def _compiled(self) -> Any:
+        if self._dispatcher is None:
+            self._dispatcher = self._make_dispatcher()
+            # Numba must find dispatchers under the names of the kernels that this one calls.
+            names = self.py_func.__globals__
+            for name, value in list(names.items()):
+                if isinstance(value, Deferred):
+                    names[name] = value._compiled()
+        return self._dispatcher
 
 
 class _Tiers:
@@ -30,8 +79,12 @@ class _Tiers:
             self.spent += _longest(arguments)
         if self.spent > ALLOWANCE:
             return self.compiled(*arguments)
-        with np.errstate(all="ignore"):
-            return plain(self.compiled, {})(*map(_widened, arguments))
+        return _interpret(plain(self.compiled, {}), arguments)
+
+
+def _interpret(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with np.errstate(all="ignore"):
+        return _native(function(*map(_widened, arguments)))
 
 
 def plain(kernel: Any, modules: dict[str, dict[str, Any]]) -> Any:
@@ -43,7 +96,7 @@ def plain(kernel: Any, modules: dict[str, dict[str, Any]]) -> Any:
         names = modules[function.__module__] = {}
         names.update({name: plain(value, modules) for name, value in function.__globals__.items()})
         # NumPy would turn the sum of an unsigned and a signed integer into a float.
-        names["unsigned"] = int
+        names["unsigned"], names["math"] = int, _MATH
     return FunctionType(function.__code__, names, function.__name__)
 
 
@@ -54,6 +107,18 @@ def _longest(argument: Any) -> int:
 
 
 def _widened(argument: Any) -> Any:
-    """Convert a file's bytes to int64: Numba computes in 64 bits, but NumPy's uint8 overflows."""
+    """Give an argument a type whose arithmetic in Python is that of Numba.
+
+    A file's bytes would overflow as uint8, and a Python float raises an error on division by zero.
+    """
+    if isinstance(argument, float):
+        return np.float64(argument)
     is_file = isinstance(argument, np.ndarray) and not argument.flags.writeable
     return argument.astype(np.int64) if is_file and argument.dtype == np.uint8 else argument
+
+
+def _native(result: Any) -> Any:
+    """Turn NumPy's scalars into Python's, as Numba does with what a kernel returns."""
+    if type(result) is tuple:
+        return tuple(map(_native, result))
+    return result.item() if isinstance(result, np.generic) else result

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ class Limits:
     maxiter: float = math.inf
     max_nfev: float = math.inf
     max_time: float = math.inf
+
+
+@cache
+def _caller_with(**settings: Any) -> Callable[..., Any]:
+    """Return `operator.call`, made to run under these settings for floating-point errors."""
+    return np.errstate(**settings)(operator.call)
 
 
 class Monitor:
@@ -50,8 +57,7 @@ class Monitor:
         self.report, self._callback = Report(verbose, self.clock), callback
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
-        # This calls a function under the floating-point settings that the user has now.
-        self._as_user: Callable[..., Any] = np.errstate(**np.geterr())(operator.call)
+        self._as_user = _caller_with(**np.geterr())
         self._may_be_cut_short = limits.max_time < math.inf or is_alone()
         self.note = self.report.note
         self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)

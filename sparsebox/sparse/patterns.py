@@ -181,7 +181,7 @@ class Stack:
     """Places matrices at offsets in a larger one, summing any that overlap."""
 
     def __init__(self) -> None:
-        self._layout: list[Any] = []
+        self._layout: tuple[Any, ...] = ()
 
     def of(
         self, parts: Sequence[tuple[sp.csr_array, int, int]], shape: tuple[int, int]
@@ -189,7 +189,7 @@ class Stack:
         """Assemble parts given as (matrix, row offset, column offset)."""
         if len(parts) == 1 and parts[0][0].shape == shape:
             return parts[0][0]
-        if (layout := [(shape, pattern_of(a), i, j) for a, i, j in parts]) != self._layout:
+        if (layout := (shape, [(pattern_of(a), i, j) for a, i, j in parts])) != self._layout:
             blocks = [(pattern_of(a).rows + i, a.indices + j) for a, i, j in parts]
             self._layout, self._assembly = layout, Assembly(blocks, shape)
         return self._assembly.matrix(*[part[0].data for part in parts])

@@ -268,3 +268,22 @@ def test_the_sol_file_repeats_the_options_of_the_header(stub, first_line, block)
 def test_the_version_needs_no_numpy(run_python):
     code = "import sys, sparsebox_launcher as s; sys.argv[1:] = ['-v']; s.launch()"
     assert run_python(f"{code}; print('numpy' in sys.modules)") == f"sparsebox {__version__}\nFalse"
+
+
+TIERS = """
+import sys
+import sparsebox_kernels.interpreted as interpreted
+import sparsebox_launcher
+interpreted._COMMAND_ALLOWANCE = {}
+sys.argv = ["sparsebox", "m.nl", "-AMPL", "verbose=0", "tol=1e-10"]
+print(sparsebox_launcher.launch(), "numba" in sys.modules)
+"""
+
+
+@pytest.mark.parametrize(("allowance", "compiles"), [(600_000, False), (2000, True), (0, True)])
+def test_a_tiny_model_is_solved_without_numba(run_python, tmp_path, allowance, compiles):
+    (tmp_path / "m.nl").write_bytes(ellipse())
+    assert run_python(TIERS.format(allowance)).endswith(f"0 {compiles}")
+    expected = read_nl(tmp_path / "m.nl").solve(tol=1e-10).x
+    written = (tmp_path / "m.sol").read_text().partition("objno")[0].split()[-expected.size :]
+    assert_allclose(np.array(written, float), expected, atol=1e-9)

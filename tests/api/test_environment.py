@@ -53,7 +53,7 @@ def package(tmp_path):
     """A small package of kernels beside the script, compiled as the real ones are."""
     folder, real = tmp_path / "mine", Path(sparsebox_kernels.__file__).parent
     folder.mkdir()
-    for name in ("jit.py", "cache.py"):
+    for name in ("jit.py", "compiler.py", "cache.py", "interpreted.py"):
         shutil.copy(real / name, folder)
     for name, text in KERNELS.items():
         (folder / f"{name}.py").write_text(text.format(1))

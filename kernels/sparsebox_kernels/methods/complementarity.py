@@ -215,9 +215,8 @@ def projected_sor(
         count = min(at_once, sweeps - done)
         for front in range(n + (count - 1) * lag):
             for behind in range(count):
-                # A negative row number wraps to a huge one, and so fails the test below.
-                row = unsigned(front - behind * lag)
-                if row < unsigned(n):
+                if 0 <= front - behind * lag < n:
+                    row = unsigned(front - behind * lag)
                     f = q[row]
                     for k in range(unsigned(indptr[row]), unsigned(indptr[row + unsigned(1)])):
                         f += data[k] * x[unsigned(indices[k])]
