@@ -34,8 +34,8 @@ class Sizes:
             # SciPy's x_scale="jac" asks for automatic scaling, which is the default here.
             check_choice("x_scale", x_scale, ["jac"])
             x_scale = None
-        units = _positive(flattened(x_scale, grid), "x_scale", start.size)
-        step = _positive(flattened(diff_step, grid), "diff_step", start.size)
+        units = positive_vector(flattened(x_scale, grid), "x_scale", start.size)
+        step = positive_vector(flattened(diff_step, grid), "diff_step", start.size)
         return cls(start, cold_start, units, step, grid)
 
     def shaped(self, x: Any) -> Any:
@@ -50,7 +50,8 @@ class Sizes:
         return np.abs(self.start if self.cold_start is None else self.cold_start)
 
 
-def _positive(value: Any, name: str, n: int) -> Vector | None:
+def positive_vector(value: Any, name: str, n: int) -> Vector | None:
+    """Check an optional argument that has one positive number, or n of them."""
     if value is None:
         return None
     vector = finite_vector(value, name, None if np.size(value) == 1 else n)

@@ -105,10 +105,15 @@ class Differences:
         sizes: Sizes,
         central: bool = False,
         screens: bool = True,
+        relative_step: Vector | None = None,
     ) -> None:
-        """If `screens` is true, the first estimate is checked for steps that are too long."""
+        """If `screens` is true, the first estimate is checked for steps that are too long.
+
+        `relative_step` is this function's own, which takes the place of the one in `sizes`.
+        """
         self._evaluate, self._box, self.central = evaluate, box, central
         self._sizes = sizes
+        self._given_step = sizes.relative_step if relative_step is None else relative_step
         # `_start_size` is the scale on which F is nonlinear in each variable, as shown by the start
         # or by an earlier difference. It is infinite where it is unknown.
         start = np.abs(sizes.start)
@@ -118,11 +123,11 @@ class Differences:
         self._checked_size = self._start_size.copy()
         # These are the bending lengths (see `bending`), once any has proved far below |x|.
         self._lengths: Vector | None = None
-        self._screened_size = 0.0 if screens and sizes.relative_step is None else np.inf
+        self._screened_size = 0.0 if screens and self._given_step is None else np.inf
 
     def steps(self, x: Vector) -> Vector:
         """Return the difference steps, cut where a small start or narrow box shows small units."""
-        size, units, given = np.abs(x), self._sizes.units, self._sizes.relative_step
+        size, units, given = np.abs(x), self._sizes.units, self._given_step
         if given is not None:
             typical = self._sizes.typical
             at_zero = np.where(typical > 0, typical, 1.0)
@@ -218,7 +223,7 @@ class Differences:
                     np.where(tiny, _MAX_STEP_RATIO * h, h),
                 )
                 slopes, effect = self._slopes(x, f, h, group)
-        if self._sizes.relative_step is None and self._shrink_with_x(x, f, h, group, slopes):
+        if self._given_step is None and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
             slopes, effect = self._slopes(x, f, h, group)
         for _ in range(2):  # lengthen the steps whose whole effect was lost in rounding

@@ -137,7 +137,8 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         return Block(c.value, c.jacobian, None, False, c.exact, limits)
     if not isinstance(given, NonlinearConstraint):
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
-    c = function(given.fun, accurate(given.jac), given.finite_diff_jac_sparsity, ())
+    sparsity, step = given.finite_diff_jac_sparsity, given.finite_diff_rel_step
+    c = function(given.fun, accurate(given.jac), sparsity, (), relative_step=step)
     reader = HessianReader(f"{name}.hess", monitor)
 
     def hessian(x: Vector, weights: Vector) -> Matrix:

@@ -10,7 +10,7 @@ from sparsebox.core.arrays import is_grid, real_vector, unmasked
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
-from sparsebox.core.sizes import Sizes
+from sparsebox.core.sizes import Sizes, positive_vector
 from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sparsity
@@ -104,6 +104,7 @@ class VectorFunction:
         *,
         size: int | None = None,
         owner: str = "",
+        relative_step: Any = None,
     ) -> None:
         """`owner` prefixes names in errors, as in "constraints[0].".
 
@@ -120,6 +121,9 @@ class VectorFunction:
         self._reader = MatrixReader(f"{owner}jac", monitor)
         self._paired: tuple[Vector, Any] | None = None
         self._sizes = sizes
+        self._relative_step = positive_vector(
+            relative_step, f"{owner}finite_diff_rel_step", box.size
+        )
         self._estimate: EstimatedJacobian | None = None
 
     def value(self, x: Vector) -> Vector:
@@ -164,7 +168,13 @@ class VectorFunction:
 
     def _estimator(self, shape: tuple[int, int]) -> EstimatedJacobian:
         given, name = self._sparsity, f"{self._owner}jac_sparsity"
-        differences = Differences(self.value, self._box, self._sizes, self._jac == "3-point")
+        differences = Differences(
+            self.value,
+            self._box,
+            self._sizes,
+            self._jac == "3-point",
+            relative_step=self._relative_step,
+        )
         if self._jac == "cs":
             differences = ComplexSteps(self._complex_value, self._box, self._sizes)
         pattern = None if given is None else read_sparsity(given, shape, name)

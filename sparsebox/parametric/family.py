@@ -86,6 +86,7 @@ class Family:
             return given
         sparsity = given.finite_diff_jac_sparsity
         made = _Varying(given.fun, given.lb, given.ub, finite_diff_jac_sparsity=sparsity)
+        made.finite_diff_rel_step = given.finite_diff_rel_step
         made.keep_feasible, made.depends_on_p, made.traced = given.keep_feasible, varies, None
         for part in ("fun", "jac", "hess"):
             function = getattr(given, part)

@@ -309,3 +309,19 @@ def test_a_start_that_is_a_rounded_zero_shows_no_unit():
     start = np.sin(np.pi * np.arange(20) / 2)
     assert variable_units(start[::2], Box(np.full(10, -1.0), np.ones(10)), None) is not None
     assert variable_units(start[:-1], Box(np.full(19, -1.0), np.ones(19)), None) is None
+
+
+def test_a_constraint_may_have_its_own_difference_step():
+    seen = []
+
+    def circle(x):
+        seen.append(x[0])
+        return x @ x
+
+    row = NonlinearConstraint(circle, 1, 1, finite_diff_rel_step=0.01)
+    result = minimize(np.sum, [2.0, -3.0], jac=np.ones_like, constraints=row)
+    assert result.success and result.x == pytest.approx(-(0.5**0.5))
+    assert sorted(seen[1:3]) == pytest.approx([1.98, 2.02])
+    row.finite_diff_rel_step = -1
+    with pytest.raises(ValueError, match=r"constraints\[0\].finite_diff_rel_step must be positive"):
+        minimize(np.sum, [2.0, -3.0], constraints=row)
