@@ -2,9 +2,19 @@
 
 from collections.abc import Callable
 
+from sparsebox.core.types import EPS
+
 # This is c1 in the sufficient decrease condition f(x + a p) <= f(x) + c1 a g^T p: a step must
 # achieve this fraction of the predicted decrease. It is the usual value (Nocedal and Wright, 3.1).
 ARMIJO = 1e-4
+
+# The rounding error of a computed sum is taken to be this fraction of the sum of its terms'
+# magnitudes. It is 45 times the machine epsilon, for the operations that produced each term.
+SUM_ROUNDING = 1e-14
+
+# A line search with constraints lets its merit function rise by this fraction of its magnitude,
+# which rounding may explain (Waechter and Biegler 2006, section 3.10).
+MERIT_ROUNDING = 10 * EPS
 
 # A start on or outside a bound is moved inside by BOUND_PUSH * min(max(unit, |bound|), ub - lb),
 # where unit is the variable's scale, 1 by default. The value is Waechter and Biegler's.

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.core.constants import SUM_ROUNDING
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
@@ -32,9 +33,6 @@ _DIRECT_STEP_ERROR = 1e-3
 # When the active set is checked, each entry of a Newton step from an iterative solver is assumed to
 # have this relative error, since that solve is accurate to about one digit.
 _ITERATIVE_STEP_ERROR = 0.1
-# Optimality conditions G(z) = 0 that use exact derivatives are assumed to have a rounding error of
-# this fraction of the size of their terms, |dG/dz| |z|.
-_RESIDUAL_ROUNDING = 1e-14
 # Optimality conditions G(z) = 0 that use finite differences are assumed to have an error of this
 # fraction of max|x| times the row sums of |dG/dz|.
 _RESIDUAL_NOISE = 1e-9
@@ -78,7 +76,7 @@ def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet
     rounding = (
         _RESIDUAL_NOISE * sizes * (max_abs(z[:n]) or 1.0)
         if conditions.is_noisy
-        else _RESIDUAL_ROUNDING * terms
+        else SUM_ROUNDING * terms
     )
     for _ in range(_MAX_ACTIVE_SET_ITERATIONS):
         face, to_bounds = Face(conditions, held, algebra), np.where(held, -inward * gaps, 0.0)

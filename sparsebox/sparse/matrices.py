@@ -7,14 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.types import EPS, Mask, Matrix, Vector
+from sparsebox.core.constants import SUM_ROUNDING
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import csr as kernels
 from sparsebox_kernels.vectors import all_finite
-
-# The rounding error of a sum is estimated as this multiple of the sum of its terms' magnitudes. The
-# factor 50 allows for the operations that produced each term.
-_SUM_ROUNDING = 50 * EPS
 
 Product = Callable[[Vector], Vector]
 
@@ -80,7 +77,7 @@ def weak_diagonals(matrix: csr_array, share: float) -> Mask:
 def rounding_errors(jacobian: Matrix, x: Vector) -> Vector:
     """Estimate each row's error from rounding x and from summing the terms of J x."""
     sizes = term_sizes(jacobian, x)
-    return _SUM_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
+    return SUM_ROUNDING * np.where(np.isfinite(sizes), sizes, 0.0)
 
 
 def column_term_sizes(matrix: Matrix, y: Vector) -> Vector:

@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from sparsebox.core.constants import SUM_ROUNDING
 from sparsebox.core.point import Point
 from sparsebox.core.verdict import Verdict
 
@@ -28,9 +29,9 @@ EQUATIONS = 1e-8
 # also the absolute tolerance on the optimality for a problem whose units are 1.
 MINIMA = 1e-6
 
-# Rounding may explain an error of this fraction of the terms of a sum. It is about 180 eps, which
-# leaves room for the terms having been underestimated.
-ROUNDING = 4e-14
+# The test of success lets rounding explain an error of this fraction of the terms of a sum. The
+# factor allows for the probes, which underestimate those terms.
+ROUNDING = 4 * SUM_ROUNDING
 
 # At a solution, the Newton correction may be at most this fraction of the size of x. That
 # correction estimates the error that remains in x.

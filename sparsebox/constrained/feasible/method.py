@@ -22,10 +22,11 @@ from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian, Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
+from sparsebox.core.constants import MERIT_ROUNDING
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
-from sparsebox.core.types import EPS, Mask, Vector
+from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import rounding_errors
@@ -89,8 +90,6 @@ _MAX_VIOLATION_GROWTH = 1e3
 # The arc search tries at most this many steps. The last is about 1e-19 of the first, which is below
 # any rounding error.
 _MAX_TRIALS = 200
-# The Armijo test allows this multiple of the penalised objective's magnitude for rounding error.
-_ROUNDING = 10 * EPS
 # The method gives up after this many iterations without progress in the KKT error. The limit is
 # generous, since no fallback follows a method that the user chose by name.
 _STALL_LIMIT = 300
@@ -275,7 +274,7 @@ class FeasibleInterior:
             gaps = self._gaps_at(x, trial.c)
             if not (gaps >= least).all() or (gaps[old > 0] + slack[old > 0] == 0).any():
                 continue
-            rounding = _ROUNDING * abs(before) + self._rho * slack.sum()
+            rounding = MERIT_ROUNDING * abs(before) + self._rho * slack.sum()
             wanted = before + XI * alpha * slope + rounding
             if self._penalised(trial, gaps) <= wanted and trial.smooth:
                 return trial

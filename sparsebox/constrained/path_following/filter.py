@@ -13,8 +13,8 @@ by (18), unless (19) holds and theta <= theta_min, and the old pair then joins t
 
 import math
 
+from sparsebox.core.constants import MERIT_ROUNDING
 from sparsebox.core.stagnation import GOOD_FALL
-from sparsebox.core.types import EPS
 
 # If the violation is at most this multiple of max(1, first violation), a step that meets the
 # switching condition must meet the Armijo condition too. The value is Waechter and Biegler's.
@@ -36,9 +36,6 @@ _S_PHI = 2.3
 # The violation must stay below this multiple of max(1, first violation). Waechter and Biegler's 1e4
 # lets a fall in f pay for a violation that is slow to remove.
 _THETA_MAX = 10
-# Comparisons of the barrier function allow this relative error for rounding (Waechter and Biegler,
-# section 3.10).
-_ROUNDING = 10 * EPS
 # The slope and violation in the switching condition are capped at this, so their powers stay
 # finite.
 _MAX_POWER_BASE = 1e100
@@ -67,7 +64,7 @@ class Filter:
     def allows(self, violation: float, value: float) -> bool:
         if not (violation < self._most and abs(value) < math.inf):
             return False
-        return all(violation < a or value < b + _ROUNDING * abs(b) for a, b in self._corners)
+        return all(violation < a or value < b + MERIT_ROUNDING * abs(b) for a, b in self._corners)
 
     def accepts(
         self, old: tuple[float, float], new: tuple[float, float], step: float, slope: float
@@ -76,7 +73,7 @@ class Filter:
         if not self.allows(*new):
             return False
         violation, value = old
-        change = new[1] - value - _ROUNDING * abs(value)
+        change = new[1] - value - MERIT_ROUNDING * abs(value)
         # The switching condition (19), the Armijo condition (20), or else progress (18).
         switching = slope < 0 and step * _power(-slope, _S_PHI) > _power(violation, _S_THETA)
         if switching and change <= _ETA_PHI * step * slope:

@@ -21,7 +21,8 @@ from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.shifted.merit import Merit, PrimalDual
-from sparsebox.core.types import EPS, Vector
+from sparsebox.core.constants import MERIT_ROUNDING
+from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.inertia import SHIFT_RISE
 from sparsebox.model.finite_bounds import FiniteBounds
@@ -49,8 +50,6 @@ F_MAX = 1e8
 # The search tries at most this many steps. After so many halvings, rounding hides any change in the
 # merit function.
 _MAX_TRIALS = 40
-# The Armijo test allows this multiple of the merit function's magnitude for rounding error.
-_ROUNDING = 10 * EPS
 # A step shorter than this must pass the Armijo test. Short steps that only cut the path-following
 # residual would make very slow progress.
 _MIN_NONMONOTONE_STEP = 0.2
@@ -138,7 +137,9 @@ class FlexibleSearch:
                 trial = self._corrected(at, trial, direction, step, factor)
             after = {mu: merit.value(trial, mu) for mu in before}
             change = step * ETA_A * slope
-            wanted = {mu: value + change + _ROUNDING * abs(value) for mu, value in before.items()}
+            wanted = {
+                mu: value + change + MERIT_ROUNDING * abs(value) for mu, value in before.items()
+            }
             passed = [mu for mu in before if after[mu] <= wanted[mu]]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
             if (passed or (bounded and step >= _MIN_NONMONOTONE_STEP)) and trial.values.smooth:
