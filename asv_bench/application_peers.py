@@ -1,7 +1,7 @@
 """What users solve the application models with today. Each peer returns x and its seconds."""
 
 import time
-from functools import wraps
+from functools import partial, wraps
 
 import numpy as np
 import scipy.optimize
@@ -9,10 +9,13 @@ import scipy.sparse as sp
 from benchmarks.models.kinds import QuadraticProgram
 from benchmarks.models.symbolic import to_casadi
 from peers import damped_newton, superlu
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import bicgstab, cg, splu
 
 # For the methods written here
 TOL, MAX_STEPS, HALVINGS = 1e-8, 200, 20
+KRYLOV_RTOL = 1e-4  # the outer steps correct what an inexact solve leaves
+
+IPOPT_OPTIONS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
 
 
 def timed(solver):
@@ -28,6 +31,11 @@ def is_finished(model, x, f):
     return not model.residual(x, f) > TOL  # also if it is NaN
 
 
+def by_krylov(method):
+    """A linear solve that stops early once the outer tolerance is met."""
+    return lambda a, b: method(a, b, rtol=KRYLOV_RTOL, atol=TOL / 2)[0]
+
+
 @timed
 def newton(model):
     return damped_newton(model, TOL, superlu, MAX_STEPS, HALVINGS)
@@ -38,9 +46,8 @@ def newton_cg(model):
     return damped_newton(model, TOL, lambda a, b: cg(a, b, rtol=1e-4)[0], MAX_STEPS, HALVINGS)
 
 
-@timed
-def active_set(model):
-    """The primal-dual active-set method, with SuperLU."""
+def active_set(model, solve=superlu):
+    """The primal-dual active-set method."""
     x, lb, ub = model.x0, model.bounds.lb, model.bounds.ub
     for _ in range(MAX_STEPS):
         f = model.fun(x)
@@ -49,7 +56,7 @@ def active_set(model):
         low, high, jacobian = f > x - lb, f < x - ub, model.jac(x)
         free = np.flatnonzero(~(low | high | (lb == ub)))
         step = np.where(low, lb - x, np.where(high, ub - x, 0))
-        step[free] = superlu(jacobian[free][:, free], -(f + jacobian @ step)[free])
+        step[free] = solve(jacobian[free][:, free], -(f + jacobian @ step)[free])
         x = x + step
     return np.clip(x, lb, ub)
 
@@ -98,13 +105,14 @@ def quadratic_in_casadi(model):
     """The program, and its matrices, which CasADi would be slow to find by differentiation."""
     import casadi as ca
 
-    rows, hessian = to_casadi(model.rows.A), to_casadi(sp.diags_array(model.curvature).tocsr())
+    rows, hessian = to_casadi(model.rows.A), to_casadi(model.hessian)
     x, y = ca.MX.sym("x", rows.size2()), ca.MX.sym("y", rows.size1())
     parameters, weight = ca.MX.sym("parameters", 0), ca.MX.sym("weight")
-    f = 0.5 * ca.dot(x, ca.DM(model.curvature) * x) + ca.dot(ca.DM(model.cost), x)
+    f = 0.5 * ca.dot(x, hessian @ x) + ca.dot(ca.DM(model.cost), x)
+    triangle = weight * ca.triu(hessian)
     return {"x": x, "f": f, "g": rows @ x}, {
         "jac_g": ca.Function("nlp_jac_g", [x, parameters], [rows @ x, rows]),
-        "hess_lag": ca.Function("nlp_hess_l", [x, parameters, weight, y], [weight * hessian]),
+        "hess_lag": ca.Function("nlp_hess_l", [x, parameters, weight, y], [triangle]),
     }
 
 
@@ -116,8 +124,7 @@ def ipopt(model):
         (program, derivatives), sides = quadratic_in_casadi(model), model.rows
     else:
         program, derivatives, sides = {"x": model.x, "f": model.f, "g": model.g}, {}, model.sides
-    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
-    settings = {"ipopt": options, "print_time": False} | derivatives
+    settings = {"ipopt": IPOPT_OPTIONS, "print_time": False} | derivatives
     solver = ca.nlpsol("peer", "ipopt", program, settings)
     limits = {"lbx": model.bounds.lb, "ubx": model.bounds.ub, "lbg": sides.lb, "ubg": sides.ub}
     start = time.perf_counter()
@@ -126,6 +133,26 @@ def ipopt(model):
     if not solver.stats()["success"]:
         raise RuntimeError(solver.stats()["return_status"])
     return x, seconds
+
+
+def piqp(model):
+    """PIQP's sparse solver at its defaults. Its set-up is timed, but not the change of format."""
+    from piqp import PIQP_SOLVED, SparseSolver
+
+    def by_columns(matrix):
+        return sp.csc_matrix(matrix).sorted_indices()
+
+    rows, lower, upper = sp.csr_array(model.rows.A), model.rows.lb, model.rows.ub
+    hessian, equal, solver = by_columns(model.hessian), lower == upper, SparseSolver()
+    equations = by_columns(rows[equal]), upper[equal]
+    inequalities = by_columns(rows[~equal]), lower[~equal], upper[~equal]
+    start = time.perf_counter()
+    solver.setup(hessian, model.cost, *equations, *inequalities, model.bounds.lb, model.bounds.ub)
+    status = solver.solve()
+    seconds = time.perf_counter() - start
+    if status != PIQP_SOLVED:
+        raise RuntimeError(status.name)
+    return solver.result.x.copy(), seconds
 
 
 @timed
@@ -144,9 +171,12 @@ def trf(model):
 PEERS = {
     "Newton": newton,
     "Newton-CG": newton_cg,
-    "Active set": active_set,
+    "Active set": timed(active_set),
+    "Active set-CG": timed(partial(active_set, solve=by_krylov(cg))),
+    "Active set-BiCGSTAB": timed(partial(active_set, solve=by_krylov(bicgstab))),
     "Interior point": interior_point,
     "Ipopt": ipopt,
+    "PIQP": piqp,
     "SciPy L-BFGS-B": lbfgsb,
     "SciPy trf": trf,
 }

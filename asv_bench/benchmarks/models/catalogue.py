@@ -3,7 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import contact, control, economics, fitting, mapping, networks, pde, power
+from . import (
+    circuits,
+    combustion,
+    contact,
+    continua,
+    control,
+    economics,
+    energy,
+    finance,
+    fitting,
+    learning,
+    linear_control,
+    mapping,
+    networks,
+    pde,
+    power,
+)
 from .kinds import Model
 
 
@@ -23,8 +39,12 @@ APPLICATIONS = {
     "cavity": Application(pde.driven_cavity, 129),
     "water-network": Application(networks.water_network, 50_000, "Newton"),
     "pellet-3d": Application(pde.catalyst_pellet, 64, "Newton-CG"),
+    "flame": Application(combustion.burner_flame, 120, "Newton"),
+    "stirred-cube": Application(continua.stirred_cube, 20),
     "contact-2d": Application(contact.pressed_disc, 5, "Active set"),
     "contact-3d": Application(contact.indented_cube, 10),
+    "elastic-cube": Application(continua.elastic_cube, 24, "Active set-CG"),
+    "american-basket": Application(finance.american_basket, 56, "Active set-BiCGSTAB"),
     "cahn-hilliard": Application(pde.cahn_hilliard, 200, "Interior point"),
     "granular-2d": Application(contact.packed_discs, 80, "Interior point"),
     "retirement": Application(economics.retirement, 1000, "Active set"),
@@ -42,10 +62,23 @@ APPLICATIONS = {
     "beam": Application(control.clamped_beam, 1000, "Ipopt"),
     "portfolio": Application(economics.portfolio, 20_000, "Ipopt"),
     "network-flow": Application(networks.cheapest_flow, 2000, "Ipopt"),
+    "gate-sizing": Application(circuits.gate_sizing, 4000, "Ipopt"),
+    "dispatch": Application(energy.dispatch, 2000, "Ipopt"),
     "tomography": Application(fitting.tomography, 64, "SciPy L-BFGS-B"),
     "spikes": Application(fitting.spikes, 5000),
     "bundle": Application(mapping.bundle_adjustment, 10_000, "SciPy trf"),
     "pose-graph": Application(mapping.pose_graph, 20_000),
     "logistic": Application(fitting.logistic_regression, 20_000, "SciPy L-BFGS-B"),
     "nmf": Application(fitting.matrix_factorisation, 2000, "SciPy L-BFGS-B"),
+}
+
+QPS = {
+    "mpc": Application(linear_control.spring_chain, 500, "PIQP"),
+    "poisson-control": Application(linear_control.heated_plate, 100, "PIQP"),
+    "lasso": Application(learning.lasso, 6000, "PIQP"),
+    "huber": Application(learning.huber_fit, 10_000, "PIQP"),
+    "svm": Application(learning.support_vectors, 10_000, "PIQP"),
+    "isotonic": Application(learning.isotonic_surface, 100, "PIQP"),
+    "rebalancing": Application(finance.rebalancing, 1000, "PIQP"),
+    "transport": Application(networks.transport, 200, "PIQP"),
 }

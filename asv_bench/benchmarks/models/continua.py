@@ -1,17 +1,10 @@
 """An elastic solid and a viscous fluid in a cube, where a factor is out of reach at full size."""
 
-from functools import reduce
-
 import numpy as np
 import scipy.sparse as sp
 
 from .kinds import Equations, LinearComplementarity, box
-from .matrices import blocks, diagonal, identity, second_difference
-
-
-def product(factors):
-    """Of one-dimensional operators, one for each axis."""
-    return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
+from .matrices import blocks, diagonal, identity, product, second_difference
 
 
 def forward_difference(n):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import LinearConstraint
 
 from .kinds import Complementarity, QuadraticProgram, box
 from .matrices import blocks, diagonal, identity, scattered, selection
@@ -90,10 +89,4 @@ def portfolio(assets, factors=50):
     rows = blocks([loadings.T, -identity(factors)], [np.ones((1, assets)), None])
     side = np.append(np.zeros(factors), 1.0)
     lb, ub = np.repeat([0, -np.inf], counts), np.repeat([0.02, np.inf], counts)
-    return QuadraticProgram(
-        curvature=10 * variances,
-        cost=-returns,
-        rows=LinearConstraint(rows, side, side),
-        x0=np.zeros(lb.size),
-        bounds=box(lb.size, lb, ub),
-    )
+    return QuadraticProgram.of(10 * variances, -returns, rows, side, side, box(lb.size, lb, ub))

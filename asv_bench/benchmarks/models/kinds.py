@@ -146,25 +146,38 @@ class NonlinearFit(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticProgram(Model):
-    """A separable objective, with `curvature` on the diagonal of its Hessian, and linear rows."""
+    """A quadratic objective, which is zero at the origin, and linear rows."""
 
     function = "minimize"
-    curvature: np.ndarray
+    hessian: sp.csr_array
     cost: np.ndarray
     rows: LinearConstraint
 
+    @classmethod
+    def of(cls, hessian, cost, matrix, lower, upper, bounds):
+        """The start is the origin. A vector for `hessian` stands for its diagonal."""
+        return cls(
+            hessian=sp.csr_array(hessian if sp.issparse(hessian) else sp.diags_array(hessian)),
+            cost=cost,
+            rows=LinearConstraint(matrix, lower, upper),
+            x0=np.zeros(cost.size),
+            bounds=bounds,
+        )
+
     def arguments(self):
-        hessian = sp.diags_array(self.curvature).tocsr()
-        derivatives = {"jac": lambda x: self.curvature * x + self.cost, "hess": lambda x: hessian}
+        derivatives = {
+            "jac": lambda x: self.hessian @ x + self.cost,
+            "hess": lambda x: self.hessian,
+        }
         limits = {"bounds": self.bounds, "constraints": self.rows}
         return (self.objective, self.x0), derivatives | limits
 
     def accepts(self, x):
-        return is_feasible(self.rows.A @ x, self.rows)
+        return is_feasible(x, self.bounds) and is_feasible(self.rows.A @ x, self.rows)
 
     def objective(self, x):
         # Not BLAS, whose threads would spin through the solve.
-        return float(np.einsum("i,i", 0.5 * self.curvature * x + self.cost, x))
+        return float(np.einsum("i,i", 0.5 * (self.hessian @ x) + self.cost, x))
 
 
 @dataclass(frozen=True, kw_only=True)

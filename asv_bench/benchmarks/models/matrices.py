@@ -1,5 +1,7 @@
 """The sparse matrices that models of several fields are made of."""
 
+from functools import reduce
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -26,6 +28,11 @@ def differences(pairs, n):
 
 def second_difference(n):
     return diagonal([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+
+
+def product(factors):
+    """Of one-dimensional operators, one for each axis."""
+    return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), factors))
 
 
 def grid_edges(side):

@@ -2,12 +2,11 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import LinearConstraint
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay, cKDTree
 
 from .kinds import Complementarity, Equations, LinearComplementarity, QuadraticProgram, box
-from .matrices import blocks, diagonal, differences, grid_edges, identity
+from .matrices import blocks, diagonal, differences, grid_edges, identity, selection
 
 
 def distinct_pairs(*groups):
@@ -104,10 +103,19 @@ def cheapest_flow(nodes, degree=6):
     outflow = sp.csr_array((np.repeat([1.0, -1.0], arcs), (ends, np.tile(np.arange(arcs), 2))))
     capacity = rng.integers(5, 50, arcs)
     supply = outflow @ np.floor(capacity * rng.uniform(0.2, 0.8, arcs))
-    return QuadraticProgram(
-        curvature=np.zeros(arcs),
-        cost=rng.integers(1, 100, arcs).astype(float),
-        rows=LinearConstraint(outflow, supply, supply),
-        x0=np.zeros(arcs),
-        bounds=box(arcs, 0, capacity),
-    )
+    cost = rng.integers(1, 100, arcs).astype(float)
+    bounds = box(arcs, 0, capacity)
+    return QuadraticProgram.of(np.zeros(arcs), cost, outflow, supply, supply, bounds)
+
+
+def transport(sources):
+    """Shipments to as many sinks, with a quadratic cost on a tenth of the routes.
+
+    Integer data make it degenerate, and one of its rows is redundant.
+    """
+    rng, routes = np.random.default_rng(0), sources**2
+    totals = sp.vstack([selection(end.ravel(), sources).T for end in np.indices((sources,) * 2)])
+    supply = rng.integers(1, 10, sources)
+    amounts = np.append(supply, rng.permutation(supply))
+    curvature, cost = 1.0 * (rng.random(routes) < 0.1), 1.0 * rng.integers(1, 20, routes)
+    return QuadraticProgram.of(curvature, cost, totals.tocsr(), amounts, amounts, box(routes, 0))
