@@ -18,6 +18,8 @@ TASKS = {
     "example": ("", [["examples/large_systems.py"]]),
     "race": ("[bench]", [["asv_bench/race.py"]]),
     "applications": ("[bench]", [["asv_bench/applications.py"]]),
+    "qps": ("[bench]", [["asv_bench/qps.py"]]),
+    "sequences": ("[bench]", [["asv_bench/sequences.py"]]),
     "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
     "clients": ("[clients]", [["clients/run_tests.py"]]),
     "figures": ("", [["asv_bench/figures.py"]]),

@@ -17,6 +17,7 @@ from race import draw, print_row, report_of
 
 HEADER = "| Case | Function | Variables | Seconds | Iterations | Peer | Its seconds | Speed-up |"
 SET_UP_SECONDS = 15  # what a process gets beyond the limit, to start and to build its model
+BRIEF_SECONDS = 0.1  # a shorter time is shown with one more digit
 OBJECTIVE_TOL = 1e-4
 LEAST_SPEED_UP = 0.01  # in the mean, so that no one case decides it
 
@@ -43,9 +44,8 @@ def measure_sparsebox(model, limit):
     return row | verdict(model, result.x)
 
 
-def measure(name, solver, limit):
+def measure(case, solver, limit):
     warnings.simplefilter("ignore")  # trial points overflow in some models
-    case = APPLICATIONS[name]
     model = case.build(case.size)
     if solver == "sparsebox":
         return measure_sparsebox(model, limit)
@@ -53,8 +53,8 @@ def measure(name, solver, limit):
     return {"seconds": seconds} | verdict(model, x)
 
 
-def in_new_process(name, solver, limit):
-    command = [sys.executable, __file__, name, "--solver", solver, "--limit", str(limit)]
+def in_new_process(script, name, solver, limit):
+    command = [sys.executable, script, name, "--solver", solver, "--limit", str(limit)]
     return report_of(command, limit + SET_UP_SECONDS)
 
 
@@ -63,13 +63,15 @@ def is_worse(objective, rival):
 
 
 def seconds_or_failure(row):
-    return f"{row['seconds']:.2f}" if row["ok"] else f"not solved: {row['why']}"
+    if not row["ok"]:
+        return f"not solved: {row['why']}"
+    return f"{row['seconds']:.{3 if row['seconds'] < BRIEF_SECONDS else 2}f}"
 
 
-def compare(name, peer, limit):
+def compare(script, name, peer, limit):
     """Print a row of the table; return whether the case is solved, and the speed-up or None."""
-    ours = in_new_process(name, "sparsebox", limit)
-    theirs = in_new_process(name, peer, limit) if peer else None
+    ours = in_new_process(script, name, "sparsebox", limit)
+    theirs = in_new_process(script, name, peer, limit) if peer else None
     speed_up = None
     if ours["ok"] and theirs and theirs["ok"]:
         if is_worse(ours["objective"], theirs["objective"]):
@@ -91,31 +93,32 @@ def compare(name, peer, limit):
     return ours["ok"], speed_up
 
 
-def parse_request():
-    parser = argparse.ArgumentParser(description=__doc__)
-    known = ", ".join(APPLICATIONS)
+def parse_request(cases, description):
+    parser = argparse.ArgumentParser(description=description)
+    known = ", ".join(cases)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all: {known}")
     parser.add_argument("--limit", type=float, default=60, help="seconds per solver, by default 60")
     parser.add_argument("--chart", metavar="FILE", help="a file to draw the speed-ups in")
     parser.add_argument("--no-peers", action="store_true", help="run only sparsebox")
     parser.add_argument("--solver", help=argparse.SUPPRESS)
     request = parser.parse_args()
-    if unknown := [name for name in request.cases if name not in APPLICATIONS]:
+    if unknown := [name for name in request.cases if name not in cases]:
         parser.error(f"no case is named {', '.join(unknown)}; the cases are {known}")
     return request
 
 
-def main():
-    request = parse_request()
+def main(script, cases, description):
+    """Run the command in the file `script`, which each solver's process runs again."""
+    request = parse_request(cases, description)
     if request.solver:
-        print(json.dumps(measure(request.cases[0], request.solver, request.limit)))
+        print(json.dumps(measure(cases[request.cases[0]], request.solver, request.limit)))
         return
     print(HEADER)
     print("|---|---|---|---|---|---|---|---|")
-    names, solved, speed_ups = request.cases or list(APPLICATIONS), 0, {}
+    names, solved, speed_ups = request.cases or list(cases), 0, {}
     for name in names:
-        peer = None if request.no_peers else APPLICATIONS[name].peer
-        ok, speed_up = compare(name, peer, request.limit)
+        peer = None if request.no_peers else cases[name].peer
+        ok, speed_up = compare(script, name, peer, request.limit)
         solved += ok
         if speed_up:
             speed_ups[name] = speed_up
@@ -129,4 +132,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(__file__, APPLICATIONS, __doc__)

@@ -5,14 +5,19 @@ import itertools
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import applications
 import figures
+import numpy as np
 import pytest
+import sequences as sequence_table
 from benchmarks import parts, sensitivities, sequences, solvers
-from benchmarks.models.catalogue import APPLICATIONS
+from benchmarks.models.catalogue import APPLICATIONS, QPS
+from benchmarks.models.loops import Cooling, Pendulum
 
+PACKAGE_OF_PEER = {"Ipopt": "casadi", "Ipopt, warm": "casadi", "PIQP": "piqp"}
 SUITES = [
     suite
     for module in (parts, sensitivities, sequences, solvers)
@@ -97,8 +102,88 @@ def test_a_peer_solves_a_small_application(name, size):
 )
 def test_an_application_is_judged_against_its_peer(theirs, outcome, shown, monkeypatch, capsys):
     rows = {"sparsebox": {"ok": True, "seconds": 2, "objective": 1}, "Ipopt": theirs}
-    monkeypatch.setattr(applications, "in_new_process", lambda name, solver, limit: rows[solver])
-    assert applications.compare("beam", "Ipopt", 60) == outcome
+    monkeypatch.setattr(applications, "in_new_process", lambda _, name, solver, __: rows[solver])
+    assert applications.compare("applications.py", "beam", "Ipopt", 60) == outcome
+    assert shown in capsys.readouterr().out
+
+
+def test_the_command_for_qps_knows_its_own_cases():
+    command = [sys.executable, Path(__file__).parents[1] / "asv_bench/qps.py", "beam"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2 and f"the cases are {', '.join(QPS)}" in done.stderr
+
+
+def skip_without(peer):
+    if peer in PACKAGE_OF_PEER:
+        pytest.importorskip(PACKAGE_OF_PEER[peer])
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("flame", 30),
+        ("elastic-cube", 4),
+        ("american-basket", 8),
+        ("gate-sizing", 120),
+        ("dispatch", 6),
+        ("mpc", 10),
+        ("poisson-control", 8),
+        ("lasso", 200),
+        ("huber", 200),
+        ("svm", 200),
+        ("isotonic", 8),
+        ("rebalancing", 20),
+        ("transport", 8),
+    ],
+)
+def test_sparsebox_and_its_peer_agree_on_a_small_case(name, size):
+    case = replace((APPLICATIONS | QPS)[name], size=size)
+    skip_without(case.peer)
+    ours, theirs = (applications.measure(case, solver, 60) for solver in ("sparsebox", case.peer))
+    assert ours["ok"] and theirs["ok"]
+    assert ours["objective"] == pytest.approx(theirs["objective"], rel=applications.OBJECTIVE_TOL)
+
+
+def test_the_flame_burns_and_has_the_right_jacobian():
+    model = APPLICATIONS["flame"].build(30)
+    x = model.call()().x
+    temperature, fuel = x.reshape(2, 30, 30)
+    assert temperature[-1].min() > 0.8 and fuel[-1].max() < 1e-3
+    step = 1e-6 * np.random.default_rng(0).standard_normal(x.size)
+    change = (model.fun(x + step) - model.fun(x - step)) / 2
+    assert model.jac(x) @ step == pytest.approx(change, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("build", "peer"),
+    [
+        (lambda: Cooling("root", 25), "Chord"),
+        (lambda: Cooling("mcp", 25), "Active set-BiCGSTAB"),
+        (lambda: Pendulum(10), "Ipopt, warm"),
+    ],
+)
+def test_sparsebox_and_its_peer_agree_on_a_short_sequence(build, peer):
+    skip_without(peer)
+    loop = build()
+    ours, theirs = (sequence_table.measure(loop, solver, 12) for solver in ("sparsebox", peer))
+    assert ours["outcome"] == pytest.approx(theirs["outcome"], abs=sequence_table.MAX_DIFFERENCE)
+    answers = sequence_table.PEERS[peer](loop)(3)
+    answers[1] = answers[1] + 1e-3
+    assert not loop.accepts(answers)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "speed_up", "shown"),
+    [
+        ({"ok": True, "milliseconds": 6, "outcome": [1.00001]}, 3, "| 6.00 | 3.00 |"),
+        ({"ok": True, "milliseconds": 6, "outcome": [1.1]}, None, "answers differ by 0.1"),
+        ({"ok": False, "why": "failed the test"}, None, "| Chord | not solved: failed the test |"),
+    ],
+)
+def test_a_sequence_counts_only_if_the_answers_agree(theirs, speed_up, shown, monkeypatch, capsys):
+    rows = {"sparsebox": {"ok": True, "milliseconds": 2, "outcome": [1]}, "Chord": theirs}
+    monkeypatch.setattr(sequence_table, "in_new_process", lambda name, solver: rows[solver])
+    assert sequence_table.compare("time-root-225", "Chord") == speed_up
     assert shown in capsys.readouterr().out
 
 
