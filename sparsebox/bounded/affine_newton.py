@@ -86,7 +86,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
             return problem.monitor.stages.explain(NO_STEP)
         point = trial
         problem.step(point)
-        stagnation.record(point)
+        stagnation.record_point(point)
 
 
 def degenerate(point: BoxPoint, options: AffineNewtonOptions) -> Mask:

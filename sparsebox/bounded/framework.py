@@ -83,7 +83,7 @@ def projected_search(
         previous, point = point, problem.step(lower)
         directions.learn(previous, point)
         del previous, lower  # This frees the old point's arrays for the next trial point.
-        stagnation.record(point)
+        stagnation.record_point(point)
     return point
 
 

@@ -75,7 +75,7 @@ def interior_gradient(
         ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)
         curvature, point = sy / ss if sy > 0 and ss > 0 else curvature, trial.point
         problem.step(point)
-        stagnation.record(point)
+        stagnation.record_point(point)
 
 
 def _scaling(

@@ -98,7 +98,7 @@ def projected_interior(
             v = trial.point
             problem.monitor.describe(step=trial.step, mu=merit.mu)
             problem.step(v.primal)
-            stagnation.record(v.primal)
+            stagnation.record_point(v.primal)
         mu = merit.mu
         v = merit.lower_mu(v, -slope, stuck=trial is None)
         if trial is None and merit.mu == mu and not problem.distrust_values():

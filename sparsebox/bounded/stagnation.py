@@ -2,26 +2,21 @@
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
+from sparsebox.core.stagnation import Stagnation
 
 # Once rounding hides the change in f, a step counts as progress only if it brings the optimality
 # error below this fraction of its earlier value.
 NEARER = 0.9
 
 
-class ValueStagnation:
-    """Detects `iterations` steps in a row that lower neither f nor the optimality error enough."""
+class ValueStagnation(Stagnation):
+    """A `Stagnation` of the optimality error, for which a clearly lower f is progress too."""
 
     def __init__(self, problem: Minimisation, start: BoxPoint, iterations: int) -> None:
-        self._problem, self._iterations, self._idle = problem, iterations, 0
-        self._value, self._optimality = start.value, start.optimality
+        super().__init__(start.optimality, iterations, 1 - NEARER)
+        self._problem, self._value = problem, start.value
 
-    @property
-    def detected(self) -> bool:
-        return self._idle >= self._iterations
-
-    def record(self, point: BoxPoint) -> None:
-        self._idle += 1
-        if point.value < self._value - self._problem.noise(self._value):
-            self._value, self._optimality, self._idle = point.value, point.optimality, 0
-        elif point.optimality < NEARER * self._optimality:
-            self._optimality, self._idle = point.optimality, 0
+    def record_point(self, point: BoxPoint) -> None:
+        if is_lower := point.value < self._value - self._problem.noise(self._value):
+            self._value, self._reference = point.value, point.optimality
+        self.record(point.optimality, advanced=is_lower)

@@ -1,13 +1,9 @@
-"""Detecting that a merit function has stopped decreasing.
+"""Detecting that a method has stopped making progress.
 
-Let m be the merit at an iteration, m_least the least merit before it, and m_ref the merit at the
-last sufficient decrease (at first, the merit at the start). A counter of idle iterations is
-
-    reset to 0, with m_ref = m,   if m < (1 - fraction) m_ref;
-    raised by 3,                  otherwise if 0 <= m_least - m < 0.003 fraction m;
-    raised by 1                   otherwise.
-
-The merit is stagnant once the counter reaches `iterations`.
+Let m be a merit, such as the norm of the residual, and m_ref its value when it last fell enough
+(at first, at the start). An iteration makes progress if m < (1 - fraction) m_ref, or if the method
+has other evidence, such as a lower objective. The method is stagnant after a given number of
+iterations in a row without progress.
 """
 
 from typing import Any
@@ -18,25 +14,16 @@ import numpy as np
 # Any method that is converging gains this much in a few steps.
 GOOD_FALL = 0.3
 
-# An iteration's decrease is negligible if 0 <= decrease < _NEGLIGIBLE_DECREASE * fraction * merit,
-# where fraction is the relative decrease that counts as sufficient progress.
-_NEGLIGIBLE_DECREASE = 0.003
-
-# An iteration with a negligible decrease of the merit counts as this many iterations without
-# progress, so a method that is barely moving is stopped sooner.
-_NEGLIGIBLE_WEIGHT = 3
-
 
 class Stagnation:
-    """Detects a run of `iterations` in which the least merit fails to fall by `fraction`.
+    """Counts the iterations without progress.
 
     The merit is a number, or an array with one for each independent block.
     """
 
     def __init__(self, merit: Any, iterations: float, fraction: float = GOOD_FALL) -> None:
-        self._least = self._mark = merit
-        self._iterations, self._fraction = iterations, fraction
-        self._idle = np.zeros(np.shape(merit))
+        self._reference, self._iterations, self._fraction = merit, iterations, fraction
+        self._idle: Any = np.zeros(merit.size) if isinstance(merit, np.ndarray) else 0
 
     @property
     def stagnant(self) -> Any:
@@ -44,16 +31,18 @@ class Stagnation:
 
     @property
     def detected(self) -> bool:
-        return bool(self.stagnant.all())
+        return bool(self.stagnant.all() if isinstance(self._idle, np.ndarray) else self.stagnant)
 
-    def record(self, merit: Any) -> Any:
-        """Count an iteration, and say whether its merit is the least so far."""
-        gain, fell = self._least - merit, merit < (1 - self._fraction) * self._mark
-        crawling = (gain >= 0) & (gain < _NEGLIGIBLE_DECREASE * self._fraction * merit)
-        self._idle = np.where(fell, 0, self._idle + 1 + (_NEGLIGIBLE_WEIGHT - 1) * crawling)
-        self._least, self._mark = np.fmin(self._least, merit), np.where(fell, merit, self._mark)
-        return gain > 0
+    def record(self, merit: Any, advanced: Any = False) -> None:
+        """Count an iteration. `advanced` is the method's other evidence of progress."""
+        fell = merit < (1 - self._fraction) * self._reference
+        if isinstance(self._idle, np.ndarray):
+            self._idle = np.where(fell | advanced, 0, self._idle + 1)
+            self._reference = np.where(fell, merit, self._reference)
+        else:
+            self._idle = 0 if fell or advanced else self._idle + 1
+            self._reference = merit if fell else self._reference
 
-    def overrule(self, stagnant: Any, advancing: Any) -> None:
-        """Override the idle count: `stagnant` blocks stop, and `advancing` ones start from 0."""
-        self._idle = np.where(stagnant, np.inf, np.where(advancing, 0, self._idle))
+    def give_up(self, blocks: Any) -> None:
+        """Make the marked blocks stagnant at once."""
+        self._idle = np.where(blocks, np.inf, self._idle)

@@ -47,8 +47,8 @@ class Progress:
 
     def record(self, point: SystemPoint, stuck: Mask, excused: Mask | bool = False) -> None:
         """`stuck` blocks get no further steps, and `excused` ones have shown other progress."""
-        self._stagnation.record(self._merits(point))
-        self._stagnation.overrule(stuck, excused)
+        self._stagnation.record(self._merits(point), advanced=excused)
+        self._stagnation.give_up(stuck)
 
 
 def unsolved_blocks(system: System, point: SystemPoint, jacobian: Matrix) -> Mask:

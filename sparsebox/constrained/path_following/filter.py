@@ -14,7 +14,6 @@ by (18), unless (19) holds and theta <= theta_min, and the old pair then joins t
 import math
 
 from sparsebox.core.constants import MERIT_ROUNDING
-from sparsebox.core.stagnation import GOOD_FALL
 
 # If the violation is at most this multiple of max(1, first violation), a step that meets the
 # switching condition must meet the Armijo condition too. The value is Waechter and Biegler's.
@@ -86,27 +85,21 @@ class Filter:
         return False
 
 
-class FilterStagnation:
-    """Detects `iterations` in a row that neither pass a coarse filter nor cut the KKT error."""
+class CoarseFilter:
+    """A filter on the violation and f with wide margins, which tells progress from a stall."""
 
-    def __init__(self, iterations: int, feasible: float) -> None:
-        self._iterations, self._feasible, self._idle = iterations, feasible, 0
+    def __init__(self, feasible: float) -> None:
+        """All violations below `feasible` count as equal."""
+        self._feasible = feasible
         self._corners: list[tuple[float, float]] = []
-        self._optimality = math.inf
 
-    @property
-    def detected(self) -> bool:
-        return self._idle >= self._iterations
-
-    def record(self, violation: float, value: float, optimality: float) -> None:
+    def admits(self, violation: float, value: float) -> bool:
+        """Whether the pair passes. If so, it joins the filter."""
         violation = max(violation, self._feasible)
-        self._idle += 1
-        if is_undominated(violation, value, self._corners):
+        if passes := is_undominated(violation, value, self._corners):
             corner = (1 - _VIOLATION_DECREASE) * violation, value - _VALUE_DECREASE * abs(value)
             self._corners.append(corner)
-            self._idle = 0
-        if optimality < (1 - GOOD_FALL) * self._optimality:
-            self._optimality, self._idle = optimality, 0
+        return passes
 
 
 def is_undominated(violation: float, value: float, corners: list[tuple[float, float]]) -> bool:

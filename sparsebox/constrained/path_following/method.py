@@ -24,7 +24,7 @@ from sparsebox.constrained.path_following.barrier import (
     longest_step,
 )
 from sparsebox.constrained.path_following.directions import Directions
-from sparsebox.constrained.path_following.filter import FilterStagnation
+from sparsebox.constrained.path_following.filter import CoarseFilter
 from sparsebox.constrained.path_following.restoration import ENOUGH, Restoration
 from sparsebox.constrained.path_following.search import Step, filter_search
 from sparsebox.constrained.path_following.start import (
@@ -36,6 +36,7 @@ from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE, Subprobl
 from sparsebox.constrained.path_following.update import BarrierUpdate
 from sparsebox.constrained.program import Program
 from sparsebox.core.stages import NO_STEP
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
@@ -45,9 +46,6 @@ _TINY_STEP = 1e-2
 # Restoration begins after more than this many tiny steps in a row, since such steps will not reach
 # the constraints.
 _MAX_TINY_STEPS = 3
-# A violation up to this multiple of delta * max|y| is what the quadratic penalty allows, so a tiny
-# step from such a point does not count towards restoration.
-_PENALTY_RESIDUAL_FACTOR = 10
 # A warm start is abandoned after more than this many steps that are short or need the monotone
 # mode. A change of the active set may cost one; more show that mu is too small.
 _MAX_WARM_SHORT_STEPS = 1
@@ -70,7 +68,7 @@ def follow_path(
         program.monitor.settle()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
-    stagnation = FilterStagnation(stall_limit, program.goal)
+    stagnation, coarse = Stagnation(math.inf, stall_limit), CoarseFilter(program.goal)
     while not stagnation.detected:
         if method.step():
             optimality = program.step(method.at.primal.values, method.at.y).optimality
@@ -79,7 +77,8 @@ def follow_path(
         else:
             stuck = method.at.primal.violation > program.goal
             return program.monitor.stages.explain("the violation stays" if stuck else NO_STEP)
-        stagnation.record(method.at.primal.violation, method.at.primal.values.f, optimality)
+        primal = method.at.primal
+        stagnation.record(optimality, advanced=coarse.admits(primal.violation, primal.values.f))
 
 
 def _follow_warm_start(program: Program, method: "_PathFollowing") -> None:
@@ -103,11 +102,11 @@ class _PathFollowing:
         self._is_quadratic = program.has_exact_hessian
         # Once this is true, the constraints are replaced by a quadratic penalty.
         self._is_irregular = False
-        self._last_length, self._least_shift, self._crawls = 1.0, 0.0, 0
+        self._last_length, self._least_shift, self._tiny_steps = 1.0, 0.0, 0
 
     def step(self) -> bool:
         """Take a Newton step. Return False if none passes, or the last few were all tiny."""
-        if self._crawls > _MAX_TINY_STEPS:
+        if self._tiny_steps > _MAX_TINY_STEPS:
             return False
         subproblem, kkt = self._subproblem, self._kkt
         at = self.at = self._update.review(self.at, self._last_length)
@@ -122,7 +121,8 @@ class _PathFollowing:
         # Dependent rows, and the curvature that runaway multipliers bring, show in the matrix.
         self._is_irregular |= shift > 0 or kkt.rank_deficient
         self._least_shift = shift if step.length < _SHORT_STEP else 0.0
-        self._crawls = self._crawls + 1 if self._is_crawl(at.primal, step) else 0
+        is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
+        self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
         return True
 
     @property
@@ -146,7 +146,7 @@ class _PathFollowing:
             return False
         self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, subproblem.mu)
         self._update.forget_last_good()
-        self._least_shift, self._crawls = 0.0, 0
+        self._least_shift, self._tiny_steps = 0.0, 0
         return True
 
     def _search(self, at: Iterate) -> Step | None:
@@ -196,9 +196,3 @@ class _PathFollowing:
         Then y takes the same step length as w, and a convex QP needs no line search.
         """
         return self._update.is_free and self._program.has_linear_rows
-
-    def _is_crawl(self, before: Primal, step: Step) -> bool:
-        allowed = _PENALTY_RESIDUAL_FACTOR * self._subproblem.delta * max_abs(self.at.y)
-        return step.length < _TINY_STEP and max_abs(before.residual) > max(
-            self._program.goal, allowed
-        )
