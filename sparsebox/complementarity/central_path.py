@@ -26,9 +26,6 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import reconcile
 from sparsebox_kernels.vectors import dot
 
-# A multiplier may change by at most this fraction of itself to cancel the linearisation error of F.
-# The limit keeps the point near the central path.
-_MAX_MULTIPLIER_CHANGE = 0.5
 # The Jacobian is equilibrated in this many passes, enough for any range that floats can hold.
 _EQUILIBRATION_PASSES = 10
 # A linear solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
@@ -87,14 +84,6 @@ class CentralPath:
         gaps = at.gaps + length * direction.gaps
         reconcile(bounds.index, bounds.sign, bounds.bound, self.units, gaps, z)
         return self.join(self.problem.evaluate(box.project(z)), gaps, at.w + length * direction.w)
-
-    def absorb(self, at: PrimalDual, error: Vector) -> PrimalDual:
-        """Change the multipliers to cancel an error in F, each by a limited fraction of itself."""
-        bounds, reach = self.bounds, _MAX_MULTIPLIER_CHANGE * at.w
-        # Of the two multipliers of a variable with two bounds, only the larger changes.
-        larger = 2 * at.w > bounds.total(at.w).take(bounds.index)
-        taken = np.minimum(np.maximum(bounds.along(error), -reach), reach)
-        return self.join(at.point, at.gaps, at.w + larger * taken)
 
     def product(self, jacobian: Matrix, dx: Vector) -> Vector:
         return self.rows * (jacobian @ (self.units * dx))

@@ -59,8 +59,6 @@ _MIN_BOUNDARY_MARGIN = 1e-4
 # step if it raises that norm by at most this fraction. The value is strict, since the linear model
 # predicts the norm well wherever it is of any use.
 _ARMIJO = 0.1
-# When Mehrotra's corrector is dropped, the centring parameter sigma is at least this.
-_MIN_FALLBACK_CENTRING = 0.1
 # The method gives up when neither ||F - E^T w|| nor the natural residual has made progress for this
 # many iterations. A whole solve seldom takes twice as many.
 _STALL_LIMIT = 20
@@ -140,7 +138,7 @@ class _PathFollowing:
         correctors = PredictorCorrector(self.at.gaps, self.at.w, direction_to, one_length=True)
         centring = correctors.centring(predictor)
         corrected = correctors.mehrotra(predictor, centring * mu, damped=False)
-        return corrected or direction_to(max(centring, _MIN_FALLBACK_CENTRING) * mu)
+        return corrected or direction_to(centring * mu)
 
     def _fold(self, jacobian: Matrix, direction: Direction) -> float:
         """The least shift at which the path's equations are monotone along the direction."""
@@ -161,8 +159,6 @@ class _PathFollowing:
         while length >= shortest:
             trial = path.advance(at, direction, length)
             proximal = self._shift * length * direction.x
-            expected = at.imbalance if centring else (1 - length) * at.imbalance
-            trial = path.absorb(trial, trial.imbalance + proximal - expected)
             wanted = (1 + _ARMIJO if centring else 1 - _ARMIJO * length) * before
             allowed = self._first_imbalance * trial.mu / first_mu
             if norm(trial.imbalance + proximal) <= max(wanted, allowed, noise):

@@ -30,9 +30,6 @@ _MIN_SENSITIVITY = 0.1
 # In a fit, a step is refused if it shrinks a column of the Jacobian below this fraction of its
 # norm, since the gradient cannot bring back a parameter that has lost its effect.
 _MIN_COLUMN_RATIO = 1e-3
-# The damping is not lowered once it is below this fraction of half the model's curvature along the
-# step, since it then has no effect on the step.
-_NEGLIGIBLE_DAMPING_RATIO = 1e-4
 # The damping starts at this fraction of each column's squared norm, which is Marquardt's value.
 _INITIAL_DAMPING = 1e-3
 # The damping, relative to each column's squared norm, is never lowered below this value. Any less
@@ -127,7 +124,7 @@ def _descend(
         if not trial.finite:  # The blocks must be linked, though J did not show it.
             trial, good = model.point, np.zeros_like(good)
         stuck |= moving & ~good & (model.exhausted | (damping.values > _MAX_DAMPING))
-        damping.adapt(good, moving & ~good, ratios, model.felt_damping)
+        damping.adapt(good, moving & ~good, ratios)
     return trial, stuck
 
 
@@ -144,17 +141,14 @@ class _Damping:
         )
         self._columns = columns
 
-    def adapt(self, good: Mask, bad: Mask, ratios: Vector, felt: Vector) -> None:
+    def adapt(self, good: Mask, bad: Mask, ratios: Vector) -> None:
         """Apply Nielsen's rule, but lower the damping faster if the model was nearly exact."""
         change = np.where(
             ratios > _VERY_SUCCESSFUL_RATIO,
             _FAST_DAMPING_REDUCTION,
             np.maximum(1 / 3, 1 - (2 * ratios - 1) ** 3),
         )
-        # Less damping than this would not change the step, and would only make the matrix singular.
-        unfelt = self.values < _NEGLIGIBLE_DAMPING_RATIO * felt
-        lowered = np.maximum(self.values * np.maximum(change, unfelt), _MIN_DAMPING)
-        raised = np.maximum(self.values * self._rise, felt)
+        lowered, raised = np.maximum(self.values * change, _MIN_DAMPING), self.values * self._rise
         self.values = np.where(good, lowered, np.where(bad, raised, self.values))
         self._rise = np.where(bad, 2 * self._rise, 2.0)
 
@@ -191,9 +185,7 @@ class _Model:
         self._merits = 0.5 * self._norms * self._norms
         self._gradient = transposed_times(jacobian, weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
-        # `felt_damping` is the least damping that would have noticeably shortened the last step.
         # `exhausted` marks the blocks in which rounding hid that step's predicted decrease.
-        self.felt_damping = np.zeros_like(self._norms)
         self.exhausted = np.zeros(self._norms.size, bool)
 
     def try_step(self, damping: Vector, moving: Mask) -> tuple[SystemPoint, Vector]:
@@ -207,8 +199,6 @@ class _Model:
             change = times(self._jacobian, step)
             image = rows.norms(self._weights * change)
             predicted = -columns.dots(self._gradient, step) - 0.5 * image * image
-            curvature = (image / columns.norms(self._scale * step)) ** 2
-            self.felt_damping = np.where(curvature < np.inf, 0.5 * curvature, 0.0)
             self.exhausted = np.abs(predicted) <= 2 * EPS * self._merits
             if not (
                 tried := moving & ~self.exhausted & (predicted > 0) & (predicted < np.inf)

@@ -34,8 +34,6 @@ _MIN_STEP_LENGTH = 1e-3
 # The natural monotonicity test applies only to step lengths above this value. Shorter steps would
 # pass it without making real progress.
 _MIN_MONOTONICITY_STEP = 0.1
-# A rejected step is quartered, not halved, if it multiplied the residual's norm by this or more.
-_LARGE_RESIDUAL_GROWTH = 10
 # A least-norm step is damped by this amount, so that singular values of the scaled Jacobian below
 # it act as zero.
 _RANK_TOLERANCE = 1e-7
@@ -117,7 +115,7 @@ def _search(
         if (doubtful := ~passed & (lengths > _MIN_MONOTONICITY_STEP) & (after < np.inf)).any():
             left = columns.norms(correction(trial.residual, doubtful))
             passed |= doubtful & (left <= (1 - lengths / 2) * columns.norms(direction))
-        return np.where(passed, 1.0, np.where(after < _LARGE_RESIDUAL_GROWTH * before, 0.5, 0.5**2))
+        return np.where(passed, 1.0, 0.5)
 
     return backtrack(trial_at, cuts, moving, _MIN_STEP_LENGTH)
 

@@ -222,3 +222,24 @@ def test_degenerate_solutions_land_on_their_bounds(seed):
 def test_the_row_of_a_fixed_variable_may_be_undefined():
     result = mcp(lambda p: [p[0] - 1, -np.inf], [3, 0], bounds=[(0, None), (0, 0)])
     assert_allclose(result.x, [1, 0])
+
+
+def test_restarts_solve_problems_that_are_far_from_monotone():
+    """Some of these fall only to Newton's method on the Fischer-Burmeister equations."""
+    last_stages = set()
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        a, b = rng.standard_normal((2, 4, 4))
+        planted = rng.uniform(0, 3, 4) * (rng.random(4) < 0.6)
+        q = rng.uniform(0, 2, 4) * (planted == 0) - a @ planted - b @ np.sin(planted)
+        result = mcp(
+            lambda x, a, b, q: a @ x + b @ np.sin(x) + q,
+            rng.uniform(0, 10, 4),
+            args=(a, b, q),
+            jac=lambda x, a, b, q: a + b * np.cos(x),
+        )
+        if result.success:
+            f = a @ result.x + b @ np.sin(result.x) + q
+            assert np.abs(np.minimum(result.x, f)).max() <= 1e-7
+            last_stages.add(result.stages[-1]["method"])
+    assert "newton" in last_stages

@@ -39,9 +39,6 @@ ENOUGH = 0.9
 # The violation has this weight against the barrier and proximal terms. This is Waechter and
 # Biegler's rho.
 _RHO = 1e3
-# Restoration first raises mu to the largest residual, but not above this, where the barrier would
-# outweigh the violation.
-_MAX_RAISED_MU = 0.1 * _RHO
 # At first, residuals below this fraction of the largest are penalised quadratically, and larger
 # ones linearly.
 _HUBER_THRESHOLD = 1e-2
@@ -78,7 +75,7 @@ class Restoration:
     def run(self, start: Primal, mu: float, enough: Callable[[Primal], bool]) -> Primal | None:
         """Return a point with a clearly lower violation, or None if the violation hardly falls."""
         barrier, program = self._barrier, self._barrier.program
-        mu = max(mu, min(_MAX_RAISED_MU, max_abs(start.residual)))
+        mu = max(mu, max_abs(start.residual))
         at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
         damping, share = math.sqrt(mu), _HUBER_THRESHOLD
         stagnation = Stagnation(norm(start.residual), _STALL_LIMIT, 1 - ENOUGH)

@@ -14,10 +14,7 @@ from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_relative
 
-# Backtracking stops at this fraction of the step to the boundary, since restoration does better
-# than a shorter step.
-_MIN_STEP_FRACTION = 1e-9
-# Backtracking also stops at this step length, at which the step is lost in rounding.
+# Backtracking stops at this step length, at which the step is lost in rounding.
 _MIN_STEP = 1e-14
 # A direction with |dv_i| / (1 + |v_i|) below this for all variables and slacks is taken without the
 # filter's tests, since rounding would decide them (Waechter and Biegler, section 3.9).
@@ -60,7 +57,7 @@ def filter_search(
                 break
         return None
 
-    while length > max(_MIN_STEP_FRACTION * longest, _MIN_STEP):
+    while length > _MIN_STEP:
         trial = barrier.trial(primal, direction, length)
         y = at.y + length * direction.y if subproblem.delta else at.y  # only the penalty uses y
         new = subproblem.measures(trial, y)

@@ -19,8 +19,6 @@ from sparsebox_kernels.vectors import max_abs, sum_abs
 # The start is kept if the bounds allow more than this fraction of the least-norm step to the linear
 # constraints. Otherwise it is moved as in Mehrotra 1992.
 _MIN_STEP_TO_BOUNDARY = 0.1
-# At Mehrotra's start, no complementarity product gaps * w exceeds this multiple of their median.
-_CENTRALITY = 10
 # The barrier parameter starts at this value, as in Waechter and Biegler 2006. A warm start begins
 # at this value or below.
 _FIRST_MU = 0.1
@@ -134,5 +132,4 @@ def _spread_start(
     if not (values := program.at(v[:n])).smooth:
         return at, mu
     moved, w = barrier.primal(values, v), np.abs(w) + max(dual_shift, 1.0)
-    level = float(np.median(w * moved.gaps))
-    return Iterate(moved, y, np.minimum(w, _CENTRALITY * level / moved.gaps)), level
+    return Iterate(moved, y, w), float(np.median(w * moved.gaps))
