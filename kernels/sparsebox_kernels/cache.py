@@ -47,7 +47,8 @@ class KernelCache(caching.FunctionCache):
             return _load_alone(self, signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):  # A full disk, for example, must not fail the solve.
+        # A full disk must not fail the solve, nor a signal that made Numba lose the object code.
+        with contextlib.suppress(OSError, RuntimeError):
             super().save_overload(signature, compiled)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
