@@ -13,10 +13,12 @@ from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
 # Two values of f tie if they differ by at most this * |f|, which is within the rounding of a very
-# long sum. The point with the smaller optimality error is then the better one.
+# long sum. The smaller optimality error then wins, unless f is above its value at the start.
 _VALUE_TIE_RTOL = 1e-11
 
-Arrays = tuple[Vector, Vector, Flags]  # x, gradient, flags
+# These are a point's x, its gradient, and the bits that mark each variable as near a bound or in
+# the working set.
+Arrays = tuple[Vector, Vector, Flags]
 
 
 @dataclass(slots=True, eq=False)

@@ -10,7 +10,8 @@ from sparsebox.core.types import EPS, Indices, Mask, Vector
 from sparsebox_kernels.box import push_inside
 
 # A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
-# infinity. Some methods also use it as the largest step length or size of x.
+# infinity. Some methods also use it as the largest step length or size of x. A constraint with no
+# bounds gets minus this as a finite lower bound, so that its slack has a barrier term.
 NO_BOUND = 1e20
 
 # Two numbers that differ by at most this fraction of their magnitude differ only by rounding.

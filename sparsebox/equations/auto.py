@@ -29,9 +29,11 @@ from sparsebox.sparse.matrices import NoTranspose
 # A system with at most this many variables gets the larger default number of restarts, since a
 # restart then takes milliseconds.
 _FEW_VARIABLES = 1000
-# A small system gets this many restarts by default: six rounds of the three kinds of restart.
+# `root` gives a small system this many restarts by default: six rounds of the three kinds. A
+# complementarity problem, or a search for a feasible point, gets a third as many.
 _MANY_RESTARTS = 18
-# A large system gets this many restarts by default: one of each of the three kinds.
+# `root` gives a large system this many restarts by default: one of each of the three kinds. A
+# complementarity problem, or a search for a feasible point, gets a third as many.
 _FEW_RESTARTS = 3
 # The last descent goes on while a run of steps lowers |F| by this fraction. The earlier stages give
 # up much sooner, but diagnosing a failure needs the local minimum itself.

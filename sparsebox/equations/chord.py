@@ -60,7 +60,8 @@ def is_near(start: Vector, solution: Vector) -> bool:
 def inherited_steps(system: System, start: SystemPoint, inverse: Solve) -> SystemPoint:
     """Take chord steps with the factor of an earlier solve.
 
-    Return `start` unless two steps contract, since one alone does not show that the factor fits.
+    If they do not end the solve, return where Newton's method should go on. That is `start` unless
+    two steps contracted, since one alone may have led towards another root.
     """
     try:
         step = system.clipped(start, inverse(-start.residual))

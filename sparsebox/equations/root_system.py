@@ -24,6 +24,7 @@ from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox.verdict.equations import root_excess
+from sparsebox.verdict.inherited import stands_in
 from sparsebox.verdict.judge import EQUATIONS, Judge, Occasion
 from sparsebox_kernels.vectors import max_abs, norm
 
@@ -39,7 +40,7 @@ class RootSystem(System):
         super().__init__(free.box, monitor, algebra)
         algebra.free = free
         self.function, self.free = function, free
-        self._inherited: Callable[[Vector], Vector] | None = None
+        self._has_inherited = False
 
     @lazy
     def _free_part(self) -> Submatrix:
@@ -76,10 +77,10 @@ class RootSystem(System):
         """Take over the last solve's Jacobian and factor, if `start` is near its solution."""
         kept = self.monitor.workspace.take("jacobian", (start.residual.size, start.z.size))
         if kept is not None and self._linearised is None and is_near(start.z, kept[0]):
-            self._inherited = self.algebra.reuse("newton", kept[1], self.forcing_term(start))
-            if self._inherited is not None:
-                self._linearised, self.algebra.held = (None, kept[1]), self._inherited
-        return self._inherited is not None
+            self.algebra.held = self.algebra.reuse("newton", kept[1])
+            if self.algebra.held is not None:
+                self._linearised, self._has_inherited = (None, kept[1]), True
+        return self._has_inherited
 
     def bequeath(self) -> None:
         """Leave the solution and the last Jacobian to the next solve."""
@@ -88,15 +89,15 @@ class RootSystem(System):
             self.monitor.workspace.leave("jacobian", (self.best().z, jacobian), jacobian.shape)
 
     def resume(self, start: SystemPoint) -> SystemPoint:
-        if self._inherited is None:
+        if not self._has_inherited:
             return start
-        point, self._inherited = inherited_steps(self, start, self._inherited), None
-        return self.with_jacobian(point)
+        return self.with_jacobian(inherited_steps(self, start, self._solve_with_held))
 
-    @property
-    def has_inherited_jacobian(self) -> bool:
-        """Whether `latest_jacobian` comes from an earlier solve, and so from another problem."""
-        return self._linearised is not None and self._linearised[0] is None
+    def _solve_with_held(self, b: Vector) -> Vector:
+        """Solve with the inherited factor, or with the new one if the test of success made one."""
+        if self.algebra.held is None:
+            raise Singular
+        return self.algebra.held(b)
 
     def default_verdict(self, typical: Vector) -> Verdict:
         return Judge(EQUATIONS, partial(self._excess, self.free.reduce(typical)))
@@ -128,14 +129,24 @@ class RootSystem(System):
         terms = term_sizes(jacobian, point.x * self.free.full_box.fixed)
         return np.where(np.isfinite(terms), terms, 0.0)
 
-    def latest_jacobian(self, point: SystemPoint, stalled: bool) -> Matrix | None:
-        """Return the Jacobian that the step to `point` used, or after a stall the one at `point`.
+    def trusted_jacobian(self, point: SystemPoint, size: Vector, stalled: bool) -> Matrix | None:
+        """Return the Jacobian that the step to `point` used if it will do, or else the one there.
 
-        A method that has stalled may have evaluated its last Jacobian somewhere else.
+        A method that has stalled may have evaluated its last Jacobian somewhere else. One that an
+        earlier solve left must first be shown to fit, on variables of this `size`.
         """
         if stalled or self._linearised is None:
             return self.jacobian(point)
-        return self._linearised[1]
+
+        def error_of(p: Vector) -> Vector | None:
+            moved = point.z + p
+            change = self.residual_at(moved) - point.residual
+            explained = self.algebra.roughly(self._solve_with_held, change)
+            return None if explained is None else moved - point.z - explained
+
+        origin, jacobian = self._linearised
+        fits = origin is not None or stands_in(error_of, self.box, point.z, size)
+        return jacobian if fits else self.jacobian(point)
 
     def correction(
         self, jacobian: Matrix, point: SystemPoint, pinned: Mask, residual: Vector

@@ -70,6 +70,7 @@ class System(ABC):
 
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
+        # This is the last Jacobian and its point, which is None if an earlier solve left it.
         self._linearised: tuple[SystemPoint | None, Matrix | None] | None = None
         self._row_norms: tuple[Matrix, Vector] | None = None
 

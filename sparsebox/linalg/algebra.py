@@ -53,7 +53,7 @@ class LinearAlgebra:
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.wish = "auto" if self.insists_on_multigrid else self._source._method
         # Each role has the pattern for which multigrid was last considered, and the solver if any.
-        self._multigrids: dict[str, tuple[Pattern | None, Multigrid | None]] = {}
+        self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
         self._ladders: dict[str, Ladder] = {}
         # A method stores its Newton solve here for the termination test. Any later set-up may
         # overwrite the factor that the solve uses, and therefore clears this attribute.
@@ -150,18 +150,14 @@ class LinearAlgebra:
             krylov = KrylovSolver(matrix, preconditioner, self._monitor.check_time)
             return self.timed("krylov", lambda b: krylov.solve(b, max(rtol, self._least_rtol)))
         otherwise = partial(self._factor_coupled_part, role, matrix, accuracy)
-        # With a nonzero goal the caller refines for itself, and needs a true factorisation.
+        # A caller that sets its own goal for the residual gets multigrid or a new factor, and none
+        # of the `Ladder`'s iterations.
         if not accuracy.goal:
             otherwise = partial(self._climb, role, matrix, rtol, otherwise)
         return self.by_multigrid(role, matrix, None, rtol, otherwise)
 
-    def reuse(self, role: str, matrix: Matrix, rtol: float) -> Solve | None:
-        """Return a checked solve with `matrix`, if an earlier solve left its factor or levels."""
-        if (multigrid := self._monitor.workspace.take(f"multigrid: {role}")) is not None:
-            self._multigrids[role] = None, multigrid.watched_by(self.check_time)
-            if multigrid.holds(matrix):
-                iterate = self.timed("multigrid", multigrid.inverse(matrix, None))
-                return lambda b: iterate(b, max(rtol, self._least_rtol))
+    def reuse(self, role: str, matrix: Matrix) -> Solve | None:
+        """Return a checked solve with `matrix`, if an earlier solve left its factor."""
         if not (direct := self._direct_solver(role)).holds(matrix):
             return None
         self._last = direct

@@ -28,6 +28,10 @@ from sparsebox_kernels.vectors import max_abs
 # ask for x to be resolved more finely than that.
 VANISHED = 1e-12
 
+# J x is trusted only as far as it exceeds this fraction of |J| |x|, since J may come from finite
+# differences.
+_JACOBIAN_RTOL = 1e-6
+
 # To check the linear model along a small Newton correction d, x is moved by at least this multiple
 # of d, so that the change in F stands out from rounding, which may be all that d reflects.
 _MIN_STRETCH = 30
@@ -102,7 +106,10 @@ def _forward_error(
     Newton's correction must be small beside x, or gain nothing (Deuflhard 2004, section 2.1).
     """
     z, start, f, pins = point.z, occasion.start, point.residual, np.count_nonzero(pinned)
-    if pins == f.size or (jacobian := system.latest_jacobian(point, occasion.stalled)) is None:
+    if (
+        pins == f.size
+        or (jacobian := system.trusted_jacobian(point, size, occasion.stalled)) is None
+    ):
         return 0.0
     if pins:
         # The step moves the pinned variables onto their bounds, which changes the other rows of F.
@@ -122,14 +129,9 @@ def _forward_error(
 
     # The residual is compared with J x and with the residual at the start. Unlike the terms
     # |J| |x|, these do not grow when x diverges along a null vector of J.
-    image = np.maximum(np.abs(times(jacobian, z)) - CORRECTION * terms, 0.0)  # J may be inexact.
+    image = np.maximum(np.abs(times(jacobian, z)) - _JACOBIAN_RTOL * terms, 0.0)
     data = max(largest(start.residual, row_norms), largest(image, row_norms))
     left = ratio(largest(f, row_norms), EQUATIONS * data)
-    if system.has_inherited_jacobian:
-        # Another problem's Jacobian cannot show that this one's is nonsingular.
-        if not left <= 1:
-            return left
-        return max(left, relative(system.correction(jacobian, point, pinned, f)) / CORRECTION)
     if left > 1:
         # The residual is not small beside the data, so rounding may hide an error that a nearly
         # singular J magnifies. A perturbation of the size of rounding reveals it.

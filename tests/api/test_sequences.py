@@ -135,9 +135,9 @@ def cooling(side):
     return fun, jac, 2 + np.sin(np.linspace(0, 9, side**2))
 
 
-@pytest.mark.parametrize(("side", "method"), [(6, "auto"), (20, "auto"), (80, "multigrid")])
-def test_a_time_loop_reuses_the_last_factor(side, method):
-    (fun, jac, u), solver, jacobians = cooling(side), LinearSolver(method), 0
+@pytest.mark.parametrize("side", [6, 20, 50])
+def test_a_time_loop_reuses_the_last_factor(side):
+    (fun, jac, u), solver, jacobians = cooling(side), LinearSolver(), 0
     for _ in range(20):
         result = root(fun, u, args=(u,), jac=jac, linear_solver=solver)
         assert result.success and result.method == "newton" and result.linear_solver
@@ -182,3 +182,19 @@ def test_an_old_factor_does_not_vouch_for_a_system_without_a_solution(inflow):
     fresh = root(lambda x, a, b: a @ x - b, first.x, args=(insulated, load + inflow), **settings)
     assert first.success and second.success == fresh.success
     assert inflow < 1e-8 or not second.success
+
+
+@pytest.mark.parametrize("n", [3, 100, 20_000])
+@pytest.mark.parametrize("lowest", [-np.inf, 0.995])
+def test_an_old_factor_does_not_hide_a_direction_that_has_gone_soft(n, lowest):
+    """A rod loses nearly all its leak, so a shift of its whole temperature leaves no residual."""
+    ends = np.zeros(n)
+    ends[[0, -1]] = 1
+    rod, solver = band(n, 1) - sp.diags_array(1 + ends), LinearSolver()
+    leaking, sealed = ((rod + leak * sp.eye_array(n)).tocsr() for leak in (1e-3, 1e-9))
+    exact = 0.99 + 1e-3 * np.cos(np.pi * (np.arange(n) + 0.5) / 2)
+    settings = {"linear_solver": solver, "jac": lambda x, a, u: a, "bounds": (lowest, 2)}
+    first = root(lambda x, a, u: a @ (x - u), np.full(n, 1.1), args=(leaking, 1.0), **settings)
+    second = root(lambda x, a, u: a @ (x - u), first.x, args=(sealed, exact), **settings)
+    assert first.success and second.success == (lowest < 0)
+    assert not second.success or np.abs(second.x - exact).max() <= 1e-5

@@ -53,7 +53,8 @@ DELTA = 2.0
 # this power unless half the present gap is less (Tits et al., section 5).
 TAU = 2.5
 # The second-order correction aims active constraints at the gap max(||dx||^TAU, r^KAPPA ||dx||^2),
-# where r is the largest relative change of an active multiplier (Tits et al., section 5).
+# or at half the present gap if that is less. Here r is the largest relative change of an active
+# multiplier (Tits et al., section 5).
 KAPPA = 0.5
 # The multipliers are kept above this, or above ||dx||^2 if that is less and none is clearly
 # negative (Tits et al., section 5 and Remark 2).

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.box import Box
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.costs import Pace, allowance, is_worth_a_trial, mesh_factor_cost
 from sparsebox.linalg.iterative.fields import within_fields
@@ -59,8 +59,6 @@ class Multigrid:
         self._factor_cost, self._by_gmres = mesh_factor_cost(matrix), False
         self._first_values = None if self.has_threads else matrix.data.copy()
         self._pattern = pattern_of(matrix)
-        # These are the values that the levels were last loaded with, if they had no shift.
-        self._loaded: Vector | None = None
 
     @property
     def has_threads(self) -> bool:
@@ -71,10 +69,6 @@ class Multigrid:
         if (first := self._first_values) is None or pattern_of(matrix) is not self._pattern:
             return False
         return are_close(matrix.data, first, _MAX_CHANGE_FOR_REUSE)
-
-    def holds(self, matrix: Matrix) -> bool:
-        """Whether the levels are loaded with this very object."""
-        return isinstance(matrix, sp.csr_array) and matrix.data is self._loaded
 
     def watched_by(self, check_time: Callable[[], None]) -> "Multigrid":
         self._check_time = check_time
@@ -92,18 +86,14 @@ class Multigrid:
 
         That function raises `Singular` if the iteration would take too long.
         """
-        is_loaded = shift is None and self.holds(matrix)
-        self._loaded = matrix.data if shift is None else None
         if not self._has_lone_rows:
-            if not is_loaded:
-                self._level.load(matrix, shift)
+            self._level.load(matrix, shift)
             return self._solve
         # Rows with only a diagonal entry, such as u = g on a boundary, often differ from the rest
         # in sign and size. They are solved first, and pinned in the iteration.
         lone, shift = _lone_rows(matrix), np.zeros(matrix.shape[0]) if shift is None else shift
         gains = np.where(lone, 1 / (matrix.diagonal() + shift), 0.0)
-        if not is_loaded:
-            self._level.load(matrix, np.where(lone, np.inf, shift))
+        self._level.load(matrix, np.where(lone, np.inf, shift))
         return lambda b, rtol: gains * b + self._solve(b - times(matrix, gains * b), rtol)
 
     def _solve(self, b: Vector, rtol: float) -> Vector:
@@ -147,7 +137,6 @@ class Multigrid:
             return None
         if changes <= _MIN_EDGE_MOVEMENT * pattern.separator or matrix.diagonal().min() <= 0:
             return None
-        self._loaded = None
         d, shift, b, step = np.zeros((4, f.size))
         rows = pattern.indptr, pattern.indices, matrix.data, pattern.diagonal, f, room.lb, room.ub
         stiffness = (

@@ -1,0 +1,53 @@
+"""Whether the Jacobian of an earlier problem may stand in for this one's in the test of success.
+
+Let A be the earlier Jacobian and J the present one. The correction A^-1 F measures the error in x
+only if every eigenvalue of E = I - A^-1 J is small. Chord steps that contract do not show this: if
+J is far softer than A in one direction, an error in that direction leaves almost no residual.
+
+The power method from a random vector p finds such a direction (Dixon 1983). In units of the sizes
+of the n variables, p has a component of about |p| / sqrt(n) along it, which E does not shrink. So
+A is accepted once
+
+    |E^k p| <= _MISS_PROBABILITY |p| / sqrt(n).
+
+Each product J p is a difference of F, so no Jacobian is evaluated.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsebox.core.box import Box
+from sparsebox.core.types import Vector
+from sparsebox_kernels.box import largest_excess
+from sparsebox_kernels.probing.probes import random_move
+from sparsebox_kernels.vectors import norm
+
+# This is about the chance that a random vector is so nearly orthogonal to a soft direction of the
+# present Jacobian that the power method misses it.
+_MISS_PROBABILITY = 1e-4
+# Products with the Jacobian are differences over this fraction of each variable's size. That is far
+# above rounding, yet too short for curvature to matter.
+_DIFFERENCE_STEP = 1e-6
+# The power method takes at most this many steps, since a new Jacobian would cost less than more.
+_MAX_STEPS = 4
+
+
+def stands_in(
+    error_of: Callable[[Vector], Vector | None], box: Box, x: Vector, size: Vector
+) -> bool:
+    """Run the power method. `error_of(p)` returns E p, or None if the solve with A fails."""
+    p, left = np.empty(x.size), math.sqrt(x.size) / _MISS_PROBABILITY
+    random_move(x, _DIFFERENCE_STEP * size, box.lb, box.ub, 0, 1.0, p)
+    length = norm(p / size)
+    for steps_left in range(_MAX_STEPS - 1, -1, -1):
+        if not length or largest_excess(x + p, box.lb, box.ub) or (error := error_of(p)) is None:
+            return False
+        rate = norm(error / size) / length
+        if (left := left * rate) <= 1:
+            return True
+        if not (rate < 1 and left * rate**steps_left <= 1):
+            return False
+        p = error / rate
+    return False
