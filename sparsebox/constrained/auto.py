@@ -24,8 +24,8 @@ from sparsebox.equations.conflicts import Tangent, conflicting_rows
 _POLISH_LIMIT = 20
 # `shifted-interior` from the user's start ends after this many iterations without progress.
 _COLD_LIMIT = 50
-# `path-following` with adaptive mu, the first stage, ends after this many iterations without
-# progress.
+# `path-following` with adaptive mu ends after this many iterations without progress. It is the
+# first stage, and also the run that leaves a saddle point.
 _ADAPTIVE_LIMIT = 60
 # `path-following` with monotone mu ends after this many iterations without progress. It gets longer
 # than the earlier stages, since there is less left to turn to.
@@ -33,8 +33,8 @@ _MONOTONE_LIMIT = 150
 # The last stage, which tells an infeasible problem from a stalled solve, ends after this many
 # iterations without progress. It gets the longest, since nothing follows it.
 _LAST_LIMIT = 200
-# If the best point's KKT error is below this, its multipliers are worth keeping, and
-# `shifted-interior` is warm-started from it.
+# If the first stage gives up with a best KKT error below this, that point's multipliers are worth
+# keeping, and the second stage warm-starts `shifted-interior` from it.
 _NEARLY_OPTIMAL = 1e-2
 
 

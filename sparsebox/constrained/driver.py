@@ -31,22 +31,26 @@ from sparsebox_kernels.sparse.csr import row_maxima
 from sparsebox_kernels.vectors import max_abs
 
 # The objective and each constraint are scaled down so that no entry of their gradients at the start
-# exceeds this, as in Ipopt.
+# exceeds this, as in Ipopt. If the functions get new units and x does not, those units bring each
+# function's largest derivative to roughly the range from 1 to this.
 _MAX_GRADIENT = 100.0
-# An objective whose gradient has a max-norm below this, at and near the start, is scaled up to make
-# that norm 1. The first barrier term would otherwise outweigh it.
+# An objective whose gradient has a nonzero max-norm below this, at and near the start, is scaled up
+# to make that norm 1. The first barrier term would otherwise outweigh it. A method that must stay
+# feasible looks only at the start itself.
 _TINY_GRADIENT = 1e-2
 # When the variables are rescaled, the objective and each constraint are scaled so that their
 # largest derivative is about this. It is the middle of the range that needs no further weight.
 _TARGET_GRADIENT = 10
 # A constraint whose derivatives, value and finite bounds are all below this in magnitude is scaled
-# up to size 1. The tolerance would otherwise hardly notice its violation.
+# up to size 1, unless its gradient is zero. The tolerance would otherwise hardly notice its
+# violation.
 _TINY_ROW = 1e-5
 # A warm start reuses the last solve's units if the binary exponents of the sizes of x, the gradient
 # and the Jacobian stay in the same bins of this width. So small a change needs no new units.
 _EXPONENT_BIN = 4
-# If the derivatives are not finite at the start, each x_i moves by up to this multiple of
-# max(|x_i|, 1). That is well above rounding, but still essentially the same start.
+# If the functions are finite at the start but their derivatives are not, even inside the bounds,
+# each x_i grows by up to this multiple of max(|x_i|, 1). If it reaches a bound, it is put this
+# relative distance inside. That is well above rounding, but still essentially the same start.
 _PERTURBATION = 1e-6
 
 

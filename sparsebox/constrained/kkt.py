@@ -64,8 +64,9 @@ class _KktLayout:
 
     def __init__(self) -> None:
         self._parts: tuple[Pattern, Pattern] | None = None
-        # A Jacobian that happens to be square stores its diagonal, whose zeros would be links at
-        # random, and ruin the ordering. These are their positions, which are left out.
+        # A Jacobian that happens to be square stores its whole diagonal. Zeros there would couple
+        # unrelated variables and constraints, and ruin the fill-reducing ordering. These are their
+        # positions, which are left out of the KKT matrix.
         self._unused = np.empty(0, np.int32)
 
     def update(self, hessian: sp.csr_array, jacobian: sp.csr_array) -> None:

@@ -13,8 +13,9 @@ from sparsebox.model.rescaled import Units
 from sparsebox_kernels.methods.kkt import kkt_errors
 from sparsebox_kernels.vectors import max_abs
 
-# A constraint violation up to this, the usual tolerance, counts as feasible. When points are
-# ranked, all smaller violations are equal.
+# A constraint violation up to this counts as feasible, whatever `tol` is, in three places: in
+# ranking points, where all smaller violations are equal; in ending the stage that minimises the
+# violation alone; and in the test for unboundedness. The termination test does not use it.
 FEASIBLE = 1e-6
 # Points whose KKT error is below this are ranked by that error. All others are ranked by their
 # violation, and then by f.

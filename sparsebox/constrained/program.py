@@ -34,8 +34,9 @@ from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.methods.kkt import lagrangian_gradient
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-# Once max|x| reaches this, a steep fall in f is taken to show an unbounded problem. Beyond this
-# size, rounding swamps the distances to the bounds that a barrier needs.
+# Once max|x| reaches this at a feasible point, a far smaller fall in f than usual is taken to show
+# an unbounded problem. Beyond this size, rounding swamps the distances to the bounds that a barrier
+# needs.
 _HUGE_X = 1e13
 # If the rounding error of J^T y exceeds this fraction of max(1, max|gradient|), the multipliers
 # prove nothing. That relative error then replaces any KKT error below this value.
@@ -43,10 +44,10 @@ _MAX_MULTIPLIER_ROUNDING = 1e-4
 # The start is moved inside its bounds by these fractions of the wanted margin, in turn. The smaller
 # ones serve functions that are smooth only near the start.
 _MARGIN_FRACTIONS = 1.0, 1e-3, 1e-8
-# In the test for unboundedness, a constraint may be violated by a further amount of this multiple
-# of sum_j |J_ij x_j|. Steps as long as x may leave that much error.
+# The test for unboundedness takes constraint i as satisfied if its violation is at most
+# FEASIBLE + this * sum_j |J_ij x_j|. Steps as long as x may leave that much error.
 _UNBOUNDED_FEASIBILITY_RTOL = 1e-10
-# A violation of the scaled constraints up to this is never reported as infeasibility, however small
+# `is_infeasible` is false if no scaled constraint is violated by more than this, however small
 # `tol` is.
 _MIN_INFEASIBLE_VIOLATION = 1e-8
 # The violation e counts as stationary if no variable, moved by max(1, |x_i|) or to its bound,
@@ -146,7 +147,9 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
-        # This is true if the last KKT matrix needed a shift, or if none has been factored yet.
+        # This is true if inertia correction raised the last KKT matrix's shift above the least that
+        # the method asked for, or if none has been factored yet. Only then is a solution checked
+        # for being a saddle point.
         self.met_negative_curvature = True
         # The difference estimator of the Lagrangian's Hessian is made when first needed.
         self.hessian_estimate: EstimatedHessian | None = None

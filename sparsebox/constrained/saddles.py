@@ -29,7 +29,7 @@ _MAX_CG_STEPS = 30
 # in f at the shortest still shows above the default tolerance MINIMA.
 _STEP_LENGTHS = 0.25 ** np.arange(1, 6)
 # A step along negative curvature must lower the Lagrangian by this fraction of the decrease that
-# the curvature predicts.
+# the curvature predicts, and also by more than MINIMA * |f| and the rounding error of f.
 _ARMIJO = 0.25
 
 

@@ -14,8 +14,9 @@ from sparsebox.verdict.judge import ROUNDING, Occasion
 from sparsebox.verdict.minima import Stationarity, fit_slopes
 from sparsebox_kernels.vectors import dot, norm
 
-# A fit has converged only if the remaining step would change the residual F by at most this * |F|,
-# plus rounding. Such a step is a tiny part of a standard error of the parameters.
+# By the default test, a fit has converged only if the remaining step would change the residual F by
+# at most this * |F|, plus rounding. Such a step is a tiny part of a standard error of the
+# parameters. After a stall, it is also enough that the step is small beside x.
 _RESIDUAL_CHANGE_RTOL = 1e-5
 
 

@@ -55,10 +55,11 @@ _SAMPLED_COLUMNS = 9
 # this many products with A could replace it.
 _PRODUCTS_PER_FACTOR = 1000
 # This is the relative rounding error assumed in the residual and in products with A. It sets the
-# damping of Newton steps, and the size below which A p counts as zero.
+# size below which A p counts as zero, and the damping of the Newton steps in `_LeastSquaresSteps`.
 _RESIDUAL_ROUNDING = 10 * EPS
 # A Newton step adds at least this fraction of each column's squared norm to the diagonal of A^T A,
-# so that the damping is positive even if the residual is zero.
+# so that the damping is positive even if the residual is zero. The steps for a sparse A with a
+# nearly full A^T A have their own damping.
 _MIN_DAMPING = 1e-26
 
 

@@ -20,13 +20,14 @@ from sparsebox.core.types import Mask, Vector
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
-# Where A is cheap to factor, UBOPT takes at most this many steps before Newton's method takes over.
-# They cost about as much as a few Newton steps.
+# Where A is cheap to factor, the quasi-Newton method UBOPT takes at most min(this, 3 n) steps for n
+# variables before Newton's method takes over. They cost about as much as a few Newton steps.
 _MAX_GRADIENT_STEPS = 300
 # Where A is costly to factor, UBOPT may take this many steps before Newton's method takes over.
 _MAX_GRADIENT_STEPS_IF_COSTLY = 3000
 # Newton's method hands over to the interior method once this many steps have changed the active
-# set. That is about as many steps as the interior method needs in all.
+# set. That is about as many steps as the interior method needs in all. There is no such limit if A
+# is sparse but A^T A nearly full, or on the Newton steps that follow the interior method.
 _MAX_ACTIVE_SET_CHANGES = 25
 # Newton's method gives up after this many steps in a row without progress. A few are enough, since
 # each step is exact for its active set.

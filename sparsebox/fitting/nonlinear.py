@@ -44,7 +44,8 @@ from sparsebox_kernels.vectors import norm
 # less than this * |F|. The square of such a change is lost in the rounding of |F|^2.
 _MIN_SENSITIVITY = 1e-8
 # An iterative Gauss-Newton solve damps each variable by this fraction of its column's norm. That
-# bounds the condition number, and so the number of LSMR iterations.
+# bounds the condition number, and so the number of LSMR iterations. The convergence test's solve
+# uses FAINT_DAMPING instead.
 _LSMR_DAMPING = 1e-3
 # A Gauss-Newton solve may leave a residual of this fraction of the gradient. A weakly determined
 # parameter adds little to the gradient however wrong it is, so a looser solve would hide it from
@@ -56,8 +57,9 @@ _MIN_RELATIVE_DECREASE = 1e-6
 # The final Gauss-Newton steps end if the cost rises by more than this fraction of its value at
 # their start, since so large a rise is not rounding error.
 _COST_RISE_RTOL = 1e-10
-# The final Gauss-Newton steps end after this many in a row fail to lower the gradient. They are
-# then half steps, which converge linearly, so the gradient may take a few of them to fall.
+# The final Gauss-Newton steps end after this many in a row fail to bring the optimality error below
+# NEARER times its least value so far. Each failure is followed by a half step. Those converge
+# linearly, so the error may take a few of them to fall.
 _MAX_STEPS_WITHOUT_PROGRESS = 8
 
 

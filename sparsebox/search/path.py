@@ -26,7 +26,7 @@ FEW_KINKS = 16
 class Smooth(Protocol):
     """A function to search on. Its points have the attributes `x` and `value`."""
 
-    moving: Mask  # scratch space
+    moving: Mask  # scratch space that marks the variables a longer step would still move
     pool: ThreadPool
 
     def buffer(self) -> Vector:

@@ -20,11 +20,13 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.barrier import product_after
 from sparsebox_kernels.vectors import dot, max_abs
 
-# A bound whose distance from x exceeds this multiple of the size of x is ignored when the shifts of
-# Mehrotra's starting point are computed.
+# A bound is ignored in computing the shifts of Mehrotra's starting point if its distance exceeds
+# this multiple of the problem's size. In scaled units, that size is max(|x|, |slacks|, 1) for a
+# nonlinear program, and max(|x|, |F|) for a complementarity problem, whose least-squares estimate
+# also ignores such bounds.
 FAR = 100
-# Mehrotra's start adds to all gaps this multiple of the magnitude of the most negative gap, and
-# likewise for the bound multipliers.
+# Mehrotra's start first adds to all gaps this multiple of the magnitude of the most negative gap,
+# and likewise for the bound multipliers. A second shift then balances their products.
 _SHIFT_FACTOR = 1.5
 # Mehrotra's corrector is dropped if its primal step to the boundary is less than this fraction of
 # the predictor's.
@@ -34,12 +36,12 @@ _MAX_CORRECTORS = 2
 # Once the primal and dual step lengths both exceed this, a Gondzio corrector is not worth its
 # solve.
 _ADEQUATE_STEP = 0.5
-# Gondzio's corrector aims at a step length of this multiple of the current one, plus a constant.
+# Gondzio's corrector aims at the step length min(1, this * current length + _STEP_INCREMENT).
 _STEP_FACTOR = 1.5
-# Gondzio's corrector aims at a step length of a multiple of the current one, plus this amount.
+# Gondzio's corrector aims at the step length min(1, _STEP_FACTOR * current length + this).
 _STEP_INCREMENT = 0.1
 # Gondzio's corrector leaves alone the complementarity products that are within this factor of mu,
-# and pulls the others towards that range.
+# and pulls the others towards that range. It lowers no product's target by more than this * mu.
 _CENTRALITY = 10
 # A Gondzio corrector is kept only if it multiplies the sum of the primal and dual step lengths by
 # at least this factor.

@@ -36,8 +36,9 @@ _MIN_FRACTION = 0.01
 # An interpolated step lies at most this fraction of the way from the better end of the bracket to
 # the other end, so that every trial shrinks the bracket.
 _MAX_FRACTION = 0.9
-# If f is not finite at one end of the bracket, the next trial lies this fraction of the way to that
-# end. It cuts more than bisection would, since nothing tells where the overflow begins.
+# If f or its slope is not finite at one end of the bracket, interpolation is replaced by a step
+# this fraction of the way to that end. It cuts more than bisection would, since nothing tells where
+# the overflow begins.
 _NON_FINITE_BACKTRACK = 0.2
 
 

@@ -38,16 +38,19 @@ XI = 1e-4
 # The arc search multiplies the step length by this factor after each failed trial (Tits et al.,
 # section 5).
 ETA = 0.8
-# rho rises if the relative step is at most this, some equality's multiplier is below this, and no
-# multiplier is below minus this. It is gamma_1, gamma_2 and gamma_3 of Tits et al., section 5.
+# The penalty parameter rho rises if the relative step is at most this (or an equality's violation
+# has grown very large), some equality's multiplier is below this, and no multiplier is below minus
+# this. The first rho makes every equality's multiplier at least this. It is gamma_1, gamma_2 and
+# gamma_3 of Tits et al., section 5.
 GAMMA = 1.0
-# The barrier parameters are the multipliers times ||dx0|| to this power, where dx0 is the Newton
-# step without a barrier (Tits et al., section 5).
+# The barrier parameters are the multipliers times min(||dx0||, _MAX_TILT_NORM) to this power, where
+# dx0 is the Newton step without a barrier (Tits et al., section 5).
 NU = 3.0
 # The step that is tilted into the interior keeps at least this fraction of the slope of the Newton
 # step without a barrier (Tits et al., section 5).
 THETA = 0.8
-# Each increase multiplies the penalty parameter rho by this factor (Tits et al., section 5).
+# Each increase multiplies the penalty parameter rho by this factor (Tits et al., section 5). The
+# first rho is rounded up to a power of it.
 DELTA = 2.0
 # The second-order correction aims active constraints at the gap psi, which is at least ||dx|| to
 # this power unless half the present gap is less (Tits et al., section 5).
@@ -56,8 +59,9 @@ TAU = 2.5
 # or at half the present gap if that is less. Here r is the largest relative change of an active
 # multiplier (Tits et al., section 5).
 KAPPA = 0.5
-# The multipliers are kept above this, or above ||dx||^2 if that is less and none is clearly
-# negative (Tits et al., section 5 and Remark 2).
+# After a step, the multipliers are raised to at least this, or to ||dx||^2 if that is less and no
+# multiplier is at or below minus its gap (Tits et al., section 5 and Remark 2). In a warm start,
+# the first multipliers of the inequalities are at least this.
 W_MIN = 1e-4
 # The multipliers are capped at this (Tits et al., section 5). The method gives up if rho reaches
 # it.

@@ -35,8 +35,8 @@ _BOUND_PUSH = 1e-4
 # If moving off the bounds makes a feasible start infeasible, these relative distances are tried in
 # turn instead.
 _SMALLER_PUSHES = (1e-8, 1e-12, 0.0)
-# zeta starts below the least d_j by this fraction of the worst violation, or by 1 if that is more,
-# so that rounding cannot put the start on a constraint.
+# The first phase maximises zeta subject to d_j(x) >= zeta. zeta starts below the least d_j by
+# max(1, this * worst violation), so that rounding cannot put the start on a constraint.
 _FIRST_MARGIN = 0.1
 # The first phase is solved to this KKT error. It is tight, since only a maximum of zeta shows that
 # no point is feasible.

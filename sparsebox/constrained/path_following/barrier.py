@@ -77,8 +77,9 @@ class Barrier:
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
         program, v, p = self.program, np.empty(at.v.size), direction.v
         advance_inside(at.v, p if step == 1 else step * p, program.joint.lb, program.joint.ub, v)
-        # A slack that can move to its row's value and away from its only bound does so: both
-        # measures gain. Else the filter would trade f for a violation that is not real.
+        # A slack with one bound is reset to its constraint's value if that takes it further from
+        # the bound. This lowers both the violation and the logarithmic barrier term. Without it,
+        # the filter would trade f for a violation that is not real.
         return self._measured(program.at(v[: program.n]), v, self._roomy_side)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:

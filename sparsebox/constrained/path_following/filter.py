@@ -39,8 +39,9 @@ _THETA_MAX = 10
 # finite.
 _MAX_POWER_BASE = 1e100
 
-# The stall test counts a fall of the violation by this fraction as progress. This is far wider than
-# the margin of the line search's filter.
+# The stall test counts a point as progress if, against each earlier such point, it lowers the
+# violation by this fraction or f by _VALUE_DECREASE * |f|. Violations below the tolerance count as
+# equal. This is far wider than the margin of the line search's filter.
 _VIOLATION_DECREASE = 0.1
 # The stall test counts a fall of f by this fraction of |f| as progress. This is far wider than the
 # margin of the line search's filter.

@@ -50,10 +50,11 @@ _MAX_TINY_STEPS = 3
 # mode. A change of the active set may cost one; more show that mu is too small.
 _MAX_WARM_SHORT_STEPS = 1
 # f is taken as quadratic while the trapezoidal rule on its gradients gives its change over a step
-# to this relative error, which rounding may explain.
+# to within this * (|old f| + |new f| + sum of |the rule's terms|), which rounding may explain. A
+# convex quadratic program with adaptive mu needs no line search.
 _QUADRATIC_RTOL = 1e-8
 # A step length below this counts as short. The Hessian's shift is not lowered after such a step,
-# just as a trust region would not grow.
+# just as a trust region would not grow. Short steps also count towards abandoning a warm start.
 _SHORT_STEP = 0.3
 
 
@@ -118,7 +119,8 @@ class _PathFollowing:
         shift = kkt.correction.shift
         self.at, self._last_length = self._moved(at, step), step.length
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
-        # Dependent rows, and the curvature that runaway multipliers bring, show in the matrix.
+        # A Hessian shift or a lack of rank suggests degenerate constraints, since diverging
+        # multipliers bring negative curvature. Either one turns the penalty on.
         self._is_irregular |= shift > 0 or kkt.rank_deficient
         self._least_shift = shift if step.length < _SHORT_STEP else 0.0
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal

@@ -34,7 +34,9 @@ from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 # Restoration may return to the main iteration once the violation is at most this fraction of what
-# it was when restoration began. This is Waechter and Biegler's kappa_resto.
+# it was when restoration began. This is Waechter and Biegler's kappa_resto. A fall to this fraction
+# also defines progress within restoration. It goes on while each step achieves one, lowers mu after
+# a long step that does not, and stalls if many steps together do not.
 ENOUGH = 0.9
 # The violation has this weight against the barrier and proximal terms. This is Waechter and
 # Biegler's rho.
@@ -42,11 +44,11 @@ _RHO = 1e3
 # At first, residuals below this fraction of the largest are penalised quadratically, and larger
 # ones linearly.
 _HUBER_THRESHOLD = 1e-2
-# Backtracking stops at this fraction of the step to the boundary, since the direction is then of no
-# use.
+# Backtracking stops at this fraction of the first trial's step length, since the direction is then
+# of no use.
 _MIN_STEP_FRACTION = 1e-8
-# A rejected trial gets a second-order correction if it is at least this fraction of the step to the
-# boundary. Shorter ones are not worth a solve.
+# A rejected trial gets a second-order correction if its step length is at least this fraction of
+# the first trial's. Shorter ones are not worth a solve.
 _MIN_SOC_FRACTION = 0.25
 # The proximal damping is divided by this after a step with no backtracking, and multiplied by it
 # otherwise, much as the radius of a trust region is adapted.

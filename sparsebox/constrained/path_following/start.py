@@ -16,17 +16,18 @@ from sparsebox.search.predictor_corrector import FAR, starting_shifts
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-# The start is kept if the bounds allow more than this fraction of the least-norm step to the linear
-# constraints. Otherwise it is moved as in Mehrotra 1992.
+# With adaptive mu and only linear constraints, an infeasible cold start is moved as in Mehrotra
+# 1992, unless the bounds allow more than this fraction of the least-norm step to the constraints.
 _MIN_STEP_TO_BOUNDARY = 0.1
 # The barrier parameter starts at this value, as in Waechter and Biegler 2006. A warm start begins
-# at this value or below.
+# at this value or below. A start that is moved as in Mehrotra 1992 takes the median complementarity
+# product instead.
 _FIRST_MU = 0.1
 # Least-squares multipliers are replaced by zeros if any exceeds this in magnitude, as in Waechter
 # and Biegler 2006.
 _MAX_FIRST_MULTIPLIER = 1e3
-# A bound multiplier starts at 1, or lower so that gap * w is at most this multiple of mu. A distant
-# bound would otherwise start far from the central path.
+# In a cold start and after a restoration, each bound multiplier is set to min(1, this * mu / gap).
+# With a multiplier of 1, a distant bound would be far from the central path.
 _MAX_PRODUCT_OVER_MU = 1e3
 
 

@@ -16,7 +16,8 @@ from sparsebox.core.types import EPS, Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
 # A barrier parameter or a violation below this fraction of the tolerance is too small for the
-# termination test to notice.
+# termination test to notice. So no restoration begins at such a violation, and mu stays at or above
+# that level. Only if the gradient of f is zero at the start may mu fall further.
 NEGLIGIBLE = 0.01
 
 # The penalty parameter delta is at most this multiple of mu. A constraint without an interior
@@ -26,8 +27,8 @@ _MAX_DELTA_RATIO = 1e-2
 # delta * max|y|^2 is set to at most this multiple of mu. That bounds each constraint's penalty by a
 # few times mu where the multipliers have to be large.
 _MAX_PENALTY_RATIO = 10.0
-# If delta exceeds this multiple of the value that the current y calls for, it is reset at once,
-# before the subproblem is solved.
+# If the penalty parameter delta exceeds this multiple of the value that the current y calls for, it
+# is reset at once. Otherwise it is reset only when mu changes.
 _DELTA_RESET_RATIO = 10
 
 
@@ -39,7 +40,8 @@ class Subproblem:
 
     def __init__(self, barrier: Barrier, mu: float, start: Primal) -> None:
         self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
-        # Without an objective, any mu that stays put draws x towards the centre of the bounds.
+        # A zero gradient suggests that there is no objective. Any fixed mu would then draw x
+        # towards the centre of the bounds, so mu gets a far lower floor.
         self._floor = NEGLIGIBLE if start.values.g.any() else EPS
         self._softness, self._delta_is_due = 0.0, True
 

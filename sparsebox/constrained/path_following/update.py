@@ -27,7 +27,8 @@ _S_MAX = 100
 # Biegler 2006).
 _KAPPA_EPSILON = 10
 # When a subproblem is solved, mu falls to this fraction of itself or lower (Waechter and Biegler
-# 2006, (7)).
+# 2006, (7)), but not below its floor. The restoration phase multiplies its own mu by this after a
+# long step that gains little.
 KAPPA_MU = 0.2
 # When a subproblem is solved, mu falls to this power of itself or lower, which makes the decrease
 # superlinear (Waechter and Biegler 2006, (7)).
@@ -40,16 +41,19 @@ _MAX_MU_DECREASES = 5
 _FILTER_MARGIN = 1e-5
 # In the free mode, the KKT error is compared with the largest of this many recent values.
 _ERRORS_KEPT = 4
-# An iterate makes progress if its KKT error is below this fraction of the largest recent one.
+# An iterate makes progress, which the free (adaptive) mode of mu requires, if its KKT error is
+# below this fraction of the largest recent one, or if it passes that mode's filter.
 _ERROR_DECREASE = 0.9999
-# A step length below this suggests that the iterate is too near its bounds, so the next mu gets a
-# lower limit from `mu_for_residual`.
+# In the free (adaptive) mode, a step length below this suggests that the iterate is too near its
+# bounds, so the next mu gets a lower limit from `mu_for_residual`.
 _SHORT_STEP = 0.5
-# The monotone mode starts with mu at this multiple of the mean complementarity product. The value
-# is that of Nocedal, Waechter and Waltz.
+# On leaving the free (adaptive) mode, mu is set to this multiple of the mean complementarity
+# product, or to its lower limit if that is more. The value is that of Nocedal, Waechter and Waltz.
 _MONOTONE_MU_FACTOR = 0.8
-# The centring parameter sigma is at least this, so one step aims to cut mu to no less than this
-# fraction. The functions' curvature is unknown, so the predictor is not trusted further.
+# Mehrotra's centring parameter sigma is at least this, so a step aims at no less than this fraction
+# of the mean complementarity product. The functions' curvature is unknown, so the predictor is not
+# trusted further. With no bounds or inequalities there is no predictor, and the free (adaptive)
+# mode multiplies mu by this at each step.
 LEAST_CENTRING = 1e-3
 # The lower limit that a short step puts on mu is at most this multiple of the current mu.
 _MAX_MU_INCREASE = 3.0

@@ -33,23 +33,25 @@ from sparsebox_kernels.vectors import max_abs
 # At an M-iterate, the estimates y^E, w^E and s^E are clipped to this magnitude
 # (Zhang 2023, Table 5.1).
 ESTIMATE_MAX = 1e6
-# This is the first bound on the KKT error chi for a point to be an O-iterate
-# (Zhang 2023, Table 5.1).
+# A point whose KKT error chi is at most chi_max is an O-iterate, at which the multiplier estimates
+# are updated. chi_max starts at this (Zhang 2023, Table 5.1), and each O-iterate halves it.
 CHI_MAX = 1e3
-# This is the first tolerance on the merit function's gradient for an M-iterate
-# (Zhang 2023, Table 5.1).
+# A point that minimises the merit function to the tolerance tau is an M-iterate. tau also bounds
+# the errors in feasibility and complementarity that leave mu^P and mu^B unchanged there. It starts
+# at this (Zhang 2023, Table 5.1), and each M-iterate halves it.
 TAU = 0.5
 # The method gives up after this many iterations without progress in the KKT error. The limit is
 # generous, since no fallback follows a method that the user chose by name.
 _STALL_LIMIT = 400
-# The barrier terms are kept below this fraction of the KKT error, so that they do not slow
-# convergence.
+# At an O-iterate, mu^B is halved until it is at most this fraction of the KKT error chi, or reaches
+# its floor, so that it does not slow convergence. Unshifted bounds get the barrier parameter
+# this * min(chi, chi^2) there, and this * min(chi, tau) at an M-iterate, but at most mu^B.
 _BARRIER_ERROR_RATIO = 0.1
 # When feasibility lags at an M-iterate, the penalty parameter mu^P is divided by this factor, as is
 # usual for an augmented Lagrangian.
 _MU_P_DECREASE = 10
-# mu^P is reduced if the violation exceeds this fraction of that at the last M-iterate, as is usual
-# for an augmented Lagrangian.
+# At an M-iterate, mu^P is reduced if the violation exceeds the tolerance tau, or this fraction of
+# the violation at the last M-iterate, as is usual for an augmented Lagrangian.
 _MAX_VIOLATION_RATIO = 0.25
 # Once mu^P is below this, each M-iterate is tested for local infeasibility. A violation that so
 # stiff a penalty leaves may be at a local minimum.

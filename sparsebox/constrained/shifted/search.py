@@ -33,7 +33,8 @@ from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 # Armijo constant, Zhang 2023, Table 5.1).
 ETA_A = 1e-2
 # A step that fails the Armijo test may still pass if it cuts the norm of the path-following
-# residual to this fraction. This corrects the 0.01 of Zhang 2023, Table 5.1.
+# residual F to this * min(||F||, ceiling). Each such step multiplies the ceiling, at first F_MAX,
+# by this too. This corrects the 0.01 of Zhang 2023, Table 5.1.
 ETA_F = 0.9
 # Backtracking multiplies the step length by this factor. This corrects the 0.001 of
 # Zhang 2023, Table 5.1.
@@ -41,11 +42,11 @@ GAMMA_A = 0.5
 # The projection (4.15) lets a gap or multiplier go this fraction of the way to its shifted bound,
 # and always as far as zero (Zhang 2023, Table 5.1).
 SIGMA = 0.8
-# A step accepted for its path-following residual may raise the merit function, but not to this
-# value (Zhang 2023, Table 5.1).
+# A step accepted for its path-following residual must leave the merit function below the larger of
+# this and its value before the step (Zhang 2023, Table 5.1).
 M_MAX = 1e12
-# This is the first ceiling on the path-following residual's norm in (4.16c); it falls with each
-# step accepted by that test (Zhang 2023, Table 5.1).
+# A step accepted by (4.16c) must bring the path-following residual's norm to ETA_F^(m + 1) * this
+# or less, where m counts the earlier such steps (Zhang 2023, Table 5.1).
 F_MAX = 1e8
 # The search tries at most this many steps. After so many halvings, rounding hides any change in the
 # merit function.
@@ -55,7 +56,7 @@ _MAX_TRIALS = 40
 _MIN_NONMONOTONE_STEP = 0.2
 # Without projection, the first trial goes at most this usual fraction of the way to the boundary.
 _FRACTION_TO_BOUNDARY = 0.99
-# With projection, each unshifted gap or multiplier keeps at least this fraction of its value: the
+# The projection leaves each unshifted gap or multiplier at least this fraction of its value: the
 # usual fraction-to-the-boundary rule, entry by entry.
 _BOUNDARY_MARGIN = 0.005
 # A second-order correction is tried only for step lengths above this; below, its solve is wasted.
@@ -168,7 +169,9 @@ class FlexibleSearch:
             v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
         trial = self.join(self.evaluate(v), v, y, w, at.values)
-        # The slacks of loose constraints take up their curvature, which the penalty would punish.
+        # The slacks of inequalities absorb the constraints' linearisation error, which the penalty
+        # would punish. In doing so a slack goes at most half way to a bound, and no further beyond
+        # one.
         error = self._model_error(at, trial, v - at.v)
         taken = self.movable[n:] * np.where(np.isfinite(error), error, 0)
         absorbed = np.append(v[:n], v[n:] + taken)
