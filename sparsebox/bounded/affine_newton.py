@@ -35,9 +35,10 @@ from sparsebox_kernels.vectors import dot, norm
 # The method gives up after this many iterations in a row without progress. It is twice the limit of
 # projected Newton, since an interior method only approaches each bound.
 _STALL_LIMIT = 30
-# The paper's step s must satisfy f(x + s) - f(x) <= this * g.s. The test is strict, since the line
-# search that replaces a step does better. That search is also tried if the projection leaves g.s
-# with less than this fraction of the Newton direction's slope.
+# With `globalise`, the paper's step s must satisfy f(x + s) - f(x) <= this * g.s, unless rounding
+# hides the change in f. The test is strict, since the line search that replaces a step does better.
+# That search is also tried if the projection leaves g.s with less than this fraction of the Newton
+# direction's slope.
 _SUFFICIENT_DECREASE = 0.1
 # The line search moves each variable at most this fraction of the way to its bound. The value is
 # the usual one in interior methods.

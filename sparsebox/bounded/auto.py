@@ -30,19 +30,21 @@ from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
 # Projected Newton, if it factors, hands over to the interior method once this many steps have
-# changed the working set. That many steps cost about as much as a whole interior solve.
+# changed the working set. That many steps cost about as much as a whole interior solve. The run of
+# projected Newton after the interior method has no such limit.
 _MAX_WORKING_SET_CHANGES = 25
-# The working set counts as settled if the last step changed fewer than this * sqrt(n) of its
-# members. On a grid of n variables, the edge of an active set has about sqrt(n) of them.
+# If the last step changed fewer than this * sqrt(n) members of the working set, a plain Newton step
+# follows, without first predicting the active set from the quadratic model. On a grid of n
+# variables, the edge of an active set has about sqrt(n) of them.
 _SETTLED_CHANGE_FACTOR = 0.1
 # The first search for the Hessian's sparsity pattern comes after this many quasi-Newton steps,
-# within which a well-conditioned problem is solved anyway.
+# within which a well-conditioned problem is solved anyway. There is no search if n <= DENSE_UP_TO.
 _FIRST_PATTERN_SEARCH = 50
 # After a failed search for the Hessian's pattern, the next comes at this multiple of the iteration
 # count. All the failed searches together then cost a third more than the last alone.
 _PATTERN_SEARCH_GROWTH = 4
-# About this many Newton steps finish a solve that quasi-Newton steps have begun. So one Hessian by
-# differences may take at most (iterations so far) / this gradients.
+# About this many Newton steps finish a solve that quasi-Newton steps have begun. So one sparse
+# Hessian by differences may take at most min((iterations so far) / this, DENSE_UP_TO) gradients.
 _EXPECTED_NEWTON_STEPS = 5
 
 

@@ -22,11 +22,13 @@ from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import diagonal_of, is_finite, scaled, term_sizes
 from sparsebox_kernels.vectors import max_abs
 
-# With at most this many variables, the Hessian is factored without first trying conjugate
-# gradients, since a sparse factorisation of that size takes milliseconds.
+# With at most this many variables, a sparse factorisation takes milliseconds. The Hessian is then
+# factored without first trying conjugate gradients, unless multigrid or an iterative solver is in
+# use. Extra factorisations, to correct a direction or to test for a saddle, also count as cheap.
 _ALWAYS_DIRECT = 2000
-# If a factorisation is estimated to cost more than this many Hessian-vector products, it is the
-# last resort, and methods that use only products are preferred.
+# While conjugate gradients are being tried ahead of a factorisation, one estimated to cost more
+# than this many Hessian-vector products is the last resort. Products alone are then used to predict
+# the active set, and to find and follow negative curvature.
 _COSTLY_FACTOR_PRODUCTS = 150
 # A diagonal entry of the Hessian is not used as a scale if it is at most this fraction of its row's
 # 1-norm, since dividing by it would blow up the other entries.

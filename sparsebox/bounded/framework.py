@@ -31,12 +31,12 @@ from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.methods.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
-# A first-order method gives up after this many iterations in a row without progress. The limit is
-# high because the optimality error of such a method can wander for a long time.
+# The gradient and quasi-Newton methods give up after this many iterations in a row without
+# progress. The limit is high because their optimality error can wander for a long time.
 GRADIENT_STALL_LIMIT = 100
-# If a search fails the quasi-Wolfe conditions and lowers f by at most this multiple of its rounding
-# error, the decrease is put down to chance. The estimate of that error is then raised, since
-# further searches would fail too.
+# If a quasi-Wolfe search ends at a step below 1 that fails its conditions, and lowers f by at most
+# this multiple of its rounding error, the decrease is put down to chance. The estimate of that
+# error is then raised, up to a limit, since further searches would fail too.
 _NOISE_DECREASE_FACTOR = 1e3
 # The longest step of a search moves x by at least this multiple of the largest bound that counts as
 # finite, so that an unbounded problem is recognised.

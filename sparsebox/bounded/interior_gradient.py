@@ -30,8 +30,9 @@ from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot, max_abs, secant_products
 
-# The reciprocal scaling divides by |g| + c, where c is at least this fraction of the last step's
-# curvature. That keeps the scaling bounded as the gradient g vanishes.
+# The reciprocal scaling divides by |g| + c, where c >= this * curvature * min(1, ub - lb), and the
+# curvature is the last positive s.y / s.s. That keeps the scaling bounded as the gradient g
+# vanishes.
 _MIN_CURVATURE_FRACTION = 0.1
 
 

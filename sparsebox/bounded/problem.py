@@ -26,8 +26,9 @@ from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, vari
 from sparsebox_kernels.methods.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
-# The rounding error in f is measured at x + t * x for each t here. Such steps change how f rounds,
-# but are too short for its curvature to show.
+# After a failed search, the rounding error in f is measured at x + t * x for each t here. Such
+# steps change how f rounds, but are too short for its curvature to show. A variable within
+# |t * x_i| of a bound is not moved.
 _NOISE_PROBE_STEPS = 1e-10, -2e-10, 3e-10
 # The rounding error in f is at first taken to be this * |f|, as in a long sum.
 _INITIAL_NOISE_LEVEL = 1e-13
@@ -49,8 +50,9 @@ _TRIAL_STEP_LENGTHS = 0.25 ** np.arange(12)
 # When the variables' units are estimated, a gradient entry with |x_i g_i| < this * max|x_j g_j| is
 # taken for a rounded zero, which says nothing about the unit of x_i.
 _ZERO_GRADIENT_RTOL = 1e-10
-# A variable within this * |x_i| of a bound counts as being on it. That is the rounding error left
-# by many steps towards the bound.
+# Before a solve ends, variables that pass the test only by being near a bound are tried on it. If f
+# rises there, the solve may still end when each was within max(this * |x_i|, tol * min(1, ub - lb))
+# of its bound. The first term is the rounding error left by many steps towards the bound.
 _ON_BOUND_RTOL = 50 * EPS
 
 

@@ -37,14 +37,15 @@ _STALL_LIMIT = 50
 # significant digits in each distance to a bound.
 _MIN_BOUND_PUSH = 1e-10
 # The first barrier parameter is this * mean(|gradient| * min(gap, 1)) over the finite bounds, where
-# gap is the distance to the bound. With that choice f outweighs the barrier.
+# gap is the distance to the bound. With that choice f outweighs the barrier. A warm start counts
+# only gradients that push x against the bound. The optimality error replaces a mean of zero.
 _INITIAL_MU_FACTOR = 0.1
 # The barrier parameter mu is lowered once the Newton decrement, -(slope of the merit function), is
-# at most this * mu * (number of bounds). The test is loose, since a projected search recovers
-# quickly.
-_CENTRALITY_FACTOR = 3
-# Each reduction multiplies the barrier parameter mu by this factor. The cut is deep, since a
+# at most this * mu * (number of bounds), or when a search fails. The test is loose, since a
 # projected search recovers quickly.
+_CENTRALITY_FACTOR = 3
+# Each reduction multiplies the barrier parameter mu by this factor, down to the two floors below.
+# The cut is deep, since a projected search recovers quickly.
 _MU_REDUCTION = 0.05
 # The barrier parameter mu is not lowered below this * tol * min(tol, 1). The square of tol is
 # needed because the distance to a degenerate bound shrinks only as sqrt(mu).

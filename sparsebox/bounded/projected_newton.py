@@ -17,8 +17,9 @@ from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 # The method gives up after this many iterations in a row without progress. Newton steps that gain
 # nothing for so long are lost in rounding error.
 _STALL_LIMIT = 15
-# A Newton direction is recomputed at most this many times without the variables that it pushes out
-# of the box. One repeat may not do, since each new direction can push out others.
+# Where factoring is cheap, a Newton direction is recomputed at most this many times without the
+# variables at a bound that it pushes out of the box. One repeat may not do, since each new
+# direction can push out others.
 _MAX_EXTRA_SOLVES = 3
 
 

@@ -21,8 +21,9 @@ from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_grad
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-# This fraction of each variable's curvature scale is added to the Hessian's diagonal, so that
-# weaker negative curvature is ignored as rounding error.
+# The search for negative curvature adds this * |H_ii| to each diagonal entry of the Hessian, so
+# that weaker curvature is ignored as rounding error. The row's 1-norm replaces a negligible H_ii,
+# and an operator gets one estimated scale. The test for a dominant diagonal allows the same margin.
 _CURVATURE_RTOL = 1e-12
 # After the first iteration, each conjugate-gradient run that looks for negative curvature takes at
 # most this many Hessian-vector products, a small share of what the solve has already spent.
@@ -33,13 +34,15 @@ _MAX_PRODUCTS_AT_START = 1000
 # At a corner of the box, at most this many sets of free variables are searched for negative
 # curvature. A full test would take exponential time.
 _MAX_FACES = 4
-# A bound blocks a direction d if a step of this * d would cross it.
+# A bound blocks a direction d of negative curvature if a step of this * d would cross it. Here d is
+# scaled so that the largest |d_i| / max(1, |x_i|) is 1.
 _BLOCKING_STEP = 1e-6
 # A step off a stationary point must lower f by more than this multiple of its rounding error, so
 # that rounding alone never moves x off a true minimum.
 _MIN_DECREASE_FACTOR = 100
-# These step lengths are tried along a direction of negative curvature. They run from a move of a
-# variable's own size down to one that is lost in rounding.
+# These step lengths are tried both ways along a direction of negative curvature. The first moves a
+# variable by up to max(1, |x_i|). The trials end early once the predicted decrease is too small to
+# tell from rounding.
 _TRIAL_STEP_LENGTHS = 0.25 ** np.arange(30)
 
 

@@ -5,7 +5,8 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.stagnation import Stagnation
 
 # Once rounding hides the change in f, a step counts as progress only if it brings the optimality
-# error below this fraction of its earlier value.
+# error below this fraction of its earlier value. The affine-scaling Newton method also accepts or
+# refuses its full step by this test.
 NEARER = 0.9
 
 

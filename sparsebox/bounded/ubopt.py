@@ -26,7 +26,7 @@ from sparsebox_kernels.methods import basis
 from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot
 
-# By default the basis may hold at least this many vectors, even if they do not fit in the cache.
+# By default the basis may hold at least min(this, n) vectors, even if they do not fit in the cache.
 _MIN_MEMORY = 4
 # By default the basis holds at most this many vectors. With more, the updates of the triangular
 # factors dominate the time.
@@ -38,10 +38,13 @@ _MAX_BASIS_CONDITION = 1e4
 # which shows that Z is no longer orthonormal.
 _DRIFT_RTOL = 1e-7
 # If less than this fraction of a vector's squared length lies outside the span of the basis, a
-# digit of that part is lost to cancellation. A gradient is then orthogonalised explicitly.
+# digit of that part is lost to cancellation. A gradient is then orthogonalised explicitly, and is
+# left out if that happens again. The whole basis is discarded if one of its own vectors fails this
+# test against the older ones after reorthogonalisation.
 _CANCELLATION = 1e-2
-# When variables join the working set, a basis vector is dropped if less than this fraction of its
-# squared length lies outside the span of the others. Keeping it would bring cond(T) near its limit.
+# When variables join the working set, their rows of the orthonormal basis Z are zeroed. A column is
+# then dropped if its part outside the span of the older ones has a squared length of at most this
+# value. Keeping it would bring cond(T) near its limit.
 _DEPENDENCE_RATIO = 1e-6
 # A direction replaces the gradient in the basis only if more than this fraction of its squared
 # length lies outside the span of the other vectors. Less is the rounding of one orthogonalisation.

@@ -23,10 +23,12 @@ _SHORT_WAIT = 6
 # An extrapolated point gets at most this many Newton steps to bring f below its value before the
 # extrapolation. A point that needs more has left the valley.
 _MAX_CORRECTOR_STEPS = 6
-# The extrapolation step is doubled if the last one needed at most this many Newton corrections.
+# The extrapolation step is doubled if the last one needed at most this many Newton corrections,
+# unless it lowered f by less than half as much as the one before.
 _FEW_CORRECTOR_STEPS = 2
-# After an extrapolation that needed many Newton corrections, the step grows by this factor, about
-# sqrt(2), so that it takes two extrapolations to double.
+# After an extrapolation that needed more than _FEW_CORRECTOR_STEPS Newton corrections, the step
+# grows by this factor, about sqrt(2), so that it takes two extrapolations to double. It does not
+# grow if f fell by less than half as much as the time before.
 _SLOW_GROWTH = 1.4
 # The iterates count as following a valley only if the cosine between two successive stretches of
 # their path exceeds this value, which allows a turn of about 25 degrees.

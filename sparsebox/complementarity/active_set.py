@@ -43,24 +43,25 @@ _STALL_LIMIT = 50
 # The stall test counts a fall of the residual norm by this fraction as progress. It asks for
 # little, since the active set can improve while the residual stays the same.
 _STALL_DECREASE = 0.01
-# These multiples of each Jacobian row's 1-norm are added to its diagonal entry, in turn, until a
-# step succeeds. The first gives Newton's step, and the last nearly a projection step.
+# By default these multiples of each Jacobian row's 1-norm are added to its diagonal entry, in turn,
+# until a step succeeds. The first gives Newton's step, and the last nearly a projection step.
 _SHIFTS = 0.0, 1e-6, 1e-2, 1.0
 # The non-monotone search compares a trial with the largest of this many recent residual norms. That
 # is enough to cross a ridge of the merit function, but not to cycle.
 _MEMORY = 6
-# Each independent block may take this many full steps that fail the decrease test. That is enough
-# to cross a ridge of the merit function, but not to cycle.
+# Each independent block may take this many full steps that fail the decrease test, but none whose
+# failure the nonlinearity of F explains. That is enough to cross a ridge of the merit function, but
+# not to cycle.
 _MAX_RELAXED_STEPS = 3
 # Backtracking stops at this step length. If a direction allows no longer step, it is better to
 # compute another with a larger diagonal shift.
 _MIN_STEP = 0.5**10
-# A step that ends where F or its Jacobian is not finite is cut to this fraction of its length,
+# A full step that ends where F or its Jacobian is not finite is cut to this fraction of its length,
 # since they may be undefined only on the boundary.
 _FRACTION_TO_BOUNDARY = 0.9
 
-# A step fails with this reason when the nonlinearity of F alone explains the failure. `auto` then
-# turns to pseudo-transient continuation.
+# With `yields_to_curvature`, a step ends with this reason if the full step fails the decrease test
+# and the nonlinearity of F alone explains that. `auto` then turns to pseudo-transient continuation.
 CURVED = "F is too curved for Newton's step"
 
 

@@ -25,12 +25,15 @@ from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
 # A whole solve by the interior method is taken to cost this many active-set steps. The active set
-# "settles on schedule" if its changes die out fast enough to end within that many steps.
+# is "on schedule" if step k changes at least one and at most n^(1 - k / this) of its members. Its
+# changes count as becoming fewer if they fall below their least number so far by the fraction
+# 1 / this.
 _INTERIOR_COST = 30
-# An active-set step counts as slow if it leaves at least this fraction of the residual norm.
+# An active-set step counts as slow if it leaves at least this fraction of the residual norm, unless
+# the active set is settling fast enough for _SLOW_RATIO_ON_SCHEDULE to apply.
 _SLOW_RATIO = 0.7
-# While the changes of the active set are dying out on schedule, a step counts as slow only if it
-# leaves at least this fraction of the residual norm.
+# If step k changes at least one and at most n^(1 - k / _INTERIOR_COST) members of the active set,
+# it counts as slow only if it leaves at least this fraction of the residual norm.
 _SLOW_RATIO_ON_SCHEDULE = 0.95
 # The first active-set stage gives up after this many slow steps since the changes of the set last
 # became fewer. One slow step alone is often followed by quick convergence.

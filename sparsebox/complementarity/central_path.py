@@ -28,7 +28,7 @@ from sparsebox_kernels.vectors import dot
 
 # The Jacobian is equilibrated in this many passes, enough for any range that floats can hold.
 _EQUILIBRATION_PASSES = 10
-# A linear solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
+# A direct solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
 # accepted, since a far less accurate solution is still a proximal step.
 _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
 # An iterative solve uses this multiple of the usual inexact-Newton forcing term as its tolerance,

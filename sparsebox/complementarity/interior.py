@@ -34,18 +34,21 @@ _MIN_SHIFT = 50 * EPS
 # The method gives up when the diagonal shift reaches this, since steps are then too short to
 # matter.
 _MAX_SHIFT = 1e4
-# Each iteration begins by dividing the last diagonal shift by this factor.
+# Each iteration begins by dividing the last diagonal shift by this factor. A shift of PIVOT_FLOOR
+# or less returns to _MIN_SHIFT instead.
 _SHIFT_DECREASE = 10
 # After a failed step the diagonal shift is multiplied by this factor, unless negative curvature
-# gives an estimate. It exceeds the factor of decrease, since each increase costs a factorisation.
+# gives an estimate, and is raised to at least PIVOT_FLOOR. The factor exceeds that of a decrease,
+# since each increase costs a factorisation.
 _SHIFT_INCREASE = 100
 # If the step to the boundary is shorter than this, mu is too small for the residual F - E^T w, and
-# a centring step is taken instead.
+# a centring step is taken instead. That is not done where the Newton matrix has negative curvature
+# along the predictor.
 _MIN_STEP_TO_BOUNDARY = 0.1
 # The centring step that replaces a blocked step aims at this multiple of the current mu.
 _CENTRING_MU_FACTOR = 10
-# Backtracking stops at this fraction of the longest feasible step (of the unit step, when
-# centring). If so short a step fails too, the linear model is of no use.
+# Backtracking stops at this * min(1, step to the boundary), or at this length when centring. If so
+# short a step fails too, the linear model is of no use. Negative curvature has its own limit.
 _MIN_STEP = 0.02
 # Where the central path turns back (a fold), backtracking stops at this step length, since a short
 # step leads along the fold and not past it.
@@ -55,9 +58,10 @@ _MIN_STEP_AT_FOLD = 0.3
 _MAX_BOUNDARY_MARGIN = 5e-3
 # The margin of the fraction-to-the-boundary rule shrinks with mu, but not below this.
 _MIN_BOUNDARY_MARGIN = 1e-4
-# A step of length a passes if it cuts ||F - E^T w|| by the fraction a times this, and a centring
-# step if it raises that norm by at most this fraction. The value is strict, since the linear model
-# predicts the norm well wherever it is of any use.
+# A step of length a passes if it cuts ||F - E^T w||, proximal term included, by the fraction
+# a * this. A centring step passes if it raises that norm by at most this fraction. The value is
+# strict, since the linear model predicts the norm well wherever it is of any use. Any step also
+# passes if the norm is at most its first value * mu / (first mu), or at rounding level.
 _ARMIJO = 0.1
 # The method gives up when neither ||F - E^T w|| nor the natural residual has made progress for this
 # many iterations. A whole solve seldom takes twice as many.

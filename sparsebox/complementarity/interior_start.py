@@ -25,14 +25,15 @@ _CENTRALITY = 10
 # Mehrotra's start is used only if the linear model predicts the change in F to this relative error,
 # which is that of a differenced Jacobian. A nonlinear F may behave far worse at that point.
 _AFFINE_RTOL = 1e-6
-# The shifts of the gaps and of the multipliers are each at least this fraction of the root mean
-# square of F. Otherwise a linear model solved inside the box would leave no room at the bounds.
+# Mehrotra's start adds one constant to the gaps and another to the multipliers. Each is at least
+# this fraction of the root mean square of the equilibrated F. Otherwise a linear model solved
+# inside the box would leave no room at the bounds.
 _MIN_START_SHIFT = 0.1
 # The start is moved inside its bounds by the first of these relative distances at which F is
 # finite. The wide one comes first, since it allows long first steps.
 _MARGINS = 0.1, 1e-3
-# If F is zero at the start, the first mu is this multiple of the mean squared gap. It is small,
-# since such a start is nearly a solution.
+# At a start that keeps x, if F_i = 0 for every variable with a bound, the first mu is this multiple
+# of the mean square of the capped gaps. It is small, since such a start is nearly a solution.
 _ZERO_F_MU_FACTOR = 1e-3
 
 

@@ -17,10 +17,11 @@ from sparsebox_kernels.vectors import max_abs, max_relative
 
 Solve = Callable[[Vector], Vector]
 
-# At most this many chord steps follow the first step with a factor. That many cost less than a new
-# Jacobian and its factorisation.
+# At most this many chord steps follow the first step with a factorisation, and only while they are
+# expected to reach the tolerance. That many cost less than a new Jacobian and its factorisation.
 _MAX_STEPS = 3
-# Chord steps go on only while each cuts the residual and the step to this fraction or less.
+# Chord steps go on only while each cuts the residual norm, and the step relative to x, to this
+# fraction or less. Before the first one, the predicted rate must meet the same limit.
 _MAX_RATE = 0.1
 # A solve tries the Jacobian of the solve before only if it starts at most this fraction of max|x|
 # away from that solve's solution x.

@@ -11,11 +11,12 @@ from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 
-# After a solve, a variable within this * |x_i| of a bound is tried on that bound. Only an iteration
-# that is converging to the bound comes so near.
+# If a method ends above the tolerance, each variable within this * |x_i| + _SNAP_ATOL of a bound is
+# tried on it, unless a limit or an error stopped the solve. Only an iteration that is converging to
+# the bound comes so near.
 _SNAP_RTOL = 1e-10
-# A variable within this absolute distance of a bound is also tried on it. This covers a bound at
-# zero, where a relative distance is of no use.
+# This is the absolute part of the distance within which a variable is tried on its bound when a
+# method ends. It covers a bound at zero, where a relative distance is of no use.
 _SNAP_ATOL = 1e-100
 
 

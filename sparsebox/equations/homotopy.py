@@ -20,10 +20,11 @@ from sparsebox_kernels.vectors import norm
 # A step in t is accepted if |chord step| < this * |Newton step|. Kantorovich's theorem needs a
 # factor of at most 0.5, and a smaller one keeps the iterates near the path.
 _MAX_CONTRACTION = 0.3
-# After a success the step in t is multiplied by this factor, and then halved until it is accepted.
+# After a success the step in t is multiplied by this factor, without passing t = 1, and then halved
+# until it is accepted. If none is, the previous step is taken again, divided by this factor.
 _STEP_GROWTH = 4
-# The homotopy gives up once the step in t falls below this value, since the steps shrink without
-# end where the path turns back or leaves the box.
+# A step in t is never cut below this value, since the steps shrink without end where the path turns
+# back or leaves the box. The homotopy then retakes the previous step, shorter, or else gives up.
 _MIN_STEP = 5e-3
 
 

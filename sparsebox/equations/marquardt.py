@@ -24,8 +24,9 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
 from sparsebox.sparse.matrices import column_norms, term_sizes, times, transposed_times
 
-# In a fit, the damping assumes that changing a parameter by its own size changes the residual by at
-# least this * |F|. That keeps a parameter with a tiny column from running off.
+# In a fit, the damping assumes that changing a parameter by max(|x_i|, its typical size) changes
+# the residual by at least this * |F|. That keeps a parameter with a tiny column from running off. A
+# parameter whose typical size is zero is exempt.
 _MIN_SENSITIVITY = 0.1
 # In a fit, a step is refused if it shrinks a column of the Jacobian below this fraction of its
 # norm, since the gradient cannot bring back a parameter that has lost its effect.
@@ -185,7 +186,7 @@ class _Model:
         self._merits = 0.5 * self._norms * self._norms
         self._gradient = transposed_times(jacobian, weights * weights * point.residual)
         self._barrier = coleman_li_term(system.box, point.z, self._gradient)
-        # `exhausted` marks the blocks in which rounding hid that step's predicted decrease.
+        # This marks the blocks in which rounding hid the predicted decrease of the last step tried.
         self.exhausted = np.zeros(self._norms.size, bool)
 
     def try_step(self, damping: Vector, moving: Mask) -> tuple[SystemPoint, Vector]:

@@ -15,7 +15,8 @@ from sparsebox.sparse.patterns import pattern_of, row_numbers
 # enough to give the signs of a dominant diagonal.
 _DIAGONAL_PROBES = 8
 # Row i is taken to be the equation for x_i if at least this fraction of the rows have a nonzero
-# diagonal entry or are empty. In a two-dimensional flow problem, two thirds have such an entry.
+# diagonal entry or are empty. In a two-dimensional flow problem, two thirds have such an entry. A
+# square operator passes without the test, and a rectangular Jacobian never passes.
 _MIN_DIAGONAL_FRACTION = 0.6
 
 

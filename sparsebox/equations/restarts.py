@@ -8,13 +8,16 @@ from numpy.random import Generator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 
-# A round is one restart of each of the three kinds. The restarts' distances vary over this many
-# rounds, and then repeat with other random numbers.
+# A round is three restarts: one towards the origin, one around the best point, and one widely
+# around the start. Their distances vary over this many rounds, and then repeat with other random
+# numbers. The tests for a problem without a solution check linearity at one whole cycle's points.
 _ROUNDS_PER_CYCLE = 6
-# Restarts towards the origin scale the start by this factor, its square and its cube in turn.
+# Restarts towards the origin scale the start's offset from it by this factor, its square and its
+# cube in turn. The origin is first projected onto the box. A start at that point is moved away
+# instead.
 _SHRINKAGE = 0.1
-# Each entry of a restart towards the origin is multiplied by a random factor in this range, which
-# breaks any symmetry of the start.
+# In a restart towards the origin, each entry of the offset from it is multiplied by a random factor
+# in this range, which breaks any symmetry of the start.
 _JITTER_RANGE = 0.9, 1.1
 # A random restart samples a variable's whole range only if that is less than this multiple of the
 # sampling radius around the start. Wider bounds say nothing about where a root is.

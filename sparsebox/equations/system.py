@@ -19,23 +19,25 @@ from sparsebox.sparse.blocks import BlockFinder, Blocks
 from sparsebox.sparse.matrices import column_norms, is_finite, term_sizes
 from sparsebox_kernels.box import advance_inside, clip_step
 
-# A least-squares step damps each variable by this fraction of its column's norm. That makes the
-# step unique, and yet the square of the damping is lost in rounding beside the column's.
+# The least-squares step for a non-square system damps each variable by this fraction of its
+# column's norm. That makes the step unique, and yet the square of the damping is lost in rounding
+# beside the column's. A fit's Gauss-Newton steps use it too, though iterative ones have their own
+# value.
 FAINT_DAMPING = 1e-9
-# A step that would reach a bound stops short by a fraction of the distance to it. That fraction is
-# at most this value, which is Kanzow and Klug's, and shrinks with the residual.
+# `System.clipped` moves each variable at most 1 - gap of the way to its bound. The gap is
+# max|F| / max|F(x0)|, but at most this value, which is Kanzow and Klug's.
 _MAX_BOUNDARY_GAP = 0.005
-# A step always leaves at least this fraction of the distance to a bound, however small the residual
-# is, so that the iterates stay strictly inside the box.
+# `System.clipped` leaves at least this fraction of the distance to a bound, however small the
+# residual is, so that the iterates stay strictly inside the box.
 _MIN_BOUNDARY_GAP = 1e-8
 # The forcing term, which is the relative residual allowed in an iterative Newton solve, is never
-# below this value.
+# below this value. The interior method for complementarity problems then scales it down further.
 _MIN_FORCING = 1e-10
-# The forcing term starts at this value, and later falls with |F|. It is small because a rough
-# direction misleads the line search.
+# The forcing term is min(this, max|F| / max|F(x0)|), until it is loosened near the tolerance. It is
+# small because a rough direction misleads the line search.
 _INITIAL_FORCING = 1e-3
-# For the last step the forcing term is loosened to this * tol / |F|, but never above this value,
-# since that accuracy is enough to meet the tolerance.
+# Once max|F| is below its initial value, the forcing term is at least this * min(1, tol / max|F|),
+# since that accuracy is enough to meet the tolerance. The term never exceeds this value.
 _MAX_FORCING = 0.1
 
 

@@ -26,11 +26,15 @@ from sparsebox.sparse.matrices import term_sizes, times
 
 Solve = Callable[[Vector], Vector]
 
-# The radius starts at this * max(1, |x0|), with x0 measured in the user's units.
+# The radius, which is how far an explicit time step would move a variable, starts at
+# this * max(1, max|x0|) in each block, with each variable in its own unit. Distance from x0 counts
+# as progress only beyond that first radius.
 _INITIAL_RADIUS = 0.1
-# A block gives up once its radius is below this * max(1, |x0|), in the user's units.
+# A block gives up once its radius is below this * max(1, max|x0|), with each variable in its own
+# unit.
 _MIN_RADIUS = 1e-10
-# A block has diverged once x is further than this * max(1, |x0|) from x0, in the user's units.
+# A block has diverged once its variables that have a time derivative are further from x0 than
+# this * max(1, max|x0|), with each variable in its own unit.
 _DIVERGED_DISTANCE = 1e8
 # A block has diverged once its residual exceeds this multiple of the largest initial one. The
 # temporary rise during an ignition stays below that.
@@ -48,16 +52,18 @@ _MIN_MASS = 1e-9
 # diagonal entry of J. Below that, the extra mass shrinks in proportion to the residual.
 _LARGE_RESIDUAL = 0.1
 # A step may multiply the scaled residual by up to this factor, since the residual may have to rise
-# on the way to the steady state. After such a rise, the radius grows by at most this factor too.
+# on the way to the steady state. It may rise further if the implicit Euler residual falls. After
+# any rise, the radius grows by at most this factor.
 _MAX_RESIDUAL_RISE = 2
 # Backtracking cuts a step to no less than this fraction; beyond that a smaller radius does better.
 # The radius is multiplied by this after a singular matrix, and by its square after a failed search.
 _MIN_STEP_LENGTH = 0.25
-# After a whole step that contracts well, the radius is multiplied by at least this * (old
-# residual / new residual). It thus grows at a constant residual, since a travelling front may have
-# far to go.
+# After a whole step that meets _TARGET_CONTRACTION, the radius is multiplied by at least
+# this * (old residual / new residual), up to _MAX_RADIUS_FACTOR. It thus grows at a constant
+# residual, since a travelling front may have far to go.
 _RADIUS_GROWTH = 1.5
-# After a whole step, the factor that multiplies the radius is at least this value.
+# After a whole step, the factor that multiplies the radius is at least this value. A factor below 1
+# is applied to the step's largest entry instead, if that is smaller than the radius.
 _MIN_RADIUS_FACTOR = 0.5
 # After a whole step, the factor that multiplies the radius is at most this value.
 _MAX_RADIUS_FACTOR = 10
@@ -136,7 +142,8 @@ class Flow:
         self._size = np.maximum(self._columns.largest(start.z / self._units), 1.0)
         self._radius = self._furthest = _INITIAL_RADIUS * self._size
         self._recent = np.abs(start.residual)
-        # Each row's size is the largest seen so far.
+        # Each row of F is scaled by the largest of |F_i(x0)| / max(1, max|x0|) and the 1-norms that
+        # its Jacobian row has had so far.
         self._row_sizes = self._recent / system.blocks.rows.spread(self._size)
 
     def linearise(self) -> Matrix | None:
