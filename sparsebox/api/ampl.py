@@ -19,6 +19,7 @@ from sparsebox.modelling.sol import AT_ROUNDING, CODES, one_line, write_refusal,
 from sparsebox.modelling.statement import Statement
 
 NAME = f"sparsebox {__version__}"
+# These settings are handled by the AMPL interface itself, and are not passed on to the solver.
 _NOT_FOR_THE_SOLVER = SCALING_KEYS | {"relax", "wantsol", "version", "warm_start_init_point"}
 # When active inequalities are brought closer to their bounds, tol is this factor times
 # `constr_viol_tol`. A slack is about tol divided by its multiplier, so it then falls within

@@ -10,7 +10,8 @@ from sparsebox.modelling.keywords import split_pairs, split_words
 from sparsebox.modelling.nl import find_file
 from sparsebox.modelling.sol import one_line
 
-# These are the command's exit statuses.
+# These are the command's exit statuses. Running out of memory counts as NOT_SOLVED. With -AMPL, any
+# solve that returns a result exits with SOLVED, since the .sol file reports the outcome.
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _HELP = """\
 keys, also read from the environment variable sparsebox_options:

@@ -30,6 +30,7 @@ from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 VERSION = tuple(map(int, __version__.split(".")[:3]))
 DESCRIPTION = "sparsebox, in this process"
 # Pyomo's transformation "mpec.nl" adds components of these names to a complementarity condition.
+# Any left from an earlier solve are deleted before the next.
 _MPEC_COMPONENT_NAMES = "c", "bc", "e", "bv", "v"
 # These are the options that WaterTAP's own solver class sends to Ipopt.
 _WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}

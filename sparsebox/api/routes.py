@@ -23,6 +23,8 @@ from sparsebox_kernels.vectors import max_abs
 
 # These fields of a result change sign when a maximisation is solved as the minimisation of -f.
 _SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
+# If a second solve without some bounds fails with one of these statuses, the result keeps that
+# status. Any other failure of it is reported as NOT_A_ROOT.
 _INTERRUPTED_STATUSES = (
     Status.MAX_ITERATIONS,
     Status.MAX_EVALUATIONS,

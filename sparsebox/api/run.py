@@ -23,8 +23,8 @@ NEWTON_MAXITER = 1000
 # This is the default limit on iterations for constrained minimisation and nonlinear least squares.
 # It is Ipopt's default.
 PROGRAM_MAXITER = 3000
-# This is the default limit on iterations for minimisation with bounds only, and for linear least
-# squares. It is the default of SciPy's L-BFGS-B.
+# This is the default limit on iterations for minimisation with no constraints other than bounds,
+# and for linear least squares. It is the default of SciPy's L-BFGS-B.
 GRADIENT_MAXITER = 15_000
 # With at least this many variables, glibc is induced to keep NumPy's temporaries in its heap. A
 # matrix with so many rows is above the size from which glibc maps fresh pages for each allocation.

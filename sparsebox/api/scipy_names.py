@@ -7,6 +7,7 @@ from typing import Any
 
 from sparsebox.core.result import Result
 
+# Each key names the methods to suggest when the user asks for one of the listed SciPy methods.
 _METHODS = {
     "'auto' or 'ubopt'": ("l-bfgs-b", "bfgs", "cg", "tnc"),
     "'auto' or 'projected-newton'": (
@@ -24,7 +25,9 @@ _METHODS = {
         "cobyqa",
     ),
 }
+# Each of these SciPy options maps to the argument that it sets here.
 _ARGUMENTS = {"maxiter": "maxiter", "maxfun": "max_nfev", "maxfev": "max_nfev", "gtol": "tol"}
+# Each key is the advice that is given when one of the listed SciPy options is refused.
 _ADVICE = {
     "Use tol: success is decided by optimality alone.": (
         "ftol",

@@ -29,7 +29,8 @@ from sparsebox.parametric.linearisation import Linearisation
 
 Solver = Callable[..., Result]
 
-# This says how each solver reads a 2 by 2 `bounds` on two variables, which is ambiguous.
+# The keys are the solvers whose results can be differentiated. Each value says how that solver
+# reads a 2 by 2 `bounds` on two variables, which is ambiguous.
 _TWO_BY_TWO: dict[Any, TwoByTwo] = {
     root: "by type",
     mcp: "by type",

@@ -10,15 +10,17 @@ from sparsebox.core.types import EPS, Indices, Mask, Vector
 from sparsebox_kernels.box import push_inside
 
 # A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
-# infinity. Some methods also use it as the largest step length or size of x. A constraint with no
-# bounds gets minus this as a finite lower bound, so that its slack has a barrier term.
+# infinity. Some line searches derive their longest step from it, and max |x| >= NO_BOUND is
+# evidence of an unbounded objective. A constraint with no bounds gets minus this as a finite lower
+# bound, so that its slack has a barrier term.
 NO_BOUND = 1e20
 
 # Two numbers that differ by at most this fraction of their magnitude differ only by rounding.
 ROUNDING_WIDTH = 4 * EPS
 
 # A variable is treated as fixed if ub - lb <= rounding_width(x) + NO_WIDTH. Near x = 0 the first
-# term vanishes, and without this one a barrier term for so narrow a box would overflow.
+# term vanishes, and without this one a barrier term for so narrow a box would overflow. The
+# interior gradient method also moves no variable towards a bound that is within that distance.
 NO_WIDTH = 1e-200
 
 

@@ -6,18 +6,22 @@ from sparsebox.core.types import EPS
 
 # This is c1 in the sufficient decrease condition f(x + a p) <= f(x) + c1 a g^T p: a step must
 # achieve this fraction of the predicted decrease. It is the usual value (Nocedal and Wright, 3.1).
+# Searches on a residual norm and Levenberg-Marquardt steps use it too; a few searches set their
+# own.
 ARMIJO = 1e-4
 
 # The rounding error of a computed sum is taken to be this fraction of the sum of its terms'
 # magnitudes. It is 45 times the machine epsilon, for the operations that produced each term.
 SUM_ROUNDING = 1e-14
 
-# A line search with constraints lets its merit function rise by this fraction of its magnitude,
-# which rounding may explain (Waechter and Biegler 2006, section 3.10).
+# A line search with constraints lets its merit function, or a filter's barrier objective, rise by
+# this fraction of its magnitude, which rounding may explain (Waechter and Biegler 2006, 3.10).
 MERIT_ROUNDING = 10 * EPS
 
 # A start on or outside a bound is moved inside by BOUND_PUSH * min(max(unit, |bound|), ub - lb),
-# where unit is the variable's scale, 1 by default. The value is Waechter and Biegler's.
+# where unit is the variable's scale, 1 by default. The value is Waechter and Biegler's. Primal-dual
+# interior methods also move a start, or a slack, that is inside but nearer than that. A warm start
+# may be moved less.
 BOUND_PUSH = 1e-2
 
 # These relative distances from the bounds are tried in turn when a start is moved inside the box.
@@ -25,7 +29,8 @@ BOUND_PUSH = 1e-2
 BOUND_PUSHES = BOUND_PUSH, 1e-6, 1e-10, 1e-14
 
 # A basis of vectors (Krylov or quasi-Newton) with this many float64 entries in all takes 3 MB and
-# stays in the processor's cache. Methods divide it by n to choose how many vectors to keep.
+# stays in the processor's cache. Methods divide it by n to choose how many vectors to keep, within
+# their own lower and upper limits.
 CACHED_ENTRIES = 400_000
 
 # The objective is declared unbounded if (f0 - f) / max(1, |f0|) exceeds this, where f0 is its value

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-# A merit function has made sufficient progress once it has decreased by this fraction of its value.
-# Any method that is converging gains this much in a few steps.
+# By default, a merit function has made sufficient progress once it has lost this fraction of the
+# value it had when it last did so. Any method that is converging gains this much in a few steps.
 GOOD_FALL = 0.3
 
 

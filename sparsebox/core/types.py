@@ -13,8 +13,8 @@ __all__ = ["EPS", "TINY", "Dense", "Flags", "Indices", "Mask", "Matrix", "Vector
 
 Dense: TypeAlias = NDArray[np.float64]
 
-# Inside the library a sparse matrix is canonical: float64, sorted int32 indices, no duplicates,
-# and the diagonal stored if it is square. `model.patterns` makes them so.
+# Inside the library a sparse matrix is canonical: float64, sorted int32 indices, no duplicates, and
+# the diagonal stored if it is square. `model.reader` converts the user's matrices to that form.
 Matrix: TypeAlias = Dense | csr_array | LinearOperator
 
 # This is the machine epsilon of float64, about 2.2e-16.

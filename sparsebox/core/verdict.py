@@ -11,7 +11,9 @@ class Verdict:
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.given_tol = tol  # An error below this is accepted, whatever the problem's units.
+        # This is the user's tol, or 0 under the default test. A proof that there is no solution
+        # must show an error above it.
+        self.given_tol = tol
         self.goal = tol  # The methods should aim at this optimality, in their own units.
 
     def accepts(self, point: Point, optimality: float, nit: int) -> bool:

@@ -21,7 +21,8 @@ from sparsebox.core.types import EPS, Indices, Vector
 _STEP_REDUCTION = 8
 
 # A difference step is short enough once it is at most this fraction of the distance over which the
-# slopes change by their own size. The slopes then have at least two correct digits.
+# slopes change by their own size. The slopes then have at least two correct digits. The estimate of
+# that distance is at most the last step that was too long, divided by this.
 _MAX_STEP_TO_LENGTH = 1e-2
 
 # No trial step is shorter than this multiple of |x|, since it would round to no step at all.

@@ -36,15 +36,18 @@ from sparsebox_kernels.vectors import all_finite, max_abs
 _MIN_RELATIVE_CHANGE = 1e3 * EPS
 
 # A default step is at most this fraction of the scale on which F is nonlinear, which leaves four
-# digits of a slope. That scale is max(|x|, min(|x0|, ub - lb)), where a zero x0 is ignored.
+# digits of a slope. That scale is max(|x|, min(|x0|, ub - lb)), where a zero x0 is ignored, and a
+# smaller scale replaces |x0| once a difference reveals one. Only a step whose effect is lost in
+# rounding is made longer.
 _MAX_STEP_RATIO = 1e-4
 
 # The user's diff_step multiplies max(|x|, this fraction of the variable's typical size), so that
-# the step stops shrinking as x approaches zero.
+# the step stops shrinking as x approaches zero. At x = 0 exactly it multiplies the whole typical
+# size, or 1 if that is unknown.
 _SIZE_FLOOR = 1e-2
 
-# A step longer than this fraction of |x|, as when x has fallen far below its start, is checked by
-# comparing its slopes with those from a step 8 times shorter.
+# A default step longer than this fraction of a nonzero |x|, as when x has fallen far below its
+# start, is checked by comparing its slopes with those from a step 8 times shorter.
 _MAX_UNCHECKED_STEP = 1e-2
 
 # A central difference step is shortened if a step 8 times shorter changes the column's slopes by
@@ -55,8 +58,8 @@ _CENTRAL_RTOL = 1e-2
 # more than this fraction. It is looser than for central ones, on which the test of success rests.
 _FORWARD_RTOL = 0.3
 
-# A variable's step is compared with a shorter one again only when |x| has grown or shrunk by more
-# than this factor since the last comparison.
+# A variable's step is compared with a shorter one only when |x| has grown or shrunk by more than
+# this factor since the last comparison, or since the start if there has been none.
 _RECHECK_FACTOR = 3
 
 # For a variable at zero whose scale is unknown, a default step that changes F by more than this
@@ -66,12 +69,12 @@ _MAX_CHANGE_FROM_ZERO = 0.1
 # This is the relative rounding error assumed in a value of F, and in its terms |J| |x|.
 _ROUNDING = 10 * EPS
 
-# A forward step whose effect on F is lost in rounding is multiplied by this, at most twice. Two
-# such increases bring the default step near the size of x.
+# A forward step whose effect on F is lost in rounding is multiplied by this, and raised to at least
+# sqrt(eps), at most twice. Two such increases bring the default step near the size of x.
 _FORWARD_GROWTH = 1e4
 
-# A central step whose effect on F is lost in rounding is multiplied by this, at most twice. Two
-# such increases bring the default step near the size of x.
+# A central step whose effect on F is lost in rounding is multiplied by this, and raised to at least
+# sqrt(eps), at most twice. Two such increases bring the default step near the size of x.
 _CENTRAL_GROWTH = 1e2
 
 # Each entry of a random test step is between this fraction of the usual difference step and all of
@@ -233,7 +236,8 @@ class Differences:
             growth = _CENTRAL_GROWTH if self.central else _FORWARD_GROWTH
             h = np.where(lost, np.maximum(growth * h, EPS**0.5), h)
             longer, effect = self._slopes(x, f, h, group)
-            # A change that rounding in the shorter step cannot explain is curvature.
+            # A change of slope that rounding in the shorter step cannot explain is curvature, so
+            # the shorter step's slope is kept, unless it is zero.
             agrees = (slopes == 0) | (np.abs(longer - slopes) <= rounding)
             slopes = np.where(np.isfinite(longer) & agrees, longer, slopes)
         return slopes

@@ -14,16 +14,17 @@ from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
-# A sparsity pattern is searched for only with at least this many variables. With fewer, a dense
-# estimate costs less than the search.
+# A Jacobian's sparsity pattern is searched for only with at least this many variables. With fewer,
+# a dense estimate costs less than the search.
 _MIN_VARIABLES_TO_DETECT = 100
 
 # A Jacobian with no pattern is formed as a dense array if it has at most this many entries (32 MB).
 # A larger one becomes an operator, whose products are directional differences.
 _MAX_DENSE_ENTRIES = 4_000_000
 
-# A search for a sparsity pattern may evaluate the function at most this many times, which is what
-# the largest dense estimate (2000 by 2000) takes.
+# During a solve, a search for a Jacobian's pattern may take min(n, this) evaluations, so no more
+# than a dense estimate, the largest square one being 2000 by 2000. It is also the default limit on
+# the gradients spent in a search for a Hessian's pattern.
 MAX_PROBES = 2000
 
 # A detected pattern that fails its check is searched for again at most this many times, since each
@@ -34,7 +35,8 @@ _MAX_REPAIRS = 6
 # model F(x) + J p. An error beyond that and rounding shows that the pattern lacks entries.
 _AGREEMENT = 1e-3
 
-# In the check of a pattern, rounding may explain an error of this multiple of |F| + |J| |x|.
+# In the check of a pattern, rounding may explain an error of this multiple of |F| + |J| |x|. For a
+# Hessian, |F| is the largest gradient entry at x or where the pattern was probed.
 ROUNDING = 100 * EPS
 
 

@@ -20,8 +20,9 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import Pattern
 
-# A Jacobian counts as dense, and the search for its pattern is given up, if its rows have more than
-# about this many entries on average.
+# The search for the pattern of an m by n matrix gives it up as dense once it has found more than
+# MAX_PER_ROW * (m + n) nonzero blocks. A guessed stencil must have fewer than this many diagonals,
+# and a pattern guessed from symmetry at most twice this many entries in an average row.
 MAX_PER_ROW = 100
 
 # Each round of the search splits every block of columns into this many. Four takes as few probes as

@@ -18,7 +18,8 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs
 
 # Up to this many variables, a dense Hessian by differences (one gradient per variable) is cheap
-# enough to form. It is also the default limit on the gradients spent on one sparse Hessian.
+# enough to form, and only with more is a sparsity pattern searched for. It is also the default
+# limit on the gradients spent on one sparse Hessian.
 DENSE_UP_TO = 60
 
 Gradient = Callable[[Vector], Vector]

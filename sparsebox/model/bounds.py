@@ -11,8 +11,9 @@ from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Vector
 from sparsebox_kernels.box import fill_bounds
 
-# Bounds of shape 2 by 2 are ambiguous. They are read as two (min, max) "pairs", as the "sides"
-# (lb, ub), or "by type": a list of tuples is pairs, and a tuple of lists or arrays is sides.
+# Bounds of shape 2 by 2 are ambiguous. They are read as two (min, max) "pairs", as the "sides" (lb,
+# ub), or "by type": a list of tuples is pairs, a tuple of lists or arrays is sides, and anything
+# else is an error.
 TwoByTwo = Literal["pairs", "sides", "by type"]
 
 

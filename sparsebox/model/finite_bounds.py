@@ -8,8 +8,9 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.barrier import complete_direction
 from sparsebox_kernels.sparse.csr import scatter_add
 
-# This holds the changes of the gaps and of their multipliers, the target for their products, and
-# the longest step lengths that keep the gaps, and the multipliers, positive.
+# This holds the changes of the distances to the bounds and of their multipliers, the target for
+# their products, and the longest step lengths that keep the distances, and the multipliers,
+# positive.
 BoundStep = tuple[Vector, Vector, Vector | float, float, float]
 
 

@@ -14,7 +14,8 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Pattern, check_size
 
-# An expression that uses any of these CasADi operations may be discontinuous.
+# An expression that uses any of these CasADi operations may be discontinuous. If the rows that look
+# linear use one, no row is treated as linear.
 _DISCONTINUOUS_OPERATIONS = (
     *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
     *("SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
@@ -47,7 +48,7 @@ class CasadiFunctions:
             [dense(f), dense(g)],
             ([dense(casadi.gradient(f, x))], [casadi.jacobian(g, x)]),
         )
-        if self.has_objective:  # Minimisation needs the slopes wherever it needs the values.
+        if self.has_objective:  # Minimisation needs first derivatives along with the values.
             self._values = self._slopes = _Buffered(casadi, [x, p], values + slopes[0], slopes[1])
         else:
             self._values, self._slopes = (

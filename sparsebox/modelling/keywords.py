@@ -11,6 +11,7 @@ _IPOPT_ITERATION_PRINT_LEVEL = 5
 # By default Ipopt treats a bound of at least this magnitude as infinite. An option that lowers this
 # threshold is refused, since it would change the problem.
 _IPOPT_INFINITY = 1e19
+# These are Ipopt's values of `linear_solver`. They are accepted, but ignored with a warning.
 IPOPT_LINEAR_SOLVERS = {
     "mumps",
     "ma27",
@@ -23,6 +24,7 @@ IPOPT_LINEAR_SOLVERS = {
     "wsmp",
 }
 _SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
+# These keys take no value, and are read as if they were set to 1.
 _WITHOUT_VALUE = {"version"}
 _VALUE = r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
 _KEY, _GAP = r"\s*(?P<key>[^\s=]+)", r"(?:\s*=\s*|\s+)"

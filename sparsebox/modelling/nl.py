@@ -22,6 +22,7 @@ from sparsebox_kernels.modelling.operators import NUMBER, VARIABLE
 LARGEST_FILE = 10**9
 # An .nl file may have at most this many suffixes, far more than any modelling tool writes.
 _MAX_SUFFIXES = 1000
+# Only these suffixes are kept: scaling factors, and Ipopt's starting bound multipliers.
 _USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"
 _SETS = "special ordered sets are not supported."
 _STRAY_SUFFIX = "an index of this suffix does not fit the header's counts."

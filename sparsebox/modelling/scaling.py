@@ -28,8 +28,9 @@ _DEFAULTS: dict[str, Any] = {
     "obj_scaling_factor": 1.0,
 }
 # These are Ipopt's default limits on the constraint violation, the dual infeasibility and the
-# complementarity error of the unscaled model. The scaling factors are raised until meeting `tol`
-# meets these limits too.
+# complementarity error of the unscaled model. If `tol` is given, the scaling factors are raised
+# until meeting it meets these limits too. With no scaling method, only limits that the user sets
+# apply.
 _UNSCALED_TOLERANCES = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
 SCALING_KEYS = _DEFAULTS.keys() | _UNSCALED_TOLERANCES.keys()
 

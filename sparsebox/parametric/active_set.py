@@ -37,7 +37,8 @@ _ITERATIVE_STEP_ERROR = 0.1
 # fraction of max|x| times the row sums of |dG/dz|.
 _RESIDUAL_NOISE = 1e-9
 # A solution counts as regular only if the linear model of its optimality conditions holds over a
-# test move of at least this fraction of the size of x. This value is for exact derivatives.
+# test move of at least this fraction of a size of x. Three sizes are tried: max|x|, one from the
+# smallest entries that move, and 1. This value is for exact derivatives.
 _PROBE_LENGTH = 1e-6
 # If the optimality conditions use finite differences, the move that tests a solution's regularity
 # is at least this fraction of the size of x.

@@ -25,7 +25,8 @@ from sparsebox.sparse.patterns import Assembly, pattern_of
 from sparsebox_kernels.vectors import max_abs
 
 # A result is rejected as not solving the given problem if its recomputed optimality error exceeds
-# this multiple of its tolerance. A smaller excess may come from measuring the error in another way.
+# this multiple of max(result.tol, result.optimality), times max(1, max|grad f|) if there are
+# constraints. A smaller excess may come from measuring the error in another way.
 _TOLERANCE_FACTOR = 100
 # If the optimality conditions G(z) = 0 use finite differences, the check of a result allows a
 # further error of this fraction of |dG/dz| |z|, since other difference steps may change G so much.

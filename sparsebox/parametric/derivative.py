@@ -27,8 +27,8 @@ from sparsebox.parametric.conditions import Conditions
 from sparsebox.sparse.matrices import is_finite, times, transposed_times
 from sparsebox_kernels.vectors import max_abs
 
-# Before a KKT point is differentiated, it is refined by Newton steps while the step changes some
-# entry of x by more than this fraction of that entry.
+# Before a minimiser is differentiated, it is refined by Newton steps while the step changes some
+# entry of x by more than this fraction of that entry, and the steps keep shrinking.
 _REFINEMENT_RTOL = 1e-7
 # At most this many Newton steps are computed to refine a solution before it is differentiated.
 # Newton's method needs fewer from so close a start, unless the solution is singular.

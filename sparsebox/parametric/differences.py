@@ -42,8 +42,8 @@ _MAX_RELATIVE_STEP = 1e-2
 # If no two successive estimates of a Jacobian column agree to this relative error, the column is
 # taken to be noise, and its first estimate is kept.
 _MAX_DISAGREEMENT = 1e-2
-# An entry of x below this fraction of max|x| may just be passing through zero, so its magnitude is
-# not used as its typical size when the first difference step is chosen.
+# An entry of x below this fraction of max|x| may just be passing through zero, so its typical size
+# is taken to be at least min(max|x|, 1) when the first difference step is chosen.
 _NEAR_ZERO_FRACTION = 1e-4
 
 

@@ -28,8 +28,9 @@ from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox_kernels.vectors import max_abs
 
-# The function values at a result's x are recomputed. If they agree with the result's own to this
-# relative tolerance, the given p is taken to be the one that it was solved with.
+# The function values and the constraint violation at a result's x are recomputed. If they agree
+# with the result's own to this relative tolerance in the max-norm, the given p is taken to be the
+# one that it was solved with. Residuals and violations also get an absolute allowance.
 _SAME_VALUE_RTOL = 1e-6
 _OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
 _DENSE_IN_P = (

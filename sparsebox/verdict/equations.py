@@ -24,16 +24,19 @@ from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
-# A variable below this fraction of its typical size counts as zero: the test of success does not
-# ask for x to be resolved more finely than that.
+# A change of a variable below this fraction of its size counts as zero. The test of success does
+# not ask for x to be resolved more finely than this times min(size, 1). Chord steps are measured
+# relative to |x| + VANISHED max |x|. A complementarity model that is solved again without some
+# bounds may violate them by this fraction of each variable's size.
 VANISHED = 1e-12
 
 # J x is trusted only as far as it exceeds this fraction of |J| |x|, since J may come from finite
 # differences.
 _JACOBIAN_RTOL = 1e-6
 
-# To check the linear model along a small Newton correction d, x is moved by at least this multiple
-# of d, so that the change in F stands out from rounding, which may be all that d reflects.
+# To check the linear model along a Newton correction d of relative size at most ROUGH, x is moved
+# by at least this multiple of d. The change in F then stands out from rounding, which may be all
+# that d reflects.
 _MIN_STRETCH = 30
 
 # The move that checks the linear model along a Newton correction is also stretched to about this

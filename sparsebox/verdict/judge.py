@@ -22,28 +22,37 @@ from sparsebox.core.point import Point
 from sparsebox.core.verdict import Verdict
 
 # By default, a residual of an equation may be this fraction of the terms that make it up. It is
-# also the absolute tolerance on |F| for a problem whose units are 1.
+# also the absolute tolerance on |F| for a problem whose units are 1, and the relative distance
+# within which a complementarity variable is on its bound. Where the Newton correction cannot verify
+# a root, the residual must also be below this fraction of F(x0) or of J x.
 EQUATIONS = 1e-8
 
-# By default, a gradient entry at a minimum may be this fraction of the terms that make it up. It is
-# also the absolute tolerance on the optimality for a problem whose units are 1.
+# This is the default relative accuracy of a minimum. A gradient entry may be this fraction of the
+# terms that make it up, and a decrease in f is negligible only below about this fraction of |f|. It
+# is also the absolute tolerance on the optimality for a problem whose units are 1, and the relative
+# change of x by which the scale of a tiny gradient is probed.
 MINIMA = 1e-6
 
-# The test of success lets rounding explain an error of this fraction of the terms of a sum. The
-# factor allows for the probes, which underestimate those terms.
+# Rounding may explain an error of this fraction of the terms of a sum, in the test of success and
+# in the test of whether a row is linear. The factor 4 is there because random moves of x
+# underestimate those terms. In estimating units, an entry of x0 below this fraction of the median
+# nonzero |x0| counts as zero, as does a row's typical value below this number.
 ROUNDING = 4 * SUM_ROUNDING
 
-# At a solution, the Newton correction may be at most this fraction of the size of x. That
-# correction estimates the error that remains in x.
+# At a solution, the Newton correction d, which estimates the error left in x, may be this fraction
+# of the sizes s of the variables. For equations the test is |J| |d| <= CORRECTION |J| s. At a
+# minimum a larger d also passes if it predicts a negligible decrease in f.
 CORRECTION = 1e-6
 
-# After a stall, where rounding keeps a method from doing better, the Newton correction may be this
-# fraction of the size of x. In the test for diverging iterates, it is also the change in f still
-# predicted, as a fraction of the decrease so far, that counts as negligible.
+# After a stall in solving equations, the Newton correction may be this fraction of the size of x,
+# in place of CORRECTION. A correction up to this size is also lengthened before the linear model is
+# checked along it. In the test for diverging iterates of a minimisation, it is the change in f
+# still predicted, as a fraction of the decrease so far, that counts as negligible.
 ROUGH = 1e-3
 
 # If max |x| exceeds this multiple of its value at the start, the iterates may be diverging, so an
-# error that is small only relative to x is not accepted as proof of a solution.
+# error that is small only relative to x is not accepted as proof of a solution. Minimisation with
+# bounds looks for a proof of unboundedness only after such growth.
 GROWN = 100
 
 # Until a method stalls, the absolute tolerance is capped at this fraction of the optimality at the
@@ -67,7 +76,8 @@ class Occasion(NamedTuple):
     """What a test knows besides the point."""
 
     start: Any
-    # This is the absolute tolerance, in the method's units. Only rounding excuses a larger error.
+    # This is the absolute tolerance, in the method's units. Until the method stalls, only rounding
+    # excuses a larger error.
     limit: float
     stalled: bool  # This is true if the method can make no further progress.
 

@@ -80,7 +80,7 @@ class MinimumTest:
 
     box: Box
     typical: Vector
-    # This is what 1 in the user's units has become after rescaling, but at most 1.
+    # This is min(1, 1 / the largest unit of a variable): the user's value 1 after rescaling.
     one: float = 1.0
 
     def rescaled(self, units: Vector) -> "MinimumTest":

@@ -23,19 +23,20 @@ from sparsebox_kernels.probing.errors import fill_sizes
 from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
-# The size of a row's terms is the largest change in that row over this many random moves of x. One
-# move is not enough, since the terms may cancel along it.
+# The size of a row's terms, or its noise, is the largest found over this many random moves of x.
+# One move is not enough, since the terms may cancel along it. The last move is minus the first.
 _DIRECTIONS = 3
 
-# After a stall, this many random moves of x are used to measure each row's terms. Among a million
-# rows, the terms of some may cancel along all of the usual three.
+# After a stall, this many random moves of x are used to measure each row's terms and noise. Among a
+# million rows, the terms of some may cancel along all of the usual three.
 _THOROUGH_DIRECTIONS = 6
 
 # To measure the effect of a small change of x, a probe moves this many times as far and scales the
 # result back. The move must show above rounding, yet be too short for curvature to matter.
 _STEP_MAGNIFICATION = 100
 
-# A probe's step is at least this fraction of each variable's size, so that it shows above rounding.
+# The random moves that measure a function's terms are scaled to at least this fraction of each
+# variable's size, so that they show above rounding. A nearby bound may still shorten them.
 _MIN_RELATIVE_STEP = 1e-10
 
 # Noise is measured by third differences over this fraction of each variable's size. On such a step
@@ -43,14 +44,16 @@ _MIN_RELATIVE_STEP = 1e-10
 _NOISE_STEP = 1e-6
 
 # The true variation of a function is measured over this fraction of each variable's size, which is
-# long enough for that variation to dwarf any noise.
+# long enough for that variation to dwarf any noise. Its second-order terms are estimated as that
+# variation divided by the square of this fraction.
 _SIGNAL_STEP = 1e-2
 
 # Measured noise is multiplied by this, since a few samples underestimate the worst case.
 NOISE_FACTOR = 4
 
-# Apparent noise above this fraction of the function's change over a long step is taken for a jump
-# or a pole, and no allowance is made for it.
+# A row gets no allowance for noise if that allowance, or its third difference over a long step
+# (_SIGNAL_STEP), exceeds this fraction of its change over the long step. The cause is then taken to
+# be a jump or a pole.
 _MAX_NOISE_TO_SIGNAL = 0.1
 
 Function = Callable[[Vector], Vector]

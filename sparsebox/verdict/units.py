@@ -27,16 +27,18 @@ from sparsebox_kernels.sparse.equilibration import fit_logarithms
 # a larger problem share one unit, which costs nothing to find.
 MOST_FITTED = 20_000
 
-# A unit within this many powers of ten of 1 needs no rescaling, since the methods cope with it.
-# The variables get one common unit only if their median size is further than this from 1, and the
-# quartiles of their sizes are at most this far apart.
+# A unit or a variable's size within this many powers of ten of 1 needs no rescaling. A variable
+# also looks badly scaled if all its derivatives are more than this many powers of ten below the
+# largest in their rows. The variables get one common unit only if their median size is further than
+# this from 1, and the quartiles of their sizes are at most this far apart.
 _WELL_SCALED_DECADES = 3
 
 # Variables get separate units only if that lowers the mean square of log10 |scaled derivative| by
 # more than this, and if the units then span more than this many powers of ten.
 _MIN_SPREAD_REDUCTION = 1.0
 
-# A problem counts as well scaled if less than this fraction of its variables look badly scaled.
+# No separate units are fitted if less than this fraction of the variables look badly scaled, by
+# their sizes or their derivatives (see _WELL_SCALED_DECADES).
 _MAX_BADLY_SCALED_FRACTION = 0.1
 
 # A datum more than this many powers of ten from the fit gets a reduced (Huber) weight, since it is
@@ -48,7 +50,8 @@ _HUBER_THRESHOLD = 2
 _START_WEIGHT = 1.0
 
 # This is the total weight of one variable's derivatives in the least-squares fit of the units. It
-# is shared equally among them.
+# is shared equally among them. A variable known only by its entry in the objective's gradient gets
+# no weight, since that entry may be small by chance.
 _DERIVATIVE_WEIGHT = 0.5
 
 # This is the weight of a variable's largest finite |bound| in the least-squares fit of the units.
