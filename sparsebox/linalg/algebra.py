@@ -30,8 +30,8 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 Value = TypeVar("Value")
 Solve = Callable[[Vector], Vector]
 
-# An iterative solve may stop at this relative residual |b - A x| / |b| when the caller needs only
-# the size of x, for which about one digit is enough.
+# An iterative solve inside `roughly` may stop at this relative residual |b - A x| / |b|. About one
+# digit is enough for its callers, which estimate an error or predict an active set.
 _ROUGH_RTOL = 0.03
 
 

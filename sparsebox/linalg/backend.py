@@ -5,14 +5,18 @@ from typing import Any
 
 from sparsebox.core.types import Vector
 
-# In an equilibrated matrix, a pivot of smaller magnitude is raised to this value. That perturbs the
-# matrix by PIVOT_FLOOR and causes rounding errors of EPS / PIVOT_FLOOR, so sqrt(EPS) is best.
+# Factorisations with diagonal pivots raise a smaller pivot of an equilibrated matrix to this
+# magnitude; the block-triangular LU does so only for a zero pivot. That perturbs the matrix by
+# PIVOT_FLOOR and causes rounding errors of EPS / PIVOT_FLOOR, so sqrt(EPS) is best. The interior
+# method for complementarity also raises its diagonal shift to at least this after a failed step,
+# and resets a shift that has fallen to this or less to its minimum.
 PIVOT_FLOOR = 1e-8
-# A Krylov solve with n unknowns may take at most this multiple of n steps. In exact arithmetic n
-# steps would suffice.
+# A Krylov solve with n unknowns may take at most this multiple of n steps; most solvers also have a
+# fixed cap. In exact arithmetic n steps would suffice.
 KRYLOV_SWEEPS = 10
-# A matrix is treated as a mesh only if it averages at least this many entries per row. That is the
-# five of a five-point stencil, less those lost at the boundary.
+# A matrix is treated as a mesh only if it averages at least this many entries per row: the five of
+# a five-point stencil, less those lost at the boundary. Only a mesh is chosen automatically for
+# multigrid or the saddle-point preconditioner, or goes to PARDISO on its bandwidths alone.
 MESH_ROW = 4.5
 
 
@@ -29,11 +33,11 @@ class Backend(ABC):
 
     name: str
     label = "LU"  # The label distinguishes backends that share a name.
-    # This is true if failure proves the matrix singular, as with partial pivoting, so that no other
-    # backend need be tried.
+    # This is true if failure proves the matrix singular, as with partial pivoting, or not definite
+    # where it has to be, so that no other backend need be tried.
     conclusive = False
-    # This is the cost of one factorisation divided by that of one solve. `prepare` sets it in the
-    # backends where factoring is the costly part.
+    # This is the cost of one factorisation divided by that of one solve. Only PARDISO estimates it,
+    # in `prepare`. With zero, the factor never preconditions a later matrix.
     solves_per_factor = 0.0
     # A symmetric backend sets this to the number of negative eigenvalues in `factor`.
     negatives: int

@@ -39,8 +39,8 @@ Solve = Callable[[Vector], Vector]
 # Conjugate gradients are tried before factoring only with at least this many variables. With fewer,
 # the factorisation takes milliseconds.
 _MIN_CG_VARIABLES = 2000
-# A gradient A^T b whose preconditioned norm is below this multiple of |b| is rounding error, so
-# conjugate gradients do not try to reduce it further.
+# A gradient A^T b whose preconditioned norm is below this multiple of |b| is rounding error.
+# Conjugate gradients stop at that level, provided that they have at least halved the norm.
 _GRADIENT_NOISE = 1e3 * EPS
 # Conjugate gradients may always take this many products per digit of accuracy requested. A solve at
 # that rate costs less than forming A^T A and factoring it.
@@ -50,11 +50,12 @@ _PRODUCT_OPERATIONS = 25
 # The diagonal of A^T A is increased by this fraction of itself, so that rounding cannot make the
 # normal equations singular.
 _RELATIVE_SHIFT = 1e-14
-# A solution of the normal equations is built from at most this many conjugate directions. Together
-# they cost about as much as factoring the augmented system.
+# A solution of the factored normal equations is built from at most this many conjugate directions,
+# which cost about as much as factoring the augmented system. If they do not converge, that system
+# is solved instead, unless a rough solution is enough.
 _MAX_DIRECTIONS = 8
-# The conjugate-direction iteration stops when a step lowers the sum of squares by at most this
-# fraction of the total decrease so far.
+# The conjugate-direction iteration stops when a step lowers the sum of squares by at most max(this
+# * the total decrease so far, EPS * |b|^2).
 _DECREASE_RTOL = 1e-6
 # If all entries of the scaled A are below this magnitude, solving with A^T A + I keeps about half
 # the digits, and the solution is not refined.
@@ -67,8 +68,9 @@ _MAX_KRYLOV_STEPS = 1000
 _LSMR_ATOL = 1e-10
 # This is LSMR's stopping tolerance `btol`, on the residual relative to |b|.
 _LSMR_BTOL = 1e-6
-# A solution p is accepted if sqrt(|A p - b|^2 + |p|^2) <= (1 + this) |b|, that is, if it is no
-# worse than p = 0. The margin allows for rounding with an ill-conditioned A.
+# A solution p from QR, LSMR or the unrefined normal equations is accepted only if it is no worse
+# than p = 0: sqrt(|A p - b|^2 + |p|^2) <= (1 + this) |b|. The margin allows for rounding with an
+# ill-conditioned A.
 _NORM_RTOL = 1e-8
 
 

@@ -16,13 +16,17 @@ from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 
 # When inertia correction has to shift the Hessian, the shift is at least this value.
 _SMALLEST_SHIFT = 1e-20
-# This is the first nonzero Hessian shift to try if no earlier matrix has needed one.
+# If the caller's least Hessian shift fails and no earlier matrix has needed more, the next shift to
+# try is max(this, SHIFT_RISE * the least shift).
 _FIRST_SHIFT = 1e-4
 # Inertia correction gives up once the Hessian shift exceeds this value. The paper has 1e40.
 _LARGEST_SHIFT = 1e30
-# The first nonzero Hessian shift to try is the last one that was needed, divided by this factor.
+# If the caller's least Hessian shift fails and an earlier matrix has needed more, the next shift to
+# try is max(the last shift needed / this, SHIFT_RISE * the least shift, _SMALLEST_SHIFT).
 _SHIFT_DECREASE = 3
-# A Hessian shift that fails to give the right inertia is multiplied by this factor.
+# A Hessian shift that fails to give the right inertia is multiplied by this factor, once some
+# earlier matrix has needed a shift. The shifted penalty-barrier search also uses the factor to
+# raise its least shift after a short step, and to lower it after a full one.
 SHIFT_RISE = 8
 # If no earlier matrix has needed a Hessian shift, a shift that fails is multiplied by this larger
 # factor instead of by SHIFT_RISE.

@@ -75,7 +75,8 @@ class Ladder:
             nonlocal failed, spent
             if not failed:
                 self._use("krylov")
-                # All the solves with one matrix together may cost as much as a new factor.
+                # With an old factor, all solves with one matrix share a budget, the cost of a new
+                # factor. With the saddle-point preconditioner, each solve has its own budget.
                 pace = costs.Pace(rtol(), most_steps - reuses * spent, trial_steps)
                 try:
                     x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, pace)

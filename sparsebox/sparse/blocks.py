@@ -68,6 +68,7 @@ class Blocks:
         return self.rows.count
 
 
+# This describes a system that is not split: all equations and variables are in one block.
 ONE_BLOCK = Blocks(Partition(), Partition())
 
 

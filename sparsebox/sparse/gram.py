@@ -7,8 +7,9 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gram
 
-# A^T A counts as sparse if sum(row length^2) <= this * nnz(A). With longer rows, the augmented
-# system [[I, A], [A^T, -I]] is smaller than A^T A.
+# A^T A counts as sparse if sum(row length^2) <= this * nnz(A). Otherwise it is not formed: least
+# squares uses the smaller augmented system [[I, A], [A^T, -I]], and cost estimates assume a full
+# factor.
 _MAX_MEAN_ROW_LENGTH = 40
 
 

@@ -15,11 +15,12 @@ from sparsebox_kernels.sparse.blocks import label_blocks
 
 # Indices are 32-bit integers, so dimensions and entry counts must stay below this value.
 MAX_INDEX = np.iinfo(np.int32).max
-# At most this many dense rows and columns are split off as a border, since each costs one extra
-# solve per factorisation.
+# Dense rows and columns are split off as a border only if there are at most this many; with more,
+# none is. Each costs one extra solve per factorisation. The same limit applies where the colouring
+# of a Hessian and the choice between iterating and factoring look for a border.
 _MAX_BORDER = 40
-# A row or column is dense if it has more than this + 3 sqrt(n) + 3 nnz / n entries. A row of a 3-D
-# stencil may have nearly 100 entries, and must not count as dense.
+# A row or column is dense enough for the border if it has more than this + 3 sqrt(n) + 3 nnz / n
+# entries. A row of a 3-D stencil may have nearly 100 entries, and must not count as dense.
 _DENSE_ROW_BASE_LENGTH = 100
 
 

@@ -10,7 +10,8 @@ from sparsebox.core.types import Matrix
 from sparsebox.sparse.growing import GrowingPattern
 
 # An operator is converted to a matrix, at one product per row or column, only if that takes at most
-# this many products.
+# this many products. Beyond that, a constraint Jacobian given as an operator is an error, and a
+# constrained method approximates the Hessian of the Lagrangian instead of using an operator.
 MAX_PRODUCTS = 500
 
 

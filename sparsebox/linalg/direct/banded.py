@@ -15,8 +15,9 @@ from sparsebox_kernels.direct import band, band_ldl
 # moves this far away from zero, so that rounding cannot change the count.
 _PIVOT_SHIFT = 1e-10
 # If there are too many negative pivots, they are counted again with this smaller diagonal
-# perturbation. The larger one relaxes the constraints, so that nearly dependent ones, such as
-# second differences, seem to allow negative curvature that they forbid.
+# perturbation, and the new count is used only if it is the required one. The larger perturbation
+# relaxes the constraints, so that nearly dependent ones, such as second differences, seem to allow
+# negative curvature that they forbid.
 _SMALL_PIVOT_SHIFT = 1e-15
 # A band of width at most this + 3 nnz / n keeps its given order, since factoring it takes less time
 # than reordering it.

@@ -27,7 +27,8 @@ _ALWAYS_AFFORDABLE = 3e9
 # limit even at this speed is not begun.
 _TOP_SPEED = 1e11
 # Raising tiny pivots to PIVOT_FLOOR can explain a backward error up to this size before refinement.
-# If such a solve fails, the matrix is taken to be nearly singular.
+# If such a solve fails and the caller can regularise its matrix, the matrix is reported as singular
+# and no other backend is tried.
 _PIVOT_FLOOR_BACKWARD_ERROR = 100 * PIVOT_FLOOR
 # A backward-stable solve is accepted if |b - A x| <= this * |b|, even if more accuracy was
 # requested. A larger residual from such a solve shows that the matrix is singular.
@@ -45,10 +46,11 @@ class Accuracy(NamedTuple):
     regularises: bool = False
 
 
-# With this default, a solve is refined until only rounding error is left in its residual.
+# With this default, refinement of a direct solve aims to leave only rounding error, and a relative
+# residual of `acceptable` suffices. That value is also the default tolerance of iterative solves.
 FULL_ACCURACY = Accuracy()
-# With this setting, a solve is neither refined nor checked. It is for use inside an iteration that
-# checks its own answer.
+# With this setting, a direct solve is neither refined nor checked. It is for use inside an
+# iteration that checks its own answer.
 PRECONDITIONER = Accuracy(math.inf, math.inf, True)
 # A solve with the factor of an earlier problem's matrix needs only this relative residual, since
 # that matrix itself is further from the present one.

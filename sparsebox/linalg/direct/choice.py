@@ -28,29 +28,36 @@ from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
 
-# A matrix with at most this many columns is factored as a dense one, since LAPACK then takes less
-# time than any sparse set-up.
+# With "auto", a matrix with at most this many columns is factored as a dense one (by QR in least
+# squares), since LAPACK then takes less time than any sparse set-up. The limit is three times this
+# where the inertia is needed.
 SMALL = 60
-# Up to this band width (stored entries per row of the factor), band LU is faster than PARDISO for
-# any number of rows.
+# A band of up to this width (stored entries per row of the LU factor) is factored faster than by
+# PARDISO, for any number of rows. Unless the band is narrow (see _NARROW_BAND_WIDTH), the band
+# solver is a candidate but need not be the first. Half this value is also the bandwidth that a
+# reordering must be able to reach to be tried in the search for a narrow band.
 _BAND_WIDTH = 100
 # A wider band is still accepted if factoring it takes at most about this many operations, since it
 # is then finished before MKL would have loaded.
 _BAND_FLOPS = 4e7
-# A band solver is the first choice if the band width is at most this + _BAND_FILL * nnz / n. Such a
-# band is factored before a better ordering could be found.
+# A band is narrow if its width is at most this + _BAND_FILL * nnz / n. A band solver is then the
+# first choice among the sparse solvers, since it finishes before a better ordering could be found.
 _NARROW_BAND_WIDTH = 40
 # A band still counts as narrow if its width exceeds _NARROW_BAND_WIDTH by at most this multiple of
 # the mean row length, since it then has little fill.
 _BAND_FILL = 4
 # If the pattern is unsymmetric and some |a_ii| <= this * the 1-norm of row i, the equations may be
-# in a different order from their variables.
+# in a different order from their variables. PARDISO then tries matching first. Without MKL, SuperLU
+# then replaces the simplicial factorisation unless that is cheap.
 _WEAK_DIAGONAL = 0.05
-# Conjugate gradients are allowed at least this many steps before a matrix is factored instead. They
-# cost a fraction of any sparse factorisation.
+# Conjugate gradients are allowed at least this many steps before a Hessian is factored instead, and
+# exactly this many if it is dense or has a few dense rows. They cost a fraction of any sparse
+# factorisation.
 _MIN_CG_STEPS = 30
-# The simplicial factorisation is preferred to PARDISO up to this many operations per row. PARDISO's
-# dense blocks run twice as fast, but it spends a microsecond on every row.
+# A factorisation counts as cheap up to this many operations per row. The simplicial one is then
+# preferred to PARDISO, whose dense blocks run twice as fast but which spends a microsecond on every
+# row; a matrix that must be positive definite is the exception. The block-triangular LU is tried
+# only within the same limit.
 _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
 # Factoring a five-point grid of k by k points takes about this * k^3 operations.
 _MESH_OPERATIONS = 14
@@ -76,7 +83,8 @@ def products_before_factoring(matrix: Any) -> int:
         return _MIN_CG_STEPS
     n = matrix.shape[0]
     width = narrowest_band(pattern, 0).lower
-    if width > 2 * n**0.5:  # For a narrower band, reordering could not change the result.
+    # A bandwidth up to 2 sqrt(n) is like that of a well-ordered 2-D grid, and is used as it is.
+    if width > 2 * n**0.5:
         width = narrowest_band(pattern, n).lower
     return int(
         max(_MIN_CG_STEPS, min(width**3 / (6 * matrix.nnz), _PRODUCTS_PER_SIDE * n ** (1 / 3)))

@@ -80,7 +80,7 @@ class Handle:
         self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
         # Without this the rounding depends on how the threads happen to be scheduled.
         self.iparm[REPRODUCIBLE_THREADS] = 1 if is_alone() else library()["MKL_Get_Max_Threads"]()
-        routine = library()["pardiso"]  # indexing gives a private function object
+        routine = library()["pardiso"]  # Indexing gives an object whose argtypes are not shared.
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]
         state = np.zeros(64, np.int64)

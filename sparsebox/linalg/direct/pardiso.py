@@ -11,12 +11,14 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gather, is_symmetric
 
 # METIS replaces minimum degree if the factorisation would take more than this many operations per
-# matrix entry. METIS takes several times longer, which pays only where fill is heavy.
+# matrix entry. METIS takes several times longer, which pays only where fill is heavy. It also
+# replaces MKL's minimum degree, whatever the fill, if a row or column is dense.
 _METIS_FLOPS_PER_ENTRY = 20_000
 # A triangular solve takes as long, per entry of the factor, as this many operations of a
 # factorisation.
 _SOLVE_OPERATIONS = 40
-# PARDISO perturbs pivots below 10^-this. The value is MKL's default for unsymmetric matrices.
+# PARDISO perturbs pivots below 10^-this times the norm of the matrix. The value is MKL's default
+# for unsymmetric matrices.
 _PIVOT_DIGITS = 13
 
 
@@ -73,11 +75,11 @@ class Pardiso(Backend):
         stored = self._stored
         n = stored.shape[0]
         if self.kind == mkl.UNSYMMETRIC and not self._matching and stored.mirror is None:
-            # On such patterns MKL's minimum degree can take six times as long as ours.
+            # On an unsymmetric pattern, MKL's minimum degree can take six times as long as ours.
             elimination = eliminate(stored)
             if 2 * elimination.operations <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return self._analyse_with(elimination.order)
-        # Minimum degree takes quadratic time on longer rows, so they go to METIS.
+        # MKL's minimum degree takes quadratic time if a row is dense, so METIS is used then.
         elif stored.line_lengths().max() <= dense_row_length(n):
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
             if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:

@@ -27,7 +27,7 @@ _MAX_STEPS = 10
 # Refinement stops at this backward error, which no further step can improve.
 _ROUNDOFF_LEVEL = 10 * EPS
 # A solve counts as backward stable if its backward error is at most this value, which a stable
-# factorisation may leave.
+# factorisation may leave. Below it, refinement stops once a step fails to halve the residual.
 STABLE = 500 * EPS
 # A computed residual is taken to be at least this multiple of max(|A| |x|), since a smaller one
 # arises only by chance cancellation.

@@ -9,8 +9,9 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import elimination as kernels
 from sparsebox_kernels.direct.ordering import minimum_degree
 
-# A row longer than this multiple of the mean row length may be placed last, outside the
-# minimum-degree ordering. No mesh has such rows.
+# Rows longer than max(this * the mean row length, _MIN_LONG_ROW_LENGTH) are placed last, outside
+# the minimum-degree ordering, if their number squared is at most twice the number of off-diagonal
+# entries of A + A^T. No mesh has such rows.
 _LONG_ROW_RATIO = 20
 # A row is unusually long compared with the mean only if it also has more than this many entries,
 # which no row of a mesh has.

@@ -11,7 +11,8 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import aggregation as kernels
 
-# Each multigrid level pairs its unknowns this many times, which gives aggregates of up to four.
+# Each multigrid level pairs its unknowns this many times, which gives aggregates of about four.
+# Some are larger, since an unknown without a partner joins a neighbouring pair.
 _PAIRING_PASSES = 2
 
 

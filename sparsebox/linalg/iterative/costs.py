@@ -8,29 +8,32 @@ from sparsebox.linalg.backend import MESH_ROW, Singular
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.sparse.patterns import pattern_of
 
-# A matrix with fewer rows than this is factored without trying an iteration first, since any
-# factorisation of it takes a few milliseconds.
+# Multigrid and GMRES are not chosen automatically for a matrix with fewer rows than this, since any
+# factorisation of it takes a few milliseconds. Multigrid and the saddle-point preconditioner also
+# need bandwidth^2 >= this, since a narrower band is cheap to factor.
 LEAST_SIZE = 5000
 # Factoring a mesh with a separator of s nodes takes about this * s^3 operations.
 _FACTOR_OPERATIONS = 10
 # A multigrid cycle takes as long, per matrix entry, as this many operations of a factorisation. It
 # makes ten passes over the entries, and a factorisation's operations run some thirty times as fast.
 _CYCLE_OPERATIONS = 300
-# Iterating is tried only if a factorisation's operations cost more than this many multigrid cycles.
-# The value is low because its ordering and set-up cost many more cycles.
+# Multigrid is chosen automatically only if a factorisation's operations cost more than this many
+# cycles. The value is low because the factor's ordering and set-up cost many more cycles.
 _MIN_FACTOR_COST = 0.3
-# An iteration's convergence rate is judged only after this many steps, since the residual often
-# rises at first.
+# The convergence rate of a multigrid solve is judged only after this many steps, since the residual
+# often rises at first. The other users of `Pace` give their own number.
 _TRIAL_STEPS = 10
-# One iterative solve gets a budget of at least this many steps, however cheap factoring would be.
+# An iteration with multigrid or the saddle-point preconditioner gets a budget of at least this many
+# steps, however cheap factoring would be.
 _MIN_STEP_BUDGET = 60
-# One iterative solve gets a budget of at most this many steps, however costly factoring would be.
+# An iteration with multigrid or the saddle-point preconditioner gets a budget of at most this many
+# steps, however costly factoring would be.
 _MAX_STEP_BUDGET = 1000
 # The true residual of an iterative solve may exceed the requested tolerance by this factor, since
 # it drifts from the residual that the recurrence updates.
 _RESIDUAL_DRIFT = 10
-# A solve with |b - A x| <= this * |b| is accurate enough for a Newton step, and is accepted
-# whatever tolerance was requested.
+# Once an iteration has ended, its solution is accepted if |b - A x| <= this * |b|, even if it aimed
+# at a tighter tolerance. That is accurate enough for a Newton step.
 _ACCEPTABLE_RESIDUAL = 1e-6
 
 

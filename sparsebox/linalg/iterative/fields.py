@@ -15,13 +15,15 @@ from sparsebox.sparse.patterns import pattern_of, row_numbers
 _MAX_FIELDS = 8
 # The fields are detected from this many randomly chosen rows.
 _SAMPLE_ROWS = 200
-# A stencil counts as a derivative if |sum of entries| <= this * sum of |entries|.
+# A stencil, here the entries of one row in the columns of one other field, counts as a derivative
+# if |sum of entries| <= this * sum of |entries|.
 _ZERO_SUM_TOL = 0.05
 # Fields count as coupled by derivatives if more than this fraction of the stencils between them sum
 # to zero. The stencils at a boundary do not, so the fraction is well below 1.
 _MIN_ZERO_SUM_FRACTION = 0.6
 # Fields count as coupled by a reaction if more than this fraction of the entries between them join
-# unknowns at the same node. A scalar grid mistaken for eight fields reaches only 7/8.
+# unknowns at the same node, unless a_ij = a_ji for all entries between them. A scalar grid mistaken
+# for eight fields reaches only 7/8.
 _MIN_SAME_NODE_FRACTION = 0.98
 
 

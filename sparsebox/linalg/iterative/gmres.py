@@ -20,18 +20,20 @@ from sparsebox_kernels.vectors import all_finite, norm
 
 Map = Callable[[Vector], Vector]
 
-# This is the GMRES restart length for plain Krylov solves and for multigrid. Longer cycles converge
-# better, but each step is orthogonalised against all earlier steps of its cycle.
+# This is the least GMRES restart length for plain Krylov solves and for multigrid. Longer cycles
+# converge better, but each step is orthogonalised against all earlier steps of its cycle.
 SHORT_CYCLE = 20
-# This is the GMRES restart length when an old factor or a block preconditioner is used.
+# This is the least GMRES restart length when the preconditioner is an earlier matrix's factor or
+# the saddle-point block preconditioner.
 LONG_CYCLE = 60
-# The GMRES restart length is raised up to this limit, as long as the basis fits in the cache.
+# The GMRES restart length is raised up to this limit, as long as the basis fits in the processor's
+# cache. It never exceeds the number of unknowns.
 _MAX_RESTART_LENGTH = 200
 # The corrections from this many earlier GMRES cycles join the search space of each new cycle
 # (Baker, Jessup and Manteuffel 2005).
 _KEPT_CORRECTIONS = 3
-# A vector counts as linearly dependent on the basis if orthogonalisation shrinks it to this
-# fraction of its norm or less.
+# A GMRES cycle ends if orthogonalisation shrinks a new vector to this fraction of its norm or less.
+# Its direction is also dropped if its diagonal entry in the triangular factor of H is that small.
 _BREAKDOWN_TOL = 100 * EPS
 
 

@@ -38,7 +38,8 @@ _COARSEST_SIZE_FACTOR = 40
 # that an unknown follows) exceeds this value. Errors then stay local, and smoothing removes them.
 _MAX_WEIGHT_FOR_SMOOTHING_ONLY = 0.9
 # A K-cycle skips the second step on a coarse level if the first has reduced the residual to this
-# fraction or less. The value is Notay's.
+# fraction or less. The value is Notay's. The saddle-point preconditioner applies the same rule on
+# the finest level of each of its blocks.
 _K_CYCLE_RTOL = 0.25
 
 

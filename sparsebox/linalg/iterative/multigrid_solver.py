@@ -28,8 +28,10 @@ from sparsebox_kernels.iterative.cycles import penalise
 from sparsebox_kernels.sparse.csr import mark_neighbours
 from sparsebox_kernels.vectors import are_close
 
-# A later solve reuses the multigrid aggregates if no matrix entry has changed by more than this
-# fraction of its first magnitude, since the strong connections then stay strong.
+# A later nonlinear solve reuses the multigrid aggregates if no matrix entry has changed by more
+# than this fraction of its first magnitude, since the strong connections then stay strong.
+# Aggregates of a multithreaded solver are never kept. Within one solve, they last as long as the
+# pattern.
 _MAX_CHANGE_FOR_REUSE = 0.5
 # After conjugate gradients fail, GMRES is tried only if a factorisation would cost at least this
 # many multigrid cycles.
