@@ -13,14 +13,16 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A kernel runs as plain Python until the length of its longest array argument, summed over its
-# calls, exceeds this number. Python gets through that much in about a tenth of a second.
+# A kernel marked `interpreted_at_first` runs as plain Python until the length of its longest array
+# argument, summed over its calls, exceeds this number. Python gets through that much in about a
+# tenth of a second.
 ALLOWANCE = 20_000
-# In the command, all kernels run as Python until that length, summed over the calls of them all,
-# exceeds this number. That takes about twice as long as importing Numba and loading its cache.
+# In the command-line program, all kernels run as Python until the length of the longest array
+# argument, summed over the calls of them all, reaches this number. That takes about twice as long
+# as importing Numba and loading its cache.
 _COMMAND_ALLOWANCE = 600_000
-# The command turns to Numba at once on meeting an array longer than this, such as the bytes of a
-# larger file, since the allowance would not last for the solve.
+# The command-line program compiles all kernels from the moment it meets an array longer than this,
+# such as the bytes of a larger file, since _COMMAND_ALLOWANCE would not last for the solve.
 _MAX_DEFERRED_LENGTH = 8_000
 
 # NumPy's functions stand in for those of `math`, since like Numba's they return NaN or infinity

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-# The band solvers treat a pivot, multiplier or solution entry below this magnitude as zero.
-# Solutions that decay along the band would otherwise reach the subnormal numbers, which are slow.
+# The band solvers treat a multiplier or solution entry below this magnitude as zero, since
+# solutions that decay along the band would otherwise reach the subnormal numbers, which are slow.
+# So small a pivot makes the factorisation fail, and band LU leaves so small a row unscaled.
 NEGLIGIBLE = 1e-290
 # A row of U with at most this many entries is handled by an unrolled loop, because on so short a
 # row a vectorised loop costs more than it saves.

@@ -12,7 +12,7 @@ import numpy as np
 from ..jit import Indices, Vector, kernel, unsigned
 
 # A pivot below this fraction of the sum of the absolute values of the terms subtracted from it is
-# only rounding error, and its magnitude is raised to that threshold.
+# only rounding error. Its magnitude is raised to that threshold, or to `floor` if that is larger.
 _RELATIVE_PIVOT_TOLERANCE = 1e-14
 
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from ..jit import ONE_ULP, Indices, Mask, Vector, kernel, summing_kernel, unsigned
 
-# If |x - bound| is below this fraction of |bound|, the subtraction has lost too many digits. The
-# stored gap is then kept, and x is computed from it instead.
+# If x is inside its bound by at most this * |bound|, the subtraction has lost too many digits, and
+# the stored gap is kept. x is then computed from that gap, provided that the unscaled gap is below
+# 2 * this * |bound|.
 _MIN_RELATIVE_GAP = 1e-6
 
 

@@ -31,7 +31,8 @@ CALL, ARGUMENT, STRING = range(104, 107)
 
 # In OPERANDS, this value marks an operator that takes a list, whose length the file gives first.
 LIST = 9
-# OPERANDS[op] is the number of operands of op, or LIST, or 0 if op is not supported.
+# OPERANDS[op] is the number of operands of op in a file, or LIST. It is 0 if op is not supported or
+# exists only on the tape.
 OPERANDS = np.zeros(128, np.int8)
 OPERANDS[[ABS, NEGATE, NOT, SQUARE, *range(TANH, ACOS + 1)]] = 1
 OPERANDS[[PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, ATAN2, CONSTANT_EXPONENT, CONSTANT_BASE]] = 2

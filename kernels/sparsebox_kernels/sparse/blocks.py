@@ -12,7 +12,7 @@ import numpy as np
 from ..jit import Indices, Mask, Vector, borrowing_kernel, kernel, unsigned
 
 # In threshold pivoting, the diagonal entry is the pivot unless its scaled magnitude is below this
-# fraction of the largest candidate in its row, as in KLU.
+# fraction of the largest candidate in its row, as in KLU, or an earlier pivot took its column.
 _PIVOT_THRESHOLD = 1e-3
 
 
