@@ -46,6 +46,9 @@ _CENTRALITY = 10
 # A Gondzio corrector is kept only if it multiplies the sum of the primal and dual step lengths by
 # at least this factor.
 _MIN_STEP_GROWTH = 1.01
+# A Gondzio corrector is kept only if the primal step length stays at least this fraction of what it
+# was without the corrector.
+_MIN_PRIMAL_RATIO = 0.9
 
 
 class Change(Protocol):
@@ -111,7 +114,7 @@ class PredictorCorrector(Generic[Direction]):
             change = np.minimum(np.maximum(products, mu / _CENTRALITY), _CENTRALITY * mu) - products
             corrected = self._towards(direction.target + np.maximum(change, -_CENTRALITY * mu))
             before, now = now, self._lengths(corrected)
-            if sum(now) < _MIN_STEP_GROWTH * sum(before):
+            if sum(now) < _MIN_STEP_GROWTH * sum(before) or now[0] < _MIN_PRIMAL_RATIO * before[0]:
                 break
             direction = corrected
         return direction
