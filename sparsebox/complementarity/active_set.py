@@ -120,7 +120,7 @@ class ActiveSet:
             self._blocks, self._free_steps = blocks, np.full(blocks.count, _MAX_RELAXED_STEPS)
             self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
         moving = unsolved_blocks(problem, self.point, jacobian)
-        # The positive shifts serve when the reduced matrix is nearly singular.
+        # The positive shifts serve when the reduced matrix is nearly singular, or the search fails.
         for shift in self._shifts:
             if (target := self._newton_point(jacobian, shift)) is None:
                 continue

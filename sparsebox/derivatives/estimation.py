@@ -28,7 +28,7 @@ _MAX_DENSE_ENTRIES = 4_000_000
 MAX_PROBES = 2000
 
 # A detected pattern that fails its check is searched for again at most this many times, since each
-# repair costs a whole search.
+# repair costs a whole search. A false alarm counts as three, and with none left the checks end.
 _MAX_REPAIRS = 6
 
 # Along a short step p, curvature may explain an error of this fraction of |J| |p| in the linear

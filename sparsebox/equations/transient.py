@@ -98,6 +98,7 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
         progress.record(flow.at.point, stuck=flow.is_lost(), excused=flow.has_gone_further())
     best = better_of(system, flow.at.point, best)
     if known is not None and (gone := flow.has_run_off()).any():
+        # The blocks that diverged return to their start, and the monitor to its earlier best point.
         # Far along a null space the residual may be slightly lower, but that is no useful answer.
         system.monitor.stages.explain("x runs off")
         system.monitor.begin_again(known)

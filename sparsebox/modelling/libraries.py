@@ -151,7 +151,8 @@ class _Library:
 
     def __init__(self, path: str) -> None:
         self.functions: dict[str, ImportedFunction] = {}
-        # This holds the temporary memory that a function requests, until its call returns.
+        # This maps each caller to the buffers that an imported C function has requested through
+        # AMPL's Tempmem callback. It keeps them alive until that call returns.
         self.lent: dict[int, list[Any]] = {}
         self._code, callback, three = ctypes.CDLL(path), ctypes.CFUNCTYPE, [c_void_p] * 3
         ignore = callback(None, *three)(lambda *arguments: None)

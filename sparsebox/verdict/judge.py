@@ -30,7 +30,8 @@ EQUATIONS = 1e-8
 # This is the default relative accuracy of a minimum. A gradient entry may be this fraction of the
 # terms that make it up, and a decrease in f is negligible only below about this fraction of |f|. It
 # is also the absolute tolerance on the optimality for a problem whose units are 1, and the relative
-# change of x by which the scale of a tiny gradient is probed.
+# change of x whose effect on the gradient is probed and then excused. A constraint may be violated
+# by a tenth of this fraction of its terms.
 MINIMA = 1e-6
 
 # Rounding may explain an error of this fraction of the terms of a sum, in the test of success and
