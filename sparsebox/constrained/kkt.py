@@ -25,6 +25,7 @@ from sparsebox.core.types import Dense, Indices, Matrix, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
+from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.methods import kkt as kernels
 
@@ -174,7 +175,7 @@ class KktFactor:
         system, matrix, scale = self._system, self._matrix, self._scale
         h, pattern = matrix.hessian.sparse, system.layout.pattern
         least = _RANK_REGULARISATION if system.rank_deficient else _ZERO_PIVOT_OFFSET
-        diagonals = h.data.take(pattern_of(h).diagonal), matrix.barrier, system.movable
+        diagonals = diagonal_of(h), matrix.barrier, system.movable
         x, relaxed = one_or_each(matrix.x), self._regularisation
         added, data = np.empty(scale.size), np.empty(pattern.indices.size)
         results = self._slack_inverse, scale, added

@@ -75,7 +75,7 @@ def entries_in(jacobian: Matrix, columns: Indices) -> Vector:
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (_DIAGONAL_PROBES, rows.size))
         return np.mean([probe * (jacobian @ probe) for probe in probes], axis=0)
     if np.array_equal(rows, columns):
-        return jacobian.data.take(pattern_of(jacobian).diagonal)
+        return diagonal_of(jacobian)
     positions = pattern_of(jacobian).locate(rows, columns)
     return np.where(positions >= 0, jacobian.data[positions], 0.0)
 

@@ -191,10 +191,9 @@ class LinearAlgebra:
         """Return this role's multigrid solver; None if it was not chosen or has since failed."""
         if not self.chooses or not isinstance(matrix, csr_array):
             return None
-        pattern, kept = self._multigrids.get(role, (None, None))
-        if pattern is not pattern_of(matrix):
+        if role not in self._multigrids or self._multigrids[role][0] is not pattern_of(matrix):
             self._multigrids[role] = pattern_of(matrix), None
-            kept = kept or self._monitor.workspace.take(f"multigrid: {role}")
+            kept = self._monitor.workspace.take(f"multigrid: {role}", pattern_of(matrix))
             if kept is not None and kept.suits(matrix):
                 self._multigrids[role] = pattern_of(matrix), kept.watched_by(self.check_time)
             elif self.insists_on_multigrid or Multigrid.promises(matrix):
@@ -298,9 +297,9 @@ class LinearAlgebra:
             # SuperLU has no analysis to reuse, and leaks memory if another thread frees it.
             if not direct.has_superlu:
                 leave(f"factor: {role}", direct)
-        for role, (_, multigrid) in self._multigrids.items():
+        for role, (pattern, multigrid) in self._multigrids.items():
             # A solver with threads is not kept, since threads do not survive a fork.
             if multigrid is not None and not multigrid.has_threads:
-                leave(f"multigrid: {role}", multigrid.watched_by(lambda: None))
+                leave(f"multigrid: {role}", multigrid.watched_by(lambda: None), pattern)
         self._direct, self._multigrids, self._ladders = {}, {}, {}
         self._last = self.held = self._users = None

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Indices, Mask, Matrix, Vector
+from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.blocks import label_blocks
 from sparsebox_kernels.vectors import dot, max_abs, norm
@@ -114,7 +115,7 @@ class BlockFinder:
         """Whether the blocks follow from the pattern alone, which remembers them between solves."""
         if self._paired or first.shape[0] != first.shape[1]:
             return True
-        return bool(first.data.take(pattern_of(first).diagonal).all())
+        return bool(diagonal_of(first).all())
 
     def _stated_entries(self, pattern: Pattern) -> Mask:
         """Mark the entries that link their row and column even while their value is zero.

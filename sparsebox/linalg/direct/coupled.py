@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Mask, Vector
-from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox.sparse.matrices import diagonal_of
+from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.sparse.csr import mark_neighbours
 
 Solve = Callable[[Vector], Vector]
@@ -43,7 +44,7 @@ class CoupledPart:
         mark_neighbours(matrix.indptr, matrix.indices, matrix.data, in_row, in_column)
         if np.count_nonzero(in_row & in_column) > _MAX_COUPLED_FRACTION * n:
             return None
-        diagonal = matrix.data.take(pattern_of(matrix).diagonal)
+        diagonal = diagonal_of(matrix)
         first, last = (diagonal != 0) & ~in_row, (diagonal != 0) & in_row & ~in_column
         if np.count_nonzero(first | last) < (1 - _MAX_COUPLED_FRACTION) * n:
             return None

@@ -7,6 +7,7 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.symbolic import dense_row_length, eliminate
+from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gather, is_symmetric
 
@@ -166,7 +167,7 @@ class PardisoCholesky(PardisoLDL):
         return x if self._sign > 0 else -x
 
     def _entries(self, matrix: sp.csr_array) -> Vector:
-        diagonal = matrix.data[pattern_of(matrix).diagonal]
+        diagonal = diagonal_of(matrix)
         if diagonal.min() <= 0 <= diagonal.max():
             raise Singular
         self._sign = float(np.sign(diagonal[0]))

@@ -22,7 +22,7 @@ from sparsebox.linalg.iterative.costs import Pace, allowance, is_worth_a_trial, 
 from sparsebox.linalg.iterative.fields import within_fields
 from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
-from sparsebox.sparse.matrices import times
+from sparsebox.sparse.matrices import diagonal_of, times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.iterative.cycles import penalise
 from sparsebox_kernels.sparse.csr import mark_neighbours
@@ -60,7 +60,6 @@ class Multigrid:
         self._has_lone_rows = bool(_lone_rows(matrix).any())
         self._factor_cost, self._by_gmres = mesh_factor_cost(matrix), False
         self._first_values = None if self.has_threads else matrix.data.copy()
-        self._pattern = pattern_of(matrix)
 
     @property
     def has_threads(self) -> bool:
@@ -68,9 +67,8 @@ class Multigrid:
 
     def suits(self, matrix: sp.csr_array) -> bool:
         """Whether a later solve's matrix is so like the first that the same groups will serve."""
-        if (first := self._first_values) is None or pattern_of(matrix) is not self._pattern:
-            return False
-        return are_close(matrix.data, first, _MAX_CHANGE_FOR_REUSE)
+        first = self._first_values
+        return first is not None and are_close(matrix.data, first, _MAX_CHANGE_FOR_REUSE)
 
     def watched_by(self, check_time: Callable[[], None]) -> "Multigrid":
         self._check_time = check_time
@@ -158,4 +156,4 @@ class Multigrid:
 def _lone_rows(matrix: sp.csr_array) -> Mask:
     linked = np.zeros((2, matrix.shape[0]), bool)
     mark_neighbours(matrix.indptr, matrix.indices, matrix.data, linked[0], linked[1])
-    return ~linked[0] & (matrix.data.take(pattern_of(matrix).diagonal) != 0)
+    return ~linked[0] & (diagonal_of(matrix) != 0)

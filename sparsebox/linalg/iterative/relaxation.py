@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
-from sparsebox.sparse.matrices import term_sizes
+from sparsebox.sparse.matrices import diagonal_of, term_sizes
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.methods.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
@@ -28,7 +28,7 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
 
     None if the sweeps diverge, or a diagonal entry is below `dominance` times its row's 1-norm.
     """
-    diagonal = matrix.data[pattern_of(matrix).diagonal]
+    diagonal = diagonal_of(matrix)
     if not (diagonal > dominance * term_sizes(matrix, np.ones_like(x))).all():
         return None
     mirror = pattern_of(matrix).mirror
