@@ -27,9 +27,10 @@ _MAX_DENSE_ENTRIES = 4_000_000
 # the gradients spent in a search for a Hessian's pattern.
 MAX_PROBES = 2000
 
-# A detected pattern that fails its check is searched for again at most this many times, since each
-# repair costs a whole search. A false alarm counts as three, and with none left the checks end.
-_MAX_REPAIRS = 6
+# A check of a detected pattern is a false alarm if it fails, yet a new search finds no missing
+# entry. Each false alarm in a row multiplies the wait for the next check by this factor, since a
+# kink or noise fails every check and a search is costly.
+_CHECK_INTERVAL_GROWTH = 4
 
 # Along a short step p, curvature may explain an error of this fraction of |J| |p| in the linear
 # model F(x) + J p. An error beyond that and rounding shows that the pattern lacks entries.
@@ -38,6 +39,25 @@ _AGREEMENT = 1e-3
 # In the check of a pattern, rounding may explain an error of this multiple of |F| + |J| |x|. For a
 # Hessian, |F| is the largest gradient entry at x or where the pattern was probed.
 ROUNDING = 100 * EPS
+
+
+class CheckSchedule:
+    """When to check a detected pattern: at every estimate, but less often after false alarms.
+
+    The checks never end, since a moving front can bring new entries at any step.
+    """
+
+    def __init__(self) -> None:
+        self._wait, self._interval = 0, 1
+
+    def is_due(self) -> bool:
+        """Count one estimate, and say whether to check it."""
+        self._wait -= 1
+        return self._wait <= 0
+
+    def record(self, *, false_alarm: bool) -> None:
+        self._wait = self._interval if false_alarm else 0
+        self._interval = _CHECK_INTERVAL_GROWTH * self._interval if false_alarm else 1
 
 
 class EstimatedJacobian:
@@ -55,7 +75,7 @@ class EstimatedJacobian:
         self.colouring = None if given is None else Colouring(given, box)
         self._searched = given is not None or box.size < _MIN_VARIABLES_TO_DETECT
         self._guessed, self._note = False, note
-        self._repairs_left = 0 if given is not None else _MAX_REPAIRS
+        self._checks = CheckSchedule() if given is None else None  # A given pattern is trusted.
 
     def at(self, x: Vector, f: Vector) -> Matrix:
         if not self._searched:
@@ -64,10 +84,16 @@ class EstimatedJacobian:
             self._guessed = guess is not None
             pattern = guess or self._search(x, f, guess_symmetry=True)
             self._adopt(pattern, "guessed from a stencil" if guess else "found")
-        while self.colouring is not None:
+        if self.colouring is not None:
             jacobian = self._differences.sparse(x, f, self.colouring)
-            if not self._repairs_left or self._explains(jacobian, x, f) or not self._repair(x, f):
+            if not (self._checks and self._checks.is_due()) or self._explains(jacobian, x, f):
                 return jacobian
+            repaired = self._repair(x, f)
+            self._checks.record(false_alarm=not repaired)
+            if not repaired:
+                return jacobian
+        if self.colouring is not None:
+            return self._differences.sparse(x, f, self.colouring)
         if f.size * x.size <= _MAX_DENSE_ENTRIES:
             return self._differences.dense(x, f)
         return self._differences.operator(x, f)
@@ -102,13 +128,9 @@ class EstimatedJacobian:
         """
         assert self.colouring is not None
         known, found = self.colouring.pattern, self._search(x, f)
-        self._repairs_left -= 1
         if found is not None:
             union = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
             if union.nnz == known.nnz:
-                # No entry was missing, so a kink or noise failed the check. Such false alarms are
-                # costly, so each one uses up two more repairs.
-                self._repairs_left = max(0, self._repairs_left - 2)
                 return False
             found = found if self._guessed else union
         self._adopt(found, "found, in place of the guess" if self._guessed else "extended")

@@ -11,7 +11,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.estimation import MAX_PROBES, ROUNDING, unexplained_rows
+from sparsebox.derivatives.estimation import MAX_PROBES, ROUNDING, CheckSchedule, unexplained_rows
 from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
@@ -38,7 +38,7 @@ class EstimatedHessian:
     def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
         self._colouring = None if pattern is None else Colouring(pattern, box, symmetric=True)
         self._box, self._sizes = box, sizes
-        self._checks = False  # A detected pattern is checked; a given one is trusted.
+        self._checks: CheckSchedule | None = None  # Only a detected pattern is checked.
         # This is max |g| where the pattern was probed. It sets the level of rounding in g later,
         # when g has become small by cancellation.
         self._largest_slope = 0.0
@@ -62,16 +62,15 @@ class EstimatedHessian:
         for find in (prober.stencil, search):
             if self._adopt(find(), effort.per_hessian):
                 if self._explains(self._sparse(gradient_at, x, gradient), gradient_at, x, gradient):
-                    self._checks = True
+                    self._checks = CheckSchedule()
                     return True
                 self._colouring = None
         return False
 
     def at(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> Matrix:
-        while self._colouring is not None:
-            estimate = self._sparse(gradient_at, x, gradient)
-            sound = not self._checks or self._explains(estimate, gradient_at, x, gradient)
-            if sound or not self._repair(gradient_at, x, gradient):
+        if self._colouring is not None:
+            estimate = self._checked(gradient_at, x, gradient)
+            if estimate is not None:
                 pattern = pattern_of(estimate)
                 return pattern.matrix(0.5 * (estimate.data + estimate.data[pattern.mirror]))
         if x.size <= DENSE_UP_TO:
@@ -79,6 +78,17 @@ class EstimatedHessian:
             return 0.5 * (matrix + matrix.T)
         product = self._differences(gradient_at).operator(x, gradient).matvec
         return operator((x.size, x.size), product, product)
+
+    def _checked(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> sp.csr_array | None:
+        """The sparse estimate, after any repair of the pattern. None if that has grown too full."""
+        estimate, checks = self._sparse(gradient_at, x, gradient), self._checks
+        if not (checks and checks.is_due()) or self._explains(estimate, gradient_at, x, gradient):
+            return estimate
+        repaired = self._repair(gradient_at, x, gradient)
+        checks.record(false_alarm=not repaired)
+        if not repaired:
+            return estimate
+        return self._sparse(gradient_at, x, gradient) if self.is_sparse else None
 
     def _differences(self, gradient_at: Gradient) -> Differences:
         return Differences(gradient_at, self._box, self._sizes, screens=False)
@@ -110,7 +120,6 @@ class EstimatedHessian:
         if (found := prober.symmetric_search(effort.search, effort.per_hessian)) is not None:
             found = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
             if found.nnz == known.nnz:
-                self._checks = False  # each false alarm costs a whole search
                 return False
         self._adopt(found, effort.per_hessian)
         return True

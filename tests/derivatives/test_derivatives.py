@@ -17,6 +17,10 @@ from sparsebox import (
     problems,
     root,
 )
+from sparsebox.core.box import Box
+from sparsebox.core.sizes import Sizes
+from sparsebox.derivatives.differences import Differences
+from sparsebox.derivatives.estimation import EstimatedJacobian
 
 
 @pytest.mark.parametrize(
@@ -143,3 +147,20 @@ def test_a_step_is_cut_to_a_feature_far_from_the_origin(place):
     result = least_squares(lambda p: edge(p) - edge([place, 9]), [place + 5, 14])
     assert result.success
     assert_allclose(result.x - [place, 0], [0, 9], atol=1e-3)
+
+
+def test_a_moving_front_is_followed_after_false_alarms():
+    n = 400
+    chain = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+    def fun(x):  # The cusp at x = 1 fails every check, though it hides no entry.
+        return x + np.sqrt(np.abs(x - 1)) + np.maximum(chain @ x - 5, 0)
+
+    box, x = Box(np.full(n, -np.inf), np.full(n, np.inf)), np.full(n, 2.0)
+    jacobian = EstimatedJacobian(fun, Differences(fun, box, Sizes(x)), box, None, lambda _: None)
+    for at in np.ones(n), np.ones(n), x, x, x, x:
+        jacobian.at(at, fun(at))
+    for cell in range(10, 200, 20):
+        x[cell] = 9.0
+        expected = np.diag(1 + 0.5 / np.sqrt(x - 1)) + np.diag(chain @ x > 5) @ chain
+        assert_allclose(jacobian.at(x, fun(x)).toarray(), expected, atol=1e-5)
