@@ -172,3 +172,26 @@ def test_rows_whose_slack_is_of_the_order_of_the_mesh_squared():
     highest = np.minimum(np.where(t < 0.5, 1 + 2 * t * t, 0.5 + 2 * t), 2)
     assert result.success
     assert_allclose(result.x, highest, atol=3e-3)
+
+
+@pytest.mark.parametrize("decades", [3, 4])
+def test_steep_limits_that_do_not_bind_cut_no_step(decades):
+    """Limits on the flows w * x, as on the lines of a power grid, whose slopes start at zero."""
+    n = 200
+    w, target = np.logspace(0, decades, n), np.linspace(1, 2, n)
+    limits = NonlinearConstraint(
+        lambda x: (w * x) ** 2,
+        -np.inf,
+        (3 * w) ** 2,
+        jac=lambda x: sp.diags_array(2 * w * w * x),
+        hess=lambda x, v: sp.diags_array(2 * w * w * v),
+    )
+    result = minimize(
+        np.sum,
+        np.zeros(n),
+        jac=np.ones_like,
+        hess=lambda x: sp.csr_array((n, n)),
+        constraints=[limits, LinearConstraint(sp.eye_array(n), target, target)],
+    )
+    assert result.success and result.nfev <= result.nit + 2
+    assert_allclose(result.x, target, atol=1e-6)

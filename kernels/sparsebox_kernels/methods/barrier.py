@@ -58,6 +58,36 @@ def reconcile(
 
 
 @kernel
+def absorb_curvature(
+    indptr: Indices,
+    indices: Indices,
+    jacobian: Vector,
+    old_x: Vector,
+    old_c: Vector,
+    c: Vector,
+    lb: Vector,
+    ub: Vector,
+    least: float,
+    v: Vector,
+) -> None:
+    """Add c - old_c - J (x - old_x) to the slacks s in v = (x, s), whose bounds are lb and ub.
+
+    A slack stays as it is unless it would keep the fraction `least` of its gap to each bound.
+    """
+    n = old_x.size
+    for i in range(c.size):
+        if lb[i] == ub[i]:
+            continue
+        curvature, s = c[i] - old_c[i], v[n + i]
+        for k in range(indptr[i], indptr[i + 1]):
+            j = unsigned(indices[k])
+            curvature -= jacobian[k] * (v[j] - old_x[j])
+        moved = s + curvature
+        if ub[i] - moved >= least * (ub[i] - s) and moved - lb[i] >= least * (s - lb[i]):
+            v[n + i] = moved
+
+
+@kernel
 def measure_point(
     index: Indices,
     sign: Vector,

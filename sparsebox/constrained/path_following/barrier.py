@@ -19,7 +19,7 @@ from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import advance_inside
-from sparsebox_kernels.methods.barrier import measure_point, move_multipliers
+from sparsebox_kernels.methods.barrier import absorb_curvature, measure_point, move_multipliers
 from sparsebox_kernels.vectors import dot, sum_abs
 
 # For a variable with only one bound, the barrier function gains this multiple of mu times its gap.
@@ -31,6 +31,9 @@ _MIN_FRACTION_TO_BOUNDARY = 0.99
 # After each step, every bound multiplier is clipped to within this factor of mu / gap, as in
 # Waechter and Biegler's equation (16).
 _KAPPA_SIGMA = 1e10
+# At a trial point, a slack takes up its constraint's departure from the linear model, provided that
+# it keeps this fraction of its gap to each bound. Its barrier term then rises by 2.3 mu at most.
+_MIN_GAP_KEPT = 0.1
 
 
 @dataclass(slots=True)
@@ -70,6 +73,7 @@ class Barrier:
         self.program, self.bounds = program, FiniteBounds(program.joint)
         self.damping = _DAMPING * self.bounds.total(self.bounds.sign)
         self._roomy_side = np.sign(self.damping[program.n :])
+        self._has_curved_inequalities = not (program.has_linear_rows or program.rows.fixed.all())
 
     def primal(self, values: Evaluation, v: Vector) -> Primal:
         return self._measured(values, v, np.zeros(self._roomy_side.size))
@@ -77,10 +81,13 @@ class Barrier:
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
         program, v, p = self.program, np.empty(at.v.size), direction.v
         advance_inside(at.v, p if step == 1 else step * p, program.joint.lb, program.joint.ub, v)
+        values = program.at(v[: program.n])
+        if self._has_curved_inequalities:
+            self._absorb_curvature(at.values, values, v)
         # A slack with one bound is reset to its constraint's value if that takes it further from
         # the bound. This lowers both the violation and the logarithmic barrier term. Without it,
         # the filter would trade f for a violation that is not real.
-        return self._measured(program.at(v[: program.n]), v, self._roomy_side)
+        return self._measured(values, v, self._roomy_side)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:
         """What the filter compares: the violation and the barrier function."""
@@ -99,6 +106,17 @@ class Barrier:
         w, length = np.empty(at.w.size), longest_step(direction.dual_reach, mu)
         move_multipliers(at.w, length, direction.w, mu, to.gaps, _KAPPA_SIGMA, w)
         return w
+
+    def _absorb_curvature(self, old: Evaluation, new: Evaluation, v: Vector) -> None:
+        """Move the slacks in v by the second-order change in their constraints.
+
+        An inequality that holds with room to spare would otherwise add that change to the
+        violation, and cut the step short. The move vanishes to first order in the step length.
+        """
+        j, rows = old.jacobian, self.program.rows
+        absorb_curvature(
+            j.indptr, j.indices, j.data, old.x, old.c, new.c, rows.lb, rows.ub, _MIN_GAP_KEPT, v
+        )
 
     def _measured(self, values: Evaluation, v: Vector, roomy_side: Vector) -> Primal:
         bounds, gaps, residual = self.bounds, np.empty(self.bounds.size), np.empty(roomy_side.size)

@@ -146,7 +146,9 @@ class _PathFollowing:
         restoration = Restoration(barrier, self._kkt, self._lagrangian.zero(start.values))
         if (restored := restoration.run(start, subproblem.mu, enough)) is None:
             return False
-        self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, subproblem.mu)
+        # Larger products gaps * w would raise the adaptive mu at every restoration.
+        central = subproblem.mu / restored.gaps
+        self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, central)
         self._update.forget_last_good()
         self._least_shift, self._tiny_steps = 0.0, 0
         return True

@@ -26,8 +26,8 @@ _FIRST_MU = 0.1
 # Least-squares multipliers are replaced by zeros if any exceeds this in magnitude, as in Waechter
 # and Biegler 2006.
 _MAX_FIRST_MULTIPLIER = 1e3
-# In a cold start and after a restoration, each bound multiplier is set to min(1, this * mu / gap).
-# With a multiplier of 1, a distant bound would be far from the central path.
+# In a cold start, each bound multiplier is set to min(1, this * mu / gap). With a multiplier of 1,
+# a distant bound would be far from the central path.
 _MAX_PRODUCT_OVER_MU = 1e3
 
 
@@ -43,7 +43,9 @@ def first_iterate(
         return warm
     values = program.inside(start.values, BOUND_PUSH)
     v = np.append(values.x, program.rows.pushed_inside(values.c, BOUND_PUSH))
-    at = with_multipliers(barrier, kkt, lagrangian, barrier.primal(values, v), _FIRST_MU)
+    primal = barrier.primal(values, v)
+    w = np.minimum(1.0, _MAX_PRODUCT_OVER_MU * _FIRST_MU / primal.gaps)
+    at = with_multipliers(barrier, kkt, lagrangian, primal, w)
     if spread and program.has_linear_rows:
         return _spread_start(barrier, kkt, lagrangian, at, _FIRST_MU)
     return at, _FIRST_MU
@@ -76,14 +78,13 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
 
 
 def with_multipliers(
-    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, primal: Primal, mu: float
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, primal: Primal, w: Vector
 ) -> Iterate:
-    """Return an iterate at `primal` with y by least squares.
+    """Return an iterate at `primal` with the bound multipliers w, and y by least squares.
 
     y is zero instead if that estimate is huge, or if the constraints are linear, so that the
     Hessian does not depend on y.
     """
-    w = np.minimum(1.0, _MAX_PRODUCT_OVER_MU * mu / primal.gaps)
     at = Iterate(primal, np.zeros(primal.residual.size), w)
     if barrier.program.has_linear_rows:
         return at
