@@ -147,9 +147,8 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
-        # This is true if inertia correction raised the last KKT matrix's shift above the least that
-        # the method asked for, or if none has been factored yet. Only then is a solution checked
-        # for being a saddle point.
+        # A solution is checked for being a saddle point, unless the last KKT matrix had the inertia
+        # of a minimum without any shift.
         self.met_negative_curvature = True
         # The difference estimator of the Lagrangian's Hessian is made when first needed.
         self.hessian_estimate: EstimatedHessian | None = None
