@@ -16,11 +16,12 @@ from sparsebox.core.status import (
     Conflict,
     Status,
     Stop,
+    stalled_infeasible,
     still_infeasible,
 )
 
-# When a solve reaches a limit with a constraint violation above this, its message says that the
-# constraints are still violated. The value is a hundred times the usual tol.
+# When a solve stalls or reaches a limit with a constraint violation above this, its message says
+# that the constraints are still violated. The value is a hundred times the usual tol.
 _MIN_REPORTED_VIOLATION = 1e-4
 
 
@@ -77,6 +78,10 @@ class Report:
 
     def _message(self, status: Status, result: Result) -> str:
         violation = result.get("constr_violation", 0.0)
-        if status in LIMITS and violation > _MIN_REPORTED_VIOLATION:
+        violated = violation > _MIN_REPORTED_VIOLATION
+        if status in LIMITS and violated:
             return still_infeasible(LIMITS[status], violation)
-        return MESSAGES[status] + f" {self.stall_advice}" * (status is Status.STALLED)
+        if status is not Status.STALLED:
+            return MESSAGES[status]
+        opening = stalled_infeasible(violation) if violated else MESSAGES[status]
+        return f"{opening} {self.stall_advice}"

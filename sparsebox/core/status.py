@@ -87,6 +87,13 @@ def still_infeasible(limit: str, violation: float) -> str:
     )
 
 
+def stalled_infeasible(violation: float) -> str:
+    return (
+        f"Stalled with the constraints still violated by {violation:.1e}. They may be "
+        "inconsistent: check those most violated at result.x, or try another start."
+    )
+
+
 class Stop(Exception):
     """Ends the whole solve from any depth; the public function turns it into a result."""
 

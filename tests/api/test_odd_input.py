@@ -153,6 +153,19 @@ def test_a_stall_gets_advice_that_fits():
     assert "give jac" in root(lambda x: 1e6 * x * x - 2e6, [1.0], tol=0).message
 
 
+def test_a_stall_while_infeasible_says_so():
+    def discs(x):
+        return np.array([x @ x, (x - 3) @ (x - 3)])
+
+    apart = NonlinearConstraint(
+        discs, -np.inf, 1, lambda x: 2 * np.array([x, x - 3]), lambda x, v: 2 * v.sum() * np.eye(2)
+    )
+    derivatives = {"jac": np.ones_like, "hess": lambda x: np.zeros((2, 2))}
+    result = minimize(np.sum, [1e6, -5e5], constraints=apart, **derivatives)
+    assert not result.success and discs(result.x).max() > 1
+    assert "inconsistent" in result.message
+
+
 def test_a_limit_reached_while_infeasible_says_so():
     rows = LinearConstraint([[1, 1], [1, 1]], [2, -np.inf], [np.inf, 1])
     result = minimize(lambda x: x @ x, [0.0, 0.0], constraints=rows, maxiter=5)
