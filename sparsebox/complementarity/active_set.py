@@ -30,7 +30,6 @@ from sparsebox_kernels.methods.complementarity import (
     choose_sides,
     pinned_equations,
     pinned_point,
-    scaled_natural_residual,
 )
 from sparsebox_kernels.vectors import max_abs
 
@@ -104,10 +103,9 @@ class ActiveSet:
 
     def merits(self, point: SystemPoint) -> Vector:
         """Each block's norm of the natural residual, with F in the units of x."""
-        blocks, box, known = self._problem.blocks, self._problem.box, self._merit_at
+        blocks, known = self._problem.blocks, self._merit_at
         if known is None or known[0] is not point or known[1] is not blocks:
-            errors = np.empty(point.z.size)
-            scaled_natural_residual(point.z, point.residual, self._sizes, box.lb, box.ub, errors)
+            errors = self._problem.natural_residual(point.z, point.residual / self._sizes)
             known = self._merit_at = point, blocks, blocks.rows.norms(errors)
         return known[2]
 

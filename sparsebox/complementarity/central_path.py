@@ -3,7 +3,7 @@
     F(x) - E^T w = 0,    gaps * w = mu
 
 `gaps` are the distances from x to its finite bounds, E is their Jacobian (each row has one entry,
-+1 or -1), and w holds their multipliers. F - E^T w is called the imbalance. With J the Jacobian
++1 or -1), and w holds their multipliers. F - E^T w is called the infeasibility. With J the Jacobian
 of F, eliminating dw from the Newton equations for gaps * w = target leaves
 
     (J + E^T diag(w / gaps) E + shift I) dx = E^T (target / gaps) - F.
@@ -44,7 +44,7 @@ class PrimalDual:
     f: Vector
     gaps: Vector
     w: Vector
-    imbalance: Vector  # f - E^T w
+    infeasibility: Vector  # f - E^T w
 
     @property
     def mu(self) -> float:
@@ -104,9 +104,9 @@ class CentralPath:
     def newton(self, at: PrimalDual, jacobian: Matrix, shift: float) -> Callable[..., Direction]:
         """Factor the Newton equations, and return a function that gives a direction.
 
-        Its arguments are the target for gaps * w and the imbalance that the step is to keep. The
-        equations are those of F(x) + shift * (x - at.x), which equals F where the iteration stops
-        moving.
+        Its arguments are the target for gaps * w and the infeasibility that the step is to keep.
+        The equations are those of F(x) + shift * (x - at.x), which equals F where the iteration
+        stops moving.
         """
         bounds = self.bounds
         inverse = self.inverse(at.point, jacobian, bounds.total(at.w / at.gaps) + shift)

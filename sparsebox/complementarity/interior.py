@@ -6,7 +6,7 @@ Each iteration takes a damped Newton step on
 
 Here x_k is the iterate, `gaps` are the distances to the finite bounds, E is their Jacobian, w
 holds their multipliers, mu is the mean of gaps * w, and sigma is the centring parameter. The line
-search reduces the norm of the "imbalance" F - E^T w. The proximal shift is at rounding level
+search reduces the norm of the infeasibility F - E^T w. The proximal shift is at rounding level
 unless the search fails or the path "folds", that is, the Newton matrix has negative curvature
 along the predictor because F is not monotone.
 """
@@ -87,12 +87,12 @@ def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
         return BAD_JACOBIAN
     path = CentralPath(problem, jacobian)
     method = _PathFollowing(path, first_point(path, point, jacobian))
-    imbalance, residual = (Stagnation(np.inf, _STALL_LIMIT, _STALL_DECREASE) for _ in range(2))
-    while not (imbalance.detected and residual.detected):
+    infeasibility, residual = (Stagnation(np.inf, _STALL_LIMIT, _STALL_DECREASE) for _ in range(2))
+    while not (infeasibility.detected and residual.detected):
         if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
-            return "no step reduces the imbalance"
+            return "no step reduces the infeasibility"
         problem.monitor.step(method.at.point)
-        imbalance.record(norm(method.at.imbalance))
+        infeasibility.record(norm(method.at.infeasibility))
         residual.record(method.at.point.norm)
     return "the residual has stopped falling"
 
@@ -105,7 +105,7 @@ class _PathFollowing:
 
     def __init__(self, path: CentralPath, at: PrimalDual) -> None:
         self._path, self.at, self._shift = path, at, _MIN_SHIFT
-        self.first_mu, self._first_imbalance = at.mu, norm(at.imbalance)
+        self.first_mu, self._first_infeasibility = at.mu, norm(at.infeasibility)
 
     def step(self, jacobian: Matrix) -> bool:
         """Move to the next point; False if no acceptable one is found."""
@@ -130,7 +130,7 @@ class _PathFollowing:
         if fold > self._shift:
             moved = self._search(direction, _MIN_STEP_AT_FOLD)
         elif direction.longest < _MIN_STEP_TO_BOUNDARY:
-            centring = direction_to(_CENTRING_MU_FACTOR * at.mu, at.imbalance)
+            centring = direction_to(_CENTRING_MU_FACTOR * at.mu, at.infeasibility)
             moved = self._search(centring, _MIN_STEP, centring=True)
         else:
             moved = self._search(direction, _MIN_STEP * min(1.0, direction.longest))
@@ -152,20 +152,20 @@ class _PathFollowing:
         return -curvature / dot(dx, dx) if curvature < 0 else 0.0
 
     def _search(self, direction: Direction, shortest: float, centring: bool = False) -> bool:
-        """Backtrack until the imbalance falls, or is small enough for the new mu.
+        """Backtrack until the infeasibility falls, or is small enough for the new mu.
 
-        A `centring` step is meant to leave the imbalance as it is.
+        A `centring` step is meant to leave the infeasibility as it is.
         """
         at, path, first_mu = self.at, self._path, self.first_mu or np.inf
         margin = min(_MAX_BOUNDARY_MARGIN, max(at.mu / first_mu, _MIN_BOUNDARY_MARGIN))
-        length, before = min(1.0, (1 - margin) * direction.longest), norm(at.imbalance)
+        length, before = min(1.0, (1 - margin) * direction.longest), norm(at.infeasibility)
         noise = _ROUNDING * (norm(at.point.z / path.units) + norm(at.f))
         while length >= shortest:
             trial = path.advance(at, direction, length)
             proximal = self._shift * length * direction.x
             wanted = (1 + _ARMIJO if centring else 1 - _ARMIJO * length) * before
-            allowed = self._first_imbalance * trial.mu / first_mu
-            if norm(trial.imbalance + proximal) <= max(wanted, allowed, noise):
+            allowed = self._first_infeasibility * trial.mu / first_mu
+            if norm(trial.infeasibility + proximal) <= max(wanted, allowed, noise):
                 self.at = trial
                 path.problem.monitor.describe(step=length, mu=trial.mu, shift=self._shift)
                 return True

@@ -71,6 +71,13 @@ class Complementarity(RootSystem):
     def best(self) -> SystemPoint:
         return base_of(super().best())
 
+    def inherit(self, start: SystemPoint) -> bool:
+        """Decline the last solve's factor, which belongs to one active set."""
+        return False
+
+    def bequeath(self) -> None:
+        """Leave no Jacobian, since the next solve would not take it over."""
+
     def errors(self, point: SystemPoint) -> Vector:
         return np.abs(self.natural_residual(point.z, point.residual))
 

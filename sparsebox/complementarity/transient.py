@@ -14,7 +14,7 @@ from sparsebox.equations.mass_matrix import MassPattern, entries_in
 from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.transient import Flow, Solve, State
 from sparsebox.sparse.matrices import scaled, times
-from sparsebox_kernels.methods.complementarity import face_equations
+from sparsebox_kernels.methods.complementarity import choose_sides, pinned_equations
 
 # The active-set steps within a time step end once the linearised problem's residual is at most this
 # fraction of the current residual. If more is left, the active set can cycle.
@@ -54,11 +54,13 @@ class ProjectedFlow(Flow):
         (point, z, f), signs = self.at, self._pattern.signs
         if signs.min() < 0:
             jacobian = scaled(jacobian, signs, np.ones(signs.size))
-        box, (a, b, right) = self.system.box, np.empty((3, z.size))
+        bounds = self.system.box.lb, self.system.box.ub
+        sides, a, b, right = np.zeros((4, z.size))
         model, enough = State(point, z, f := signs * f), _FORCING * self.merits(self.at)
         stiffness, rtol = self._terms / self._units + masses, self.system.forcing_term(point)
         for _ in range(_MAX_ACTIVE_SET_STEPS):
-            face_equations(z, model.z, model.f / stiffness, box.lb, box.ub, f, masses, a, b, right)
+            choose_sides(model.z, model.f, stiffness, z, 0.0, *bounds, sides)
+            pinned_equations(z, f, masses, 1.0, sides, *bounds, a, b, right)
             inverse = self.system.shifted_inverse(jacobian, a, b, rtol)
             step = inverse(right)
             model = State(point, z + step, f + times(jacobian, step) + masses * step)

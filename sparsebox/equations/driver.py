@@ -32,7 +32,7 @@ def drive(
     try:
         status = method(_begin(system, x0, warm_start, interior))
     except Stop as stop:
-        if stop.status is Status.SUCCESS and not (interior or system.complementary):
+        if stop.status is Status.SUCCESS and not interior:
             system.bequeath()
         if stop.status is not Status.SUCCESS or system.best().optimality <= system.monitor.goal:
             raise
@@ -73,6 +73,4 @@ def _begin(
     if interior:
         return system.with_jacobian(system.move_inside(point))
     # `System.resume` evaluates the Jacobian later, if an inherited one does not suffice.
-    return (
-        point if not system.complementary and system.inherit(point) else system.with_jacobian(point)
-    )
+    return point if system.inherit(point) else system.with_jacobian(point)

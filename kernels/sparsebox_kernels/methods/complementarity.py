@@ -34,16 +34,6 @@ def natural_residual(x: Vector, f: Vector, lb: Vector, ub: Vector, out: Vector) 
 
 
 @kernel
-def scaled_natural_residual(
-    x: Vector, f: Vector, sizes: Vector, lb: Vector, ub: Vector, out: Vector
-) -> None:
-    """Set out = clip(f / sizes, x - ub, x - lb), or NaN where that quotient is not finite."""
-    for i in range(x.size):
-        move = f[i] / sizes[i]
-        out[i] = min(max(move, x[i] - ub[i]), x[i] - lb[i]) if abs(move) < np.inf else np.nan
-
-
-@kernel
 def choose_sides(
     x: Vector,
     f: Vector,
@@ -96,30 +86,6 @@ def pinned_point(x: Vector, sides: Vector, lb: Vector, ub: Vector, p: Vector) ->
     """Replace the step p by x + p, with the variables that `sides` names exactly on a bound."""
     for i in range(x.size):
         p[i] = lb[i] if sides[i] < 0 else ub[i] if sides[i] > 0 else x[i] + p[i]
-
-
-@kernel
-def face_equations(
-    x: Vector,
-    ahead: Vector,
-    moves: Vector,
-    lb: Vector,
-    ub: Vector,
-    f: Vector,
-    shift: Vector,
-    a: Vector,
-    b: Vector,
-    right: Vector,
-) -> None:
-    """Set up (diag(a) + diag(b) J) p = right, for the step p from x to a face of the box.
-
-    If the predicted point `ahead - moves` violates a bound, that variable steps to the bound. Each
-    other variable keeps its row of f + (J + diag(shift)) p = 0.
-    """
-    for i in range(x.size):
-        lower, upper = moves[i] > ahead[i] - lb[i], moves[i] < ahead[i] - ub[i]
-        a[i], b[i] = (1.0, 0.0) if lower | upper else (shift[i], 1.0)
-        right[i] = lb[i] - x[i] if lower else ub[i] - x[i] if upper else -f[i]
 
 
 @kernel
