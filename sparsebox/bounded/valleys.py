@@ -10,7 +10,6 @@ import numpy as np
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import SearchOptions, search_along
 from sparsebox.bounded.problem import Minimisation
-from sparsebox.bounded.projected_newton import newton_direction
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, norm
 
@@ -88,5 +87,5 @@ class Valley:
     def _correct(self, trial: BoxPoint) -> BoxPoint | None:
         if not trial.finite:
             return None
-        d = newton_direction(self._problem.curvature, trial)
+        d = self._problem.curvature.step(trial, ~trial.working)
         return search_along(self._problem, trial, (d, 1.0), np.empty_like(d), self._options)

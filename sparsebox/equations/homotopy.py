@@ -21,10 +21,10 @@ from sparsebox_kernels.vectors import norm
 # factor of at most 0.5, and a smaller one keeps the iterates near the path.
 _MAX_CONTRACTION = 0.3
 # After a success the step in t is multiplied by this factor, without passing t = 1, and then halved
-# until it is accepted. If none is, the previous step is taken again, divided by this factor.
+# until it is accepted.
 _STEP_GROWTH = 4
 # A step in t is never cut below this value, since the steps shrink without end where the path turns
-# back or leaves the box. The homotopy then retakes the previous step, shorter, or else gives up.
+# back or leaves the box. The homotopy then gives up.
 _MIN_STEP = 5e-3
 
 
@@ -35,7 +35,6 @@ def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
     Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
     """
     point, left, stride = start, 1.0, 1.0  # left = 1 - t
-    previous: tuple[SystemPoint, float, float] | None = None
     reason = BAD_JACOBIAN
     while (jacobian := system.jacobian(point)) is not None:
         try:
@@ -43,21 +42,16 @@ def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
         except Singular:
             reason = "the Jacobian is singular"
             break
-        if found is not None:
-            reached, stride = found
-            previous = point, left, stride / _STEP_GROWTH
-            point, left = reached, left - stride
-            system.monitor.describe(step=1.0, mu=left)
-            system.step(point)
-            if left == 0:
-                return projected_newton(system, point)
-            stride = min(left, _STEP_GROWTH * stride)
-        # The previous stride left the path, so it is taken again, shorter.
-        elif previous is not None and previous[2] >= _MIN_STEP:
-            (point, left, stride), previous = previous, None
-        else:
+        if found is None:
             reason = f"the path ends near t = {1 - left:.3g}"
             break
+        point, stride = found
+        left -= stride
+        system.monitor.describe(step=1.0, mu=left)
+        system.step(point)
+        if left == 0:
+            return projected_newton(system, point)
+        stride = min(left, _STEP_GROWTH * stride)
     system.monitor.stages.explain(reason)
     return point
 

@@ -4,7 +4,7 @@ With J the Jacobian of F, W a diagonal of row weights and g = J^T W^2 F, each st
 
     (J^T W^2 J + lambda D^2 + C) p = -g.
 
-D holds the recent column norms of W J, and C is Coleman and Li's term for the bounds:
+D holds the column norms of W J, and C is Coleman and Li's term for the bounds:
 C_ii = |g_i| / (distance to the bound that -g_i points at). Each independent block has its own
 damping lambda. It follows Nielsen's rule from the gain ratio, which is the actual over the
 predicted decrease of |W F|^2 / 2. A poor step gets a second-order correction, like the geodesic
@@ -57,9 +57,6 @@ _STALL_LIMIT = 12
 # An iterative solve may leave a residual of this fraction of the gradient, since the damping makes
 # the step inexact anyway.
 _FORCING = 0.03
-# A variable's scale is the larger of its column's norm and this fraction of its last scale, so that
-# a brief dip in the column does not leave the variable undamped.
-_SCALE_DECAY = 0.5
 
 
 def levenberg_marquardt(
@@ -79,7 +76,7 @@ def levenberg_marquardt(
     progress = Progress(
         system, _STALL_LIMIT, fraction, lambda at: system.blocks.rows.norms(weights * at.residual)
     )
-    damping, scale = _Damping(system.blocks.columns), np.zeros(point.z.size)
+    damping = _Damping(system.blocks.columns)
     while not progress.has_ended:
         if (jacobian := system.jacobian(point)) is None:
             system.monitor.stages.explain(BAD_JACOBIAN)
@@ -87,8 +84,7 @@ def levenberg_marquardt(
         if not (moving := progress.moving(point, jacobian)).any():
             break
         damping.adopt(system.blocks.columns)
-        norms = column_norms(jacobian, weights)
-        scale = np.maximum(_SCALE_DECAY * scale, norms)
+        scale = norms = column_norms(jacobian, weights)
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
             residuals = system.blocks.columns.spread(system.block_norms(point))
