@@ -1,6 +1,7 @@
 """A Jacobian from differences, in the best form that its size and sparsity allow."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,14 +51,18 @@ class CheckSchedule:
     def __init__(self) -> None:
         self._wait, self._interval = 0, 1
 
-    def is_due(self) -> bool:
-        """Count one estimate, and say whether to check it."""
+    def repairs(self, explains: Callable[[], bool], repair: Callable[[], bool]) -> bool:
+        """Count one estimate, check it if that is due, and say whether the pattern has changed."""
         self._wait -= 1
-        return self._wait <= 0
-
-    def record(self, *, false_alarm: bool) -> None:
-        self._wait = self._interval if false_alarm else 0
-        self._interval = _CHECK_INTERVAL_GROWTH * self._interval if false_alarm else 1
+        if self._wait > 0:
+            return False
+        sound = explains()
+        repaired = not sound and repair()
+        if sound or repaired:
+            self._interval = 1
+        else:
+            self._wait, self._interval = self._interval, _CHECK_INTERVAL_GROWTH * self._interval
+        return repaired
 
 
 class EstimatedJacobian:
@@ -86,11 +91,8 @@ class EstimatedJacobian:
             self._adopt(pattern, "guessed from a stencil" if guess else "found")
         if self.colouring is not None:
             jacobian = self._differences.sparse(x, f, self.colouring)
-            if not (self._checks and self._checks.is_due()) or self._explains(jacobian, x, f):
-                return jacobian
-            repaired = self._repair(x, f)
-            self._checks.record(false_alarm=not repaired)
-            if not repaired:
+            explains, repair = partial(self._explains, jacobian, x, f), partial(self._repair, x, f)
+            if not (self._checks and self._checks.repairs(explains, repair)):
                 return jacobian
         if self.colouring is not None:
             return self._differences.sparse(x, f, self.colouring)

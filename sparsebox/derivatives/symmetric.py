@@ -81,12 +81,10 @@ class EstimatedHessian:
 
     def _checked(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> sp.csr_array | None:
         """The sparse estimate, after any repair of the pattern. None if that has grown too full."""
-        estimate, checks = self._sparse(gradient_at, x, gradient), self._checks
-        if not (checks and checks.is_due()) or self._explains(estimate, gradient_at, x, gradient):
-            return estimate
-        repaired = self._repair(gradient_at, x, gradient)
-        checks.record(false_alarm=not repaired)
-        if not repaired:
+        estimate = self._sparse(gradient_at, x, gradient)
+        explains = partial(self._explains, estimate, gradient_at, x, gradient)
+        repair = partial(self._repair, gradient_at, x, gradient)
+        if not (self._checks and self._checks.repairs(explains, repair)):
             return estimate
         return self._sparse(gradient_at, x, gradient) if self.is_sparse else None
 

@@ -158,7 +158,7 @@ def test_a_moving_front_is_followed_after_false_alarms():
 
     box, x = Box(np.full(n, -np.inf), np.full(n, np.inf)), np.full(n, 2.0)
     jacobian = EstimatedJacobian(fun, Differences(fun, box, Sizes(x)), box, None, lambda _: None)
-    for at in np.ones(n), np.ones(n), x, x, x, x:
+    for at in 3 * [np.ones(n), np.ones(n), x, x, x, x]:
         jacobian.at(at, fun(at))
     for cell in range(10, 200, 20):
         x[cell] = 9.0
