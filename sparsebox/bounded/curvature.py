@@ -24,7 +24,7 @@ from sparsebox_kernels.vectors import max_abs
 
 # With at most this many variables, a sparse factorisation takes milliseconds. The Hessian is then
 # factored without first trying conjugate gradients, unless multigrid or an iterative solver is in
-# use. Extra factorisations, to correct a direction or to test for a saddle, also count as cheap.
+# use. An extra factorisation, to test for a saddle, also counts as cheap.
 _ALWAYS_DIRECT = 2000
 # While conjugate gradients are being tried ahead of a factorisation, one estimated to cost more
 # than this many Hessian-vector products is the last resort. Products alone are then used to predict

@@ -25,7 +25,8 @@ from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
 # The changes of the active set count as becoming fewer if a step changes at least one member, and
-# at most this fraction of the least number that any earlier step changed.
+# at most this fraction of the least number that any earlier step changed. It is near 1
+# because an active-set step is cheap beside a whole solve by the interior method.
 _SETTLING_RATIO = 29 / 30
 # An active-set step counts as slow if it leaves at least this fraction of the residual norm.
 _SLOW_RATIO = 0.7
@@ -86,7 +87,7 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
 
 
 def _active_set(problem: Complementarity, method: ActiveSet) -> str:
-    """Take active-set steps while they promise to finish sooner than the interior method."""
+    """Take active-set steps while the residual falls fast, or the changes become fewer."""
     start, failure = method.point, None
     merit, least_changes, setbacks = norm(method.merits(start)), method.changes, 0
     while setbacks < _MAX_SLOW_STEPS:

@@ -161,7 +161,7 @@ class KktFactor:
             least_shift,
             system.allow_for_rank,
         )
-        system.program.met_negative_curvature = self.shift > 0
+        system.program.may_be_at_saddle = self.shift > 0
         if hessian.vectors is None or hessian.signs is None:
             return solution
         vectors = self._scale * np.pad(hessian.vectors, ((0, 0), (0, primal.size)))

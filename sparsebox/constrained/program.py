@@ -149,7 +149,7 @@ class Program:
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
         # A solution is checked for being a saddle point, unless the last KKT matrix had the inertia
         # of a minimum without any shift.
-        self.met_negative_curvature = True
+        self.may_be_at_saddle = True
         # The difference estimator of the Lagrangian's Hessian is made when first needed.
         self.hessian_estimate: EstimatedHessian | None = None
 

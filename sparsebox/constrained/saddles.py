@@ -36,7 +36,7 @@ _ARMIJO = 0.25
 def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> None:
     """Call `descend` from a lower point along negative curvature, while that improves f."""
     monitor = program.monitor
-    while program.met_negative_curvature and program.has_exact_hessian:
+    while program.may_be_at_saddle and program.has_exact_hessian:
         saddle = monitor.best
         assert isinstance(saddle, KktPoint)
         try:

@@ -83,5 +83,6 @@ class Report:
             return still_infeasible(LIMITS[status], violation)
         if status is not Status.STALLED:
             return MESSAGES[status]
-        opening = stalled_infeasible(violation) if violated else MESSAGES[status]
-        return f"{opening} {self.stall_advice}"
+        if violated:
+            return f"{stalled_infeasible(violation)} If they are consistent: {self.stall_advice}"
+        return f"{MESSAGES[status]} {self.stall_advice}"

@@ -32,7 +32,7 @@ _MIN_FRACTION_TO_BOUNDARY = 0.99
 # Waechter and Biegler's equation (16).
 _KAPPA_SIGMA = 1e10
 # At a trial point, a slack takes up its constraint's departure from the linear model, provided that
-# it keeps this fraction of its gap to each bound. Its barrier term then rises by 2.3 mu at most.
+# it keeps this fraction of its gap to each bound. Its barrier term then rises by mu log 10 at most.
 _MIN_GAP_KEPT = 0.1
 
 

@@ -146,7 +146,8 @@ class _PathFollowing:
         restoration = Restoration(barrier, self._kkt, self._lagrangian.zero(start.values))
         if (restored := restoration.run(start, subproblem.mu, enough)) is None:
             return False
-        # Larger products gaps * w would raise the adaptive mu at every restoration.
+        # Start w on the central path, gaps * w = mu. The adaptive mu follows the mean of these
+        # products, so larger ones would raise it at every restoration.
         central = subproblem.mu / restored.gaps
         self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, central)
         self._update.forget_last_good()
