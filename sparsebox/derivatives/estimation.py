@@ -29,8 +29,8 @@ _MAX_DENSE_ENTRIES = 4_000_000
 MAX_PROBES = 2000
 
 # A check of a detected pattern is a false alarm if it fails, yet a new search finds no missing
-# entry. Each false alarm in a row multiplies the wait for the next check by this factor, since a
-# kink or noise fails every check and a search is costly.
+# entry. Each false alarm multiplies the pause after the next one by this factor, since a kink or
+# noise fails check after check and a search is costly. Each check that passes halves that pause.
 _CHECK_INTERVAL_GROWTH = 4
 
 # Along a short step p, curvature may explain an error of this fraction of |J| |p| in the linear
@@ -56,13 +56,14 @@ class CheckSchedule:
         self._wait -= 1
         if self._wait > 0:
             return False
-        sound = explains()
-        repaired = not sound and repair()
-        if sound or repaired:
+        if explains():
+            self._interval = max(1, self._interval // 2)
+            return False
+        if repair():
             self._interval = 1
-        else:
-            self._wait, self._interval = self._interval, _CHECK_INTERVAL_GROWTH * self._interval
-        return repaired
+            return True
+        self._wait, self._interval = self._interval, _CHECK_INTERVAL_GROWTH * self._interval
+        return False
 
 
 class EstimatedJacobian:
