@@ -24,12 +24,18 @@ from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
-# The changes of the active set count as becoming fewer if a step changes at least one member, and
-# at most this fraction of the least number that any earlier step changed. It is near 1
-# because an active-set step is cheap beside a whole solve by the interior method.
-_SETTLING_RATIO = 29 / 30
-# An active-set step counts as slow if it leaves at least this fraction of the residual norm.
+# A whole solve by the interior method is taken to cost this many active-set steps. The active set
+# is "on schedule" if step k changes at least one and at most n^(1 - k / this) of its members. Its
+# changes count as becoming fewer if they fall below their least number so far by the fraction
+# 1 / this.
+_INTERIOR_COST = 30
+# An active-set step counts as slow if it leaves at least this fraction of the residual norm, unless
+# the active set is settling fast enough for _SLOW_RATIO_ON_SCHEDULE to apply.
 _SLOW_RATIO = 0.7
+# If step k changes at least one and at most n^(1 - k / _INTERIOR_COST) members of the active set,
+# it counts as slow only if it leaves at least this fraction of the residual norm. Where a free
+# boundary moves steadily, as in cavitation, the residual may hardly fall until the set has settled.
+_SLOW_RATIO_ON_SCHEDULE = 0.95
 # The first active-set stage gives up after this many slow steps since the changes of the set last
 # became fewer. One slow step alone is often followed by quick convergence.
 _MAX_SLOW_STEPS = 2
@@ -87,8 +93,8 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
 
 
 def _active_set(problem: Complementarity, method: ActiveSet) -> str:
-    """Take active-set steps while the residual falls fast, or the changes become fewer."""
-    start, failure = method.point, None
+    """Take active-set steps while they promise to finish sooner than the interior method."""
+    start, failure, steps = method.point, None, 0
     merit, least_changes, setbacks = norm(method.merits(start)), method.changes, 0
     while setbacks < _MAX_SLOW_STEPS:
         if nearer := _nearer(problem, method, first=method.point is start):
@@ -96,9 +102,13 @@ def _active_set(problem: Complementarity, method: ActiveSet) -> str:
         if (failure := method.step()) is not None:
             break
         problem.monitor.step(method.point)
-        before, merit = merit, norm(method.merits(method.point))
-        settling = 0 < method.changes <= _SETTLING_RATIO * least_changes
-        setbacks = 0 if settling else setbacks + (merit >= _SLOW_RATIO * before)
+        before, merit, steps = merit, norm(method.merits(method.point)), steps + 1
+        settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
+        # On schedule, the number of changes falls geometrically from n to 1 in _INTERIOR_COST
+        # steps.
+        on_time = 0 < method.changes <= start.z.size ** (1 - steps / _INTERIOR_COST)
+        slow = merit >= (_SLOW_RATIO_ON_SCHEDULE if on_time else _SLOW_RATIO) * before
+        setbacks = 0 if settling else setbacks + slow
         least_changes = min(least_changes, method.changes)
     problem.monitor.stages.explain(failure or UNSETTLED)
     return failure or UNSETTLED
