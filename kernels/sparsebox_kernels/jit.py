@@ -18,9 +18,10 @@ Mask = NDArray[np.bool_]
 # blocks vectorisation.
 unsigned: Any = np.uint64
 
-# Tests of symmetry treat matrix entries a and b as equal if |a - b| <= SAME * |a|. So small a
-# difference is rounding error from the assembly, and iterative refinement removes its effect.
-SAME = 1e-12
+# Tests of symmetry treat matrix entries a and b as equal if |a - b| <= SYMMETRY_RTOL * |a|. So
+# small a difference is rounding error from the assembly, and iterative refinement removes its
+# effect.
+SYMMETRY_RTOL = 1e-12
 # This is just above the relative spacing of doubles (2.2e-16), so that adding ONE_ULP * |x| to a
 # nonzero normal number x always changes it.
 ONE_ULP = 2.3e-16

@@ -19,7 +19,7 @@ import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
-from sparsebox.bounded.stagnation import NEARER, ValueStagnation
+from sparsebox.bounded.stagnation import OPTIMALITY_DECREASE, ValueStagnation
 from sparsebox.core.box import NO_BOUND
 from sparsebox.core.options import between
 from sparsebox.core.stages import NO_STEP
@@ -142,7 +142,7 @@ def _descends(problem: Minimisation, point: BoxPoint, trial: BoxPoint) -> bool:
         return False
     change, slope = trial.value - point.value, dot(point.gradient, trial.x - point.x)
     if abs(change) <= problem.noise(point.value):
-        return trial.optimality < NEARER * point.optimality
+        return trial.optimality < OPTIMALITY_DECREASE * point.optimality
     return change <= _SUFFICIENT_DECREASE * slope < 0
 
 

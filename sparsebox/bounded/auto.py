@@ -25,7 +25,7 @@ from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
 from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.sparse.matrices import is_finite
-from sparsebox.verdict.judge import GROWN
+from sparsebox.verdict.judge import DIVERGENCE_RATIO
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
@@ -93,7 +93,7 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
     optimality conditions. There is then a line along which f keeps falling.
     """
     box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
-    ran_off = max_abs(best) > GROWN * max_abs(start.x)
+    ran_off = max_abs(best) > DIVERGENCE_RATIO * max_abs(start.x)
     if not (ran_off and problem.objective.second.exact and is_finite(problem.hessian(start))):
         return
     slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))

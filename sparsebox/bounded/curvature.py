@@ -16,7 +16,7 @@ import numpy as np
 from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.bounded.truncated import SecondOrder, TruncatedSteps
 from sparsebox.core.types import Mask, Matrix, Vector
-from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
+from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import diagonal_of, is_finite, scaled, term_sizes
@@ -61,7 +61,7 @@ class Curvature:
     def product_limit(self, hessian: Matrix) -> int:
         """How many products a step may take, before it is cheaper to factor."""
         if self._problem.algebra.is_iterative(hessian):
-            return KRYLOV_SWEEPS * hessian.shape[0]
+            return KRYLOV_STEPS_PER_UNKNOWN * hessian.shape[0]
         if not self._try_iteration:
             return 0
         self._products = self._products or products_before_factoring(hessian)

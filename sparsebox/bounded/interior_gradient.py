@@ -21,7 +21,7 @@ from sparsebox.bounded.framework import GRADIENT_STALL_LIMIT, longest_step
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.arrays import real_vector
-from sparsebox.core.box import NO_WIDTH, Box, rounding_width
+from sparsebox.core.box import NEGLIGIBLE_WIDTH, Box, rounding_width
 from sparsebox.core.options import at_least, between, check_choice
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import TINY, Vector
@@ -58,7 +58,7 @@ def interior_gradient(
         g = point.gradient
         d = scaling(point, curvature)
         room = box.distance_downhill(point.x, g)
-        p = np.where(room > rounding_width(point.x) + NO_WIDTH, -d * g, 0.0)
+        p = np.where(room > rounding_width(point.x) + NEGLIGIBLE_WIDTH, -d * g, 0.0)
         if not -np.inf < (slope := dot(g, p)) < 0:
             return
 

@@ -19,10 +19,10 @@ from sparsebox.derivatives.symmetric import DENSE_UP_TO
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
-from sparsebox.verdict.judge import MINIMA, Judge, Occasion
+from sparsebox.verdict.judge import MINIMUM_RTOL, Judge, Occasion
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import NOISE_FACTOR
-from sparsebox.verdict.units import MOST_FITTED, Derivatives, power_of_two, variable_units
+from sparsebox.verdict.units import MAX_FITTED_VARIABLES, Derivatives, power_of_two, variable_units
 from sparsebox_kernels.methods.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
@@ -177,7 +177,7 @@ class Minimisation:
         """The first point, in the units that the methods are to work in."""
         monitor, self.test = self.monitor, self._minimum_test(sizes)
         if default_tol:
-            monitor.verdict = Judge(MINIMA, self._excess, eager=self.is_nonlinear_fit)
+            monitor.verdict = Judge(MINIMUM_RTOL, self._excess, eager=self.is_nonlinear_fit)
         point = self._first_point(self.box.project(sizes.start))
         if not point.finite:
             point.optimality = np.nan
@@ -230,7 +230,7 @@ class Minimisation:
             return None
         if sizes.units is not None:
             return power_of_two(sizes.units)
-        if self.box.size > MOST_FITTED:
+        if self.box.size > MAX_FITTED_VARIABLES:
             return variable_units(point.x, self.box, None)
         hessian = self.hessian(point) if self.objective.second.exact else None
         effects = np.abs(point.gradient * point.x)
@@ -299,7 +299,7 @@ class Minimisation:
 
     def _gains(self, point: BoxPoint, d: Vector, first_value: float) -> bool:
         """Whether some part of the step d lowers f clearly."""
-        clear = MINIMA * min(abs(point.value), abs(first_value - point.value))
+        clear = MINIMUM_RTOL * min(abs(point.value), abs(first_value - point.value))
         clear = max(clear, self.noise(point.value))
         for length in _TRIAL_STEP_LENGTHS:
             if not -length * dot(point.gradient, d) > clear:

@@ -17,7 +17,7 @@ from sparsebox.bounded.curvature import Curvature, curvature_scale
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_gradients
+from sparsebox.linalg.iterative.conjugate import CURVATURE_SEARCH_RTOL, conjugate_gradients
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
@@ -110,7 +110,9 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
                 return
         # Preconditioning finds weak curvature, but lets nearly flat variables swamp the direction.
         for inverse, b in ((precondition, start), (np.copy, random)):
-            direction = conjugate_gradients(product, inverse, b, SPACE_EXHAUSTED, limit).downhill
+            direction = conjugate_gradients(
+                product, inverse, b, CURVATURE_SEARCH_RTOL, limit
+            ).downhill
             if direction is None or not all_finite(direction):
                 return
             yield direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))

@@ -7,14 +7,14 @@ from sparsebox.core.stagnation import Stagnation
 # Once rounding hides the change in f, a step counts as progress only if it brings the optimality
 # error below this fraction of its earlier value. The affine-scaling Newton method also accepts or
 # refuses its full step by this test.
-NEARER = 0.9
+OPTIMALITY_DECREASE = 0.9
 
 
 class ValueStagnation(Stagnation):
     """A `Stagnation` of the optimality error, for which a clearly lower f is progress too."""
 
     def __init__(self, problem: Minimisation, start: BoxPoint, iterations: int) -> None:
-        super().__init__(start.optimality, iterations, 1 - NEARER)
+        super().__init__(start.optimality, iterations, 1 - OPTIMALITY_DECREASE)
         self._problem, self._value = problem, start.value
 
     def record_point(self, point: BoxPoint) -> None:

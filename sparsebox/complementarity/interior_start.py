@@ -13,7 +13,7 @@ from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.types import Matrix
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.predictor_corrector import FAR, starting_shifts
+from sparsebox.search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
 from sparsebox_kernels.vectors import max_abs, norm
 
 # This is added to the Jacobian's diagonal in the solve for the starting point. It lets variables
@@ -61,7 +61,7 @@ def _least_squares_start(
     gaps, f = path.gaps(point.z), path.rows * point.residual
     if not bounds.size:
         return None
-    near = gaps <= FAR * max(max_abs(f), max_abs(point.z / path.units))
+    near = gaps <= DISTANT_BOUND_RATIO * max(max_abs(f), max_abs(point.z / path.units))
     if not near.any():
         return None
     inverse = path.inverse(point, jacobian, bounds.total(near.astype(float)) + _SHIFT)

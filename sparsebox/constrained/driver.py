@@ -16,11 +16,11 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units
-from sparsebox.verdict.judge import MINIMA, Judge
+from sparsebox.verdict.judge import MINIMUM_RTOL, Judge
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox.verdict.probes import Probes
 from sparsebox.verdict.units import (
-    MOST_FITTED,
+    MAX_FITTED_VARIABLES,
     Derivatives,
     are_ordinary,
     power_of_two,
@@ -66,7 +66,7 @@ def drive(
     monitor, values = program.monitor, _first_values(program, sizes.start)
     program.test = MinimumTest(program.box, sizes.typical)
     if program.default_tol:
-        monitor.verdict = Judge(MINIMA, program.excess)
+        monitor.verdict = Judge(MINIMUM_RTOL, program.excess)
     multipliers = _warm_multipliers(warm_start, values.raw_c.size)
     start, point = _start(program, values, multipliers)
     monitor.begin(point)
@@ -107,7 +107,7 @@ def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) 
 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     """Choose units for x, the constraints and f. Return None if the problem's own will do."""
-    objective, small = program.objective, program.n <= MOST_FITTED
+    objective, small = program.objective, program.n <= MAX_FITTED_VARIABLES
     hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
     levels = _levels(program, values)
     derivatives = Derivatives.of(values.raw_g, hessian, values.raw_jacobian, levels)
@@ -169,7 +169,7 @@ def _objective_weight(program: Program, values: Evaluation) -> float:
     if size < _TINY_GRADIENT and not program.keeps_feasible:
         scale = np.maximum(np.abs(values.x), 1.0)
         probes = Probes(program.objective.gradient_at, program.box, values.x, values.raw_g)
-        size = max(size, max_abs(probes.effect(scale, MINIMA) / MINIMA))
+        size = max(size, max_abs(probes.effect(scale, MINIMUM_RTOL) / MINIMUM_RTOL))
     if 0 < size < _TINY_GRADIENT:
         return 1 / size
     return _MAX_GRADIENT / max(size, _MAX_GRADIENT)

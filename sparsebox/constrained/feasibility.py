@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsebox.constrained.kkt_point import FEASIBLE
+from sparsebox.constrained.kkt_point import FEASIBILITY_TOL
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
@@ -49,7 +49,7 @@ class Feasibility(System):
         if not values.smooth:
             return
         self._program.step(values, np.zeros(point.residual.size))
-        if max_abs(self._program.rows.excess(values.c)) <= FEASIBLE:
+        if max_abs(self._program.rows.excess(values.c)) <= FEASIBILITY_TOL:
             self._reached = point
             self.monitor.stages.explain("a feasible point is reached")
             raise _Restored

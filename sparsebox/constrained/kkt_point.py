@@ -16,10 +16,10 @@ from sparsebox_kernels.vectors import max_abs
 # A constraint violation up to this counts as feasible, whatever `tol` is, in three places: in
 # ranking points, where all smaller violations are equal; in ending the stage that minimises the
 # violation alone; and in the test for unboundedness. The termination test does not use it.
-FEASIBLE = 1e-6
+FEASIBILITY_TOL = 1e-6
 # Points whose KKT error is below this are ranked by that error. All others are ranked by their
 # violation, and then by f.
-_NEAR_SOLUTION = 100 * FEASIBLE
+_NEAR_SOLUTION = 100 * FEASIBILITY_TOL
 
 
 @dataclass(slots=True, eq=False)
@@ -75,7 +75,7 @@ class KktPoint(Point):
 
     def _rank(self) -> tuple[float, float, float]:
         """Near a solution optimality decides; elsewhere feasibility does, and then f."""
-        return min(self.optimality, _NEAR_SOLUTION), max(self.violation, FEASIBLE), self.fun
+        return min(self.optimality, _NEAR_SOLUTION), max(self.violation, FEASIBILITY_TOL), self.fun
 
 
 def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:

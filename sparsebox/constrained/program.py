@@ -9,7 +9,7 @@ Lagrangian is f - y . c, so y has the opposite sign to the multipliers that the 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.constrained.kkt_point import FEASIBLE, KktPoint
+from sparsebox.constrained.kkt_point import FEASIBILITY_TOL, KktPoint
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.constants import is_unbounded
 from sparsebox.core.lazy import lazy
@@ -28,7 +28,7 @@ from sparsebox.sparse.matrices import (
     term_sizes,
     transposed_times,
 )
-from sparsebox.verdict.judge import MINIMA, Occasion
+from sparsebox.verdict.judge import MINIMUM_RTOL, Occasion
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.methods.kkt import lagrangian_gradient
@@ -45,7 +45,7 @@ _MAX_MULTIPLIER_ROUNDING = 1e-4
 # ones serve functions that are smooth only near the start.
 _MARGIN_FRACTIONS = 1.0, 1e-3, 1e-8
 # The test for unboundedness takes constraint i as satisfied if its violation is at most
-# FEASIBLE + this * sum_j |J_ij x_j|. Steps as long as x may leave that much error.
+# FEASIBILITY_TOL + this * sum_j |J_ij x_j|. Steps as long as x may leave that much error.
 _UNBOUNDED_FEASIBILITY_RTOL = 1e-10
 # `is_infeasible` is false if no scaled constraint is violated by more than this, however small
 # `tol` is.
@@ -215,7 +215,7 @@ class Program:
         assert self.monitor.start is not None
         if is_unbounded(self.monitor.start.fun, point.fun, lambda: max_abs(point.x) >= _HUGE_X):
             rounding = _UNBOUNDED_FEASIBILITY_RTOL * term_sizes(point.values.raw_jacobian, point.x)
-            if (np.abs(self.constraints.box.excess(point.c)) <= FEASIBLE + rounding).all():
+            if (np.abs(self.constraints.box.excess(point.c)) <= FEASIBILITY_TOL + rounding).all():
                 raise Stop(Status.UNBOUNDED)
         return point
 
@@ -256,7 +256,7 @@ class Program:
             return 0.0
         linear = dot(np.abs(point.gradient), self.test.size(point.x))
         scale = min(abs(point.fun), max(linear, abs(point.fun - occasion.start.fun)))
-        negligible = MINIMA * scale + VALUE_ROUNDING * abs(point.fun)
+        negligible = MINIMUM_RTOL * scale + VALUE_ROUNDING * abs(point.fun)
         gain = np.divide(abs(dot(slopes, step)), self.weight * negligible)
         return float(np.fmin(gain, self.test.correction(point.x, step[: self.n])))
 

@@ -16,9 +16,9 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.iterative.conjugate import SPACE_EXHAUSTED, conjugate_gradients
+from sparsebox.linalg.iterative.conjugate import CURVATURE_SEARCH_RTOL, conjugate_gradients
 from sparsebox.model.finite_bounds import FiniteBounds
-from sparsebox.verdict.judge import MINIMA
+from sparsebox.verdict.judge import MINIMUM_RTOL
 from sparsebox.verdict.minima import VALUE_ROUNDING
 from sparsebox_kernels.vectors import dot, max_abs
 
@@ -26,10 +26,10 @@ from sparsebox_kernels.vectors import dot, max_abs
 # needed, since the shifted KKT matrix is a close preconditioner.
 _MAX_CG_STEPS = 30
 # These steps along negative curvature are tried in turn, as fractions of max(|x_i|, 1). The change
-# in f at the shortest still shows above the default tolerance MINIMA.
+# in f at the shortest still shows above the default tolerance MINIMUM_RTOL.
 _STEP_LENGTHS = 0.25 ** np.arange(1, 6)
 # A step along negative curvature must lower the Lagrangian by this fraction of the decrease that
-# the curvature predicts, and also by more than MINIMA * |f| and the rounding error of f.
+# the curvature predicts, and also by more than MINIMUM_RTOL * |f| and the rounding error of f.
 _ARMIJO = 0.25
 
 
@@ -52,7 +52,7 @@ def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> 
             if stop.status is not Status.SUCCESS:
                 raise
         assert monitor.best is not None
-        if not (monitor.solved and monitor.best.fun < saddle.fun - MINIMA * abs(saddle.fun)):
+        if not (monitor.solved and monitor.best.fun < saddle.fun - MINIMUM_RTOL * abs(saddle.fun)):
             return monitor.keep(saddle)
 
 
@@ -67,7 +67,7 @@ def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
     direction, curvature = found
     before, rounding = values.f - dot(y, values.c), VALUE_ROUNDING * abs(values.f)
     for length in _STEP_LENGTHS:
-        wanted = max(-0.5 * _ARMIJO * curvature * length**2, MINIMA * abs(values.f), rounding)
+        wanted = max(-0.5 * _ARMIJO * curvature * length**2, MINIMUM_RTOL * abs(values.f), rounding)
         for sign in (1, -1):
             trial = program.at(program.box.project(values.x + sign * length * direction))
             if trial.finite and trial.f - dot(y, trial.c) < before - wanted and trial.smooth:
@@ -96,7 +96,9 @@ def _negative_curvature(
     def along_constraints(slopes: Vector) -> Vector:
         return factor.solve(-slopes, no_rows)[0]
 
-    found = conjugate_gradients(product, along_constraints, random, SPACE_EXHAUSTED, _MAX_CG_STEPS)
+    found = conjugate_gradients(
+        product, along_constraints, random, CURVATURE_SEARCH_RTOL, _MAX_CG_STEPS
+    )
     if (dv := found.downhill) is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach

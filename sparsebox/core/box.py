@@ -18,10 +18,10 @@ NO_BOUND = 1e20
 # Two numbers that differ by at most this fraction of their magnitude differ only by rounding.
 ROUNDING_WIDTH = 4 * EPS
 
-# A variable is treated as fixed if ub - lb <= rounding_width(x) + NO_WIDTH. Near x = 0 the first
-# term vanishes, and without this one a barrier term for so narrow a box would overflow. The
+# A variable is treated as fixed if ub - lb <= rounding_width(x) + NEGLIGIBLE_WIDTH. Near x = 0 the
+# first term vanishes, and without this one a barrier term for so narrow a box would overflow. The
 # interior gradient method also moves no variable towards a bound that is within that distance.
-NO_WIDTH = 1e-200
+NEGLIGIBLE_WIDTH = 1e-200
 
 
 def rounding_width(x: Vector) -> Vector:
@@ -82,7 +82,7 @@ class Box:
 
     def pinned(self, x: Vector) -> "Box":
         """This box, with the variables whose bounds differ only by rounding fixed at x."""
-        thin = self.ub - self.lb <= rounding_width(x) + NO_WIDTH
+        thin = self.ub - self.lb <= rounding_width(x) + NEGLIGIBLE_WIDTH
         return Box(np.where(thin, x, self.lb), np.where(thin, x, self.ub)) if thin.any() else self
 
     def shrunk_towards(self, x: Vector, fraction: float) -> "Box":

@@ -12,7 +12,7 @@ import numpy as np
 
 # By default, a merit function has made sufficient progress once it has lost this fraction of the
 # value it had when it last did so. Any method that is converging gains this much in a few steps.
-GOOD_FALL = 0.3
+PROGRESS_FRACTION = 0.3
 
 
 class Stagnation:
@@ -21,7 +21,7 @@ class Stagnation:
     The merit is a number, or an array with one for each independent block.
     """
 
-    def __init__(self, merit: Any, iterations: float, fraction: float = GOOD_FALL) -> None:
+    def __init__(self, merit: Any, iterations: float, fraction: float = PROGRESS_FRACTION) -> None:
         self._reference, self._iterations, self._fraction = merit, iterations, fraction
         self._idle: Any = np.zeros(merit.size) if isinstance(merit, np.ndarray) else 0
 

@@ -10,7 +10,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
+from sparsebox.derivatives.sparsity import PERTURBATION, Prober, nudged
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
@@ -111,7 +111,7 @@ class EstimatedJacobian:
 
     def _prober(self, x: Vector, f: Vector) -> Prober:
         """Probe near x, since at a special point such as zero some derivatives vanish."""
-        near = nudged(self._box, x, OFF_SPECIAL_POINTS, seed=0)
+        near = nudged(self._box, x, PERTURBATION, seed=0)
         if all_finite(value := self._evaluate(near)):
             x, f = near, value
         return Prober(self._evaluate, self._box, x, f)

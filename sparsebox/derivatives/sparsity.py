@@ -31,7 +31,7 @@ _BRANCHES = 4
 
 # Before probing, x is moved at random by about this fraction of max(|x|, 1), so that derivatives
 # that happen to vanish at x itself are not mistaken for structural zeros.
-OFF_SPECIAL_POINTS = 1e-3
+PERTURBATION = 1e-3
 
 # A probe moves a variable by about this fraction of max(|x|, 1). That is far above rounding, but
 # unlikely to leave the function's domain.

@@ -12,7 +12,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
 from sparsebox.derivatives.estimation import MAX_PROBES, ROUNDING, CheckSchedule, unexplained_rows
-from sparsebox.derivatives.sparsity import OFF_SPECIAL_POINTS, Prober, nudged
+from sparsebox.derivatives.sparsity import PERTURBATION, Prober, nudged
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs
@@ -52,7 +52,7 @@ class EstimatedHessian:
 
         They do not if the gradient is noisy, as in single precision.
         """
-        x = nudged(self._box, x, OFF_SPECIAL_POINTS, seed=0)
+        x = nudged(self._box, x, PERTURBATION, seed=0)
         if not all_finite(gradient := gradient_at(x)):
             return False
         prober, self._largest_slope = Prober(gradient_at, self._box, x, gradient), max_abs(gradient)

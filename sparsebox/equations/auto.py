@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 from sparsebox.core.lazy import lazy
 from sparsebox.core.options import at_least
 from sparsebox.core.stages import Stage
-from sparsebox.core.stagnation import GOOD_FALL
+from sparsebox.core.stagnation import PROGRESS_FRACTION
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask
 from sparsebox.equations.blockwise import better_of, blend
@@ -127,7 +127,7 @@ class RootSearch:
         self._reach(newton_homotopy(self.system, self.where_unfinished(self.inside)))
 
     def marquardt(
-        self, point: SystemPoint, scale_rows: bool = False, fraction: float = GOOD_FALL
+        self, point: SystemPoint, scale_rows: bool = False, fraction: float = PROGRESS_FRACTION
     ) -> None:
         try:
             self._reach(levenberg_marquardt(self.system, point, scale_rows, fraction))

@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from sparsebox.core.stagnation import GOOD_FALL, Stagnation
+from sparsebox.core.stagnation import PROGRESS_FRACTION, Stagnation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.blocks import Blocks
@@ -27,7 +27,7 @@ class Progress:
         self,
         system: System,
         patience: int,
-        fraction: float = GOOD_FALL,
+        fraction: float = PROGRESS_FRACTION,
         merits: Callable[[SystemPoint], Vector] | None = None,
     ) -> None:
         self._system, self._patience, self._fraction = system, patience, fraction

@@ -12,7 +12,7 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox.verdict.equations import VANISHED
+from sparsebox.verdict.equations import NEGLIGIBLE_CHANGE
 from sparsebox_kernels.vectors import max_abs, max_relative
 
 Solve = Callable[[Vector], Vector]
@@ -42,7 +42,7 @@ def chord_steps(
             direction = inverse(-point.residual)
         except Singular:
             break
-        z, zero = point.z, VANISHED * max_abs(point.z)
+        z, zero = point.z, NEGLIGIBLE_CHANGE * max_abs(point.z)
         if not max_relative(direction, z, zero) <= _MAX_RATE * max_relative(last_step, z, zero):
             break
         trial = system.advance(point, last_step := system.clipped(point, direction))

@@ -16,7 +16,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import GOOD_FALL
+from sparsebox.core.stagnation import PROGRESS_FRACTION
 from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
 from sparsebox.equations.blockwise import Progress, blend
 from sparsebox.equations.system import System, SystemPoint
@@ -63,7 +63,7 @@ def levenberg_marquardt(
     system: System,
     point: SystemPoint,
     scale_rows: bool = False,
-    fraction: float = GOOD_FALL,
+    fraction: float = PROGRESS_FRACTION,
     typical: Vector | None = None,
 ) -> SystemPoint:
     """Descend until no step helps, or the steps fail to cut the residual by `fraction`.

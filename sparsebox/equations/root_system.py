@@ -25,7 +25,7 @@ from sparsebox.model.function import Function
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox.verdict.equations import root_excess
 from sparsebox.verdict.inherited import stands_in
-from sparsebox.verdict.judge import EQUATIONS, Judge, Occasion
+from sparsebox.verdict.judge import ROOT_RTOL, Judge, Occasion
 from sparsebox_kernels.vectors import max_abs, norm
 
 
@@ -100,7 +100,7 @@ class RootSystem(System):
         return self.algebra.held(b)
 
     def default_verdict(self, typical: Vector) -> Verdict:
-        return Judge(EQUATIONS, partial(self._excess, self.free.reduce(typical)))
+        return Judge(ROOT_RTOL, partial(self._excess, self.free.reduce(typical)))
 
     def stop_at_conflict(self, start: SystemPoint) -> None:
         """End the solve if rows of F conflict, and are linear wherever a restart would look."""

@@ -23,7 +23,7 @@ from sparsebox_kernels.box import advance_inside, clip_step
 # column's norm. That makes the step unique, and yet the square of the damping is lost in rounding
 # beside the column's. A fit's Gauss-Newton steps use it too, though iterative ones have their own
 # value.
-FAINT_DAMPING = 1e-9
+NEGLIGIBLE_DAMPING = 1e-9
 # `System.clipped` moves each variable at most 1 - gap of the way to its bound. The gap is
 # max|F| / max|F(x0)|, but at most this value, which is Kanzow and Klug's.
 _MAX_BOUNDARY_GAP = 0.005
@@ -168,7 +168,7 @@ class System(ABC):
         if m == n:
             return self.algebra.factor("newton", jacobian, self.forcing_term(point))
         norms = column_norms(jacobian)
-        damping = FAINT_DAMPING * np.where(norms > 0, norms, 1.0)
+        damping = NEGLIGIBLE_DAMPING * np.where(norms > 0, norms, 1.0)
         return self.damped.factor(jacobian, np.ones(m), damping)
 
     def forcing_term(self, point: SystemPoint) -> float:

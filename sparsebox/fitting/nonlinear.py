@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
 from sparsebox.bounded.box_point import BoxPoint
-from sparsebox.bounded.stagnation import NEARER
+from sparsebox.bounded.stagnation import OPTIMALITY_DECREASE
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
@@ -27,7 +27,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.system import FAINT_DAMPING, SystemPoint
+from sparsebox.equations.system import NEGLIGIBLE_DAMPING, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
@@ -45,7 +45,7 @@ from sparsebox_kernels.vectors import norm
 _MIN_SENSITIVITY = 1e-8
 # An iterative Gauss-Newton solve damps each variable by this fraction of its column's norm. That
 # bounds the condition number, and so the number of LSMR iterations. The convergence test's solve
-# uses FAINT_DAMPING instead.
+# uses NEGLIGIBLE_DAMPING instead.
 _LSMR_DAMPING = 1e-3
 # A Gauss-Newton solve may leave a residual of this fraction of the gradient. A weakly determined
 # parameter adds little to the gradient however wrong it is, so a looser solve would hide it from
@@ -58,8 +58,8 @@ _MIN_RELATIVE_DECREASE = 1e-6
 # their start, since so large a rise is not rounding error.
 _COST_RISE_RTOL = 1e-10
 # The final Gauss-Newton steps end after this many in a row fail to bring the optimality error below
-# NEARER times its least value so far. Each failure is followed by a half step. Those converge
-# linearly, so the error may take a few of them to fall.
+# OPTIMALITY_DECREASE times its least value so far. Each failure is followed by a half step. Those
+# converge linearly, so the error may take a few of them to fall.
 _MAX_STEPS_WITHOUT_PROGRESS = 8
 
 
@@ -126,7 +126,7 @@ class NonlinearLeastSquares(Fit):
         if (jacobian := system.jacobian(at)) is None:
             return None
         try:
-            inverse = system.gauss_newton(at, jacobian, FAINT_DAMPING)
+            inverse = system.gauss_newton(at, jacobian, NEGLIGIBLE_DAMPING)
         except Singular:
             return None
         if (step := self.algebra.roughly(inverse, -at.residual)) is None:
@@ -150,7 +150,7 @@ class _Equations(RootSystem):
             self._problem.step(reached)
 
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
-        least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else FAINT_DAMPING
+        least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else NEGLIGIBLE_DAMPING
         return self.gauss_newton(point, jacobian, least)
 
     def gauss_newton(
@@ -181,7 +181,7 @@ class _Equations(RootSystem):
                 reached = self._problem.visit(point.x)
                 if not reached.value <= first.value * (1 + _COST_RISE_RTOL):
                     return
-                misses = 0 if reached.optimality < NEARER * least else misses + 1
+                misses = 0 if reached.optimality < OPTIMALITY_DECREASE * least else misses + 1
                 least = min(least, reached.optimality)
                 self._problem.step(reached)
 

@@ -17,7 +17,7 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy, DirectSolver
 from sparsebox.linalg.direct.coupled import CoupledPart
-from sparsebox.linalg.iterative.costs import LEAST_SIZE
+from sparsebox.linalg.iterative.costs import MIN_ITERATIVE_ROWS
 from sparsebox.linalg.iterative.krylov import KrylovSolver
 from sparsebox.linalg.iterative.multigrid_solver import Multigrid
 from sparsebox.linalg.ladder import Ladder
@@ -168,7 +168,11 @@ class LinearAlgebra:
         self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
     ) -> Solve:
         """Return a solve by the cheapest method that works in this role's `Ladder`."""
-        if self.wish != "auto" or not isinstance(matrix, csr_array) or matrix.shape[0] < LEAST_SIZE:
+        if (
+            self.wish != "auto"
+            or not isinstance(matrix, csr_array)
+            or matrix.shape[0] < MIN_ITERATIVE_ROWS
+        ):
             return directly()
         if (ladder := self._ladders.get(role)) is None or ladder.shape != matrix.shape:
             ladder = self._ladders[role] = Ladder(matrix.shape, self._monitor, self._use)

@@ -13,11 +13,11 @@ from sparsebox.core.types import Vector
 PIVOT_FLOOR = 1e-8
 # A Krylov solve with n unknowns may take at most this multiple of n steps; most solvers also have a
 # fixed cap. In exact arithmetic n steps would suffice.
-KRYLOV_SWEEPS = 10
+KRYLOV_STEPS_PER_UNKNOWN = 10
 # A matrix is treated as a mesh only if it averages at least this many entries per row: the five of
 # a five-point stencil, less those lost at the boundary. Only a mesh is chosen automatically for
 # multigrid or the saddle-point preconditioner, or goes to PARDISO on its bandwidths alone.
-MESH_ROW = 4.5
+MIN_MESH_ROW_LENGTH = 4.5
 
 
 class Singular(Exception):

@@ -21,9 +21,9 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from sparsebox.core.types import EPS, Dense, Matrix, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
-from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
+from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
-from sparsebox.linalg.direct.choice import SMALL
+from sparsebox.linalg.direct.choice import MAX_DENSE_COLUMNS
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.linalg.iterative.block_jacobi import block_jacobi
 from sparsebox.linalg.iterative.conjugate import conjugate_gradients
@@ -143,7 +143,7 @@ class DampedLeastSquares:
             isinstance(a, LinearOperator) or not algebra.makes_inverses
         ):
             return algebra.timed("krylov", partial(_by_lsmr, a, algebra.check_time))
-        small = not algebra.makes_inverses and (dense or a.shape[1] <= SMALL)
+        small = not algebra.makes_inverses and (dense or a.shape[1] <= MAX_DENSE_COLUMNS)
         if algebra.wish == "dense" or (algebra.wish == "auto" and small):
             factor = algebra.timed("dense", _by_qr)
             return algebra.timed("dense", factor(a if isinstance(a, np.ndarray) else a.toarray()))
@@ -245,7 +245,7 @@ def _by_lsmr(a: Matrix, check_time: Callable[[], None], b: Vector) -> Vector:
         check_time()
         return a @ v
 
-    limit = min(_MAX_KRYLOV_STEPS, KRYLOV_SWEEPS * a.shape[1])
+    limit = min(_MAX_KRYLOV_STEPS, KRYLOV_STEPS_PER_UNKNOWN * a.shape[1])
     timed = operator(a.shape, product, a.T.dot)
     p = lsmr(timed, b, damp=1.0, atol=_LSMR_ATOL, btol=_LSMR_BTOL, conlim=0, maxiter=limit)[0]
     return _checked(a, b, p)

@@ -17,19 +17,19 @@ from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 # When inertia correction has to shift the Hessian, the shift is at least this value.
 _SMALLEST_SHIFT = 1e-20
 # If the caller's least Hessian shift fails and no earlier matrix has needed more, the next shift to
-# try is max(this, SHIFT_RISE * the least shift).
+# try is max(this, SHIFT_INCREASE * the least shift).
 _FIRST_SHIFT = 1e-4
 # Inertia correction gives up once the Hessian shift exceeds this value. The paper has 1e40.
 _LARGEST_SHIFT = 1e30
 # If the caller's least Hessian shift fails and an earlier matrix has needed more, the next shift to
-# try is max(the last shift needed / this, SHIFT_RISE * the least shift, _SMALLEST_SHIFT).
+# try is max(the last shift needed / this, SHIFT_INCREASE * the least shift, _SMALLEST_SHIFT).
 _SHIFT_DECREASE = 3
 # A Hessian shift that fails to give the right inertia is multiplied by this factor, once some
 # earlier matrix has needed a shift. The shifted penalty-barrier search also uses the factor to
 # raise its least shift after a short step, and to lower it after a full one.
-SHIFT_RISE = 8
+SHIFT_INCREASE = 8
 # If no earlier matrix has needed a Hessian shift, a shift that fails is multiplied by this larger
-# factor instead of by SHIFT_RISE.
+# factor instead of by SHIFT_INCREASE.
 _FIRST_SHIFT_INCREASE = 100
 
 
@@ -78,6 +78,6 @@ class InertiaCorrection:
 
     def _next_shift(self, least: float) -> float:
         if self.shift > least:
-            return self.shift * (SHIFT_RISE if self._last_needed else _FIRST_SHIFT_INCREASE)
+            return self.shift * (SHIFT_INCREASE if self._last_needed else _FIRST_SHIFT_INCREASE)
         resumed = self._last_needed / _SHIFT_DECREASE if self._last_needed else _FIRST_SHIFT
-        return max(_SMALLEST_SHIFT, resumed, SHIFT_RISE * least)
+        return max(_SMALLEST_SHIFT, resumed, SHIFT_INCREASE * least)

@@ -18,8 +18,8 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
-from sparsebox.verdict.equations import VANISHED
-from sparsebox.verdict.judge import EQUATIONS
+from sparsebox.verdict.equations import NEGLIGIBLE_CHANGE
+from sparsebox.verdict.judge import ROOT_RTOL
 from sparsebox.verdict.probes import sizes
 from sparsebox_kernels.vectors import max_abs
 
@@ -93,8 +93,8 @@ class Pairing:
         f, rows = self.value(z), self._equations
         excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
         if tol is None:
-            size = np.maximum(np.abs(z), VANISHED / EQUATIONS * sizes(z, np.abs(self.x0)))
-            return max_abs(excused[excused > EQUATIONS * term_sizes(self.jacobian(z), size)[rows]])
+            size = np.maximum(np.abs(z), NEGLIGIBLE_CHANGE / ROOT_RTOL * sizes(z, np.abs(self.x0)))
+            return max_abs(excused[excused > ROOT_RTOL * term_sizes(self.jacobian(z), size)[rows]])
         return max_abs(excused[excused > tol])
 
     def freed_box(self) -> Box:
@@ -104,7 +104,9 @@ class Pairing:
         return Box(lb, ub)
 
     def allows(self, z: Vector) -> bool:
-        return bool((abs(self.box.excess(z)) <= VANISHED * sizes(z, np.abs(self.x0))).all())
+        return bool(
+            (abs(self.box.excess(z)) <= NEGLIGIBLE_CHANGE * sizes(z, np.abs(self.x0))).all()
+        )
 
     def _x(self, z: Vector) -> Vector:
         x = self._base.copy()

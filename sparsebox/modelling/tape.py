@@ -29,7 +29,7 @@ from sparsebox_kernels.sparse.csr import scatter_add
 
 # A model is refused if the gradients on its tape, or a Hessian, have more stored entries than this.
 # That many would take 5 GB.
-MOST_ENTRIES = 400_000_000
+MAX_ENTRIES = 400_000_000
 # For each operator code, these flags select both operands. Numbers and variables have none.
 _ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)
 _ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
@@ -59,7 +59,7 @@ class Tape:
         self.row_of = np.cumsum(self._has_row, dtype=np.int32) - np.int32(1)
         self._edges = self._edges_between_rows(owner)
         self.indptr = np.zeros(self.row_of[-1] + 2, np.int32)
-        indices = tapes.gradient_pattern(n, *self._edges[:2], MOST_ENTRIES, self.indptr)
+        indices = tapes.gradient_pattern(n, *self._edges[:2], MAX_ENTRIES, self.indptr)
         self.indices = _unless_too_many(indices, "The gradients of the model's expressions have")
         self.gradients, self.slopes = np.ones(indices.size), np.zeros(2 * size)
         self._local, self._has_gradients = self._has_row.astype(float), False
@@ -138,7 +138,7 @@ class Hessian:
         self._columns = starts, owners[places[order]], places[order]
         indptr = np.zeros(tape.n + 1, np.int32)
         shapes = (tape.indptr, tape.indices), self._columns, (middle.indptr, middle.indices)
-        indices = tapes.congruence_pattern(*shapes, MOST_ENTRIES, indptr)
+        indices = tapes.congruence_pattern(*shapes, MAX_ENTRIES, indptr)
         _unless_too_many(indices, "The model's Hessian has")
         # The pattern is symmetric, so transposing it only sorts the indices within each row.
         in_order = row_numbers(indptr)[_grouped(indices, tape.n)[1]]
@@ -238,7 +238,7 @@ def _grouped(keys: Indices, count: int) -> tuple[Indices, Indices]:
 def _unless_too_many(indices: Any, subject: str) -> Indices:
     if not indices.size:
         raise ValueError(
-            f"{subject} over {MOST_ENTRIES:,} entries. If a long sum is inside a nonlinear "
+            f"{subject} over {MAX_ENTRIES:,} entries. If a long sum is inside a nonlinear "
             "function, give the sum a variable and a constraint of its own."
         )
     return indices

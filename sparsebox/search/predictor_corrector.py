@@ -24,7 +24,7 @@ from sparsebox_kernels.vectors import dot, max_abs
 # this multiple of the problem's size. In scaled units, that size is max(|x|, |slacks|, 1) for a
 # nonlinear program, and max(|x|, |F|) for a complementarity problem, whose least-squares estimate
 # also ignores such bounds.
-FAR = 100
+DISTANT_BOUND_RATIO = 100
 # Mehrotra's start first adds to all gaps this multiple of the magnitude of the most negative gap,
 # and likewise for the bound multipliers. A second shift then balances their products.
 _SHIFT_FACTOR = 1.5

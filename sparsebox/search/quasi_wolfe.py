@@ -24,7 +24,7 @@ SUFFICIENT = ARMIJO
 # This is c2 of the strong Wolfe conditions, at its usual value for quasi-Newton steps.
 CURVATURE = 0.9
 # While the search looks for a bracket, each trial step is at most this multiple of the last.
-EXPANSION = 16.0
+_MAX_EXPANSION = 16.0
 # At most this many trials shrink the bracket. As many bisections would leave 1e-12 of its width.
 _MAX_TRIALS = 40
 # The search ends when the next trial step differs from the best one by at most this relative
@@ -91,7 +91,7 @@ def _extrapolate(old: Trial, new: Trial) -> float:
     """Return the step at which the secant of the slopes is zero, with limits on the growth."""
     rise = new.left - old.right
     reach = new.step - new.right * (new.step - old.step) / rise if rise > 0 else math.inf
-    return min(max(reach, 2 * new.step), EXPANSION * new.step)
+    return min(max(reach, 2 * new.step), _MAX_EXPANSION * new.step)
 
 
 def _next_step(path: Path, low: Trial, high: Trial, attempt: int) -> tuple[float, bool]:

@@ -19,24 +19,31 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.sparse.matrices import term_sizes, times
-from sparsebox.verdict.judge import CORRECTION, EQUATIONS, GROWN, ROUGH, ROUNDING, Occasion
+from sparsebox.verdict.judge import (
+    DIVERGENCE_RATIO,
+    FORWARD_ERROR_RTOL,
+    LOOSE_RTOL,
+    ROOT_RTOL,
+    ROUNDING,
+    Occasion,
+)
 from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
 # A change of a variable below this fraction of its size counts as zero. The test of success does
 # not ask for x to be resolved more finely than this times min(size, 1). Chord steps are measured
-# relative to |x| + VANISHED max |x|. A complementarity model that is solved again without some
-# bounds may violate them by this fraction of each variable's size.
-VANISHED = 1e-12
+# relative to |x| + NEGLIGIBLE_CHANGE max |x|. A complementarity model that is solved again without
+# some bounds may violate them by this fraction of each variable's size.
+NEGLIGIBLE_CHANGE = 1e-12
 
 # J x is trusted only as far as it exceeds this fraction of |J| |x|, since J may come from finite
 # differences.
 _JACOBIAN_RTOL = 1e-6
 
-# To check the linear model along a Newton correction d of relative size at most ROUGH, x is moved
-# by at least this multiple of d. The change in F then stands out from rounding, which may be all
-# that d reflects.
+# To check the linear model along a Newton correction d of relative size at most LOOSE_RTOL, x is
+# moved by at least this multiple of d. The change in F then stands out from rounding, which may be
+# all that d reflects.
 _MIN_STRETCH = 30
 
 # The move that checks the linear model along a Newton correction is also stretched to about this
@@ -54,7 +61,7 @@ def root_excess(system: Any, typical: Vector, point: Any, occasion: Occasion) ->
     # In those cases every typical size counts as at least max |z|.
     blind = occasion.stalled or system.algebra.last_used in ("krylov", "multigrid")
     floor = sizes(z, np.maximum(typical, max_abs(z))) if blind else own
-    size = np.maximum(np.abs(z), VANISHED / EQUATIONS * np.minimum(floor, 1.0))
+    size = np.maximum(np.abs(z), NEGLIGIBLE_CHANGE / ROOT_RTOL * np.minimum(floor, 1.0))
     backward, pinned = _backward_error(system, typical, point, size, occasion)
     if backward > 1:
         return backward
@@ -71,11 +78,13 @@ def _backward_error(
     z, f, box, limit = point.z, point.residual, system.box, occasion.limit
     probes = Probes(system.residual_at, box, z, f, thorough=occasion.stalled)
     fixed, own = system.fixed_terms(point), np.abs(z)
-    if occasion.stalled and max_abs(z) <= GROWN * max(max_abs(occasion.start.z), max_abs(typical)):
+    if occasion.stalled and max_abs(z) <= DIVERGENCE_RATIO * max(
+        max_abs(occasion.start.z), max_abs(typical)
+    ):
         own = np.where(typical > 0, sizes(z, typical), own)
     to_bound = np.full(f.size, np.inf)
     if system.complementary:
-        bound_errors(z, f, box.lb, box.ub, limit, EQUATIONS * size, ROUNDING * own, to_bound)
+        bound_errors(z, f, box.lb, box.ub, limit, ROOT_RTOL * size, ROUNDING * own, to_bound)
     errors = to_bound.copy()
 
     def allow(scale: Vector, change: float, up_to: float) -> tuple[float, Vector]:
@@ -88,7 +97,7 @@ def _backward_error(
 
     worst = max_abs(errors)
     if worst > 1 and (max_abs(f) <= limit or (np.abs(f) <= limit).any()):
-        worst, allowed = allow(size, EQUATIONS, limit)
+        worst, allowed = allow(size, ROOT_RTOL, limit)
         if worst > 1:
             worst = lower_errors(f, unless_constant(allowed), limit, errors)
     # Before a stall, a row within the limit has just had a larger allowance than that for rounding.
@@ -134,23 +143,25 @@ def _forward_error(
     # |J| |x|, these do not grow when x diverges along a null vector of J.
     image = np.maximum(np.abs(times(jacobian, z)) - _JACOBIAN_RTOL * terms, 0.0)
     data = max(largest(start.residual, row_norms), largest(image, row_norms))
-    left = ratio(largest(f, row_norms), EQUATIONS * data)
+    left = ratio(largest(f, row_norms), ROOT_RTOL * data)
     if left > 1:
         # The residual is not small beside the data, so rounding may hide an error that a nearly
         # singular J magnifies. A perturbation of the size of rounding reveals it.
         f = f + EPS * terms * np.random.default_rng(0).choice([-1, 1], f.size)
     error = relative(d := system.correction(jacobian, point, pinned, f))
-    if error < np.inf and (error > CORRECTION or left > 1):
+    if error < np.inf and (error > FORWARD_ERROR_RTOL or left > 1):
         # J counts as nonsingular if the linear model holds along d. A small d is stretched, so that
         # its effect shows above rounding.
-        stretch = 1.0 if error > ROUGH else max(_MIN_STRETCH, _MIN_RELATIVE_MOVE / max(error, EPS))
+        stretch = (
+            1.0 if error > LOOSE_RTOL else max(_MIN_STRETCH, _MIN_RELATIVE_MOVE / max(error, EPS))
+        )
         moved = system.box.project(z + stretch * d)
         misfit = system.residual_at(moved) - point.residual - times(jacobian, moved - z)
         if relative(system.correction(jacobian, point, pinned, misfit)) < relative(moved - z) / 2:
-            excess = error / (ROUGH if occasion.stalled else CORRECTION)
+            excess = error / (LOOSE_RTOL if occasion.stalled else FORWARD_ERROR_RTOL)
             if f.size == z.size or excess > 1:
                 return excess
     # Where the correction verifies nothing, the residual must be small beside the data.
-    if occasion.stalled and max_abs(z) <= GROWN * max_abs(start.z):
+    if occasion.stalled and max_abs(z) <= DIVERGENCE_RATIO * max_abs(start.z):
         return min(left, largest(point.residual, terms) / ROUNDING)
     return left

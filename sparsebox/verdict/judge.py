@@ -25,14 +25,14 @@ from sparsebox.core.verdict import Verdict
 # also the absolute tolerance on |F| for a problem whose units are 1, and the relative distance
 # within which a complementarity variable is on its bound. Where the Newton correction cannot verify
 # a root, the residual must also be below this fraction of F(x0) or of J x.
-EQUATIONS = 1e-8
+ROOT_RTOL = 1e-8
 
 # This is the default relative accuracy of a minimum. A gradient entry may be this fraction of the
 # terms that make it up, and a decrease in f is negligible only below about this fraction of |f|. It
 # is also the absolute tolerance on the optimality for a problem whose units are 1, and the relative
 # change of x whose effect on the gradient is probed and then excused. A constraint may be violated
 # by a tenth of this fraction of its terms.
-MINIMA = 1e-6
+MINIMUM_RTOL = 1e-6
 
 # Rounding may explain an error of this fraction of the terms of a sum, in the test of success and
 # in the test of whether a row is linear. The factor 4 is there because random moves of x
@@ -41,20 +41,20 @@ MINIMA = 1e-6
 ROUNDING = 4 * SUM_ROUNDING
 
 # At a solution, the Newton correction d, which estimates the error left in x, may be this fraction
-# of the sizes s of the variables. For equations the test is |J| |d| <= CORRECTION |J| s. At a
-# minimum a larger d also passes if it predicts a negligible decrease in f.
-CORRECTION = 1e-6
+# of the sizes s of the variables. For equations the test is |J| |d| <= FORWARD_ERROR_RTOL |J| s. At
+# a minimum a larger d also passes if it predicts a negligible decrease in f.
+FORWARD_ERROR_RTOL = 1e-6
 
 # After a stall in solving equations, the Newton correction may be this fraction of the size of x,
-# in place of CORRECTION. A correction up to this size is also lengthened before the linear model is
-# checked along it. In the test for diverging iterates of a minimisation, it is the change in f
-# still predicted, as a fraction of the decrease so far, that counts as negligible.
-ROUGH = 1e-3
+# in place of FORWARD_ERROR_RTOL. A correction up to this size is also lengthened before the linear
+# model is checked along it. In the test for diverging iterates of a minimisation, it is the change
+# in f still predicted, as a fraction of the decrease so far, that counts as negligible.
+LOOSE_RTOL = 1e-3
 
 # If max |x| exceeds this multiple of its value at the start, the iterates may be diverging, so an
 # error that is small only relative to x is not accepted as proof of a solution. Minimisation with
 # bounds looks for a proof of unboundedness only after such growth.
-GROWN = 100
+DIVERGENCE_RATIO = 100
 
 # Until a method stalls, the absolute tolerance is capped at this fraction of the optimality at the
 # start. Otherwise every point of a problem in tiny units would be within the tolerance.
@@ -84,7 +84,7 @@ class Occasion(NamedTuple):
 
     def accuracy(self, optimality: float) -> float:
         """The relative size allowed for a gradient entry, or for the decrease left in f."""
-        return MINIMA if optimality <= self.limit or self.stalled else ROUNDING
+        return MINIMUM_RTOL if optimality <= self.limit or self.stalled else ROUNDING
 
 
 # A test returns the error at a point divided by the error allowed, so at most 1 passes. It may

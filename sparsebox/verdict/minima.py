@@ -25,7 +25,14 @@ from sparsebox.core.point import Point
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.model.rescaled import rescaled_box
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
-from sparsebox.verdict.judge import CORRECTION, GROWN, MINIMA, ROUGH, ROUNDING, Occasion
+from sparsebox.verdict.judge import (
+    DIVERGENCE_RATIO,
+    FORWARD_ERROR_RTOL,
+    LOOSE_RTOL,
+    MINIMUM_RTOL,
+    ROUNDING,
+    Occasion,
+)
 from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import stationarity_excess, worst_ratio
 from sparsebox_kernels.vectors import dot, max_abs, norm
@@ -47,7 +54,7 @@ _ACTIVE_BOUND_DISTANCE = 1e-12
 # A constraint may be violated by this fraction of its terms (|J| times the sizes of x), up to the
 # absolute tolerance. It is a tenth of the accuracy for minima, since a violation is a first-order
 # error while the decrease left in f is second-order.
-_VIOLATION_RTOL = 0.1 * MINIMA
+_VIOLATION_RTOL = 0.1 * MINIMUM_RTOL
 
 # A violation below this fraction of the terms |J| |x| passes even above the absolute tolerance,
 # since interior steps leave it some way above rounding. It is also the least relative change of x
@@ -98,15 +105,15 @@ class MinimumTest:
         `slopes_at` gives the Lagrangian's gradient at another x. Its changes estimate |H| s.
         """
         small, stalled = at.optimality <= occasion.limit, occasion.stalled
-        change, share = MINIMA if small else ROUNDING, occasion.accuracy(at.optimality)
+        change, share = MINIMUM_RTOL if small else ROUNDING, occasion.accuracy(at.optimality)
         size, allowed = self.size(at.x), at.cancelled + _UNDERFLOW
         # f may include a large constant, or be far smaller than its first-order terms. Taking the
         # lesser of the two keeps either case from loosening the test.
         linear = dot(np.abs(at.gradient), size)
         negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
-        grown = max_abs(at.x) > GROWN * max_abs(occasion.start.x)
-        if slopes_at is None or excess <= (ROUNDING / MINIMA if grown else 1):
+        grown = max_abs(at.x) > DIVERGENCE_RATIO * max_abs(occasion.start.x)
+        if slopes_at is None or excess <= (ROUNDING / MINIMUM_RTOL if grown else 1):
             return max(excess, self._running_off(at, occasion.start, 0.0))
         probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
@@ -132,17 +139,17 @@ class MinimumTest:
 
     def correction(self, x: Vector, d: Vector) -> float:
         """Return the largest ratio of Newton's projected step d to a negligible change of x."""
-        return worst_ratio(self.box.project(x + d) - x, CORRECTION * self.size(x))
+        return worst_ratio(self.box.project(x + d) - x, FORWARD_ERROR_RTOL * self.size(x))
 
     def _running_off(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
         """Test for divergence: above 1 if x has grown and f may change much if it grows again."""
         fall, travel = start.scalars()["fun"] - at.value, at.x - start.x
-        if fall <= 0 or max_abs(at.x) <= GROWN * max_abs(start.x):
+        if fall <= 0 or max_abs(at.x) <= DIVERGENCE_RATIO * max_abs(start.x):
             return 0.0
         again = self.box.project(at.x + travel) - at.x
         ahead = abs(dot(at.slopes, again)) + norm(rounding * again)
         behind = max(fall, dot(np.abs(at.gradient), np.abs(travel)))
-        return ahead / (ROUGH * behind + VALUE_ROUNDING * abs(at.value))
+        return ahead / (LOOSE_RTOL * behind + VALUE_ROUNDING * abs(at.value))
 
     def _excess(
         self, at: Stationarity, size: Vector, allowed: Vector | float, negligible: float
@@ -173,7 +180,7 @@ def _duality_allowance(at: Stationarity, change: float, linear: float, quadratic
         return 0.0
     scale = max(change, _STRICT_VIOLATION_RTOL) * linear + quadratic
     vanishing = at.row_gap >= _LARGE_DUALITY_GAP * abs(at.value)
-    return MINIMA * (scale if vanishing else min(scale, abs(at.value)))
+    return MINIMUM_RTOL * (scale if vanishing else min(scale, abs(at.value)))
 
 
 def fit_slopes(jacobian: Matrix, residual: Vector, size: Vector, stalled: bool) -> Vector:
@@ -183,4 +190,4 @@ def fit_slopes(jacobian: Matrix, residual: Vector, size: Vector, stalled: bool) 
     """
     rounding, residual = ROUNDING * term_sizes(jacobian, size), np.abs(residual)
     excused = rounding * (stalled | (residual <= rounding))
-    return column_term_sizes(jacobian, MINIMA * residual + excused)
+    return column_term_sizes(jacobian, MINIMUM_RTOL * residual + excused)

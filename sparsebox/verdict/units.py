@@ -25,7 +25,7 @@ from sparsebox_kernels.sparse.equilibration import fit_logarithms
 
 # Each variable gets its own fitted unit only in problems with at most this many variables. Those of
 # a larger problem share one unit, which costs nothing to find.
-MOST_FITTED = 20_000
+MAX_FITTED_VARIABLES = 20_000
 
 # A unit or a variable's size within this many powers of ten of 1 needs no rescaling. A variable
 # also looks badly scaled if all its derivatives are more than this many powers of ten below the

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import SAME, Indices, Mask, Vector, kernel, unsigned
+from ..jit import SYMMETRY_RTOL, Indices, Mask, Vector, kernel, unsigned
 
 
 @kernel
@@ -147,7 +147,9 @@ def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
 def is_symmetric(data: Vector, mirror: Indices) -> bool:
     """Test for symmetry up to the rounding of an assembly, which iterative refinement corrects."""
     k = 0
-    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SAME * abs(data[k]):
+    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SYMMETRY_RTOL * abs(
+        data[k]
+    ):
         k += 1
     return k == data.size
 

@@ -9,7 +9,7 @@ A is in CSR form. `mirror[k]` is the position of the entry (j, i) if k is that o
 
 import numpy as np
 
-from ..jit import SAME, Indices, Vector, kernel, unsigned
+from ..jit import SYMMETRY_RTOL, Indices, Vector, kernel, unsigned
 
 # Conjugate gradients in `fit_logarithms` stop once r^T D^-1 r is below this value, where r is the
 # residual of the normal equations and D is the diagonal preconditioner. The tolerance is loose
@@ -65,7 +65,7 @@ def symmetrising_signs(
             j, value, image = unsigned(indices[k]), signs[i] * data[k], data[unsigned(mirror[k])]
             if value and not signs[j]:
                 queue[end], signs[j], end = j, 1.0 if (value > 0) == (image > 0) else -1.0, end + 1
-            if not abs(value - (signs[j] or 1.0) * image) <= SAME * abs(value):
+            if not abs(value - (signs[j] or 1.0) * image) <= SYMMETRY_RTOL * abs(value):
                 return False
     return True
 
@@ -78,7 +78,7 @@ def is_symmetric_with(
     for i in range(signs.size):
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             image = signs[unsigned(indices[k])] * data[unsigned(mirror[k])]
-            if not abs(signs[i] * data[k] - image) <= SAME * abs(image):
+            if not abs(signs[i] * data[k] - image) <= SYMMETRY_RTOL * abs(image):
                 return False
     return True
 

@@ -6,7 +6,7 @@ from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
 from sparsebox.constrained.path_following.barrier import Direction, Iterate
 from sparsebox.constrained.path_following.subproblem import Subproblem
-from sparsebox.constrained.path_following.update import LEAST_CENTRING
+from sparsebox.constrained.path_following.update import MIN_CENTRING
 from sparsebox.core.arrays import one_or_each
 from sparsebox.core.types import Vector
 from sparsebox.search.predictor_corrector import PredictorCorrector
@@ -54,7 +54,7 @@ class Directions:
         if not self._predict:
             direction = self._first
         elif self.factor.shift == 0:  # the predictor of a shifted matrix says little about mu
-            centring = max(correctors.centring(self._first), LEAST_CENTRING)
+            centring = max(correctors.centring(self._first), MIN_CENTRING)
             subproblem.set_mu(max(centring * dot(gaps, w) / gaps.size, least_mu))
             # With nonlinear constraints, the part of the predictor beyond the bounds is not to be
             # trusted.

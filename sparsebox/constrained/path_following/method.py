@@ -25,14 +25,14 @@ from sparsebox.constrained.path_following.barrier import (
 )
 from sparsebox.constrained.path_following.directions import Directions
 from sparsebox.constrained.path_following.filter import CoarseFilter
-from sparsebox.constrained.path_following.restoration import ENOUGH, Restoration
+from sparsebox.constrained.path_following.restoration import KAPPA_RESTO, Restoration
 from sparsebox.constrained.path_following.search import Step, filter_search
 from sparsebox.constrained.path_following.start import (
     first_iterate,
     with_least_multipliers,
     with_multipliers,
 )
-from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE, Subproblem
+from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE_TOL_FRACTION, Subproblem
 from sparsebox.constrained.path_following.update import BarrierUpdate
 from sparsebox.constrained.program import Program
 from sparsebox.core.stages import NO_STEP
@@ -134,13 +134,13 @@ class _PathFollowing:
     def restore(self) -> bool:
         """Cut the violation until the filter lets the method go on."""
         subproblem, barrier, start = self._subproblem, self._barrier, self.at.primal
-        if max_abs(start.residual) <= NEGLIGIBLE * self._program.goal:
+        if max_abs(start.residual) <= NEGLIGIBLE_TOL_FRACTION * self._program.goal:
             return False
         self._program.monitor.note("restoring feasibility")
         subproblem.filter.forbid(*barrier.measures(start, subproblem.mu))
 
         def enough(at: Primal) -> bool:
-            lower = at.violation <= ENOUGH * start.violation
+            lower = at.violation <= KAPPA_RESTO * start.violation
             return lower and subproblem.filter.allows(*barrier.measures(at, subproblem.mu))
 
         restoration = Restoration(barrier, self._kkt, self._lagrangian.zero(start.values))

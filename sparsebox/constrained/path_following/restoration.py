@@ -37,7 +37,7 @@ from sparsebox_kernels.vectors import dot, max_abs, norm
 # it was when restoration began. This is Waechter and Biegler's kappa_resto. A fall to this fraction
 # also defines progress within restoration. It goes on while each step achieves one, lowers mu after
 # a long step that does not, and stalls if many steps together do not.
-ENOUGH = 0.9
+KAPPA_RESTO = 0.9
 # The violation has this weight against the barrier and proximal terms. This is Waechter and
 # Biegler's rho.
 _RHO = 1e3
@@ -80,7 +80,7 @@ class Restoration:
         mu = max(mu, max_abs(start.residual))
         at = Iterate(start, np.zeros(start.residual.size), mu / start.gaps)
         damping, share = math.sqrt(mu), _HUBER_THRESHOLD
-        stagnation = Stagnation(norm(start.residual), _STALL_LIMIT, 1 - ENOUGH)
+        stagnation = Stagnation(norm(start.residual), _STALL_LIMIT, 1 - KAPPA_RESTO)
         while not stagnation.detected:
             primal, sizes = at.primal, np.abs(at.primal.residual)
             weight = _RHO / np.maximum(sizes, share * sizes.max())
@@ -92,17 +92,17 @@ class Restoration:
             program.step(trial.values, at.y)
             # Go on while each step clearly cuts the violation, since the main iteration's steps did
             # not.
-            gaining = program.goal < trial.violation <= ENOUGH * primal.violation
+            gaining = program.goal < trial.violation <= KAPPA_RESTO * primal.violation
             if enough(trial) and not gaining:
                 return trial
             mu = min(mu, max_abs(trial.residual))
             damping *= 1 / _DAMPING_FACTOR if whole else _DAMPING_FACTOR
-            if step > 0.5 and norm(trial.residual) > ENOUGH * norm(primal.residual):
+            if step > 0.5 and norm(trial.residual) > KAPPA_RESTO * norm(primal.residual):
                 # A long step gained little. The cause is either the barrier, or a local minimum of
                 # Huber's measure that the 2-norm may not have.
                 mu, share = KAPPA_MU * mu, min(1.0, _HUBER_THRESHOLD_INCREASE * share)
             stagnation.record(norm(trial.residual))
-        return at.primal if at.primal.violation <= ENOUGH * start.violation else None
+        return at.primal if at.primal.violation <= KAPPA_RESTO * start.violation else None
 
     def _move(self, at: Iterate, weight: Vector, mu: float, damping: float) -> _Move | None:
         barrier, kkt, primal = self._barrier, self._kkt, at.primal

@@ -6,13 +6,13 @@ from sparsebox.constrained.driver import Start
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.path_following.barrier import Barrier, Iterate, Primal
-from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE
+from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE_TOL_FRACTION
 from sparsebox.constrained.path_following.update import mu_for_residual
 from sparsebox.constrained.program import Evaluation
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.predictor_corrector import FAR, starting_shifts
+from sparsebox.search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
@@ -62,7 +62,9 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     pressure = bounds.along(slopes)
     unbalanced = box.project(v - slopes) - v
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
-    mu = max(error, mu_for_residual(residual, y, bounds.size), NEGLIGIBLE * program.goal)
+    mu = max(
+        error, mu_for_residual(residual, y, bounds.size), NEGLIGIBLE_TOL_FRACTION * program.goal
+    )
     mu = min(mu, _FIRST_MU)
     widths = (box.ub - box.lb).take(bounds.index)
     least_gaps = np.minimum(
@@ -127,7 +129,7 @@ def _spread_start(
     except Singular:
         return at, mu
     gaps, w = bounds.gaps(v), -bounds.along(unbalanced)
-    near = gaps <= FAR * max(max_abs(v), 1.0)
+    near = gaps <= DISTANT_BOUND_RATIO * max(max_abs(v), 1.0)
     primal_shift, dual_shift = starting_shifts(gaps[near], w[near])
     margin = np.minimum(primal_shift, (box.ub - box.lb) / 2)
     v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))

@@ -18,7 +18,7 @@ from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 # A barrier parameter or a violation below this fraction of the tolerance is too small for the
 # termination test to notice. So no restoration begins at such a violation, and mu stays at or above
 # that level. Only if the gradient of f is zero at the start may mu fall further.
-NEGLIGIBLE = 0.01
+NEGLIGIBLE_TOL_FRACTION = 0.01
 
 # The penalty parameter delta is at most this multiple of mu. A constraint without an interior
 # settles where delta y^2 = 2 mu, so this keeps its multiplier near 14, the size of the scaled
@@ -42,7 +42,7 @@ class Subproblem:
         self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
         # A zero gradient suggests that there is no objective. Any fixed mu would then draw x
         # towards the centre of the bounds, so mu gets a far lower floor.
-        self._floor = NEGLIGIBLE if start.values.g.any() else EPS
+        self._floor = NEGLIGIBLE_TOL_FRACTION if start.values.g.any() else EPS
         self._softness, self._delta_is_due = 0.0, True
 
     def set_mu(self, mu: float) -> None:

@@ -54,7 +54,7 @@ _MONOTONE_MU_FACTOR = 0.8
 # of the mean complementarity product. The functions' curvature is unknown, so the predictor is not
 # trusted further. With no bounds or inequalities there is no predictor, and the free (adaptive)
 # mode multiplies mu by this at each step.
-LEAST_CENTRING = 1e-3
+MIN_CENTRING = 1e-3
 # The lower limit that a short step puts on mu is at most this multiple of the current mu.
 _MAX_MU_INCREASE = 3.0
 # The lower limit that a short step puts on mu is at most this value, since a far larger mu would
@@ -91,7 +91,7 @@ class BarrierUpdate:
             self._last_good = at
             self.least_mu = self._raised_mu(at) if last_length < _SHORT_STEP else 0.0
             mu = self._subproblem.mu
-            self._subproblem.set_mu(max(mu, self.least_mu) if at.w.size else LEAST_CENTRING * mu)
+            self._subproblem.set_mu(max(mu, self.least_mu) if at.w.size else MIN_CENTRING * mu)
         return at
 
     def forget_last_good(self) -> None:

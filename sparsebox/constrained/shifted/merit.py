@@ -22,7 +22,7 @@ from sparsebox_kernels.vectors import dot, norm
 
 # A bound further than this from the start gets no dual shift, and a smaller multiplier in a warm
 # start. The rounding error of this distance times the first mu^B is still far below any tolerance.
-FAR = 1e6
+DISTANT_BOUND = 1e6
 # The weight of each logarithmic barrier term is at least this multiple of (mu^B)^2. With a zero
 # weight, nothing would enforce the bound.
 _MIN_WEIGHT = 1e-6
@@ -66,7 +66,7 @@ class Merit:
 
         Call this only at the start, while all w are positive.
         """
-        self._dual_shifted[gaps > FAR] = 0.0
+        self._dual_shifted[gaps > DISTANT_BOUND] = 0.0
 
     def estimate(self, y: Vector, w: Vector, gaps: Vector, centring: float) -> None:
         """Set y^E, w^E and s^E. Unshifted bounds get the classical barrier term `centring`."""

@@ -22,7 +22,7 @@ import numpy as np
 from sparsebox.constrained.driver import Start
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program
-from sparsebox.constrained.shifted.merit import FAR, PrimalDual
+from sparsebox.constrained.shifted.merit import DISTANT_BOUND, PrimalDual
 from sparsebox.constrained.shifted.search import FlexibleSearch, Variant, XBounds
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.options import between
@@ -143,7 +143,7 @@ class ShiftedInterior:
             w = 1 / (1 + gaps)
             return self._search.join(values, v, bounds.spread(w)[program.n :], w)
         w = bounds.along(np.append(gradient(values, start.y), start.y))
-        inactive = _INACTIVE_W / np.maximum(gaps / FAR, 1)
+        inactive = _INACTIVE_W / np.maximum(gaps / DISTANT_BOUND, 1)
         return self._search.join(values, v, start.y, np.where(w > gaps, w, inactive))
 
     def _estimate(self, at: PrimalDual, centring: float, most: float = math.inf) -> None:

@@ -24,7 +24,7 @@ from sparsebox.constrained.shifted.merit import Merit, PrimalDual
 from sparsebox.core.constants import MERIT_ROUNDING
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.inertia import SHIFT_RISE
+from sparsebox.linalg.inertia import SHIFT_INCREASE
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
@@ -209,10 +209,10 @@ class FlexibleSearch:
         A nearly singular H gives long directions and short steps, in which y cannot move.
         """
         if step < _SHORT_STEP and self._projected:
-            self._least_shift = max(_FIRST_SHIFT, SHIFT_RISE * self._kkt.correction.shift)
+            self._least_shift = max(_FIRST_SHIFT, SHIFT_INCREASE * self._kkt.correction.shift)
         elif step == 1:
             felt = self._least_shift > _NEGLIGIBLE_SHIFT
-            self._least_shift = self._least_shift / SHIFT_RISE if felt else 0.0
+            self._least_shift = self._least_shift / SHIFT_INCREASE if felt else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Reset the slacks that have one bound, as in steps 17 and 18 of Algorithm 4."""

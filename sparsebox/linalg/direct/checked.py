@@ -14,7 +14,7 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular, WrongInertia
 from sparsebox.linalg.direct.choice import candidates, symmetric_candidates
 from sparsebox.linalg.direct.memory import check_fits
-from sparsebox.linalg.direct.refinement import STABLE, Refinement
+from sparsebox.linalg.direct.refinement import STABLE_BACKWARD_ERROR, Refinement
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
@@ -140,7 +140,7 @@ class DirectSolver:
             x, residual = refinement.solve(backend.solve, b, accuracy.goal)
             if residual.below(accuracy.acceptable):
                 return x
-            stable = residual.backward_within(STABLE)
+            stable = residual.backward_within(STABLE_BACKWARD_ERROR)
             if stable and residual.below(_MAX_STABLE_RESIDUAL):
                 return x
             if not backend.forget_old_values():

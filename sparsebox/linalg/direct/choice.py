@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.linalg.backend import MESH_ROW, Backend
+from sparsebox.linalg.backend import MIN_MESH_ROW_LENGTH, Backend
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.direct.banded import (
     Band,
@@ -31,7 +31,7 @@ from sparsebox.sparse.scaling import symmetrising_signs
 # With "auto", a matrix with at most this many columns is factored as a dense one (by QR in least
 # squares), since LAPACK then takes less time than any sparse set-up. The limit is three times this
 # where the inertia is needed.
-SMALL = 60
+MAX_DENSE_COLUMNS = 60
 # A band of up to this width (stored entries per row of the LU factor) is factored faster than by
 # PARDISO, for any number of rows. Unless the band is narrow (see _NARROW_BAND_WIDTH), the band
 # solver is a candidate but need not be the first. Half this value is also the bandwidth that a
@@ -68,7 +68,7 @@ _MAX_SPARSE_DENSITY = 0.3
 _PRODUCTS_PER_SIDE = 25
 
 
-def prefers_dense(matrix: Any, small: int = SMALL) -> bool:
+def prefers_dense(matrix: Any, small: int = MAX_DENSE_COLUMNS) -> bool:
     n = matrix.shape[0]
     return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _MAX_SPARSE_DENSITY * n * n
 
@@ -116,7 +116,7 @@ def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
 
 def symmetric_candidates(matrix: Any, wish: str, negatives: int) -> Iterator[Backend]:
     """Return the backends that give the inertia of a symmetric matrix, best first."""
-    if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * SMALL)):
+    if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * MAX_DENSE_COLUMNS)):
         return iter([DenseLDL()])
     return _with_inertia(pattern_of(matrix), wish, negatives)
 
@@ -175,7 +175,9 @@ def _is_wide_mesh(pattern: Pattern) -> bool:
     n, stride = pattern.shape[0], max(1, *pattern.bandwidths)
     side = min(stride, n / stride)
     operations = _MESH_OPERATIONS * side**3
-    return pattern.nnz >= MESH_ROW * n and operations > _SIMPLICIAL_OPERATIONS_PER_ROW * n
+    return (
+        pattern.nnz >= MIN_MESH_ROW_LENGTH * n and operations > _SIMPLICIAL_OPERATIONS_PER_ROW * n
+    )
 
 
 def _band(pattern: Pattern, wish: str) -> Band | None:

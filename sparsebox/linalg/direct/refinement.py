@@ -28,7 +28,7 @@ _MAX_STEPS = 10
 _ROUNDOFF_LEVEL = 10 * EPS
 # A solve counts as backward stable if its backward error is at most this value, which a stable
 # factorisation may leave. Below it, refinement stops once a step fails to halve the residual.
-STABLE = 500 * EPS
+STABLE_BACKWARD_ERROR = 500 * EPS
 # A computed residual is taken to be at least this multiple of max(|A| |x|), since a smaller one
 # arises only by chance cancellation.
 _RESIDUAL_FLOOR = 0.01 * EPS
@@ -93,7 +93,10 @@ class Refinement:
             before, residual = residual, self._residual(x, b)
             if residual.error < best[1].error:
                 best = x, residual
-            if residual.backward_within(STABLE) and not residual.error < 0.5 * before.error:
+            if (
+                residual.backward_within(STABLE_BACKWARD_ERROR)
+                and not residual.error < 0.5 * before.error
+            ):
                 break
         return best
 

@@ -15,7 +15,7 @@ from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
 # Once conjugate gradients reach this relative residual on a random right side, the search for
 # negative curvature ends: with so little residual left, none is expected to be found.
-SPACE_EXHAUSTED = 1e-8
+CURVATURE_SEARCH_RTOL = 1e-8
 
 
 class Truncated(NamedTuple):

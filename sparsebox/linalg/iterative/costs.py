@@ -4,14 +4,14 @@ import math
 
 import scipy.sparse as sp
 
-from sparsebox.linalg.backend import MESH_ROW, Singular
+from sparsebox.linalg.backend import MIN_MESH_ROW_LENGTH, Singular
 from sparsebox.linalg.direct.symbolic import eliminate
 from sparsebox.sparse.patterns import pattern_of
 
 # Multigrid and GMRES are not chosen automatically for a matrix with fewer rows than this, since any
 # factorisation of it takes a few milliseconds. Multigrid and the saddle-point preconditioner also
 # need bandwidth^2 >= this, since a narrower band is cheap to factor.
-LEAST_SIZE = 5000
+MIN_ITERATIVE_ROWS = 5000
 # Factoring a mesh with a separator of s nodes takes about this * s^3 operations.
 _FACTOR_OPERATIONS = 10
 # A multigrid cycle takes as long, per matrix entry, as this many operations of a factorisation. It
@@ -40,7 +40,11 @@ _ACCEPTABLE_RESIDUAL = 1e-6
 def is_worth_a_trial(matrix: sp.csr_array) -> bool:
     """Whether a few cycles cost little beside ordering and factoring this matrix."""
     pattern, n = pattern_of(matrix), matrix.shape[0]
-    if n < LEAST_SIZE or matrix.nnz < MESH_ROW * n or max(pattern.bandwidths) ** 2 < LEAST_SIZE:
+    if (
+        n < MIN_ITERATIVE_ROWS
+        or matrix.nnz < MIN_MESH_ROW_LENGTH * n
+        or max(pattern.bandwidths) ** 2 < MIN_ITERATIVE_ROWS
+    ):
         return False
     if pattern.elimination is not None and ordered_factor_cost(matrix) <= _MIN_FACTOR_COST:
         return False

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.types import EPS, Matrix, Vector
-from sparsebox.linalg.backend import KRYLOV_SWEEPS, Singular
+from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
 from sparsebox.sparse.matrices import term_sizes, times
@@ -62,7 +62,7 @@ class KrylovSolver:
             return np.zeros(n)
         if (found := self._by_conjugate_gradients(b, rtol)) is not None:
             return found
-        budget = iter(range(min(_MAX_PRODUCTS, KRYLOV_SWEEPS * n), 0, -1))
+        budget = iter(range(min(_MAX_PRODUCTS, KRYLOV_STEPS_PER_UNKNOWN * n), 0, -1))
         x, left = gmres(
             self._product,
             self._preconditioner or (lambda v: v),
