@@ -37,7 +37,7 @@ def without_mkl(monkeypatch):
 @pytest.fixture
 def without_multigrid(monkeypatch):
     """For tests of the other solvers, on grids."""
-    monkeypatch.setattr(Multigrid, "promises", lambda matrix: False)
+    monkeypatch.setattr(Multigrid, "is_worth_trying", lambda matrix: False)
 
 
 @pytest.fixture

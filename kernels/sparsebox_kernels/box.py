@@ -29,9 +29,9 @@ def step_to_boundary(x: Vector, p: Vector, lb: Vector, ub: Vector) -> float:
     """The largest t with x + t p in the box, possibly infinite."""
     longest = np.inf
     for i in range(x.size):
-        room = ub[i] - x[i] if p[i] > 0 else x[i] - lb[i]
-        if room < longest * abs(p[i]):
-            longest = room / abs(p[i])
+        gap = ub[i] - x[i] if p[i] > 0 else x[i] - lb[i]
+        if gap < longest * abs(p[i]):
+            longest = gap / abs(p[i])
     return longest
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsebox import __version__
-from sparsebox.api.routes import going_on, solve_statement
+from sparsebox.api.routes import continuation_settings, solve_statement
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.modelling.keywords import read_settings
@@ -90,11 +90,11 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]
     common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
     result, tol = solve_statement(statement, common), settings.get("tol")
     if tol is None and result.success and "constr_viol_tol" in settings:
-        result = _sharpened(statement, result, settings["constr_viol_tol"], common)
+        result = _polished(statement, result, settings["constr_viol_tol"], common)
     if tol is None and result.success and (tol := broken_limit(result, settings)):
         earlier_steps = result.nit
         result = solve_statement(
-            statement, going_on(result, common) | {"tol": tol, "warm_start": result}
+            statement, continuation_settings(result, common) | {"tol": tol, "warm_start": result}
         )
         result.nit += earlier_steps
     result.message = result.message.replace("with warm_start=result", "from this point")
@@ -104,9 +104,7 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> tuple[Result, int]
     return result, CODES[result.status]
 
 
-def _sharpened(
-    statement: Statement, result: Result, limit: float, common: dict[str, Any]
-) -> Result:
+def _polished(statement: Statement, result: Result, limit: float, common: dict[str, Any]) -> Result:
     """Bring the active inequalities to well within `limit` of their bounds, if a few steps will.
 
     MindtPy treats an inequality with a larger slack as inactive, makes no cut from it, and so ends
@@ -114,7 +112,7 @@ def _sharpened(
     """
     if statement.row_box.fixed.all() or not statement.functions.has_objective:
         return result
-    given: dict[str, Any] = going_on(result, common) | {
+    given: dict[str, Any] = continuation_settings(result, common) | {
         "tol": _POLISH_TOL_FACTOR * limit,
         "warm_start": result,
     }

@@ -26,8 +26,8 @@ METHODS: dict[str, tuple[Callable[..., Status], type]] = {
 def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, options: Any) -> Result:
     solver, kind = METHODS[name]
     settings: Any = parse_options(kind, options)
-    if run.algebra.wish == "krylov" or run.algebra.insists_on_multigrid:
-        iterative = "krylov" if run.algebra.wish == "krylov" else "multigrid"
+    if run.algebra.requested == "krylov" or run.algebra.insists_on_multigrid:
+        iterative = "krylov" if run.algebra.requested == "krylov" else "multigrid"
         raise ValueError(
             f"linear_solver={iterative!r} cannot serve constraints, which need an inertia."
         )

@@ -65,13 +65,13 @@ def solve_many(
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     # Ctrl-C reaches other processes by itself, but not other threads.
-    called_off = Event() if isinstance(executor, ThreadPoolExecutor) else None
-    futures = [_submit(executor, call, called_off) for call in calls]
+    cancelled = Event() if isinstance(executor, ThreadPoolExecutor) else None
+    futures = [_submit(executor, call, cancelled) for call in calls]
     try:
         results = [_outcome(future.result) for future in futures]
     finally:
-        if called_off:
-            called_off.set()
+        if cancelled:
+            cancelled.set()
         for future in futures:
             future.cancel()
     lost = [k for k, r in enumerate(results) if isinstance(r.get("error"), BrokenProcessPool)]
@@ -107,17 +107,17 @@ def _one_to_a_pool(broken: Any, calls: dict[int, Call]) -> Iterator[tuple[int, R
             pool.shutdown()
 
 
-def _submit(executor: Any, call: Call, called_off: Event | None) -> Future[Result]:
+def _submit(executor: Any, call: Call, cancelled: Event | None) -> Future[Result]:
     try:
-        return executor.submit(_work, call, called_off)
+        return executor.submit(_work, call, cancelled)
     except Exception as error:  # The pool is broken, or the case cannot be sent to it.
         failed: Future[Result] = Future()
         failed.set_exception(error)
         return failed
 
 
-def _work(call: Call, called_off: Event | None) -> Result:
-    with one_thread(called_off), one_blas_thread():
+def _work(call: Call, cancelled: Event | None) -> Result:
+    with one_thread(cancelled), one_blas_thread():
         return call()
 
 

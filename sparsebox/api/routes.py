@@ -50,7 +50,7 @@ def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
             name = names.variable if unbounded else names.row
             result.message = proof(result.status, result.conflict, name)
         elif not (result.success or "conflict" in result):
-            result.message = f"{result.message} {_culprit(statement, result)}".rstrip()
+            result.message = f"{result.message} {_name_the_cause(statement, result)}".rstrip()
     return result
 
 
@@ -84,7 +84,7 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
     # bound, solve again without those bounds.
     result = solve(pairing.box, common)
     if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
-        freed = solve(pairing.freed_box(), going_on(result, common))
+        freed = solve(pairing.freed_box(), continuation_settings(result, common))
         if freed.success and pairing.allows(freed.x):
             result = _joined(result, freed)
         else:
@@ -114,7 +114,7 @@ def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
     return f" As in GAMS, a bound that its condition does not name holds {names}."
 
 
-def going_on(result: Result, common: dict[str, Any]) -> dict[str, Any]:
+def continuation_settings(result: Result, common: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that continue from `result`, within what is left of the limits."""
     spent = {"maxiter": result.nit, "max_nfev": result.nfev, "max_time": result.timings["total"]}
     left = {
@@ -178,7 +178,7 @@ def _errors(statement: Statement, x: Vector) -> Vector:
     return np.where(j < 0, errors, np.clip(values, x[j] - named.ub, x[j] - named.lb))
 
 
-def _culprit(statement: Statement, result: Result) -> str:
+def _name_the_cause(statement: Statement, result: Result) -> str:
     """Return a sentence that names the non-finite function, or the most violated constraint."""
     functions, names, errors = statement.functions, statement.names, _errors(statement, result.x)
     if result.status is Status.NON_FINITE:

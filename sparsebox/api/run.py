@@ -112,7 +112,7 @@ class Run:
     def _ending(self, solve: Callable[[], Status]) -> Stop:
         try:
             status = solve()
-            self.monitor.settle()
+            self.monitor.check_after_stall()
         except Stop as stop:
             return stop.with_traceback(None)  # The traceback would keep the factors in memory.
         return Stop(status)

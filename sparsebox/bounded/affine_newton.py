@@ -82,7 +82,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
         elif not trial.finite:
             trial = _search(problem, point)
         if trial is None:
-            if problem.distrust_values():
+            if problem.raise_noise_estimate():
                 continue
             return problem.monitor.stages.explain(NO_STEP)
         point = trial

@@ -56,7 +56,7 @@ class AutoOptions(UboptOptions):
 def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     second, box, best = problem.objective.second, problem.box, problem.best
     given = second.available
-    newton = _Supervised(problem, options)
+    newton = _NewtonUntilUnsettled(problem, options)
     interior = partial(projected_interior, problem, options=ProjectedInteriorOptions())
 
     def has_hessian() -> bool:
@@ -78,7 +78,7 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
         if stop.status is Status.UNBOUNDED:
             _stop_if_unbounded(problem, start)
         raise
-    problem.monitor.settle()
+    problem.monitor.check_after_stall()
     _stop_if_unbounded(problem, start)
     problem.monitor.stages.run_in_turn(
         Stage("projected-interior", lambda: interior(best()), has_faces),
@@ -93,8 +93,8 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
     optimality conditions. There is then a line along which f keeps falling.
     """
     box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
-    ran_off = max_abs(best) > DIVERGENCE_RATIO * max_abs(start.x)
-    if not (ran_off and problem.objective.second.exact and is_finite(problem.hessian(start))):
+    diverged = max_abs(best) > DIVERGENCE_RATIO * max_abs(start.x)
+    if not (diverged and problem.objective.second.exact and is_finite(problem.hessian(start))):
         return
     slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))
     linear, sides = slopes.holds_at(best), signs_at_a_solution(box)
@@ -126,7 +126,7 @@ class _UntilNewtonPays(ReducedHessian):
         return super().at(point)
 
 
-class _Supervised(NewtonDirections):
+class _NewtonUntilUnsettled(NewtonDirections):
     """Gives Newton directions until the working set proves slow to settle.
 
     While that set is changing, `FaceFinder` predicts it from the quadratic model.

@@ -54,9 +54,9 @@ class BoxPoint(Point):
         Added to the Hessian's diagonal, the term stops each variable at the bound it heads for.
         """
         g, box = self.gradient, self.box
-        room = box.distance_downhill(self.x, g)
-        free = ~self.working & ~box.fixed & (room > 0)
-        return free, np.where(free, np.abs(g) / np.maximum(room, TINY**0.5), 0.0)
+        gap = box.distance_downhill(self.x, g)
+        free = ~self.working & ~box.fixed & (gap > 0)
+        return free, np.where(free, np.abs(g) / np.maximum(gap, TINY**0.5), 0.0)
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)

@@ -48,7 +48,9 @@ class Curvature:
         self._problem = problem
         self.truncated = TruncatedSteps(problem)
         self._correction = InertiaCorrection(problem.algebra, "hessian")
-        self._try_iteration = problem.algebra.wish == "auto" and problem.box.size > _ALWAYS_DIRECT
+        self._try_iteration = (
+            problem.algebra.requested == "auto" and problem.box.size > _ALWAYS_DIRECT
+        )
         self._products: int | None = None
         self.has_factored = False
         self.seemed_convex = False  # whether the last step met no negative curvature
@@ -88,14 +90,16 @@ class Curvature:
                 return p
             if limit := self.product_limit(hessian):
                 found = self.truncated.on_face(point, free, barrier, b, limit)
-                curved_down = found.downhill is not None and self.favours_products(hessian)
-                if found.converged or curved_down or algebra.is_iterative(hessian):
-                    self.seemed_convex = found.downhill is None
+                is_indefinite = found.negative_curvature is not None and self.favours_products(
+                    hessian
+                )
+                if found.converged or is_indefinite or algebra.is_iterative(hessian):
+                    self.seemed_convex = found.negative_curvature is None
                     return found.x
                 self._try_iteration = False
             try:
                 p, inverse = self.factor(point, free, barrier, b)
-                algebra.held = inverse if self.seemed_convex else None
+                algebra.newton_solve = inverse if self.seemed_convex else None
                 return p
             except Singular:
                 pass

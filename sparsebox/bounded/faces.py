@@ -42,8 +42,10 @@ class FaceFinder:
         problem, curvature = self._problem, self._problem.curvature
         hessian = problem.hessian(point)
         if problem.algebra.multigrid("hessian", hessian):
-            room = problem.box.around(point.x)
-            d = problem.algebra.approach("hessian", hessian, point.gradient, room, changes)
+            step_box = problem.box.around(point.x)
+            d = problem.algebra.predict_active_set(
+                "hessian", hessian, point.gradient, step_box, changes
+            )
             return self._finish(point, d) if d is not None and d.any() else None
         if curvature.favours_products(hessian):
             return self._by_products(point, curvature.product_limit(hessian))

@@ -76,7 +76,7 @@ def projected_search(
         if (direction := directions.at(point)) is None:
             break
         if (lower := search_along(problem, point, direction, p, options)) is None:
-            if directions.reset() or problem.distrust_values():
+            if directions.reset() or problem.raise_noise_estimate():
                 continue
             problem.monitor.stages.explain(NO_STEP)
             break
@@ -106,7 +106,7 @@ def search_along(
         return None
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
     if cut_short and -trial.change <= _NOISE_DECREASE_FACTOR * problem.noise(point.value):
-        problem.distrust_values()
+        problem.raise_noise_estimate()
     problem.monitor.describe(step=trial.step)
     return trial.point
 

@@ -57,8 +57,8 @@ def interior_gradient(
         # Step (1) forms the direction. A variable that is within rounding of its bound stays put.
         g = point.gradient
         d = scaling(point, curvature)
-        room = box.distance_downhill(point.x, g)
-        p = np.where(room > rounding_width(point.x) + NEGLIGIBLE_WIDTH, -d * g, 0.0)
+        gap = box.distance_downhill(point.x, g)
+        p = np.where(gap > rounding_width(point.x) + NEGLIGIBLE_WIDTH, -d * g, 0.0)
         if not -np.inf < (slope := dot(g, p)) < 0:
             return
 
@@ -68,7 +68,7 @@ def interior_gradient(
         path = Path(problem, point, p, slope, box)
         trial = quasi_wolfe(path, guess, min(to_boundary, longest_step(p, slope, point)))
         if trial is None:
-            if problem.distrust_values():
+            if problem.raise_noise_estimate():
                 continue
             return problem.monitor.stages.explain(NO_STEP)
 
@@ -110,5 +110,5 @@ def _scaling(
 def _standard_form(box: Box, point: BoxPoint) -> tuple[Vector, Vector]:
     """Return each variable's unit, min(1, ub - lb), and the vector h of (8) in those units."""
     unit = np.minimum(box.ub - box.lb, 1.0)
-    room = box.distance_downhill(point.x, point.gradient)
-    return unit, np.fmin(room / unit, 1.0)
+    gap = box.distance_downhill(point.x, point.gradient)
+    return unit, np.fmin(gap / unit, 1.0)

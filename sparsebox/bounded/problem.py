@@ -19,7 +19,7 @@ from sparsebox.derivatives.symmetric import DENSE_UP_TO
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units
-from sparsebox.verdict.judge import MINIMUM_RTOL, Judge, Occasion
+from sparsebox.verdict.judge import MINIMUM_RTOL, Context, Judge
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox.verdict.probes import NOISE_FACTOR
 from sparsebox.verdict.units import MAX_FITTED_VARIABLES, Derivatives, power_of_two, variable_units
@@ -111,7 +111,7 @@ class Minimisation:
 
     def hessian(self, point: BoxPoint) -> Matrix:
         if self._hessian is None or self._hessian[0] is not point:
-            self._hessian = self.algebra.held = None  # free the old ones first
+            self._hessian = self.algebra.newton_solve = None  # free the old ones first
             self._hessian = point, self.objective.hessian(point.x, point.gradient)
         return self._hessian[1]
 
@@ -126,17 +126,17 @@ class Minimisation:
     def noise(self, value: float) -> float:
         return max(self._noise_level * max(abs(value), self._noise_floor), self._measured_noise)
 
-    def distrust_values(self) -> bool:
+    def raise_noise_estimate(self) -> bool:
         """After a failed search, allow for more rounding in f. Return False if at the limit."""
         if self._noise_level > _SINGLE_PRECISION_NOISE:
             return False
         assert isinstance(self.monitor.start, BoxPoint)
         self._noise_level *= _NOISE_GROWTH
         self._noise_floor = _NOISE_FLOOR * min(1.0, abs(self.monitor.start.value))
-        self._measured_noise = NOISE_FACTOR * self._wiggle(self.best())
+        self._measured_noise = NOISE_FACTOR * self._measure_rounding(self.best())
         return True
 
-    def _wiggle(self, point: BoxPoint) -> float:
+    def _measure_rounding(self, point: BoxPoint) -> float:
         """Measure the rounding in f as its largest departure from its tangent over tiny steps.
 
         Nothing else reveals terms that cancel inside f.
@@ -188,7 +188,7 @@ class Minimisation:
             detail = describe_non_finite(point.fun, "fun(x)")
             raise Stop(Status.NON_FINITE, detail or describe_non_finite(point.gradient, "jac(x)"))
         if solved_here(warm_start, point.optimality):
-            monitor.settle()
+            monitor.check_after_stall()
             if monitor.solved:
                 raise Stop(Status.SUCCESS)
         if not monitor.solved and (units := self._units(point, sizes)) is not None:
@@ -203,7 +203,7 @@ class Minimisation:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point)
         if (self.monitor.nit + 1) % _VERDICT_INTERVAL == 0 and not self.objective.exact_gradient:
-            self.monitor.settle()
+            self.monitor.check_after_stall()
         point, final = self._conclude(point)
         self.monitor.step(point, may_succeed=final)
         assert isinstance(self.monitor.start, BoxPoint)
@@ -219,7 +219,7 @@ class Minimisation:
         if self.monitor.best is None and (self.objective.differenced or not finite):
             if not point.has_gradient:
                 point.gradient[:] = np.nan
-            self.monitor.hold(point)
+            self.monitor.keep_partial_start(point)
         if finite:
             self.gradient(point)
         return point if point.finite else self.inside(point)
@@ -255,29 +255,29 @@ class Minimisation:
         self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
         return rescaled
 
-    def _excess(self, point: BoxPoint, occasion: Occasion) -> float:
+    def _excess(self, point: BoxPoint, context: Context) -> float:
         """Return the default convergence measure, which is at most 1 at a solution.
 
         Both the gradient and the Newton step that it calls for must be small.
         """
-        at = self._stationarity(point, occasion)
-        excess = self.test.excess(at, self._slopes_at(point, occasion), occasion)
+        at = self._stationarity(point, context)
+        excess = self.test.excess(at, self._slopes_at(point, context), context)
         if excess > 1:
             return excess
-        if (d := self._correction(point, occasion)) is None:
-            return excess if occasion.stalled or point.optimality <= occasion.limit else np.inf
-        remaining = self._remaining(point, d, occasion)
-        if remaining > 1 and occasion.stalled and not self._gains(point, d, occasion.start.value):
+        if (d := self._correction(point, context)) is None:
+            return excess if context.stalled or point.optimality <= context.limit else np.inf
+        remaining = self._remaining(point, d, context)
+        if remaining > 1 and context.stalled and not self._gains(point, d, context.start.value):
             remaining = 1.0
         return max(excess, remaining)
 
-    def _stationarity(self, point: BoxPoint, occasion: Occasion) -> Stationarity:
+    def _stationarity(self, point: BoxPoint, context: Context) -> Stationarity:
         return Stationarity(point.x, point.value, point.optimality, point.gradient, point.gradient)
 
-    def _slopes_at(self, point: BoxPoint, occasion: Occasion) -> Callable[[Vector], Vector] | None:
+    def _slopes_at(self, point: BoxPoint, context: Context) -> Callable[[Vector], Vector] | None:
         return self.objective.gradient_at
 
-    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+    def _correction(self, point: BoxPoint, context: Context) -> Vector | None:
         """Newton's step, unless the Hessian would have to come from many or inexact gradients.
 
         Slopes that only rounding excuses may hide a valley, which an older or a shifted matrix
@@ -286,13 +286,15 @@ class Minimisation:
         cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
         if not (self.objective.second.available or cheap):
             return None
-        small = point.optimality <= occasion.limit
-        if small and self.algebra.held is not None:
-            return self.algebra.roughly(self.algebra.held, -point.gradient * ~point.working)
+        small = point.optimality <= context.limit
+        if small and self.algebra.newton_solve is not None:
+            return self.algebra.solve_loosely(
+                self.algebra.newton_solve, -point.gradient * ~point.working
+            )
         d = self.curvature.step(point, *point.face())
-        return d if small or occasion.stalled or self.curvature.seemed_convex else None
+        return d if small or context.stalled or self.curvature.seemed_convex else None
 
-    def _remaining(self, point: BoxPoint, d: Vector, occasion: Occasion) -> float:
+    def _remaining(self, point: BoxPoint, d: Vector, context: Context) -> float:
         """At most 1 if the step d is small beside x, or promises less than rounding in f."""
         gain = np.divide(abs(dot(point.gradient, d)), VALUE_ROUNDING * abs(point.value))
         return float(np.fmin(self.test.correction(point.x, d), gain))

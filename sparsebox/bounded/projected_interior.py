@@ -102,7 +102,7 @@ def projected_interior(
             stagnation.record_point(v.primal)
         mu = merit.mu
         v = merit.lower_mu(v, -slope, stuck=trial is None)
-        if trial is None and merit.mu == mu and not problem.distrust_values():
+        if trial is None and merit.mu == mu and not problem.raise_noise_estimate():
             return problem.monitor.stages.explain(NO_STEP)
 
 
@@ -114,7 +114,7 @@ class Merit:
         self._bounds = FiniteBounds(box)
         lb = np.append(box.lb, np.zeros(self._bounds.size))
         self.box = Box(lb, np.append(box.ub, np.full(self._bounds.size, np.inf)))
-        self.moving, self.pool = np.empty(lb.size, bool), ThreadPool(lb.size, alone=True)
+        self.moving, self.pool = np.empty(lb.size, bool), ThreadPool(lb.size, single_threaded=True)
         self.mu = self._first_mu = 0.0
 
     def first_point(self, start: BoxPoint) -> PrimalDual:
@@ -124,10 +124,10 @@ class Merit:
         inside = self._primal_box.pushed_inside(start.x, margin)
         primal = problem.visit(inside) if bounds.size else start
         primal = problem.enter(start, primal if primal.finite else None)
-        gaps, pressure = bounds.gaps(primal.x), bounds.along(primal.gradient)
-        pressure = np.maximum(pressure, 0.0) if warm else np.abs(pressure)
+        gaps, signed_slopes = bounds.gaps(primal.x), bounds.along(primal.gradient)
+        signed_slopes = np.maximum(signed_slopes, 0.0) if warm else np.abs(signed_slopes)
         if bounds.size:
-            typical = float(np.mean(pressure * np.minimum(gaps, 1.0))) or primal.optimality
+            typical = float(np.mean(signed_slopes * np.minimum(gaps, 1.0))) or primal.optimality
             self.mu = self._first_mu = _INITIAL_MU_FACTOR * typical
         return self._join(primal, self.mu / gaps)
 

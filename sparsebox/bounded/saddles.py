@@ -112,7 +112,7 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
         for inverse, b in ((precondition, start), (np.copy, random)):
             direction = conjugate_gradients(
                 product, inverse, b, CURVATURE_SEARCH_RTOL, limit
-            ).downhill
+            ).negative_curvature
             if direction is None or not all_finite(direction):
                 return
             yield direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))

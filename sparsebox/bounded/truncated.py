@@ -68,23 +68,23 @@ class TruncatedSteps:
             own = hessian.diagonal()
         own = _positive(own, point, b)
         jacobi, given = mask / (own + barrier), self._users_preconditioner(hessian)
-        mobility = np.sqrt(own * jacobi)
+        scale = np.sqrt(own * jacobi)
 
         def precondition(r: Vector) -> Vector:
-            return jacobi * r if given is None else mobility * given(mobility * r)
+            return jacobi * r if given is None else scale * given(scale * r)
 
         solve = problem.algebra.timed("krylov", conjugate_gradients)
         # A barrier balances most of b at an active bound, and only the rest measures the error.
         error = max_abs(b * own * jacobi)
         if not 0 < error < np.inf:
             return Truncated(np.zeros_like(b), False, None)
-        rtol = self._forcing(error) * error / max_abs(b * mobility)
+        rtol = self._forcing(error) * error / max_abs(b * scale)
         found = solve(product, precondition, b, rtol, limit)
-        if found.downhill is None:
+        if found.negative_curvature is None:
             return found
         # Follow the direction of negative curvature as if its curvature were positive, but for at
         # least the length of the step found so far.
-        p, size = found.downhill, max(1.0, max_abs(point.x))
+        p, size = found.negative_curvature, max(1.0, max_abs(point.x))
         mirrored = np.divide(dot(b, p), abs(dot(p, product(p)))) * max_abs(p)
         reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size
         return found._replace(x=found.x + reach / max_abs(p) * p)
@@ -116,8 +116,8 @@ class TruncatedSteps:
             return norm(residual) <= goal or max_abs(residual) <= 0.5 * problem.monitor.goal
 
         solve = problem.algebra.timed("krylov", conjugate_gradients_in_box)
-        room = problem.box.around(point.x)
-        return solve(hessian.dot, precondition or (lambda r: r), b, room, is_small, limit)
+        step_box = problem.box.around(point.x)
+        return solve(hessian.dot, precondition or (lambda r: r), b, step_box, is_small, limit)
 
     def _users_preconditioner(self, hessian: Matrix) -> Callable[[Vector], Vector] | None:
         try:

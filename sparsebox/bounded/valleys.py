@@ -58,14 +58,14 @@ class Valley:
 
     def follow(self, point: BoxPoint) -> BoxPoint:
         """Leap until a leap fails; return the lowest point."""
-        start, stride, fall = point, 2 * (point.x - self._trail[-2]), 0.0
+        start, stride, decrease = point, 2 * (point.x - self._trail[-2]), 0.0
         while (landing := self._leap(point, stride)) is not None:
             lower, corrections = landing
-            previous, fall = fall, point.value - lower.value
+            previous, decrease = decrease, point.value - lower.value
             # A shrinking decrease suggests that the minimum is near, and a longer leap could
             # overshoot it.
             growth = 2.0 if corrections <= _FEW_CORRECTOR_STEPS else _SLOW_GROWTH
-            growth = 1.0 if fall < 0.5 * previous else growth
+            growth = 1.0 if decrease < 0.5 * previous else growth
             point, stride = lower, growth * (lower.x - point.x)
         self._wait = self._remaining = 2 * self._wait if point is start else _SHORT_WAIT
         self._trail, self.found = [], False

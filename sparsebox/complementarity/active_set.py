@@ -164,7 +164,7 @@ class ActiveSet:
         except Singular:
             return None
         if shift == 0:
-            problem.hold(inverse, sides != 0)
+            problem.share_with_verdict(inverse, sides != 0)
         pinned_point(z, sides, *bounds, target)
         return target
 

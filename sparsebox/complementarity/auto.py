@@ -95,9 +95,9 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
 def _active_set(problem: Complementarity, method: ActiveSet) -> str:
     """Take active-set steps while they promise to finish sooner than the interior method."""
     start, failure, steps = method.point, None, 0
-    merit, least_changes, setbacks = norm(method.merits(start)), method.changes, 0
-    while setbacks < _MAX_SLOW_STEPS:
-        if nearer := _nearer(problem, method, first=method.point is start):
+    merit, least_changes, slow_steps = norm(method.merits(start)), method.changes, 0
+    while slow_steps < _MAX_SLOW_STEPS:
+        if nearer := _predict_active_set(problem, method, first=method.point is start):
             method.move_to(nearer)
         if (failure := method.step()) is not None:
             break
@@ -108,7 +108,7 @@ def _active_set(problem: Complementarity, method: ActiveSet) -> str:
         # steps.
         on_time = 0 < method.changes <= start.z.size ** (1 - steps / _INTERIOR_COST)
         slow = merit >= (_SLOW_RATIO_ON_SCHEDULE if on_time else _SLOW_RATIO) * before
-        setbacks = 0 if settling else setbacks + slow
+        slow_steps = 0 if settling else slow_steps + slow
         least_changes = min(least_changes, method.changes)
     problem.monitor.stages.explain(failure or UNSETTLED)
     return failure or UNSETTLED
@@ -128,7 +128,9 @@ def _interior(problem: Complementarity, start: SystemPoint) -> None:
     problem.monitor.check()
 
 
-def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemPoint | None:
+def _predict_active_set(
+    problem: Complementarity, method: ActiveSet, first: bool
+) -> SystemPoint | None:
     """Return a point with a better active set, found by multigrid or projected SOR, or None.
 
     Newton steps alone would move the edge of the active set by one mesh cell at a time.
@@ -139,8 +141,8 @@ def _nearer(problem: Complementarity, method: ActiveSet, first: bool) -> SystemP
     if not isinstance(jacobian := problem.jacobian(point), sp.csr_array):
         return None
     if algebra.multigrid("newton", jacobian):
-        room = box.around(point.z)
-        d = algebra.approach("newton", jacobian, point.residual, room, method.changes)
+        step_box = box.around(point.z)
+        d = algebra.predict_active_set("newton", jacobian, point.residual, step_box, method.changes)
         z = None if d is None or not d.any() else box.step_to(point.z, d)
     elif first or algebra.last_used in ("dense", "banded"):
         return None

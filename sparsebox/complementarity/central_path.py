@@ -56,12 +56,12 @@ class Direction(NamedTuple):
     gaps: Vector
     w: Vector
     target: Vector | float  # the value of gaps * w that the step aims at
-    primal_reach: float  # the longest step length that keeps the gaps positive
-    dual_reach: float  # the longest step length that keeps w positive
+    max_primal_step: float  # the longest step length that keeps the gaps positive
+    max_dual_step: float  # the longest step length that keeps w positive
 
     @property
     def longest(self) -> float:
-        return min(self.primal_reach, self.dual_reach)
+        return min(self.max_primal_step, self.max_dual_step)
 
 
 class CentralPath:

@@ -91,8 +91,10 @@ def _least_squares_start(
 
 def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
     """Keep x, and choose w as the part of F that pushes on each bound, plus a centring term."""
-    gaps, pressure = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
+    gaps, signed_slopes = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
     # The gaps are capped, since distant bounds would otherwise set mu for all variables.
     reach = np.minimum(gaps, _CENTRALITY * max_abs(point.z / path.units) or np.inf)
-    level = mean_product(np.abs(pressure), reach) or _ZERO_F_MU_FACTOR * mean_product(reach, reach)
-    return path.join(point, gaps, (level + np.maximum(pressure, 0) * reach) / gaps)
+    level = mean_product(np.abs(signed_slopes), reach) or _ZERO_F_MU_FACTOR * mean_product(
+        reach, reach
+    )
+    return path.join(point, gaps, (level + np.maximum(signed_slopes, 0) * reach) / gaps)

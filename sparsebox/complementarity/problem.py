@@ -18,8 +18,12 @@ from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import scaled, term_sizes, times
-from sparsebox.verdict.judge import Occasion
-from sparsebox_kernels.methods.complementarity import mobilities, natural_residual, split_right_side
+from sparsebox.verdict.judge import Context
+from sparsebox_kernels.methods.complementarity import (
+    natural_residual,
+    split_right_side,
+    symmetric_scaling,
+)
 from sparsebox_kernels.vectors import max_abs, norm
 
 # A linear solve is accepted up to a relative residual of 1e-6, and no slower backend is tried.
@@ -75,7 +79,7 @@ class Complementarity(RootSystem):
         """Decline the last solve's factor, which belongs to one active set."""
         return False
 
-    def bequeath(self) -> None:
+    def keep_jacobian(self) -> None:
         """Leave no Jacobian, since the next solve would not take it over."""
 
     def errors(self, point: SystemPoint) -> Vector:
@@ -94,19 +98,21 @@ class Complementarity(RootSystem):
         terms = super().fixed_terms(point)
         return terms if isinstance(terms, float) else self.free.reduce(terms)
 
-    def hold(self, inverse: Callable[[Vector], Vector], pinned: Mask) -> Callable[[Vector], Vector]:
+    def share_with_verdict(
+        self, inverse: Callable[[Vector], Vector], pinned: Mask
+    ) -> Callable[[Vector], Vector]:
         """Keep the unshifted solver for the unpinned variables, for the termination test to use."""
-        self.algebra.held = lambda r: inverse(np.where(pinned, 0.0, r))
-        return self.algebra.held
+        self.algebra.newton_solve = lambda r: inverse(np.where(pinned, 0.0, r))
+        return self.algebra.newton_solve
 
     def _inverse_off(
         self, pinned: Mask, point: SystemPoint, jacobian: Matrix
     ) -> Callable[[Vector], Vector]:
         a = pinned.astype(float)
-        return self.hold(self.shifted_inverse(jacobian, a, 1 - a, 0.0), pinned)
+        return self.share_with_verdict(self.shifted_inverse(jacobian, a, 1 - a, 0.0), pinned)
 
-    def _excess(self, typical: Vector, point: SystemPoint, occasion: Occasion) -> float:
-        return super()._excess(typical, base_of(point), occasion)
+    def _excess(self, typical: Vector, point: SystemPoint, context: Context) -> float:
+        return super()._excess(typical, base_of(point), context)
 
     def _error(self, x: Vector, fun: Vector) -> Vector:
         error = np.empty_like(x)
@@ -149,8 +155,8 @@ class Complementarity(RootSystem):
 
         This matrix has the pattern and the symmetry of J.
         """
-        mobility, diagonal = np.empty_like(a), np.empty_like(a)
-        mobilities(a, b, size, _MIN_SCALE_FACTOR, mobility, diagonal)
-        matrix = scaled(jacobian, mobility, mobility, diagonal)
+        scale, diagonal = np.empty_like(a), np.empty_like(a)
+        symmetric_scaling(a, b, size, _MIN_SCALE_FACTOR, scale, diagonal)
+        matrix = scaled(jacobian, scale, scale, diagonal)
         inverse = self.algebra.factor("newton", matrix, rtol, _ACCURACY)
-        return lambda r: mobility * inverse(mobility * r)
+        return lambda r: scale * inverse(scale * r)

@@ -82,7 +82,7 @@ class _Methods:
         self._program, self._start = program, start
 
     @lazy
-    def _careful_lagrangian(self) -> Lagrangian:
+    def _differenced_lagrangian(self) -> Lagrangian:
         return Lagrangian(self._program, dense_differences=True)
 
     def adaptive_path(self) -> None:
@@ -108,11 +108,11 @@ class _Methods:
 
     def monotone_path(self, origin: Evaluation) -> None:
         follow_path(
-            self._program, self._careful_lagrangian, Start(origin, None), False, _MONOTONE_LIMIT
+            self._program, self._differenced_lagrangian, Start(origin, None), False, _MONOTONE_LIMIT
         )
 
     def _shifted(self, start: Start, stall_limit: int) -> Status:
-        method = ShiftedInterior(self._program, self._careful_lagrangian, ShiftedOptions())
+        method = ShiftedInterior(self._program, self._differenced_lagrangian, ShiftedOptions())
         return method.run(start, stall_limit)
 
 
@@ -123,7 +123,7 @@ def _descend_from_saddle(program: Program, values: Evaluation) -> None:
 
 def _stop_at_conflict(program: Program, start: Evaluation) -> None:
     """End the solve if the linear constraints contradict each other."""
-    program.monitor.settle()
+    program.monitor.check_after_stall()
     constraints, linear = program.constraints, np.zeros(start.raw_c.size, bool)
     for block in constraints.blocks:
         linear[block.rows] = block.linear if block.linear_rows is None else block.linear_rows

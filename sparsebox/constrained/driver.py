@@ -71,7 +71,7 @@ def drive(
     start, point = _start(program, values, multipliers)
     monitor.begin(point)
     if solved_here(warm_start, point.optimality, rtol=0.5):
-        monitor.settle()
+        monitor.check_after_stall()
     monitor.check()
     if program.box.fixed.all():
         return Status.INFEASIBLE
@@ -135,7 +135,7 @@ def _first_values(program: Program, x0: Vector) -> Evaluation:
     values = program.at(program.box.project(x0))
     exact = all(block.exact for block in program.constraints.blocks)
     if program.objective.differenced or not (exact and values.finite):
-        program.monitor.hold(_without_derivatives(program, values))
+        program.monitor.keep_partial_start(_without_derivatives(program, values))
     if not values.smooth:
         values = program.inside(values, BOUND_PUSH)
     # The start is on a kink, such as that of a norm at zero, so step off it.

@@ -105,7 +105,7 @@ class KktSystem:
 
         The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
         """
-        self.program.algebra.held = None  # free the old matrix first
+        self.program.algebra.newton_solve = None  # free the old matrix first
         factor = KktFactor(self, matrix, dual, primal, least_shift)
         return *factor.first_solution, factor
 
@@ -143,9 +143,9 @@ class KktFactor:
             solution = self._factor(dual, primal, self.shift)
         return self._expand(solution, dual, primal)
 
-    def hold(self) -> None:
+    def share_with_verdict(self) -> None:
         """Keep the map from a gradient to its constrained step, for the termination test."""
-        self._system.program.algebra.held = self._step
+        self._system.program.algebra.newton_solve = self._step
 
     def _step(self, slopes: Vector) -> Vector:
         on_rows = np.zeros(self._slack_inverse.size)

@@ -28,7 +28,7 @@ from sparsebox.sparse.matrices import (
     term_sizes,
     transposed_times,
 )
-from sparsebox.verdict.judge import MINIMUM_RTOL, Occasion
+from sparsebox.verdict.judge import MINIMUM_RTOL, Context
 from sparsebox.verdict.minima import VALUE_ROUNDING, MinimumTest, Stationarity
 from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.methods.kkt import lagrangian_gradient
@@ -219,18 +219,18 @@ class Program:
                 raise Stop(Status.UNBOUNDED)
         return point
 
-    def excess(self, point: KktPoint, occasion: Occasion) -> float:
+    def excess(self, point: KktPoint, context: Context) -> float:
         """Return the error of the default termination test over its tolerance; up to 1 passes."""
         values, y, rows = point.values, point.multipliers, self.constraints.box
         test, c, jacobian = self.test, values.raw_c, values.raw_jacobian
-        if (violation := test.violation(point.x, rows.excess(c), jacobian, occasion.limit)) > 1:
+        if (violation := test.violation(point.x, rows.excess(c), jacobian, context.limit)) > 1:
             return violation
         if not max_abs(point.gradient):  # A feasible point with no gradient needs no multipliers.
             return violation
         distances = np.abs(np.where(y > 0, rows.ub - c, c - rows.lb))
         reach = term_sizes(jacobian, test.size(point.x))
         terms = np.abs(point.gradient) + column_term_sizes(jacobian, y)
-        terms *= occasion.accuracy(point.optimality)
+        terms *= context.accuracy(point.optimality)
         gap = dot(np.abs(y), np.minimum(distances, reach))
         at = Stationarity(
             point.x, point.fun, point.optimality, point.gradient, point.reduced, terms, gap
@@ -242,20 +242,20 @@ class Program:
                 return point.reduced
             return self.objective.gradient_at(x) + transposed_times(moved.raw_jacobian, y)
 
-        excess = max(violation, test.excess(at, slopes_at, occasion))
-        return excess if excess > 1 else max(excess, self._remaining(point, occasion))
+        excess = max(violation, test.excess(at, slopes_at, context))
+        return excess if excess > 1 else max(excess, self._remaining(point, context))
 
-    def _remaining(self, point: KktPoint, occasion: Occasion) -> float:
+    def _remaining(self, point: KktPoint, context: Context) -> float:
         """Return at most 1 if the last KKT matrix's step is small beside x, or gains little."""
-        if occasion.stalled or self.algebra.held is None:
+        if context.stalled or self.algebra.newton_solve is None:
             return 0.0
         slopes = np.concatenate(
             (self.weight * point.reduced, self.scaled_multipliers(point.multipliers))
         )
-        if (step := self.algebra.roughly(self.algebra.held, slopes)) is None:
+        if (step := self.algebra.solve_loosely(self.algebra.newton_solve, slopes)) is None:
             return 0.0
         linear = dot(np.abs(point.gradient), self.test.size(point.x))
-        scale = min(abs(point.fun), max(linear, abs(point.fun - occasion.start.fun)))
+        scale = min(abs(point.fun), max(linear, abs(point.fun - context.start.fun)))
         negligible = MINIMUM_RTOL * scale + VALUE_ROUNDING * abs(point.fun)
         gain = np.divide(abs(dot(slopes, step)), self.weight * negligible)
         return float(np.fmin(gain, self.test.correction(point.x, step[: self.n])))
@@ -276,9 +276,9 @@ class Program:
         slopes, x = values.jacobian.T @ excess, values.x
         reach = np.minimum(self.box.distance_downhill(x, slopes), np.maximum(1, abs(x)))
         flat = max_abs(slopes * reach) <= _INFEASIBLE_STATIONARITY_TOL * norm(excess) ** 2
-        return flat and not self.is_easily_bettered(values)
+        return flat and not self.can_reduce_violation(values)
 
-    def is_easily_bettered(self, values: Evaluation) -> bool:
+    def can_reduce_violation(self, values: Evaluation) -> bool:
         """Whether one of a few trial moves clearly lowers the violation.
 
         A small gradient of the violation may also come from small units, or a maximum or saddle

@@ -82,8 +82,10 @@ def _negative_curvature(
     values, bounds, n = point.values, FiniteBounds(program.joint), program.n
     v = np.append(values.x, values.c)
     size = np.maximum(np.abs(v), 1.0)
-    pressure = np.maximum(bounds.along(np.append(program.weight * point.reduced, y)), 0.0)
-    barrier = bounds.total(pressure / np.maximum(bounds.gaps(v), EPS * size.take(bounds.index)))
+    signed_slopes = np.maximum(bounds.along(np.append(program.weight * point.reduced, y)), 0.0)
+    barrier = bounds.total(
+        signed_slopes / np.maximum(bounds.gaps(v), EPS * size.take(bounds.index))
+    )
     hessian, kkt = Lagrangian(program).at(values, y), KktSystem(program)
     random, no_rows = np.random.default_rng(0).standard_normal(v.size), np.zeros(y.size)
     factor = kkt.solve(KktMatrix(hessian, values.jacobian, barrier), random, no_rows)[2]
@@ -99,7 +101,9 @@ def _negative_curvature(
     found = conjugate_gradients(
         product, along_constraints, random, CURVATURE_SEARCH_RTOL, _MAX_CG_STEPS
     )
-    if (dv := found.downhill) is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
+    if (dv := found.negative_curvature) is None or not 0 < (
+        reach := max_abs(dv[:n] / size[:n])
+    ) < np.inf:
         return None
     dx = dv[:n] / reach
     return dx, dot(dx, hessian.sparse @ dx)

@@ -44,5 +44,7 @@ _UNBOUNDED_DECREASE_AT_LARGE_X = 1e3
 
 def is_unbounded(first: float, value: float, is_far_out: Callable[[], bool]) -> bool:
     """Whether an objective that began at `first` has fallen too far to have a minimum."""
-    fall = (first - value) / max(1.0, abs(first))
-    return fall > _UNBOUNDED_DECREASE or (fall > _UNBOUNDED_DECREASE_AT_LARGE_X and is_far_out())
+    decrease = (first - value) / max(1.0, abs(first))
+    return decrease > _UNBOUNDED_DECREASE or (
+        decrease > _UNBOUNDED_DECREASE_AT_LARGE_X and is_far_out()
+    )

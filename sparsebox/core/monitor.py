@@ -15,7 +15,7 @@ from sparsebox.core.report import Report
 from sparsebox.core.result import Result
 from sparsebox.core.stages import Stages
 from sparsebox.core.status import Status, Stop
-from sparsebox.core.threads import is_alone, is_called_off
+from sparsebox.core.threads import is_cancelled, is_single_threaded
 from sparsebox.core.verdict import Verdict
 from sparsebox.core.workspace import Workspace
 
@@ -58,7 +58,7 @@ class Monitor:
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
         self._as_user = _caller_with(**np.geterr())
-        self._may_be_cut_short = limits.max_time < math.inf or is_alone()
+        self._may_be_cut_short = limits.max_time < math.inf or is_single_threaded()
         self.note = self.report.note
         self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)
 
@@ -82,7 +82,7 @@ class Monitor:
             raise Stop(Status.MAX_EVALUATIONS)
         self.nfev += 1
 
-    def hold(self, point: Point) -> None:
+    def keep_partial_start(self, point: Point) -> None:
         """Keep a partly evaluated start as the answer, so that the limits already apply."""
         self.best = point
         self.report.start_history(point, self.nfev)
@@ -126,11 +126,13 @@ class Monitor:
         """Restore an earlier solution as the answer, after failing to improve on it."""
         self.best, self.solved = solution, True
 
-    def settle(self) -> None:
+    def check_after_stall(self) -> None:
         """Stop with success if the best point passes the looser test that applies after a stall."""
         assert self.best is not None
         best = self.best
-        if not self.solved and self.verdict.settles_for(best, self._for_user(best).optimality):
+        if not self.solved and self.verdict.accepts_after_stall(
+            best, self._for_user(best).optimality
+        ):
             self.solved = True
             raise Stop(Status.SUCCESS)
 
@@ -174,13 +176,13 @@ class Monitor:
 
     def check_time(self) -> None:
         if self._may_be_cut_short:
-            if is_called_off():
+            if is_cancelled():
                 raise KeyboardInterrupt
             self.stages.expect(0.0)
 
     def _between_stages(self) -> None:
         self.report.details = {}  # Any details left over belong to a search that failed.
-        self.settle()
+        self.check_after_stall()
 
     def _record(self, point: Point) -> None:
         self.report.add_row(self._for_user(point), self.nit, self.nfev, self.stages.current)

@@ -17,28 +17,28 @@ _MIN_ENTRIES_PER_THREAD = 125_000
 _MAX_THREADS = 4
 
 
-_called_off: ContextVar[Event | None] = ContextVar("called_off", default=None)
+_cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
 
 
 @contextmanager
-def one_thread(called_off: Event | None = None) -> Iterator[None]:
+def one_thread(cancelled: Event | None = None) -> Iterator[None]:
     """Run the solves inside this context on the calling thread only, as a pool's workers should.
 
-    Those solves end early once the event `called_off` is set.
+    Those solves end early once the event `cancelled` is set.
     """
-    token = _called_off.set(called_off or Event())
+    token = _cancelled.set(cancelled or Event())
     try:
         yield
     finally:
-        _called_off.reset(token)
+        _cancelled.reset(token)
 
 
-def is_alone() -> bool:
-    return _called_off.get() is not None
+def is_single_threaded() -> bool:
+    return _cancelled.get() is not None
 
 
-def is_called_off() -> bool:
-    return (event := _called_off.get()) is not None and event.is_set()
+def is_cancelled() -> bool:
+    return (event := _cancelled.get()) is not None and event.is_set()
 
 
 def available_threads() -> int:
@@ -56,9 +56,13 @@ class ThreadPool:
     user's code wants the cores.
     """
 
-    def __init__(self, n: int, alone: bool = False) -> None:
-        alone = alone or is_alone() or n < 2 * _MIN_ENTRIES_PER_THREAD
-        count = 1 if alone else min(n // _MIN_ENTRIES_PER_THREAD, _MAX_THREADS, available_threads())
+    def __init__(self, n: int, single_threaded: bool = False) -> None:
+        single_threaded = single_threaded or is_single_threaded() or n < 2 * _MIN_ENTRIES_PER_THREAD
+        count = (
+            1
+            if single_threaded
+            else min(n // _MIN_ENTRIES_PER_THREAD, _MAX_THREADS, available_threads())
+        )
         self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._executor = ThreadPoolExecutor(count - 1) if count > 1 else None
 

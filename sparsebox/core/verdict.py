@@ -20,7 +20,7 @@ class Verdict:
         """Whether the solve may end at `point`, which has this optimality in the user's units."""
         return bool(optimality <= self._tol)
 
-    def settles_for(self, point: Point, optimality: float) -> bool:
+    def accepts_after_stall(self, point: Point, optimality: float) -> bool:
         """Whether `point` passes a looser test, now that a method has stalled there."""
         return False
 

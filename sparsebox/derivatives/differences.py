@@ -24,8 +24,8 @@ from sparsebox.core.arrays import real_array
 from sparsebox.core.box import Box, rounding_width
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import EPS, Dense, Matrix, Vector
-from sparsebox.derivatives.bending import bending_lengths, best_steps
 from sparsebox.derivatives.colouring import Colouring, Group
+from sparsebox.derivatives.length_scales import best_steps, length_scales
 from sparsebox.sparse.matrices import NoTranspose, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.probing.colouring import quotients
@@ -124,7 +124,7 @@ class Differences:
             start = np.where(sizes.cold_start == 0, start, np.maximum(start, abs(sizes.cold_start)))
         self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
-        # These are the bending lengths (see `bending`), once any has proved far below |x|.
+        # These are the length scales of the nonlinearity, once any has proved far below |x|.
         self._lengths: Vector | None = None
         self._screened_size = 0.0 if screens and self._given_step is None else np.inf
 
@@ -198,7 +198,7 @@ class Differences:
         for group in groups:
             here, h = x[group.columns], steps[group.columns]
             trial = partial(self._one_sided, x, f, group)
-            lengths[group.columns] = bending_lengths(trial, group.owners, here, h, self.central)
+            lengths[group.columns] = length_scales(trial, group.owners, here, h, self.central)
         if found := bool(np.isfinite(lengths).any()):
             self._lengths = lengths if self._lengths is None else np.minimum(self._lengths, lengths)
         return found
@@ -258,9 +258,9 @@ class Differences:
         shorter = self._slopes(x, f, np.where(fallen, h / 8, h), group)[0]
         change = np.bincount(group.owners, np.abs(shorter - slopes), columns.size)
         total = np.bincount(group.owners, np.abs(slopes), columns.size)
-        bent = fallen & (change > (_CENTRAL_RTOL if self.central else _FORWARD_RTOL) * total)
-        self._start_size[columns[bent]] = size[bent]
-        return bool(bent.any())
+        nonlinear = fallen & (change > (_CENTRAL_RTOL if self.central else _FORWARD_RTOL) * total)
+        self._start_size[columns[nonlinear]] = size[nonlinear]
+        return bool(nonlinear.any())
 
     def _slopes(
         self, x: Vector, f: Vector, h: Vector, group: Group, central: bool = True
@@ -279,8 +279,8 @@ class Differences:
 
         # Go at most half way to a bound: the function may be undefined on it.
         up, down = np.minimum(h, (ub - here) / 2), np.maximum(-h, (lb - here) / 2)
-        if (cramped := ub - lb <= rounding_width(here)).any():  # half way may round to no step
-            up, down = np.where(cramped, ub - here, up), np.where(cramped, lb - here, down)
+        if (narrow := ub - lb <= rounding_width(here)).any():  # half way may round to no step
+            up, down = np.where(narrow, ub - here, up), np.where(narrow, lb - here, down)
         first, other = np.where(up >= -down, up, down), np.where(up >= -down, down, up)
         slopes, moved = probe(first)
         if not all_finite(slopes):

@@ -33,7 +33,7 @@ def drive(
         status = method(_begin(system, x0, warm_start, interior))
     except Stop as stop:
         if stop.status is Status.SUCCESS and not interior:
-            system.bequeath()
+            system.keep_jacobian()
         if stop.status is not Status.SUCCESS or system.best().optimality <= system.monitor.goal:
             raise
         status = stop.status
@@ -59,16 +59,16 @@ def _begin(
 ) -> SystemPoint:
     point = system.evaluate(system.box.project(system.free.reduce(x0)))
     if not point.finite:
-        system.monitor.hold(point)
+        system.monitor.keep_partial_start(point)
         point = system.move_inside(point)
     system.monitor.begin(point)
     if not point.finite:
         raise Stop(Status.NON_FINITE, describe_non_finite(point.fun, "fun(x)"))
     if solved_here(warm_start, point.optimality):
-        system.monitor.settle()
+        system.monitor.check_after_stall()
     system.monitor.check()
     if point.z.size == 0:
-        system.monitor.settle()
+        system.monitor.check_after_stall()
         raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
     if interior:
         return system.with_jacobian(system.move_inside(point))

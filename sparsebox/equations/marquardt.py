@@ -115,8 +115,12 @@ def _descend(
         trial, ratios = model.try_step(damping.values, moving)
         good = moving & (ratios > ARMIJO)
         trial = blend(system, good | ~moving if good.any() else good, trial, model.point)
-        if norms is not None and good.any() and (faded := _faded(system, trial, norms)).any():
-            good &= ~faded
+        if (
+            norms is not None
+            and good.any()
+            and (vanishing := _vanishing_columns(system, trial, norms)).any()
+        ):
+            good &= ~vanishing
             trial = blend(system, good, trial, model.point)
         if not trial.finite:  # The blocks must be linked, though J did not show it.
             trial, good = model.point, np.zeros_like(good)
@@ -150,7 +154,7 @@ class _Damping:
         self._rise = np.where(bad, 2 * self._rise, 2.0)
 
 
-def _faded(system: System, trial: SystemPoint, norms: Vector) -> Mask:
+def _vanishing_columns(system: System, trial: SystemPoint, norms: Vector) -> Mask:
     if (jacobian := system.jacobian(trial)) is None:
         return np.ones(system.blocks.count, bool)
     return system.blocks.columns.any(column_norms(jacobian) < _MIN_COLUMN_RATIO * norms)
@@ -158,8 +162,8 @@ def _faded(system: System, trial: SystemPoint, norms: Vector) -> Mask:
 
 def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
     """A diagonal that slows each variable as the gradient drives it towards its bound."""
-    room = box.distance_downhill(z, gradient)
-    return np.abs(gradient) / np.maximum(room, TINY**0.5)
+    gap = box.distance_downhill(z, gradient)
+    return np.abs(gradient) / np.maximum(gap, TINY**0.5)
 
 
 def _row_weights(system: System, point: SystemPoint) -> Vector:
@@ -209,22 +213,24 @@ class _Model:
             )
             if (poor := poor & tried & np.isfinite(gains)).any():
                 error = np.where(rows.spread(poor), point.residual + change - trial.residual, 0.0)
-                gains = self._gains(trial := self._bent(trial, step, solve(error), poor))
+                gains = self._gains(trial := self._corrected(trial, step, solve(error), poor))
         except Singular:
             return point, np.zeros_like(damping)
         return trial, np.where(tried, gains / predicted, 0.0)
 
-    def _bent(self, trial: SystemPoint, step: Vector, bend: Vector, poor: Mask) -> SystemPoint:
+    def _corrected(
+        self, trial: SystemPoint, step: Vector, correction: Vector, poor: Mask
+    ) -> SystemPoint:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
         system, point, columns = self._system, self.point, self._columns
-        slight = columns.norms(self._scale * bend) <= _MAX_CORRECTION_RATIO * columns.norms(
+        slight = columns.norms(self._scale * correction) <= _MAX_CORRECTION_RATIO * columns.norms(
             self._scale * step
         )
         if not (slight := slight & poor).any():
             return trial
-        bend = np.where(columns.spread(slight), bend, 0.0)
-        bent = system.advance(point, system.clipped(point, step + bend))
-        return blend(system, self._gains(bent) > self._gains(trial), bent, trial)
+        correction = np.where(columns.spread(slight), correction, 0.0)
+        corrected = system.advance(point, system.clipped(point, step + correction))
+        return blend(system, self._gains(corrected) > self._gains(trial), corrected, trial)
 
     def _gains(self, trial: SystemPoint) -> Vector:
         after = self._rows.norms(self._weights * trial.residual)

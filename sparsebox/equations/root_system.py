@@ -24,8 +24,8 @@ from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.model.function import Function
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox.verdict.equations import root_excess
-from sparsebox.verdict.inherited import stands_in
-from sparsebox.verdict.judge import ROOT_RTOL, Judge, Occasion
+from sparsebox.verdict.inherited import is_still_accurate
+from sparsebox.verdict.judge import ROOT_RTOL, Context, Judge
 from sparsebox_kernels.vectors import max_abs, norm
 
 
@@ -61,10 +61,10 @@ class RootSystem(System):
             # Leaving out the fixed variables' equations spares the transpose, and suits a
             # preconditioner.
             inverse = super().inverse(point, Submatrix(self.free.index, None).of(jacobian))
-            self.algebra.held = lambda b: inverse(self.free.reduce(b))
+            self.algebra.newton_solve = lambda b: inverse(self.free.reduce(b))
         else:
-            self.algebra.held = super().inverse(point, jacobian)
-        return self.algebra.held
+            self.algebra.newton_solve = super().inverse(point, jacobian)
+        return self.algebra.newton_solve
 
     def with_jacobian(self, point: SystemPoint) -> SystemPoint:
         """Return `point`, moved inside the box if need be; end the solve if J is not finite."""
@@ -77,12 +77,12 @@ class RootSystem(System):
         """Take over the last solve's Jacobian and factor, if `start` is near its solution."""
         kept = self.monitor.workspace.take("jacobian", (start.residual.size, start.z.size))
         if kept is not None and self._linearised is None and is_near(start.z, kept[0]):
-            self.algebra.held = self.algebra.reuse("newton", kept[1])
-            if self.algebra.held is not None:
+            self.algebra.newton_solve = self.algebra.reuse("newton", kept[1])
+            if self.algebra.newton_solve is not None:
                 self._linearised, self._has_inherited = (None, kept[1]), True
         return self._has_inherited
 
-    def bequeath(self) -> None:
+    def keep_jacobian(self) -> None:
         """Leave the solution and the last Jacobian to the next solve."""
         jacobian = self._linearised[1] if self._linearised else None
         if jacobian is not None and not isinstance(jacobian, LinearOperator):
@@ -91,20 +91,20 @@ class RootSystem(System):
     def resume(self, start: SystemPoint) -> SystemPoint:
         if not self._has_inherited:
             return start
-        return self.with_jacobian(inherited_steps(self, start, self._solve_with_held))
+        return self.with_jacobian(inherited_steps(self, start, self._solve_with_last_factor))
 
-    def _solve_with_held(self, b: Vector) -> Vector:
+    def _solve_with_last_factor(self, b: Vector) -> Vector:
         """Solve with the inherited factor, or with the new one if the test of success made one."""
-        if self.algebra.held is None:
+        if self.algebra.newton_solve is None:
             raise Singular
-        return self.algebra.held(b)
+        return self.algebra.newton_solve(b)
 
     def default_verdict(self, typical: Vector) -> Verdict:
         return Judge(ROOT_RTOL, partial(self._excess, self.free.reduce(typical)))
 
     def stop_at_conflict(self, start: SystemPoint) -> None:
         """End the solve if rows of F conflict, and are linear wherever a restart would look."""
-        self.monitor.settle()
+        self.monitor.check_after_stall()
         if (jacobian := self.jacobian(start)) is None:
             return
         box, best, zeros = self.box, self.best().z, np.zeros(start.residual.size)
@@ -141,11 +141,11 @@ class RootSystem(System):
         def error_of(p: Vector) -> Vector | None:
             moved = point.z + p
             change = self.residual_at(moved) - point.residual
-            explained = self.algebra.roughly(self._solve_with_held, change)
+            explained = self.algebra.solve_loosely(self._solve_with_last_factor, change)
             return None if explained is None else moved - point.z - explained
 
         origin, jacobian = self._linearised
-        fits = origin is not None or stands_in(error_of, self.box, point.z, size)
+        fits = origin is not None or is_still_accurate(error_of, self.box, point.z, size)
         return jacobian if fits else self.jacobian(point)
 
     def correction(
@@ -153,19 +153,19 @@ class RootSystem(System):
     ) -> Vector | None:
         """The undamped Newton step for `residual`, by the factor at hand; None if J is singular."""
         try:
-            inverse = self.algebra.held or self._inverse_off(pinned, point, jacobian)
+            inverse = self.algebra.newton_solve or self._inverse_off(pinned, point, jacobian)
         except (Singular, NoTranspose):
             return None
         b = np.where(pinned, 0.0, -residual) if self.complementary else -residual
-        return self.algebra.roughly(inverse, b)
+        return self.algebra.solve_loosely(inverse, b)
 
     def _inverse_off(
         self, pinned: Mask, point: SystemPoint, jacobian: Matrix
     ) -> Callable[[Vector], Vector]:
         return self.inverse(point, jacobian)
 
-    def _excess(self, typical: Vector, point: SystemPoint, occasion: Occasion) -> float:
-        return root_excess(self, typical, point, occasion)
+    def _excess(self, typical: Vector, point: SystemPoint, context: Context) -> float:
+        return root_excess(self, typical, point, context)
 
     def _differentiate(self, point: SystemPoint) -> Matrix:
         return self._free_part.of(self.function.jacobian(point.x, point.fun))

@@ -40,8 +40,8 @@ def diagnose(system: System, point: SystemPoint) -> Status:
         cosines = np.abs(slopes) / column_norms(jacobian)
     except NoTranspose:
         return Status.STALLED
-    room = system.box.distance_downhill(point.z, slopes)
-    gains = np.abs(slopes) * np.minimum(room, np.maximum(1.0, np.abs(point.z))) / point.norm
+    gap = system.box.distance_downhill(point.z, slopes)
+    gains = np.abs(slopes) * np.minimum(gap, np.maximum(1.0, np.abs(point.z))) / point.norm
     if not np.fmin(cosines, gains).max() <= _STATIONARITY_TOL:
         return Status.STALLED
     system.monitor.stages.explain("the residual is at a local minimum")

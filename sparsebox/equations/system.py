@@ -148,7 +148,7 @@ class System(ABC):
         """The Jacobian at `point`, evaluated once; None if it is not finite."""
         if self._linearised is None or self._linearised[0] is not point:
             # The old matrices are freed first.
-            self._linearised = self._row_norms = self.algebra.held = None
+            self._linearised = self._row_norms = self.algebra.newton_solve = None
             matrix = self._differentiate(point)
             self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]

@@ -93,11 +93,11 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
         if flow.step(jacobian, moving):
             system.step(flow.at.point)
             best = min(best, flow.at.point, key=lambda point: point.norm)
-        elif flow.is_lost().all():
+        elif flow.has_failed().all():
             system.monitor.stages.explain("no time step is accepted")
-        progress.record(flow.at.point, stuck=flow.is_lost(), excused=flow.has_gone_further())
+        progress.record(flow.at.point, stuck=flow.has_failed(), excused=flow.has_gone_further())
     best = better_of(system, flow.at.point, best)
-    if known is not None and (gone := flow.has_run_off()).any():
+    if known is not None and (gone := flow.has_diverged()).any():
         # The blocks that diverged return to their start, and the monitor to its earlier best point.
         # Far along a null space the residual may be slightly lower, but that is no useful answer.
         system.monitor.stages.explain("x runs off")
@@ -106,14 +106,14 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
     return best
 
 
-def _growth(contraction: Vector, fall: Vector) -> Vector:
+def _growth(contraction: Vector, residual_ratio: Vector) -> Vector:
     """Return the factor for the radius after a whole step.
 
-    `contraction` measures the step's nonlinearity, and `fall` is the old residual over the new.
+    `contraction` measures the step's nonlinearity. `residual_ratio` is the old norm over the new.
     """
     allowed = _TARGET_CONTRACTION / contraction
-    growth = np.where(fall < 1, np.fmin(allowed, _MAX_RESIDUAL_RISE), allowed)
-    growth = np.where(allowed < 1, growth, np.fmax(growth, _RADIUS_GROWTH * fall))
+    growth = np.where(residual_ratio < 1, np.fmin(allowed, _MAX_RESIDUAL_RISE), allowed)
+    growth = np.where(allowed < 1, growth, np.fmax(growth, _RADIUS_GROWTH * residual_ratio))
     return np.clip(growth, _MIN_RADIUS_FACTOR, _MAX_RADIUS_FACTOR)
 
 
@@ -202,10 +202,10 @@ class Flow:
         self._radius = np.where(moving, change * radius, self._radius)
         return trial is not None
 
-    def is_lost(self) -> Mask:
-        return (self._radius < _MIN_RADIUS * self._size) | self.has_run_off()
+    def has_failed(self) -> Mask:
+        return (self._radius < _MIN_RADIUS * self._size) | self.has_diverged()
 
-    def has_run_off(self) -> Mask:
+    def has_diverged(self) -> Mask:
         norms = self.system.block_norms
         blown_up = norms(self.at.point) > _DIVERGED_RESIDUAL_GROWTH * norms(self._start).max()
         return blown_up | (self._furthest > _DIVERGED_DISTANCE * self._size)

@@ -29,7 +29,7 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import column_norms, scaled
-from sparsebox.verdict.judge import Occasion
+from sparsebox.verdict.judge import Context
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.vectors import dot, norm
 
@@ -69,12 +69,12 @@ class LinearLeastSquares(Fit):
     ) -> None:
         m, n = a.shape
         formable = n <= _MAX_FORMED_COLUMNS and m * n <= _MAX_FORMED_ENTRIES
-        if isinstance(a, LinearOperator) and algebra.wish == "auto" and formable:
+        if isinstance(a, LinearOperator) and algebra.requested == "auto" and formable:
             # Forming the matrix is cheaper than one Krylov solve.
             a = np.column_stack([a @ unit for unit in np.eye(n)])
         dense = isinstance(a, np.ndarray)
         small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS if dense else n <= _CHEAP_SPARSE_VARIABLES
-        self.fills = algebra.wish == "auto" and sp.issparse(a) and _gram_fills(a)
+        self.fills = algebra.requested == "auto" and sp.issparse(a) and _gram_fills(a)
         # `affordable` tells whether A is cheap to factor.
         self.affordable = small and not (self.fills or algebra.is_iterative(a))
         self.a, self.b, self._transpose = a, b, a.T
@@ -129,7 +129,7 @@ class LinearLeastSquares(Fit):
         norms = self.column_norms
         return MinimumTest(self.box, norm(self.b) / np.where(norms > 0, norms, np.inf), np.inf)
 
-    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+    def _correction(self, point: BoxPoint, context: Context) -> Vector | None:
         if self.affordable or self.curvature.has_factored:
             return self.curvature.step(point, *point.face())
         # The base class's step uses only products with A, and so avoids a costly factorisation.

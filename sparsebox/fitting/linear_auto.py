@@ -41,7 +41,7 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
         if problem.affordable
         else _MAX_GRADIENT_STEPS_IF_COSTLY
     )
-    gradients = partial(_Limited, problem, options, limit)
+    gradients = partial(_LimitedUbopt, problem, options, limit)
     faces = _FaceByFace(problem, np.inf if problem.fills else _MAX_ACTIVE_SET_CHANGES)
 
     def newton(directions: _FaceByFace) -> None:
@@ -58,7 +58,7 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
     )
 
 
-class _Limited(ReducedHessian):
+class _LimitedUbopt(ReducedHessian):
     def __init__(self, problem: Minimisation, options: UboptOptions, iterations: int) -> None:
         super().__init__(problem, options)
         self._monitor, self._left = problem.monitor, iterations

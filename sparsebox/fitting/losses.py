@@ -78,8 +78,8 @@ class RobustLoss(Loss):
         return _by_rows(jacobian, np.sqrt(np.maximum(self.slopes(f)[1], EPS)))
 
     def slopes(self, f: Vector) -> tuple[Vector, Vector]:
-        _, slope, bend = self._at(f)
-        return slope * f, slope + 2 * bend * (f / self._scale) ** 2
+        _, slope, curvature = self._at(f)
+        return slope * f, slope + 2 * curvature * (f / self._scale) ** 2
 
     def _at(self, f: Vector) -> Vector:
         values = np.asarray(self._rho((f / self._scale) ** 2), dtype=float)

@@ -31,13 +31,13 @@ from sparsebox.equations.system import NEGLIGIBLE_DAMPING, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
-from sparsebox.fitting.residual import Remembered, SumOfSquares
+from sparsebox.fitting.residual import CachedResidual, SumOfSquares
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 from sparsebox.sparse.matrices import column_norms
-from sparsebox.verdict.judge import Occasion
+from sparsebox.verdict.judge import Context
 from sparsebox_kernels.vectors import norm
 
 # A parameter is reported as undetermined if changing it by its own size changes the residual F by
@@ -75,7 +75,7 @@ class NonlinearLeastSquares(Fit):
         monitor: Monitor,
         algebra: LinearAlgebra,
     ) -> None:
-        self.residual = Remembered(function, loss)
+        self.residual = CachedResidual(function, loss)
         super().__init__(SumOfSquares(self.residual, box, sizes, monitor), box, monitor, algebra)
         self.equations = _Equations(self)
 
@@ -119,7 +119,7 @@ class NonlinearLeastSquares(Fit):
             "determine it. Try another start, or bounds."
         )
 
-    def _correction(self, point: BoxPoint, occasion: Occasion) -> Vector | None:
+    def _correction(self, point: BoxPoint, context: Context) -> Vector | None:
         """The Gauss-Newton step."""
         system, free = self.equations, self.equations.free
         at = system.evaluate(free.reduce(point.x).copy())
@@ -129,7 +129,7 @@ class NonlinearLeastSquares(Fit):
             inverse = system.gauss_newton(at, jacobian, NEGLIGIBLE_DAMPING)
         except Singular:
             return None
-        if (step := self.algebra.roughly(inverse, -at.residual)) is None:
+        if (step := self.algebra.solve_loosely(inverse, -at.residual)) is None:
             return None
         return free.expand(step) - free.expand(np.zeros_like(step))
 

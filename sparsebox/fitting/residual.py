@@ -20,7 +20,7 @@ class _Value(NamedTuple):
     residual: Vector
 
 
-class Remembered:
+class CachedResidual:
     """Keeps F at the last few points and J at the last, since two kinds of method ask for them.
 
     `value` and `jacobian` are those of the loss's residual; names with `raw` are the user's.
@@ -70,7 +70,7 @@ class Remembered:
 class SumOfSquares(Objective):
     """The objective |F|^2 / 2. Evaluations are counted by the residual's function, not here."""
 
-    def __init__(self, residual: Remembered, box: Box, sizes: Sizes, monitor: Monitor) -> None:
+    def __init__(self, residual: CachedResidual, box: Box, sizes: Sizes, monitor: Monitor) -> None:
         hessians = None, None, None
         super().__init__(residual.value, self.gradient_at, hessians, (), box, sizes, monitor)
         self.residual, self.differenced = residual, residual.differenced

@@ -30,9 +30,9 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 Value = TypeVar("Value")
 Solve = Callable[[Vector], Vector]
 
-# An iterative solve inside `roughly` may stop at this relative residual |b - A x| / |b|. About one
-# digit is enough for its callers, which estimate an error or predict an active set.
-_ROUGH_RTOL = 0.03
+# An iterative solve inside `solve_loosely` may stop at this relative residual |b - A x| / |b|.
+# About one digit is enough for its callers, which estimate an error or predict an active set.
+_LOOSE_RTOL = 0.03
 
 
 class LinearAlgebra:
@@ -51,13 +51,13 @@ class LinearAlgebra:
         # This is set if the user's preconditioner also covers fixed variables that were removed.
         self.free: FreeVariables | None = None
         self.insists_on_multigrid = self._source._method == "multigrid"
-        self.wish = "auto" if self.insists_on_multigrid else self._source._method
+        self.requested = "auto" if self.insists_on_multigrid else self._source._method
         # Each role has the pattern for which multigrid was last considered, and the solver if any.
         self._multigrids: dict[str, tuple[Pattern, Multigrid | None]] = {}
         self._ladders: dict[str, Ladder] = {}
         # A method stores its Newton solve here for the termination test. Any later set-up may
         # overwrite the factor that the solve uses, and therefore clears this attribute.
-        self.held: Solve | None = None
+        self.newton_solve: Solve | None = None
         self._least_rtol = 0.0
         self._users: UsersInverse | None = None
         if self._source._preconditioner is not None:
@@ -82,7 +82,7 @@ class LinearAlgebra:
     @property
     def chooses(self) -> bool:
         """Whether the choice between iterating and factoring is left to the costs."""
-        return self.wish == "auto" and self._users is None
+        return self.requested == "auto" and self._users is None
 
     def check_time(self) -> None:
         self._monitor.check_time()
@@ -102,12 +102,12 @@ class LinearAlgebra:
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Wrap a routine of the linear solver `name` so that its time counts as linear algebra."""
         self._use(name)
-        self.held = None
+        self.newton_solve = None
         return partial(self._monitor.clock.charge, "linear_algebra", routine)
 
-    def roughly(self, solve: Solve, b: Vector) -> Vector | None:
+    def solve_loosely(self, solve: Solve, b: Vector) -> Vector | None:
         """`solve(b)`, to about one digit if it iterates; None if the matrix proves singular."""
-        self._least_rtol = _ROUGH_RTOL
+        self._least_rtol = _LOOSE_RTOL
         try:
             return solve(b)
         except Singular:
@@ -116,13 +116,13 @@ class LinearAlgebra:
             self._least_rtol = 0.0
 
     @property
-    def is_rough(self) -> bool:
-        """Whether the solve under way was asked for by `roughly`."""
+    def is_loose(self) -> bool:
+        """Whether the solve under way was asked for by `solve_loosely`."""
         return self._least_rtol > 0
 
     def is_iterative(self, matrix: Matrix) -> bool:
         if not isinstance(matrix, LinearOperator):
-            return self.wish == "krylov" or self.has_preconditioner
+            return self.requested == "krylov" or self.has_preconditioner
         if (method := self._source._method) not in ("auto", "krylov"):
             raise ValueError(
                 f"linear_solver={method!r} needs a matrix, but the derivative is an operator, "
@@ -153,7 +153,7 @@ class LinearAlgebra:
         # A caller that sets its own goal for the residual gets multigrid or a new factor, and none
         # of the `Ladder`'s iterations.
         if not accuracy.goal:
-            otherwise = partial(self._climb, role, matrix, rtol, otherwise)
+            otherwise = partial(self._by_ladder, role, matrix, rtol, otherwise)
         return self.by_multigrid(role, matrix, None, rtol, otherwise)
 
     def reuse(self, role: str, matrix: Matrix) -> Solve | None:
@@ -164,12 +164,12 @@ class LinearAlgebra:
         inverse = direct.reuse(matrix, self._monitor.stages)
         return partial(self._monitor.clock.charge, "linear_algebra", inverse)
 
-    def _climb(
+    def _by_ladder(
         self, role: str, matrix: Matrix, rtol: float, directly: Callable[[], Solve]
     ) -> Solve:
         """Return a solve by the cheapest method that works in this role's `Ladder`."""
         if (
-            self.wish != "auto"
+            self.requested != "auto"
             or not isinstance(matrix, csr_array)
             or matrix.shape[0] < MIN_ITERATIVE_ROWS
         ):
@@ -184,7 +184,7 @@ class LinearAlgebra:
                 ladder.remember(direct.solve_unchecked, direct.solves_per_factor)
             return solve
 
-        self.held = None
+        self.newton_solve = None
         return ladder.inverse(matrix, lambda: max(rtol, self._least_rtol), factor)
 
     def _use(self, name: str) -> None:
@@ -200,7 +200,7 @@ class LinearAlgebra:
             kept = self._monitor.workspace.take(f"multigrid: {role}", pattern_of(matrix))
             if kept is not None and kept.suits(matrix):
                 self._multigrids[role] = pattern_of(matrix), kept.watched_by(self.check_time)
-            elif self.insists_on_multigrid or Multigrid.promises(matrix):
+            elif self.insists_on_multigrid or Multigrid.is_worth_trying(matrix):
                 build = self.timed("multigrid", Multigrid)
                 self._multigrids[role] = pattern_of(matrix), build(matrix, self._monitor.check_time)
         return self._multigrids[role][1]
@@ -233,12 +233,16 @@ class LinearAlgebra:
 
         return solve
 
-    def approach(self, role: str, matrix: Any, f: Vector, room: Box, changes: int) -> Vector | None:
-        """Return the step of `Multigrid.approach`; None if multigrid is not in use or fails."""
+    def predict_active_set(
+        self, role: str, matrix: Any, f: Vector, step_box: Box, changes: int
+    ) -> Vector | None:
+        """Return the step of `Multigrid.predict_active_set`; None without a working multigrid."""
         if (multigrid := self.multigrid(role, matrix)) is None:
             return None
         try:
-            return self.timed("multigrid", multigrid.approach)(matrix, f, room, changes)
+            return self.timed("multigrid", multigrid.predict_active_set)(
+                matrix, f, step_box, changes
+            )
         # With weak bound penalties the matrix is indefinite, though its free part may be definite.
         except Singular:
             return None
@@ -246,7 +250,7 @@ class LinearAlgebra:
     def try_multigrid_again(self) -> None:
         """Forget where multigrid was rejected or failed, since the next matrices may be easier."""
         self._multigrids = {role: it for role, it in self._multigrids.items() if it[1] is not None}
-        self.held = None
+        self.newton_solve = None
 
     def give_up_multigrid(self, role: str) -> None:
         self._multigrids[role] = self._multigrids[role][0], None
@@ -271,7 +275,7 @@ class LinearAlgebra:
     def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
         """Return the coupled submatrix, if any. It is not sought once a band solver is in use."""
         banded = role in self._direct and self._direct[role].name == "banded"
-        if self.wish != "auto" or banded or isinstance(matrix, np.ndarray):
+        if self.requested != "auto" or banded or isinstance(matrix, np.ndarray):
             return None
         return self._monitor.clock.charge("linear_algebra", CoupledPart.of, matrix)
 
@@ -279,7 +283,7 @@ class LinearAlgebra:
         self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
     ) -> Callable[[Vector], Vector]:
         self._last = direct = self._direct_solver(role)
-        self.held = None
+        self.newton_solve = None
         charge = partial(self._monitor.clock.charge, "linear_algebra")
         inverse = charge(direct.factor, matrix, self._monitor.stages, negatives, accuracy)
         return partial(charge, inverse)
@@ -287,7 +291,7 @@ class LinearAlgebra:
     def _direct_solver(self, role: str) -> DirectSolver:
         if role not in self._direct:
             kept = self._monitor.workspace.take(f"factor: {role}")
-            self._direct[role] = kept or DirectSolver(self.wish)
+            self._direct[role] = kept or DirectSolver(self.requested)
         return self._direct[role]
 
     def preconditioner(self, matrix: Matrix) -> Solve | None:
@@ -306,4 +310,4 @@ class LinearAlgebra:
             if multigrid is not None and not multigrid.has_threads:
                 leave(f"multigrid: {role}", multigrid.watched_by(lambda: None), pattern)
         self._direct, self._multigrids, self._ladders = {}, {}, {}
-        self._last = self.held = self._users = None
+        self._last = self.newton_solve = self._users = None

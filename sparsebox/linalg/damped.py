@@ -144,7 +144,7 @@ class DampedLeastSquares:
         ):
             return algebra.timed("krylov", partial(_by_lsmr, a, algebra.check_time))
         small = not algebra.makes_inverses and (dense or a.shape[1] <= MAX_DENSE_COLUMNS)
-        if algebra.wish == "dense" or (algebra.wish == "auto" and small):
+        if algebra.requested == "dense" or (algebra.requested == "auto" and small):
             factor = algebra.timed("dense", _by_qr)
             return algebra.timed("dense", factor(a if isinstance(a, np.ndarray) else a.toarray()))
         matrix: sp.csr_array = self._from_dense.adopt(sp.csr_array(a)) if dense else a
@@ -169,7 +169,7 @@ class DampedLeastSquares:
 
         def solve(b: Vector) -> Vector:
             try:
-                return _by_conjugate_directions(a, inverse, b, self._algebra.is_rough)
+                return _by_conjugate_directions(a, inverse, b, self._algebra.is_loose)
             except Singular:
                 self._gram = None
                 return fallback()(b)
@@ -196,7 +196,7 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: 
     transpose = a.T
     if max_abs(a.data) < _MAX_WELL_CONDITIONED_ENTRY:
         return _checked(a, b, inverse(transpose @ b))
-    p, residual, fall = np.zeros(a.shape[1]), b.copy(), 0.0
+    p, residual, decrease = np.zeros(a.shape[1]), b.copy(), 0.0
     unseen = EPS * dot(b, b)
     earlier: list[tuple[Vector, Vector]] = []
     for _ in range(_MAX_DIRECTIONS):
@@ -213,7 +213,7 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: 
         step = dot(slopes, direction) / length
         add_multiple(p, step / length, direction)
         add_multiple(residual, -step / length, image)
-        if step * step <= max(_DECREASE_RTOL * (fall := fall + step * step), unseen):
+        if step * step <= max(_DECREASE_RTOL * (decrease := decrease + step * step), unseen):
             return p
     if rough and earlier:
         return p

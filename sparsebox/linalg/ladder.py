@@ -77,10 +77,10 @@ class Ladder:
                 self._use("krylov")
                 # With an old factor, all solves with one matrix share a budget, the cost of a new
                 # factor. With the saddle-point preconditioner, each solve has its own budget.
-                pace = costs.Pace(rtol(), most_steps - reuses * spent, trial_steps)
+                rate = costs.RateMonitor(rtol(), most_steps - reuses * spent, trial_steps)
                 try:
-                    x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, pace)
-                    if (spent := spent + pace.steps) > self._solves_per_factor / 2:
+                    x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, rate)
+                    if (spent := spent + rate.steps) > self._solves_per_factor / 2:
                         # The old factor would suit the next matrix even less, so it is dropped.
                         self._old = None
                     return x

@@ -31,14 +31,14 @@ class Call:
         self._pairs, self._shares = i + j * (j + 1) // 2, np.where(i == j, 0.5, 1.0)
         self._centre = slice(first + 1, first + 1 + k)
         self._slopes = slice(self._centre.stop, self._centre.stop + k)
-        self._bends = slice(self._slopes.stop, self._slopes.stop + i.size)
+        self._curvatures = slice(self._slopes.stop, self._slopes.stop + i.size)
 
     def evaluate(self, values: Vector) -> None:
         reals = values.take(self._reals)
         values[self.first] = self._application.value(reals)
         values[self._centre] = reals.take(self._varying)
         # Clear g and h, since an infinite coefficient times a_i - c_i = 0 would make the value NaN.
-        values[self._slopes.start : self._bends.stop] = 0.0
+        values[self._slopes.start : self._curvatures.stop] = 0.0
 
     def differentiate(self, values: Vector) -> None:
         if self._varying.size:
@@ -46,8 +46,8 @@ class Call:
             values[self._slopes] = self._application.gradient.take(self._varying)
             # Non-finite second derivatives are replaced by zero. They would make the gradient NaN
             # too, and they affect only the steps, not the solution.
-            bends = self._shares * self._application.hessian.take(self._pairs)
-            values[self._bends] = np.where(np.isfinite(bends), bends, 0.0)
+            curvatures = self._shares * self._application.hessian.take(self._pairs)
+            values[self._curvatures] = np.where(np.isfinite(curvatures), curvatures, 0.0)
 
 
 def expand_calls(

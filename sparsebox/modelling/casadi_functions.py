@@ -57,8 +57,8 @@ class CasadiFunctions:
             )
         sigma = kind.sym("sigma")
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
-        bends = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
-        self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [bends])
+        second_derivatives = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
+        self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [second_derivatives])
         # This is built on first use, and shared with the copies that `with_parameters` makes.
         self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
         self.is_linear: Mask = ~self._is_curved(g)

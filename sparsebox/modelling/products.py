@@ -36,7 +36,9 @@ class Products:
         new_rows, t = m + np.arange(sides.size), n + np.arange(sides.size)
         entries = [(sides.index, t), (new_rows, self._variables), (new_rows, t)]
         self._new_slopes = Assembly(entries, (m + sides.size, self._size))
-        self._new_bends = Assembly([(self._variables, t), (t, self._variables)], (self._size,) * 2)
+        self._new_curvatures = Assembly(
+            [(self._variables, t), (t, self._variables)], (self._size,) * 2
+        )
         self._jacobian, self._objective_hessian, self._rows_hessian = Stack(), Stack(), Stack()
         self.is_linear = np.append(self._functions.is_linear, np.zeros(sides.size, bool))
 
@@ -46,8 +48,11 @@ class Products:
         box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
         # A fixed variable is at both of its bounds, so the row that complements it may take any
         # value.
-        paired, room = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
-        lb, ub = np.where(paired, -room, model.row_box.lb), np.where(paired, room, model.row_box.ub)
+        paired, width = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
+        lb, ub = (
+            np.where(paired, -width, model.row_box.lb),
+            np.where(paired, width, model.row_box.ub),
+        )
         rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero))
         duals = None if model.multipliers is None else np.append(model.multipliers, zero)
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
@@ -80,8 +85,8 @@ class Products:
 
     def rows_hessian(self, z: Vector, weights: Vector) -> sp.csr_array:
         own = self._functions.rows_hessian(z[: self._n], weights[: self._m])
-        bends = self._sides.sign * weights[self._m :]
-        new = self._new_bends.matrix(bends, bends)
+        curvatures = self._sides.sign * weights[self._m :]
+        new = self._new_curvatures.matrix(curvatures, curvatures)
         return self._rows_hessian.of([(own, 0, 0), (new, 0, 0)], new.shape)
 
     def nonlinear_variables(self) -> Mask:
@@ -98,9 +103,9 @@ class Products:
         """
         n, m, t = self._n, self._m, result.x[self._n :]
         own, of_products = np.split(result.multipliers[0], [m])
-        forces = np.bincount(self._variables, self._sides.sign * t * of_products, n)
+        product_terms = np.bincount(self._variables, self._sides.sign * t * of_products, n)
         result.update(x=result.x[:n], jac=result.jac[:n], multipliers=[own])
-        result.bound_multipliers = result.bound_multipliers[:n] + forces
+        result.bound_multipliers = result.bound_multipliers[:n] + product_terms
         if "conflict" in result:
             result.conflict = self._model_rows(result.conflict)
         return result
@@ -115,9 +120,11 @@ class Products:
             return Result(x=z)
         sense = -1.0 if self._model.maximise else 1.0
         own = finite_vector(np.concatenate(earlier.multipliers), "warm_start.multipliers", self._m)
-        forces = finite_vector(earlier.bound_multipliers, "warm_start.bound_multipliers", self._n)
+        product_terms = finite_vector(
+            earlier.bound_multipliers, "warm_start.bound_multipliers", self._n
+        )
         t, gaps = z[self._n :], self._gaps(x)
-        on_x, on_t = forces[self._variables], own[sides.index]
+        on_x, on_t = product_terms[self._variables], own[sides.index]
         wanted = sense * sides.sign * np.where(t > gaps, on_x, on_t)
         of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
         return Result(earlier, x=z, multipliers=[np.append(own, sense * of_products)])
@@ -126,8 +133,8 @@ class Products:
         return self._sides.sign * (x[self._variables] - self._sides.bound)
 
     def _extended(self, x: Vector) -> Vector:
-        pressure = self._sides.along(self._functions.rows(self._model.box.project(x)))
-        return np.append(x, np.maximum(np.nan_to_num(pressure, posinf=0.0), 0.0))
+        signed_rows = self._sides.along(self._functions.rows(self._model.box.project(x)))
+        return np.append(x, np.maximum(np.nan_to_num(signed_rows, posinf=0.0), 0.0))
 
     def _model_rows(self, rows: Indices) -> Indices:
         return np.unique(np.append(np.arange(self._m), self._sides.index)[rows])

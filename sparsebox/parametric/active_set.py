@@ -81,7 +81,7 @@ def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet
     )
     for _ in range(_MAX_ACTIVE_SET_ITERATIONS):
         face, to_bounds = Face(conditions, held, algebra), np.where(held, -inward * gaps, 0.0)
-        step = to_bounds + face.roughly(-residual - times(matrix, to_bounds))
+        step = to_bounds + face.solve_loosely(-residual - times(matrix, to_bounds))
         # A held entry needs a multiplier of the right sign, and a free one must stay in the box.
         margins = np.where(held, presses * (residual + times(matrix, step)), gaps + inward * step)
         doubt = (_ITERATIVE_STEP_ERROR if face.iterates else _DIRECT_STEP_ERROR) * np.abs(step)
@@ -121,6 +121,6 @@ def check_regularity(conditions: Conditions, found: ActiveSet) -> None:
         misfit = np.where(face.held, 0.0, conditions.residual(moved) - found.residual - change)
         if face.iterates and max_abs(misfit) < _LINEARITY_RTOL * max_abs(change):
             return
-        if max_abs(face.roughly(misfit)[:n]) < max_abs((moved - z)[:n]) / 2:
+        if max_abs(face.solve_loosely(misfit)[:n]) < max_abs((moved - z)[:n]) / 2:
             return
     raise Singular

@@ -74,9 +74,9 @@ class Face:
     def solve_transposed(self, b: Vector) -> Vector:
         return self._checked(*self._transposed, self._column_scales, b)
 
-    def roughly(self, b: Vector) -> Vector:
+    def solve_loosely(self, b: Vector) -> Vector:
         """Solve K d = b with no residual check, and to about one digit if the solver iterates."""
-        if (d := self._algebra.roughly(self._inverse, self._off_held(b))) is None:
+        if (d := self._algebra.solve_loosely(self._inverse, self._off_held(b))) is None:
             raise Singular
         return self._off_held(d)
 
@@ -90,7 +90,7 @@ class Face:
         self._inverse, b = self._inverted("newton", self._matrix), np.zeros(self.held.size)
         b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n) / self._row_scales[:n]
         self.iterates = self._algebra.last_used in ("krylov", "multigrid")
-        self.softest = self.roughly(b) if self.iterates else self.solve(b)
+        self.softest = self.solve_loosely(b) if self.iterates else self.solve(b)
         return self._inverse
 
     @lazy

@@ -61,9 +61,9 @@ class Change(Protocol):
     @property
     def target(self) -> Vector | float: ...
     @property
-    def primal_reach(self) -> float: ...
+    def max_primal_step(self) -> float: ...
     @property
-    def dual_reach(self) -> float: ...
+    def max_dual_step(self) -> float: ...
 
 
 Direction = TypeVar("Direction", bound=Change)
@@ -121,7 +121,7 @@ class PredictorCorrector(Generic[Direction]):
 
     def _lengths(self, direction: Direction) -> tuple[float, float]:
         """The longest primal and dual steps, up to 1, that keep the gaps and w positive."""
-        primal, dual = min(1.0, direction.primal_reach), min(1.0, direction.dual_reach)
+        primal, dual = min(1.0, direction.max_primal_step), min(1.0, direction.max_dual_step)
         return (min(primal, dual),) * 2 if self._one_length else (primal, dual)
 
 

@@ -25,7 +25,7 @@ from sparsebox.verdict.judge import (
     LOOSE_RTOL,
     ROOT_RTOL,
     ROUNDING,
-    Occasion,
+    Context,
 )
 from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
@@ -51,7 +51,7 @@ _MIN_STRETCH = 30
 _MIN_RELATIVE_MOVE = 1e-10
 
 
-def root_excess(system: Any, typical: Vector, point: Any, occasion: Occasion) -> float:
+def root_excess(system: Any, typical: Vector, point: Any, context: Context) -> float:
     """Return the error at a point of a `RootSystem`, divided by the error allowed.
 
     `typical` holds the typical size of each variable, or zero where that is unknown.
@@ -59,27 +59,27 @@ def root_excess(system: Any, typical: Vector, point: Any, occasion: Occasion) ->
     z, own = point.z, sizes(point.z, typical)
     # An iterative linear solve, or a stalled residual norm, cannot resolve the smallest variables.
     # In those cases every typical size counts as at least max |z|.
-    blind = occasion.stalled or system.algebra.last_used in ("krylov", "multigrid")
-    floor = sizes(z, np.maximum(typical, max_abs(z))) if blind else own
+    unresolved = context.stalled or system.algebra.last_used in ("krylov", "multigrid")
+    floor = sizes(z, np.maximum(typical, max_abs(z))) if unresolved else own
     size = np.maximum(np.abs(z), NEGLIGIBLE_CHANGE / ROOT_RTOL * np.minimum(floor, 1.0))
-    backward, pinned = _backward_error(system, typical, point, size, occasion)
+    backward, pinned = _backward_error(system, typical, point, size, context)
     if backward > 1:
         return backward
-    return max(backward, _forward_error(system, point, pinned, np.maximum(size, own), occasion))
+    return max(backward, _forward_error(system, point, pinned, np.maximum(size, own), context))
 
 
 def _backward_error(
-    system: Any, typical: Vector, point: Any, size: Vector, occasion: Occasion
+    system: Any, typical: Vector, point: Any, size: Vector, context: Context
 ) -> tuple[float, Mask]:
     """Return the backward error over its allowance, and which rows pin their x_i to a bound.
 
     Each F_i must be small beside its terms (Oettli and Prager 1964), unless it pins x_i.
     """
-    z, f, box, limit = point.z, point.residual, system.box, occasion.limit
-    probes = Probes(system.residual_at, box, z, f, thorough=occasion.stalled)
+    z, f, box, limit = point.z, point.residual, system.box, context.limit
+    probes = Probes(system.residual_at, box, z, f, thorough=context.stalled)
     fixed, own = system.fixed_terms(point), np.abs(z)
-    if occasion.stalled and max_abs(z) <= DIVERGENCE_RATIO * max(
-        max_abs(occasion.start.z), max_abs(typical)
+    if context.stalled and max_abs(z) <= DIVERGENCE_RATIO * max(
+        max_abs(context.start.z), max_abs(typical)
     ):
         own = np.where(typical > 0, sizes(z, typical), own)
     to_bound = np.full(f.size, np.inf)
@@ -101,26 +101,24 @@ def _backward_error(
         if worst > 1:
             worst = lower_errors(f, unless_constant(allowed), limit, errors)
     # Before a stall, a row within the limit has just had a larger allowance than that for rounding.
-    if worst > 1 and (occasion.stalled or (errors[np.abs(f) > limit] > 1).any()):
+    if worst > 1 and (context.stalled or (errors[np.abs(f) > limit] > 1).any()):
         worst = allow(own, ROUNDING, np.inf)[0]
-    if worst > 1 and occasion.stalled:
+    if worst > 1 and context.stalled:
         curved = (np.abs(f) <= limit) * ROUNDING * probes.quadratic_terms(sizes(z, typical))
         left = np.where(errors > 1, np.abs(f) - curved, 0.0)
         worst = lower_errors(f, probes.noise(own, left) + curved, np.inf, errors)
     return worst, to_bound <= np.minimum(errors, 1.0)
 
 
-def _forward_error(
-    system: Any, point: Any, pinned: Mask, size: Vector, occasion: Occasion
-) -> float:
+def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context: Context) -> float:
     """Return the forward error over its allowance.
 
     Newton's correction must be small beside x, or gain nothing (Deuflhard 2004, section 2.1).
     """
-    z, start, f, pins = point.z, occasion.start, point.residual, np.count_nonzero(pinned)
+    z, start, f, pins = point.z, context.start, point.residual, np.count_nonzero(pinned)
     if (
         pins == f.size
-        or (jacobian := system.trusted_jacobian(point, size, occasion.stalled)) is None
+        or (jacobian := system.trusted_jacobian(point, size, context.stalled)) is None
     ):
         return 0.0
     if pins:
@@ -158,10 +156,10 @@ def _forward_error(
         moved = system.box.project(z + stretch * d)
         misfit = system.residual_at(moved) - point.residual - times(jacobian, moved - z)
         if relative(system.correction(jacobian, point, pinned, misfit)) < relative(moved - z) / 2:
-            excess = error / (LOOSE_RTOL if occasion.stalled else FORWARD_ERROR_RTOL)
+            excess = error / (LOOSE_RTOL if context.stalled else FORWARD_ERROR_RTOL)
             if f.size == z.size or excess > 1:
                 return excess
     # Where the correction verifies nothing, the residual must be small beside the data.
-    if occasion.stalled and max_abs(z) <= DIVERGENCE_RATIO * max_abs(start.z):
+    if context.stalled and max_abs(z) <= DIVERGENCE_RATIO * max_abs(start.z):
         return min(left, largest(point.residual, terms) / ROUNDING)
     return left

@@ -34,7 +34,7 @@ _DIFFERENCE_STEP = 1e-6
 _MAX_STEPS = 4
 
 
-def stands_in(
+def is_still_accurate(
     error_of: Callable[[Vector], Vector | None], box: Box, x: Vector, size: Vector
 ) -> bool:
     """Run the power method. `error_of(p)` returns E p, or None if the solve with A fails."""

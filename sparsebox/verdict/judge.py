@@ -73,7 +73,7 @@ _MIN_GOAL_FACTOR = 1e-4
 _RETEST_DIVISOR = 10
 
 
-class Occasion(NamedTuple):
+class Context(NamedTuple):
     """What a test knows besides the point."""
 
     start: Any
@@ -89,7 +89,7 @@ class Occasion(NamedTuple):
 
 # A test returns the error at a point divided by the error allowed, so at most 1 passes. It may
 # evaluate the functions nearby.
-Test = Callable[[Any, Occasion], float]
+Test = Callable[[Any, Context], float]
 
 
 class Judge(Verdict):
@@ -104,15 +104,15 @@ class Judge(Verdict):
         if not point.optimality < math.inf:
             return False
         start = self._start = self._start or point
-        hopeful = min(optimality, point.optimality / max(1.0, start.optimality)) <= self._tol
+        near_tolerance = min(optimality, point.optimality / max(1.0, start.optimality)) <= self._tol
         due = point.optimality <= self._due or nit >= self._due_nit
-        if not (due and (hopeful or self._eager)):
+        if not (due and (near_tolerance or self._eager)):
             return False
         within_reach = self._tol < optimality <= _NEAR_TOL_FACTOR * self._tol
         excess = optimality / self._tol if within_reach else self._judge(point, optimality, False)
         if excess <= 1:
             self._due = math.inf
-        elif hopeful:
+        elif near_tolerance:
             cut = max(1 / excess, _MIN_GOAL_FACTOR)
             self._due, self._due_nit = (
                 point.optimality * math.sqrt(cut),
@@ -121,7 +121,7 @@ class Judge(Verdict):
             self.goal = min(self.goal, point.optimality * cut)
         return excess <= 1
 
-    def settles_for(self, point: Point, optimality: float) -> bool:
+    def accepts_after_stall(self, point: Point, optimality: float) -> bool:
         return point.optimality < math.inf and self._judge(point, optimality, True) <= 1
 
     def tolerance(self, point: Point, optimality: float, solved: bool) -> float:
@@ -144,6 +144,6 @@ class Judge(Verdict):
         if point.optimality:
             limit = self._tol * (point.optimality / optimality) if optimality else math.inf
             limit = limit if stalled else min(limit, _REQUIRED_REDUCTION * start.optimality)
-            excess = self._test(point, Occasion(start, limit, stalled))
+            excess = self._test(point, Context(start, limit, stalled))
         point.excess = math.inf if math.isnan(excess) else excess
         return point.excess

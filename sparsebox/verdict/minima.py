@@ -31,7 +31,7 @@ from sparsebox.verdict.judge import (
     LOOSE_RTOL,
     MINIMUM_RTOL,
     ROUNDING,
-    Occasion,
+    Context,
 )
 from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import stationarity_excess, worst_ratio
@@ -98,35 +98,41 @@ class MinimumTest:
         return sizes(x, self.typical, one=self.one)
 
     def excess(
-        self, at: Stationarity, slopes_at: Callable[[Vector], Vector] | None, occasion: Occasion
+        self, at: Stationarity, slopes_at: Callable[[Vector], Vector] | None, context: Context
     ) -> float:
         """Return the first-order error divided by the error allowed.
 
         `slopes_at` gives the Lagrangian's gradient at another x. Its changes estimate |H| s.
         """
-        small, stalled = at.optimality <= occasion.limit, occasion.stalled
-        change, share = MINIMUM_RTOL if small else ROUNDING, occasion.accuracy(at.optimality)
+        small, stalled = at.optimality <= context.limit, context.stalled
+        change, share = MINIMUM_RTOL if small else ROUNDING, context.accuracy(at.optimality)
         size, allowed = self.size(at.x), at.cancelled + _UNDERFLOW
         # f may include a large constant, or be far smaller than its first-order terms. Taking the
         # lesser of the two keeps either case from loosening the test.
         linear = dot(np.abs(at.gradient), size)
         negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
-        grown = max_abs(at.x) > DIVERGENCE_RATIO * max_abs(occasion.start.x)
+        grown = max_abs(at.x) > DIVERGENCE_RATIO * max_abs(context.start.x)
         if slopes_at is None or excess <= (ROUNDING / MINIMUM_RTOL if grown else 1):
-            return max(excess, self._running_off(at, occasion.start, 0.0))
+            return max(excess, self._divergence(at, context.start, 0.0))
         probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
         own = np.where(self.typical > 0, reach, np.abs(at.x))
         # The allowances only grow with each probe, so a point that passes early needs no more.
-        for bend in _bends(probes, reach, None if small else own, change, occasion.limit):
-            decrease = negligible + _duality_allowance(at, change, linear, dot(bend, size))
-            if (excess := self._excess(at, size, allowed + bend, decrease)) <= 1 and not grown:
+        for gradient_change in _gradient_changes(
+            probes, reach, None if small else own, change, context.limit
+        ):
+            decrease = negligible + _duality_allowance(
+                at, change, linear, dot(gradient_change, size)
+            )
+            if (
+                excess := self._excess(at, size, allowed + gradient_change, decrease)
+            ) <= 1 and not grown:
                 break
         if excess > 1 and stalled:
             noise = probes.noise(size if small else own)
-            excess = self._excess(at, size, allowed + bend + noise, decrease)
-        return max(excess, self._running_off(at, occasion.start, bend * (EPS / change)))
+            excess = self._excess(at, size, allowed + gradient_change + noise, decrease)
+        return max(excess, self._divergence(at, context.start, gradient_change * (EPS / change)))
 
     def violation(self, x: Vector, excess: Vector, jacobian: Matrix, limit: float) -> float:
         """Return the largest ratio of a constraint's violation, `excess`, to that allowed."""
@@ -141,14 +147,14 @@ class MinimumTest:
         """Return the largest ratio of Newton's projected step d to a negligible change of x."""
         return worst_ratio(self.box.project(x + d) - x, FORWARD_ERROR_RTOL * self.size(x))
 
-    def _running_off(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
+    def _divergence(self, at: Stationarity, start: Point, rounding: Vector | float) -> float:
         """Test for divergence: above 1 if x has grown and f may change much if it grows again."""
-        fall, travel = start.scalars()["fun"] - at.value, at.x - start.x
-        if fall <= 0 or max_abs(at.x) <= DIVERGENCE_RATIO * max_abs(start.x):
+        decrease, travel = start.scalars()["fun"] - at.value, at.x - start.x
+        if decrease <= 0 or max_abs(at.x) <= DIVERGENCE_RATIO * max_abs(start.x):
             return 0.0
         again = self.box.project(at.x + travel) - at.x
         ahead = abs(dot(at.slopes, again)) + norm(rounding * again)
-        behind = max(fall, dot(np.abs(at.gradient), np.abs(travel)))
+        behind = max(decrease, dot(np.abs(at.gradient), np.abs(travel)))
         return ahead / (LOOSE_RTOL * behind + VALUE_ROUNDING * abs(at.value))
 
     def _excess(
@@ -162,7 +168,7 @@ class MinimumTest:
         return max(error, gain + ratio(at.row_gap, negligible))
 
 
-def _bends(
+def _gradient_changes(
     probes: Probes, reach: Vector, own: Vector | None, change: float, limit: float
 ) -> Iterable[Vector]:
     """Estimates of change * |H| reach. Above `limit`, the sizes `own` replace `reach` if given."""

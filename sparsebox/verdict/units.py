@@ -142,10 +142,10 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
 
 def row_units(derivatives: Derivatives, units: Vector) -> Vector:
     """Return each row's unit: the largest change from a unit move of a variable, else its level."""
-    (rows, columns, slopes), (left, right, bends), levels = derivatives
+    (rows, columns, slopes), (left, right, curvatures), levels = derivatives
     largest = np.zeros(levels.size)
     np.maximum.at(largest, rows, np.abs(slopes) * units[columns])
-    curvature = (np.abs(bends) * units[left] * units[right]).max(initial=0.0)
+    curvature = (np.abs(curvatures) * units[left] * units[right]).max(initial=0.0)
     largest[-1] = max(largest[-1], _CURVATURE_FRACTION * curvature)
     return np.where(largest > 0, largest, np.where(levels > ROUNDING, levels, 1.0))
 
@@ -164,15 +164,15 @@ def _look_ordinary(derivatives: Derivatives, logs: Vector, weights: Vector) -> b
 
     Small entries beside large ones, such as a time step, are then no sign of bad units.
     """
-    (rows, columns, slopes), (left, right, bends), levels = derivatives
+    (rows, columns, slopes), (left, right, curvatures), levels = derivatives
     rows, columns = np.append(rows, np.full_like(left, levels.size - 1)), np.append(columns, right)
-    entries = np.abs(np.append(slopes, bends))
+    entries = np.abs(np.append(slopes, curvatures))
     largest, shares = np.zeros(levels.size), np.zeros(logs.size)
     np.maximum.at(largest, rows, entries)
     np.maximum.at(shares, columns, entries / largest[rows])
-    unfair = (shares > 0) & (shares < 10.0**-_WELL_SCALED_DECADES)
-    unfair |= (weights > 0) & (np.abs(logs) > _WELL_SCALED_DECADES)
-    return int(np.count_nonzero(unfair)) / unfair.size < _MAX_BADLY_SCALED_FRACTION
+    badly_scaled = (shares > 0) & (shares < 10.0**-_WELL_SCALED_DECADES)
+    badly_scaled |= (weights > 0) & (np.abs(logs) > _WELL_SCALED_DECADES)
+    return int(np.count_nonzero(badly_scaled)) / badly_scaled.size < _MAX_BADLY_SCALED_FRACTION
 
 
 def _sizes(x: Vector, box: Box) -> tuple[Vector, Vector]:
@@ -199,7 +199,10 @@ class _LogFit:
 
     def __init__(self, derivatives: Derivatives, logs: Vector, weights: Vector) -> None:
         n, m = logs.size, derivatives.levels.size
-        (rows, columns, slopes), (left, right, bends) = derivatives.jacobian, derivatives.hessian
+        (rows, columns, slopes), (left, right, curvatures) = (
+            derivatives.jacobian,
+            derivatives.hessian,
+        )
         (valued,), none = np.nonzero(derivatives.levels), n + m  # the last unknown stays at zero
         blocks: list[tuple[Any, Any, Any]] = [
             (columns, none, n + rows),
@@ -208,7 +211,7 @@ class _LogFit:
             (none, none, np.arange(n)),
         ]
         self._terms = np.hstack([np.broadcast_arrays(*block) for block in blocks]).astype(np.int32)
-        values = np.concatenate([slopes, bends, derivatives.levels[valued]])
+        values = np.concatenate([slopes, curvatures, derivatives.levels[valued]])
         self._logs, self._n = np.append(np.log10(np.abs(values)), logs), n
         # One entry of the objective's gradient alone may be small by chance.
         owners, informed = np.append(columns, right), weights > 0

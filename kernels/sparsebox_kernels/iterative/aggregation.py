@@ -53,10 +53,10 @@ def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, gro
     neighbour. If it has no positive coupling at all, it joins no group.
     """
     n, count = group.size, 0
-    softness = np.empty(n)
+    delta_ratio = np.empty(n)
     for i in range(n):
         own = data[unsigned(diagonal[i])]
-        group[i], softness[i] = -1, 1 / abs(own) if own != 0 else 0.0
+        group[i], delta_ratio[i] = -1, 1 / abs(own) if own != 0 else 0.0
     for i in range(n):
         if group[i] >= 0:
             continue
@@ -64,7 +64,7 @@ def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, gro
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             j = unsigned(indices[k])
             # The coupling is negative for j = i, so an unknown never pairs with itself.
-            coupling = sign * data[k] * (softness[i] + softness[j])
+            coupling = sign * data[k] * (delta_ratio[i] + delta_ratio[j])
             if group[j] < 0:
                 if coupling > _TIE_BREAK_FACTOR * best_free:
                     best_free, free = coupling, indices[k]

@@ -93,18 +93,18 @@ def measure_point(
     sign: Vector,
     bound: Vector,
     c: Vector,
-    roomy_side: Vector,
+    reset_side: Vector,
     v: Vector,
     gaps: Vector,
     residual: Vector,
 ) -> None:
     """Fill the gaps of v = (x, s), and the residual c - s.
 
-    First, a slack moves to its entry of c if that lies in the direction of `roomy_side`.
+    First, a slack moves to its entry of c if that lies in the direction of `reset_side`.
     """
     n = v.size - c.size
     for i in range(c.size):
-        if roomy_side[i] * (c[i] - v[n + i]) > 0:
+        if reset_side[i] * (c[i] - v[n + i]) > 0:
             v[n + i] = c[i]
         residual[i] = c[i] - v[n + i]
     for k in range(index.size):

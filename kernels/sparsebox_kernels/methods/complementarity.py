@@ -89,17 +89,17 @@ def pinned_point(x: Vector, sides: Vector, lb: Vector, ub: Vector, p: Vector) ->
 
 
 @kernel
-def mobilities(
-    a: Vector, b: Vector, size: float, least: float, mobility: Vector, diagonal: Vector
+def symmetric_scaling(
+    a: Vector, b: Vector, size: float, least: float, scale: Vector, diagonal: Vector
 ) -> None:
-    """Compute the diagonals S (`mobility`) and D for which S J S + D = S (J + diag(a / b)) S.
+    """Compute the diagonals S (`scale`) and D for which S J S + D = S (J + diag(a / b)) S.
 
     S = sqrt(size b / (a + size b)), except that entries below `least` are set to zero.
     """
     for i in range(a.size):
         total = a[i] + size * b[i]
         share = math.sqrt(size * b[i] / total)
-        mobility[i], diagonal[i] = 0.0 if share < least else share, size * a[i] / total
+        scale[i], diagonal[i] = 0.0 if share < least else share, size * a[i] / total
 
 
 @kernel

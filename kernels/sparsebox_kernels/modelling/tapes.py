@@ -84,8 +84,8 @@ def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) 
         by_left = not fixed[a]
         by_right = not (fixed[b] or OPERANDS[op] == 1 or op in (WHEN, UNLESS))
         links[k] = BY_LEFT * by_left + BY_RIGHT * by_right
-        bent = by_left and not (op == POWER and fixed[b] and values[b] in (0.0, 1.0))
-        varying = FIRST * bent + MIXED * (by_left and by_right) + SECOND * by_right
+        nonlinear = by_left and not (op == POWER and fixed[b] and values[b] in (0.0, 1.0))
+        varying = FIRST * nonlinear + MIXED * (by_left and by_right) + SECOND * by_right
         curves[k] = CURVATURE[op] & varying
 
 

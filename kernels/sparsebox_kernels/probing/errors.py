@@ -97,8 +97,8 @@ def stationarity_excess(
         error = abs(slopes[i]) / allowed[i]
         by_gap = gap / (on_bound[0] * min(size[i], ub[i] - lb[i]) + on_bound[1] * abs(x[i]))
         error = by_gap if by_gap < error or error != error else error
-        fall = abs(slopes[i]) * (min(gap, size[i]) if is_sized else gap)
-        gain = fall / negligible if fall else 0.0
+        decrease = abs(slopes[i]) * (min(gap, size[i]) if is_sized else gap)
+        gain = decrease / negligible if decrease else 0.0
         if gain < error:
             gains += gain
         elif error > largest or error != error:

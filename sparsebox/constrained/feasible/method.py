@@ -8,7 +8,7 @@ then a feasible primal-dual iteration on the exact penalty problem
 where `gaps` holds those c_j and the inequalities d_j, with multipliers z. The paper's system L is
 Newton's for stationarity and gaps * z = mu. The "plain" step dx0 solves it with mu = 0. The
 "tilted" step dx mixes dx0 with the step for mu = ||dx0||^NU * z, which points into the interior.
-The search follows the arc x + a dx + a^2 bend, where `bend` is a second-order correction.
+The search follows the arc x + a dx + a^2 bend, where `correction` is a second-order correction.
 The penalty parameter rho rises until the equalities are active at the solution.
 """
 
@@ -154,8 +154,10 @@ class FeasibleInterior:
             step = self._tilted(plain, model)  # step 1 iii to v
             # step 1 vi: the set J, whose multipliers are clearly negative
             leaving = step.z <= -model.gaps
-            bend = 0 * step.x if leaving.any() else self._second_order(step, model)  # step 1 vii
-            moved = self._arc_search(step.x, bend, leaving)  # step 2
+            correction = (
+                0 * step.x if leaving.any() else self._second_order(step, model)
+            )  # step 1 vii
+            moved = self._arc_search(step.x, correction, leaving)  # step 2
             self._at, z = moved or self._at, step.z if moved else plain.z
             point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
             if moved is None:
@@ -194,14 +196,14 @@ class FeasibleInterior:
         gaps = np.maximum(self._gaps_at(at.x, at.c), least_gap)
         hessian = self._lagrangian.at(at, self._y(self._z))
         # With too small a rho the penalised problem may have no minimum to come near.
-        straying = gaps[equal].max(initial=0) > self._far
+        diverging = gaps[equal].max(initial=0) > self._far
         while self._rho < W_MAX:
             step, factor = self._factor(gaps, hessian, 0.0)
             if factor.shift > 0:  # Section 5 uses twice the shift that the inertia needs.
                 step, factor = self._factor(gaps, hessian, 2 * factor.shift)
             elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:  # nearly singular
                 step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
-            near = straying or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
+            near = diverging or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):
                 return step, _Model(gaps, hessian, factor)
             self._z = self._z + (DELTA - 1) * self._rho * equal  # Remark 1
@@ -257,10 +259,14 @@ class FeasibleInterior:
             dv, _, factor = self._arc_kkt.solve(matrix, dual, 0 * at.c, model.factor.shift)
         except Singular:
             return 0 * step.x
-        bend = dv[: program.n]
-        return bend if norm(bend) <= length and factor.shift == model.factor.shift else 0 * bend
+        correction = dv[: program.n]
+        return (
+            correction
+            if norm(correction) <= length and factor.shift == model.factor.shift
+            else 0 * correction
+        )
 
-    def _arc_search(self, dx: Vector, bend: Vector, leaving: Mask) -> Evaluation | None:
+    def _arc_search(self, dx: Vector, correction: Vector, leaving: Mask) -> Evaluation | None:
         """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
@@ -270,7 +276,7 @@ class FeasibleInterior:
         least = np.where(leaving, old, 0.0) - slack
         before, slope = self._penalised(at, old), dot(self._penalised_gradient(), dx)
         for alpha in ETA ** np.arange(_MAX_TRIALS):
-            x = at.x + alpha * dx + alpha * alpha * bend
+            x = at.x + alpha * dx + alpha * alpha * correction
             if np.array_equal(x, at.x):
                 break
             if not np.array_equal(x, program.box.project(x)):

@@ -85,7 +85,7 @@ class PhaseOne:
         objective = Objective(lambda v: (-v[n], slope), True, hessians, (), box, sizes, monitor)
         hess = self._hessian if outer.constraints.has_hessian else None
         rows = NonlinearConstraint(self._margins, 0, np.inf, self._jacobian, hess)
-        algebra = LinearAlgebra(outer.algebra.wish, monitor)
+        algebra = LinearAlgebra(outer.algebra.requested, monitor)
         inner = Program(objective, Constraints([rows], box, sizes, monitor), box, monitor, algebra)
         try:
             with released(objective, inner.constraints, inner):
@@ -96,7 +96,7 @@ class PhaseOne:
             if not monitor.solved:
                 raise  # The whole solve has reached one of its limits.
         infeasible = monitor.solved and self._bounds.gaps(self.values.c).min() < -outer.goal
-        infeasible = infeasible and not outer.is_easily_bettered(self.values)
+        infeasible = infeasible and not outer.can_reduce_violation(self.values)
         return Status.INFEASIBLE if infeasible else Status.STALLED
 
     def _at(self, v: Vector) -> Evaluation:

@@ -64,19 +64,19 @@ class Direction(NamedTuple):
     gaps: Vector
     w: Vector
     target: Vector | float  # the value of gaps * w that the step aims at
-    primal_reach: float  # the longest step length that keeps the gaps positive
-    dual_reach: float  # the longest step length that keeps w positive
+    max_primal_step: float  # the longest step length that keeps the gaps positive
+    max_dual_step: float  # the longest step length that keeps w positive
 
 
 class Barrier:
     def __init__(self, program: Program) -> None:
         self.program, self.bounds = program, FiniteBounds(program.joint)
         self.damping = _DAMPING * self.bounds.total(self.bounds.sign)
-        self._roomy_side = np.sign(self.damping[program.n :])
+        self._reset_side = np.sign(self.damping[program.n :])
         self._has_curved_inequalities = not (program.has_linear_rows or program.rows.fixed.all())
 
     def primal(self, values: Evaluation, v: Vector) -> Primal:
-        return self._measured(values, v, np.zeros(self._roomy_side.size))
+        return self._measured(values, v, np.zeros(self._reset_side.size))
 
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
         program, v, p = self.program, np.empty(at.v.size), direction.v
@@ -87,7 +87,7 @@ class Barrier:
         # A slack with one bound is reset to its constraint's value if that takes it further from
         # the bound. This lowers both the violation and the logarithmic barrier term. Without it,
         # the filter would trade f for a violation that is not real.
-        return self._measured(values, v, self._roomy_side)
+        return self._measured(values, v, self._reset_side)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:
         """What the filter compares: the violation and the barrier function."""
@@ -103,7 +103,7 @@ class Barrier:
         return Direction(dv, dy, *self.bounds.newton_step(at.primal.gaps, at.w, target, dv))
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
-        w, length = np.empty(at.w.size), longest_step(direction.dual_reach, mu)
+        w, length = np.empty(at.w.size), longest_step(direction.max_dual_step, mu)
         move_multipliers(at.w, length, direction.w, mu, to.gaps, _KAPPA_SIGMA, w)
         return w
 
@@ -118,10 +118,10 @@ class Barrier:
             j.indptr, j.indices, j.data, old.x, old.c, new.c, rows.lb, rows.ub, _MIN_GAP_KEPT, v
         )
 
-    def _measured(self, values: Evaluation, v: Vector, roomy_side: Vector) -> Primal:
-        bounds, gaps, residual = self.bounds, np.empty(self.bounds.size), np.empty(roomy_side.size)
+    def _measured(self, values: Evaluation, v: Vector, reset_side: Vector) -> Primal:
+        bounds, gaps, residual = self.bounds, np.empty(self.bounds.size), np.empty(reset_side.size)
         measure_point(
-            bounds.index, bounds.sign, bounds.bound, values.c, roomy_side, v, gaps, residual
+            bounds.index, bounds.sign, bounds.bound, values.c, reset_side, v, gaps, residual
         )
         term = dot(self.damping, v) - float(np.add.reduce(np.log(gaps))) if gaps.size else 0.0
         return Primal(values, v, gaps, residual, sum_abs(residual), term)

@@ -66,7 +66,7 @@ def follow_path(
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
         # A start that was a solution but for rounding can only stall, so test it once more.
-        program.monitor.settle()
+        program.monitor.check_after_stall()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
     stagnation, coarse = Stagnation(math.inf, stall_limit), CoarseFilter(program.goal)
@@ -102,7 +102,7 @@ class _PathFollowing:
         # With an exact Hessian, f is taken as quadratic until a step shows otherwise.
         self._is_quadratic = program.has_exact_hessian
         # Once this is true, the constraints are replaced by a quadratic penalty.
-        self._is_irregular = False
+        self._is_degenerate = False
         self._last_length, self._least_shift, self._tiny_steps = 1.0, 0.0, 0
 
     def step(self) -> bool:
@@ -111,9 +111,9 @@ class _PathFollowing:
             return False
         subproblem, kkt = self._subproblem, self._kkt
         at = self.at = self._update.review(self.at, self._last_length)
-        self._is_irregular |= not self._update.is_free
-        if self._is_irregular:
-            subproblem.soften(at.y)
+        self._is_degenerate |= not self._update.is_free
+        if self._is_degenerate:
+            subproblem.update_penalty(at.y)
         if (step := self._search(at)) is None:
             return False
         shift = kkt.correction.shift
@@ -121,7 +121,7 @@ class _PathFollowing:
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
         # A Hessian shift or a lack of rank suggests degenerate constraints, since diverging
         # multipliers bring negative curvature. Either one turns the penalty on.
-        self._is_irregular |= shift > 0 or kkt.rank_deficient
+        self._is_degenerate |= shift > 0 or kkt.rank_deficient
         self._least_shift = shift if step.length < _SHORT_STEP else 0.0
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
         self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
@@ -171,7 +171,7 @@ class _PathFollowing:
 
     def _whole_step(self, at: Iterate, direction: Direction) -> Step | None:
         """Step as far as the bounds allow, with no search. Return None if f is not quadratic."""
-        length = longest_step(direction.primal_reach, self._subproblem.mu)
+        length = longest_step(direction.max_primal_step, self._subproblem.mu)
         trial = self._barrier.trial(at.primal, direction, length)
         old, new = at.primal.values, trial.values
         if new.smooth:
@@ -186,12 +186,12 @@ class _PathFollowing:
         trial, direction, length = step
         barrier, mu = self._barrier, self._subproblem.mu
         w = barrier.moved_multipliers(at, direction, trial, mu)
-        if self._kkt.rank_deficient and not self._is_irregular:
+        if self._kkt.rank_deficient and not self._is_degenerate:
             # Until the dependent rows were noticed, y was free to run along their null space.
             moved = Iterate(trial, at.y, w)
             return with_least_multipliers(barrier, self._kkt, self._lagrangian, moved)
         if self._follows_mehrotra and not self._subproblem.delta:
-            length = longest_step(direction.dual_reach, mu)
+            length = longest_step(direction.max_dual_step, mu)
         return Iterate(trial, at.y + length * direction.y, w)
 
     @property

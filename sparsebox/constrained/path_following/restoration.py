@@ -138,13 +138,13 @@ def _search(
     n, before = barrier.program.n, merit(at)
     change = at.values.jacobian @ direction.v[:n] - direction.v[n:]
     slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
-    step = first = longest_step(direction.primal_reach, mu)
+    step = first = longest_step(direction.max_primal_step, mu)
     while step > _MIN_STEP_FRACTION * first:
         trial, length = barrier.trial(at, direction, step), step
         wanted = before + ARMIJO * step * slope
         if step >= _MIN_SOC_FRACTION * first and wanted < merit(trial) < math.inf:
             corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
-            length = min(step, longest_step(corrected.primal_reach, mu))
+            length = min(step, longest_step(corrected.max_primal_step, mu))
             trial = barrier.trial(at, corrected, length)
         if merit(trial) <= wanted and trial.values.smooth:
             return _Move(trial, direction, length, step == first)

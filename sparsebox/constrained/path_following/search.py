@@ -40,7 +40,7 @@ def filter_search(
     old, accepts = subproblem.measures(primal, at.y), subproblem.filter.accepts
     slope = dot(primal.values.g, direction.v[: barrier.program.n])
     slope += mu * barrier.term_slope(primal, direction) + subproblem.delta * dot(at.y, direction.y)
-    length = longest = longest_step(direction.primal_reach, mu)
+    length = longest = longest_step(direction.max_primal_step, mu)
     tiny = max_relative(direction.v, primal.v, 1.0) < _TINY_MOVE
 
     def second_order_correction(trial: Primal, y: Vector) -> Step | None:
@@ -48,11 +48,11 @@ def filter_search(
         residual, reach = subproblem.residual(primal, at.y), length
         for _ in range(_P_MAX):
             residual, before = reach * residual + subproblem.residual(trial, y), trial.violation
-            bent = directions.towards(direction.target, residual)
-            reach = longest_step(bent.primal_reach, mu)
-            trial, y = barrier.trial(primal, bent, reach), at.y + reach * bent.y
+            corrected = directions.towards(direction.target, residual)
+            reach = longest_step(corrected.max_primal_step, mu)
+            trial, y = barrier.trial(primal, corrected, reach), at.y + reach * corrected.y
             if accepts(old, subproblem.measures(trial, y), length, slope) and trial.values.smooth:
-                return Step(trial, bent, reach)
+                return Step(trial, corrected, reach)
             if not trial.violation < _KAPPA_SOC * before:
                 break
         return None

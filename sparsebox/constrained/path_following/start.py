@@ -59,7 +59,7 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
     v = np.concatenate((values.x, program.rows.project(values.c)))
     residual, slopes = values.c - v[program.n :], gradient(values, y, with_slacks=True)
-    pressure = bounds.along(slopes)
+    signed_slopes = bounds.along(slopes)
     unbalanced = box.project(v - slopes) - v
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
     mu = max(
@@ -68,7 +68,7 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     mu = min(mu, _FIRST_MU)
     widths = (box.ub - box.lb).take(bounds.index)
     least_gaps = np.minimum(
-        mu / np.maximum(pressure, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
+        mu / np.maximum(signed_slopes, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
     )
     v = box.pushed_inside(bounds.clip(v, least_gaps), 0.0)
     if max_abs(v[: program.n] - values.x):

@@ -43,23 +43,27 @@ class Subproblem:
         # A zero gradient suggests that there is no objective. Any fixed mu would then draw x
         # towards the centre of the bounds, so mu gets a far lower floor.
         self._floor = NEGLIGIBLE_TOL_FRACTION if start.values.g.any() else EPS
-        self._softness, self._delta_is_due = 0.0, True
+        self._delta_ratio, self._delta_is_due = 0.0, True
 
     def set_mu(self, mu: float) -> None:
         if (mu := max(mu, self._floor * self.barrier.program.goal)) != self.mu:
-            self.mu, self.delta, self._delta_is_due = mu, min(self.delta, self._softness * mu), True
+            self.mu, self.delta, self._delta_is_due = (
+                mu,
+                min(self.delta, self._delta_ratio * mu),
+                True,
+            )
             self.filter.clear()
 
-    def soften(self, y: Vector) -> None:
+    def update_penalty(self, y: Vector) -> None:
         """Set delta = min(mu, 1) * min(_MAX_DELTA_RATIO, _MAX_PENALTY_RATIO / max|y|^2).
 
         The old value stays unless mu has changed, or y has grown a lot, since the last time.
         """
         size = max_abs(y)
-        softness = _MAX_PENALTY_RATIO / max(size * size, _MAX_PENALTY_RATIO / _MAX_DELTA_RATIO)
-        delta = softness * min(self.mu, 1.0)
+        delta_ratio = _MAX_PENALTY_RATIO / max(size * size, _MAX_PENALTY_RATIO / _MAX_DELTA_RATIO)
+        delta = delta_ratio * min(self.mu, 1.0)
         if self._delta_is_due or self.delta > _DELTA_RESET_RATIO * delta:
-            self._softness, self.delta, self._delta_is_due = softness, delta, False
+            self._delta_ratio, self.delta, self._delta_is_due = delta_ratio, delta, False
             self.filter.clear()
 
     def residual(self, at: Primal, y: Vector) -> Vector:

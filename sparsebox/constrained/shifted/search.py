@@ -104,7 +104,7 @@ class FlexibleSearch:
         self.passed_at_mu_l = False
         try:  # Solve the Newton equations (4.14), and search along their solution.
             dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)
-            factor.hold()
+            factor.share_with_verdict()
             return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
         except Singular:
             return None
@@ -161,10 +161,10 @@ class FlexibleSearch:
         return min(1.0, _FRACTION_TO_BOUNDARY * primal, _FRACTION_TO_BOUNDARY * dual)
 
     def _trial(
-        self, at: PrimalDual, direction: Direction, step: float, bend: Vector | float = 0.0
+        self, at: PrimalDual, direction: Direction, step: float, correction: Vector | float = 0.0
     ) -> PrimalDual:
         (dv, dy, dw), n = direction, self._program.n
-        v, y, w = at.v + step * dv + bend, at.y + step * dy, at.w + step * dw
+        v, y, w = at.v + step * dv + correction, at.y + step * dy, at.w + step * dw
         if self._projected:  # Project onto the region (4.15).
             v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
@@ -193,11 +193,11 @@ class FlexibleSearch:
         n, error = self._program.n, self._model_error(at, trial, step * direction[0])
         if not all_finite(error) or max_abs(error) <= _MIN_SOC_ERROR * max_abs(trial.residual):
             return trial
-        bend, _ = factor.solve(np.zeros_like(at.v), error)
-        if norm(bend[:n]) > step * norm(direction[0][:n]):
+        correction, _ = factor.solve(np.zeros_like(at.v), error)
+        if norm(correction[:n]) > step * norm(direction[0][:n]):
             return trial
-        bent = self._trial(at, direction, step, bend)
-        return min(trial, bent, key=lambda p: self.merit.value(p, self.mu_l))
+        corrected = self._trial(at, direction, step, correction)
+        return min(trial, corrected, key=lambda p: self.merit.value(p, self.mu_l))
 
     def _model_error(self, at: PrimalDual, trial: PrimalDual, move: Vector) -> Vector:
         n = self._program.n

@@ -63,8 +63,8 @@ class DirectSolver:
     After a backend has failed, the first choice gets another turn at intervals that double.
     """
 
-    def __init__(self, wish: str) -> None:
-        self._wish = wish
+    def __init__(self, requested: str) -> None:
+        self._requested = requested
         self._structure: Pattern | tuple[int, ...] | None = None
         self._from_dense = GrowingPattern()
         self._backends: list[Backend] = []
@@ -117,7 +117,7 @@ class DirectSolver:
         """
         if negatives != self._negatives:
             self._negatives, self._structure = negatives, None
-        if isinstance(matrix, np.ndarray) and self._wish not in ("auto", "dense"):
+        if isinstance(matrix, np.ndarray) and self._requested not in ("auto", "dense"):
             matrix = self._from_dense.adopt(sp.csr_array(matrix))
         if not self._has_structure_of(matrix):
             self._begin(matrix, paired=accuracy.regularises)
@@ -156,9 +156,9 @@ class DirectSolver:
         if not isinstance(matrix, np.ndarray):
             check_fits(pattern_of(matrix))
         if self._negatives is None:
-            self._untried = candidates(matrix, self._wish, paired)
+            self._untried = candidates(matrix, self._requested, paired)
         else:
-            self._untried = symmetric_candidates(matrix, self._wish, self._negatives)
+            self._untried = symmetric_candidates(matrix, self._requested, self._negatives)
         self._backends = []  # The old factors are freed before the new ones are built.
         self._backends.append(next(self._untried))
         self._trying = self._wait = 0

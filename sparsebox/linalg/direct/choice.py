@@ -91,45 +91,47 @@ def products_before_factoring(matrix: Any) -> int:
     )
 
 
-def candidates(matrix: Any, wish: str, paired: bool) -> Iterator[Backend]:
+def candidates(matrix: Any, requested: str, paired: bool) -> Iterator[Backend]:
     """Return the backends to try on a general matrix, best first.
 
     `paired` says that row i belongs with variable i, so that no matching is needed.
     """
-    if wish == "dense" or (wish == "auto" and prefers_dense(matrix)):
+    if requested == "dense" or (requested == "auto" and prefers_dense(matrix)):
         return iter([DenseLU()])
     pattern = pattern_of(matrix)
-    if wish == "auto":
+    if requested == "auto":
         layout = narrowest_band(pattern, _BAND_WIDTH // 2)
         if _is_narrow(layout, pattern):
             return iter([BandLU(layout)])
         shuffled = not paired and _seems_shuffled(matrix)
         whole = _by_cost(pattern, _pardiso(matrix, shuffled), shuffled)
         return chain(_by_blocks(matrix, paired), whole)
-    if wish == "pardiso" and mkl.library() is not None:
+    if requested == "pardiso" and mkl.library() is not None:
         return _pardiso(matrix, not paired and _seems_shuffled(matrix))
-    pivoting = partial(_with_row_exchanges, wish=wish)
+    pivoting = partial(_with_row_exchanges, requested=requested)
     if (border := pattern.dense_border()) is None:
         return iter([pivoting(pattern)])
     return iter([Bordered(pattern.shape[0], border, pivoting), SuperLU(limited=False)])
 
 
-def symmetric_candidates(matrix: Any, wish: str, negatives: int) -> Iterator[Backend]:
+def symmetric_candidates(matrix: Any, requested: str, negatives: int) -> Iterator[Backend]:
     """Return the backends that give the inertia of a symmetric matrix, best first."""
-    if wish == "dense" or (wish == "auto" and prefers_dense(matrix, 3 * MAX_DENSE_COLUMNS)):
+    if requested == "dense" or (
+        requested == "auto" and prefers_dense(matrix, 3 * MAX_DENSE_COLUMNS)
+    ):
         return iter([DenseLDL()])
-    return _with_inertia(pattern_of(matrix), wish, negatives)
+    return _with_inertia(pattern_of(matrix), requested, negatives)
 
 
-def _with_inertia(pattern: Pattern, wish: str, negatives: int) -> Iterator[Backend]:
-    layout, definite = _band(pattern, wish), negatives == 0
-    if wish == "auto" and not definite and not (layout and _is_narrow(layout, pattern)):
+def _with_inertia(pattern: Pattern, requested: str, negatives: int) -> Iterator[Backend]:
+    layout, definite = _band(pattern, requested), negatives == 0
+    if requested == "auto" and not definite and not (layout and _is_narrow(layout, pattern)):
         elimination = eliminate(pattern)
         if _is_light(elimination):
             yield Simplicial(elimination)
     if layout is not None:
         yield BandLDL(layout) if definite else BandSaddle(layout, negatives)
-    if wish == "superlu" or mkl.library() is None:
+    if requested == "superlu" or mkl.library() is None:
         yield SuperLDL()
     elif definite:
         yield PardisoCholesky(pattern)
@@ -180,19 +182,19 @@ def _is_wide_mesh(pattern: Pattern) -> bool:
     )
 
 
-def _band(pattern: Pattern, wish: str) -> Band | None:
+def _band(pattern: Pattern, requested: str) -> Band | None:
     n = pattern.shape[0]
-    if wish == "banded":
+    if requested == "banded":
         return narrowest_band(pattern, n)
-    if wish != "auto":
+    if requested != "auto":
         return None
     limit = max(_BAND_WIDTH, int(2 * (_BAND_FLOPS / n) ** 0.5))
     layout = narrowest_band(pattern, limit // 2)
     return layout if layout.width <= limit else None
 
 
-def _with_row_exchanges(pattern: Pattern, wish: str) -> Backend:
-    layout = _band(pattern, wish)
+def _with_row_exchanges(pattern: Pattern, requested: str) -> Backend:
+    layout = _band(pattern, requested)
     return SuperLU(limited=False) if layout is None else BandLU(layout)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.core.threads import is_alone
+from sparsebox.core.threads import is_single_threaded
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.memory import too_big
@@ -79,7 +79,9 @@ class Handle:
         self.iparm = np.zeros(64, np.int32)
         self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
         # Without this the rounding depends on how the threads happen to be scheduled.
-        self.iparm[REPRODUCIBLE_THREADS] = 1 if is_alone() else library()["MKL_Get_Max_Threads"]()
+        self.iparm[REPRODUCIBLE_THREADS] = (
+            1 if is_single_threaded() else library()["MKL_Get_Max_Threads"]()
+        )
         routine = library()["pardiso"]  # Indexing gives an object whose argtypes are not shared.
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]

@@ -21,7 +21,7 @@ CURVATURE_SEARCH_RTOL = 1e-8
 class Truncated(NamedTuple):
     x: Vector
     converged: bool
-    downhill: Vector | None  # This is a direction d with d.A d <= 0, if one was met.
+    negative_curvature: Vector | None  # This is a direction d with d.A d <= 0, if one was met.
 
 
 def conjugate_gradients(

@@ -21,7 +21,7 @@ _CYCLE_OPERATIONS = 300
 # cycles. The value is low because the factor's ordering and set-up cost many more cycles.
 _MIN_FACTOR_COST = 0.3
 # The convergence rate of a multigrid solve is judged only after this many steps, since the residual
-# often rises at first. The other users of `Pace` give their own number.
+# often rises at first. The other users of `RateMonitor` give their own number.
 _TRIAL_STEPS = 10
 # An iteration with multigrid or the saddle-point preconditioner gets a budget of at least this many
 # steps, however cheap factoring would be.
@@ -76,7 +76,7 @@ def allowance(factor_cost: float) -> float:
     return min(max(3 * factor_cost, _MIN_STEP_BUDGET), _MAX_STEP_BUDGET)
 
 
-class Pace:
+class RateMonitor:
     """Watches one iterative solve, and gives it up once its rate predicts too many steps."""
 
     def __init__(self, rtol: float, most_steps: float, trial_steps: float = _TRIAL_STEPS) -> None:

@@ -18,7 +18,12 @@ import scipy.sparse as sp
 from sparsebox.core.box import Box
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.iterative.costs import Pace, allowance, is_worth_a_trial, mesh_factor_cost
+from sparsebox.linalg.iterative.costs import (
+    RateMonitor,
+    allowance,
+    is_worth_a_trial,
+    mesh_factor_cost,
+)
 from sparsebox.linalg.iterative.fields import within_fields
 from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
@@ -75,7 +80,7 @@ class Multigrid:
         return self
 
     @staticmethod
-    def promises(matrix: sp.csr_array) -> bool:
+    def is_worth_trying(matrix: sp.csr_array) -> bool:
         """Whether a factor is costly, and every row has a diagonal to smooth with."""
         return is_worth_a_trial(matrix) and bool(matrix.diagonal().all())
 
@@ -100,31 +105,33 @@ class Multigrid:
         """Solve by flexible conjugate gradients, or by GMRES once those have failed."""
         if not self._by_gmres:
             try:
-                return self._iterate(b, Pace(rtol, allowance(self._factor_cost)))
+                return self._iterate(b, RateMonitor(rtol, allowance(self._factor_cost)))
             except Singular:
                 if self._factor_cost < _MIN_FACTOR_COST_FOR_GMRES:
                     raise
                 self._by_gmres = True
-        return self._iterate(b, Pace(rtol, allowance(self._factor_cost)))
+        return self._iterate(b, RateMonitor(rtol, allowance(self._factor_cost)))
 
-    def _iterate(self, b: Vector, pace: Pace) -> Vector:
+    def _iterate(self, b: Vector, rate: RateMonitor) -> Vector:
         level, x = self._level, np.empty_like(b)
 
         def goes_on(left: float) -> bool:
             self._check_time()
-            return pace.goes_on(left)
+            return rate.goes_on(left)
 
         if self._by_gmres:
             x, _ = gmres(level.product, level.cycle, level.unpinned(b), goes_on, SHORT_CYCLE)
         else:
             all(map(goes_on, level.iterate(b, x)))
         # After one conjugate gradient step, the updated residual is b - A x itself.
-        if self._by_gmres or pace.steps > 1:
-            pace.confirm(level.share_left(b, x))
+        if self._by_gmres or rate.steps > 1:
+            rate.confirm(level.share_left(b, x))
         return x
 
-    def approach(self, matrix: sp.csr_array, f: Vector, room: Box, changes: int) -> Vector | None:
-        """Return a step d in the box `room` that roughly solves the linear problem, or None.
+    def predict_active_set(
+        self, matrix: sp.csr_array, f: Vector, step_box: Box, changes: int
+    ) -> Vector | None:
+        """Return a step d in the box `step_box` that roughly solves the linear problem, or None.
 
         At the solution, each entry of f + A d is zero or pushes d against a bound. Weak penalties
         let the edge of the active set cross many cells in a step, as on a coarse mesh. `changes` is
@@ -138,7 +145,15 @@ class Multigrid:
         if changes <= _MIN_EDGE_MOVEMENT * pattern.separator or matrix.diagonal().min() <= 0:
             return None
         d, shift, b, step = np.zeros((4, f.size))
-        rows = pattern.indptr, pattern.indices, matrix.data, pattern.diagonal, f, room.lb, room.ub
+        rows = (
+            pattern.indptr,
+            pattern.indices,
+            matrix.data,
+            pattern.diagonal,
+            f,
+            step_box.lb,
+            step_box.ub,
+        )
         stiffness = (
             max(_MIN_PENALTY_FACTOR / f.size**2, _INITIAL_PENALTY_FACTOR / changes**2)
             * pattern.separator**2
@@ -150,7 +165,7 @@ class Multigrid:
             next(level.iterate(b, step))
             d += step
             stiffness *= _PENALTY_GROWTH
-        return room.project(d)
+        return step_box.project(d)
 
 
 def _lone_rows(matrix: sp.csr_array) -> Mask:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import Vector
-from sparsebox.linalg.iterative.costs import Pace
+from sparsebox.linalg.iterative.costs import RateMonitor
 from sparsebox.linalg.iterative.gmres import LONG_CYCLE, gmres
 from sparsebox.sparse.matrices import term_sizes, times
 
@@ -24,8 +24,8 @@ class Preconditioned:
         sizes = term_sizes(matrix, np.ones(matrix.shape[1]))
         self._sizes = np.where(sizes > 0, sizes, 1.0)
 
-    def solve(self, b: Vector, pace: Pace) -> Vector:
-        """Solve A x = b, or raise `Singular` if `pace` predicts too many steps."""
+    def solve(self, b: Vector, rate: RateMonitor) -> Vector:
+        """Solve A x = b, or raise `Singular` if `rate` predicts too many steps."""
 
         def product(v: Vector) -> Vector:
             self._check_time()
@@ -34,6 +34,6 @@ class Preconditioned:
         def precondition(r: Vector) -> Vector:
             return self._precondition(r * self._sizes)
 
-        x, left = gmres(product, precondition, b / self._sizes, pace.goes_on, LONG_CYCLE)
-        pace.confirm(left)
+        x, left = gmres(product, precondition, b / self._sizes, rate.goes_on, LONG_CYCLE)
+        rate.confirm(left)
         return x

@@ -2,7 +2,7 @@
 
 A peak at a date or a map coordinate is the usual case: a step in proportion to x misses it.
 
-The bending length L of a variable is the distance over which the slopes change by about their own
+The length scale L of a variable is the distance over which the slopes change by about their own
 size. A step h has a relative truncation error of about h / L in a forward difference, and
 (h / L)^2 in a central one. With r = eps max(|x|, L) for the rounding in x, the steps
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Indices, Vector
 
-# Each trial step in the search for a bending length is the previous one divided by this factor.
+# Each trial step in the search for a length scale is the previous one divided by this factor.
 _STEP_REDUCTION = 8
 
 # A difference step is short enough once it is at most this fraction of the distance over which the
@@ -29,10 +29,10 @@ _MAX_STEP_TO_LENGTH = 1e-2
 _MIN_RELATIVE_STEP = 2 * EPS
 
 
-def bending_lengths(
+def length_scales(
     quotients: Callable[[Vector], Vector], owners: Indices, x: Vector, h: Vector, central: bool
 ) -> Vector:
-    """Estimate each variable's bending length, by trying ever shorter steps.
+    """Estimate each variable's length scale, by trying ever shorter steps.
 
     The length is infinite if the step h is short enough, or if no shorter one does better.
 
