@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from sparsebox.core.arrays import describe_non_finite, finite_vector
+from sparsebox.core.arrays import describe_non_finite, finite_vector, flattened, is_grid
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
@@ -84,6 +84,7 @@ def check_derivatives(
         As in `root`; `fun` may also return a single number.
     x0 : array_like
         Where to check; it is moved slightly inside the bounds. Prefer a point with no symmetry.
+        If it is a grid, rows and columns count the flattened entries, in C order.
     rtol : float
         The relative disagreement allowed beyond the estimated error of the differences.
     limit : int
@@ -115,9 +116,10 @@ def check_derivatives(
 def _prepare(
     fun: Any, jac: Any, x0: ArrayLike, args: Any, bounds: Any
 ) -> tuple[VectorFunction, Box, Vector]:
-    x = finite_vector(x0, "x0")
-    box = parse_bounds(bounds, x.size)
-    function = VectorFunction(fun, jac, None, args, box, Sizes(x), Monitor(Limits()))
+    grid = np.shape(x0) if is_grid(x0) else None
+    x = finite_vector(flattened(x0, grid), "x0")
+    box = parse_bounds(bounds, x.size, grid=grid)
+    function = VectorFunction(fun, jac, None, args, box, Sizes(x, grid=grid), Monitor(Limits()))
     return function, box, box.project(x)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sparsebox.core.arrays import is_grid, real_vector, unmasked
+from sparsebox.core.arrays import flattened, is_grid, real_vector, unmasked
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
@@ -157,11 +157,14 @@ class VectorFunction:
             return self._estimate.at(x, f)
         if self._jac is not True:
             returned = self._call(self._jac, x.copy())
-            return self._reader.read(returned, (f.size, x.size))
-        if self._paired is None or self._paired[0] is not x:
-            self.value(x)
-        assert self._paired is not None
-        return self._reader.read(self._paired[1], (f.size, x.size))
+        else:
+            if self._paired is None or self._paired[0] is not x:
+                self.value(x)
+            assert self._paired is not None
+            returned = self._paired[1]
+        if f.size == 1:  # The gradient of a single function may have the shape of the grid.
+            returned = flattened(returned, self._sizes.grid)
+        return self._reader.read(returned, (f.size, x.size))
 
     def _call(self, function: Callable[..., Any], x: Any) -> Any:
         return self._monitor.call(function, self._sizes.shaped(x), *self._args)

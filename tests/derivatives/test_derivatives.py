@@ -164,3 +164,30 @@ def test_a_moving_front_is_followed_after_false_alarms():
         x[cell] = 9.0
         expected = np.diag(1 + 0.5 / np.sqrt(x - 1)) + np.diag(chain @ x > 5) @ chain
         assert_allclose(jacobian.at(x, fun(x)).toarray(), expected, atol=1e-5)
+
+
+def test_the_tools_take_a_grid_as_the_solvers_do():
+    x0 = np.arange(1.0, 13.0).reshape(3, 4)
+    bounds = np.zeros((3, 4)), None
+
+    def fun(u):
+        return u * u[::-1]
+
+    flipped = np.eye(12)[np.arange(12).reshape(3, 4)[::-1].ravel()]
+
+    def jac(u):
+        return np.diag(u[::-1].ravel()) + u.reshape(-1, 1) * flipped
+
+    assert (jacobian_sparsity(fun, x0, bounds=bounds).toarray() == (jac(x0) != 0)).all()
+    assert check_derivatives(fun, x0, jac=jac, bounds=bounds) == []
+    error = np.zeros((12, 12))
+    error[6, 2] = 1.0
+    (wrong,) = check_derivatives(fun, x0, jac=lambda u: jac(u) + error)
+    assert (wrong.row, wrong.column) == (6, 2)
+
+
+def test_a_gradient_in_the_shape_of_a_grid_is_checked():
+    x0 = np.arange(1.0, 13.0).reshape(3, 4)
+    assert check_derivatives(lambda u: (u**3).sum(), x0, jac=lambda u: 3 * u**2) == []
+    (wrong,) = check_derivatives(lambda u: (u**3).sum(), x0, jac=lambda u: 3 * u**2 + (u > 11.5))
+    assert (wrong.row, wrong.column) == (0, 11)
