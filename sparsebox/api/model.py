@@ -48,7 +48,7 @@ class Model:
         ubg: ArrayLike | None = None,
         **common: Any,
     ) -> Result:
-        """Call the front door that fits, whose stopping test and sources apply.
+        """Call the solver that fits, whose stopping test and sources apply.
 
         Without an objective, that is `mcp` if there are complementarity conditions, and `root`
         for as many equations as unknowns. Any other model goes to `minimize`.
