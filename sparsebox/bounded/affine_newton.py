@@ -21,6 +21,7 @@ from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import OPTIMALITY_DECREASE, ValueStagnation
 from sparsebox.core.box import NO_BOUND
+from sparsebox.core.constants import FRACTION_TO_BOUNDARY
 from sparsebox.core.options import between
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Mask, Vector
@@ -40,9 +41,6 @@ _STALL_LIMIT = 30
 # That search is also tried if the projection leaves g.s with less than this fraction of the Newton
 # direction's slope.
 _SUFFICIENT_DECREASE = 0.1
-# The line search moves each variable at most this fraction of the way to its bound. The value is
-# the usual one in interior methods.
-_FRACTION_TO_BOUNDARY = 0.99
 # The entries of S / D, which are added to the Hessian's diagonal, are capped at this value, so that
 # products with them do not overflow.
 _LARGEST_BARRIER = 1e200
@@ -152,7 +150,7 @@ def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     d, s = np.empty((2, x.size))
     scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
     p = problem.curvature.step(point, ~box.fixed & (d > 0), _barrier(d, s))
-    inner = box.shrunk_towards(x, _FRACTION_TO_BOUNDARY)
+    inner = box.shrunk_towards(x, FRACTION_TO_BOUNDARY)
     p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
     if not -math.inf < (slope := dot(g, p)) < 0:
         return None

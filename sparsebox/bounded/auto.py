@@ -32,7 +32,7 @@ from sparsebox_kernels.vectors import max_abs
 # Projected Newton, if it factors, hands over to the interior method once this many steps have
 # changed the working set. That many steps cost about as much as a whole interior solve. The run of
 # projected Newton after the interior method has no such limit.
-_MAX_WORKING_SET_CHANGES = 25
+MAX_WORKING_SET_CHANGES = 25
 # If the last step changed fewer than this * sqrt(n) members of the working set, a plain Newton step
 # follows, without first predicting the active set from the quadratic model. On a grid of n
 # variables, the edge of an active set has about sqrt(n) of them.
@@ -136,9 +136,9 @@ class _NewtonUntilUnsettled(NewtonDirections):
         super().__init__(problem.curvature)
         self._problem, self._options, self._changes = problem, options, problem.box.size
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
-        self._allowance: float = _MAX_WORKING_SET_CHANGES
+        self._allowance: float = MAX_WORKING_SET_CHANGES
 
-    def run(self, point: BoxPoint, allowance: float = _MAX_WORKING_SET_CHANGES) -> None:
+    def run(self, point: BoxPoint, allowance: float = MAX_WORKING_SET_CHANGES) -> None:
         self._allowance = allowance
         while True:
             point = projected_search(self._problem, point, self, self._options)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.point import Point
-from sparsebox.core.types import TINY, Flags, Mask, Vector
+from sparsebox.core.types import Flags, Mask, Vector
 from sparsebox.model.rescaled import Units
 from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
@@ -49,14 +49,10 @@ class BoxPoint(Point):
         return self.flags >= WORKING
 
     def face(self) -> tuple[Mask, Vector]:
-        """Return the mask of free variables, and Coleman and Li's term |g| / (distance to bound).
-
-        Added to the Hessian's diagonal, the term stops each variable at the bound it heads for.
-        """
+        """Return the mask of free variables, and Coleman and Li's diagonal term for them."""
         g, box = self.gradient, self.box
-        gap = box.distance_downhill(self.x, g)
-        free = ~self.working & ~box.fixed & (gap > 0)
-        return free, np.where(free, np.abs(g) / np.maximum(gap, TINY**0.5), 0.0)
+        free = ~self.working & ~box.fixed & (box.distance_downhill(self.x, g) > 0)
+        return free, np.where(free, box.coleman_li_term(self.x, g), 0.0)
 
     def beats(self, other: Point, start: Point) -> bool:
         assert isinstance(other, BoxPoint) and isinstance(start, BoxPoint)

@@ -9,13 +9,11 @@ A factored matrix is made positive definite by Algorithm IC of Waechter and Bieg
 shift that is a multiple of H's diagonal and not of the identity.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint, flat_curvature
 from sparsebox.bounded.truncated import SecondOrder, TruncatedSteps
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.direct.choice import products_before_factoring
 from sparsebox.linalg.inertia import InertiaCorrection
@@ -107,7 +105,7 @@ class Curvature:
 
     def factor(
         self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector
-    ) -> tuple[Vector, Callable[[Vector], Vector]]:
+    ) -> tuple[Vector, Solve]:
         """The direct solve for b, and that solve for further use. May raise `Singular`."""
         # Each variable is shifted in its own units, so that scaling x does not change the step.
         hessian, mask = self._problem.hessian(point), free.astype(float)

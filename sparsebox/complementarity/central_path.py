@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.model.finite_bounds import FiniteBounds
@@ -88,9 +88,7 @@ class CentralPath:
     def product(self, jacobian: Matrix, dx: Vector) -> Vector:
         return self.rows * (jacobian @ (self.units * dx))
 
-    def inverse(
-        self, point: SystemPoint, jacobian: Matrix, diagonal: Vector
-    ) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix, diagonal: Vector) -> Solve:
         """Return a solver for the equilibrated Jacobian plus a positive `diagonal`."""
         problem, rows, units = self.problem, self.rows, self.units
         algebra = problem.algebra

@@ -4,7 +4,6 @@ A solution has lb <= x <= ub, with F_i >= 0 where x_i = lb_i, F_i <= 0 where x_i
 F_i = 0 in between. Equivalently, the natural residual x - clip(x - F(x), lb, ub) is zero.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from sparsebox.core.lazy import lazy
 from sparsebox.core.point import Point
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
@@ -98,16 +97,12 @@ class Complementarity(RootSystem):
         terms = super().fixed_terms(point)
         return terms if isinstance(terms, float) else self.free.reduce(terms)
 
-    def share_with_verdict(
-        self, inverse: Callable[[Vector], Vector], pinned: Mask
-    ) -> Callable[[Vector], Vector]:
+    def share_with_verdict(self, inverse: Solve, pinned: Mask) -> Solve:
         """Keep the unshifted solver for the unpinned variables, for the termination test to use."""
         self.algebra.newton_solve = lambda r: inverse(np.where(pinned, 0.0, r))
         return self.algebra.newton_solve
 
-    def _inverse_off(
-        self, pinned: Mask, point: SystemPoint, jacobian: Matrix
-    ) -> Callable[[Vector], Vector]:
+    def _inverse_off(self, pinned: Mask, point: SystemPoint, jacobian: Matrix) -> Solve:
         a = pinned.astype(float)
         return self.share_with_verdict(self.shifted_inverse(jacobian, a, 1 - a, 0.0), pinned)
 
@@ -129,7 +124,7 @@ class Complementarity(RootSystem):
 
     def shifted_inverse(
         self, jacobian: Matrix, a: Vector, b: Vector, rtol: float, size: float = 0.0
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         """The map from r to the p with (diag(a) + diag(b) J) p = r, for a, b >= 0.
 
         Every method's Newton system has this form. Where a far outweighs b, p is nearly r / a.
@@ -150,7 +145,7 @@ class Complementarity(RootSystem):
 
     def _factor_shifted(
         self, jacobian: Matrix, a: Vector, b: Vector, size: float, rtol: float
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         """Factor S (J + diag(a / b)) S, where the diagonal S keeps the entries bounded.
 
         This matrix has the pattern and the symmetry of J.

@@ -6,7 +6,6 @@ is zero exactly when a >= 0, b >= 0 and a b = 0. So the complementarity problem 
 is the semismooth system phi(x - lb, -phi(ub - x, -F(x))) = 0, which `affine-trust-region` solves.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from sparsebox.complementarity.problem import Complementarity, Reformulated
 from sparsebox.core.options import between
 from sparsebox.core.status import Status
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
@@ -60,7 +59,7 @@ class FischerBurmeister(System):
     def lift(self, base: SystemPoint) -> Reformulated:
         return Reformulated.of(base, base.z, self._linearise(base)[0])
 
-    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         assert isinstance(point, Reformulated)
         _, a, b = self._linearise(point.base)
         inner = self._problem.jacobian(point.base)

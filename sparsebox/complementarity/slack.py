@@ -6,15 +6,13 @@
 each. `affine-trust-region` solves this system in (x, y), starting from y = 1.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity, Reformulated
 from sparsebox.complementarity.semismooth import moderating_scale
 from sparsebox.core.box import Box
 from sparsebox.core.status import Status
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
@@ -45,7 +43,7 @@ class SlackSystem(System):
         residual = np.concatenate([balance, self.bounds.gaps(base.z) * y])
         return Reformulated.of(base, np.concatenate([base.z, y]), residual)
 
-    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         """Eliminate the slacks, which leaves a system with the pattern of J."""
         assert isinstance(point, Reformulated)
         n, bounds, inner = self._n, self.bounds, self._problem.jacobian(point.base)

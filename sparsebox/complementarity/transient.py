@@ -9,10 +9,10 @@ at the projection x, and extended by J (z - x).
 import numpy as np
 
 from sparsebox.complementarity.problem import Complementarity
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.equations.mass_matrix import MassPattern, entries_in
 from sparsebox.equations.system import SystemPoint
-from sparsebox.equations.transient import Flow, Solve, State
+from sparsebox.equations.transient import Flow, State
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox_kernels.methods.complementarity import choose_sides, pinned_equations
 

@@ -11,7 +11,6 @@ dual regularisation, and M the diagonal metric of the shift that corrects the in
 `primal` are the residuals of stationarity and of c(x) - s = 0.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ import scipy.sparse as sp
 from sparsebox.constrained.lagrangian import Hessian
 from sparsebox.constrained.program import Program
 from sparsebox.core.arrays import one_or_each
-from sparsebox.core.types import Dense, Indices, Matrix, Vector
+from sparsebox.core.types import Dense, Indices, Matrix, Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
@@ -38,8 +37,6 @@ _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 # Until they prove dependent, this is subtracted from the constraints' diagonal in the KKT matrix.
 # It only tells the factorisation to take an equality's zero pivot as negative.
 _ZERO_PIVOT_OFFSET = 1e-30
-
-Solve = Callable[[Vector], Vector]
 
 
 class KktMatrix(NamedTuple):

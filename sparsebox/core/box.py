@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.lazy import lazy
-from sparsebox.core.types import EPS, Indices, Mask, Vector
+from sparsebox.core.types import EPS, TINY, Indices, Mask, Vector
 from sparsebox_kernels.box import push_inside
 
 # A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
@@ -73,6 +73,13 @@ class Box:
     def distance_downhill(self, x: Vector, slopes: Vector) -> Vector:
         """Each variable's distance to the bound that it meets by moving against its slope."""
         return np.maximum(np.where(slopes > 0, x - self.lb, self.ub - x), 0.0)
+
+    def coleman_li_term(self, x: Vector, gradient: Vector) -> Vector:
+        """Return |gradient| / (distance to the bound that -gradient points at).
+
+        Added to a Hessian's diagonal, it stops each variable at that bound (Coleman and Li 1996).
+        """
+        return np.abs(gradient) / np.maximum(self.distance_downhill(x, gradient), TINY**0.5)
 
     def largest_finite_bounds(self) -> Vector:
         """The larger magnitude of each variable's finite bounds, or 0 if it has none."""

@@ -18,6 +18,11 @@ SUM_ROUNDING = 1e-14
 # this fraction of its magnitude, which rounding may explain (Waechter and Biegler 2006, 3.10).
 MERIT_ROUNDING = 10 * EPS
 
+# An interior method moves a variable at most this fraction of the way to its bound in one step.
+# The value is the usual one. Path following raises it to 1 - mu as the barrier parameter mu falls
+# (Waechter and Biegler 2006, (8)).
+FRACTION_TO_BOUNDARY = 0.99
+
 # A start on or outside a bound is moved inside by BOUND_PUSH * min(max(unit, |bound|), ub - lb),
 # where unit is the variable's scale, 1 by default. The value is Waechter and Biegler's. Primal-dual
 # interior methods also move a start, or a slack, that is inside but nearer than that. A warm start
@@ -27,6 +32,9 @@ BOUND_PUSH = 1e-2
 # These relative distances from the bounds are tried in turn when a start is moved inside the box.
 # The smaller ones serve functions that are finite only nearer to the given start.
 BOUND_PUSHES = BOUND_PUSH, 1e-6, 1e-10, 1e-14
+
+# A number is capped at this value before it is squared or cubed, so that the result is finite.
+MAX_POWER_BASE = 1e100
 
 # A basis of vectors (Krylov or quasi-Newton) with this many float64 entries in all takes 3 MB and
 # stays in the processor's cache. Methods divide it by n to choose how many vectors to keep, within

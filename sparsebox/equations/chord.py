@@ -5,17 +5,13 @@ constant factor per step, the rate, which is small while A is close to the Jacob
 1995, section 5.4). A may come from this solve or from the one before in a sequence.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Solve, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.verdict.equations import NEGLIGIBLE_CHANGE
 from sparsebox_kernels.vectors import max_abs, max_relative
-
-Solve = Callable[[Vector], Vector]
 
 # At most this many chord steps follow the first step with a factorisation, and only while they are
 # expected to reach the tolerance. That many cost less than a new Jacobian and its factorisation.

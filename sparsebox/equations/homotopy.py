@@ -8,10 +8,8 @@ The stride is halved until the contraction factor |c| / |d| is small enough, as 
 chapter 5. Projected Newton finishes the solve at t = 1.
 """
 
-from collections.abc import Callable
-
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.newton import projected_newton
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
@@ -66,9 +64,7 @@ def _longest_stride(
     return reached, stride
 
 
-def _step(
-    system: System, point: SystemPoint, inverse: Callable[[Vector], Vector], goal: Vector
-) -> SystemPoint | None:
+def _step(system: System, point: SystemPoint, inverse: Solve, goal: Vector) -> SystemPoint | None:
     """Step towards F = goal; None unless the corrections contract."""
     step = inverse(goal - point.residual)
     trial = system.advance(point, system.clipped(point, step))

@@ -13,11 +13,10 @@ acceleration of Transtrum and Sethna.
 
 import numpy as np
 
-from sparsebox.core.box import Box
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.stagnation import PROGRESS_FRACTION
-from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
+from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.equations.blockwise import Progress, blend
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
@@ -160,12 +159,6 @@ def _vanishing_columns(system: System, trial: SystemPoint, norms: Vector) -> Mas
     return system.blocks.columns.any(column_norms(jacobian) < _MIN_COLUMN_RATIO * norms)
 
 
-def coleman_li_term(box: Box, z: Vector, gradient: Vector) -> Vector:
-    """A diagonal that slows each variable as the gradient drives it towards its bound."""
-    gap = box.distance_downhill(z, gradient)
-    return np.abs(gradient) / np.maximum(gap, TINY**0.5)
-
-
 def _row_weights(system: System, point: SystemPoint) -> Vector:
     sizes = np.abs(point.residual)
     if (jacobian := system.jacobian(point)) is not None:
@@ -185,7 +178,7 @@ class _Model:
         self._norms = self._rows.norms(weights * point.residual)
         self._merits = 0.5 * self._norms * self._norms
         self._gradient = transposed_times(jacobian, weights * weights * point.residual)
-        self._barrier = coleman_li_term(system.box, point.z, self._gradient)
+        self._barrier = system.box.coleman_li_term(point.z, self._gradient)
         # This marks the blocks in which rounding hid the predicted decrease of the last step tried.
         self.exhausted = np.zeros(self._norms.size, bool)
 

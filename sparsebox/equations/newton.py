@@ -9,21 +9,18 @@ The second is Deuflhard's natural monotonicity test. Each independent block has 
 After a very good step, a few chord steps reuse the factorisation of J.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.equations.blockwise import Progress, backtrack, better_of
 from sparsebox.equations.chord import chord_steps
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
-
-Solve = Callable[[Vector], Vector]
 
 # A block gives up after this many steps without enough decrease in its residual. Newton's method
 # does not return to fast convergence after so many.

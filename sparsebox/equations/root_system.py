@@ -1,6 +1,5 @@
 """The user's F(x) = 0, in its free variables."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import Conflict, Status, Stop
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.core.verdict import Verdict
 from sparsebox.equations.chord import inherited_steps, is_near
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
@@ -55,7 +54,7 @@ class RootSystem(System):
         assert isinstance(self.monitor.best, SystemPoint)
         return self.monitor.best
 
-    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         square_but_for_fixed = point.residual.size == point.x.size > point.z.size
         if square_but_for_fixed and self.algebra.is_iterative(jacobian):
             # Leaving out the fixed variables' equations spares the transpose, and suits a
@@ -159,9 +158,7 @@ class RootSystem(System):
         b = np.where(pinned, 0.0, -residual) if self.complementary else -residual
         return self.algebra.solve_loosely(inverse, b)
 
-    def _inverse_off(
-        self, pinned: Mask, point: SystemPoint, jacobian: Matrix
-    ) -> Callable[[Vector], Vector]:
+    def _inverse_off(self, pinned: Mask, point: SystemPoint, jacobian: Matrix) -> Solve:
         return self.inverse(point, jacobian)
 
     def _excess(self, typical: Vector, point: SystemPoint, context: Context) -> float:

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from sparsebox.core.constants import BOUND_PUSHES
 from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Point
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.sparse.blocks import BlockFinder, Blocks
@@ -159,7 +158,7 @@ class System(ABC):
             self._row_norms = jacobian, term_sizes(jacobian, np.ones(jacobian.shape[1]))
         return self._row_norms[1]
 
-    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         """The map from b to the solution of J p = b; in the least-squares sense if not square.
 
         May raise `Singular`, and so may the map.

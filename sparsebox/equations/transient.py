@@ -10,21 +10,18 @@ is the distance by which an explicit step would move x_i, and is adjusted like t
 region. No scaling of the rows changes the step.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.equations.blockwise import Progress, backtrack, better_of, blend
 from sparsebox.equations.mass_matrix import MassPattern, entries_in
 from sparsebox.equations.newton import simplified_correction
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import term_sizes, times
-
-Solve = Callable[[Vector], Vector]
 
 # The radius, which is how far an explicit time step would move a variable, starts at
 # this * max(1, max|x0|) in each block, with each variable in its own unit. Distance from x0 counts

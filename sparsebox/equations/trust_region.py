@@ -12,15 +12,13 @@ the Newton step was taken, the radius is multiplied by omega2. `steps.py` comput
 
 import numpy as np
 
+from sparsebox.core.constants import MAX_POWER_BASE
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Vector
 from sparsebox.equations.stationarity import diagnose
 from sparsebox.equations.steps import Model, TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
-
-# The trust-region radius is capped at this value, so that its square does not overflow.
-_LARGEST_RADIUS = 1e100
 
 
 def affine_trust_region(system: System, point: SystemPoint, options: TrustRegionOptions) -> Status:
@@ -63,7 +61,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
 
 
 def _grown(radius: float, options: TrustRegionOptions) -> float:
-    return min(options.omega2 * radius, _LARGEST_RADIUS)
+    return min(options.omega2 * radius, MAX_POWER_BASE)
 
 
 def _is_negligible(predicted: float, step: Vector, point: SystemPoint) -> bool:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from sparsebox.bounded.auto import MAX_WORKING_SET_CHANGES
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.framework import SearchOptions, projected_search
 from sparsebox.bounded.problem import Minimisation
@@ -25,10 +26,6 @@ from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 _MAX_GRADIENT_STEPS = 300
 # Where A is costly to factor, UBOPT may take this many steps before Newton's method takes over.
 _MAX_GRADIENT_STEPS_IF_COSTLY = 3000
-# Newton's method hands over to the interior method once this many steps have changed the active
-# set. That is about as many steps as the interior method needs in all. There is no such limit if A
-# is sparse but A^T A nearly full, or on the Newton steps that follow the interior method.
-_MAX_ACTIVE_SET_CHANGES = 25
 # Newton's method gives up after this many steps in a row without progress. A few are enough, since
 # each step is exact for its active set.
 _STALL_LIMIT = 3
@@ -42,7 +39,8 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
         else _MAX_GRADIENT_STEPS_IF_COSTLY
     )
     gradients = partial(_LimitedUbopt, problem, options, limit)
-    faces = _FaceByFace(problem, np.inf if problem.fills else _MAX_ACTIVE_SET_CHANGES)
+    # If A^T A is nearly full, the interior method is too costly to hand over to.
+    faces = _FaceByFace(problem, np.inf if problem.fills else MAX_WORKING_SET_CHANGES)
 
     def newton(directions: _FaceByFace) -> None:
         projected_search(problem, problem.best(), directions, SearchOptions())

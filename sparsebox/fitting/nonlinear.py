@@ -10,7 +10,6 @@ C_ii = |g_i| / (distance to the bound that -g_i points at).
 """
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -23,8 +22,8 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
-from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.marquardt import coleman_li_term, levenberg_marquardt
+from sparsebox.core.types import Matrix, Solve, Vector
+from sparsebox.equations.marquardt import levenberg_marquardt
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import NEGLIGIBLE_DAMPING, SystemPoint
@@ -149,19 +148,17 @@ class _Equations(RootSystem):
         if (reached := self._problem.visit(point.x)).finite:
             self._problem.step(reached)
 
-    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Callable[[Vector], Vector]:
+    def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         least = _LSMR_DAMPING if self.algebra.is_iterative(jacobian) else NEGLIGIBLE_DAMPING
         return self.gauss_newton(point, jacobian, least)
 
-    def gauss_newton(
-        self, point: SystemPoint, jacobian: Matrix, least: float
-    ) -> Callable[[Vector], Vector]:
+    def gauss_newton(self, point: SystemPoint, jacobian: Matrix, least: float) -> Solve:
         """Factor the Gauss-Newton system, damped by `least` times each column's norm.
 
         It includes Coleman and Li's term, since in a fit the bounds may keep F from reaching zero.
         """
         norms = column_norms(jacobian)
-        barrier = coleman_li_term(self.box, point.z, jacobian.T @ point.residual)
+        barrier = self.box.coleman_li_term(point.z, jacobian.T @ point.residual)
         damping = np.sqrt(barrier + (least * np.where(norms > 0, norms, 1.0)) ** 2)
         return self.damped.factor(jacobian, np.ones(point.residual.size), damping, _FORCING)
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.core.workspace import Workspace
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
@@ -28,7 +28,6 @@ from sparsebox.sparse.matrices import is_finite
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
 Value = TypeVar("Value")
-Solve = Callable[[Vector], Vector]
 
 # An iterative solve inside `solve_loosely` may stop at this relative residual |b - A x| / |b|.
 # About one digit is enough for its callers, which estimate an error or predict an active set.
@@ -137,7 +136,7 @@ class LinearAlgebra:
         matrix: Matrix,
         rtol: float = FULL_ACCURACY.acceptable,
         accuracy: Accuracy = FULL_ACCURACY,
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         """Return a checked solve with `matrix`, valid until the next factorisation in this role.
 
         Both the factorisation and the solve may raise `Singular`. Krylov solves aim at `rtol`,
@@ -266,7 +265,7 @@ class LinearAlgebra:
 
     def factor_with_inertia(
         self, role: str, matrix: Matrix, negatives: int, accuracy: Accuracy = FULL_ACCURACY
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         """Factor directly; raise `Singular` unless exactly `negatives` eigenvalues are negative."""
         if not is_finite(matrix):
             raise Singular
@@ -281,7 +280,7 @@ class LinearAlgebra:
 
     def _factor_directly(
         self, role: str, matrix: Matrix, negatives: int | None, accuracy: Accuracy
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         self._last = direct = self._direct_solver(role)
         self.newton_solve = None
         charge = partial(self._monitor.clock.charge, "linear_algebra")

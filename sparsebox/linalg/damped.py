@@ -19,7 +19,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from sparsebox.core.types import EPS, Dense, Matrix, Vector
+from sparsebox.core.types import EPS, Dense, Matrix, Solve, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.direct.checked import PRECONDITIONER
@@ -33,8 +33,6 @@ from sparsebox.sparse.matrices import is_finite, operator, scaled, transposed_ti
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.iterative.krylov import normal_product
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
-
-Solve = Callable[[Vector], Vector]
 
 # Conjugate gradients are tried before factoring only with at least this many variables. With fewer,
 # the factorisation takes milliseconds.

@@ -9,7 +9,7 @@ the paper's values except where noted.
 
 from collections.abc import Callable
 
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, WrongInertia
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
@@ -54,7 +54,7 @@ class InertiaCorrection:
         right_side: Callable[[], Vector],
         least: float = 0.0,
         regularise: Callable[[], bool] = lambda: False,
-    ) -> tuple[Vector, Callable[[Vector], Vector]]:
+    ) -> tuple[Vector, Solve]:
         """Solve with `shifted(shift)`; return the solution, and the solve for further use.
 
         Shifts start from `least`. A singular matrix first gets `regularise`, which says whether it

@@ -15,15 +15,13 @@ from functools import cache
 import scipy.sparse as sp
 
 from sparsebox.core.monitor import Monitor
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative import costs
 from sparsebox.linalg.iterative.preconditioned import Preconditioned
 from sparsebox.linalg.iterative.saddle import SaddlePoint
 from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
-
-Solve = Callable[[Vector], Vector]
 
 # The saddle-point preconditioner is tried only if a factorisation costs at least this many
 # multigrid cycles, since GMRES needs dozens of steps with it.

@@ -1,7 +1,6 @@
 """The user's own preconditioner or linear solver, checked like any of the user's functions."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsebox.core.arrays import real_vector
 from sparsebox.core.monitor import Monitor
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.matrices import operator
 from sparsebox_kernels.vectors import all_finite
-
-Solve = Callable[[Vector], Vector]
 
 
 class UsersInverse:

@@ -9,13 +9,11 @@ linearly dependent, the multipliers' block gets a small negative diagonal. Resid
 against K without that diagonal.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.lazy import lazy
-from sparsebox.core.types import Mask, Matrix, Vector
+from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.pardiso import symmetric
@@ -24,8 +22,6 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import scaled, term_sizes, times
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.vectors import norm
-
-Solve = Callable[[Vector], Vector]
 
 # Multigrid solves for a sensitivity stop at this relative residual. That suffices, as multigrid
 # reduces the error along with the residual, and the solution itself has only six reliable digits.

@@ -27,7 +27,7 @@ from sparsebox.verdict.judge import (
     ROUNDING,
     Context,
 )
-from sparsebox.verdict.probes import Probes, ratio, sizes, unless_constant
+from sparsebox.verdict.probes import MIN_RELATIVE_STEP, Probes, ratio, sizes, unless_constant
 from sparsebox_kernels.probing.errors import bound_errors, largest_ratio, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
@@ -45,10 +45,6 @@ _JACOBIAN_RTOL = 1e-6
 # moved by at least this multiple of d. The change in F then stands out from rounding, which may be
 # all that d reflects.
 _MIN_STRETCH = 30
-
-# The move that checks the linear model along a Newton correction is also stretched to about this
-# fraction of the size of x, if it is shorter, so that its effect on F shows above rounding.
-_MIN_RELATIVE_MOVE = 1e-10
 
 
 def root_excess(system: Any, typical: Vector, point: Any, context: Context) -> float:
@@ -151,7 +147,7 @@ def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context:
         # J counts as nonsingular if the linear model holds along d. A small d is stretched, so that
         # its effect shows above rounding.
         stretch = (
-            1.0 if error > LOOSE_RTOL else max(_MIN_STRETCH, _MIN_RELATIVE_MOVE / max(error, EPS))
+            1.0 if error > LOOSE_RTOL else max(_MIN_STRETCH, MIN_RELATIVE_STEP / max(error, EPS))
         )
         moved = system.box.project(z + stretch * d)
         misfit = system.residual_at(moved) - point.residual - times(jacobian, moved - z)

@@ -35,9 +35,10 @@ _THOROUGH_DIRECTIONS = 6
 # result back. The move must show above rounding, yet be too short for curvature to matter.
 _STEP_MAGNIFICATION = 100
 
-# The random moves that measure a function's terms are scaled to at least this fraction of each
-# variable's size, so that they show above rounding. A nearby bound may still shorten them.
-_MIN_RELATIVE_STEP = 1e-10
+# A move of x that measures a function's terms, or checks its linear model, is lengthened to at
+# least this fraction of each variable's size, so that its effect shows above rounding. A nearby
+# bound may still shorten them.
+MIN_RELATIVE_STEP = 1e-10
 
 # Noise is measured by third differences over this fraction of each variable's size. On such a step
 # the true third-order term is far below rounding, while single-precision noise shows.
@@ -89,7 +90,7 @@ class Probes:
 
     def effects(self, size: Vector, change: float) -> Iterator[Vector]:
         """Yield the estimate of `effect` after each move. It only grows, so tests may end early."""
-        step = max(_STEP_MAGNIFICATION * change, _MIN_RELATIVE_STEP)
+        step = max(_STEP_MAGNIFICATION * change, MIN_RELATIVE_STEP)
         largest = np.zeros(self._value.size)
         for move in self._moves(step * size):
             keep_largest_change(self._evaluate(self._x + move), self._value, largest)

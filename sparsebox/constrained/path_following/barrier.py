@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsebox.constrained.lagrangian import gradient
 from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.core.constants import FRACTION_TO_BOUNDARY
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
@@ -25,9 +26,6 @@ from sparsebox_kernels.vectors import dot, sum_abs
 # For a variable with only one bound, the barrier function gains this multiple of mu times its gap.
 # The barrier's slope could otherwise push it to infinity (Waechter and Biegler, section 3.7).
 _DAMPING = 1e-5
-# A step may go the fraction max(this, 1 - mu) of the way to the boundary, as in Waechter and
-# Biegler's equation (8).
-_MIN_FRACTION_TO_BOUNDARY = 0.99
 # After each step, every bound multiplier is clipped to within this factor of mu / gap, as in
 # Waechter and Biegler's equation (16).
 _KAPPA_SIGMA = 1e10
@@ -129,4 +127,4 @@ class Barrier:
 
 def longest_step(reach: float, mu: float) -> float:
     """Return the step length, up to 1, that the fraction-to-the-boundary rule (15) allows."""
-    return min(1.0, max(_MIN_FRACTION_TO_BOUNDARY, 1 - mu) * reach)
+    return min(1.0, max(FRACTION_TO_BOUNDARY, 1 - mu) * reach)

@@ -13,7 +13,7 @@ by (18), unless (19) holds and theta <= theta_min, and the old pair then joins t
 
 import math
 
-from sparsebox.core.constants import MERIT_ROUNDING
+from sparsebox.core.constants import MAX_POWER_BASE, MERIT_ROUNDING
 
 # If the violation is at most this multiple of max(1, first violation), a step that meets the
 # switching condition must meet the Armijo condition too. The value is Waechter and Biegler's.
@@ -35,9 +35,6 @@ _S_PHI = 2.3
 # The violation must stay below this multiple of max(1, first violation). Waechter and Biegler's 1e4
 # lets a fall in f pay for a violation that is slow to remove.
 _THETA_MAX = 10
-# The slope and violation in the switching condition are capped at this, so their powers stay
-# finite.
-_MAX_POWER_BASE = 1e100
 
 # The stall test counts a point as progress if, against each earlier such point, it lowers the
 # violation by this fraction or f by _VALUE_DECREASE * |f|. Violations below the tolerance count as
@@ -109,4 +106,4 @@ def is_undominated(violation: float, value: float, corners: list[tuple[float, fl
 
 
 def _power(base: float, exponent: float) -> float:
-    return min(base, _MAX_POWER_BASE) ** exponent
+    return min(base, MAX_POWER_BASE) ** exponent

@@ -21,7 +21,7 @@ from sparsebox.constrained.kkt import KktFactor, KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.shifted.merit import Merit, PrimalDual
-from sparsebox.core.constants import MERIT_ROUNDING
+from sparsebox.core.constants import FRACTION_TO_BOUNDARY, MERIT_ROUNDING
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.inertia import SHIFT_INCREASE
@@ -54,8 +54,6 @@ _MAX_TRIALS = 40
 # A step shorter than this must pass the Armijo test. Short steps that only cut the path-following
 # residual would make very slow progress.
 _MIN_NONMONOTONE_STEP = 0.2
-# Without projection, the first trial goes at most this usual fraction of the way to the boundary.
-_FRACTION_TO_BOUNDARY = 0.99
 # The projection leaves each unshifted gap or multiplier at least this fraction of its value: the
 # usual fraction-to-the-boundary rule, entry by entry.
 _BOUNDARY_MARGIN = 0.005
@@ -158,7 +156,7 @@ class FlexibleSearch:
             return 1.0
         primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction[0]))
         dual = step_to_zero(at.w + self.merit.b, direction[2])
-        return min(1.0, _FRACTION_TO_BOUNDARY * primal, _FRACTION_TO_BOUNDARY * dual)
+        return min(1.0, FRACTION_TO_BOUNDARY * primal, FRACTION_TO_BOUNDARY * dual)
 
     def _trial(
         self, at: PrimalDual, direction: Direction, step: float, correction: Vector | float = 0.0

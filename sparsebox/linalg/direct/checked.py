@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.stages import Stages
-from sparsebox.core.types import Vector
+from sparsebox.core.types import Solve, Vector
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend, Singular, WrongInertia
 from sparsebox.linalg.direct.choice import candidates, symmetric_candidates
 from sparsebox.linalg.direct.memory import check_fits
@@ -94,7 +94,7 @@ class DirectSolver:
         """Whether the factor is that of this very object."""
         return self._factored and self._last_matrix() is matrix
 
-    def reuse(self, matrix: Any, stages: Stages) -> Callable[[Vector], Vector]:
+    def reuse(self, matrix: Any, stages: Stages) -> Solve:
         """Return the checked solve with a matrix that this solver `holds`."""
         stages.use(self._backends[self._trying].name)
         return partial(self._solve, Refinement(matrix), stages, _CHORD_ACCURACY)
@@ -109,7 +109,7 @@ class DirectSolver:
         stages: Stages,
         negatives: int | None = None,
         accuracy: Accuracy = FULL_ACCURACY,
-    ) -> Callable[[Vector], Vector]:
+    ) -> Solve:
         """Factor the matrix and return the checked solve.
 
         Only the solve refers to the matrix, so that the matrix is freed as early as possible. Given

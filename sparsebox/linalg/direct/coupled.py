@@ -5,17 +5,13 @@ affects no other equation and is found last, by substitution. Only the remaining
 coupled part, need a factorisation.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import Mask, Vector
+from sparsebox.core.types import Mask, Solve, Vector
 from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.sparse.csr import mark_neighbours
-
-Solve = Callable[[Vector], Vector]
 
 # The coupled part is factored on its own only if it has at most this fraction of the variables. It
 # changes from matrix to matrix, and each new analysis costs about two factorisations.

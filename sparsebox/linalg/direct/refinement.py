@@ -9,14 +9,13 @@ r, and its image under A is orthogonalised against those of the earlier directio
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsebox.core.lazy import lazy
-from sparsebox.core.types import EPS, Vector
+from sparsebox.core.types import EPS, Solve, Vector
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.sparse.csr import scaled_residual
 from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
@@ -61,9 +60,7 @@ class Refinement:
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
 
-    def solve(
-        self, approximate: Callable[[Vector], Vector], b: Vector, goal: float
-    ) -> tuple[Vector, Residual]:
+    def solve(self, approximate: Solve, b: Vector, goal: float) -> tuple[Vector, Residual]:
         """Refine until the residual is `goal` times b, or rounding.
 
         The steps are those of the generalised conjugate residual method. Where plain refinement
