@@ -26,8 +26,6 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import reconcile
 from sparsebox_kernels.vectors import dot
 
-# The Jacobian is equilibrated in this many passes, enough for any range that floats can hold.
-_EQUILIBRATION_PASSES = 10
 # A direct solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
 # accepted, since a far less accurate solution is still a proximal step.
 _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
@@ -69,7 +67,7 @@ class CentralPath:
 
     def __init__(self, problem: Complementarity, jacobian: Matrix) -> None:
         self.problem, self.bounds = problem, FiniteBounds(problem.box)
-        self.rows, self.units = equilibrate(jacobian, _EQUILIBRATION_PASSES)
+        self.rows, self.units = equilibrate(jacobian)
 
     def gaps(self, z: Vector) -> Vector:
         return self.bounds.gaps(z) / self.units.take(self.bounds.index)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sparsebox.constrained.kkt_point import FEASIBILITY_TOL, KktPoint
 from sparsebox.core.box import NO_BOUND, Box
-from sparsebox.core.constants import is_unbounded
+from sparsebox.core.constants import BOUND_PUSHES, is_unbounded
 from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.stages import LEAST_VIOLATION
@@ -41,9 +41,6 @@ _HUGE_X = 1e13
 # If the rounding error of J^T y exceeds this fraction of max(1, max|gradient|), the multipliers
 # prove nothing. That relative error then replaces any KKT error below this value.
 _MAX_MULTIPLIER_ROUNDING = 1e-4
-# The start is moved inside its bounds by these fractions of the wanted margin, in turn. The smaller
-# ones serve functions that are smooth only near the start.
-_MARGIN_FRACTIONS = 1.0, 1e-3, 1e-8
 # The test for unboundedness takes constraint i as satisfied if its violation is at most
 # FEASIBILITY_TOL + this * sum_j |J_ij x_j|. Steps as long as x may leave that much error.
 _UNBOUNDED_FEASIBILITY_RTOL = 1e-10
@@ -178,7 +175,7 @@ class Program:
 
     def inside(self, values: Evaluation, margin: float) -> Evaluation:
         """Move x `margin` inside its bounds, or less if the functions are not smooth there."""
-        for distance in (share * margin for share in _MARGIN_FRACTIONS):
+        for distance in (push for push in BOUND_PUSHES if push <= margin):
             x = self.box.pushed_inside(values.x, distance)
             if np.array_equal(x, values.x):
                 break

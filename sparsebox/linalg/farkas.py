@@ -26,9 +26,6 @@ from sparsebox_kernels.vectors import dot, max_abs
 # The search for a certificate takes at most this many Newton steps. Each is one factorisation, so
 # the search costs no more than a long solve.
 _MAX_NEWTON_STEPS = 50
-# A is scaled by up to this many passes of Ruiz equilibration, which reduce an imbalance of 1e100 to
-# within a factor of three.
-_RUIZ_PASSES = 8
 # A variable that violates no bound has this damping in the least-squares step. It makes the step
 # unique, and shortens it only in directions that are singular to rounding.
 _DAMPING = 1e-7
@@ -56,7 +53,7 @@ def farkas_weights(
 
     Every x in `box` then violates some row that has a weight by more than `tol`.
     """
-    left, right = equilibrate(a, _RUIZ_PASSES)
+    left, right = equilibrate(a)
     a, x, damped = scaled(a, left, right), start / right, DampedLeastSquares(algebra)
     rows, box = Box(left * rows.lb, left * rows.ub), Box(box.lb / right, box.ub / right)
     with suppress(Singular):

@@ -35,9 +35,6 @@ _ROUNDING_ALLOWANCE = 1e-12
 # If the equilibrated KKT matrix is singular, this is subtracted from the diagonal of its constraint
 # block, so that it can be factored despite linearly dependent constraints.
 _DUAL_REGULARISATION = 1e-10
-# A saddle-point matrix gets this many passes of Ruiz equilibration. Each takes the square root of
-# the imbalance in scale, so together they reduce a factor of 1e16 to about 2.
-_EQUILIBRATION_PASSES = 6
 
 
 class Face:
@@ -52,7 +49,7 @@ class Face:
         # A saddle-point matrix mixes the units of x, of f and of the rows, so it is equilibrated.
         is_saddle = held.size > conditions.n
         self._row_scales, self._column_scales = (
-            equilibrate(self._matrix, _EQUILIBRATION_PASSES) if is_saddle else (ones, ones)
+            equilibrate(self._matrix) if is_saddle else (ones, ones)
         )
         try:
             self._inverse = self._regular_inverse(conditions.n)

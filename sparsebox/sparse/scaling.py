@@ -9,12 +9,16 @@ from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import equilibration as kernels
 
+# Ruiz equilibration ends when the rows and columns are balanced, or by default after this many
+# passes. Each takes the square root of the spread in size, so these suffice for any floats.
+_MAX_PASSES = 10
 
-def equilibrate(matrix: Matrix, passes: int) -> tuple[Vector, Vector]:
+
+def equilibrate(matrix: Matrix, passes: int = _MAX_PASSES) -> tuple[Vector, Vector]:
     """Return Ruiz's row and column scaling factors, which are equal if |A| is symmetric.
 
     Each pass divides every row and column by the square root of its largest magnitude, which takes
-    the square root of the imbalance. An operator gets one estimated factor.
+    the square root of the spread in their sizes. An operator gets one estimated factor.
     """
     left, right = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     if isinstance(matrix, LinearOperator):

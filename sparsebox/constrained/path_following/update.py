@@ -9,6 +9,7 @@ Otherwise the method returns to the last iterate that did, and enters the monoto
 This is Fiacco and McCormick's rule, as in (5) to (7) of Waechter and Biegler 2006.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -33,9 +34,6 @@ KAPPA_MU = 0.2
 # When a subproblem is solved, mu falls to this power of itself or lower, which makes the decrease
 # superlinear (Waechter and Biegler 2006, (7)).
 _THETA_MU = 1.5
-# mu is lowered at most this many times at one iterate. That spans the way from the usual first mu
-# to the last.
-_MAX_MU_DECREASES = 5
 # The free mode's filter counts a fall in f or the violation only if it exceeds this multiple of
 # min(1, KKT error). The value is that of Nocedal, Waechter and Waltz.
 _FILTER_MARGIN = 1e-5
@@ -116,7 +114,8 @@ class BarrierUpdate:
         count = max(1, at.y.size + at.w.size)
         scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / _S_MAX)
         error = max(dual_error / scale, max_abs(subproblem.residual(at.primal, at.y)))
-        for _ in range(_MAX_MU_DECREASES):
+        mu = math.inf
+        while subproblem.mu < mu:  # The loop ends at the latest when mu reaches its floor.
             mu = subproblem.mu
             if max(error, (greatest - mu) / scale, (mu - least) / scale) > _KAPPA_EPSILON * mu:
                 break

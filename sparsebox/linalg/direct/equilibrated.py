@@ -13,7 +13,7 @@ from sparsebox.sparse.scaling import equilibrate, symmetrising_signs
 from sparsebox_kernels.sparse.equilibration import sign_zero_pivots
 
 # The matrix is scaled by up to this many passes of Ruiz equilibration. Each takes the square root
-# of the imbalance, so four reduce a ratio of 1e16 to 10.
+# of the spread in the sizes of the rows and columns, so four reduce a ratio of 1e16 to 10.
 _RUIZ_PASSES = 4
 
 
