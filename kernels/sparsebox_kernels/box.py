@@ -80,7 +80,8 @@ def push_inside(
     """
     for i in range(x.size):
         unit, width = units[i if units.size > 1 else 0], ub[i] - lb[i]
-        # The next float serves where the margin is lost in rounding, or the bound is infinite.
+        # The float next to the bound serves as the limit if the distance to keep is lost in
+        # rounding, or if the bound is infinite.
         low, high = np.nextafter(lb[i], ub[i]), np.nextafter(ub[i], lb[i])
         above = lb[i] + margin * min(max(unit, abs(lb[i])), width)
         below = ub[i] - margin * min(max(unit, abs(ub[i])), width)

@@ -47,7 +47,8 @@ class KernelCache(caching.FunctionCache):
             return _load_alone(self, signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        # A full disk must not fail the solve, nor a signal that made Numba lose the object code.
+        # A failure to save a kernel must not fail the solve. It happens if the disk is full, or if
+        # a signal made Numba lose the object code.
         with contextlib.suppress(OSError, RuntimeError):
             super().save_overload(signature, compiled)
 

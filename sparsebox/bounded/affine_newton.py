@@ -125,7 +125,8 @@ def _safeguarded(
     """
     if not _descends(problem, point, trial):
         return _search(problem, point)
-    # Negative curvature, or a projection that cuts off most of the direction, leaves short steps.
+    # The paper's step is short if the Hessian has negative curvature, or if the projection cuts off
+    # most of the direction. The line search is then tried too.
     cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT_DECREASE * slope
     if cut or not problem.curvature.seemed_convex:
         other = _search(problem, point)

@@ -164,6 +164,7 @@ class _NewtonUntilUnsettled(NewtonDirections):
         settled = self._changes < _SETTLED_CHANGE_FACTOR * point.x.size**0.5
         if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)
-        # The variables that the model's step moves leave the working set.
+        # The step may release variables from their bounds, so every variable that it moves leaves
+        # the working set.
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER
         return d

@@ -118,8 +118,8 @@ def _modify(problem: Minimisation, point: BoxPoint, d: Vector, factor: float, p:
 
 def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
-    # A loose limit will do, since most steps are far shorter. |g.p| / (n max|g|) bounds max|p| from
-    # below without a pass over p.
+    # The limit on the step length need not be tight, since most steps are far shorter. So max|p| is
+    # replaced by its lower bound |g.p| / (n max|g|), which needs no pass over p.
     typical = -slope / (p.size * point.free_gradient)
     return _MAX_STEP_FACTOR * NO_BOUND / (typical if typical > 0 else max_abs(p))
 

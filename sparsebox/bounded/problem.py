@@ -68,7 +68,9 @@ class Minimisation:
     ) -> None:
         self.objective, self.box, self.monitor, self.algebra = objective, box, monitor, algebra
         self.pool = objective.pool
-        self.epsilon = self.near = 0.0  # epsilon and epsilon_k of the working set
+        # A variable within `near` of a bound may join the working set. `near` is epsilon_k of Zhang
+        # 2023, Algorithm 3, and `epsilon` is its upper limit.
+        self.epsilon = self.near = 0.0
         self.moving = np.empty(box.size, bool)
         # Given a point that passes the first-order test, `escape` returns a point to go on from,
         # such as a lower one near a saddle, or None to end the solve.
@@ -111,7 +113,8 @@ class Minimisation:
 
     def hessian(self, point: BoxPoint) -> Matrix:
         if self._hessian is None or self._hessian[0] is not point:
-            self._hessian = self.algebra.newton_solve = None  # free the old ones first
+            # The old Hessian and its factor are freed before the new ones are made.
+            self._hessian = self.algebra.newton_solve = None
             self._hessian = point, self.objective.hessian(point.x, point.gradient)
         return self._hessian[1]
 

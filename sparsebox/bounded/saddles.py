@@ -108,7 +108,8 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
             precondition = problem.curvature.factor(point, free, margin, start)[1]
             if problem.curvature.seemed_convex:
                 return
-        # Preconditioning finds weak curvature, but lets nearly flat variables swamp the direction.
+        # Conjugate gradients run with the preconditioner, which finds weak negative curvature, and
+        # then without it, since it lets nearly flat variables swamp the direction.
         for inverse, b in ((precondition, start), (np.copy, random)):
             direction = conjugate_gradients(
                 product, inverse, b, CURVATURE_SEARCH_RTOL, limit

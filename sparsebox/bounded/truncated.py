@@ -74,7 +74,8 @@ class TruncatedSteps:
             return jacobi * r if given is None else scale * given(scale * r)
 
         solve = problem.algebra.timed("krylov", conjugate_gradients)
-        # A barrier balances most of b at an active bound, and only the rest measures the error.
+        # At an active bound, the barrier term balances most of the right side b. So the error is
+        # measured by the fraction H_ii / (H_ii + barrier_i) of each entry of b.
         error = max_abs(b * own * jacobi)
         if not 0 < error < np.inf:
             return Truncated(np.zeros_like(b), False, None)

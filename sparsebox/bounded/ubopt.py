@@ -104,7 +104,8 @@ class ReducedHessian(Directions):
         size = self._size
         half = triangles.solve(self._r, self._gradient, True)
         q = -triangles.solve(self._r, half, False)  # q solves R^T R q = -Z^T g, which is (3.16).
-        # The direction takes the gradient's place, unless that would leave B nearly singular.
+        # The new direction replaces the gradient as the last column of the basis B, unless that
+        # would leave B nearly singular.
         length = dot(q, q)
         swap = self._accepted and q[-1] * q[-1] > _MIN_NEW_DIRECTION * length
         d = self._vectors[self._slots[size - 1 if swap else size]]

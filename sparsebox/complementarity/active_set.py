@@ -173,7 +173,7 @@ class ActiveSet:
         if np.array_equal(projected := problem.box.project(target), z):
             return None
         problem.monitor.offer(trial := problem.evaluate(projected))
-        if not trial.finite:  # F may be undefined on the boundary only
+        if not trial.finite:  # F may be undefined only on the boundary, so try a point just inside.
             trial = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (projected - z))
         return trial
 
@@ -194,7 +194,8 @@ class ActiveSet:
         taken on trust.
         """
         problem, z = self._problem, self.point.z
-        if whole.finite and not self._usable(whole):  # J may be undefined on the boundary only
+        # The Jacobian may be undefined only on the boundary, so try a point just inside.
+        if whole.finite and not self._usable(whole):
             whole = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (whole.z - z))
         trusted = (self._free_steps > 0) & ~curved
         self._free_steps = self._free_steps - (trusted & ~self._improves(whole, 1.0))

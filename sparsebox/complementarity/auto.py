@@ -74,7 +74,7 @@ def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -
         Stage("interior", partial(_interior, problem, start)),
     )
     problem.stop_at_conflict(start)
-    # The rest is for an F that is not monotone, whose merit functions have local minima.
+    # The remaining stages are for an F that is not monotone, whose residual can have local minima.
     if not curved:
         resume = partial(active_set, problem, quick.point)
         run_in_turn(Stage("active-set", resume), Stage("pseudo-transient", follow_flow))

@@ -42,7 +42,7 @@ class PrimalDual:
     f: Vector
     gaps: Vector
     w: Vector
-    infeasibility: Vector  # f - E^T w
+    infeasibility: Vector  # This is F - E^T w, with equilibrated rows.
 
     @property
     def mu(self) -> float:

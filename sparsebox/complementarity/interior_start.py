@@ -74,7 +74,8 @@ def _least_squares_start(
         return None
     wanted, w = gaps + primal, dual - gaps
     mu = mean_product(wanted[near], w[near])
-    # x has to stay in the box, so only the nearer of two bounds gets the gap that it wants.
+    # A variable with two bounds cannot have both of its gaps enlarged, so only the gap to its
+    # nearer bound is set to the shifted value.
     z, units = point.z + path.units * dx, path.units.take(bounds.index)
     half_width = (box.ub - box.lb).take(bounds.index) / 2
     nearer = near & (bounds.gaps(z) <= half_width)

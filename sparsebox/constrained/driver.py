@@ -118,7 +118,7 @@ def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     rows = row_units(derivatives, np.ones(program.n) if units is None else units)
     if units is None and are_ordinary(rows):
         return None
-    # If x was in good units, so were most rows, and only the extremes need to change.
+    # If x keeps its units, only the rows with very large or small derivatives are rescaled.
     slopes = np.clip(rows, 1.0, _MAX_GRADIENT) if units is None else _TARGET_GRADIENT
     rows = power_of_two(rows / slopes)
     return Units(np.ones(program.n) if units is None else units, rows[:-1], float(rows[-1]))

@@ -102,7 +102,8 @@ class KktSystem:
 
         The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
         """
-        self.program.algebra.newton_solve = None  # free the old matrix first
+        # The old KKT matrix is freed before the new one is built.
+        self.program.algebra.newton_solve = None
         factor = KktFactor(self, matrix, dual, primal, least_shift)
         return *factor.first_solution, factor
 

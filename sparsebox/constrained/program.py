@@ -191,7 +191,7 @@ class Program:
 
     def point(self, values: Evaluation, y: Vector) -> KktPoint:
         if largest_excess(values.x, self.box.lb, self.box.ub):
-            # The projection is what the user gets, so it is what is tested.
+            # The user gets x projected onto its bounds, so that point is the one tested.
             values = self.at(self.box.project(values.x))
         x, g, j, multipliers = values.x, values.raw_g, values.raw_jacobian, self.user_multipliers(y)
         reduced = np.empty(x.size)

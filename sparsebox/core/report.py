@@ -32,7 +32,8 @@ class Report:
         # These are the shapes of the result's fields that are returned as grids, not as vectors.
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.stall_advice = CHECK_DERIVATIVES
-        # These values describe the current iteration, and are printed in its row of the table.
+        # These are the current iteration's step length, barrier parameter and diagonal shift, which
+        # verbose=2 prints.
         self.details: dict[str, float] = {}
         self._progress, self._clock = Progress(verbose) if verbose else None, clock
         self._history: list[dict[str, float]] = []

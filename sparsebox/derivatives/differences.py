@@ -120,7 +120,8 @@ class Differences:
         # `_start_size` is the scale on which F is nonlinear in each variable, as shown by the start
         # or by an earlier difference. It is infinite where it is unknown.
         start = np.abs(sizes.start)
-        if sizes.cold_start is not None:  # a warm start's zeros are not exact, and show no scale
+        # A warm start's zeros are not exact, so only the user's x0 shows the variables' scales.
+        if sizes.cold_start is not None:
             start = np.where(sizes.cold_start == 0, start, np.maximum(start, abs(sizes.cold_start)))
         self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
@@ -279,7 +280,8 @@ class Differences:
 
         # Go at most half way to a bound: the function may be undefined on it.
         up, down = np.minimum(h, (ub - here) / 2), np.maximum(-h, (lb - here) / 2)
-        if (narrow := ub - lb <= rounding_width(here)).any():  # half way may round to no step
+        # If the bounds differ only by rounding, half way may be no step, so go the whole way.
+        if (narrow := ub - lb <= rounding_width(here)).any():
             up, down = np.where(narrow, ub - here, up), np.where(narrow, lb - here, down)
         first, other = np.where(up >= -down, up, down), np.where(up >= -down, down, up)
         slopes, moved = probe(first)

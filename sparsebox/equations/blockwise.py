@@ -77,7 +77,8 @@ def backtrack(
         if factors.min() == 1:
             if trial.finite:
                 return trial, lengths
-            # A block that stayed put is no longer finite, so the blocks are linked after all.
+            # Every block that moved is acceptable, yet F is not finite. So the blocks depend on
+            # each other after all, and all their steps are halved.
             factors[:] = 0.5
         lengths = lengths * factors
         lengths[lengths < shortest] = 0.0

@@ -32,7 +32,7 @@ def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
     Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
     Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
     """
-    point, left, stride = start, 1.0, 1.0  # left = 1 - t
+    point, left, stride = start, 1.0, 1.0  # `left` is 1 - t, and `stride` the next step in t.
     reason = BAD_JACOBIAN
     while (jacobian := system.jacobian(point)) is not None:
         try:

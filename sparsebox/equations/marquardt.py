@@ -200,7 +200,8 @@ class _Model:
                 return point, np.zeros_like(predicted)
             step = np.where(columns.spread(tried), step, 0.0)
             gains = self._gains(trial := system.advance(point, step))
-            # Correct a poor step, and a good one whose residual is mostly the model's error.
+            # A step gets a second-order correction if it gains much less than predicted, or if most
+            # of the residual that it leaves is due to the error of the linear model.
             poor = predicted - gains > _MAX_MODEL_ERROR * np.minimum(
                 predicted, self._merits - gains
             )

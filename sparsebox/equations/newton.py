@@ -64,7 +64,7 @@ def projected_newton(system: System, point: SystemPoint, least_norm: bool = Fals
                 system, trial, trial.z - point.z, 2 * trial.norm / point.norm, inverse
             )
         point = trial
-        del jacobian, inverse  # so that two Jacobians are never held at once
+        del jacobian, inverse  # This frees the Jacobian before the next one is evaluated.
         progress.record(point, stuck=moving & (lengths == 0))
         best = point if point.norm < best.norm else best
     return better_of(system, point, best)

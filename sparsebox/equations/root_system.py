@@ -57,8 +57,8 @@ class RootSystem(System):
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Solve:
         square_but_for_fixed = point.residual.size == point.x.size > point.z.size
         if square_but_for_fixed and self.algebra.is_iterative(jacobian):
-            # Leaving out the fixed variables' equations spares the transpose, and suits a
-            # preconditioner.
+            # Without the equations of the fixed variables, the system is square again. It then
+            # needs no products with the transpose, and the user's preconditioner fits it.
             inverse = super().inverse(point, Submatrix(self.free.index, None).of(jacobian))
             self.algebra.newton_solve = lambda b: inverse(self.free.reduce(b))
         else:

@@ -56,7 +56,7 @@ class SystemPoint(Point):
         return self.norm < math.inf
 
     def beats(self, other: Point, start: Point) -> bool:
-        # The least Euclidean norm, so long as the max-norm is no worse than at the start.
+        # The point with the least 2-norm of F wins, unless its max-norm is above that at the start.
         assert isinstance(other, SystemPoint)
         return self.norm <= other.norm and self.optimality <= start.optimality
 

@@ -79,7 +79,8 @@ def pseudo_transient(flow: "Flow") -> SystemPoint:
     """Step until the iteration converges, diverges or stagnates; return the best point."""
     system, start, known = flow.system, flow.at.point, flow.system.monitor.best
     best = start
-    system.algebra.try_multigrid_again()  # the mass strengthens the diagonal
+    # The mass term strengthens the diagonal, so multigrid may work where it failed before.
+    system.algebra.try_multigrid_again()
     progress = Progress(system, _STALL_LIMIT, _MIN_PROGRESS, lambda _: flow.merits(flow.at))
     while not progress.has_ended:
         if (jacobian := flow.linearise()) is None:

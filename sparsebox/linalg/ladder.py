@@ -79,7 +79,8 @@ class Ladder:
                 try:
                     x = self._monitor.clock.charge("linear_algebra", iteration.solve, b, rate)
                     if (spent := spent + rate.steps) > self._solves_per_factor / 2:
-                        # The old factor would suit the next matrix even less, so it is dropped.
+                        # Iterating with the old factor has cost half of a new one, and would cost
+                        # more on the next matrix. So the old factor is dropped.
                         self._old = None
                     return x
                 except Singular:

@@ -37,7 +37,8 @@ class Call:
         reals = values.take(self._reals)
         values[self.first] = self._application.value(reals)
         values[self._centre] = reals.take(self._varying)
-        # Clear g and h, since an infinite coefficient times a_i - c_i = 0 would make the value NaN.
+        # The gradient and Hessian coefficients of each call's quadratic model are cleared. An
+        # infinite one, times the zero distance from the model's centre, would make the value NaN.
         values[self._slopes.start : self._curvatures.stop] = 0.0
 
     def differentiate(self, values: Vector) -> None:

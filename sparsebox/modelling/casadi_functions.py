@@ -19,7 +19,8 @@ from sparsebox.sparse.patterns import Pattern, check_size
 _DISCONTINUOUS_OPERATIONS = (
     *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
     *("SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
-    *("FIND", "LOW", "CALL"),  # a function that is called may hold any of these
+    # A CALL counts too, since the function that it calls may be discontinuous.
+    *("FIND", "LOW", "CALL"),
 )
 
 
@@ -151,7 +152,8 @@ class _Buffered:
 
     def output(self, place: int, *arguments: Vector) -> Any:
         if (given := list(map(np.ndarray.tobytes, arguments))) != self._evaluated:
-            self._evaluated = None  # in case the evaluation raises
+            # If the evaluation raises, no stale point is left marked as evaluated.
+            self._evaluated = None
             for array, argument in zip(self._inputs, arguments, strict=True):
                 array[:] = argument
             self._evaluate()

@@ -41,8 +41,8 @@ class Conditions:
     z: Vector
     box: Box
     residual: Callable[[Vector], Vector]  # This evaluates G at any z.
-    by_unknowns: Matrix  # K
-    by_parameters: Matrix  # dG/dp
+    by_unknowns: Matrix  # This is K = dG/dz.
+    by_parameters: Matrix  # This is dG/dp.
     # If this is false, the bounds only say where the functions are defined.
     complementary: bool = True
     # With more equations than unknowns, y is the residual of the equations, and must stay zero.

@@ -58,7 +58,8 @@ def _reached_from_unmatched(links: sp.csr_array, column_of: Indices, row_of: Ind
     """
     m, entries, unmatched = links.shape[0], links.tocoo(), np.flatnonzero(column_of < 0)
     matched = row_of[entries.col] >= 0
-    tails = np.append(entries.row[matched], np.full(unmatched.size, m))  # node m starts the paths
+    # An extra node, m, links to every unmatched row, so that one search finds all the paths.
+    tails = np.append(entries.row[matched], np.full(unmatched.size, m))
     heads = np.append(row_of[entries.col[matched]], unmatched)
     graph = sp.csr_array((np.ones(tails.size), (tails, heads)), shape=(m + 1, m + 1))
     rows = np.sort(breadth_first_order(graph, m, return_predecessors=False)[1:])

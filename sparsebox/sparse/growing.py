@@ -98,7 +98,8 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
         linked = np.zeros(n, bool)
         linked[np.minimum(pattern.rows, pattern.indices)[np.abs(offset_of) == offset]] = True
         wanted = np.arange(n) < n - offset
-        # A link that every line of the grid lacks would cross the grid's edge, so it is left out.
+        # An entry of the stencil is not added if every line of the grid lacks it at that position,
+        # since it would cross the grid's edge.
         for stride in strides:
             wanted &= np.tile(linked.reshape(-1, stride).any(axis=0), n // stride)
         rows = np.flatnonzero(wanted)

@@ -98,7 +98,8 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
     if isinstance(matrix, LinearOperator):
         probes = np.random.default_rng(0).standard_normal((4, row_weights.size))
         squares = np.mean([(matrix.T @ (probe * row_weights)) ** 2 for probe in probes], axis=0)
-        # Four probes can underestimate a column badly, so the mean is added to keep it from zero.
+        # An estimate of a column's norm from four random products can be far too low, so the mean
+        # over all columns is added to keep it from zero.
         return np.sqrt(squares + squares.mean())
     squares = np.zeros(matrix.shape[1])
     kernels.add_column_squares(matrix.indptr, matrix.indices, matrix.data, row_weights, squares)

@@ -96,7 +96,8 @@ def _backward_error(
         worst, allowed = allow(size, ROOT_RTOL, limit)
         if worst > 1:
             worst = lower_errors(f, unless_constant(allowed), limit, errors)
-    # Before a stall, a row within the limit has just had a larger allowance than that for rounding.
+    # Each row may also have the error that rounding in x explains. Before a stall, that can help
+    # only a row above the absolute tolerance, since the others were just allowed more.
     if worst > 1 and (context.stalled or (errors[np.abs(f) > limit] > 1).any()):
         worst = allow(own, ROUNDING, np.inf)[0]
     if worst > 1 and context.stalled:
@@ -155,7 +156,8 @@ def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context:
             excess = error / (LOOSE_RTOL if context.stalled else FORWARD_ERROR_RTOL)
             if f.size == z.size or excess > 1:
                 return excess
-    # Where the correction verifies nothing, the residual must be small beside the data.
+    # The Jacobian is singular or not square, so Newton's correction does not bound the error. The
+    # residual must then be small beside F(x0) or J x.
     if context.stalled and max_abs(z) <= DIVERGENCE_RATIO * max_abs(start.z):
         return min(left, largest(point.residual, terms) / ROUNDING)
     return left

@@ -87,7 +87,8 @@ class MinimumTest:
 
     box: Box
     typical: Vector
-    # This is min(1, 1 / the largest unit of a variable): the user's value 1 after rescaling.
+    # This is the size 1 in the user's units, converted to the rescaled variables: min(1, 1 / the
+    # largest unit).
     one: float = 1.0
 
     def rescaled(self, units: Vector) -> "MinimumTest":

@@ -136,7 +136,8 @@ class Probes:
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
         """Yield random moves, the last opposite to the first, at most half way to a bound."""
-        # The opposite move comes last, since it matters only where the function is not linear.
+        # The move opposite to the first comes last, since it adds something only if the function is
+        # nonlinear, and a test may have ended by then.
         for k in (0, *range(2, self._directions), 1):
             move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
             random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)

@@ -199,11 +199,9 @@ class _LogFit:
 
     def __init__(self, derivatives: Derivatives, logs: Vector, weights: Vector) -> None:
         n, m = logs.size, derivatives.levels.size
-        (rows, columns, slopes), (left, right, curvatures) = (
-            derivatives.jacobian,
-            derivatives.hessian,
-        )
-        (valued,), none = np.nonzero(derivatives.levels), n + m  # the last unknown stays at zero
+        (rows, columns, slopes), (left, right, curvatures), _ = derivatives
+        # `none` indexes an extra unknown that stays zero. It fills the terms that a datum lacks.
+        (valued,), none = np.nonzero(derivatives.levels), n + m
         blocks: list[tuple[Any, Any, Any]] = [
             (columns, none, n + rows),
             (right, left, n + m - 1),

@@ -74,7 +74,8 @@ def factor(
     Row k of `steps` gets the pivot row, and the lengths of column k of L and of row k of U.
     """
     n, width = order.size, 2 * lower + upper + 1
-    # The active rows live in a ring that stays in cache; entry (i, j) is at origin[i & ring] + j.
+    # The rows that are being eliminated are kept in a circular buffer that stays in the cache.
+    # Entry (i, j) is at origin[i & ring] + j.
     ring = 1
     while ring < lower:
         ring = 2 * ring + 1
@@ -173,7 +174,8 @@ def solve(
     for k in range(b.size - 1, -1, -1):
         value, length = x[unsigned(k)], steps[unsigned(k), 2]
         start -= length
-        # Run backwards, so that the most recently computed unknown is needed last.
+        # The sum over the row runs backwards, so that the unknown computed most recently is needed
+        # last, and the processor need not wait for it.
         for j in range(length - 1, 0, -1):
             value -= u_values[unsigned(start + j)] * x[unsigned(k + j)]
         if abs(value) < NEGLIGIBLE:

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
 
-# One half of the rows of the smoother is stored as the CSR arrays (indptr, indices, data).
+# The smoother stores the entries on each side of the diagonal as CSR arrays (indptr, indices,
+# data).
 Half = tuple[Indices, Indices, NDArray[np.float32]]
 
 # The smoother's pivot in row i is raised to at least this factor times the sum of |a_ij| over the

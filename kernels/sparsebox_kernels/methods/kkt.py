@@ -117,8 +117,8 @@ def recover_slacks(
     for i in range(primal.size):
         dy[i] = -(scale[n + i] * solution[n + i])
         dv[n + i] = -slack_inverse[i] * (dual[n + i] + dy[i])
-        # For an inactive constraint that formula magnifies rounding, so ds comes from the
-        # linearised constraint.
+        # For an inactive constraint, dividing by the slack's tiny barrier term would magnify
+        # rounding. So the slack's step ds comes from the linearised constraint instead.
         if slack_inverse[i] > 1:
             change = 0.0
             for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):

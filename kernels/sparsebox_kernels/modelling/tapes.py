@@ -155,7 +155,7 @@ def differentiate(
     since the true derivative is unknown.
     """
     ops, left, right = nodes
-    # A slice assignment would take seconds to compile, because of its error message.
+    # A loop is used, since Numba takes seconds to compile the error message of a slice assignment.
     for node in range(links.size):
         taken[node] = links[node]
     for node in range(ops.size - 1, n - 1, -1):

@@ -36,7 +36,9 @@ def label_blocks(
             root = j if root < 0 else min(j, root)
         of_row[i] = root
     count = 0
-    for j in range(of_column.size):  # a parent comes before its children
+    # In the union-find forest, each parent has a lower index than its children, so one pass labels
+    # every column.
+    for j in range(of_column.size):
         of_column[j] = count if parent[j] == j else of_column[parent[j]]
         count += parent[j] == j
     for i in range(of_row.size):  # an empty row is a block of its own

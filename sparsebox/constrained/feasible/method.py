@@ -103,7 +103,7 @@ _STALL_LIMIT = 300
 @dataclass(slots=True)
 class _Step:
     x: Vector
-    z: Vector  # the new multipliers, z + dz
+    z: Vector  # These are the new multipliers, z + dz.
 
 
 class _Model(NamedTuple):
@@ -148,22 +148,23 @@ class FeasibleInterior:
         stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _MIN_FIRST_GAP
         explain = self._program.monitor.stages.explain
         while not stagnation.detected:
-            if (found := self._plain_step(least_gap)) is None:  # step 1 i and ii
+            # Steps 1 i and ii find the Newton step without a barrier, and raise rho if need be.
+            if (found := self._plain_step(least_gap)) is None:
                 return explain("no penalty makes the equalities hold")
             (plain, model), least_gap = found, _MIN_DIVISOR
-            step = self._tilted(plain, model)  # step 1 iii to v
-            # step 1 vi: the set J, whose multipliers are clearly negative
+            step = self._tilted(plain, model)  # Steps 1 iii to v tilt it into the interior.
+            # Step 1 vi finds the set J of constraints whose multipliers are clearly negative.
             leaving = step.z <= -model.gaps
-            correction = (
-                0 * step.x if leaving.any() else self._second_order(step, model)
-            )  # step 1 vii
-            moved = self._arc_search(step.x, correction, leaving)  # step 2
+            # Step 1 vii corrects the step for the constraints' curvature, unless J has members.
+            correction = 0 * step.x if leaving.any() else self._second_order(step, model)
+            moved = self._arc_search(step.x, correction, leaving)  # Step 2 searches along the arc.
             self._at, z = moved or self._at, step.z if moved else plain.z
             point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
             if moved is None:
                 return explain(NO_STEP)
-            floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))  # Remark 2
-            self._z = np.clip(step.z, max(floor, _MIN_DIVISOR), W_MAX)  # step 3
+            # Step 3 keeps the new multipliers positive, with the lower limit of Remark 2.
+            floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))
+            self._z = np.clip(step.z, max(floor, _MIN_DIVISOR), W_MAX)
             stagnation.record(point.optimality)
 
     def _gaps_at(self, x: Vector, c: Vector) -> Vector:
@@ -195,18 +196,21 @@ class FeasibleInterior:
         at, equal = self._at, self._is_equality
         gaps = np.maximum(self._gaps_at(at.x, at.c), least_gap)
         hessian = self._lagrangian.at(at, self._y(self._z))
-        # With too small a rho the penalised problem may have no minimum to come near.
+        # If rho is too small, the penalised problem may be unbounded, and the steps never become
+        # short. So a large violation of an equality lets rho rise too.
         diverging = gaps[equal].max(initial=0) > self._far
         while self._rho < W_MAX:
             step, factor = self._factor(gaps, hessian, 0.0)
             if factor.shift > 0:  # Section 5 uses twice the shift that the inertia needs.
                 step, factor = self._factor(gaps, hessian, 2 * factor.shift)
-            elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:  # nearly singular
+            elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:
+                # So long a step shows that the Hessian is nearly singular.
                 step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
             near = diverging or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):
                 return step, _Model(gaps, hessian, factor)
-            self._z = self._z + (DELTA - 1) * self._rho * equal  # Remark 1
+            # The equalities' multipliers rise with rho, so that y stays the same (Remark 1).
+            self._z = self._z + (DELTA - 1) * self._rho * equal
             self._rho *= DELTA
         return None
 
@@ -245,7 +249,7 @@ class FeasibleInterior:
         The equalities of (46) are imposed by stiff penalties.
         """
         program, at, length = self._program, self._at, norm(step.x)
-        active = model.gaps <= step.z  # step 1 vi: the set I of constraints that look active
+        active = model.gaps <= step.z  # Step 1 vi finds the set I of constraints that look active.
         if not active.any() or length > _MAX_CORRECTED_NORM:
             return 0 * step.x
         ahead = program.at(program.box.project(at.x + step.x))
@@ -270,7 +274,8 @@ class FeasibleInterior:
         """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
-        # Rounding must not make a satisfied equality look crossed.
+        # A relaxed equality c_j >= 0 may be violated by its rounding error, or the search would
+        # reject every step once that equality holds.
         terms = rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
         slack = self._is_equality * np.append(np.zeros(at.x.size), terms)[self._bounds.index]
         least = np.where(leaving, old, 0.0) - slack

@@ -37,11 +37,11 @@ _MIN_GAP_KEPT = 0.1
 @dataclass(slots=True)
 class Primal:
     values: Evaluation
-    v: Vector  # x and the slacks
+    v: Vector  # This is x followed by the slacks s.
     gaps: Vector
-    residual: Vector  # c - s
+    residual: Vector  # This is c(x) - s.
     violation: float
-    term: float  # damping . v - sum(log(gaps)), which mu multiplies
+    term: float  # This is the barrier term damping . v - sum(log(gaps)), without its factor mu.
 
 
 @dataclass

@@ -53,11 +53,12 @@ class Directions:
         correctors = PredictorCorrector(gaps, w, self.towards, one_length=False)
         if not self._predict:
             direction = self._first
-        elif self.factor.shift == 0:  # the predictor of a shifted matrix says little about mu
+        elif self.factor.shift == 0:
+            # The predictor sets mu only if the Hessian needed no shift, since a shift distorts it.
             centring = max(correctors.centring(self._first), MIN_CENTRING)
             subproblem.set_mu(max(centring * dot(gaps, w) / gaps.size, least_mu))
-            # With nonlinear constraints, the part of the predictor beyond the bounds is not to be
-            # trusted.
+            # With nonlinear constraints, Mehrotra's second-order term uses only the part of the
+            # predictor step that stays within the bounds.
             curved = not subproblem.barrier.program.has_linear_rows
             direction = correctors.mehrotra(self._first, subproblem.mu, damped=curved)
         return correctors.gondzio(direction or self.towards(subproblem.mu), subproblem.mu)

@@ -65,7 +65,8 @@ def follow_path(
     kkt = KktSystem(program)
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
-        # A start that was a solution but for rounding can only stall, so test it once more.
+        # From a warm start that is a solution up to rounding, no step can make progress. So the
+        # best point gets the looser test that applies after a stall.
         program.monitor.check_after_stall()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
@@ -187,7 +188,8 @@ class _PathFollowing:
         barrier, mu = self._barrier, self._subproblem.mu
         w = barrier.moved_multipliers(at, direction, trial, mu)
         if self._kkt.rank_deficient and not self._is_degenerate:
-            # Until the dependent rows were noticed, y was free to run along their null space.
+            # The constraints have just proved linearly dependent. The multipliers y may have grown
+            # along the null space of J^T, so they are replaced by the least-norm ones.
             moved = Iterate(trial, at.y, w)
             return with_least_multipliers(barrier, self._kkt, self._lagrangian, moved)
         if self._follows_mehrotra and not self._subproblem.delta:

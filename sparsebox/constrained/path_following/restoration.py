@@ -90,8 +90,8 @@ class Restoration:
             at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
             program.monitor.describe(step=step, mu=mu, shift=damping)
             program.step(trial.values, at.y)
-            # Go on while each step clearly cuts the violation, since the main iteration's steps did
-            # not.
+            # Restoration goes on while each step clearly cuts the violation, even if the filter
+            # would already accept the point, since the main iteration's steps did not cut it.
             gaining = program.goal < trial.violation <= KAPPA_RESTO * primal.violation
             if enough(trial) and not gaining:
                 return trial

@@ -98,7 +98,8 @@ class Merit:
     def gradient(self, at: PrimalDual) -> tuple[Vector, Vector, Vector]:
         """Return the gradients of M with respect to v, y and w, as in (4.7)."""
         by_y, pi_w = self.shifted_residual(at), self.pi_w(at)
-        doubled = at.y - 2 * by_y / self.mu_p  # 2 pi^Y - y
+        # This is 2 pi^Y - y of (4.7), where pi^Y = y^E - (c - s) / mu^P estimates the multipliers.
+        doubled = at.y - 2 * by_y / self.mu_p
         by_v = np.append(gradient(at.values, doubled), doubled)
         by_v += self._bounds.spread(at.w - 2 * pi_w)
         return by_v, by_y, (at.w - pi_w) / self.ratio(at)

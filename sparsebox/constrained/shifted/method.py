@@ -101,7 +101,8 @@ class ShiftedInterior:
         program, search, merit = self._program, self._search, self._merit
         at, stagnation = self._first_point(start), Stagnation(math.inf, iterations)
         chi_max, tau, last_feasibility = CHI_MAX, TAU, math.inf
-        if start.y is not None and self._chi(at)[0] <= 1:  # good estimates need little shifting
+        # A nearly feasible warm start has good estimates, so mu^P and mu^B begin smaller.
+        if start.y is not None and self._chi(at)[0] <= 1:
             merit.mu_p, merit.mu_b = _WARM_MU_P_FACTOR * merit.mu_p, _WARM_MU_B_FACTOR * merit.mu_b
         self._estimate(at, merit.mu_b)
         while not stagnation.detected and tau > _MIN_TAU:
@@ -110,12 +111,14 @@ class ShiftedInterior:
             program.monitor.describe(mu=merit.mu_b)
             stagnation.record(program.step(at.values, at.y).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
-            if (chi := feasibility + stationarity + complementarity) <= chi_max:  # O-iterate
+            if (
+                chi := feasibility + stationarity + complementarity
+            ) <= chi_max:  # It is an O-iterate.
                 chi_max /= 2
                 while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B_AT_O_ITERATE):
                     at = self._halve_mu_b(at)
                 self._estimate(at, _BARRIER_ERROR_RATIO * min(chi, chi * chi))
-            elif moved is None or self._minimises_merit(at, tau):  # M-iterate
+            elif moved is None or self._minimises_merit(at, tau):  # It is an M-iterate.
                 if merit.mu_p < _INFEASIBILITY_TEST_MU_P and program.is_infeasible(at.values):
                     break
                 # The feasibility test (4.27), tightened here, has failed.

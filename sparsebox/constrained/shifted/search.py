@@ -209,14 +209,15 @@ class FlexibleSearch:
         if step < _SHORT_STEP and self._projected:
             self._least_shift = max(_FIRST_SHIFT, SHIFT_INCREASE * self._kkt.correction.shift)
         elif step == 1:
-            felt = self._least_shift > _NEGLIGIBLE_SHIFT
-            self._least_shift = self._least_shift / SHIFT_INCREASE if felt else 0.0
+            matters = self._least_shift > _NEGLIGIBLE_SHIFT
+            self._least_shift = self._least_shift / SHIFT_INCREASE if matters else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Reset the slacks that have one bound, as in steps 17 and 18 of Algorithm 4."""
         merit, n, bounds = self.merit, self._program.n, self.bounds
         at = self.join(at.values, at.v, at.y, at.w)
-        side = bounds.spread(np.ones(bounds.size))[n:]  # 0 for two bounds or an equality
+        # `side` is 1 for a slack with only a lower bound, -1 with only an upper one, and else 0.
+        side = bounds.spread(np.ones(bounds.size))[n:]
         multipliers = merit.y_e + 0.5 * (bounds.spread(at.w)[n:] - at.y)
         move = at.residual - mu * (multipliers + bounds.spread(merit.b)[n:])
         v = np.append(at.v[:n], at.v[n:] + np.where(side * move > 0, move, 0.0))

@@ -49,7 +49,7 @@ class Accuracy(NamedTuple):
 # With this default, refinement of a direct solve aims to leave only rounding error, and a relative
 # residual of `acceptable` suffices. That value is also the default tolerance of iterative solves.
 FULL_ACCURACY = Accuracy()
-# With this setting, a direct solve is neither refined nor checked. It is for use inside an
+# With this accuracy, a direct solve is neither refined nor checked. It is for use inside an
 # iteration that checks its own answer.
 PRECONDITIONER = Accuracy(math.inf, math.inf, True)
 # A solve with the factor of an earlier problem's matrix needs only this relative residual, since

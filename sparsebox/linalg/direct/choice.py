@@ -32,10 +32,8 @@ from sparsebox.sparse.scaling import symmetrising_signs
 # squares), since LAPACK then takes less time than any sparse set-up. The limit is three times this
 # where the inertia is needed.
 MAX_DENSE_COLUMNS = 60
-# A band of up to this width (stored entries per row of the LU factor) is factored faster than by
-# PARDISO, for any number of rows. Unless the band is narrow (see _NARROW_BAND_WIDTH), the band
-# solver is a candidate but need not be the first. Half this value is also the bandwidth that a
-# reordering must be able to reach to be tried in the search for a narrow band.
+# A band solver is a candidate if its factor has at most this many entries per row, since it is then
+# faster than PARDISO. A reordering is tried only if it might bring the bandwidth to half of this.
 _BAND_WIDTH = 100
 # A wider band is still accepted if factoring it takes at most about this many operations, since it
 # is then finished before MKL would have loaded.
@@ -83,7 +81,8 @@ def products_before_factoring(matrix: Any) -> int:
         return _MIN_CG_STEPS
     n = matrix.shape[0]
     width = narrowest_band(pattern, 0).lower
-    # A bandwidth up to 2 sqrt(n) is like that of a well-ordered 2-D grid, and is used as it is.
+    # The matrix is reordered only if its bandwidth exceeds 2 sqrt(n), which is about that of a
+    # well-ordered 2-D grid.
     if width > 2 * n**0.5:
         width = narrowest_band(pattern, n).lower
     return int(

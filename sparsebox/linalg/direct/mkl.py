@@ -78,7 +78,7 @@ class Handle:
     def __init__(self, kind: int, indptr: Indices, indices: Indices) -> None:
         self.iparm = np.zeros(64, np.int32)
         self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
-        # Without this the rounding depends on how the threads happen to be scheduled.
+        # PARDISO's reproducible mode keeps the rounding independent of how threads are scheduled.
         self.iparm[REPRODUCIBLE_THREADS] = (
             1 if is_single_threaded() else library()["MKL_Get_Max_Threads"]()
         )

@@ -36,10 +36,11 @@ class Plan(NamedTuple):
     """The order of elimination: block after block, and by minimum degree within each."""
 
     rows: Indices
-    diagonal: Indices  # This is the column matched with each of these rows.
-    starts: Indices  # This is where each block starts in that order.
+    diagonal: Indices  # This is the column that gives each row of `rows` its pivot.
+    starts: Indices  # This is the position in `rows` at which each block starts.
     block_of: Indices  # This is the block of each column.
-    skipped: Indices  # These are the positions of the stored zeros that the form leaves out.
+    # These are the positions of the stored zeros that the block triangular form leaves out.
+    skipped: Indices
     elimination: Elimination
 
     @classmethod

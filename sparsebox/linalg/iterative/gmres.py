@@ -69,7 +69,7 @@ def gmres(
             if column[count] > _BREAKDOWN_TOL * whole:
                 count += 1
                 wanted = goes_on(abs(right[count]) / size)
-            else:  # the matrix is singular along this direction
+            else:  # The matrix is singular along the new direction, which is therefore dropped.
                 right[count] = 0.0
             if is_last:
                 break

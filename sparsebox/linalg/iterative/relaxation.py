@@ -35,7 +35,8 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
     if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
         # Entries a_ij and a_ji of opposite sign act as a rotation, which over-relaxation amplifies.
         return None
-    # These sweeps cost about one factorisation, and are enough for the overshoot to die down.
+    # The number of SOR sweeps is chosen to cost about one factorisation, and to let the overshoot
+    # of over-relaxation die down.
     sweeps = max(_MIN_SWEEPS, int(x.size**0.5 / 3))
     y, gain = x.copy(), (2 - 3 / sweeps) / diagonal
     arrays = matrix.indptr, matrix.indices, matrix.data, f - matrix @ x
