@@ -19,23 +19,12 @@ from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
-# `shifted-interior` from a nearly optimal point ends after this many iterations without progress.
-# The limit is short, since such a polish pays at once or not at all.
-_POLISH_LIMIT = 20
-# `shifted-interior` from the user's start ends after this many iterations without progress.
-_COLD_LIMIT = 50
-# `path-following` with adaptive mu ends after this many iterations without progress. It is the
-# first stage, and also the run that leaves a saddle point.
-_ADAPTIVE_LIMIT = 60
-# `path-following` with monotone mu ends after this many iterations without progress. It gets longer
-# than the earlier stages, since there is less left to turn to.
-_MONOTONE_LIMIT = 150
-# The last stage, which tells an infeasible problem from a stalled solve, ends after this many
-# iterations without progress. It gets the longest, since nothing follows it.
-_LAST_LIMIT = 200
-# If the first stage gives up with a best KKT error below this, that point's multipliers are worth
-# keeping, and the second stage warm-starts `shifted-interior` from it.
-_NEARLY_OPTIMAL = 1e-2
+# The first two stages, and a run that leaves a saddle point, give up after this many iterations in
+# a row without progress.
+_STALL_LIMIT = 60
+# The last two stages give up after this many iterations in a row without progress. They get longer
+# than the first two, since there is little left to turn to.
+_LATE_STALL_LIMIT = 150
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
@@ -43,10 +32,7 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     run_in_turn(Stage("path-following", methods.adaptive_path))
     if not methods.is_feasible():
         _stop_at_conflict(program, start.values)
-    run_in_turn(
-        Stage("shifted-interior", methods.shifted_from_best, methods.is_nearly_optimal),
-        Stage("shifted-interior", methods.shifted_from_start),
-    )
+    run_in_turn(Stage("shifted-interior", methods.shifted_from_start))
     origin = start.values
     if not methods.is_feasible():  # Run the stages of `root` on the constraint violation alone.
         reached, feasible = _seek_feasibility(program, options)
@@ -86,30 +72,23 @@ class _Methods:
         return Lagrangian(self._program, dense_differences=True)
 
     def adaptive_path(self) -> None:
-        follow_path(self._program, Lagrangian(self._program), self._start, True, _ADAPTIVE_LIMIT)
-
-    def is_nearly_optimal(self) -> bool:
-        return _best(self._program).optimality < _NEARLY_OPTIMAL
+        follow_path(self._program, Lagrangian(self._program), self._start, True, _STALL_LIMIT)
 
     def is_feasible(self) -> bool:
         return _best(self._program).violation <= self._program.monitor.goal
 
-    def shifted_from_best(self, stall_limit: int = _POLISH_LIMIT) -> Status:
-        program, best = self._program, _best(self._program)
-        start = Start(program.at(best.x), program.scaled_multipliers(best.multipliers))
-        return self._shifted(start, stall_limit)
-
     def diagnose(self) -> Status:
         """Run `shifted-interior`, whose penalty leads to any nearby minimum of the violation."""
-        return self.shifted_from_best(_LAST_LIMIT)
+        program, best = self._program, _best(self._program)
+        start = Start(program.at(best.x), program.scaled_multipliers(best.multipliers))
+        return self._shifted(start, _LATE_STALL_LIMIT)
 
     def shifted_from_start(self) -> None:
-        self._shifted(Start(self._start.values, None), _COLD_LIMIT)
+        self._shifted(Start(self._start.values, None), _STALL_LIMIT)
 
     def monotone_path(self, origin: Evaluation) -> None:
-        follow_path(
-            self._program, self._differenced_lagrangian, Start(origin, None), False, _MONOTONE_LIMIT
-        )
+        start = Start(origin, None)
+        follow_path(self._program, self._differenced_lagrangian, start, False, _LATE_STALL_LIMIT)
 
     def _shifted(self, start: Start, stall_limit: int) -> Status:
         method = ShiftedInterior(self._program, self._differenced_lagrangian, ShiftedOptions())
