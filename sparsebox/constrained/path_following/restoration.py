@@ -41,21 +41,15 @@ KAPPA_RESTO = 0.9
 # The violation has this weight against the barrier and proximal terms. This is Waechter and
 # Biegler's rho.
 _RHO = 1e3
-# At first, residuals below this fraction of the largest are penalised quadratically, and larger
-# ones linearly.
+# Restoration penalises residuals below this fraction of the largest quadratically, and larger ones
+# linearly. After a long step that gains little, it penalises them all quadratically.
 _HUBER_THRESHOLD = 1e-2
 # Backtracking stops at this fraction of the first trial's step length, since the direction is then
 # of no use.
 _MIN_STEP_FRACTION = 1e-8
-# A rejected trial gets a second-order correction if its step length is at least this fraction of
-# the first trial's. Shorter ones are not worth a solve.
-_MIN_SOC_FRACTION = 0.25
 # The proximal damping is divided by this after a step with no backtracking, and multiplied by it
 # otherwise, much as the radius of a trust region is adapted.
 _DAMPING_FACTOR = 4.0
-# Huber's threshold is multiplied by this after a long step that gains little. After two such steps,
-# the measure of the violation is the 2-norm.
-_HUBER_THRESHOLD_INCREASE = 10
 # Restoration gives up after this many iterations without progress in the violation. That is time
 # for mu to fall by twenty orders of magnitude, in case the barrier is what holds the steps back.
 _STALL_LIMIT = 30
@@ -100,7 +94,7 @@ class Restoration:
             if step > 0.5 and norm(trial.residual) > KAPPA_RESTO * norm(primal.residual):
                 # A long step gained little. The cause is either the barrier, or a local minimum of
                 # Huber's measure that the 2-norm may not have.
-                mu, share = KAPPA_MU * mu, min(1.0, _HUBER_THRESHOLD_INCREASE * share)
+                mu, share = KAPPA_MU * mu, 1.0
             stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= KAPPA_RESTO * start.violation else None
 
@@ -112,25 +106,17 @@ class Restoration:
         diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * metric
         matrix = KktMatrix(self._flat, primal.values.jacobian, diagonal, 1 / weight)
 
-        def towards(residual: Vector) -> Direction:
-            return barrier.direction(at, *factor.solve(dual, residual), mu)
-
         try:
-            dv, dy, factor = kkt.solve(matrix, dual, primal.residual)
-            return _search(barrier, primal, barrier.direction(at, dv, dy, mu), towards, weight, mu)
+            dv, dy, _ = kkt.solve(matrix, dual, primal.residual)
         except Singular:
             return None
+        return _search(barrier, primal, barrier.direction(at, dv, dy, mu), weight, mu)
 
 
 def _search(
-    barrier: Barrier,
-    at: Primal,
-    direction: Direction,
-    towards: Callable[[Vector], Direction],
-    weight: Vector,
-    mu: float,
+    barrier: Barrier, at: Primal, direction: Direction, weight: Vector, mu: float
 ) -> _Move | None:
-    """Backtrack. Long steps get a second-order correction, since the rows that hold weigh most."""
+    """Backtrack until the weighted squares plus the barrier term meet Armijo's condition."""
 
     def merit(point: Primal) -> float:
         return 0.5 * dot(weight * point.residual, point.residual) + mu * point.term
@@ -140,13 +126,8 @@ def _search(
     slope = dot(weight * at.residual, change) + mu * barrier.term_slope(at, direction)
     step = first = longest_step(direction.max_primal_step, mu)
     while step > _MIN_STEP_FRACTION * first:
-        trial, length = barrier.trial(at, direction, step), step
-        wanted = before + ARMIJO * step * slope
-        if step >= _MIN_SOC_FRACTION * first and wanted < merit(trial) < math.inf:
-            corrected = towards(at.residual + (trial.residual - at.residual) / step - change)
-            length = min(step, longest_step(corrected.max_primal_step, mu))
-            trial = barrier.trial(at, corrected, length)
-        if merit(trial) <= wanted and trial.values.smooth:
-            return _Move(trial, direction, length, step == first)
+        trial = barrier.trial(at, direction, step)
+        if merit(trial) <= before + ARMIJO * step * slope and trial.values.smooth:
+            return _Move(trial, direction, step, step == first)
         step /= 2
     return None
