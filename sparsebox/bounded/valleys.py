@@ -22,13 +22,6 @@ _SHORT_WAIT = 6
 # An extrapolated point gets at most this many Newton steps to bring f below its value before the
 # extrapolation. A point that needs more has left the valley.
 _MAX_CORRECTOR_STEPS = 6
-# The extrapolation step is doubled if the last one needed at most this many Newton corrections,
-# unless it lowered f by less than half as much as the one before.
-_FEW_CORRECTOR_STEPS = 2
-# After an extrapolation that needed more than _FEW_CORRECTOR_STEPS Newton corrections, the step
-# grows by this factor, about sqrt(2), so that it takes two extrapolations to double. It does not
-# grow if f fell by less than half as much as the time before.
-_SLOW_GROWTH = 1.4
 # The iterates count as following a valley only if the cosine between two successive stretches of
 # their path exceeds this value, which allows a turn of about 25 degrees.
 _MIN_PATH_COSINE = 0.9
@@ -59,27 +52,25 @@ class Valley:
     def follow(self, point: BoxPoint) -> BoxPoint:
         """Leap until a leap fails; return the lowest point."""
         start, stride, decrease = point, 2 * (point.x - self._trail[-2]), 0.0
-        while (landing := self._leap(point, stride)) is not None:
-            lower, corrections = landing
+        while (lower := self._leap(point, stride)) is not None:
             previous, decrease = decrease, point.value - lower.value
-            # A shrinking decrease suggests that the minimum is near, and a longer leap could
-            # overshoot it.
-            growth = 2.0 if corrections <= _FEW_CORRECTOR_STEPS else _SLOW_GROWTH
-            growth = 1.0 if decrease < 0.5 * previous else growth
+            # The extrapolation doubles in length, unless the decrease in f has halved. That
+            # suggests that the minimum is near, and a longer one could overshoot it.
+            growth = 1.0 if decrease < 0.5 * previous else 2.0
             point, stride = lower, growth * (lower.x - point.x)
         self._wait = self._remaining = 2 * self._wait if point is start else _SHORT_WAIT
         self._trail, self.found = [], False
         return point
 
-    def _leap(self, point: BoxPoint, stride: Vector) -> tuple[BoxPoint, int] | None:
-        """A lower point near x + stride, and the number of Newton steps that led to it."""
+    def _leap(self, point: BoxPoint, stride: Vector) -> BoxPoint | None:
+        """Return a lower point that Newton steps reach from x + stride, or None."""
         problem = self._problem
         trial: BoxPoint | None = problem.visit(problem.box.project(point.x + stride))
-        for corrections in range(1, _MAX_CORRECTOR_STEPS + 1):
+        for _ in range(_MAX_CORRECTOR_STEPS):
             if trial is None or (trial := self._correct(trial)) is None:
                 break
             if trial.value < point.value - problem.noise(point.value):
-                return problem.step(trial), corrections
+                return problem.step(trial)
             # The correction counts as an iteration, but a higher point never becomes an iterate.
             problem.step(point)
         return None

@@ -28,9 +28,6 @@ _STALL_LIMIT = 10
 # The line search fails once the step length is below this value. A direction that allows no longer
 # step is better damped, by a later stage, than shortened further.
 _MIN_STEP_LENGTH = 1e-3
-# The natural monotonicity test applies only to step lengths above this value. Shorter steps would
-# pass it without making real progress.
-_MIN_MONOTONICITY_STEP = 0.1
 # A least-norm step is damped by this amount, so that singular values of the scaled Jacobian below
 # it act as zero.
 _RANK_TOLERANCE = 1e-7
@@ -109,7 +106,7 @@ def _search(
     def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
         after = system.block_norms(trial)
         passed = after <= (1 - ARMIJO * lengths) * before
-        if (doubtful := ~passed & (lengths > _MIN_MONOTONICITY_STEP) & (after < np.inf)).any():
+        if (doubtful := ~passed & (lengths > 0) & (after < np.inf)).any():
             left = columns.norms(correction(trial.residual, doubtful))
             passed |= doubtful & (left <= (1 - lengths / 2) * columns.norms(direction))
         return np.where(passed, 1.0, 0.5)

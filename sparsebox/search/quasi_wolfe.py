@@ -111,12 +111,10 @@ def _interpolate(low: Trial, high: Trial) -> float:
         return _NON_FINITE_BACKTRACK
     near, far = (low.right, high.left) if width > 0 else (low.left, high.right)
     near, far = near * width, far * width
-    fraction = quadratic = 0.5 * near / (near - rise) if rise > near else 0.5
+    fraction = 0.5 * near / (near - rise) if rise > near else 0.5
     a, b = near + far - 2 * rise, 3 * rise - 2 * near - far
     if (discriminant := b * b - 3 * a * near) >= 0 and (root := b + math.sqrt(discriminant)) > 0:
         fraction = -near / root
-        if rise > 0 and quadratic < fraction:  # Average the two minimisers, as More and Thuente do.
-            fraction = 0.5 * (fraction + quadratic)
     return min(max(_MIN_FRACTION, fraction), _MAX_FRACTION) if fraction == fraction else 0.5
 
 

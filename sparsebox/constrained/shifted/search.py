@@ -51,17 +51,9 @@ F_MAX = 1e8
 # The search tries at most this many steps. After so many halvings, rounding hides any change in the
 # merit function.
 _MAX_TRIALS = 40
-# A step shorter than this must pass the Armijo test. Short steps that only cut the path-following
-# residual would make very slow progress.
-_MIN_NONMONOTONE_STEP = 0.2
 # The projection leaves each unshifted gap or multiplier at least this fraction of its value: the
 # usual fraction-to-the-boundary rule, entry by entry.
 _BOUNDARY_MARGIN = 0.005
-# A second-order correction is tried only for step lengths above this; below, its solve is wasted.
-_MIN_SOC_STEP = 1e-3
-# A second-order correction is tried only if the constraints' linearisation error exceeds this
-# fraction of the trial's residual c - s; below, its solve is wasted.
-_MIN_SOC_ERROR = 1e-3
 # In `pdProj`, an accepted step length below this raises the least Hessian shift of later steps.
 _SHORT_STEP = 0.1
 # After a short step in `pdProj`, the next Hessian shift is at least this.
@@ -132,7 +124,7 @@ class FlexibleSearch:
         path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_goal)
         for _ in range(_MAX_TRIALS):
             trial = self._trial(at, direction, step)
-            if step > _MIN_SOC_STEP and merit.value(trial, self.mu_l) > before[self.mu_l]:
+            if merit.value(trial, self.mu_l) > before[self.mu_l]:
                 trial = self._corrected(at, trial, direction, step, factor)
             after = {mu: merit.value(trial, mu) for mu in before}
             change = step * ETA_A * slope
@@ -141,7 +133,7 @@ class FlexibleSearch:
             }
             passed = [mu for mu in before if after[mu] <= wanted[mu]]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
-            if (passed or (bounded and step >= _MIN_NONMONOTONE_STEP)) and trial.values.smooth:
+            if (passed or bounded) and trial.values.smooth:
                 self.passed_at_mu_l = self.mu_l in passed
                 if not passed and merit.path_error(trial, self.movable) <= path_goal:
                     passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
@@ -189,7 +181,7 @@ class FlexibleSearch:
         Without the correction, a small mu^P allows only tiny steps along curved constraints.
         """
         n, error = self._program.n, self._model_error(at, trial, step * direction[0])
-        if not all_finite(error) or max_abs(error) <= _MIN_SOC_ERROR * max_abs(trial.residual):
+        if not (all_finite(error) and max_abs(error)):
             return trial
         correction, _ = factor.solve(np.zeros_like(at.v), error)
         if norm(correction[:n]) > step * norm(direction[0][:n]):
