@@ -78,7 +78,8 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
         if stop.status is Status.UNBOUNDED:
             _stop_if_unbounded(problem, start)
         raise
-    problem.monitor.check_after_stall()
+    if not problem.monitor.stages.handed_over:
+        problem.monitor.check_after_stall()
     _stop_if_unbounded(problem, start)
     problem.monitor.stages.run_in_turn(
         Stage("projected-interior", lambda: interior(best()), has_faces),
@@ -121,7 +122,7 @@ class _UntilNewtonPays(ReducedHessian):
             self._next_search *= _PATTERN_SEARCH_GROWTH
             effort = Effort(min(steps // _EXPECTED_NEWTON_STEPS, DENSE_UP_TO), steps)
             if problem.objective.find_hessian_pattern(point.x, effort):
-                problem.monitor.stages.explain("the Hessian proves sparse")
+                problem.monitor.stages.hand_over("the Hessian proves sparse")
                 return None
         return super().at(point)
 
@@ -150,7 +151,7 @@ class _NewtonUntilUnsettled(NewtonDirections):
         if self._valley.found:
             return None
         if self._allowance <= 0 and self._curvature.has_factored:
-            self._problem.monitor.stages.explain(UNSETTLED)
+            self._problem.monitor.stages.hand_over(UNSETTLED)
             return None
         return super().at(point)
 

@@ -51,12 +51,20 @@ class Curvature:
         )
         self._products: int | None = None
         self.has_factored = False
+        self._factored_free = np.zeros(problem.box.size, bool)
         self.seemed_convex = False  # whether the last step met no negative curvature
 
     @property
     def is_cheap(self) -> bool:
         small = self._problem.box.size <= _ALWAYS_DIRECT
         return self.has_factored and (small or self._problem.algebra.last_used == "banded")
+
+    def last_solve_for(self, b: Vector) -> Solve | None:
+        """Return the solve with the last factor, unless that held a variable on which b acts.
+
+        Such a variable has been released from its bound since, and the solve would not move it.
+        """
+        return None if b[~self._factored_free].any() else self._problem.algebra.newton_solve
 
     def product_limit(self, hessian: Matrix) -> int:
         """How many products a step may take, before it is cheaper to factor."""
@@ -98,6 +106,7 @@ class Curvature:
             try:
                 p, inverse = self.factor(point, free, barrier, b)
                 algebra.newton_solve = inverse if self.seemed_convex else None
+                self._factored_free = free
                 return p
             except Singular:
                 pass

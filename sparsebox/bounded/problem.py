@@ -289,11 +289,9 @@ class Minimisation:
         cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
         if not (self.objective.second.available or cheap):
             return None
-        small = point.optimality <= context.limit
-        if small and self.algebra.newton_solve is not None:
-            return self.algebra.solve_loosely(
-                self.algebra.newton_solve, -point.gradient * ~point.working
-            )
+        small, b = point.optimality <= context.limit, -point.gradient * ~point.working
+        if small and (solve := self.curvature.last_solve_for(b)) is not None:
+            return self.algebra.solve_loosely(solve, b)
         d = self.curvature.step(point, *point.face())
         return d if small or context.stalled or self.curvature.seemed_convex else None
 

@@ -182,7 +182,8 @@ class Monitor:
 
     def _between_stages(self) -> None:
         self.report.details = {}  # Any details left over belong to a search that failed.
-        self.check_after_stall()
+        if not self.stages.handed_over:
+            self.check_after_stall()
 
     def _record(self, point: Point) -> None:
         self.report.add_row(self._for_user(point), self.nit, self.nfev, self.stages.current)

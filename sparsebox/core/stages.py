@@ -53,6 +53,8 @@ class Stages:
         self.note = note  # This prints a line of text if verbose=2.
         self._clock, self._max_time, self.between = clock, max_time, between
         self._running: dict[str, Any] | None = None
+        # This is true if the last stage was still making progress when it gave way to a faster one.
+        self.handed_over = False
 
     @property
     def current(self) -> str:
@@ -70,7 +72,7 @@ class Stages:
         record: dict[str, Any] = {"method": method, "nit": 0, "seconds": 0.0, "linear_solvers": []}
         record |= {"factorisations": 0, "analyses": 0, "reason": _NO_PROGRESS}
         self.records.append(record)
-        self._running, began = record, self._clock.elapsed
+        self._running, self.handed_over, began = record, False, self._clock.elapsed
         try:
             value = stage()
         except Stop as stop:
@@ -85,6 +87,11 @@ class Stages:
         """Say why the running stage is about to end."""
         if self._running:
             self._running["reason"] = reason
+
+    def hand_over(self, reason: str) -> None:
+        """Say why the running stage is about to end, although it has not stalled."""
+        self.explain(reason)
+        self.handed_over = True
 
     def expect(self, seconds: float) -> None:
         """End the solve now if work of this length would pass `max_time`."""

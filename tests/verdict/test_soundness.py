@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
@@ -178,3 +179,22 @@ def test_a_weak_tie_in_a_large_fit_is_not_overlooked(seed):
     b = a @ truth + np.r_[1e-3 * rng.normal(size=len(pairs)), 0, 0]
     result = sparsebox.least_squares(lambda x: a @ x - b, np.repeat([0.0, 5.0], half), lambda x: a)
     assert result.success and np.abs(result.x - truth).max() <= 0.05
+
+
+@seeded
+@pytest.mark.parametrize("condition", [1e4, 1e6])
+def test_an_ill_conditioned_quadratic_ends_on_the_right_bounds(condition, seed):
+    """Its gradient is tiny on many wrong active sets, so only Newton's step tells them apart."""
+    rng = np.random.default_rng(seed)
+    u, _, vt = np.linalg.svd(rng.normal(size=(150, 80)), full_matrices=False)
+    a = u * np.geomspace(1, 1 / condition, 80) @ vt
+    b = a @ (rng.random(80) * (rng.random(80) < 0.7)) + 1e-2 / condition * rng.normal(size=150)
+    result = sparsebox.minimize(
+        lambda x: 0.5 * np.sum((a @ x - b) ** 2),
+        np.ones(80),
+        jac=lambda x: a.T @ (a @ x - b),
+        hess=lambda x: a.T @ a,
+        bounds=(0, None),
+    )
+    assert result.success
+    assert_allclose(result.x, scipy.optimize.nnls(a, b, maxiter=10_000)[0], atol=1e-5)
