@@ -70,7 +70,7 @@ class LinearLeastSquares(Fit):
         m, n = a.shape
         formable = n <= _MAX_FORMED_COLUMNS and m * n <= _MAX_FORMED_ENTRIES
         if isinstance(a, LinearOperator) and algebra.requested == "auto" and formable:
-            # Forming the matrix is cheaper than one Krylov solve.
+            # With so few columns, forming A from the operator is cheaper than one Krylov solve.
             a = np.column_stack([a @ unit for unit in np.eye(n)])
         dense = isinstance(a, np.ndarray)
         small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS if dense else n <= _CHEAP_SPARSE_VARIABLES

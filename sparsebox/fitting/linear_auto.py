@@ -65,7 +65,7 @@ class _LimitedUbopt(ReducedHessian):
         self._left -= 1
         if self._left >= 0 and point.free_gradient > self._monitor.goal:
             return super().at(point)
-        self._monitor.stages.explain("Newton steps are to finish")
+        self._monitor.stages.hand_over("Newton steps are to finish")
         return None
 
 
@@ -84,7 +84,7 @@ class _FaceByFace(NewtonDirections):
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if not self.is_unsettled():
             return super().at(point)
-        self._stages.explain(UNSETTLED)
+        self._stages.hand_over(UNSETTLED)
         return None
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
@@ -98,8 +98,24 @@ class _FaceByFace(NewtonDirections):
 
     def _newton(self, point: BoxPoint) -> Vector:
         if self._face_done or not point.gradient[~_on_bound(point)].any():
-            return super()._newton(point)
+            return self._releasing_step(point)
         return self._curvature.step(point, ~_on_bound(point))
+
+    def _releasing_step(self, point: BoxPoint) -> Vector:
+        """Return Newton's step, releasing only those variables that it moves into the box.
+
+        The search would zero the other entries, which leaves no descent if A is ill-conditioned.
+        At a face's minimum, each solve moves at least one released variable inwards, since the step
+        must lower the cost.
+        """
+        free = ~point.working
+        while True:
+            d = self._curvature.step(point, free)
+            heading = np.select([d < 0, d > 0], [NEAR_LOWER, NEAR_UPPER])
+            outward = free & (point.flags & heading > 0)
+            if not (outward.any() and point.gradient[free & ~outward].any()):
+                return d
+            free = free & ~outward
 
 
 def _on_bound(point: BoxPoint) -> Mask:

@@ -64,9 +64,11 @@ def test_lsq_linear_agrees_with_scipy(kind, seed, form):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("condition", [1e4, 1e7, 1e9])
-def test_high_accuracy_when_ill_conditioned(form, condition):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("condition", "seed"), [(1e4, 0), (1e7, 0), *((1e9, seed) for seed in (0, 1, 4, 7, 9, 21))]
+)
+def test_high_accuracy_when_ill_conditioned(form, condition, seed):
+    rng = np.random.default_rng(seed)
     u, _, vt = np.linalg.svd(rng.normal(size=(150, 80)), full_matrices=False)
     a = u * np.geomspace(1, 1 / condition, 80) @ vt
     x = rng.random(80) * (rng.random(80) < 0.7)
