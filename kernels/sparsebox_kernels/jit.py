@@ -34,7 +34,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compile(function: Function, **settings: Any) -> Any:
     def dispatcher() -> Any:
-        # Importing Numba takes a third of a short run, so it waits until a kernel needs it.
+        # Importing Numba takes a third of a short run, so the command puts it off until a kernel
+        # must be compiled. Elsewhere this function is called as soon as the kernel is defined.
         return importlib.import_module(".compiler", __package__).compile_kernel(function, settings)
 
     return Deferred(function, dispatcher) if Deferred.allowance > 0 else dispatcher()

@@ -29,8 +29,8 @@ from sparsebox_kernels.vectors import norm
 # changes count as becoming fewer if they fall below their least number so far by the fraction
 # 1 / this.
 _INTERIOR_COST = 30
-# An active-set step counts as slow if it leaves at least this fraction of the residual norm, unless
-# the active set is settling fast enough for _SLOW_RATIO_ON_SCHEDULE to apply.
+# An active-set step counts as slow if it leaves at least this fraction of the residual norm. While
+# the active set is on schedule, _SLOW_RATIO_ON_SCHEDULE applies instead.
 _SLOW_RATIO = 0.7
 # If step k changes at least one and at most n^(1 - k / _INTERIOR_COST) members of the active set,
 # it counts as slow only if it leaves at least this fraction of the residual norm. Where a free

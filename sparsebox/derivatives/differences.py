@@ -50,12 +50,13 @@ _SIZE_FLOOR = 1e-2
 # start, is checked by comparing its slopes with those from a step 8 times shorter.
 _MAX_UNCHECKED_STEP = 1e-2
 
-# A central difference step is shortened if a step 8 times shorter changes the column's slopes by
-# more than this fraction, in the 1-norm.
+# If a central difference step is checked because x has become small, it is shortened if a step 8
+# times shorter changes the column's slopes by more than this fraction, in the 1-norm.
 _CENTRAL_RTOL = 1e-2
 
-# A forward difference step is shortened if a step 8 times shorter changes the column's slopes by
-# more than this fraction. It is looser than for central ones, on which the test of success rests.
+# If a forward difference step is checked because x has become small, it is shortened if a step 8
+# times shorter changes the column's slopes by more than this fraction. It is looser than for
+# central ones, on which the test of success rests.
 _FORWARD_RTOL = 0.3
 
 # A variable's step is compared with a shorter one only when |x| has grown or shrunk by more than

@@ -43,8 +43,9 @@ _PROBE_LENGTH = 1e-6
 # If the optimality conditions use finite differences, the move that tests a solution's regularity
 # is at least this fraction of the size of x.
 _NOISY_PROBE_LENGTH = 1e-4
-# The move that tests a solution's regularity is at least this multiple of the solution's error in
-# that direction, which is estimated by Newton's step.
+# A solution's regularity is tested by moving x and checking that the linear model of the optimality
+# conditions holds. The move is at least this multiple of the solution's error in that direction, as
+# estimated by Newton's step.
 _PROBE_ERROR_MULTIPLE = 30
 # With an iterative solver, a solution is accepted as regular without a further solve if the test
 # move d has |G(z + d) - G(z) - K d| below this fraction of |K d|, where K = dG/dz (max-norms).

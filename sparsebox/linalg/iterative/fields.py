@@ -21,7 +21,8 @@ _ZERO_SUM_TOL = 0.05
 # Fields count as coupled by derivatives if more than this fraction of the stencils between them sum
 # to zero. The stencils at a boundary do not, so the fraction is well below 1.
 _MIN_ZERO_SUM_FRACTION = 0.6
-# Fields count as coupled by a reaction if more than this fraction of the entries between them join
+# A field is one physical quantity on the mesh, and multigrid aggregates each on its own. Fields
+# count as coupled by a reaction if more than this fraction of the entries between them join
 # unknowns at the same node, unless a_ij = a_ji for all entries between them. A scalar grid mistaken
 # for eight fields reaches only 7/8.
 _MIN_SAME_NODE_FRACTION = 0.98

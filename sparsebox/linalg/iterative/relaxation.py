@@ -33,7 +33,8 @@ def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float
         return None
     mirror = pattern_of(matrix).mirror
     if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
-        # Entries a_ij and a_ji of opposite sign act as a rotation, which over-relaxation amplifies.
+        # No sweeps are made if entries a_ij and a_ji have opposite signs. They act as a rotation,
+        # which over-relaxation amplifies.
         return None
     # The number of SOR sweeps is chosen to cost about one factorisation, and to let the overshoot
     # of over-relaxation die down.
