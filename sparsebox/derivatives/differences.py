@@ -82,8 +82,8 @@ _CENTRAL_GROWTH = 1e2
 # it, so that every variable has a visible effect on F.
 _MIN_RANDOM_FRACTION = 0.3
 
-# An estimated Jacobian is checked along a random step of the usual size divided by this. The change
-# in F is then still well above rounding.
+# To detect difference steps that are too long for the curvature of F, the estimated Jacobian is
+# checked along a random step this many times shorter. The change in F is still above rounding.
 _CHECK_STEP_DIVISOR = 16
 
 # An estimated Jacobian J passes its check along a short step p if, in every row,

@@ -43,7 +43,9 @@ class LinearSolver:
     array([2.])
     """
 
-    _factor: Any = None  # This default serves pickled objects that lack the attribute.
+    # This is the user's `factor` function. The class default lets a solver that was pickled before
+    # that argument existed still load.
+    _factor: Any = None
 
     def __init__(
         self,

@@ -156,8 +156,9 @@ def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context:
             excess = error / (LOOSE_RTOL if context.stalled else FORWARD_ERROR_RTOL)
             if f.size == z.size or excess > 1:
                 return excess
-    # The Jacobian is singular or not square, so Newton's correction does not bound the error. The
-    # residual must then be small beside F(x0) or J x.
+    # Newton's correction has not decided the test, as when J is singular or not square. So the
+    # residual must be small beside F(x0) or J x. After a stall without divergence, a residual at
+    # the rounding level of |J| |x| passes too.
     if context.stalled and max_abs(z) <= DIVERGENCE_RATIO * max_abs(start.z):
         return min(left, largest(point.residual, terms) / ROUNDING)
     return left

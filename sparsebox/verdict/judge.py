@@ -51,9 +51,9 @@ FORWARD_ERROR_RTOL = 1e-6
 # in f still predicted, as a fraction of the decrease so far, that counts as negligible.
 LOOSE_RTOL = 1e-3
 
-# If max |x| exceeds this multiple of its value at the start, the iterates may be diverging, so an
-# error that is small only relative to x is not accepted as proof of a solution. Minimisation with
-# bounds looks for a proof of unboundedness only after such growth.
+# If max |x| exceeds this multiple of its value at the start, the iterates may be diverging. A
+# stalled system of equations then loses some of its allowance for rounding, and a minimisation must
+# also show that f has levelled off. Only then is a proof of unboundedness sought.
 DIVERGENCE_RATIO = 100
 
 # Until a method stalls, the absolute tolerance is capped at this fraction of the optimality at the

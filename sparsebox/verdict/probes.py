@@ -23,7 +23,7 @@ from sparsebox_kernels.probing.errors import fill_sizes
 from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import max_abs
 
-# The size of a row's terms, or its noise, is the largest found over this many random moves of x.
+# Before a stall, the size of a row's terms is the largest found over this many random moves of x.
 # One move is not enough, since the terms may cancel along it. The last move is minus the first.
 _DIRECTIONS = 3
 

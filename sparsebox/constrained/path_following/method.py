@@ -65,8 +65,8 @@ def follow_path(
     kkt = KktSystem(program)
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
-        # From a warm start that is a solution up to rounding, no step can make progress. So the
-        # best point gets the looser test that applies after a stall.
+        # The warm attempt has ended without success, perhaps because it began at a solution up to
+        # rounding. So the looser test that applies after a stall comes before the cold start.
         program.monitor.check_after_stall()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)

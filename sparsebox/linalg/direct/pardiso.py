@@ -80,7 +80,8 @@ class Pardiso(Backend):
             elimination = eliminate(stored)
             if 2 * elimination.operations <= _METIS_FLOPS_PER_ENTRY * stored.nnz:
                 return self._analyse_with(elimination.order)
-        # MKL's minimum degree takes quadratic time if a row is dense, so METIS is used then.
+        # MKL's minimum degree takes quadratic time on a dense row, so it is tried only if there is
+        # none.
         elif stored.line_lengths().max() <= dense_row_length(n):
             handle = self._analyse_with(mkl.MINIMUM_DEGREE)
             if _operations(handle) <= _METIS_FLOPS_PER_ENTRY * stored.nnz:

@@ -39,8 +39,8 @@ class Residual:
 
     vector: Vector
     error: float
-    terms: float  # This is the max-norm of |A| |x|.
-    size: float  # This is the max-norm of b.
+    terms: float  # This is the max-norm of |A| |x|, with each row divided by its 1-norm in A.
+    size: float  # This is the max-norm of b, with each row divided by its 1-norm in A.
 
     def backward_within(self, fraction: float) -> bool:
         """Whether the backward error of x is at most `fraction`."""

@@ -13,7 +13,8 @@ from sparsebox.sparse.patterns import pattern_of, row_numbers
 
 # The search considers systems with up to this many fields (unknowns per mesh node).
 _MAX_FIELDS = 8
-# The fields are detected from this many randomly chosen rows.
+# The split of the unknowns into physical fields, such as three displacements, is detected from this
+# many randomly chosen rows.
 _SAMPLE_ROWS = 200
 # A stencil, here the entries of one row in the columns of one other field, counts as a derivative
 # if |sum of entries| <= this * sum of |entries|.

@@ -20,8 +20,9 @@ from sparsebox_kernels.vectors import all_finite, norm
 
 Map = Callable[[Vector], Vector]
 
-# This is the least GMRES restart length for plain Krylov solves and for multigrid. Longer cycles
-# converge better, but each step is orthogonalised against all earlier steps of its cycle.
+# This is the least GMRES restart length for the solver "krylov", preconditioned or not, and for
+# multigrid. Longer cycles converge better, but each step is orthogonalised against all earlier
+# steps of its cycle.
 SHORT_CYCLE = 20
 # This is the least GMRES restart length when the preconditioner is an earlier matrix's factor or
 # the saddle-point block preconditioner.
