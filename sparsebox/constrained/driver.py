@@ -39,7 +39,8 @@ _MAX_GRADIENT = 100.0
 # feasible looks only at the start itself.
 _TINY_GRADIENT = 1e-2
 # When the variables are rescaled, the objective and each constraint are scaled so that their
-# largest derivative is about this. It is the middle of the range that needs no further weight.
+# largest derivative is about this. It lies well between _TINY_GRADIENT and _MAX_GRADIENT, so they
+# need no further scaling.
 _TARGET_GRADIENT = 10
 # A constraint whose derivatives, value and finite bounds are all below this in magnitude is scaled
 # up to size 1, unless its gradient is zero. The tolerance would otherwise hardly notice its
@@ -48,9 +49,9 @@ _TINY_ROW = 1e-5
 # A warm start reuses the last solve's units if the binary exponents of the sizes of x, the gradient
 # and the Jacobian stay in the same bins of this width. So small a change needs no new units.
 _EXPONENT_BIN = 4
-# If the functions are finite at the start but their derivatives are not, even inside the bounds,
-# each x_i grows by up to this multiple of max(|x_i|, 1). If it reaches a bound, it is put this
-# relative distance inside. That is well above rounding, but still essentially the same start.
+# To step off a kink at the start, where the functions are finite but their derivatives are not even
+# inside the bounds, each x_i grows by up to this multiple of max(|x_i|, 1). If it reaches a bound,
+# it is put this relative distance inside. That is tiny, but well above rounding.
 _PERTURBATION = 1e-6
 
 

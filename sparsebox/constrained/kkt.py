@@ -34,8 +34,8 @@ _RANK_REGULARISATION = 1e-9
 # A KKT solve aims at a relative residual of 1e-7 and accepts 1e-2. A rough step serves, since the
 # line search checks it, and calling the matrix singular would bring a needless shift.
 _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
-# Until they prove dependent, this is subtracted from the constraints' diagonal in the KKT matrix.
-# It only tells the factorisation to take an equality's zero pivot as negative.
+# Until the constraints prove linearly dependent, this is subtracted from their diagonal in the
+# scaled KKT matrix. It only tells the factorisation to take an equality's zero pivot as negative.
 _ZERO_PIVOT_OFFSET = 1e-30
 
 
@@ -51,14 +51,17 @@ class KktMatrix(NamedTuple):
     jacobian: sp.csr_array
     barrier: Vector
     regularisation: float | Vector = 0.0
-    x: float | Vector = 0.0  # M is 1 / max(x^2, 1), so that the shift damps relative changes.
+    # The Hessian's shift is weighted by M = 1 / max(x^2, 1), so that it damps relative changes.
+    x: float | Vector = 0.0
 
 
 class _KktLayout:
     """The pattern of [[H, J^T], [J, 0]], and where each entry's value comes from."""
 
     pattern: Pattern
-    sources: Indices  # These are positions among the values of H followed by those of J, or -1.
+    # For each entry of the KKT matrix, this is its position among the Hessian's values followed by
+    # the Jacobian's, or -1 if it comes from neither.
+    sources: Indices
 
     def __init__(self) -> None:
         self._parts: tuple[Pattern, Pattern] | None = None

@@ -17,8 +17,8 @@ from sparsebox_kernels.vectors import max_abs
 # ranking points, where all smaller violations are equal; in ending the stage that minimises the
 # violation alone; and in the test for unboundedness. The termination test does not use it.
 FEASIBILITY_TOL = 1e-6
-# Points whose KKT error is below this are ranked by that error. All others are ranked by their
-# violation, and then by f.
+# In choosing the best point so far, those whose KKT error is below this come first, ranked by that
+# error. All others are ranked by their violation, and then by f.
 _NEAR_SOLUTION = 100 * FEASIBILITY_TOL
 
 

@@ -47,8 +47,9 @@ _UNBOUNDED_FEASIBILITY_RTOL = 1e-10
 # `is_infeasible` is false if no scaled constraint is violated by more than this, however small
 # `tol` is.
 _MIN_INFEASIBLE_VIOLATION = 1e-8
-# The violation e counts as stationary if no variable, moved by max(1, |x_i|) or to its bound,
-# lowers ||e||^2 / 2 to first order by more than this fraction of ||e||^2.
+# A point is called locally infeasible only if its violation e is stationary: no variable, moved by
+# max(1, |x_i|) or to a nearer bound, lowers ||e||^2 / 2 to first order by more than this fraction
+# of ||e||^2.
 _INFEASIBLE_STATIONARITY_TOL = 1e-4
 # Before a problem is called infeasible, x is moved both ways by this multiple of max(|x_i|, 1).
 # That is far enough for the curvature of the violation to show.
@@ -144,8 +145,8 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
-        # A solution is checked for being a saddle point, unless the last KKT matrix had the inertia
-        # of a minimum without any shift.
+        # Given an exact Hessian, a solution is checked for being a saddle point only while this
+        # flag is set. Each KKT matrix sets it if it was shifted, and otherwise clears it.
         self.may_be_at_saddle = True
         # The difference estimator of the Lagrangian's Hessian is made when first needed.
         self.hessian_estimate: EstimatedHessian | None = None

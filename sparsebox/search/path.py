@@ -18,8 +18,9 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels.methods import paths
 
-# The kinks of the projected path are listed only if an interval of steps holds at most this many.
-# With more, the function along the path looks smooth, and the search treats it as smooth.
+# A kink of the projected path is a step at which a variable reaches its bound. The search tries the
+# kinks in an interval only if there are at most this many. With more, the function along the path
+# looks smooth, and the search treats it as smooth.
 FEW_KINKS = 16
 
 

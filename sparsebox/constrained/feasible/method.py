@@ -63,8 +63,8 @@ KAPPA = 0.5
 # multiplier is at or below minus its gap (Tits et al., section 5 and Remark 2). In a warm start,
 # the first multipliers of the inequalities are at least this.
 W_MIN = 1e-4
-# The multipliers are capped at this (Tits et al., section 5). The method gives up if rho reaches
-# it.
+# After a step, the multipliers are capped at this (Tits et al., section 5). The method gives up if
+# the equalities' penalty parameter rho reaches it.
 W_MAX = 1e20
 # In a cold start, the first multipliers of the inequalities are at least this (Tits et al., section
 # 5).
@@ -89,8 +89,9 @@ _LEAST_SQUARES_SHIFT = 1e-8
 # The second-order correction weights active constraints by this penalty, which holds them as
 # equalities to rounding error. The inactive ones are weighted by its reciprocal.
 _CORRECTION_PENALTY = 1e14
-# If an equality's violation exceeds this multiple of 1 + the largest one at the start, rho may rise
-# even though the step is long.
+# The penalty parameter rho normally rises only when the Newton step is short. If an equality's
+# violation exceeds this multiple of (1 + the largest one at the start), rho may rise despite a long
+# step, since the penalised problem may be unbounded.
 _MAX_VIOLATION_GROWTH = 1e3
 # The arc search tries at most this many steps. The last is about 1e-19 of the first, which is below
 # any rounding error.
@@ -152,10 +153,11 @@ class FeasibleInterior:
             if (found := self._plain_step(least_gap)) is None:
                 return explain("no penalty makes the equalities hold")
             (plain, model), least_gap = found, _MIN_DIVISOR
-            step = self._tilted(plain, model)  # Steps 1 iii to v tilt it into the interior.
+            step = self._tilted(plain, model)  # Steps 1 iii to v tilt the step inwards.
             # Step 1 vi finds the set J of constraints whose multipliers are clearly negative.
             leaving = step.z <= -model.gaps
-            # Step 1 vii corrects the step for the constraints' curvature, unless J has members.
+            # Step 1 vii corrects the step for the constraints' curvature, unless some multiplier is
+            # clearly negative.
             correction = 0 * step.x if leaving.any() else self._second_order(step, model)
             moved = self._arc_search(step.x, correction, leaving)  # Step 2 searches along the arc.
             self._at, z = moved or self._at, step.z if moved else plain.z

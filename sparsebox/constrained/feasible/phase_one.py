@@ -38,8 +38,8 @@ _SMALLER_PUSHES = (1e-8, 1e-12, 0.0)
 # The first phase maximises zeta subject to d_j(x) >= zeta. zeta starts below the least d_j by
 # max(1, this * worst violation), so that rounding cannot put the start on a constraint.
 _FIRST_MARGIN = 0.1
-# The first phase is solved to this KKT error. It is tight, since only a maximum of zeta shows that
-# no point is feasible.
+# The first phase, which maximises the least margin of the inequalities, ends at a strictly feasible
+# point or else at this KKT error. It is tight, since only a maximum can show local infeasibility.
 _TOL = 1e-9
 
 

@@ -21,8 +21,8 @@ _THETA_MIN = 1e-4
 # A step makes progress if it lowers the violation by this fraction. The value is Waechter and
 # Biegler's.
 _GAMMA_THETA = 1e-5
-# A step also makes progress if it lowers the barrier function by this multiple of the violation.
-# The value is Waechter and Biegler's.
+# A step that does not lower the violation enough still makes progress if it lowers the barrier
+# function by this multiple of the violation. The value is Waechter and Biegler's.
 _GAMMA_PHI = 1e-8
 # This is the Armijo constant for the barrier function in (20). The value is Waechter and Biegler's.
 _ETA_PHI = 1e-8

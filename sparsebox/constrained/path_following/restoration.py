@@ -84,8 +84,9 @@ class Restoration:
             at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
             program.monitor.describe(step=step, mu=mu, shift=damping)
             program.step(trial.values, at.y)
-            # Restoration goes on while each step clearly cuts the violation, even if the filter
-            # would already accept the point, since the main iteration's steps did not cut it.
+            # While the violation is above the tolerance and each step clearly cuts it, restoration
+            # goes on even if the filter would accept the point, since the main iteration's steps
+            # did not cut it.
             gaining = program.goal < trial.violation <= KAPPA_RESTO * primal.violation
             if enough(trial) and not gaining:
                 return trial

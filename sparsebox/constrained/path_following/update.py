@@ -37,7 +37,8 @@ _THETA_MU = 1.5
 # The free mode's filter counts a fall in f or the violation only if it exceeds this multiple of
 # min(1, KKT error). The value is that of Nocedal, Waechter and Waltz.
 _FILTER_MARGIN = 1e-5
-# In the free mode, the KKT error is compared with the largest of this many recent values.
+# To judge whether the free (adaptive) mode of mu makes progress, the KKT error is compared with the
+# largest of this many recent values, so that it need not fall at every step.
 _ERRORS_KEPT = 4
 # An iterate makes progress, which the free (adaptive) mode of mu requires, if its KKT error is
 # below this fraction of the largest recent one, or if it passes that mode's filter.
@@ -53,10 +54,11 @@ _MONOTONE_MU_FACTOR = 0.8
 # trusted further. With no bounds or inequalities there is no predictor, and the free (adaptive)
 # mode multiplies mu by this at each step.
 MIN_CENTRING = 1e-3
-# The lower limit that a short step puts on mu is at most this multiple of the current mu.
+# In the free (adaptive) mode, a short step puts a lower limit on the next mu, to keep the iterate
+# off its bounds. That limit is at most this multiple of the current mu.
 _MAX_MU_INCREASE = 3.0
-# The lower limit that a short step puts on mu is at most this value, since a far larger mu would
-# outweigh the scaled objective.
+# In the free (adaptive) mode, a short step puts a lower limit on the next mu. That limit is at most
+# this value, since a far larger mu would outweigh the scaled objective.
 _MAX_RAISED_MU = 3.0
 
 

@@ -20,11 +20,12 @@ from sparsebox.core.types import Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.vectors import dot, norm
 
-# A bound further than this from the start gets no dual shift, and a smaller multiplier in a warm
-# start. The rounding error of this distance times the first mu^B is still far below any tolerance.
+# If a bound is further than this from the start, its multiplier is not shifted by the barrier
+# parameter mu^B, since mu^B times so large a distance would swamp f in the merit function. In a
+# warm start, such a bound also gets a smaller multiplier.
 DISTANT_BOUND = 1e6
-# The weight of each logarithmic barrier term is at least this multiple of (mu^B)^2. With a zero
-# weight, nothing would enforce the bound.
+# The weight of each logarithmic barrier term is at least this multiple of the square of the barrier
+# parameter mu^B. With a zero weight, nothing would enforce the bound.
 _MIN_WEIGHT = 1e-6
 
 

@@ -30,8 +30,8 @@ from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox_kernels.vectors import max_abs
 
-# At an M-iterate, the estimates y^E, w^E and s^E are clipped to this magnitude
-# (Zhang 2023, Table 5.1).
+# At an M-iterate (a rough minimiser of the merit function), the new estimates of the multipliers
+# and of the distances to the bounds are clipped to this magnitude (Zhang 2023, Table 5.1).
 ESTIMATE_MAX = 1e6
 # A point whose KKT error chi is at most chi_max is an O-iterate, at which the multiplier estimates
 # are updated. chi_max starts at this (Zhang 2023, Table 5.1), and each O-iterate halves it.
@@ -43,21 +43,23 @@ TAU = 0.5
 # The method gives up after this many iterations without progress in the KKT error. The limit is
 # generous, since no fallback follows a method that the user chose by name.
 _STALL_LIMIT = 400
-# At an O-iterate, mu^B is halved until it is at most this fraction of the KKT error chi, or reaches
-# its floor, so that it does not slow convergence. Unshifted bounds get the barrier parameter
-# this * min(chi, chi^2) there, and this * min(chi, tau) at an M-iterate, but at most mu^B.
+# When the KKT error chi meets its target, the barrier parameter mu^B is halved to this * chi or its
+# floor, so as not to slow convergence. Unshifted bounds get the barrier parameter min(mu^B, this *
+# min(chi, t)), where t is chi^2 then, or the tolerance tau at a minimiser of the merit function.
 _BARRIER_ERROR_RATIO = 0.1
-# When feasibility lags at an M-iterate, the penalty parameter mu^P is divided by this factor, as is
-# usual for an augmented Lagrangian.
+# If the violation is still too large at a rough minimiser of the merit function, the penalty
+# parameter mu^P is divided by this to stiffen the penalty, as is usual for an augmented Lagrangian.
 _MU_P_DECREASE = 10
-# At an M-iterate, mu^P is reduced if the violation exceeds the tolerance tau, or this fraction of
-# the violation at the last M-iterate, as is usual for an augmented Lagrangian.
+# At an M-iterate (a minimiser of the merit function to the tolerance tau), the penalty is stiffened
+# if the violation exceeds tau, or this fraction of the violation at the last M-iterate, as is usual
+# for an augmented Lagrangian.
 _MAX_VIOLATION_RATIO = 0.25
-# Once mu^P is below this, each M-iterate is tested for local infeasibility. A violation that so
-# stiff a penalty leaves may be at a local minimum.
+# Once the penalty parameter mu^P is below this, each M-iterate (a rough minimiser of the merit
+# function) is tested for local infeasibility. A violation that so stiff a penalty leaves may be at
+# a local minimum.
 _INFEASIBILITY_TEST_MU_P = 1e-6
-# O-iterations stop halving mu^B at this value. It is above the final floor, to leave M-iterations
-# room to reduce mu^B further.
+# Progress in the KKT error (an O-iterate) halves the barrier parameter mu^B only while it exceeds
+# this. That leaves room to reduce mu^B further at minimisers of the merit function (M-iterates).
 _MIN_MU_B_AT_O_ITERATE = 1e-10
 # The barrier parameter mu^B is not halved once it is below this, where rounding dominates.
 _MIN_MU_B = 1e-12
@@ -65,11 +67,11 @@ _MIN_MU_B = 1e-12
 _MIN_MU_P = 1e-20
 # The method gives up once the M-iterate tolerance tau falls to this, where rounding dominates.
 _MIN_TAU = 1e-30
-# A warm start with a violation of at most 1 multiplies the first mu^P by this, so that the start is
-# disturbed as little as possible.
+# A warm start with a violation of at most 1 multiplies the first penalty parameter mu^P by this,
+# which stiffens the penalty, so that the start is disturbed as little as possible.
 _WARM_MU_P_FACTOR = 1e-5
-# A warm start with a violation of at most 1 multiplies the first mu^B by this, so that the start is
-# disturbed as little as possible.
+# A warm start with a violation of at most 1 multiplies the first barrier parameter mu^B by this, so
+# that the start is disturbed as little as possible.
 _WARM_MU_B_FACTOR = 1e-2
 # If the bounds on x are unshifted, a warm start moves only this relative distance inside them.
 _WARM_BOUND_PUSH = 1e-6
@@ -121,12 +123,13 @@ class ShiftedInterior:
             elif moved is None or self._minimises_merit(at, tau):  # It is an M-iterate.
                 if merit.mu_p < _INFEASIBILITY_TEST_MU_P and program.is_infeasible(at.values):
                     break
-                # The feasibility test (4.27), tightened here, has failed.
+                # The violation is too large, by a tighter form of (4.27), so stiffen the penalty.
                 if feasibility > min(tau, _MAX_VIOLATION_RATIO * last_feasibility):
                     merit.mu_p = max(merit.mu_p / _MU_P_DECREASE, _MIN_MU_P)
                 outside = -min(at.gaps.min(initial=0), at.w.min(initial=0))
                 allowed = min(tau, max(feasibility, stationarity))
-                # The complementarity test (4.28), tightened here, has failed.
+                # A gap or multiplier is too negative, or complementarity lags, by a tighter form of
+                # (4.28). So halve the barrier parameter.
                 if outside > tau or complementarity > allowed:
                     at = self._halve_mu_b(at)
                 tau, last_feasibility = tau / 2, feasibility

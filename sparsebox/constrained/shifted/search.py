@@ -45,8 +45,9 @@ SIGMA = 0.8
 # A step accepted for its path-following residual must leave the merit function below the larger of
 # this and its value before the step (Zhang 2023, Table 5.1).
 M_MAX = 1e12
-# A step accepted by (4.16c) must bring the path-following residual's norm to ETA_F^(m + 1) * this
-# or less, where m counts the earlier such steps (Zhang 2023, Table 5.1).
+# A step that fails the Armijo test can pass only if it brings the path-following residual's norm to
+# ETA_F^(m + 1) * this or less, where m counts the earlier steps that passed in that way (Zhang
+# 2023, Table 5.1).
 F_MAX = 1e8
 # The search tries at most this many steps. After so many halvings, rounding hides any change in the
 # merit function.
@@ -54,11 +55,13 @@ _MAX_TRIALS = 40
 # The projection leaves each unshifted gap or multiplier at least this fraction of its value: the
 # usual fraction-to-the-boundary rule, entry by entry.
 _BOUNDARY_MARGIN = 0.005
-# In `pdProj`, an accepted step length below this raises the least Hessian shift of later steps.
+# In the projected variant `pdProj`, an accepted step length below this suggests a nearly singular
+# Hessian. It raises the least multiple of I that is added to the Hessian in later steps.
 _SHORT_STEP = 0.1
 # After a short step in `pdProj`, the next Hessian shift is at least this.
 _FIRST_SHIFT = 1e-8
-# After a full step, a lower limit on the Hessian shift that is no more than this is set to zero.
+# Short steps put a lower limit on the Hessian's shift, and each full step reduces that limit. If it
+# is already at most this, a full step sets it to zero.
 _NEGLIGIBLE_SHIFT = 1e-10
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
