@@ -4,8 +4,9 @@ import numpy as np
 
 from .jit import ONE_ULP, Vector, kernel, summing_kernel
 
-# A step that would reach a bound stops max(this, ONE_ULP * |bound|) inside it, unless x is already
-# closer. The value keeps x clear of the subnormal numbers, which are slow, at a bound of zero.
+# To keep x strictly inside the box, `advance_inside` stops a step that would reach a bound
+# max(this, ONE_ULP * |bound|) short of it, unless x is already closer. The value keeps x clear of
+# the subnormal numbers, which are slow, at a bound of zero.
 _MIN_DISTANCE_TO_BOUND = 1e-290
 
 

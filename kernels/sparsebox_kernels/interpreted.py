@@ -25,8 +25,8 @@ _COMMAND_ALLOWANCE = 600_000
 # such as the bytes of a larger file, since _COMMAND_ALLOWANCE would not last for the solve.
 _MAX_DEFERRED_LENGTH = 8_000
 
-# NumPy's functions stand in for those of `math`, since like Numba's they return NaN or infinity
-# where Python's raise an error.
+# When a kernel runs as plain Python, NumPy's functions stand in for those of `math`, since like
+# Numba's they return NaN or infinity where Python's raise an error.
 _MATH = SimpleNamespace(**{name: getattr(np, name, it) for name, it in vars(math).items()})
 
 

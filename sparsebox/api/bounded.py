@@ -27,8 +27,8 @@ from sparsebox.fitting.nonlinear import NonlinearLeastSquares
 from sparsebox.model.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
 
-# A bound can be reported as active only if x is within this fraction of max|x| of it. The value is
-# the default relative accuracy of a solution.
+# The `active_mask` of a least-squares result marks a bound only if x is within this fraction of
+# max|x| of it. The value is the default relative accuracy of a solution.
 _ACTIVE_BOUND_RTOL = 1e-6
 
 Method = tuple[Callable[..., None], type]  # A method is its function and the class of its options.

@@ -23,8 +23,9 @@ from sparsebox.parametric.family import Family
 # At most this many results are cached for the backward pass of differentiation. A result that has
 # been dropped is recomputed by a solve that starts from its x.
 _RESULTS_KEPT = 8
-# Two solves at the same parameters have found different solutions if their x differ, in the
-# max-norm, by more than this fraction of the largest magnitude in the first solution and in x0.
+# The solve that is differentiated may be a repeat of the one that gave x. If its solution differs
+# from x, in the max-norm, by more than this fraction of the largest magnitude in x and x0, an error
+# reports that the problem has several solutions.
 _SAME_SOLUTION_RTOL = 1e-3
 
 

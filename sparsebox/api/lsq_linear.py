@@ -85,7 +85,8 @@ def lsq_linear(
     sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
     target = finite_vector(b, "b", shape[0])
     problem = LinearLeastSquares(matrix, target, box, sizes, run.monitor, run.algebra)
-    # If A is ill-conditioned, a small gradient does not imply an accurate x.
+    # If A is ill-conditioned, a small gradient does not imply an accurate x. So by default, where
+    # factoring is affordable, the solve goes on until Newton steps gain nothing.
     if method == "auto" and tol is None:
         problem.aim_at_rounding()
     if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):

@@ -64,7 +64,7 @@ def solve_many(
         return [_outcome(call) for call in calls]
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
-    # Ctrl-C reaches other processes by itself, but not other threads.
+    # Ctrl-C reaches worker processes by itself, but not worker threads, so an event stops those.
     cancelled = Event() if isinstance(executor, ThreadPoolExecutor) else None
     futures = [_submit(executor, call, cancelled) for call in calls]
     try:

@@ -32,7 +32,8 @@ DESCRIPTION = "sparsebox, in this process"
 # Pyomo's transformation "mpec.nl" adds components of these names to a complementarity condition.
 # Any left from an earlier solve are deleted before the next.
 _MPEC_COMPONENT_NAMES = "c", "bc", "e", "bv", "v"
-# These are the options that WaterTAP's own solver class sends to Ipopt.
+# These are the default options of the solver "ipopt-watertap". They are those that WaterTAP's own
+# solver class sends to Ipopt.
 _WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}
 
 
@@ -50,7 +51,7 @@ def solve_as(
         given = {"option_file_name": f"{name}.opt"} if _reads_own_file(name) else {}
         given |= split_pairs(os.environ.get(f"{name}_options", ""))
         given |= {key.removeprefix("OF_").lower(): str(value) for key, value in options.items()}
-        given.pop("solver", None)  # Pyomo keeps the solver's name there
+        given.pop("solver", None)  # Pyomo keeps the solver's name among the options.
         return given
 
     try:

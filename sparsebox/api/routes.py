@@ -23,8 +23,9 @@ from sparsebox_kernels.vectors import max_abs
 
 # These fields of a result change sign when a maximisation is solved as the minimisation of -f.
 _SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
-# If a second solve without some bounds fails with one of these statuses, the result keeps that
-# status. Any other failure of it is reported as NOT_A_ROOT.
+# If `mcp` leaves a model's plain equation violated at a bound, it is run again without the bounds
+# of the variables paired with such equations. Should that run end with one of these statuses, the
+# result keeps it. Any other failure of that run is reported as NOT_A_ROOT.
 _INTERRUPTED_STATUSES = (
     Status.MAX_ITERATIONS,
     Status.MAX_EVALUATIONS,

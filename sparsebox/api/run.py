@@ -26,8 +26,9 @@ PROGRAM_MAXITER = 3000
 # This is the default limit on iterations for minimisation with no constraints other than bounds,
 # and for linear least squares. It is the default of SciPy's L-BFGS-B.
 GRADIENT_MAXITER = 15_000
-# With at least this many variables, glibc is induced to keep NumPy's temporaries in its heap. A
-# matrix with so many rows is above the size from which glibc maps fresh pages for each allocation.
+# With at least this many variables, a solve first makes glibc keep NumPy's temporaries in its heap,
+# to avoid page faults. A matrix with so many rows is above the size from which glibc would
+# otherwise map fresh pages for each allocation.
 _LONG_VECTOR = 5_000
 # A block of this many bytes is allocated and freed to raise the size up to which glibc serves
 # allocations from its heap. It is just under the largest size to which glibc adapts.

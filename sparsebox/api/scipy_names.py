@@ -90,7 +90,8 @@ def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
     if sum(p.default is p.empty for p in positional) != 2:
         return lambda result: callback(result.x)
 
-    # As in SciPy's trust-constr, a true return value stops the solve.
+    # As in SciPy's trust-constr, a callback that takes x and the result stops the solve by
+    # returning a true value.
     def with_state(result: Result) -> None:
         if callback(result.x, result):
             raise StopIteration

@@ -137,8 +137,8 @@ class VectorFunction:
             if not self._owner:
                 self._monitor.report.shapes["fun"] = np.shape(returned)
             returned = np.ravel(returned)
-        # Masked values at the start mean hidden data, and are an error. Later they mean that x has
-        # left the function's domain, and are read as NaN.
+        # If the function returns NumPy masked values at the starting point, they mean hidden data,
+        # and are an error. Later they mean that x has left its domain, and are read as NaN.
         returned = returned if self._monitor.best is None else unmasked(returned)
         f = real_vector(returned, self._value_name, self.size)
         if f.size == 0 and not self._owner:

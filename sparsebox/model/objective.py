@@ -44,7 +44,8 @@ class Objective:
         self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
         if not exact:
             monitor.report.stall_advice = GIVE_DERIVATIVES
-        # The test of success uses this gradient, and forward differences are too inaccurate for it.
+        # Unless the user gives the gradient or asks for the complex step, it comes from central
+        # differences. Forward differences are too inaccurate for the test of success.
         self._differences: Differences | None = None
         if not exact:
             self._differences = Differences(self._as_vector, box, sizes, central=True)

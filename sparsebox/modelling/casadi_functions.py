@@ -60,7 +60,8 @@ class CasadiFunctions:
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
         second_derivatives = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
         self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [second_derivatives])
-        # This is built on first use, and shared with the copies that `with_parameters` makes.
+        # The function for the derivatives by the parameters p is built on first use, and shared
+        # with the copies that `with_parameters` makes.
         self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
         self.is_linear: Mask = ~self._is_curved(g)
         if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):

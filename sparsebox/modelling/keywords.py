@@ -156,7 +156,8 @@ def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[st
             raise ValueError(
                 f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
             )
-    # These are separate limits, so the smaller one applies.
+    # `max_cpu_time` and `max_wall_time` both set `max_time`. If both are given, the smaller
+    # applies.
     if "max_cpu_time" in given and "max_wall_time" in given:
         settings["max_time"] = min(_number(given[key]) for key in ("max_cpu_time", "max_wall_time"))
     return settings

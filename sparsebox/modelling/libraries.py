@@ -89,7 +89,8 @@ class Application:
         self.gradient[:], self.hessian[:] = _UNWRITTEN_SENTINEL, 0.0
         if (error := self._call(reals, *self._derivatives)[1]) is not None:
             self.hessian[:] = np.nan
-            # A leading double quote means that only the second derivatives are unavailable.
+            # If the imported function's error message starts with a double quote, only its second
+            # derivatives are unavailable, so it is called again for the gradient alone.
             if error.startswith(b'"'):
                 error = self._call(reals, self._derivatives[0], None)[1]
             if error is not None:

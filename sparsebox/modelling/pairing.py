@@ -55,7 +55,8 @@ class Pairing:
         self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
         self._slopes.eliminate_zeros()
         self._by_column = self._slopes.tocsc()
-        # Each entry holds eliminated variables, their defining rows, and their coefficients there.
+        # Each entry holds eliminated variables, the equations that define them, and their
+        # coefficients in those equations, from which their values are recovered after the solve.
         self._helpers: list[tuple[Indices, Indices, Vector]] = []
         self._drop_stand_ins()
         self._drop_copies()

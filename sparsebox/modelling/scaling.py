@@ -71,7 +71,8 @@ def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, An
     objective = objective * abs(options["obj_scaling_factor"])
     given = _UNSCALED_TOLERANCES.keys() if method != "none" else settings.keys()
     least = {key: tol / options[key] * (key in given) for key in _UNSCALED_TOLERANCES}
-    # With complementarity, `tol` bounds the distances of x from its bounds as well as the rows.
+    # With complementarity, `tol` bounds the distances of x from its bounds as well as the rows. So
+    # the factors of both are raised until meeting `tol` meets the limits on unscaled errors.
     if model.partners is not None:
         x, rows = (np.maximum(factors, max(least.values())) for factors in (x, rows))
     x, sides = np.exp2(np.ceil(np.log2(x))), np.abs([model.box.lb, model.box.ub])

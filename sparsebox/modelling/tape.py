@@ -30,7 +30,8 @@ from sparsebox_kernels.sparse.csr import scatter_add
 # A model is refused if the gradients on its tape, or a Hessian, have more stored entries than this.
 # That many would take 5 GB.
 MAX_ENTRIES = 400_000_000
-# For each operator code, these flags select both operands. Numbers and variables have none.
+# For each operator code, these flags select both operands; numbers and variables have none. They
+# serve to find every variable that an expression reads, even where it has no derivative by it.
 _ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)
 _ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
 

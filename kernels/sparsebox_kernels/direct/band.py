@@ -82,7 +82,8 @@ def factor(
     window = np.empty((ring + 1) * width)
     origin, last = np.empty(ring + 1, np.int64), np.empty(ring + 1, np.int64)
     loaded = bottom = l_size = u_size = 0
-    # For each active column, `reach` holds the last row whose first entry is in that column.
+    # For each column still to be eliminated, `reach` holds the last loaded row whose first entry is
+    # in that column. Its running maximum limits the rows that elimination visits.
     reach = np.zeros(ring + 1, np.int64)
     for k in range(n):
         while loaded <= min(k + lower, n - 1):

@@ -182,7 +182,8 @@ def _prune_lists(
         lists[last_element] = pivot
         variables[i, ELEMENTS], variables[i, LENGTH] = last_element + 1 - start, end + 1 - start
         variables[i, DEGREE] = min(variables[i, DEGREE], outside)
-        # The variable is in no degree list now, so its links can hold the hash bucket and chain.
+        # Variables are hashed by their lists of neighbours, to find those that can merge. This one
+        # is in no degree list now, so its two links can hold the hash bucket and chain.
         bucket = checksum % by_hash.size
         variables[i, PREVIOUS], variables[i, NEXT], by_hash[bucket] = bucket, by_hash[bucket], i
 

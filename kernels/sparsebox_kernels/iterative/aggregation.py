@@ -143,7 +143,8 @@ def galerkin(
     last: int,
 ) -> None:
     """Compute rows `first` to `last - 1` of the coarse matrix P^T (A + diag(shift)) P."""
-    # The extra last entry takes the terms of the unknowns in no group, whose index is -1.
+    # Each row of the coarse matrix is summed in a dense array. Its extra last entry absorbs the
+    # terms of the unknowns in no group, whose index is -1, and never reaches the result.
     row = np.zeros(starts.size)
     for g in range(first, last):
         for q in range(unsigned(starts[g]), unsigned(starts[g + 1])):

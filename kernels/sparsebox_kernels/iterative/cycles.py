@@ -57,8 +57,9 @@ def split_rows(
                     copy_of[j], copies = copy_of.size + copies, copies + 1
                 late_indices[b], b = copy_of[j], b + 1
         if indices[indptr[i]] < first or indices[indptr[i + 1] - 1] >= last:
-            # This row reads another part, so its pivot may be raised above its diagonal. This extra
-            # entry holds (diagonal - pivot) / pivot.
+            # In a row coupled to another thread's unknowns, the smoother's pivot may be raised
+            # above the diagonal. An extra entry, (diagonal - pivot) / pivot, makes up the
+            # difference.
             late_indices[b], b = i, b + 1
         early_ends[i + 1], late_ends[i + 1] = a, b
     return copies

@@ -14,9 +14,9 @@ import numpy as np
 
 from ..jit import ONE_ULP, Indices, Mask, Vector, kernel, summing_kernel, unsigned
 
-# If x is inside its bound by at most this * |bound|, the subtraction has lost too many digits, and
-# the stored gap is kept. x is then computed from that gap, provided that the unscaled gap is below
-# 2 * this * |bound|.
+# The gap from x to a bound is stored as well as x, and is normally recomputed from x. If x is
+# inside by at most this * |bound|, that would lose too many digits, so the stored gap is kept. If
+# that gap, unscaled, is below 2 * this * |bound|, x is recomputed from it instead.
 _MIN_RELATIVE_GAP = 1e-6
 
 

@@ -77,7 +77,8 @@ def measure(
         low, high = below <= near, above <= near
         working = (low & (slope > 0)) | (high & (slope < 0)) | (lb[i] == ub[i])
         flags[i] = NEAR_LOWER * low + NEAR_UPPER * high + WORKING * working
-        # The maxima are taken over the bit patterns so that the loop vectorises, as in `max_abs`.
+        # Non-negative floats have the same order as their bit patterns. The maxima are taken over
+        # those integers so that the loop vectorises.
         error, rest = min(max(slope, -above), below), slope * (not working)
         clipped = max(clipped, int(np.float64(abs(error)).view(np.int64)))
         free = max(free, int(np.float64(abs(rest)).view(np.int64)))

@@ -239,7 +239,7 @@ def _read_definition(
 ) -> None:
     which = index(data, at, defined.size)
     terms, total = index(data, at, defined.size), -1
-    index(data, at, data.size)  # Skip the field that says where it is first used.
+    index(data, at, data.size)  # Skip the field that says where the defined variable is used.
     if defined[which] >= 0:
         fail(at, REPEATED, _V)
     for _ in range(terms):

@@ -15,7 +15,7 @@ from ..jit import kernel
 PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, MIN, MAX, ABS, NEGATE = 0, 1, 2, 3, 5, 6, 11, 12, 15, 16
 # These are AMPL's codes for the logical operators, the comparisons and if-then-else.
 OR, AND, LT, LE, EQ, GE, GT, NE, NOT, IF = 20, 21, 22, 23, 24, 28, 29, 30, 34, 35
-# These two rows are AMPL's codes for the elementary functions and for the sum of a list.
+# These are AMPL's codes for the elementary functions, TANH to ACOS, and for the SUM of a list.
 TANH, TAN, SQRT, SINH, SIN, LOG10, LOG, EXP, COSH, COS, ATANH = range(37, 48)
 ATAN2, ATAN, ASINH, ASIN, ACOSH, ACOS, SUM = range(48, 55)
 # These are AMPL's codes for AND and OR over a list, and for the powers a^c, a^2 and c^b with a

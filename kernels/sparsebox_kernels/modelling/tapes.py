@@ -155,7 +155,8 @@ def differentiate(
     since the true derivative is unknown.
     """
     ops, left, right = nodes
-    # A loop is used, since Numba takes seconds to compile the error message of a slice assignment.
+    # The array is copied by a loop, since Numba takes seconds to compile the error message of a
+    # slice assignment.
     for node in range(links.size):
         taken[node] = links[node]
     for node in range(ops.size - 1, n - 1, -1):

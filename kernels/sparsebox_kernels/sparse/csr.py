@@ -66,7 +66,8 @@ def compress(
         by_column[unsigned(ends[unsigned(columns[k])])] = k
         ends[unsigned(columns[k])] += 1
     last = np.full(indptr.size - 1, -1, np.int32)
-    # In this pass, `places` holds offsets from the start of each row.
+    # Visiting the entries by column sorts each row and brings duplicates together. `places` first
+    # gets each entry's offset within its row, since the row starts are not yet known.
     for q in range(by_column.size):
         k = unsigned(by_column[q])
         i = unsigned(rows[k])
