@@ -47,7 +47,8 @@ class LinearAlgebra:
         monitor.workspace = Workspace(self._source._kept)
         self._direct: dict[str, DirectSolver] = {}
         self._last: DirectSolver | str | None = None
-        # This is set if the user's preconditioner also covers fixed variables that were removed.
+        # If fixed variables were removed, this records the free ones, so that a preconditioner
+        # given for all variables can be restricted to them.
         self.free: FreeVariables | None = None
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.requested = "auto" if self.insists_on_multigrid else self._source._method
@@ -242,7 +243,8 @@ class LinearAlgebra:
             return self.timed("multigrid", multigrid.predict_active_set)(
                 matrix, f, step_box, changes
             )
-        # With weak bound penalties the matrix is indefinite, though its free part may be definite.
+        # A failed prediction does not end the use of multigrid: with weak bound penalties the
+        # matrix may be indefinite, though its part on the free variables is definite.
         except Singular:
             return None
 

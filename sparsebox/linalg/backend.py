@@ -11,8 +11,8 @@ from sparsebox.core.types import Vector
 # method for complementarity also raises its diagonal shift to at least this after a failed step,
 # and resets a shift that has fallen to this or less to its minimum.
 PIVOT_FLOOR = 1e-8
-# A Krylov solve with n unknowns may take at most this multiple of n steps; most solvers also have a
-# fixed cap. In exact arithmetic n steps would suffice.
+# LSMR, and a Krylov solve with no factorisation to fall back on, take at most about this * n steps
+# for n unknowns; most also have a fixed cap. In exact arithmetic n steps would suffice.
 KRYLOV_STEPS_PER_UNKNOWN = 10
 # A matrix is treated as a mesh only if it averages at least this many entries per row: the five of
 # a five-point stencil, less those lost at the boundary. Only a mesh is chosen automatically for

@@ -40,8 +40,8 @@ _MIN_CG_VARIABLES = 2000
 # A gradient A^T b whose preconditioned norm is below this multiple of |b| is rounding error.
 # Conjugate gradients stop at that level, provided that they have at least halved the norm.
 _GRADIENT_NOISE = 1e3 * EPS
-# Conjugate gradients may always take this many products per digit of accuracy requested. A solve at
-# that rate costs less than forming A^T A and factoring it.
+# When conjugate gradients are tried on the normal equations, they get at least this many products
+# per digit of accuracy requested. A solve at that rate costs less than forming and factoring A^T A.
 _PRODUCTS_PER_DIGIT = 30
 # A product with A^T A takes as long, per entry of A, as this many operations of a factorisation.
 _PRODUCT_OPERATIONS = 25
@@ -52,11 +52,11 @@ _RELATIVE_SHIFT = 1e-14
 # which cost about as much as factoring the augmented system. If they do not converge, that system
 # is solved instead, unless a rough solution is enough.
 _MAX_DIRECTIONS = 8
-# The conjugate-direction iteration stops when a step lowers the sum of squares by at most max(this
-# * the total decrease so far, EPS * |b|^2).
+# The refinement of a solution of the factored normal equations stops when a step lowers the damped
+# sum of squares by at most max(this * the total decrease so far, EPS * |b|^2).
 _DECREASE_RTOL = 1e-6
-# If all entries of the scaled A are below this magnitude, solving with A^T A + I keeps about half
-# the digits, and the solution is not refined.
+# With A scaled so that the damping is the identity, a solution from the factor of A^T A + I is not
+# refined if all entries of A are below this magnitude, since it keeps about half the digits.
 _MAX_WELL_CONDITIONED_ENTRY = 1e4
 # LSMR takes at most this many steps, since a truncated solution is still a descent direction. The
 # same number caps the conjugate-gradient steps that a factorisation is taken to be worth.

@@ -35,11 +35,12 @@ _REFINEMENTS = 3
 # A Farkas weight of at most this fraction of the largest is rounding error, and is set to zero so
 # that its row takes no part in the certificate.
 _WEIGHT_DROP_TOL = 1e-10
-# An entry of A^T y, or a row's violation, counts as zero if it is at most this fraction of the sum
-# of the magnitudes of its terms.
+# An entry of A^T y for the Farkas weights y, or a row's violation, counts as zero if it is at most
+# this fraction of the sum of the magnitudes of its terms.
 _ZERO_RTOL = 1e-13
-# The gap in Farkas's inequality must exceed this fraction of the sum of the magnitudes of its
-# terms. With a smaller gap, some point may still pass as a solution.
+# Row weights prove infeasibility only if the gap between the two sides of Farkas's inequality
+# exceeds this fraction of the sum of the magnitudes of its terms. With a smaller gap, some point
+# may still pass as a solution.
 _MIN_RELATIVE_GAP = 1e-7
 # The line search bisects the interval [0, 1] this many times, which gives the step length to about
 # 1e-6.

@@ -38,7 +38,8 @@ def triangular_form(links: sp.csr_array) -> TriangularForm | None:
         if (rows := maximum_bipartite_matching(links, perm_type="row")).min() < 0:
             return None
         links = links[rows]
-    # Pearce's algorithm numbers a component only after all those that it reaches.
+    # SciPy's labels already put the blocks in lower triangular order, since Pearce's algorithm
+    # numbers a component only after all those that it reaches.
     return TriangularForm(rows, connected_components(links, connection="strong")[1])
 
 

@@ -9,8 +9,9 @@ from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern, check_size, row_numbers
 from sparsebox_kernels.sparse import csr as kernels
 
-# Guessing future entries may enlarge a pattern to at most this multiple of its entry count. Stored
-# zeros slow every product, so a guess may add only about a third.
+# When a pattern grows, the entries likely to come next (the rest of a stencil, or mirror images)
+# are added only if the entry count rises by at most this factor, since stored zeros slow every
+# product.
 _MAX_PADDING_RATIO = 1.35
 # A pattern with more distinct diagonals than this is not treated as a grid stencil. A full
 # three-dimensional stencil has 27 points.
@@ -32,7 +33,8 @@ class GrowingPattern:
         self._pattern: Pattern | None = None
         # This is the layout of the user's last matrix, which may be unsorted or hold duplicates.
         self._seen: Pattern | None = None
-        # This maps that layout's entries to their positions in the union, if the two differ.
+        # This maps the entries of the user's last matrix to their positions in the union of all the
+        # patterns seen. It is None if the two layouts are the same.
         self._positions: Indices | None = None
 
     def last_saw(self, matrix: Any) -> bool:

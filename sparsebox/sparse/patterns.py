@@ -19,8 +19,9 @@ MAX_INDEX = np.iinfo(np.int32).max
 # none is. Each costs one extra solve per factorisation. The same limit applies where the colouring
 # of a Hessian and the choice between iterating and factoring look for a border.
 _MAX_BORDER = 40
-# A row or column is dense enough for the border if it has more than this + 3 sqrt(n) + 3 nnz / n
-# entries. A row of a 3-D stencil may have nearly 100 entries, and must not count as dense.
+# A row or column counts as dense, and may be split off from the sparse part, if it has more than
+# this + 3 sqrt(n) + 3 nnz / n entries. A row of a 3-D stencil may have nearly 100 entries, and must
+# not count as dense.
 _DENSE_ROW_BASE_LENGTH = 100
 
 

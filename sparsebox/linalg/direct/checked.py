@@ -30,8 +30,8 @@ _TOP_SPEED = 1e11
 # If such a solve fails and the caller can regularise its matrix, the matrix is reported as singular
 # and no other backend is tried.
 _PIVOT_FLOOR_BACKWARD_ERROR = 100 * PIVOT_FLOOR
-# A backward-stable solve is accepted if |b - A x| <= this * |b|, even if more accuracy was
-# requested. A larger residual from such a solve shows that the matrix is singular.
+# A backward-stable solve that misses the requested accuracy is still accepted if
+# |b - A x| <= this * |b|. If it misses both, the matrix is taken to be singular.
 _MAX_STABLE_RESIDUAL = 1e-3
 
 

@@ -32,11 +32,12 @@ from sparsebox.sparse.scaling import symmetrising_signs
 # squares), since LAPACK then takes less time than any sparse set-up. The limit is three times this
 # where the inertia is needed.
 MAX_DENSE_COLUMNS = 60
-# A band solver is a candidate if its factor has at most this many entries per row, since it is then
-# faster than PARDISO. A reordering is tried only if it might bring the bandwidth to half of this.
+# With "auto", a band solver whose factor has at most this many entries per row is tried before
+# the slower PARDISO, though for a general matrix only if the band is narrow or the
+# simplicial solver has failed. A reordering is tried if it might bring the bandwidth to half this.
 _BAND_WIDTH = 100
-# A wider band is still accepted if factoring it takes at most about this many operations, since it
-# is then finished before MKL would have loaded.
+# A band wider than _BAND_WIDTH is still a candidate for the band solver if factoring it takes at
+# most about this many operations, since it is then finished before MKL would have loaded.
 _BAND_FLOPS = 4e7
 # A band is narrow if its width is at most this + _BAND_FILL * nnz / n. A band solver is then the
 # first choice among the sparse solvers, since it finishes before a better ordering could be found.
@@ -44,22 +45,24 @@ _NARROW_BAND_WIDTH = 40
 # A band still counts as narrow if its width exceeds _NARROW_BAND_WIDTH by at most this multiple of
 # the mean row length, since it then has little fill.
 _BAND_FILL = 4
-# If the pattern is unsymmetric and some |a_ii| <= this * the 1-norm of row i, the equations may be
-# in a different order from their variables. PARDISO then tries matching first. Without MKL, SuperLU
-# then replaces the simplicial factorisation unless that is cheap.
+# Unless the caller pairs rows with variables, an unsymmetric pattern with some |a_ii| <= this * the
+# 1-norm of row i suggests that the equations are out of order. PARDISO then tries matching first.
+# Without MKL, SuperLU then replaces the simplicial factorisation unless that is cheap.
 _WEAK_DIAGONAL = 0.05
-# Conjugate gradients are allowed at least this many steps before a Hessian is factored instead, and
-# exactly this many if it is dense or has a few dense rows. They cost a fraction of any sparse
-# factorisation.
+# When conjugate gradients are tried before a Hessian is factored, their step limit is at least
+# this, and exactly this if the Hessian is dense or has a few dense rows. So few steps cost a
+# fraction of any sparse factorisation.
 _MIN_CG_STEPS = 30
 # A factorisation counts as cheap up to this many operations per row. The simplicial one is then
 # preferred to PARDISO, whose dense blocks run twice as fast but which spends a microsecond on every
 # row; a matrix that must be positive definite is the exception. The block-triangular LU is tried
 # only within the same limit.
 _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
-# Factoring a five-point grid of k by k points takes about this * k^3 operations.
+# Factoring a five-point grid of k by k points takes about this * k^3 operations. The estimate sends
+# a large mesh to PARDISO without first ordering it for the simplicial solver.
 _MESH_OPERATIONS = 14
-# A matrix with nnz > this * n^2 is factored as a dense one, since its factor would be full.
+# With "auto", a matrix with nnz > this * n^2 is factored as a dense one, since its factor would be
+# full.
 _MAX_SPARSE_DENSITY = 0.3
 # Conjugate gradients are allowed at most this * n^(1/3) steps before a matrix is factored instead.
 # The steps they need on a cubic grid are proportional to its side, n^(1/3).

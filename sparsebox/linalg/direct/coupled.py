@@ -13,8 +13,9 @@ from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.sparse.csr import mark_neighbours
 
-# The coupled part is factored on its own only if it has at most this fraction of the variables. It
-# changes from matrix to matrix, and each new analysis costs about two factorisations.
+# The coupled part, which is left once variables alone in their row or column are removed, is
+# factored on its own only if it has at most this fraction of the variables. It changes from matrix
+# to matrix, and each new analysis costs about two factorisations.
 _MAX_COUPLED_FRACTION = 1 / 3
 # A matrix with fewer rows than this is factored whole, which takes no longer than extracting its
 # coupled part.

@@ -41,7 +41,8 @@ class Pardiso(Backend):
     def prepare(self, matrix: sp.csr_array) -> float | None:
         self._values = self._entries(matrix)
         if self._floored:
-            # PARDISO's own perturbation is too small, and takes whatever sign rounding has left.
+            # Tiny diagonal entries are raised to PIVOT_FLOOR with their signs kept. PARDISO's own
+            # perturbation is too small, and takes whatever sign rounding has left.
             diagonal = self._values.take(self._stored.diagonal)
             small = np.flatnonzero(np.abs(diagonal) < PIVOT_FLOOR)
             self._values[self._stored.diagonal[small]] = np.copysign(PIVOT_FLOOR, diagonal[small])

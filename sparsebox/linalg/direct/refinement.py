@@ -28,8 +28,8 @@ _ROUNDOFF_LEVEL = 10 * EPS
 # A solve counts as backward stable if its backward error is at most this value, which a stable
 # factorisation may leave. Below it, refinement stops once a step fails to halve the residual.
 STABLE_BACKWARD_ERROR = 500 * EPS
-# A computed residual is taken to be at least this multiple of max(|A| |x|), since a smaller one
-# arises only by chance cancellation.
+# In the test that accepts a solve, the residual counts as at least this * max(|A| |x|), since a
+# smaller one arises only by chance cancellation.
 _RESIDUAL_FLOOR = 0.01 * EPS
 
 

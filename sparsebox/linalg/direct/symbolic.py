@@ -13,8 +13,8 @@ from sparsebox_kernels.direct.ordering import minimum_degree
 # the minimum-degree ordering, if their number squared is at most twice the number of off-diagonal
 # entries of A + A^T. No mesh has such rows.
 _LONG_ROW_RATIO = 20
-# A row is unusually long compared with the mean only if it also has more than this many entries,
-# which no row of a mesh has.
+# A row is left out of the minimum-degree ordering for being far longer than the mean only if it
+# also has more than this many entries, which no row of a mesh has.
 _MIN_LONG_ROW_LENGTH = 100
 
 

@@ -32,8 +32,8 @@ _MAX_STEP_BUDGET = 1000
 # The true residual of an iterative solve may exceed the requested tolerance by this factor, since
 # it drifts from the residual that the recurrence updates.
 _RESIDUAL_DRIFT = 10
-# Once an iteration has ended, its solution is accepted if |b - A x| <= this * |b|, even if it aimed
-# at a tighter tolerance. That is accurate enough for a Newton step.
+# When multigrid or GMRES, used in place of a factorisation, has ended, its solution is accepted if
+# |b - A x| <= this * |b|, even if it aimed lower. That is accurate enough for a Newton step.
 _ACCEPTABLE_RESIDUAL = 1e-6
 
 

@@ -19,8 +19,9 @@ _SAMPLE_ROWS = 200
 # A stencil, here the entries of one row in the columns of one other field, counts as a derivative
 # if |sum of entries| <= this * sum of |entries|.
 _ZERO_SUM_TOL = 0.05
-# Fields count as coupled by derivatives if more than this fraction of the stencils between them sum
-# to zero. The stencils at a boundary do not, so the fraction is well below 1.
+# A trial split into physical fields, which multigrid keeps apart, is accepted if more than this
+# fraction of the stencils between fields sum to zero, as derivatives do. The stencils at a boundary
+# do not, so the fraction is well below 1.
 _MIN_ZERO_SUM_FRACTION = 0.6
 # A field is one physical quantity on the mesh, and multigrid aggregates each on its own. Fields
 # count as coupled by a reaction if more than this fraction of the entries between them join

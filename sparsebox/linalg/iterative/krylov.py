@@ -28,8 +28,9 @@ _ACCEPTABLE_RESIDUAL = 1e-3
 # A GMRES solve that misses its tolerance may still be used if |b - A x| <= this * |b|, since such
 # an inexact Newton step is still a descent direction.
 _MAX_INEXACT_RESIDUAL = 0.7
-# An inexact solution x is rejected if EPS * norm(|A| |x|) > this * norm(b). Such an x has grown
-# along the null space of a singular matrix.
+# A GMRES solution x that misses both its tolerance and _ACCEPTABLE_RESIDUAL is rejected if
+# EPS * norm(|A| |x|) > this * norm(b). Such an x has grown along the null space of a singular
+# matrix.
 _MAX_ROUNDING_RESIDUAL = 1e-6
 
 

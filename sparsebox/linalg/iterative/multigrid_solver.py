@@ -41,19 +41,22 @@ _MAX_CHANGE_FOR_REUSE = 0.5
 # After conjugate gradients fail, GMRES is tried only if a factorisation would cost at least this
 # many multigrid cycles.
 _MIN_FACTOR_COST_FOR_GMRES = 20
-# The bound penalty s is multiplied by this factor after each cycle. A step moves the edge of the
-# active set only about 1 / sqrt(s) cells, so s may little more than double.
+# Multigrid predicts an active set by replacing the bounds with a penalty of stiffness s, which is
+# multiplied by this factor after each cycle. A step moves the edge of the active set only about
+# 1 / sqrt(s) cells, so s may little more than double.
 _PENALTY_GROWTH = 2.2
-# The penalty iteration ends when the bound penalty reaches this multiple of each row's diagonal.
+# The prediction of an active set ends when the growing penalty that replaces the bounds reaches
+# this multiple of each row's diagonal.
 _MAX_PENALTY = 20.0
-# The first bound penalty is at least this / (mesh diameter in cells)^2, which blurs the edge of the
-# active set over at most about a fifth of the mesh.
+# In predicting an active set, the penalty that replaces the bounds starts at no less than
+# this / (mesh diameter in cells)^2, which blurs the set's edge over at most about a fifth of the
+# mesh.
 _MIN_PENALTY_FACTOR = 30.0
-# If the edge of the active set last moved k cells, the first bound penalty is at least this / k^2,
-# which blurs the edge over about 3 k cells.
+# In predicting an active set whose edge last moved k cells, the penalty that replaces the bounds
+# starts at no less than this / k^2, which blurs the edge over about 3 k cells.
 _INITIAL_PENALTY_FACTOR = 0.1
-# The penalty iteration is skipped if the edge of the active set last moved at most this many cells
-# on average, since Newton steps then finish sooner.
+# Multigrid does not predict the active set if the set's edge last moved at most this many cells on
+# average, since Newton steps then finish sooner.
 _MIN_EDGE_MOVEMENT = 0.25
 
 

@@ -21,8 +21,9 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import pattern_of
 
-# The preconditioner is refused if forming B D^-1 G takes more than this many multiplications per
-# entry of the whole matrix. So large a product comes from long rows, and is not like a Laplacian.
+# The preconditioner for [[A, G], [B, C]] is refused if forming B diag(A)^-1 G takes more than this
+# many multiplications per entry of the whole matrix. So large a product comes from long rows, and
+# is not like a Laplacian.
 _MAX_LAPLACIAN_FILL = 3
 
 
