@@ -18,9 +18,9 @@ SUM_ROUNDING = 1e-14
 # this fraction of its magnitude, which rounding may explain (Waechter and Biegler 2006, 3.10).
 MERIT_ROUNDING = 10 * EPS
 
-# An interior method moves a variable at most this fraction of the way to its bound in one step.
-# The value is the usual one. Path following raises it to 1 - mu as the barrier parameter mu falls
-# (Waechter and Biegler 2006, (8)).
+# Several interior methods move a variable at most this fraction of the way to its bound in one
+# step. The value is the usual one. Path following raises it to 1 - mu as the barrier parameter mu
+# falls (Waechter and Biegler 2006, (8)).
 FRACTION_TO_BOUNDARY = 0.99
 
 # A start on or outside a bound is moved inside by BOUND_PUSH * min(max(unit, |bound|), ub - lb),
@@ -45,8 +45,8 @@ CACHED_ENTRIES = 400_000
 # at the start.
 _UNBOUNDED_DECREASE = 1e30
 
-# If x has also become very large, the objective is declared unbounded as soon as
-# (f0 - f) / max(1, |f0|) exceeds this smaller threshold.
+# Once x has become very large, the objective is declared unbounded if (f0 - f) / max(1, |f0|)
+# exceeds this, where f0 is its value at the start. A smaller x needs a far larger decrease.
 _UNBOUNDED_DECREASE_AT_LARGE_X = 1e3
 
 

@@ -47,7 +47,7 @@ class Monitor:
         verbose: int = 0,
     ) -> None:
         self.limits = limits
-        # The public function that runs the solve replaces this placeholder.
+        # This is a placeholder. The real test of success replaces it before the solve begins.
         self.verdict = Verdict(0.0)
         self.solved = False  # This is true while the best point has passed the test of success.
         self.clock, self.workspace = Clock(), Workspace()

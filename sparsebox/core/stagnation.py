@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-# By default, a merit function has made sufficient progress once it has lost this fraction of the
-# value it had when it last did so. Any method that is converging gains this much in a few steps.
+# By default, an iteration counts as progress if the merit function has lost this fraction of its
+# value since it last did so. Too many iterations in a row without progress make a method stagnant.
 PROGRESS_FRACTION = 0.3
 
 

@@ -63,7 +63,7 @@ _FORWARD_RTOL = 0.3
 # this factor since the last comparison, or since the start if there has been none.
 _RECHECK_FACTOR = 3
 
-# For a variable at zero whose scale is unknown, a default step that changes F by more than this
+# For a variable at zero whose scale is unknown, a difference step that changes F by more than this
 # fraction of max |F| shows that the variable has tiny units. The step is then shortened.
 _MAX_CHANGE_FROM_ZERO = 0.1
 
@@ -78,8 +78,8 @@ _FORWARD_GROWTH = 1e4
 # sqrt(eps), at most twice. Two such increases bring the default step near the size of x.
 _CENTRAL_GROWTH = 1e2
 
-# Each entry of a random test step is between this fraction of the usual difference step and all of
-# it, so that every variable has a visible effect on F.
+# An estimated Jacobian is checked along a random step. Each entry of that step is between this
+# fraction of the usual difference step and all of it, so that every variable visibly affects F.
 _MIN_RANDOM_FRACTION = 0.3
 
 # To detect difference steps that are too long for the curvature of F, the estimated Jacobian is

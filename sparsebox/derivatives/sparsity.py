@@ -25,8 +25,8 @@ from sparsebox.sparse.patterns import Pattern
 # and a pattern guessed from symmetry at most twice this many entries in an average row.
 MAX_PER_ROW = 100
 
-# Each round of the search splits every block of columns into this many. Four takes as few probes as
-# halving does, in half the rounds.
+# Each round of the search for a sparsity pattern splits every block of columns into this many. Four
+# takes as few evaluations of F as halving does, in half the rounds.
 _BRANCHES = 4
 
 # Before probing, x is moved at random by about this fraction of max(|x|, 1), so that derivatives
@@ -37,8 +37,9 @@ PERTURBATION = 1e-3
 # unlikely to leave the function's domain.
 _PROBE_STEP = 1e-4
 
-# The sample columns lie at these fractions of the number of columns. Simple fractions such as 1/2
-# are avoided, because they tend to fall on the edges of a grid.
+# To guess a stencil or the length of a typical column, single columns are probed at these fractions
+# of the number of columns. Simple fractions such as 1/2 are avoided, because they tend to fall on
+# the edges of a grid.
 _SAMPLE_POSITIONS = 0.21, 0.38, 0.61, 0.79
 
 # A guessed stencil is tested by moving random columns that should change about this fraction of the
@@ -121,7 +122,8 @@ class Prober:
             width *= _BRANCHES
         rows, blocks = np.arange(m, dtype=np.int32), np.zeros(m, np.int32)
         while width > 1:
-            # The extra column keeps the pattern from being square, which would add a diagonal.
+            # A square `Pattern` always stores its diagonal, which would add false entries. So the
+            # pattern of rows by blocks of columns gets an empty extra column if it would be square.
             count = -(-n // width)
             pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
             colours, used = colour(pattern)

@@ -28,17 +28,18 @@ from sparsebox_kernels.vectors import dot, max_abs
 # many bounds are only just active or inactive.
 _MAX_ACTIVE_SET_ITERATIONS = 60
 # When the active set is checked, each entry of a Newton step from a direct solver is assumed to
-# have this relative error.
+# have this relative error. A bound is weakly active if its distance or multiplier is within the
+# resulting error of zero.
 _DIRECT_STEP_ERROR = 1e-3
 # When the active set is checked, each entry of a Newton step from an iterative solver is assumed to
 # have this relative error, since that solve is accurate to about one digit.
 _ITERATIVE_STEP_ERROR = 0.1
-# Optimality conditions G(z) = 0 that use finite differences are assumed to have an error of this
-# fraction of max|x| times the row sums of |dG/dz|.
+# When weakly active bounds are identified, optimality conditions G(z) = 0 that use finite
+# differences are assumed to have an error of this fraction of max|x| times the row sums of |dG/dz|.
 _RESIDUAL_NOISE = 1e-9
-# A solution counts as regular only if the linear model of its optimality conditions holds over a
-# test move of at least this fraction of a size of x. Three sizes are tried: max|x|, one from the
-# smallest entries that move, and 1. This value is for exact derivatives.
+# A solution is regular (isolated, and not at a fold) if the linear model of its optimality
+# conditions holds over a move of at least this fraction of any one of three sizes: max|x|, one from
+# the smallest entries that move, and 1. This value is for exact derivatives.
 _PROBE_LENGTH = 1e-6
 # If the optimality conditions use finite differences, the move that tests a solution's regularity
 # is at least this fraction of the size of x.

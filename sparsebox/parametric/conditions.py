@@ -43,13 +43,16 @@ class Conditions:
     residual: Callable[[Vector], Vector]  # This evaluates G at any z.
     by_unknowns: Matrix  # This is K = dG/dz.
     by_parameters: Matrix  # This is dG/dp.
-    # If this is false, the bounds only say where the functions are defined.
+    # This is false for equations, whose bounds only say where the functions are defined. It is true
+    # if a bound may be active, so that z_i lies on it in place of G_i = 0.
     complementary: bool = True
-    # With more equations than unknowns, y is the residual of the equations, and must stay zero.
+    # This is true if there are more equations than unknowns. The unknowns after x are then the
+    # residuals of the equations, which must stay zero as p moves.
     has_surplus_rows: bool = False
     has_constraints: bool = False  # Constraints may have linearly dependent gradients.
     is_noisy: bool = False  # This is true if G itself is computed by finite differences.
-    # For a minimisation, this returns the conditions at another z.
+    # If given, this returns the conditions at another z, so that Newton steps can refine a
+    # minimiser before it is differentiated.
     at: Callable[[Vector], "Conditions"] | None = None
 
 

@@ -26,8 +26,9 @@ from sparsebox_kernels.vectors import norm
 # Multigrid solves for a sensitivity stop at this relative residual. That suffices, as multigrid
 # reduces the error along with the residual, and the solution itself has only six reliable digits.
 _MULTIGRID_RTOL = 1e-7
-# A solve of K d = b has failed, and K is reported as singular, if |b - K d| exceeds this fraction
-# of |b|. Both are 2-norms, with the rows equilibrated.
+# A checked solve of the linearised optimality conditions, K d = b, reports K as singular if |b - K
+# d| exceeds this fraction of |b|. Both are 2-norms, with the rows equilibrated if K is a
+# saddle-point matrix.
 _MAX_RELATIVE_RESIDUAL = 1e-6
 # Before the residual b - K d is judged, this fraction of |K| |d| is deducted from the magnitude of
 # each entry, as the rounding error that even a stable solve leaves.

@@ -37,8 +37,8 @@ from sparsebox_kernels.vectors import max_abs
 # some bounds may violate them by this fraction of each variable's size.
 NEGLIGIBLE_CHANGE = 1e-12
 
-# J x is trusted only as far as it exceeds this fraction of |J| |x|, since J may come from finite
-# differences.
+# Where the Newton correction cannot verify a root, the residual is compared with J x. This fraction
+# of |J| |x| is first deducted from |J x|, since J may come from finite differences.
 _JACOBIAN_RTOL = 1e-6
 
 # To check the linear model along a Newton correction d of relative size at most LOOSE_RTOL, x is
@@ -54,7 +54,7 @@ def root_excess(system: Any, typical: Vector, point: Any, context: Context) -> f
     """
     z, own = point.z, sizes(point.z, typical)
     # An iterative linear solve, or a stalled residual norm, cannot resolve the smallest variables.
-    # In those cases every typical size counts as at least max |z|.
+    # The least size that the test gives a variable then follows the largest variable, not its own.
     unresolved = context.stalled or system.algebra.last_used in ("krylov", "multigrid")
     floor = sizes(z, np.maximum(typical, max_abs(z))) if unresolved else own
     size = np.maximum(np.abs(z), NEGLIGIBLE_CHANGE / ROOT_RTOL * np.minimum(floor, 1.0))
@@ -96,8 +96,8 @@ def _backward_error(
         worst, allowed = allow(size, ROOT_RTOL, limit)
         if worst > 1:
             worst = lower_errors(f, unless_constant(allowed), limit, errors)
-    # Each row may also have the error that rounding in x explains. Before a stall, that can help
-    # only a row above the absolute tolerance, since the others were just allowed more.
+    # A row also passes if rounding in x explains its residual. Before a stall, that can help only a
+    # row above the absolute tolerance, since a row within it has a larger allowance already.
     if worst > 1 and (context.stalled or (errors[np.abs(f) > limit] > 1).any()):
         worst = allow(own, ROUNDING, np.inf)[0]
     if worst > 1 and context.stalled:
@@ -119,7 +119,8 @@ def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context:
     ):
         return 0.0
     if pins:
-        # The step moves the pinned variables onto their bounds, which changes the other rows of F.
+        # In a complementarity problem, a variable is pinned if F pushes it against a nearby bound.
+        # The Newton correction moves it onto that bound, which changes the other rows of F.
         gaps = np.where(pinned, np.sign(f) * system.box.distance_downhill(z, f), 0.0)
         if max_abs(gaps):
             f = f - times(jacobian, np.where(np.isfinite(gaps), gaps, 0.0))
@@ -140,8 +141,8 @@ def _forward_error(system: Any, point: Any, pinned: Mask, size: Vector, context:
     data = max(largest(start.residual, row_norms), largest(image, row_norms))
     left = ratio(largest(f, row_norms), ROOT_RTOL * data)
     if left > 1:
-        # The residual is not small beside the data, so rounding may hide an error that a nearly
-        # singular J magnifies. A perturbation of the size of rounding reveals it.
+        # The residual is not small beside F(x0) or J x, so rounding may hide an error in x that a
+        # nearly singular J magnifies. Adding noise at the rounding level to F reveals that error.
         f = f + EPS * terms * np.random.default_rng(0).choice([-1, 1], f.size)
     error = relative(d := system.correction(jacobian, point, pinned, f))
     if error < np.inf and (error > FORWARD_ERROR_RTOL or left > 1):

@@ -21,17 +21,16 @@ from sparsebox.core.constants import SUM_ROUNDING
 from sparsebox.core.point import Point
 from sparsebox.core.verdict import Verdict
 
-# By default, a residual of an equation may be this fraction of the terms that make it up. It is
-# also the absolute tolerance on |F| for a problem whose units are 1, and the relative distance
-# within which a complementarity variable is on its bound. Where the Newton correction cannot verify
-# a root, the residual must also be below this fraction of F(x0) or of J x.
+# By default, a residual of an equation may be this fraction of the terms that make it up, if it is
+# also within the absolute tolerance, which has the same value for a problem whose units are 1. It
+# is also the relative distance within which a complementarity variable is on its bound. Where the
+# Newton correction cannot verify a root, F must also be below this fraction of F(x0) or of J x.
 ROOT_RTOL = 1e-8
 
-# This is the default relative accuracy of a minimum. A gradient entry may be this fraction of the
-# terms that make it up, and a decrease in f is negligible only below about this fraction of |f|. It
-# is also the absolute tolerance on the optimality for a problem whose units are 1, and the relative
-# change of x whose effect on the gradient is probed and then excused. A constraint may be violated
-# by a tenth of this fraction of its terms.
+# This is the default absolute tolerance on the optimality of a minimum, for units of 1. Within that
+# tolerance it is also the relative accuracy: a gradient entry may be this fraction of its terms,
+# found by probing, and a decrease in f is negligible below about this fraction of |f|. A constraint
+# may be violated by a tenth of this fraction of its terms.
 MINIMUM_RTOL = 1e-6
 
 # Rounding may explain an error of this fraction of the terms of a sum, in the test of success and

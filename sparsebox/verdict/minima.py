@@ -88,7 +88,7 @@ class MinimumTest:
     box: Box
     typical: Vector
     # This is the size 1 in the user's units, converted to the rescaled variables: min(1, 1 / the
-    # largest unit).
+    # largest unit). Where x is near zero, it caps the sizes that scale the test of success.
     one: float = 1.0
 
     def rescaled(self, units: Vector) -> "MinimumTest":
@@ -108,8 +108,8 @@ class MinimumTest:
         small, stalled = at.optimality <= context.limit, context.stalled
         change, share = MINIMUM_RTOL if small else ROUNDING, context.accuracy(at.optimality)
         size, allowed = self.size(at.x), at.cancelled + _UNDERFLOW
-        # f may include a large constant, or be far smaller than its first-order terms. Taking the
-        # lesser of the two keeps either case from loosening the test.
+        # A negligible decrease is a fraction of the lesser of |f| and f's first-order terms, since
+        # f may include a large constant, or be far smaller than those terms.
         linear = dot(np.abs(at.gradient), size)
         negligible = share * min(abs(at.value), linear) + stalled * VALUE_ROUNDING * abs(at.value)
         excess = self._excess(at, size, allowed, negligible)
@@ -119,7 +119,8 @@ class MinimumTest:
         probes = Probes(slopes_at, self.box, at.x, at.slopes, thorough=stalled)
         reach = size if at.row_gap else probes.short_of_bounds(size)
         own = np.where(self.typical > 0, reach, np.abs(at.x))
-        # The allowances only grow with each probe, so a point that passes early needs no more.
+        # Each probe of the gradient can only raise the error allowed, so probing ends once the
+        # point passes, unless x has grown enough to be diverging.
         for gradient_change in _gradient_changes(
             probes, reach, None if small else own, change, context.limit
         ):

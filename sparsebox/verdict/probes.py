@@ -37,7 +37,7 @@ _STEP_MAGNIFICATION = 100
 
 # A move of x that measures a function's terms, or checks its linear model, is lengthened to at
 # least this fraction of each variable's size, so that its effect shows above rounding. A nearby
-# bound may still shorten them.
+# bound may still shorten it.
 MIN_RELATIVE_STEP = 1e-10
 
 # Noise is measured by third differences over this fraction of each variable's size. On such a step
@@ -101,7 +101,8 @@ class Probes:
         size = self.short_of_bounds(size)
         clear = _MAX_NOISE_TO_SIGNAL * self._largest_change(_SIGNAL_STEP * size)
         if (to_explain > clear).any():
-            # No admissible noise could explain these errors, so the evaluations are skipped.
+            # Some row's error exceeds the most that could count as noise, so the test will fail
+            # anyway and the noise is not measured.
             return np.zeros_like(clear)
         short, long = (self._roughness(step * size) for step in (_NOISE_STEP, _SIGNAL_STEP))
         return np.where(np.maximum(NOISE_FACTOR * short, long) <= clear, NOISE_FACTOR * short, 0.0)

@@ -41,8 +41,9 @@ _MIN_SPREAD_REDUCTION = 1.0
 # their sizes or their derivatives (see _WELL_SCALED_DECADES).
 _MAX_BADLY_SCALED_FRACTION = 0.1
 
-# A datum more than this many powers of ten from the fit gets a reduced (Huber) weight, since it is
-# taken for a value that happens to be small rather than for a sign of a small unit.
+# In the least-squares fit of the units, a derivative or size more than this many powers of ten from
+# its fitted value gets a reduced (Huber) weight. It is taken for a value that happens to be small
+# rather than for a sign of a small unit.
 _HUBER_THRESHOLD = 2
 
 # This is the weight of |x0| as evidence of a variable's unit in the least-squares fit. It is the
@@ -58,15 +59,16 @@ _DERIVATIVE_WEIGHT = 0.5
 # The bound is used only if the variable starts at zero.
 _BOUND_WEIGHT = 0.3
 
-# In the fit of the units, a row's typical value gets this fraction of the weight of a variable's
-# derivatives, since it is a single datum and may be small by chance.
+# In the fit of the units, a constraint's typical value gets this fraction of the weight of a
+# variable's derivatives, since it is a single datum and may be small by chance.
 _LEVEL_SHARE = 0.25
 
 # A start or bound of at most this magnitude is taken as zero, and says nothing of the unit.
 _ZERO_SIZE = 1e-30
 
-# The objective's unit is at least this fraction of its largest scaled Hessian entry. That is the
-# gradient at this many units from a minimum; any nearer, the gradient would understate the unit.
+# The objective's unit comes from its scaled gradient, which understates it near a minimum. So the
+# unit is at least this fraction of the largest scaled Hessian entry, which is about the gradient
+# when x is this fraction of a unit from the minimum.
 _CURVATURE_FRACTION = 1e-2
 
 # The robust fit of the units solves this many least-squares problems, reweighting between them.
@@ -211,7 +213,8 @@ class _LogFit:
         self._terms = np.hstack([np.broadcast_arrays(*block) for block in blocks]).astype(np.int32)
         values = np.concatenate([slopes, curvatures, derivatives.levels[valued]])
         self._logs, self._n = np.append(np.log10(np.abs(values)), logs), n
-        # One entry of the objective's gradient alone may be small by chance.
+        # A variable known only by its entry in the objective's gradient gets no weight in the fit,
+        # since that entry may be small by chance.
         owners, informed = np.append(columns, right), weights > 0
         informed[columns[rows < m - 1]] = informed[right] = True
         shares = informed[owners] / np.bincount(owners, minlength=n)[owners]
@@ -224,7 +227,7 @@ class _LogFit:
         u[-1], free[-1], free[: self._n], weights = 0.0, 0.0, own_units, self._weights
         for _ in range(_REWEIGHTING_SWEEPS):
             misfit = fit_logarithms(self._terms, self._logs, weights, free, _MAX_CG_ITERATIONS, u)
-            # These are Huber's weights.
+            # Huber's weights limit the pull of outliers on the next least-squares fit.
             weights = (
                 self._weights * _HUBER_THRESHOLD / np.maximum(np.abs(misfit), _HUBER_THRESHOLD)
             )
