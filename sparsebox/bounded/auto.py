@@ -30,21 +30,23 @@ from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
 # Projected Newton, if it factors, hands over to the interior method once this many steps have
-# changed the working set. That many steps cost about as much as a whole interior solve. The run of
-# projected Newton after the interior method has no such limit.
+# changed the working set, since they cost about as much as a whole interior solve. There is no
+# limit after the interior method, or in a linear fit with a sparse A and a nearly full A^T A.
 MAX_WORKING_SET_CHANGES = 25
 # If the last step changed fewer than this * sqrt(n) members of the working set, a plain Newton step
 # follows, without first predicting the active set from the quadratic model. On a grid of n
 # variables, the edge of an active set has about sqrt(n) of them.
 _SETTLED_CHANGE_FACTOR = 0.1
-# The first search for the Hessian's sparsity pattern comes after this many quasi-Newton steps,
-# within which a well-conditioned problem is solved anyway. There is no search if n <= DENSE_UP_TO.
+# Given an exact gradient but no Hessian, the first search for the Hessian's sparsity pattern, which
+# would allow Newton steps, comes after this many quasi-Newton steps. A well-conditioned problem is
+# solved by then anyway. There is no search if n <= DENSE_UP_TO.
 _FIRST_PATTERN_SEARCH = 50
 # After a failed search for the Hessian's pattern, the next comes at this multiple of the iteration
 # count. All the failed searches together then cost a third more than the last alone.
 _PATTERN_SEARCH_GROWTH = 4
-# About this many Newton steps finish a solve that quasi-Newton steps have begun. So one sparse
-# Hessian by differences may take at most min((iterations so far) / this, DENSE_UP_TO) gradients.
+# About this many Newton steps finish a solve that quasi-Newton steps have begun. So the switch to
+# Newton's method pays, and is made, only if one sparse Hessian by differences takes at most
+# min((iterations so far) / this, DENSE_UP_TO) gradients.
 _EXPECTED_NEWTON_STEPS = 5
 
 

@@ -24,9 +24,9 @@ from sparsebox_kernels.vectors import max_abs
 # factored without first trying conjugate gradients, unless multigrid or an iterative solver is in
 # use. An extra factorisation, to test for a saddle, also counts as cheap.
 _ALWAYS_DIRECT = 2000
-# While conjugate gradients are being tried ahead of a factorisation, one estimated to cost more
-# than this many Hessian-vector products is the last resort. Products alone are then used to predict
-# the active set, and to find and follow negative curvature.
+# While conjugate gradients are being tried ahead of a factorisation, a factorisation counts as
+# costly if it is worth more than this many Hessian-vector products. Products alone are then used to
+# predict the active set, and to find and follow negative curvature.
 _COSTLY_FACTOR_PRODUCTS = 150
 # A diagonal entry of the Hessian is not used as a scale if it is at most this fraction of its row's
 # 1-norm, since dividing by it would blow up the other entries.

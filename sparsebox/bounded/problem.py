@@ -32,8 +32,9 @@ from sparsebox_kernels.vectors import dot, max_abs
 _NOISE_PROBE_STEPS = 1e-10, -2e-10, 3e-10
 # The rounding error in f is at first taken to be this * |f|, as in a long sum.
 _INITIAL_NOISE_LEVEL = 1e-13
-# A failed search multiplies the assumed relative rounding error in f by this factor, so that two
-# failures take it to about that of single precision.
+# After a failed line search, the assumed relative rounding error in f is multiplied by this factor,
+# so that the next search tolerates more noise. Two failures take it to about that of single
+# precision, where it stops.
 _NOISE_GROWTH = 1e3
 # The assumed relative rounding error in f is raised no further once it exceeds this value, which is
 # of the order of single precision's.
@@ -41,11 +42,13 @@ _SINGLE_PRECISION_NOISE = 1e-8
 # After a failed search, the rounding estimate treats |f| as at least this * min(1, |f(x0)|), since
 # a value that has fallen further may be a sum whose terms cancel.
 _NOISE_FLOOR = 1e-7
-# Without an exact gradient, the best point is judged as if the method had stalled once in this many
-# iterations, since differences can keep a method stepping without ever stalling.
+# Without an exact gradient, the looser test of success that follows a stall is also applied to the
+# best point once in this many iterations, since differences can keep a method stepping without ever
+# stalling.
 _VERDICT_INTERVAL = 50
-# After a stall, these fractions of the Newton step are tried to see whether f can still fall. A
-# shorter step would predict less than a millionth of the whole step's decrease.
+# After a stall, a point whose Newton step is too long for the default test still passes if none of
+# these fractions of that step lowers f clearly. A shorter step would predict less than a millionth
+# of the whole step's decrease.
 _TRIAL_STEP_LENGTHS = 0.25 ** np.arange(12)
 # When the variables' units are estimated, a gradient entry with |x_i g_i| < this * max|x_j g_j| is
 # taken for a rounded zero, which says nothing about the unit of x_i.

@@ -44,16 +44,16 @@ _INITIAL_MU_FACTOR = 0.1
 # at most this * mu * (number of bounds), or when a search fails. The test is loose, since a
 # projected search recovers quickly.
 _CENTRALITY_FACTOR = 3
-# Each reduction multiplies the barrier parameter mu by this factor, down to the two floors below.
-# The cut is deep, since a projected search recovers quickly.
+# Each reduction multiplies the barrier parameter mu by this factor, down to floors set by tol and
+# by the first mu. The cut is deep, since a projected search recovers quickly.
 _MU_REDUCTION = 0.05
 # The barrier parameter mu is not lowered below this * tol * min(tol, 1). The square of tol is
 # needed because the distance to a degenerate bound shrinks only as sqrt(mu).
 _MIN_MU_TOL_FACTOR = 1e-3
 # The barrier parameter stays above this fraction of its first value, in case tol is zero.
 _MIN_MU_RATIO = 1e-40
-# The estimate of the merit function's rounding error assumes that each bound's barrier term is at
-# most this * mu in size.
+# The search's estimate of the rounding error in the merit function assumes that each bound's
+# barrier term has a size of this * mu. The terms themselves are not capped.
 _LARGEST_LOG = 100
 
 

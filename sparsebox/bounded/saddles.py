@@ -25,7 +25,7 @@ from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 # that weaker curvature is ignored as rounding error. The row's 1-norm replaces a negligible H_ii,
 # and an operator gets one estimated scale. The test for a dominant diagonal allows the same margin.
 _CURVATURE_RTOL = 1e-12
-# After the first iteration, each conjugate-gradient run that looks for negative curvature takes at
+# At any point but the start, each conjugate-gradient run that looks for negative curvature takes at
 # most this many Hessian-vector products, a small share of what the solve has already spent.
 _MAX_PRODUCTS = 60
 # At the starting point, each run that looks for negative curvature may take this many Hessian-
@@ -34,8 +34,9 @@ _MAX_PRODUCTS_AT_START = 1000
 # At a corner of the box, at most this many sets of free variables are searched for negative
 # curvature. A full test would take exponential time.
 _MAX_FACES = 4
-# A bound blocks a direction d of negative curvature if a step of this * d would cross it. Here d is
-# scaled so that the largest |d_i| / max(1, |x_i|) is 1.
+# If a direction d of negative curvature gives no decrease, the variables that a step of this * d
+# (or its reverse, if that leaves the box less) takes past a bound are held, and another direction
+# is sought. Here d is scaled so that the largest |d_i| / max(1, |x_i|) is 1.
 _BLOCKING_STEP = 1e-6
 # A step off a stationary point must lower f by more than this multiple of its rounding error, so
 # that rounding alone never moves x off a true minimum.

@@ -28,8 +28,9 @@ from sparsebox_kernels.vectors import dot, max_abs, norm
 # By default the forcing term is chosen to give this order of convergence, which is Nocedal and
 # Wright's choice for truncated Newton steps.
 _CONVERGENCE_ORDER = 1.5
-# An inexact solve leaves a residual of at most this fraction of the gradient, so each step gains a
-# digit. Nor is it asked for a residual below this fraction of the tolerance.
+# The forcing term, which is the residual of an inexact Newton solve relative to the gradient, is at
+# most this value, so that each step gains a digit. Subject to that cap, no solve is asked for a
+# residual below this fraction of the tolerance.
 _MAX_FORCING = 0.1
 
 

@@ -33,8 +33,9 @@ from sparsebox_kernels.methods.complementarity import (
 )
 from sparsebox_kernels.vectors import max_abs
 
-# When the active set is chosen, the part of the last step that the box cut off is counted with this
-# weight beside the scaled F. It is small, so that it decides only where F is nearly zero.
+# A variable is pinned if x_i minus its scaled F_i lies beyond a bound. The part of the last step
+# that the box cut off is added to that point with this weight, so that a variable that was cut off
+# is pinned even if F_i is zero. The weight is small, so that it only breaks ties.
 _TIE_BREAK_WEIGHT = 1e-3
 # The method gives up after this many iterations without progress in the residual. The limit is
 # generous, since the active set can improve while the residual stays the same.

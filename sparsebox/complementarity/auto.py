@@ -24,26 +24,28 @@ from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
-# A whole solve by the interior method is taken to cost this many active-set steps. The active set
-# is "on schedule" if step k changes at least one and at most n^(1 - k / this) of its members. Its
-# changes count as becoming fewer if they fall below their least number so far by the fraction
-# 1 / this.
+# An interior solve is taken to cost this many active-set steps, which sets the pace that they must
+# keep. Step k is "on schedule" if it pins or releases 1 to n^(1 - k / this) variables. The count of
+# slow steps restarts if that number is positive and at most 1 - 1 / this of its least so far.
 _INTERIOR_COST = 30
-# An active-set step counts as slow if it leaves at least this fraction of the residual norm. While
-# the active set is on schedule, _SLOW_RATIO_ON_SCHEDULE applies instead.
+# An active-set step counts as slow if it leaves at least this fraction of the residual norm, and
+# slow steps lead to the interior method. While the number of changes to the active set is falling
+# on schedule, _SLOW_RATIO_ON_SCHEDULE applies instead.
 _SLOW_RATIO = 0.7
 # If step k changes at least one and at most n^(1 - k / _INTERIOR_COST) members of the active set,
 # it counts as slow only if it leaves at least this fraction of the residual norm. Where a free
 # boundary moves steadily, as in cavitation, the residual may hardly fall until the set has settled.
 _SLOW_RATIO_ON_SCHEDULE = 0.95
-# The first active-set stage gives up after this many slow steps since the changes of the set last
-# became fewer. One slow step alone is often followed by quick convergence.
+# The first active-set stage gives up after this many steps that hardly lower the residual. The
+# count restarts when a step pins or releases some variables, but clearly fewer than any step
+# before. One slow step alone is often followed by quick convergence.
 _MAX_SLOW_STEPS = 2
 # If the last step pinned or released at most this many variables, no multigrid or SOR sweeps are
 # run before the next. Newton steps settle so few changes without help.
 _FEW_CHANGES = 5
-# Projected SOR is used only if each diagonal entry of the Jacobian exceeds this fraction of its
-# row's 1-norm. With about half, the sweeps converge even without symmetry.
+# Projected SOR sweeps, which predict the active set before a Newton step, are used only if each
+# diagonal entry of the Jacobian exceeds this fraction of its row's 1-norm. With about half, they
+# converge even without symmetry.
 _MIN_DIAGONAL_DOMINANCE = 0.45
 # After the nearly active variables are put on their bounds, at most this many active-set steps may
 # restore the accuracy. Few are needed, since the active set is already known.
@@ -104,8 +106,8 @@ def _active_set(problem: Complementarity, method: ActiveSet) -> str:
         problem.monitor.step(method.point)
         before, merit, steps = merit, norm(method.merits(method.point)), steps + 1
         settling = 0 < method.changes <= least_changes * (1 - 1 / _INTERIOR_COST)
-        # On schedule, the number of changes falls geometrically from n to 1 in _INTERIOR_COST
-        # steps.
+        # The steps are on schedule if they change the active set no more than a geometric fall from
+        # n changes to 1 in _INTERIOR_COST steps would. Less decrease is then asked of them.
         on_time = 0 < method.changes <= start.z.size ** (1 - steps / _INTERIOR_COST)
         slow = merit >= (_SLOW_RATIO_ON_SCHEDULE if on_time else _SLOW_RATIO) * before
         slow_steps = 0 if settling else slow_steps + slow

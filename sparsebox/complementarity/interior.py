@@ -42,10 +42,11 @@ _SHIFT_DECREASE = 10
 # since each increase costs a factorisation.
 _SHIFT_INCREASE = 100
 # If the step to the boundary is shorter than this, mu is too small for the residual F - E^T w, and
-# a centring step is taken instead. That is not done where the Newton matrix has negative curvature
-# along the predictor.
+# a centring step that raises mu is taken instead. That is not done where the Newton matrix has
+# negative curvature along the predictor.
 _MIN_STEP_TO_BOUNDARY = 0.1
-# The centring step that replaces a blocked step aims at this multiple of the current mu.
+# If the boundary cuts a predictor-corrector step very short, a centring step replaces it, and aims
+# at this multiple of the current mu so as to move the iterate away from the boundary.
 _CENTRING_MU_FACTOR = 10
 # Backtracking stops at this * min(1, step to the boundary), or at this length when centring. If so
 # short a step fails too, the linear model is of no use. Negative curvature has its own limit.

@@ -19,8 +19,9 @@ from sparsebox_kernels.vectors import max_abs, norm
 # This is added to the Jacobian's diagonal in the solve for the starting point. It lets variables
 # without bounds take nearly a Newton step, whether or not the Jacobian is singular.
 _SHIFT = 1e-6
-# At Mehrotra's start, every product gaps * w is kept within this factor of their mean. At a start
-# that keeps x, a gap counts as at most this multiple of the size of x.
+# At Mehrotra's start, each product of a bound's gap and multiplier is kept within this factor of
+# their mean, mu. If that start is not used and x is kept, a gap counts as at most this * max|x| in
+# choosing the multipliers, so that distant bounds do not set mu.
 _CENTRALITY = 10
 # Mehrotra's start is used only if the linear model predicts the change in F to this relative error,
 # which is that of a differenced Jacobian. A nonlinear F may behave far worse at that point.
@@ -32,8 +33,9 @@ _MIN_START_SHIFT = 0.1
 # The start is moved inside its bounds by the first of these relative distances at which F is
 # finite. The wide one comes first, since it allows long first steps.
 _MARGINS = 0.1, 1e-3
-# At a start that keeps x, if F_i = 0 for every variable with a bound, the first mu is this multiple
-# of the mean square of the capped gaps. It is small, since such a start is nearly a solution.
+# If Mehrotra's start is not used, and F_i = 0 for every variable with a bound, the first barrier
+# parameter is this multiple of the mean square of the capped distances to the bounds. It is small,
+# since such a start is nearly a solution.
 _ZERO_F_MU_FACTOR = 1e-3
 
 

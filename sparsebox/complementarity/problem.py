@@ -25,8 +25,9 @@ from sparsebox_kernels.methods.complementarity import (
 )
 from sparsebox_kernels.vectors import max_abs, norm
 
-# A linear solve is accepted up to a relative residual of 1e-6, and no slower backend is tried.
-# Every method here answers a singular matrix with a shift, or gives way to one that does.
+# A direct solve for a Newton step is accepted up to a relative residual of 1e-6, and no slower
+# backend is tried if the matrix is nearly singular. Every method here answers a singular matrix
+# with a diagonal shift, or gives way to one that does.
 _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
 # In the scaled Newton matrix S J S + D, an entry of the diagonal S below this is set to zero. Its
 # square is below rounding, so the variable may as well be uncoupled from the others.

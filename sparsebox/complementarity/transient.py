@@ -16,8 +16,9 @@ from sparsebox.equations.transient import Flow, State
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox_kernels.methods.complementarity import choose_sides, pinned_equations
 
-# The active-set steps within a time step end once the linearised problem's residual is at most this
-# fraction of the current residual. If more is left, the active set can cycle.
+# A time step solves a linearised complementarity problem by active-set steps. They end early once
+# its residual is at most this fraction of the current residual. If more is left, the active set can
+# cycle.
 _FORCING = 0.5
 # A time step takes at most this many active-set steps. Each costs a factorisation, and more did not
 # save any time steps.

@@ -66,8 +66,8 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
         Stage("pseudo-transient", search.pseudo_transient, lambda: square and unfinished()),
         Stage("homotopy", search.homotopy, lambda: square and unfinished()),
     ]
-    # Pseudo-time regularises a singular Jacobian on its own pattern, but needs to know which
-    # variable each row drives. Least-norm steps and the homotopy do not.
+    # Pseudo-transient continuation needs to know which variable each row drives, so it runs before
+    # the homotopy if row i seems to be the equation for x_i, and otherwise after it.
     run_in_turn(
         *(continuations if ordered else reversed(continuations)),
         Stage("levenberg-marquardt", lambda: search.marquardt(system.move_inside(search.best))),

@@ -19,8 +19,8 @@ _MAX_STEPS = 3
 # Chord steps go on only while each cuts the residual norm, and the step relative to x, to this
 # fraction or less. Before the first one, the predicted rate must meet the same limit.
 _MAX_RATE = 0.1
-# A solve tries the Jacobian of the solve before only if it starts at most this fraction of max|x|
-# away from that solve's solution x.
+# In a sequence of solves, one tries chord steps with the previous solve's factored Jacobian only if
+# it starts within this * max|x| of that solve's solution x, in the max-norm.
 _MAX_RELATIVE_DISTANCE = 0.1
 
 

@@ -11,12 +11,12 @@ from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 
-# If a method ends above the tolerance, each variable within this * |x_i| + _SNAP_ATOL of a bound is
-# tried on it, unless a limit or an error stopped the solve. Only an iteration that is converging to
-# the bound comes so near.
+# If a method ends above the tolerance, but not by a limit or an error, each variable within
+# this * |x_i| + _SNAP_ATOL of a bound is tried on it, since an interior method can only approach a
+# solution on the boundary.
 _SNAP_RTOL = 1e-10
-# This is the absolute part of the distance within which a variable is tried on its bound when a
-# method ends. It covers a bound at zero, where a relative distance is of no use.
+# If a method ends above the tolerance, variables very near a bound are tried on it. This absolute
+# distance is added to the relative one that defines "near", which is of no use at a bound of zero.
 _SNAP_ATOL = 1e-100
 
 

@@ -53,8 +53,8 @@ _MAX_CORRECTION_RATIO = 0.75
 # A block gives up after this many steps without enough decrease in its residual. That is a few more
 # than Newton's method gets, since the first steps are spent on adjusting the damping.
 _STALL_LIMIT = 12
-# An iterative solve may leave a residual of this fraction of the gradient, since the damping makes
-# the step inexact anyway.
+# On a large sparse problem, conjugate gradients may solve the damped normal equations to this
+# relative residual in place of a factorisation, since the damping makes the step inexact anyway.
 _FORCING = 0.03
 
 

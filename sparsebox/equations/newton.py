@@ -28,8 +28,9 @@ _STALL_LIMIT = 10
 # The line search fails once the step length is below this value. A direction that allows no longer
 # step is better damped, by a later stage, than shortened further.
 _MIN_STEP_LENGTH = 1e-3
-# A least-norm step is damped by this amount, so that singular values of the scaled Jacobian below
-# it act as zero.
+# If the Jacobian is singular and least-norm steps are asked for, a damped least-squares step
+# replaces Newton's. This is its damping, so singular values of the scaled Jacobian below it act as
+# zero.
 _RANK_TOLERANCE = 1e-7
 
 
@@ -56,7 +57,8 @@ def projected_newton(system: System, point: SystemPoint, least_norm: bool = Fals
             break
         system.step(trial)
         if lengths.min() == 1:
-            # After a Newton step that cut the residual by theta, chord steps cut it by 2 theta.
+            # If the Newton step multiplied the residual norm by theta, each chord step is expected
+            # to multiply it by 2 theta.
             trial = chord_steps(
                 system, trial, trial.z - point.z, 2 * trial.norm / point.norm, inverse
             )

@@ -8,9 +8,9 @@ from numpy.random import Generator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 
-# A round is three restarts: one towards the origin, one around the best point, and one widely
-# around the start. Their distances vary over this many rounds, and then repeat with other random
-# numbers. The tests for a problem without a solution check linearity at one whole cycle's points.
+# A round is three restarts: towards the origin, around the best point, and widely around the start.
+# Their distances repeat after this many rounds, with other random numbers. Before linear rows are
+# said to conflict, their linearity is checked at the restart points of this many rounds.
 _ROUNDS_PER_CYCLE = 6
 # Restarts towards the origin scale the start's offset from it by this factor, its square and its
 # cube in turn. The origin is first projected onto the box. A start at that point is moved away

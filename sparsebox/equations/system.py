@@ -32,11 +32,13 @@ _MIN_BOUNDARY_GAP = 1e-8
 # The forcing term, which is the relative residual allowed in an iterative Newton solve, is never
 # below this value. The interior method for complementarity problems then scales it down further.
 _MIN_FORCING = 1e-10
-# The forcing term is min(this, max|F| / max|F(x0)|), until it is loosened near the tolerance. It is
-# small because a rough direction misleads the line search.
+# The forcing term, which is the relative residual allowed in an iterative Newton solve, is
+# min(this, max|F| / max|F(x0)|) until it is loosened near the tolerance. It is small because a
+# rough direction misleads the line search.
 _INITIAL_FORCING = 1e-3
-# Once max|F| is below its initial value, the forcing term is at least this * min(1, tol / max|F|),
-# since that accuracy is enough to meet the tolerance. The term never exceeds this value.
+# Once max|F| is below its initial value, the forcing term of an iterative Newton solve is at least
+# this * min(1, tol / max|F|), since that accuracy is enough to meet the tolerance. The term never
+# exceeds this value.
 _MAX_FORCING = 0.1
 
 
@@ -71,7 +73,8 @@ class System(ABC):
 
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
-        # This is the last Jacobian and its point, which is None if an earlier solve left it.
+        # This holds the point of the last Jacobian, and that Jacobian. The point is None if the
+        # Jacobian comes from an earlier solve, and the Jacobian is None if it is not finite.
         self._linearised: tuple[SystemPoint | None, Matrix | None] | None = None
         self._row_norms: tuple[Matrix, Vector] | None = None
 

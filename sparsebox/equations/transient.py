@@ -27,8 +27,8 @@ from sparsebox.sparse.matrices import term_sizes, times
 # this * max(1, max|x0|) in each block, with each variable in its own unit. Distance from x0 counts
 # as progress only beyond that first radius.
 _INITIAL_RADIUS = 0.1
-# A block gives up once its radius is below this * max(1, max|x0|), with each variable in its own
-# unit.
+# A block gives up once its radius, which is how far an explicit time step would move a variable, is
+# below this * max(1, max|x0|), with each variable in its own unit.
 _MIN_RADIUS = 1e-10
 # A block has diverged once its variables that have a time derivative are further from x0 than
 # this * max(1, max|x0|), with each variable in its own unit.
@@ -36,17 +36,18 @@ _DIVERGED_DISTANCE = 1e8
 # A block has diverged once its residual exceeds this multiple of the largest initial one. The
 # temporary rise during an ignition stays below that.
 _DIVERGED_RESIDUAL_GROWTH = 1e12
-# One step moves a variable that has a mass by at most this multiple of the radius, however far its
-# coupling to other variables would take it.
+# One step moves a variable that has a time derivative by at most this multiple of the radius (the
+# length of an explicit time step), however far its coupling to other variables would take it.
 _MAX_STEP_IN_RADII = 3
-# The |F_i| that sets a row's mass is kept at no less than this fraction of its last value, in case
-# the residual is only passing through zero.
+# Row i has M_i / dt = |F_i| / radius. That |F_i| is kept at no less than this fraction of its last
+# value, so that the time step does not blow up when the residual is only passing through zero.
 _MASS_DECAY = 0.5
 # This fraction of each Jacobian row's 1-norm is added to its M_i / dt, so that the step exists even
 # if J is singular.
 _MIN_MASS = 1e-9
-# While the scaled residual exceeds this * radius, extra mass reverses the sign of each unstable
-# diagonal entry of J. Below that, the extra mass shrinks in proportion to the residual.
+# While a block's largest scaled residual exceeds this * radius, M / dt gains 2 |J_ii| wherever J_ii
+# is unstable (opposite in sign to its mass), so that the step follows the flow. Below that level,
+# the extra mass shrinks in proportion to the residual.
 _LARGE_RESIDUAL = 0.1
 # A step may multiply the scaled residual by up to this factor, since the residual may have to rise
 # on the way to the steady state. It may rise further if the implicit Euler residual falls. After
@@ -55,14 +56,15 @@ _MAX_RESIDUAL_RISE = 2
 # Backtracking cuts a step to no less than this fraction; beyond that a smaller radius does better.
 # The radius is multiplied by this after a singular matrix, and by its square after a failed search.
 _MIN_STEP_LENGTH = 0.25
-# After a whole step that meets _TARGET_CONTRACTION, the radius is multiplied by at least
-# this * (old residual / new residual), up to _MAX_RADIUS_FACTOR. It thus grows at a constant
-# residual, since a travelling front may have far to go.
+# After an unshortened step with a contraction factor of at most _TARGET_CONTRACTION, the radius is
+# multiplied by at least this * (old residual / new residual), up to _MAX_RADIUS_FACTOR. The time
+# step thus grows at a constant residual, since a travelling front may have far to go.
 _RADIUS_GROWTH = 1.5
-# After a whole step, the factor that multiplies the radius is at least this value. A factor below 1
-# is applied to the step's largest entry instead, if that is smaller than the radius.
+# After an unshortened step, the radius that sets the time step is multiplied by at least this
+# value. A factor below 1 is applied to the step's largest entry instead, if that is smaller than
+# the radius.
 _MIN_RADIUS_FACTOR = 0.5
-# After a whole step, the factor that multiplies the radius is at most this value.
+# After an unshortened step, the radius that sets the time step grows by at most this factor.
 _MAX_RADIUS_FACTOR = 10
 # The radius is adjusted to bring the contraction factor, |second Newton correction| / |first|, to
 # this value, which is the limit in Kantorovich's theorem.

@@ -33,10 +33,12 @@ from sparsebox.verdict.judge import Context
 from sparsebox.verdict.minima import MinimumTest
 from sparsebox_kernels.vectors import dot, norm
 
-# A sparse factorisation of A^T A can count as too costly only above this many operations. They take
-# a second or so, and a solve needs many factorisations.
+# For a sparse A, A^T A counts as nearly full, and a sparse factorisation is avoided, only if that
+# would take more than this many operations. They take a second or so, and a solve needs many
+# factorisations.
 _COSTLY_FACTOR_FLOPS = 2e9
-# A nearly full A^T A is stored densely for up to this many variables, which takes about 300 MB.
+# If A is sparse but A^T A is nearly full, A^T A is formed and factored densely for up to this many
+# variables, which takes about 300 MB. With more, Newton steps use products with A.
 _DENSE_GRAM_UP_TO = 6000
 # An operator A is turned into a dense matrix only if it has at most this many columns, since each
 # column costs a product.
@@ -51,8 +53,9 @@ _CHEAP_DENSE_FLOPS = 2e10
 _CHEAP_SPARSE_VARIABLES = 20_000
 # The fill of A^T A is estimated from this many evenly spaced columns.
 _SAMPLED_COLUMNS = 9
-# A sparse factorisation can count as too costly only above this * nnz(A) operations, since about
-# this many products with A could replace it.
+# For a sparse A, A^T A counts as nearly full, and a sparse factorisation is avoided, only if that
+# would take more than this * nnz(A) operations, since about this many products with A could replace
+# it.
 _PRODUCTS_PER_FACTOR = 1000
 # This is the relative rounding error assumed in the residual and in products with A. It sets the
 # size below which A p counts as zero, and the damping of the Newton steps in `_LeastSquaresSteps`.

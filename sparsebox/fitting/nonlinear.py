@@ -42,19 +42,20 @@ from sparsebox_kernels.vectors import norm
 # A parameter is reported as undetermined if changing it by its own size changes the residual F by
 # less than this * |F|. The square of such a change is lost in the rounding of |F|^2.
 _MIN_SENSITIVITY = 1e-8
-# An iterative Gauss-Newton solve damps each variable by this fraction of its column's norm. That
-# bounds the condition number, and so the number of LSMR iterations. The convergence test's solve
-# uses NEGLIGIBLE_DAMPING instead.
+# An iterative solve for a Gauss-Newton step damps each variable by this fraction of its column's
+# norm. That bounds the condition number, and so the number of LSMR iterations. The convergence
+# test's solve uses NEGLIGIBLE_DAMPING instead, and Levenberg-Marquardt adapts its own damping.
 _LSMR_DAMPING = 1e-3
-# A Gauss-Newton solve may leave a residual of this fraction of the gradient. A weakly determined
-# parameter adds little to the gradient however wrong it is, so a looser solve would hide it from
-# the convergence test.
+# Where conjugate gradients solve for a Gauss-Newton step, they may leave a residual of this
+# fraction of the gradient. A weakly determined parameter adds little to the gradient however wrong
+# it is, so a looser solve would hide it from the convergence test.
 _FORCING = 1e-7
 # Levenberg-Marquardt goes on while a run of steps lowers |F| by this fraction. The fraction is
 # small because the residual of a fit levels off far above zero.
 _MIN_RELATIVE_DECREASE = 1e-6
-# The final Gauss-Newton steps end if the cost rises by more than this fraction of its value at
-# their start, since so large a rise is not rounding error.
+# Once rounding hides any fall in the cost, Gauss-Newton steps go on without a search to lower the
+# gradient. They end if the cost rises by more than this fraction of its value at their start, since
+# so large a rise is not rounding error.
 _COST_RISE_RTOL = 1e-10
 # The final Gauss-Newton steps end after this many in a row fail to bring the optimality error below
 # OPTIMALITY_DECREASE times its least value so far. Each failure is followed by a half step. Those
