@@ -96,11 +96,10 @@ class Curvature:
                 return p
             if limit := self.product_limit(hessian):
                 found = self.truncated.on_face(point, free, barrier, b, limit)
-                is_indefinite = found.negative_curvature is not None and self.favours_products(
-                    hessian
-                )
-                if found.converged or is_indefinite or algebra.is_iterative(hessian):
-                    self.seemed_convex = found.negative_curvature is None
+                convex = found.negative_curvature is None
+                follows_curvature = not convex and self.favours_products(hessian)
+                if found.converged or follows_curvature or algebra.is_iterative(hessian):
+                    self.seemed_convex = convex
                     return found.x
                 self._try_iteration = False
             try:

@@ -112,10 +112,8 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
         # Conjugate gradients run with the preconditioner, which finds weak negative curvature, and
         # then without it, since it lets nearly flat variables swamp the direction.
         for inverse, b in ((precondition, start), (np.copy, random)):
-            direction = conjugate_gradients(
-                product, inverse, b, CURVATURE_SEARCH_RTOL, limit
-            ).negative_curvature
-            if direction is None or not all_finite(direction):
+            found = conjugate_gradients(product, inverse, b, CURVATURE_SEARCH_RTOL, limit)
+            if (direction := found.negative_curvature) is None or not all_finite(direction):
                 return
             yield direction / max_abs(direction / np.maximum(1.0, np.abs(point.x)))
 

@@ -101,9 +101,8 @@ def _negative_curvature(
     found = conjugate_gradients(
         product, along_constraints, random, CURVATURE_SEARCH_RTOL, _MAX_CG_STEPS
     )
-    if (dv := found.negative_curvature) is None or not 0 < (
-        reach := max_abs(dv[:n] / size[:n])
-    ) < np.inf:
+    dv = found.negative_curvature
+    if dv is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach
     return dx, dot(dx, hessian.sparse @ dx)

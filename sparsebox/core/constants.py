@@ -53,6 +53,6 @@ _UNBOUNDED_DECREASE_AT_LARGE_X = 1e3
 def is_unbounded(first: float, value: float, is_far_out: Callable[[], bool]) -> bool:
     """Whether an objective that began at `first` has fallen too far to have a minimum."""
     decrease = (first - value) / max(1.0, abs(first))
-    return decrease > _UNBOUNDED_DECREASE or (
-        decrease > _UNBOUNDED_DECREASE_AT_LARGE_X and is_far_out()
-    )
+    if decrease > _UNBOUNDED_DECREASE:
+        return True
+    return decrease > _UNBOUNDED_DECREASE_AT_LARGE_X and is_far_out()

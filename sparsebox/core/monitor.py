@@ -130,9 +130,9 @@ class Monitor:
         """Stop with success if the best point passes the looser test that applies after a stall."""
         assert self.best is not None
         best = self.best
-        if not self.solved and self.verdict.accepts_after_stall(
-            best, self._for_user(best).optimality
-        ):
+        if self.solved:
+            return
+        if self.verdict.accepts_after_stall(best, self._for_user(best).optimality):
             self.solved = True
             raise Stop(Status.SUCCESS)
 

@@ -240,9 +240,8 @@ class LinearAlgebra:
         if (multigrid := self.multigrid(role, matrix)) is None:
             return None
         try:
-            return self.timed("multigrid", multigrid.predict_active_set)(
-                matrix, f, step_box, changes
-            )
+            predict = self.timed("multigrid", multigrid.predict_active_set)
+            return predict(matrix, f, step_box, changes)
         # A failed prediction does not end the use of multigrid: with weak bound penalties the
         # matrix may be indefinite, though its part on the free variables is definite.
         except Singular:

@@ -127,9 +127,8 @@ class MinimumTest:
             decrease = negligible + _duality_allowance(
                 at, change, linear, dot(gradient_change, size)
             )
-            if (
-                excess := self._excess(at, size, allowed + gradient_change, decrease)
-            ) <= 1 and not grown:
+            excess = self._excess(at, size, allowed + gradient_change, decrease)
+            if excess <= 1 and not grown:
                 break
         if excess > 1 and stalled:
             noise = probes.noise(size if small else own)

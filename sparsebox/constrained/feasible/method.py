@@ -266,11 +266,8 @@ class FeasibleInterior:
         except Singular:
             return 0 * step.x
         correction = dv[: program.n]
-        return (
-            correction
-            if norm(correction) <= length and factor.shift == model.factor.shift
-            else 0 * correction
-        )
+        is_usable = norm(correction) <= length and factor.shift == model.factor.shift
+        return correction if is_usable else 0 * correction
 
     def _arc_search(self, dx: Vector, correction: Vector, leaving: Mask) -> Evaluation | None:
         """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""

@@ -48,15 +48,13 @@ def conjugate_gradients_in_box(
             return x, True
         trial, before, first = x.copy(), residual.copy(), 0.0
         for _ in range(_STEPS_PER_PROJECTION):
-            negative_curvature = precondition(np.multiply(free, residual, out=scratch))
-            negative_curvature *= free
-            size = dot(negative_curvature, residual)
+            z = precondition(np.multiply(free, residual, out=scratch))
+            z *= free
+            size = dot(z, residual)
             if not size > _FACE_RESIDUAL_REDUCTION * (first := first or size):
                 break
             # Hestenes and Stiefel's factor keeps directions conjugate after a change of face.
-            scale_and_add(
-                direction, -dot(negative_curvature, image) / curvature, negative_curvature
-            )
+            scale_and_add(direction, -dot(z, image) / curvature, z)
             slope, image = dot(direction, residual), product(direction)
             if not (curvature := dot(direction, image)) > 0:
                 return x, False
