@@ -19,9 +19,12 @@ from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
-# The first two stages, and a run that leaves a saddle point, give up after this many iterations in
-# a row without progress.
+# The first stage, and a run that leaves a saddle point, give up after this many iterations in a row
+# without progress.
 _STALL_LIMIT = 60
+# The second stage, `shifted-interior` from the start, gives up after this many iterations in a row
+# without progress.
+_SHIFTED_STALL_LIMIT = 50
 # The last two stages give up after this many iterations in a row without progress. They get longer
 # than the first two, since there is little left to turn to.
 _LATE_STALL_LIMIT = 150
@@ -84,7 +87,7 @@ class _Methods:
         return self._shifted(start, _LATE_STALL_LIMIT)
 
     def shifted_from_start(self) -> None:
-        self._shifted(Start(self._start.values, None), _STALL_LIMIT)
+        self._shifted(Start(self._start.values, None), _SHIFTED_STALL_LIMIT)
 
     def monotone_path(self, origin: Evaluation) -> None:
         start = Start(origin, None)
