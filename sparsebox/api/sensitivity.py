@@ -153,7 +153,9 @@ def differentiate(
 
 def linear_run(linear_solver: Any) -> Run:
     """Return a `Run` with no limits, of which only the linear solvers and the monitor are used."""
-    with np.errstate(all="ignore"):  # the user's functions may overflow at a step that is too long
+    # The monitor records these settings now, and later calls the user's functions under them, when
+    # a step that is too long may overflow.
+    with np.errstate(all="ignore"):
         return Run(None, None, None, None, None, 0, linear_solver, None)
 
 

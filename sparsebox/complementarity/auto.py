@@ -24,9 +24,10 @@ from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import norm
 
-# An interior solve is taken to cost this many active-set steps, which sets the pace that they must
-# keep. Step k is "on schedule" if it pins or releases 1 to n^(1 - k / this) variables. The count of
-# slow steps restarts if that number is positive and at most 1 - 1 / this of its least so far.
+# A solve by the interior method is taken to cost this many active-set steps. Step k is "on
+# schedule" if it pins or releases from 1 to n^(1 - k / this) variables, and then needs less fall in
+# the residual to avoid counting as slow. The count of slow steps restarts when a step changes some
+# variables, but at most 1 - 1 / this of the fewest so far.
 _INTERIOR_COST = 30
 # An active-set step counts as slow if it leaves at least this fraction of the residual norm, and
 # slow steps lead to the interior method. While the number of changes to the active set is falling

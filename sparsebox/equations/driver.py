@@ -11,9 +11,8 @@ from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 
-# If a method ends above the tolerance, but not by a limit or an error, each variable within
-# this * |x_i| + _SNAP_ATOL of a bound is tried on it, since an interior method can only approach a
-# solution on the boundary.
+# If a method gives up, or succeeds with its optimality still above the goal, each variable within
+# this * |x_i| + _SNAP_ATOL of a bound is tried on it. Interior methods only approach their bounds.
 _SNAP_RTOL = 1e-10
 # If a method ends above the tolerance, variables very near a bound are tried on it. This absolute
 # distance is added to the relative one that defines "near", which is of no use at a bound of zero.

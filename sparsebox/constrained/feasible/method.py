@@ -206,7 +206,8 @@ class FeasibleInterior:
             if factor.shift > 0:  # Section 5 uses twice the shift that the inertia needs.
                 step, factor = self._factor(gaps, hessian, 2 * factor.shift)
             elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:
-                # So long a step shows that the Hessian is nearly singular.
+                # The inertia needed no shift, but so long a step shows a nearly singular Hessian. A
+                # small shift is added.
                 step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
             near = diverging or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):

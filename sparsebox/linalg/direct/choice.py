@@ -84,8 +84,8 @@ def products_before_factoring(matrix: Any) -> int:
         return _MIN_CG_STEPS
     n = matrix.shape[0]
     width = narrowest_band(pattern, 0).lower
-    # The matrix is reordered only if its bandwidth exceeds 2 sqrt(n), which is about that of a
-    # well-ordered 2-D grid.
+    # For this estimate of cost, a narrower ordering is sought only if the bandwidth exceeds 2
+    # sqrt(n), which is about that of a well-ordered 2-D grid.
     if width > 2 * n**0.5:
         width = narrowest_band(pattern, n).lower
     return int(
