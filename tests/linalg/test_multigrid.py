@@ -1,5 +1,7 @@
 """Multigrid: steps that do not grow with the mesh, its choice, and its giving way."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -172,6 +174,20 @@ def test_a_factor_that_cannot_fit_is_refused_before_its_analysis(monkeypatch):
     a = diffusion(30, 3) - sp.eye_array(30**3)
     with pytest.raises(MemoryError, match="too big: it needs"):
         root(lambda x: a @ x - 1, np.zeros(30**3), jac=lambda x: a)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [("memory.physical_memory", lambda: 1e3, "it needs"), ("simplicial.MAX_INDEX", 100, "32-bit")],
+)
+def test_a_light_factor_that_cannot_fit_is_refused(monkeypatch, name, value, cause):
+    order = np.random.default_rng(0).permutation(900)
+    a = sp.csr_array(diffusion(30, 2))[order][:, order]
+    solve = partial(root, lambda x: a @ x - 1, np.zeros(900), jac=lambda x: a)
+    assert solve().linear_solver == "simplicial"
+    monkeypatch.setattr(f"sparsebox.linalg.direct.{name}", value)
+    with pytest.raises(MemoryError, match=f"too big.*{cause}"):
+        solve()
 
 
 def test_a_factorisation_that_would_pass_max_time_is_not_begun(monkeypatch):

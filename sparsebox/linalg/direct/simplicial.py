@@ -6,9 +6,10 @@ import scipy.sparse as sp
 from sparsebox.core.types import Vector
 from sparsebox.linalg import costs
 from sparsebox.linalg.backend import PIVOT_FLOOR, Backend
+from sparsebox.linalg.direct.memory import check_fits, too_big
 from sparsebox.linalg.direct.symbolic import Elimination
 from sparsebox.sparse.matrices import is_symmetric
-from sparsebox.sparse.patterns import pattern_of
+from sparsebox.sparse.patterns import MAX_INDEX, pattern_of
 from sparsebox_kernels.direct import simplicial as kernels
 from sparsebox_kernels.direct.elimination import entry_positions, factor_pattern
 
@@ -27,6 +28,9 @@ class Simplicial(Backend):
     def prepare(self, matrix: sp.csr_array) -> float | None:
         if self._is_built:
             return None
+        check_fits(self._elimination.fill)
+        if self._elimination.fill >= MAX_INDEX:
+            raise too_big(" for 32-bit indices")
         pattern, elimination, self._is_built = pattern_of(matrix), self._elimination, True
         self._order, self._diagonal = elimination.order, pattern.diagonal[elimination.order]
         starts, neighbours, self._left, self._above = entry_positions(

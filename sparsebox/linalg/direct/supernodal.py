@@ -1,7 +1,4 @@
-"""Factorisation with diagonal pivots on dense blocks, for large factors where there is no MKL.
-
-No package on PyPI gives L D L^T with the inertia and dense blocks, and installs on Arm as well.
-"""
+"""Factorisation with diagonal pivots on dense blocks, for large factors where there is no MKL."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +14,7 @@ from sparsebox_kernels.direct import supernodal as kernels
 from sparsebox_kernels.direct.elimination import entry_positions
 
 # Nested dissection is tried if minimum degree leaves more operations than this for each entry of
-# the matrix. It takes about as long as a tenth of them.
+# the matrix. Below that, a better order would not repay its own cost.
 _DISSECTION_OPERATIONS = 2000
 
 
