@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sparsebox.api.run import Run
 from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, degenerate
 from sparsebox.bounded.auto import AutoOptions, auto
+from sparsebox.bounded.course import BoxCourse
 from sparsebox.bounded.framework import SearchOptions
 from sparsebox.bounded.interior_gradient import InteriorGradientOptions, interior_gradient
 from sparsebox.bounded.problem import Minimisation
@@ -22,7 +23,6 @@ from sparsebox.core.box import Box
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
-from sparsebox.core.status import Status
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares
 from sparsebox.model.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
@@ -52,11 +52,8 @@ def solve_bounded(
     if solver is auto and problem.objective.second.available:
         problem.escape = partial(lower_point, problem)
 
-    def solve() -> Status:
-        solver(problem, problem.begin(sizes, run.tol is None, run.warm_start), settings)
-        return Status.STALLED
-
-    result = run.finish(name, solve, lambda _: problem.remark())
+    course = BoxCourse(problem, sizes, is_warm=run.warm_start is not None)
+    result = run.solve(course, name, partial(solver, problem, options=settings))
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
     return result

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from sparsebox.api.run import Run
-from sparsebox.constrained.auto import auto, to_a_minimum
-from sparsebox.constrained.driver import drive
+from sparsebox.constrained.auto import MinimumCourse, auto
+from sparsebox.constrained.course import ProgramCourse
 from sparsebox.constrained.feasible.phase_one import feasible_interior
 from sparsebox.constrained.program import Program
 from sparsebox.constrained.shifted.method import ShiftedOptions, shifted_interior
@@ -37,7 +37,5 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
             "Pass one as LinearSolver(factor=make)."
         )
     program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
-    solve = partial(drive, program, sizes, run.warm_start, lambda s: solver(program, s, settings))
-    if name == "auto":
-        solve = partial(to_a_minimum, program, solve, warm=run.warm_start is not None)
-    return run.finish(name, solve)
+    course = (MinimumCourse if name == "auto" else ProgramCourse)(program, sizes, run.warm_start)
+    return run.solve(course, name, partial(solver, program, options=settings))

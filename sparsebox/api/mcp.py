@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsebox.api.run import Callback, Run
 from sparsebox.complementarity.active_set import active_set
 from sparsebox.complementarity.auto import auto
+from sparsebox.complementarity.course import LandingCourse
 from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.complementarity.semismooth import SemismoothOptions, semismooth
@@ -22,7 +24,7 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions
-from sparsebox.equations.driver import drive
+from sparsebox.equations.course import RootCourse
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import AffineFunction
@@ -171,17 +173,6 @@ def _solve(
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
     problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
-    if run.tol is None:
-        run.monitor.verdict = problem.default_verdict(sizes)
-    inside = method not in ("auto", "active-set")
-
-    def solve() -> Status:
-        return drive(
-            problem,
-            sizes.start,
-            run.warm_start,
-            lambda p: solver(problem, p, settings),
-            interior=inside,
-        )
-
-    return run.finish(method, solve)
+    kind = LandingCourse if method == "auto" else RootCourse
+    course = kind(problem, sizes, interior=method not in ("auto", "active-set"))
+    return run.solve(course, method, partial(solver, problem, options=settings))

@@ -13,10 +13,9 @@ from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions, auto
-from sparsebox.equations.driver import drive
+from sparsebox.equations.course import RootCourse
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
-from sparsebox.equations.structure import structural_fault
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
@@ -132,16 +131,5 @@ def root(
     fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, is_system=True)
     system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
-    if tol is None:
-        run.monitor.verdict = system.default_verdict(sizes)
-
-    def solve() -> Status:
-        return drive(
-            system,
-            sizes.start,
-            run.warm_start,
-            lambda p: solver(system, p, settings),
-            interior=method != "auto",
-        )
-
-    return run.finish(method, solve, partial(structural_fault, system))
+    course = RootCourse(system, sizes, interior=method != "auto")
+    return run.solve(course, method, partial(solver, system, options=settings))

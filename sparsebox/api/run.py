@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsebox.core.arrays import finite_vector, flattened, is_grid
+from sparsebox.core.driver import Course, drive
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.result import Result
@@ -86,26 +86,17 @@ class Run:
             x = finite_vector(flattened(self.warm_start.x, grid), "warm_start.x", x.size)
         return Sizes.parse(x, cold, x_scale, diff_step, grid)
 
-    def finish(
-        self,
-        method: str,
-        solve: Callable[[], Status | None],
-        remark: Callable[[Status], str] = lambda status: "",
-    ) -> Result:
-        """Run `solve`, build the result, and close the linear solvers and the monitor.
-
-        A named method is recorded as the only stage, while "auto" records its own stages. `remark`
-        returns text to add to the message, given the final status.
-        """
-        if method != "auto":
-            solve = partial(self.monitor.stages.run, method, solve)
+    def solve(self, course: Course, name: str, method: Callable[[Any], Status | None]) -> Result:
+        """Drive `method`, build the result, and close the linear solvers and the monitor."""
         monitor = self.monitor
+        if self.tol is None:
+            monitor.verdict = course.default_verdict()
         try:
             # The methods test for NaN and infinity themselves.
             with np.errstate(all="ignore"), watching(lambda work: monitor.check_time()):
-                ending = self._ending(solve)
+                ending = drive(course, name, method, self.warm_start)
                 self.algebra.warn_if_passed_over()
-                return self._result(ending, remark)
+                return self._result(ending, course.remark)
         except BaseException as error:
             # It may have struck in the middle of an update, so no later solve gets these parts.
             monitor.workspace.abandon()
@@ -119,15 +110,6 @@ class Run:
     def close(self) -> None:
         self.algebra.close()
         self.monitor.close()
-
-    def _ending(self, solve: Callable[[], Status | None]) -> Stop:
-        try:
-            status = solve()
-            status = Status.STALLED if status is None else status
-            self.monitor.check_after_stall(is_final=True)
-        except Stop as stop:
-            return stop.with_traceback(None)  # The traceback would keep the factors in memory.
-        return Stop(status)
 
     def _result(self, ending: Stop, remark: Callable[[Status], str]) -> Result:
         monitor, text = self.monitor, ""

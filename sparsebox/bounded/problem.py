@@ -5,15 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from sparsebox.bounded.box_point import Arrays, BoxPoint, in_units
+from sparsebox.bounded.box_point import Arrays, BoxPoint
 from sparsebox.bounded.curvature import Curvature
-from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.box import Box
 from sparsebox.core.constants import BOUND_PUSHES
 from sparsebox.core.factor import Factor
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.point import Certificate
-from sparsebox.core.result import Result, solved_here
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
@@ -23,8 +21,7 @@ from sparsebox.linalg.backend import solve_loosely
 from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledObjective, Units, rescaled_box
 from sparsebox.model.units import MAX_FITTED_VARIABLES, Derivatives, power_of_two, variable_units
-from sparsebox.verdict.certificate import MINIMUM_RTOL, Demand, Scales, certify
-from sparsebox.verdict.judge import Judge
+from sparsebox.verdict.certificate import Demand, Scales, certify
 from sparsebox.verdict.minima import Minimum
 from sparsebox.verdict.probes import value_noise
 from sparsebox.verdict.rays import Rays
@@ -167,47 +164,21 @@ class Minimisation:
         assert isinstance(self.monitor.best, BoxPoint)
         return self.monitor.best
 
-    def _typical(self, sizes: Sizes) -> Scales:
+    def typical(self, sizes: Sizes) -> Scales:
         return Scales(self.box.project(sizes.x0), sizes.typical)
-
-    def begin(self, sizes: Sizes, default_tol: bool, warm_start: Result | None) -> BoxPoint:
-        """The first point, in the units that the methods are to work in."""
-        monitor, self.scales = self.monitor, self._typical(sizes)
-        if default_tol:
-            monitor.verdict = Judge(MINIMUM_RTOL, self._certify, eager=self.is_nonlinear_fit)
-        point = self._first_point(self.box.project(sizes.start))
-        if not point.finite:
-            point.optimality = np.nan
-            if not point.has_gradient:
-                point.gradient[:] = np.nan
-        monitor.begin(point)
-        if not point.finite:
-            detail = describe_non_finite(point.fun, "fun(x)")
-            raise Stop(Status.NON_FINITE, detail or describe_non_finite(point.gradient, "jac(x)"))
-        if solved_here(warm_start, point.optimality):
-            monitor.check_after_stall(is_final=True)
-            if monitor.solved:
-                raise Stop(Status.SUCCESS)
-        if not monitor.solved and (units := self._units(point, sizes)) is not None:
-            point = self._rescale(point, sizes, units)
-        self.warm_point = None if warm_start is None else point
-        point, final = self._conclude(point)
-        monitor.offer(point)
-        monitor.check(may_succeed=final)
-        return point
 
     def step(self, point: BoxPoint) -> BoxPoint:
         """End an iteration, and the solve if `point` is the answer. Return where to go on."""
         self.monitor.offer(point, self.curvature.last)
         if (self.monitor.nit + 1) % _VERDICT_INTERVAL == 0 and not self.objective.exact_gradient:
             self.monitor.check_after_stall()
-        point, final = self._conclude(point)
+        point, final = self.conclude(point)
         self.monitor.step(point, self.curvature.last, may_succeed=final)
         if self._rays.fall_without_end(self.monitor.start, point, self.box, self._value_at):
             raise Stop(Status.UNBOUNDED)
         return point
 
-    def _first_point(self, x: Vector) -> BoxPoint:
+    def first_point(self, x: Vector) -> BoxPoint:
         self.epsilon = self.near = EPS * min(1.0, max_abs(x))
         point = self.evaluate(x)
         finite = abs(point.value) < np.inf
@@ -219,7 +190,7 @@ class Minimisation:
             self.gradient(point)
         return point if point.finite else self.inside(point)
 
-    def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
+    def units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
         # The user's preconditioner is in the user's units, and already does the scaling.
         if self.algebra.has_preconditioner:
             return None
@@ -235,22 +206,12 @@ class Minimisation:
         )
         return variable_units(point.x, self.box, derivatives)
 
-    def _rescale(self, point: BoxPoint, sizes: Sizes, units: Vector) -> BoxPoint:
-        """Change to the given units of x, and return `point` in them.
+    def change_units(self, units: Units) -> None:
+        self.scales, self._hessian = self.scales.rescaled(units.x), None
+        self.objective = RescaledObjective(self.objective, units)
+        self.box = rescaled_box(self.box, units.x)
 
-        f is scaled too, to bring the gradient near 1, since some methods' first steps assume that.
-        """
-        value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
-        chosen, user_box = Units(units, np.empty(0), float(value_unit)), self.box
-        sizes.units, self.scales = units, self.scales.rescaled(units)
-        self.objective = RescaledObjective(self.objective, chosen)
-        self.box, self._hessian = rescaled_box(user_box, units), None
-        rescaled = self._first_point(point.x / units)
-        least_factor = min((units / value_unit).min(), (1 / units).min())
-        self.monitor.change_units(rescaled, partial(in_units, chosen, user_box), least_factor)
-        return rescaled
-
-    def _certify(self, point: BoxPoint, factor: Factor | None, demand: Demand) -> Certificate:
+    def certify(self, point: BoxPoint, factor: Factor | None, demand: Demand) -> Certificate:
         return certify(self._conditions(point), self.scales, factor, demand)
 
     def _conditions(self, point: BoxPoint) -> Minimum:
@@ -294,7 +255,7 @@ class Minimisation:
         point.optimality, point.free_gradient = largest
         point.has_gradient = True
 
-    def _conclude(self, point: BoxPoint) -> tuple[BoxPoint, bool]:
+    def conclude(self, point: BoxPoint) -> tuple[BoxPoint, bool]:
         """The point to end with or to go on from, and whether to end.
 
         A variable may pass the test merely by lying within tol of a bound, as all do in a narrow

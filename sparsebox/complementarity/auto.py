@@ -5,19 +5,18 @@ the interior method. Restarts follow, for an F that is not monotone. docs/algori
 table of stages.
 """
 
-import contextlib
 from functools import partial
 
-import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.complementarity.active_set import CURVED, ActiveSet, active_set
+from sparsebox.complementarity.course import land_on_bounds
 from sparsebox.complementarity.interior import interior
 from sparsebox.complementarity.problem import Complementarity, base_of
 from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.complementarity.transient import ProjectedFlow
 from sparsebox.core.stages import UNSETTLED, Stage
-from sparsebox.core.status import Status, Stop
+from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions, RootSearch
 from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.transient import pseudo_transient
@@ -48,26 +47,9 @@ _FEW_CHANGES = 5
 # diagonal entry of the Jacobian exceeds this fraction of its row's 1-norm. With about half, they
 # converge even without symmetry.
 _MIN_DIAGONAL_DOMINANCE = 0.45
-# After the nearly active variables are put on their bounds, at most this many active-set steps may
-# restore the accuracy. Few are needed, since the active set is already known.
-_MAX_CLEANUP_STEPS = 5
-# The active-set steps that follow putting variables on their bounds add this multiple of each
-# Jacobian row's 1-norm to its diagonal entry, since the reduced matrix may be singular.
-_CLEANUP_SHIFT = 1e-7
 
 
 def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
-    try:
-        return _solve(problem, start, options)
-    except Stop as stop:
-        # Active-set steps already put the active variables exactly on their bounds.
-        records = problem.monitor.stages.records
-        if stop.status is Status.SUCCESS and records[-1]["method"] != "active-set":
-            _land_on_bounds(problem)
-        raise
-
-
-def _solve(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
     stages, run_in_turn = problem.monitor.stages, problem.monitor.stages.run_in_turn
     quick = ActiveSet(problem, start, shifts=(0.0,), yields_to_curvature=True)
     curved = stages.run("active-set", partial(_active_set, problem, quick)) == CURVED
@@ -127,7 +109,7 @@ def _interior(problem: Complementarity, start: SystemPoint) -> None:
     Rounding in large rows can end the path before small variables have reached their bounds.
     """
     interior(problem, start)
-    _land_on_bounds(problem)
+    land_on_bounds(problem)
     problem.monitor.check()
 
 
@@ -152,21 +134,3 @@ def _predict_active_set(
     else:
         z = relax(jacobian, point.z, point.residual, box, _MIN_DIAGONAL_DOMINANCE)
     return nearer if z is not None and (nearer := problem.evaluate(z)).finite else None
-
-
-def _land_on_bounds(problem: Complementarity) -> None:
-    """Put the active variables of the best point on their bounds, unless it is then worse."""
-    point, monitor, solved = problem.best(), problem.monitor, problem.monitor.solved
-    z = problem.box.snapped(point.z, max(monitor.goal, point.optimality))
-    if np.array_equal(z, point.z):
-        return
-    with contextlib.suppress(Stop):
-        landed = problem.evaluate(z)
-        if landed.finite and not monitor.passes(landed):
-            method = ActiveSet(problem, landed, shifts=(_CLEANUP_SHIFT,))
-            # Each step offers its Newton point to the monitor as a candidate for the best point.
-            for _ in range(_MAX_CLEANUP_STEPS):
-                if method.step() or monitor.passes(method.point):
-                    break
-    if solved and not monitor.solved:
-        monitor.keep(point)

@@ -1,11 +1,10 @@
 """The default method for nonlinear programs: each stage takes over where the last gave up."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from sparsebox.constrained.driver import Start
+from sparsebox.constrained.course import ProgramCourse, Start
 from sparsebox.constrained.feasibility import Feasibility
 from sparsebox.constrained.infeasibility import is_infeasible
 from sparsebox.constrained.kkt_point import KktPoint
@@ -16,7 +15,7 @@ from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted.method import ShiftedInterior, ShiftedOptions
 from sparsebox.core.lazy import lazy
 from sparsebox.core.stages import Stage
-from sparsebox.core.status import Conflict, Status, Stop
+from sparsebox.core.status import Conflict, Status
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
@@ -51,17 +50,11 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
     return program.monitor.stages.run("shifted-interior", methods.diagnose) or Status.STALLED
 
 
-def to_a_minimum(program: Program, solve: Callable[[], Status], warm: bool) -> Status:
-    """Call `solve`, and go on if it ends on a saddle point.
-
-    A warm start that is already a solution is left as it is.
-    """
-    try:
-        return solve()
-    except Stop as stop:
-        if stop.status is Status.SUCCESS and (program.monitor.nit or not warm):
-            leave_saddles(program, partial(_descend_from_saddle, program))
-        raise
+class MinimumCourse(ProgramCourse):
+    def land(self, status: Status) -> None:
+        """Go on from a saddle point. A warm start that is already a solution is left as it is."""
+        if status is Status.SUCCESS and (self.monitor.nit or self.warm_start is None):
+            leave_saddles(self.program, partial(_descend_from_saddle, self.program))
 
 
 class _Methods:

@@ -33,6 +33,9 @@ class Status(IntEnum):
     INTERRUPTED = 11
 
 
+# A method that ends in one of these ways has given up, where no limit forced it to.
+GAVE_UP = Status.STALLED, Status.NOT_A_ROOT, Status.INFEASIBLE
+
 # A result's message normally begins with the text for its status.
 MESSAGES = {
     Status.SUCCESS: "Solved: optimality is within tol.",

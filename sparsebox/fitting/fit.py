@@ -19,7 +19,7 @@ class Fit(Minimisation, ABC):
         """Return the residual after any robust loss, of which `jacobian` is the derivative."""
         return point.fun
 
-    def _units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
+    def units(self, point: BoxPoint, sizes: Sizes) -> Vector | None:
         return None  # The methods scale the variables by the Jacobian's columns instead.
 
     def _conditions(self, point: BoxPoint) -> LeastSquares:

@@ -141,7 +141,7 @@ class LinearLeastSquares(Fit):
         rounding = _RESIDUAL_ROUNDING * norm(point.fun) * self.column_norms
         return bool((np.abs(point.gradient) > rounding)[~point.working].any())
 
-    def _typical(self, sizes: Sizes) -> Scales:
+    def typical(self, sizes: Sizes) -> Scales:
         """Take |b| / |column| as each variable's typical size, since a zero start gives none."""
         norms = self.column_norms
         return Scales(

@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint
 
-from sparsebox.constrained.driver import Start, drive
+from sparsebox.constrained.course import ProgramCourse, Start
 from sparsebox.constrained.feasible.method import FeasibleInterior
 from sparsebox.constrained.infeasibility import can_reduce_violation
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.box import Box
+from sparsebox.core.driver import begin
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
@@ -90,7 +91,7 @@ class PhaseOne:
         inner = Program(objective, Constraints([rows], box, sizes, monitor), box, monitor, algebra)
         try:
             with released(objective, inner.constraints, inner):
-                drive(inner, sizes, None, lambda s: FeasibleInterior(inner, s.values).run(None))
+                FeasibleInterior(inner, begin(ProgramCourse(inner, sizes), None).values).run(None)
         except _Inside:
             return Status.SUCCESS
         except Stop:

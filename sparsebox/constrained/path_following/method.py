@@ -13,7 +13,7 @@ and `update` the choice of the barrier parameter mu.
 
 import math
 
-from sparsebox.constrained.driver import Start
+from sparsebox.constrained.course import Start
 from sparsebox.constrained.infeasibility import Contradiction
 from sparsebox.constrained.kkt import KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsebox.constrained.driver import Start
+from sparsebox.constrained.course import Start
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.path_following.barrier import Barrier, Iterate, Primal

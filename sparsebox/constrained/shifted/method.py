@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsebox.constrained.driver import Start
+from sparsebox.constrained.course import Start
 from sparsebox.constrained.infeasibility import diagnose, is_infeasible
 from sparsebox.constrained.lagrangian import Lagrangian, gradient
 from sparsebox.constrained.program import Program

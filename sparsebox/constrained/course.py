@@ -1,7 +1,6 @@
-"""The setup that all methods for a nonlinear program share: start, units, scaling and tolerance."""
+"""The start of a nonlinear program: its first point, its units and its scaling."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,10 +10,12 @@ from sparsebox.constrained.kkt_point import KktPoint, in_units
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.arrays import describe_non_finite, finite_vector
 from sparsebox.core.constants import BOUND_PUSH
-from sparsebox.core.result import Result, solved_here
+from sparsebox.core.driver import Course
+from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
+from sparsebox.core.verdict import Verdict
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units, rescaled_box
 from sparsebox.model.units import (
     MAX_FITTED_VARIABLES,
@@ -61,30 +62,43 @@ class Start:
     y: Vector | None  # the multipliers of a warm start
 
 
-def drive(
-    program: Program, sizes: Sizes, warm_start: Result | None, method: Callable[[Start], Status]
-) -> Status:
-    monitor, values = program.monitor, _first_values(program, sizes.start)
-    program.scales = Scales(program.box.project(sizes.x0), sizes.typical)
-    if program.default_tol:
-        monitor.verdict = Judge(MINIMUM_RTOL, program.certify)
-    multipliers = _warm_multipliers(warm_start, values.raw_c.size)
-    start, point = _start(program, values, multipliers)
-    monitor.begin(point)
-    if solved_here(warm_start, point.optimality, rtol=0.5):
-        monitor.check_after_stall(is_final=True)
-    monitor.check()
-    if program.box.fixed.all():
-        return Status.INFEASIBLE
-    if (units := _kept_units(program, values, sizes, multipliers is not None)) is not None:
+@dataclass
+class ProgramCourse(Course):
+    program: Program
+    sizes: Sizes
+    warm_start: Result | None = None
+    warm_rtol = 0.5  # The scales, and so the optimality, depend on the start.
+
+    def __post_init__(self) -> None:
+        self.monitor = self.program.monitor
+
+    def default_verdict(self) -> Verdict:
+        return Judge(MINIMUM_RTOL, self.program.certify)
+
+    def first_point(self) -> tuple[KktPoint, str]:
+        program, values = self.program, _first_values(self.program, self.sizes.start)
+        program.scales = Scales(program.box.project(self.sizes.x0), self.sizes.typical)
+        if not values.smooth:
+            return _without_derivatives(program, values), _fault(values)
+        self._multipliers = _warm_multipliers(self.warm_start, values.raw_c.size)
+        self._start, point = _start(program, values, self._multipliers)
+        return point, ""
+
+    def prepare(self, point: KktPoint) -> Start:
+        program, values, multipliers = self.program, self._start.values, self._multipliers
+        self.monitor.check()
+        if program.box.fixed.all():
+            raise Stop(Status.INFEASIBLE)
+        if (units := _kept_units(program, values, self.sizes, multipliers is not None)) is None:
+            return self._start
         for_user = partial(in_units, units, (program.box, program.constraints.box))
-        _rescale(program, sizes, units)
+        _rescale(program, self.sizes, units)
         if multipliers is not None:
             multipliers = multipliers * units.rows / units.objective
         start, point = _start(program, program.at(values.x / units.x), multipliers)
         least_factor = min((units.x / units.objective).min(), 1 / units.rows.max(initial=1.0))
-        monitor.change_units(point, for_user, least_factor)
-    return method(start)
+        self.monitor.change_units(point, for_user, least_factor)
+        return start
 
 
 def _start(
@@ -148,16 +162,16 @@ def _first_values(program: Program, x0: Vector) -> Evaluation:
         nudge = _PERTURBATION * np.maximum(np.abs(x0), 1) * shares
         if (moved := program.at(program.box.interior(values.x + nudge, _PERTURBATION))).smooth:
             return moved
-    if values.smooth:
-        return values
-    program.monitor.begin(_without_derivatives(program, values))
-    detail = (
+    return values
+
+
+def _fault(values: Evaluation) -> str:
+    return (
         describe_non_finite(values.raw_f, "fun(x)")
         or describe_non_finite(values.raw_c, "constraints(x)")
         or describe_non_finite(values.raw_g, "jac(x)")
         or describe_non_finite(values.raw_jacobian, "The constraints' Jacobian")
     )
-    raise Stop(Status.NON_FINITE, detail)
 
 
 def _without_derivatives(program: Program, values: Evaluation) -> KktPoint:

@@ -1,0 +1,43 @@
+"""The landing of the default method for complementarity: active variables go on their bounds."""
+
+import contextlib
+
+import numpy as np
+
+from sparsebox.complementarity.active_set import ActiveSet
+from sparsebox.complementarity.problem import Complementarity
+from sparsebox.core.status import Status, Stop
+from sparsebox.equations.course import RootCourse
+
+# So many active-set steps may restore the accuracy after landing. The active set is known by then.
+_MAX_CLEANUP_STEPS = 5
+# They add this multiple of each row's 1-norm to the diagonal, in case the matrix is singular.
+_CLEANUP_SHIFT = 1e-7
+
+
+class LandingCourse(RootCourse):
+    system: Complementarity
+
+    def land(self, status: Status) -> None:
+        records = self.monitor.stages.records
+        if status is Status.SUCCESS and records and records[-1]["method"] != "active-set":
+            land_on_bounds(self.system)
+        super().land(status)
+
+
+def land_on_bounds(problem: Complementarity) -> None:
+    """Put the active variables of the best point on their bounds, unless it is then worse."""
+    point, monitor, solved = problem.best(), problem.monitor, problem.monitor.solved
+    z = problem.box.snapped(point.z, max(monitor.goal, point.optimality))
+    if np.array_equal(z, point.z):
+        return
+    with contextlib.suppress(Stop):
+        landed = problem.evaluate(z)
+        if landed.finite and not monitor.passes(landed):
+            method = ActiveSet(problem, landed, shifts=(_CLEANUP_SHIFT,))
+            # Each step offers its Newton point to the monitor as a candidate for the best point.
+            for _ in range(_MAX_CLEANUP_STEPS):
+                if method.step() or monitor.passes(method.point):
+                    break
+    if solved and not monitor.solved:
+        monitor.keep(point)
