@@ -40,9 +40,9 @@ class Scales(NamedTuple):
     def rescaled(self, units: Vector) -> "Scales":
         return Scales(self.start / units, self.typical / units, min(1, 1 / units.max()))
 
-    def run_off(self, x: Vector) -> Mask:
-        """Mark the variables that are far above their typical size, and no longer small."""
-        least = min(self.one, max_abs(self.typical))
+    def run_off(self, x: Vector, usual: Vector | None = None) -> Mask:
+        """Mark the variables that are far above their typical size, and above the `usual` one."""
+        least = np.minimum(self.one, max_abs(self.typical) if usual is None else usual)
         return (np.abs(x) > np.maximum(RUN_OFF_RATIO * self.typical, least)) & (self.typical > 0)
 
 

@@ -24,7 +24,7 @@ from sparsebox.verdict.certificate import (
     refusal,
 )
 from sparsebox.verdict.plateaus import faint_variables, has_faded, holds_only_at_infinity
-from sparsebox.verdict.probes import MIN_RELATIVE_STEP
+from sparsebox.verdict.probes import MIN_RELATIVE_STEP, STEP_MAGNIFICATION
 from sparsebox.verdict.residuals import LEAST_SIZE, Residuals, Rows
 from sparsebox_kernels.probing.errors import worst_ratio
 from sparsebox_kernels.vectors import max_abs
@@ -32,6 +32,7 @@ from sparsebox_kernels.vectors import max_abs
 _MAX_CONTRACTION = 0.1  # Kantorovich's theorem needs 1/4, which x^2 + a approaches for any a.
 _MIN_STRETCH = 30  # A correction at the level of rounding is stretched, so that its effect shows.
 _INCONSISTENCY_RTOL = 1e-10  # Dependent rows may disagree by this share of F(x0).
+_MAX_OVERSTATEMENT = 100  # Random moves may understate the terms of J x, but not by so much.
 _PINNED_GAP_LEFT = 1e-100  # F may be undefined on the bound itself.
 _NEGLIGIBLE_MOVES = [sign * FORWARD_RTOL / 4**k for k in range(4) for sign in (1, -1)]
 _FADED = "F only fades away as x runs off, so there is no evidence of a root here."
@@ -60,8 +61,12 @@ class _Measured(Residuals):
     def forward(self) -> Certificate:
         """Newton's correction must be small beside each variable, and must do what it predicts."""
         at, pinned = self._at, self._pinned
-        flat = (self._effect == 0) & ~(pinned & (at.residual != 0))
-        if flat.any() and self._has_faded(flat, 0.0, True):
+        change, unseen = STEP_MAGNIFICATION * self._effect, np.zeros(1)
+        _, typical, one = self._scales
+        if (np.abs(at.x) > RUN_OFF_RATIO * np.where(typical > 0, typical, one)).any():
+            unseen = ROUNDING * np.abs(at.at_start())  # Far out, a row may flicker in its last bit.
+        flat = (change <= unseen) & ~(pinned & (at.residual != 0))
+        if flat.any() and self._has_faded(flat, 2 * change, True):
             return refusal(_FADED, faded=True)
         if pinned.all():
             return self._judge(np.zeros(at.x.size), self._size, None, True)
@@ -159,6 +164,8 @@ class _Measured(Residuals):
             return worst_ratio(left, allowed)
         if is_regular:
             misfit = np.abs(after - f - times(jacobian, moved - at.x))
+            if self._demand.allows_noise:  # A slope that no probe confirms predicts nothing.
+                misfit[self._terms < term_sizes(jacobian, self._own_size)] = np.inf
             left = np.where(pinned, left, np.minimum(left, misfit) * (np.abs(f) > self._rounding))
             predicted = np.maximum(np.abs(f), term_sizes(jacobian, d))
             allowed = _MAX_CONTRACTION * predicted + NEGLIGIBLE_CHANGE * self._terms
@@ -200,7 +207,7 @@ class _Measured(Residuals):
 
     def _holds_only_at_infinity(self, jacobian: Matrix) -> bool:
         at, free = self._at, ~self._pinned
-        errors, where = free * at.residual, (at.x, self._scales, at.box)
+        errors, where = free * at.residual, (at.x, self._scales, at.box, self._usual)
         return holds_only_at_infinity(lambda x: free * at.evaluate(x), errors, jacobian, *where)
 
     def _is_at_rounding(self) -> bool:
@@ -213,7 +220,8 @@ class _Measured(Residuals):
 
     @lazy
     def _jacobian(self) -> Matrix | None:
-        return self._at.jacobian() if self._factor is None else self._factor.matrix
+        known = None if self._factor is None else self._factor.matrix
+        return self._at.jacobian() if known is None else known
 
     @lazy
     def _to_bounds(self) -> Vector:
@@ -229,10 +237,15 @@ class _Measured(Residuals):
         return blocks_of(self._jacobian, paired=self._at.complementary)
 
     @lazy
+    def _usual(self) -> Vector:
+        """The largest typical size in each variable's block."""
+        return self._blocks.columns.spread(self._blocks.columns.largest(self._scales.typical))
+
+    @lazy
     def _own_size(self) -> Vector:
         """The sizes, with nothing borrowed from variables that share no equations."""
         x, columns, (_, typical, one) = self._at.x, self._blocks.columns, self._scales
-        largest, usual = (columns.spread(columns.largest(v)) for v in (x, typical))
+        largest, usual = columns.spread(columns.largest(x)), self._usual
         known = np.minimum(typical, np.maximum(largest, one))
         size = np.where(typical > 0, known, np.maximum(largest, np.minimum(usual, one)))
         floor = LEAST_SIZE * np.minimum(largest, np.maximum(RUN_OFF_RATIO * usual, one))
@@ -240,7 +253,11 @@ class _Measured(Residuals):
 
     @lazy
     def _terms(self) -> Vector:
-        return term_sizes(self._jacobian, self._own_size) + self._at.fixed_terms
+        terms = term_sizes(self._jacobian, self._own_size)
+        if self._demand.allows_noise:  # A stall draws x to where differences overstate the slope.
+            *_, effect = self._probes.effects(self._own_size, ROOT_RTOL)
+            terms = np.minimum(terms, _MAX_OVERSTATEMENT / ROOT_RTOL * effect)
+        return terms + self._at.fixed_terms
 
     @lazy
     def _own_terms(self) -> Vector:
@@ -265,7 +282,11 @@ class _Measured(Residuals):
     @lazy
     def _has_run_off(self) -> bool:
         """Whether x has grown so much that rounding in F is no longer small beside F(x0)."""
-        if not max_abs(self._at.x) > RUN_OFF_RATIO * max_abs(self._scales.typical):
+        usual = np.where(self._usual > 0, self._usual, max_abs(self._scales.typical))
+        if not (np.abs(self._at.x) > RUN_OFF_RATIO * usual).any():
             return False
-        hidden = (EPS * self._own_terms > ROOT_RTOL * self._data) & (self._data > 0)
+        rows, rounding = self._blocks.rows, EPS * self._own_terms
+        first = LOOSE_RTOL * rows.spread(rows.largest(self._at.at_start()))
+        hidden = (rounding > ROOT_RTOL * self._data) & (self._data > 0)
+        hidden |= (rounding > first) & (first > 0)  # A shifted x inflates J x, but not F(x0).
         return bool((hidden & ~self._pinned).any())

@@ -71,9 +71,10 @@ def holds_only_at_infinity(
     x: Vector,
     scales: Scales,
     box: Box,
+    usual: Vector | None = None,
 ) -> bool:
     """Whether rows hold only as one variable vanishes and another runs off: x y = 1, x = 0."""
-    if not (far := scales.run_off(x)).any():
+    if not (far := scales.run_off(x, usual)).any():
         return False
     vanishing = np.abs(errors) > LOOSE_RTOL * term_sizes(jacobian, x)
     if isinstance(jacobian, LinearOperator) or not vanishing.any():

@@ -13,10 +13,11 @@ from sparsebox_kernels.vectors import dot
 MIN_RELATIVE_STEP = 1e-10  # A shorter move of x may not show above rounding.
 _DIRECTIONS = 3  # A row's terms may cancel along one move,
 _THOROUGH_DIRECTIONS = 6  # and among a million rows, along all three.
-_STEP_MAGNIFICATION = 100  # A probe moves this much further than the change that it measures.
+STEP_MAGNIFICATION = 100  # A probe moves this much further than the change that it measures.
 _NOISE_STEP = 1e-6  # Third-order terms are then below rounding, while single precision shows.
 _NOISE_DISTANCE = 1e-4  # Noise is measured this far from x.
 _SIGNAL_STEP = 1e-2  # Over this share of x, the true change dwarfs any noise.
+_MAX_GROWTH = 1e5  # A row that outgrows a parabola on the way there shows curvature, not noise.
 _NOISE_FACTOR = 4  # A few samples underestimate the worst case.
 _MAX_NOISE_TO_SIGNAL = 0.1
 _VALUE_STEPS = 1e-10, -2e-10, 3e-10  # These change how f rounds, but show no curvature.
@@ -38,7 +39,7 @@ class Probes:
 
         Near a pole it stays a small part of the value, although |J| is huge there.
         """
-        step = max(_STEP_MAGNIFICATION * change, MIN_RELATIVE_STEP)
+        step = max(STEP_MAGNIFICATION * change, MIN_RELATIVE_STEP)
         largest = np.zeros(self._value.size)
         for move in self._moves(step * size):
             keep_largest_change(self._evaluate(self._x + move), self._value, largest)
@@ -51,7 +52,7 @@ class Probes:
         None at once if `to_explain` is too large to be noise.
         """
         f, steps = self._evaluate, _SIGNAL_STEP * self.short_of_bounds(size)
-        signal, noise = np.zeros((2, self._value.size))
+        signal, noise, near, far = np.zeros((4, self._value.size))
         for away in self._moves(steps):
             keep_largest_change(f(self._x + away), self._value, signal)
         if (to_explain > _MAX_NOISE_TO_SIGNAL * signal).any():
@@ -61,15 +62,26 @@ class Probes:
             h = (there - away * (_NOISE_STEP / _NOISE_DISTANCE / 3)) - there
             first, second, third, last = (f(there + k * h) for k in range(4))
             keep_largest_change(last - 3 * (third - second), first, noise)
+            keep_largest_change(first, self._value, far)
+            keep_largest_change(
+                f(self._x + away * (_NOISE_STEP / _NOISE_DISTANCE)), self._value, near
+            )
         noise *= _NOISE_FACTOR
-        return np.where(noise <= _MAX_NOISE_TO_SIGNAL * signal, noise, 0.0)
+        is_steep = (far > _MAX_GROWTH * near) & (near > 0)
+        return np.where((noise <= _MAX_NOISE_TO_SIGNAL * signal) & ~is_steep, noise, 0.0)
 
     def quadratic_terms(self, size: Vector) -> Vector:
-        """Estimate the second-order terms, which remain at a multiple root where J vanishes."""
-        f, largest = self._evaluate, np.zeros(self._value.size)
-        for h in self._moves(_SIGNAL_STEP * self.short_of_bounds(size)):
-            keep_largest_change(2 * f(self._x + h / 2) - f(self._x + h), self._value, largest)
-        return 2 * largest / _SIGNAL_STEP**2
+        """Estimate the second-order terms, which remain at a multiple root where J vanishes.
+
+        They must show over a short move too, where those of an exponential's tail do not.
+        """
+        f, estimates = self._evaluate, []
+        for step in (_SIGNAL_STEP, _NOISE_STEP):
+            largest = np.zeros(self._value.size)
+            for h in self._moves(step * self.short_of_bounds(size)):
+                keep_largest_change(2 * f(self._x + h / 2) - f(self._x + h), self._value, largest)
+            estimates.append(2 * largest / step**2)
+        return np.minimum(*estimates)
 
     def short_of_bounds(self, size: Vector) -> Vector:
         """Limit each size to max(|x|, the distance to the nearer bound).

@@ -75,10 +75,11 @@ NO_ROOT = {
 
 
 @restated
+@pytest.mark.parametrize("seed", [0, 4, 11])
 @pytest.mark.parametrize("kind", NO_ROOT)
-def test_no_root_is_claimed(kind, form):
+def test_no_root_is_claimed(kind, form, seed):
     settings = {"options": {"restarts": 0}, "maxiter": 300}
-    assert not solve_restated(sparsebox.root, *NO_ROOT[kind], form, 0, **settings)[0].success
+    assert not solve_restated(sparsebox.root, *NO_ROOT[kind], form, seed, **settings)[0].success
 
 
 ROOTS = {
