@@ -15,7 +15,7 @@ from sparsebox.core.options import check_integer, check_number
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.checking import WrongEntry, wrong_entries
-from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, nudged
+from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, finished, nudged
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction
 
@@ -58,7 +58,7 @@ def jacobian_sparsity(
     function, box, x = _prepare(fun, None, x0, args, bounds)
     x = nudged(box, x, PERTURBATION, seed=0)
     prober = Prober(function.value, box, x, _finite_value(function, x))
-    if (entries := prober.entries(np.inf)) is None:
+    if (entries := finished(prober.entries(np.inf))) is None:
         raise ValueError(
             f"The Jacobian is dense: it has over {MAX_PER_ROW} entries in a typical row."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsebox.api.run import Callback, Run
+from sparsebox.api.run import Callback, Run, maxiter_for
 from sparsebox.complementarity.active_set import active_set
 from sparsebox.complementarity.auto import auto
 from sparsebox.complementarity.course import LandingCourse
@@ -23,6 +23,7 @@ from sparsebox.core.options import NoOptions, check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
+from sparsebox.equations.anderson import AndersonOptions, anderson
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.course import RootCourse
 from sparsebox.equations.steps import TrustRegionOptions
@@ -33,12 +34,13 @@ from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import Function, VectorFunction
 from sparsebox.modelling import jax_derivatives
 
-METHODS: dict[str, tuple[Callable[..., Status], type]] = {
+METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),
     "semismooth": (semismooth, SemismoothOptions),
     "slack": (slack, TrustRegionOptions),
     "interior": (interior, NoOptions),
     "active-set": (active_set, NoOptions),
+    "anderson": (anderson, AndersonOptions),
 }
 
 
@@ -104,6 +106,7 @@ def mcp(
     >>> sparsebox.mcp(excess_supply, [3.0, 3.0]).x.round(6)
     array([1., 0.])
     """
+    maxiter = maxiter_for(method, jac) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
@@ -159,6 +162,7 @@ def lcp(
     >>> result.x.round(6), result.fun.round(6)
     (array([2., 0.]), array([0., 3.]))
     """
+    maxiter = maxiter_for(method, True) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     constant = finite_vector(q, "q")
     box = parse_bounds(bounds, constant.size)
@@ -174,5 +178,5 @@ def _solve(
     settings: Any = parse_options(kind, options)
     problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
     kind = LandingCourse if method == "auto" else RootCourse
-    course = kind(problem, sizes, interior=method not in ("auto", "active-set"))
+    course = kind(problem, sizes, interior=method not in ("auto", "active-set", "anderson"))
     return run.solve(course, method, partial(solver, problem, options=settings))

@@ -7,11 +7,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsebox.api.run import Callback, Run
+from sparsebox.api.run import Callback, Run, maxiter_for
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
+from sparsebox.equations.anderson import AndersonOptions, anderson
 from sparsebox.equations.auto import AutoOptions, auto
 from sparsebox.equations.course import RootCourse
 from sparsebox.equations.root_system import RootSystem
@@ -23,9 +24,10 @@ from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 from sparsebox.modelling import jax_derivatives
 
-METHODS: dict[str, tuple[Callable[..., Status], type]] = {
+METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),
     "affine-trust-region": (affine_trust_region, TrustRegionOptions),
+    "anderson": (anderson, AndersonOptions),
 }
 
 
@@ -125,11 +127,12 @@ def root(
     """
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
+    maxiter = maxiter_for(method, jac) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
     fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, is_system=True)
     system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
-    course = RootCourse(system, sizes, interior=method != "auto")
+    course = RootCourse(system, sizes, interior=method == "affine-trust-region")
     return run.solve(course, method, partial(solver, system, options=settings))

@@ -119,6 +119,12 @@ class Run:
         return result
 
 
+def maxiter_for(method: str, jac: Any) -> int:
+    """The default limit for equations. Anderson's steps take one evaluation each, so get more."""
+    may_mix = method == "anderson" or (method == "auto" and not (jac is True or callable(jac)))
+    return GRADIENT_MAXITER if may_mix else NEWTON_MAXITER
+
+
 def check_warm_start(warm_start: Any) -> None:
     if not (warm_start is None or (isinstance(warm_start, Mapping) and "x" in warm_start)):
         raise TypeError("warm_start must be the Result of an earlier solve.")

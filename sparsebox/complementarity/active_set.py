@@ -11,6 +11,7 @@ norm of the natural residual x - clip(x - F / r), where clip projects onto the b
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.factor import Factor
 from sparsebox.core.options import NoOptions
+from sparsebox.core.schedule import Steps, Stride, alone
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.blockwise import backtrack, unsolved_blocks
@@ -38,12 +39,6 @@ from sparsebox_kernels.vectors import max_abs
 # that the box cut off is added to that point with this weight, so that a variable that was cut off
 # is pinned even if F_i is zero. The weight is small, so that it only breaks ties.
 _TIE_BREAK_WEIGHT = 1e-3
-# The method gives up after this many iterations without progress in the residual. The limit is
-# generous, since the active set can improve while the residual stays the same.
-_STALL_LIMIT = 50
-# The stall test counts a fall of the residual norm by this fraction as progress. It asks for
-# little, since the active set can improve while the residual stays the same.
-_STALL_DECREASE = 0.01
 # By default these multiples of each Jacobian row's 1-norm are added to its diagonal entry, in turn,
 # until a step succeeds. The first gives Newton's step, and the last nearly a projection step.
 _SHIFTS = 0.0, 1e-6, 1e-2, 1.0
@@ -69,17 +64,7 @@ CURVED = "F is too curved for Newton's step"
 def active_set(
     problem: Complementarity, start: SystemPoint, options: NoOptions | None = None
 ) -> Status:
-    method = ActiveSet(problem, start)
-    stagnation = Stagnation(method.merits(start), _STALL_LIMIT, _STALL_DECREASE)
-    while not stagnation.detected:
-        blocks = problem.blocks
-        if (failure := method.step()) is not None:
-            problem.monitor.stages.explain(failure)
-            break
-        problem.monitor.step(method.point, method.factor)
-        if problem.blocks is not blocks:
-            stagnation = Stagnation(method.merits(method.point), _STALL_LIMIT, _STALL_DECREASE)
-        stagnation.record(method.merits(method.point))
+    alone(problem.monitor, ActiveSet(problem, problem.with_jacobian(start)).steps())
     return Status.STALLED
 
 
@@ -99,7 +84,7 @@ class ActiveSet:
         self._merit_at: tuple[SystemPoint, Blocks, Vector] | None = None
         # This is -1 for a variable pinned at its lower bound, +1 at its upper one, and 0 if free.
         self._sides = np.zeros(start.z.size)
-        self.point = start
+        self.point, self.failure = start, ""
         self.factor: Factor | None = None  # that of the last step, unless it was shifted
         self._pin(start, start.z)
         self.changes = start.z.size  # how many variables the last step pinned or released
@@ -111,6 +96,17 @@ class ActiveSet:
             errors = self._problem.natural_residual(point.z, point.residual / self._sizes)
             known = self._merit_at = point, blocks, blocks.rows.norms(errors)
         return known[2]
+
+    def steps(self, predict: Callable[["ActiveSet"], object] = lambda _: None) -> Steps:
+        """The active set can settle while the residual stays the same, so that is progress too."""
+        while True:
+            predict(self)
+            if (failure := self.step()) is not None:
+                self.failure = failure
+                return self._problem.monitor.stages.explain(failure)
+            self._problem.monitor.step(self.point, self.factor)
+            self.factor = None  # Another stage may replace it.
+            yield Stride(self.point, np.append(self.merits(self.point), self.changes or np.inf))
 
     def step(self) -> str | None:
         """Move to the next point, or return the reason why none is found."""

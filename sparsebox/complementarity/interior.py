@@ -19,8 +19,8 @@ from sparsebox.complementarity.central_path import CentralPath, Direction, Prima
 from sparsebox.complementarity.interior_start import first_point, well_inside
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.options import NoOptions
+from sparsebox.core.schedule import Steps, Stride, alone
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
 from sparsebox.equations.system import SystemPoint
@@ -64,11 +64,6 @@ _MIN_BOUNDARY_MARGIN = 1e-4
 # strict, since the linear model predicts the norm well wherever it is of any use. Any step also
 # passes if the norm is at most its first value * mu / (first mu), or at rounding level.
 _ARMIJO = 0.1
-# The method gives up when neither ||F - E^T w|| nor the natural residual has made progress for this
-# many iterations. A whole solve seldom takes twice as many.
-_STALL_LIMIT = 20
-# The stall test counts a fall of a residual norm by this fraction as progress.
-_STALL_DECREASE = 0.1
 # The search accepts any ||F - E^T w|| below this multiple of ||x|| + ||F||, in equilibrated units,
 # as rounding error.
 _ROUNDING = 100 * EPS
@@ -77,25 +72,20 @@ _ROUNDING = 100 * EPS
 def interior(
     problem: Complementarity, start: SystemPoint, options: NoOptions | None = None
 ) -> Status:
-    problem.monitor.stages.explain(_follow_path(problem, start))
+    alone(problem.monitor, interior_steps(problem, start))
     return Status.STALLED
 
 
-def _follow_path(problem: Complementarity, start: SystemPoint) -> str:
-    """Iterate until the monitor ends the solve, or return the reason for giving up."""
-    point = well_inside(problem, start)
+def interior_steps(problem: Complementarity, start: SystemPoint) -> Steps:
+    point, explain = well_inside(problem, start), problem.monitor.stages.explain
     if (jacobian := problem.jacobian(point)) is None:
-        return BAD_JACOBIAN
+        return explain(BAD_JACOBIAN)
     path = CentralPath(problem, jacobian)
     method = _PathFollowing(path, first_point(path, point, jacobian))
-    infeasibility, residual = (Stagnation(np.inf, _STALL_LIMIT, _STALL_DECREASE) for _ in range(2))
-    while not (infeasibility.detected and residual.detected):
-        if (jacobian := problem.jacobian(method.at.point)) is None or not method.step(jacobian):
-            return "no step reduces the infeasibility"
-        problem.monitor.step(method.at.point)
-        infeasibility.record(norm(method.at.infeasibility))
-        residual.record(method.at.point.norm)
-    return "the residual has stopped falling"
+    while (jacobian := problem.jacobian(method.at.point)) is not None and method.step(jacobian):
+        problem.monitor.step(point := method.at.point)
+        yield Stride(point, np.array([norm(method.at.infeasibility), point.norm]))
+    explain("no step reduces the infeasibility")
 
 
 class _PathFollowing:

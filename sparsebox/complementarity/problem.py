@@ -93,6 +93,9 @@ class Complementarity(RootSystem):
         natural_residual(z, f, self.box.lb, self.box.ub, error)
         return error
 
+    def correction(self, point: SystemPoint, scale: float) -> Vector:
+        return -self.natural_residual(point.z, scale * point.residual)
+
     def residual_at(self, z: Vector) -> Vector:
         return self.free.reduce(super().residual_at(z))
 

@@ -57,6 +57,9 @@ class FischerBurmeister(System):
     def evaluate(self, z: Vector) -> Reformulated:
         return self.lift(self._problem.evaluate(z))
 
+    def best(self) -> Reformulated:
+        return self.lift(self._problem.best())
+
     def lift(self, base: SystemPoint) -> Reformulated:
         return Reformulated.of(base, base.z, self._linearise(base)[0])
 

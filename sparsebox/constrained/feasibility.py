@@ -45,6 +45,9 @@ class Feasibility(System):
         residual = values.c - v[n:]
         return SystemPoint(v, values, max_abs(residual), z, residual, norm(residual))
 
+    def best(self) -> SystemPoint:
+        return self._reached
+
     def step(self, point: SystemPoint, factor: Factor | None = None) -> None:
         values: Evaluation = point.fun
         if not values.smooth:

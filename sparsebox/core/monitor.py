@@ -54,12 +54,13 @@ class Monitor:
         self.solved = False  # This is true while the best point has passed the test of success.
         self.clock, self.workspace = Clock(), Workspace()
         self.nit = self.nfev = self.njev = self.nhev = 0
+        self.linearisations = 0  # Unlike njev, this counts a constant matrix each time it is used.
         self.start: Point | None = None
         self.best: Point | None = None
         self.report, self._callback = Report(verbose, self.clock), callback
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
-        self._best_before: Point | None = None  # as it was when the running stage began
+        self.best_before: Point | None = None  # as it was when the running stage began
         self._ran_off = False
         # Maps the variables that the methods work on to the user's.
         self.variable_name: Callable[[int], str] = "x[{}]".format
@@ -165,7 +166,7 @@ class Monitor:
 
     def retreat(self) -> NoReturn:
         """End the stage, and go back to the best point before it, since its own only ran off."""
-        self.best, self._ran_off = self._best_before or self.start, True
+        self.best, self._ran_off = self.best_before or self.start, True
         self.verdict.start_again()
         raise RunningOff
 
@@ -207,7 +208,7 @@ class Monitor:
         self.report.details = {}  # Any details left over belong to a search that failed.
         if not self.stages.handed_over:
             self.check_after_stall()
-        self._best_before = self.best
+        self.best_before = self.best
 
     def _remark(self, point: Point) -> str:
         """What the default test has to say of the best point."""

@@ -42,7 +42,3 @@ class Stagnation:
         else:
             self._idle = 0 if fell or advanced else self._idle + 1
             self._reference = merit if fell else self._reference
-
-    def give_up(self, blocks: Any) -> None:
-        """Make the marked blocks stagnant at once."""
-        self._idle = np.where(blocks, np.inf, self._idle)

@@ -145,6 +145,11 @@ class Differences:
         unit = np.minimum(self._start_size, self._box.ub - self._box.lb)
         return np.minimum(usual, _MAX_STEP_RATIO * np.maximum(size, unit))
 
+    def screen_again(self) -> None:
+        """Have the next estimate checked for steps that are too long, if any is ever checked."""
+        if self._screened_size < np.inf:
+            self._screened_size = 0.0
+
     def random_step(self, x: Vector) -> Vector:
         """A step of the usual size in every free variable, exactly representable from x."""
         above, below = self._box.ub - x, x - self._box.lb

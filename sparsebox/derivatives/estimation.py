@@ -10,7 +10,14 @@ from sparsebox.core.box import Box
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.sparsity import PERTURBATION, Prober, nudged
+from sparsebox.derivatives.sparsity import (
+    MAX_PER_ROW,
+    PERTURBATION,
+    Prober,
+    Search,
+    finished,
+    nudged,
+)
 from sparsebox.sparse.matrices import Completed, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
@@ -82,38 +89,57 @@ class EstimatedJacobian:
         note: Callable[[str], None],
         completes: bool = False,
     ) -> None:
-        self._evaluate, self._differences, self._box = evaluate, differences, box
+        self._evaluate, self.differences, self._box = evaluate, differences, box
         self._completes = completes and box.size**2 > _MAX_DENSE_ENTRIES
         self.colouring = None if given is None else Colouring(given, box, self._completes)
         self._searched = given is not None or box.size < _MIN_VARIABLES_TO_DETECT
         self._guessed, self._note = False, note
+        self._pending: Prober | None = None  # of a search that has not ended
         self._checks = CheckSchedule() if given is None else None  # A given pattern is trusted.
 
+    def postpone(self, x: Vector, f: Vector) -> bool:
+        """Guess the pattern. If that fails, return True, and give operators until `search` ends."""
+        if not (self._searched or self._pending):
+            self._pending = self._prober(x, f)
+            if (guess := self._pending.stencil()) is not None:
+                self._searched, self._guessed, self._pending = True, True, None
+                self._adopt(guess, "guessed from a stencil")
+        return not self._searched
+
+    @property
+    def looks_dense(self) -> bool:
+        return self._pending is not None and self._pending.has_long_column
+
+    def search(self, x: Vector, f: Vector) -> Search[None]:
+        """Search for the pattern, unless a typical column is too long for that to succeed."""
+        if self.postpone(x, f) and (prober := self._pending):
+            is_hopeless = prober.has_long_column and prober.column_length() > 2 * MAX_PER_ROW
+            found = None if is_hopeless else (yield from self._search(prober, guess_symmetry=True))
+            self._searched, self._pending = True, None
+            self._adopt(found, "found")
+
     def at(self, x: Vector, f: Vector) -> Matrix:
-        if not self._searched:
-            self._searched = True
-            guess = self._prober(x, f).stencil()
-            self._guessed = guess is not None
-            pattern = guess or self._search(x, f, guess_symmetry=True)
-            self._adopt(pattern, "guessed from a stencil" if guess else "found")
+        if self._pending:
+            return self.differences.operator(x, f)
+        finished(self.search(x, f))
         if self.colouring is not None:
-            jacobian = self._differences.sparse(x, f, self.colouring, guesses=True)
+            jacobian = self.differences.sparse(x, f, self.colouring, guesses=True)
             explains, repair = partial(self._explains, jacobian, x, f), partial(self._repair, x, f)
             if not (self._checks and self._checks.repairs(explains, repair)):
                 return self._completed(jacobian, x, f)
         if self.colouring is not None:
-            return self._completed(self._differences.sparse(x, f, self.colouring, True), x, f)
+            return self._completed(self.differences.sparse(x, f, self.colouring, True), x, f)
         if f.size * x.size <= _MAX_DENSE_ENTRIES:
-            return self._differences.dense(x, f)
-        return self._differences.operator(x, f)
+            return self.differences.dense(x, f)
+        return self.differences.operator(x, f)
 
     def _completed(self, stand_in: sp.csr_array, x: Vector, f: Vector) -> Matrix:
         assert self.colouring is not None
         if not self.colouring.skipped.size:
             return stand_in
-        pattern, whole = self.colouring.pattern, self._differences.operator(x, f)
+        pattern, whole = self.colouring.pattern, self.differences.operator(x, f)
         rows = np.flatnonzero(np.bincount(pattern.rows[self.colouring.skipped]))
-        in_full = cache(lambda: self._differences.sparse(x, f, Colouring(pattern, self._box)))
+        in_full = cache(lambda: self.differences.sparse(x, f, Colouring(pattern, self._box)))
 
         def product(v: Vector) -> Vector:
             image = stand_in @ v
@@ -139,11 +165,11 @@ class EstimatedJacobian:
             x, f = near, value
         return Prober(self._evaluate, self._box, x, f)
 
-    def _search(self, x: Vector, f: Vector, guess_symmetry: bool = False) -> Pattern | None:
-        return self._prober(x, f).search(min(x.size, MAX_PROBES), guess_symmetry, self._completes)
+    def _search(self, prober: Prober, guess_symmetry: bool = False) -> Search[Pattern | None]:
+        return prober.search(min(self._box.size, MAX_PROBES), guess_symmetry, self._completes)
 
     def _explains(self, jacobian: sp.csr_array, x: Vector, f: Vector) -> bool:
-        step = self._differences.random_step(x)
+        step = self.differences.random_step(x)
         change = self._evaluate(x + step) - f
         return not unexplained_rows(jacobian, x, step, change, ROUNDING * np.abs(f)).any()
 
@@ -153,7 +179,7 @@ class EstimatedJacobian:
         Return False if the search finds no new entry.
         """
         assert self.colouring is not None
-        known, found = self.colouring.pattern, self._search(x, f)
+        known, found = self.colouring.pattern, finished(self._search(self._prober(x, f)))
         if found is not None:
             union = Pattern.from_blocks([(p.rows, p.indices) for p in (known, found)], known.shape)
             if union.nnz == known.nnz:

@@ -10,7 +10,8 @@ a column of S; if not, it is taken to have none. There are two ways to find the 
 See "Finite differences" in docs/algorithms.md.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,6 +48,8 @@ _SAMPLE_POSITIONS = 0.21, 0.38, 0.61, 0.79
 _TRIAL_ROW_FRACTION = 0.25
 
 Entries = tuple[Indices, Indices]  # These are the row and the column of each entry.
+Value = TypeVar("Value")
+Search = Generator[None, None, Value]  # It can pause after each round of probes.
 
 
 class Prober:
@@ -58,6 +61,7 @@ class Prober:
         self._evaluate, self._x, self._f = evaluate, x, f
         self._moved = nudged(box, x, _PROBE_STEP, seed=1)
         self.shape, self._too_long = (f.size, x.size), np.zeros(f.size, bool)
+        self.has_long_column = False  # as far as the guess of a stencil has shown
 
     def changed(self, columns: Indices | Mask | slice) -> Mask:
         trial = self._x.copy()
@@ -83,6 +87,7 @@ class Prober:
             rows = np.flatnonzero(self.changed(slice(j, j + 1)))
             offsets.update((j - rows[:MAX_PER_ROW]).tolist())
             if len(offsets) >= MAX_PER_ROW:
+                self.has_long_column = True
                 return None
         columns = np.arange(n, dtype=np.int32)[:, None] + np.array(sorted(offsets | {0}), np.int32)
         inside = (columns >= 0) & (columns < n)
@@ -95,10 +100,11 @@ class Prober:
 
     def search(
         self, budget: float, guess_symmetry: bool = False, sets_aside: bool = False
-    ) -> Pattern | None:
+    ) -> Search[Pattern | None]:
         """If it `sets_aside`, a few rows that prove long are taken to be full."""
         longest = MAX_PER_ROW if sets_aside else np.inf
-        if (entries := self.entries(budget, guess_symmetry, longest, MAX_BORDER)) is None:
+        entries = yield from self.entries(budget, guess_symmetry, longest, MAX_BORDER)
+        if entries is None:
             return None
         n, (full,) = self.shape[1], np.nonzero(self._too_long)
         filled = np.repeat(full, n), np.tile(np.arange(n), full.size)
@@ -106,7 +112,7 @@ class Prober:
 
     def symmetric_search(self, budget: float, longest: int) -> Pattern | None:
         """Find a Hessian's pattern. Rows of over `longest` entries are copied from the columns."""
-        if (entries := self.entries(budget, longest=longest)) is None:
+        if (entries := finished(self.entries(budget, longest=longest))) is None:
             return None
         (dense,) = np.nonzero(self._too_long)
         if dense.size > longest:
@@ -120,7 +126,7 @@ class Prober:
         guess_symmetry: bool = False,
         longest: float = np.inf,
         most: float = np.inf,
-    ) -> Entries | None:
+    ) -> Search[Entries | None]:
         """Split blocks of columns again and again, probing together those that share no row.
 
         None if that would take more than `budget` evaluations, or the Jacobian is dense. A guess
@@ -154,6 +160,7 @@ class Prober:
                 self._too_long = too_long
             kept = (blocks * width < n) & ~self._too_long[rows]
             rows, blocks = rows[kept], blocks[kept]
+            yield
         return rows, blocks
 
     def _split(
@@ -174,6 +181,15 @@ class Prober:
                     found.append((rows[hits], blocks[hits] * branches + branch))
         rows, blocks = (np.concatenate(part) for part in zip(*found, strict=True))
         return rows, blocks
+
+
+def finished(search: Search[Value]) -> Value:
+    """Run a search without pauses, and return what it found."""
+    try:
+        while True:
+            next(search)
+    except StopIteration as end:
+        return end.value
 
 
 def _symmetric_entries(

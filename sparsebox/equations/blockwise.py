@@ -5,7 +5,6 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from sparsebox.core.stagnation import PROGRESS_FRACTION, Stagnation
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.blocks import Blocks
@@ -20,35 +19,18 @@ class Evaluated(Protocol):
 Trial = TypeVar("Trial", bound=Evaluated)
 
 
-class Progress:
-    """Tells which blocks a method should still work on: those neither solved nor stagnant."""
+class Unfinished:
+    """Tells which blocks a method should still work on: those neither solved nor stuck."""
 
-    def __init__(
-        self,
-        system: System,
-        patience: int,
-        fraction: float = PROGRESS_FRACTION,
-        merits: Callable[[SystemPoint], Vector] | None = None,
-    ) -> None:
-        self._system, self._patience, self._fraction = system, patience, fraction
-        self._merits = merits or system.block_norms
+    def __init__(self, system: System) -> None:
+        self._system = system
         self._blocks: Blocks | None = None
 
-    @property
-    def has_ended(self) -> bool:
-        return self._blocks is not None and self._stagnation.detected
-
-    def moving(self, point: SystemPoint, jacobian: Matrix) -> Mask:
+    def at(self, point: SystemPoint, jacobian: Matrix) -> Mask:
         """Call this first in each iteration, since a new Jacobian may join blocks."""
         if (blocks := self._system.split(jacobian)) is not self._blocks:
-            self._blocks = blocks
-            self._stagnation = Stagnation(self._merits(point), self._patience, self._fraction)
-        return unsolved_blocks(self._system, point, jacobian) & ~self._stagnation.stagnant
-
-    def record(self, point: SystemPoint, stuck: Mask, excused: Mask | bool = False) -> None:
-        """`stuck` blocks get no further steps, and `excused` ones have shown other progress."""
-        self._stagnation.record(self._merits(point), advanced=excused)
-        self._stagnation.give_up(stuck)
+            self._blocks, self.stuck = blocks, np.zeros(blocks.count, bool)
+        return unsolved_blocks(self._system, point, jacobian) & ~self.stuck
 
 
 def unsolved_blocks(system: System, point: SystemPoint, jacobian: Matrix) -> Mask:

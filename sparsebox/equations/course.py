@@ -46,8 +46,8 @@ class RootCourse(Course):
             raise Stop(Status.NOT_A_ROOT, "Every variable is fixed.")
         if self.interior:
             return system.with_jacobian(system.move_inside(point))
-        # `System.resume` evaluates the Jacobian later, if an inherited one does not suffice.
-        return point if system.inherit(point) else system.with_jacobian(point)
+        system.inherit(point)
+        return point
 
     def land(self, status: Status) -> None:
         """Try the nearly active bounds as active, since interior steps only approach them."""

@@ -8,9 +8,12 @@ The stride is halved until the contraction factor |c| / |d| is small enough, as 
 chapter 5. Projected Newton finishes the solve at t = 1.
 """
 
+import numpy as np
+
+from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Matrix, Solve, Vector
-from sparsebox.equations.newton import projected_newton
+from sparsebox.equations.newton import Newton
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import norm
@@ -26,7 +29,7 @@ _STEP_GROWTH = 4
 _MIN_STEP = 5e-3
 
 
-def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
+def newton_homotopy(system: System, start: SystemPoint) -> Steps:
     """Follow the path from `start`. For a steady state sought from rest, this ramps up the load.
 
     Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
@@ -48,10 +51,11 @@ def newton_homotopy(system: System, start: SystemPoint) -> SystemPoint:
         system.monitor.describe(step=1.0, mu=left)
         system.step(point)
         if left == 0:
-            return projected_newton(system, point)
+            yield Stride(point, np.zeros(1))
+            return (yield from Newton(system).steps(point))
+        yield Stride(point, np.array([left, 1 / (1 - left)]))
         stride = min(left, _STEP_GROWTH * stride)
     system.monitor.stages.explain(reason)
-    return point
 
 
 def _longest_stride(

@@ -14,10 +14,11 @@ acceleration of Transtrum and Sethna.
 import numpy as np
 
 from sparsebox.core.constants import ARMIJO
+from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.stagnation import PROGRESS_FRACTION
+from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
-from sparsebox.equations.blockwise import Progress, blend
+from sparsebox.equations.blockwise import Unfinished, blend
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
@@ -50,38 +51,42 @@ _MAX_MODEL_ERROR = 0.25
 # A second-order correction is used only if its scaled norm is at most this fraction of the step's.
 # The value is Transtrum and Sethna's limit on geodesic acceleration.
 _MAX_CORRECTION_RATIO = 0.75
-# A block gives up after this many steps without enough decrease in its residual. That is a few more
-# than Newton's method gets, since the first steps are spent on adjusting the damping.
-_STALL_LIMIT = 12
+# A descent to the minimum ends once |F| has not fallen by this fraction for so many steps. The
+# first few are spent on adjusting the damping.
+_LEVEL_FRACTION, _LEVEL_STEPS = 1e-6, 12
 # On a large sparse problem, conjugate gradients may solve the damped normal equations to this
 # relative residual in place of a factorisation, since the damping makes the step inexact anyway.
 _FORCING = 0.03
 
 
+def descend(system: System, point: SystemPoint, typical: Vector | None = None) -> SystemPoint:
+    """Descend to a local minimum of |F|."""
+    level, blocks = None, None
+    for stride in filter(None, levenberg_marquardt(system, point, typical=typical)):
+        point, norms = stride
+        if level is None or system.blocks is not blocks:
+            level = Stagnation(np.full(norms.size, np.inf), _LEVEL_STEPS, _LEVEL_FRACTION)
+        blocks = system.blocks
+        level.record(norms)
+        if level.detected:
+            break
+    return point
+
+
 def levenberg_marquardt(
-    system: System,
-    point: SystemPoint,
-    scale_rows: bool = False,
-    fraction: float = PROGRESS_FRACTION,
-    typical: Vector | None = None,
-) -> SystemPoint:
-    """Descend until no step helps, or the steps fail to cut the residual by `fraction`.
+    system: System, point: SystemPoint, scale_rows: bool = False, typical: Vector | None = None
+) -> Steps:
+    """Descend until no step helps.
 
     With `scale_rows` it descends on a weighted norm, which has other local minima.
     A fit gives the `typical` sizes of its parameters, which are then kept from running off to
     where they have no effect, since the gradient could never bring them back.
     """
     weights = _row_weights(system, point) if scale_rows else np.ones(point.residual.size)
-    progress = Progress(
-        system, _STALL_LIMIT, fraction, lambda at: system.blocks.rows.norms(weights * at.residual)
-    )
-    damping = _Damping(system.blocks.columns)
-    while not progress.has_ended:
-        if (jacobian := system.jacobian(point)) is None:
-            system.monitor.stages.explain(BAD_JACOBIAN)
-            break
-        if not (moving := progress.moving(point, jacobian)).any():
-            break
+    unfinished, damping = Unfinished(system), _Damping(system.blocks.columns)
+    while (jacobian := system.jacobian(point)) is not None:
+        if not (moving := unfinished.at(point, jacobian)).any():
+            return
         damping.adopt(system.blocks.columns)
         scale = norms = column_norms(jacobian, weights)
         if typical is not None:
@@ -89,20 +94,19 @@ def levenberg_marquardt(
             residuals = system.blocks.columns.spread(system.block_norms(point))
             scale = np.maximum(scale, _MIN_SENSITIVITY * residuals / sizes)
         model = _Model(system, point, jacobian, weights, scale)
-        trial, stuck = _descend(system, model, damping, moving, None if typical is None else norms)
+        trial, stuck = _damped_step(
+            system, model, damping, moving, None if typical is None else norms
+        )
         if trial is point:
-            system.monitor.stages.explain("no damping gives a step downhill")
-            break
-        # A block that did not move is waiting for its damping to rise, and has not stagnated.
-        waiting = moving & ~system.blocks.columns.any(trial.z != point.z)
-        point = trial
+            return system.monitor.stages.explain("no damping gives a step downhill")
         system.monitor.describe(shift=damping.values.max())
-        system.step(point)
-        progress.record(point, stuck, excused=waiting & (system.blocks.count > 1))
-    return point
+        system.step(point := trial)
+        unfinished.stuck |= stuck
+        yield Stride(point, system.blocks.rows.norms(weights * point.residual))
+    system.monitor.stages.explain(BAD_JACOBIAN)
 
 
-def _descend(
+def _damped_step(
     system: System, model: "_Model", damping: "_Damping", moving: Mask, norms: Vector | None
 ) -> tuple[SystemPoint, Mask]:
     """Raise the damping until some block gains. Also return the blocks that never will.

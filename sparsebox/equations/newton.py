@@ -1,116 +1,184 @@
-"""Projected Newton with a line search: the fast first stage of `auto`.
+"""Projected Newton: the fast first stage of `auto`, and its two variants for kinks and sharp laws.
 
-With J the Jacobian of F, the direction solves J d = -F(x). The trial point y is x + alpha d, with
-each entry kept short of its bound. The step length alpha is cut from 1 until either
+The direction solves A d = -F(x). The trial point y is x + alpha d, with each entry kept short of
+its bound, and alpha is halved from 1 until y passes. Each independent block has its own alpha.
 
-    |F(y)| <= (1 - ARMIJO alpha) |F(x)|,  or  |J^-1 F(y)| <= (1 - alpha / 2) |d|.
-
-The second is Deuflhard's natural monotonicity test. Each independent block has its own alpha.
-After a very good step, a few chord steps reuse the factorisation of J.
+    Newton     A is the Jacobian J. |F| must fall, or |J^-1 F(y)| <= (1 - alpha / 2) |d|.
+    Watchdog   A is J. |F| may rise by any amount, if only in proportion to the step.
+    Averaged   A is the mean of J and the last A. |F| must not rise much.
 """
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsebox.core.constants import ARMIJO
 from sparsebox.core.factor import Factor
+from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Mask, Matrix, Solve, Vector
-from sparsebox.equations.blockwise import Progress, backtrack, better_of
+from sparsebox.equations.blockwise import Unfinished, backtrack
 from sparsebox.equations.chord import chord_steps
 from sparsebox.equations.system import RANK_TOLERANCE, System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
+from sparsebox.sparse.patterns import pattern_of
 
-# A block gives up after this many steps without enough decrease in its residual. Newton's method
-# does not return to fast convergence after so many.
-_STALL_LIMIT = 10
 # The line search fails once the step length is below this value. A direction that allows no longer
 # step is better damped, by a later stage, than shortened further.
 _MIN_STEP_LENGTH = 1e-3
 
 
-def projected_newton(system: System, point: SystemPoint, least_norm: bool = False) -> SystemPoint:
-    """Iterate until progress dries up, and return the best point.
+# Past a kink |F| grows in proportion to the step, and so doubles from half of it to the whole. If
+# it grows by more than this, the step has met curvature instead.
+_MAX_GROWTH_AT_KINK = 3
+_CREEPING_STEP = 0.01  # A search that ends below this length makes next to no way.
+_MAX_AVERAGED_RISE = 1.05  # While the mean is far too stiff, the steps leave |F| about as it is.
 
-    A singular Jacobian ends the iteration too, unless `least_norm` steps are asked for.
-    """
-    best, progress, explain = point, Progress(system, _STALL_LIMIT), system.monitor.stages.explain
-    while not progress.has_ended:
-        if (jacobian := system.jacobian(point)) is None:
-            explain(BAD_JACOBIAN)
-            break
-        if not (moving := progress.moving(point, jacobian)).any():
-            break
+
+class Newton:
+    """With `least_norm`, a singular Jacobian gives a least-squares step instead of the end."""
+
+    point: SystemPoint
+    is_exact = True  # whether the matrix of a step is the Jacobian
+
+    def __init__(self, system: System, least_norm: bool = False) -> None:
+        self._system, self.least_norm = system, least_norm
+        self.has_damped = self.is_at_kink = self.has_failed = False
+
+    def steps(self, point: SystemPoint) -> Steps:
+        system, explain = self._system, self._system.monitor.stages.explain
+        unfinished, self._start, self.point = Unfinished(system), point, point
+        while (jacobian := system.jacobian(point)) is not None:
+            if not (moving := unfinished.at(point, jacobian)).any():
+                return
+            try:
+                direction, inverse = self._direction(point, self._matrix(jacobian))
+            except (Singular, NoTranspose):
+                return explain("the Jacobian is singular")
+            trial, lengths = self._search(point, moving, direction, inverse)
+            if trial is None:
+                return explain("no step reduces the residual")
+            system.step(trial, inverse if self.is_exact else None)
+            if lengths.min() == 1 and self.is_exact:
+                # A chord step is expected to cut the residual half as much as Newton's did.
+                rate = 2 * trial.norm / point.norm
+                trial = chord_steps(system, trial, trial.z - point.z, rate, inverse)
+            unfinished.stuck |= moving & (lengths == 0)
+            self.point = point = trial
+            del jacobian, inverse  # This frees the Jacobian before the next one is evaluated.
+            yield Stride(point, self._merits(point, direction))
+        explain(BAD_JACOBIAN)
+
+    def _direction(self, point: SystemPoint, matrix: Matrix) -> tuple[Vector, Factor]:
+        """Newton's step, and the factor that gave it.
+
+        If J is singular it is Ben-Israel's (1966): the least relative change in x that meets as
+        much of the linear model as can be met.
+        """
+        system = self._system
         try:
-            direction, inverse = _direction(system, point, jacobian, least_norm)
-        except (Singular, NoTranspose):
-            explain("the Jacobian is singular")
-            break
-        trial, lengths = _search(system, point, moving, direction, inverse)
-        if trial is None:
-            explain("no step reduces the residual")
-            break
-        system.step(trial, inverse)
-        if lengths.min() == 1:
-            # If the Newton step multiplied the residual norm by theta, each chord step is expected
-            # to multiply it by 2 theta.
-            trial = chord_steps(
-                system, trial, trial.z - point.z, 2 * trial.norm / point.norm, inverse
-            )
-        point = trial
-        del jacobian, inverse  # This frees the Jacobian before the next one is evaluated.
-        progress.record(point, stuck=moving & (lengths == 0))
-        best = point if point.norm < best.norm else best
-    return better_of(system, point, best)
+            inverse = system.inverse(point, matrix)
+            return inverse(-point.residual), inverse
+        except Singular:
+            if not self.least_norm:
+                raise
+            sizes = system.sizes(point)
+            terms = term_sizes(matrix, sizes)
+            weights = 1 / np.where(terms > 0, terms, 1.0)
+            inverse = system.damped.factor(matrix, weights, RANK_TOLERANCE / sizes)
+            system.monitor.describe(shift=RANK_TOLERANCE)
+            return inverse(-point.residual), inverse
 
+    def _search(
+        self, point: SystemPoint, moving: Mask, direction: Vector, inverse: Solve
+    ) -> tuple[SystemPoint | None, Vector]:
+        system, norms = self._system, []
+        line = _Line(system, point, direction, inverse, system.block_norms(point))
 
-def _direction(
-    system: System, point: SystemPoint, jacobian: Matrix, least_norm: bool
-) -> tuple[Vector, Factor]:
-    """Newton's step, and the factor that gave it.
+        def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
+            system.monitor.describe(step=lengths.max())
+            norms.append(trial.norm)
+            return np.where(self._passes(line, trial, lengths), 1.0, 0.5)
 
-    If J is singular it is Ben-Israel's (1966): the least relative change in x that meets as much
-    of the linear model as can be met.
-    """
-    try:
-        inverse = system.inverse(point, jacobian)
-        return inverse(-point.residual), inverse
-    except Singular:
-        if not least_norm:
-            raise
-        sizes = system.sizes(point)
-        terms = term_sizes(jacobian, sizes)
-        weights = 1 / np.where(terms > 0, terms, 1.0)
-        inverse = system.damped.factor(jacobian, weights, RANK_TOLERANCE / sizes)
-        system.monitor.describe(shift=RANK_TOLERANCE)
-        return inverse(-point.residual), inverse
+        trial, lengths = backtrack(line.at, cuts, moving, _MIN_STEP_LENGTH)
+        self.has_damped |= len(norms) > 1
+        self.has_failed, creeps = trial is None, lengths[moving].min() < _CREEPING_STEP
+        self.is_at_kink = creeps and norms[0] < _MAX_GROWTH_AT_KINK * norms[1]
+        return trial, lengths
 
+    def _matrix(self, jacobian: Matrix) -> Matrix:
+        return jacobian
 
-def _search(
-    system: System, point: SystemPoint, moving: Mask, direction: Vector, inverse: Solve
-) -> tuple[SystemPoint | None, Vector]:
-    """Backtrack in each block until its residual falls, or its Newton correction shrinks.
-
-    The second test is Deuflhard's natural monotonicity; no scaling of the rows affects it.
-    """
-    before, columns = system.block_norms(point), system.blocks.columns
-    correction = partial(simplified_correction, system, inverse)
-
-    def trial_at(lengths: Vector) -> SystemPoint:
-        system.monitor.describe(step=lengths.max())
-        return system.advance(point, system.clipped(point, columns.spread(lengths) * direction))
-
-    def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
-        after = system.block_norms(trial)
-        passed = after <= (1 - ARMIJO * lengths) * before
+    def _passes(self, line: "_Line", trial: SystemPoint, lengths: Vector) -> Mask:
+        """The second test is Deuflhard's natural monotonicity; no scaling of rows affects it."""
+        system, after = self._system, self._system.block_norms(trial)
+        passed = after <= (1 - ARMIJO * lengths) * line.norms
         if (doubtful := ~passed & (lengths > 0) & (after < np.inf)).any():
-            left = columns.norms(correction(trial.residual, doubtful))
-            passed |= doubtful & (left <= (1 - lengths / 2) * columns.norms(direction))
-        return np.where(passed, 1.0, 0.5)
+            norms = system.blocks.columns.norms
+            left = norms(simplified_correction(system, line.inverse, trial.residual, doubtful))
+            passed |= doubtful & (left <= (1 - lengths / 2) * norms(line.direction))
+        return passed
 
-    return backtrack(trial_at, cuts, moving, _MIN_STEP_LENGTH)
+    def _merits(self, point: SystemPoint, direction: Vector) -> Vector:
+        system = self._system
+        return np.append(system.block_norms(point), system.blocks.columns.norms(direction))
+
+
+class Watchdog(Newton):
+    """Whole steps across kinks. The race is the watchdog: it ends a turn that does not pay."""
+
+    def _passes(self, line: "_Line", trial: SystemPoint, lengths: Vector) -> Mask:
+        after = self._system.block_norms(trial)
+        if (passed := (after < line.norms) | (lengths == 0)).all():
+            return passed
+        half_way = self._system.block_norms(line.at(lengths / 2))
+        return passed | (after < _MAX_GROWTH_AT_KINK * half_way)
+
+
+class Averaged(Newton):
+    """Steps that remember where F was stiff, so as not to overshoot the corner of a sharp law."""
+
+    is_exact = False
+    _mean: Matrix | None = None
+
+    def _matrix(self, jacobian: Matrix) -> Matrix:
+        self._mean = _mean(self._mean, jacobian)
+        return self._mean
+
+    def _passes(self, line: "_Line", trial: SystemPoint, lengths: Vector) -> Mask:
+        return self._system.block_norms(trial) <= _MAX_AVERAGED_RISE * line.norms
+
+    def _merits(self, point: SystemPoint, direction: Vector) -> Vector:
+        """As the mean softens, the steps grow long before the residual falls."""
+        distances = self._system.blocks.columns.norms(point.z - self._start.z)
+        return np.append(super()._merits(point, direction), 1 / distances)
+
+
+class _Line(NamedTuple):
+    system: System
+    point: SystemPoint
+    direction: Vector
+    inverse: Solve
+    norms: Vector  # of each block's residual at `point`
+
+    def at(self, lengths: Vector) -> SystemPoint:
+        step = self.system.blocks.columns.spread(lengths) * self.direction
+        return self.system.advance(self.point, self.system.clipped(self.point, step))
+
+
+def _mean(earlier: Matrix | None, jacobian: Matrix) -> Matrix:
+    """The mean of the two, on the pattern of the Jacobian."""
+    if isinstance(earlier, np.ndarray) and isinstance(jacobian, np.ndarray):
+        return (earlier + jacobian) / 2
+    if not (isinstance(earlier, csr_array) and isinstance(jacobian, csr_array)):
+        return jacobian
+    pattern, old = pattern_of(jacobian), pattern_of(earlier)
+    if old is pattern:
+        return pattern.matrix((earlier.data + jacobian.data) / 2)
+    values = np.append(earlier.data, 0.0)[old.locate(pattern.rows, pattern.indices)]
+    return pattern.matrix((values + jacobian.data) / 2)
 
 
 def simplified_correction(system: System, inverse: Solve, residual: Vector, wanted: Mask) -> Vector:

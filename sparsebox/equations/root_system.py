@@ -17,6 +17,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Conflict, Status, Stop
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.core.verdict import Verdict
+from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.equations.chord import inherited_steps, is_near
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
 from sparsebox.equations.inherited import is_still_accurate
@@ -26,7 +27,7 @@ from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, solve_loosely
 from sparsebox.model.affine import AffineFunction
 from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.model.function import Function
+from sparsebox.model.function import Function, VectorFunction
 from sparsebox.sparse.matrices import NoTranspose, column_norms, term_sizes
 from sparsebox.verdict.certificate import ROOT_RTOL, Demand, Scales, certify
 from sparsebox.verdict.equations import Equations
@@ -56,9 +57,29 @@ class RootSystem(System):
         f = self.function.value(x)
         return SystemPoint(x, f, max_abs(f), z, f, norm(f))
 
-    def best(self) -> SystemPoint:
-        assert isinstance(self.monitor.best, SystemPoint)
-        return self.monitor.best
+    @property
+    def is_differenced(self) -> bool:
+        return isinstance(self.function, VectorFunction) and not self.function.exact
+
+    def is_square(self, point: SystemPoint) -> bool:
+        return point.residual.size in (point.z.size, point.x.size)
+
+    def own_rows(self, point: SystemPoint) -> Vector:
+        """The rows of a square system that belong to its free variables."""
+        f = point.residual
+        return f if f.size == point.z.size else self.free.reduce(f)
+
+    def correction(self, point: SystemPoint, scale: float) -> Vector:
+        """The step of the map x - scale * F(x), whose fixed points are the solutions."""
+        return -scale * self.own_rows(point)
+
+    def postpone_pattern(self, start: SystemPoint) -> EstimatedJacobian | None:
+        """Make do with differences along vectors. Return the estimate if it awaits a search."""
+        if not self.is_differenced or self.algebra.needs_matrices:
+            return None
+        assert isinstance(self.function, VectorFunction)
+        estimate = self.function.estimate(start.fun)
+        return estimate if estimate.postpone(start.x, start.fun) else None
 
     def inverse(self, point: SystemPoint, jacobian: Matrix) -> Factor:
         square_but_for_fixed = point.residual.size == point.x.size > point.z.size
@@ -91,10 +112,9 @@ class RootSystem(System):
             self.monitor.workspace.leave("jacobian", (self.best().z, jacobian), jacobian.shape)
 
     def resume(self, start: SystemPoint) -> SystemPoint:
-        if self._inherited is None:
-            return start
-        point, self._inherited = inherited_steps(self, start, self._inherited), None
-        return self.with_jacobian(point)
+        if self._inherited is not None:
+            start, self._inherited = inherited_steps(self, start, self._inherited), None
+        return self.with_jacobian(start)
 
     def default_verdict(self, sizes: Sizes) -> Verdict:
         start = self.box.project(self.free.reduce(sizes.x0))
@@ -139,11 +159,18 @@ class RootSystem(System):
             *(point.z, point.residual, self.box, self.complementary, self.residual_at),
             fixed_terms=self.fixed_terms(point),
             at_start=partial(self._residual_at_start, scales.start),
-            jacobian=partial(self.jacobian, point),
+            jacobian=partial(self._after_stall if demand.allows_noise else self.jacobian, point),
             factor=partial(_unless_singular, self._inverse_off, point),
             least_squares=partial(_unless_singular, self._least_correction),
         )
         return certify(conditions, scales, factor, demand)
+
+    def _after_stall(self, point: SystemPoint) -> Matrix | None:
+        """The Jacobian, checked anew: differences that are too long both stall and seem steep."""
+        if isinstance(self.function, VectorFunction) and self.is_differenced:
+            self.function.estimate(point.fun).differences.screen_again()
+            self.forget_jacobian()
+        return self.jacobian(point)
 
     def _still_fits(self, inherited: Factor, point: SystemPoint, scales: Scales) -> bool:
         def error_of(p: Vector) -> Vector | None:

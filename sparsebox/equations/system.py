@@ -101,6 +101,10 @@ class System(ABC):
         """The independent blocks, as last found by `split`."""
         return self._finder.blocks
 
+    def best(self) -> SystemPoint:
+        assert isinstance(self.monitor.best, SystemPoint)
+        return self.monitor.best
+
     def split(self, jacobian: Matrix) -> Blocks:
         return self._finder.update(jacobian)
 
@@ -151,11 +155,14 @@ class System(ABC):
     def jacobian(self, point: SystemPoint) -> Matrix | None:
         """The Jacobian at `point`, evaluated once; None if it is not finite."""
         if self._linearised is None or self._linearised[0] is not point:
-            # The old matrices are freed first.
-            self._linearised = self._row_norms = None
+            self.forget_jacobian()  # The old matrices are freed first.
+            self.monitor.linearisations += 1
             matrix = self._differentiate(point)
             self._linearised = point, matrix if matrix is not None and is_finite(matrix) else None
         return self._linearised[1]
+
+    def forget_jacobian(self) -> None:
+        self._linearised = self._row_norms = None
 
     def row_norms(self, jacobian: Matrix) -> Vector:
         """The 1-norm of each row, computed once for each Jacobian."""
@@ -183,7 +190,9 @@ class System(ABC):
         start = self.monitor.start
         assert start is not None
         if not 0 < point.optimality < start.optimality:
-            return _INITIAL_FORCING
+            # After a rise, the error left in the step must not dwarf the first residual.
+            fall = start.optimality / point.optimality if point.optimality > 0 else 1.0
+            return max(_INITIAL_FORCING * fall, _MIN_FORCING)
         enough = min(_MAX_FORCING, _MAX_FORCING * self.monitor.goal / point.optimality)
         quadratic = min(_INITIAL_FORCING, point.optimality / start.optimality)
         return max(quadratic, enough, _MIN_FORCING)

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.types import Mask, Matrix, Solve, Vector
-from sparsebox.equations.blockwise import Progress, backtrack, better_of, blend
+from sparsebox.equations.blockwise import Unfinished, backtrack, blend
 from sparsebox.equations.mass_matrix import MassPattern
 from sparsebox.equations.newton import simplified_correction
 from sparsebox.equations.system import System, SystemPoint
@@ -69,39 +70,33 @@ _MAX_RADIUS_FACTOR = 10
 # The radius is adjusted to bring the contraction factor, |second Newton correction| / |first|, to
 # this value, which is the limit in Kantorovich's theorem.
 _TARGET_CONTRACTION = 0.5
-# A block gives up after this many steps without progress. The limit is high because transients are
-# slow.
-_STALL_LIMIT = 30
-# Progress means that the scaled residual falls, or the distance from the start grows, by this
-# fraction. The fraction is small because transients are slow.
-_MIN_PROGRESS = 0.1
+# In the race, so small a fall in the residual, or gain in distance, counts. Transients are slow.
+PROGRESS = 0.1
 
 
-def pseudo_transient(flow: "Flow") -> SystemPoint:
-    """Step until the iteration converges, diverges or stagnates; return the best point."""
-    system, start, known = flow.system, flow.at.point, flow.system.monitor.best
-    best = start
-    progress = Progress(system, _STALL_LIMIT, _MIN_PROGRESS, lambda _: flow.merits(flow.at))
-    while not progress.has_ended:
-        if (jacobian := flow.linearise()) is None:
-            system.monitor.stages.explain(BAD_JACOBIAN)
-            break
-        if not (moving := progress.moving(flow.at.point, jacobian)).any():
+def pseudo_transient(flow: "Flow") -> Steps:
+    """Step until the iteration fails or diverges. A front moves x without lowering the residual."""
+    system, start, monitor = flow.system, flow.at.point, flow.system.monitor
+    unfinished = Unfinished(system)
+    while (jacobian := flow.linearise()) is not None:
+        if not (moving := unfinished.at(flow.at.point, jacobian)).any():
             break
         if flow.step(jacobian, moving):
             system.step(flow.at.point)
-            best = min(best, flow.at.point, key=lambda point: point.norm)
-        elif flow.has_failed().all():
-            system.monitor.stages.explain("no time step is accepted")
-        progress.record(flow.at.point, stuck=flow.has_failed(), excused=flow.has_gone_further())
-    best = better_of(system, flow.at.point, best)
-    if known is not None and (gone := flow.has_diverged()).any():
-        # The blocks that diverged return to their start, and the monitor to its earlier best point.
+        nearness = 1 / flow.furthest()
+        unfinished.stuck |= flow.has_failed()
+        if unfinished.stuck.all():
+            monitor.stages.explain("no time step is accepted")
+            break
+        yield Stride(flow.at.point, np.append(flow.merits(flow.at), nearness))
+    else:
+        monitor.stages.explain(BAD_JACOBIAN)
+    if (gone := flow.has_diverged()).any():
         # Far along a null space the residual may be slightly lower, but that is no useful answer.
-        system.monitor.stages.explain("x runs off")
-        system.monitor.begin_again(known)
-        system.offer(best := blend(system, gone, start, best))
-    return best
+        monitor.stages.explain("x runs off")
+        monitor.begin_again(monitor.best_before or start)
+        system.offer(returned := blend(system, gone, start, flow.at.point))
+        yield Stride(returned, np.empty(0))
 
 
 def _growth(contraction: Vector, residual_ratio: Vector) -> Vector:
@@ -208,15 +203,11 @@ class Flow:
         blown_up = norms(self.at.point) > _DIVERGED_RESIDUAL_GROWTH * norms(self._start).max()
         return blown_up | (self._furthest > _DIVERGED_DISTANCE * self._size)
 
-    def has_gone_further(self) -> Mask:
-        """Mark the blocks that are clearly further from the start than before, and record that.
-
-        This counts as progress, since a travelling front moves x without lowering the residual.
-        """
+    def furthest(self) -> Vector:
+        """Each block's greatest distance from the start so far, but at least the first radius."""
         way = (self.at.point.z - self._start.z) * self._pattern.driven / self._units
-        further = (distance := self._columns.norms(way)) > (1 + _MIN_PROGRESS) * self._furthest
-        self._furthest = np.where(further, distance, self._furthest)
-        return further
+        self._furthest = np.maximum(self._columns.norms(way), self._furthest)
+        return self._furthest
 
     def _masses(self, jacobian: Matrix) -> Vector:
         """M / dt, without its signs. Far from a solution it also reverses unstable growth."""

@@ -26,7 +26,7 @@ from sparsebox.core.options import NoOptions
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.equations.marquardt import levenberg_marquardt
+from sparsebox.equations.marquardt import descend
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import NEGLIGIBLE_DAMPING, SystemPoint
@@ -50,9 +50,6 @@ _LSMR_DAMPING = 1e-3
 # fraction of the gradient. A weakly determined parameter adds little to the gradient however wrong
 # it is, so a looser solve would hide it from the convergence test.
 _FORCING = 1e-7
-# Levenberg-Marquardt goes on while a run of steps lowers |F| by this fraction. The fraction is
-# small because the residual of a fit levels off far above zero.
-_MIN_RELATIVE_DECREASE = 1e-6
 # Once rounding hides any fall in the cost, Gauss-Newton steps go on without a search to lower the
 # gradient. They end if the cost rises by more than this fraction of its value at their start, since
 # so large a rise is not rounding error.
@@ -207,14 +204,11 @@ def auto(problem: NonlinearLeastSquares, start: BoxPoint, options: NoOptions) ->
     """
     system = problem.equations
 
-    def descend() -> None:
-        first = system.first_point(start)
+    def marquardt() -> None:
         typical = system.free.reduce(problem.scales.typical)
-        system.refine(
-            levenberg_marquardt(system, first, fraction=_MIN_RELATIVE_DECREASE, typical=typical)
-        )
+        system.refine(descend(system, system.first_point(start), typical))
 
-    problem.monitor.stages.run("levenberg-marquardt", descend)
+    problem.monitor.stages.run("levenberg-marquardt", marquardt)
     minimisation.auto(problem, problem.best(), minimisation.AutoOptions())
     if problem.monitor.has_faded():
         problem.monitor.verdict.start_again()

@@ -77,6 +77,11 @@ class LinearAlgebra:
         return self._users is not None and not self._users.is_fixed
 
     @property
+    def needs_matrices(self) -> bool:
+        """Whether the user asked for a solver that cannot take an operator."""
+        return self._source._method not in ("auto", "krylov") or self.makes_inverses
+
+    @property
     def has_users_factor(self) -> bool:
         return self._source._factor is not None
 

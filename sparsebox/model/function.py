@@ -161,8 +161,7 @@ class VectorFunction:
         if f.size == 0:
             return np.zeros((0, x.size))
         if not self.exact:
-            self._estimate = self._estimate or self._estimator((f.size, x.size))
-            return self._estimate.at(x, f)
+            return self.estimate(f).at(x, f)
         if self._jac is not True:
             returned = self._call(self._jac, x.copy())
         else:
@@ -173,6 +172,10 @@ class VectorFunction:
         if f.size == 1:  # The gradient of a single function may have the shape of the grid.
             returned = flattened(returned, self._sizes.grid)
         return self._reader.read(returned, (f.size, x.size))
+
+    def estimate(self, f: Vector) -> EstimatedJacobian:
+        self._estimate = self._estimate or self._estimator((f.size, self._box.size))
+        return self._estimate
 
     def _call(self, function: Callable[..., Any], x: Any) -> Any:
         return self._monitor.call(function, self._sizes.shaped(x), *self._args)

@@ -100,7 +100,8 @@ def test_a_failed_search_leaves_no_step_in_the_next_stage(capsys):
 
 def test_a_restart_outside_the_domain_runs_no_stage():
     result = root(lambda x: np.where(abs(x - 1.5) < 0.01, (x - 1.5) ** 2 + 1, np.nan), [1.505])
-    assert result.status is Status.NOT_A_ROOT and len(result.stages) <= 7
+    assert result.status is Status.NOT_A_ROOT
+    assert [stage["method"] for stage in result.stages].count("newton") <= 2  # of 19 starts
 
 
 def test_a_slow_descent_is_followed_to_the_minimum_before_the_diagnosis():

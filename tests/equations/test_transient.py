@@ -61,7 +61,7 @@ def test_a_glacier_spreads_over_bare_ground(n):
         return -np.diff(np.r_[0, flux, 0]) * n / 1.5e6 - snow
 
     result = mcp(fun, 1000 * np.maximum(snow, 0))
-    assert result.method == "active-set+pseudo-transient" and result.success
+    assert result.stages[-1]["method"] == "pseudo-transient" and result.success
     assert np.abs(np.minimum(result.x, fun(result.x))).max() <= 1e-6 and result.x.max() > 1000
 
 

@@ -1,0 +1,149 @@
+"""The race between the stages of a solve. See "The race of stages" in docs/algorithms.md.
+
+A stage is a generator that yields after each iteration, and so can pause. It keeps its turn until
+it has spent the round's budget of work without progress. The budget doubles with each round.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsebox.core.monitor import Monitor
+from sparsebox.core.point import Point
+from sparsebox.core.stagnation import PROGRESS_FRACTION
+from sparsebox.core.types import Vector
+
+# The first budget, in Newton iterations. Fewer would interrupt many a solve that is going well.
+FIRST_BUDGET = 7.0
+# The handicaps of a stage that is the usual second choice, and of one that seldom wins.
+SECOND, LONG_SHOT = 2, 4
+# A turn ends at this multiple of its budget in all, so that slow progress cannot hold it for ever.
+_LONGEST_TURN = 16
+# A stage leaves the race after this many iterations without progress, over its handicap.
+_STALL_LIMIT = 60
+_EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
+_LONE_PROGRESS = 0.01  # A method with no rival goes on for so small a fall.
+
+
+class Stride(NamedTuple):
+    """Where an iteration ended. A clear fall in any of the `merits` is progress."""
+
+    point: Any
+    merits: Vector
+
+
+Steps = Iterator[Stride | None]  # None spends the budget, but is no sign of a stall.
+
+
+@dataclass(eq=False)
+class Runner:
+    """A stage in a race."""
+
+    method: str  # Without a name, its turns are not recorded.
+    steps: Callable[[], Steps]
+    when: Callable[[], bool] = lambda: True
+    # It joins the race once the budget has grown so many times, and gets so much less of it.
+    handicap: Callable[[], float] = lambda: 1
+    after: Callable[[Any], object] = lambda point: None  # gets the last point of each turn
+    resumes: bool = True  # If not, each turn calls `steps` anew.
+    progress: float = PROGRESS_FRACTION
+
+    def __post_init__(self) -> None:
+        self.has_ended = False
+        self._paused: Steps | None = None
+        self._marks: Vector = np.empty(0)  # each merit, when it last fell clearly
+        self._work = self._idle_work = self._idle_steps = 0.0
+        self._best_left: Point | None = None
+
+    def is_ready(self) -> bool:
+        return not self.has_ended and self.when()
+
+    def is_within(self, budget: float) -> bool:
+        share = budget / self.handicap()
+        return self._idle_work < share and self._work < _LONGEST_TURN * share
+
+    def may_run(self, budget: float, first: float) -> bool:
+        return budget >= first * self.handicap() and self.is_within(budget) and self.when()
+
+    def run(self, monitor: Monitor, goes_on: Callable[[], bool], work: Callable[[], float]) -> bool:
+        """Iterate while `goes_on()`. Return False if the method ends or stalls first."""
+        if monitor.best is not self._best_left:
+            self._best_before = monitor.best
+        monitor.best_before, spent, pauses = self._best_before, work(), False
+        steps, self._paused = self._paused or self.steps(), None
+        stride = None
+        for stride in steps:
+            self._record(stride, work() - spent)
+            spent = work()
+            if self._has_stalled() or (pauses := not goes_on()):
+                break
+        if pauses:
+            # A stage with merits pauses for want of progress, and rounding may be the cause.
+            stages = monitor.stages
+            (stages.explain if self._marks.size else stages.hand_over)("its turn is over")
+            self._paused = steps if self.resumes else None
+        self.after(stride and stride.point)
+        self._best_left = monitor.best
+        return pauses
+
+    def _record(self, stride: Stride | None, work: float) -> None:
+        self._work, self._idle_work = self._work + work, self._idle_work + work
+        if stride is None:
+            return
+        if stride.merits.shape != self._marks.shape:  # This is the first, or blocks have merged.
+            self._marks = stride.merits
+        self._idle_steps += 1
+        if (fell := stride.merits < (1 - self.progress) * self._marks).any():
+            self._marks = np.where(fell, stride.merits, self._marks)
+            self._idle_work = self._idle_steps = 0.0
+
+    def _has_stalled(self) -> bool:
+        # Steps that cost one evaluation each get more of them.
+        has_waited = self._idle_steps >= _STALL_LIMIT / self.handicap()
+        return has_waited and self._idle_work >= FIRST_BUDGET
+
+
+def race(
+    monitor: Monitor,
+    *runners: Runner,
+    first: float = FIRST_BUDGET,
+    work: Callable[[], float] | None = None,
+) -> None:
+    """Give turns until every stage has ended. At a solution or a limit, the monitor ends them."""
+    budget, place = first, 0
+
+    def next_runner() -> Runner | None:
+        nonlocal budget, place
+        while any(runner.is_ready() for runner in runners):
+            for place in range(place, len(runners)):  # noqa: B020
+                runner = runners[place]
+                if not runner.has_ended and runner.may_run(budget, first):
+                    return runner
+            budget, place = 2 * budget, 0
+        return None
+
+    def keeps_turn(runner: Runner) -> bool:
+        return runner.is_within(budget) or next_runner() is runner
+
+    while (runner := next_runner()) is not None:
+        turn = partial(runner.run, monitor, partial(keeps_turn, runner), work or _work_of(monitor))
+        pauses = monitor.stages.run(runner.method, turn) if runner.method else turn()
+        runner.has_ended = not pauses
+
+
+def one_turn(monitor: Monitor, runner: Runner) -> None:
+    """Run a stage that gets no second turn, as after a restart."""
+    goes_on = partial(runner.is_within, 2 * FIRST_BUDGET)
+    monitor.stages.run(runner.method, partial(runner.run, monitor, goes_on, _work_of(monitor)))
+
+
+def alone(monitor: Monitor, steps: Steps) -> None:
+    """Run a method that has no rival, within the running stage."""
+    Runner("", lambda: steps, progress=_LONE_PROGRESS).run(monitor, lambda: True, _work_of(monitor))
+
+
+def _work_of(monitor: Monitor) -> Callable[[], float]:
+    return lambda: monitor.linearisations + monitor.nfev / _EVALUATIONS_PER_JACOBIAN
