@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sparsebox.api.run import Run
 from sparsebox.bounded.affine_newton import AffineNewtonOptions, affine_newton, degenerate
-from sparsebox.bounded.auto import AutoOptions, auto
+from sparsebox.bounded.auto import AutoCourse, AutoOptions, auto
 from sparsebox.bounded.course import BoxCourse
 from sparsebox.bounded.framework import SearchOptions
 from sparsebox.bounded.interior_gradient import InteriorGradientOptions, interior_gradient
@@ -52,7 +52,9 @@ def solve_bounded(
     if solver is auto and problem.objective.second.available:
         problem.escape = partial(lower_point, problem)
 
-    course = BoxCourse(problem, sizes, is_warm=run.warm_start is not None)
+    course = (AutoCourse if solver is auto else BoxCourse)(
+        problem, sizes, is_warm=run.warm_start is not None
+    )
     result = run.solve(course, name, partial(solver, problem, options=settings))
     if isinstance(settings, AffineNewtonOptions):
         result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))

@@ -1,9 +1,8 @@
-"""The default method for minimisation with bounds, which runs other methods in turn.
+"""The default method for minimisation with bounds: a race of stages, each from the best point.
 
-Without second derivatives it starts with the quasi-Newton method UBOPT. Projected Newton follows
-if a Hessian is given or is cheap to estimate; with a dense estimate, the two take turns of equal
-cost. If that does not finish and there are bounds, the projected interior method takes over, and
-projected Newton ends the solve on the face it finds.
+Without second derivatives it starts with the quasi-Newton method UBOPT. Projected Newton joins if a
+Hessian is given or is cheap to estimate. If that ends and there are bounds, the projected interior
+method takes over, and projected Newton ends the solve on the face that it finds.
 """
 
 from dataclasses import dataclass
@@ -12,15 +11,17 @@ from functools import partial
 import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
+from sparsebox.bounded.course import BoxCourse
 from sparsebox.bounded.faces import FaceFinder
-from sparsebox.bounded.framework import SearchOptions, projected_search
+from sparsebox.bounded.framework import SearchOptions, iterates
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
-from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions, ubopt
+from sparsebox.bounded.ubopt import ReducedHessian, UboptOptions
 from sparsebox.bounded.valleys import Valley
-from sparsebox.core.stages import UNSETTLED, Stage
-from sparsebox.core.status import Conflict, Status, Stop
+from sparsebox.core.schedule import Runner, Steps, race
+from sparsebox.core.stages import UNSETTLED
+from sparsebox.core.status import Conflict, Status
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.symmetric import DENSE_ON_REQUEST_UP_TO, DENSE_UP_TO, Effort
 from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_solution
@@ -61,54 +62,53 @@ class AutoOptions(UboptOptions):
 
 
 def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
-    second, box, best = problem.objective.second, problem.box, problem.best
-    given, stages, turns = second.available, problem.monitor.stages, _Turns(problem)
-    newton = _NewtonUntilUnsettled(problem, options, turns)
-    interior = partial(projected_interior, problem, options=ProjectedInteriorOptions())
+    monitor, second, n = problem.monitor, problem.objective.second, problem.box.size
+    # Differences of a gradient that is itself made of differences would be mostly noise. A fit's
+    # gradient costs a whole Jacobian, and its own stages have used curvature already.
+    is_sound = problem.objective.exact_gradient and not problem.is_nonlinear_fit
+    may_be_dense, is_given = is_sound and n <= DENSE_ON_REQUEST_UP_TO, second.available
+    directions, search = _NewtonUntilUnsettled(problem, options), _PatternSearch(problem)
+
+    def quasi_newton_steps() -> Steps:
+        for _ in iterates(problem, point(), ReducedHessian(problem, options), options):
+            if search.succeeds():
+                return monitor.stages.hand_over("the Hessian proves sparse")
+            yield None
+
+    def newton_steps(allowance: float = MAX_WORKING_SET_CHANGES) -> Steps:
+        if may_be_dense and not is_given:
+            second.request_dense()
+        return directions.steps(point(), allowance)
+
+    def interior_steps() -> Steps:
+        _stop_if_unbounded(problem, start)
+        projected_interior(problem, problem.best(), ProjectedInteriorOptions())
+        yield from ()
+
+    def point() -> BoxPoint:
+        return problem.best() if len(monitor.stages.records) > first_record else start
 
     def has_hessian() -> bool:
-        # A small Hessian can be estimated by differences.
-        return second.available or turns.dense_is_possible or box.size <= DENSE_UP_TO
+        is_small = n <= DENSE_UP_TO and quasi_newton.has_ended
+        return second.available or may_be_dense or is_small
 
     def has_faces() -> bool:
-        return has_hessian() and bool(np.isfinite([box.lb, box.ub]).any())
+        return newton.has_ended and bool(np.isfinite([problem.box.lb, problem.box.ub]).any())
 
-    def quasi_newton(point: BoxPoint) -> None:
-        turns.begin()
-        projected_search(problem, point, _UntilNewtonPays(problem, options, turns), options)
-        if not turns.ran_out:
-            turns.end()
+    first_record = len(monitor.stages.records) + 1
+    quasi_newton = Runner("ubopt", quasi_newton_steps, lambda: not is_given, resumes=False)
+    newton = Runner("projected-newton", newton_steps, has_hessian, resumes=False)
+    interior = Runner("projected-interior", interior_steps, has_faces)
+    last = Runner("projected-newton", partial(newton_steps, np.inf), lambda: interior.has_ended)
+    first = max(_EXPECTED_NEWTON_STEPS * n, _SHORTEST_TURN)
+    race(monitor, quasi_newton, newton, interior, last, first=first, work=lambda: monitor.njev)
 
-    def newton_by_differences() -> None:
-        if turns.dense_is_possible:
-            second.request_dense()
-        turns.begin()
-        newton.run(best())
 
-    try:
-        if given:
-            stages.run("projected-newton", lambda: newton.run(start))
-        else:
-            stages.run("ubopt", lambda: quasi_newton(start))
-            while has_hessian():
-                stages.run("projected-newton", newton_by_differences)
-                if not turns.ran_out:
-                    break
-                stages.run("ubopt", lambda: quasi_newton(best()))
-    except Stop as stop:
-        if stop.status is Status.UNBOUNDED:
-            _stop_if_unbounded(problem, start)
-        raise
-    interrupted = turns.end()
-    if not stages.handed_over:
-        problem.monitor.check_after_stall()
-    _stop_if_unbounded(problem, start)
-    stages.run_in_turn(
-        Stage("projected-interior", lambda: interior(best()), has_faces),
-        Stage("projected-newton", lambda: newton.run(best(), allowance=np.inf), has_faces),
-        # Quasi-Newton steps may still gain where the gradient is too rough to be differenced.
-        Stage("ubopt", lambda: ubopt(problem, best(), options), lambda: interrupted),
-    )
+class AutoCourse(BoxCourse):
+    def land(self, status: Status) -> None:
+        if status in (Status.STALLED, Status.UNBOUNDED):
+            assert isinstance(self.monitor.start, BoxPoint)
+            _stop_if_unbounded(self.problem, self.monitor.start)
 
 
 def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
@@ -121,6 +121,7 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
     diverged = max_abs(best) > _DIVERGENCE_RATIO * max_abs(start.x)
     if not (diverged and problem.objective.second.exact and is_finite(problem.hessian(start))):
         return
+    problem.monitor.check_after_stall()
     slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))
     linear, sides = slopes.holds_at(best), signs_at_a_solution(box)
     witnesses = every_kind_of_restart(box, start.x, best)
@@ -129,60 +130,19 @@ def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
         raise Conflict(Status.UNBOUNDED, rows)
 
 
-class _Turns:
-    """Shares gradients between quasi-Newton steps and Newton steps with a dense estimate.
-
-    Either may be far the cheaper, so they take equal turns, which double after each round.
-    """
+class _PatternSearch:
+    """Looks for the Hessian's pattern now and then, with as many gradients as the steps so far."""
 
     def __init__(self, problem: Minimisation) -> None:
-        objective, n = problem.objective, problem.box.size
-        # Differences of a gradient that is itself made of differences would be mostly noise. A
-        # fit's gradient costs a whole Jacobian, and its own stages have used curvature already.
-        suitable = objective.exact_gradient and not problem.is_nonlinear_fit
-        self.dense_is_possible = suitable and n <= DENSE_ON_REQUEST_UP_TO
-        self._running = self.dense_is_possible and not objective.second.available
-        self._monitor = problem.monitor
-        self._first = max(_EXPECTED_NEWTON_STEPS * n, _SHORTEST_TURN)
-        self._count, self._limit, self.ran_out = 0, 0, False
-        self.next_search = _FIRST_PATTERN_SEARCH if n > DENSE_UP_TO else np.inf
+        self._problem = problem
+        self._due = _FIRST_PATTERN_SEARCH if problem.box.size > DENSE_UP_TO else np.inf
 
-    def begin(self) -> None:
-        self._limit = self._monitor.njev + self._first * 2 ** (self._count // 2)
-        self._count, self.ran_out = self._count + 1, False
-
-    def is_over(self) -> bool:
-        """Whether the turn's gradients are spent. If so, the running stage hands over."""
-        self.ran_out = self._running and self._monitor.njev >= self._limit
-        if self.ran_out:
-            self._monitor.stages.hand_over("its share of gradients is spent")
-        return self.ran_out
-
-    def end(self) -> bool:
-        """Lift the limit for good. Return whether there still was one."""
-        running, self._running = self._running, False
-        return running
-
-
-class _UntilNewtonPays(ReducedHessian):
-    """Gives UBOPT's directions until they have cost as much as Newton's by differences would.
-
-    Each search for the Hessian's pattern may take as many gradients as the steps so far.
-    """
-
-    def __init__(self, problem: Minimisation, options: UboptOptions, turns: _Turns) -> None:
-        super().__init__(problem, options)
-        self._problem, self._turns = problem, turns
-
-    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        problem = self._problem
-        if (steps := problem.monitor.nit) >= self._turns.next_search:
-            self._turns.next_search = _PATTERN_SEARCH_GROWTH * steps
-            effort = Effort(min(steps // _EXPECTED_NEWTON_STEPS, DENSE_UP_TO), steps)
-            if problem.objective.find_hessian_pattern(point.x, effort):
-                problem.monitor.stages.hand_over("the Hessian proves sparse")
-                return None
-        return None if self._turns.is_over() else super().at(point)
+    def succeeds(self) -> bool:
+        if (steps := self._problem.monitor.nit) < self._due:
+            return False
+        self._due = _PATTERN_SEARCH_GROWTH * steps
+        effort = Effort(min(steps // _EXPECTED_NEWTON_STEPS, DENSE_UP_TO), steps)
+        return self._problem.objective.find_hessian_pattern(self._problem.best().x, effort)
 
 
 class _NewtonUntilUnsettled(NewtonDirections):
@@ -191,23 +151,23 @@ class _NewtonUntilUnsettled(NewtonDirections):
     While that set is changing, `FaceFinder` predicts it from the quadratic model.
     """
 
-    def __init__(self, problem: Minimisation, options: SearchOptions, turns: _Turns) -> None:
+    def __init__(self, problem: Minimisation, options: SearchOptions) -> None:
         super().__init__(problem.curvature)
-        self._turns = turns
         self._problem, self._options, self._changes = problem, options, problem.box.size
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
         self._allowance: float = MAX_WORKING_SET_CHANGES
 
-    def run(self, point: BoxPoint, allowance: float = MAX_WORKING_SET_CHANGES) -> None:
+    def steps(self, point: BoxPoint, allowance: float) -> Steps:
         self._allowance = allowance
         while True:
-            point = projected_search(self._problem, point, self, self._options)
+            for point in iterates(self._problem, point, self, self._options):  # noqa: B007, B020
+                yield None
             if not self._valley.found:
                 return
             point = self._valley.follow(point)
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        if self._valley.found or self._turns.is_over():
+        if self._valley.found:
             return None
         if self._allowance <= 0 and self._curvature.has_factored:
             self._problem.monitor.stages.hand_over(UNSETTLED)

@@ -14,6 +14,8 @@ The methods differ only in d, which a subclass of `Directions` supplies.
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -68,8 +70,14 @@ class Directions(ABC):
 
 def projected_search(
     problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
-) -> BoxPoint:
-    """Iterate until progress ends; return the last point."""
+) -> None:
+    """Iterate until progress ends."""
+    deque(iterates(problem, point, directions, options), maxlen=0)
+
+
+def iterates(
+    problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
+) -> Iterator[BoxPoint]:
     p, stagnation = np.empty_like(point.x), ValueStagnation(problem, point, directions.stall_limit)
     while not stagnation.detected and point.free_gradient > 0:
         # The working set of step 5 was flagged when the point was evaluated.
@@ -84,7 +92,7 @@ def projected_search(
         directions.learn(previous, point)
         del previous, lower  # This frees the old point's arrays for the next trial point.
         stagnation.record_point(point)
-    return point
+        yield point
 
 
 def search_along(
