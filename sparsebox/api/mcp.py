@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsebox.api.run import Callback, Run, maxiter_for
+from sparsebox.api.run import Callback, Run
 from sparsebox.complementarity.active_set import active_set
 from sparsebox.complementarity.auto import auto
 from sparsebox.complementarity.course import LandingCourse
@@ -106,7 +106,6 @@ def mcp(
     >>> sparsebox.mcp(excess_supply, [3.0, 3.0]).x.round(6)
     array([1., 0.])
     """
-    maxiter = maxiter_for(method, jac) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
@@ -162,7 +161,6 @@ def lcp(
     >>> result.x.round(6), result.fun.round(6)
     (array([2., 0.]), array([0., 3.]))
     """
-    maxiter = maxiter_for(method, True) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     constant = finite_vector(q, "q")
     box = parse_bounds(bounds, constant.size)

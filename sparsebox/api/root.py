@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from sparsebox.api.run import Callback, Run, maxiter_for
+from sparsebox.api.run import Callback, Run
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
@@ -127,7 +127,6 @@ def root(
     """
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
-    maxiter = maxiter_for(method, jac) if maxiter is None else maxiter
     run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
     sizes = run.start(x0, None, x_scale, diff_step)
     box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)

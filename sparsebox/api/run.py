@@ -63,6 +63,7 @@ class Run:
             _limit("maxiter", default_maxiter if maxiter is None else maxiter, 0),
             _limit("max_nfev", max_nfev, 1),
             math.inf if max_time is None else check_number("max_time", max_time, 0),
+            is_default=maxiter is None,
         )
         self.tol = None if tol is None else check_number("tol", tol, 0)
         if self.tol == math.inf:
@@ -117,12 +118,6 @@ class Run:
             text = remark(Status.SUCCESS if monitor.solved else ending.status)
         monitor.interruption.result = result = monitor.result(ending, text, self.algebra.last_used)
         return result
-
-
-def maxiter_for(method: str, jac: Any) -> int:
-    """The default limit for equations. Anderson's steps take one evaluation each, so get more."""
-    may_mix = method == "anderson" or (method == "auto" and not (jac is True or callable(jac)))
-    return GRADIENT_MAXITER if may_mix else NEWTON_MAXITER
 
 
 def check_warm_start(warm_start: Any) -> None:

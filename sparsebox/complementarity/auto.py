@@ -14,14 +14,14 @@ from sparsebox.complementarity.interior import interior_steps
 from sparsebox.complementarity.problem import Complementarity, base_of
 from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.complementarity.transient import ProjectedFlow
-from sparsebox.core.schedule import SECOND, Runner, Steps, one_turn, race
+from sparsebox.core.schedule import SECOND, SLOW_PROGRESS, Runner, Steps, one_turn, race
 from sparsebox.core.status import Status
-from sparsebox.equations import transient
 from sparsebox.equations.anderson import anderson_steps
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.pattern_race import race_for_pattern
 from sparsebox.equations.search import RootSearch
 from sparsebox.equations.system import SystemPoint
+from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 
 # If the last step pinned or released at most this many variables, no multigrid or SOR sweeps are
@@ -51,7 +51,7 @@ def _stages(problem: Complementarity, start: SystemPoint) -> list[Runner]:
     stop_at_conflict = cache(partial(problem.stop_at_conflict, start))
 
     def flow() -> Steps:
-        return transient.pseudo_transient(ProjectedFlow(problem, start))
+        return pseudo_transient(ProjectedFlow(problem, start))
 
     def land(_: object) -> None:
         # Rounding in large rows can end the path before small variables have reached their bounds.
@@ -68,9 +68,11 @@ def _stages(problem: Complementarity, start: SystemPoint) -> list[Runner]:
             "pseudo-transient",
             flow,
             handicap=lambda: 1 if quick.failure == CURVED else SECOND,
-            progress=transient.PROGRESS,
+            progress=SLOW_PROGRESS,
         ),
-        Runner("interior", partial(interior_steps, problem, start), after=land),
+        Runner(
+            "interior", partial(interior_steps, problem, start), after=land, progress=SLOW_PROGRESS
+        ),
         Runner("active-set", shifting, lambda: quick.failure not in ("", CURVED)),
     ]
 

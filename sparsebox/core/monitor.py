@@ -27,6 +27,7 @@ class Limits:
     maxiter: float = math.inf
     max_nfev: float = math.inf
     max_time: float = math.inf
+    is_default: bool = False  # whether the user left maxiter to the library
 
 
 @cache
@@ -55,6 +56,7 @@ class Monitor:
         self.clock, self.workspace = Clock(), Workspace()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.linearisations = 0  # Unlike njev, this counts a constant matrix each time it is used.
+        self.spared = 0.0  # Cheap iterations use up only a part of one in the default limit.
         self.start: Point | None = None
         self.best: Point | None = None
         self.report, self._callback = Report(verbose, self.clock), callback
@@ -174,7 +176,7 @@ class Monitor:
         """Stop if the best point is a solution, or if no further iteration is allowed."""
         if may_succeed and self.solved:
             raise Stop(Status.SUCCESS)
-        if self.nit >= self.limits.maxiter:
+        if self.nit >= self.limits.maxiter + self.limits.is_default * self.spared:
             raise Stop(Status.MAX_ITERATIONS)
         self.check_time()
 

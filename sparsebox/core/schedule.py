@@ -18,13 +18,15 @@ from sparsebox.core.types import Vector
 
 # The first budget, in Newton iterations. Fewer would interrupt many a solve that is going well.
 FIRST_BUDGET = 7.0
+_ONLY_BUDGET = 11.0  # of a stage that gets no second turn
 # The handicaps of a stage that is the usual second choice, and of one that seldom wins.
 SECOND, LONG_SHOT = 2, 4
 # A turn ends at this multiple of its budget in all, so that slow progress cannot hold it for ever.
 _LONGEST_TURN = 16
 # A stage leaves the race after this many iterations without progress, over its handicap.
 _STALL_LIMIT = 60
-_EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
+EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
+SLOW_PROGRESS = 0.1  # A transient or a central path starts slowly, so for them this fall counts.
 _LONE_PROGRESS = 0.01  # A method with no rival goes on for so small a fall.
 
 
@@ -136,7 +138,7 @@ def race(
 
 def one_turn(monitor: Monitor, runner: Runner) -> None:
     """Run a stage that gets no second turn, as after a restart."""
-    goes_on = partial(runner.is_within, 2 * FIRST_BUDGET)
+    goes_on = partial(runner.is_within, _ONLY_BUDGET)
     monitor.stages.run(runner.method, partial(runner.run, monitor, goes_on, _work_of(monitor)))
 
 
@@ -146,4 +148,4 @@ def alone(monitor: Monitor, steps: Steps) -> None:
 
 
 def _work_of(monitor: Monitor) -> Callable[[], float]:
-    return lambda: monitor.linearisations + monitor.nfev / _EVALUATIONS_PER_JACOBIAN
+    return lambda: monitor.linearisations + monitor.nfev / EVALUATIONS_PER_JACOBIAN

@@ -15,7 +15,7 @@ import numpy as np
 from sparsebox.core.box import NEGLIGIBLE_WIDTH
 from sparsebox.core.factor import Factor
 from sparsebox.core.options import at_least, between
-from sparsebox.core.schedule import Steps, Stride, alone
+from sparsebox.core.schedule import EVALUATIONS_PER_JACOBIAN, Steps, Stride, alone
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import EPS, Vector
 from sparsebox.equations.root_system import RootSystem
@@ -67,6 +67,7 @@ def anderson_steps(
                 step = mixing * r
             continue
         system.monitor.describe(step=mixing)
+        system.monitor.spared += 1 - 1 / EVALUATIONS_PER_JACOBIAN
         system.monitor.step(trial, _NO_FACTOR)
         step = history.next_step(point.z, trial.z, r, new, mixing)
         point, r, cuts = trial, new, 0

@@ -3,13 +3,13 @@
 A last descent from the best point tells a local minimum of |F| from a stall.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 from sparsebox.core.options import at_least
-from sparsebox.core.schedule import LONG_SHOT, SECOND, Runner, Steps, race
+from sparsebox.core.schedule import LONG_SHOT, SECOND, SLOW_PROGRESS, Runner, Steps, race
 from sparsebox.core.status import Status
-from sparsebox.equations import transient
 from sparsebox.equations.anderson import anderson_steps
 from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.mass_matrix import is_ordered
@@ -18,6 +18,7 @@ from sparsebox.equations.pattern_race import race_for_pattern
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.search import RootSearch
 from sparsebox.equations.system import System, SystemPoint
+from sparsebox.equations.transient import Flow, pseudo_transient
 
 # A restart takes milliseconds up to this many variables, so `root` allows six rounds of the three
 # kinds of restart. A larger system gets one round.
@@ -65,31 +66,30 @@ class _Stages:
 
     def runners(self) -> list[Runner]:
         search, newton = self._search, self._newton
-        runner, variant = search.runner, partial(search.runner, when=lambda: newton.has_damped)
-        # Pseudo-time needs to know which variable each row drives. A flowsheet does not say.
-        continuations = [
-            runner(
-                "pseudo-transient",
-                self._transient,
-                lambda: LONG_SHOT if newton.least_norm else SECOND,
-                progress=transient.PROGRESS,
-            ),
-            runner("homotopy", self._homotopy, lambda: SECOND if newton.least_norm else LONG_SHOT),
-        ]
+        variant = partial(search.runner, when=lambda: newton.obstacle is not None)
+        flow = search.runner("pseudo-transient", self._transient, self._if_ordered(True))
+        flow.progress = SLOW_PROGRESS
+        continuations = [flow, search.runner("homotopy", self._homotopy, self._if_ordered(False))]
         return [
             Runner("newton", self._damped, after=search.take_stock),
             *continuations * (search.start.residual.size == search.start.z.size),
-            variant(
-                "watchdog",
-                self._whole,
-                lambda: 1 if newton.is_at_kink else LONG_SHOT,
-                resumes=False,
-            ),
-            variant(
-                "averaged-newton", self._averaged, lambda: LONG_SHOT if newton.has_failed else 1
-            ),
-            runner("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT, resumes=False),
+            variant("watchdog", self._whole, self._if_at("kink"), resumes=False),
+            variant("averaged-newton", self._averaged, self._if_at("corner")),
+            search.runner("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT, resumes=False),
         ]
+
+    def _if_at(self, obstacle: str) -> Callable[[], float]:
+        return lambda: 1 if self._newton.obstacle == obstacle else LONG_SHOT
+
+    def _if_ordered(self, is_needed: bool) -> Callable[[], float]:
+        """Pseudo-time must know which variable each row drives, and a flowsheet does not say."""
+
+        def handicap() -> float:
+            if self._newton.least_norm == is_needed:
+                return LONG_SHOT
+            return 1 if self._newton.obstacle == "curvature" else SECOND
+
+        return handicap
 
     def _damped(self) -> Steps:
         self._search.start = point = self._system.resume(self._search.start)
@@ -105,7 +105,7 @@ class _Stages:
 
     def _transient(self) -> Steps:
         start = self._search.where_unfinished(self._search.inside)
-        return transient.pseudo_transient(transient.Flow(self._system, start))
+        return pseudo_transient(Flow(self._system, start))
 
     def _homotopy(self) -> Steps:
         return newton_homotopy(self._system, self._search.where_unfinished(self._search.inside))

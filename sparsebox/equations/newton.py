@@ -8,7 +8,7 @@ its bound, and alpha is halved from 1 until y passes. Each independent block has
     Averaged   A is the mean of J and the last A. |F| must not rise much.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -45,7 +45,8 @@ class Newton:
 
     def __init__(self, system: System, least_norm: bool = False) -> None:
         self._system, self.least_norm = system, least_norm
-        self.has_damped = self.is_at_kink = self.has_failed = False
+        # What last cut a step short. Past a kink F grows steeply, and past a corner it does not.
+        self.obstacle: Literal["curvature", "kink", "corner"] | None = None
 
     def steps(self, point: SystemPoint) -> Steps:
         system, explain = self._system, self._system.monitor.stages.explain
@@ -103,9 +104,10 @@ class Newton:
             return np.where(self._passes(line, trial, lengths), 1.0, 0.5)
 
         trial, lengths = backtrack(line.at, cuts, moving, _MIN_STEP_LENGTH)
-        self.has_damped |= len(norms) > 1
-        self.has_failed, creeps = trial is None, lengths[moving].min() < _CREEPING_STEP
-        self.is_at_kink = creeps and norms[0] < _MAX_GROWTH_AT_KINK * norms[1]
+        if len(norms) > 1:
+            creeps = lengths[moving].min() < _CREEPING_STEP
+            is_straight = norms[0] < _MAX_GROWTH_AT_KINK * norms[1]
+            self.obstacle = "curvature" if not is_straight else "kink" if creeps else "corner"
         return trial, lengths
 
     def _matrix(self, jacobian: Matrix) -> Matrix:
@@ -135,6 +137,11 @@ class Watchdog(Newton):
             return passed
         half_way = self._system.block_norms(line.at(lengths / 2))
         return passed | (after < _MAX_GROWTH_AT_KINK * half_way)
+
+    def _merits(self, point: SystemPoint, direction: Vector) -> Vector:
+        """Coming down from its own rise is no gain in the residual."""
+        norms = np.minimum(self._system.block_norms(point), self._system.block_norms(self._start))
+        return np.append(norms, self._system.blocks.columns.norms(direction))
 
 
 class Averaged(Newton):

@@ -70,8 +70,6 @@ _MAX_RADIUS_FACTOR = 10
 # The radius is adjusted to bring the contraction factor, |second Newton correction| / |first|, to
 # this value, which is the limit in Kantorovich's theorem.
 _TARGET_CONTRACTION = 0.5
-# In the race, so small a fall in the residual, or gain in distance, counts. Transients are slow.
-PROGRESS = 0.1
 
 
 def pseudo_transient(flow: "Flow") -> Steps:
