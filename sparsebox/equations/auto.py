@@ -97,7 +97,7 @@ class _Stages:
         return self._newton.steps(point)
 
     def _whole(self) -> Steps:
-        return Watchdog(self._system, self._newton.least_norm).steps(self._newton.point)
+        return Watchdog(self._system, self._newton.least_norm).steps(self._search.best)
 
     def _averaged(self) -> Steps:
         start = self._search.where_unfinished(self._search.start)

@@ -40,7 +40,6 @@ _MAX_AVERAGED_RISE = 1.05  # While the mean is far too stiff, the steps leave |F
 class Newton:
     """With `least_norm`, a singular Jacobian gives a least-squares step instead of the end."""
 
-    point: SystemPoint
     is_exact = True  # whether the matrix of a step is the Jacobian
 
     def __init__(self, system: System, least_norm: bool = False) -> None:
@@ -50,7 +49,7 @@ class Newton:
 
     def steps(self, point: SystemPoint) -> Steps:
         system, explain = self._system, self._system.monitor.stages.explain
-        unfinished, self._start, self.point = Unfinished(system), point, point
+        unfinished, self._start = Unfinished(system), point
         while (jacobian := system.jacobian(point)) is not None:
             if not (moving := unfinished.at(point, jacobian)).any():
                 return
@@ -67,7 +66,7 @@ class Newton:
                 rate = 2 * trial.norm / point.norm
                 trial = chord_steps(system, trial, trial.z - point.z, rate, inverse)
             unfinished.stuck |= moving & (lengths == 0)
-            self.point = point = trial
+            point = trial
             del jacobian, inverse  # This frees the Jacobian before the next one is evaluated.
             yield Stride(point, self._merits(point, direction))
         explain(BAD_JACOBIAN)
@@ -130,6 +129,14 @@ class Newton:
 
 class Watchdog(Newton):
     """Whole steps across kinks. The race is the watchdog: it ends a turn that does not pay."""
+
+    def _direction(self, point: SystemPoint, matrix: Matrix) -> tuple[Vector, Factor]:
+        """With no search to catch it, the error of a rough solve would cross kinks of its own."""
+        self._system.needs_exact_steps = True
+        try:
+            return super()._direction(point, matrix)
+        finally:
+            self._system.needs_exact_steps = False
 
     def _passes(self, line: "_Line", trial: SystemPoint, lengths: Vector) -> Mask:
         after = self._system.block_norms(trial)

@@ -42,6 +42,7 @@ _INITIAL_FORCING = 1e-3
 # this * min(1, tol / max|F|), since that accuracy is enough to meet the tolerance. The term never
 # exceeds this value.
 _MAX_FORCING = 0.1
+_EXACT_FORCING = 1e-8
 
 
 @dataclass(slots=True, eq=False)
@@ -72,6 +73,7 @@ class System(ABC):
     """residual(z) = 0 for z in `box`, which has no fixed variables."""
 
     complementary = False  # whether row i belongs with variable i, and may press it against a bound
+    needs_exact_steps = False
 
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
@@ -189,10 +191,10 @@ class System(ABC):
         """
         start = self.monitor.start
         assert start is not None
+        if self.needs_exact_steps:
+            return _EXACT_FORCING
         if not 0 < point.optimality < start.optimality:
-            # After a rise, the error left in the step must not dwarf the first residual.
-            fall = start.optimality / point.optimality if point.optimality > 0 else 1.0
-            return max(_INITIAL_FORCING * fall, _MIN_FORCING)
+            return _INITIAL_FORCING
         enough = min(_MAX_FORCING, _MAX_FORCING * self.monitor.goal / point.optimality)
         quadratic = min(_INITIAL_FORCING, point.optimality / start.optimality)
         return max(quadratic, enough, _MIN_FORCING)
