@@ -17,6 +17,8 @@ from sparsebox import (
     root,
 )
 
+from .models import laws
+
 
 def obstacle(side, **settings):
     p = problems.obstacle(side)
@@ -144,6 +146,9 @@ SOLVES = {
     "ignition": ignition,
     "network-without-a-pattern": network_without_a_pattern,
     "deconvolution": deconvolution,
+    "casting": lambda: laws.casting(90).call()(),
+    "paste-in-a-duct": lambda: laws.paste_in_a_duct(60).call()(),
+    "mean-field-magnet": lambda: laws.mean_field_magnet(10_000).call()(),
 }
 
 

@@ -80,10 +80,10 @@ def mcp(
         As in `root`.
     bounds : Bounds, (lb, ub) or sequence of (min, max)
         The default is ``x >= 0``.
-    method : {"auto", "active-set", "interior", "semismooth", "slack"}
+    method : {"auto", "active-set", "interior", "semismooth", "slack", "anderson"}
         "active-set" suits warm starts, and "interior" degenerate models. "semismooth" and "slack"
         are the two reformulations of [1]_. "auto" combines them, escapes local minima of the merit
-        function, and puts active variables exactly on their bounds.
+        function, and puts active variables exactly on their bounds. "anderson" is as in `root`.
     tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start, options
         As in `root`.
 

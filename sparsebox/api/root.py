@@ -80,10 +80,11 @@ def root(
         Typical sizes of the variables. By default, and with "jac", they are estimated.
     diff_step : array_like, optional
         The step of finite differences, relative to x. Raise it if `fun` is noisy.
-    method : {"auto", "affine-trust-region"}
-        "auto" runs projected Newton, then pseudo-transient continuation, a homotopy,
-        Levenberg-Marquardt and restarts. Independent blocks each advance at their own pace.
-        "affine-trust-region" is Algorithm 2.1 of [1]_.
+    method : {"auto", "affine-trust-region", "anderson"}
+        "auto" races projected Newton against its variants for kinks and sharp laws, continuation,
+        Levenberg-Marquardt and, without `jac`, Anderson's method. Then it restarts.
+        "affine-trust-region" is Algorithm 2.1 of [1]_. "anderson" [2]_ is for a fixed-point map G,
+        given as ``F = x - G(x)``, and needs no Jacobian.
     tol : float, optional
         By default each equation is judged against its own terms, so that no unit matters; see
         docs/statuses.md.
@@ -111,6 +112,7 @@ def root(
     ----------
     .. [1] C. Kanzow and A. Klug, "An interior-point affine-scaling trust-region method for
        semismooth equations with box constraints", 2005.
+    .. [2] H. F. Walker and P. Ni, "Anderson acceleration for fixed-point iterations", 2011.
 
     Examples
     --------

@@ -50,7 +50,7 @@ class Runner:
     # It joins the race once the budget has grown so many times, and gets so much less of it.
     handicap: Callable[[], float] = lambda: 1
     after: Callable[[Any], object] = lambda point: None  # gets the last point of each turn
-    resumes: bool = True  # If not, each turn calls `steps` anew.
+    resumes: bool = True  # If not, `steps` is called anew after a turn without progress.
     progress: float = PROGRESS_FRACTION
 
     def __post_init__(self) -> None:
@@ -58,6 +58,7 @@ class Runner:
         self._paused: Steps | None = None
         self._marks: Vector = np.empty(0)  # each merit, when it last fell clearly
         self._work = self._idle_work = self._idle_steps = 0.0
+        self._best_before: Point | None = None  # the best point that was not its own
         self._best_left: Point | None = None
 
     def is_ready(self) -> bool:
@@ -76,7 +77,7 @@ class Runner:
             self._best_before = monitor.best
         monitor.best_before, spent, pauses = self._best_before, work(), False
         steps, self._paused = self._paused or self.steps(), None
-        stride = None
+        stride, self._has_gained = None, False
         for stride in steps:
             self._record(stride, work() - spent)
             spent = work()
@@ -86,7 +87,7 @@ class Runner:
             # A stage with merits pauses for want of progress, and rounding may be the cause.
             stages = monitor.stages
             (stages.explain if self._marks.size else stages.hand_over)("its turn is over")
-            self._paused = steps if self.resumes else None
+            self._paused = steps if self.resumes or self._has_gained else None
         self.after(stride and stride.point)
         self._best_left = monitor.best
         return pauses
@@ -100,7 +101,7 @@ class Runner:
         self._idle_steps += 1
         if (fell := stride.merits < (1 - self.progress) * self._marks).any():
             self._marks = np.where(fell, stride.merits, self._marks)
-            self._idle_work = self._idle_steps = 0.0
+            self._idle_work, self._idle_steps, self._has_gained = 0.0, 0.0, True
 
     def _has_stalled(self) -> bool:
         # Steps that cost one evaluation each get more of them.

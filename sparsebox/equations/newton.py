@@ -21,7 +21,7 @@ from sparsebox.core.types import Mask, Matrix, Solve, Vector
 from sparsebox.equations.blockwise import Unfinished, backtrack
 from sparsebox.equations.chord import chord_steps
 from sparsebox.equations.system import RANK_TOLERANCE, System, SystemPoint
-from sparsebox.linalg.backend import Singular
+from sparsebox.linalg.backend import LOOSE_RTOL, Singular
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox.sparse.patterns import pattern_of
 
@@ -92,7 +92,7 @@ class Newton:
             return inverse(-point.residual), inverse
 
     def _search(
-        self, point: SystemPoint, moving: Mask, direction: Vector, inverse: Solve
+        self, point: SystemPoint, moving: Mask, direction: Vector, inverse: Factor
     ) -> tuple[SystemPoint | None, Vector]:
         system, norms = self._system, []
         line = _Line(system, point, direction, inverse, system.block_norms(point))
@@ -118,7 +118,9 @@ class Newton:
         passed = after <= (1 - ARMIJO * lengths) * line.norms
         if (doubtful := ~passed & (lengths > 0) & (after < np.inf)).any():
             norms = system.blocks.columns.norms
-            left = norms(simplified_correction(system, line.inverse, trial.residual, doubtful))
+            left = norms(
+                simplified_correction(system, line.solve_roughly, trial.residual, doubtful)
+            )
             passed |= doubtful & (left <= (1 - lengths / 2) * norms(line.direction))
         return passed
 
@@ -174,8 +176,11 @@ class _Line(NamedTuple):
     system: System
     point: SystemPoint
     direction: Vector
-    inverse: Solve
+    inverse: Factor
     norms: Vector  # of each block's residual at `point`
+
+    def solve_roughly(self, b: Vector) -> Vector:
+        return self.inverse.solve(b, LOOSE_RTOL)
 
     def at(self, lengths: Vector) -> SystemPoint:
         step = self.system.blocks.columns.spread(lengths) * self.direction

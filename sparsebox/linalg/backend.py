@@ -17,7 +17,7 @@ PIVOT_FLOOR = 1e-8
 # for n unknowns; most also have a fixed cap. In exact arithmetic n steps would suffice.
 KRYLOV_STEPS_PER_UNKNOWN = 10
 # One digit is enough to estimate an error, or to predict an active set.
-_LOOSE_RTOL = 0.03
+LOOSE_RTOL = 0.03
 
 
 class Singular(Exception):
@@ -31,7 +31,7 @@ class WrongInertia(Singular):
 def solve_loosely(factor: Factor, b: Vector) -> Vector | None:
     """Solve to about one digit if the factor iterates. Return None if it proves singular."""
     try:
-        return factor.solve(b, _LOOSE_RTOL)
+        return factor.solve(b, LOOSE_RTOL)
     except Singular:
         return None
 

@@ -18,7 +18,9 @@ from sparsebox import Status
 DOORS = [
     Root("auto"),
     Root("affine-trust-region"),
+    Root("anderson"),
     Mcp("auto"),
+    Mcp("anderson"),
     Mcp("semismooth"),
     Mcp("slack"),
     Mcp("interior"),
