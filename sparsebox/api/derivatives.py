@@ -12,10 +12,11 @@ from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
+from sparsebox.core.schedule import finished
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.checking import WrongEntry, wrong_entries
-from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, finished, nudged
+from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, nudged
 from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.function import VectorFunction
 

@@ -175,6 +175,6 @@ def _solve(
     solver, kind = METHODS[check_choice("method", method, METHODS)]
     settings: Any = parse_options(kind, options)
     problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
-    kind = LandingCourse if method == "auto" else RootCourse
-    course = kind(problem, sizes, interior=method not in ("auto", "active-set", "anderson"))
+    inside = method not in ("auto", "active-set", "anderson")
+    course = (LandingCourse if method == "auto" else RootCourse)(problem, sizes, inside)
     return run.solve(course, method, partial(solver, problem, options=settings))

@@ -16,7 +16,6 @@ from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.complementarity.transient import ProjectedFlow
 from sparsebox.core.schedule import SECOND, SLOW_PROGRESS, Runner, Steps, one_turn, race
 from sparsebox.core.status import Status
-from sparsebox.equations.anderson import anderson_steps
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.pattern_race import race_for_pattern
 from sparsebox.equations.search import RootSearch
@@ -34,9 +33,8 @@ _MIN_DIAGONAL_DOMINANCE = 0.45
 
 
 def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
-    monitor, mixing = problem.monitor, Runner("anderson", partial(anderson_steps, problem, start))
-    start = problem.with_jacobian(race_for_pattern(problem, start, mixing))
-    race(monitor, *_stages(problem, start), mixing)
+    monitor, (start, anderson) = problem.monitor, race_for_pattern(problem, start)
+    race(monitor, *_stages(problem, start := problem.with_jacobian(start)), *anderson)
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     search = RootSearch(system, system.lift(problem.move_inside(problem.best())))
     for _, point in search.restarts(start, options.costly_restarts_for(start.z.size)):

@@ -19,8 +19,7 @@ class LandingCourse(RootCourse):
     system: Complementarity
 
     def land(self, status: Status) -> None:
-        records = self.monitor.stages.records
-        if status is Status.SUCCESS and records and records[-1]["method"] != "active-set":
+        if status is Status.SUCCESS and self.monitor.stages.last not in ("", "active-set"):
             land_on_bounds(self.system)
         super().land(status)
 

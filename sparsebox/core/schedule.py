@@ -4,10 +4,10 @@ A stage is a generator that yields after each iteration, and so can pause. It ke
 it has spent the round's budget of work without progress. The budget doubles with each round.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,8 +16,11 @@ from sparsebox.core.point import Point
 from sparsebox.core.stagnation import PROGRESS_FRACTION
 from sparsebox.core.types import Vector
 
+Value = TypeVar("Value")
+
 # The first budget, in Newton iterations. Fewer would interrupt many a solve that is going well.
 FIRST_BUDGET = 7.0
+_FEWEST_STEPS = 3  # However dear its steps are, fewer without progress show nothing.
 _ONLY_BUDGET = 11.0  # of a stage that gets no second turn
 # The handicaps of a stage that is the usual second choice, and of one that seldom wins.
 SECOND, LONG_SHOT = 2, 4
@@ -35,6 +38,7 @@ class Stride(NamedTuple):
 
     point: Any
     merits: Vector
+    has_advanced: bool = False  # whether the method has other evidence of progress
 
 
 Steps = Iterator[Stride | None]  # None spends the budget, but is no sign of a stall.
@@ -54,7 +58,7 @@ class Runner:
     progress: float = PROGRESS_FRACTION
 
     def __post_init__(self) -> None:
-        self.has_ended = False
+        self.has_ended = self._has_gained = False
         self._paused: Steps | None = None
         self._marks: Vector = np.empty(0)  # each merit, when it last fell clearly
         self._work = self._idle_work = self._idle_steps = 0.0
@@ -66,7 +70,8 @@ class Runner:
 
     def is_within(self, budget: float) -> bool:
         share = budget / self.handicap()
-        return self._idle_work < share and self._work < _LONGEST_TURN * share
+        is_early = bool(self._marks.size) and self._idle_steps < _FEWEST_STEPS
+        return (is_early or self._idle_work < share) and self._work < _LONGEST_TURN * share
 
     def may_run(self, budget: float, first: float) -> bool:
         return budget >= first * self.handicap() and self.is_within(budget) and self.when()
@@ -88,7 +93,7 @@ class Runner:
             stages = monitor.stages
             (stages.explain if self._marks.size else stages.hand_over)("its turn is over")
             self._paused = steps if self.resumes or self._has_gained else None
-        self.after(stride and stride.point)
+        self.after(None if stride is None else stride.point)
         self._best_left = monitor.best
         return pauses
 
@@ -99,14 +104,14 @@ class Runner:
         if stride.merits.shape != self._marks.shape:  # This is the first, or blocks have merged.
             self._marks = stride.merits
         self._idle_steps += 1
-        if (fell := stride.merits < (1 - self.progress) * self._marks).any():
+        if (fell := stride.merits < (1 - self.progress) * self._marks).any() or stride.has_advanced:
             self._marks = np.where(fell, stride.merits, self._marks)
             self._idle_work, self._idle_steps, self._has_gained = 0.0, 0.0, True
 
     def _has_stalled(self) -> bool:
         # Steps that cost one evaluation each get more of them.
         has_waited = self._idle_steps >= _STALL_LIMIT / self.handicap()
-        return has_waited and self._idle_work >= FIRST_BUDGET
+        return has_waited and self._idle_work >= LONG_SHOT * FIRST_BUDGET / self.handicap()
 
 
 def race(
@@ -146,6 +151,15 @@ def one_turn(monitor: Monitor, runner: Runner) -> None:
 def alone(monitor: Monitor, steps: Steps) -> None:
     """Run a method that has no rival, within the running stage."""
     Runner("", lambda: steps, progress=_LONE_PROGRESS).run(monitor, lambda: True, _work_of(monitor))
+
+
+def finished(steps: Generator[Any, None, Value]) -> Value:
+    """Run without pauses or limits, and return what the generator returns."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
 
 
 def _work_of(monitor: Monitor) -> Callable[[], float]:

@@ -16,6 +16,7 @@ _ENDINGS = {
     Status.MAX_EVALUATIONS: "reached max_nfev",
     Status.MAX_TIME: "reached max_time",
     Status.STOPPED_BY_CALLBACK: "stopped by the callback",
+    Status.SMALL_PROGRESS: "reached ftol",
     Status.INTERRUPTED: "interrupted",
     Status.NON_FINITE: "the start is not finite",
     Status.NOT_A_ROOT: "every variable is fixed",
@@ -60,6 +61,10 @@ class Stages:
     @property
     def current(self) -> str:
         return self._running["method"] if self._running else ""
+
+    @property
+    def last(self) -> str:
+        return self.records[-1]["method"] if self.records else ""
 
     def run_in_turn(self, *stages: Stage) -> None:
         """Run each stage until it gives up. At a solution or a limit, the monitor ends them all."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.box import Box
+from sparsebox.core.schedule import finished
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring
 from sparsebox.derivatives.differences import Differences
@@ -15,7 +16,6 @@ from sparsebox.derivatives.sparsity import (
     PERTURBATION,
     Prober,
     Search,
-    finished,
     nudged,
 )
 from sparsebox.sparse.matrices import Completed, operator, term_sizes

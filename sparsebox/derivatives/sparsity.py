@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.box import Box
+from sparsebox.core.schedule import finished
 from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import MAX_BORDER, Pattern
@@ -181,15 +182,6 @@ class Prober:
                     found.append((rows[hits], blocks[hits] * branches + branch))
         rows, blocks = (np.concatenate(part) for part in zip(*found, strict=True))
         return rows, blocks
-
-
-def finished(search: Search[Value]) -> Value:
-    """Run a search without pauses, and return what it found."""
-    try:
-        while True:
-            next(search)
-    except StopIteration as end:
-        return end.value
 
 
 def _symmetric_entries(

@@ -23,11 +23,13 @@ from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.methods import mixing as kernels
 from sparsebox_kernels.probing.probes import random_move
-from sparsebox_kernels.vectors import dot, norm
+from sparsebox_kernels.vectors import dot, max_abs, max_relative, norm
 
 _REGULARISATION = 1e-10  # This is lambda for columns of length 1. It keeps w within about 1e5.
 _MAX_RISE = 10  # The correction often grows for a step or two, but a step is cut beyond this.
 _CUT = 0.25
+_NEAR = 0.1  # x is beside a point if no entry differs by this share of itself.
+_MAP_COSINE = 0.97  # J p is never so nearly along p for a diffusion, even in three dimensions.
 _PROBE_STEP = 1e-6  # relative to x: far above rounding, and too short for curvature to matter
 
 
@@ -47,12 +49,17 @@ def anderson(system: RootSystem, start: SystemPoint, options: AndersonOptions) -
             f"{start.fun.size} entries and x has {start.x.size}."
         )
     system.postpone_pattern(start)
-    alone(system.monitor, anderson_steps(system, start, options))
+    alone(system.monitor, anderson_steps(system, start, options, 1))
 
 
 def anderson_steps(
-    system: RootSystem, point: SystemPoint, options: AndersonOptions = _DEFAULTS
+    system: RootSystem,
+    point: SystemPoint,
+    options: AndersonOptions = _DEFAULTS,
+    per_iteration: int = EVALUATIONS_PER_JACOBIAN,
 ) -> Steps:
+    """Beside Newton's method, as many steps make an iteration as cost about the same."""
+    monitor, taken = system.monitor, 0
     scale, history = _probe(system, point)[0], _History(point.z.size, options.memory)
     r, mixing = system.correction(point, scale), options.mixing
     step, cuts = mixing * r, 0
@@ -66,9 +73,10 @@ def anderson_steps(
                 mixing, history.size = mixing / 2, 0
                 step = mixing * r
             continue
-        system.monitor.describe(step=mixing)
-        system.monitor.spared += 1 - 1 / EVALUATIONS_PER_JACOBIAN
-        system.monitor.step(trial, _NO_FACTOR)
+        if monitor.passes(trial, _NO_FACTOR) or (taken := taken + 1) % per_iteration == 0:
+            monitor.describe(step=mixing)
+            monitor.spared += 1 - per_iteration / EVALUATIONS_PER_JACOBIAN
+            monitor.step(trial)
         step = history.next_step(point.z, trial.z, r, new, mixing)
         point, r, cuts = trial, new, 0
         yield Stride(point, np.array([norm(r)]))
@@ -95,8 +103,11 @@ class _History:
         normal = self._gram[:count, :count] + _REGULARISATION * np.eye(count)
         right[:] = np.linalg.solve(normal, right)
         kernels.extrapolate(self._moves, self._changes, right, mixing, step)
-        # A step against the map's own direction heads for a fixed point that the map repels.
-        return step if dot(step, r1 / norm(r1)) > 0 else mixing * r1
+        # A step against the map's own direction heads for a fixed point that the map repels. That
+        # is the one wanted only if x is beside it already.
+        if dot(step, r1 / norm(r1)) > 0 or max_relative(step, x1, _NEAR * max_abs(x1)) < _NEAR:
+            return step
+        return mixing * r1
 
 
 def _move(system: RootSystem, point: SystemPoint, step: Vector) -> SystemPoint:
@@ -108,9 +119,9 @@ def _move(system: RootSystem, point: SystemPoint, step: Vector) -> SystemPoint:
 
 
 def looks_like_a_map(system: RootSystem, point: SystemPoint) -> bool:
-    """Whether F seems to be x - G(x), or its negative, for a G that is no steeper than x."""
+    """Whether F seems to be x - G(x), or its negative, in some unit."""
     scale, cosine = _probe(system, point)
-    return 1 / 2 < abs(scale) < 2 and cosine > 1 / 2
+    return cosine > (1 / 2 if 1 / 2 < abs(scale) < 2 else _MAP_COSINE)
 
 
 def _probe(system: RootSystem, point: SystemPoint) -> tuple[float, float]:

@@ -10,7 +10,6 @@ from functools import partial
 from sparsebox.core.options import at_least
 from sparsebox.core.schedule import LONG_SHOT, SECOND, SLOW_PROGRESS, Runner, Steps, race
 from sparsebox.core.status import Status
-from sparsebox.equations.anderson import anderson_steps
 from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.mass_matrix import is_ordered
 from sparsebox.equations.newton import Averaged, Newton, Watchdog
@@ -45,12 +44,11 @@ class AutoOptions:
 
 
 def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
-    search, mixing = RootSearch(system, start), []
+    search, anderson = RootSearch(system, start), list[Runner]()
     if isinstance(system, RootSystem):
-        mixing = [search.runner("anderson", partial(anderson_steps, system, start))]
-        search.start = race_for_pattern(system, start, *mixing)
+        search.start, anderson = race_for_pattern(system, start, search.runner)
     newton, *others = _Stages(search).runners()
-    race(system.monitor, newton, *mixing, *others)
+    race(system.monitor, newton, *anderson, *others)
     system.stop_at_conflict(start)
     for attempt, point in search.restarts(search.inside, options.restarts_for(start.z.size)):
         system.step(point)

@@ -47,6 +47,7 @@ class RootCourse(Course):
         if self.interior:
             return system.with_jacobian(system.move_inside(point))
         system.inherit(point)
+        system.is_warm = self.sizes.start is not self.sizes.x0
         return point
 
     def land(self, status: Status) -> None:

@@ -63,7 +63,7 @@ def descend(system: System, point: SystemPoint, typical: Vector | None = None) -
     """Descend to a local minimum of |F|."""
     level, blocks = None, None
     for stride in filter(None, levenberg_marquardt(system, point, typical=typical)):
-        point, norms = stride
+        point, norms, _ = stride
         if level is None or system.blocks is not blocks:
             level = Stagnation(np.full(norms.size, np.inf), _LEVEL_STEPS, _LEVEL_FRACTION)
         blocks = system.blocks

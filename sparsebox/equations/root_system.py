@@ -36,6 +36,8 @@ from sparsebox_kernels.vectors import max_abs, norm
 
 
 class RootSystem(System):
+    is_warm = False
+
     def __init__(
         self,
         function: Function,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.constants import ROUNDING
 from sparsebox.core.factor import Factor
@@ -77,9 +78,12 @@ class _Measured(Residuals):
         if faint.any() and self._has_faded(~pinned, NEGLIGIBLE_CHANGE * self._own_terms, faint):
             return refusal(_FADED, faded=True)
         d, is_regular = self._correction(jacobian)
-        if d is None:
+        is_blind = (
+            isinstance(jacobian, LinearOperator) and self._has_run_off and self._is_unreduced()
+        )
+        if d is None and not self._has_run_off:
             return self._without_jacobian()
-        if not is_regular and self._has_run_off:
+        if d is None or is_blind or (not is_regular and self._has_run_off):
             return refusal("x has run so far along a null vector that rounding hides F.", True)
         if (faint.any() or not is_regular) and self._holds_only_at_infinity(jacobian):
             return refusal(_FADED, faded=True)
@@ -209,6 +213,11 @@ class _Measured(Residuals):
         at, free = self._at, ~self._pinned
         errors, where = free * at.residual, (at.x, self._scales, at.box, self._usual)
         return holds_only_at_infinity(lambda x: free * at.evaluate(x), errors, jacobian, *where)
+
+    def _is_unreduced(self) -> bool:
+        """Whether F is much as at the start. Products alone then cannot tell that J is regular."""
+        left = max_abs(self._at.residual * ~self._pinned)
+        return left > LOOSE_RTOL * max_abs(self._at.at_start())
 
     def _is_at_rounding(self) -> bool:
         f = np.abs(self._at.residual) * ~self._pinned

@@ -69,3 +69,33 @@ def test_a_system_that_is_not_square_is_refused():
         ValueError, match=r"as many equations as unknowns.*has 1 entries and x has 2"
     ):
         root(lambda x: [x.sum() - 1], [3.0, 3.0], method="anderson")
+
+
+@pytest.mark.parametrize("door", [root, mcp])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drift_along_a_null_vector_is_no_root(door, seed):
+    rng, n = np.random.default_rng(seed), 2500
+    weights, load = rng.dirichlet(np.ones(n)), rng.random(n)
+    result = door(lambda x: x - weights @ x - load, np.ones(n), method="anderson")
+    assert not result.success
+
+
+def test_an_unstable_root_is_kept_from_beside_it_or_by_a_warm_start():
+    load = np.random.default_rng(0).random(400)
+
+    def fun(x, p):
+        return x - np.tanh(2 * x.mean() + p * load)
+
+    warm = root(fun, np.zeros(400), 0.1, warm_start=root(fun, np.zeros(400), 0.0))
+    beside = root(fun, warm.x + 1e-6, 0.1)
+    for result in warm, beside:
+        assert result.success and -0.1 < result.x.mean() < 0
+
+
+def test_a_dense_problem_that_is_no_map_keeps_its_few_iterations():
+    def fun(u):
+        bends = np.diff(u, 2, prepend=0, append=0) * (u.size + 1) ** 2
+        return -bends - 2 * np.exp(u) / np.exp(u).mean()
+
+    result = root(fun, np.zeros(400), maxiter=10)
+    assert result.success and np.abs(fun(result.x)).max() <= 1e-7
