@@ -14,6 +14,7 @@ from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.course import BoxCourse
 from sparsebox.bounded.faces import FaceFinder
 from sparsebox.bounded.framework import SearchOptions, iterates
+from sparsebox.bounded.limited_memory import LimitedMemory
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
@@ -66,11 +67,16 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     # Differences of a gradient that is itself made of differences would be mostly noise. A fit's
     # gradient costs a whole Jacobian, and its own stages have used curvature already.
     is_sound = problem.objective.exact_gradient and not problem.is_nonlinear_fit
+    is_sound &= second.may_difference
     may_be_dense, is_given = is_sound and n <= DENSE_ON_REQUEST_UP_TO, second.available
+    is_large = n > DENSE_ON_REQUEST_UP_TO or problem.algebra.has_preconditioner
     directions, search = _NewtonUntilUnsettled(problem, options), _PatternSearch(problem)
 
     def quasi_newton_steps() -> Steps:
-        for _ in iterates(problem, point(), ReducedHessian(problem, options), options):
+        kind = (
+            LimitedMemory(problem, options.memory) if is_large else ReducedHessian(problem, options)
+        )
+        for _ in iterates(problem, point(), kind, options):
             if search.succeeds():
                 return monitor.stages.hand_over("the Hessian proves sparse")
             yield None
@@ -89,14 +95,19 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
         return problem.best() if len(monitor.stages.records) > first_record else start
 
     def has_hessian() -> bool:
-        is_small = n <= DENSE_UP_TO and quasi_newton.has_ended
+        is_small = n <= DENSE_UP_TO and second.may_difference and quasi_newton.has_ended
         return second.available or may_be_dense or is_small
 
     def has_faces() -> bool:
         return newton.has_ended and bool(np.isfinite([problem.box.lb, problem.box.ub]).any())
 
     first_record = len(monitor.stages.records) + 1
-    quasi_newton = Runner("ubopt", quasi_newton_steps, lambda: not is_given, resumes=False)
+    quasi_newton = Runner(
+        "limited-memory" if is_large else "ubopt",
+        quasi_newton_steps,
+        lambda: not is_given,
+        resumes=False,
+    )
     newton = Runner("projected-newton", newton_steps, has_hessian, resumes=False)
     interior = Runner("projected-interior", interior_steps, has_faces)
     last = Runner("projected-newton", partial(newton_steps, np.inf), lambda: interior.has_ended)

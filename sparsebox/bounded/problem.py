@@ -61,7 +61,11 @@ class Minimisation:
     objective: Objective | RescaledObjective
 
     def __init__(
-        self, objective: Objective, box: Box, monitor: Monitor, algebra: LinearAlgebra
+        self,
+        objective: Objective | RescaledObjective,
+        box: Box,
+        monitor: Monitor,
+        algebra: LinearAlgebra,
     ) -> None:
         self.objective, self.box, self.monitor, self.algebra = objective, box, monitor, algebra
         self.pool = objective.pool
@@ -232,6 +236,7 @@ class Minimisation:
     def _correction(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, bool] | None:
         """Newton's step and whether it is exact, unless it would need many or inexact gradients."""
         cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
+        cheap &= self.objective.second.may_difference
         if not (self.objective.second.available or cheap):
             return None
         b = -point.gradient * ~point.working

@@ -96,6 +96,13 @@ class LinearAlgebra:
 
     def warn_if_passed_over(self) -> None:
         """Tell the user if the solver they named is not among those that ran."""
+        is_unused = self._users is not None and not (self._users.was_used or self.has_users_factor)
+        if is_unused and self._monitor.nit:
+            text = (
+                "The preconditioner was not used by any method that ran. From gradients alone, it "
+                "must be a matrix or an operator, and the method must be 'auto'."
+            )
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
         if (named := self._source._method) == "auto":
             return
         records = self._monitor.stages.records
@@ -238,6 +245,10 @@ class LinearAlgebra:
         """The user's preconditioner for this matrix, if there is one."""
         matrix = matrix.stand_in if isinstance(matrix, Completed) else matrix
         return None if self._users is None else self._users.of(matrix, self.free)
+
+    def fixed_preconditioner(self, n: int) -> Solve | None:
+        """The user's preconditioner, if it needs no matrix."""
+        return None if self.makes_inverses else self.preconditioner(np.empty((n, 0)))
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""

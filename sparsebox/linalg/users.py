@@ -23,11 +23,12 @@ class UsersInverse:
     def __init__(self, name: str, given: Any, monitor: Monitor) -> None:
         self._name, self._given, self._monitor = name, given, monitor
         self.is_fixed, self._has_warned = hasattr(given, "shape"), False
+        self.was_used = False
         self._made: tuple[Matrix, Solve] | None = None
         self.negatives: Any = None  # as the last inverse that was made reported them
 
     def of(self, matrix: Matrix, free: FreeVariables | None) -> Solve:
-        n = matrix.shape[0]
+        n, self.was_used = matrix.shape[0], True
         if self.is_fixed:
             index, full = (None, n) if free is None else (free.index, free.full_box.size)
             apply = self._checked(self._given, full)

@@ -20,12 +20,14 @@ from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse.csr import is_symmetric, symmetrise
 
+LIMITED_MEMORY = "limited-memory"
+
 
 def is_given(name: str, hess: Any) -> bool:
     """Whether the user supplies a Hessian. SciPy's requests for an approximation count as none."""
     if hess is None or isinstance(hess, HessianUpdateStrategy):
         return False
-    if isinstance(hess, str) and hess in SCHEMES:
+    if isinstance(hess, str) and hess in (*SCHEMES, LIMITED_MEMORY):
         return False
     check_callable(name, hess)
     return True
@@ -71,6 +73,9 @@ class HessianSource:
         if hessp is not None:
             check_callable("hessp", hessp)
         self._hessp, self._args, self._monitor = hessp, args, monitor
+        self.may_difference = not (isinstance(hess, str) and hess == LIMITED_MEMORY)
+        if not (self.may_difference or (hessp is None and sparsity is None)):
+            raise ValueError(f"hess={LIMITED_MEMORY!r} takes no hessp or hess_sparsity.")
         self.pattern = None
         if sparsity is not None:
             shape = box.size, box.size
@@ -90,7 +95,7 @@ class HessianSource:
 
     def find_pattern(self, x: Vector, effort: Effort) -> bool:
         """Search for the Hessian's pattern; return whether sparse differences can now be used."""
-        return self._estimate.find_pattern(self._gradient_at, x, effort)
+        return self.may_difference and self._estimate.find_pattern(self._gradient_at, x, effort)
 
     def at(self, x: Vector, gradient: Vector) -> Matrix:
         call, shaped = self._monitor.call, self._sizes.shaped

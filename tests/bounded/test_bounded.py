@@ -96,6 +96,7 @@ def test_no_vector_is_allocated_per_iteration():
         return 0.5 * float(out @ x), out
 
     settings = {"jac": True, "bounds": (0, np.resize([0.5, 2.0], n)), "maxiter": 30, "tol": 0}
+    settings["method"] = "ubopt"
     minimize(both, np.zeros(n), **settings)  # so that compilation is not traced
     peaks.clear()
     tracemalloc.start()

@@ -1,0 +1,86 @@
+"""The passes of limited-memory BFGS over its pairs of steps s and changes y in the gradient.
+
+The pairs are rows of single precision, which halves their traffic. Sums are in double precision.
+Each kernel works on the entries from `start` to `stop`, in blocks that stay in the cache.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..jit import Flags, Indices, Vector, summing_kernel
+from .paths import WORKING
+
+Singles = NDArray[np.float32]
+_BLOCK = 2048
+
+
+@summing_kernel
+def secant(
+    x0: Vector, x1: Vector, g0: Vector, g1: Vector, flags: Flags, s: Vector, y: Vector
+) -> tuple[float, float, float]:
+    """Fill s and y, with zeros on the working set. Return s.s, s.y and y.y."""
+    ss = sy = yy = 0.0
+    for i in range(s.size):
+        is_free = flags[i] < WORKING
+        step, change = (x1[i] - x0[i]) * is_free, (g1[i] - g0[i]) * is_free
+        s[i], y[i] = step, change
+        ss, sy, yy = ss + step * step, sy + step * change, yy + change * change
+    return ss, sy, yy
+
+
+@summing_kernel
+def update_diagonal(
+    s: Vector,
+    y: Vector,
+    weights: tuple[float, float],
+    floors: tuple[float, float],
+    chance: float,
+    steps: Vector,
+    changes: Vector,
+    diagonal: Vector,
+) -> float:
+    """Add to the running sums of s^2 and y^2, and set D to the root of their ratio; return y.Dy.
+
+    Up to a factor of `chance`, a ratio's departure from that of the `floors` is ignored.
+    """
+    total, (kept, new), usual = 0.0, weights, floors[0] / floors[1]
+    for i in range(s.size):
+        square = y[i] * y[i] * (s[i] != 0)
+        steps[i] = kept * steps[i] + new * s[i] * s[i]
+        changes[i] = kept * changes[i] + new * square
+        ratio = (steps[i] + floors[0]) / (changes[i] + floors[1])
+        diagonal[i] = math.sqrt(usual * (ratio / min(max(ratio, usual / chance), usual * chance)))
+        total += diagonal[i] * y[i] * y[i]
+    return total
+
+
+@summing_kernel
+def products(rows: Singles, slots: Indices, a: Vector, b: Vector, start: int, stop: int) -> Vector:
+    """Return the products of the chosen rows with a, and with b."""
+    sums = np.zeros((2, slots.size))
+    for first in range(start, stop, _BLOCK):
+        part = slice(first, min(first + _BLOCK, stop))
+        u, v = a[part], b[part]
+        for j in range(slots.size):
+            row, with_a, with_b = rows[slots[j], part], 0.0, 0.0
+            for i in range(row.size):
+                with_a += row[i] * u[i]
+                with_b += row[i] * v[i]
+            sums[0, j] += with_a
+            sums[1, j] += with_b
+    return sums
+
+
+@summing_kernel
+def add_rows(
+    rows: Singles, slots: Indices, weights: Vector, out: Vector, start: int, stop: int
+) -> None:
+    for first in range(start, stop, _BLOCK):
+        part = slice(first, min(first + _BLOCK, stop))
+        total = out[part]
+        for j in range(slots.size):
+            row, weight = rows[slots[j], part], weights[j]
+            for i in range(row.size):
+                total[i] += weight * row[i]
