@@ -5,13 +5,14 @@ the active set keeps changing, the projected interior method runs, and then Newt
 A face is the part of the box on which a given set of bounds is active.
 """
 
-from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from sparsebox.bounded.auto import MAX_WORKING_SET_CHANGES
 from sparsebox.bounded.box_point import BoxPoint
-from sparsebox.bounded.framework import SearchOptions, projected_search
+from sparsebox.bounded.framework import SearchOptions, iterates, projected_search
+from sparsebox.bounded.limited_memory import LimitedMemory
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
 from sparsebox.bounded.projected_newton import NewtonDirections
@@ -38,9 +39,20 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
         if problem.affordable
         else _MAX_GRADIENT_STEPS_IF_COSTLY
     )
-    gradients = partial(_LimitedUbopt, problem, options, limit)
+    is_operator = problem.algebra.is_iterative(problem.a)
     # If A^T A is nearly full, the interior method is too costly to hand over to.
     faces = _FaceByFace(problem, np.inf if problem.fills else MAX_WORKING_SET_CHANGES)
+
+    def gradient_steps() -> None:
+        directions = (
+            LimitedMemory(problem, options.memory)
+            if is_operator
+            else ReducedHessian(problem, options)
+        )
+        for point in islice(iterates(problem, start, directions, options), limit):
+            if not point.free_gradient > problem.monitor.goal:
+                break
+        problem.monitor.stages.hand_over("Newton steps are to finish")
 
     def newton(directions: _FaceByFace) -> None:
         projected_search(problem, problem.best(), directions, SearchOptions())
@@ -49,24 +61,11 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
         projected_interior(problem, problem.best(), ProjectedInteriorOptions())
 
     problem.monitor.stages.run_in_turn(
-        Stage("ubopt", lambda: projected_search(problem, start, gradients(), options)),
+        Stage("limited-memory" if is_operator else "ubopt", gradient_steps),
         Stage("projected-newton", lambda: newton(faces)),
         Stage("projected-interior", interior, faces.is_unsettled),
         Stage("projected-newton", lambda: newton(_FaceByFace(problem, np.inf)), faces.is_unsettled),
     )
-
-
-class _LimitedUbopt(ReducedHessian):
-    def __init__(self, problem: Minimisation, options: UboptOptions, iterations: int) -> None:
-        super().__init__(problem, options)
-        self._monitor, self._left = problem.monitor, iterations
-
-    def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
-        self._left -= 1
-        if self._left >= 0 and point.free_gradient > self._monitor.goal:
-            return super().at(point)
-        self._monitor.stages.hand_over("Newton steps are to finish")
-        return None
 
 
 class _FaceByFace(NewtonDirections):

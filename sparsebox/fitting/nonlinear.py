@@ -36,6 +36,7 @@ from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.residual import CachedResidual, SumOfSquares
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, solve_loosely
+from sparsebox.linalg.damped import DampedLeastSquares
 from sparsebox.model.free import FreeVariables
 from sparsebox.model.function import VectorFunction
 from sparsebox.sparse.matrices import column_norms
@@ -144,7 +145,7 @@ class _Equations(RootSystem):
     def __init__(self, problem: NonlinearLeastSquares) -> None:
         free = FreeVariables(problem.box)
         super().__init__(problem.residual, free, problem.monitor, problem.algebra)
-        self._problem = problem
+        self._problem, self.damped = problem, DampedLeastSquares(problem.algebra, is_fit=True)
 
     def first_point(self, start: BoxPoint) -> SystemPoint:
         return self.evaluate(self.free.reduce(self._problem.inside(start).x).copy())

@@ -6,7 +6,8 @@ R A D^-1, R b and D p are renamed A, b and p, the damping is the identity, and p
     (A^T A + I) p = A^T b                      (the normal equations),
     [[I, A], [A^T, -I]] [r, p] = [b, 0]        (the augmented system, with r = b - A p).
 
-A small or dense A is factored by QR, and an operator goes to LSMR. A sparse A uses the normal
+A small or dense A is factored by QR, and an operator goes to LSMR or conjugate
+gradients. A sparse A uses the normal
 equations, unless A^T A would fill in or accuracy is lost. Where an inexact step will do, conjugate
 gradients on the normal equations race that factorisation.
 """
@@ -70,8 +71,9 @@ _NORM_RTOL = 1e-8
 class DampedLeastSquares:
     """Minimises |R (A p - b)|^2 + |D p|^2 for diagonal R and D."""
 
-    def __init__(self, algebra: LinearAlgebra) -> None:
-        self._algebra = algebra
+    def __init__(self, algebra: LinearAlgebra, is_fit: bool = False) -> None:
+        """Only in a fit is the user's preconditioner meant for the normal equations."""
+        self._algebra, self._is_fit = algebra, is_fit
         self._from_dense = GrowingPattern()
         self._source: Pattern | None = None
         self._gram: Gram | None = None
@@ -85,7 +87,9 @@ class DampedLeastSquares:
         iterating is cheaper than factoring.
         """
         a = scaled(a, weights, 1 / damping)
-        if forcing and isinstance(a, sp.csr_array) and self._algebra.races(a):
+        if forcing and isinstance(a, LinearOperator):
+            solve = self._by_products(a, damping, forcing)
+        elif forcing and isinstance(a, sp.csr_array) and self._algebra.races(a):
             guess = costs.unordered(a.shape[1], Gram.products(pattern_of(a)) / 2)
             fit = _Fit(a, forcing, guess, partial(self._cost_of_factoring, a))
             directly = cache(partial(self._factor_unit_damping, a))
@@ -93,6 +97,29 @@ class DampedLeastSquares:
         else:
             solve = self._factor_unit_damping(a)
         return solve.inside(lambda inverse, b: inverse(weights * b) / damping)
+
+    def _by_products(self, a: LinearOperator, damping: Vector, forcing: float) -> Factor:
+        """Conjugate gradients on the normal equations."""
+        algebra, n = self._algebra, a.shape[1]
+        given = algebra.fixed_preconditioner(n) if self._is_fit else None
+        limit = min(_MAX_KRYLOV_STEPS, KRYLOV_STEPS_PER_UNKNOWN * n)
+
+        def product(v: Vector) -> Vector:
+            algebra.check_time()
+            return a.rmatvec(a.matvec(v)) + v
+
+        def precondition(r: Vector) -> Vector:
+            return r.copy() if given is None else damping * given(damping * r)
+
+        def solve(b: Vector) -> Vector:
+            if not (slopes := a.rmatvec(b)).any():
+                return slopes
+            return _checked(
+                a, b, conjugate_gradients(product, precondition, slopes, forcing, limit).x
+            )
+
+        timed = algebra.timed("krylov", solve)
+        return Factor(lambda b, looser: timed(b), False)
 
     def _cost_of_factoring(self, a: sp.csr_array) -> costs.Cost:
         if (gram := self._gram_of(a)) is None:
