@@ -4,18 +4,29 @@ from functools import partial
 
 import numpy as np
 
+from sparsebox.constrained.augmented import augmented_lagrangian
 from sparsebox.constrained.course import ProgramCourse, Start
 from sparsebox.constrained.feasibility import Feasibility
 from sparsebox.constrained.infeasibility import is_infeasible
 from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
-from sparsebox.constrained.path_following.method import follow_path
+from sparsebox.constrained.path_following.method import follow_path, path_steps
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted.method import ShiftedInterior, ShiftedOptions
 from sparsebox.core.lazy import lazy
+from sparsebox.core.schedule import (
+    EVALUATIONS_PER_JACOBIAN,
+    LONG_SHOT,
+    SLOW_PROGRESS,
+    Runner,
+    Steps,
+    alone,
+    race,
+)
 from sparsebox.core.stages import Stage
 from sparsebox.core.status import Conflict, Status
+from sparsebox.derivatives.symmetric import DENSE_ON_REQUEST_UP_TO
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
@@ -28,11 +39,16 @@ _SHIFTED_STALL_LIMIT = 50
 # The last two stages give up after this many iterations in a row without progress. They get longer
 # than the first two, since there is little left to turn to.
 _LATE_STALL_LIMIT = 150
+_FEW_ROWS = 10  # Limited memory learns the curvature of so many penalties.
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
     run_in_turn, methods = program.monitor.stages.run_in_turn, _Methods(program, start)
-    status = program.monitor.stages.run("path-following", methods.adaptive_path)
+    if start.values.has_operator:
+        steps = augmented_lagrangian(program, start)
+        program.monitor.stages.run("augmented-lagrangian", partial(alone, program.monitor, steps))
+        return Status.STALLED
+    status = methods.race()
     if status is Status.INFEASIBLE or not methods.is_feasible():
         _stop_at_conflict(program, start.values)
     if status is Status.INFEASIBLE:
@@ -51,9 +67,13 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
 
 
 class MinimumCourse(ProgramCourse):
+    takes_operators = True
+
     def land(self, status: Status) -> None:
         """Go on from a saddle point. A warm start that is already a solution is left as it is."""
-        if status is Status.SUCCESS and (self.monitor.nit or self.warm_start is None):
+        if status is not Status.SUCCESS or self.monitor.stages.last == "augmented-lagrangian":
+            return
+        if self.monitor.nit or self.warm_start is None:
             leave_saddles(self.program, partial(_descend_from_saddle, self.program))
 
 
@@ -74,6 +94,37 @@ class _Methods:
         return follow_path(
             self._program, Lagrangian(self._program), self._start, True, _STALL_LIMIT
         )
+
+    def race(self) -> Status:
+        """Follow the path. Without a Hessian, a large problem gives that a rival."""
+        program, start, monitor = self._program, self._start, self._program.monitor
+        lagrangian, status = Lagrangian(program), Status.STALLED
+        is_preconditioned = (
+            program.algebra.has_preconditioner and not program.algebra.makes_inverses
+        )
+        if program.has_exact_hessian or (
+            program.n <= DENSE_ON_REQUEST_UP_TO and not is_preconditioned
+        ):
+            return monitor.stages.run("path-following", self.adaptive_path) or status
+
+        def path() -> Steps:
+            nonlocal status
+            status = yield from path_steps(program, lagrangian, start, True, _STALL_LIMIT)
+
+        def work() -> float:
+            return monitor.linearisations + monitor.njev / EVALUATIONS_PER_JACOBIAN
+
+        # Few rows, or rows that share no variable, add no ill-conditioning to the penalty.
+        jacobian = start.values.jacobian
+        is_simple = (
+            jacobian.shape[0] <= _FEW_ROWS or np.bincount(jacobian.indices).max(initial=0) <= 1
+        )
+        leads = is_preconditioned or (is_simple and not lagrangian.is_sparse(start.values))
+        rival = Runner("augmented-lagrangian", partial(augmented_lagrangian, program, start))
+        rival.when, rival.progress = lambda: status is not Status.INFEASIBLE, SLOW_PROGRESS
+        rival.handicap, interior = lambda: 1 if leads else LONG_SHOT, Runner("path-following", path)
+        race(monitor, *((rival, interior) if leads else (interior, rival)), work=work)
+        return status
 
     def is_feasible(self) -> bool:
         return _best(self._program).violation <= self._program.monitor.goal

@@ -67,6 +67,7 @@ class ProgramCourse(Course):
     program: Program
     sizes: Sizes
     warm_start: Result | None = None
+    takes_operators = False
     warm_rtol = 0.5  # The scales, and so the optimality, depend on the start.
 
     def __post_init__(self) -> None:
@@ -80,6 +81,12 @@ class ProgramCourse(Course):
         program.scales = Scales(program.box.project(self.sizes.x0), self.sizes.typical)
         if not values.smooth:
             return _without_derivatives(program, values), _fault(values)
+        if values.has_operator and not self.takes_operators:
+            raise ValueError(
+                f"With this method, a constraint Jacobian of shape {values.raw_jacobian.shape} "
+                "must be a sparse matrix, not an operator. Use method='auto', or give jac as a "
+                "matrix, or its pattern as finite_diff_jac_sparsity."
+            )
         self._multipliers = _warm_multipliers(self.warm_start, values.raw_c.size)
         self._start, point = _start(program, values, self._multipliers)
         return point, ""
@@ -89,6 +96,8 @@ class ProgramCourse(Course):
         self.monitor.check()
         if program.box.fixed.all():
             raise Stop(Status.INFEASIBLE)
+        if values.has_operator:  # Its entries are unknown, and its method finds its own scales.
+            return self._start
         if (units := _kept_units(program, values, self.sizes, multipliers is not None)) is None:
             return self._start
         for_user = partial(in_units, units, (program.box, program.constraints.box))
@@ -199,6 +208,8 @@ def _nearby_slopes(program: Program, values: Evaluation, units: Vector | float) 
 
 
 def _row_weights(program: Program, values: Evaluation) -> Vector:
+    if values.has_operator:
+        return np.ones(values.raw_c.size)
     jacobian, slopes = values.raw_jacobian, np.empty(values.raw_c.size)
     row_maxima(jacobian.indptr, jacobian.data, slopes)
     weights = _MAX_GRADIENT / np.maximum(slopes, _MAX_GRADIENT)

@@ -33,7 +33,11 @@ class Lagrangian:
     def __init__(self, program: Program, dense_differences: bool = False) -> None:
         """With `dense_differences`, a small problem gets finite differences instead of BFGS."""
         self._program, self._exact = program, program.has_exact_hessian
-        self._dense = dense_differences and program.n <= DENSE_UP_TO
+        self._dense = (
+            dense_differences
+            and program.n <= DENSE_UP_TO
+            and program.objective.second.may_difference
+        )
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack = program.monitor.workspace.part("lagrangian", Stack)
         self._pattern: Pattern | None = None  # This is the pattern of the last sparse Hessian.
@@ -50,6 +54,10 @@ class Lagrangian:
             if not isinstance(found, LinearOperator) and is_finite(total := self._sum([found], 1)):
                 return Hessian(total)
         return self._by_secants(values, y)
+
+    def is_sparse(self, values: Evaluation) -> bool:
+        """Whether a few differences of the gradient give the Hessian."""
+        return self._estimate(values).is_sparse
 
     def zero(self, values: Evaluation) -> Hessian:
         """Return a zero matrix with the Hessian's pattern, so that it needs no new analysis."""
@@ -88,6 +96,7 @@ class Lagrangian:
             given, unknown = program.objective.second.pattern, Sizes(np.zeros(program.n))
             program.hessian_estimate = estimate = EstimatedHessian(given, program.box, unknown)
             may_probe = program.has_exact_slopes and not program.keeps_feasible
+            may_probe &= program.objective.second.may_difference
             if given is None and may_probe and program.n > DENSE_UP_TO:
                 # With random multipliers every row adds its entries, and none cancel.
                 y = np.random.default_rng(0).uniform(0.5, 1.0, values.c.size)

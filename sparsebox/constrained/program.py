@@ -28,6 +28,7 @@ from sparsebox.model.objective import Objective
 from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective
 from sparsebox.sparse.matrices import (
     column_term_sizes,
+    is_finite,
     scaled,
     term_sizes,
     transposed_times,
@@ -100,12 +101,16 @@ class Evaluation:
         return scaled(self.raw_jacobian, weights, np.ones(self.x.size))
 
     @property
+    def has_operator(self) -> bool:
+        return not isinstance(self.raw_jacobian, sp.csr_array)
+
+    @property
     def finite(self) -> bool:
         return all_finite(self.raw_c) and abs(self.raw_f) < np.inf
 
     @lazy
     def smooth(self) -> bool:
-        return self.finite and all_finite(self.raw_g) and all_finite(self.raw_jacobian.data)
+        return self.finite and all_finite(self.raw_g) and is_finite(self.raw_jacobian)
 
 
 class Program:
@@ -181,8 +186,11 @@ class Program:
             # The user gets x projected onto its bounds, so that point is the one tested.
             values = self.at(self.box.project(values.x))
         x, g, j, multipliers = values.x, values.raw_g, values.raw_jacobian, self.user_multipliers(y)
-        reduced = np.empty(x.size)
-        lagrangian_gradient(j.indptr, j.indices, j.data, g, 1.0, multipliers, reduced)
+        if isinstance(j, sp.csr_array):
+            reduced = np.empty(x.size)
+            lagrangian_gradient(j.indptr, j.indices, j.data, g, 1.0, multipliers, reduced)
+        else:
+            reduced = g + j.rmatvec(multipliers)
         boxes, split = (self.box, self.constraints.box), self.constraints.split
         functions, slopes = (x, values.raw_f, values.raw_c), (g, reduced, multipliers)
         point = KktPoint.of(*functions, *slopes, boxes, split, values)

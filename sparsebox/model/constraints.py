@@ -18,9 +18,9 @@ from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_sides
 from sparsebox.model.function import VectorFunction, accurate, spread_arguments
 from sparsebox.model.hessians import HessianReader, is_given
-from sparsebox.sparse.matrices import times
+from sparsebox.sparse.matrices import stacked_operator, times
 from sparsebox.sparse.patterns import Stack
-from sparsebox.sparse.sparsifier import Sparsifier
+from sparsebox.sparse.sparsifier import Sparsifier, is_too_big_to_form
 
 # This maps (x, sigma, weights) to the Hessian of sigma f + weights . c, in one evaluation.
 LagrangianHessian = Callable[[Vector, float, Vector], sp.csr_array]
@@ -83,14 +83,16 @@ class Constraints:
             self._learn_sizes(parts)
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
 
-    def jacobian(self, x: Vector, c: Vector) -> sp.csr_array:
-        if len(self.blocks) == 1:
-            return self._sparse[0].of(self.blocks[0].jacobian(x, c))
-        parts = [
-            (sparse.of(block.jacobian(x, c[block.rows])), block.rows.start, 0)
-            for block, sparse in zip(self.blocks, self._sparse, strict=True)
-        ]
-        return self._stack.of(parts, (c.size, x.size))
+    def jacobian(self, x: Vector, c: Vector) -> Matrix:
+        """A sparse matrix, unless some block is an operator that is too big to form."""
+        parts = [block.jacobian(x, c[block.rows]) for block in self.blocks]
+        if any(map(is_too_big_to_form, parts)):
+            return stacked_operator(parts)
+        parts = [sparse.of(part) for part, sparse in zip(parts, self._sparse, strict=True)]
+        if len(parts) == 1:
+            return parts[0]
+        placed = [(part, b.rows.start, 0) for part, b in zip(parts, self.blocks, strict=True)]
+        return self._stack.of(placed, (c.size, x.size))
 
     def hessians(self, x: Vector, weights: Vector) -> list[Matrix]:
         return [b.hessian(x, weights[b.rows]) for b in self.blocks if not b.linear]

@@ -38,6 +38,17 @@ def operator(shape: tuple[int, int], product: Product, transposed: Product) -> L
     return LinearOperator(shape, product, transposed, dtype=np.float64)
 
 
+def stacked_operator(parts: list[Matrix]) -> LinearOperator:
+    """The operator whose rows are those of all the parts."""
+    ends = np.cumsum([part.shape[0] for part in parts])
+
+    def transposed(y: Vector) -> Vector:
+        return np.sum(list(map(transposed_times, parts, np.split(y, ends[:-1]))), axis=0)
+
+    shape = int(ends[-1]), parts[0].shape[1]
+    return operator(shape, lambda v: np.concatenate([times(a, v) for a in parts]), transposed)
+
+
 def is_finite(matrix: Matrix) -> bool:
     """Whether all stored entries are finite. An operator has none."""
     if isinstance(matrix, LinearOperator):
@@ -124,6 +135,13 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
     squares = np.zeros(matrix.shape[1])
     kernels.add_column_squares(matrix.indptr, matrix.indices, matrix.data, row_weights, squares)
     return np.sqrt(squares)
+
+
+def row_norms(matrix: Matrix) -> Vector:
+    """Return the Euclidean norms of the rows (estimated for an operator)."""
+    if not isinstance(matrix, csr_array):
+        return column_norms(matrix.T)
+    return np.sqrt(times(pattern_of(matrix).matrix(matrix.data**2), np.ones(matrix.shape[1])))
 
 
 def scaled(matrix: Matrix, left: Vector, right: Vector, diagonal: Vector | None = None) -> Matrix:

@@ -10,8 +10,8 @@ from sparsebox.core.types import Matrix
 from sparsebox.sparse.growing import GrowingPattern
 
 # An operator is converted to a matrix, at one product per row or column, only if that takes at most
-# this many products. Beyond that, a constraint Jacobian given as an operator is an error, and a
-# constrained method approximates the Hessian of the Lagrangian instead of using an operator.
+# this many products. Beyond that, constraints get the augmented Lagrangian method, and an interior
+# method approximates the Hessian of the Lagrangian.
 MAX_PRODUCTS = 500
 
 
@@ -29,13 +29,14 @@ class Sparsifier:
         return self._pattern.adopt(sp.csr_array(matrix))
 
 
+def is_too_big_to_form(matrix: Matrix) -> bool:
+    return isinstance(matrix, LinearOperator) and min(matrix.shape) > MAX_PRODUCTS
+
+
 def _entries(a: LinearOperator) -> Any:
     m, n = a.shape
-    if min(m, n) > MAX_PRODUCTS:
-        raise ValueError(
-            f"A constraint Jacobian of shape {a.shape} must be a sparse matrix, not an operator. "
-            "Give jac as a matrix, or its pattern as finite_diff_jac_sparsity."
-        )
+    if is_too_big_to_form(a):
+        raise ValueError(f"An operator of shape {a.shape} is too big here. Give a sparse matrix.")
     if n <= MAX_PRODUCTS:
         return np.column_stack([a @ unit for unit in np.eye(n)])
     return np.vstack([a.rmatvec(unit) for unit in np.eye(m)])

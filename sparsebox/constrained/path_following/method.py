@@ -12,6 +12,9 @@ and `update` the choice of the barrier parameter mu.
 """
 
 import math
+from collections.abc import Generator
+
+import numpy as np
 
 from sparsebox.constrained.course import Start
 from sparsebox.constrained.infeasibility import Contradiction
@@ -37,6 +40,7 @@ from sparsebox.constrained.path_following.subproblem import NEGLIGIBLE_TOL_FRACT
 from sparsebox.constrained.path_following.update import BarrierUpdate
 from sparsebox.constrained.program import Program
 from sparsebox.core.factor import Factor
+from sparsebox.core.schedule import Stride, finished
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
@@ -64,6 +68,12 @@ _SHORT_STEP = 0.3
 def follow_path(
     program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
 ) -> Status:
+    return finished(path_steps(program, lagrangian, start, adaptive, stall_limit))
+
+
+def path_steps(
+    program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
+) -> Generator[Stride, None, Status]:
     """Iterate until `stall_limit` iterations in a row make no progress, or no step is found.
 
     Return INFEASIBLE only if the constraints contradict each other, so that no other path can help.
@@ -95,7 +105,9 @@ def follow_path(
             program.monitor.stages.explain("the constraints contradict each other")
             return Status.INFEASIBLE
         least_violation = min(least_violation, primal.violation)
-        stagnation.record(optimality, advanced=coarse.admits(primal.violation, primal.values.f))
+        stagnation.record(optimality, advanced := coarse.admits(primal.violation, primal.values.f))
+        program.monitor.linearisations += 1
+        yield Stride(None, np.array([optimality]), advanced)
     return Status.STALLED
 
 

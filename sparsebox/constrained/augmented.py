@@ -1,0 +1,109 @@
+"""The augmented Lagrangian method, which needs only products with the constraints' Jacobian.
+
+Limited-memory BFGS lowers, within the bounds on x,
+
+    L(x) = f(x) + sum of rho_i / 2 * (the distance of c_i(x) - y_i / rho_i from its bounds)^2.
+
+Its gradient is that of the Lagrangian at new multipliers, which replace y once they matter more
+than what is left of that gradient. The penalties rho rise if the multipliers do not settle. See
+Birgin and Martinez 2014, chapter 4.
+"""
+
+import numpy as np
+
+from sparsebox.bounded.box_point import BoxPoint
+from sparsebox.bounded.framework import SearchOptions, iterates
+from sparsebox.bounded.limited_memory import LimitedMemory
+from sparsebox.bounded.problem import Minimisation
+from sparsebox.constrained.course import Start
+from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.core.schedule import Steps, Stride
+from sparsebox.core.types import EPS, Vector
+from sparsebox.sparse.matrices import row_norms, transposed_times
+from sparsebox_kernels.vectors import dot, max_abs, norm
+
+_PENALTY_GROWTH = 5.0
+_MAX_PENALTY_GROWTH = 1e12  # Beyond this, f is lost in the rounding of the penalty.
+_SETTLING = 0.7  # Each change in the multipliers should be at most this share of the last.
+_INNER_RTOL = 0.2  # y is replaced once the gradient is this share of the change that it makes.
+_PROBE_STEP = 1e-6
+# A step is so much cheaper than an interior one that this share of it is spared the default limit.
+_SPARED = 0.8
+
+
+def augmented_lagrangian(program: Program, start: Start) -> Steps:
+    problem = _Subproblem(program, start)
+    point, directions = problem.at(start.values), LimitedMemory(problem)
+    last_change, growth = np.inf, 1.0
+    while growth < _MAX_PENALTY_GROWTH and point.finite:
+        steps, is_solved = iterates(problem, point, directions, SearchOptions()), False
+        for point in steps:
+            yield Stride(None, problem.errors)
+            if is_solved := point.free_gradient <= _INNER_RTOL * problem.pull(point):
+                break
+        change = norm((problem.multipliers(point.fun) - problem.y) / np.sqrt(problem.penalties))
+        if not (is_solved or change > 0):
+            return
+        problem.y = problem.multipliers(point.fun)
+        if not (is_solved and change <= _SETTLING * last_change):
+            problem.penalties, growth = (
+                _PENALTY_GROWTH * problem.penalties,
+                _PENALTY_GROWTH * growth,
+            )
+            directions.reset()
+            change = np.inf
+        point, last_change = problem.at(point.fun), change
+    program.monitor.stages.explain("the violation stays")
+
+
+class _Subproblem(Minimisation):
+    """Minimising L. The `fun` of each point is its `Evaluation`."""
+
+    def __init__(self, program: Program, start: Start) -> None:
+        super().__init__(program.objective, program.box, program.monitor, program.algebra)
+        self._program, values = program, start.values
+        self.y = np.zeros(values.c.size) if start.y is None else start.y
+        squares = row_norms(values.jacobian) ** 2
+        squares = np.where(squares > 0, squares, max_abs(squares) or 1.0)
+        self.penalties = _curvature(program, values) / squares
+        self.epsilon = self.near = EPS * min(1.0, max_abs(values.x))
+
+    def multipliers(self, values: Evaluation) -> Vector:
+        return -self.penalties * self._program.rows.excess(values.c - self.y / self.penalties)
+
+    def pull(self, point: BoxPoint) -> float:
+        """How much the gradient would change, if the point's multipliers replaced y."""
+        change = transposed_times(point.fun.jacobian, self.multipliers(point.fun) - self.y)
+        return max_abs(change * ~point.working)
+
+    def evaluate(self, x: Vector) -> BoxPoint:
+        return self.at(self._program.at(x.copy()))
+
+    def at(self, values: Evaluation) -> BoxPoint:
+        slopes, flags = np.empty(values.x.size), np.empty(values.x.size, np.uint8)
+        point = BoxPoint(values.x, values, np.nan, np.inf, slopes, flags, self.box, [])
+        if values.smooth:
+            y = self.multipliers(values)
+            point.value = values.f + 0.5 * dot((y - self.y) / self.penalties, y + self.y)
+            self._measure(point, values.g - transposed_times(values.jacobian, y))
+        return point
+
+    def step(self, point: BoxPoint) -> BoxPoint:
+        self.monitor.spared += _SPARED
+        reached = self._program.step(point.fun, self.multipliers(point.fun))
+        self.errors = np.array([reached.optimality, point.free_gradient])
+        return point
+
+    def raise_noise_estimate(self) -> bool:
+        return False
+
+
+def _curvature(program: Program, values: Evaluation) -> float:
+    """The size of f's Hessian across the constraints, or else that of its slope over x."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], values.c.size)
+    across, size = transposed_times(values.jacobian, signs), max_abs(values.x) or 1.0
+    least = max_abs(values.g) / size or 1.0
+    x = program.box.project(values.x + _PROBE_STEP * size / (max_abs(across) or 1.0) * across)
+    if np.array_equal(x, values.x) or not (moved := program.at(x)).smooth:
+        return least
+    return max(norm(moved.g - values.g) / norm(x - values.x), least)
