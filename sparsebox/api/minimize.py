@@ -39,6 +39,7 @@ def minimize(
     hess_sparsity: Any = None,
     x_scale: ArrayLike | str | None = None,
     diff_step: ArrayLike | None = None,
+    ftol: float | None = None,
     maxiter: int | None = None,
     max_nfev: int | None = None,
     max_time: float | None = None,
@@ -68,8 +69,9 @@ def minimize(
     jac : callable, True or str, optional
         ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
         The default is central differences, at 2 n evaluations each. "jax" lets JAX find it.
-    hess : callable or "jax", optional
+    hess : callable, "jax" or "limited-memory", optional
         ``hess(x, *args)`` returns the Hessian, or one triangle of it, in any form `root` takes.
+        "limited-memory" means that it is never estimated by differences.
     hessp : callable, optional
         ``hessp(x, v, *args)`` returns the Hessian's product with v.
     hess_sparsity : sparse matrix or array_like, optional
@@ -82,14 +84,17 @@ def minimize(
         Their `jac` and `hess` may be "jax".
     tol : float, optional
         By default the test is a relative one that no unit affects; see docs/statuses.md.
+    ftol : float, optional
+        End as `Status.SMALL_PROGRESS`, which is no success, once five iterations have changed f by
+        at most ``ftol * abs(f)`` each on average.
     maxiter : int, optional
         The default is 15000, or 3000 with constraints.
     callback : callable, optional
         As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`,
         ``callback(x, state)`` gets both, and any other gets x.
     options : dict, optional
-        The method's settings, and SciPy's "maxiter", "maxfun", "maxfev", "gtol", "disp",
-        "verbose" and "maxcor".
+        The method's settings, and SciPy's "maxiter", "maxfun", "maxfev", "gtol", "ftol",
+        "disp", "verbose" and "maxcor".
     max_nfev, max_time, verbose, linear_solver, warm_start
         As in `root`.
 
@@ -130,6 +135,7 @@ def minimize(
     general = bool(rows) or name not in bounded.METHODS
     common: dict[str, Any] = {
         "tol": tol,
+        "ftol": ftol,
         "maxiter": maxiter,
         "max_nfev": max_nfev,
         "verbose": verbose,
@@ -144,6 +150,7 @@ def minimize(
         warm_start=warm_start,
         default_maxiter=PROGRAM_MAXITER if general else GRADIENT_MAXITER,
     )
+    run.monitor.report.suggests_ftol = True
     sizes = run.start(x0, None, x_scale, diff_step)
     box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
     fun, jac, hess = jax_derivatives.for_objective(fun, jac, hess, args, sizes)

@@ -53,6 +53,7 @@ class Run:
         linear_solver: str | LinearSolver,
         warm_start: Result | None,
         default_maxiter: int = NEWTON_MAXITER,
+        ftol: float | None = None,
     ) -> None:
         if callback is not None:
             check_callable("callback", callback)
@@ -63,6 +64,7 @@ class Run:
             _limit("maxiter", default_maxiter if maxiter is None else maxiter, 0),
             _limit("max_nfev", max_nfev, 1),
             math.inf if max_time is None else check_number("max_time", max_time, 0),
+            None if ftol is None else check_number("ftol", ftol, 0),
             is_default=maxiter is None,
         )
         self.tol = None if tol is None else check_number("tol", tol, 0)

@@ -26,11 +26,16 @@ _METHODS = {
     ),
 }
 # Each of these SciPy options maps to the argument that it sets here.
-_ARGUMENTS = {"maxiter": "maxiter", "maxfun": "max_nfev", "maxfev": "max_nfev", "gtol": "tol"}
+_ARGUMENTS = {
+    "maxiter": "maxiter",
+    "maxfun": "max_nfev",
+    "maxfev": "max_nfev",
+    "gtol": "tol",
+    "ftol": "ftol",
+}
 # Each key is the advice that is given when one of the listed SciPy options is refused.
 _ADVICE = {
     "Use tol: success is decided by optimality alone.": (
-        "ftol",
         "xtol",
         "xatol",
         "fatol",

@@ -27,6 +27,7 @@ class Limits:
     maxiter: float = math.inf
     max_nfev: float = math.inf
     max_time: float = math.inf
+    ftol: float | None = None
     is_default: bool = False  # whether the user left maxiter to the library
 
 
@@ -158,6 +159,8 @@ class Monitor:
         if self._callback is not None:
             self._notify(self._callback, point)
         self.check(may_succeed=may_succeed)
+        if self.limits.ftol is not None and self.report.has_levelled(self.limits.ftol):
+            raise Stop(Status.SMALL_PROGRESS)
         if self.verdict.is_on_a_tail:
             self.retreat()
 

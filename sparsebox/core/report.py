@@ -13,6 +13,7 @@ from sparsebox.core.status import (
     CHECK_DERIVATIVES,
     LIMITS,
     MESSAGES,
+    TRY_FTOL,
     Conflict,
     Status,
     Stop,
@@ -23,6 +24,8 @@ from sparsebox.core.status import (
 # When a solve stalls or reaches a limit with a constraint violation above this, its message says
 # that the constraints are still violated. The value is a hundred times the usual tol.
 _MIN_REPORTED_VIOLATION = 1e-4
+_LEVEL_STEPS = 5  # A single quasi-Newton step often gains little, so ftol is for the mean of these.
+_CREEPING = 1e-5  # A smaller mean gain suggests ftol.
 
 
 class Report:
@@ -31,7 +34,7 @@ class Report:
     def __init__(self, verbose: int, clock: Clock) -> None:
         # These are the shapes of the result's fields that are returned as grids, not as vectors.
         self.shapes: dict[str, tuple[int, ...]] = {}
-        self.stall_advice = CHECK_DERIVATIVES
+        self.stall_advice, self.suggests_ftol = CHECK_DERIVATIVES, False
         # These are the current iteration's step length, barrier parameter and diagonal shift, which
         # verbose=2 prints.
         self.details: dict[str, float] = {}
@@ -51,6 +54,15 @@ class Report:
         if self._progress:
             self._progress.iteration(nit, row, self.details, method, self._clock.elapsed)
         self.details = {}
+
+    def has_levelled(self, ftol: float) -> bool:
+        """Whether the last few iterates are about feasible, and agree in f to `ftol` of it."""
+        rows = self._history[-_LEVEL_STEPS - 1 :]
+        if len(rows) <= _LEVEL_STEPS or "fun" not in rows[-1]:
+            return False
+        values = [row["fun"] for row in rows]
+        is_feasible = rows[-1].get("constr_violation", 0.0) <= _MIN_REPORTED_VIOLATION
+        return is_feasible and max(values) - min(values) <= _LEVEL_STEPS * ftol * abs(values[-1])
 
     def fields(self, point: Point) -> dict[str, Any]:
         fields = point.fields()
@@ -82,6 +94,8 @@ class Report:
         violated = violation > _MIN_REPORTED_VIOLATION
         if status in LIMITS and violated:
             return still_infeasible(LIMITS[status], violation)
+        if status in LIMITS and self.suggests_ftol and self.has_levelled(_CREEPING):
+            return f"{MESSAGES[status]} {TRY_FTOL}"
         if status is not Status.STALLED:
             return MESSAGES[status]
         if violated:

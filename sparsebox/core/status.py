@@ -31,6 +31,7 @@ class Status(IntEnum):
     NON_FINITE = 9
     ERROR = 10
     INTERRUPTED = 11
+    SMALL_PROGRESS = 12
 
 
 # A method that ends in one of these ways has given up, where no limit forced it to.
@@ -59,6 +60,10 @@ MESSAGES = {
     ),
     Status.ERROR: "This case of solve_many raised an exception, kept as result.error.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C. Go on with warm_start=result.",
+    Status.SMALL_PROGRESS: (
+        "Stopped by ftol: f has all but stopped falling, which does not show that x is a minimum. "
+        "To verify one, go on with warm_start=result and no ftol."
+    ),
 }
 
 # Each status that reports a limit maps to the name of the argument that sets the limit.
@@ -67,6 +72,9 @@ LIMITS = {
     Status.MAX_EVALUATIONS: "max_nfev",
     Status.MAX_TIME: "max_time",
 }
+
+# This follows the message for a limit that `minimize` reached while f hardly changed.
+TRY_FTOL = "f has all but stopped falling: if that is enough for you, ftol= ends the solve sooner."
 
 # This advice follows the message for a stall when the user supplied the derivatives.
 CHECK_DERIVATIVES = (

@@ -21,6 +21,7 @@ CODES = {
     Status.MAX_ITERATIONS: 400,
     Status.MAX_EVALUATIONS: 401,
     Status.MAX_TIME: 402,
+    Status.SMALL_PROGRESS: 403,
     Status.STALLED: 500,
     Status.NON_FINITE: 501,
 }

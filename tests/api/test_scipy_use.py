@@ -58,7 +58,7 @@ def test_common_options(minimize, capsys):
     )
     assert result.success and result.tol == 1e-9 and result.message in capsys.readouterr().out
     with pytest.raises(ValueError, match="Use tol"):
-        minimize(rosen, [0, 0], options={"ftol": 1e-9})
+        minimize(rosen, [0, 0], options={"xtol": 1e-9})
 
 
 def test_method_names():
