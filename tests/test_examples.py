@@ -38,6 +38,7 @@ EXPECTED = {
     "four_scalings": "Slowest first: x^3, x^2, x, x / (A'Ax)",
     "degenerate_rates": "identification: 3 steps",
     "obstacle": "SUCCESS",
+    "condensate": "SUCCESS",
     "market_equilibrium": "Solved",
     "traffic_equilibrium": "Solved",
     "american_option": "money: 6.09",

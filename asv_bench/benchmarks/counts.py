@@ -3,6 +3,8 @@
 They depend on rounding, so they are tracked here and not asserted in the tests.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,7 +19,7 @@ from sparsebox import (
     root,
 )
 
-from .models import laws
+from .models import gradients, laws
 
 
 def obstacle(side, **settings):
@@ -146,6 +148,7 @@ SOLVES = {
     "ignition": ignition,
     "network-without-a-pattern": network_without_a_pattern,
     "deconvolution": deconvolution,
+    **{name: partial(gradients.solve, name) for name in gradients.PROBLEMS},
     "casting": lambda: laws.casting(90).call()(),
     "paste-in-a-duct": lambda: laws.paste_in_a_duct(60).call()(),
     "mean-field-magnet": lambda: laws.mean_field_magnet(10_000).call()(),
