@@ -42,6 +42,7 @@ METHODS: dict[str, Method] = {
     "affine-newton": (affine_newton, AffineNewtonOptions),
     "projected-interior": (projected_interior, ProjectedInteriorOptions),
 }
+_NEWTON_METHODS = projected_newton, affine_newton, projected_interior
 
 
 def solve_bounded(
@@ -49,6 +50,8 @@ def solve_bounded(
 ) -> Result:
     solver, kind = method
     settings: Any = parse_options(kind, options)
+    if solver in _NEWTON_METHODS and not problem.objective.second.may_difference:
+        raise ValueError(f"method {name!r} needs a Hessian, which hess='limited-memory' forbids.")
     if solver is auto and problem.objective.second.available:
         problem.escape = partial(lower_point, problem)
 

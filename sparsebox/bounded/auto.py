@@ -69,12 +69,14 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
     is_sound = problem.objective.exact_gradient and not problem.is_nonlinear_fit
     is_sound &= second.may_difference
     may_be_dense, is_given = is_sound and n <= DENSE_ON_REQUEST_UP_TO, second.available
-    is_large = n > DENSE_ON_REQUEST_UP_TO or problem.algebra.has_preconditioner
+    uses_pairs = n > DENSE_ON_REQUEST_UP_TO or problem.algebra.has_preconditioner
     directions, search = _NewtonUntilUnsettled(problem, options), _PatternSearch(problem)
 
     def quasi_newton_steps() -> Steps:
         kind = (
-            LimitedMemory(problem, options.memory) if is_large else ReducedHessian(problem, options)
+            LimitedMemory(problem, options.memory)
+            if uses_pairs
+            else ReducedHessian(problem, options)
         )
         for _ in iterates(problem, point(), kind, options):
             if search.succeeds():
@@ -103,7 +105,7 @@ def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
 
     first_record = len(monitor.stages.records) + 1
     quasi_newton = Runner(
-        "limited-memory" if is_large else "ubopt",
+        "limited-memory" if uses_pairs else "ubopt",
         quasi_newton_steps,
         lambda: not is_given,
         resumes=False,

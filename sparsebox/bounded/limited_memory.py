@@ -49,7 +49,7 @@ class LimitedMemory(Directions):
         np.multiply(point.gradient, free, out=d)
         if not slots.size:
             self._apply_first(d, free)
-            return d, -(self._scale or 1 / max_abs(d))
+            return d, -(self._scale or 1 / (max_abs(d) or 1.0))
         along, newest = self._products_with(self._s, d, self._change)
         if self._is_pending:
             self._products[slots, slots[-1]], self._is_pending = newest, False

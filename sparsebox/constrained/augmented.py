@@ -19,13 +19,15 @@ from sparsebox.constrained.course import Start
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.types import EPS, Vector
-from sparsebox.sparse.matrices import row_norms, transposed_times
+from sparsebox.sparse.matrices import row_norms, term_sizes, times, transposed_times
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 _PENALTY_GROWTH = 5.0
 _MAX_PENALTY_GROWTH = 1e12  # Beyond this, f is lost in the rounding of the penalty.
 _SETTLING = 0.7  # Each change in the multipliers should be at most this share of the last.
 _INNER_RTOL = 0.2  # y is replaced once the gradient is this share of the change that it makes.
+_MAX_STRAY = 0.25  # of the rows' terms
+_BOUND_PUSH = 1e-3
 _PROBE_STEP = 1e-6
 # A step is so much cheaper than an interior one that this share of it is spared the default limit.
 _SPARED = 0.8
@@ -33,40 +35,54 @@ _SPARED = 0.8
 
 def augmented_lagrangian(program: Program, start: Start) -> Steps:
     problem = _Subproblem(program, start)
-    point, directions = problem.at(start.values), LimitedMemory(problem)
+    first, directions = problem.at(problem.first), LimitedMemory(problem)
     last_change, growth = np.inf, 1.0
-    while growth < _MAX_PENALTY_GROWTH and point.finite:
-        steps, is_solved = iterates(problem, point, directions, SearchOptions()), False
-        for point in steps:
-            yield Stride(None, problem.errors)
-            if is_solved := point.free_gradient <= _INNER_RTOL * problem.pull(point):
+    while growth < _MAX_PENALTY_GROWTH and first.finite:
+        point, is_solved, is_astray = first, False, False
+        for point in iterates(problem, first, directions, SearchOptions()):
+            yield Stride(None, np.array([problem.optimality, point.free_gradient]))
+            is_solved = point.free_gradient <= _INNER_RTOL * problem.pull(point)
+            if (is_astray := problem.has_strayed(first.fun, point.fun)) or is_solved:
                 break
-        change = norm((problem.multipliers(point.fun) - problem.y) / np.sqrt(problem.penalties))
-        if not (is_solved or change > 0):
+        y, values = (
+            (problem.y, first.fun) if is_astray else (problem.multipliers(point.fun), point.fun)
+        )
+        change, problem.y = norm((y - problem.y) / np.sqrt(problem.penalties)), y
+        if not (is_solved or is_astray or change > 0):
             return
-        problem.y = problem.multipliers(point.fun)
-        if not (is_solved and change <= _SETTLING * last_change):
-            problem.penalties, growth = (
-                _PENALTY_GROWTH * problem.penalties,
-                _PENALTY_GROWTH * growth,
-            )
+        if is_astray or not (is_solved and change <= _SETTLING * last_change):
+            problem.penalties = _PENALTY_GROWTH * problem.penalties
+            growth, change = _PENALTY_GROWTH * growth, np.inf
             directions.reset()
-            change = np.inf
-        point, last_change = problem.at(point.fun), change
+        first, last_change = problem.at(values), change
     program.monitor.stages.explain("the violation stays")
 
 
 class _Subproblem(Minimisation):
     """Minimising L. The `fun` of each point is its `Evaluation`."""
 
+    optimality = np.inf  # that of the whole program, at the last step
+
     def __init__(self, program: Program, start: Start) -> None:
         super().__init__(program.objective, program.box, program.monitor, program.algebra)
         self._program, values = program, start.values
-        self.y = np.zeros(values.c.size) if start.y is None else start.y
         squares = row_norms(values.jacobian) ** 2
         squares = np.where(squares > 0, squares, max_abs(squares) or 1.0)
+        self.y = _rough_multipliers(program, values, squares) if start.y is None else start.y
         self.penalties = _curvature(program, values) / squares
         self.epsilon = self.near = EPS * min(1.0, max_abs(values.x))
+        # A variable that starts on a bound with no slope would stay there, even at a saddle.
+        x = values.x if start.y is not None else program.box.interior(values.x, _BOUND_PUSH)
+        self.first = values if x is values.x or not (moved := program.at(x)).smooth else moved
+
+    def has_strayed(self, first: Evaluation, now: Evaluation) -> bool:
+        """Whether the penalty is too weak to hold curved rows, as when x falls into a sphere."""
+        if self._program.has_linear_rows:
+            return False
+        weights, excess = np.sqrt(self.penalties), self._program.rows.excess
+        if not (violation := norm(weights * excess(now.c))) > 2 * norm(weights * excess(first.c)):
+            return False
+        return violation > _MAX_STRAY * norm(weights * term_sizes(first.jacobian, first.x)) > 0
 
     def multipliers(self, values: Evaluation) -> Vector:
         return -self.penalties * self._program.rows.excess(values.c - self.y / self.penalties)
@@ -90,12 +106,18 @@ class _Subproblem(Minimisation):
 
     def step(self, point: BoxPoint) -> BoxPoint:
         self.monitor.spared += _SPARED
-        reached = self._program.step(point.fun, self.multipliers(point.fun))
-        self.errors = np.array([reached.optimality, point.free_gradient])
+        self.optimality = self._program.step(point.fun, self.multipliers(point.fun)).optimality
         return point
 
     def raise_noise_estimate(self) -> bool:
         return False
+
+
+def _rough_multipliers(program: Program, values: Evaluation, squares: Vector) -> Vector:
+    """One step towards the least-squares multipliers of the equalities; exact if rows are apart."""
+    y = times(values.jacobian, values.g) / squares * program.rows.fixed
+    image = transposed_times(values.jacobian, y)
+    return y * (dot(image, values.g) / (dot(image, image) or 1.0))
 
 
 def _curvature(program: Program, values: Evaluation) -> float:

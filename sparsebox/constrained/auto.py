@@ -48,7 +48,7 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
         steps = augmented_lagrangian(program, start)
         program.monitor.stages.run("augmented-lagrangian", partial(alone, program.monitor, steps))
         return Status.STALLED
-    status = methods.race()
+    status = methods.first_path()
     if status is Status.INFEASIBLE or not methods.is_feasible():
         _stop_at_conflict(program, start.values)
     if status is Status.INFEASIBLE:
@@ -95,7 +95,7 @@ class _Methods:
             self._program, Lagrangian(self._program), self._start, True, _STALL_LIMIT
         )
 
-    def race(self) -> Status:
+    def first_path(self) -> Status:
         """Follow the path. Without a Hessian, a large problem gives that a rival."""
         program, start, monitor = self._program, self._start, self._program.monitor
         lagrangian, status = Lagrangian(program), Status.STALLED
@@ -120,9 +120,14 @@ class _Methods:
             jacobian.shape[0] <= _FEW_ROWS or np.bincount(jacobian.indices).max(initial=0) <= 1
         )
         leads = is_preconditioned or (is_simple and not lagrangian.is_sparse(start.values))
-        rival = Runner("augmented-lagrangian", partial(augmented_lagrangian, program, start))
-        rival.when, rival.progress = lambda: status is not Status.INFEASIBLE, SLOW_PROGRESS
-        rival.handicap, interior = lambda: 1 if leads else LONG_SHOT, Runner("path-following", path)
+        interior = Runner("path-following", path)
+        rival = Runner(
+            "augmented-lagrangian",
+            partial(augmented_lagrangian, program, start),
+            when=lambda: status is not Status.INFEASIBLE,
+            handicap=lambda: 1 if leads else LONG_SHOT,
+            progress=SLOW_PROGRESS,
+        )
         race(monitor, *((rival, interior) if leads else (interior, rival)), work=work)
         return status
 

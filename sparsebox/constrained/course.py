@@ -153,6 +153,7 @@ def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
 
 def _rescale(program: Program, sizes: Sizes, units: Units) -> None:
     sizes.units, program.scales = units.x, program.scales.rescaled(units.x)
+    program.algebra.units = units.x
     program.objective = RescaledObjective(program.objective, units)
     program.constraints = RescaledConstraints(program.constraints, units)
     program.box = rescaled_box(program.box, units.x)

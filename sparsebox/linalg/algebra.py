@@ -54,6 +54,7 @@ class LinearAlgebra:
         # If fixed variables were removed, this records the free ones, so that a preconditioner
         # given for all variables can be restricted to them.
         self.free: FreeVariables | None = None
+        self.units: Vector | None = None  # of the variables, if they were rescaled
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.requested = "auto" if self.insists_on_multigrid else self._source._method
         self._users: UsersInverse | None = None
@@ -247,8 +248,11 @@ class LinearAlgebra:
         return None if self._users is None else self._users.of(matrix, self.free)
 
     def fixed_preconditioner(self, n: int) -> Solve | None:
-        """The user's preconditioner, if it needs no matrix."""
-        return None if self.makes_inverses else self.preconditioner(np.empty((n, 0)))
+        """The user's preconditioner in the method's units, if it needs no matrix."""
+        if self._users is None or self.makes_inverses:
+            return None
+        inverse, units = self._users.fixed(n, self.free), self.units
+        return inverse if units is None else lambda v: inverse(v / units) / units
 
     def close(self) -> None:
         """Hand the analyses back to the user's `LinearSolver`."""

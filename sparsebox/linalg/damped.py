@@ -6,10 +6,9 @@ R A D^-1, R b and D p are renamed A, b and p, the damping is the identity, and p
     (A^T A + I) p = A^T b                      (the normal equations),
     [[I, A], [A^T, -I]] [r, p] = [b, 0]        (the augmented system, with r = b - A p).
 
-A small or dense A is factored by QR, and an operator goes to LSMR or conjugate
-gradients. A sparse A uses the normal
-equations, unless A^T A would fill in or accuracy is lost. Where an inexact step will do, conjugate
-gradients on the normal equations race that factorisation.
+A small or dense A is factored by QR, and an operator goes to LSMR or conjugate gradients. A
+sparse A uses the normal equations, unless A^T A would fill in or accuracy is lost. Where an inexact
+step will do, conjugate gradients on the normal equations race that factorisation.
 """
 
 from collections.abc import Callable

@@ -30,14 +30,17 @@ class UsersInverse:
     def of(self, matrix: Matrix, free: FreeVariables | None) -> Solve:
         n, self.was_used = matrix.shape[0], True
         if self.is_fixed:
-            index, full = (None, n) if free is None else (free.index, free.full_box.size)
-            apply = self._checked(self._given, full)
-            return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
+            return self.fixed(n, free)
         if self._made is None or self._made[0] is not matrix:
             self._made = None  # The old inverse is freed before the new one is built.
             self._made = matrix, self._checked(inverse := self._make(matrix), n)
             self.negatives = getattr(inverse, "negatives", None)
         return self._made[1]
+
+    def fixed(self, n: int, free: FreeVariables | None) -> Solve:
+        index, full = (None, n) if free is None else (free.index, free.full_box.size)
+        apply, self.was_used = self._checked(self._given, full), True
+        return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
 
     def _make(self, matrix: Matrix) -> Any:
         try:

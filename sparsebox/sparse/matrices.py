@@ -140,7 +140,8 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
 def row_norms(matrix: Matrix) -> Vector:
     """Return the Euclidean norms of the rows (estimated for an operator)."""
     if not isinstance(matrix, csr_array):
-        return column_norms(matrix.T)
+        rng, n = np.random.default_rng(0), matrix.shape[1]
+        return np.sqrt(sum((matrix @ rng.standard_normal(n)) ** 2 for _ in range(8)) / 8)
     return np.sqrt(times(pattern_of(matrix).matrix(matrix.data**2), np.ones(matrix.shape[1])))
 
 

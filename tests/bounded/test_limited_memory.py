@@ -23,6 +23,13 @@ def test_the_units_of_the_variables_are_learnt(n):
     assert projected_gradient(mixed_units(n), result.x) <= 1e-5
 
 
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+def test_f_may_have_any_unit(unit):
+    problem = mixed_units(600)
+    result = solve("mixed-units", 600, fun=lambda x: tuple(unit * v for v in problem["fun"](x)))
+    assert result.success and projected_gradient(problem, result.x) <= 1e-3
+
+
 def test_memory_is_a_fixed_number_of_vectors():
     n, peaks = 300_000, []
     solve("mixed-units", n, maxiter=3)  # so that compilation is not traced
@@ -58,6 +65,8 @@ def test_limited_memory_never_differences_the_hessian(side):
     result = minimize(p.fun, p.x0, jac=p.jac, bounds=p.bounds, hess="limited-memory")
     exact = minimize(p.fun, p.x0, jac=p.jac, bounds=p.bounds, hess=p.hess)
     assert result.success and result.nhev == 0 and result.fun == pytest.approx(exact.fun)
+    with pytest.raises(ValueError, match="needs a Hessian"):
+        minimize(p.fun, p.x0, hess="limited-memory", method="projected-newton")
     with pytest.raises(ValueError, match="takes no hessp"):
         minimize(p.fun, p.x0, hess="limited-memory", hessp=lambda x, v: v)
 

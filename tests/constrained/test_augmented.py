@@ -6,7 +6,14 @@ import scipy.sparse as sp
 from benchmarks.models.gradients import PROBLEMS, circulant, quadratic, solve
 from numpy.testing import assert_allclose
 
-from sparsebox import LinearConstraint, NonlinearConstraint, Status, minimize, problems
+from sparsebox import (
+    LinearConstraint,
+    LinearSolver,
+    NonlinearConstraint,
+    Status,
+    minimize,
+    problems,
+)
 
 
 @pytest.mark.parametrize("n", [1000, 12_000])
@@ -72,3 +79,41 @@ def test_a_sparse_hessian_leaves_the_lead_to_the_interior_method():
     found, memory = (minimize(p.fun, p.x0, hess=h, **given) for h in (None, "limited-memory"))
     assert found.success and found.method == "path-following"
     assert memory.success and memory.nhev == 0 and memory.fun == pytest.approx(found.fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("near", [0.0, 1e-7, 1.0])
+def test_x_does_not_fall_into_a_sphere(near):
+    n, stiffness = 600, circulant(np.linspace(50, 60, 301), 600)
+    x0 = np.ones(n) + near * np.random.default_rng(0).standard_normal(n)
+    sphere = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
+    fun = quadratic(stiffness.dot, np.zeros(n))
+    result = minimize(fun, x0 / np.linalg.norm(x0), jac=True, constraints=sphere, maxiter=600)
+    assert result.success and result.fun == pytest.approx(25, rel=1e-6)
+
+
+def test_a_saddle_on_a_bound_is_left():
+    n, smooth = 600, circulant(1 + 1 / (1 + np.arange(301)), 600)
+    first = np.eye(1, n)[0]
+    fun = quadratic(lambda x: (1 - first) * (smooth @ (x - first * x)) - 200 * first * x, 0 * first)
+    total = LinearConstraint(1 - first, 30, 30)
+    result = minimize(fun, 0.1 * (1 - first), jac=True, bounds=(0, 1), constraints=total)
+    assert result.success and result.x[0] == pytest.approx(1)
+
+
+def test_the_rows_of_an_operator_may_have_any_units():
+    fun, blur, _ = blurred_below(n := 2000)
+    units = np.resize([1.0, 1e-5], n)
+    weighted = sp.linalg.aslinearoperator(sp.diags_array(units)) @ blur
+    rows = NonlinearConstraint(weighted.dot, 0.3 * units, 0.3 * units, lambda x: weighted)
+    result = minimize(fun, np.zeros(n), jac=True, constraints=rows)
+    assert result.success
+    assert_allclose(result.x, 0.3, atol=1e-5)
+
+
+def test_a_preconditioner_stays_in_the_users_units():
+    n, units = 1000, np.logspace(-3, 3, 1000)
+    fun = quadratic(lambda x: x / units**2, np.cos(np.arange(n)) / units)
+    given = {"constraints": LinearConstraint(1 / units, 5, 5), "x_scale": units, "maxiter": 100}
+    solver = LinearSolver(preconditioner=sp.diags_array(units**2))
+    result = minimize(fun, units, jac=True, linear_solver=solver, **given)
+    assert result.success and (result.x / units).sum() == pytest.approx(5, abs=1e-4)

@@ -43,15 +43,15 @@ def update_diagonal(
 ) -> float:
     """Add to the running sums of s^2 and y^2, and set D to the root of their ratio; return y.Dy.
 
-    Up to a factor of `chance`, a ratio's departure from that of the `floors` is ignored.
+    Each sum is relative to its floor, and a factor of `chance` in their ratio is ignored.
     """
-    total, (kept, new), usual = 0.0, weights, floors[0] / floors[1]
+    total, (kept, new), per_step, per_change = 0.0, weights, 1 / floors[0], 1 / floors[1]
     for i in range(s.size):
         square = y[i] * y[i] * (s[i] != 0)
         steps[i] = kept * steps[i] + new * s[i] * s[i]
         changes[i] = kept * changes[i] + new * square
-        ratio = (steps[i] + floors[0]) / (changes[i] + floors[1])
-        diagonal[i] = math.sqrt(usual * (ratio / min(max(ratio, usual / chance), usual * chance)))
+        ratio = (steps[i] * per_step + 1) / (changes[i] * per_change + 1)
+        diagonal[i] = math.sqrt(ratio / min(max(ratio, 1 / chance), chance))
         total += diagonal[i] * y[i] * y[i]
     return total
 
