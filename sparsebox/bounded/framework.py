@@ -54,6 +54,7 @@ class Directions(ABC):
     """Supplies the search directions, which is all that differs between the methods."""
 
     stall_limit = GRADIENT_STALL_LIMIT
+    is_well_scaled = False  # whether a step of 1 is so good that an exact one repays no product
 
     @abstractmethod
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
@@ -83,7 +84,8 @@ def iterates(
         # The working set of step 5 was flagged when the point was evaluated.
         if (direction := directions.at(point)) is None:
             break
-        if (lower := search_along(problem, point, direction, p, options)) is None:
+        lower = search_along(problem, point, direction, p, options, directions.is_well_scaled)
+        if lower is None:
             if directions.reset() or problem.raise_noise_estimate():
                 continue
             problem.monitor.stages.explain(NO_STEP)
@@ -101,6 +103,7 @@ def search_along(
     direction: tuple[Vector, float],
     p: Vector,
     options: SearchOptions,
+    from_one: bool = False,
 ) -> BoxPoint | None:
     """Do steps 6 to 10 of the algorithm, with p as scratch space. Return None on failure."""
     slope = _modify(problem, point, *direction, p)
@@ -110,7 +113,7 @@ def search_along(
     search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
     path = Path(problem, point, p, slope, problem.box)
     longest = min(longest_step(p, slope, point), problem.trusted_step(point, p, slope))
-    trial = search(path, problem.exact_step(p, slope) or 1.0, longest)
+    trial = search(path, (not from_one and problem.exact_step(p, slope)) or 1.0, longest)
     if trial is None:
         return None
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)

@@ -24,7 +24,7 @@ from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot, max_abs
 
 # There are this / sqrt(n) pairs, within these limits. Few fit the cache once n is large.
-_MEMORY_SCALE, _FEWEST_PAIRS, _MOST_PAIRS = 4000, 6, 40
+_MEMORY_SCALE, _FEWEST_PAIRS, _MOST_PAIRS = 7000, 6, 40
 _MIN_COSINE = 1e-7  # A smaller s.y / |s| |y| is lost in single precision.
 _KEPT_WEIGHT = 0.97  # The diagonal remembers some 30 steps. From fewer it would be mostly chance.
 _FLOOR = 0.003  # Each sum of squares gains this share of the mean, as a few variables hardly move.
@@ -32,6 +32,8 @@ _CHANCE = 3.0  # Even on a uniform mesh the ratios of those sums scatter by so m
 
 
 class LimitedMemory(Directions):
+    is_well_scaled = True
+
     def __init__(self, problem: Minimisation, memory: int | None = None) -> None:
         n, self._pool = problem.box.size, problem.pool
         memory = memory or min(max(int(_MEMORY_SCALE / n**0.5), _FEWEST_PAIRS), _MOST_PAIRS)

@@ -20,6 +20,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.types import EPS, Vector
 from sparsebox.sparse.matrices import row_norms, term_sizes, times, transposed_times
+from sparsebox.verdict.certificate import MINIMUM_RTOL
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 _PENALTY_GROWTH = 5.0
@@ -38,9 +39,10 @@ def augmented_lagrangian(program: Program, start: Start) -> Steps:
     first, directions = problem.at(problem.first), LimitedMemory(problem)
     last_change, growth = np.inf, 1.0
     while growth < _MAX_PENALTY_GROWTH and first.finite:
-        point, is_solved, is_astray = first, False, False
+        point, value, is_solved, is_astray = first, first.value, False, False
         for point in iterates(problem, first, directions, SearchOptions()):
-            yield Stride(None, np.array([problem.optimality, point.free_gradient]))
+            has_fallen, value = point.value < value - MINIMUM_RTOL * abs(value), point.value
+            yield Stride(None, np.array([problem.optimality, point.free_gradient]), has_fallen)
             is_solved = point.free_gradient <= _INNER_RTOL * problem.pull(point)
             if (is_astray := problem.has_strayed(first.fun, point.fun)) or is_solved:
                 break
