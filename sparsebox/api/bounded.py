@@ -23,6 +23,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
+from sparsebox.core.types import Vector
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares
 from sparsebox.model.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
@@ -72,20 +73,20 @@ def solve_fit(
     with released(problem.objective, problem):
         result = solve_bounded(run, problem, sizes, name, method, options)
         result.update(cost=problem.best().value, grad=result.pop("jac"))
-        result.active_mask = _active_mask(result, problem.box)
+        result.active_mask = active_mask(result.x, result.grad, problem.box)
         if isinstance(problem, NonlinearLeastSquares):
             result.jac = problem.reported_jacobian()
     return result
 
 
-def _active_mask(result: Result, box: Box) -> NDArray[np.int_]:
+def active_mask(point: Vector, gradient: Vector, box: Box) -> NDArray[np.int_]:
     """Return -1 for an active lower bound, 1 for an active upper bound, and 0 elsewhere.
 
     Interior methods stop short of a bound. So a bound also counts as active if x is near it, and
     the gradient pushes x towards it by at least the distance that remains.
     """
-    x, g = result.x.ravel(), result.grad.ravel()
+    x, g = point.ravel(), gradient.ravel()
     near = _ACTIVE_BOUND_RTOL * (max_abs(x) or 1.0)
     lower = x - box.lb <= np.clip(g, 0.0, near)
     upper = box.ub - x <= np.clip(-g, 0.0, near)
-    return np.where(lower, -1, upper.astype(int)).reshape(result.x.shape)
+    return np.where(lower, -1, upper.astype(int)).reshape(point.shape)

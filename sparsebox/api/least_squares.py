@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
+from sparsebox.api.constrained_fit import solve_constrained_fit
 from sparsebox.api.run import PROGRAM_MAXITER, Callback, Run
 from sparsebox.core.interrupts import call_user, public
 from sparsebox.core.options import NoOptions, check_choice
@@ -17,6 +18,7 @@ from sparsebox.fitting.losses import read_loss
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_region
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import parse_bounds
+from sparsebox.model.constraints import as_list
 from sparsebox.model.function import VectorFunction, accurate, spread_arguments
 from sparsebox.modelling import jax_derivatives
 
@@ -33,6 +35,7 @@ def least_squares(
     jac: Callable[..., Any] | bool | str | None = None,
     bounds: Any = None,
     *,
+    constraints: Any = (),
     args: Any = (),
     jac_sparsity: Any = None,
     loss: str | Callable[..., Any] = "linear",
@@ -50,10 +53,10 @@ def least_squares(
     warm_start: Result | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimise ``|F(x)|^2 / 2`` subject to ``lb <= x <= ub``.
+    """Minimise ``|F(x)|^2 / 2`` subject to ``lb <= x <= ub`` and, if given, general constraints.
 
     The solve succeeds when ``clip(J.T @ F, x - ub, x - lb)`` is within `tol` in the max-norm.
-    F may have more or fewer entries than x.
+    F may have more or fewer entries than x. With constraints the test is that of `minimize`.
 
     Parameters
     ----------
@@ -62,6 +65,8 @@ def least_squares(
         A list of `args` is unpacked, as in SciPy.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
+    constraints : constraint or list of them, optional
+        As in `minimize`, whose methods and `options` then serve. `method` must be "auto".
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
         As in SciPy, the cost becomes ``f_scale**2 * sum(rho((F / f_scale)**2)) / 2``, and its
         gradient is what is tested. A callable maps z to rho and its first two derivatives, in
@@ -83,7 +88,8 @@ def least_squares(
         ``fun`` is F at ``x``, ``cost`` half its squared norm or the robust cost, and ``grad`` the
         cost's gradient. ``jac`` is the Jacobian, with rows weighted by a robust loss as in SciPy;
         it is None for an operator, or if a limit left no room to evaluate it. ``active_mask`` is
-        -1 at a lower bound, 1 at an upper bound and 0 elsewhere.
+        -1 at a lower bound, 1 at an upper bound and 0 elsewhere. Constraints add ``multipliers``,
+        ``bound_multipliers`` and ``constr_violation``, as in `minimize`.
 
     References
     ----------
@@ -107,5 +113,7 @@ def least_squares(
     args = spread_arguments(fun, args)
     fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
     function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
+    if rows := as_list(constraints):
+        return solve_constrained_fit(run, function, rho, rows, box, sizes, method, options)
     problem = NonlinearLeastSquares(function, rho, box, sizes, run.monitor, run.algebra)
     return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)

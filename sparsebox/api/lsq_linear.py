@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
-from sparsebox.api.run import GRADIENT_MAXITER, Callback, Run
+from sparsebox.api.constrained_fit import solve_constrained_fit
+from sparsebox.api.run import GRADIENT_MAXITER, PROGRAM_MAXITER, Callback, Run
 from sparsebox.bounded.ubopt import UboptOptions
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.interrupts import public
@@ -15,9 +16,12 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox.fitting.linear_auto import auto
+from sparsebox.fitting.losses import Loss
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
 from sparsebox.model.bounds import parse_bounds
+from sparsebox.model.constraints import as_list
+from sparsebox.model.function import VectorFunction
 
 METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}
 
@@ -28,6 +32,7 @@ def lsq_linear(
     b: ArrayLike,
     bounds: Any = None,
     *,
+    constraints: Any = (),
     x0: ArrayLike | None = None,
     method: str = "auto",
     tol: float | None = None,
@@ -40,10 +45,10 @@ def lsq_linear(
     warm_start: Result | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimise ``|A x - b|^2 / 2`` subject to ``lb <= x <= ub``.
+    """Minimise ``|A x - b|^2 / 2`` subject to ``lb <= x <= ub`` and, if given, general constraints.
 
     The stopping test is that of `minimize`. With the default `tol`, on a problem small enough to
-    factor, "auto" goes on until x is as accurate as rounding allows.
+    factor and with no constraints, "auto" goes on until x is as accurate as rounding allows.
 
     Parameters
     ----------
@@ -53,6 +58,8 @@ def lsq_linear(
         One entry for each row of A.
     bounds : Bounds, (lb, ub) or sequence of (min, max), optional
         With two variables a 2 by 2 value is read as (lb, ub), as SciPy does.
+    constraints : constraint or list of them, optional
+        As in `least_squares`.
     x0 : array_like, optional
         The start; by default the point of the box nearest to zero.
     method : str
@@ -76,16 +83,31 @@ def lsq_linear(
     >>> import sparsebox
     >>> sparsebox.lsq_linear([[1, 0], [1, 1], [0, 1]], [3, 2, 0], bounds=(0, 2)).x.round(6)
     array([2., 0.])
+
+    Shares that sum to one:
+
+    >>> from scipy.optimize import LinearConstraint
+    >>> total = LinearConstraint([[1, 1]], 1, 1)
+    >>> sparsebox.lsq_linear([[1, 0], [0, 1]], [0.9, 0.5], constraints=total).x.round(6)
+    array([0.7, 0.3])
     """
     method = check_choice("method", method, METHODS)
     limits = maxiter, max_nfev, max_time
-    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, GRADIENT_MAXITER)
+    default = PROGRAM_MAXITER if (rows := as_list(constraints)) else GRADIENT_MAXITER
+    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, default)
     if len(shape := np.shape(A)) != 2 or 0 in shape:
         raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
     matrix = read_data_matrix(A, "A", (shape[0], shape[1]), run.monitor)
     box = parse_bounds(bounds, shape[1], "sides")
     sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
     target = finite_vector(b, "b", shape[0])
+    if rows:
+        misfit = VectorFunction(
+            lambda x: matrix @ x - target, lambda x: matrix, None, (), box, sizes, run.monitor
+        )
+        result = solve_constrained_fit(run, misfit, Loss(), rows, box, sizes, method, options)
+        del result["jac"]
+        return result
     problem = LinearLeastSquares(matrix, target, box, sizes, run.monitor, run.algebra)
     # If A is ill-conditioned, a small gradient does not imply an accurate x. So by default, where
     # factoring is affordable, the solve goes on until Newton steps gain nothing.

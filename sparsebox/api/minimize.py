@@ -154,9 +154,7 @@ def minimize(
     sizes = run.start(x0, None, x_scale, diff_step)
     box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
     fun, jac, hess = jax_derivatives.for_objective(fun, jac, hess, args, sizes)
-    rows = [
-        jax_derivatives.for_constraint(c, f"constraints[{k}]", sizes) for k, c in enumerate(rows)
-    ]
+    rows = jax_derivatives.for_constraints(rows, sizes)
     objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, sizes, run.monitor)
     if general:
         stacked = Constraints(rows, box, sizes, run.monitor)

@@ -132,7 +132,8 @@ def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     """Choose units for x, the constraints and f. Return None if the problem's own will do."""
     objective, small = program.objective, program.n <= MAX_FITTED_VARIABLES
-    hessian = objective.hessian(values.x, values.raw_g) if objective.second.exact else None
+    is_formed = objective.second.exact and not objective.has_root
+    hessian = objective.hessian(values.x, values.raw_g) if is_formed else None
     levels = _levels(program, values)
     derivatives = Derivatives.of(values.raw_g, hessian, values.raw_jacobian, levels)
     if sizes.units is not None:

@@ -9,6 +9,9 @@ Eliminating ds leaves
 H is the Hessian of the Lagrangian, J the constraints' Jacobian, B the barrier's diagonal, R the
 dual regularisation, and M the diagonal metric of the shift that corrects the inertia. `dual` and
 `primal` are the residuals of stationarity and of c(x) - s = 0.
+
+A part Q^T Q of H, as in a fit, enters as further equalities with Jacobian Q and R = I. Eliminating
+their multipliers would give Q^T Q back.
 """
 
 from functools import partial
@@ -27,7 +30,7 @@ from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import diagonal_of, scaled
 from sparsebox.sparse.padding import Unpadded
-from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
+from sparsebox.sparse.patterns import Assembly, Pattern, Stack, pattern_of
 from sparsebox_kernels.methods import kkt as kernels
 from sparsebox_kernels.vectors import max_abs
 
@@ -103,6 +106,7 @@ class KktSystem:
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
         self.layout = program.monitor.workspace.part("kkt", _KktLayout)
+        self._with_root = Stack()
 
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
@@ -113,6 +117,16 @@ class KktSystem:
         """
         factor = KktFactor(self, matrix, dual, primal, least_shift)
         return *factor.first_solution, factor
+
+    def with_root_as_rows(self, matrix: KktMatrix) -> KktMatrix:
+        if (root := matrix.hessian.root) is None:
+            return matrix
+        (m, n), k = matrix.jacobian.shape, root.shape[0]
+        return matrix._replace(
+            jacobian=self._with_root.of([(matrix.jacobian, 0, 0), (root, m, 0)], (m + k, n)),
+            barrier=np.pad(matrix.barrier, (0, k)),
+            regularisation=np.append(np.broadcast_to(matrix.regularisation, m), np.ones(k)),
+        )
 
     def allow_for_rank(self) -> bool:
         """Regularise the constraint rows from now on. Return False if they already were."""
@@ -127,11 +141,12 @@ class KktFactor:
         self, system: KktSystem, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float
     ) -> None:
         """Factor and solve once, since only a solve shows whether the matrix is singular."""
-        self._system, self._matrix = system, matrix
-        j = matrix.jacobian
+        self._system, self._matrix = system, system.with_root_as_rows(matrix)
+        matrix, j, self._m = self._matrix, self._matrix.jacobian, primal.size
+        system.correction.negatives, self._extra = j.shape[0], j.shape[0] - primal.size
         self._rows: tuple[Indices, Indices, Vector] = j.indptr, j.indices, j.data
         self._regularisation = one_or_each(matrix.regularisation)
-        self._slack_inverse, self._scale = np.empty(primal.size), np.empty(dual.size)
+        self._slack_inverse, self._scale = np.empty(j.shape[0]), np.empty(sum(j.shape))
         self.first_solution = self._expand(self._factor(dual, primal, least_shift), dual, primal)
 
     @property
@@ -154,7 +169,7 @@ class KktFactor:
         return Factor(lambda slopes, rtol: self._step(slopes), is_exact)
 
     def _step(self, slopes: Vector) -> Vector:
-        on_rows = np.zeros(self._slack_inverse.size)
+        on_rows = np.zeros(self._m)
         return self._expand(self._inverse(self._right_side(slopes, on_rows)), slopes, on_rows)[0]
 
     def _factor(self, dual: Vector, primal: Vector, least_shift: float) -> Vector:
@@ -174,7 +189,7 @@ class KktFactor:
         system.program.may_be_at_saddle = self.shift > 0 or not system.correction.knows_inertia
         if hessian.vectors is None or hessian.signs is None:
             return solution
-        vectors = self._scale * np.pad(hessian.vectors, ((0, 0), (0, primal.size)))
+        vectors = self._scale * np.pad(hessian.vectors, ((0, 0), (0, self._slack_inverse.size)))
         sparse_inverse = self._inverse
         update = _low_rank_update(vectors, hessian.signs, sparse_inverse)
         self._inverse = lambda b: update(sparse_inverse(b))
@@ -211,7 +226,7 @@ class KktFactor:
         h, pattern = matrix.hessian.sparse, system.layout.pattern
         is_regularised = (system.rank_deficient or system.is_steep) and not exact
         least = _RANK_REGULARISATION if is_regularised else _ZERO_PIVOT_OFFSET
-        diagonals = diagonal_of(h), matrix.barrier, system.movable
+        diagonals = diagonal_of(h), matrix.barrier, self._padded(system.movable)
         x, relaxed = one_or_each(matrix.x), self._regularisation
         added, data = np.empty(scale.size), np.empty(pattern.indices.size)
         results = self._slack_inverse, scale, added
@@ -221,15 +236,20 @@ class KktFactor:
         return pattern.matrix(data)
 
     def _right_side(self, dual: Vector, primal: Vector) -> Vector:
-        b = np.empty(dual.size)
+        dual, primal, b = self._padded(dual), self._padded(primal), np.empty(self._scale.size)
         kernels.eliminate_slacks(dual, primal, self._slack_inverse, self._scale, b)
         return b
 
     def _expand(self, solution: Vector, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
+        size, dual, primal = dual.size, self._padded(dual), self._padded(primal)
         dv, dy = np.empty(dual.size), np.empty(primal.size)
         parts = self._slack_inverse, self._scale, solution
         kernels.recover_slacks(*self._rows, self._regularisation, dual, primal, *parts, dv, dy)
-        return dv, dy
+        return dv[:size], dy[: self._m]
+
+    def _padded(self, v: Vector) -> Vector:
+        """Append zeros for the rows of the Hessian's root."""
+        return np.pad(v, (0, self._extra)) if self._extra else v
 
 
 def _low_rank_update(vectors: Dense, signs: Vector, inverse: Solve) -> Solve:

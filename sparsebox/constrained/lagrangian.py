@@ -20,11 +20,16 @@ from sparsebox_kernels.methods.kkt import lagrangian_gradient
 
 
 class Hessian(NamedTuple):
-    """The matrix `sparse + vectors^T diag(signs) vectors`."""
+    """The matrix `sparse + vectors^T diag(signs) vectors + root^T root`."""
 
     sparse: sp.csr_array
     vectors: Dense | None = None
     signs: Vector | None = None
+    root: sp.csr_array | None = None
+
+    def times(self, v: Vector) -> Vector:
+        """The product with a Hessian that has no `vectors`."""
+        return self.sparse @ v + (0.0 if self.root is None else self.root.T @ (self.root @ v))
 
 
 class Lagrangian:
@@ -42,15 +47,30 @@ class Lagrangian:
         self._stack = program.monitor.workspace.part("lagrangian", Stack)
         self._pattern: Pattern | None = None  # This is the pattern of the last sparse Hessian.
         self._last: Evaluation | None = None
+        self._of_fit, self._with_fit = Sparsifier(True), Stack()
+        self._root: sp.csr_array | None = None
 
     def at(self, values: Evaluation, y: Vector) -> Hessian:
+        program, hessian = self._program, self._formed(values, y)
+        if not program.objective.has_root:
+            return hessian
+        total = hessian.sparse
+        if not self._exact:  # Only the constraints' curvature has been estimated.
+            own = self._of_fit.of(program.objective.hessian(values.x, values.raw_g))
+            parts = [(total, 0, 0), (_times(program.weight, own), 0, 0)]
+            total = self._with_fit.of(parts, total.shape)
+            self._pattern = pattern_of(total)
+        self._root = _times(program.weight**0.5, program.objective.hessian_root(values.x))
+        return hessian._replace(sparse=total, root=self._root)
+
+    def _formed(self, values: Evaluation, y: Vector) -> Hessian:
         program = self._program
         if self._exact:
             if (total := self._exactly(values, y)) is not None and is_finite(total):
                 return Hessian(total)
         elif (estimate := self._estimate(values)).is_sparse or self._dense:
             program.monitor.nhev += 1
-            found = estimate.at(partial(self._gradient, y), values.x, gradient(values, y))
+            found = estimate.at(partial(self._gradient, y), values.x, self._slopes(values, y))
             if not isinstance(found, LinearOperator) and is_finite(total := self._sum([found], 1)):
                 return Hessian(total)
         return self._by_secants(values, y)
@@ -64,7 +84,8 @@ class Lagrangian:
         if self._exact and self._pattern is None:
             self.at(values, np.ones(values.c.size))
         pattern = self._pattern or self._diagonal
-        return Hessian(pattern.matrix(np.zeros(pattern.nnz)))
+        root = None if self._root is None else _times(0.0, self._root)
+        return Hessian(pattern.matrix(np.zeros(pattern.nnz)), root=root)
 
     @lazy
     def _memory(self) -> LimitedMemory:
@@ -106,7 +127,7 @@ class Lagrangian:
     def _by_secants(self, values: Evaluation, y: Vector) -> Hessian:
         last, memory, self._last = self._last, self._memory, values
         if last is not None and last is not values:
-            memory.learn(values.x - last.x, gradient(values, y) - gradient(last, y))
+            memory.learn(values.x - last.x, self._slopes(values, y) - self._slopes(last, y))
         diagonal = self._diagonal.matrix(np.full(values.x.size, memory.sigma))
         if not memory.signs.size:
             return Hessian(diagonal)
@@ -116,12 +137,24 @@ class Lagrangian:
         blocks = [(self._sparse[k].of(part), 0, 0) for k, part in enumerate(parts)]
         total = self._stack.of(blocks, parts[0].shape)
         self._pattern = pattern_of(total)
-        return total if factor == 1 else self._pattern.matrix(factor * total.data)
+        return _times(factor, total)
 
     def _gradient(self, y: Vector, x: Vector) -> Vector:
         program = self._program
+        if program.objective.has_root:
+            return self._slopes(program.at(x), y)
         slopes = program.weight * program.objective.gradient_at(x)
         return slopes - transposed_times(program.at(x).jacobian, y)
+
+    def _slopes(self, values: Evaluation, y: Vector) -> Vector:
+        """The gradient of the terms whose curvature is estimated. A fit gives its own."""
+        if self._program.objective.has_root:
+            return -transposed_times(values.jacobian, y)
+        return gradient(values, y)
+
+
+def _times(factor: float, matrix: sp.csr_array) -> sp.csr_array:
+    return matrix if factor == 1 else pattern_of(matrix).matrix(factor * matrix.data)
 
 
 def gradient(values: Evaluation, y: Vector, with_slacks: bool = False) -> Vector:

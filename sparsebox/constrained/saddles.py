@@ -125,7 +125,7 @@ def _negative_curvature(
         return None
 
     def product(dv: Vector) -> Vector:
-        return np.append(hessian.sparse @ dv[:n], no_rows) + barrier * dv
+        return np.append(hessian.times(dv[:n]), no_rows) + barrier * dv
 
     def along_constraints(slopes: Vector) -> Vector:
         return factor.solve(-slopes, no_rows)[0]
@@ -137,4 +137,4 @@ def _negative_curvature(
     if dv is None or not 0 < (reach := max_abs(dv[:n] / size[:n])) < np.inf:
         return None
     dx = dv[:n] / reach
-    return dx, dot(dx, hessian.sparse @ dx)
+    return dx, dot(dx, hessian.times(dx))

@@ -60,7 +60,7 @@ class Monitor:
         self.spared = 0.0  # Cheap iterations use up only a part of one in the default limit.
         self.start: Point | None = None
         self.best: Point | None = None
-        self.report, self._callback = Report(verbose, self.clock), callback
+        self.report, self.callback = Report(verbose, self.clock), callback
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
         self.best_before: Point | None = None  # as it was when the running stage began
@@ -156,8 +156,8 @@ class Monitor:
         self.stages.count("nit")
         self.offer(point, factor)
         self._record(point)
-        if self._callback is not None:
-            self._notify(self._callback, point)
+        if self.callback is not None:
+            self._notify(self.callback, point)
         self.check(may_succeed=may_succeed)
         if self.limits.ftol is not None and self.report.has_levelled(self.limits.ftol):
             raise Stop(Status.SMALL_PROGRESS)

@@ -59,6 +59,10 @@ class Loss:
         """The first and second derivatives of the cost by each entry of F."""
         return f, np.ones(f.size)
 
+    def weights(self, f: Vector, change: Vector) -> Vector:
+        """The curvature to assume in each entry of F, whose last step was `change`."""
+        return np.ones(f.size)
+
 
 class RobustLoss(Loss):
     def __init__(self, rho: Callable[[Vector], Any], scale: float) -> None:
@@ -80,6 +84,12 @@ class RobustLoss(Loss):
     def slopes(self, f: Vector) -> tuple[Vector, Vector]:
         _, slope, curvature = self._at(f)
         return slope * f, slope + 2 * curvature * (f / self._scale) ** 2
+
+    def weights(self, f: Vector, change: Vector) -> Vector:
+        """Pass from reweighted least squares, which is safe, to Newton's method as F settles."""
+        _, slope, curvature = self._at(f)
+        settled = np.maximum(f * f - np.abs(f * change), 0.0) / self._scale**2
+        return np.maximum(slope + 2 * curvature * settled, 0.0)
 
     def _at(self, f: Vector) -> Vector:
         values = np.asarray(self._rho((f / self._scale) ** 2), dtype=float)

@@ -45,7 +45,7 @@ class InertiaCorrection:
         negatives: int = 0,
         accuracy: Accuracy = FULL_ACCURACY,
     ) -> None:
-        self._algebra, self._role, self._negatives = algebra, role, negatives
+        self._algebra, self._role, self.negatives = algebra, role, negatives
         self._accuracy = accuracy
         self.shift = 0.0  # This is the shift of the last matrix that was factored.
         self._last_needed = 0.0
@@ -71,11 +71,11 @@ class InertiaCorrection:
             try:
                 matrix = shifted(self.shift)
                 inverse = self._algebra.factor_with_inertia(
-                    self._role, matrix, self._negatives, self._accuracy
+                    self._role, matrix, self.negatives, self._accuracy
                 )
                 x = inverse(b := right_side())
                 if not self.knows_inertia:
-                    _check_curvature(x, b, x.size - self._negatives)
+                    _check_curvature(x, b, x.size - self.negatives)
             except Singular as failure:
                 if isinstance(failure, WrongInertia) or not regularise():
                     self.shift = self._next_shift(least)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsebox.core.arrays import flattened, real_array, real_vector, unmasked
 from sparsebox.core.box import Box
@@ -29,6 +30,9 @@ from sparsebox.model.hessians import HessianSource
 
 
 class Objective:
+    # If true, the Hessian is `hessian` plus R^T R, with R from `hessian_root`.
+    has_root = False
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -92,6 +96,9 @@ class Objective:
     def hessian(self, x: Vector, gradient: Vector) -> Matrix:
         self._monitor.nhev += 1
         return self.second.at(x, gradient)
+
+    def hessian_root(self, x: Vector) -> sp.csr_array:
+        raise NotImplementedError
 
     def find_hessian_pattern(self, x: Vector, effort: Effort) -> bool:
         """Search for the Hessian's pattern, but only if the gradient is exact.

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+import scipy.sparse as sp
+
 from sparsebox.core.box import Box
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
@@ -33,6 +36,7 @@ class RescaledObjective:
         self.pool: ThreadPool = original.pool
         self.second: HessianSource = original.second
         self.differenced: bool = original.differenced
+        self.has_root: bool = original.has_root
 
     def value(self, z: Vector) -> tuple[float, Vector | None]:
         value, gradient = self._original.value(self._x * z)
@@ -47,6 +51,10 @@ class RescaledObjective:
     def hessian(self, z: Vector, gradient: Vector) -> Matrix:
         hessian = self._original.hessian(self._x * z, gradient / self._slope)
         return scaled(hessian, self._slope, self._x)
+
+    def hessian_root(self, z: Vector) -> sp.csr_array:
+        root = self._original.hessian_root(self._x * z)
+        return scaled(root, np.full(root.shape[0], self._f**-0.5), self._x)
 
     def find_hessian_pattern(self, z: Vector, effort: Effort) -> bool:
         return self._original.find_hessian_pattern(self._x * z, effort)

@@ -41,6 +41,10 @@ def for_objective(fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> tup
     return traced.value(), traced.gradient(), hess
 
 
+def for_constraints(given: list[Any], sizes: Sizes) -> list[Any]:
+    return [for_constraint(c, f"constraints[{k}]", sizes) for k, c in enumerate(given)]
+
+
 def for_constraint(given: Any, name: str, sizes: Sizes) -> Any:
     """Fill in a constraint's "jax" derivatives on a copy. Return any other constraint as it is."""
     if isinstance(given, Mapping) and is_asked(given.get("jac")):
@@ -158,7 +162,7 @@ def by_parameters(
         gradient, values = jax.grad(lagrangian, has_aux=True)(x, q, multipliers)
         return jax.numpy.concatenate([gradient, *values])
 
-    multipliers, owner = [y for _, y in rows], objective or forms[0]
+    multipliers, owner = [y for _, y in rows], objective or forms[-1]
     assert owner is not None
     return _products(owner, stationarity, x.size + sum(map(len, multipliers)), q, x, multipliers)
 

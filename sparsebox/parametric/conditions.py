@@ -8,7 +8,8 @@ the parameters. With J the Jacobian of the residuals F or the constraints c, and
     least squares                G = (J^T y, psi(F) - y)          K = [[H, J^T], [W J, -I]]
 
 H is the derivative of the first part of G by x. `side` is the nearest bound of each constraint,
-psi is the derivative of the loss, and the diagonal matrix W is the derivative of psi.
+psi is the derivative of the loss, and the diagonal matrix W is the derivative of psi. A fit's
+constraints add their rows and multipliers before those of its residuals.
 """
 
 from collections.abc import Callable
@@ -50,6 +51,7 @@ class Conditions:
     # residuals of the equations, which must stay zero as p moves.
     has_surplus_rows: bool = False
     has_constraints: bool = False  # Constraints may have linearly dependent gradients.
+    residuals: int = 0  # So many entries at the end of z belong to a fit, not to its constraints.
     is_noisy: bool = False  # This is true if G itself is computed by finite differences.
     # If given, this returns the conditions at another z, so that Newton steps can refine a
     # minimiser before it is differentiated.
@@ -65,7 +67,8 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
         np.abs(slopes),
     )
     errors = np.minimum(errors * np.minimum(gaps, 1.0), gaps)
-    scale = max(1.0, max_abs(np.ravel(result.jac))) if conditions.has_constraints else 1.0
+    name = "grad" if conditions.residuals else "jac"
+    scale = max(1.0, max_abs(np.ravel(result[name]))) if conditions.has_constraints else 1.0
     noise = (
         _DIFFERENCE_NOISE_RTOL * term_sizes(conditions.by_unknowns, z)[:n]
         if conditions.is_noisy
@@ -73,7 +76,8 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
     )
     allowed = _TOLERANCE_FACTOR * scale * max(result.tol, result.optimality)
     # A constraint that has a multiplier but is slack is not the one that the solve had.
-    slacks, y = np.abs(slacks), np.abs(z[n:])
+    m = z.size - n - conditions.residuals
+    slacks, y = np.abs(slacks[:m]), np.abs(z[n : n + m])
     is_slack = conditions.has_constraints and (np.min([slacks, y, slacks * y], 0) > allowed).any()
     if is_slack or (errors > allowed + noise).any():
         raise ValueError(
@@ -85,13 +89,18 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
 def saddle_matrix(
     hessian: sp.csr_array, jacobian: sp.csr_array, weights: Vector | None = None
 ) -> sp.csr_array:
-    """Assemble K for a minimisation or, if `weights` gives the diagonal of W, for least squares."""
+    """Assemble K for a minimisation or, if `weights` gives the diagonal of W, for least squares.
+
+    Rows of `jacobian` before those that `weights` covers are a fit's constraints.
+    """
     (m, n), h, j = jacobian.shape, pattern_of(hessian), pattern_of(jacobian)
     # Leave out stored zeros: a square J stores its whole diagonal, which would add fill.
     used = np.flatnonzero(jacobian.data)
     rows, columns, slopes, own = j.rows[used], j.indices[used], jacobian.data[used], np.arange(m)
     blocks = [(h.rows, h.indices), (columns, rows + n), (rows + n, columns), (own + n, own + n)]
-    lower = (slopes, np.zeros(m)) if weights is None else (weights[rows] * slopes, -np.ones(m))
+    weights = np.empty(0) if weights is None else weights
+    factors = np.append(np.ones(m - weights.size), weights)
+    lower = factors[rows] * slopes, np.where(own < m - weights.size, 0.0, -1.0)
     return Assembly(blocks, (n + m, n + m)).matrix(hessian.data, slopes, *lower)
 
 

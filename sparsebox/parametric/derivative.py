@@ -75,7 +75,7 @@ class Derivative(LinearOperator):
         self.active, self.active_rows = np.ones(size, bool), np.zeros(0, bool)
         self.active[self._index] = held[:n]
         if conditions.has_constraints:
-            self.active_rows = ~held[n:]
+            self.active_rows = ~held[n : held.size - conditions.residuals]
         self.weakly_active = self._index[weak[:n]]
         self.weakly_active_rows = np.flatnonzero(weak[n:])
 

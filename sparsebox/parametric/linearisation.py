@@ -55,7 +55,7 @@ class Linearisation:
     def equations(self, result: Result) -> Conditions:
         self.free, (function, f) = FreeVariables(self._box), self._function(result)
         free, x, box = self.free, self._x, self.free.box
-        jacobian = Submatrix(None, free.index).of(whole := self._jacobian(function, f))
+        jacobian = Submatrix(None, free.index).of(whole := self._jacobian(function, f, x))
         slopes, (m, n) = self._values_by_p(function, whole), jacobian.shape
 
         def residual(z: Vector) -> Vector:
@@ -77,58 +77,78 @@ class Linearisation:
 
     def complementarity(self, result: Result) -> Conditions:
         (function, f), x = self._function(result), self._x
-        jacobian = self._jacobian(function, f)
+        jacobian = self._jacobian(function, f, x)
         slopes = self._values_by_p(function, jacobian)
         return Conditions(x.size, x, self._box, function.value, jacobian, slopes)
 
     def fit(self, result: Result, loss: Loss) -> Conditions:
-        (function, f), x, n = self._function(result), self._x, self._x.size
-        (y, weights), noisy, traced = loss.slopes(f), not function.exact, self._family.traced
+        (function, f), n, traced = self._function(result), self._x.size, self._family.traced
+        rows, c, multipliers = self._constraints(result)
+        (sides, ranges), m = nearest_sides(c, rows.box), c.size
+        noisy = not (function.exact and all(block.exact for block in rows.blocks))
+        box = Box.stack(self._box, ranges, _unbounded(f.size))
 
-        def pulled(x: Vector, y: Vector) -> tuple[Vector, Vector]:
-            values = function.value(x)
-            return transposed_times(function.jacobian(x, values), y), values
+        def pulled(x: Vector, y: Vector) -> Vector:
+            values, c = function.value(x), rows.value(x)
+            pull = transposed_times(function.jacobian(x, values), y[m:])
+            pull += transposed_times(rows.jacobian(x, c), y[:m]) if m else 0.0
+            return np.concatenate([pull, c - sides, values])
 
         def residual(z: Vector) -> Vector:
-            gradient, values = pulled(z[:n], z[n:])
-            return np.append(gradient, loss.slopes(values)[0] - z[n:])
+            parts, values = np.split(pulled(z[:n], z[n:]), [n + m])
+            return np.append(parts, loss.slopes(values)[0] - z[n + m :])
 
-        jacobian = Sparsifier().of(self._jacobian(function, f))
-        if traced is not None:
-            hessian = traced.weighted_hessian()(x, y, self._q)
-            slopes = by_parameters(None, [(traced, y)], x, self._q)
-        else:
-            sizes = np.abs(f) + term_sizes(jacobian, x)
+        def at(z: Vector) -> Conditions:
+            x, y, f = z[:n], z[n:], function.value(z[:n])
+            jacobian, weights = Sparsifier().of(self._jacobian(function, f, x)), loss.slopes(f)[1]
+            if m:
+                parts = [(rows.jacobian(x, rows.value(x)), 0, 0), (jacobian, m, 0)]
+                jacobian = Stack().of(parts, (y.size, n))
+            sizes = np.abs(np.append(c, f)) + term_sizes(jacobian, x)
             pulls = abs(jacobian).T @ np.abs(y) + noisy * (np.abs(y) @ sizes) / typical_sizes(x)
-            hessian = self._by_x(lambda x: pulled(x, y)[0], x, noisy, pulls)
-            terms = np.append(pulls + term_sizes(hessian, x), sizes)
-            slopes = self._by_p(lambda: np.append(*pulled(x, y)), noisy, terms)
-        slopes = _with_rows_scaled(slopes, np.append(np.ones(n), weights))
-        matrix = saddle_matrix(Sparsifier(True).of(hessian), jacobian, weights)
-        box = Box.stack(self._box, _unbounded(f.size))
-        return Conditions(n, np.append(x, y), box, residual, matrix, slopes, is_noisy=noisy)
+            if traced is not None and not m:
+                hessian = traced.weighted_hessian()(x, y, self._q)
+            else:
+                hessian = self._by_x(lambda x: pulled(x, y)[:n], x, noisy, pulls)
+            if (slopes := self._traced_by_p(x, rows.split(y), y[m:])) is None:
+                terms = np.append(pulls + term_sizes(hessian, x), sizes)
+                slopes = self._by_p(lambda: pulled(x, y), noisy, terms)
+            slopes = _with_rows_scaled(slopes, np.append(np.ones(n + m), weights))
+            matrix = saddle_matrix(Sparsifier(True).of(hessian), jacobian, weights)
+            kind: dict[str, Any] = {
+                "has_constraints": m > 0,
+                "residuals": f.size,
+                "is_noisy": noisy,
+            }
+            return Conditions(n, z, box, residual, matrix, slopes, at=at if m else None, **kind)
+
+        return at(np.concatenate([self._x, ranges.project(multipliers), loss.slopes(f)[0]]))
+
+    def _constraints(self, result: Result) -> tuple[Constraints, Vector, Vector]:
+        """The constraints, with their values and multipliers, checked against the result."""
+        given = self._family.constraints_at(self._q)
+        rows = Constraints(given, self._box, self._sizes, self._monitor)
+        with self._blamed_on_p():
+            c = rows.value(self._x)
+        y = np.concatenate([np.empty(0), *result.get("multipliers", ())])
+        if y.size != c.size:
+            raise ValueError(
+                f"The result has {y.size} multipliers, but the constraints have {c.size} rows."
+            )
+        violation, reported = max_abs(rows.box.excess(c)), result.get("constr_violation", 0)
+        self._check_same(violation, reported, "violation", max_abs(c) + 1)
+        return rows, c, y
 
     def program(self, result: Result) -> Conditions:
         family, x, n, given = self._family, self._x, self._x.size, self._family.arguments
         setting = self._box, self._sizes, self._monitor
         second = given.get("hess"), given.get("hessp"), given.get("hess_sparsity")
         objective = Objective(family.fun, given.get("jac"), second, (self._q,), *setting)
-        rows = Constraints(family.constraints_at(self._q), *setting)
         with self._blamed_on_p():
-            value, c = objective.value(x)[0], rows.value(x)
-        y = np.concatenate([np.empty(0), *result.get("multipliers", ())])
-        if y.size != c.size:
-            raise ValueError(
-                f"The result has {y.size} multipliers, but the constraints have {c.size} rows."
-            )
+            value = objective.value(x)[0]
+        rows, c, y = self._constraints(result)
         noisy = not (objective.exact_gradient and all(block.exact for block in rows.blocks))
         self._check_same(value, result.fun, "fun")
-        self._check_same(
-            max_abs(rows.box.excess(c)),
-            result.get("constr_violation", 0),
-            "violation",
-            max_abs(c) + 1,
-        )
         sides, ranges = nearest_sides(c, rows.box)
         # The gradient's terms cancel at a solution, and a differenced one has the rounding of f.
         pulls = np.abs(objective.gradient_at(x)) + noisy * abs(value) / typical_sizes(x)
@@ -182,12 +202,16 @@ class Linearisation:
         hessian = Stack().of([(Sparsifier(True).of(part), 0, 0) for part in parts], parts[0].shape)
         return saddle_matrix(hessian, rows.jacobian(x, rows.value(x)))
 
-    def _traced_by_p(self, x: Vector, multipliers: list[Vector]) -> Matrix | None:
+    def _traced_by_p(
+        self, x: Vector, multipliers: list[Vector], of_fit: Vector | None = None
+    ) -> Matrix | None:
         """Return dG/dp from JAX, or None if a function that depends on p is not traced by JAX."""
         forms = [traced_rows(constraint) for constraint in self._family.constraints]
         if self._family.traced is None or any(varies and not form for varies, form in forms):
             return None
         blocks = [(form, y) for (_, form), y in zip(forms, multipliers, strict=True)]
+        if of_fit is not None:
+            return by_parameters(None, [*blocks, (self._family.traced, of_fit)], x, self._q)
         return by_parameters(self._family.traced, blocks, x, self._q)
 
     def _function(self, result: Result) -> tuple[VectorFunction, Vector]:
@@ -255,11 +279,11 @@ class Linearisation:
         found = refined_jacobian(gradient, x, self._box, noisy, pattern, "x", terms)
         return HessianReader("differenced hess", self._monitor).read(found, self._x.size)
 
-    def _jacobian(self, function: VectorFunction, f: Vector) -> Matrix:
+    def _jacobian(self, function: VectorFunction, f: Vector, x: Vector) -> Matrix:
         if function.exact or self._family.arguments.get("jac") == "cs":
-            return function.jacobian(self._x, f)
+            return function.jacobian(x, f)
         sparsity = self._family.arguments.get("jac_sparsity")
-        return refined_jacobian(function.value, self._x, self._box, False, sparsity)
+        return refined_jacobian(function.value, x, self._box, False, sparsity)
 
 
 def _unbounded(size: int) -> Box:

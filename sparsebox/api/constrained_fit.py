@@ -1,0 +1,65 @@
+"""Running a least-squares fit under general constraints."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sparsebox.api.bounded import active_mask
+from sparsebox.api.constrained import solve_constrained
+from sparsebox.api.run import Run
+from sparsebox.constrained.program import Program
+from sparsebox.core.box import Box
+from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
+from sparsebox.core.status import Stop
+from sparsebox.fitting.losses import Loss
+from sparsebox.fitting.squares import Squares
+from sparsebox.model.constraints import Constraints
+from sparsebox.model.function import VectorFunction
+from sparsebox.model.objective import released
+from sparsebox.modelling import jax_derivatives
+
+
+def solve_constrained_fit(
+    run: Run,
+    function: VectorFunction,
+    loss: Loss,
+    rows: list[Any],
+    box: Box,
+    sizes: Sizes,
+    method: str,
+    options: Any,
+) -> Result:
+    """Solve as `minimize` would, and give the result the field names of a fit."""
+    if method != "auto":
+        raise ValueError(f"method {method!r} takes bounds only. Use 'auto' with constraints.")
+    monitor, limits = run.monitor, run.monitor.limits
+    rows = jax_derivatives.for_constraints(rows, sizes)
+    squares = Squares(function, loss, box, sizes, monitor)
+    stacked, residual = Constraints(rows, box, sizes, monitor), squares.residual
+    program = Program(squares, stacked, box, monitor, run.algebra)
+
+    def as_fit(result: Result) -> Result:
+        f = residual.raw_value(np.ravel(result.x)).copy()
+        result.update(cost=result.fun, fun=f, grad=result.pop("jac"))
+        return result
+
+    if (callback := monitor.callback) is not None:
+        monitor.callback = lambda result: callback(as_fit(result))
+    # One evaluation is kept back, for the residuals at the answer.
+    monitor.limits = replace(limits, max_nfev=limits.max_nfev - 1)
+    with released(squares, stacked, program), np.errstate(all="ignore"):
+        result = solve_constrained(run, program, sizes, method, options)
+        x, jacobian = np.ravel(result.x), None
+        with suppress(Stop):
+            if np.isfinite(result.fun):
+                raw = residual.both_jacobians(x, f := residual.raw_value(x))[0]
+                if not isinstance(raw, LinearOperator):
+                    jacobian = loss.reported_jacobian(f, raw).copy()
+        monitor.best = None  # The limits hold only while there is a best point to end with.
+        as_fit(result).update(jac=jacobian, nfev=monitor.nfev, njev=monitor.njev)
+        result.active_mask = active_mask(result.x, -result.bound_multipliers, box)
+    return result
