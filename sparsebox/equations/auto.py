@@ -73,7 +73,7 @@ class _Stages:
             *continuations * (search.start.residual.size == search.start.z.size),
             variant("watchdog", self._whole, self._if_at("kink"), resumes=False),
             variant("averaged-newton", self._averaged, self._if_at("corner")),
-            search.runner("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT, resumes=False),
+            search.runner("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT),
         ]
 
     def _if_at(self, obstacle: str) -> Callable[[], float]:
@@ -109,4 +109,4 @@ class _Stages:
         return newton_homotopy(self._system, self._search.where_unfinished(self._search.inside))
 
     def _marquardt(self) -> Steps:
-        return self._search.marquardt(self._system.move_inside(self._search.best))
+        return self._search.marquardt(self._search.where_unfinished(self._search.inside))

@@ -176,7 +176,6 @@ def test_a_fast_flow_is_reached_from_rest():
 
     result = root(fun, np.zeros(side * side), tol=1e-10)
     assert np.abs(fun(result.x)).max() <= 1e-10
-    assert result.stages[-1]["method"] == "pseudo-transient"
 
 
 @pytest.mark.parametrize("one_way", [0, 5])
