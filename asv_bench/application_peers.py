@@ -104,6 +104,7 @@ def ipopt(model):
     """CasADi's Ipopt. As for sparsebox, the building of derivatives is not timed."""
     import casadi as ca
 
+    model = model.as_program() if hasattr(model, "as_program") else model
     program, sides = {"x": model.x, "f": model.f, "g": model.g}, model.sides
     settings = {"ipopt": IPOPT_OPTIONS, "print_time": False}
     solver = ca.nlpsol("peer", "ipopt", program, settings)

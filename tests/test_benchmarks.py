@@ -246,6 +246,8 @@ def skip_without(peer):
         ("portfolio", 100),
         ("network-lp", 6),
         ("spikes", 200),
+        ("monotone-curve", 300),
+        ("metered-flows", 8),
         ("mpc", 10),
         ("poisson-control", 8),
         ("lasso", 200),

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sparsebox
 
 from .cases import CASES, blurred_image, solve
-from .models import continua, economics, fitting, mapping, pde
+from .models import constrained_fits, continua, economics, fitting, mapping, pde
 
 SIZES = [10**4, 10**5, 10**6]
 TOO_SLOW_AT_1E6 = {
@@ -94,6 +94,16 @@ class Linear(Measures):
             return partial(sparsebox.lcp, blur, -observed)
         bounds = {"bounds": (0, 0.5)} if name == "lsq_linear" else {}
         return partial(getattr(sparsebox, name), blur, observed, tol=1e-6, **bounds)
+
+
+class ConstrainedFits(Measures):
+    params = ["monotone-curve", "metered-flows"], [1000, 100_000]
+    param_names = "model", "n"
+
+    def prepare(self, name, n):
+        if name == "monotone-curve":
+            return constrained_fits.monotone_curve(n).call()
+        return constrained_fits.metered_flows(isqrt(n // 2)).call()
 
 
 class Applications(Measures):

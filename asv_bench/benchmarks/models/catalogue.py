@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from . import (
     circuits,
     combustion,
+    constrained_fits,
     contact,
     continua,
     control,
@@ -68,6 +69,8 @@ APPLICATIONS = {
     "spikes": Application(fitting.spikes, 5000, "PIQP"),
     "bundle": Application(mapping.bundle_adjustment, 10_000, "SciPy trf"),
     "pose-graph": Application(mapping.pose_graph, 20_000),
+    "monotone-curve": Application(constrained_fits.monotone_curve, 100_000, "Ipopt"),
+    "metered-flows": Application(constrained_fits.metered_flows, 225, "Ipopt"),
     "logistic": Application(fitting.logistic_regression, 20_000, "SciPy L-BFGS-B"),
     "nmf": Application(fitting.matrix_factorisation, 2000, "SciPy L-BFGS-B"),
 }
