@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsebox.api.mcp import mcp
 from sparsebox.api.minimize import minimize
+from sparsebox.api.relaxation import relax_and_finish
 from sparsebox.api.root import root
 from sparsebox.api.run import check_warm_start
 from sparsebox.core.arrays import finite_vector
@@ -22,6 +23,7 @@ from sparsebox.modelling.products import Products
 from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
+_AUTO = None, "auto"
 # These fields of a result change sign when a maximisation is solved as the minimisation of -f.
 _SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
 # If `mcp` leaves a model's plain equation violated at a bound, it is run again without the bounds
@@ -188,7 +190,13 @@ def _as_products(statement: Statement, common: dict[str, Any]) -> Result:
     if (earlier := common.get("warm_start")) is not None:
         x = finite_vector(earlier["x"], "warm_start.x", statement.box.size)
         common = common | {"warm_start": products.warm_start(Result(earlier), x)}
-    return products.for_model(_as_program(products.statement(), common))
+    if earlier is None and statement.functions.has_objective and common.get("method") in _AUTO:
+        result = relax_and_finish(products, _as_program, common)
+    else:
+        result = _as_program(products.statement(), common)
+    if result.success and statement.functions.has_objective:
+        result.message += " The point is strongly stationary."
+    return products.for_model(result)
 
 
 def _errors(statement: Statement, x: Vector) -> Vector:

@@ -8,6 +8,7 @@ variable t_k >= 0, and the condition becomes (Fletcher and Leyffer 2004)
 The KKT conditions of this program are those of strong stationarity (Scheel and Scholtes 2000).
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.patterns import Assembly, Stack
+from sparsebox_kernels.vectors import max_abs
 
 
 class Products:
@@ -40,9 +42,11 @@ class Products:
             [(self._variables, t), (t, self._variables)], (self._size,) * 2
         )
         self._jacobian, self._objective_hessian, self._rows_hessian = Stack(), Stack(), Stack()
+        self.sense = -1.0 if model.maximise else 1.0
         self.is_linear = np.append(self._functions.is_linear, np.zeros(sides.size, bool))
 
-    def statement(self) -> Statement:
+    def statement(self, level: float = 0.0) -> Statement:
+        """The program with each product at most `level`."""
         model, zero = self._model, np.zeros(self._sides.size)
         assert model.partners is not None and model.partner_box is not None
         box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
@@ -53,9 +57,38 @@ class Products:
             np.where(paired, -width, model.row_box.lb),
             np.where(paired, width, model.row_box.ub),
         )
-        rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero))
+        rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero + level))
         duals = None if model.multipliers is None else np.append(model.multipliers, zero)
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
+
+    def largest(self, z: Vector) -> float:
+        return max_abs(self._gaps(z) * z[self._n :])
+
+    def nearer_sides(self, z: Vector) -> Mask:
+        """Mark the pairs in which a is nearer to zero than t."""
+        return self._gaps(z) < z[self._n :]
+
+    def branch(self, held: Mask) -> Statement:
+        """The program without products, with a = 0 where `held` and t = 0 elsewhere."""
+        free = self.statement(np.inf)
+        lb, ub, at = free.box.lb.copy(), free.box.ub.copy(), self._variables[held]
+        lb[at] = ub[at] = self._sides.bound[held]
+        ub[self._n :][~held] = 0.0
+        return replace(free, box=Box(lb, ub))
+
+    def for_branch(self, earlier: Result) -> Result:
+        own = earlier.multipliers[0][: self._m]
+        return Result(x=earlier.x, multipliers=[np.pad(own, (0, self._sides.size))])
+
+    def better_sides(self, solution: Result, held: Mask) -> Mask:
+        """Mark the pairs where both sides vanish, and f falls if the fixed one is let go."""
+        z, pulls = solution.x, self.sense * solution.bound_multipliers
+        fixed = np.where(held, self._sides.sign * pulls[self._variables], pulls[self._n :])
+        other = np.where(held, z[self._n :], self._gaps(z))
+        # A side is on its bound if its distance is below its multiplier, as in an interior method.
+        holding = -np.where(held, pulls[self._n :], self._sides.sign * pulls[self._variables])
+        vanishes = other <= np.maximum(holding, solution.tol)
+        return vanishes & (fixed > solution.tol * max(1.0, max_abs(solution.jac)))
 
     def per_variable(self, setting: Any, name: str) -> Any:
         """Extend an array such as `x_scale` to the new variables, which get its median entry."""
@@ -118,16 +151,15 @@ class Products:
         z, sides = self._extended(x), self._sides
         if not (len(earlier.get("multipliers", ())) and "bound_multipliers" in earlier):
             return Result(x=z)
-        sense = -1.0 if self._model.maximise else 1.0
         own = finite_vector(np.concatenate(earlier.multipliers), "warm_start.multipliers", self._m)
         product_terms = finite_vector(
             earlier.bound_multipliers, "warm_start.bound_multipliers", self._n
         )
         t, gaps = z[self._n :], self._gaps(x)
         on_x, on_t = product_terms[self._variables], own[sides.index]
-        wanted = sense * sides.sign * np.where(t > gaps, on_x, on_t)
+        wanted = self.sense * sides.sign * np.where(t > gaps, on_x, on_t)
         of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
-        return Result(earlier, x=z, multipliers=[np.append(own, sense * of_products)])
+        return Result(earlier, x=z, multipliers=[np.append(own, self.sense * of_products)])
 
     def _gaps(self, x: Vector) -> Vector:
         return self._sides.sign * (x[self._variables] - self._sides.bound)

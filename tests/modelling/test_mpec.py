@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from pyomo.mpec import Complementarity, complements
 from scipy.optimize import lsq_linear
 
-from sparsebox import read_nl
+from sparsebox import Status, read_nl
+from sparsebox.api.routes import _as_program
+from sparsebox.modelling.products import Products
 
 
 def solve(model):
@@ -107,3 +109,69 @@ def test_a_condition_whose_upper_bound_pyomo_loses_is_refused(tmp_path):
     m.pair = Complementarity(expr=complements(pyo.inequality(0, m.x, 1), m.y))
     with pytest.raises(ValueError, match="names no bound"):
         as_model(m, tmp_path)
+
+
+def either_or(n, start):
+    """Of x_i and y_i only one may be positive. Choosing y_i is always the better."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = (pyo.Var(range(n), bounds=(0, None), initialize=value) for value in start)
+    m.cost = pyo.Objective(expr=sum((m.x[i] - 1) ** 2 + (m.y[i] - 2) ** 2 for i in range(n)))
+    m.pairs = Complementarity(range(n), rule=lambda m, i: complements(m.x[i] >= 0, m.y[i] >= 0))
+    return m
+
+
+@pytest.mark.parametrize("n", [1, 200])
+def test_the_start_does_not_choose_the_branch(tmp_path, n):
+    result = as_model(either_or(n, (1.0, 0.0)), tmp_path).solve()
+    assert result.success and "strongly stationary" in result.message
+    assert result.fun == pytest.approx(n, rel=1e-6)
+
+
+def test_a_side_that_vanishes_is_exactly_zero():
+    m = either_or(5, (1.0, 1.0))
+    assert solve(m) == "optimal"
+    assert max(m.x[i].value for i in range(5)) < 1e-12
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_a_branch_that_ends_at_the_corner_shows_the_way_on(tmp_path, sense):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.cost = pyo.Objective(expr=int(sense) * ((m.x + 1) ** 2 + (m.y - 1) ** 2), sense=sense)
+    m.pair = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
+    products, costs = Products(as_model(m, tmp_path)._statement), {}
+    for held in np.array([[False], [True]]):
+        result = _as_program(products.branch(held), {})
+        costs[round(abs(result.fun), 4)] = products.better_sides(result, held).tolist()
+    assert costs == {2: [True], 1: [False]}
+
+
+def test_the_relaxed_solves_are_reported_as_one(tmp_path):
+    seen = []
+    result = as_model(either_or(5, (1.0, 0.0)), tmp_path).solve(
+        callback=lambda intermediate_result: seen.append(intermediate_result.nit)
+    )
+    assert seen == list(range(1, result.nit + 1))
+    assert len(result.history["fun"]) == result.nit + 1
+    assert (np.diff(result.history["nfev"]) >= 0).all()
+    assert sum(stage["nit"] for stage in result.stages) == result.nit
+
+
+def stop(x):
+    raise StopIteration
+
+
+@pytest.mark.parametrize(
+    ("limit", "status"),
+    [
+        *(({"maxiter": k}, Status.MAX_ITERATIONS) for k in (0, 3, 8)),
+        *(({"max_nfev": k}, Status.MAX_EVALUATIONS) for k in (1, 2, 3, 8)),
+        ({"max_time": 0}, Status.MAX_TIME),
+        ({"callback": stop}, Status.STOPPED_BY_CALLBACK),
+    ],
+)
+def test_a_limit_holds_for_all_levels_together(tmp_path, limit, status):
+    result = as_model(either_or(5, (1.0, 1.0)), tmp_path).solve(**limit)
+    assert result.status is status and not result.success
+    assert result.nit <= limit.get("maxiter", np.inf)
+    assert result.nfev <= limit.get("max_nfev", np.inf)

@@ -1,0 +1,145 @@
+"""Finding a good minimum of a program with complementarity conditions.
+
+Imposed from the first step, the products a t <= 0 tie a solve to the branch nearest its start. So
+they are first relaxed to a t <= level, for falling levels (Scholtes 2001). The sides that this
+picks are then fixed, which leaves an ordinary program and gives exact zeros.
+"""
+
+from collections.abc import Callable
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from sparsebox.api.scipy_names import adapt_callback
+from sparsebox.core.result import Result
+from sparsebox.core.status import MESSAGES, Status
+from sparsebox.modelling.products import Products
+from sparsebox.modelling.statement import Statement
+from sparsebox.verdict.certificate import MINIMUM_RTOL
+
+# Each level is a hundredth of the last. Finer steps took longer, and found no better minima.
+_LEVELS = 100.0 ** -np.arange(5)
+# A level only guides the next, so it is solved to a tenth of its size, within these tolerances.
+_LEVEL_TOLS = 1e-7, 1e-3
+# A level or a branch that takes more iterations than this is no guide.
+_GUIDE_MAXITER = 200
+_FINISH_MAXITER = 500  # After so many, the relaxation has led nowhere.
+_ENDINGS = Status.STOPPED_BY_CALLBACK, Status.INTERRUPTED, Status.MAX_TIME, Status.MAX_EVALUATIONS
+_COUNTS = "nit", "nfev", "njev", "nhev"
+
+Solve = Callable[[Statement, dict[str, Any]], Result]
+
+
+def relax_and_finish(products: Products, solve: Solve, common: dict[str, Any]) -> Result:
+    """Only a solve of the exact program gives the result, so its test of success is the usual."""
+    series, exact = _Series(solve, common), products.statement()
+    if (near := _tighten(products, series)) is not None:
+        near = _best_branch(products, series, near)
+        result = series.solve(exact, near, _FINISH_MAXITER)
+        if result.success or series.ending:
+            return series.total(result)
+    return series.total(series.solve(exact, None))
+
+
+def _tighten(products: Products, series: "_Series") -> Result | None:
+    """Return the last level's solution, or None if the path of relaxed solutions is lost."""
+    near = None
+    for level in takewhile(lambda _: not series.ending, _LEVELS):
+        result = series.guide(products.statement(level), near, np.clip(level / 10, *_LEVEL_TOLS))
+        # The last level is as degenerate as the exact program, and only has to pick the sides.
+        if not (result.success or series.ending or level == _LEVELS[-1]):
+            return None
+        near = Result(x=result.x, multipliers=result.multipliers)
+        if products.largest(result.x) <= _LEVELS[-1]:
+            break
+    return near
+
+
+def _best_branch(products: Products, series: "_Series", near: Result) -> Result:
+    """Solve on the nearest branch, and change sides where both vanish, while that lowers f."""
+    held, start, least = products.nearer_sides(near.x), near, np.inf
+    while not series.ending:
+        result = series.guide(products.branch(held), products.for_branch(start), series.tol)
+        if not (result.success and products.sense * result.fun < least):
+            break
+        least = products.sense * result.fun - MINIMUM_RTOL * abs(result.fun)
+        changes, start = products.better_sides(result, held), result
+        near = products.warm_start(own := products.for_model(Result(result)), own.x)
+        if not changes.any():
+            break
+        held = held ^ changes
+    return near
+
+
+class _Series:
+    """Solves that share the user's limits and callback, and are reported as one."""
+
+    def __init__(self, solve: Solve, common: dict[str, Any]) -> None:
+        self._solve, self._common, self.tol = solve, common, common.get("tol")
+        self._results: list[Result] = []
+
+    @property
+    def ending(self) -> Status | None:
+        """Why no more steps may be taken. One evaluation is kept back, for the exact program."""
+        if ended := [result.status for result in self._results if result.status in _ENDINGS]:
+            return ended[0]
+        if self._left("max_nfev", "nfev") <= 1:
+            return Status.MAX_EVALUATIONS
+        return Status.MAX_ITERATIONS if self._left("maxiter", "nit") <= 0 else None
+
+    def guide(self, statement: Statement, start: Result | None, tol: float | None) -> Result:
+        """Solve a program whose answer is only the next one's start."""
+        options = {**(self._common.get("options") or {}), "restarts": 0}
+        verbose = 2 * (self._common.get("verbose") == 2)
+        settings = {"tol": tol, "options": options, "verbose": verbose}
+        return self.solve(statement, start, _GUIDE_MAXITER, kept=1, **settings)
+
+    def solve(
+        self,
+        statement: Statement,
+        start: Result | None,
+        cap: int | None = None,
+        kept: int = 0,
+        **settings: Any,
+    ) -> Result:
+        maxiter = 0 if self.ending else min(cap or np.inf, self._left("maxiter", "nit"))
+        seconds = sum(result.timings["total"] for result in self._results)
+        settings |= {
+            "warm_start": start,
+            "maxiter": None if maxiter == np.inf else maxiter,
+            "max_nfev": max(self._left("max_nfev", "nfev") - kept, 1),
+            "max_time": max(self._limit("max_time") - seconds, 0.0),
+        }
+        if callable(callback := adapt_callback(self._common.get("callback"))):
+            settings["callback"] = lambda intermediate_result: callback(
+                self._counted(intermediate_result)
+            )
+        self._results.append(result := self._solve(statement, self._common | settings))
+        return result
+
+    def total(self, result: Result) -> Result:
+        parts, earlier = self._results, self._results[:-1]
+        if (ending := self.ending) and result.status is Status.MAX_ITERATIONS:
+            result.update(status=ending, message=MESSAGES[ending])
+        result.update({name: sum(part[name] for part in parts) for name in _COUNTS})
+        result.stages = [stage for part in parts for stage in part.stages]
+        result.method = "+".join(dict.fromkeys(s["method"] for s in result.stages)) or "auto"
+        result.timings = {k: sum(part.timings[k] for part in parts) for k in result.timings}
+        # Each solve starts where the last one ended, so that row of the history stands once.
+        rows = {k: [part.history[k][:-1] for part in earlier] for k in result.history}
+        history = {k: np.concatenate([*rows[k], result.history[k]]) for k in rows}
+        before = np.cumsum([0, *(part.nfev for part in earlier)])
+        sizes = [*map(len, rows["nfev"]), len(result.history["nfev"])]
+        result.history = history | {"nfev": history["nfev"] + np.repeat(before, sizes)}
+        return result
+
+    def _counted(self, snapshot: Result) -> Result:
+        snapshot.update({k: snapshot[k] + sum(r[k] for r in self._results) for k in _COUNTS})
+        return snapshot
+
+    def _limit(self, name: str) -> Any:
+        return np.inf if (limit := self._common.get(name)) is None else limit
+
+    def _left(self, limit: str, count: str) -> Any:
+        return self._limit(limit) - sum(result[count] for result in self._results)
