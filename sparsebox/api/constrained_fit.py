@@ -53,13 +53,15 @@ def solve_constrained_fit(
     monitor.limits = replace(limits, max_nfev=limits.max_nfev - 1)
     with released(squares, stacked, program), np.errstate(all="ignore"):
         result = solve_constrained(run, program, sizes, method, options)
-        x, jacobian = np.ravel(result.x), None
-        with suppress(Stop):
-            if np.isfinite(result.fun):
-                raw = residual.both_jacobians(x, f := residual.raw_value(x))[0]
-                if not isinstance(raw, LinearOperator):
-                    jacobian = loss.reported_jacobian(f, raw).copy()
-        monitor.best = None  # The limits hold only while there is a best point to end with.
-        as_fit(result).update(jac=jacobian, nfev=monitor.nfev, njev=monitor.njev)
+        # The limits hold only while there is a best point to end with.
+        best, monitor.best, monitor.limits = monitor.best, None, limits
+        as_fit(result).update(jac=None, nfev=monitor.nfev)
         result.active_mask = active_mask(result.x, -result.bound_multipliers, box)
+        monitor.best = best
+        with suppress(Stop):
+            if np.isfinite(result.cost):
+                raw = residual.both_jacobians(np.ravel(result.x), result.fun)[0]
+                if not isinstance(raw, LinearOperator):
+                    result.jac = loss.reported_jacobian(result.fun, raw).copy()
+        result.update(nfev=monitor.nfev, njev=monitor.njev)
     return result

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.api.run import read_limits
 from sparsebox.api.scipy_names import adapt_callback
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
@@ -78,6 +79,7 @@ class _Series:
     def __init__(self, solve: Solve, common: dict[str, Any]) -> None:
         self._solve, self._common, self.tol = solve, common, common.get("tol")
         self._results: list[Result] = []
+        self._limits = read_limits(*map(common.get, ("maxiter", "max_nfev", "max_time")))
 
     @property
     def ending(self) -> Status | None:
@@ -109,7 +111,7 @@ class _Series:
             "warm_start": start,
             "maxiter": None if maxiter == np.inf else maxiter,
             "max_nfev": max(self._left("max_nfev", "nfev") - kept, 1),
-            "max_time": max(self._limit("max_time") - seconds, 0.0),
+            "max_time": max(self._limits.max_time - seconds, 0.0),
         }
         if callable(callback := adapt_callback(self._common.get("callback"))):
             settings["callback"] = lambda intermediate_result: callback(
@@ -138,8 +140,5 @@ class _Series:
         snapshot.update({k: snapshot[k] + sum(r[k] for r in self._results) for k in _COUNTS})
         return snapshot
 
-    def _limit(self, name: str) -> Any:
-        return np.inf if (limit := self._common.get(name)) is None else limit
-
     def _left(self, limit: str, count: str) -> Any:
-        return self._limit(limit) - sum(result[count] for result in self._results)
+        return getattr(self._limits, limit) - sum(result[count] for result in self._results)

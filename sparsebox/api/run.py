@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,11 +61,9 @@ class Run:
         check_warm_start(warm_start)
         if verbose not in (0, 1, 2):
             raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
-        limits = Limits(
-            _limit("maxiter", default_maxiter if maxiter is None else maxiter, 0),
-            _limit("max_nfev", max_nfev, 1),
-            math.inf if max_time is None else check_number("max_time", max_time, 0),
-            None if ftol is None else check_number("ftol", ftol, 0),
+        limits = replace(
+            read_limits(default_maxiter if maxiter is None else maxiter, max_nfev, max_time),
+            ftol=None if ftol is None else check_number("ftol", ftol, 0),
             is_default=maxiter is None,
         )
         self.tol = None if tol is None else check_number("tol", tol, 0)
@@ -134,6 +133,11 @@ def _keep_temporaries_in_the_heap() -> None:
     on NumPy's temporaries until then can double the time of the user's function.
     """
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
+
+
+def read_limits(maxiter: Any = None, max_nfev: Any = None, max_time: Any = None) -> Limits:
+    seconds = math.inf if max_time is None else check_number("max_time", max_time, 0)
+    return Limits(_limit("maxiter", maxiter, 0), _limit("max_nfev", max_nfev, 1), seconds)
 
 
 def _limit(name: str, value: Any, minimum: int) -> float:

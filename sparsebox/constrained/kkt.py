@@ -103,6 +103,8 @@ class KktSystem:
         self.program, self.rank_deficient = program, False
         # If the rows are independent but ill-conditioned, regularisation only serves the inertia.
         self.is_steep = False
+        # Whether pivoting mended a fit's matrix that seemed singular. It is None until one does.
+        self.has_steep_root: bool | None = None
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
         self.layout = program.monitor.workspace.part("kkt", _KktLayout)
@@ -170,7 +172,13 @@ class KktFactor:
 
     def _step(self, slopes: Vector) -> Vector:
         on_rows = np.zeros(self._m)
-        return self._expand(self._inverse(self._right_side(slopes, on_rows)), slopes, on_rows)[0]
+        try:
+            solution = self._inverse(b := self._right_side(slopes, on_rows))
+        except Singular:
+            if (found := self._by_pivots_of_root(b, self.shift)) is None:
+                raise
+            solution = found
+        return self._expand(solution, slopes, on_rows)[0]
 
     def _factor(self, dual: Vector, primal: Vector, least_shift: float) -> Vector:
         """Factor the scaled matrix, and return the solution of the scaled system."""
@@ -186,6 +194,9 @@ class KktFactor:
         )
         if system.is_steep or (system.rank_deficient and not was_deficient):
             solution = self._without_regularisation(solution, self._right_side(dual, primal))
+        if self._extra and (system.has_steep_root or self.shift > least_shift):
+            found = self._by_pivots_of_root(self._right_side(dual, primal), least_shift)
+            solution = solution if found is None else found
         system.program.may_be_at_saddle = self.shift > 0 or not system.correction.knows_inertia
         if hessian.vectors is None or hessian.signs is None:
             return solution
@@ -207,16 +218,37 @@ class KktFactor:
         if not (system.is_steep or (matters and system.program.has_linear_rows)):
             return solution
         weights = np.where(np.arange(b.size) < n, _HESSIAN_WEIGHT**0.5, _HESSIAN_WEIGHT**-0.5)
-        matrix = scaled(self._scaled_matrix(self.shift, exact=True), weights, weights)
+        found = self._by_pivoting(weights, self.shift, b)
+        system.is_steep, system.rank_deficient = found is not None, found is None
+        return solution if found is None else found
+
+    def _by_pivots_of_root(self, b: Vector, shift: float) -> Vector | None:
+        """Solve again by pivoted LU if a fit is ill-conditioned rather than curved or singular.
+
+        Eliminating the residuals squares the condition number of Q. Weighting their diagonal down
+        makes the pivots come from Q instead. Q^T Q alone has the right inertia, so none is needed.
+        """
+        system, hessian = self._system, self._matrix.hessian
+        is_curved = hessian.sparse.data.any() or hessian.vectors is not None
+        if not self._extra or is_curved or system.has_steep_root is False:
+            return None
+        is_x = np.arange(b.size) < system.program.n
+        weights = np.where(is_x, _HESSIAN_WEIGHT**-0.5, _HESSIAN_WEIGHT**0.5)
+        if (found := self._by_pivoting(weights, shift, b)) is not None:
+            system.correction.shift = shift
+        system.has_steep_root = found is not None
+        return found
+
+    def _by_pivoting(self, weights: Vector, shift: float, b: Vector) -> Vector | None:
+        """Take the weighted matrix's LU factor for all solves, unless that is singular."""
+        matrix = scaled(self._scaled_matrix(shift, exact=True), weights, weights)
         try:
-            inverse = system.program.algebra.factor("steep", matrix, accuracy=_STEEP_ACCURACY)
+            inverse = self._system.program.algebra.factor("steep", matrix, accuracy=_STEEP_ACCURACY)
             # Dependent rows may meet the right side at hand, but not a random one.
             inverse(np.random.default_rng(0).uniform(-1, 1, b.size))
             solution = weights * inverse(weights * b)
         except Singular:
-            system.is_steep, system.rank_deficient = False, True
-            return solution
-        system.is_steep, system.rank_deficient = True, False
+            return None
         self._inverse = lambda b: weights * inverse(weights * b)
         return solution
 

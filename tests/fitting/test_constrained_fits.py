@@ -105,6 +105,32 @@ def test_a_residual_so_large_that_gauss_newton_steps_diverge(n):
     np.testing.assert_allclose(result.x, 0, atol=1e-5)
 
 
+def test_an_ill_conditioned_polynomial_fit():
+    t = np.linspace(0, 1, 100)
+    a, b = np.vander(t, 14), np.sin(9 * t) + 0.01 * np.random.default_rng(0).normal(size=100)
+    result = sparsebox.lsq_linear(a, b, constraints=LinearConstraint(a[:1], 0, 0))
+    assert result.success
+    assert result.cost == pytest.approx(np.linalg.lstsq(a[:, :-1], b)[1][0] / 2, rel=1e-5)
+
+
+def test_an_interrupt_in_the_last_jacobian_leaves_a_fits_result():
+    b, calls, last = noisy_step(6), [], None
+
+    def misfit(x):
+        calls.append(x)
+        if len(calls) == last:
+            raise KeyboardInterrupt
+        return x - b
+
+    last = sparsebox.least_squares(misfit, np.zeros(6), constraints=total(6)).nfev
+    calls.clear()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sparsebox.least_squares(misfit, np.zeros(6), constraints=total(6))
+    result = caught.value.result
+    np.testing.assert_array_equal(result.fun, result.x - b)
+    assert result.cost == pytest.approx(0.5 * result.fun @ result.fun)
+
+
 def test_constraints_that_cannot_hold():
     result = sparsebox.lsq_linear(np.eye(4), np.arange(4), (1, 2), constraints=total(4))
     assert result.status is Status.INFEASIBLE

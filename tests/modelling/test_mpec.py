@@ -175,3 +175,9 @@ def test_a_limit_holds_for_all_levels_together(tmp_path, limit, status):
     assert result.status is status and not result.success
     assert result.nit <= limit.get("maxiter", np.inf)
     assert result.nfev <= limit.get("max_nfev", np.inf)
+
+
+@pytest.mark.parametrize("name", ["maxiter", "max_nfev", "max_time"])
+def test_a_negative_limit_is_refused(tmp_path, name):
+    with pytest.raises(ValueError, match=name):
+        as_model(bilevel(), tmp_path).solve(**{name: -1})
