@@ -23,9 +23,8 @@ from sparsebox.verdict.certificate import MINIMUM_RTOL
 _LEVELS = 100.0 ** -np.arange(5)
 # A level only guides the next, so it is solved to a tenth of its size, within these tolerances.
 _LEVEL_TOLS = 1e-7, 1e-3
-# A level or a branch that takes more iterations than this is no guide.
-_GUIDE_MAXITER = 200
-_FINISH_MAXITER = 500  # After so many, the relaxation has led nowhere.
+# A program of the series that takes more iterations than this has led nowhere.
+_MAXITER = 500
 _ENDINGS = Status.STOPPED_BY_CALLBACK, Status.INTERRUPTED, Status.MAX_TIME, Status.MAX_EVALUATIONS
 _COUNTS = "nit", "nfev", "njev", "nhev"
 
@@ -37,7 +36,7 @@ def relax_and_finish(products: Products, solve: Solve, common: dict[str, Any]) -
     series, exact = _Series(solve, common), products.statement()
     if (near := _tighten(products, series)) is not None:
         near = _best_branch(products, series, near)
-        result = series.solve(exact, near, _FINISH_MAXITER)
+        result = series.solve(exact, near, _MAXITER)
         if result.success or series.ending:
             return series.total(result)
     return series.total(series.solve(exact, None))
@@ -95,7 +94,7 @@ class _Series:
         options = {**(self._common.get("options") or {}), "restarts": 0}
         verbose = 2 * (self._common.get("verbose") == 2)
         settings = {"tol": tol, "options": options, "verbose": verbose}
-        return self.solve(statement, start, _GUIDE_MAXITER, kept=1, **settings)
+        return self.solve(statement, start, _MAXITER, kept=1, **settings)
 
     def solve(
         self,
