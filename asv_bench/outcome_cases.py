@@ -48,6 +48,7 @@ PROGRAMS = {
 }
 # The application models that need no further package, each at a size that takes under a second.
 MODEL_SIZES = {
+    'monotone-curve': 300, 'metered-flows': 10,
     "porous-medium": 50, "diode": 30, "cavity": 33, "water-network": 2500, "pellet-3d": 24,
     "flame": 30, "stirred-cube": 8, "elastic-cube": 8, "american-basket": 20,
     "cahn-hilliard": 50, "granular-2d": 20, "retirement": 100, "spatial-prices": 30,
