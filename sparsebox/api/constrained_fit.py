@@ -1,11 +1,9 @@
 """Running a least-squares fit under general constraints."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.api.bounded import active_mask
 from sparsebox.api.constrained import solve_constrained
@@ -14,7 +12,6 @@ from sparsebox.constrained.program import Program
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
-from sparsebox.core.status import Stop
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.squares import Squares
 from sparsebox.model.constraints import Constraints
@@ -58,10 +55,7 @@ def solve_constrained_fit(
         as_fit(result).update(jac=None, nfev=monitor.nfev)
         result.active_mask = active_mask(result.x, -result.bound_multipliers, box)
         monitor.best = best
-        with suppress(Stop):
-            if np.isfinite(result.cost):
-                raw = residual.both_jacobians(np.ravel(result.x), result.fun)[0]
-                if not isinstance(raw, LinearOperator):
-                    result.jac = loss.reported_jacobian(result.fun, raw).copy()
+        if np.isfinite(result.cost):
+            result.jac = residual.reported_jacobian(np.ravel(result.x), result.fun)
         result.update(nfev=monitor.nfev, njev=monitor.njev)
     return result

@@ -14,8 +14,7 @@ The methods differ only in d, which a subclass of `Directions` supplies.
 
 import math
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -25,6 +24,7 @@ from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.box import NO_BOUND
+from sparsebox.core.schedule import finished
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Vector
 from sparsebox.search.path import Path
@@ -73,12 +73,12 @@ def projected_search(
     problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
 ) -> None:
     """Iterate until progress ends."""
-    deque(iterates(problem, point, directions, options), maxlen=0)
+    finished(iterates(problem, point, directions, options))
 
 
 def iterates(
     problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
-) -> Iterator[BoxPoint]:
+) -> Generator[BoxPoint, None, None]:
     p, stagnation = np.empty_like(point.x), ValueStagnation(problem, point, directions.stall_limit)
     while not stagnation.detected and point.free_gradient > 0:
         # The working set of step 5 was flagged when the point was evaluated.

@@ -14,7 +14,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.bounded import auto as minimisation
 from sparsebox.bounded.box_point import BoxPoint
@@ -24,7 +23,6 @@ from sparsebox.core.factor import Factor
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import NoOptions
 from sparsebox.core.sizes import Sizes
-from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.marquardt import descend
 from sparsebox.equations.root_system import RootSystem
@@ -89,13 +87,8 @@ class NonlinearLeastSquares(Fit):
         return self.residual.loss.residual(point.fun)
 
     def reported_jacobian(self) -> Matrix | None:
-        """Return a copy of J for the result, or None for an operator or if a limit is reached."""
-        with contextlib.suppress(Stop), np.errstate(all="ignore"):
-            if (point := self.best()).finite:
-                raw = self.residual.both_jacobians(point.x, point.fun)[0]
-                if not isinstance(raw, LinearOperator):
-                    return self.residual.loss.reported_jacobian(point.fun, raw).copy()
-        return None
+        point = self.best()
+        return self.residual.reported_jacobian(point.x, point.fun) if point.finite else None
 
     def remark(self) -> str:
         """Name the parameters whose change by their own size the residual would not show."""

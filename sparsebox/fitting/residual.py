@@ -1,12 +1,15 @@
 """A fit's residual and its sum of squares, each evaluated once for a point."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
+from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.fitting.losses import Loss, RobustLoss
 from sparsebox.model.function import VectorFunction
@@ -51,6 +54,13 @@ class CachedResidual:
         if self._slopes is not None and np.array_equal(self._slopes[0].x, x):
             return self._slopes[1:]
         return self._differentiate(_Value(x.copy(), raw, self.loss.residual(raw)))
+
+    def reported_jacobian(self, x: Vector, raw: Vector) -> Matrix | None:
+        """Return a copy of J for a result, or None for an operator or if a limit is reached."""
+        with suppress(Stop), np.errstate(all="ignore"):
+            if not isinstance(jacobian := self.both_jacobians(x, raw)[0], LinearOperator):
+                return self.loss.reported_jacobian(raw, jacobian).copy()
+        return None
 
     def _at(self, x: Vector) -> _Value:
         for known in self._values:

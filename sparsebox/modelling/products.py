@@ -83,10 +83,11 @@ class Products:
     def better_sides(self, solution: Result, held: Mask) -> Mask:
         """Mark the pairs where both sides vanish, and f falls if the fixed one is let go."""
         z, pulls = solution.x, self.sense * solution.bound_multipliers
-        fixed = np.where(held, self._sides.sign * pulls[self._variables], pulls[self._n :])
+        on_a, on_t = self._sides.sign * pulls[self._variables], pulls[self._n :]
+        fixed = np.where(held, on_a, on_t)
         other = np.where(held, z[self._n :], self._gaps(z))
         # A side is on its bound if its distance is below its multiplier, as in an interior method.
-        holding = -np.where(held, pulls[self._n :], self._sides.sign * pulls[self._variables])
+        holding = -np.where(held, on_t, on_a)
         vanishes = other <= np.maximum(holding, solution.tol)
         return vanishes & (fixed > solution.tol * max(1.0, max_abs(solution.jac)))
 
