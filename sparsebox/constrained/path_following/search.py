@@ -8,6 +8,8 @@ violation, second-order corrections are tried.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from sparsebox.constrained.path_following.barrier import Direction, Iterate, Primal, longest_step
 from sparsebox.constrained.path_following.directions import Directions
 from sparsebox.constrained.path_following.subproblem import Subproblem
@@ -68,7 +70,7 @@ def filter_search(
             return step
         # A direction with Mehrotra's or Gondzio's corrector need not descend, so search along
         # Newton's instead.
-        if not isinstance(direction.target, float):
+        if isinstance(direction.target, np.ndarray):
             return filter_search(subproblem, directions, at, directions.towards(mu))
         length /= 2
     return None
