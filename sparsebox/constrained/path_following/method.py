@@ -60,8 +60,8 @@ _MAX_WARM_SHORT_STEPS = 1
 # to within this * (|old f| + |new f| + sum of |the rule's terms|), which rounding may explain. A
 # convex quadratic program with adaptive mu needs no line search.
 _QUADRATIC_RTOL = 1e-8
-# A step length below this counts as short. The Hessian's shift is not lowered after such a step,
-# just as a trust region would not grow. Short steps also count towards abandoning a warm start.
+# A shorter step counts against a warm start. If the search cut it so far, and not a bound, the
+# Hessian's shift is not lowered, just as a trust region would not grow.
 _SHORT_STEP = 0.3
 
 
@@ -152,7 +152,8 @@ class _PathFollowing:
         # A Hessian shift or a lack of rank suggests degenerate constraints, since diverging
         # multipliers bring negative curvature. Either one turns the penalty on.
         self._is_degenerate |= shift > 0 or kkt.rank_deficient
-        self._least_shift = shift if step.length < _SHORT_STEP else 0.0
+        was_cut = step.length < _SHORT_STEP * min(1.0, step.direction.max_primal_step)
+        self._least_shift = shift if was_cut else 0.0
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
         self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
         return True

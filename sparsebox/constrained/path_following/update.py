@@ -57,8 +57,8 @@ MIN_CENTRING = 1e-3
 # In the free (adaptive) mode, a short step puts a lower limit on the next mu, to keep the iterate
 # off its bounds. That limit is at most this multiple of the current mu.
 _MAX_MU_INCREASE = 3.0
-# In the free (adaptive) mode, a short step puts a lower limit on the next mu. That limit is at most
-# this value, since a far larger mu would outweigh the scaled objective.
+# A raised mu must not outweigh the scaled objective. It stays below this, or below what f can
+# change across the box, for each bound.
 _MAX_RAISED_MU = 3.0
 
 
@@ -127,7 +127,10 @@ class BarrierUpdate:
     def _raised_mu(self, at: Iterate) -> float:
         subproblem = self._subproblem
         wanted = mu_for_residual(subproblem.residual(at.primal, at.y), at.y, at.w.size)
-        return min(wanted, _MAX_RAISED_MU, _MAX_MU_INCREASE * subproblem.mu)
+        box, slopes = subproblem.barrier.program.joint, np.abs(at.primal.values.g)
+        widths = np.nan_to_num((box.ub - box.lb)[: slopes.size], posinf=0.0)
+        limit = max(_MAX_RAISED_MU, dot(slopes, widths) / max(1, at.w.size))
+        return min(wanted, limit, _MAX_MU_INCREASE * subproblem.mu)
 
 
 def mu_for_residual(residual: Vector, y: Vector, bounds: int) -> float:
