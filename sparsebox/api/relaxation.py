@@ -1,12 +1,12 @@
 """Finding a good minimum of a program with complementarity conditions.
 
 Imposed from the first step, the products a t <= 0 tie a solve to the branch nearest its start. So
-they are first relaxed to a t <= level, for falling levels (Scholtes 2001). The sides that this
-picks are then fixed, which leaves an ordinary program and gives exact zeros.
+two routes approach them gradually, and race: a t <= level for falling levels (Scholtes 2001), and a
+growing penalty on their sum (Leyffer, Lopez-Calva and Nocedal 2006). The sides that a route picks
+are then fixed, which leaves an ordinary program and gives exact zeros.
 """
 
-from collections.abc import Callable
-from itertools import takewhile
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,37 +23,64 @@ from sparsebox.verdict.certificate import MINIMUM_RTOL
 _LEVELS = 100.0 ** -np.arange(5)
 # A level only guides the next, so it is solved to a tenth of its size, within these tolerances.
 _LEVEL_TOLS = 1e-7, 1e-3
+# The penalty's weights, over the size of f's gradient at the start.
+_WEIGHTS = 100.0 ** np.arange(4)
+_PENALTY_TOL = 1e-5  # Its answer need only pick the sides.
+# The relaxation finds the better minima, so it starts this many iterations ahead.
+_HEAD_START = 500
 # A program of the series that takes more iterations than this has led nowhere.
 _MAXITER = 500
 _ENDINGS = Status.STOPPED_BY_CALLBACK, Status.INTERRUPTED, Status.MAX_TIME, Status.MAX_EVALUATIONS
 _COUNTS = "nit", "nfev", "njev", "nhev"
 
 Solve = Callable[[Statement, dict[str, Any]], Result]
+# A route yields None after each program, and last its point, if that is near enough to a branch.
+Route = Iterator[Result | None]
 
 
 def relax_and_finish(products: Products, solve: Solve, common: dict[str, Any]) -> Result:
     """Only a solve of the exact program gives the result, so its test of success is the usual."""
     series, exact = _Series(solve, common), products.statement()
-    if (near := _tighten(products, series)) is not None:
-        near = _best_branch(products, series, near)
-        result = series.solve(exact, near, _MAXITER)
-        if result.success or series.ending:
-            return series.total(result)
-    return series.total(series.solve(exact, None))
+    spent = {_tighten(products, series): 0, _penalise(products, series): _HEAD_START}
+    while spent and not series.ending:
+        route, before = min(spent, key=spent.__getitem__), series.nit
+        try:
+            near = next(route)
+        except StopIteration:
+            del spent[route]
+            continue
+        if near is not None:
+            result = series.solve(exact, _best_branch(products, series, near), _MAXITER)
+            if result.success or series.ending:
+                return series.total(result)
+        spent[route] += series.nit - before
+    return series.total(series.solve(exact, series.last_point if series.ending else None))
 
 
-def _tighten(products: Products, series: "_Series") -> Result | None:
-    """Return the last level's solution, or None if the path of relaxed solutions is lost."""
+def _tighten(products: Products, series: "_Series") -> Route:
     near = None
-    for level in takewhile(lambda _: not series.ending, _LEVELS):
+    for level in _LEVELS:
         result = series.guide(products.statement(level), near, np.clip(level / 10, *_LEVEL_TOLS))
+        near = series.last_point
         # The last level is as degenerate as the exact program, and only has to pick the sides.
-        if not (result.success or series.ending or level == _LEVELS[-1]):
-            return None
-        near = Result(x=result.x, multipliers=result.multipliers)
-        if products.largest(result.x) <= _LEVELS[-1]:
+        if level == _LEVELS[-1] or (result.success and products.largest(near.x) <= _LEVELS[-1]):
             break
-    return near
+        if not result.success:
+            return
+        yield None
+    yield near
+
+
+def _penalise(products: Products, series: "_Series") -> Route:
+    """A weight that is too small may leave f unbounded, so a failure only passes on to the next."""
+    near, least, size = None, np.inf, max(1.0, products.first_slope())
+    for weight in size * _WEIGHTS:
+        if series.guide(products.penalised(weight), near, _PENALTY_TOL).success:
+            near, before, least = series.last_point, least, products.largest(series.last_point.x)
+            if not _PENALTY_TOL < least < before / 2:
+                break
+        yield None
+    yield near
 
 
 def _best_branch(products: Products, series: "_Series", near: Result) -> Result:
@@ -88,6 +115,14 @@ class _Series:
         if self._left("max_nfev", "nfev") <= 1:
             return Status.MAX_EVALUATIONS
         return Status.MAX_ITERATIONS if self._left("maxiter", "nit") <= 0 else None
+
+    @property
+    def nit(self) -> int:
+        return sum(result.nit for result in self._results)
+
+    @property
+    def last_point(self) -> Result | None:
+        return next((Result(x=r.x, multipliers=r.multipliers) for r in self._results[::-1]), None)
 
     def guide(self, statement: Statement, start: Result | None, tol: float | None) -> Result:
         """Solve a program whose answer is only the next one's start."""

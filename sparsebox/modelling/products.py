@@ -8,6 +8,7 @@ variable t_k >= 0, and the condition becomes (Fletcher and Leyffer 2004)
 The KKT conditions of this program are those of strong stationarity (Scheel and Scholtes 2000).
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +22,14 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.patterns import Assembly, Stack
-from sparsebox_kernels.vectors import max_abs
+from sparsebox_kernels.vectors import dot, max_abs
 
 
 class Products:
     """The `Functions` of the program in z = (x, t). The rows a_k t_k follow the model's own."""
 
     has_objective = True
+    _penalty = 0.0  # the products' weight in the objective
 
     def __init__(self, model: Statement) -> None:
         assert model.partners is not None and model.partner_box is not None
@@ -60,6 +62,17 @@ class Products:
         rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero + level))
         duals = None if model.multipliers is None else np.append(model.multipliers, zero)
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
+
+    def penalised(self, weight: float) -> Statement:
+        """The program with the products unlimited, and `weight` times their sum in its objective."""
+        twin = copy(self)
+        twin._penalty = self.sense * weight
+        return twin.statement(np.inf)
+
+    def first_slope(self) -> float:
+        """The size of f's gradient at the start, or zero if that is not finite."""
+        gradient = self._functions.gradient(self._model.box.project(self._model.x0))
+        return float(np.nan_to_num(max_abs(gradient), posinf=0.0))
 
     def largest(self, z: Vector) -> float:
         return max_abs(self._gaps(z) * z[self._n :])
@@ -99,14 +112,17 @@ class Products:
         return np.append(own, np.full(self._sides.size, np.median(own)))
 
     def objective(self, z: Vector) -> float:
-        return self._functions.objective(z[: self._n])
+        own = self._functions.objective(z[: self._n])
+        return own + self._penalty * dot(self._gaps(z), z[self._n :])
 
     def gradient(self, z: Vector) -> Vector:
-        return np.pad(self._functions.gradient(z[: self._n]), (0, self._sides.size))
+        x, t = z[: self._n], self._penalty * z[self._n :]
+        on_x = np.bincount(self._variables, self._sides.sign * t, x.size)
+        return np.append(self._functions.gradient(x) + on_x, self._penalty * self._gaps(x))
 
     def objective_hessian(self, z: Vector) -> sp.csr_array:
         own = self._functions.objective_hessian(z[: self._n])
-        return self._objective_hessian.of([(own, 0, 0)], (z.size, z.size))
+        return self._with_products(self._objective_hessian, own, self._penalty)
 
     def rows(self, z: Vector) -> Vector:
         x, t = z[: self._n], z[self._n :]
@@ -119,9 +135,7 @@ class Products:
 
     def rows_hessian(self, z: Vector, weights: Vector) -> sp.csr_array:
         own = self._functions.rows_hessian(z[: self._n], weights[: self._m])
-        curvatures = self._sides.sign * weights[self._m :]
-        new = self._new_curvatures.matrix(curvatures, curvatures)
-        return self._rows_hessian.of([(own, 0, 0), (new, 0, 0)], new.shape)
+        return self._with_products(self._rows_hessian, own, weights[self._m :])
 
     def nonlinear_variables(self) -> Mask:
         nonlinear = np.ones(self._size, bool)
@@ -161,6 +175,11 @@ class Products:
         wanted = self.sense * sides.sign * np.where(t > gaps, on_x, on_t)
         of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
         return Result(earlier, x=z, multipliers=[np.append(own, self.sense * of_products)])
+
+    def _with_products(self, stack: Stack, own: sp.csr_array, weights: Any) -> sp.csr_array:
+        curvatures = self._sides.sign * weights
+        new = self._new_curvatures.matrix(curvatures, curvatures)
+        return stack.of([(own, 0, 0), (new, 0, 0)], new.shape)
 
     def _gaps(self, x: Vector) -> Vector:
         return self._sides.sign * (x[self._variables] - self._sides.bound)

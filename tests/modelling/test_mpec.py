@@ -8,6 +8,7 @@ from pyomo.mpec import Complementarity, complements
 from scipy.optimize import lsq_linear
 
 from sparsebox import Status, read_nl
+from sparsebox.api import relaxation
 from sparsebox.api.routes import _as_program
 from sparsebox.modelling.products import Products
 
@@ -181,3 +182,20 @@ def test_a_limit_holds_for_all_levels_together(tmp_path, limit, status):
 def test_a_negative_limit_is_refused(tmp_path, name):
     with pytest.raises(ValueError, match=name):
         as_model(bilevel(), tmp_path).solve(**{name: -1})
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_the_penalty_finds_the_minimum_where_the_relaxation_is_lost(tmp_path, monkeypatch, sense):
+    monkeypatch.setattr(relaxation, "_tighten", lambda products, series: iter(()))
+    m = either_or(20, (1.0, 1.0))
+    m.cost.expr, m.cost.sense = int(sense) * m.cost.expr, sense
+    result = as_model(m, tmp_path).solve()
+    assert result.success and result.fun == pytest.approx(20 * int(sense), rel=1e-6)
+
+
+def test_the_penalised_objective_has_the_derivatives_it_claims(tmp_path):
+    statement = Products(as_model(bilevel(), tmp_path)._statement).penalised(7.0)
+    f, rng = statement.functions, np.random.default_rng(0)
+    z, d = rng.uniform(1, 2, (2, statement.box.size))
+    assert (f.objective(z + d) - f.objective(z - d)) / 2 == pytest.approx(f.gradient(z) @ d)
+    assert_allclose(f.gradient(z + d) - f.gradient(z), f.objective_hessian(z) @ d, atol=1e-10)
