@@ -21,11 +21,10 @@ def main(nodes=2000, steps=500):
     payoff = np.maximum(STRIKE - spot, 0)
 
     # Each step starts from the last one's answer, and all share one analysis of the matrix.
-    solver, result, value, iterations = sparsebox.LinearSolver(), None, payoff, 0
+    solver = sparsebox.Solver(sparsebox.lcp, matrix, -payoff, bounds=(payoff, None))
+    result, value, iterations = None, payoff, 0
     for _ in range(steps):
-        result = sparsebox.lcp(
-            matrix, -value, bounds=(payoff, None), warm_start=result, linear_solver=solver
-        )
+        result = solver.solve(q=-value, warm_start=result)
         if not result.success:
             sys.exit(result.message)
         value, iterations = result.x, iterations + result.nit

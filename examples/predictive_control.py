@@ -1,40 +1,53 @@
-"""Predictive control of Van der Pol's oscillator, in CasADi. Usage: predictive_control.py [times]
+"""Predictive control of Van der Pol's oscillator. Usage: predictive_control.py [times]
 
-One model serves every solve: the measured state is its parameter, and each plan starts the next.
+One `Solver` serves every solve: bounds pin the measured state, and each plan starts the next.
+JAX finds the derivatives, and compiles them once.
 """
 
 import sys
 
-import casadi
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sparsebox
 
+jax.config.update("jax_enable_x64", True)
 HORIZON, STEP = 200, 0.025
 
 
-def controller():
-    measured = casadi.SX.sym("measured", 2)
-    plan = casadi.SX.sym("plan", 3, HORIZON)  # each column: a force, and the state that follows
-    force, after = plan[0, :], plan[1:, :]
-    before = casadi.horzcat(measured, after[:, :-1])
-    place, speed = casadi.vertsplit((before + after) / 2)
-    rate = casadi.vertcat(speed, (1 - place**2) * speed - place + force)
-    nlp = {"x": plan, "p": measured, "f": casadi.sumsqr(plan), "g": after - before - STEP * rate}
-    limits = np.tile([0.75, np.inf, np.inf], HORIZON)
-    return sparsebox.from_casadi(nlp, p=[1, 0], lbx=-limits, ubx=limits, lbg=0, ubg=0)
+def dynamics(plan):
+    """Each row of the plan holds a place, a speed, and the force that follows."""
+    place, speed, _ = (plan[:-1] + plan[1:]).T / 2
+    rate = jnp.stack([speed, (1 - place**2) * speed - place + plan[:-1, 2]], axis=1)
+    return (plan[1:, :2] - plan[:-1, :2] - STEP * rate).ravel()
+
+
+def bounds_at(state):
+    ub = np.tile([np.inf, np.inf, 0.75], (HORIZON + 1, 1))
+    lb = -ub
+    lb[0, :2] = ub[0, :2] = state
+    return sparsebox.Bounds(lb, ub)
 
 
 def main(times=30):
-    rng, model, cold, warm = np.random.default_rng(0), controller(), [], []
-    result = model.solve()
+    solver = sparsebox.Solver(
+        sparsebox.minimize,
+        lambda plan: jnp.sum(plan**2),
+        np.zeros((HORIZON + 1, 3)),
+        jac="jax",
+        hess="jax",
+        constraints=sparsebox.NonlinearConstraint(dynamics, 0, 0, jac="jax", hess="jax"),
+    )
+    rng, cold, warm = np.random.default_rng(0), [], []
+    result = solver.solve(bounds=bounds_at([1, 0]))
     for _ in range(times):
-        state = result.x[1:3] + 0.002 * rng.standard_normal(2)  # one step on, and disturbed
-        result = model.solve(p=state, warm_start=result)
+        state = result.x[1, :2] + 0.002 * rng.standard_normal(2)  # one step on, and disturbed
+        result = solver.solve(bounds=bounds_at(state), warm_start=result)
         if not result.success:
             sys.exit(result.message)
         warm.append(result.nit)
-        cold.append(model.solve(p=state).nit)
+        cold.append(solver.solve(bounds=bounds_at(state)).nit)
     print(f"Iterations a solve: {np.mean(warm):.1f} warm, {np.mean(cold):.1f} cold")
 
 

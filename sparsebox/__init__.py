@@ -17,6 +17,7 @@ from sparsebox.api.model import Model, from_casadi, read_nl
 from sparsebox.api.root import root
 from sparsebox.api.scipy_method import scipy_method
 from sparsebox.api.sensitivity import sensitivity
+from sparsebox.api.solver import Solver
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.linalg.solver import LinearSolver
@@ -29,6 +30,7 @@ __all__ = [
     "Model",
     "NonlinearConstraint",
     "Result",
+    "Solver",
     "Status",
     "check_derivatives",
     "differentiable",

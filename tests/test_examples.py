@@ -15,7 +15,7 @@ PAGES = [
 ]
 
 NEEDS = {
-    "predictive_control": "casadi",
+    "predictive_control": "asdex",
     "inverse_obstacle": "asdex",
     "with_jax": "asdex",
     "with_pyamg": "pyamg",

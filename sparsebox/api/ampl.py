@@ -11,8 +11,10 @@ import numpy as np
 from sparsebox import __version__
 from sparsebox.api.routes import continuation_settings, solve_statement
 from sparsebox.core.interrupts import public
+from sparsebox.core.parts import OfValues
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
+from sparsebox.linalg.solver import LinearSolver
 from sparsebox.modelling.keywords import read_settings
 from sparsebox.modelling.nl import NlFile, Suffixes, read_statement
 from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, broken_limit, scaling_factors
@@ -40,11 +42,13 @@ def solve_file(
     wants_sol: bool,
     warn: Callable[[str], None],
     silent: bool = False,
+    kept: LinearSolver | None = None,
 ) -> tuple[Result, dict[str, Any]]:
     """Solve an .nl file, and return the result and the settings that were read.
 
     A refused model or option raises an error that gives the reason. If `wants_sol`, a .sol file
-    beside the model reports the outcome, even if that is a refusal.
+    beside the model reports the outcome, even if that is a refusal. `kept` carries the analysis
+    from one file to the next.
     """
     header, answer = None, path.with_suffix(".sol")
     try:
@@ -59,7 +63,11 @@ def solve_file(
         statement = _as_asked(statement, suffixes, settings)
         with np.errstate(all="ignore"):
             scaled = Scaled(statement, scaling_factors(statement, suffixes, settings))
-        result, code = _solve(solved := scaled.statement(), settings)
+        lasting = {}
+        if kept is not None and settings.get("linear_solver", "auto") == "auto":
+            kept._forget(OfValues)  # The last file may have held another model.
+            lasting = {"linear_solver": kept}
+        result, code = _solve(solved := scaled.statement(), settings | lasting)
         if not (result.success or solved is statement):
             result.message += " The figures are those of the scaled model."
     except (ValueError, OSError, MemoryError) as error:

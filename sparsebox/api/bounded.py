@@ -20,7 +20,6 @@ from sparsebox.bounded.projected_newton import projected_newton
 from sparsebox.bounded.saddles import lower_point
 from sparsebox.bounded.ubopt import UboptOptions, ubopt
 from sparsebox.core.box import Box
-from sparsebox.core.options import parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
@@ -47,10 +46,13 @@ _NEWTON_METHODS = projected_newton, affine_newton, projected_interior
 
 
 def solve_bounded(
-    run: Run, problem: Minimisation, sizes: Sizes, name: str, method: Method, options: Any
+    run: Run,
+    problem: Minimisation,
+    sizes: Sizes,
+    name: str,
+    solver: Callable[..., None],
+    options: Any,
 ) -> Result:
-    solver, kind = method
-    settings: Any = parse_options(kind, options)
     if solver in _NEWTON_METHODS and not problem.objective.second.may_difference:
         raise ValueError(f"method {name!r} needs a Hessian, which hess='limited-memory' forbids.")
     if solver is auto and problem.objective.second.available:
@@ -59,19 +61,24 @@ def solve_bounded(
     course = (AutoCourse if solver is auto else BoxCourse)(
         problem, sizes, is_warm=run.warm_start is not None
     )
-    result = run.solve(course, name, partial(solver, problem, options=settings))
-    if isinstance(settings, AffineNewtonOptions):
-        result.degenerate = np.flatnonzero(degenerate(problem.best(), settings))
+    result = run.solve(course, name, partial(solver, problem, options=options))
+    if isinstance(options, AffineNewtonOptions):
+        result.degenerate = np.flatnonzero(degenerate(problem.best(), options))
     return result
 
 
 def solve_fit(
-    run: Run, problem: Minimisation, sizes: Sizes, name: str, method: Method, options: Any
+    run: Run,
+    problem: Minimisation,
+    sizes: Sizes,
+    name: str,
+    solver: Callable[..., None],
+    options: Any,
 ) -> Result:
     """Call `solve_bounded`, and give the result the field names of SciPy's least squares."""
     assert isinstance(problem.objective, Objective)
     with released(problem.objective, problem):
-        result = solve_bounded(run, problem, sizes, name, method, options)
+        result = solve_bounded(run, problem, sizes, name, solver, options)
         result.update(cost=problem.best().value, grad=result.pop("jac"))
         result.active_mask = active_mask(result.x, result.grad, problem.box)
         if isinstance(problem, NonlinearLeastSquares):

@@ -10,7 +10,7 @@ from sparsebox.constrained.course import ProgramCourse
 from sparsebox.constrained.feasible.phase_one import feasible_interior
 from sparsebox.constrained.program import Program
 from sparsebox.constrained.shifted.method import ShiftedOptions, shifted_interior
-from sparsebox.core.options import NoOptions, parse_options
+from sparsebox.core.options import NoOptions
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
@@ -24,8 +24,6 @@ METHODS: dict[str, tuple[Callable[..., Status], type]] = {
 
 
 def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, options: Any) -> Result:
-    solver, kind = METHODS[name]
-    settings: Any = parse_options(kind, options)
     if run.algebra.requested == "krylov" or run.algebra.insists_on_multigrid:
         iterative = "krylov" if run.algebra.requested == "krylov" else "multigrid"
         raise ValueError(
@@ -38,4 +36,4 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
         )
     program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
     course = (MinimumCourse if name == "auto" else ProgramCourse)(program, sizes, run.warm_start)
-    return run.solve(course, name, partial(solver, program, options=settings))
+    return run.solve(course, name, partial(METHODS[name][0], program, options=options))

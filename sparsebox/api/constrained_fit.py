@@ -1,23 +1,33 @@
 """Running a least-squares fit under general constraints."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparsebox.api.bounded import active_mask
+from sparsebox.api.bounded import Method, active_mask
 from sparsebox.api.constrained import solve_constrained
 from sparsebox.api.run import Run
 from sparsebox.constrained.program import Program
 from sparsebox.core.box import Box
+from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
+from sparsebox.equations.auto import AutoOptions
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.squares import Squares
 from sparsebox.model.constraints import Constraints
 from sparsebox.model.function import VectorFunction
 from sparsebox.model.objective import released
-from sparsebox.modelling import jax_derivatives
+
+
+def fit_options(methods: Mapping[str, Method], given: Any, is_constrained: bool) -> Any:
+    """Check a fit's `method`, and return its parsed `options`."""
+    name = check_choice("method", given.method, methods)
+    if is_constrained and name != "auto":
+        raise ValueError(f"method {name!r} takes bounds only. Use 'auto' with constraints.")
+    return parse_options(AutoOptions if is_constrained else methods[name][1], given.options)
 
 
 def solve_constrained_fit(
@@ -27,14 +37,10 @@ def solve_constrained_fit(
     rows: list[Any],
     box: Box,
     sizes: Sizes,
-    method: str,
     options: Any,
 ) -> Result:
     """Solve as `minimize` would, and give the result the field names of a fit."""
-    if method != "auto":
-        raise ValueError(f"method {method!r} takes bounds only. Use 'auto' with constraints.")
     monitor, limits = run.monitor, run.monitor.limits
-    rows = jax_derivatives.for_constraints(rows, sizes)
     squares = Squares(function, loss, box, sizes, monitor)
     stacked, residual = Constraints(rows, box, sizes, monitor), squares.residual
     program = Program(squares, stacked, box, monitor, run.algebra)
@@ -49,7 +55,7 @@ def solve_constrained_fit(
     # One evaluation is kept back, for the residuals at the answer.
     monitor.limits = replace(limits, max_nfev=limits.max_nfev - 1)
     with released(squares, stacked, program), np.errstate(all="ignore"):
-        result = solve_constrained(run, program, sizes, method, options)
+        result = solve_constrained(run, program, sizes, "auto", options)
         # The limits hold only while there is a best point to end with.
         best, monitor.best, monitor.limits = monitor.best, None, limits
         as_fit(result).update(jac=None, nfev=monitor.nfev)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.api.minimize import minimize
-from sparsebox.api.sensitivity import Solver, check_arguments, differentiate, sizes_of
+from sparsebox.api.sensitivity import Function, check_arguments, differentiate, sizes_of
+from sparsebox.api.solver import Solver
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
@@ -31,7 +32,7 @@ _SAME_SOLUTION_RTOL = 1e-3
 
 
 def differentiable(
-    solver: Solver, fun: Callable[..., Any], x0: ArrayLike, **arguments: Any
+    solver: Function, fun: Callable[..., Any], x0: ArrayLike, **arguments: Any
 ) -> Callable[[Any], Any]:
     """A JAX function from p to the x of ``solver(fun, x0, args=(p,), **arguments)``.
 
@@ -92,17 +93,17 @@ class _Solves:
     """The solves for one layout of p, with the latest results and the latest derivative."""
 
     def __init__(
-        self, solver: Solver, fun: Any, x0: Vector, arguments: dict[str, Any], layout: Layout
+        self, solver: Function, fun: Any, x0: Vector, arguments: dict[str, Any], layout: Layout
     ) -> None:
         sample, given = np.ones(layout.size), dict(arguments)
         if "jac" not in given and is_traceable(lambda x, q: fun(x, layout.to_user(q)), x0, sample):
             second = solver is minimize and not given.keys() & {"hessp", "hess_sparsity"}
             given = {"jac": "jax"} | ({"hess": "jax"} if second else {}) | given
-        if isinstance(choice := given.get("linear_solver", "auto"), str):
-            given["linear_solver"] = LinearSolver(choice)
+        given["linear_solver"] = LinearSolver._of(given.get("linear_solver", "auto"))
         parameters = Parameters(sample, layout.to_user, layout.flatten)
         self._family = Family(fun, given, solver is minimize, sizes_of(x0), parameters)
         self._solver, self._x0, self._shapes = solver, x0, layout.shapes
+        self._lasting: Solver | None = None
         self._results: OrderedDict[bytes, Result] = OrderedDict()
         self._derivative: tuple[bytes, Derivative] | None = None
         self._lock = threading.RLock()  # JAX may call back from several threads
@@ -137,10 +138,12 @@ class _Solves:
 
     def _solve(self, q: Vector, warm_start: Result | None) -> Result:
         family = self._family
-        given = family.arguments | {"args": (q,), "warm_start": warm_start}
+        changes: dict[str, Any] = {"args": (q,), "warm_start": warm_start}
         if family.constraints:
-            given["constraints"] = family.constraints_at(q)
-        return self._solver(family.fun, self._x0, **given)
+            changes["constraints"] = family.constraints_at(q)
+        if self._lasting is None:
+            self._lasting = Solver(self._solver, family.fun, self._x0, **family.arguments | changes)
+        return self._lasting.solve(**changes)
 
     def _derivative_at(self, q: Vector, x: Vector) -> Derivative:
         if self._derivative is None or self._derivative[0] != q.tobytes() + x.tobytes():

@@ -1,26 +1,26 @@
 """The public function for nonlinear least squares."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
-from sparsebox.api.constrained_fit import solve_constrained_fit
+from sparsebox.api.constrained_fit import fit_options, solve_constrained_fit
+from sparsebox.api.prepared import Prepared, in_units, prepared_by
 from sparsebox.api.run import PROGRAM_MAXITER, Callback, Run
+from sparsebox.core.box import Box
 from sparsebox.core.interrupts import call_user, public
-from sparsebox.core.options import NoOptions, check_choice
+from sparsebox.core.options import NoOptions
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.fitting.losses import read_loss
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_region
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import as_list
-from sparsebox.model.function import VectorFunction, accurate, spread_arguments
-from sparsebox.modelling import jax_derivatives
+from sparsebox.model.function import VectorFunction, accurate, check_functions, spread_arguments
 
 METHODS: dict[str, bounded.Method] = {
     "auto": (auto, NoOptions),
@@ -28,6 +28,30 @@ METHODS: dict[str, bounded.Method] = {
 }
 
 
+class PreparedFit(Prepared):
+    two_by_two, default_maxiter = "sides", PROGRAM_MAXITER
+
+    def check(self) -> None:
+        given, self._rows = self.given, as_list(self.given.constraints)
+        self._options = fit_options(METHODS, given, bool(self._rows))
+        loss = partial(call_user, given.loss) if callable(given.loss) else given.loss
+        self._loss = read_loss(loss, given.f_scale)
+        check_functions(given.fun, given.jac)
+
+    def run(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Result:
+        given, name, loss, options = self.given, self.given.method, self._loss, self._options
+        box, args = in_units(box, sizes), spread_arguments(given.fun, args)
+        fun, jac = self.tracer.equations(given.fun, given.jac, args, sizes)
+        function = VectorFunction(
+            fun, accurate(jac), given.jac_sparsity, args, box, sizes, run.monitor, size=self.rows
+        )
+        if rows := self.tracer.constraints(self._rows, sizes):
+            return solve_constrained_fit(run, function, loss, rows, box, sizes, options)
+        problem = NonlinearLeastSquares(function, loss, box, sizes, run.monitor, run.algebra)
+        return bounded.solve_fit(run, problem, sizes, name, METHODS[name][0], options)
+
+
+@prepared_by(PreparedFit)
 @public
 def least_squares(
     fun: Callable[..., Any],
@@ -104,16 +128,4 @@ def least_squares(
     >>> sparsebox.least_squares(misfit, [1.0, 1.0], bounds=(0, 10)).x.round(4)
     array([3. , 0.5])
     """
-    check_choice("method", method, METHODS)
-    rho = read_loss(partial(call_user, loss) if callable(loss) else loss, f_scale)
-    limits = maxiter, max_nfev, max_time
-    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, PROGRAM_MAXITER)
-    sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size, "sides", sizes.grid), units=sizes.units)
-    args = spread_arguments(fun, args)
-    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
-    function = VectorFunction(fun, accurate(jac), jac_sparsity, args, box, sizes, run.monitor)
-    if rows := as_list(constraints):
-        return solve_constrained_fit(run, function, rho, rows, box, sizes, method, options)
-    problem = NonlinearLeastSquares(function, rho, box, sizes, run.monitor, run.algebra)
-    return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)
+    return PreparedFit(locals()).solve()

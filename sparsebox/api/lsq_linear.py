@@ -1,31 +1,71 @@
 """The public functions for linear least squares."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded
-from sparsebox.api.constrained_fit import solve_constrained_fit
+from sparsebox.api.constrained_fit import fit_options, solve_constrained_fit
+from sparsebox.api.prepared import Prepared, prepared_by
 from sparsebox.api.run import GRADIENT_MAXITER, PROGRAM_MAXITER, Callback, Run
 from sparsebox.bounded.ubopt import UboptOptions
 from sparsebox.core.arrays import finite_vector
+from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
-from sparsebox.core.options import check_choice
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox.fitting.linear_auto import auto
 from sparsebox.fitting.losses import Loss
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import read_data_matrix
-from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import as_list
 from sparsebox.model.function import VectorFunction
 
 METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}
 
 
+class PreparedLinearFit(Prepared):
+    two_by_two = "sides"
+
+    def check(self) -> None:
+        given, self._rows = self.given, as_list(self.given.constraints)
+        self._options = fit_options(METHODS, given, bool(self._rows))
+        self.default_maxiter = PROGRAM_MAXITER if self._rows else GRADIENT_MAXITER
+        if len(shape := np.shape(given.A)) != 2 or 0 in shape:
+            raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
+        self._target, self.size = finite_vector(given.b, "b", shape[0]), shape[1]
+
+    def run(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Result:
+        name, target, options, monitor = self.given.method, self._target, self._options, run.monitor
+        matrix = read_data_matrix(self.given.A, "A", (target.size, box.size), monitor)
+        if rows := self.tracer.constraints(self._rows, sizes):
+            misfit = VectorFunction(
+                lambda x: matrix @ x - target, lambda x: matrix, None, (), box, sizes, monitor
+            )
+            result = solve_constrained_fit(run, misfit, Loss(), rows, box, sizes, options)
+            del result["jac"]
+            return result
+        problem = LinearLeastSquares(matrix, target, box, sizes, monitor, run.algebra)
+        # If A is ill-conditioned, a small gradient does not imply an accurate x. So by default,
+        # where factoring is affordable, the solve goes on until Newton steps gain nothing.
+        if name == "auto" and run.tol is None:
+            problem.aim_at_rounding()
+        if name == "interior-gradient" and "scaling" not in (self.given.options or ()):
+            options = replace(options, scaling=problem.nonnegative_scaling() or options.scaling)
+        return bounded.solve_fit(run, problem, sizes, name, METHODS[name][0], options)
+
+
+class PreparedNnls(PreparedLinearFit):
+    def check(self) -> None:
+        self.given.bounds, self.given.constraints = (0, np.inf), ()
+        super().check()
+
+
+@prepared_by(PreparedLinearFit)
 @public
 def lsq_linear(
     A: Any,
@@ -91,33 +131,11 @@ def lsq_linear(
     >>> sparsebox.lsq_linear([[1, 0], [0, 1]], [0.9, 0.5], constraints=total).x.round(6)
     array([0.7, 0.3])
     """
-    method = check_choice("method", method, METHODS)
-    limits = maxiter, max_nfev, max_time
-    default = PROGRAM_MAXITER if (rows := as_list(constraints)) else GRADIENT_MAXITER
-    run = Run(tol, *limits, callback, verbose, linear_solver, warm_start, default)
-    if len(shape := np.shape(A)) != 2 or 0 in shape:
-        raise ValueError(f"A must be a matrix with entries, but it has shape {shape}.")
-    matrix = read_data_matrix(A, "A", (shape[0], shape[1]), run.monitor)
-    box = parse_bounds(bounds, shape[1], "sides")
-    sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
-    target = finite_vector(b, "b", shape[0])
-    if rows:
-        misfit = VectorFunction(
-            lambda x: matrix @ x - target, lambda x: matrix, None, (), box, sizes, run.monitor
-        )
-        result = solve_constrained_fit(run, misfit, Loss(), rows, box, sizes, method, options)
-        del result["jac"]
-        return result
-    problem = LinearLeastSquares(matrix, target, box, sizes, run.monitor, run.algebra)
-    # If A is ill-conditioned, a small gradient does not imply an accurate x. So by default, where
-    # factoring is affordable, the solve goes on until Newton steps gain nothing.
-    if method == "auto" and tol is None:
-        problem.aim_at_rounding()
-    if method == "interior-gradient" and (scaling := problem.nonnegative_scaling()):
-        options = {"scaling": scaling, **(options or {})}
-    return bounded.solve_fit(run, problem, sizes, method, METHODS[method], options)
+    return PreparedLinearFit(locals()).solve()
 
 
+@prepared_by(PreparedNnls)
+@public
 def nnls(
     A: Any,
     b: ArrayLike,
@@ -145,19 +163,4 @@ def nnls(
     >>> sparsebox.nnls([[1, 0], [1, 0], [0, 1]], [2, 1, -1]).x.round(6)
     array([1.5, 0. ])
     """
-    return lsq_linear(
-        A,
-        b,
-        (0, np.inf),
-        x0=x0,
-        method=method,
-        tol=tol,
-        maxiter=maxiter,
-        max_nfev=max_nfev,
-        max_time=max_time,
-        callback=callback,
-        verbose=verbose,
-        linear_solver=linear_solver,
-        warm_start=warm_start,
-        options=options,
-    )
+    return PreparedNnls(locals()).solve()

@@ -8,6 +8,8 @@ from functools import partial
 from threading import Event
 from typing import Any
 
+from sparsebox.api.prepared import preparation_of
+from sparsebox.api.solver import Sweep
 from sparsebox.core.blas import one_blas_thread
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
@@ -34,7 +36,8 @@ def solve_many(
     cases : iterable of dict
         The arguments that differ; they override `shared`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where to run; by default here, one after another. On an executor each solve keeps to one
+        Where to run; by default here, one after another, with the set-up shared as by a
+        `Solver`. On an executor each solve keeps to one
         thread, so give it a worker per core. A process pool needs functions it can pickle.
     **shared
         The arguments common to all cases.
@@ -55,11 +58,14 @@ def solve_many(
     [2.0, 3.0]
     """
     check_callable("solver", solver)
-    calls = []
+    cases = list(cases)
     for k, case in enumerate(cases):
         if not isinstance(case, Mapping):
             raise TypeError(f"cases[{k}] must be a dict of arguments, not {type(case).__name__}.")
-        calls.append(partial(solver, **{**shared, **case}))
+    if executor is None and preparation_of(solver):
+        sweep = Sweep(solver, shared)
+        return [_outcome(partial(sweep.solve, case)) for case in cases]
+    calls = [partial(solver, **{**shared, **case}) for case in cases]
     if executor is None:
         return [_outcome(call) for call in calls]
     if hasattr(executor, "get_executor"):

@@ -1,13 +1,13 @@
 """The public functions for complementarity problems."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsebox.api.prepared import Prepared, in_units, prepared_by
 from sparsebox.api.run import Callback, Run
 from sparsebox.complementarity.active_set import active_set
 from sparsebox.complementarity.auto import auto
@@ -29,10 +29,8 @@ from sparsebox.equations.course import RootCourse
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.affine import AffineFunction
-from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import Function, VectorFunction
-from sparsebox.modelling import jax_derivatives
+from sparsebox.model.function import Function, check_functions
 
 METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),
@@ -44,6 +42,37 @@ METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
 }
 
 
+class PreparedMcp(Prepared):
+    def check(self) -> None:
+        self._method, kind = METHODS[check_choice("method", self.given.method, METHODS)]
+        self._options: Any = parse_options(kind, self.given.options)
+        self._check_function()
+
+    def run(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Result:
+        name, box = self.given.method, in_units(box, sizes)
+        function = self._function(run, sizes, box, args)
+        problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
+        inside = name not in ("auto", "active-set", "anderson")
+        course = (LandingCourse if name == "auto" else RootCourse)(problem, sizes, inside)
+        return run.solve(course, name, partial(self._method, problem, options=self._options))
+
+    def _check_function(self) -> None:
+        check_functions(self.given.fun, self.given.jac)
+
+    def _function(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Function:
+        return self.system_function(run, sizes, box, args, box.size)
+
+
+class PreparedLcp(PreparedMcp):
+    def _check_function(self) -> None:
+        self._constant = finite_vector(self.given.q, "q")
+        self.size = self._constant.size
+
+    def _function(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Function:
+        return AffineFunction(self.given.M, "M", self._constant, box.size, run.monitor)
+
+
+@prepared_by(PreparedMcp)
 @public
 def mcp(
     fun: Callable[..., Any],
@@ -106,16 +135,10 @@ def mcp(
     >>> sparsebox.mcp(excess_supply, [3.0, 3.0]).x.round(6)
     array([1., 0.])
     """
-    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
-    sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
-    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
-    function = VectorFunction(
-        fun, jac, jac_sparsity, args, box, sizes, run.monitor, size=box.size, is_system=True
-    )
-    return _solve(run, function, sizes, box, method, options)
+    return PreparedMcp(locals()).solve()
 
 
+@prepared_by(PreparedLcp)
 @public
 def lcp(
     M: Any,
@@ -161,20 +184,4 @@ def lcp(
     >>> result.x.round(6), result.fun.round(6)
     (array([2., 0.]), array([0., 3.]))
     """
-    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
-    constant = finite_vector(q, "q")
-    box = parse_bounds(bounds, constant.size)
-    sizes = run.start(box.project(np.zeros(box.size)) if x0 is None else x0, box.size)
-    function = AffineFunction(M, "M", constant, box.size, run.monitor)
-    return _solve(run, function, sizes, box, method, options)
-
-
-def _solve(
-    run: Run, function: Function, sizes: Sizes, box: Box, method: str, options: Any
-) -> Result:
-    solver, kind = METHODS[check_choice("method", method, METHODS)]
-    settings: Any = parse_options(kind, options)
-    problem = Complementarity(function, FreeVariables(box), run.monitor, run.algebra)
-    inside = method not in ("auto", "active-set", "anderson")
-    course = (LandingCourse if method == "auto" else RootCourse)(problem, sizes, inside)
-    return run.solve(course, method, partial(solver, problem, options=settings))
+    return PreparedLcp(locals()).solve()

@@ -8,19 +8,62 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.api import bounded, constrained, scipy_names
+from sparsebox.api.prepared import Prepared, prepared_by
 from sparsebox.api.run import GRADIENT_MAXITER, PROGRAM_MAXITER, Callback, Run
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.constrained.program import Program
+from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
-from sparsebox.core.options import check_choice
+from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.constraints import Constraints, as_list
+from sparsebox.model.function import check_functions
 from sparsebox.model.objective import Objective, released
-from sparsebox.modelling import jax_derivatives
 
 
+class PreparedMinimum(Prepared):
+    two_by_two = "pairs"
+
+    def check(self) -> None:
+        given = self.given
+        self._name, self._rows = name, rows = (
+            _check_method(given.method),
+            as_list(given.constraints),
+        )
+        if rows and name not in constrained.METHODS:
+            raise ValueError(
+                f"method {name!r} takes bounds only. Use one of {list(constrained.METHODS)}."
+            )
+        kept_feasible = (np.count_nonzero(getattr(c, "keep_feasible", False)) for c in rows)
+        if name != "feasible-interior" and any(kept_feasible):
+            warnings.warn("keep_feasible needs method='feasible-interior'.", stacklevel=5)
+        self._is_general = bool(rows) or name not in bounded.METHODS
+        self.default_maxiter = PROGRAM_MAXITER if self._is_general else GRADIENT_MAXITER
+        kind = (constrained if self._is_general else bounded).METHODS[name][1]
+        options = scipy_names.split_options(given.options, kind, vars(given))
+        self._options: Any = parse_options(kind, options)
+        given.callback = scipy_names.adapt_callback(given.callback)
+        check_functions(given.fun, given.jac)
+
+    def run(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Result:
+        given, name, monitor = self.given, self._name, run.monitor
+        monitor.report.suggests_ftol = True
+        fun, jac, hess = self.tracer.objective(given.fun, given.jac, given.hess, args, sizes)
+        second = hess, given.hessp, given.hess_sparsity
+        objective = Objective(fun, jac, second, args, box, sizes, monitor)
+        if self._is_general:
+            stacked = Constraints(self.tracer.constraints(self._rows, sizes), box, sizes, monitor)
+            program = Program(objective, stacked, box, monitor, run.algebra)
+            with released(objective, stacked, program):
+                return constrained.solve_constrained(run, program, sizes, name, self._options)
+        problem, method = Minimisation(objective, box, monitor, run.algebra), bounded.METHODS[name]
+        with released(objective, problem):
+            return bounded.solve_bounded(run, problem, sizes, name, method[0], self._options)
+
+
+@prepared_by(PreparedMinimum)
 @public
 def minimize(
     fun: Callable[..., Any],
@@ -124,46 +167,7 @@ def minimize(
     >>> result.success, result.x.round(5)
     (True, array([0.5 , 0.25]))
     """
-    name, rows = _check_method(method), as_list(constraints)
-    if rows and name not in constrained.METHODS:
-        raise ValueError(
-            f"method {name!r} takes bounds only. Use one of {list(constrained.METHODS)}."
-        )
-    kept_feasible = (np.count_nonzero(getattr(c, "keep_feasible", False)) for c in rows)
-    if name != "feasible-interior" and any(kept_feasible):
-        warnings.warn("keep_feasible needs method='feasible-interior'.", stacklevel=3)
-    general = bool(rows) or name not in bounded.METHODS
-    common: dict[str, Any] = {
-        "tol": tol,
-        "ftol": ftol,
-        "maxiter": maxiter,
-        "max_nfev": max_nfev,
-        "verbose": verbose,
-    }
-    kind = (constrained if general else bounded).METHODS[name][1]
-    options = scipy_names.split_options(options, kind, common)
-    run = Run(
-        **common,
-        max_time=max_time,
-        callback=scipy_names.adapt_callback(callback),
-        linear_solver=linear_solver,
-        warm_start=warm_start,
-        default_maxiter=PROGRAM_MAXITER if general else GRADIENT_MAXITER,
-    )
-    run.monitor.report.suggests_ftol = True
-    sizes = run.start(x0, None, x_scale, diff_step)
-    box = parse_bounds(bounds, sizes.start.size, "pairs", sizes.grid)
-    fun, jac, hess = jax_derivatives.for_objective(fun, jac, hess, args, sizes)
-    rows = jax_derivatives.for_constraints(rows, sizes)
-    objective = Objective(fun, jac, (hess, hessp, hess_sparsity), args, box, sizes, run.monitor)
-    if general:
-        stacked = Constraints(rows, box, sizes, run.monitor)
-        program = Program(objective, stacked, box, run.monitor, run.algebra)
-        with released(objective, stacked, program):
-            return constrained.solve_constrained(run, program, sizes, name, options)
-    problem = Minimisation(objective, box, run.monitor, run.algebra)
-    with released(objective, problem):
-        return bounded.solve_bounded(run, problem, sizes, name, bounded.METHODS[name], options)
+    return PreparedMinimum(locals()).solve()
 
 
 def _check_method(method: object) -> str:

@@ -91,7 +91,7 @@ class _NewInterface(StandIn, _ipopt.Ipopt):  # type: ignore[name-defined]
                 if shown:
                     tee = stack.enter_context(TeeStream(*config.tee))
                     stack.enter_context(contextlib.redirect_stdout(tee.STDOUT))
-                outcome = solve_as(self.answers_to, str(path), options, libraries, shown)
+                outcome = solve_as(self, str(path), options, libraries, shown)
             if outcome.nit is None:
                 raise ApplicationError(outcome.log)
             results.solver_log, results.extra_info.iteration_count = outcome.log, outcome.nit

@@ -24,6 +24,7 @@ from sparsebox import __version__
 from sparsebox.api.ampl import NAME, solve_file, summary
 from sparsebox.api.command import BAD_INPUT
 from sparsebox.api.pyomo_conditions import transformed
+from sparsebox.linalg.solver import LinearSolver
 from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 from sparsebox.modelling.libraries import named_libraries
 
@@ -40,9 +41,15 @@ class _Outcome(NamedTuple):
 
 
 def solve_as(
-    name: str, path: str, options: Mapping[str, Any], own_libraries: Sequence[str], shown: bool
+    solver: "StandIn",
+    path: str,
+    options: Mapping[str, Any],
+    own_libraries: Sequence[str],
+    shown: bool,
 ) -> _Outcome:
-    """Solve the file as the solver `name`, and leave a .sol file beside it."""
+    """Solve the file as that solver, and leave a .sol file beside it."""
+    name = solver.answers_to
+    kept = vars(solver).setdefault("_linear_solver", LinearSolver())
 
     def keywords() -> dict[str, str]:
         given = {"option_file_name": f"{name}.opt"} if _reads_own_file(name) else {}
@@ -53,7 +60,7 @@ def solve_as(
 
     libraries = f"{named_libraries()}\n{amplfunc_merge(os.environ, *own_libraries)}"
     try:
-        result = solve_file(Path(path), keywords, libraries, True, _warn_once, silent=not shown)[0]
+        result = solve_file(Path(path), keywords, libraries, True, _warn_once, not shown, kept)[0]
     except (ValueError, OSError) as error:
         return _Outcome(f"{NAME}: {error}", None)
     text = f"{summary(result)}\n"
@@ -132,7 +139,7 @@ class _OldInterface(StandIn, ASL):
     def _execute_command(self, command: Bunch) -> tuple[int, str]:
         limit = {} if self._timelimit is None else {"max_time": self._timelimit}
         options, began = self.defaults | dict(self.options) | limit, time.perf_counter()
-        outcome = solve_as(self.answers_to, command.cmd[1], options, (), self._tee)
+        outcome = solve_as(self, command.cmd[1], options, (), self._tee)
         self._last_solve_time = time.perf_counter() - began
         return BAD_INPUT if outcome.nit is None else 0, outcome.log
 

@@ -63,7 +63,7 @@ def _tighten(products: Products, series: "_Series") -> Route:
         result = series.guide(products.statement(level), near, np.clip(level / 10, *_LEVEL_TOLS))
         near = series.last_point
         # The last level is as degenerate as the exact program, and only has to pick the sides.
-        if level == _LEVELS[-1] or (result.success and products.largest(near.x) <= _LEVELS[-1]):
+        if level == _LEVELS[-1] or (result.success and products.largest(result.x) <= _LEVELS[-1]):
             break
         if not result.success:
             return
@@ -75,8 +75,8 @@ def _penalise(products: Products, series: "_Series") -> Route:
     """A weight that is too small may leave f unbounded, so a failure only passes on to the next."""
     near, least, size = None, np.inf, max(1.0, products.first_slope())
     for weight in size * _WEIGHTS:
-        if series.guide(products.penalised(weight), near, _PENALTY_TOL).success:
-            near, before, least = series.last_point, least, products.largest(series.last_point.x)
+        if (result := series.guide(products.penalised(weight), near, _PENALTY_TOL)).success:
+            near, before, least = series.last_point, least, products.largest(result.x)
             if not _PENALTY_TOL < least < before / 2:
                 break
         yield None
@@ -105,7 +105,9 @@ class _Series:
     def __init__(self, solve: Solve, common: dict[str, Any]) -> None:
         self._solve, self._common, self.tol = solve, common, common.get("tol")
         self._results: list[Result] = []
-        self._limits = read_limits(*map(common.get, ("maxiter", "max_nfev", "max_time")))
+        self._limits = read_limits(
+            common.get("maxiter"), common.get("max_nfev"), common.get("max_time")
+        )
 
     @property
     def ending(self) -> Status | None:

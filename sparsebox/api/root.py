@@ -1,16 +1,18 @@
 """The public function for nonlinear equations."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from sparsebox.api.prepared import Prepared, in_units, prepared_by
 from sparsebox.api.run import Callback, Run
+from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
+from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.equations.anderson import AndersonOptions, anderson
 from sparsebox.equations.auto import AutoOptions, auto
@@ -19,10 +21,8 @@ from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_bounds
 from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import VectorFunction
-from sparsebox.modelling import jax_derivatives
+from sparsebox.model.function import check_functions
 
 METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),
@@ -31,6 +31,22 @@ METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
 }
 
 
+class PreparedRoot(Prepared):
+    def check(self) -> None:
+        given = self.given
+        self._method, kind = METHODS[check_choice("method", given.method, METHODS)]
+        self._options: Any = parse_options(kind, given.options)
+        check_functions(given.fun, given.jac)
+
+    def run(self, run: Run, sizes: Sizes, box: Box, args: Any) -> Result:
+        name, box = self.given.method, in_units(box, sizes)
+        function = self.system_function(run, sizes, box, args, self.rows)
+        system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
+        course = RootCourse(system, sizes, interior=name == "affine-trust-region")
+        return run.solve(course, name, partial(self._method, system, options=self._options))
+
+
+@prepared_by(PreparedRoot)
 @public
 def root(
     fun: Callable[..., Any],
@@ -127,13 +143,4 @@ def root(
     >>> result.success, round(float(result.x[-1]), 6)
     (True, 2.0)
     """
-    solver, kind = METHODS[check_choice("method", method, METHODS)]
-    settings: Any = parse_options(kind, options)
-    run = Run(tol, maxiter, max_nfev, max_time, callback, verbose, linear_solver, warm_start)
-    sizes = run.start(x0, None, x_scale, diff_step)
-    box = replace(parse_bounds(bounds, sizes.start.size, grid=sizes.grid), units=sizes.units)
-    fun, jac = jax_derivatives.for_equations(fun, jac, args, sizes)
-    function = VectorFunction(fun, jac, jac_sparsity, args, box, sizes, run.monitor, is_system=True)
-    system = RootSystem(function, FreeVariables(box), run.monitor, run.algebra)
-    course = RootCourse(system, sizes, interior=method == "affine-trust-region")
-    return run.solve(course, method, partial(solver, system, options=settings))
+    return PreparedRoot(locals()).solve()

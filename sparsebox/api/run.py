@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sparsebox.core.arrays import finite_vector, flattened, is_grid
 from sparsebox.core.driver import Course, drive
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.options import check_integer, check_number
+from sparsebox.core.parts import Parts
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
@@ -40,53 +40,46 @@ _LARGEST_HEAP_BLOCK = 31 * 2**20
 Callback = Callable[..., object]
 
 
-class Run:
-    """One solve: its checked settings, its monitor and its linear solvers."""
+@dataclass(frozen=True)
+class Settings:
+    """The arguments that every solver takes."""
 
-    def __init__(
-        self,
-        tol: float | None,
-        maxiter: int | None,
-        max_nfev: int | None,
-        max_time: float | None,
-        callback: Callback | None,
-        verbose: int,
-        linear_solver: str | LinearSolver,
-        warm_start: Result | None,
-        default_maxiter: int = NEWTON_MAXITER,
-        ftol: float | None = None,
-    ) -> None:
+    linear_solver: LinearSolver
+    tol: float | None = None
+    limits: Limits = field(default_factory=Limits)
+    callback: Callback | None = None
+    verbose: int = 0
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], default_maxiter: int) -> "Settings":
+        callback, verbose, tol, maxiter, ftol = map(
+            given.get, ("callback", "verbose", "tol", "maxiter", "ftol")
+        )
         if callback is not None:
             check_callable("callback", callback)
-        check_warm_start(warm_start)
         if verbose not in (0, 1, 2):
             raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}.")
-        limits = replace(
-            read_limits(default_maxiter if maxiter is None else maxiter, max_nfev, max_time),
-            ftol=None if ftol is None else check_number("ftol", ftol, 0),
-            is_default=maxiter is None,
-        )
-        self.tol = None if tol is None else check_number("tol", tol, 0)
-        if self.tol == math.inf:
+        if tol is not None and (tol := check_number("tol", tol, 0)) == math.inf:
             raise ValueError("tol must be finite.")
-        self.warm_start = None if warm_start is None else Result(warm_start)
-        self.monitor = Monitor(limits, callback, verbose)
-        self.monitor.verdict = Verdict(self.tol or 0.0)
-        self.algebra = LinearAlgebra(linear_solver, self.monitor)
+        limits = read_limits(maxiter, given["max_nfev"], given["max_time"], ftol, default_maxiter)
+        return cls(LinearSolver._of(given["linear_solver"]), tol, limits, callback, verbose or 0)
 
-    def start(
-        self, x0: Any, size: int | None = None, x_scale: Any = None, diff_step: Any = None
-    ) -> Sizes:
-        """Return the `Sizes`, with a private copy of the start: the warm start's x, or else x0."""
-        grid = np.shape(x0) if is_grid(x0) and size is None else None
-        if grid is not None:
-            self.monitor.report.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), grid)
-        x = cold = finite_vector(flattened(x0, grid), "x0", size)
-        if x.size >= _LONG_VECTOR:
+
+class Run:
+    """One solve: its monitor and its linear solvers."""
+
+    def __init__(
+        self, settings: Settings, warm_start: Result | None = None, sizes: Sizes | None = None
+    ) -> None:
+        self.tol, self._lender = settings.tol, settings.linear_solver
+        self.warm_start = None if warm_start is None else Result(warm_start)
+        self.monitor = monitor = Monitor(settings.limits, settings.callback, settings.verbose)
+        monitor.verdict, monitor.parts = Verdict(self.tol or 0.0), self._lender._lend()
+        self.algebra = LinearAlgebra(settings.linear_solver, monitor)
+        if sizes is not None and sizes.grid is not None:
+            monitor.report.shapes = dict.fromkeys(("x", "jac", "bound_multipliers"), sizes.grid)
+        if sizes is not None and sizes.start.size >= _LONG_VECTOR:
             _keep_temporaries_in_the_heap()
-        if self.warm_start is not None:
-            x = finite_vector(flattened(self.warm_start.x, grid), "warm_start.x", x.size)
-        return Sizes.parse(x, cold, x_scale, diff_step, grid)
 
     def solve(self, course: Course, name: str, method: Callable[[Any], Status | None]) -> Result:
         """Drive `method`, build the result, and close the linear solvers and the monitor."""
@@ -101,7 +94,7 @@ class Run:
                 return self._result(ending, course.remark)
         except BaseException as error:
             # It may have struck in the middle of an update, so no later solve gets these parts.
-            monitor.workspace.abandon()
+            self._lender = LinearSolver()
             if not monitor.interruption.explains(error) or monitor.best is None:
                 raise
             with np.errstate(all="ignore"):
@@ -112,6 +105,8 @@ class Run:
     def close(self) -> None:
         self.algebra.close()
         self.monitor.close()
+        self._lender._take_back(self.monitor.parts)
+        self.monitor.parts = Parts()
 
     def _result(self, ending: Stop, remark: Callable[[Status], str]) -> Result:
         monitor, text = self.monitor, ""
@@ -135,9 +130,16 @@ def _keep_temporaries_in_the_heap() -> None:
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
-def read_limits(maxiter: Any = None, max_nfev: Any = None, max_time: Any = None) -> Limits:
-    seconds = math.inf if max_time is None else check_number("max_time", max_time, 0)
-    return Limits(_limit("maxiter", maxiter, 0), _limit("max_nfev", max_nfev, 1), seconds)
+def read_limits(
+    maxiter: Any, max_nfev: Any, max_time: Any, ftol: Any = None, default_maxiter: float = math.inf
+) -> Limits:
+    return Limits(
+        default_maxiter if maxiter is None else _limit("maxiter", maxiter, 0),
+        _limit("max_nfev", max_nfev, 1),
+        math.inf if max_time is None else check_number("max_time", max_time, 0),
+        None if ftol is None else check_number("ftol", ftol, 0),
+        is_default=maxiter is None,
+    )
 
 
 def _limit(name: str, value: Any, minimum: int) -> float:

@@ -13,13 +13,14 @@ from sparsebox.api.least_squares import least_squares
 from sparsebox.api.mcp import mcp
 from sparsebox.api.minimize import minimize
 from sparsebox.api.root import root
-from sparsebox.api.run import Run
+from sparsebox.api.run import Run, Settings
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.interrupts import public
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Indices, Vector
 from sparsebox.fitting.losses import read_loss
+from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.bounds import TwoByTwo, parse_bounds
 from sparsebox.model.constraints import as_list
 from sparsebox.parametric.conditions import Conditions, check_is_solution
@@ -29,7 +30,7 @@ from sparsebox.parametric.differences import typical_sizes
 from sparsebox.parametric.family import Family, has_args
 from sparsebox.parametric.linearisation import Linearisation
 
-Solver = Callable[..., Result]
+Function = Callable[..., Result]
 
 # The keys are the solvers whose results can be differentiated. Each value says how that solver
 # reads a 2 by 2 `bounds` on two variables, which is ambiguous.
@@ -43,7 +44,7 @@ _TWO_BY_TWO: dict[Any, TwoByTwo] = {
 
 @public
 def sensitivity(
-    solver: Solver, fun: Callable[..., Any], result: Result, p: ArrayLike, **arguments: Any
+    solver: Function, fun: Callable[..., Any], result: Result, p: ArrayLike, **arguments: Any
 ) -> LinearOperator:
     """The derivative dx/dp of the solution of ``solver(fun, x0, args=(p,), **arguments)``.
 
@@ -141,11 +142,11 @@ def sizes_of(x: Any) -> Sizes:
 
 
 def differentiate(
-    solver: Solver, family: Family, result: Result, q: Vector, shape: Any
+    solver: Function, family: Family, result: Result, q: Vector, shape: Any
 ) -> Derivative:
     given = family.arguments
     run = linear_run(given.get("linear_solver", "auto"))
-    sizes = run.start(result.x, None, given.get("x_scale"), given.get("diff_step"))
+    sizes = Sizes.parse(result.x, None, given.get("x_scale"), given.get("diff_step"))
     sizes.cold_start = typical_sizes(sizes.start)
     bounds = given.get("bounds", (0, np.inf) if solver is mcp else None)
     box = parse_bounds(bounds, sizes.start.size, _TWO_BY_TWO[solver], sizes.grid)
@@ -169,7 +170,7 @@ def linear_run(linear_solver: Any) -> Run:
     # The monitor records these settings now, and later calls the user's functions under them, when
     # a step that is too long may overflow.
     with np.errstate(all="ignore"):
-        return Run(None, None, None, None, None, 0, linear_solver, None)
+        return Run(Settings(LinearSolver._of(linear_solver)))
 
 
 def derivative_of(conditions: Conditions, size: int, free: Indices | None, run: Run) -> Derivative:

@@ -14,7 +14,15 @@ from sparsebox.complementarity.interior import interior_steps
 from sparsebox.complementarity.problem import Complementarity, base_of
 from sparsebox.complementarity.semismooth import FischerBurmeister
 from sparsebox.complementarity.transient import ProjectedFlow
-from sparsebox.core.schedule import SECOND, SLOW_PROGRESS, Runner, Steps, one_turn, race
+from sparsebox.core.schedule import (
+    SECOND,
+    SLOW_PROGRESS,
+    Runner,
+    Steps,
+    one_turn,
+    race,
+    winner_first,
+)
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.pattern_race import race_for_pattern
@@ -34,7 +42,8 @@ _MIN_DIAGONAL_DOMINANCE = 0.45
 
 def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
     monitor, (start, anderson) = problem.monitor, race_for_pattern(problem, start)
-    race(monitor, *_stages(problem, start := problem.with_jacobian(start)), *anderson)
+    stages = _stages(problem, start := problem.with_jacobian(start))
+    race(monitor, *winner_first(monitor, stages + anderson))
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     search = RootSearch(system, system.lift(problem.move_inside(problem.best())))
     for _, point in search.restarts(start, options.costly_restarts_for(start.z.size)):

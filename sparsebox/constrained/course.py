@@ -11,6 +11,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.arrays import describe_non_finite, finite_vector
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.driver import Course
+from sparsebox.core.parts import OfValues
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
@@ -60,6 +61,11 @@ _PERTURBATION = 1e-6
 class Start:
     values: Evaluation
     y: Vector | None  # the multipliers of a warm start
+
+
+class _LastUnits(OfValues):
+    bins: object = None  # the sizes of the problem for which they were chosen
+    units: Units | None = None
 
 
 @dataclass
@@ -123,10 +129,10 @@ def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) 
     if not warm or sizes.units is not None:
         return _units(program, values, sizes)
     largest = map(max_abs, (values.x, values.raw_g, values.raw_jacobian.data))
-    purpose = values.raw_jacobian.shape, [math.frexp(size)[1] // _EXPONENT_BIN for size in largest]
-    return program.monitor.workspace.part(
-        "units", lambda: [_units(program, values, sizes)], purpose
-    )[0]
+    bins = values.raw_jacobian.shape, [math.frexp(size)[1] // _EXPONENT_BIN for size in largest]
+    if (last := program.monitor.parts.of(_LastUnits)).bins != bins:
+        last.bins, last.units = bins, _units(program, values, sizes)
+    return last.units
 
 
 def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:

@@ -107,7 +107,7 @@ class KktSystem:
         self.has_steep_root: bool | None = None
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
-        self.layout = program.monitor.workspace.part("kkt", _KktLayout)
+        self.layout = program.monitor.parts.of(_KktLayout)
         self._with_root = Stack()
 
     def solve(

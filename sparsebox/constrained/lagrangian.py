@@ -12,6 +12,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.lazy import lazy
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Dense, Matrix, Vector
+from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort, EstimatedHessian
 from sparsebox.sparse.matrices import is_finite, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack, pattern_of
@@ -44,7 +45,7 @@ class Lagrangian:
             and program.objective.second.may_difference
         )
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
-        self._stack = program.monitor.workspace.part("lagrangian", Stack)
+        self._stack = program.monitor.parts.of(Stack, Lagrangian)
         self._pattern: Pattern | None = None  # This is the pattern of the last sparse Hessian.
         self._last: Evaluation | None = None
         self._of_fit, self._with_fit = Sparsifier(True), Stack()
@@ -93,8 +94,11 @@ class Lagrangian:
 
     @lazy
     def _diagonal(self) -> Pattern:
-        n, kept = self._program.n, self._program.monitor.workspace.part
-        return kept("diagonal", lambda: Pattern.from_blocks([], (n, n)), n)
+        n, parts = self._program.n, self._program.monitor.parts
+        if (kept := parts.take(Pattern, Lagrangian)) is None or kept.shape[0] != n:
+            kept = Pattern.from_blocks([], (n, n))
+        parts.keep(kept, Lagrangian)
+        return kept
 
     def _exactly(self, values: Evaluation, y: Vector) -> sp.csr_array | None:
         """The given Hessians' sum; None, now and later, if one is too large an operator."""
@@ -115,7 +119,9 @@ class Lagrangian:
         program = self._program
         if program.hessian_estimate is None:
             given, unknown = program.objective.second.pattern, Sizes(np.zeros(program.n))
-            program.hessian_estimate = estimate = EstimatedHessian(given, program.box, unknown)
+            known = program.monitor.parts.of(KnownColouring, Lagrangian)
+            estimate = EstimatedHessian(given, program.box, unknown, known)
+            program.hessian_estimate = estimate
             may_probe = program.has_exact_slopes and not program.keeps_feasible
             may_probe &= program.objective.second.may_difference
             if given is None and may_probe and program.n > DENSE_UP_TO:

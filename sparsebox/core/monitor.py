@@ -12,6 +12,7 @@ import numpy as np
 from sparsebox.core.clock import Clock
 from sparsebox.core.factor import Factor
 from sparsebox.core.interrupts import call_user, current_interruption
+from sparsebox.core.parts import Parts
 from sparsebox.core.point import Point
 from sparsebox.core.report import Report
 from sparsebox.core.result import Result
@@ -19,7 +20,6 @@ from sparsebox.core.stages import Stages
 from sparsebox.core.status import RAN_OFF, RunningOff, Status, Stop
 from sparsebox.core.threads import is_cancelled, is_single_threaded
 from sparsebox.core.verdict import Verdict
-from sparsebox.core.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Monitor:
         # This is a placeholder. The real test of success replaces it before the solve begins.
         self.verdict = Verdict(0.0)
         self.solved = False  # This is true while the best point has passed the test of success.
-        self.clock, self.workspace = Clock(), Workspace()
+        self.clock, self.parts = Clock(), Parts()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.linearisations = 0  # Unlike njev, this counts a constant matrix each time it is used.
         self.spared = 0.0  # Cheap iterations use up only a part of one in the default limit.
@@ -199,7 +199,6 @@ class Monitor:
     def close(self) -> None:
         """Break the reference cycle with the problem, so that both are freed at once."""
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
-        self.workspace.close()
 
     def check_time(self) -> None:
         if self.interruption.caught:

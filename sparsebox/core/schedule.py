@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.parts import OfFunction, OfValues
 from sparsebox.core.point import Point
 from sparsebox.core.stagnation import PROGRESS_FRACTION
 from sparsebox.core.types import Vector
@@ -31,6 +32,7 @@ _STALL_LIMIT = 60
 EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
 SLOW_PROGRESS = 0.1  # A transient or a central path starts slowly, so for them this fall counts.
 _LONE_PROGRESS = 0.01  # A method with no rival goes on for so small a fall.
+_LIKE_START = 0.1  # From a start with less of the error, Newton's method may well do alone.
 
 
 class Stride(NamedTuple):
@@ -140,6 +142,27 @@ def race(
         turn = partial(runner.run, monitor, partial(keeps_turn, runner), work or _work_of(monitor))
         pauses = monitor.stages.run(runner.method, turn) if runner.method else turn()
         runner.has_ended = not pauses
+
+
+@dataclass
+class Winner(OfFunction, OfValues):
+    """The stage that ended the last solve, and the optimality at that solve's start."""
+
+    method: str = ""
+    began_at: float = 0.0
+
+
+def winner_first(monitor: Monitor, runners: list[Runner]) -> list[Runner]:
+    """Let the last winner lead, unless this start is much better, as a warm start is."""
+    assert monitor.start is not None
+    last, names = monitor.parts.of(Winner), [runner.method for runner in runners]
+    if last.method not in names or last.method == names[0]:
+        return runners
+    if monitor.start.optimality < _LIKE_START * last.began_at:
+        return runners
+    leader = runners[names.index(last.method)]
+    leader.when, leader.handicap = lambda: True, lambda: 1
+    return [leader, *(runner for runner in runners if runner is not leader)]
 
 
 def one_turn(monitor: Monitor, runner: Runner) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsebox.core.arrays import finite_vector, flattened
+from sparsebox.core.arrays import finite_vector, flattened, is_grid
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Vector
 
@@ -22,21 +22,25 @@ class Sizes:
     grid: tuple[int, ...] | None = None  # This is the shape of x0, if x0 is not a vector.
 
     @classmethod
-    def parse(
-        cls,
-        start: Vector,
-        cold_start: Vector,
-        x_scale: Any,
-        diff_step: Any,
-        grid: tuple[int, ...] | None,
-    ) -> "Sizes":
+    def parse(cls, x0: Any, size: int | None, x_scale: Any, diff_step: Any) -> "Sizes":
+        """Check the user's arguments. x0 may be a grid, unless other data give the `size`."""
+        grid = np.shape(x0) if size is None and is_grid(x0) else None
+        start = finite_vector(flattened(x0, grid), "x0", size)
         if isinstance(x_scale, str):
             # SciPy's x_scale="jac" asks for automatic scaling, which is the default here.
             check_choice("x_scale", x_scale, ["jac"])
             x_scale = None
         units = positive_vector(flattened(x_scale, grid), "x_scale", start.size)
         step = positive_vector(flattened(diff_step, grid), "diff_step", start.size)
-        return cls(start, cold_start, units, step, grid)
+        return cls(start, start, units, step, grid)
+
+    def starting_at(self, x0: Any, warm_x: Any) -> "Sizes":
+        """A copy for one solve, which starts from `warm_x`, else from `x0`, else as before."""
+        grid, n = self.grid, self.start.size
+        x = cold = self.start.copy() if x0 is None else finite_vector(flattened(x0, grid), "x0", n)
+        if warm_x is not None:
+            x = finite_vector(flattened(warm_x, grid), "warm_start.x", n)
+        return Sizes(x, cold, self.units, self.relative_step, grid)
 
     def shaped(self, x: Any) -> Any:
         """Return x in the shape that the user's functions expect, which is that of x0."""

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsebox.core.box import Box
-from sparsebox.core.types import Indices
+from sparsebox.core.parts import OfFunction
+from sparsebox.core.types import Indices, Mask
 from sparsebox.sparse.patterns import MAX_BORDER, Pattern
 from sparsebox_kernels.probing.colouring import colour_columns
 
@@ -43,6 +44,28 @@ class Colouring:
                 rows = pattern.rows.take(positions)
                 owners = owner.take(pattern.indices.take(positions))
                 self.groups.append((Group(columns, rows, owners), positions))
+
+
+class KnownColouring(OfFunction):
+    """The last colouring of one function's derivative, which spares the next solve its search."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Colouring, Mask, bool] | None = None
+
+    def of(self, pattern: Pattern, box: Box, skips_border: bool) -> Colouring:
+        """Colour the pattern, unless that is done."""
+        known = self.recall(pattern.shape, box, skips_border)
+        if known is None or not known.pattern.equals(pattern):
+            known = Colouring(pattern, box, skips_border)
+            self._last = known, box.fixed, skips_border
+        return known
+
+    def recall(self, shape: tuple[int, int], box: Box, skips_border: bool) -> Colouring | None:
+        if self._last is None:
+            return None
+        colouring, fixed, skipped = self._last
+        fits = (colouring.pattern.shape, skipped) == (shape, skips_border)
+        return colouring if fits and np.array_equal(fixed, box.fixed) else None
 
 
 def colour(pattern: Pattern) -> tuple[Indices, int]:

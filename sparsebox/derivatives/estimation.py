@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsebox.core.box import Box
 from sparsebox.core.schedule import finished
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
-from sparsebox.derivatives.colouring import Colouring
+from sparsebox.derivatives.colouring import Colouring, KnownColouring
 from sparsebox.derivatives.differences import Differences
 from sparsebox.derivatives.sparsity import (
     MAX_PER_ROW,
@@ -88,10 +88,12 @@ class EstimatedJacobian:
         given: Pattern | None,
         note: Callable[[str], None],
         completes: bool = False,
+        known: KnownColouring | None = None,
     ) -> None:
         self._evaluate, self.differences, self._box = evaluate, differences, box
         self._completes = completes and box.size**2 > _MAX_DENSE_ENTRIES
-        self.colouring = None if given is None else Colouring(given, box, self._completes)
+        self._known = known or KnownColouring()
+        self.colouring = None if given is None else self._known.of(given, box, self._completes)
         self._searched = given is not None or box.size < _MIN_VARIABLES_TO_DETECT
         self._guessed, self._note = False, note
         self._pending: Prober | None = None  # of a search that has not ended
@@ -99,6 +101,10 @@ class EstimatedJacobian:
 
     def postpone(self, x: Vector, f: Vector) -> bool:
         """Guess the pattern. If that fails, return True, and give operators until `search` ends."""
+        if not (self._searched or self._pending):
+            # An earlier solve's pattern is checked, and repaired, like any that was detected.
+            self.colouring = self._known.recall((f.size, x.size), self._box, self._completes)
+            self._searched = self.colouring is not None
         if not (self._searched or self._pending):
             self._pending = self._prober(x, f)
             if (guess := self._pending.stencil()) is not None:
@@ -151,10 +157,11 @@ class EstimatedJacobian:
         return Completed(operator(stand_in.shape, product, transposed), stand_in)
 
     def _adopt(self, pattern: Pattern | None, how: str) -> None:
-        self.colouring = None if pattern is None else Colouring(pattern, self._box, self._completes)
-        if self.colouring is None:
+        if pattern is None:
+            self.colouring = None
             self._note("no sparsity found: the Jacobian is taken as dense")
         else:
+            self.colouring = self._known.of(pattern, self._box, self._completes)
             entries, groups = self.colouring.pattern.nnz, len(self.colouring.groups)
             self._note(f"sparsity {how}: {entries} entries, {groups} differences per Jacobian")
 

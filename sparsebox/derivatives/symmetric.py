@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsebox.core.box import Box
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.derivatives.colouring import Colouring
+from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.differences import Differences
 from sparsebox.derivatives.estimation import MAX_PROBES, ROUNDING, CheckSchedule, unexplained_rows
 from sparsebox.derivatives.sparsity import PERTURBATION, Prober, nudged
@@ -39,8 +39,11 @@ class Effort(NamedTuple):
 class EstimatedHessian:
     """Estimates the Hessian: sparse given a pattern, else dense if small, else an operator."""
 
-    def __init__(self, pattern: Pattern | None, box: Box, sizes: Sizes) -> None:
-        self._colouring = None if pattern is None else Colouring(pattern, box, skips_border=True)
+    def __init__(
+        self, pattern: Pattern | None, box: Box, sizes: Sizes, known: KnownColouring | None = None
+    ) -> None:
+        self._known = known or KnownColouring()
+        self._colouring = None if pattern is None else self._known.of(pattern, box, True)
         self._box, self._sizes = box, sizes
         self.dense_requested = False
         self._checks: CheckSchedule | None = None  # Only a detected pattern is checked.
@@ -64,7 +67,8 @@ class EstimatedHessian:
         if prober.column_length() > effort.per_hessian:
             return False
         search = partial(prober.symmetric_search, effort.search, effort.per_hessian)
-        for find in (prober.stencil, search):
+        earlier = self._known.recall((x.size, x.size), self._box, True)
+        for find in (lambda: earlier.pattern if earlier else None, prober.stencil, search):
             if self._adopt(find(), effort.per_hessian):
                 if self._explains(self._sparse(gradient_at, x, gradient), gradient_at, x, gradient):
                     self._checks = CheckSchedule()
@@ -130,7 +134,7 @@ class EstimatedHessian:
     def _adopt(self, pattern: Pattern | None, most_colours: int) -> bool:
         self._colouring = None
         if pattern is not None:
-            colouring = Colouring(symmetrised(pattern), self._box, skips_border=True)
+            colouring = self._known.of(symmetrised(pattern), self._box, skips_border=True)
             self._colouring = colouring if len(colouring.groups) <= most_colours else None
         return self.is_sparse
 

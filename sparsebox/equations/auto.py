@@ -8,7 +8,15 @@ from dataclasses import dataclass
 from functools import partial
 
 from sparsebox.core.options import at_least
-from sparsebox.core.schedule import LONG_SHOT, SECOND, SLOW_PROGRESS, Runner, Steps, race
+from sparsebox.core.schedule import (
+    LONG_SHOT,
+    SECOND,
+    SLOW_PROGRESS,
+    Runner,
+    Steps,
+    race,
+    winner_first,
+)
 from sparsebox.core.status import Status
 from sparsebox.equations.homotopy import newton_homotopy
 from sparsebox.equations.mass_matrix import is_ordered
@@ -48,7 +56,9 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
     if isinstance(system, RootSystem):
         search.start, anderson = race_for_pattern(system, start, search.runner)
     newton, *others = _Stages(search).runners()
-    race(system.monitor, newton, *anderson, *others)
+    runners = [newton, *anderson, *others]
+    is_users = isinstance(system, RootSystem)
+    race(system.monitor, *(winner_first(system.monitor, runners) if is_users else runners))
     system.stop_at_conflict(start)
     for attempt, point in search.restarts(search.inside, options.restarts_for(start.z.size)):
         system.step(point)

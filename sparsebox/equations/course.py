@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.driver import Course
+from sparsebox.core.schedule import Winner
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import GAVE_UP, Status, Stop
 from sparsebox.core.verdict import Verdict
@@ -53,6 +54,8 @@ class RootCourse(Course):
     def land(self, status: Status) -> None:
         """Try the nearly active bounds as active, since interior steps only approach them."""
         system, monitor, solved = self.system, self.monitor, status is Status.SUCCESS
+        if monitor.start is not None and monitor.stages.records:
+            monitor.parts.keep(Winner(monitor.stages.last * solved, monitor.start.optimality))
         if solved and not self.interior:
             system.keep_jacobian()
         if not (status in GAVE_UP or (solved and system.best().optimality > monitor.goal)):

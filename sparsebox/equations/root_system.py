@@ -1,6 +1,7 @@
 """The user's F(x) = 0, in its free variables."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.factor import Factor
 from sparsebox.core.lazy import lazy
 from sparsebox.core.monitor import Monitor
+from sparsebox.core.parts import OfValues
 from sparsebox.core.point import Certificate
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Conflict, Status, Stop
@@ -33,6 +35,12 @@ from sparsebox.verdict.certificate import ROOT_RTOL, Demand, Scales, certify
 from sparsebox.verdict.equations import Equations
 from sparsebox.verdict.judge import Judge
 from sparsebox_kernels.vectors import max_abs, norm
+
+
+@dataclass
+class _LastJacobian(OfValues):
+    solution: Vector
+    matrix: Matrix
 
 
 class RootSystem(System):
@@ -101,17 +109,19 @@ class RootSystem(System):
 
     def inherit(self, start: SystemPoint) -> bool:
         """Take over the last solve's Jacobian and factor, if `start` is near its solution."""
-        kept = self.monitor.workspace.take("jacobian", (start.residual.size, start.z.size))
-        fits = kept is not None and self._linearised is None and is_near(start.z, kept[0])
-        if fits and (factor := self.algebra.reuse("newton", kept[1])) is not None:
-            self._linearised, self._inherited = (None, kept[1]), factor.of(kept[1])
+        last = self.monitor.parts.take(_LastJacobian)
+        if last is None or last.matrix.shape != (start.residual.size, start.z.size):
+            return False
+        fits = self._linearised is None and is_near(start.z, last.solution)
+        if fits and (factor := self.algebra.reuse("newton", last.matrix)) is not None:
+            self._linearised, self._inherited = (None, last.matrix), factor.of(last.matrix)
         return self._inherited is not None
 
     def keep_jacobian(self) -> None:
         """Leave the solution and the last Jacobian to the next solve."""
         jacobian = self._linearised[1] if self._linearised else None
         if jacobian is not None and not isinstance(jacobian, LinearOperator):
-            self.monitor.workspace.leave("jacobian", (self.best().z, jacobian), jacobian.shape)
+            self.monitor.parts.keep(_LastJacobian(self.best().z, jacobian))
 
     def resume(self, start: SystemPoint) -> SystemPoint:
         if self._inherited is not None:

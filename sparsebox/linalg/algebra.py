@@ -13,7 +13,6 @@ from sparsebox.core.box import Box
 from sparsebox.core.factor import Factor
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Solve, Vector
-from sparsebox.core.workspace import Workspace
 from sparsebox.linalg import costs
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
@@ -27,7 +26,7 @@ from sparsebox.linalg.system import Balanced, System
 from sparsebox.linalg.users import UsersBackend, UsersInverse
 from sparsebox.model.free import FreeVariables
 from sparsebox.sparse.matrices import Completed, is_finite, scaled
-from sparsebox.sparse.patterns import Pattern, pattern_of
+from sparsebox.sparse.patterns import pattern_of
 
 Value = TypeVar("Value")
 
@@ -44,12 +43,11 @@ class LinearAlgebra:
     """
 
     def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
-        self._source = choice if isinstance(choice, LinearSolver) else LinearSolver(choice)
+        self._source = LinearSolver._of(choice)
         self._monitor = monitor
         self._charge = partial(monitor.clock.charge, "linear_algebra")
-        monitor.workspace = Workspace(self._source._kept)
         self._direct: dict[str, DirectSolver] = {}
-        self._races: dict[str, tuple[Pattern, MatrixRace]] = {}
+        self._races: dict[str, MatrixRace] = {}
         self._last: DirectSolver | str | None = None
         # If fixed variables were removed, this records the free ones, so that a preconditioner
         # given for all variables can be restricted to them.
@@ -255,14 +253,13 @@ class LinearAlgebra:
         return inverse if units is None else lambda v: inverse(v / units) / units
 
     def close(self) -> None:
-        """Hand the analyses back to the user's `LinearSolver`."""
-        leave = self._monitor.workspace.leave
+        """Keep the analyses for the next solve."""
         for role, direct in self._direct.items():
             if direct.can_be_kept:
-                leave(f"factor: {role}", direct)
-        for role, (pattern, race) in self._races.items():
+                self._monitor.parts.keep(direct, role)
+        for role, race in self._races.items():
             race.park()
-            leave(f"race: {role}", race, pattern)
+            self._monitor.parts.keep(race, role)
         self._direct, self._races = {}, {}
         self._last = self._users = None
 
@@ -271,12 +268,13 @@ class LinearAlgebra:
         self._monitor.stages.use(name)
 
     def _race(self, role: str, matrix: csr_array) -> MatrixRace:
-        pattern, (known, race) = pattern_of(matrix), self._races.get(role, (None, None))
-        if known is None and (race := self._monitor.workspace.take(f"race: {role}", pattern)):
-            race.hierarchy.keep_if_alike(matrix)
-        if race is None or (known is not None and known.shape != pattern.shape):
+        pattern, race = pattern_of(matrix), self._races.get(role)
+        kept = self._monitor.parts.take(MatrixRace, role) if race is None else None
+        if kept is not None and kept.pattern is pattern:
+            (race := kept).hierarchy.keep_if_alike(matrix)
+        if race is None or race.pattern.shape != pattern.shape:
             race = MatrixRace(self.insists_on_multigrid)
-        self._races[role] = pattern, race
+        race.pattern, self._races[role] = pattern, race
         return race
 
     def _without_race(
@@ -327,6 +325,6 @@ class LinearAlgebra:
             if self._users is not None and self.has_users_factor and role in ("kkt", "arc"):
                 self._direct[role] = DirectSolver("superlu", UsersBackend(self._users))
             else:
-                kept = self._monitor.workspace.take(f"factor: {role}")
+                kept = self._monitor.parts.take(DirectSolver, role)
                 self._direct[role] = kept or DirectSolver(self.requested)
         return self._direct[role]

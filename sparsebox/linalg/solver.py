@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsebox.core.options import check_choice
-from sparsebox.core.workspace import Store
+from sparsebox.core.parts import Parts, Store
 
 # These are the names that `LinearSolver` and the option `linear_solver` accept.
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
@@ -67,6 +67,21 @@ class LinearSolver:
             raise ValueError("factor replaces the method and the preconditioner; give it alone.")
         self._preconditioner, self._factor = preconditioner, factor
         self._kept: Store = {}
+
+    @classmethod
+    def _of(cls, choice: "str | LinearSolver") -> "LinearSolver":
+        return choice if isinstance(choice, LinearSolver) else cls(choice)
+
+    def _lend(self) -> Parts:
+        """Hand over all that is kept, in one atomic step, so that no two solves share a part."""
+        return Parts(vars(self).pop("_kept", None))
+
+    def _take_back(self, parts: Parts) -> None:
+        self._kept = parts.store
+
+    def _forget(self, kind: type) -> None:
+        (parts := self._lend()).forget(kind)
+        self._take_back(parts)
 
     def __repr__(self) -> str:
         return f"LinearSolver({self._method!r})"

@@ -75,7 +75,7 @@ class Constraints:
         if len(given) == 1 and isinstance(given[0], ModelRows) and given[0].lagrangian_hessian:
             self.lagrangian_hessian = partial(monitor.call, given[0].lagrangian_hessian)
         self._sparse = [Sparsifier() for _ in given]
-        self._stack = monitor.workspace.part("rows", Stack)
+        self._stack = monitor.parts.of(Stack, Constraints)
 
     def value(self, x: Vector) -> Vector:
         parts = [block.value(x) for block in self.blocks]

@@ -14,6 +14,7 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.sizes import Sizes, positive_vector
 from sparsebox.core.status import GIVE_DERIVATIVES
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sparsity
 from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.model.reader import MatrixReader
@@ -43,6 +44,12 @@ def check_jac(name: str, jac: Any) -> bool:
             "For a constant A, pass lambda x: A."
         )
     return jac is True or callable(jac)
+
+
+def check_functions(fun: Any, jac: Any) -> None:
+    check_callable("fun", fun)
+    if not (isinstance(jac, str) and jac == "jax"):
+        check_jac("jac", jac)
 
 
 def accurate(jac: Any) -> Any:
@@ -194,7 +201,10 @@ class VectorFunction:
             differences = ComplexSteps(self._complex_value, self._box, self._sizes)
         pattern = None if given is None else read_sparsity(given, shape, name)
         completes, note = self._is_system and shape[0] == shape[1], self._monitor.note
-        return EstimatedJacobian(self.value, differences, self._box, pattern, note, completes)
+        known = self._monitor.parts.of(KnownColouring, name)
+        return EstimatedJacobian(
+            self.value, differences, self._box, pattern, note, completes, known
+        )
 
     def _complex_value(self, x: Any) -> Any:
         if not self._owner:

@@ -12,6 +12,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
+from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.differences import read_sparsity
 from sparsebox.derivatives.symmetric import Effort, EstimatedHessian, symmetrised
 from sparsebox.model.function import SCHEMES, check_callable
@@ -82,7 +83,9 @@ class HessianSource:
             self.pattern = symmetrised(read_sparsity(sparsity, shape, "hess_sparsity"))
         self.exact = self._hess is not None or hessp is not None
         self._reader = HessianReader("hess", monitor)
-        self._estimate = EstimatedHessian(self.pattern, box, sizes)
+        self._estimate = EstimatedHessian(
+            self.pattern, box, sizes, monitor.parts.of(KnownColouring, HessianSource)
+        )
         self._gradient_at, self._sizes = gradient_at, sizes
 
     @property

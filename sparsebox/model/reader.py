@@ -41,11 +41,11 @@ class MatrixReader:
 
     def _adopt(self, value: Any) -> sp.csr_array:
         if self._pattern is None:
-            workspace, purpose = self._monitor.workspace, (value.shape, self._symmetric)
-            kept = workspace.take(self._name, purpose)
+            parts, owner = self._monitor.parts, (self._name, self._symmetric)
+            kept = parts.take(GrowingPattern, owner)
             fits = kept is not None and kept.last_saw(value := value.tocsr())
-            self._pattern = kept if fits else GrowingPattern(self._symmetric)
-            workspace.leave(self._name, self._pattern, purpose)
+            self._pattern = kept if kept and fits else GrowingPattern(self._symmetric)
+            parts.keep(self._pattern, owner)
         return self._pattern.adopt(value)
 
     def _guard(self, given: LinearOperator) -> LinearOperator:

@@ -23,22 +23,63 @@ from sparsebox.sparse.patterns import Assembly
 Function = Callable[..., Any]
 
 
-def for_equations(fun: Any, jac: Any, args: Any, sizes: Sizes) -> tuple[Any, Any]:
-    """Return `fun` and `jac`: compiled by JAX if `jac` is "jax", and otherwise unchanged."""
-    if not is_asked(jac):
-        return fun, jac
-    traced = Traced("fun", fun, args, sizes)
-    return traced.value(), traced.jacobian()
+class Tracer:
+    """Fills in one problem's "jax" derivatives. If it `is_lasting`, they serve later solves too."""
+
+    def __init__(self, is_lasting: bool = False) -> None:
+        self._is_lasting = is_lasting
+        self._last: tuple[Any, Any] = None, None  # the form of `args`, and the compiled functions
+        self._constraints: tuple[Any, list[Any]] = None, []
+
+    def equations(self, fun: Any, jac: Any, args: Any, sizes: Sizes) -> tuple[Any, Any]:
+        """Return `fun` and `jac`: compiled by JAX if `jac` is "jax", and otherwise unchanged."""
+        if not is_asked(jac):
+            return fun, jac
+        return self._compiled(fun, args, sizes, lambda traced: (traced.value(), traced.jacobian()))
+
+    def objective(self, fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> Any:
+        if not (is_asked(jac) or is_asked(hess)):
+            return fun, jac, hess
+
+        def derivatives(traced: Traced) -> tuple[Any, Any, Any]:
+            second = traced.hessian() if is_asked(hess) else hess
+            if jac is True or callable(jac):
+                return fun, jac, second
+            return traced.value(), traced.gradient(), second
+
+        value = (lambda *a: fun(*a)[0]) if jac is True else fun
+        return self._compiled(value, args, sizes, derivatives)
+
+    def constraints(self, given: list[Any], sizes: Sizes) -> list[Any]:
+        known, filled = self._constraints
+        if known is not given:
+            self._constraints = given, (filled := for_constraints(given, sizes))
+        return filled
+
+    def _compiled(self, fun: Any, args: Any, sizes: Sizes, make: Callable[["Traced"], Any]) -> Any:
+        form, (known, functions) = _form_of(args) if self._is_lasting else None, self._last
+        if form is None:
+            return make(Traced("fun", fun, args, sizes))
+        if form != known:
+            try:
+                self._last = form, (functions := make(_TracedInArgs(fun, args, sizes)))
+            except TypeError:  # The function branches on a number in `args`.
+                self._is_lasting = False
+                return make(Traced("fun", fun, args, sizes))
+        return functions
 
 
-def for_objective(fun: Any, jac: Any, hess: Any, args: Any, sizes: Sizes) -> tuple[Any, Any, Any]:
-    if not (is_asked(jac) or is_asked(hess)):
-        return fun, jac, hess
-    traced = Traced("fun", (lambda *a: fun(*a)[0]) if jac is True else fun, args, sizes)
-    hess = traced.hessian() if is_asked(hess) else hess
-    if jac is True or callable(jac):
-        return fun, jac, hess
-    return traced.value(), traced.gradient(), hess
+def _form_of(args: Any) -> Any:
+    """All that a trace rests on if real numbers are its inputs. None if that cannot be told."""
+    leaves, tree = load_jax().tree.flatten(as_arguments(args))
+    if not all(
+        isinstance(leaf, int | float | str) or hasattr(leaf, "__array__") for leaf in leaves
+    ):
+        return None
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    if any(a.dtype == object for a in arrays):
+        return None
+    return tree, [(a.shape, a.dtype, a.dtype.kind == "f" or a.tobytes()) for a in arrays]
 
 
 def for_constraints(given: list[Any], sizes: Sizes) -> list[Any]:
@@ -124,7 +165,10 @@ class Traced:
 
     def _dense(self, function: Function) -> Function:
         compiled, count = self._jax.jit(function), len(self._samples)
-        return lambda x, *given: np.asarray(compiled(x.ravel(), *given[:count]))
+        return lambda x, *given: np.asarray(compiled(x.ravel(), *self._inputs(given, count)))
+
+    def _inputs(self, given: tuple[Any, ...], count: int) -> Any:
+        return given[:count]
 
     def _sparse(self, derivative: str, function: Function, *samples: Any) -> Function:
         asdex, samples = _load("asdex"), (*samples, *self._samples)
@@ -134,13 +178,31 @@ class Traced:
         assemblies: list[Assembly] = []
 
         def matrix(x: Vector, *given: Any) -> Any:
-            found = compiled(x.ravel(), *given[: len(samples)])
+            found = compiled(x.ravel(), *self._inputs(given, len(samples)))
             if not assemblies:
                 rows, columns = np.asarray(found.indices).T
                 assemblies.append(Assembly([(rows, columns)], found.shape))
             return assemblies[0].matrix(np.array(found.data, float))
 
         return matrix
+
+
+class _TracedInArgs(Traced):
+    """A function that is compiled once for all values of the real numbers in its `args`."""
+
+    def __init__(self, fun: Any, args: Any, sizes: Sizes) -> None:
+        leaves, tree = load_jax().tree.flatten(as_arguments(args))
+        self._real = [k for k, leaf in enumerate(leaves) if np.asarray(leaf).dtype.kind == "f"]
+
+        def with_inputs(x: Any, *inputs: Any) -> Any:
+            new = dict(zip(self._real, inputs, strict=True))
+            return fun(x, *tree.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+        super().__init__("fun", with_inputs, (), sizes, *[np.array(leaves[k]) for k in self._real])
+
+    def _inputs(self, given: tuple[Any, ...], count: int) -> Any:
+        leaves = self._jax.tree.leaves(given)
+        return [np.asarray(leaves[k]) for k in self._real]
 
 
 def by_parameters(

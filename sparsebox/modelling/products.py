@@ -64,7 +64,7 @@ class Products:
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
 
     def penalised(self, weight: float) -> Statement:
-        """The program with the products unlimited, and `weight` times their sum in its objective."""
+        """The program with unlimited products, and `weight` times their sum in its objective."""
         twin = copy(self)
         twin._penalty = self.sense * weight
         return twin.statement(np.inf)

@@ -213,7 +213,7 @@ def test_a_thread_outlives_the_main_one(run_python):
 def test_a_superlu_factor_is_not_kept_for_another_thread_to_free():
     solver, p = LinearSolver("superlu"), problems.bratu(20)
     assert root(p.fun, p.x0, jac=p.jac, linear_solver=solver).success
-    assert not [name for name in solver._kept if name.startswith("factor")]
+    assert not [kind for kind, _ in solver._kept if kind.__name__ == "DirectSolver"]
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.core.parts import OfValues
 from sparsebox.core.types import Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.border import with_border
@@ -18,6 +19,7 @@ from sparsebox.linalg.iterative.saddle import SaddlePoint, constraint_rows
 from sparsebox.linalg.race import Entrant, Iteration, Race, Turn
 from sparsebox.linalg.system import System
 from sparsebox.sparse.matrices import diagonal_of, times
+from sparsebox.sparse.patterns import Pattern
 from sparsebox.sparse.split import Split
 from sparsebox_kernels.vectors import norm
 
@@ -37,8 +39,10 @@ class _Units(NamedTuple):
     given: Vector | float  # restores the rows as the caller wrote them
 
 
-class MatrixRace(Race):
+class MatrixRace(Race, OfValues):
     """The entrants, from the cheapest set-up to the dearest."""
+
+    pattern: Pattern  # that of the last matrix
 
     def __init__(self, only_multigrid: bool) -> None:
         self.hierarchy, self.old_factor = Hierarchy(), OldFactor()
