@@ -79,6 +79,7 @@ class Race:
     def __init__(self, *iterations: Entrant) -> None:
         self.factoring, self.iterations = _Factoring(), iterations
         self.work = 0.0
+        self.least_price = SMALL_WORK  # of an iteration that has never won
         self.solves = 1  # with the last matrix that was iterated on
 
     def handicap(self, system: Any) -> float:
@@ -105,28 +106,33 @@ class Heat:
         for entrant in self._entrants:
             if entrant.due == math.inf:  # It took a turn with the last matrix.
                 entrant.due = _REMATCH * race.work
+        self._costs: dict[Entrant, Cost] = {}  # They hold until an entrant does some work.
         self._ready: tuple[Entrant, Iteration] | None = None
 
     def iterates(self) -> bool:
         """Whether an iteration leads. If not, the caller is taken to factor the matrix."""
+        return self._iterating_leader() is not None
+
+    def _iterating_leader(self) -> Entrant | None:
         race = self._race
-        if self._has_factored or self.leader() is not race.factoring:
-            return not self._has_factored
+        if self._has_factored:
+            return None
+        if (leader := self.leader()) is not race.factoring:
+            return leader
         cost = race.factoring.cost(self._system)
         race.work += sum(cost)
         race.factoring.known = race.factoring.known and cost._replace(set_up=0.0)
         self._has_factored, self._ready = True, None
         for entrant in race.iterations:
             entrant.release()
-        return False
+        return None
 
     def solve(self, b: Vector, rtol: float) -> Vector | None:
         """Solve to the relative residual `rtol`. Return None once it is cheaper to factor."""
         race = self._race
         race.solves = self._solves = self._solves + 1
         self._expected, self._digits = max(self._expected, self._solves), _digits(rtol)
-        while self.iterates():
-            entrant = self.leader()
+        while entrant := self._iterating_leader():
             turn, x = Turn(self, entrant, rtol), None
             try:
                 x = turn.run(self._prepared(entrant), b)
@@ -159,14 +165,16 @@ class Heat:
             self._ask(rival)
 
     def price(self, entrant: Entrant) -> float:
-        set_up, matrix, solve = entrant.cost(self._system)
+        if entrant not in self._costs:
+            self._costs[entrant] = entrant.cost(self._system)
+        set_up, matrix, solve = self._costs[entrant]
         record = entrant.record if self._work_before < entrant.due else 0.0
         unpaid = set_up if max(SMALL_WORK, self._work_before / _PATIENCE) < set_up else 0.0
         price = unpaid + matrix / self._expected
         if entrant is self._race.factoring:
             return max(price + solve, record) + self._race.handicap(self._system)
         price += max(solve, record) * self._digits
-        return price if entrant.has_won else max(price, SMALL_WORK)
+        return price if entrant.has_won else max(price, self._race.least_price)
 
     def _ask(self, entrant: Entrant) -> None:
         """Let an entrant examine the matrix. An analysis pauses once it has cost its price."""
@@ -185,6 +193,7 @@ class Heat:
             self._unasked.remove(entrant)
         except _OverBudget:
             entrant.record, entrant.due = 2 * spent, math.inf
+        self._costs.pop(entrant, None)
 
     def _prepared(self, entrant: Entrant) -> Iteration:
         self._use(entrant.name)
@@ -192,6 +201,7 @@ class Heat:
             self._race.work += sum(entrant.cost(self._system)[:2])
             self._ready = None  # Entrants may share their arrays.
             self._ready = entrant, entrant.prepare(self._system)
+            self._costs.clear()
         return self._ready[1]
 
 

@@ -8,17 +8,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.parts import OfValues
-from sparsebox.core.types import Solve, Vector
+from sparsebox.core.types import TINY, Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.border import with_border
-from sparsebox.linalg.costs import CALL_WORK, Cost
+from sparsebox.linalg.costs import CALL_WORK, SMALL_WORK, Cost
 from sparsebox.linalg.iterative.gmres import LONG_CYCLE, SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.hierarchy import Hierarchy
 from sparsebox.linalg.iterative.multigrid import Conjugate
 from sparsebox.linalg.iterative.saddle import SaddlePoint, constraint_rows
 from sparsebox.linalg.race import Entrant, Iteration, Race, Turn
 from sparsebox.linalg.system import System
-from sparsebox.sparse.matrices import diagonal_of, times
+from sparsebox.sparse.matrices import diagonal_of, term_sizes, times
 from sparsebox.sparse.patterns import Pattern
 from sparsebox.sparse.split import Split
 from sparsebox_kernels.vectors import norm
@@ -26,10 +26,11 @@ from sparsebox_kernels.vectors import norm
 # An iteration that has not run yet is hoped to take this many steps for each digit.
 _FEW_STEPS = 1.5
 # For sweeps alone the hope is a tenth of the graph's diameter, but at most this many steps, since
-# a dominant diagonal or a strong flow makes the diameter irrelevant.
+# a strong flow makes the diameter irrelevant.
 _MANY_STEPS = 8
 # Multigrid that is asked for by name gives way to factoring only if it needs this many more steps.
 _STEPS_ON_REQUEST = 100
+_MAX_DISCOUNT = 8  # Below this part of SMALL_WORK, the race itself costs what it could save.
 
 
 class _Units(NamedTuple):
@@ -59,6 +60,8 @@ class MatrixRace(Race, OfValues):
     def park(self) -> None:
         """Keep only what a later solve may use."""
         self.old_factor.remember(None)
+        # Over a sequence of solves even small factorisations add up, and so are worth racing.
+        self.least_price = SMALL_WORK / min(max(self.work / SMALL_WORK, 1), _MAX_DISCOUNT)
         for entrant in self.iterations:
             # No thread would survive a fork.
             if not isinstance(entrant, Cycles) or self.hierarchy.has_threads:
@@ -77,13 +80,17 @@ class Cycles(Entrant):
         self._hierarchy, self._flat = hierarchy, flat
         self.has_won = self._is_named = is_named
         self._was_cut_short = False
+        self._dominated_steps: float | None = None  # as the first matrix promised
 
     def cost(self, system: System) -> Cost:
         set_up, load, step = self._hierarchy.cost(system.pattern, self._flat)
         if not self._flat:
             return Cost(set_up, load, _FEW_STEPS * step)
         diameter = system.pattern.shape[0] / max(1, *system.pattern.bandwidths)  # at least
-        return Cost(set_up, load, step * min(max(diameter / 10, _FEW_STEPS), _MANY_STEPS))
+        if self._dominated_steps is None:
+            self._dominated_steps = _steps_by_dominance(system)
+        steps = min(max(diameter / 10, _FEW_STEPS), _MANY_STEPS, self._dominated_steps)
+        return Cost(set_up, load, step * steps)
 
     def suits(self, system: System) -> bool:
         """Whether every row of the core has a diagonal entry to smooth with."""
@@ -192,6 +199,13 @@ class Saddle(Entrant):
             return with_border(split, matrix, None, blocks.preconditioner(split.core_of(matrix)))
 
         return Iteration(SaddlePoint.cost(system.pattern).solve, _on_balanced(system, precondition))
+
+
+def _steps_by_dominance(system: System) -> float:
+    """Steps for each digit, by Gershgorin's bound on the condition number after Jacobi scaling."""
+    sums = term_sizes(system.matrix, np.ones(system.matrix.shape[1]))
+    least = (2 * np.abs(diagonal_of(system.matrix)) / np.maximum(sums, TINY)).min() - 1
+    return 0.5 / least**0.5 if least > 0 else np.inf
 
 
 def _on_balanced(
