@@ -12,7 +12,7 @@ degree d.
 
 import numpy as np
 
-from ..jit import Indices, kernel, unsigned
+from ..jit import Indices, borrowing_kernel, kernel, unsigned
 
 # These index the columns of `variables`: the start of a variable's list, its number of elements,
 # its length, the weight, the approximate degree, the two links of the degree list, and the last
@@ -107,7 +107,7 @@ def minimum_degree(
     return pool
 
 
-@kernel
+@borrowing_kernel
 def _enqueue(variables: Indices, by_degree: Indices, i: int, degree: int) -> None:
     following = by_degree[degree]
     variables[i, DEGREE], variables[i, NEXT], variables[i, PREVIOUS] = degree, following, NONE
@@ -116,7 +116,7 @@ def _enqueue(variables: Indices, by_degree: Indices, i: int, degree: int) -> Non
     by_degree[degree] = i
 
 
-@kernel
+@borrowing_kernel
 def _dequeue(variables: Indices, by_degree: Indices, i: int) -> None:
     before, after = variables[i, PREVIOUS], variables[i, NEXT]
     if after != NONE:
@@ -127,7 +127,7 @@ def _dequeue(variables: Indices, by_degree: Indices, i: int) -> None:
         by_degree[variables[i, DEGREE]] = after
 
 
-@kernel
+@borrowing_kernel
 def _form_element(
     variables: Indices,
     elements: Indices,
@@ -154,7 +154,7 @@ def _form_element(
     return end
 
 
-@kernel
+@borrowing_kernel
 def _measure_elements(
     variables: Indices, elements: Indices, lists: Indices, clique: Indices, pivot: int
 ) -> None:
@@ -168,7 +168,7 @@ def _measure_elements(
             elements[e, OUTSIDE] -= weight
 
 
-@kernel
+@borrowing_kernel
 def _prune_lists(
     variables: Indices,
     elements: Indices,
@@ -220,7 +220,7 @@ def _prune_lists(
     return scanned
 
 
-@kernel
+@borrowing_kernel
 def _merge_twins(
     variables: Indices,
     lists: Indices,
@@ -255,7 +255,7 @@ def _merge_twins(
     return mark
 
 
-@kernel
+@borrowing_kernel
 def _requeue(
     variables: Indices,
     elements: Indices,

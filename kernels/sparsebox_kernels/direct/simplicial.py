@@ -9,7 +9,7 @@ For k from `starts[i]` to `starts[i + 1] - 1` and j = `neighbours[k]` < i, the e
 
 import numpy as np
 
-from ..jit import Indices, Vector, kernel, unsigned
+from ..jit import Indices, Vector, borrowing_kernel, kernel, unsigned
 
 # A pivot below this fraction of the sum of the absolute values of the terms subtracted from it is
 # only rounding error. Its magnitude is raised to that threshold, or to `floor` if that is larger.
@@ -64,7 +64,7 @@ def factor(
         pivots[i] = 1.0 / (pivot if abs(pivot) >= least else np.copysign(least, pivots[i]))
 
 
-@kernel
+@borrowing_kernel
 def _substitute(
     starts: Indices,
     ends: Indices,
