@@ -12,6 +12,7 @@ from sparsebox.constrained.kkt_point import KktPoint
 from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.path_following.method import follow_path, path_steps
 from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.constrained.quadratic import as_quadratic, mehrotra
 from sparsebox.constrained.saddles import leave_saddles
 from sparsebox.constrained.shifted.method import ShiftedInterior, ShiftedOptions
 from sparsebox.core.lazy import lazy
@@ -48,6 +49,10 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
         steps = augmented_lagrangian(program, start)
         program.monitor.stages.run("augmented-lagrangian", partial(alone, program.monitor, steps))
         return Status.STALLED
+    if start.y is None and (expansion := as_quadratic(program, start.values)):
+        program.monitor.stages.run("path-following", partial(mehrotra, program, expansion))
+        if not methods.is_feasible():
+            _stop_at_conflict(program, start.values)
     status = methods.first_path()
     if status is Status.INFEASIBLE or not methods.is_feasible():
         _stop_at_conflict(program, start.values)

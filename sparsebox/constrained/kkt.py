@@ -39,7 +39,7 @@ from sparsebox_kernels.vectors import max_abs
 _RANK_REGULARISATION = 1e-9
 # A KKT solve aims at a relative residual of 1e-7 and accepts 1e-2. A rough step serves, since the
 # line search checks it, and calling the matrix singular would bring a needless shift.
-_ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
+ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 # Until the constraints prove linearly dependent, this is subtracted from their diagonal in the
 # scaled KKT matrix. It only tells the factorisation to take an equality's zero pivot as negative.
 _ZERO_PIVOT_OFFSET = 1e-30
@@ -50,7 +50,7 @@ _UNMET_FRACTION = 1e-3
 # and rows begin to look dependent where that is the square root of the rounding unit.
 _HESSIAN_WEIGHT = 1e-8
 # It may fall back on a backend with more pivoting, since regularisation has already failed.
-_STEEP_ACCURACY = _ACCURACY._replace(regularises=False)
+_STEEP_ACCURACY = ACCURACY._replace(regularises=False)
 
 
 class KktMatrix(NamedTuple):
@@ -98,7 +98,13 @@ class _KktLayout:
 class KktSystem:
     """What a method's KKT matrices share: the pattern, the last shift, and any lack of rank."""
 
-    def __init__(self, program: Program, role: str = "kkt", movable: Vector | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        role: str = "kkt",
+        movable: Vector | None = None,
+        accuracy: Accuracy = ACCURACY,
+    ) -> None:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
         self.program, self.rank_deficient = program, False
         # If the rows are independent but ill-conditioned, regularisation only serves the inertia.
@@ -106,7 +112,7 @@ class KktSystem:
         # Whether pivoting mended a fit's matrix that seemed singular. It is None until one does.
         self.has_steep_root: bool | None = None
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
-        self.correction = InertiaCorrection(program.algebra, role, program.rows.size, _ACCURACY)
+        self.correction = InertiaCorrection(program.algebra, role, program.rows.size, accuracy)
         self.layout = program.monitor.parts.of(_KktLayout)
         self._with_root = Stack()
 

@@ -31,6 +31,7 @@ from sparsebox.sparse.matrices import (
     is_finite,
     scaled,
     term_sizes,
+    times,
     transposed_times,
 )
 from sparsebox.verdict.certificate import Demand, Scales, certify
@@ -99,6 +100,15 @@ class Evaluation:
         if not self._program.weighs_rows:
             return self.raw_jacobian
         return scaled(self.raw_jacobian, weights, np.ones(self.x.size))
+
+    def moved(self, x: Vector, rise: float, change: Vector) -> "Evaluation":
+        """The values at x with no call of the user's, for linear rows and given changes in f, g."""
+        values, weight = Evaluation(self._program, x), self._program.weight
+        values._raw_value = self.raw_f + rise / weight, None
+        values.raw_g = self.raw_g + change / weight
+        values.raw_c = self.raw_c + times(self.raw_jacobian, x - self.x)
+        values.raw_jacobian, values.jacobian = self.raw_jacobian, self.jacobian
+        return values
 
     @property
     def has_operator(self) -> bool:

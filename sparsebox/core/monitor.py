@@ -21,6 +21,8 @@ from sparsebox.core.status import RAN_OFF, RunningOff, Status, Stop
 from sparsebox.core.threads import is_cancelled, is_single_threaded
 from sparsebox.core.verdict import Verdict
 
+_NEAR = 100  # In the user's units, so many times the goal may be enough.
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -163,6 +165,18 @@ class Monitor:
             raise Stop(Status.SMALL_PROGRESS)
         if self.verdict.is_on_a_tail:
             self.retreat()
+
+    def needs_true_values(self, estimate: Point) -> bool:
+        """Whether the iterate of this estimate may pass, or will be seen by the user."""
+        is_near = estimate.optimality <= _NEAR * self.goal
+        return is_near or self.callback is not None or self.nit + 1 >= self.limits.maxiter
+
+    def pass_by(self, estimate: Point) -> None:
+        """End an iteration whose values are only estimated, and so cannot be the answer."""
+        self.nit += 1
+        self.stages.count("nit")
+        self._record(estimate)
+        self.check()
 
     def has_faded(self) -> bool:
         """Test the best point after a stage. Return whether it only seems to be a solution."""

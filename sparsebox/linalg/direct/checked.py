@@ -36,11 +36,13 @@ class Accuracy(NamedTuple):
     """Relative residuals |b - A x| / |b|: refinement aims at `goal`, and `acceptable` suffices.
 
     A method that `regularises` for itself wants no slower backend tried on a near-singular matrix.
+    One that `knows_inertia` needs no factorisation that serves only to count it.
     """
 
     goal: float = 0.0
     acceptable: float = 1e-10
     regularises: bool = False
+    knows_inertia: bool = False
 
 
 # With this default, refinement of a direct solve aims to leave only rounding error, and a relative
@@ -166,7 +168,9 @@ class DirectSolver:
         elif negatives is None:
             self._untried = candidates(matrix, self._requested, paired=accuracy.regularises)
         else:
-            self._untried = symmetric_candidates(matrix, self._requested, negatives)
+            self._untried = symmetric_candidates(
+                matrix, self._requested, negatives, accuracy.knows_inertia
+            )
         self._trying = self._wait = 0
         self._backends.append(next(self._untried))
         self._interval, self._budget, self._too_costly, self._negatives = 1, 0.0, [], negatives

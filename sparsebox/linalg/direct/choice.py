@@ -83,23 +83,29 @@ def candidates(matrix: Any, requested: str, paired: bool) -> Iterator[Backend]:
     return iter([Bordered(split, inner), SuperLU(limited=False)])
 
 
-def symmetric_candidates(matrix: Any, requested: str, negatives: int) -> Iterator[Backend]:
-    """Return the backends that give the inertia of a symmetric matrix, best first."""
+def symmetric_candidates(
+    matrix: Any, requested: str, negatives: int, is_known: bool = False
+) -> Iterator[Backend]:
+    """Return the backends that give the inertia of a symmetric matrix, unless that `is_known`."""
     if requested == "dense" or (
         requested == "auto" and prefers_dense(matrix, 3 * MAX_DENSE_COLUMNS)
     ):
         return iter([DenseLDL()])
-    return _with_inertia(pattern_of(matrix), requested, negatives)
+    return _with_inertia(pattern_of(matrix), requested, negatives, is_known)
 
 
-def _with_inertia(pattern: Pattern, requested: str, negatives: int) -> Iterator[Backend]:
+def _with_inertia(
+    pattern: Pattern, requested: str, negatives: int, is_known: bool
+) -> Iterator[Backend]:
     layout, definite = _band(pattern, requested), negatives == 0
     if requested == "auto" and not definite and not (layout and _is_narrow(layout, pattern)):
         elimination = eliminate(pattern)
         if _is_light(elimination):
-            yield Simplicial(elimination)
-    if layout is not None:
-        yield BandLDL(layout) if definite else BandSaddle(layout, negatives)
+            yield Simplicial(elimination, is_symmetric=True)
+    if layout is not None and definite:
+        yield BandLDL(layout)
+    elif layout is not None:
+        yield BandLU(layout) if is_known else BandSaddle(layout, negatives)
     if requested == "superlu" or mkl.library() is None:
         if requested == "auto":
             yield Supernodal(eliminate(pattern))

@@ -19,8 +19,9 @@ class Simplicial(Backend):
 
     name, label = "simplicial", ""
 
-    def __init__(self, elimination: Elimination) -> None:
-        self._elimination, self._is_built = elimination, False
+    def __init__(self, elimination: Elimination, is_symmetric: bool = False) -> None:
+        """Unless the matrices are known to be symmetric, each is tested."""
+        self._elimination, self._is_built, self._is_symmetric = elimination, False, is_symmetric
 
     def cost(self, matrix: sp.csr_array) -> costs.Cost:
         return self._elimination.cost(costs.SIMPLICIAL, pattern_of(matrix))
@@ -45,7 +46,7 @@ class Simplicial(Backend):
 
     def factor(self, matrix: sp.csr_array) -> None:
         self._pivots = matrix.data.take(self._diagonal)
-        if symmetric := is_symmetric(matrix):
+        if symmetric := self._is_symmetric or is_symmetric(matrix):
             self._upper = self._lower
         elif self._upper is self._lower:
             self._upper = np.empty_like(self._lower)
