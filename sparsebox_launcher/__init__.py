@@ -20,7 +20,8 @@ def launch() -> int:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     from sparsebox_kernels.interpreted import defer_compilation
 
-    defer_compilation()
+    if "--compile" not in sys.argv:
+        defer_compilation()
     from sparsebox.api.command import main
 
     gc.freeze()

@@ -11,6 +11,7 @@ from perturbation import pytest_addoption, pytest_configure, pytest_runtest_setu
 
 from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.iterative.entrants import Cycles
+from sparsebox_kernels.ahead import all_kernels, signature_of
 
 settings.register_profile(
     "seeded",
@@ -67,3 +68,17 @@ def run_python(tmp_path):
         return done.stdout.strip()
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="session")
+def kernels_keep_to_their_signatures():
+    """A call with any other types would have to compile, even with a wheel."""
+    yield
+    others = {
+        (module, kernel.__name__, signature)
+        for module, kernels in all_kernels()
+        for kernel in kernels
+        for signature in kernel.signatures
+        if signature != signature_of(kernel)
+    }
+    assert not others

@@ -1,7 +1,8 @@
-"""Numba's on-disk cache of compiled kernels, with four changes.
+"""Numba's on-disk cache of compiled kernels, with five changes.
 
 An entry expires when a file that the kernel imports changes. A disk error or a damaged file does
 not fail a solve. A read-only cache is still read. Loading an entry does not import the compiler.
+A kernel that is not in the cache may be among those that a wheel has `shipped`.
 """
 
 import contextlib
@@ -13,6 +14,9 @@ from typing import Any
 
 from numba.core import caching
 from numba.core.runtime import rtsys
+
+from . import shipped
+from .interpreted import on_compiling
 
 # These are Numba's locator classes, each of which proposes one folder for the cache.
 _USUAL_PLACES = caching.CompileResultCacheImpl._locator_classes
@@ -62,6 +66,21 @@ class KernelCache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Load a kernel without importing the compiler, which would double a short run."""
         rtsys.initialize(context)
+        compiled = self._load_own(signature, context) or self._load_shipped(signature, context)
+        if compiled is None and (listener := on_compiling.get()):
+            listener(self._py_func.__module__.partition(".")[2])
+        return compiled
+
+    def shipped_name(self, signature: Any) -> str:
+        function = self._py_func
+        source = _digest(Path(function.__code__.co_filename))
+        return f"{function.__module__}.{function.__name__} {signature} {source}"
+
+    def _load_shipped(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):  # A damaged file is as good as none.
+            return self._impl.rebuild(context, shipped.read(self.shipped_name(tuple(signature))))
+
+    def _load_own(self, signature: Any, context: Any) -> Any:
         try:
             return _load_alone(self, signature, context)
         except Exception:  # Unpickling a damaged file can raise anything.

@@ -6,6 +6,7 @@ one solve, all kernels do, so a tiny model needs no Numba at all.
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from types import FunctionType, SimpleNamespace
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -24,6 +25,9 @@ _COMMAND_ALLOWANCE = 600_000
 # The command-line program compiles all kernels from the moment it meets an array longer than this,
 # such as the bytes of a larger file, since _COMMAND_ALLOWANCE would not last for the solve.
 _MAX_DEFERRED_LENGTH = 8_000
+
+# This is told the module of each kernel that is about to be compiled.
+on_compiling: ContextVar[Callable[[str], None] | None] = ContextVar("on_compiling", default=None)
 
 # When a kernel runs as plain Python, NumPy's functions stand in for those of `math`, since like
 # Numba's they return NaN or infinity where Python's raise an error.

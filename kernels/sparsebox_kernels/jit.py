@@ -2,17 +2,26 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .interpreted import Deferred
 
-Vector = NDArray[np.float64]
-Indices = NDArray[np.signedinteger[Any]]
-Flags = NDArray[np.uint8]
-Mask = NDArray[np.bool_]
+# A kernel has one signature, which its annotations state. The second part is Numba's name.
+Vector = Annotated[NDArray[np.float64], "float64[::1]"]
+Rows = Annotated[NDArray[np.float64], "float64[:, ::1]"]
+Singles = Annotated[NDArray[np.float32], "float32[::1]"]
+SingleRows = Annotated[NDArray[np.float32], "float32[:, ::1]"]
+Indices = Annotated[NDArray[np.signedinteger[Any]], "int32[::1]"]
+Table = Annotated[NDArray[np.signedinteger[Any]], "int32[:, ::1]"]
+Longs = Annotated[NDArray[np.signedinteger[Any]], "int64[::1]"]
+LongTable = Annotated[NDArray[np.signedinteger[Any]], "int64[:, ::1]"]
+Flags = Annotated[NDArray[np.uint8], "uint8[::1]"]
+Bytes = Annotated[NDArray[np.uint8], "Array(uint8, 1, 'C', readonly=True)"]
+Mask = Annotated[NDArray[np.bool_], "boolean[::1]"]
+Operator = Annotated[int, "uint8"]
 
 # Kernels cast indices to this type. Numba tests every signed index for negative wrap-around, which
 # blocks vectorisation.

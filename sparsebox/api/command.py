@@ -42,12 +42,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("file", help="the model; the ending .nl may be left out")
+    parser.add_argument("file", nargs="?", help="the model; the ending .nl may be left out")
     parser.add_argument("settings", nargs="*", default=[], metavar="key=value")
     parser.add_argument("-AMPL", action="store_true", help="write a .sol file beside the model")
     parser.add_argument("-s", action="store_true", help="the same as wantsol=1")
     parser.add_argument("-v", "--version", action="version", version=NAME)
+    parser.add_argument("--compile", action="store_true", help="compile all kernels, and exit")
     request = parser.parse_intermixed_args(arguments)
+    if request.compile:
+        from sparsebox_kernels.ahead import compile_all
+
+        compile_all(lambda module: print(f"Compiling {module}", flush=True))
+        return SOLVED
+    if request.file is None:
+        parser.error("the following arguments are required: file")
     try:
         return _run(request)
     except (ValueError, OSError, MemoryError) as error:

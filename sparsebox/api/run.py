@@ -20,6 +20,7 @@ from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.direct.symbolic import watching
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.function import check_callable
+from sparsebox_kernels.interpreted import on_compiling
 
 # This is the default limit on iterations for equations and complementarity problems.
 NEWTON_MAXITER = 1000
@@ -86,6 +87,7 @@ class Run:
         monitor = self.monitor
         if self.tol is None:
             monitor.verdict = course.default_verdict()
+        listening = on_compiling.set(monitor.report.compiling)
         try:
             # The methods test for NaN and infinity themselves.
             with np.errstate(all="ignore"), watching(lambda work: monitor.check_time()):
@@ -100,6 +102,7 @@ class Run:
             with np.errstate(all="ignore"):
                 return self._result(Stop(Status.INTERRUPTED), lambda status: "")
         finally:
+            on_compiling.reset(listening)
             self.close()
 
     def close(self) -> None:

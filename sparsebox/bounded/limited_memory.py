@@ -89,7 +89,7 @@ class LimitedMemory(Directions):
         had_pairs, self._slots, self._scale = bool(self._slots.size), self._slots[:0], 0.0
         return had_pairs
 
-    def _products_with(self, rows: pairs.Singles, a: Vector, b: Vector) -> Vector:
+    def _products_with(self, rows: pairs.SingleRows, a: Vector, b: Vector) -> Vector:
         return np.sum(self._pool.share(pairs.products, rows, self._slots, a, b), axis=0)
 
     def _apply_first(self, v: Vector, free: Mask) -> None:

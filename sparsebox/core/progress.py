@@ -24,6 +24,8 @@ _REDRAW_AFTER = 0.1
 # In a log file, the wait between progress lines grows with the run, up to this many seconds.
 _LOG_AT_LEAST_EVERY = 60.0
 
+_COMPILING_EVERY = 3.0  # seconds between the lines that tell a compilation from a hang
+
 
 class Progress:
     """Level 1 is a progress line, and level 2 a table with a row per iteration, and notes."""
@@ -33,13 +35,18 @@ class Progress:
         # Terminals and notebooks redraw a line; a log file gets a new one now and then.
         terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
         self._redraws = terminal or type(sys.stdout).__module__.startswith("ipykernel")
-        self._due = 0.0
+        self._due, self._compiling_due = 0.0, _COMPILING_EVERY / 2
         self._drawn = 0
         self._header = ""
 
     def note(self, line: str) -> None:
         if self._level >= 2:
             print(f"{'':6}  -- {line}", flush=True)
+
+    def compiling(self, module: str, seconds: float) -> None:
+        if seconds >= self._compiling_due:
+            print(f"Compiling {module}. This happens once after an install.", file=sys.stderr)
+            self._compiling_due = seconds + _COMPILING_EVERY
 
     def iteration(
         self,

@@ -45,6 +45,10 @@ class Report:
         if self._progress:
             self._progress.note(line)
 
+    def compiling(self, module: str) -> None:
+        if self._progress:
+            self._progress.compiling(module, self._clock.elapsed)
+
     def start_history(self, point: Point | None, nfev: int) -> None:
         """Clear the history, and record `point`, if given, as its first row without printing it."""
         self._history = [] if point is None else [point.scalars() | {"nfev": nfev}]

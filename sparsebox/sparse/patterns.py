@@ -16,6 +16,7 @@ from sparsebox_kernels.sparse.blocks import label_blocks
 
 # Indices are 32-bit integers, so dimensions and entry counts must stay below this value.
 MAX_INDEX = np.iinfo(np.int32).max
+_INDEX = np.dtype(np.int32)
 # Dense rows and columns are split off as a border only if there are at most this many; with more,
 # none is. Each costs one extra solve per factorisation.
 MAX_BORDER = 40
@@ -143,13 +144,9 @@ class Pattern:
         if other is self or other.shape != self.shape:
             return other is self
         indptr, indices = other.indptr, other.indices
-        # Any other byte order or memory layout would make the kernel compile again.
-        if (
-            indptr.dtype.isnative
-            and indices.dtype.isnative
-            and indptr.flags.carray
-            and indices.flags.carray
-        ):
+        # Any other type or memory layout would make the kernel compile again.
+        is_usual = indptr.dtype == indices.dtype == _INDEX
+        if is_usual and indptr.flags.carray and indices.flags.carray:
             return kernels.same_pattern(indptr, indices, self.indptr, self.indices)
         return np.array_equal(indptr, self.indptr) and np.array_equal(indices, self.indices)
 

@@ -11,6 +11,7 @@ import pytest
 import sparsebox_kernels
 from sparsebox import LinearSolver, problems, root
 from sparsebox.linalg.direct import mkl
+from sparsebox_kernels import shipped
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, limits or /proc")
 
@@ -66,7 +67,7 @@ def package(tmp_path):
     """A small package of kernels beside the script, compiled as the real ones are."""
     folder, real = tmp_path / "mine", Path(sparsebox_kernels.__file__).parent
     folder.mkdir()
-    for name in ("jit.py", "compiler.py", "cache.py", "interpreted.py"):
+    for name in ("jit.py", "compiler.py", "cache.py", "interpreted.py", "shipped.py", "ahead.py"):
         shutil.copy(real / name, folder)
     for name, text in KERNELS.items():
         (folder / f"{name}.py").write_text(text.format(1))
@@ -107,6 +108,61 @@ tempfile.TemporaryFile = refuse
 """
     outputs = [run_python(code) for code in (refuse + CALL, CALL, refuse + CALL)]
     assert outputs == ["1 0", "1 0", "1 1"]
+
+
+@pytest.fixture
+def wheel(run_python, package, tmp_path):
+    """That package as a wheel would bring it: compiled, and with no cache."""
+    settings = {"NUMBA_CPU_NAME": shipped.BASELINE, "NUMBA_CPU_FEATURES": ""}
+    settings["NUMBA_CACHE_DIR"] = str(tmp_path / "elsewhere")
+    (package / "__init__.py").touch()
+    run_python("from mine.ahead import ship_all; ship_all()", **settings)
+    if run_python("from mine.shipped import runs_here; print(bool(runs_here()))") != "True":
+        pytest.skip("this processor is below the baseline")
+    return package
+
+
+def test_shipped_code_is_loaded_only_where_it_fits(run_python, wheel):
+    def hits(before="", **settings):
+        for file in wheel.rglob("*.nb?"):
+            file.unlink()
+        return run_python(before + CALL, **settings)
+
+    assert hits() == "1 1" and not list(wheel.rglob("*.nb?"))
+    assert hits("import numba; numba.__version__ += '.1'\n") == "1 0"
+    assert hits(NUMBA_BOUNDSCHECK="1") == "1 0"
+    assert hits("import mine.shipped as s; s._IS_X86, s._V3_FEATURES = True, 'new'\n") == "1 0"
+    (wheel / "inner.py").write_text(KERNELS["inner"].format(22))
+    assert hits() == "22 0"
+
+
+def test_damaged_shipped_code_is_compiled_again(run_python, wheel):
+    (file,) = (wheel / "compiled").iterdir()
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+    assert run_python(CALL) == "1 0"
+
+
+def test_compiling_ahead_fills_the_cache(run_python, package):
+    (package / "__init__.py").touch()
+    assert run_python("from mine.ahead import compile_all; compile_all(print)") == "outer"
+    assert run_python(CALL) == "1 1"
+
+
+def test_a_long_compilation_is_announced_under_verbose(run_python, package):
+    code = """
+import sys, sparsebox, sparsebox.core.progress as progress
+from sparsebox_kernels.jit import kernel
+progress._COMPILING_EVERY, sys.stderr = 0.0, sys.stdout
+
+@kernel
+def twice(x):
+    return 2 * x[0] - 1
+
+sparsebox.root(twice, [1.0], verbose=1)
+"""
+    assert "This happens once" in run_python(code)
 
 
 @linux_only

@@ -10,7 +10,13 @@ that is mostly empty costs little. Each row of U starts with the reciprocal of i
 
 import numpy as np
 
-from ..jit import Indices, Vector, kernel, unsigned
+from ..jit import (
+    Indices,
+    Table,
+    Vector,
+    kernel,
+    unsigned,
+)
 
 # The band solvers treat a multiplier or solution entry below this magnitude as zero, since
 # solutions that decay along the band would otherwise reach the subnormal numbers, which are slow.
@@ -67,7 +73,7 @@ def factor(
     l_values: Vector,
     u_values: Vector,
     row_scale: Vector,
-    steps: Indices,
+    steps: Table,
 ) -> int:
     """Factor A with its rows scaled to unit size; return the length of U, or 0 at a zero pivot.
 
@@ -154,7 +160,7 @@ def factor(
 
 @kernel
 def solve(
-    l_values: Vector, u_values: Vector, row_scale: Vector, steps: Indices, b: Vector, x: Vector
+    l_values: Vector, u_values: Vector, row_scale: Vector, steps: Table, b: Vector, x: Vector
 ) -> None:
     """Solve with the output of `factor`, U cut to its length; b and x are in the factor's order."""
     for i in range(b.size):

@@ -7,7 +7,13 @@ the row and column of A that P puts i-th, and `rank` is its inverse. Row k of th
 
 import numpy as np
 
-from ..jit import Indices, Vector, kernel, unsigned
+from ..jit import (
+    Indices,
+    Rows,
+    Vector,
+    kernel,
+    unsigned,
+)
 from .band import NEGLIGIBLE
 
 # The factorisation fails if |pivot| is at most this fraction of the sum of the absolute values of
@@ -23,7 +29,7 @@ def factor(
     order: Indices,
     rank: Indices,
     nudge: float,
-    out: Vector,
+    out: Rows,
 ) -> int:
     """Factor A; return the number of negative pivots, or -1 if a pivot is lost in rounding.
 
@@ -63,7 +69,7 @@ def factor(
 
 
 @kernel
-def solve(factors: Vector, x: Vector) -> None:
+def solve(factors: Rows, x: Vector) -> None:
     """Overwrite the right side x, in the factor's order, with the solution."""
     n, width = factors.shape
     band = factors.reshape(-1)

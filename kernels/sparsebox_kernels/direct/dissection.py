@@ -7,7 +7,12 @@ in turn. The neighbours of node i are `lists[indptr[i]:indptr[i + 1]]`.
 
 import numpy as np
 
-from ..jit import Indices, kernel, unsigned
+from ..jit import (
+    Indices,
+    Table,
+    kernel,
+    unsigned,
+)
 
 # A part with at most this many nodes is not dissected further.
 _LEAF_SIZE = 8
@@ -89,7 +94,7 @@ def _components(
     start: int,
     level: Indices,
     queue: Indices,
-    parts: Indices,
+    parts: Table,
     waiting: int,
 ) -> int:
     """Make each connected component a part of its own. Return the number of waiting parts."""

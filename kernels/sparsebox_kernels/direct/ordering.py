@@ -12,7 +12,14 @@ degree d.
 
 import numpy as np
 
-from ..jit import Indices, borrowing_kernel, kernel, unsigned
+from ..jit import (
+    Indices,
+    Longs,
+    Table,
+    borrowing_kernel,
+    kernel,
+    unsigned,
+)
 
 # These index the columns of `variables`: the start of a variable's list, its number of elements,
 # its length, the weight, the approximate degree, the two links of the degree list, and the last
@@ -33,8 +40,8 @@ def begin(
     indptr: Indices,
     longest: int,
     lists: Indices,
-    variables: Indices,
-    elements: Indices,
+    variables: Table,
+    elements: Table,
     by_degree: Indices,
     order: Indices,
 ) -> int:
@@ -64,15 +71,15 @@ def begin(
 @kernel
 def minimum_degree(
     lists: Indices,
-    variables: Indices,
-    elements: Indices,
+    variables: Table,
+    elements: Table,
     by_degree: Indices,
     order: Indices,
     by_hash: Indices,
     rings: Indices,
-    marks: Indices,
+    marks: Longs,
     pool: Indices,
-    counts: Indices,
+    counts: Longs,
     allowance: int,
 ) -> Indices:
     """Go on ordering until about `allowance` entries of lists are scanned. Return the new pool.
@@ -108,7 +115,7 @@ def minimum_degree(
 
 
 @borrowing_kernel
-def _enqueue(variables: Indices, by_degree: Indices, i: int, degree: int) -> None:
+def _enqueue(variables: Table, by_degree: Indices, i: int, degree: int) -> None:
     following = by_degree[degree]
     variables[i, DEGREE], variables[i, NEXT], variables[i, PREVIOUS] = degree, following, NONE
     if following != NONE:
@@ -117,7 +124,7 @@ def _enqueue(variables: Indices, by_degree: Indices, i: int, degree: int) -> Non
 
 
 @borrowing_kernel
-def _dequeue(variables: Indices, by_degree: Indices, i: int) -> None:
+def _dequeue(variables: Table, by_degree: Indices, i: int) -> None:
     before, after = variables[i, PREVIOUS], variables[i, NEXT]
     if after != NONE:
         variables[after, PREVIOUS] = before
@@ -129,8 +136,8 @@ def _dequeue(variables: Indices, by_degree: Indices, i: int) -> None:
 
 @borrowing_kernel
 def _form_element(
-    variables: Indices,
-    elements: Indices,
+    variables: Table,
+    elements: Table,
     lists: Indices,
     by_degree: Indices,
     pool: Indices,
@@ -156,7 +163,7 @@ def _form_element(
 
 @borrowing_kernel
 def _measure_elements(
-    variables: Indices, elements: Indices, lists: Indices, clique: Indices, pivot: int
+    variables: Table, elements: Table, lists: Indices, clique: Indices, pivot: int
 ) -> None:
     """Find the weight that each element touching the clique has outside it."""
     for i in clique:
@@ -170,8 +177,8 @@ def _measure_elements(
 
 @borrowing_kernel
 def _prune_lists(
-    variables: Indices,
-    elements: Indices,
+    variables: Table,
+    elements: Table,
     lists: Indices,
     by_hash: Indices,
     rings: Indices,
@@ -222,12 +229,12 @@ def _prune_lists(
 
 @borrowing_kernel
 def _merge_twins(
-    variables: Indices,
+    variables: Table,
     lists: Indices,
     by_hash: Indices,
     rings: Indices,
     clique: Indices,
-    marks: Indices,
+    marks: Longs,
     mark: int,
 ) -> int:
     """Merge the variables of the clique whose lists are equal; return the last mark used."""
@@ -257,8 +264,8 @@ def _merge_twins(
 
 @borrowing_kernel
 def _requeue(
-    variables: Indices,
-    elements: Indices,
+    variables: Table,
+    elements: Table,
     by_degree: Indices,
     clique: Indices,
     pivot: int,

@@ -12,7 +12,15 @@ For k from `starts[i]` to `starts[i + 1] - 1`, the reordered matrix has an entry
 import numpy as np
 from numpy.typing import NDArray
 
-from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
+from ..jit import (
+    Indices,
+    Longs,
+    Rows,
+    Vector,
+    kernel,
+    summing_kernel,
+    unsigned,
+)
 
 Panel = NDArray[np.float64]
 
@@ -81,9 +89,9 @@ def panels(
 def places(
     first: Indices,
     owner: Indices,
-    row_starts: Indices,
+    row_starts: Longs,
     rows: Indices,
-    offsets: Indices,
+    offsets: Longs,
     starts: Indices,
     neighbours: Indices,
 ) -> Indices:
@@ -103,9 +111,9 @@ def places(
 def factor(
     first: Indices,
     owner: Indices,
-    row_starts: Indices,
+    row_starts: Longs,
     rows: Indices,
-    offsets: Indices,
+    offsets: Longs,
     floor: float,
     symmetric: bool,
     pivots: Vector,
@@ -148,8 +156,8 @@ def factor(
 
 @summing_kernel
 def _factor_panel(
-    left: Panel,
-    right: Panel,
+    left: Rows,
+    right: Rows,
     scaled: tuple[Panel, Panel],
     own: Indices,
     floor: float,
@@ -177,7 +185,7 @@ def _factor_panel(
 
 
 @summing_kernel
-def _substitute(panel: Panel, other: Panel, out: Panel, begin: int, end: int, width: int) -> None:
+def _substitute(panel: Rows, other: Rows, out: Rows, begin: int, end: int, width: int) -> None:
     """Solve out U = panel for these rows, where U^T is the top of `other`. Four share each pass."""
     last = end - 1
     for q in range(begin, end, 4):
@@ -194,8 +202,8 @@ def _substitute(panel: Panel, other: Panel, out: Panel, begin: int, end: int, wi
 
 @summing_kernel
 def _finish_rows(
-    left: Panel,
-    right: Panel,
+    left: Rows,
+    right: Rows,
     scaled: tuple[Panel, Panel],
     own: Indices,
     gains: Vector,
@@ -221,7 +229,7 @@ def _finish_rows(
 
 @summing_kernel
 def _subtract_product(
-    a: Panel, b: Panel, columns: Indices, targets: Indices, space: Vector, out: Vector
+    a: Rows, b: Rows, columns: Indices, targets: Longs, space: Vector, out: Vector
 ) -> None:
     """Subtract entry (q, p) of a b^T from `out[targets[q] + columns[p]]`."""
     height, count, width = a.shape[0], b.shape[0], a.shape[1]
@@ -249,9 +257,9 @@ def _subtract_product(
 def solve(
     first: Indices,
     owner: Indices,
-    row_starts: Indices,
+    row_starts: Longs,
     rows: Indices,
-    offsets: Indices,
+    offsets: Longs,
     pivots: Vector,
     lower: Vector,
     upper: Vector,

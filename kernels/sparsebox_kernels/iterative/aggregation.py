@@ -12,9 +12,15 @@ A is in CSR form, and `diagonal[i]` is the position of a_ii in its data.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
+from ..jit import (
+    Indices,
+    SingleRows,
+    Vector,
+    kernel,
+    summing_kernel,
+    unsigned,
+)
 
 # An unknown is paired with an ungrouped neighbour only if their coupling is at least this fraction
 # of its strongest coupling to any neighbour in a group. This is Notay's threshold beta.
@@ -56,7 +62,7 @@ def widest_front(indptr: Indices, indices: Indices, queue: Indices) -> int:
 
 @summing_kernel
 def weaken_distant(
-    indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, errors: NDArray[np.float32]
+    indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, errors: SingleRows
 ) -> None:
     """Smooth the columns of `errors`, and weaken a_ij where their rows i and j then differ."""
     n, probes = errors.shape

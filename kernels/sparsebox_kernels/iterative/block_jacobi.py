@@ -8,11 +8,14 @@ factor of that block, with the diagonal entry stored as its reciprocal.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..jit import Indices, Vector, kernel, unsigned
-
-Rows = NDArray[np.float64]
+from ..jit import (
+    Indices,
+    Rows,
+    Vector,
+    kernel,
+    unsigned,
+)
 
 
 @kernel

@@ -13,13 +13,19 @@ pivots, the update of row i is
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
+from ..jit import (
+    Indices,
+    Singles,
+    Vector,
+    kernel,
+    summing_kernel,
+    unsigned,
+)
 
 # The smoother stores the entries on each side of the diagonal as CSR arrays (indptr, indices,
 # data).
-Half = tuple[Indices, Indices, NDArray[np.float32]]
+Half = tuple[Indices, Indices, Singles]
 
 # The smoother's pivot in row i is raised to at least this factor times the sum of |a_ij| over the
 # columns j of other threads' parts. Smoothing all parts at the same time then converges (Baker,

@@ -9,13 +9,14 @@ Z y, where y minimises | |r0| e_1 - H y |.
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ..jit import Indices, Vector, kernel, summing_kernel, unsigned
-
-# This is a two-dimensional array that holds one vector in each row.
-Rows = NDArray[np.float64]
+from ..jit import (
+    Indices,
+    Rows,
+    Vector,
+    kernel,
+    summing_kernel,
+    unsigned,
+)
 
 
 @summing_kernel

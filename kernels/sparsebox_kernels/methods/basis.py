@@ -11,7 +11,13 @@ of its other vectors.
 
 import numpy as np
 
-from ..jit import Flags, Indices, Vector, summing_kernel
+from ..jit import (
+    Flags,
+    Longs,
+    Rows,
+    Vector,
+    summing_kernel,
+)
 from ..vectors import dot
 from .paths import WORKING
 
@@ -21,7 +27,7 @@ BLOCK = 1024
 
 
 @summing_kernel
-def combine(basis: Vector, slots: Indices, weights: Vector, first: int, out: Vector) -> float:
+def combine(basis: Rows, slots: Longs, weights: Vector, first: int, out: Vector) -> float:
     """out = sum of weights[j] * basis[slots[j]], where out may be one of them. Return |out|^2."""
     total, squares = np.empty(min(BLOCK, out.size)), 0.0
     for start in range(0, out.size, BLOCK):
@@ -40,8 +46,8 @@ def combine(basis: Vector, slots: Indices, weights: Vector, first: int, out: Vec
 
 @summing_kernel
 def advance(
-    basis: Vector,
-    slots: Indices,
+    basis: Rows,
+    slots: Longs,
     first: int,
     x0: Vector,
     x1: Vector,
@@ -50,9 +56,9 @@ def advance(
     flags0: Flags,
     flags1: Flags,
     load_gradient: bool,
-    inverse: Vector,
-    lost: Vector,
-    dots: Vector,
+    inverse: Rows,
+    lost: Rows,
+    dots: Rows,
 ) -> tuple[float, float, bool]:
     """Update the basis for the working set of x1, and take its products with the secant pair.
 
@@ -100,9 +106,7 @@ def advance(
 
 
 @summing_kernel
-def _remove_row(
-    basis: Vector, slots: Indices, row: int, inverse: Vector, z: Vector, lost: Vector
-) -> None:
+def _remove_row(basis: Rows, slots: Longs, row: int, inverse: Rows, z: Vector, lost: Rows) -> None:
     for j in range(z.size):
         z[j] = 0.0
     for j in range(z.size):
@@ -115,7 +119,7 @@ def _remove_row(
 
 
 @summing_kernel
-def gram(basis: Vector, slots: Indices) -> Vector:
+def gram(basis: Rows, slots: Longs) -> Vector:
     """The upper triangle of B^T B."""
     out = np.zeros((slots.size, slots.size))
     for start in range(0, basis.shape[1], BLOCK):

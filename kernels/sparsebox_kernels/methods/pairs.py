@@ -7,12 +7,16 @@ Each kernel works on the entries from `start` to `stop`, in blocks that stay in 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..jit import Flags, Indices, Vector, summing_kernel
+from ..jit import (
+    Flags,
+    Longs,
+    SingleRows,
+    Vector,
+    summing_kernel,
+)
 from .paths import WORKING
 
-Singles = NDArray[np.float32]
 _BLOCK = 2048
 
 
@@ -57,7 +61,7 @@ def update_diagonal(
 
 
 @summing_kernel
-def products(rows: Singles, slots: Indices, a: Vector, b: Vector, start: int, stop: int) -> Vector:
+def products(rows: SingleRows, slots: Longs, a: Vector, b: Vector, start: int, stop: int) -> Vector:
     """Return the products of the chosen rows with a, and with b."""
     sums = np.zeros((2, slots.size))
     for first in range(start, stop, _BLOCK):
@@ -75,7 +79,7 @@ def products(rows: Singles, slots: Indices, a: Vector, b: Vector, start: int, st
 
 @summing_kernel
 def add_rows(
-    rows: Singles, slots: Indices, weights: Vector, out: Vector, start: int, stop: int
+    rows: SingleRows, slots: Longs, weights: Vector, out: Vector, start: int, stop: int
 ) -> None:
     for first in range(start, stop, _BLOCK):
         part = slice(first, min(first + _BLOCK, stop))

@@ -18,7 +18,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..interpreted import interpreted_at_first
-from ..jit import Flags, Indices, Vector, borrowing_kernel
+from ..jit import (
+    Bytes,
+    Flags,
+    Indices,
+    Longs,
+    LongTable,
+    Rows,
+    Table,
+    Vector,
+    borrowing_kernel,
+)
 from .nl_tokens import (
     BAD_LETTER,
     BAD_OPERATOR,
@@ -88,25 +98,25 @@ class Parts(NamedTuple):
     x0: Vector
     duals: Vector
     # Row j holds the lower and the upper bound of variable j.
-    bounds: Vector
-    row_bounds: Vector
+    bounds: Rows
+    row_bounds: Rows
     # Row i holds the variable that constraint i complements, or -1, and the file's flags for it.
-    partners: Indices
+    partners: Table
     # Each row holds the start and end of a suffix's name, its kind, and the end of its entries.
-    suffixes: Indices
+    suffixes: LongTable
     suffix_indices: Indices
     suffix_values: Vector
     # Each row holds the offsets in the file at which a function's name starts and ends.
-    function_names: Indices
-    counts: Indices
+    function_names: LongTable
+    counts: Longs
     # Each row holds an unfinished operator: its code, the number of operands still to be read, the
     # node built so far, and the test of an IF or the function of a CALL.
-    stack: Indices
+    stack: Table
 
 
 @interpreted_at_first
 @borrowing_kernel
-def read_segments(data: Flags, at: Indices, parts: Parts) -> None:
+def read_segments(data: Bytes, at: Longs, parts: Parts) -> None:
     n, m, rows = parts.x0.size, parts.duals.size, parts.results.size
     tape, counts = (parts.ops, parts.left, parts.right, parts.values), parts.counts
     while has_more(data, at):
@@ -156,7 +166,7 @@ Tape = tuple[Flags, Indices, Indices, Vector]
 
 
 @borrowing_kernel
-def _add(tape: Tape, counts: Indices, op: int, a: int, b: int, value: float) -> int:
+def _add(tape: Tape, counts: Longs, op: int, a: int, b: int, value: float) -> int:
     k = counts[NODES]
     tape[0][k], tape[1][k], tape[2][k], tape[3][k], counts[NODES] = op, a, b, value, k + 1
     return k
@@ -164,7 +174,7 @@ def _add(tape: Tape, counts: Indices, op: int, a: int, b: int, value: float) -> 
 
 @borrowing_kernel
 def _read_expression(
-    data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
+    data: Bytes, at: Longs, tape: Tape, counts: Longs, defined: Indices, stack: Table
 ) -> int:
     """Append one expression to the tape, and return its root node.
 
@@ -226,7 +236,7 @@ def _read_expression(
 
 
 @borrowing_kernel
-def _read_reference(data: Flags, at: Indices, defined: Indices) -> int:
+def _read_reference(data: Bytes, at: Longs, defined: Indices) -> int:
     which = index(data, at, defined.size)
     if defined[which] < 0:
         fail(at, UNDEFINED, which)
@@ -235,7 +245,7 @@ def _read_reference(data: Flags, at: Indices, defined: Indices) -> int:
 
 @borrowing_kernel
 def _read_definition(
-    data: Flags, at: Indices, tape: Tape, counts: Indices, defined: Indices, stack: Indices
+    data: Bytes, at: Longs, tape: Tape, counts: Longs, defined: Indices, stack: Table
 ) -> None:
     which = index(data, at, defined.size)
     terms, total = index(data, at, defined.size), -1
@@ -257,12 +267,12 @@ def _read_definition(
 
 @borrowing_kernel
 def _read_terms(
-    data: Flags,
-    at: Indices,
+    data: Bytes,
+    at: Longs,
     row: int,
     n: int,
     terms: tuple[Indices, Indices, Vector],
-    counts: Indices,
+    counts: Longs,
 ) -> None:
     rows, columns, values = terms
     count = index(data, at, min(n, rows.size - counts[TERMS]) + 1)
@@ -275,7 +285,7 @@ def _read_terms(
 
 
 @borrowing_kernel
-def _read_values(data: Flags, at: Indices, out: Vector) -> None:
+def _read_values(data: Bytes, at: Longs, out: Vector) -> None:
     for _ in range(index(data, at, out.size + 1)):
         end_line(data, at)
         which = index(data, at, out.size)
@@ -284,7 +294,7 @@ def _read_values(data: Flags, at: Indices, out: Vector) -> None:
 
 
 @borrowing_kernel
-def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: int) -> None:
+def _read_bounds(data: Bytes, at: Longs, sides: Rows, partners: Table, n: int) -> None:
     """Read a b or r segment. `n` is the number of variables that a row may complement (0 for b)."""
     for i in range(sides.shape[0]):
         end_line(data, at)
@@ -305,7 +315,7 @@ def _read_bounds(data: Flags, at: Indices, sides: Vector, partners: Indices, n: 
 
 @borrowing_kernel
 def _read_suffix(
-    data: Flags, at: Indices, suffixes: Indices, entries: tuple[Indices, Vector], counts: Indices
+    data: Bytes, at: Longs, suffixes: LongTable, entries: tuple[Indices, Vector], counts: Longs
 ) -> None:
     (indices, values), this = entries, counts[SUFFIXES]
     kind = index(data, at, 2 * _REAL_SUFFIX)
@@ -323,7 +333,7 @@ def _read_suffix(
 
 
 @borrowing_kernel
-def _read_function(data: Flags, at: Indices, names: Indices) -> None:
+def _read_function(data: Bytes, at: Longs, names: LongTable) -> None:
     """Read a function's name. Skip its kind and argument count, which its library also states."""
     which = index(data, at, names.shape[0])
     number(data, at, 4)

@@ -9,7 +9,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..jit import Flags, Indices, borrowing_kernel
+from ..jit import (
+    Bytes,
+    Longs,
+    borrowing_kernel,
+)
 
 # These index the cursor: the byte offset, the line number, the file's format, the first error code
 # (0 if none), and the value or letter that caused that error.
@@ -46,13 +50,13 @@ _POWERS = np.array(
 
 
 @borrowing_kernel
-def fail(at: Indices, fault: int, detail: int) -> None:
+def fail(at: Longs, fault: int, detail: int) -> None:
     if not at[FAULT]:
         at[FAULT], at[DETAIL] = fault, detail
 
 
 @borrowing_kernel
-def has_more(data: Flags, at: Indices) -> bool:
+def has_more(data: Bytes, at: Longs) -> bool:
     """Move past blank lines and comments, and say whether anything is left."""
     k, in_comment = at[PLACE], False
     while at[FORM] == TEXT and k < data.size and not at[FAULT]:
@@ -68,7 +72,7 @@ def has_more(data: Flags, at: Indices) -> bool:
 
 
 @borrowing_kernel
-def letter(data: Flags, at: Indices) -> int:
+def letter(data: Bytes, at: Longs) -> int:
     k = at[PLACE]
     if at[FAULT] or k == data.size or data[k] <= _HASH:
         if not has_more(data, at):
@@ -80,7 +84,7 @@ def letter(data: Flags, at: Indices) -> int:
 
 
 @borrowing_kernel
-def end_line(data: Flags, at: Indices) -> None:
+def end_line(data: Bytes, at: Longs) -> None:
     """Move past the end of a text line, on which only a comment may be left.
 
     The last line must end in a newline too, since otherwise its number might be truncated.
@@ -99,7 +103,7 @@ def end_line(data: Flags, at: Indices) -> None:
 
 
 @borrowing_kernel
-def _bytes(data: Flags, at: Indices, count: int) -> int:
+def _bytes(data: Bytes, at: Longs, count: int) -> int:
     """Read `count` bytes as a signed integer in the file's byte order."""
     k, bits = at[PLACE], 0
     if k + count > data.size:
@@ -112,7 +116,7 @@ def _bytes(data: Flags, at: Indices, count: int) -> int:
 
 
 @borrowing_kernel
-def _word_start(data: Flags, at: Indices) -> int:
+def _word_start(data: Bytes, at: Longs) -> int:
     k = at[PLACE]
     while k < data.size and data[k] <= _SPACE and data[k] != _NEWLINE:
         k += 1
@@ -120,7 +124,7 @@ def _word_start(data: Flags, at: Indices) -> int:
 
 
 @borrowing_kernel
-def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
+def _end_word(data: Bytes, at: Longs, k: int, valid: bool) -> None:
     at[PLACE] = k
     if k == data.size:
         fail(at, CUT_OFF, 0)
@@ -129,7 +133,7 @@ def _end_word(data: Flags, at: Indices, k: int, valid: bool) -> None:
 
 
 @borrowing_kernel
-def index(data: Flags, at: Indices, end: int) -> int:
+def index(data: Bytes, at: Longs, end: int) -> int:
     """Read an integer, which must satisfy 0 <= value < `end`."""
     if at[FAULT]:
         return 0
@@ -147,7 +151,7 @@ def index(data: Flags, at: Indices, end: int) -> int:
 
 
 @borrowing_kernel
-def number(data: Flags, at: Indices, width: int) -> float:
+def number(data: Bytes, at: Longs, width: int) -> float:
     """Read a number. In binary it is a float if `width` is 8, else an integer of `width` bytes."""
     if at[FAULT]:
         return 0.0
@@ -161,7 +165,7 @@ def number(data: Flags, at: Indices, width: int) -> float:
 
 
 @borrowing_kernel
-def name(data: Flags, at: Indices) -> tuple[int, int]:
+def name(data: Bytes, at: Longs) -> tuple[int, int]:
     """Read a name, and return the offsets in `data` at which it starts and ends."""
     if at[FORM] != TEXT:
         length = index(data, at, 2**31)
@@ -178,7 +182,7 @@ def name(data: Flags, at: Indices) -> tuple[int, int]:
 
 
 @borrowing_kernel
-def string(data: Flags, at: Indices) -> tuple[int, int]:
+def string(data: Bytes, at: Longs) -> tuple[int, int]:
     """Read a string, and return its start and end offsets. In text it is `length:characters`."""
     if at[FORM] != TEXT:
         return name(data, at)
@@ -193,7 +197,7 @@ def string(data: Flags, at: Indices) -> tuple[int, int]:
 
 
 @borrowing_kernel
-def _decimal(data: Flags, at: Indices) -> float:
+def _decimal(data: Bytes, at: Longs) -> float:
     k, sign = _sign(data, _word_start(data, at))
     first, digits, exponent, point = k, 0, 0, False
     while k < data.size and (_ZERO <= data[k] <= _NINE or (data[k] == _POINT and not point)):
@@ -221,7 +225,7 @@ def _decimal(data: Flags, at: Indices) -> float:
 
 
 @borrowing_kernel
-def _sign(data: Flags, k: int) -> tuple[int, int]:
+def _sign(data: Bytes, k: int) -> tuple[int, int]:
     if k < data.size and data[k] in (_PLUS, _MINUS):
         return k + 1, 1 if data[k] == _PLUS else -1
     return k, 1

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import Operator, kernel
 
 # These are AMPL's codes for the arithmetic operators. LESS(a, b) is max(a - b, 0).
 PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, MIN, MAX, ABS, NEGATE = 0, 1, 2, 3, 5, 6, 11, 12, 15, 16
@@ -53,7 +53,7 @@ CURVATURE[[TIMES, DIVIDE]], CURVATURE[[POWER, ATAN2]] = (MIXED, MIXED | SECOND),
 
 
 @kernel
-def value_of(op: int, a: float, b: float) -> float:
+def value_of(op: Operator, a: float, b: float) -> float:
     """Return op(a, b) for any operator but PLUS, MINUS, TIMES and DIVIDE."""
     if op == POWER:
         return a * a if b == 2 else a**b
@@ -75,7 +75,7 @@ def value_of(op: int, a: float, b: float) -> float:
 
 
 @kernel
-def _holds(op: int, a: float, b: float) -> bool:
+def _holds(op: Operator, a: float, b: float) -> bool:
     if op in (OR, AND):
         return (a != 0 or b != 0) if op == OR else (a != 0 and b != 0)
     if op == NOT:
@@ -86,7 +86,7 @@ def _holds(op: int, a: float, b: float) -> bool:
 
 
 @kernel
-def _function(op: int, a: float) -> float:
+def _function(op: Operator, a: float) -> float:
     if op in (SIN, COS, TAN):
         return math.sin(a) if op == SIN else math.cos(a) if op == COS else math.tan(a)
     if op in (EXP, LOG, LOG10):
@@ -101,7 +101,7 @@ def _function(op: int, a: float) -> float:
 
 
 @kernel
-def slopes_of(op: int, a: float, b: float, v: float) -> tuple[float, float]:
+def slopes_of(op: Operator, a: float, b: float, v: float) -> tuple[float, float]:
     """Return (dv/da, dv/db) for v = op(a, b). For POWER, `exponent_slope` gives dv/db instead.
 
     At a kink the result is the derivative on one side, or 0 for ABS.
@@ -132,7 +132,7 @@ def exponent_slope(a: float, v: float) -> float:
 
 
 @kernel
-def _slope(op: int, a: float, v: float) -> float:
+def _slope(op: Operator, a: float, v: float) -> float:
     if op in (SQUARE, EXP, SQRT):
         return 2 * a if op == SQUARE else v if op == EXP else 0.5 / v
     if op in (SIN, COS, TAN):
@@ -149,7 +149,7 @@ def _slope(op: int, a: float, v: float) -> float:
 
 
 @kernel
-def bend_of(op: int, which: int, a: float, b: float, v: float, slope: float) -> float:
+def bend_of(op: Operator, which: int, a: float, b: float, v: float, slope: float) -> float:
     """Return the second derivative `which` (FIRST, MIXED or SECOND) of v, given `slope` = dv/da."""
     if op == TIMES:
         return 1.0

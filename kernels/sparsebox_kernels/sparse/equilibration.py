@@ -9,7 +9,15 @@ A is in CSR form. `mirror[k]` is the position of the entry (j, i) if k is that o
 
 import numpy as np
 
-from ..jit import SYMMETRY_RTOL, Indices, Vector, kernel, unsigned
+from ..jit import (
+    SYMMETRY_RTOL,
+    Indices,
+    Rows,
+    Table,
+    Vector,
+    kernel,
+    unsigned,
+)
 
 # Conjugate gradients in `fit_logarithms` stop once r^T D^-1 r is below this value, where r is the
 # residual of the normal equations and D is the diagonal preconditioner. The tolerance is loose
@@ -114,7 +122,7 @@ def sign_zero_pivots(
 
 @kernel
 def fit_logarithms(
-    terms: Indices, logs: Vector, weights: Vector, free: Vector, steps: int, u: Vector
+    terms: Table, logs: Vector, weights: Vector, free: Vector, steps: int, u: Vector
 ) -> Vector:
     """Reduce sum(weights * misfit^2) by updating u in place, and return the misfit.
 
@@ -146,7 +154,7 @@ def fit_logarithms(
 
 @kernel
 def balanced_dense(
-    indptr: Indices, indices: Indices, data: Vector, scale: Vector, out: Vector
+    indptr: Indices, indices: Indices, data: Vector, scale: Vector, out: Rows
 ) -> bool:
     """Fill the zeroed `out` with S A S, whose entries are at most 1; return False for a zero row.
 
@@ -166,7 +174,7 @@ def balanced_dense(
 
 
 @kernel
-def negative_pivots(ldl: Vector, pivots: Indices) -> int:
+def negative_pivots(ldl: Rows, pivots: Indices) -> int:
     """Count the negative eigenvalues of a matrix from its factorisation by LAPACK's `sytrf`.
 
     Each 2 by 2 pivot has one eigenvalue of each sign.

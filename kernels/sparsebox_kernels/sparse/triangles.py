@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..jit import Mask, Vector, kernel
+from ..jit import Mask, Rows, Vector, kernel
 
 # The BFGS update is skipped unless s.y exceeds this value times |s| |y|, for the step s and the
 # change y in the gradient. A smaller curvature s.y is only rounding error.
@@ -27,13 +27,13 @@ def _rotation(a: float, b: float) -> tuple[float, float]:
 
 
 @kernel
-def _rotate_rows(a: Vector, i: int, c: float, s: float, size: int) -> None:
+def _rotate_rows(a: Rows, i: int, c: float, s: float, size: int) -> None:
     for j in range(i, size):
         a[i, j], a[i + 1, j] = c * a[i, j] + s * a[i + 1, j], c * a[i + 1, j] - s * a[i, j]
 
 
 @kernel
-def _clear_subdiagonal(a: Vector, size: int) -> None:
+def _clear_subdiagonal(a: Rows, size: int) -> None:
     for i in range(size - 1):
         c, s = _rotation(a[i, i], a[i + 1, i])
         _rotate_rows(a, i, c, s, size)
@@ -41,7 +41,7 @@ def _clear_subdiagonal(a: Vector, size: int) -> None:
 
 
 @kernel
-def invert(t: Vector, size: int) -> tuple[Vector, float]:
+def invert(t: Rows, size: int) -> tuple[Vector, float]:
     """Return T^-1, and an estimate of T's condition number once its columns have unit length."""
     inverse, condition = np.zeros((size, size)), 0.0
     for i in range(size - 1, -1, -1):
@@ -58,7 +58,7 @@ def invert(t: Vector, size: int) -> tuple[Vector, float]:
 
 
 @kernel
-def solve(t: Vector, b: Vector, transposed: bool) -> Vector:
+def solve(t: Rows, b: Vector, transposed: bool) -> Vector:
     size, x = b.size, np.empty(b.size)
     for step in range(size):
         i = step if transposed else size - 1 - step
@@ -70,7 +70,7 @@ def solve(t: Vector, b: Vector, transposed: bool) -> Vector:
 
 
 @kernel
-def bfgs_update(r: Vector, s: Vector, y: Vector) -> None:
+def bfgs_update(r: Rows, s: Vector, y: Vector) -> None:
     """Make R the factor of the BFGS update of R^T R, unless the pair has no positive curvature."""
     size, u = s.size, np.zeros(s.size)
     sy = ss = yy = uu = 0.0
@@ -96,7 +96,7 @@ def bfgs_update(r: Vector, s: Vector, y: Vector) -> None:
 
 
 @kernel
-def drop_first(t: Vector, r: Vector, g: Vector) -> None:
+def drop_first(t: Rows, r: Rows, g: Vector) -> None:
     """Remove the first column of B = Z T, and make T triangular again by rotations.
 
     The same rotations act on Z, whose last column then drops out, so R and g are rotated to match.
@@ -118,7 +118,7 @@ def drop_first(t: Vector, r: Vector, g: Vector) -> None:
 
 
 @kernel
-def cholesky(a: Vector, least: Vector, skip: bool) -> tuple[Vector, Mask]:
+def cholesky(a: Rows, least: Vector, skip: bool) -> tuple[Vector, Mask]:
     """Return R with R^T R = A, and a mask of the pivots that exceed `least`.
 
     Any other pivot gives a zero row of R. Unless `skip` is true, its diagonal is then sqrt(least).

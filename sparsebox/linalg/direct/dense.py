@@ -47,7 +47,7 @@ class DenseLDL(_Dense):
         )
         if info:
             raise Singular
-        self.negatives = negative_pivots(self._ldl, self._pivots)
+        self.negatives = negative_pivots(self._ldl.T, self._pivots)
 
     def _balance(self, matrix: Any) -> Dense:
         if isinstance(matrix, np.ndarray):
