@@ -11,7 +11,7 @@ def solve(problem):
 
 
 def main(n=100_000):
-    print("Loading the kernels; the first run compiles them.", flush=True)
+    print("Loading the kernels; without a wheel, the first run compiles them.", flush=True)
     solve(problems.seven_diagonal(100))
     print(
         f"{'problem':16}{'n':>9}{'iterations':>12}{'residual':>10}{'linear solver':>15}{'time':>9}"

@@ -1,5 +1,9 @@
 """Many nearby solves in a row: implicit time steps, and predictive control."""
 
+import numpy as np
+
+import sparsebox
+
 from .models.loops import Cooling, Pendulum
 
 STEPS = 20
@@ -21,6 +25,20 @@ class TimeLoop:
 
     def time_steps(self, function, n):
         successes(self.run)
+
+
+class Overhead:
+    """A solve that starts at its solution: all that is left is the set-up and the verdict."""
+
+    def setup(self):
+        self.call = sparsebox.root, lambda x: x**3 - 8, np.full(225, 2.0)
+        self.solver = sparsebox.Solver(*self.call, tol=1e-8)
+
+    def time_function(self):
+        self.call[0](*self.call[1:], tol=1e-8)
+
+    def time_solver(self):
+        self.solver.solve()
 
 
 class ControlLoop:
