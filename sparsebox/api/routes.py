@@ -15,8 +15,9 @@ from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import current_interruption, public
 from sparsebox.core.result import Result
-from sparsebox.core.status import MESSAGES, Status, listed, proof
+from sparsebox.core.status import GAVE_UP, MESSAGES, Status, listed, proof
 from sparsebox.core.types import Vector
+from sparsebox.linalg.solver import LinearSolver
 from sparsebox.model.constraints import ModelRows
 from sparsebox.modelling.pairing import Overdetermined, Pairing
 from sparsebox.modelling.products import Products
@@ -77,13 +78,38 @@ def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
 
 def _as_equations(statement: Statement, common: dict[str, Any]) -> Result:
     functions, box, levels = statement.functions, statement.box, statement.row_box.lb
-    given: dict[str, Any] = {"jac": functions.jacobian, "bounds": box}
-    result = even_if_interrupted(
-        root, lambda x: functions.rows(x) - levels, statement.x0, **given, **common
-    )
+
+    def solve(settings: dict[str, Any]) -> Result:
+        given: dict[str, Any] = {"jac": functions.jacobian, "bounds": box, **settings}
+        return even_if_interrupted(
+            root, lambda x: functions.rows(x) - levels, statement.x0, **given
+        )
+
+    result = solve(common)
+    # Newton's steps can end against a bound or a pole. A model has second derivatives, so the
+    # interior method can take it as a program with no objective, and it keeps away from both.
+    if _has_given_up(result, common):
+        left = continuation_settings(result, common) | {"warm_start": None, "callback": None}
+        inside = _as_program(statement, left | {"options": {"restarts": 0}})
+        if inside.success:
+            both = _joined(result, inside)
+            result = _joined(both, solve(continuation_settings(both, common)))
     names = {"F": statement.names.row, "x": statement.names.variable}
     result.message = re.sub(r"\b([Fx])\[(\d+)\]", lambda m: names[m[1]](int(m[2])), result.message)
     return result
+
+
+def _has_given_up(result: Result, common: dict[str, Any]) -> bool:
+    """Whether the default method found no root, though no proof or limit of the user's says so."""
+    is_default = common.get("method") in _AUTO and not common.get("options")
+    is_spent = result.status is Status.MAX_ITERATIONS and common.get("maxiter") is None
+    is_direct = LinearSolver._of(common.get("linear_solver", "auto"))._is_plain
+    return (
+        is_default
+        and is_direct
+        and "conflict" not in result
+        and (result.status in GAVE_UP or is_spent)
+    )
 
 
 def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
@@ -151,6 +177,7 @@ def continuation_settings(result: Result, common: dict[str, Any]) -> dict[str, A
 
 def _joined(first: Result, second: Result) -> Result:
     second.update({name: first[name] + second[name] for name in ("nit", "nfev", "njev", "stages")})
+    second.timings = {name: it + first.timings[name] for name, it in second.timings.items()}
     return second
 
 

@@ -72,6 +72,11 @@ class LinearSolver:
     def _of(cls, choice: "str | LinearSolver") -> "LinearSolver":
         return choice if isinstance(choice, LinearSolver) else cls(choice)
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the user left all choices to the library."""
+        return self._method == "auto" and self._preconditioner is None and self._factor is None
+
     def _lend(self) -> Parts:
         """Hand over all that is kept, in one atomic step, so that no two solves share a part."""
         return Parts(vars(self).pop("_kept", None))
