@@ -17,7 +17,9 @@ from sparsebox.api.model import Model, from_casadi, read_nl
 from sparsebox.api.root import root
 from sparsebox.api.scipy_method import scipy_method
 from sparsebox.api.sensitivity import sensitivity
+from sparsebox.api.solutions import solutions
 from sparsebox.api.solver import Solver
+from sparsebox.api.trace import trace
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.linalg.solver import LinearSolver
@@ -46,5 +48,7 @@ __all__ = [
     "root",
     "scipy_method",
     "sensitivity",
+    "solutions",
     "solve_many",
+    "trace",
 ]

@@ -24,6 +24,7 @@ NEEDS = {
 
 # What each must print.
 EXPECTED = {
+    "bifurcation_diagram": "no cap: folds at p = [3.51383]",
     "large_systems": "banded",
     "inverse_obstacle": "The misfit fell",
     "toll": "A second solve gives",

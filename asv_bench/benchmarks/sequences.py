@@ -3,8 +3,10 @@
 import numpy as np
 
 import sparsebox
+from sparsebox.problems.grids import laplacian
 
 from .models.loops import Cooling, Pendulum
+from .models.matrices import diagonal
 
 STEPS = 20
 
@@ -53,3 +55,29 @@ class ControlLoop:
 
     def time_steps(self, n):
         successes(self.run)
+
+
+class Branch:
+    """Bratu's problem in two dimensions, round its fold."""
+
+    params, param_names, timeout = ([100, 500],), ("side",), 300
+
+    def setup(self, side):
+        a = (side + 1) ** 2 * laplacian(side)
+        self.problem = lambda u, p: a @ u - p * np.exp(u), np.zeros(side**2)
+        self.jac = lambda u, p: a - diagonal(p * np.exp(u))
+
+    def track_points(self, side):
+        branch = sparsebox.trace(sparsebox.root, *self.problem, (5, 7), jac=self.jac, keep=max_of)
+        assert branch.success
+        return branch.p.size
+
+    def time_branch(self, side):
+        self.track_points(side)
+
+    def time_cold_root(self, side):
+        assert sparsebox.root(*self.problem, (6.0,), jac=self.jac).success
+
+
+def max_of(u, p):
+    return u.max()

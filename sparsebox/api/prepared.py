@@ -39,7 +39,7 @@ class Prepared(ABC):
         scales = arguments.get("x_scale"), arguments.get("diff_step")
         x0 = np.zeros(self.size or 0) if given.x0 is None and self.size else given.x0
         self.sizes = Sizes.parse(x0, self.size, *scales)
-        self._box = self._read_bounds(given.bounds)
+        self.box = self._read_bounds(given.bounds)
 
     @abstractmethod
     def check(self) -> None:
@@ -52,7 +52,7 @@ class Prepared(ABC):
     def solve(self, changes: Mapping[str, Any] = {}) -> Result:
         """Solve, with new values for any of the arguments `PER_SOLVE`."""
         given = self.given
-        box = self._read_bounds(changes["bounds"]) if "bounds" in changes else self._box
+        box = self._read_bounds(changes["bounds"]) if "bounds" in changes else self.box
         check_warm_start(warm_start := changes.get("warm_start", given.warm_start))
         if (x0 := changes.get("x0")) is None and given.x0 is None:
             x0 = box.project(self.sizes.start)

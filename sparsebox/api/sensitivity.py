@@ -109,7 +109,7 @@ def sensitivity(
     if not _is_just(arguments.pop("args", (p,)), p):
         raise TypeError("args must be left out, or be (p,). Bind other arguments to the functions.")
     if "constraints" in arguments:
-        arguments["constraints"] = [_without_p(c, p) for c in as_list(arguments["constraints"])]
+        arguments["constraints"] = [without_p(c, p) for c in as_list(arguments["constraints"])]
     parameters = Parameters(
         q,
         lambda q: q.reshape(shape) if shape else q[0],
@@ -186,7 +186,7 @@ def _is_just(args: Any, p: Any) -> bool:
     )
 
 
-def _without_p(constraint: Any, p: Any) -> Any:
+def without_p(constraint: Any, p: Any) -> Any:
     """Turn a constraint dict with ``"args": (p,)`` into one whose function takes p after x."""
     if not (isinstance(constraint, Mapping) and has_args(constraint)):
         return constraint

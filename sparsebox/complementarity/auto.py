@@ -25,6 +25,7 @@ from sparsebox.core.schedule import (
 )
 from sparsebox.core.status import Status
 from sparsebox.equations.auto import AutoOptions
+from sparsebox.equations.homotopy import FixedPointHomotopy, homotopy_steps
 from sparsebox.equations.pattern_race import race_for_pattern
 from sparsebox.equations.search import RootSearch
 from sparsebox.equations.system import SystemPoint
@@ -69,6 +70,11 @@ def _stages(problem: Complementarity, start: SystemPoint) -> list[Runner]:
     def shifting() -> Steps:
         return ActiveSet(problem, quick.point).steps()
 
+    def homotopy() -> Steps:
+        inside = problem.move_inside(start)
+        curve = FixedPointHomotopy(problem, inside, problem.row_sizes(inside))
+        return homotopy_steps(curve, lambda end: ActiveSet(problem, end).steps())
+
     return [
         Runner("active-set", partial(quick.steps, partial(_predict_active_set, problem, start))),
         Runner(
@@ -81,6 +87,7 @@ def _stages(problem: Complementarity, start: SystemPoint) -> list[Runner]:
             "interior", partial(interior_steps, problem, start), after=land, progress=SLOW_PROGRESS
         ),
         Runner("active-set", shifting, lambda: quick.failure not in ("", CURVED)),
+        Runner("homotopy", homotopy, handicap=lambda: SECOND, progress=SLOW_PROGRESS),
     ]
 
 

@@ -5,25 +5,22 @@ F_i = 0 in between. Equivalently, the natural residual x - clip(x - F(x), lb, ub
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from sparsebox.core.factor import Factor
 from sparsebox.core.lazy import lazy
 from sparsebox.core.point import Certificate, Point
-from sparsebox.core.types import Mask, Matrix, Solve, Vector
+from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.direct.checked import Accuracy
-from sparsebox.linalg.system import Balanced
+from sparsebox.linalg.held import held_inverse
 from sparsebox.model.free import Submatrix
-from sparsebox.sparse.matrices import scaled, term_sizes, times
+from sparsebox.sparse.matrices import term_sizes
 from sparsebox.verdict.certificate import Demand, Scales
 from sparsebox_kernels.methods.complementarity import (
     natural_residual,
-    split_right_side,
-    symmetric_scaling,
 )
 from sparsebox_kernels.vectors import max_abs, norm
 
@@ -31,9 +28,6 @@ from sparsebox_kernels.vectors import max_abs, norm
 # backend is tried if the matrix is nearly singular. Every method here answers a singular matrix
 # with a diagonal shift, or gives way to one that does.
 _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
-# In the scaled Newton matrix S J S + D, an entry of the diagonal S below this is set to zero. Its
-# square is below rounding, so the variable may as well be uncoupled from the others.
-_MIN_SCALE_FACTOR = 1e-9
 
 
 @dataclass(slots=True, eq=False)
@@ -107,10 +101,10 @@ class Complementarity(RootSystem):
         a = pinned.astype(float)
         return self.shifted_inverse(jacobian, a, 1 - a, 0.0)
 
-    def _certify(
+    def certify(
         self, scales: Scales, point: SystemPoint, factor: Factor | None, demand: Demand
     ) -> Certificate:
-        return super()._certify(scales, base_of(point), factor, demand)
+        return super().certify(scales, base_of(point), factor, demand)
 
     def _error(self, x: Vector, fun: Vector) -> Vector:
         error = np.empty_like(x)
@@ -134,24 +128,4 @@ class Complementarity(RootSystem):
         `size` is the magnitude of the largest row of J, if the caller knows it.
         """
         size = size or max_abs(self.row_norms(jacobian)) or 1.0
-        balance = partial(_balanced, jacobian, a, b, size)
-        inverse = self.algebra.factor("newton", jacobian, rtol, _ACCURACY, a / b, balance)
-
-        def solve(reduced: Solve, r: Vector) -> Vector:
-            direct, rest = np.empty_like(r), np.empty_like(r)
-            if split_right_side(r, a, b, size, direct, rest):
-                rest -= times(jacobian, direct)
-            direct += reduced(rest)
-            return direct
-
-        return inverse.inside(solve)
-
-
-def _balanced(jacobian: Matrix, a: Vector, b: Vector, size: float) -> Balanced:
-    """S (J + diag(a / b)) S, where the diagonal S keeps the entries bounded.
-
-    This matrix has the pattern and the symmetry of J.
-    """
-    scale, diagonal = np.empty_like(a), np.empty_like(a)
-    symmetric_scaling(a, b, size, _MIN_SCALE_FACTOR, scale, diagonal)
-    return Balanced(scaled(jacobian, scale, scale, diagonal), scale, scale)
+        return held_inverse(self.algebra, "newton", jacobian, (a, b), size, rtol, _ACCURACY)

@@ -20,6 +20,9 @@ class Clock:
     def elapsed(self) -> float:
         return perf_counter() - self._start
 
+    def set_back(self, seconds: float) -> None:
+        self._start -= seconds
+
     def charge(self, account: Account, function: Callable[..., Value], *arguments: Any) -> Value:
         outer, self._account, began = self._account, account, perf_counter()
         try:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NoReturn
 
@@ -159,7 +159,7 @@ class Monitor:
         self.offer(point, factor)
         self._record(point)
         if self.callback is not None:
-            self._notify(self.callback, point)
+            self.notify(self.callback, self._snapshot(point))
         self.check(may_succeed=may_succeed)
         if self.limits.ftol is not None and self.report.has_levelled(self.limits.ftol):
             raise Stop(Status.SMALL_PROGRESS)
@@ -210,6 +210,19 @@ class Monitor:
         remark = " ".join(filter(None, [self._remark(self.best), remark]))
         return self.report.complete(result, ending, remark, self.stages)
 
+    def continue_from(self, earlier: Result) -> None:
+        """Charge the limits with what an earlier solve has spent."""
+        self.nfev += earlier.nfev
+        self.clock.set_back(earlier.timings["total"])
+
+    def limits_left(self) -> Limits:
+        """The limits for a solve within this one."""
+        self.check_time()
+        if (evaluations := self.limits.max_nfev - self.nfev) < 1:
+            raise Stop(Status.MAX_EVALUATIONS)
+        seconds = self.limits.max_time - self.clock.elapsed
+        return replace(self.limits, max_nfev=evaluations, max_time=seconds)
+
     def close(self) -> None:
         """Break the reference cycle with the problem, so that both are freed at once."""
         self.verdict, self.stages.between = Verdict(0.0), lambda: None
@@ -248,7 +261,7 @@ class Monitor:
             result[name] = None if error is None else float(error)
         return result
 
-    def _notify(self, callback: Callable[[Result], object], point: Point) -> None:
+    def notify(self, callback: Callable[[Result], object], snapshot: Result) -> None:
         def asks_to_stop(snapshot: Result) -> bool:
             try:
                 callback(snapshot)
@@ -256,5 +269,5 @@ class Monitor:
                 return True
             return False
 
-        if self.clock.charge("functions", self._as_user, asks_to_stop, self._snapshot(point)):
+        if self.clock.charge("functions", self._as_user, asks_to_stop, snapshot):
             raise Stop(Status.STOPPED_BY_CALLBACK)

@@ -77,10 +77,13 @@ class Progress:
                 print(line, flush=True)
                 self._due = seconds + min(max(1.0, seconds / 4), _LOG_AT_LEAST_EVERY)
 
-    def finish(self, result: Result) -> None:
+    def end(self, message: str) -> None:
         if self._drawn:
             print("\r" + " " * self._drawn, end="\r")
-        print(result.message)
+        print(message, flush=True)
+
+    def finish(self, result: Result) -> None:
+        self.end(result.message)
         print(
             f"{result.nit} iterations, {result.nfev} evaluations, {result.timings['total']:.2f} s: "
             f"optimality {result.optimality:.1e}, tol {result.tol:.1e}",

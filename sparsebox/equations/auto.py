@@ -18,7 +18,7 @@ from sparsebox.core.schedule import (
     winner_first,
 )
 from sparsebox.core.status import Status
-from sparsebox.equations.homotopy import newton_homotopy
+from sparsebox.equations.homotopy import NewtonHomotopy, homotopy_steps
 from sparsebox.equations.mass_matrix import is_ordered
 from sparsebox.equations.newton import Averaged, Newton, Watchdog
 from sparsebox.equations.pattern_race import race_for_pattern
@@ -116,7 +116,8 @@ class _Stages:
         return pseudo_transient(Flow(self._system, start))
 
     def _homotopy(self) -> Steps:
-        return newton_homotopy(self._system, self._search.where_unfinished(self._search.inside))
+        start = self._search.where_unfinished(self._search.inside)
+        return homotopy_steps(NewtonHomotopy(self._system, start), Newton(self._system).steps)
 
     def _marquardt(self) -> Steps:
         return self._search.marquardt(self._search.where_unfinished(self._search.inside))

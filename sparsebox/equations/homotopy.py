@@ -1,82 +1,83 @@
-"""The Newton homotopy: follow the path F(x) = (1 - t) F(x0) from t = 0 to t = 1.
+"""Homotopies from a problem that the start solves, at t = 0, to the user's, at t = 1.
 
-With J the Jacobian at x and b = (1 - t - stride) F(x0), a step from t to t + stride computes
+    equations:        F(x) - (1 - t) F(x0)           Newton's, which ramps up a load from rest
+    complementarity:  t F(x) + (1 - t) r (x - x0)    Chow, Mallet-Paret and Yorke's (1978)
 
-    d = J^-1 (b - F(x)),  and then the chord step  c = J^-1 (b - F(x + d)).
-
-The stride is halved until the contraction factor |c| / |d| is small enough, as in Deuflhard 2004,
-chapter 5. Projected Newton finishes the solve at t = 1.
+The second has only one solution at t = 0, so its path cannot return there. Either path may turn
+back on its way. r holds the sizes of the Jacobian's rows.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
+from sparsebox.continuation.curve import Curve, Value
+from sparsebox.continuation.follower import Follower, Pace
 from sparsebox.core.schedule import Steps, Stride
 from sparsebox.core.stages import BAD_JACOBIAN
-from sparsebox.core.types import Matrix, Solve, Vector
-from sparsebox.equations.newton import Newton
+from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox_kernels.vectors import norm
+from sparsebox.sparse.matrices import scaled
 
-# A step in t is accepted if |chord step| < this * |Newton step|. Kantorovich's theorem needs a
-# factor of at most 0.5, and a smaller one keeps the iterates near the path.
-_MAX_CONTRACTION = 0.3
-# After a success the step in t is multiplied by this factor, without passing t = 1, and then halved
-# until it is accepted.
-_STEP_GROWTH = 4
-# A step in t is never cut below this value, since the steps shrink without end where the path turns
-# back or leaves the box. The homotopy then gives up.
-_MIN_STEP = 5e-3
+# Only the end of the path matters, so it is followed loosely.
+_PACE = Pace(1e-3, 1.0, turn=0.4, tolerance=1e-2, groups_kinks=True, locates=False)
+_EARLIEST = -10.0  # Newton's path may pass below t = 0, and come back.
 
 
-def newton_homotopy(system: System, start: SystemPoint) -> Steps:
-    """Follow the path from `start`. For a steady state sought from rest, this ramps up the load.
+class NewtonHomotopy(Curve):
+    def __init__(self, system: System, start: SystemPoint) -> None:
+        super().__init__(system.box, (_EARLIEST, 1.0), False, system.algebra)
+        self.system, self.start = system, start
 
-    Each Jacobian gives one Newton step towards a later point of the path, and a chord step.
-    Strides are judged in x alone, as in Deuflhard 2004, chapter 5, so no scaling of rows matters.
-    """
-    point, left, stride = start, 1.0, 1.0  # `left` is 1 - t, and `stride` the next step in t.
-    reason = BAD_JACOBIAN
-    while (jacobian := system.jacobian(point)) is not None:
-        try:
-            found = _longest_stride(system, point, jacobian, left, stride, start.residual)
-        except Singular:
-            reason = "the Jacobian is singular"
-            break
-        if found is None:
-            reason = f"the path ends near t = {1 - left:.3g}"
-            break
-        point, stride = found
-        left -= stride
-        system.monitor.describe(step=1.0, mu=left)
-        system.step(point)
-        if left == 0:
-            yield Stride(point, np.zeros(1))
-            return (yield from Newton(system).steps(point))
-        yield Stride(point, np.array([left, 1 / (1 - left)]))
-        stride = min(left, _STEP_GROWTH * stride)
-    system.monitor.stages.explain(reason)
+    def evaluate(self, u: Vector) -> Value:
+        point = self.system.evaluate(u[:-1])
+        return Value(u, point.residual - (1 - u[-1]) * self.start.residual, point)
+
+    def linearise(self, value: Value) -> tuple[Matrix, Vector] | None:
+        jacobian = self.system.jacobian(value.point)
+        return None if jacobian is None else (jacobian, self.start.residual)
 
 
-def _longest_stride(
-    system: System, point: SystemPoint, jacobian: Matrix, left: float, stride: float, load: Vector
-) -> tuple[SystemPoint, float] | None:
-    inverse = system.inverse(point, jacobian)
-    while (reached := _step(system, point, inverse, (left - stride) * load)) is None:
-        if (stride := stride / 2) < _MIN_STEP:
+class FixedPointHomotopy(Curve):
+    def __init__(self, system: System, start: SystemPoint, sizes: Vector) -> None:
+        super().__init__(system.box, (0.0, 1.0), True, system.algebra)
+        self.system, self.start, self._sizes = system, start, sizes
+
+    def evaluate(self, u: Vector) -> Value:
+        point, t = self.system.evaluate(u[:-1]), u[-1]
+        return Value(u, t * point.residual + (1 - t) * self._pull(point), point)
+
+    def linearise(self, value: Value) -> tuple[Matrix, Vector] | None:
+        if (jacobian := self.system.jacobian(point := value.point)) is None:
             return None
-    return reached, stride
+        t, ones = value.u[-1], np.ones(point.z.size)
+        blend = scaled(jacobian, t * ones, ones, (1 - t) * self._sizes)
+        return blend, point.residual - self._pull(point)
+
+    def _pull(self, point: SystemPoint) -> Vector:
+        return self._sizes * (point.z - self.start.z)
 
 
-def _step(system: System, point: SystemPoint, inverse: Solve, goal: Vector) -> SystemPoint | None:
-    """Step towards F = goal; None unless the corrections contract."""
-    step = inverse(goal - point.residual)
-    trial = system.advance(point, system.clipped(point, step))
-    if not trial.finite:
-        return None
-    chord = inverse(goal - trial.residual)
-    if not norm(chord) < _MAX_CONTRACTION * norm(step):
-        return None
-    closer = system.advance(trial, system.clipped(trial, chord))
-    improved = closer.finite and norm(inverse(goal - closer.residual)) < norm(chord)
-    return closer if improved else trial
+def homotopy_steps(
+    curve: NewtonHomotopy | FixedPointHomotopy, finish: Callable[[SystemPoint], Steps]
+) -> Steps:
+    """Follow the path, and `finish` the solve from its end."""
+    system, monitor = curve.system, curve.system.monitor
+    stops = np.array([curve.box.lb[-1], 1.0])
+    try:
+        first = curve.evaluate(np.append(curve.start.z, 0.0))
+        follower = Follower(curve, first, stops, 1.0, _PACE, None, width=1.0)
+    except Singular:
+        return monitor.stages.explain(BAD_JACOBIAN)
+    for _ in follower.stations():
+        point, t = follower.at.value.point, follower.at.y[-1]
+        monitor.describe(step=follower.step, mu=1 - t)
+        system.step(point)
+        if t == 1:
+            yield Stride(point, np.zeros(2))
+            return (yield from finish(point))
+        if t == stops[0]:
+            break
+        yield Stride(point, np.array([1 - t, 1 / t if t > 0 else np.inf]))
+    monitor.stages.explain(f"the path ends near t = {follower.at.y[-1]:.3g}")

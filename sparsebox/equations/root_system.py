@@ -133,7 +133,7 @@ class RootSystem(System):
         scales = Scales(start, self.free.reduce(sizes.typical))
         if (index := self.free.index) is not None:
             self.monitor.variable_name = lambda j: f"x[{index[j]}]"
-        return Judge(ROOT_RTOL, partial(self._certify, scales), leaves_tails=True)
+        return Judge(ROOT_RTOL, partial(self.certify, scales), leaves_tails=True)
 
     def stop_at_conflict(self, start: SystemPoint) -> None:
         """End the solve if rows of F conflict, and are linear wherever a restart would look."""
@@ -162,7 +162,7 @@ class RootSystem(System):
         terms = term_sizes(jacobian, point.x * self.free.full_box.fixed)
         return np.where(np.isfinite(terms), terms, 0.0)
 
-    def _certify(
+    def certify(
         self, scales: Scales, point: SystemPoint, factor: Factor | None, demand: Demand
     ) -> Certificate:
         if factor is not None and factor is self._inherited:

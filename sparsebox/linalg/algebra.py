@@ -240,6 +240,11 @@ class LinearAlgebra:
         """False if the factors are the user's, unless the last one reported it."""
         return self._direct_solver(role).knows_inertia
 
+    def determinant_sign(self, role: str) -> int:
+        """That of the matrix just solved with, or 0 unless this role's factor shows it."""
+        direct = self._direct.get(role)
+        return direct.determinant_sign() if direct is not None and direct is self._last else 0
+
     def preconditioner(self, matrix: Matrix) -> Solve | None:
         """The user's preconditioner for this matrix, if there is one."""
         matrix = matrix.stand_in if isinstance(matrix, Completed) else matrix

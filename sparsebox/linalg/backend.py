@@ -63,6 +63,10 @@ class Backend(ABC):
     def solve(self, b: Vector) -> Vector:
         """Return a new vector, leaving b as it is."""
 
+    def determinant_sign(self) -> int:
+        """That of the factored matrix, or 0 if the factor does not show it."""
+        return 0 if self.negatives is None else (-1) ** self.negatives
+
     def forget_old_values(self) -> bool:
         """Drop an analysis that rests on an earlier matrix's values; say whether there was one."""
         return False

@@ -102,6 +102,11 @@ class BandLU(Backend):
         band.solve(self._l, self._u[: self._u_size], self._row_scale, self._steps, b, x)
         return x.take(layout.rank) if layout.reordered else x
 
+    def determinant_sign(self) -> int:
+        rows, lengths = self._steps[:, 0], self._steps[:, 2]
+        swaps = np.count_nonzero(rows != np.arange(rows.size))
+        return (-1) ** int(swaps + np.count_nonzero(self._u[np.cumsum(lengths) - lengths] < 0))
+
 
 class BandLDL(Backend):
     """Band LDL^T for definite matrices, which need no pivoting."""

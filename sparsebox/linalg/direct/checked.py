@@ -98,6 +98,9 @@ class DirectSolver:
             raise Singular
         return self._backends[self._trying].solve(b)
 
+    def determinant_sign(self) -> int:
+        return self._backends[self._trying].determinant_sign() if self._factored else 0
+
     def holds(self, matrix: Any) -> bool:
         """Whether the factor is that of this very object."""
         return self._factored and self._last_matrix() is matrix

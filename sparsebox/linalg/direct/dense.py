@@ -36,6 +36,10 @@ class DenseLU(_Dense):
     def solve(self, b: Vector) -> Vector:
         return dgetrs(self._lu, self._pivots, b / self._row_size)[0]
 
+    def determinant_sign(self) -> int:
+        swaps = np.count_nonzero(self._pivots != np.arange(self._pivots.size))
+        return (-1) ** int(swaps + np.count_nonzero(self._lu.diagonal() < 0))
+
 
 class DenseLDL(_Dense):
     """Bunch and Kaufman's factorisation, after a symmetric equilibration."""

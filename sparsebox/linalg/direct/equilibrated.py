@@ -3,6 +3,7 @@
 A x = b is solved as (L A R) y = L b and x = R y, where the diagonal L and R are Ruiz's scalings.
 """
 
+import numpy as np
 import scipy.sparse as sp
 
 from sparsebox.core.types import EPS, Vector
@@ -49,6 +50,9 @@ class Equilibrated(Backend):
         x = self._inner.solve(self._left * b)
         x *= self._right
         return x
+
+    def determinant_sign(self) -> int:
+        return self._inner.determinant_sign() * (-1) ** int(np.count_nonzero(self._left < 0))
 
 
 def _mark_zero_pivots(matrix: sp.csr_array) -> None:

@@ -1,0 +1,1 @@
+"""Following a curve of solutions in one parameter, through folds and kinks."""
