@@ -17,7 +17,7 @@ Examples
 import importlib
 import logging
 
-from sparsebox.api import pyomo_solvers as _solvers
+from sparsebox.adapters import pyomo_solvers as _solvers
 
 __all__ = ["replace_ipopt"]
 
@@ -25,7 +25,7 @@ __all__ = ["replace_ipopt"]
 def _register(name: str) -> None:
     _solvers.register(name)
     try:
-        importlib.import_module("sparsebox.api.pyomo_new_interface").register(name)
+        importlib.import_module("sparsebox.adapters.pyomo_new_interface").register(name)
     except ImportError as error:  # Pyomo still moves these modules; the old interface works on.
         text = "sparsebox could not register %r with Pyomo's new interface: %s"
         logging.getLogger("pyomo.solvers").warning(text, name, error)

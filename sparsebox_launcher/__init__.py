@@ -22,7 +22,7 @@ def launch() -> int:
 
     if "--compile" not in sys.argv:
         defer_compilation()
-    from sparsebox.api.command import main
+    from sparsebox.adapters.command import main
 
     gc.freeze()
     return main()

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import sparsebox.pyomo  # noqa: F401
 from sparsebox import read_nl
-from sparsebox.api.command import main
+from sparsebox.adapters.command import main
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 

@@ -11,7 +11,7 @@ from pyomo.common.errors import ApplicationError
 from pyomo.mpec import Complementarity, complements
 
 from sparsebox import __version__, read_nl
-from sparsebox.api.command import main
+from sparsebox.adapters.command import main
 
 
 def solve(model, **settings):

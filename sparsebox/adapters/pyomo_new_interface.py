@@ -24,7 +24,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from sparsebox.api.pyomo_solvers import DESCRIPTION, VERSION, StandIn, solve_as
+from sparsebox.adapters.pyomo_solvers import DESCRIPTION, VERSION, StandIn, solve_as
 
 # This .sol file, with no values, stands for a model that Pyomo's presolve has solved by itself.
 _PRESOLVED = "presolved\n\nOptions\n3\n1\n1\n0\n0\n0\n0\n0\nobjno 0 0\n"

@@ -21,9 +21,9 @@ from pyomo.solvers.amplfunc_merge import amplfunc_merge
 from pyomo.solvers.plugins.solvers.ASL import ASL
 
 from sparsebox import __version__
-from sparsebox.api.ampl import NAME, solve_file, summary
-from sparsebox.api.command import BAD_INPUT
-from sparsebox.api.pyomo_conditions import transformed
+from sparsebox.adapters.ampl import NAME, solve_file, summary
+from sparsebox.adapters.command import BAD_INPUT
+from sparsebox.adapters.pyomo_conditions import transformed
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 from sparsebox.modelling.libraries import named_libraries

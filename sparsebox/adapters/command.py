@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from sparsebox.api.ampl import NAME, solve_file, summary
+from sparsebox.adapters.ampl import NAME, solve_file, summary
 from sparsebox.modelling.keywords import split_pairs, split_words
 from sparsebox.modelling.libraries import named_libraries
 from sparsebox.modelling.nl import find_file

@@ -1,0 +1,1 @@
+"""The adapters to other tools. The modules that users import are beside the package's root."""
