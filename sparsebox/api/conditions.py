@@ -39,6 +39,7 @@ class SquareSystem:
         given, monitor, sizes = prepared.given, run.monitor, prepared.sizes.starting_at(None, None)
         box, self.sizes = in_units(prepared.box, sizes), sizes
         self._conditions: Stationarity | None = None
+        self.is_for_minima = function is minimize
         equations: Any
         monitor.parts.serve(given.fun)
         monitor.keep_partial_start(Point(sizes.start, np.nan, np.inf))  # The limits hold from here.

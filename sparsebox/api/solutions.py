@@ -30,7 +30,10 @@ _RADII = 1.0, 10.0, 0.1, 100.0
 _FEW_VARIABLES = 1000
 _MANY_ATTEMPTS, _FEW_ATTEMPTS = 40, 6  # in a row without a new root, for few and many variables
 _LEAST_SHARE = 1e-2  # of the largest variable, as the size of one that has been zero so far
-_SAME, _CLOSE = 1e-5, 1e-2  # Between these distances, two points may be one multiple root.
+_ZERO = 1e-8  # Below this share of the largest variable, one counts as zero.
+_CLOSE = 1e-2  # Nearer points may be one root, which is multiple or ill-conditioned.
+_ROUNDING_MOVE = 1e-13  # A move of this relative size shows the residual that rounding explains.
+_OFF_A_SADDLE = 1e-3  # A minimum is verified from this far away, so that a saddle would be left.
 _ENDINGS = Status.STOPPED_BY_CALLBACK, Status.MAX_TIME, Status.MAX_EVALUATIONS
 
 
@@ -109,7 +112,7 @@ class _Search:
             return
         for z in self._candidates(start):
             if not any(self._is_same(z, root) for root in self._roots):
-                self._verify({"x0": self._square.x(z), "warm_start": None})
+                self._verify({"x0": self._square.x(self._beside(z)), "warm_start": None})
                 if not any(self._is_same(z, root) for root in self._roots):
                     self._roots.append(z)
             if len(self.found) == count:
@@ -158,11 +161,17 @@ class _Search:
         if result.status in _ENDINGS:
             raise Stop(result.status)
 
+    def _beside(self, z: Vector) -> Vector:
+        if not self._square.is_for_minima:
+            return z
+        move = _OFF_A_SADDLE * self._sizes() * np.random.default_rng(0).uniform(-1, 1, z.size)
+        return self._problem.box.project(z + move)
+
     def _sizes(self) -> Vector:
         if (units := self._problem.box.units) is not None:
             return units
         sizes = np.abs([self._z0, *self._roots]).max(axis=0)
-        return np.maximum(sizes, _LEAST_SHARE * max_abs(sizes) or 1.0)
+        return np.where(sizes > _ZERO * sizes.max(), sizes, _LEAST_SHARE * sizes.max() or 1.0)
 
     def _is_same_x(self, a: Result, b: Result) -> bool:
         """Multipliers need not be unique, so they do not tell solutions apart."""
@@ -170,8 +179,9 @@ class _Search:
 
     def _is_same(self, a: Vector, b: Vector) -> bool:
         """Close points are one multiple root, unless the residual rises between them."""
-        if not _SAME < (distance := max_abs((a - b) / self._sizes())) < _CLOSE:
-            return distance <= _SAME
+        if not max_abs((a - b) / self._sizes()) < _CLOSE:
+            return False
+        nudged = self._problem.box.project(a + _ROUNDING_MOVE * self._sizes())
         with np.errstate(all="ignore"):
-            ends = [self._problem.evaluate(z).norm for z in (a, b)]
-            return self._problem.evaluate((a + b) / 2).norm <= 2 * max(ends)
+            middle, *ends = (self._problem.evaluate(z).norm for z in ((a + b) / 2, a, b, nudged))
+        return middle <= 2 * max(ends)

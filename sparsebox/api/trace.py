@@ -29,6 +29,7 @@ from sparsebox.model.function import check_callable
 from sparsebox.parametric.branch import UsersCurve
 from sparsebox.parametric.dependence import Parameters
 from sparsebox.parametric.family import Family
+from sparsebox_kernels.vectors import max_abs
 
 _MAX_POINTS = 10_000
 _MIN_STEP = 1e-9
@@ -39,6 +40,7 @@ _MAX_NEARBY_ITERATIONS = 200  # Beyond a fold, a solve at fixed p has nothing ne
 _SAME_POINT = 1e-8
 _CLOSED = 1e-4
 _STILL = 1e-7  # If p makes up less of the tangent, and no kink lies ahead, x is running off.
+_GROWTH = 10  # x must also have outgrown its first unit so many times.
 
 
 class Branch(OptimizeResult):
@@ -126,6 +128,8 @@ def trace(
     limits = read_limits(asked("maxiter"), asked("max_nfev"), asked("max_time"), None, _MAX_POINTS)
     prepared = _prepare(function, fun, x0, q := np.array([start]), arguments | {"maxiter": None})
     settings = replace(prepared.settings, limits=limits)
+    if prepared.box.fixed.all():
+        raise ValueError("The bounds fix every variable, so there is no branch to follow.")
     if not (result := prepared.solve()).success:
         return record.branch(result.status, f"The first solve failed. {result.message}")
     run = Run(settings)
@@ -206,7 +210,7 @@ class _Tracing:
             )
         except Singular:
             return Status.STALLED, "The derivatives at the first point give no direction."
-        origin, repeats = follower.at, 0
+        origin, repeats, largest = follower.at, 0, max_abs(z)
         for events in follower.stations():
             at, metric = follower.at, follower.metric
             is_same = metric.largest(at.value.u - curve.last.u) <= _SAME_POINT and bool(events)
@@ -223,13 +227,15 @@ class _Tracing:
             if p == self._start and not is_same and metric.largest(at.y - origin.y) < _CLOSED:
                 return Status.SUCCESS, "The branch is a closed loop."
             is_still = abs(at.tangent[-1]) < _STILL * metric.units[-1]
-            if is_still and not (events or follower.has_edge_ahead()):
+            is_growing, largest = (size := max_abs(at.y[:-1])) > largest, max(largest, size)
+            has_grown = is_growing and size > _GROWTH * metric.first_size
+            if is_still and has_grown and not (events or follower.has_edge_ahead()):
                 return Status.UNBOUNDED, f"x runs off as p approaches {p:.8g}."
             if repeats > 10 * at.y.size:
                 return Status.STALLED, f"The active set cycles at p = {p:.8g}."
         return Status.STALLED, (
             f"No step beyond p = {follower.at.y[-1]:.8g} gave a verified point. The functions may "
-            "have a jump or a corner there, or the solution may not be isolated."
+            "have a jump or a corner there, or the Jacobian may be singular."
         )
 
     def _add(self, events: list[Event], is_same: bool) -> None:
@@ -291,7 +297,9 @@ class _Record:
         if not message:
             cause = f"Reached {LIMITS[status]}" if status in LIMITS else "Stopped"
             message = f"{cause} after {self.count} points. Start again from the last one to go on."
-        found = {"p": np.array(self._p), "x": np.array(self._x), "events": self._events}
+        is_ragged = len({np.shape(x) for x in self._x}) > 1
+        x = self._x if is_ragged else np.array(self._x)
+        found = {"p": np.array(self._p), "x": x, "events": self._events}
         branch = Branch(found, success=status is Status.SUCCESS, status=status, message=message)
         current_interruption().result = branch
         if self._progress:

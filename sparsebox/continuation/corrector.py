@@ -40,7 +40,7 @@ class Corrector:
 
     def converge(self, tolerance: float, changes_cell: bool = False) -> Station | None:
         """Correct until a step is within `tolerance`. With `changes_cell` they are semismooth."""
-        curve, stale = self._curve, _STALE * max(tolerance, 100 * _NOISE)
+        curve, stale = self._curve, _STALE * max(tolerance, _NOISE)
         self._sides = curve.sides_of(self._y) if changes_cell else self._sides
         self._value = curve.evaluate_in(self._sides, self._y)
         for _ in range(_MAX_STEPS):

@@ -19,6 +19,7 @@ from sparsebox.linalg.backend import Singular
 
 _NEGLIGIBLE = 1e-9  # a length
 _EDGE_TOLERANCE = 1e-10  # A kink is located to rounding, since its place is a result.
+_SHARE = 0.02  # of a step, as the largest tolerance of its corrector
 _FEW_CHANGES = 4  # Up to this many, locating each kink costs no more than passing them together.
 _MAX_LANDINGS = 8  # Each finds an earlier edge than the last; more show that the step is too long.
 _MAX_DRIFT = 0.5  # of a step's length; a longer correction may have reached another branch
@@ -50,6 +51,10 @@ class Pace(NamedTuple):
 
 
 class Follower:
+    """A method that returns None has found the step too long, and it is then halved."""
+
+    _corrector: Corrector  # that of the latest point, which can still sharpen it
+
     def __init__(
         self,
         curve: Curve,
@@ -78,13 +83,12 @@ class Follower:
                 continue
             reached, events = found
             self._before, self.at = (None if events else self.at), reached
-            is_kink = reached.edge is not None and reached.edge < reached.y.size - 1
-            if is_kink and not self._curve.is_complementary:
-                yield [Event("bound", np.array([reached.edge]))]
-                return
-            if is_kink:
+            if (k := reached.edge) is not None and k < reached.y.size - 1:
+                if not self._curve.is_complementary:
+                    yield [Event("bound", np.array([k]))]
+                    return
                 try:
-                    events += self._turn_at_kink(reached.edge or 0)
+                    events += self._turn_at_kink(k)
                 except Singular:
                     self.step = 0.0
             self.metric.visit(reached.y)
@@ -179,7 +183,7 @@ class Follower:
         self, guess: Vector, heading: Vector, edge: int | None, changes_cell: bool
     ) -> Station | None:
         is_kink = edge is not None and edge < guess.size - 1
-        tolerance = _EDGE_TOLERANCE if is_kink else self._pace.tolerance
+        tolerance = _EDGE_TOLERANCE if is_kink else min(self._pace.tolerance, _SHARE * self.step)
         self._corrector = Corrector(self._curve, self.metric, guess, heading, self.at.sides, edge)
         return self._corrector.converge(tolerance, changes_cell)
 
@@ -208,7 +212,8 @@ class Follower:
         piece = Piece(self._curve, at.value, sides, None)
         way = np.sign(piece.null[k] * at.tangent[k] or self.metric.dot(piece.null, at.tangent))
         self.at = Station(at.y, sides, at.value, way * piece.null, way * piece.sign)
-        return [Event("kink", np.array([k])), *[Event("fold")] * bool(way * at.tangent[-1] < 0)]
+        kink, turns_back = Event("kink", np.array([k])), way * at.tangent[-1] < 0
+        return [kink, Event("fold")] if turns_back else [kink]
 
     def _hides_folds(self, reached: Station, length: float) -> bool:
         """Whether p turns twice on the cubic through the two ends."""
@@ -250,7 +255,9 @@ class Follower:
             return None
         changed = np.flatnonzero(best.sides != at.sides)
         kinks = [Event("kink", changed)] if changed.size else []
-        return self._beyond(kind, best, far), [*kinks, Event(kind)]
+        turns_too = not is_fold and at.tangent[-1] * far.tangent[-1] < 0
+        events = [*kinks, Event(kind), Event("fold")] if turns_too else [*kinks, Event(kind)]
+        return self._beyond(kind, best, far), events
 
     def _beyond(self, kind: Kind, station: Station, far: Station) -> Station:
         """Give a singular point the signs of the far side, so that it is not found again."""

@@ -19,6 +19,7 @@ class Metric:
         if units is None and (size := max_abs(y[:-1])):
             self._first = np.minimum(self._first, _MAX_FIRST_CHANGE * size)
         self.visit(y)
+        self.first_size = float(self.units[:-1].max())
 
     def visit(self, y: Vector) -> None:
         np.minimum(self._low, y[:-1], out=self._low)

@@ -37,6 +37,8 @@ class Sizes:
     def starting_at(self, x0: Any, warm_x: Any) -> "Sizes":
         """A copy for one solve, which starts from `warm_x`, else from `x0`, else as before."""
         grid, n = self.grid, self.start.size
+        if grid is not None and is_grid(x0) and np.shape(x0) != grid:
+            raise ValueError(f"x0 has the shape {np.shape(x0)} where {grid} is expected.")
         x = cold = self.start.copy() if x0 is None else finite_vector(flattened(x0, grid), "x0", n)
         if warm_x is not None:
             x = finite_vector(flattened(warm_x, grid), "warm_start.x", n)

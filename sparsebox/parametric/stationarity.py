@@ -24,6 +24,8 @@ from sparsebox.sparse.matrices import transposed_times
 from sparsebox.sparse.patterns import Assembly, Stack, pattern_of
 from sparsebox.sparse.sparsifier import Sparsifier
 
+_STEP_ON_DIFFERENCES = 1e-3  # A gradient by differences has only about ten digits.
+
 
 class Stationarity:
     def __init__(self, objective: Objective, rows: Constraints, box: Box, x: Vector) -> None:
@@ -67,13 +69,18 @@ class Stationarity:
             return gradient
         return gradient + transposed_times(self._rows.jacobian(x, self._rows.value(x)), y)
 
+    def _sizes_for_differences(self, x: Vector) -> Sizes:
+        if self._objective.exact_gradient and all(block.exact for block in self._rows.blocks):
+            return Sizes(np.zeros(x.size))
+        return Sizes(np.ones(x.size), relative_step=np.full(x.size, _STEP_ON_DIFFERENCES))
+
     def _hessians(self, x: Vector, y: Vector, gradient: Vector) -> list[Matrix]:
         objective = self._objective
         if objective.second.exact and self._rows.has_hessian:
             return [objective.hessian(x, gradient), *self._rows.hessians(x, y)]
         if self._estimate is None:
             given = objective.second.pattern
-            self._estimate = EstimatedHessian(given, self._x_box, Sizes(np.zeros(x.size)))
+            self._estimate = EstimatedHessian(given, self._x_box, self._sizes_for_differences(x))
             self._estimate.dense_requested = x.size <= DENSE_ON_REQUEST_UP_TO
             if given is None and x.size > DENSE_UP_TO:
                 every_row = np.random.default_rng(0).uniform(0.5, 1.0, y.size)

@@ -54,3 +54,14 @@ def test_the_units_of_x_do_not_matter(unit):
 )
 def test_one_where_there_is_one_and_none_where_there_is_none(fun, count):
     assert len(solutions(root, fun, [0.5], 5)) == count
+
+
+@pytest.mark.parametrize("roots", [(-1e-6, 1e-6), (1e6, 1e6 + 1)])
+def test_roots_that_are_small_or_close_count_as_two(roots):
+    found = solutions(root, lambda x: (x - roots[0]) * (x - roots[1]), [1.0], 3)
+    assert_allclose(sorted(result.x[0] for result in found), roots, atol=0.01 * np.ptp(roots))
+
+
+def test_only_the_minima_of_a_function_with_saddles_are_listed():
+    found = solutions(minimize, lambda x: ((x * x - 1) ** 2).sum(), [0.3, 0.2], 9)
+    assert_allclose(np.abs([result.x for result in found]), np.ones((4, 2)), atol=1e-5)

@@ -6,7 +6,7 @@ from continuation_models import bratu, laplacian, reactor
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from sparsebox import NonlinearConstraint, Status, mcp, minimize, root, trace
+from sparsebox import LinearConstraint, NonlinearConstraint, Status, mcp, minimize, root, trace
 
 
 def places(branch, kind):
@@ -156,3 +156,11 @@ def test_no_first_solution_gives_an_empty_branch():
 def test_bad_arguments_are_named(bad, words):
     with pytest.raises((ValueError, TypeError), match=words):
         trace(root, lambda x, p: x - p, [0.0], **{"span": (0, 1)} | bad)
+
+
+@pytest.mark.parametrize("span", [(-1, 2), (2, -1)])
+def test_a_differenced_gradient_shows_no_false_branch_point(span):
+    row = LinearConstraint([[1, 1]], 0, 1)
+    branch = trace(minimize, lambda x, p: ((x - p) ** 2).sum(), [0, 0.0], span, constraints=row)
+    assert branch.success and not places(branch, "branch point")
+    assert_allclose(sorted(places(branch, "kink")), [0, 0.5], atol=1e-6)
