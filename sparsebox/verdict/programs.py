@@ -8,7 +8,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.factor import Factor
 from sparsebox.core.point import Certificate
-from sparsebox.core.types import Matrix, Vector
+from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes
 from sparsebox.verdict.certificate import (
     MINIMUM_RTOL,
@@ -45,6 +45,10 @@ class _MeasuredProgram(Measured):
 
     def backward_excess(self) -> float:
         at, y = self.at, self.at.multipliers
+        if 0 < max_abs(self.size) < EPS * self.scales.one and not self.scales.typical.any():
+            # From a start at zero to a solution at zero, nothing else gives x a size.
+            self.size = np.full(at.x.size, EPS * self.scales.one)
+            self.linear = dot(np.abs(at.gradient), self.size)
         self._excess, self._reach = at.sides.excess(at.rows), term_sizes(at.jacobian, self.size)
         own = term_sizes(at.jacobian, np.where(self.scales.typical > 0, self.size, at.x))
         allowed = np.minimum(_VIOLATION_RTOL * self._reach, self.demand.absolute)
@@ -56,6 +60,9 @@ class _MeasuredProgram(Measured):
         distances = np.abs(np.where(y > 0, at.sides.ub - at.rows, at.rows - at.sides.lb))
         self.row_gap = dot(np.abs(y), np.minimum(distances, self._reach))
         self.cancelled = self.rtol * (np.abs(at.gradient) + column_term_sizes(at.jacobian, y))
+        # Negligible multipliers could be dropped, and with them the slope where f is flat.
+        if (idle := np.abs(y) * self._reach <= NEGLIGIBLE_CHANGE * self.linear).any():
+            self.cancelled += (at.gradient == 0) * column_term_sizes(at.jacobian, y * idle)
         self.is_feasible = True
         has_grown = max_abs(at.x) > RUN_OFF_RATIO * max_abs(self.scales.start)
         if not has_grown and (excess := self.stationarity()) <= 1:
