@@ -63,7 +63,9 @@ class Tracer:
         if form != known:
             try:
                 self._last = form, (functions := make(_TracedInArgs(fun, args, sizes)))
-            except TypeError:  # The function branches on a number in `args`.
+            except (
+                Exception
+            ):  # It may branch or index by a number in `args`. A bug is raised below.
                 self._is_lasting = False
                 return make(Traced("fun", fun, args, sizes))
         return functions
