@@ -139,7 +139,12 @@ class Contradiction:
         self, at: Evaluation, weights: Vector, surplus: Callable[[Evaluation], float]
     ) -> Evaluation | None:
         """Return a point at which the surplus exceeds twice what it can still lose, or None."""
-        program = self._program
+        program, slopes = self._program, transposed_times(at.jacobian, weights)
+        # One step downhill often refutes the proof, and spares a Hessian by differences.
+        if not program.constraints.has_hessian and (length := dot(slopes, slopes)) > 0:
+            beyond = program.at(program.box.project(at.x - 2 * surplus(at) / length * slopes))
+            if beyond.smooth and surplus(beyond) <= 0:
+                return None
         if (curvature := _curvature(program, at, weights)) is None:
             return None
         for _ in range(_NEWTON_STEPS):
