@@ -1,7 +1,7 @@
 """Solvers for huge sparse problems with bounds.
 
-The names below, `sparsebox.problems` and `sparsebox.pyomo` are the public interface; all else is
-private.
+The names below, `sparsebox.problems` and the adapters `sparsebox.pyomo`, `cyipopt`, `casadi`,
+`cvxpy`, `openmdao` and `petsc` are the public interface. All else is private.
 """
 
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint

@@ -4,13 +4,12 @@ It is Pyomo's own class for an .nl solver, which writes the model and loads the 
 start of a process replaced by a call.
 """
 
-import functools
 import itertools
-import logging
 import os
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,6 +22,7 @@ from pyomo.solvers.plugins.solvers.ASL import ASL
 from sparsebox import __version__
 from sparsebox.adapters.ampl import NAME, solve_file, summary
 from sparsebox.adapters.command import BAD_INPUT
+from sparsebox.adapters.ipopt import warn_once
 from sparsebox.adapters.pyomo_conditions import transformed
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
@@ -60,19 +60,21 @@ def solve_as(
 
     libraries = f"{named_libraries()}\n{amplfunc_merge(os.environ, *own_libraries)}"
     try:
-        result = solve_file(Path(path), keywords, libraries, True, _warn_once, not shown, kept)[0]
+        result = solve_file(
+            Path(path),
+            keywords,
+            libraries,
+            True,
+            partial(warn_once, "pyomo.solvers"),
+            not shown,
+            kept,
+        )[0]
     except (ValueError, OSError) as error:
         return _Outcome(f"{NAME}: {error}", None)
     text = f"{summary(result)}\n"
     if shown:
         print(text, end="")
     return _Outcome(text, result.nit)
-
-
-@functools.cache
-def _warn_once(text: str) -> None:
-    """Log each warning once, since a flowsheet sends the same options to hundreds of solves."""
-    logging.getLogger("pyomo.solvers").warning("sparsebox: %s", text)
 
 
 def _reads_own_file(name: str) -> bool:

@@ -188,12 +188,16 @@ def _as_program(statement: Statement, common: dict[str, Any]) -> Result:
         earlier = Result(x=statement.x0, multipliers=[statement.multipliers])
     if statement.maximise and earlier is not None and len(earlier.get("multipliers", ())):
         earlier = Result(earlier, multipliers=[-np.concatenate(earlier["multipliers"])])
+    hess: Any
     fun, jac, hess = (
         _negated(function) if statement.maximise else function
         for function in (functions.objective, functions.gradient, functions.objective_hessian)
     )
-    derivatives = functions.jacobian, functions.rows_hessian
+    derivatives: tuple[Any, Any] = functions.jacobian, functions.rows_hessian
     joint = None if statement.maximise else getattr(functions, "lagrangian_hessian", None)
+    if not statement.has_hessian:
+        # As in Ipopt. A client's Jacobian costs too much for a Hessian by differences.
+        hess, derivatives, joint = "limited-memory", (functions.jacobian, None), None
     rows = ModelRows(functions.rows, *derivatives, statement.row_box, functions.is_linear, joint)
     given: dict[str, Any] = common | {"warm_start": earlier, "constraints": [rows] if m else []}
     result = even_if_interrupted(

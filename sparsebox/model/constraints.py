@@ -46,7 +46,7 @@ class ModelRows(NamedTuple):
 
     value: Callable[[Vector], Vector]
     jacobian: Callable[[Vector], sp.csr_array]
-    hessian: Callable[[Vector, Vector], sp.csr_array]
+    hessian: Callable[[Vector, Vector], sp.csr_array] | None
     sides: Box
     is_linear: Mask
     lagrangian_hessian: LagrangianHessian | None = None
@@ -109,7 +109,8 @@ class Constraints:
 
 
 def _of_model(rows: ModelRows, monitor: Monitor) -> Block:
-    value, jacobian, hessian = (partial(monitor.call, function) for function in rows[:3])
+    value, jacobian = partial(monitor.call, rows.value), partial(monitor.call, rows.jacobian)
+    hessian = rows.hessian and partial(monitor.call, rows.hessian)
     linear, sides = bool(rows.is_linear.all()), (rows.sides.lb, rows.sides.ub)
     return Block(value, lambda x, c: jacobian(x), hessian, linear, True, sides, rows.is_linear)
 

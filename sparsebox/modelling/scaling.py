@@ -116,6 +116,8 @@ class Scaled:
             model.functions.is_linear,
             model.functions.has_objective,
         )
+        if hasattr(model.functions, "lagrangian_hessian"):
+            self.lagrangian_hessian = self._lagrangian_hessian
 
     def statement(self) -> Statement:
         model, (x, rows, objective) = self._model, self._factors
@@ -134,7 +136,7 @@ class Scaled:
         result = Result(result, x=result.x / x)
         if "multipliers" in result:
             result.update(fun=result.fun / objective, jac=result.jac * x / objective)
-            result.multipliers = [result.multipliers[0] * rows / objective]
+            result.multipliers = [y * rows / objective for y in result.multipliers]
             result.bound_multipliers = result.bound_multipliers * x / objective
         return result
 
@@ -157,6 +159,13 @@ class Scaled:
     def rows_hessian(self, u: Vector, weights: Vector) -> sp.csr_array:
         hessian = self._functions.rows_hessian(self._units * u, self._factors.rows * weights)
         return scaled(hessian, self._units, self._units)
+
+    def _lagrangian_hessian(self, u: Vector, sigma: float, weights: Vector) -> sp.csr_array:
+        _, rows, objective = self._factors
+        own = self._functions.lagrangian_hessian  # type: ignore[attr-defined]
+        return scaled(
+            own(self._units * u, sigma * objective, rows * weights), self._units, self._units
+        )
 
     def nonlinear_variables(self) -> Mask:
         return self._functions.nonlinear_variables()

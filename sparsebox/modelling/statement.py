@@ -62,6 +62,7 @@ class Statement:
     names: Names = field(default_factory=Names)
     # This holds, for each row, those bounds of the complemented variable that its condition names.
     partner_box: Box | None = None
+    has_hessian: bool = True
 
     def check(self) -> None:
         """Raise `ValueError` if a pair of bounds holds no value, or the start is not finite."""

@@ -13,7 +13,7 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.mpec import Complementarity, complements
 
 import sparsebox.pyomo
-from sparsebox.api import pyomo_new_interface, pyomo_solvers
+from sparsebox.adapters import pyomo_new_interface, pyomo_solvers
 
 NewFactory = pyomo_new_interface._module("common", "factory").SolverFactory
 LENIENT = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}

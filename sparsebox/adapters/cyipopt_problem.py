@@ -1,0 +1,250 @@
+"""cyipopt's class `Problem`."""
+
+import inspect
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsebox.adapters.callbacks import NAMES, STRUCTURES, BadCallback, Callbacks
+from sparsebox.adapters.ipopt import SHARPENED, ending, read_options, solve_as_ipopt, warn_once
+from sparsebox.core.arrays import finite_vector, real_vector
+from sparsebox.core.box import Box
+from sparsebox.core.interrupts import public
+from sparsebox.core.result import Result
+from sparsebox.core.types import Vector
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.model.bounds import parse_sides
+from sparsebox.modelling.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
+from sparsebox.modelling.statement import Statement
+from sparsebox_kernels.vectors import max_abs
+
+INF = 10**19
+_STOPPED = b"The callback asked for a premature termination."
+
+
+class Problem:
+    """Minimise ``objective(x)`` with ``lb <= x <= ub`` and ``cl <= constraints(x) <= cu``.
+
+    It stands in for `cyipopt.Problem`. The stopping test and the sources are those of `minimize`.
+
+    Parameters
+    ----------
+    n, m : int
+        The numbers of variables and of constraints.
+    problem_obj : object, optional
+        Has cyipopt's callbacks: `objective`, `gradient`, `constraints`, `jacobian`, and if wanted
+        `jacobianstructure`, `hessian`, `hessianstructure` and `intermediate`. By default a subclass
+        has them itself.
+    lb, ub, cl, cu : array_like, optional
+        A magnitude of 1e19 or more means no bound.
+
+    Examples
+    --------
+    >>> import sparsebox.cyipopt as cyipopt
+    >>> class Bowl(cyipopt.Problem):
+    ...     objective = lambda self, x: x @ x
+    ...     gradient = lambda self, x: 2 * x
+    >>> x, info = Bowl(2, 0, lb=[1, -1], ub=[3, 3]).solve([2.0, 2.0])
+    >>> x.round(6) + 0, info["status"]
+    (array([1., 0.]), 0)
+    """
+
+    # The names have two underscores, so that they never clash with those of a user's subclass.
+    __box: Box
+    __rows: Box
+    __given: dict[str, Any]
+    __kept: LinearSolver
+    __iterate: "_Iterate"
+
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        problem_obj: Any = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+        cl: ArrayLike | None = None,
+        cu: ArrayLike | None = None,
+    ) -> None:
+        if not (isinstance(n, numbers.Integral) and n > 0):
+            raise TypeError("n must be a positive integer.")
+        if not (isinstance(m, numbers.Integral) and m >= 0):
+            raise TypeError("m must be zero or a positive integer.")
+        if m and cl is None and cu is None:
+            raise ValueError("With constraints, give cl, cu or both.")
+        self.__box = _box(lb, ub, n, "lb", "ub")
+        self.__rows = _box(*((cl, cu) if m else (None, None)), m, "cl", "cu")
+        owner = self if problem_obj is None else problem_obj
+        self.__given = {name: getattr(owner, name, None) for name in NAMES + STRUCTURES}
+        for name in NAMES[: 4 if m else 2]:
+            if self.__given[name] is None:
+                raise ValueError(f"The callback {name!r} must be defined.")
+        self.__options: dict[str, Any] = {}
+        self.__scaling: Suffixes = {}
+        self.__kept, self.__iterate = LinearSolver(), _Iterate()
+
+    def add_option(self, keyword: str | bytes, val: Any) -> None:
+        """Set one of Ipopt's options, or of the command's: see docs/modelling.md."""
+        if not isinstance(val, str | bytes | numbers.Real):
+            raise TypeError(f"The option {keyword!r} must be text or a number, not {val!r}.")
+        key = keyword.decode() if isinstance(keyword, bytes) else keyword
+        try:
+            read_options({key: val})
+        except ValueError as error:
+            raise TypeError(str(error)) from None
+        self.__options[key] = val.decode() if isinstance(val, bytes) else val
+
+    def set_problem_scaling(
+        self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
+    ) -> None:
+        """Give the factors that the option ``nlp_scaling_method="user-scaling"`` applies."""
+        sizes = {ON_OBJECTIVES: 1, ON_VARIABLES: self.__box.size, ON_ROWS: self.__rows.size}
+        named = {"obj_scaling": obj_scaling, "x_scaling": x_scaling, "g_scaling": g_scaling}
+        self.__scaling = {
+            ("scaling_factor", kind): real_vector(value, name, size)
+            for (kind, size), (name, value) in zip(sizes.items(), named.items(), strict=True)
+            if value is not None
+        }
+
+    def close(self) -> None:
+        """Free the factorisation that is kept for the next solve."""
+        self.__kept = LinearSolver()
+
+    @public
+    def solve(
+        self, x: ArrayLike, lagrange: Any = (), zl: Any = (), zu: Any = ()
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Return x, and cyipopt's dictionary with Ipopt's codes and signs.
+
+        With `lagrange` it is a warm start. `zl` and `zu` follow from that and x, and are not used.
+        """
+        n, m, options = self.__box.size, self.__rows.size, self.__options
+        x0 = finite_vector(np.ravel(x), "x", n)
+        for name, values, size in (("lagrange", lagrange, m), ("zl", zl, n), ("zu", zu, n)):
+            if np.size(values) not in (0, size):
+                raise ValueError(f"{name} has {np.size(values)} entries where {size} are expected.")
+        duals = finite_vector(np.ravel(lagrange), "lagrange") if np.size(lagrange) else None
+        is_exact = options.get("hessian_approximation") != "limited-memory"
+        is_exact &= self.__given["hessian"] is not None
+        try:
+            functions = Callbacks(self.__given, n, m, is_exact)
+            statement = Statement(functions, x0, self.__box, self.__rows, multipliers=duals)
+            info = self.__solve(replace(statement, has_hessian=is_exact))
+        except BadCallback as fault:
+            warn_once("sparsebox", str(fault))
+            unknown = _unsolved(x0, m) | {"g": np.zeros(m), "obj_val": np.nan}
+            info = unknown | {"status": fault.code, "status_msg": str(fault).encode()}
+        finally:
+            self.__iterate = _Iterate()
+        return info["x"], info
+
+    def get_current_iterate(self, scaled: bool = False) -> dict[str, Vector]:
+        """Within `intermediate`, return x, g and the multipliers. They are never scaled."""
+        return self.__iterate.values("get_current_iterate")
+
+    def get_current_violations(self, scaled: bool = False) -> dict[str, Vector]:
+        """Within `intermediate`, return the errors in the KKT conditions. They are never scaled."""
+        return self.__iterate.violations("get_current_violations")
+
+    def __solve(self, statement: Statement) -> dict[str, Any]:
+        settings, scaling = read_options(self.__options) | SHARPENED, dict(self.__scaling)
+        if (factor := scaling.pop(("scaling_factor", ON_OBJECTIVES), None)) is not None:
+            is_used = settings["nlp_scaling_method"] == "user-scaling"
+            settings["obj_scaling_factor"] = (
+                settings.get("obj_scaling_factor", 1) * factor[0] ** is_used
+            )
+        self.__iterate = iterate = _Iterate(statement, self.__given["intermediate"], self)
+        if self.__given["intermediate"] is None:
+            result = solve_as_ipopt(statement, settings, scaling, self.__kept)
+        elif iterate.report_start():
+            result = solve_as_ipopt(statement, settings, scaling, self.__kept, iterate.report)
+        else:
+            stopped = {"obj_val": iterate.result.fun, "status": 5, "status_msg": _STOPPED}
+            return iterate.values("") | stopped
+        iterate.result, code = result, ending(result)[0]
+        text = _STOPPED if code == 5 else result.message.encode()
+        info = {"obj_val": result.fun, "status": code, "status_msg": text}
+        return iterate.values("") | info | {"result": result}
+
+
+class _Iterate:
+    """The latest point of a running solve, in cyipopt's terms."""
+
+    result: Result
+
+    def __init__(
+        self, statement: Statement | None = None, intermediate: Any = None, problem: Any = None
+    ) -> None:
+        self._statement, self._intermediate, self._problem = statement, intermediate, problem
+        self._count = 0
+
+    def report_start(self) -> bool:
+        model = self._model("")
+        x, rows = model.box.project(model.x0), model.row_box
+        violation, slopes = (
+            max_abs(rows.excess(model.functions.rows(x))),
+            model.functions.gradient(x),
+        )
+        known = {"fun": model.functions.objective(x), "jac": slopes, "constr_violation": violation}
+        duals = {"multipliers": [np.zeros(rows.size)], "bound_multipliers": np.zeros(x.size)}
+        return self._tell(Result(known | duals, x=x, optimality=max_abs(slopes)))
+
+    def report(self, result: Result) -> None:
+        if not self._tell(result):
+            raise StopIteration
+
+    def values(self, caller: str) -> dict[str, Vector]:
+        model, result = self._model(caller), self.result
+        y, z = np.concatenate([np.empty(0), *result.multipliers]), result.bound_multipliers
+        sides = {"mult_x_L": np.maximum(-z, 0.0), "mult_x_U": np.maximum(z, 0.0)}
+        return {"x": result.x.copy(), "g": model.functions.rows(result.x), "mult_g": y} | sides
+
+    def violations(self, caller: str) -> dict[str, Vector]:
+        at, model = self.values(caller), self._model(caller)
+        x, g, y, box, rows = at["x"], at["g"], at["mult_g"], model.box, model.row_box
+        slopes = self.result.jac + model.functions.jacobian(x).T @ y
+        with np.errstate(invalid="ignore"):
+            products = {
+                "compl_x_L": at["mult_x_L"] * (x - box.lb),
+                "compl_x_U": at["mult_x_U"] * (box.ub - x),
+                "compl_g": np.where(rows.fixed, 0.0, y * (np.where(y > 0, rows.ub, rows.lb) - g)),
+            }
+        return {name: np.nan_to_num(value) for name, value in products.items()} | {
+            "x_L_violation": np.zeros(x.size),
+            "x_U_violation": np.zeros(x.size),
+            "g_violation": np.abs(rows.excess(g)),
+            "grad_lag_x": slopes + self.result.bound_multipliers,
+        }
+
+    def _tell(self, result: Result) -> bool:
+        """Call `intermediate`, with zero for the figures that only Ipopt's method has."""
+        step = max_abs(result.x - self.result.x) if self._count else 0.0
+        errors = result.fun, result.constr_violation, result.optimality
+        self.result, arguments = result, [0, self._count, *errors, 0.0, step, 0.0, 0.0, 0.0, 0]
+        self._count += 1
+        try:
+            inspect.signature(self._intermediate).bind(*arguments)
+        except TypeError:
+            arguments.append(self._problem)
+        return (answer := self._intermediate(*arguments)) is None or bool(answer)
+
+    def _model(self, caller: str) -> Statement:
+        if self._statement is None:
+            raise RuntimeError(f"{caller} can only be called during a call to solve.")
+        return self._statement
+
+
+def _box(lower: Any, upper: Any, size: int, *names: str) -> Box:
+    sides = []
+    for given, name, absent in zip((lower, upper), names, (-np.inf, np.inf), strict=True):
+        side = np.full(size, absent) if given is None else real_vector(np.ravel(given), name, size)
+        sides.append(np.where(side * np.sign(absent) >= INF, absent, side))
+    return parse_sides(sides[0], sides[1], size, " and ".join(names))
+
+
+def _unsolved(x: Vector, m: int) -> dict[str, Any]:
+    zeros = {"mult_g": m, "mult_x_L": x.size, "mult_x_U": x.size}
+    return {"x": x} | {name: np.zeros(size) for name, size in zeros.items()}

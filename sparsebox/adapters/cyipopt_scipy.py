@@ -1,0 +1,160 @@
+"""cyipopt's function `minimize_ipopt`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
+
+from sparsebox.adapters.cyipopt_problem import INF
+from sparsebox.adapters.ipopt import SHARPENED, ending, read_options, solve_as_ipopt
+from sparsebox.core.arrays import finite_vector
+from sparsebox.core.box import Box
+from sparsebox.core.interrupts import public
+from sparsebox.core.monitor import Limits, Monitor
+from sparsebox.core.sizes import Sizes
+from sparsebox.core.types import Mask, Vector
+from sparsebox.model.bounds import parse_bounds
+from sparsebox.model.constraints import Constraints, as_list, dict_type
+from sparsebox.model.objective import Objective
+from sparsebox.modelling.statement import Statement
+from sparsebox.sparse.patterns import Stack
+from sparsebox.sparse.sparsifier import Sparsifier
+
+_RENAMED = {"disp": "print_level", "maxiter": "max_iter"}
+
+
+@public
+def minimize_ipopt(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Any = None,
+    options: dict[Any, Any] | None = None,
+) -> OptimizeResult:
+    """Stand in for `cyipopt.minimize_ipopt`, with the stopping test and sources of `minimize`.
+
+    The arguments are SciPy's. `kwargs` goes to each function, a constraint's dict may have "kwargs"
+    and "hess", and `options` are Ipopt's. With a `method`, SciPy solves, as in cyipopt.
+
+    Examples
+    --------
+    >>> from sparsebox.cyipopt import minimize_ipopt
+    >>> row = {"type": "ineq", "fun": lambda x: x[0] + x[1] - 2}
+    >>> minimize_ipopt(lambda x: x @ x, [3.0, 0.0], constraints=row).x.round(5)
+    array([1., 1.])
+    """
+    if not all(isinstance(given, Mapping | None) for given in (kwargs, options)):
+        raise ValueError("kwargs and options must be dictionaries.")
+    fun, jac, hess, hessp = (_with(f, (), kwargs) for f in (fun, jac, hess, hessp))
+    if method is not None:
+        rows = [_with_own_kwargs(c) for c in as_list(constraints)]
+        rest = hessp, bounds, rows, tol, callback, options
+        return scipy.optimize.minimize(fun, x0, args, method, jac, hess, *rest)
+    if hessp is not None or callback is not None:
+        raise NotImplementedError("Ipopt takes no hessp or callback. sparsebox.minimize does.")
+    start = finite_vector(x0, "x0")
+    box = _infinite_beyond(parse_bounds(bounds, start.size, "pairs"))
+    functions = _Functions(fun, jac, hess, args, as_list(constraints), box, start)
+    statement = Statement(functions, start, box, _infinite_beyond(functions.sides))
+    given = {
+        key.decode() if isinstance(key, bytes) else key: it for key, it in (options or {}).items()
+    }
+    given = {_RENAMED.get(key, key): 1 * it for key, it in given.items() if key != "eps"}
+    given = ({} if tol is None else {"tol": tol}) | given
+    is_exact = functions.has_hessian and "limited" not in str(given.get("hessian_approximation"))
+    result = solve_as_ipopt(
+        replace(statement, has_hessian=is_exact), read_options(given) | SHARPENED
+    )
+    code, z = ending(result)[0], result.bound_multipliers
+    info = {"x": result.x, "g": functions.rows(result.x), "obj_val": result.fun, "status": code}
+    info |= {"mult_g": result.multipliers[0], "status_msg": result.message.encode()}
+    info |= {"mult_x_L": np.maximum(-z, 0.0), "mult_x_U": np.maximum(z, 0.0), "result": result}
+    counts = {"nit": result.nit, "nfev": functions.monitor.nfev, "njev": functions.monitor.njev}
+    ended = {"success": code == 0, "status": code, "message": info["status_msg"]}
+    return OptimizeResult(x=result.x, fun=result.fun, info=info, **counts, **ended)
+
+
+class _Functions:
+    """SciPy's arguments as a model, with differences for any first derivative that is missing."""
+
+    has_objective = True
+
+    def __init__(
+        self, fun: Any, jac: Any, hess: Any, args: Any, rows: list[Any], box: Box, x0: Vector
+    ) -> None:
+        self.monitor, sizes = Monitor(Limits()), Sizes(x0)
+        args = tuple(args) if isinstance(args, list) else args
+        self._objective = Objective(fun, jac, (hess, None, None), args, box, sizes, self.monitor)
+        self._rows = Constraints([_as_object(c) for c in rows], box, sizes, self.monitor)
+        self.is_linear = np.zeros(self.rows(box.project(x0)).size, bool)
+        self.sides, self._n = self._rows.box, x0.size
+        self.has_hessian = self._objective.second.exact and self._rows.has_hessian
+        self._sparse, self._sum = [Sparsifier(True) for _ in range(1 + len(rows))], Stack()
+
+    def objective(self, x: Vector) -> float:
+        return self._objective.value(x)[0]
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._objective.gradient_at(x)
+
+    def objective_hessian(self, x: Vector) -> sp.csr_array:
+        return self._sparse[-1].of(self._objective.hessian(x, x))
+
+    def rows(self, x: Vector) -> Vector:
+        return self._rows.value(x)
+
+    def jacobian(self, x: Vector) -> sp.csr_array:
+        return self._rows.jacobian(x, self.rows(x))
+
+    def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
+        parts = zip(self._sparse, self._rows.hessians(x, weights), strict=False)
+        return self._sum.of([(sparse.of(part), 0, 0) for sparse, part in parts], (self._n,) * 2)
+
+    def nonlinear_variables(self) -> Mask:
+        return np.ones(self._n, bool)
+
+
+def _as_object(given: Any) -> LinearConstraint | NonlinearConstraint:
+    if not isinstance(given, Mapping):
+        return given
+    upper = 0.0 if dict_type({"type": given.get("type")}, "A constraint") == "eq" else np.inf
+    extra = given.get("args", ()), given.get("kwargs")
+    fun, jac, hess = (_with(given.get(name), *extra) for name in ("fun", "jac", "hess"))
+    if jac is True:
+        both = fun
+        fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
+    return NonlinearConstraint(fun, 0.0, upper, jac or "3-point", hess)
+
+
+def _with_own_kwargs(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    bound = {
+        key: _with(given[key], (), given.get("kwargs")) for key in given.keys() & {"fun", "jac"}
+    }
+    return {key: it for key, it in given.items() if key != "kwargs"} | bound
+
+
+def _with(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+    if not callable(function):
+        return function
+    bound = partial(function, **kwargs) if kwargs else function
+    return (lambda *first: bound(*first, *args)) if len(args) else bound
+
+
+def _infinite_beyond(box: Box | Bounds) -> Box:
+    return Box(np.where(box.lb <= -INF, -np.inf, box.lb), np.where(box.ub >= INF, np.inf, box.ub))

@@ -1,0 +1,180 @@
+"""What the adapters in Ipopt's place share: its options, its scaling and its return codes."""
+
+import functools
+import logging
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsebox.api.routes import continuation_settings, solve_statement
+from sparsebox.core.result import Result
+from sparsebox.core.status import Status
+from sparsebox.linalg.solver import LinearSolver
+from sparsebox.modelling.keywords import read_settings
+from sparsebox.modelling.nl import Suffixes
+from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, broken_limit, scaling_factors
+from sparsebox.modelling.statement import Statement
+
+# These settings are handled by the AMPL interface itself, and are not passed on to the solver.
+_NOT_FOR_THE_SOLVER = SCALING_KEYS | {
+    "relax",
+    "wantsol",
+    "version",
+    "warm_start_init_point",
+    "sharpen",
+}
+# When active inequalities are brought closer to their bounds, tol is this factor times
+# `constr_viol_tol`. A slack is about tol divided by its multiplier, so it then falls within
+# `constr_viol_tol` for any multiplier of at least 1e-3.
+_POLISH_TOL_FACTOR = 1e-3
+# The extra solve that brings active inequalities closer to their bounds takes at most this many
+# iterations. Near a solution each iteration gains digits, unless rounding prevents it.
+_MAX_POLISH_ITERATIONS = 10
+_AT_ROUNDING = "Solved up to rounding, but the optimality of {:.1e} is above tol = {:.1e}."
+
+# These options only steer Ipopt's own method or its log, and clients send them unasked.
+_STEERING = re.compile(
+    r"(mu|bound|warm_start|acceptable|limited_memory|ma\d+|mumps|print|alpha|file)_.*"
+    r"|sb|linear_solver|least_square_init_.*|output_file|hessian_approximation"
+)
+# Scripts count on the digits of Ipopt's default tol, so a few more steps may follow our own test.
+SHARPENED = {"sharpen": 1e-8}
+
+_ENDINGS = {
+    Status.SUCCESS: (0, "Solve_Succeeded"),
+    Status.INFEASIBLE: (2, "Infeasible_Problem_Detected"),
+    Status.NOT_A_ROOT: (2, "Infeasible_Problem_Detected"),
+    Status.STALLED: (3, "Search_Direction_Becomes_Too_Small"),
+    Status.UNBOUNDED: (4, "Diverging_Iterates"),
+    Status.STOPPED_BY_CALLBACK: (5, "User_Requested_Stop"),
+    Status.INTERRUPTED: (5, "User_Requested_Stop"),
+    Status.MAX_ITERATIONS: (-1, "Maximum_Iterations_Exceeded"),
+    Status.MAX_EVALUATIONS: (-1, "Maximum_Iterations_Exceeded"),
+    Status.MAX_TIME: (-4, "Maximum_CpuTime_Exceeded"),
+    Status.NON_FINITE: (-13, "Invalid_Number_Detected"),
+}
+
+
+def read_options(options: Mapping[Any, Any]) -> dict[str, Any]:
+    """Translate the options that a Python client gives to Ipopt, as text, bytes or numbers."""
+
+    def text(value: Any) -> str:
+        return value.decode() if isinstance(value, bytes) else str(value)
+
+    def warn(warning: str) -> None:
+        if not (
+            _STEERING.fullmatch(warning.partition("=")[0]) or "derivative_test=none" in warning
+        ):
+            warn_once("sparsebox", warning.removesuffix(" See --help."))
+
+    given = {text(key).lower(): text(value) for key, value in options.items()}
+    return {"nlp_scaling_method": "gradient-based"} | read_settings(given, warn)
+
+
+@functools.cache
+def warn_once(logger: str, text: str) -> None:
+    """A flowsheet or a controller sends the same options to hundreds of solves."""
+    logging.getLogger(logger).warning("sparsebox: %s", text)
+
+
+def ending(result: Result) -> tuple[int, str]:
+    """Ipopt's return code and its name. Codes 0 and 1 both mean that a test of success passed."""
+    return (1, "Solved_To_Acceptable_Level") if result.is_at_rounding else _ENDINGS[result.status]
+
+
+def solve_as_ipopt(
+    statement: Statement,
+    settings: dict[str, Any],
+    suffixes: Suffixes | None = None,
+    kept: LinearSolver | None = None,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Solve under these settings. The result, and what `callback` gets, are in the model's units.
+
+    `kept` carries the analysis from one solve to the next.
+    """
+    statement = _as_asked(statement, suffixes or {}, settings)
+    with np.errstate(all="ignore"):
+        scaled = Scaled(statement, scaling_factors(statement, suffixes or {}, settings))
+    if kept is not None and settings.get("linear_solver", "auto") == "auto":
+        settings = settings | {"linear_solver": kept}
+    if callback is not None:
+
+        def in_models_units(intermediate_result: Result) -> None:
+            callback(scaled.for_model(intermediate_result))
+
+        settings = settings | {"callback": in_models_units}
+    result = _solve(solved := scaled.statement(), settings)
+    if not (result.success or solved is statement):
+        result.message += " The figures are those of the scaled model."
+    result.is_maximum = statement.maximise
+    return scaled.for_model(result)
+
+
+def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Statement:
+    """Apply Ipopt's options and suffixes for the objective's sense and for a warm start."""
+    if settings.get("obj_scaling_factor", 1.0) < 0:
+        statement = replace(statement, maximise=not statement.maximise)
+    if settings.get("warm_start_init_point") == "no":
+        return replace(statement, multipliers=None)
+    # The bound multipliers follow from x and the duals, so the values in Ipopt's suffixes for them
+    # are used only to detect a warm start.
+    warm = any(values.any() for (name, _), values in suffixes.items() if name.startswith("ipopt_z"))
+    if warm and statement.multipliers is None:
+        return replace(statement, multipliers=np.zeros(statement.row_box.size))
+    return statement
+
+
+def _solve(statement: Statement, settings: dict[str, Any]) -> Result:
+    common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
+    result, tol = solve_statement(statement, common), settings.get("tol")
+    if (
+        tol is None
+        and result.success
+        and "constr_viol_tol" in settings
+        and _has_inequalities(statement)
+    ):
+        # MindtPy makes no cut from an inequality with a larger slack, and ends at a wrong answer.
+        result = _polished(
+            statement, result, _POLISH_TOL_FACTOR * settings["constr_viol_tol"], common
+        )
+    if result.success and result.optimality > settings.get("sharpen", np.inf):
+        result = _polished(statement, result, settings["sharpen"], common)
+    if tol is None and result.success and (tol := broken_limit(result, settings)):
+        earlier_steps = result.nit
+        result = solve_statement(
+            statement, continuation_settings(result, common) | {"tol": tol, "warm_start": result}
+        )
+        result.nit += earlier_steps
+    result.message = result.message.replace("with warm_start=result", "from this point")
+    result.is_at_rounding = tol is not None and _is_at_rounding(statement, result)
+    if result.is_at_rounding:
+        result.message = _AT_ROUNDING.format(result.optimality, tol)
+    return result
+
+
+def _has_inequalities(statement: Statement) -> bool:
+    return statement.functions.has_objective and not statement.row_box.fixed.all()
+
+
+def _polished(statement: Statement, result: Result, tol: float, common: dict[str, Any]) -> Result:
+    """Reach `tol` if a few steps will, and else keep `result`."""
+    given: dict[str, Any] = continuation_settings(result, common) | {
+        "tol": tol,
+        "warm_start": result,
+    }
+    given["maxiter"] = min(given.get("maxiter", _MAX_POLISH_ITERATIONS), _MAX_POLISH_ITERATIONS)
+    sharper = solve_statement(statement, given)
+    return Result(sharper, nit=result.nit + sharper.nit) if sharper.success else result
+
+
+def _is_at_rounding(statement: Statement, result: Result) -> bool:
+    """Whether the solve stalled at a point that the default test accepts."""
+    if result.status is not Status.STALLED:
+        return False
+    # A warm start that is marked as solved is judged by the test that applies after a stall.
+    again = {"warm_start": Result(result, success=True), "maxiter": 0}
+    return bool(solve_statement(statement, again).success)
