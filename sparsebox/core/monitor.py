@@ -163,7 +163,7 @@ class Monitor:
         self.check(may_succeed=may_succeed)
         if self.limits.ftol is not None and self.report.has_levelled(self.limits.ftol):
             raise Stop(Status.SMALL_PROGRESS)
-        if self.verdict.is_on_a_tail:
+        if self.verdict.is_on_a_tail and self.stages.current:  # A restart is in no stage.
             self.retreat()
 
     def needs_true_values(self, estimate: Point) -> bool:

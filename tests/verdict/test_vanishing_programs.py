@@ -1,10 +1,10 @@
-"""Linear programs whose objective vanishes at the solution, so that it sets no scale."""
+"""Programs in which the objective, a multiplier or a gap vanishes, and so sets no scale."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sparsebox import LinearConstraint, minimize
+from sparsebox import LinearConstraint, Status, minimize
 
 
 def linear(costs):
@@ -25,3 +25,10 @@ def test_a_start_at_zero_with_a_solution_at_or_near_zero(floor):
     result = minimize(x0=np.zeros(2), constraints=rows, **linear([1.0, 1.0]))
     assert result.success
     assert_allclose(result.x, floor, rtol=1e-4, atol=1e-20)
+
+
+def test_gaps_that_vanish_on_an_infeasible_qp_end_in_a_proof():
+    rows = LinearConstraint([[1, 0], [0, 1], [1, 0]], [-np.inf, 4, 2], [1, np.inf, np.inf])
+    given = {"jac": lambda x: 2 * (x - 3), "hess": lambda x: 2 * np.eye(2), "constraints": rows}
+    result = minimize(lambda x: (x - 3) @ (x - 3), np.zeros(2), **given)
+    assert result.status is Status.INFEASIBLE and list(result.conflict) == [0, 2]

@@ -146,6 +146,8 @@ class DirectSolver:
             x, residual = refinement.solve(backend.solve, b, accuracy.goal)
             if residual.below(accuracy.acceptable):
                 return x
+            if not np.isfinite(b).all():  # No other backend would do better.
+                raise Singular
             stable = residual.backward_within(STABLE_BACKWARD_ERROR)
             if stable and residual.below(_MAX_STABLE_RESIDUAL):
                 return x
