@@ -25,7 +25,7 @@ RECORDS = {
     "opty": 4,
     "do-mpc": 4,
     "dymos": 3,
-    "oldest": 15,
+    "oldest": 21,
 }
 IDAES = {
     "idaes/models/unit_models": [

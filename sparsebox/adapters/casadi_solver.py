@@ -164,8 +164,8 @@ def _expressions(nlp: Mapping[str, Any], expands: bool) -> list[Any]:
 def solve(opti: Any, opts: Mapping[str, Any] | None = None) -> Any:
     """Stand in for ``opti.solve()``. `opts` are those of `nlpsol`.
 
-    As in CasADi, a failure raises `RuntimeError`. A second solve of the same problem, with other
-    parameters or another start, builds nothing again.
+    As in CasADi, a failure raises `RuntimeError`, whose `debug` stands in for `opti.debug`. `opti`
+    itself holds no answer. A second solve, with other parameters or starts, builds nothing again.
 
     Returns
     -------
@@ -183,20 +183,24 @@ def solve(opti: Any, opts: Mapping[str, Any] | None = None) -> Any:
     1.0
     """
     nlp = {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g}
+    (solved := opti.advanced).bake()  # CasADi gives a copy, and no way to mark `opti` as solved.
+    if any(getattr(solved.get_meta(symbol), "domain", 0) for symbol in casadi.symvar(opti.x)):
+        raise ValueError("sparsebox has no integer variables.")
     form = list(map(hash, nlp.values())), repr(opts)
     if getattr(opti, "_sparsebox", (None,))[0] != form:
-        opti._sparsebox = form, Nlpsol("opti", nlp, {**(opts or {}), "error_on_fail": True}), nlp
+        opti._sparsebox = form, Nlpsol("opti", nlp, {**(opts or {}), "error_on_fail": False}), nlp
     solver, start = opti._sparsebox[1], opti.initial()
-    data = {
-        "x0": opti.value(opti.x, start),
-        "lbg": opti.value(opti.lbg),
-        "ubg": opti.value(opti.ubg),
-    }
-    data |= {"p": opti.value(opti.p), "lam_g0": opti.value(opti.lam_g, start)}
-    solved = opti.advanced
-    solved.bake()
-    solved.res(solver(**data))
+    data = {name: opti.value(getattr(opti, name)) for name in ("lbg", "ubg", "p")}
+    answer = solver(x0=opti.value(opti.x, start), lam_g0=opti.value(opti.lam_g, start), **data)
+    if hasattr(opti, "x_linear_scale"):  # `res` expects the answer to the scaled problem.
+        answer["x"] = (answer["x"] - opti.x_linear_scale_offset) / opti.x_linear_scale
+        answer["lam_g"] *= opti.g_linear_scale / opti.f_linear_scale
+    solved.res(answer)
     solved.stats = solver.stats
+    if not solver.stats()["success"]:
+        error = RuntimeError(f"The solve failed with {solver.stats()['return_status']}.")
+        error.debug = solved  # type: ignore[attr-defined]
+        raise error
     return solved
 
 
@@ -210,8 +214,8 @@ def replace_ipopt() -> None:
     if usual is casadi.nlpsol and "do_mpc" in sys.modules:
         warnings.warn("do_mpc keeps Ipopt: call replace_ipopt() before importing it.", stacklevel=2)
 
-    def either(name: str, solver: str, *rest: Any) -> Any:
-        return (nlpsol if solver == "ipopt" else usual)(name, solver, *rest)
+    def either(name: str, solver: str, *rest: Any, **named: Any) -> Any:
+        return (nlpsol if solver == "ipopt" else usual)(name, solver, *rest, **named)
 
     either.usual = usual  # type: ignore[attr-defined]
     casadi.nlpsol = casadi.casadi.nlpsol = either

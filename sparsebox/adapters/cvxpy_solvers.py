@@ -16,6 +16,7 @@ from sparsebox.linalg.solver import LinearSolver
 load_client("cvxpy", "1.9")
 
 import cvxpy.settings as keys  # noqa: E402
+from cvxpy.error import SolverError  # noqa: E402
 from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
 from cvxpy.reductions.solvers import defines, utilities  # noqa: E402
 from cvxpy.reductions.solvers.nlp_solvers.ipopt_nlpif import IPOPT  # noqa: E402
@@ -94,6 +95,8 @@ class _Nonlinear(_Named, IPOPT):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> dict[str, Any]:
+        if data["problem"].is_mixed_integer():
+            raise SolverError(f"{NAME} has no integer or boolean variables.")
         is_exact = solver_opts.get("hessian_approximation", "exact") == "exact"
         oracles = Oracles(data["_bounds"].new_problem, verbose=verbose, use_hessian=is_exact)
         sides = (data[name] for name in ("lb", "ub", "cl", "cu"))

@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsebox.adapters.callbacks import NAMES, STRUCTURES, BadCallback, Callbacks
-from sparsebox.adapters.ipopt import SHARPENED, ending, read_options, solve_as_ipopt, warn_once
+from sparsebox.adapters.ipopt import (
+    SHARPENED,
+    bound_multipliers,
+    ending,
+    read_options,
+    solve_as_ipopt,
+    warn_once,
+)
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
@@ -198,8 +205,7 @@ class _Iterate:
 
     def values(self, caller: str) -> dict[str, Vector]:
         model, result = self._model(caller), self.result
-        y, z = np.concatenate([np.empty(0), *result.multipliers]), result.bound_multipliers
-        sides = {"mult_x_L": np.maximum(-z, 0.0), "mult_x_U": np.maximum(z, 0.0)}
+        y, sides = np.concatenate([np.empty(0), *result.multipliers]), bound_multipliers(result)
         return {"x": result.x.copy(), "g": model.functions.rows(result.x), "mult_g": y} | sides
 
     def violations(self, caller: str) -> dict[str, Vector]:

@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from sparsebox.adapters.cyipopt_problem import INF
-from sparsebox.adapters.ipopt import SHARPENED, ending, read_options, solve_as_ipopt
+from sparsebox.adapters.ipopt import (
+    SHARPENED,
+    bound_multipliers,
+    ending,
+    read_options,
+    solve_as_ipopt,
+)
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
@@ -79,10 +85,10 @@ def minimize_ipopt(
     result = solve_as_ipopt(
         replace(statement, has_hessian=is_exact), read_options(given) | SHARPENED
     )
-    code, z = ending(result)[0], result.bound_multipliers
+    code = ending(result)[0]
     info = {"x": result.x, "g": functions.rows(result.x), "obj_val": result.fun, "status": code}
     info |= {"mult_g": result.multipliers[0], "status_msg": result.message.encode()}
-    info |= {"mult_x_L": np.maximum(-z, 0.0), "mult_x_U": np.maximum(z, 0.0), "result": result}
+    info |= bound_multipliers(result) | {"result": result}
     counts = {"nit": result.nit, "nfev": functions.monitor.nfev, "njev": functions.monitor.njev}
     ended = {"success": code == 0, "status": code, "message": info["status_msg"]}
     return OptimizeResult(x=result.x, fun=result.fun, info=info, **counts, **ended)

@@ -12,6 +12,7 @@ import numpy as np
 from sparsebox.api.routes import continuation_settings, solve_statement
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
+from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.modelling.keywords import read_settings
 from sparsebox.modelling.nl import Suffixes
@@ -83,6 +84,13 @@ def warn_once(logger: str, text: str) -> None:
 def ending(result: Result) -> tuple[int, str]:
     """Ipopt's return code and its name. Codes 0 and 1 both mean that a test of success passed."""
     return (1, "Solved_To_Acceptable_Level") if result.is_at_rounding else _ENDINGS[result.status]
+
+
+def bound_multipliers(result: Result) -> dict[str, Vector]:
+    """cyipopt's two arrays, each nonzero only where its own bound holds x."""
+    sign = -1.0 if result.get("is_maximum") else 1.0
+    z = sign * result.bound_multipliers
+    return {"mult_x_L": sign * np.maximum(-z, 0.0), "mult_x_U": sign * np.maximum(z, 0.0)}
 
 
 def solve_as_ipopt(

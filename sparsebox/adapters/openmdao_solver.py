@@ -57,9 +57,11 @@ class SparseboxSolver(om.NewtonSolver):
         self._mpi_print_header()
         self._norm0, norm = self._iter_initialize()
         self._mpi_print(0, norm, norm / self._norm0)
-        states = _States(self)
+        states, name = _States(self), self._system().pathname
         if not states.start.size:
             return None
+        if not np.isfinite(states.start).all():
+            return self.report_failure(f"Solver '{self.SOLVER}' on '{name}' starts at inf or NaN.")
         given: dict[str, Any] = {"jac": states.jacobian, "bounds": states.bounds}
         given |= {"linear_solver": self._kept, "callback": self._record}
         result = root(states.residuals, states.start, maxiter=self.options["maxiter"], **given)
@@ -71,7 +73,6 @@ class SparseboxSolver(om.NewtonSolver):
         states.residuals(result.x)
         self.result = result
         if not result.success:
-            name = self._system().pathname
             self.report_failure(f"Solver '{self.SOLVER}' on system '{name}': {result.message}")
         return None
 

@@ -6,6 +6,7 @@ import numpy as np
 import openmdao.api as om
 import pytest
 from numpy.testing import assert_allclose
+from openmdao.test_suite.scripts.circuit_analysis import Circuit
 
 import sparsebox.casadi
 from sparsebox.adapters.clients import load_client
@@ -124,3 +125,37 @@ def test_openmdaos_driver_takes_scaled_and_linear_constraints(floor, success):
     problem.setup()
     assert problem.run_driver().success == success
     assert not success or np.allclose([problem["x"], problem["y"]], [[-0.5], [-1]], atol=1e-5)
+
+
+@pytest.mark.skipif(not hasattr(casadi.Opti, "set_linear_scale"), reason="new in CasADi 3.7")
+def test_an_optis_scales_leave_its_answer_as_it_is_and_its_integers_are_refused():
+    opti = casadi.Opti()
+    x = opti.variable()
+    opti.set_linear_scale(x, 100, 5)
+    opti.minimize((x - 300) ** 2)
+    opti.subject_to(cap := x <= 200, 10)
+    solved = sparsebox.casadi.solve(opti)
+    assert_allclose([solved.value(x), solved.value(opti.dual(cap))], 200, rtol=1e-5)
+    opti.set_domain(x, "integer")
+    with pytest.raises(ValueError, match="integer"):
+        sparsebox.casadi.solve(opti)
+
+
+@pytest.mark.parametrize("nlp", [False, True])
+def test_cvxpys_integers_are_refused(nlp):
+    problem = cp.Problem(cp.Minimize((cp.Variable(integer=True) - 0.4) ** 2))
+    with pytest.raises(cp.SolverError):
+        problem.solve(solver=SPARSEBOX, nlp=nlp)
+
+
+@pytest.mark.parametrize("start", [(10, 1), (-5, 0), (10, 10), (10, 15)])
+def test_openmdaos_circuit_from_far_starts(start):
+    problem = om.Problem(reports=False)
+    problem.model.add_subsystem("circuit", circuit := Circuit(), promotes=["*"])
+    problem.setup()
+    circuit.nonlinear_solver = SparseboxSolver(iprint=-1, err_on_non_converge=True)
+    for name, value in zip(("I_in", "Vg", "n1.V", "n2.V"), (0.1, 0, *start), strict=True):
+        problem[name] = value
+    with np.errstate(all="ignore"):
+        problem.run_model()
+    assert_allclose([problem["n1.V"], problem["n2.V"]], [[9.90804735], [0.71278185]], rtol=1e-6)

@@ -92,3 +92,13 @@ import cyipopt
 print(cyipopt.Problem is sparsebox.cyipopt.Problem and bool(importlib.util.find_spec("cyipopt")))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+
+
+def test_a_maximum_has_its_multiplier_at_the_bound_that_holds_it():
+    options = {"obj_scaling_factor": -1.0}
+    result = cyipopt.minimize_ipopt(
+        lambda x: -(x - 3) @ (x - 3), [1.0], bounds=[(0, 2)], options=options
+    )
+    assert_allclose(
+        np.abs([result.info["mult_x_L"], result.info["mult_x_U"]]), [[0], [2]], atol=1e-5
+    )
