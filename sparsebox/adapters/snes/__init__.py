@@ -1,0 +1,1 @@
+"""Complementarity problems across MPI ranks. PETSc owns the algebra, and these files the method."""
