@@ -18,6 +18,7 @@ class Ranks:
 
     def __init__(self, like: Any) -> None:
         self._like, self.size = like, like.getSize()
+        self._argument, self._image = like.duplicate(), like.duplicate()
         self._one_each = PETSc.Vec().createMPI((1, PETSc.DECIDE), comm=like.comm)
 
     def vector(self, values: Vector | Mask) -> Any:
@@ -33,8 +34,9 @@ class Ranks:
         return self.sum(values * values) ** 0.5
 
     def apply(self, product: Callable[[Any, Any], None], values: Vector) -> Vector:
-        product(self.vector(values), image := self._like.duplicate())
-        return image.array_r.copy()
+        self._argument.setArray(values)
+        product(self._argument, self._image)
+        return self._image.array_r.copy()
 
     def together(self, call: Callable[..., None], *arguments: Any) -> None:
         """Call the user's code, and raise on every rank if it raises on one."""
@@ -75,6 +77,7 @@ class HeldSystem:
         """Return p, or None if the KSP fails. If `is_near`, the last preconditioner may serve."""
         ksp, ranks, given = self.ksp, self.ranks, np.where(held, given, 0.0)
         self._set_operators(held, shift)
+        PETSc.garbage_cleanup(ksp.comm)  # On several ranks, petsc4py frees nothing until asked.
         b = ranks.vector(np.where(held, 0.0, right - self.times(given)))
         p, tolerances = ranks.vector(0 * right), ksp.getTolerances()
         reuses = is_near and 0 < self._since_setup < _ITERATIONS_PER_SETUP
@@ -119,9 +122,11 @@ class _HeldProduct:
 
     def __init__(self, jacobian: Any, free: Any, added: Any) -> None:
         self._jacobian, self._free, self._added = jacobian, free, added
+        self._masked = free.duplicate()
 
     def mult(self, matrix: Any, v: Any, out: Any) -> None:
-        self._jacobian.mult(self._free * v, out)
+        self._masked.pointwiseMult(self._free, v)
+        self._jacobian.mult(self._masked, out)
         out.setArray(self._free.array_r * out.array_r + self._added.array_r * v.array_r)
 
 

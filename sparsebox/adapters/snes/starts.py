@@ -68,23 +68,27 @@ def grid_start(model: Linearised, x: Vector, dm: Any) -> Vector | None:
         return None
     (coarse_dm, up, down), system, ranks = transfer, model.system, model.system.ranks
 
+    on_grid, on_coarser = ranks.vector(x), coarse_dm.createGlobalVec()
+
     def on_coarse(product: Any, values: Vector) -> Vector:
-        product(ranks.vector(values), image := coarse_dm.createGlobalVec())
-        return image.array_r.copy()
+        on_grid.setArray(values)
+        product(on_grid, on_coarser)
+        return on_coarser.array_r.copy()
 
     inject = down.mult if down.getSize()[0] < down.getSize()[1] else down.multTranspose
     lower, upper = (on_coarse(inject, x + side) for side in _with_dirichlet_rows(model))
     q = on_coarse(up.multTranspose, model.f - system.times(x))
     matrix = system.matrix.ptap(up)
-    below = HeldSystem(Ranks(coarse_dm.createGlobalVec()), _ksp_like(system.ksp), matrix, matrix)
+    below = HeldSystem(Ranks(on_coarser), _ksp_like(system.ksp), matrix, matrix)
     y = np.clip(on_coarse(inject, x), lower, upper)
     coarse = Linearised(below, q + below.times(y), lower - y, upper - y)
     p = grid_start(coarse, y, coarse_dm)
     p = _settled(coarse, penalty_start(coarse) if p is None else p)
 
     def interpolated(values: Vector) -> Vector:
-        up.mult(below.ranks.vector(values), image := ranks.vector(x))
-        return image.array_r.copy()
+        on_coarser.setArray(values)
+        up.mult(on_coarser, on_grid)
+        return on_grid.array_r.copy()
 
     # Where all coarse neighbours are on a bound, so is the variable, even if the bound is curved.
     on_lower, on_upper = (interpolated(1.0 * (p != it)) == 0 for it in (coarse.lower, coarse.upper))
