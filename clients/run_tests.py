@@ -17,7 +17,7 @@ from xml.etree import ElementTree
 
 HERE = Path(__file__).parent.resolve()
 RECORDS = {
-    "idaes": 530,
+    "idaes": 533,
     "cvxpy-nlp": 273,
     "cvxpy-qp": 22,
     "cyipopt": 51,

@@ -160,3 +160,31 @@ def test_a_nan_on_one_rank_is_a_failure_on_all(good_calls):
     model.function = faulty
     reasons = WORLD.allgather(solved(model).reason)
     assert len(set(reasons)) == 1 and reasons[0] < 0
+
+
+def chain(n, ends, load, floor):
+    """A string over a flat floor. With `ends` of 1 nothing holds it, and with 2 it is pinned."""
+    x, diagonal = PETSc.Vec().createMPI(n), np.r_[ends, np.full(n - 2, 2.0), ends]
+    k = sp.diags_array([-1.0, diagonal, -1.0], offsets=(-1, 0, 1), shape=(n, n), format="csr")
+    k, ones = matrix_of(k[slice(*x.getOwnershipRange())], x), np.ones(x.local_size)
+
+    def function(snes, at, out):
+        k.mult(at, out)
+        out.shift(-load / (n + 1) ** 2)
+
+    parts = {"function": function, "jacobian": lambda *_: None, "stiffness": k, "has_dm": False}
+    return SimpleNamespace(x=x, lb=floor * ones, ub=np.inf * ones, **parts)
+
+
+def test_a_long_string_needs_few_steps():
+    snes = solved(
+        model := chain(20_000, 2, -10, -0.1), prepare=lambda s: s.setTolerances(atol=1e-13)
+    )
+    assert snes.reason > 0 and snes.its <= 15
+    share = np.mean(whole(model.x.array_r) == -0.1)
+    assert share == pytest.approx(1 - 2 * 0.02**0.5, abs=1e-3)
+
+
+def test_a_body_that_floats_away_does_not_converge():
+    snes = solved(chain(200, 1, 10, 0.0), prepare=lambda s: s.setTolerances(stol=1e-8, max_it=20))
+    assert snes.reason < 0

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from sparsebox.adapters.snes.algebra import HeldSystem, Ranks
 from sparsebox.adapters.snes.steps import Point, Steps
+from sparsebox.core.constants import ROUNDING
 from sparsebox.core.types import Vector
 
 _Reason = PETSc.SNES.ConvergedReason
@@ -83,11 +84,11 @@ class _Solve:
         for count, point in enumerate(iterates, 1):
             if self._has_ended(count, point):
                 return
-        has_failed = self.system.ksp.reason < 0
-        self._snes.reason = (
-            _Reason.DIVERGED_LINEAR_SOLVE if has_failed else _Reason.DIVERGED_LINE_SEARCH
-        )
+        self._snes.reason = self._failure(_Reason.DIVERGED_LINE_SEARCH)
         self._publish(point)
+
+    def _failure(self, reason: int) -> int:
+        return _Reason.DIVERGED_LINEAR_SOLVE if self.system.ksp.reason < 0 else reason
 
     def _function(self, x: Vector) -> Vector:
         self._x.setArray(x)
@@ -105,12 +106,18 @@ class _Solve:
         self._publish(point)
         self._ranks.together(self._snes.computeJacobian, self._x, *self._operators)
 
+    def _negligible(self) -> float:
+        """A residual at which `stol` may count. It rests on the start, since x may run off."""
+        terms = self._ranks.norm(self.system.sizes() * self._first_x)
+        return max(self._snes.stol * self._first_error, ROUNDING * terms)
+
     def _has_ended(self, count: int, point: Point) -> bool:
         """Publish the point, whose F has just been evaluated, and apply the SNES's test to it."""
         snes, ranks, x = self._snes, self._ranks, point.x
         error, step = ranks.norm(point.unbalanced(self._lb, self._ub)), np.inf
-        # A short step alone proves nothing, so `stol` counts only if the residual is as small.
-        if count and error <= snes.stol * ranks.norm(self.system.sizes() * x):
+        if not count:
+            self._first_error, self._first_x = error, x
+        elif error <= self._negligible():  # A short step alone proves nothing.
             step = ranks.norm(x - self._solution.array_r)
         self._publish(point)
         snes.its, snes.norm = count, error
@@ -122,7 +129,7 @@ class _Solve:
                 -4
             )  # The name of this reason, a norm that is not finite, varies by release.
         if not snes.reason and count >= snes.max_it:
-            snes.reason = _Reason.DIVERGED_MAX_IT
+            snes.reason = self._failure(_Reason.DIVERGED_MAX_IT)
         ranks.together(snes.monitor, count, error)
         return bool(snes.reason)
 

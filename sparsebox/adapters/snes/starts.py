@@ -17,7 +17,7 @@ from sparsebox_kernels.methods.complementarity import choose_sides
 ROUGH_RTOL = 0.1  # While the sides still change, more digits of a step are wasted.
 # Stiffnesses are multiples of the diagonal. With a faster growth, the edge of the set lags behind.
 _STIFFENING = 2.0
-_FIRST_STIFFNESS = 30.0  # over the number of unknowns: a few times a 2-D grid's softest mode
+_FIRST_STIFFNESS = 6.0  # times the softest mode's, so that the first step still feels the bounds
 _LAST_STIFFNESS = 2.0  # The penetration is then within a layer of the mesh.
 _COARSEST = 1000  # A grid with fewer unknowns is not worth a coarser one.
 _STEPS_PER_GRID = 3  # An interpolated active set is wrong by a layer or two.
@@ -49,7 +49,7 @@ def penalty_start(model: Linearised) -> Vector:
     """Take one Newton step for each stiffness of a penalty on the bounds (Ito and Kunisch 2003)."""
     system, ranks, sizes = model.system, model.system.ranks, model.system.sizes()
     p, fixed = np.zeros(sizes.size), model.lower == model.upper
-    stiffness = min(_FIRST_STIFFNESS / ranks.size, _LAST_STIFFNESS)
+    stiffness = min(_FIRST_STIFFNESS * _softest_mode(model, sizes), _LAST_STIFFNESS)
     while stiffness <= _LAST_STIFFNESS:
         springs = stiffness * sizes * ((p <= model.lower) | (p >= model.upper))
         right = -model.f - system.times(p) - springs * (p - model.clip(p))
@@ -60,6 +60,16 @@ def penalty_start(model: Linearised) -> Vector:
             break
         stiffness *= _STIFFENING
     return model.clip(p)
+
+
+def _softest_mode(model: Linearised, sizes: Vector) -> float:
+    """Estimate the least eigenvalue of J over its diagonal, by one step of inverse iteration."""
+    system, ranks = model.system, model.system.ranks
+    least = ranks.size**-2.0  # A chain is the softest mesh. The shift holds a floating body.
+    v = system.solve(sizes, model.lower == model.upper, 0 * sizes, least * sizes, ROUGH_RTOL, False)
+    if v is None or not (load := ranks.sum(sizes * v)) > 0:
+        return 1 / ranks.size
+    return max(load / ranks.sum(sizes * v * v), least)
 
 
 def grid_start(model: Linearised, x: Vector, dm: Any) -> Vector | None:

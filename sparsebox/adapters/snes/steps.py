@@ -41,7 +41,7 @@ class Steps:
     ) -> None:
         self._system, self._ranks = system, system.ranks
         self._function, self._linearise, (self._lb, self._ub) = function, linearise, bounds
-        self._sides = np.zeros(self._lb.size)
+        self._sides, self._used_grids = np.zeros(self._lb.size), False
 
     def iterates(self, point: Point, dm: Any, plain_steps: int) -> Iterator[Point]:
         """Go on until no step helps. The start comes after `plain_steps` others."""
@@ -51,7 +51,9 @@ class Steps:
         while True:
             if starts and plain_steps <= 0:
                 trial, is_whole = self._start(point, model, dm)
-                starts = 0 if is_whole or trial is None else starts - 1
+                starts = 0 if trial is None else starts - 1
+                if is_whole:  # The penalty gets a turn if the grids' start proves poor.
+                    starts, dm, plain_steps = int(self._used_grids), None, _WATCHDOG + 1
                 if trial is None:
                     continue
                 least = np.inf
@@ -87,7 +89,8 @@ class Steps:
 
     def _start(self, point: Point, model: Linearised, dm: Any) -> tuple[Point | None, bool]:
         """Go towards the start as far as the linear model holds. Say if that is all the way."""
-        p = grid_start(model, point.x, dm)
+        p = None if dm is None else grid_start(model, point.x, dm)
+        self._used_grids = p is not None
         p = penalty_start(model) if p is None else p
         for length in _LENGTHS:
             if self._model_holds(point, trial := self._moved(point, model, length * p)):
