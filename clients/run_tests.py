@@ -22,7 +22,7 @@ RECORDS = {
     "cvxpy-qp": 22,
     "cyipopt": 51,
     "cyipopt-examples": 5,
-    "opty": 4,
+    "opty": 5,
     "do-mpc": 4,
     "dymos": 3,
     "oldest": 21,
@@ -42,7 +42,7 @@ IDAES = {
     "watertap/flowsheets/oaro": ["oaro"],
 }
 OPTY = [
-    *("betts2003", "path_constraints", "parallel_park"),
+    *("betts2003", "path_constraints", "parallel_park", "sliding_block", "vyasarayani"),
     *("pendulum_swing_up_fixed_duration", "pendulum_swing_up_variable_duration"),
 ]
 OLDEST = "casadi==3.6.5", "cvxpy==1.9.0", "openmdao==3.40.0"
