@@ -40,6 +40,7 @@ def chemical_equilibrium(n: int = 11_000, *, squared: bool = False) -> Problem:
     require(n > 0 and n % 11 == 0, "n must be a positive multiple of 11.")
     copies = n // 11
 
+    @np.errstate(divide="ignore", invalid="ignore")  # There is a pole on the bound of `total`.
     def equations(x: Any) -> Any:
         x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, total = x.T
         r = PRESSURE / total
