@@ -243,11 +243,16 @@ class _Iterate:
         return self._statement
 
 
+def infinite_beyond(side: Vector, absent: float) -> Vector:
+    """Put `absent`, which is -inf or inf, where a bound reaches Ipopt's infinity on that side."""
+    return np.where(side * np.sign(absent) >= INF, absent, side)
+
+
 def _box(lower: Any, upper: Any, size: int, *names: str) -> Box:
     sides = []
     for given, name, absent in zip((lower, upper), names, (-np.inf, np.inf), strict=True):
         side = np.full(size, absent) if given is None else real_vector(np.ravel(given), name, size)
-        sides.append(np.where(side * np.sign(absent) >= INF, absent, side))
+        sides.append(infinite_beyond(side, absent))
     return parse_sides(sides[0], sides[1], size, " and ".join(names))
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from sparsebox.adapters.cyipopt_problem import INF
+from sparsebox.adapters.cyipopt_problem import infinite_beyond
 from sparsebox.adapters.ipopt import (
     SHARPENED,
     bound_multipliers,
@@ -163,4 +163,4 @@ def _with(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
 
 
 def _infinite_beyond(box: Box | Bounds) -> Box:
-    return Box(np.where(box.lb <= -INF, -np.inf, box.lb), np.where(box.ub >= INF, np.inf, box.ub))
+    return Box(infinite_beyond(box.lb, -np.inf), infinite_beyond(box.ub, np.inf))
