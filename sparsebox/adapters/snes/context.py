@@ -11,6 +11,7 @@ from sparsebox.core.constants import ROUNDING
 from sparsebox.core.types import Vector
 
 _Reason = PETSc.SNES.ConvergedReason
+_NOT_FINITE = -4  # PETSc's name for this reason varies by release.
 _WARM_STEPS = 6  # A later solve is likely to start near its answer, so it tries plain steps first.
 
 
@@ -125,9 +126,7 @@ class _Solve:
         if np.isfinite(error):
             ranks.together(snes.converged, count, ranks.norm(x), step, error)
         else:
-            snes.reason = (
-                -4
-            )  # The name of this reason, a norm that is not finite, varies by release.
+            snes.reason = _NOT_FINITE
         if not snes.reason and count >= snes.max_it:
             snes.reason = self._failure(_Reason.DIVERGED_MAX_IT)
         ranks.together(snes.monitor, count, error)
