@@ -14,8 +14,8 @@ from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Vector
+from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_sides
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.statement import Statement
 

@@ -22,8 +22,8 @@ from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
+from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_sides
 from sparsebox.modelling.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
 from sparsebox.modelling.statement import Statement
 from sparsebox_kernels.vectors import max_abs

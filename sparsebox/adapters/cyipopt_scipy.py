@@ -25,9 +25,9 @@ from sparsebox.core.interrupts import public
 from sparsebox.core.monitor import Limits, Monitor
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Mask, Vector
-from sparsebox.model.bounds import parse_bounds
-from sparsebox.model.constraints import Constraints, as_list, dict_type
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.bounds import parse_bounds
+from sparsebox.inputs.constraints import Constraints, as_list, dict_type
+from sparsebox.inputs.objective import Objective
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier

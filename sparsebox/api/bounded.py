@@ -24,7 +24,7 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares
-from sparsebox.model.objective import Objective, released
+from sparsebox.inputs.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
 
 # The `active_mask` of a least-squares result marks a bound only if x is within this fraction of

@@ -16,9 +16,9 @@ from sparsebox.core.point import Point
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.equations.root_system import RootSystem
-from sparsebox.model.constraints import Constraints, as_list
-from sparsebox.model.free import FreeVariables
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.constraints import Constraints, as_list
+from sparsebox.inputs.free import FreeVariables
+from sparsebox.inputs.objective import Objective
 from sparsebox.parametric.stationarity import Stationarity
 
 

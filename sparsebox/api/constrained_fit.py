@@ -17,9 +17,9 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.squares import Squares
-from sparsebox.model.constraints import Constraints
-from sparsebox.model.function import VectorFunction
-from sparsebox.model.objective import released
+from sparsebox.inputs.constraints import Constraints
+from sparsebox.inputs.function import VectorFunction
+from sparsebox.inputs.objective import released
 
 
 def fit_options(methods: Mapping[str, Method], given: Any, is_constrained: bool) -> Any:

@@ -17,8 +17,8 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.checking import WrongEntry, wrong_entries
 from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, nudged
-from sparsebox.model.bounds import parse_bounds
-from sparsebox.model.function import VectorFunction
+from sparsebox.inputs.bounds import parse_bounds
+from sparsebox.inputs.function import VectorFunction
 
 # Before derivatives are checked, x is moved this relative distance inside its bounds, to leave room
 # for central differences. It multiplies min(max(1, |bound|), ub - lb).

@@ -15,8 +15,8 @@ from sparsebox.api.solver import Solver
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
+from sparsebox.inputs.constraints import as_list
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.constraints import as_list
 from sparsebox.modelling.jax_layer import Layout, implicit_function, is_traceable
 from sparsebox.parametric.dependence import Parameters
 from sparsebox.parametric.derivative import Derivative

@@ -18,9 +18,9 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.fitting.losses import read_loss
 from sparsebox.fitting.nonlinear import NonlinearLeastSquares, auto, trust_region
+from sparsebox.inputs.constraints import as_list
+from sparsebox.inputs.function import VectorFunction, accurate, check_functions, spread_arguments
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.constraints import as_list
-from sparsebox.model.function import VectorFunction, accurate, check_functions, spread_arguments
 
 METHODS: dict[str, bounded.Method] = {
     "auto": (auto, NoOptions),

@@ -20,10 +20,10 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox.fitting.linear_auto import auto
 from sparsebox.fitting.losses import Loss
+from sparsebox.inputs.affine import read_data_matrix
+from sparsebox.inputs.constraints import as_list
+from sparsebox.inputs.function import VectorFunction
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.affine import read_data_matrix
-from sparsebox.model.constraints import as_list
-from sparsebox.model.function import VectorFunction
 
 METHODS: dict[str, bounded.Method] = bounded.METHODS | {"auto": (auto, UboptOptions)}
 

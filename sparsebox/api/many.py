@@ -14,7 +14,7 @@ from sparsebox.core.blas import one_blas_thread
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
 from sparsebox.core.threads import one_thread
-from sparsebox.model.function import check_callable
+from sparsebox.inputs.function import check_callable
 
 Call = Callable[[], Result]
 

@@ -27,10 +27,10 @@ from sparsebox.equations.anderson import AndersonOptions, anderson
 from sparsebox.equations.auto import AutoOptions
 from sparsebox.equations.course import RootCourse
 from sparsebox.equations.steps import TrustRegionOptions
+from sparsebox.inputs.affine import AffineFunction
+from sparsebox.inputs.free import FreeVariables
+from sparsebox.inputs.function import Function, check_functions
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.affine import AffineFunction
-from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import Function, check_functions
 
 METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),

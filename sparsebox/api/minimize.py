@@ -17,10 +17,10 @@ from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice, parse_options
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
+from sparsebox.inputs.constraints import Constraints, as_list
+from sparsebox.inputs.function import check_functions
+from sparsebox.inputs.objective import Objective, released
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.constraints import Constraints, as_list
-from sparsebox.model.function import check_functions
-from sparsebox.model.objective import Objective, released
 
 
 class PreparedMinimum(Prepared):

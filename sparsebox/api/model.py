@@ -16,8 +16,8 @@ from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
+from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import parse_sides
 from sparsebox.modelling.casadi_functions import CasadiFunctions, column
 from sparsebox.modelling.libraries import named_libraries
 from sparsebox.modelling.nl import NlFile, find_file, read_statement

@@ -20,9 +20,9 @@ from sparsebox.equations.course import RootCourse
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.trust_region import affine_trust_region
+from sparsebox.inputs.free import FreeVariables
+from sparsebox.inputs.function import check_functions
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import check_functions
 
 METHODS: dict[str, tuple[Callable[..., Status | None], type]] = {
     "auto": (auto, AutoOptions),

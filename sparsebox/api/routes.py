@@ -17,8 +17,8 @@ from sparsebox.core.interrupts import current_interruption, public
 from sparsebox.core.result import Result
 from sparsebox.core.status import GAVE_UP, MESSAGES, Status, listed, proof
 from sparsebox.core.types import Vector
+from sparsebox.inputs.constraints import ModelRows
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.constraints import ModelRows
 from sparsebox.modelling.pairing import Overdetermined, Pairing
 from sparsebox.modelling.products import Products
 from sparsebox.modelling.statement import Statement

@@ -16,10 +16,10 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.verdict import Verdict
+from sparsebox.inputs.function import check_callable
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.direct.symbolic import watching
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.function import check_callable
 from sparsebox_kernels.interpreted import on_compiling
 
 # This is the default limit on iterations for equations and complementarity problems.

@@ -20,9 +20,9 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Indices, Vector
 from sparsebox.fitting.losses import read_loss
+from sparsebox.inputs.bounds import TwoByTwo, parse_bounds
+from sparsebox.inputs.constraints import as_list
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.bounds import TwoByTwo, parse_bounds
-from sparsebox.model.constraints import as_list
 from sparsebox.parametric.conditions import Conditions, check_is_solution
 from sparsebox.parametric.dependence import Parameters
 from sparsebox.parametric.derivative import Derivative

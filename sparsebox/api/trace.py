@@ -22,10 +22,10 @@ from sparsebox.core.progress import Progress
 from sparsebox.core.result import Result
 from sparsebox.core.status import LIMITS, Status, Stop
 from sparsebox.core.types import Indices, Vector
+from sparsebox.inputs.constraints import as_list
+from sparsebox.inputs.function import check_callable
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.model.constraints import as_list
-from sparsebox.model.function import check_callable
 from sparsebox.parametric.branch import UsersCurve
 from sparsebox.parametric.dependence import Parameters
 from sparsebox.parametric.family import Family

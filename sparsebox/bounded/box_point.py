@@ -8,7 +8,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Flags, Mask, Vector
-from sparsebox.model.rescaled import Units
+from sparsebox.inputs.rescaled import Units
 from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 

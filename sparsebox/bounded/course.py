@@ -13,8 +13,8 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status
 from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
-from sparsebox.model.rescaled import Units
-from sparsebox.model.units import power_of_two
+from sparsebox.inputs.rescaled import Units
+from sparsebox.inputs.units import power_of_two
 from sparsebox.verdict.certificate import MINIMUM_RTOL
 from sparsebox.verdict.judge import Judge
 from sparsebox_kernels.vectors import max_abs

@@ -16,11 +16,11 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.derivatives.symmetric import DENSE_UP_TO
+from sparsebox.inputs.objective import Objective
+from sparsebox.inputs.rescaled import RescaledObjective, Units, rescaled_box
+from sparsebox.inputs.units import MAX_FITTED_VARIABLES, Derivatives, power_of_two, variable_units
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import solve_loosely
-from sparsebox.model.objective import Objective
-from sparsebox.model.rescaled import RescaledObjective, Units, rescaled_box
-from sparsebox.model.units import MAX_FITTED_VARIABLES, Derivatives, power_of_two, variable_units
 from sparsebox.verdict.certificate import Demand, Scales, certify
 from sparsebox.verdict.minima import Minimum
 from sparsebox.verdict.probes import value_noise

@@ -24,7 +24,7 @@ from sparsebox.core.options import between
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
-from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.search.path import Path
 from sparsebox.search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary

@@ -18,8 +18,8 @@ import numpy as np
 from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.system import SystemPoint
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.direct.checked import Accuracy
-from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.box import advance_inside

@@ -14,9 +14,9 @@ from sparsebox.core.point import Certificate, Point
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.system import SystemPoint
+from sparsebox.inputs.free import Submatrix
 from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.held import held_inverse
-from sparsebox.model.free import Submatrix
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.verdict.certificate import Demand, Scales
 from sparsebox_kernels.methods.complementarity import (

@@ -17,7 +17,7 @@ from sparsebox.core.types import Matrix, Solve, Vector
 from sparsebox.equations.steps import TrustRegionOptions
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.trust_region import affine_trust_region
-from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import operator
 
 

@@ -17,8 +17,8 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
-from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective, Units, rescaled_box
-from sparsebox.model.units import (
+from sparsebox.inputs.rescaled import RescaledConstraints, RescaledObjective, Units, rescaled_box
+from sparsebox.inputs.units import (
     MAX_FITTED_VARIABLES,
     Derivatives,
     are_ordinary,

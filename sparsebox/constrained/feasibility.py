@@ -9,7 +9,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.factor import Factor
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.equations.system import System, SystemPoint
-from sparsebox.model.free import FreeVariables, Submatrix
+from sparsebox.inputs.free import FreeVariables, Submatrix
 from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox_kernels.vectors import max_abs, norm
 

@@ -9,7 +9,7 @@ import numpy as np
 from sparsebox.core.box import Box
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
-from sparsebox.model.rescaled import Units
+from sparsebox.inputs.rescaled import Units
 from sparsebox_kernels.methods.kkt import kkt_errors
 from sparsebox_kernels.vectors import max_abs
 

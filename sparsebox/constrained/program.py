@@ -21,11 +21,11 @@ from sparsebox.core.point import Certificate
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
 from sparsebox.derivatives.symmetric import EstimatedHessian
+from sparsebox.inputs.constraints import Constraints
+from sparsebox.inputs.objective import Objective
+from sparsebox.inputs.rescaled import RescaledConstraints, RescaledObjective
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import solve_loosely
-from sparsebox.model.constraints import Constraints
-from sparsebox.model.objective import Objective
-from sparsebox.model.rescaled import RescaledConstraints, RescaledObjective
 from sparsebox.sparse.matrices import (
     column_term_sizes,
     is_finite,

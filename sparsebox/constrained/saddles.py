@@ -15,9 +15,9 @@ from sparsebox.constrained.lagrangian import Lagrangian
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import EPS, Vector
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.conjugate import CURVATURE_SEARCH_RTOL, conjugate_gradients
-from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import column_term_sizes
 from sparsebox.verdict.certificate import LOOSE_RTOL, MINIMUM_RTOL
 from sparsebox.verdict.minima import VALUE_ROUNDING

@@ -25,11 +25,11 @@ from sparsebox.equations.conflicts import Tangent, conflicting_rows, signs_at_a_
 from sparsebox.equations.inherited import is_still_accurate
 from sparsebox.equations.restarts import every_kind_of_restart
 from sparsebox.equations.system import RANK_TOLERANCE, System, SystemPoint
+from sparsebox.inputs.affine import AffineFunction
+from sparsebox.inputs.free import FreeVariables, Submatrix
+from sparsebox.inputs.function import Function, VectorFunction
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, solve_loosely
-from sparsebox.model.affine import AffineFunction
-from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.model.function import Function, VectorFunction
 from sparsebox.sparse.matrices import NoTranspose, column_norms, term_sizes
 from sparsebox.verdict.certificate import ROOT_RTOL, Demand, Scales, certify
 from sparsebox.verdict.equations import Equations

@@ -25,10 +25,10 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import EPS, TINY, Mask, Matrix, Vector
 from sparsebox.fitting.fit import Fit
+from sparsebox.inputs.objective import Objective
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.damped import DampedLeastSquares
-from sparsebox.model.objective import Objective
 from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox.verdict.certificate import Scales
 from sparsebox_kernels.vectors import dot, norm

@@ -32,11 +32,11 @@ from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.fitting.fit import Fit
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.residual import CachedResidual, SumOfSquares
+from sparsebox.inputs.free import FreeVariables
+from sparsebox.inputs.function import VectorFunction
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, solve_loosely
 from sparsebox.linalg.damped import DampedLeastSquares
-from sparsebox.model.free import FreeVariables
-from sparsebox.model.function import VectorFunction
 from sparsebox.sparse.matrices import column_norms
 from sparsebox.verdict.fits import MIN_SENSITIVITY, LeastSquares
 from sparsebox_kernels.vectors import norm

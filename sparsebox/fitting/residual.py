@@ -12,8 +12,8 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Stop
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.fitting.losses import Loss, RobustLoss
-from sparsebox.model.function import VectorFunction
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.function import VectorFunction
+from sparsebox.inputs.objective import Objective
 from sparsebox_kernels.vectors import dot
 
 

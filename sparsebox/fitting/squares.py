@@ -21,7 +21,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.symmetric import DENSE_UP_TO, Effort, EstimatedHessian
 from sparsebox.fitting.losses import Loss
 from sparsebox.fitting.residual import CachedResidual, SumOfSquares
-from sparsebox.model.function import VectorFunction
+from sparsebox.inputs.function import VectorFunction
 from sparsebox.sparse.matrices import is_finite, scaled, transposed_times
 from sparsebox.sparse.patterns import Pattern
 from sparsebox.sparse.sparsifier import Sparsifier, is_too_big_to_form

@@ -13,6 +13,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.factor import Factor
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.types import Matrix, Solve, Vector
+from sparsebox.inputs.free import FreeVariables
 from sparsebox.linalg import costs
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct import mkl
@@ -24,7 +25,6 @@ from sparsebox.linalg.race import Heat, Race
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.linalg.system import Balanced, System
 from sparsebox.linalg.users import UsersBackend, UsersInverse
-from sparsebox.model.free import FreeVariables
 from sparsebox.sparse.matrices import Completed, is_finite, scaled
 from sparsebox.sparse.patterns import pattern_of
 

@@ -11,8 +11,8 @@ from sparsebox.core.arrays import real_vector
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_integer
 from sparsebox.core.types import Matrix, Solve, Vector
+from sparsebox.inputs.free import FreeVariables, Submatrix
 from sparsebox.linalg.backend import Backend, Singular
-from sparsebox.model.free import FreeVariables, Submatrix
 from sparsebox.sparse.matrices import operator
 from sparsebox_kernels.vectors import all_finite
 

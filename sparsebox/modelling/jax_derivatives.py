@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
-from sparsebox.model.function import as_arguments, check_callable, spread_arguments
+from sparsebox.inputs.function import as_arguments, check_callable, spread_arguments
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Assembly
 

@@ -19,7 +19,7 @@ from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.modelling.statement import Statement
 from sparsebox.sparse.patterns import Assembly, Stack
 from sparsebox_kernels.vectors import dot, max_abs

@@ -9,8 +9,8 @@ from scipy.optimize import NonlinearConstraint
 
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
-from sparsebox.model.constraints import as_list, dict_type
-from sparsebox.model.function import check_callable
+from sparsebox.inputs.constraints import as_list, dict_type
+from sparsebox.inputs.function import check_callable
 from sparsebox.modelling.jax_derivatives import Traced, is_asked
 from sparsebox.parametric.dependence import Dependence, Parameters
 

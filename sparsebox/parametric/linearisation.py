@@ -14,11 +14,11 @@ from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.fitting.losses import Loss
-from sparsebox.model.constraints import Constraints
-from sparsebox.model.free import FreeVariables, Submatrix
-from sparsebox.model.function import VectorFunction, accurate
-from sparsebox.model.hessians import HessianReader
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.constraints import Constraints
+from sparsebox.inputs.free import FreeVariables, Submatrix
+from sparsebox.inputs.function import VectorFunction, accurate
+from sparsebox.inputs.hessians import HessianReader
+from sparsebox.inputs.objective import Objective
 from sparsebox.modelling.jax_derivatives import by_parameters
 from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
 from sparsebox.parametric.differences import check_gradient_steps, refined_jacobian, typical_sizes

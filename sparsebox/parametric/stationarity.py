@@ -18,8 +18,8 @@ from sparsebox.derivatives.symmetric import (
     Effort,
     EstimatedHessian,
 )
-from sparsebox.model.constraints import Constraints
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.constraints import Constraints
+from sparsebox.inputs.objective import Objective
 from sparsebox.sparse.matrices import transposed_times
 from sparsebox.sparse.patterns import Assembly, Stack, pattern_of
 from sparsebox.sparse.sparsifier import Sparsifier

@@ -14,7 +14,7 @@ from scipy.special import erfc
 import sparsebox
 from sparsebox import Bounds, NonlinearConstraint, least_squares, minimize, root
 from sparsebox.core.box import Box
-from sparsebox.model.units import variable_units
+from sparsebox.inputs.units import variable_units
 
 N = 4
 COUPLING = 3 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1)

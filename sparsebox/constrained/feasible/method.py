@@ -28,8 +28,8 @@ from sparsebox.core.stages import NO_STEP
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Vector
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.backend import Singular
-from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 

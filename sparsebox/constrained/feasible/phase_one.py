@@ -25,10 +25,10 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.core.verdict import Verdict
+from sparsebox.inputs.constraints import Constraints
+from sparsebox.inputs.finite_bounds import FiniteBounds
+from sparsebox.inputs.objective import Objective, released
 from sparsebox.linalg.algebra import LinearAlgebra
-from sparsebox.model.constraints import Constraints
-from sparsebox.model.finite_bounds import FiniteBounds
-from sparsebox.model.objective import Objective, released
 from sparsebox.sparse.sparsifier import Sparsifier
 
 # A variable that starts on a bound moves this relative distance inside. The method copes with any

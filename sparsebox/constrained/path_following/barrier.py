@@ -18,7 +18,7 @@ from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.constants import FRACTION_TO_BOUNDARY
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
-from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import absorb_curvature, measure_point, move_multipliers
 from sparsebox_kernels.vectors import dot, sum_abs

@@ -17,7 +17,7 @@ import numpy as np
 from sparsebox.constrained.lagrangian import gradient
 from sparsebox.constrained.program import Evaluation
 from sparsebox.core.types import Vector
-from sparsebox.model.finite_bounds import FiniteBounds
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox_kernels.vectors import dot, norm
 
 # If a bound is further than this from the start, its multiplier is not shifted by the barrier

@@ -24,9 +24,9 @@ from sparsebox.constrained.shifted.merit import Merit, PrimalDual
 from sparsebox.core.constants import FRACTION_TO_BOUNDARY, MERIT_ROUNDING
 from sparsebox.core.factor import Factor
 from sparsebox.core.types import Vector
+from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.inertia import SHIFT_INCREASE
-from sparsebox.model.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 

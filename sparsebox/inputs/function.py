@@ -17,7 +17,7 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sparsity
 from sparsebox.derivatives.estimation import EstimatedJacobian
-from sparsebox.model.reader import MatrixReader
+from sparsebox.inputs.reader import MatrixReader
 
 # These are SciPy's names for forward differences, central differences and the complex step.
 SCHEMES = ("2-point", "3-point", "cs")

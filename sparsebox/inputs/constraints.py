@@ -14,10 +14,10 @@ from sparsebox.core.monitor import Monitor
 from sparsebox.core.options import check_choice
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Mask, Matrix, Vector
-from sparsebox.model.affine import read_data_matrix
-from sparsebox.model.bounds import parse_sides
-from sparsebox.model.function import VectorFunction, accurate, spread_arguments
-from sparsebox.model.hessians import HessianReader, is_given
+from sparsebox.inputs.affine import read_data_matrix
+from sparsebox.inputs.bounds import parse_sides
+from sparsebox.inputs.function import VectorFunction, accurate, spread_arguments
+from sparsebox.inputs.hessians import HessianReader, is_given
 from sparsebox.sparse.matrices import stacked_operator, times
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier, is_too_big_to_form

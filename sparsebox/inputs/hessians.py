@@ -15,8 +15,8 @@ from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.colouring import KnownColouring
 from sparsebox.derivatives.differences import read_sparsity
 from sparsebox.derivatives.symmetric import Effort, EstimatedHessian, symmetrised
-from sparsebox.model.function import SCHEMES, check_callable
-from sparsebox.model.reader import MatrixReader
+from sparsebox.inputs.function import SCHEMES, check_callable
+from sparsebox.inputs.reader import MatrixReader
 from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse.csr import is_symmetric, symmetrise

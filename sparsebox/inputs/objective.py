@@ -18,7 +18,7 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.differences import ComplexSteps, Differences
 from sparsebox.derivatives.symmetric import Effort
-from sparsebox.model.function import (
+from sparsebox.inputs.function import (
     as_arguments,
     check_callable,
     check_jac,
@@ -26,7 +26,7 @@ from sparsebox.model.function import (
     silenced,
     split_pair,
 )
-from sparsebox.model.hessians import HessianSource
+from sparsebox.inputs.hessians import HessianSource
 
 
 class Objective:

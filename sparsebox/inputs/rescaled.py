@@ -10,9 +10,9 @@ from sparsebox.core.box import Box
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Matrix, Vector
 from sparsebox.derivatives.symmetric import Effort
-from sparsebox.model.constraints import Block, Constraints, LagrangianHessian
-from sparsebox.model.hessians import HessianSource
-from sparsebox.model.objective import Objective
+from sparsebox.inputs.constraints import Block, Constraints, LagrangianHessian
+from sparsebox.inputs.hessians import HessianSource
+from sparsebox.inputs.objective import Objective
 from sparsebox.sparse.matrices import scaled
 
 

@@ -6,7 +6,7 @@ from sparsebox.core.arrays import describe_non_finite
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.status import MIND_THE_MATRIX
 from sparsebox.core.types import Matrix, Vector
-from sparsebox.model.reader import MatrixReader
+from sparsebox.inputs.reader import MatrixReader
 from sparsebox.sparse.matrices import is_finite
 
 
