@@ -34,13 +34,16 @@ def check_every_line(functions, old, new):
             assert_array_equal(evaluations(functions, x), values, f"after line {line}")
 
 
+_TRACED = "sparsebox.ampl", "sparsebox.autodiff", "sparsebox.core.signals"
+
+
 def _is_interrupted(work, line):
-    """Raise at this line, counting only the first visit to each place in `modelling`."""
+    """Raise at this line, counting only the first visit to each place in a model's code."""
     seen, earlier = set(), sys.gettrace()
 
     def trace(frame, event, argument):
         code = frame.f_code
-        if not frame.f_globals.get("__name__", "").startswith("sparsebox.modelling"):
+        if not frame.f_globals.get("__name__", "").startswith(_TRACED):
             return None
         # A callback from C cannot guard its own first lines. Only a signal could strike there.
         if event == "line" and code.co_name != "serve":

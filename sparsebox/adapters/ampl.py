@@ -7,13 +7,13 @@ from typing import Any
 
 from sparsebox import __version__
 from sparsebox.adapters.ipopt import solve_as_ipopt
+from sparsebox.adapters.keywords import read_settings
+from sparsebox.ampl.nl import NlFile, read_statement
+from sparsebox.ampl.sol import AT_ROUNDING, CODES, one_line, write_refusal, write_sol
 from sparsebox.core.interrupts import public
 from sparsebox.core.parts import OfValues
 from sparsebox.core.result import Result
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.keywords import read_settings
-from sparsebox.modelling.nl import NlFile, read_statement
-from sparsebox.modelling.sol import AT_ROUNDING, CODES, one_line, write_refusal, write_sol
 
 NAME = f"sparsebox {__version__}"
 

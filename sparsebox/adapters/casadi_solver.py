@@ -10,14 +10,14 @@ import numpy as np
 
 from sparsebox.adapters.clients import load_client
 from sparsebox.adapters.ipopt import ending, read_options, solve_as_ipopt, warn_once
+from sparsebox.autodiff.casadi_functions import CasadiFunctions, column
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.casadi_functions import CasadiFunctions, column
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 
 casadi = load_client("casadi", "3.6.5")
 

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 
 from sparsebox.adapters.ampl import NAME, solve_file, summary
-from sparsebox.modelling.keywords import split_pairs, split_words
-from sparsebox.modelling.libraries import named_libraries
-from sparsebox.modelling.nl import find_file
-from sparsebox.modelling.sol import one_line
+from sparsebox.adapters.keywords import split_pairs, split_words
+from sparsebox.ampl.libraries import named_libraries
+from sparsebox.ampl.nl import find_file
+from sparsebox.ampl.sol import one_line
 
 # These are the command's exit statuses. Running out of memory counts as NOT_SOLVED. With -AMPL, any
 # solve that returns a result exits with SOLVED, since the .sol file reports the outcome.

@@ -17,6 +17,7 @@ from sparsebox.adapters.ipopt import (
     solve_as_ipopt,
     warn_once,
 )
+from sparsebox.ampl.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
@@ -24,8 +25,7 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
 INF = 10**19

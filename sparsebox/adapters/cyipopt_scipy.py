@@ -28,7 +28,7 @@ from sparsebox.core.types import Mask, Vector
 from sparsebox.inputs.bounds import parse_bounds
 from sparsebox.inputs.constraints import Constraints, as_list, dict_type
 from sparsebox.inputs.objective import Objective
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from sparsebox.adapters.ipopt_scaling import SCALING_KEYS, Scaled, broken_limit, scaling_factors
+from sparsebox.adapters.keywords import read_settings
+from sparsebox.ampl.nl import Suffixes
 from sparsebox.api.routes import continuation_settings, solve_statement
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.keywords import read_settings
-from sparsebox.modelling.nl import Suffixes
-from sparsebox.modelling.scaling import SCALING_KEYS, Scaled, broken_limit, scaling_factors
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 
 # These settings are handled by the AMPL interface itself, and are not passed on to the solver.
 _NOT_FOR_THE_SOLVER = SCALING_KEYS | {

@@ -23,10 +23,10 @@ from sparsebox import __version__
 from sparsebox.adapters.ampl import NAME, solve_file, summary
 from sparsebox.adapters.command import BAD_INPUT
 from sparsebox.adapters.ipopt import warn_once
+from sparsebox.adapters.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
 from sparsebox.adapters.pyomo_conditions import transformed
+from sparsebox.ampl.libraries import named_libraries
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.keywords import IPOPT_LINEAR_SOLVERS, split_pairs
-from sparsebox.modelling.libraries import named_libraries
 
 VERSION = tuple(map(int, __version__.split(".")[:3]))
 DESCRIPTION = "sparsebox, in this process"

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.api.minimize import minimize
 from sparsebox.api.sensitivity import Function, check_arguments, differentiate, sizes_of
 from sparsebox.api.solver import Solver
+from sparsebox.autodiff.jax_layer import Layout, implicit_function, is_traceable
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import as_list
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.jax_layer import Layout, implicit_function, is_traceable
 from sparsebox.parametric.dependence import Parameters
 from sparsebox.parametric.derivative import Derivative
 from sparsebox.parametric.family import Family

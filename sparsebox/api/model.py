@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.ampl.libraries import named_libraries
+from sparsebox.ampl.nl import NlFile, find_file, read_statement
 from sparsebox.api.routes import even_if_interrupted, solve_statement
 from sparsebox.api.sensitivity import check_result, derivative_of, linear_run
+from sparsebox.autodiff.casadi_functions import CasadiFunctions, column
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
@@ -18,11 +21,8 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.casadi_functions import CasadiFunctions, column
-from sparsebox.modelling.libraries import named_libraries
-from sparsebox.modelling.nl import NlFile, find_file, read_statement
-from sparsebox.modelling.statement import Statement
 from sparsebox.parametric.of_model import model_conditions
+from sparsebox.reformulation.statement import Statement
 
 
 class Model:

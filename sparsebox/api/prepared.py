@@ -9,12 +9,12 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from sparsebox.api.run import NEWTON_MAXITER, Run, Settings, check_warm_start
+from sparsebox.autodiff.jax_derivatives import Tracer
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.sizes import Sizes
 from sparsebox.inputs.bounds import TwoByTwo, parse_bounds
 from sparsebox.inputs.function import VectorFunction
-from sparsebox.modelling.jax_derivatives import Tracer
 
 Front = TypeVar("Front", bound=Callable[..., Result])
 

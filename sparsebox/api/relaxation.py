@@ -15,8 +15,8 @@ from sparsebox.api.run import read_limits
 from sparsebox.api.scipy_names import adapt_callback
 from sparsebox.core.result import Result
 from sparsebox.core.status import MESSAGES, Status
-from sparsebox.modelling.products import Products
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.products import Products
+from sparsebox.reformulation.statement import Statement
 from sparsebox.verdict.certificate import MINIMUM_RTOL
 
 # Each level is a hundredth of the last. Finer steps took longer, and found no better minima.

@@ -19,9 +19,9 @@ from sparsebox.core.status import GAVE_UP, MESSAGES, Status, listed, proof
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import ModelRows
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.modelling.pairing import Overdetermined, Pairing
-from sparsebox.modelling.products import Products
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.pairing import Overdetermined, Pairing
+from sparsebox.reformulation.products import Products
+from sparsebox.reformulation.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
 _AUTO = None, "auto"

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import NonlinearConstraint
 
+from sparsebox.autodiff.jax_derivatives import Traced, is_asked
 from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import as_list, dict_type
 from sparsebox.inputs.function import check_callable
-from sparsebox.modelling.jax_derivatives import Traced, is_asked
 from sparsebox.parametric.dependence import Dependence, Parameters
 
 Function = Callable[..., Any]

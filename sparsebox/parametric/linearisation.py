@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.autodiff.jax_derivatives import by_parameters
 from sparsebox.core.box import Box
 from sparsebox.core.monitor import Monitor
 from sparsebox.core.result import Result
@@ -19,7 +20,6 @@ from sparsebox.inputs.free import FreeVariables, Submatrix
 from sparsebox.inputs.function import VectorFunction, accurate
 from sparsebox.inputs.hessians import HessianReader
 from sparsebox.inputs.objective import Objective
-from sparsebox.modelling.jax_derivatives import by_parameters
 from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
 from sparsebox.parametric.differences import check_gradient_steps, refined_jacobian, typical_sizes
 from sparsebox.parametric.family import Family, traced_rows

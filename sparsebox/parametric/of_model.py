@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sparsebox.autodiff.casadi_functions import CasadiFunctions
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
-from sparsebox.modelling.casadi_functions import CasadiFunctions
-from sparsebox.modelling.statement import Statement
 from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
+from sparsebox.reformulation.statement import Statement
 from sparsebox.sparse.matrices import transposed_times
 from sparsebox.sparse.patterns import Stack
 

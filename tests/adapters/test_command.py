@@ -203,7 +203,7 @@ def test_a_failed_write_leaves_the_old_sol_file_whole(stub, monkeypatch):
         raise OSError("No space left")
 
     stub.with_suffix(".sol").write_text("old")
-    monkeypatch.setattr("sparsebox.modelling.sol._lines", disk_full)
+    monkeypatch.setattr("sparsebox.ampl.sol._lines", disk_full)
     assert main([str(stub), "-AMPL"]) == 2
     assert stub.with_suffix(".sol").read_text() == "old" and len(list(stub.parent.iterdir())) == 2
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyomo.mpec import Complementarity, complements
 
 from sparsebox import from_casadi, read_nl
-from sparsebox.modelling.products import Products
+from sparsebox.reformulation.products import Products
 
 COPIES = pytest.mark.parametrize(
     "copied",

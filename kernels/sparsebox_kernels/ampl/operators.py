@@ -24,7 +24,7 @@ FORALL, EXISTS, CONSTANT_EXPONENT, SQUARE, CONSTANT_BASE = 70, 71, 76, 77, 78
 # These codes exist only on the tape. WHEN(a, b) is a if the test b is true, UNLESS(a, b) is a if it
 # is false, and both are otherwise 0. An IF is stored as WHEN(then, test) + UNLESS(else, test).
 VARIABLE, NUMBER, WHEN, UNLESS = range(100, 104)
-# These codes describe calls of imported functions, from reading until `modelling.calls` replaces
+# These codes describe calls of imported functions, from reading until `ampl.calls` replaces
 # them. (left, right) is (last ARGUMENT node, function number) for a CALL, (previous ARGUMENT node,
 # operand) for an ARGUMENT, and (start, end) in the file for a STRING.
 CALL, ARGUMENT, STRING = range(104, 107)

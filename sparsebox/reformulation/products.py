@@ -20,7 +20,7 @@ from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.inputs.finite_bounds import FiniteBounds
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 from sparsebox.sparse.patterns import Assembly, Stack
 from sparsebox_kernels.vectors import dot, max_abs
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsebox.ampl.nl_header import NlError
+from sparsebox.ampl.services import Services
+from sparsebox.core.signals import past_foreign_code
 from sparsebox.core.types import Mask, Vector
-from sparsebox.modelling.nl_header import NlError
-from sparsebox.modelling.services import Services
-from sparsebox.modelling.signals import past_foreign_code
 
 # This bit of an imported function's kind says that it accepts string arguments. Any other bit marks
 # a function that is random or does not return a number, which a solver cannot use.

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.ampl.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Mask, Vector
-from sparsebox.modelling.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsebox.ampl.calls import Call, expand_calls
+from sparsebox.ampl.libraries import ImportedFunction, find_functions
+from sparsebox.ampl.nl_header import LINES, Header, NlError, check_kind_of_model, read_header
+from sparsebox.ampl.tape import Tape, TapedFunctions
 from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Indices, Vector
-from sparsebox.modelling.calls import Call, expand_calls
-from sparsebox.modelling.libraries import ImportedFunction, find_functions
-from sparsebox.modelling.nl_header import LINES, Header, NlError, check_kind_of_model, read_header
-from sparsebox.modelling.statement import Names, Statement
-from sparsebox.modelling.tape import Tape, TapedFunctions
-from sparsebox_kernels.modelling import nl_segments as segments
-from sparsebox_kernels.modelling import nl_tokens as tokens
-from sparsebox_kernels.modelling.operators import NUMBER, VARIABLE
+from sparsebox.reformulation.statement import Names, Statement
+from sparsebox_kernels.ampl import nl_segments as segments
+from sparsebox_kernels.ampl import nl_tokens as tokens
+from sparsebox_kernels.ampl.operators import NUMBER, VARIABLE
 
 # An .nl file of more bytes than this is refused. A byte makes at most one node of the tape, and
 # twice the number of nodes must fit in a 32-bit integer.

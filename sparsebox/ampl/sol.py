@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsebox.ampl.nl_header import Header
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.core.types import Vector
-from sparsebox.modelling.nl_header import Header
 
 # These are AMPL's solve_result_num codes. The ranges from 0, 200, 300, 400 and 500 mean solved,
 # infeasible, unbounded, limit reached and failure.

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from sparsebox import Status, read_nl
 from sparsebox_kernels import interpreted
-from sparsebox_kernels.modelling import nl_tokens
+from sparsebox_kernels.ampl import nl_tokens
 
 
 @pytest.fixture
@@ -174,7 +174,7 @@ def test_a_long_sum_keeps_a_sparse_hessian_and_deep_nesting_needs_no_recursion(r
 
 
 def test_a_hessian_too_full_to_hold_is_refused(read, monkeypatch):
-    monkeypatch.setattr("sparsebox.modelling.tape.MAX_ENTRIES", 5000)
+    monkeypatch.setattr("sparsebox.ampl.tape.MAX_ENTRIES", 5000)
     model = read(nl([("O", 0, 0), *op(45, op(54, 1.0, *range(300))), ("b",), *[("3",)] * 300], 300))
     with pytest.raises(ValueError, match="give the sum a variable"):
         model.solve()

@@ -12,10 +12,10 @@ from functools import cache
 
 import numpy as np
 
+from sparsebox.ampl.libraries import Application, ImportedFunction
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.modelling.libraries import Application, ImportedFunction
-from sparsebox_kernels.modelling.operators import CALL, MINUS, NUMBER, PLUS, STRING, TIMES, VARIABLE
-from sparsebox_kernels.modelling.tapes import Nodes, classify
+from sparsebox_kernels.ampl.operators import CALL, MINUS, NUMBER, PLUS, STRING, TIMES, VARIABLE
+from sparsebox_kernels.ampl.tapes import Nodes, classify
 
 
 class Call:

@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from sparsebox import Status, read_nl
 from sparsebox.api import relaxation
 from sparsebox.api.routes import _as_program
-from sparsebox.modelling.products import Products
+from sparsebox.reformulation.products import Products
 
 
 def solve(model):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsebox.autodiff.jax_derivatives import load_jax
 from sparsebox.core.types import Vector
-from sparsebox.modelling.jax_derivatives import load_jax
 
 # A product with dx/dq, or with its transpose, takes q, the solution x, and the vector.
 Product = Callable[[Vector, Vector, Vector], Vector]

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from sparsebox_kernels.modelling.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
+from sparsebox_kernels.ampl.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
 
 # The header of an .nl file has this many lines.
 LINES = 10

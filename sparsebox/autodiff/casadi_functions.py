@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.options import check_choice
+from sparsebox.core.signals import past_foreign_code
 from sparsebox.core.types import Mask, Vector
-from sparsebox.modelling.signals import past_foreign_code
 from sparsebox.sparse.patterns import Pattern, check_size
 
 # An expression that uses any of these CasADi operations may be discontinuous. If the rows that look

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.modelling.statement import Statement
+from sparsebox.reformulation.statement import Statement
 from sparsebox.sparse.decomposition import maximum_matching
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.padding import Unpadded

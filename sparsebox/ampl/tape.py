@@ -17,15 +17,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.ampl.calls import Call
 from sparsebox.core.lazy import lazy
+from sparsebox.core.signals import past_foreign_code
 from sparsebox.core.types import Indices, Mask, Vector
-from sparsebox.modelling.calls import Call
-from sparsebox.modelling.signals import past_foreign_code
 from sparsebox.sparse.matrices import times
 from sparsebox.sparse.patterns import Assembly, Pattern, row_numbers
+from sparsebox_kernels.ampl import tapes
+from sparsebox_kernels.ampl.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
 from sparsebox_kernels.iterative.aggregation import list_members
-from sparsebox_kernels.modelling import tapes
-from sparsebox_kernels.modelling.operators import FIRST, MIXED, NUMBER, SECOND, VARIABLE
 from sparsebox_kernels.sparse.csr import scatter_add
 
 # A model is refused if the gradients on its tape, or a Hessian, have more stored entries than this.

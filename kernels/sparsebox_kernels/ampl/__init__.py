@@ -1,0 +1,1 @@
+"""Reading .nl files and differentiating them, for `sparsebox.ampl`."""

@@ -1,1 +1,0 @@
-"""Reading .nl files and differentiating them, for `sparsebox.modelling`."""

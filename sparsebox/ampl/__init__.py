@@ -1,0 +1,1 @@
+"""AMPL's .nl and .sol files, with the derivatives of their expressions and imported functions."""

@@ -1,0 +1,1 @@
+"""Exact sparse derivatives from CasADi and JAX."""

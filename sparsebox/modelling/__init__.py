@@ -1,1 +1,0 @@
-"""Models from other tools: .nl and .sol files, expression tapes, CasADi and JAX."""

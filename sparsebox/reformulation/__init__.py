@@ -1,0 +1,1 @@
+"""A whole model as a tool states it, and its restatement for `mcp` or `minimize`."""
