@@ -19,7 +19,7 @@ from sparsebox.equations.root_system import RootSystem
 from sparsebox.inputs.constraints import Constraints, as_list
 from sparsebox.inputs.free import FreeVariables
 from sparsebox.inputs.objective import Objective
-from sparsebox.parametric.stationarity import Stationarity
+from sparsebox.sensitivities.stationarity import Stationarity
 
 
 def check_function(function: Any) -> None:

@@ -18,9 +18,9 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import as_list
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.parametric.dependence import Parameters
-from sparsebox.parametric.derivative import Derivative
-from sparsebox.parametric.family import Family
+from sparsebox.sensitivities.dependence import Parameters
+from sparsebox.sensitivities.derivative import Derivative
+from sparsebox.sensitivities.family import Family
 
 # At most this many results are cached for the backward pass of differentiation. A result that has
 # been dropped is recomputed by a solve that starts from its x.

@@ -21,8 +21,8 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.parametric.of_model import model_conditions
 from sparsebox.reformulation.statement import Statement
+from sparsebox.sensitivities.of_model import model_conditions
 
 
 class Model:

@@ -23,12 +23,12 @@ from sparsebox.fitting.losses import read_loss
 from sparsebox.inputs.bounds import TwoByTwo, parse_bounds
 from sparsebox.inputs.constraints import as_list
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.parametric.conditions import Conditions, check_is_solution
-from sparsebox.parametric.dependence import Parameters
-from sparsebox.parametric.derivative import Derivative
-from sparsebox.parametric.differences import typical_sizes
-from sparsebox.parametric.family import Family, has_args
-from sparsebox.parametric.linearisation import Linearisation
+from sparsebox.sensitivities.conditions import Conditions, check_is_solution
+from sparsebox.sensitivities.dependence import Parameters
+from sparsebox.sensitivities.derivative import Derivative
+from sparsebox.sensitivities.differences import typical_sizes
+from sparsebox.sensitivities.family import Family, has_args
+from sparsebox.sensitivities.linearisation import Linearisation
 
 Function = Callable[..., Result]
 

@@ -26,9 +26,9 @@ from sparsebox.inputs.constraints import as_list
 from sparsebox.inputs.function import check_callable
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.parametric.branch import UsersCurve
-from sparsebox.parametric.dependence import Parameters
-from sparsebox.parametric.family import Family
+from sparsebox.sensitivities.branch import UsersCurve
+from sparsebox.sensitivities.dependence import Parameters
+from sparsebox.sensitivities.family import Family
 from sparsebox_kernels.vectors import max_abs
 
 _MAX_POINTS = 10_000

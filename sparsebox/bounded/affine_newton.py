@@ -26,8 +26,8 @@ from sparsebox.core.options import between
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.path import Path
-from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.line_search.path import Path
+from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.box import advance_inside, clip_step
 from sparsebox_kernels.methods import scalings

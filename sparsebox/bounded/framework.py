@@ -27,9 +27,9 @@ from sparsebox.core.box import NO_BOUND
 from sparsebox.core.schedule import finished
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import Vector
-from sparsebox.search.path import Path
-from sparsebox.search.quasi_armijo import quasi_armijo
-from sparsebox.search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
+from sparsebox.line_search.path import Path
+from sparsebox.line_search.quasi_armijo import quasi_armijo
+from sparsebox.line_search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.methods.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 

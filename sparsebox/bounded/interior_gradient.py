@@ -25,8 +25,8 @@ from sparsebox.core.box import NEGLIGIBLE_WIDTH, Box, rounding_width
 from sparsebox.core.options import at_least, between, check_choice
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import TINY, Vector
-from sparsebox.search.path import Path
-from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.line_search.path import Path
+from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot, max_abs, secant_products
 

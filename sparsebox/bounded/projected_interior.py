@@ -25,8 +25,8 @@ from sparsebox.core.stages import NO_STEP
 from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Vector
 from sparsebox.inputs.finite_bounds import FiniteBounds
-from sparsebox.search.path import Path
-from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.line_search.path import Path
+from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot
 

@@ -25,7 +25,7 @@ from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
-from sparsebox.search.predictor_corrector import PredictorCorrector
+from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot, norm
 
 # At least this shift is added to the diagonal of the equilibrated Jacobian. It makes a monotone

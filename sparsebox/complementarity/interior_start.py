@@ -13,7 +13,7 @@ from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.types import Matrix
 from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
+from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
 from sparsebox_kernels.vectors import max_abs, norm
 
 # This is added to the Jacobian's diagonal in the solve for the starting point. It lets variables

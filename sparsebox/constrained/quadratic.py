@@ -21,7 +21,7 @@ from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.sparsity import nudged
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.predictor_corrector import PredictorCorrector
+from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox.sparse.matrices import diagonal_of, term_sizes, times
 from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import barrier_gradient

@@ -9,7 +9,7 @@ from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.constrained.path_following.update import MIN_CENTRING
 from sparsebox.core.arrays import one_or_each
 from sparsebox.core.types import Vector
-from sparsebox.search.predictor_corrector import PredictorCorrector
+from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.methods.barrier import barrier_gradient
 from sparsebox_kernels.vectors import dot
 

@@ -12,7 +12,7 @@ from sparsebox.constrained.program import Evaluation
 from sparsebox.core.constants import BOUND_PUSH
 from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
-from sparsebox.search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
+from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sparsebox import minimize
 from sparsebox.bounded import framework
 from sparsebox.bounded.ubopt import ReducedHessian
-from sparsebox.search.quasi_wolfe import quasi_wolfe
+from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.sparse import triangles
 
 seeds = st.integers(0, 10**6)

@@ -20,9 +20,13 @@ from sparsebox.inputs.free import FreeVariables, Submatrix
 from sparsebox.inputs.function import VectorFunction, accurate
 from sparsebox.inputs.hessians import HessianReader
 from sparsebox.inputs.objective import Objective
-from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
-from sparsebox.parametric.differences import check_gradient_steps, refined_jacobian, typical_sizes
-from sparsebox.parametric.family import Family, traced_rows
+from sparsebox.sensitivities.conditions import Conditions, nearest_sides, saddle_matrix
+from sparsebox.sensitivities.differences import (
+    check_gradient_steps,
+    refined_jacobian,
+    typical_sizes,
+)
+from sparsebox.sensitivities.family import Family, traced_rows
 from sparsebox.sparse.matrices import operator, scaled, term_sizes, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier

@@ -6,8 +6,8 @@ from sparsebox.autodiff.casadi_functions import CasadiFunctions
 from sparsebox.core.box import Box
 from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
-from sparsebox.parametric.conditions import Conditions, nearest_sides, saddle_matrix
 from sparsebox.reformulation.statement import Statement
+from sparsebox.sensitivities.conditions import Conditions, nearest_sides, saddle_matrix
 from sparsebox.sparse.matrices import transposed_times
 from sparsebox.sparse.patterns import Stack
 

@@ -19,8 +19,8 @@ from sparsebox.core.constants import SUM_ROUNDING
 from sparsebox.core.types import Mask, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
-from sparsebox.parametric.conditions import Conditions
-from sparsebox.parametric.face import Face
+from sparsebox.sensitivities.conditions import Conditions
+from sparsebox.sensitivities.face import Face
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.vectors import dot, max_abs
 

@@ -7,7 +7,7 @@ With psi(a) = f(clip(x + a p)), the step a is halved until it meets condition C1
 Here p is the direction, clip projects onto the box, and psi'(0) is the right derivative.
 """
 
-from sparsebox.search.path import Path, Trial
+from sparsebox.line_search.path import Path, Trial
 
 # A step must lower f by this fraction of the decrease that the initial slope predicts (the Armijo
 # constant). The value is that of Zhang 2023, 5.1.1.

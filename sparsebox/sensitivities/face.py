@@ -19,7 +19,7 @@ from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular, solve_loosely
 from sparsebox.linalg.direct.checked import FULL_ACCURACY
 from sparsebox.linalg.system import Balanced
-from sparsebox.parametric.conditions import Conditions
+from sparsebox.sensitivities.conditions import Conditions
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import is_symmetric, scaled, term_sizes, times
 from sparsebox.sparse.scaling import equilibrate

@@ -12,7 +12,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import as_list, dict_type
 from sparsebox.inputs.function import check_callable
-from sparsebox.parametric.dependence import Dependence, Parameters
+from sparsebox.sensitivities.dependence import Dependence, Parameters
 
 Function = Callable[..., Any]
 

@@ -15,7 +15,7 @@ interval. Both compare steps by omega(a) = psi(a) - psi(0) - SUFFICIENT * a * ps
 import math
 
 from sparsebox.core.constants import ARMIJO
-from sparsebox.search.path import Path, Trial
+from sparsebox.line_search.path import Path, Trial
 
 # A step must lower f by this fraction of the decrease that the initial slope predicts. This is c1
 # of the Wolfe conditions, at its usual value for quasi-Newton steps.

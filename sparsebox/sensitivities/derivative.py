@@ -22,8 +22,13 @@ from sparsebox.core.status import listed
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.linalg.backend import Singular
-from sparsebox.parametric.active_set import ActiveSet, Unsettled, check_regularity, find_active_set
-from sparsebox.parametric.conditions import Conditions
+from sparsebox.sensitivities.active_set import (
+    ActiveSet,
+    Unsettled,
+    check_regularity,
+    find_active_set,
+)
+from sparsebox.sensitivities.conditions import Conditions
 from sparsebox.sparse.matrices import is_finite, times, transposed_times
 from sparsebox_kernels.vectors import max_abs
 
