@@ -15,7 +15,7 @@ __all__ = ["EPS", "TINY", "Dense", "Flags", "Indices", "Mask", "Matrix", "Solve"
 Dense: TypeAlias = NDArray[np.float64]
 
 # Inside the library a sparse matrix is canonical: float64, sorted int32 indices, no duplicates, and
-# the diagonal stored if it is square. `model.reader` converts the user's matrices to that form.
+# the diagonal stored if it is square. `inputs.reader` converts the user's matrices to that form.
 Matrix: TypeAlias = Dense | csr_array | LinearOperator
 
 # A solve maps a right side b to the solution x of A x = b, for one matrix A.

@@ -1,4 +1,4 @@
-"""The promises that every method keeps. A new method joins by adding a line to DOORS."""
+"""The promises that every method keeps. A new method joins by adding a line to SOLVERS."""
 
 import gc
 import pickle
@@ -8,14 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import Constrained, Gradient, Hessian, Lcp, LeastSquares, LsqLinear, Mcp, Root
+from contract import Constrained, Gradient, Hessian, Lcp, LeastSquares, LsqLinear, Mcp, Root
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
 
 from sparsebox import Status
 
-DOORS = [
+SOLVERS = [
     Root("auto"),
     Root("affine-trust-region"),
     Root("anderson"),
@@ -42,26 +42,30 @@ DOORS = [
     Constrained("feasible-interior"),
 ]
 
-every_door = pytest.mark.parametrize("door", DOORS, ids=repr)
-with_functions = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_functions], ids=repr)
-with_matrices = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_matrices], ids=repr)
+every_solver = pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+with_functions = pytest.mark.parametrize(
+    "solver", [d for d in SOLVERS if d.takes_functions], ids=repr
+)
+with_matrices = pytest.mark.parametrize(
+    "solver", [d for d in SOLVERS if d.takes_matrices], ids=repr
+)
 
 
-def assert_honest(door, p, result, error=1e-13):
+def assert_honest(solver, p, result, error=1e-13):
     assert np.all(p.lb <= result.x) and np.all(result.x <= p.ub)
-    assert_allclose(result.fun, door.fun(p, result.x), rtol=1e-12, atol=1e-13 * max(1, p.scale))
+    assert_allclose(result.fun, solver.fun(p, result.x), rtol=1e-12, atol=1e-13 * max(1, p.scale))
     assert_allclose(
         result.optimality,
-        door.optimality(p, result),
+        solver.optimality(p, result),
         rtol=1e-6,
-        atol=error * max(1, p.scale) if isinstance(door, Constrained) else error * p.scale,
+        atol=error * max(1, p.scale) if isinstance(solver, Constrained) else error * p.scale,
     )
     assert result.success is bool(result.optimality <= result.tol)
     assert result.success == (result.status is Status.SUCCESS)
 
 
-def assert_solved(door, p, result, error=1e-13):
-    assert_honest(door, p, result, error)
+def assert_solved(solver, p, result, error=1e-13):
+    assert_honest(solver, p, result, error)
     assert result.success, result.message
 
 
@@ -76,15 +80,15 @@ def before_each_call(action):
     return hook
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("n", [12, 400])
-def test_solves_and_reports(door, n, capsys):
-    p = door.problem(n=n)
-    result = door.solve(p)
-    assert_solved(door, p, result)
+def test_solves_and_reports(solver, n, capsys):
+    p = solver.problem(n=n)
+    result = solver.solve(p)
+    assert_solved(solver, p, result)
     assert isinstance(result, OptimizeResult)
-    assert result.tol == door.default_tol
-    assert door.method in ("auto", result.method)
+    assert result.tol == solver.default_tol
+    assert solver.method in ("auto", result.method)
     assert all(len(column) == result.nit + 1 for column in result.history.values())
     parts = [result.timings[name] for name in ("functions", "linear_algebra", "other")]
     assert min(parts) >= 0 and sum(parts) == pytest.approx(result.timings["total"])
@@ -93,36 +97,36 @@ def test_solves_and_reports(door, n, capsys):
     assert capsys.readouterr() == ("", "")
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("tol", [1e-2, 1e-9])
-def test_given_tol_is_used_as_it_is(door, tol):
-    p = door.problem()
-    result = door.solve(p, tol=tol)
-    assert_solved(door, p, result)
+def test_given_tol_is_used_as_it_is(solver, tol):
+    p = solver.problem()
+    result = solver.solve(p, tol=tol)
+    assert_solved(solver, p, result)
     assert result.tol == tol
 
 
-@every_door
-def test_unreachable_tol_ends_by_itself(door):
-    p = door.problem(n=100)
-    result = door.solve(p, tol=1e-300)
-    assert_honest(door, p, result)
+@every_solver
+def test_unreachable_tol_ends_by_itself(solver):
+    p = solver.problem(n=100)
+    result = solver.solve(p, tol=1e-300)
+    assert_honest(solver, p, result)
     assert result.status is Status.STALLED
     assert result.optimality < 1e-7
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
-def test_units_of_the_function_do_not_change_the_answer(door, scale):
-    p = door.problem()
-    expected = door.solve(p).x
+def test_units_of_the_function_do_not_change_the_answer(solver, scale):
+    p = solver.problem()
+    expected = solver.solve(p).x
     p.scale = scale
-    result = door.solve(p)
-    assert_solved(door, p, result)
+    result = solver.solve(p)
+    assert_solved(solver, p, result)
     assert_allclose(result.x, expected, atol=2e-4)
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize(
     ("limit", "status"),
     [
@@ -134,43 +138,43 @@ def test_units_of_the_function_do_not_change_the_answer(door, scale):
     ],
     ids=str,
 )
-def test_limits(door, limit, status):
-    p = door.problem()
-    result = door.solve(p, tol=1e-300, **limit)
-    assert_honest(door, p, result)
+def test_limits(solver, limit, status):
+    p = solver.problem()
+    result = solver.solve(p, tol=1e-300, **limit)
+    assert_honest(solver, p, result)
     assert result.status is status
     assert next(iter(limit)) in result.message
     assert result.nit <= limit.get("maxiter", np.inf)
     assert result.nfev <= limit.get("max_nfev", np.inf)
     at_start = np.allclose(result.x, p.x0, rtol=1e-15, atol=0)
-    assert at_start or door.badness(p, result.x) <= door.badness(p, p.x0)
+    assert at_start or solver.badness(p, result.x) <= solver.badness(p, p.x0)
 
 
 @with_functions
 @pytest.mark.parametrize("derivatives", [{}, {"jac": None}], ids=["exact", "differences"])
 @pytest.mark.parametrize("start", [None, 0.0, 4.0, -7.0, 9.0])
-def test_functions_are_called_only_in_the_box(door, derivatives, start):
+def test_functions_are_called_only_in_the_box(solver, derivatives, start):
     seen = []
-    p = door.problem(hook=before_each_call(seen.append))
+    p = solver.problem(hook=before_each_call(seen.append))
     p.lb[4] = p.ub[4] = p.target[4]
     if start is not None:
         p.x0[:] = start
-    assert_solved(door, p, door.solve(p, **derivatives), 1e-8 if derivatives else 1e-13)
+    assert_solved(solver, p, solver.solve(p, **derivatives), 1e-8 if derivatives else 1e-13)
     assert np.all(p.lb <= seen) and np.all(seen <= p.ub)
 
 
-@every_door
-def test_all_variables_fixed(door):
-    p = door.problem()
-    p.lb = p.ub = door.solve(p, tol=1e-10).x
-    result = door.solve(p)
-    assert_solved(door, p, result)
+@every_solver
+def test_all_variables_fixed(solver):
+    p = solver.problem()
+    p.lb = p.ub = solver.solve(p, tol=1e-10).x
+    result = solver.solve(p)
+    assert_solved(solver, p, result)
     assert result.nit == 0
 
 
 @with_functions
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
-def test_non_finite_trial_shortens_the_step(door, poison):
+def test_non_finite_trial_shortens_the_step(solver, poison):
     visited = []
 
     def hook(function):
@@ -183,16 +187,16 @@ def test_non_finite_trial_shortens_the_step(door, poison):
 
         return wrapped
 
-    p = door.problem(hook=hook)
-    assert_solved(door, p, door.solve(p))
+    p = solver.problem(hook=hook)
+    assert_solved(solver, p, solver.solve(p))
     assert len(visited) > 4
 
 
 @with_functions
-def test_non_finite_start(door):
-    p = door.problem()
+def test_non_finite_start(solver):
+    p = solver.problem()
     p.load[5] = np.nan
-    result = door.solve(p)
+    result = solver.solve(p)
     assert result.status is Status.NON_FINITE and not result.success
     assert "is nan" in result.message
 
@@ -200,7 +204,7 @@ def test_non_finite_start(door):
 @with_functions
 @pytest.mark.parametrize("kind", [KeyError, StopIteration, np.linalg.LinAlgError, ValueError])
 @pytest.mark.parametrize("call", [1, 2, 5])
-def test_exceptions_reach_the_user(door, kind, call):
+def test_exceptions_reach_the_user(solver, kind, call):
     error, calls = kind("mine"), []
 
     def fail(x):
@@ -209,11 +213,11 @@ def test_exceptions_reach_the_user(door, kind, call):
             raise error
 
     with pytest.raises(kind) as caught:
-        door.solve(door.problem(hook=before_each_call(fail)))
+        solver.solve(solver.problem(hook=before_each_call(fail)))
     assert caught.value is error
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize(
     ("argument", "kind", "words"),
     [
@@ -235,36 +239,36 @@ def test_exceptions_reach_the_user(door, kind, call):
         ({"warm_start": OptimizeResult(x=np.ones(3))}, ValueError, "warm_start"),
     ],
 )
-def test_bad_arguments_raise_before_any_call(door, argument, kind, words):
+def test_bad_arguments_raise_before_any_call(solver, argument, kind, words):
     seen = []
     with pytest.raises(kind, match=words):
-        door.solve(door.problem(hook=before_each_call(seen.append)), **argument)
+        solver.solve(solver.problem(hook=before_each_call(seen.append)), **argument)
     assert not seen
 
 
-@every_door
-def test_bad_start_names_its_index(door):
-    p = door.problem()
+@every_solver
+def test_bad_start_names_its_index(solver):
+    p = solver.problem()
     p.x0[3] = np.inf
     with pytest.raises(ValueError, match=r"x0\[3\]"):
-        door.solve(p)
+        solver.solve(p)
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("maxiter", [0, None])
-def test_inputs_are_neither_changed_nor_aliased(door, maxiter):
-    p = door.problem()
+def test_inputs_are_neither_changed_nor_aliased(solver, maxiter):
+    p = solver.problem()
     given = [p.x0, p.lb, p.ub, p.load]
     for array in given:
         array.flags.writeable = False
-    result = door.solve(p, maxiter=maxiter)
+    result = solver.solve(p, maxiter=maxiter)
     assert not any(np.shares_memory(result.x, array) for array in given)
     assert result.x.flags.writeable
 
 
 @with_functions
 @pytest.mark.parametrize("derivatives", [{}, {"jac": None}], ids=["exact", "differences"])
-def test_functions_may_reuse_output_and_spoil_input(door, derivatives):
+def test_functions_may_reuse_output_and_spoil_input(solver, derivatives):
     def hook(function):
         kept = []
 
@@ -283,8 +287,8 @@ def test_functions_may_reuse_output_and_spoil_input(door, derivatives):
 
         return wrapped
 
-    expected = door.solve(door.problem(), **derivatives)
-    assert_array_equal(door.solve(door.problem(hook=hook), **derivatives).x, expected.x)
+    expected = solver.solve(solver.problem(), **derivatives)
+    assert_array_equal(solver.solve(solver.problem(hook=hook), **derivatives).x, expected.x)
 
 
 def scrambled(matrix):
@@ -317,114 +321,116 @@ FORMS = {
 
 @with_matrices
 @pytest.mark.parametrize("form", FORMS)
-def test_any_matrix_form(door, form):
-    p = door.problem(n=90, form=FORMS[form])
-    assert_solved(door, p, door.solve(p))
+def test_any_matrix_form(solver, form):
+    p = solver.problem(n=90, form=FORMS[form])
+    assert_solved(solver, p, solver.solve(p))
 
 
 @with_matrices
 @pytest.mark.parametrize("name", ["dense", "banded", "pardiso", "superlu"])
-def test_any_direct_solver(door, name):
-    p = door.problem(n=90)
-    result = door.solve(p, linear_solver=name)
-    assert_solved(door, p, result)
+def test_any_direct_solver(solver, name):
+    p = solver.problem(n=90)
+    result = solver.solve(p, linear_solver=name)
+    assert_solved(solver, p, result)
     assert result.linear_solver in (name, "superlu")
 
 
 @with_matrices
-def test_without_mkl(door, without_mkl):
-    p = door.problem(n=90)
-    result = door.solve(p, linear_solver="pardiso")
-    assert_solved(door, p, result)
+def test_without_mkl(solver, without_mkl):
+    p = solver.problem(n=90)
+    result = solver.solve(p, linear_solver="pardiso")
+    assert_solved(solver, p, result)
     assert result.linear_solver == "superlu"
 
 
-@every_door
-def test_memory_is_linear(door):
-    door.solve(door.problem(n=100))
-    p = door.problem(n=20_000)
+@every_solver
+def test_memory_is_linear(solver):
+    solver.solve(solver.problem(n=100))
+    p = solver.problem(n=20_000)
     tracemalloc.start()
-    result = door.solve(p)
+    result = solver.solve(p)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert_solved(door, p, result)
+    assert_solved(solver, p, result)
     assert peak < 400 * 8 * p.n
 
 
-@every_door
-def test_equal_input_gives_equal_output_in_threads(door):
-    expected = door.solve(door.problem(n=200)).x
+@every_solver
+def test_equal_input_gives_equal_output_in_threads(solver):
+    expected = solver.solve(solver.problem(n=200)).x
     with ThreadPoolExecutor(4) as pool:
-        for result in pool.map(lambda _: door.solve(door.problem(n=200)), range(4)):
+        for result in pool.map(lambda _: solver.solve(solver.problem(n=200)), range(4)):
             assert_array_equal(result.x, expected)
 
 
-@every_door
-def test_solves_nest(door):
-    expected = door.solve(door.problem())
-    result = door.solve(door.problem(), callback=lambda _: door.solve(door.problem(n=5), maxiter=2))
+@every_solver
+def test_solves_nest(solver):
+    expected = solver.solve(solver.problem())
+    result = solver.solve(
+        solver.problem(), callback=lambda _: solver.solve(solver.problem(n=5), maxiter=2)
+    )
     assert_array_equal(result.x, expected.x)
 
 
-@every_door
-def test_callback_runs_once_per_iteration_and_cannot_interfere(door):
-    p, seen = door.problem(), []
+@every_solver
+def test_callback_runs_once_per_iteration_and_cannot_interfere(solver):
+    p, seen = solver.problem(), []
 
     def callback(intermediate_result):
-        assert_allclose(intermediate_result.fun, door.fun(p, intermediate_result.x), atol=1e-12)
+        assert_allclose(intermediate_result.fun, solver.fun(p, intermediate_result.x), atol=1e-12)
         seen.append(intermediate_result.nit)
         intermediate_result.x[:] = np.nan
 
-    result = door.solve(p, callback=callback)
-    assert_solved(door, p, result)
+    result = solver.solve(p, callback=callback)
+    assert_solved(solver, p, result)
     assert seen == list(range(1, result.nit + 1))
 
 
-@every_door
-def test_callback_stops_the_solve(door):
+@every_solver
+def test_callback_stops_the_solve(solver):
     def callback(intermediate_result):
         raise StopIteration
 
-    p = door.problem()
-    result = door.solve(p, callback=callback, tol=1e-300)
-    assert_honest(door, p, result)
+    p = solver.problem()
+    result = solver.solve(p, callback=callback, tol=1e-300)
+    assert_honest(solver, p, result)
     assert (result.status, result.nit) == (Status.STOPPED_BY_CALLBACK, 1)
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("scale", [1.0, 1e-9, 1e9])
-def test_warm_start_from_a_solution_ends_at_once(door, scale):
-    p = door.problem()
+def test_warm_start_from_a_solution_ends_at_once(solver, scale):
+    p = solver.problem()
     p.scale = scale
-    result = door.solve(p, warm_start=pickle.loads(pickle.dumps(door.solve(p))))
-    assert_solved(door, p, result)
+    result = solver.solve(p, warm_start=pickle.loads(pickle.dumps(solver.solve(p))))
+    assert_solved(solver, p, result)
     assert result.nit == 0
 
 
-@every_door
-def test_warm_start_goes_on_after_a_limit(door):
-    p = door.problem()
-    assert_solved(door, p, door.solve(p, warm_start=door.solve(p, maxiter=2)))
+@every_solver
+def test_warm_start_goes_on_after_a_limit(solver):
+    p = solver.problem()
+    assert_solved(solver, p, solver.solve(p, warm_start=solver.solve(p, maxiter=2)))
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("level", [1, 2])
-def test_verbose(door, level, capsys):
-    result = door.solve(door.problem(), verbose=level)
+def test_verbose(solver, level, capsys):
+    result = solver.solve(solver.problem(), verbose=level)
     printed = capsys.readouterr().out
     assert result.message in printed and "\r" not in printed
     assert level == 1 or printed.count("\n") >= result.nit + 4
 
 
-@every_door
+@every_solver
 @pytest.mark.parametrize("maxiter", [2, None])
-def test_a_solve_leaves_nothing_to_the_garbage_collector(door, maxiter):
-    p = door.problem()
-    door.solve(p, maxiter=maxiter)  # compiling makes garbage of its own
+def test_a_solve_leaves_nothing_to_the_garbage_collector(solver, maxiter):
+    p = solver.problem()
+    solver.solve(p, maxiter=maxiter)  # compiling makes garbage of its own
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
-        door.solve(p, maxiter=maxiter)
+        solver.solve(p, maxiter=maxiter)
         gc.collect()
         left = {type(item) for item in gc.garbage if "sparsebox" in type(item).__module__}
     finally:

@@ -10,7 +10,7 @@ import threading
 
 import numpy as np
 import pytest
-from doors import Constrained, Gradient, Hessian, Lcp, LeastSquares, LsqLinear, Mcp, Root
+from contract import Constrained, Gradient, Hessian, Lcp, LeastSquares, LsqLinear, Mcp, Root
 from scipy.sparse.linalg import LinearOperator
 
 import sparsebox
@@ -18,9 +18,11 @@ from sparsebox import LinearSolver, Status, problems
 from sparsebox.core.clock import Clock
 
 KINDS = Root, Mcp, Lcp, Gradient, Hessian, LsqLinear, LeastSquares, Constrained
-DOORS = [kind("auto") for kind in KINDS]
-every_door = pytest.mark.parametrize("door", DOORS, ids=repr)
-with_functions = pytest.mark.parametrize("door", [d for d in DOORS if d.takes_functions], ids=repr)
+SOLVERS = [kind("auto") for kind in KINDS]
+every_solver = pytest.mark.parametrize("solver", SOLVERS, ids=repr)
+with_functions = pytest.mark.parametrize(
+    "solver", [d for d in SOLVERS if d.takes_functions], ids=repr
+)
 
 
 def calls_of_python(solve, interrupt_at=-1):
@@ -42,22 +44,22 @@ def calls_of_python(solve, interrupt_at=-1):
     return names
 
 
-@every_door
-def test_ctrl_c_carries_the_best_point_and_spoils_no_solver(door):
-    p, hook = door.problem(), sys.unraisablehook
-    door.solve(p)
-    names = calls_of_python(lambda: door.solve(p, linear_solver=LinearSolver()))
+@every_solver
+def test_ctrl_c_carries_the_best_point_and_spoils_no_solver(solver):
+    p, hook = solver.problem(), sys.unraisablehook
+    solver.solve(p)
+    names = calls_of_python(lambda: solver.solve(p, linear_solver=LinearSolver()))
     begun = names.index("add_row")
     for moment in np.linspace(begun, len(names) - 30, 12).astype(int):
         kept = LinearSolver()
         with pytest.raises(KeyboardInterrupt) as caught:
-            calls_of_python(lambda: door.solve(p, linear_solver=kept), moment)  # noqa: B023
+            calls_of_python(lambda: solver.solve(p, linear_solver=kept), moment)  # noqa: B023
         best = pickle.loads(pickle.dumps(caught.value)).result
         assert best.status in (Status.INTERRUPTED, Status.SUCCESS)
         assert best.success == (best.optimality <= best.tol)
-        assert np.allclose(best.fun, door.fun(p, best.x), rtol=1e-9, atol=1e-12)
-        again = door.solve(p, linear_solver=kept, warm_start=best)
-        assert again.success and door.optimality(p, again) < 10 * door.default_tol
+        assert np.allclose(best.fun, solver.fun(p, best.x), rtol=1e-9, atol=1e-12)
+        again = solver.solve(p, linear_solver=kept, warm_start=best)
+        assert again.success and solver.optimality(p, again) < 10 * solver.default_tol
     assert sys.unraisablehook is hook
 
 
@@ -77,13 +79,13 @@ def test_ctrl_c_spoils_no_multigrid_levels():
 
 
 def test_ctrl_c_while_a_point_is_made_leaves_no_error_in_its_finaliser():
-    door = LsqLinear("auto")
-    p = door.problem()
-    door.solve(p)
-    names = calls_of_python(lambda: door.solve(p))
+    solver = LsqLinear("auto")
+    p = solver.problem()
+    solver.solve(p)
+    names = calls_of_python(lambda: solver.solve(p))
     for moment in [k for k, name in enumerate(names) if name == "__init__"]:
         with pytest.raises(KeyboardInterrupt):
-            calls_of_python(lambda: door.solve(p), moment)
+            calls_of_python(lambda: solver.solve(p), moment)
 
 
 def test_ctrl_c_before_the_first_value_carries_no_point():
@@ -184,8 +186,8 @@ def assert_each_call_can_stop(solve):
 
 
 @with_functions
-def test_stop_iteration_reaches_the_caller_from_any_call(door):
-    assert_each_call_can_stop(lambda hook: door.solve(door.problem(hook=hook)))
+def test_stop_iteration_reaches_the_caller_from_any_call(solver):
+    assert_each_call_can_stop(lambda hook: solver.solve(solver.problem(hook=hook)))
 
 
 def test_stop_iteration_reaches_the_caller_from_a_loss_and_from_the_tools():

@@ -29,17 +29,17 @@ def ticking(monkeypatch):
     monkeypatch.setattr("sparsebox.core.clock.perf_counter", itertools.count().__next__)
 
 
-@pytest.mark.parametrize("door", DIFFERENCED)
-def test_max_nfev_holds_in_the_first_derivative(door):
-    result = DIFFERENCED[door](max_nfev=10)
+@pytest.mark.parametrize("solver", DIFFERENCED)
+def test_max_nfev_holds_in_the_first_derivative(solver):
+    result = DIFFERENCED[solver](max_nfev=10)
     assert result.status is Status.MAX_EVALUATIONS and result.nfev == 10
-    if door != "root":  # Anderson's steps need no derivative.
+    if solver != "root":  # Anderson's steps need no derivative.
         assert_allclose(result.x, 1)
 
 
-@pytest.mark.parametrize("door", DIFFERENCED)
-def test_max_time_holds_in_the_first_derivative(door, ticking):
-    result = DIFFERENCED[door](max_time=30)
+@pytest.mark.parametrize("solver", DIFFERENCED)
+def test_max_time_holds_in_the_first_derivative(solver, ticking):
+    result = DIFFERENCED[solver](max_time=30)
     assert result.status is Status.MAX_TIME and result.nfev <= 30
 
 
@@ -116,15 +116,15 @@ def test_an_output_stream_that_can_only_write():
 TARGET = np.arange(1.0, 13).reshape(3, 4)
 
 
-@pytest.mark.parametrize("door", [root, mcp, least_squares])
+@pytest.mark.parametrize("solver", [root, mcp, least_squares])
 @pytest.mark.parametrize("jac", [None, "cs", lambda u: sp.diags_array(2 * u.ravel())])
-def test_a_grid_keeps_its_shape(door, jac):
+def test_a_grid_keeps_its_shape(solver, jac):
     seen = []
     settings = {"jac": jac, "bounds": (0 * TARGET, 9), "x_scale": TARGET, "callback": seen.append}
-    result = door(lambda u: u**2 - TARGET, np.ones((3, 4)), **settings)
+    result = solver(lambda u: u**2 - TARGET, np.ones((3, 4)), **settings)
     assert_allclose(result.x, TARGET**0.5, rtol=1e-6)
     assert result.fun.shape == seen[0].x.shape == (3, 4)
-    assert door(lambda u: u**2 - TARGET, TARGET, warm_start=result, **settings).nit <= 1
+    assert solver(lambda u: u**2 - TARGET, TARGET, warm_start=result, **settings).nit <= 1
 
 
 @pytest.mark.parametrize(

@@ -19,36 +19,38 @@ def band(n, offset):
     return sp.diags_array([-1, 3, -1], offsets=[-offset, 0, offset], shape=(n, n), dtype=float)
 
 
-def solve(door, n, offset, upper, **settings):
+def solve(solver, n, offset, upper, **settings):
     a, b = band(n, offset).tocsr(), 2 + np.sin(np.arange(n))
     slopes, bends = lambda x: a @ x + x**3 - b, lambda x: a + sp.diags_array(3 * x**2)
-    if door in (root, mcp):
-        bounds = (0, upper if door is mcp else 10 * upper)
-        return door(slopes, np.zeros(n), jac=bends, bounds=bounds, tol=1e-10, **settings)
-    rows = [LinearConstraint(a[::3], -np.inf, 0.5)] if door == "constrained" else []
+    if solver in (root, mcp):
+        bounds = (0, upper if solver is mcp else 10 * upper)
+        return solver(slopes, np.zeros(n), jac=bends, bounds=bounds, tol=1e-10, **settings)
+    rows = [LinearConstraint(a[::3], -np.inf, 0.5)] if solver == "constrained" else []
     settings |= {"jac": slopes, "hess": bends, "bounds": (0, upper), "constraints": rows}
     return minimize(lambda x: x @ (a @ x / 2 + x**3 / 4 - b), np.zeros(n), tol=1e-10, **settings)
 
 
-DOORS = pytest.mark.parametrize("door", [root, mcp, "bounded", "constrained"])
+SOLVERS = pytest.mark.parametrize("solver", [root, mcp, "bounded", "constrained"])
 CHANGES = [(300, 1, 1.0), (300, 1, 0.9), (300, 7, 0.9), (240, 7, 0.9), (300, 1, 1.0)]
 
 
-@DOORS
-def test_the_bounds_the_pattern_and_the_size_may_change(door):
-    solver = LinearSolver()
+@SOLVERS
+def test_the_bounds_the_pattern_and_the_size_may_change(solver):
+    linear = LinearSolver()
     for case in CHANGES:
-        kept, fresh = solve(door, *case, linear_solver=solver), solve(door, *case)
+        kept, fresh = solve(solver, *case, linear_solver=linear), solve(solver, *case)
         assert kept.success and fresh.success
         assert_allclose(kept.x, fresh.x, atol=1e-8)
 
 
-@DOORS
-def test_two_threads_may_share_a_solver(door):
-    solver = LinearSolver()
+@SOLVERS
+def test_two_threads_may_share_a_solver(solver):
+    linear = LinearSolver()
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(lambda case: solve(door, *case, linear_solver=solver), 3 * CHANGES))
-    for result, fresh in zip(results, 3 * [solve(door, *case) for case in CHANGES], strict=True):
+        results = list(
+            pool.map(lambda case: solve(solver, *case, linear_solver=linear), 3 * CHANGES)
+        )
+    for result, fresh in zip(results, 3 * [solve(solver, *case) for case in CHANGES], strict=True):
         assert_allclose(result.x, fresh.x, atol=1e-8)
 
 
@@ -73,13 +75,13 @@ def test_a_hierarchy_is_kept_while_the_matrix_is_alike(monkeypatch):
     built, build = [], hierarchy.Split
     monkeypatch.setattr(hierarchy, "Split", lambda *given: built.append(1) or build(*given))
     line = band(80, 1) - sp.eye_array(80)
-    a, solver = sp.kronsum(line, line, "csr"), LinearSolver("multigrid")
+    a, linear = sp.kronsum(line, line, "csr"), LinearSolver("multigrid")
     for weight, count in [(1.0, 1), (1.1, 1), (50.0, 2)]:
         m = weight * a
-        settings = {"jac": lambda x, m: m, "args": (m,), "linear_solver": solver}
+        settings = {"jac": lambda x, m: m, "args": (m,), "linear_solver": linear}
         result = root(lambda x, m: m @ x - 1, np.zeros(6400), **settings)
         assert np.abs(m @ result.x - 1).max() <= 1e-7 and len(built) == count
-    assert not pickle.loads(pickle.dumps(solver))._kept
+    assert not pickle.loads(pickle.dumps(linear))._kept
 
 
 @pytest.fixture
@@ -137,9 +139,9 @@ def cooling(side):
 
 @pytest.mark.parametrize("side", [6, 20, 50])
 def test_a_time_loop_reuses_the_last_factor(side):
-    (fun, jac, u), solver, jacobians = cooling(side), LinearSolver(), 0
+    (fun, jac, u), linear, jacobians = cooling(side), LinearSolver(), 0
     for _ in range(20):
-        result = root(fun, u, args=(u,), jac=jac, linear_solver=solver)
+        result = root(fun, u, args=(u,), jac=jac, linear_solver=linear)
         assert result.success and result.method == "newton" and result.linear_solver
         assert np.abs(fun(result.x, u)).max() <= 1e-8
         assert_allclose(result.x, root(fun, u, args=(u,), jac=jac).x, atol=1e-7)
@@ -158,12 +160,12 @@ def test_a_time_loop_reuses_the_last_factor(side):
     ],
 )
 def test_the_factor_of_another_problem_does_not_change_the_answer(fun, slope):
-    solver, start = LinearSolver(), np.full(100, 2.01)
+    linear, start = LinearSolver(), np.full(100, 2.01)
     first = root(
-        lambda x: x**2 - 4, start, jac=lambda x: sp.diags_array(2 * x), linear_solver=solver
+        lambda x: x**2 - 4, start, jac=lambda x: sp.diags_array(2 * x), linear_solver=linear
     )
     settings = {"jac": lambda x: sp.diags_array(slope(x))}
-    kept, fresh = root(fun, start, linear_solver=solver, **settings), root(fun, start, **settings)
+    kept, fresh = root(fun, start, linear_solver=linear, **settings), root(fun, start, **settings)
     assert first.success and kept.status is fresh.status
     assert_allclose(kept.x, fresh.x, atol=1e-7)
 
@@ -174,8 +176,8 @@ def test_an_old_factor_does_not_vouch_for_a_system_without_a_solution(inflow):
     ends[[0, -1]] = 1
     insulated = (band(200, 1) - sp.diags_array(1 + ends)).tocsr()
     leaking = (insulated + 1e-9 * sp.eye_array(200)).tocsr()
-    solver, load = LinearSolver(), np.cos(np.linspace(0, np.pi, 200))
-    settings = {"linear_solver": solver, "jac": lambda x, a, b: a}
+    linear, load = LinearSolver(), np.cos(np.linspace(0, np.pi, 200))
+    settings = {"linear_solver": linear, "jac": lambda x, a, b: a}
     first = root(lambda x, a, b: a @ x - b, 0 * load, args=(leaking, load), **settings)
     second = root(lambda x, a, b: a @ x - b, first.x, args=(insulated, load + inflow), **settings)
     settings["linear_solver"] = "auto"
@@ -190,10 +192,10 @@ def test_an_old_factor_does_not_hide_a_direction_that_has_gone_soft(n, lowest):
     """A rod loses nearly all its leak, so a shift of its whole temperature leaves no residual."""
     ends = np.zeros(n)
     ends[[0, -1]] = 1
-    rod, solver = band(n, 1) - sp.diags_array(1 + ends), LinearSolver()
+    rod, linear = band(n, 1) - sp.diags_array(1 + ends), LinearSolver()
     leaking, sealed = ((rod + leak * sp.eye_array(n)).tocsr() for leak in (1e-3, 1e-9))
     exact = 0.99 + 1e-3 * np.cos(np.pi * (np.arange(n) + 0.5) / 2)
-    settings = {"linear_solver": solver, "jac": lambda x, a, u: a, "bounds": (lowest, 2)}
+    settings = {"linear_solver": linear, "jac": lambda x, a, u: a, "bounds": (lowest, 2)}
     first = root(lambda x, a, u: a @ (x - u), np.full(n, 1.1), args=(leaking, 1.0), **settings)
     second = root(lambda x, a, u: a @ (x - u), first.x, args=(sealed, exact), **settings)
     assert first.success and second.success == (lowest < 0)

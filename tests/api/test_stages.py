@@ -5,14 +5,14 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from test_contract import every_door
+from test_contract import every_solver
 
 from sparsebox import Bounds, NonlinearConstraint, Status, lcp, mcp, minimize, problems, root
 
 
-@every_door
-def test_stages_account_for_the_solve(door):
-    result = door.solve(door.problem(n=40))
+@every_solver
+def test_stages_account_for_the_solve(solver):
+    result = solver.solve(solver.problem(n=40))
     stages = pickle.loads(pickle.dumps(result)).stages
     assert "+".join(dict.fromkeys(stage["method"] for stage in stages)) == result.method
     assert sum(stage["nit"] for stage in stages) == result.nit

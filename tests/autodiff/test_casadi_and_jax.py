@@ -72,16 +72,16 @@ from sparsebox import NonlinearConstraint, least_squares, mcp, minimize, root
 
 
 @needs_asdex
-def test_jax_in_every_front_door(run_python):
+def test_jax_in_every_function(run_python):
     code = """
 n = 2000
 def chain(x, load):
     return 3 * x - jnp.roll(x, 1) - jnp.roll(x, -1) + x**3 - load
 load = np.sin(np.arange(n) / 50)
-for door in (root, least_squares, mcp):
-    r = door(chain, np.zeros(n), args=(load,), jac="jax", tol=1e-10)
+for solver in (root, least_squares, mcp):
+    r = solver(chain, np.zeros(n), args=(load,), jac="jax", tol=1e-10)
     f = np.asarray(chain(r.x, load))
-    assert np.abs(np.minimum(r.x, f) if door is mcp else f).max() <= 1e-9 and r.njev
+    assert np.abs(np.minimum(r.x, f) if solver is mcp else f).max() <= 1e-9 and r.njev
 
 grid = root(lambda u: u**3 + u.T - 10, np.ones((3, 3)), jac="jax")
 assert np.allclose(grid.x, np.full((3, 3), 2))

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import second_derivatives
+from contract import second_derivatives
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sparsebox import LinearSolver, minimize, problems

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from doors import second_derivatives
+from contract import second_derivatives
 from numpy.testing import assert_allclose
 
 from sparsebox import minimize

@@ -71,12 +71,12 @@ def test_a_system_that_is_not_square_is_refused():
         root(lambda x: [x.sum() - 1], [3.0, 3.0], method="anderson")
 
 
-@pytest.mark.parametrize("door", [root, mcp])
+@pytest.mark.parametrize("solver", [root, mcp])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_drift_along_a_null_vector_is_no_root(door, seed):
+def test_a_drift_along_a_null_vector_is_no_root(solver, seed):
     rng, n = np.random.default_rng(seed), 2500
     weights, load = rng.dirichlet(np.ones(n)), rng.random(n)
-    result = door(lambda x: x - weights @ x - load, np.ones(n), method="anderson")
+    result = solver(lambda x: x - weights @ x - load, np.ones(n), method="anderson")
     assert not result.success
 
 

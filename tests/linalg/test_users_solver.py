@@ -25,7 +25,7 @@ def energy(x):
     return x @ (A @ x) / 2 + (x**4).sum() / 4 - LOAD @ x
 
 
-DOORS = {
+SOLVERS = {
     "root": lambda **k: root(fun, np.zeros(N), jac=jac, **k),
     "mcp": lambda **k: mcp(fun, np.zeros(N), jac=jac, **k),
     "least_squares": lambda **k: least_squares(fun, np.zeros(N), jac, **k),
@@ -33,9 +33,9 @@ DOORS = {
 }
 
 
-@pytest.mark.parametrize("door", DOORS)
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("hook", ["factor", "preconditioner"])
-def test_each_front_door_uses_it(door, hook):
+def test_each_function_uses_it(solver, hook):
     seen = []
 
     def make(matrix):
@@ -44,8 +44,8 @@ def test_each_front_door_uses_it(door, hook):
         matrix.data[:] = np.nan  # it is the user's own copy
         return solve
 
-    result = DOORS[door](linear_solver=LinearSolver(**{hook: make}))
-    error = np.minimum(result.x, fun(result.x)) if door in ("mcp", "minimize") else fun(result.x)
+    result = SOLVERS[solver](linear_solver=LinearSolver(**{hook: make}))
+    error = np.minimum(result.x, fun(result.x)) if solver in ("mcp", "minimize") else fun(result.x)
     assert result.success and np.abs(error).max() <= 1e-6
     assert len(seen) > 1 and all(type(a) is sp.csr_array and a.shape == (N, N) for a in seen)
 
@@ -53,7 +53,9 @@ def test_each_front_door_uses_it(door, hook):
 @pytest.mark.parametrize("answer", [np.zeros_like, lambda b: b * np.nan])
 def test_a_wrong_answer_is_not_trusted(answer):
     with pytest.warns(RuntimeWarning, match="factor returned NaN, infinity or only zeros"):
-        result = DOORS["root"](linear_solver=LinearSolver(factor=lambda matrix: answer), maxiter=30)
+        result = SOLVERS["root"](
+            linear_solver=LinearSolver(factor=lambda matrix: answer), maxiter=30
+        )
     assert not result.success
 
 
@@ -74,13 +76,13 @@ def test_it_may_call_a_matrix_singular():
 )
 def test_mistakes_are_named(make, error, words):
     with pytest.raises(error, match=words):
-        DOORS["root"](linear_solver=LinearSolver(factor=make))
+        SOLVERS["root"](linear_solver=LinearSolver(factor=make))
 
 
 def test_an_operator_is_applied_even_if_it_can_also_solve():
     given = LinearOperator((N, N), splu(A.tocsc()).solve)
     given.solve = lambda b: pytest.fail("a preconditioner is applied, not inverted")
-    result = DOORS["root"](linear_solver=LinearSolver(preconditioner=given))
+    result = SOLVERS["root"](linear_solver=LinearSolver(preconditioner=given))
     assert result.success and np.abs(fun(result.x)).max() <= 1e-8
 
 
@@ -89,7 +91,7 @@ def test_what_cannot_be_combined():
         LinearSolver("pardiso", factor=splu)
     with pytest.raises(ValueError, match="preconditioner cannot serve constraints"):
         own = LinearSolver(preconditioner=spilu)
-        DOORS["minimize"](constraints=LinearConstraint(np.ones(N), 1, 1), linear_solver=own)
+        SOLVERS["minimize"](constraints=LinearConstraint(np.ones(N), 1, 1), linear_solver=own)
 
 
 def by_superlu(matrix):

@@ -37,7 +37,7 @@ def passes(run_python):
     return lambda code: run_python(f"{PRELUDE}{code}\nprint('done')", JAX_ENABLE_X64="1") == "done"
 
 
-def test_every_front_door(passes):
+def test_every_function(passes):
     code = """
 box, x0 = Bounds([0.1] + [-0.2] * (n - 1), [0.1] + [0.3] * (n - 1)), np.zeros(n)
 agrees(differentiable(root, chain, x0, tol=1e-12))

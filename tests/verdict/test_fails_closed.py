@@ -47,7 +47,7 @@ restated = pytest.mark.parametrize(
 )
 
 
-def solve_restated(door, fun, start, form, seed, **settings):
+def solve_restated(solver, fun, start, form, seed, **settings):
     """Solve for x = origin + unit * u. Return the result and u."""
     origin, unit, weight, other = form(np.random.default_rng(seed))
     n, x0 = len(start), origin + unit * np.array(start)
@@ -58,7 +58,7 @@ def solve_restated(door, fun, start, form, seed, **settings):
 
     if other is not None:
         settings["jac_sparsity"] = sp.block_diag([np.ones((n, n)), 1])
-    result = door(whole, x0 if other is None else np.append(x0, other), **settings)
+    result = solver(whole, x0 if other is None else np.append(x0, other), **settings)
     assert result.success == (result.optimality <= result.tol)
     return result, (result.x[:n] - origin) / unit
 
@@ -112,9 +112,9 @@ def test_a_dead_zone_is_no_plateau(form, power):
     assert result.success and np.abs(fun(u)).max() < 1e-6
 
 
-@pytest.mark.parametrize("door", [sparsebox.root, sparsebox.mcp])
-def test_a_start_on_a_plateau_fails_and_says_why(door):
-    result = door(lambda x: -np.exp(-x), [800.0], options={"restarts": 0})
+@pytest.mark.parametrize("solver", [sparsebox.root, sparsebox.mcp])
+def test_a_start_on_a_plateau_fails_and_says_why(solver):
+    result = solver(lambda x: -np.exp(-x), [800.0], options={"restarts": 0})
     assert not result.success and not result.optimality <= result.tol
     assert "fades away" in result.message
 
@@ -126,13 +126,13 @@ def test_a_pole_at_a_bound_is_not_an_active_bound(decades):
 
 
 @pytest.mark.parametrize("wall", [0.0, 300.0, 1e5])
-@pytest.mark.parametrize("door", [sparsebox.root, sparsebox.mcp])
-def test_a_heated_part_that_is_cut_off_has_no_steady_state(door, wall):
+@pytest.mark.parametrize("solver", [sparsebox.root, sparsebox.mcp])
+def test_a_heated_part_that_is_cut_off_has_no_steady_state(solver, wall):
     n = 120
     links = sp.eye_array(n, format="csr") - sp.eye_array(n, k=-1, format="csr")
     k = sp.csr_array(links.T @ sp.diags_array(1.0 * (np.arange(n) != 40)) @ links)
     given = {"jac": lambda x: k, "maxiter": 150}
-    assert not door(lambda x: k @ (x - wall) - 1e-6, np.full(n, wall), **given).success
+    assert not solver(lambda x: k @ (x - wall) - 1e-6, np.full(n, wall), **given).success
 
 
 def test_a_fit_that_runs_to_a_plateau_does_not_succeed():

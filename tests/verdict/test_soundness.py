@@ -1,4 +1,4 @@
-"""Seeded families for every front door: a success is at the answer, and needs there to be one."""
+"""Seeded families for every front solver: a success is at the answer, and needs there to be one."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def ill_conditioned(rng):
     return any_unit(rng) * columns, rng.uniform(1, 2, n)
 
 
-LINEAR_DOORS = {
+LINEAR_SOLVERS = {
     "root": lambda k, b, x0: sparsebox.root(lambda x: k @ x - b, x0, jac=lambda x: k),
     "root by differences": lambda k, b, x0: sparsebox.root(lambda x: k @ x - b, x0),
     "mcp": lambda k, b, x0: sparsebox.mcp(lambda x: k @ x - b, x0, jac=lambda x: k),
@@ -55,33 +55,33 @@ LINEAR_DOORS = {
 
 
 @seeded
-@pytest.mark.parametrize("door", LINEAR_DOORS)
-def test_a_ring_with_a_net_current_has_no_steady_state(door, seed):
+@pytest.mark.parametrize("solver", LINEAR_SOLVERS)
+def test_a_ring_with_a_net_current_has_no_steady_state(solver, seed):
     rng = np.random.default_rng(seed)
     k = ring(rng)
-    result = LINEAR_DOORS[door](k, unbalanced(rng, len(k)), np.zeros(len(k)))
+    result = LINEAR_SOLVERS[solver](k, unbalanced(rng, len(k)), np.zeros(len(k)))
     assert not result.success and result.optimality > result.tol
 
 
 @seeded
-@pytest.mark.parametrize("door", LINEAR_DOORS)
-def test_a_ring_with_a_faint_leak_has_one(door, seed):
+@pytest.mark.parametrize("solver", LINEAR_SOLVERS)
+def test_a_ring_with_a_faint_leak_has_one(solver, seed):
     rng = np.random.default_rng(seed)
     k = ring(rng)
     k[0, 0] += 10 ** rng.uniform(-4, 0)
     answer = any_unit(rng) * rng.uniform(1, 2, len(k))
-    result = LINEAR_DOORS[door](k, k @ answer, np.zeros(len(k)))
+    result = LINEAR_SOLVERS[solver](k, k @ answer, np.zeros(len(k)))
     assert result.success
     assert_allclose(result.x, answer, rtol=1e-4)
 
 
 @pytest.mark.parametrize("cells", [300, 30_000])
-@pytest.mark.parametrize("door", ["root", "mcp", "lcp", "minimize"])
-def test_a_cable_started_level_sags(door, cells):
+@pytest.mark.parametrize("solver", ["root", "mcp", "lcp", "minimize"])
+def test_a_cable_started_level_sags(solver, cells):
     """Its load is tiny beside the terms of each row, since it hangs at a height of 500."""
     k = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(cells, cells), format="csr")
     s, level = np.arange(1, cells + 1) / (cells + 1), np.full(cells, 500.0)
-    result = LINEAR_DOORS[door](k, k @ level - 2 * s[0] ** 2, level)
+    result = LINEAR_SOLVERS[solver](k, k @ level - 2 * s[0] ** 2, level)
     assert result.success
     assert_allclose(result.x, 500 - s * (1 - s), atol=2e-3, rtol=0)
 
@@ -99,10 +99,10 @@ FITS = {
 
 
 @seeded
-@pytest.mark.parametrize("door", FITS)
-def test_a_fit_goes_on_while_damping_holds_it(door, seed):
+@pytest.mark.parametrize("solver", FITS)
+def test_a_fit_goes_on_while_damping_holds_it(solver, seed):
     a, answer = ill_conditioned(np.random.default_rng(seed))
-    result = FITS[door](a, a @ answer)
+    result = FITS[solver](a, a @ answer)
     assert result.success
     assert_allclose(result.x, answer, rtol=1e-3)
 
@@ -136,10 +136,10 @@ def test_a_warm_start_from_an_answer_with_zeros_succeeds_at_once(seed):
     assert_allclose(again.x, answer, atol=1e-6 * answer.max())
 
 
-@pytest.mark.parametrize("door", [sparsebox.root, sparsebox.mcp])
-def test_a_function_that_only_fades_has_no_root(door):
-    assert not door(lambda x: -1 / (1 + x) - 1e-5, [1.0], bounds=(0, None)).success
-    assert not door(lambda x: np.cos(3e5 * x) - 1.02, [1.0], bounds=(0, None)).success
+@pytest.mark.parametrize("solver", [sparsebox.root, sparsebox.mcp])
+def test_a_function_that_only_fades_has_no_root(solver):
+    assert not solver(lambda x: -1 / (1 + x) - 1e-5, [1.0], bounds=(0, None)).success
+    assert not solver(lambda x: np.cos(3e5 * x) - 1.02, [1.0], bounds=(0, None)).success
 
 
 def test_a_multiple_root_at_zero_is_accepted():

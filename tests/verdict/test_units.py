@@ -89,13 +89,13 @@ class InUnits:
         return sparsebox.lsq_linear(matrix, b, self.bounds)
 
 
-DOORS = ["root", "mcp", "lcp", "minimize", "constrained", "least_squares", "lsq_linear"]
+SOLVERS = ["root", "mcp", "lcp", "minimize", "constrained", "least_squares", "lsq_linear"]
 
 
 @pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize("door", DOORS)
-def test_the_same_answer_or_an_honest_failure(door, exact):
-    reference = getattr(InUnits(np.ones(N), np.ones(N), 1.0, True), door)()
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_same_answer_or_an_honest_failure(solver, exact):
+    reference = getattr(InUnits(np.ones(N), np.ones(N), 1.0, True), solver)()
     solved = []
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -103,10 +103,10 @@ def test_the_same_answer_or_an_honest_failure(door, exact):
     @given(st.integers(0, 10**6))
     def check(seed):
         unit, rows, weights = 10 ** np.random.default_rng(seed).uniform(-9, 9, (3, N))
-        result = getattr(InUnits(unit, rows, weights[0], exact), door)()
+        result = getattr(InUnits(unit, rows, weights[0], exact), solver)()
         assert result.success == (result.optimality <= result.tol)
         solved.append(result.success)
-        if result.success and door == "constrained" and not exact:
+        if result.success and solver == "constrained" and not exact:
             # On limited memory the verdict bounds the error in f, and that in x is its root.
             assert result.fun / weights[0] == pytest.approx(reference.fun, rel=1e-6)
             assert_allclose(unit * result.x, reference.x, atol=1e-4)
@@ -237,18 +237,18 @@ def test_x_scale_tells_the_size_of_a_variable_that_starts_at_zero(solver):
     assert_allclose(result.x, [1e-14 * np.arctanh(0.5), 1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("door", ["minimize", "constrained"])
+@pytest.mark.parametrize("solver", ["minimize", "constrained"])
 @pytest.mark.parametrize("tol", [None, 1e-7])
-def test_a_rescaled_solve_reports_in_the_users_units(door, tol, monkeypatch):
+def test_a_rescaled_solve_reports_in_the_users_units(solver, tol, monkeypatch):
     p, seen = InUnits(np.array([1e2, 1e-2, 1, 1e3]), np.ones(N), 1.0, True), []
     extra = {"tol": tol, "x_scale": 1 / p.unit, "callback": seen.append}
     monkeypatch.setattr(p, "minimize", partial(p.minimize, **extra))
-    result = getattr(p, door)()
+    result = getattr(p, solver)()
     assert result.success and tol in (None, result.tol)
     assert_allclose(seen[-1], result.x, atol=1e-9)
     assert_allclose(result.jac, p.unit * p.gradient(result.x), rtol=1e-12, atol=1e-12)
     balance = result.jac + result.bound_multipliers
-    if door == "constrained":
+    if solver == "constrained":
         balance += result.multipliers[0] @ ([2 * p.unit * result.x, np.ones(N)] * p.unit)
     if tol is None:
         assert np.abs(balance / p.unit).max() <= 1e-5

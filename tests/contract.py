@@ -1,4 +1,4 @@
-"""One problem for the contract suite, posed through each front door, and shared helpers."""
+"""One problem for the contract suite, posed through each public function, and shared helpers."""
 
 import numpy as np
 import scipy.sparse as sp
