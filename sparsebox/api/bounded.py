@@ -27,11 +27,9 @@ from sparsebox.fitting.nonlinear import NonlinearLeastSquares
 from sparsebox.inputs.objective import Objective, released
 from sparsebox_kernels.vectors import max_abs
 
-# The `active_mask` of a least-squares result marks a bound only if x is within this fraction of
-# max|x| of it. The value is the default relative accuracy of a solution.
-_ACTIVE_BOUND_RTOL = 1e-6
+_ACTIVE_BOUND_RTOL = 1e-6  # The default accuracy of x: a nearer bound may be active.
 
-Method = tuple[Callable[..., None], type]  # A method is its function and the class of its options.
+Method = tuple[Callable[..., None], type]  # The function, and the class of its options.
 
 METHODS: dict[str, Method] = {
     "auto": (auto, AutoOptions),

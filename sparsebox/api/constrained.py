@@ -27,7 +27,8 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
     if run.algebra.requested == "krylov" or run.algebra.insists_on_multigrid:
         iterative = "krylov" if run.algebra.requested == "krylov" else "multigrid"
         raise ValueError(
-            f"linear_solver={iterative!r} cannot serve constraints, which need an inertia."
+            f"linear_solver={iterative!r} cannot serve constraints, which need an inertia. "
+            "Use 'auto', or a direct solver."
         )
     if run.algebra.makes_inverses and not run.algebra.has_users_factor:
         raise ValueError(

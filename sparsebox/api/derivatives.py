@@ -20,9 +20,7 @@ from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, nu
 from sparsebox.inputs.bounds import parse_bounds
 from sparsebox.inputs.function import VectorFunction
 
-# Before derivatives are checked, x is moved this relative distance inside its bounds, to leave room
-# for central differences. It multiplies min(max(1, |bound|), ub - lb).
-_BOUND_MARGIN = 1e-4
+_BOUND_MARGIN = 1e-4  # Central differences need room beside a bound.
 
 
 @public
@@ -61,7 +59,8 @@ def jacobian_sparsity(
     prober = Prober(function.value, box, x, _finite_value(function, x))
     if (entries := finished(prober.entries(np.inf))) is None:
         raise ValueError(
-            f"The Jacobian is dense: it has over {MAX_PER_ROW} entries in a typical row."
+            f"The Jacobian is dense: it has over {MAX_PER_ROW} entries in a typical row. "
+            "Leave jac_sparsity out."
         )
     return sp.csr_array((np.ones(entries[0].size, bool), entries), prober.shape)
 
@@ -108,7 +107,7 @@ def check_derivatives(
     (1, 1, -2.0, 2.0)
     """
     if not (jac is True or callable(jac)):
-        raise TypeError("jac must be callable or True.")
+        raise TypeError("jac must be callable or True: it is the derivative to be checked.")
     rtol, limit = check_number("rtol", rtol, 0), check_integer("limit", limit, 1)
     function, box, x = _prepare(fun, jac, x0, args, bounds)
     with np.errstate(invalid="ignore"):

@@ -22,13 +22,8 @@ from sparsebox.sensitivities.dependence import Parameters
 from sparsebox.sensitivities.derivative import Derivative
 from sparsebox.sensitivities.family import Family
 
-# At most this many results are cached for the backward pass of differentiation. A result that has
-# been dropped is recomputed by a solve that starts from its x.
-_RESULTS_KEPT = 8
-# The solve that is differentiated may be a repeat of the one that gave x. If its solution differs
-# from x, in the max-norm, by more than this fraction of the largest magnitude in x and x0, an error
-# reports that the problem has several solutions.
-_SAME_SOLUTION_RTOL = 1e-3
+_RESULTS_KEPT = 8  # For the backward pass. An older result is solved again from its x.
+_SAME_SOLUTION_RTOL = 1e-3  # A repeated solve that moves x by more has found another solution.
 
 
 def differentiable(
@@ -149,7 +144,9 @@ class _Solves:
         if self._derivative is None or self._derivative[0] != q.tobytes() + x.tobytes():
             self._derivative, result = None, self._result(q, Result(x=x))
             if np.abs(result.x - x).max() > _SAME_SOLUTION_RTOL * np.abs([x, self._x0]).max():
-                raise RuntimeError("The problem has several solutions at this p.")
+                raise RuntimeError(
+                    "The problem has several solutions at this p. Add bounds that leave one."
+                )
             derivative = differentiate(self._solver, self._family, result, q, self._shapes)
             derivative.warn_if_one_sided()
             self._derivative = q.tobytes() + x.tobytes(), derivative

@@ -36,9 +36,9 @@ def solve_many(
     cases : iterable of dict
         The arguments that differ; they override `shared`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where to run; by default here, one after another, with the set-up shared as by a
-        `Solver`. On an executor each solve keeps to one
-        thread, so give it a worker per core. A process pool needs functions it can pickle.
+        Where to run; by default here, one after another, with the set-up shared as by a `Solver`.
+        On an executor each solve keeps to one thread, so give it a worker per core. A process
+        pool needs functions it can pickle.
     **shared
         The arguments common to all cases.
 

@@ -28,10 +28,8 @@ class PreparedMinimum(Prepared):
 
     def check(self) -> None:
         given = self.given
-        self._name, self._rows = name, rows = (
-            _check_method(given.method),
-            as_list(given.constraints),
-        )
+        self._name = name = _check_method(given.method)
+        self._rows = rows = as_list(given.constraints)
         if rows and name not in constrained.METHODS:
             raise ValueError(
                 f"method {name!r} takes bounds only. Use one of {list(constrained.METHODS)}."

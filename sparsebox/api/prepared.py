@@ -16,9 +16,9 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.inputs.bounds import TwoByTwo, parse_bounds
 from sparsebox.inputs.function import VectorFunction
 
-Front = TypeVar("Front", bound=Callable[..., Result])
+Public = TypeVar("Public", bound=Callable[..., Result])
 
-# These arguments can change from solve to solve with no new preparation.
+# The arguments that can change with no new preparation.
 PER_SOLVE = frozenset({"x0", "args", "bounds", "warm_start"})
 
 
@@ -76,10 +76,10 @@ def in_units(box: Box, sizes: Sizes) -> Box:
     return box if sizes.units is None else replace(box, units=sizes.units)
 
 
-def prepared_by(kind: type[Prepared]) -> Callable[[Front], Front]:
+def prepared_by(kind: type[Prepared]) -> Callable[[Public], Public]:
     """Tell `Solver` which class prepares the problems of a public function."""
 
-    def marked(function: Front) -> Front:
+    def marked(function: Public) -> Public:
         function._preparation = kind, function  # type: ignore[attr-defined]
         return function
 

@@ -25,11 +25,8 @@ from sparsebox.reformulation.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
 _AUTO = None, "auto"
-# These fields of a result change sign when a maximisation is solved as the minimisation of -f.
-_SIGNED_FIELDS = "fun", "jac", "bound_multipliers"
-# If `mcp` leaves a model's plain equation violated at a bound, it is run again without the bounds
-# of the variables paired with such equations. Should that run end with one of these statuses, the
-# result keeps it. Any other failure of that run is reported as NOT_A_ROOT.
+_SIGNED_FIELDS = "fun", "jac", "bound_multipliers"  # A maximisation is solved as min -f.
+# Endings that say nothing about the problem.
 _INTERRUPTED_STATUSES = (
     Status.MAX_ITERATIONS,
     Status.MAX_EVALUATIONS,
@@ -129,9 +126,8 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         given = {"jac": pairing.jacobian, "bounds": box}
         return even_if_interrupted(mcp, pairing.value, pairing.x0, **given, **settings)
 
-    # Bounds on a variable that is paired with a plain equation only keep the functions defined, but
-    # `mcp` treats them as complementarity bounds. If it leaves such an equation violated at a
-    # bound, solve again without those bounds.
+    # The bounds of a plain equation's variable only keep the functions defined, but `mcp` lets
+    # them excuse the equation.
     result = solve(pairing.box, common)
     if result.success and (error := pairing.excused_error(result.x, common.get("tol"))):
         freed = solve(pairing.freed_box(), continuation_settings(result, common))
@@ -145,16 +141,13 @@ def _as_complementarity(statement: Statement, common: dict[str, Any]) -> Result:
         result.conflict = pairing.rows_of(result.conflict)
     result.x = pairing.expand(result.x)
     result.fun = _errors(statement, result.x)
-    result.message += _held_by_unnamed_bound(statement, result.x) if result.success else ""
+    if result.success:
+        result.message += _held_by_unnamed_bound(statement, result.x)
     return result
 
 
 def _held_by_unnamed_bound(statement: Statement, x: Vector) -> str:
-    """Return a remark naming the variables held by a bound that their condition does not state.
-
-    At such a bound the row has the sign that its own inequality forbids. The remark is empty if
-    there are no such variables.
-    """
+    """Name the variables at a bound where their row has the sign that its inequality forbids."""
     j, named = statement.partners, statement.partner_box
     assert j is not None and named is not None
     as_stated = np.clip(statement.functions.rows(x), x[j] - named.ub, x[j] - named.lb)

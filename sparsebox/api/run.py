@@ -22,21 +22,11 @@ from sparsebox.linalg.direct.symbolic import watching
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox_kernels.interpreted import on_compiling
 
-# This is the default limit on iterations for equations and complementarity problems.
 NEWTON_MAXITER = 1000
-# This is the default limit on iterations for constrained minimisation and nonlinear least squares.
-# It is Ipopt's default.
-PROGRAM_MAXITER = 3000
-# This is the default limit on iterations for minimisation with no constraints other than bounds,
-# and for linear least squares. It is the default of SciPy's L-BFGS-B.
-GRADIENT_MAXITER = 15_000
-# With at least this many variables, a solve first makes glibc keep NumPy's temporaries in its heap,
-# to avoid page faults. A matrix with so many rows is above the size from which glibc would
-# otherwise map fresh pages for each allocation.
-_LONG_VECTOR = 5_000
-# A block of this many bytes is allocated and freed to raise the size up to which glibc serves
-# allocations from its heap. It is just under the largest size to which glibc adapts.
-_LARGEST_HEAP_BLOCK = 31 * 2**20
+PROGRAM_MAXITER = 3000  # Ipopt's default.
+GRADIENT_MAXITER = 15_000  # The default of SciPy's L-BFGS-B.
+_LONG_VECTOR = 5_000  # From this size, glibc would map fresh pages for each matrix.
+_LARGEST_HEAP_BLOCK = 31 * 2**20  # Just under the largest size to which glibc adapts.
 
 Callback = Callable[..., object]
 

@@ -9,7 +9,7 @@ from sparsebox.api.minimize import minimize
 from sparsebox.api.run import Callback
 from sparsebox.core.result import Result
 
-# These entries of SciPy's `options` are passed to `minimize` as keyword arguments.
+# Arguments of `minimize` that SciPy can pass only among its `options`.
 _KEYWORDS = (
     "method",
     "tol",

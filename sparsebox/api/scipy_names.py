@@ -7,8 +7,7 @@ from typing import Any
 
 from sparsebox.core.result import Result
 
-# Each key names the methods to suggest when the user asks for one of the listed SciPy methods.
-_METHODS = {
+_SUGGESTED_METHODS = {
     "'auto' or 'ubopt'": ("l-bfgs-b", "bfgs", "cg", "tnc"),
     "'auto' or 'projected-newton'": (
         "newton-cg",
@@ -25,16 +24,14 @@ _METHODS = {
         "cobyqa",
     ),
 }
-# Each of these SciPy options maps to the argument that it sets here.
-_ARGUMENTS = {
+_ARGUMENT_FOR_OPTION = {
     "maxiter": "maxiter",
     "maxfun": "max_nfev",
     "maxfev": "max_nfev",
     "gtol": "tol",
     "ftol": "ftol",
 }
-# Each key is the advice that is given when one of the listed SciPy options is refused.
-_ADVICE = {
+_REFUSED_OPTIONS = {
     "Use tol: success is decided by optimality alone.": (
         "xtol",
         "xatol",
@@ -52,7 +49,7 @@ _ADVICE = {
 
 
 def reject_method(method: object) -> None:
-    for ours, theirs in _METHODS.items():
+    for ours, theirs in _SUGGESTED_METHODS.items():
         if isinstance(method, str) and method.lower() in theirs:
             raise ValueError(f"method {method!r} is SciPy's. Use {ours}.")
 
@@ -63,11 +60,12 @@ def split_options(options: Any, kind: type, common: dict[str, Any]) -> Any:
         return options
     rest = {}
     for key, value in options.items():
-        for advice, keys in _ADVICE.items():
+        for advice, keys in _REFUSED_OPTIONS.items():
             if key in keys:
                 raise ValueError(f"SciPy's option {key!r} does not exist here. {advice}")
-        if key in _ARGUMENTS:
-            common[_ARGUMENTS[key]] = common[_ARGUMENTS[key]] if value is None else value
+        if key in _ARGUMENT_FOR_OPTION:
+            if value is not None:
+                common[_ARGUMENT_FOR_OPTION[key]] = value
         elif key in ("disp", "verbose"):
             common["verbose"] = max(common["verbose"], min(int(value or 0), 2))
         elif key != "maxcor":
@@ -95,8 +93,7 @@ def adapt_callback(callback: Any) -> Callable[[Result], object] | Any:
     if sum(p.default is p.empty for p in positional) != 2:
         return lambda result: callback(result.x)
 
-    # As in SciPy's trust-constr, a callback that takes x and the result stops the solve by
-    # returning a true value.
+    # As in SciPy's trust-constr, a true value stops the solve.
     def with_state(result: Result) -> None:
         if callback(result.x, result):
             raise StopIteration

@@ -32,8 +32,7 @@ from sparsebox.sensitivities.linearisation import Linearisation
 
 Function = Callable[..., Result]
 
-# The keys are the solvers whose results can be differentiated. Each value says how that solver
-# reads a 2 by 2 `bounds` on two variables, which is ambiguous.
+# The solvers that can be differentiated, and how each reads a 2 by 2 `bounds`.
 _TWO_BY_TWO: dict[Any, TwoByTwo] = {
     root: "by type",
     mcp: "by type",
@@ -167,8 +166,7 @@ def differentiate(
 
 def linear_run(linear_solver: Any) -> Run:
     """Return a `Run` with no limits, of which only the linear solvers and the monitor are used."""
-    # The monitor records these settings now, and later calls the user's functions under them, when
-    # a step that is too long may overflow.
+    # The monitor keeps these settings for the user's functions, which a long step may overflow.
     with np.errstate(all="ignore"):
         return Run(Settings(LinearSolver._of(linear_solver)))
 
