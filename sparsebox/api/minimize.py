@@ -124,7 +124,7 @@ def minimize(
         sparse or `hess_sparsity` gives its pattern, and else from a limited-memory approximation.
         Their `jac` and `hess` may be "jax".
     tol : float, optional
-        By default the test is a relative one that no unit affects; see docs/statuses.md.
+        By default the test is a relative one that no unit affects; see docs/success.md.
     ftol : float, optional
         End as `Status.SMALL_PROGRESS`, which is no success, once five iterations have changed f by
         at most ``ftol * abs(f)`` each on average.
@@ -134,10 +134,11 @@ def minimize(
         As in SciPy: ``callback(intermediate_result)``, with that very name, gets a `Result`,
         ``callback(x, state)`` gets both, and any other gets x.
     options : dict, optional
-        The method's settings, and SciPy's "maxiter", "maxfun", "maxfev", "gtol", "ftol",
-        "disp", "verbose" and "maxcor".
+        The method's settings (see docs/options.md), and SciPy's "maxiter", "maxfun", "maxfev",
+        "gtol", "ftol", "disp", "verbose" and "maxcor".
     max_nfev, max_time, verbose, linear_solver, warm_start
-        As in `root`.
+        As in `root`. With constraints, `warm_start` gives the multipliers too, and `linear_solver`
+        may not be "krylov" or "multigrid".
 
     Returns
     -------

@@ -140,7 +140,7 @@ def read_nl(path: str | os.PathLike[str], *, relax: bool = False) -> Model:
     ------
     ValueError
         With the line and the cause, if the file is damaged or the model is of a kind that is not
-        supported: see docs/modelling.md.
+        supported: see docs/nl_files.md.
 
     References
     ----------

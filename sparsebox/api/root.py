@@ -86,7 +86,7 @@ def root(
     jac : callable, True, "jax", "2-point", "3-point" or "cs", optional
         ``jac(x, *args)`` returns the Jacobian as a sparse matrix, an array or a `LinearOperator`.
         True means that `fun` returns ``(F, jacobian)``. The default is finite differences.
-        "jax" gives the exact sparse Jacobian of a JAX function.
+        "jax" gives the exact sparse Jacobian of a JAX function, and "cs" takes complex steps.
     jac_sparsity : sparse matrix or array_like, optional
         Where the Jacobian can be nonzero, so that differences need few evaluations. By default
         it is detected, and repaired a few times at most if a later Jacobian shows it incomplete.
@@ -95,7 +95,8 @@ def root(
     x_scale : array_like or "jac", optional
         Typical sizes of the variables. By default, and with "jac", they are estimated.
     diff_step : array_like, optional
-        The step of finite differences, relative to x. Raise it if `fun` is noisy.
+        The step of finite differences, relative to x. Raise it if `fun` is noisy. A constraint's
+        own ``finite_diff_rel_step`` takes its place.
     method : {"auto", "affine-trust-region", "anderson"}
         "auto" races projected Newton against its variants for kinks and sharp laws, continuation,
         Levenberg-Marquardt and, without `jac`, Anderson's method. Then it restarts.
@@ -103,21 +104,24 @@ def root(
         given as ``F = x - G(x)``, and needs no Jacobian.
     tol : float, optional
         By default each equation is judged against its own terms, so that no unit matters; see
-        docs/statuses.md.
+        docs/success.md.
     maxiter, max_nfev : int, optional
-        Limits on iterations (default 1000) and on calls of `fun` (default none).
+        Limits on iterations (default 1000) and on calls of `fun` (default none). A step of
+        "anderson" counts a twentieth towards the default.
     max_time : float, optional
         A limit in seconds.
     callback : callable, optional
         ``callback(intermediate_result)`` runs after each iteration; it may raise `StopIteration`.
     verbose : {0, 1, 2}
-        Print nothing, a progress line, or a table of iterations.
+        Print nothing, a progress line, or a table of iterations with a line for each change of
+        stage or linear solver.
     linear_solver : {"auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid"}
-        How to solve the Newton systems; or a `LinearSolver`.
+        How to solve the Newton systems; or a `LinearSolver`. If the named solver does not suit the
+        matrix, or MKL is missing, another runs, with a `RuntimeWarning`.
     warm_start : Result, optional
         An earlier result to go on from, in place of `x0`.
     options : dict, optional
-        Settings of the method; see docs/reference.md.
+        Settings of the method; see docs/options.md.
 
     Returns
     -------
