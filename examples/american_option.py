@@ -2,6 +2,7 @@
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -32,6 +33,13 @@ def main(nodes=2000, steps=500):
     print(f"Value at the money: {np.interp(STRIKE, spot, value):.2f}")
     print(f"Exercise below:     {spot[(value == payoff) & (payoff > 0)].max():.2f}")
     print(f"Iterations a step:  {iterations / steps:.1f}")
+
+    plt.plot(spot, value, label="the put")
+    plt.plot(spot, payoff, "--", label="exercised now")
+    plt.axis((60, 140, -1, 40))
+    plt.xlabel("price of the stock")
+    plt.legend()
+    plt.savefig("american_option.png")
 
 
 if __name__ == "__main__":

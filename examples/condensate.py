@@ -38,7 +38,7 @@ def main(side=256):
 
     plt.imshow(result.x**2, extent=(-10, 10, -10, 10))
     plt.colorbar(label="density")
-    plt.show()
+    plt.savefig("condensate.png")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator
@@ -19,9 +20,13 @@ def main(side=1000):
     observed = blur(stars) + 0.002 * rng.standard_normal(n)
     result = sparsebox.nnls(LinearOperator((n, n), blur, blur, dtype=float), observed, verbose=1)
 
-    for name, image in (("blurred", observed), ("restored", result.x)):
+    figure, axes = plt.subplots(1, 2, figsize=(7, 3.7), layout="constrained")
+    for ax, name, image in zip(axes, ("blurred", "restored"), (observed, result.x), strict=True):
         error = np.linalg.norm(image - stars) / np.linalg.norm(stars)
         print(f"Error of the {name} image: {error:.1%}")
+        ax.imshow(image.reshape(side, side)[:50, :50], cmap="gray")
+        ax.set(title=f"a corner, {name}", xticks=[], yticks=[])
+    figure.savefig("deblurring.png")
 
 
 if __name__ == "__main__":

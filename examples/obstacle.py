@@ -2,6 +2,7 @@
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -21,6 +22,12 @@ def main(side=316):
 
     print(result)
     print(f"{np.mean(result.x == dome):.1%} of {dome.size} nodes touch the dome.")
+
+    plt.contour(result.x.reshape(side, side), 12).clabel()
+    plt.contourf((result.x == dome).reshape(side, side), [0.5, 1], colors="lightgrey")
+    plt.title("The height of the membrane, and its contact in grey")
+    plt.axis("scaled")
+    plt.savefig("obstacle.png")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import sys
 
+import matplotlib.pyplot as plt
+
 import sparsebox
 from sparsebox.problems import van_der_pol
 
@@ -13,6 +15,11 @@ def main(steps=33_334):
     )
     print(result)
     print("Final position, speed and force:", result.x[-3:].round(4))
+
+    plt.plot(result.x.reshape(-1, 3), label=["position", "speed", "force"])
+    plt.xlabel("step")
+    plt.legend()
+    plt.savefig("optimal_control.png")
 
 
 if __name__ == "__main__":
