@@ -23,7 +23,7 @@ TASKS = {
     "cutest": ("[bench]", [["asv_bench/cutest.py"]]),
     "outcomes": ("[test]", [["asv_bench/outcomes.py"]]),
     "clients": ("[clients]", [["clients/run_tests.py"]]),
-    "docs": ("[docs]", [["-m", "mkdocs", "build", "--strict"]]),
+    "docs": ("[docs]", [["docs/site/build.py"]]),
     "petsc": ("", [["mpi/launch.py"]]),
     "wheel": ("", [["kernels/build_wheel.py"]]),
     "figures": ("", [["asv_bench/figures.py"]]),

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 PAGES = [
     page
-    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
+    for page in [*sorted(ROOT.glob("docs/**/*.md")), ROOT / "README.md"]
     if "```python" in page.read_text()
 ]
 

@@ -12,7 +12,13 @@ import sparsebox
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs/reference.md").read_text()
-SOLVERS = ["root", "mcp", "lcp", "minimize", "least_squares", "lsq_linear", "nnls"]
+DOCUMENTED = [
+    name
+    for name, it in vars(sparsebox).items()
+    if name in sparsebox.__all__
+    and it.__module__.startswith("sparsebox")
+    and "Parameters" in it.__doc__
+]
 
 
 def imports():
@@ -38,20 +44,24 @@ def test_imports_point_down_the_table_of_packages():
 
 
 def test_the_reference_lists_the_public_names():
-    functions = REFERENCE.partition("## Functions")[2].partition("## Common")[0]
-    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", functions, re.MULTILINE))
-    listed = set(re.findall(r"`(\w+)[`(]", first_cells)) | {"Model", "Result", "Status"}
-    assert listed == set(sparsebox.__all__)
-    assert all(hasattr(sparsebox, name) for name in listed)
+    opening = REFERENCE.partition("\n## ")[0]
+    table = "".join(re.findall(r"^\|.*", opening, re.MULTILINE))
+    listed = {*re.findall(r"`(\w+)`", table), *re.findall(r"`sparsebox\.(\w+)`", opening)}
+    modules = {path.stem for path in ROOT.glob("sparsebox/[!_]*.py")}
+    assert listed == {*sparsebox.__all__, *modules, "problems"}
 
 
-@pytest.mark.parametrize("name", SOLVERS)
-def test_the_reference_lists_each_argument(name):
-    table = REFERENCE.partition("## Common arguments")[2].partition("## Result")[0]
-    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
-    common = set(re.findall(r"`(\w+)`", first_cells))
-    row = re.search(rf"^\| `{'root' if name == 'mcp' else name}` \| `(.*?)`", REFERENCE, re.M)
-    own = set(row[1].split(", "))
-    taken = set(inspect.signature(getattr(sparsebox, name)).parameters)
-    assert own <= taken <= own | common
-    assert common - taken <= {"x_scale", "diff_step"}
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_the_docstring_lists_each_argument(name):
+    function = getattr(sparsebox, name)
+    section = re.search(r"Parameters\n-+\n(.*?)\n\n\w+\n---", inspect.getdoc(function), re.DOTALL)
+    headings = re.findall(r"^([\w*][\w*, ]*)", section[1], re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(headings))) == set(
+        inspect.signature(function).parameters
+    )
+
+
+def test_each_page_that_the_source_names_exists():
+    source = "".join(path.read_text() for path in ROOT.glob("[ks]*/**/*.py"))
+    named = set(re.findall(r"docs/[\w/]+\.md", source))
+    assert named and [page for page in named if not (ROOT / page).exists()] == []
