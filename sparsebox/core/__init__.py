@@ -1,1 +1,1 @@
-"""What every solve shares: the box, result, status, options, limits and progress."""
+"""What every solve shares: the box, the monitor, the driver and its schedule, and the result."""

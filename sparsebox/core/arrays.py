@@ -45,7 +45,7 @@ def unmasked(value: Any) -> Any:
 
 
 def flattened(value: Any, grid: tuple[int, ...] | None) -> Any:
-    """Flatten an array that has the shape `grid`, and return anything else unchanged."""
+    """Flatten only an array that has the shape `grid`."""
     return np.ravel(value) if grid is not None and np.shape(value) == grid else value
 
 
@@ -60,7 +60,6 @@ def is_grid(value: Any) -> bool:
 
 
 def real_vector(value: Any, name: str, size: int | None = None, copy: bool = True) -> Vector:
-    """Convert a scalar, a row or a column to a float64 vector."""
     array = real_array(value, name, copy)
     if array.ndim == 1 and size in (None, array.size):
         return array
@@ -72,7 +71,7 @@ def real_vector(value: Any, name: str, size: int | None = None, copy: bool = Tru
 
 
 def one_or_each(value: Vector | float) -> Vector:
-    """Return a vector as it is, and a number as the one entry that a kernel takes for all."""
+    """Wrap a number as the one entry that a kernel takes for all."""
     return value if isinstance(value, np.ndarray) else np.array((value,), float)
 
 

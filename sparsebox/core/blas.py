@@ -10,8 +10,7 @@ class _Keeper(Thread):
     """A thread that holds the limit, since only the thread that set a limit may lift it."""
 
     def __init__(self) -> None:
-        # This import is slow and seldom needed, so it is deferred.
-        from threadpoolctl import ThreadpoolController
+        from threadpoolctl import ThreadpoolController  # slow, and seldom needed
 
         super().__init__(daemon=True)
         self.libraries = ThreadpoolController().select(user_api="blas")

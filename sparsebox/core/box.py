@@ -9,23 +9,12 @@ from sparsebox.core.lazy import lazy
 from sparsebox.core.types import EPS, TINY, Indices, Mask, Vector
 from sparsebox_kernels.box import push_inside
 
-# A bound of this magnitude or more is read as infinite, since modelling languages write 1e20 for
-# infinity. Some line searches derive their longest step from it, and max |x| >= NO_BOUND is
-# evidence of an unbounded objective. A constraint with no bounds gets minus this as a finite lower
-# bound, so that its slack has a barrier term.
-NO_BOUND = 1e20
-
-# Two numbers that differ by at most this fraction of their magnitude differ only by rounding.
-ROUNDING_WIDTH = 4 * EPS
-
-# A variable is treated as fixed if ub - lb <= rounding_width(x) + NEGLIGIBLE_WIDTH. Near x = 0 the
-# first term vanishes, and without this one a barrier term for so narrow a box would overflow. The
-# interior gradient method also moves no variable towards a bound that is within that distance.
-NEGLIGIBLE_WIDTH = 1e-200
+NO_BOUND = 1e20  # From here a bound is infinite, as modelling languages mean it.
+ROUNDING_WIDTH = 4 * EPS  # A smaller relative difference is only rounding.
+NEGLIGIBLE_WIDTH = 1e-200  # Around x = 0, a narrower box would overflow a barrier term.
 
 
 def rounding_width(x: Vector) -> Vector:
-    """The width up to which bounds around x differ only by rounding."""
     return ROUNDING_WIDTH * np.abs(x)
 
 
@@ -33,7 +22,7 @@ def rounding_width(x: Vector) -> Vector:
 class Box:
     lb: Vector
     ub: Vector
-    units: Vector | None = None  # These are the variables' units; None means that all are 1.
+    units: Vector | None = None  # of the variables; None if all are 1
 
     @classmethod
     def stack(cls, *boxes: "Box") -> "Box":
@@ -75,10 +64,7 @@ class Box:
         return np.maximum(np.where(slopes > 0, x - self.lb, self.ub - x), 0.0)
 
     def coleman_li_term(self, x: Vector, gradient: Vector) -> Vector:
-        """Return |gradient| / (distance to the bound that -gradient points at).
-
-        Added to a Hessian's diagonal, it stops each variable at that bound (Coleman and Li 1996).
-        """
+        """The term on a Hessian's diagonal that stops x at its bounds (Coleman and Li 1996)."""
         return np.abs(gradient) / np.maximum(self.distance_downhill(x, gradient), TINY**0.5)
 
     def largest_finite_bounds(self) -> Vector:
@@ -108,10 +94,7 @@ class Box:
         return np.where(np.minimum(below, above) <= reach, nearer, x)
 
     def interior(self, x: Vector, margin: float = BOUND_PUSH) -> Vector:
-        """Move the entries that are on or past a bound inside; return x itself if there are none.
-
-        The new distance from the bound is margin * min(max(unit, |bound|), ub - lb).
-        """
+        """Push inside only the entries on or past a bound; return x itself if there are none."""
         stuck = np.flatnonzero((x <= self.lb) | (x >= self.ub))
         if stuck.size == 0:
             return x
@@ -120,7 +103,7 @@ class Box:
         return inside
 
     def pushed_inside(self, x: Vector, margin: float) -> Vector:
-        """Keep every entry at least `margin`, measured as in `interior`, from its bounds."""
+        """Keep each entry at least margin * min(max(unit, |bound|), ub - lb) from its bounds."""
         inside, units = np.empty(x.size), np.array((1.0,)) if self.units is None else self.units
         push_inside(x, self.lb, self.ub, units, float(margin), inside)
         return inside

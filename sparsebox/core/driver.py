@@ -18,7 +18,7 @@ class Course(ABC):
 
     monitor: Monitor
     sizes: Sizes
-    warm_rtol = 0.0  # how well a solution's optimality is reproduced by a warm start from it
+    warm_rtol = 0.0  # how closely a warm start from a solution reproduces its optimality
 
     @abstractmethod
     def default_verdict(self) -> Verdict: ...

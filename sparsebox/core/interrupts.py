@@ -58,7 +58,7 @@ def call_user(function: Callable[..., Value], *arguments: Any) -> Value:
 
 
 def public(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Let both exceptions out of `function` unchanged, but for the interrupt's `result`."""
+    """Let both exceptions out of `function`, and attach the solve's `result` to an interrupt."""
 
     @functools.wraps(function)
     def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:

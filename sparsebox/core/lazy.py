@@ -7,11 +7,7 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """As `functools.cached_property`, but without its lock.
-
-    Up to Python 3.11 all instances share that lock, so solves in different threads would wait for
-    each other's functions.
-    """
+    """`functools.cached_property` without the lock, which up to Python 3.11 all instances share."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self._compute, self._name = compute, compute.__name__

@@ -21,7 +21,7 @@ from sparsebox.core.status import RAN_OFF, RunningOff, Status, Stop
 from sparsebox.core.threads import is_cancelled, is_single_threaded
 from sparsebox.core.verdict import Verdict
 
-_NEAR = 100  # In the user's units, so many times the goal may be enough.
+_NEAR = 100  # So many times the goal may already be enough in the user's units.
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,12 @@ class Monitor:
         verbose: int = 0,
     ) -> None:
         self.limits = limits
-        # This is a placeholder. The real test of success replaces it before the solve begins.
-        self.verdict = Verdict(0.0)
-        self.solved = False  # This is true while the best point has passed the test of success.
+        self.verdict = Verdict(0.0)  # a placeholder, until the solve begins
+        self.solved = False  # whether the best point has passed the test of success
         self.clock, self.parts = Clock(), Parts()
         self.nit = self.nfev = self.njev = self.nhev = 0
         self.linearisations = 0  # Unlike njev, this counts a constant matrix each time it is used.
-        self.spared = 0.0  # Cheap iterations use up only a part of one in the default limit.
+        self.spared = 0.0  # iterations added to the default maxiter, to make up for cheap ones
         self.start: Point | None = None
         self.best: Point | None = None
         self.report, self.callback = Report(verbose, self.clock), callback
@@ -67,8 +66,7 @@ class Monitor:
         self._offered: Point | None = None
         self.best_before: Point | None = None  # as it was when the running stage began
         self._ran_off = False
-        # Maps the variables that the methods work on to the user's.
-        self.variable_name: Callable[[int], str] = "x[{}]".format
+        self.variable_name: Callable[[int], str] = "x[{}]".format  # the user's name for each
         self._as_user = _caller_with(**np.geterr())
         self._may_be_cut_short = limits.max_time < math.inf or is_single_threaded()
         self.interruption, self.note = current_interruption(), self.report.note
@@ -116,10 +114,7 @@ class Monitor:
         self.offer(point)
 
     def offer(self, point: Point, factor: Factor | None = None) -> None:
-        """Keep `point` if it is the best so far, without counting an iteration.
-
-        `factor` is that of the Newton step to `point`. It spares the test of success its own.
-        """
+        """Test `point` without counting an iteration. The test can reuse its step's `factor`."""
         if self.start is None or self.best is None or point is self._offered:
             return
         self._offered = point
@@ -129,7 +124,6 @@ class Monitor:
             self.best, self.solved = point, True
 
     def passes(self, point: Point, factor: Factor | None = None) -> bool:
-        """Pass `point` to `offer`, and return whether it passes the test of success."""
         self.offer(point, factor)
         return self.solved and self.best is point
 
@@ -150,10 +144,7 @@ class Monitor:
             raise Stop(Status.SUCCESS)
 
     def step(self, point: Point, factor: Factor | None = None, *, may_succeed: bool = True) -> None:
-        """End an iteration at `point`.
-
-        With `may_succeed` false the solve goes on even within tol, to leave a saddle for instance.
-        """
+        """End an iteration. Without `may_succeed`, go on even within tol, as to leave a saddle."""
         self.nit += 1
         self.stages.count("nit")
         self.offer(point, factor)
@@ -190,7 +181,6 @@ class Monitor:
         raise RunningOff
 
     def check(self, *, may_succeed: bool = True) -> None:
-        """Stop if the best point is a solution, or if no further iteration is allowed."""
         if may_succeed and self.solved:
             raise Stop(Status.SUCCESS)
         if self.nit >= self.limits.maxiter + self.limits.is_default * self.spared:
@@ -198,7 +188,7 @@ class Monitor:
         self.check_time()
 
     def result(self, ending: Stop, remark: str, linear_solver: str | None) -> Result:
-        """Build the result. Success depends on the best point alone, whatever ended the solve."""
+        """Success depends on the best point alone, whatever ended the solve."""
         assert self.best is not None
         if self.solved:
             ending = Stop(Status.SUCCESS)

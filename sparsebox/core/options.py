@@ -18,7 +18,6 @@ class NoOptions:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
-    """Return `value` if it is among `choices`; otherwise suggest the nearest one."""
     if isinstance(value, str) and value in choices:
         return value
     nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
@@ -49,7 +48,6 @@ def between(default: float, low: float, high: float = math.inf) -> Any:
 
 
 def at_least(default: float | None, minimum: float) -> Any:
-    """A dataclass field whose value must be `minimum` or more."""
     return dataclasses.field(default=default, metadata={"minimum": minimum})
 
 

@@ -25,7 +25,6 @@ class Parts:
         self.store: Store = {} if store is None else store
 
     def of(self, kind: type[Part], owner: Hashable = None) -> Part:
-        """Return the kept part, or a new one, which is then kept."""
         if (part := self.store.get((kind, owner))) is None:
             part = self.store[kind, owner] = kind()
         return part

@@ -5,25 +5,12 @@ from collections.abc import Iterable
 
 from sparsebox.core.result import Result
 
-# A method may report these for an iteration: the step length, the barrier parameter and the shift
-# of the matrix's diagonal. Each has a column in the table that verbose=2 prints.
-_DETAILS = ("step", "mu", "shift")
-
-# These columns of the iteration table hold short numbers, so they are printed narrow.
+_DETAILS = ("step", "mu", "shift")  # step length, barrier parameter, shift of the diagonal
 _NARROW_COLUMNS = ("nfev", *_DETAILS)
-
-# A narrow column of the table is this many characters wide, enough for two significant digits.
-_NARROW_WIDTH = 9
-
-# A wide column is at least this many characters wide, enough for seven significant digits.
-_WIDE_WIDTH = 15
-
-# In a terminal or notebook, the progress line is redrawn at most once in this many seconds.
-_REDRAW_AFTER = 0.1
-
-# In a log file, the wait between progress lines grows with the run, up to this many seconds.
-_LOG_AT_LEAST_EVERY = 60.0
-
+_NARROW_WIDTH = 9  # for two significant digits
+_WIDE_WIDTH = 15  # for seven
+_REDRAW_AFTER = 0.1  # seconds, in a terminal or a notebook
+_LOG_AT_LEAST_EVERY = 60.0  # seconds, in a log file, where the wait grows with the run
 _COMPILING_EVERY = 3.0  # seconds between the lines that tell a compilation from a hang
 
 

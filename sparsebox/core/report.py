@@ -21,9 +21,7 @@ from sparsebox.core.status import (
     still_infeasible,
 )
 
-# When a solve stalls or reaches a limit with a constraint violation above this, its message says
-# that the constraints are still violated. The value is a hundred times the usual tol.
-_MIN_REPORTED_VIOLATION = 1e-4
+_MIN_REPORTED_VIOLATION = 1e-4  # A hundred times the usual tol.
 _LEVEL_STEPS = 5  # A single quasi-Newton step often gains little, so ftol is for the mean of these.
 _CREEPING = 1e-5  # A smaller mean gain suggests ftol.
 
@@ -32,12 +30,9 @@ class Report:
     """Collects the history and completes the result. It takes points in the user's units."""
 
     def __init__(self, verbose: int, clock: Clock) -> None:
-        # These are the shapes of the result's fields that are returned as grids, not as vectors.
-        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the fields that are returned as grids
         self.stall_advice, self.suggests_ftol = CHECK_DERIVATIVES, False
-        # These are the current iteration's step length, barrier parameter and diagonal shift, which
-        # verbose=2 prints.
-        self.details: dict[str, float] = {}
+        self.details: dict[str, float] = {}  # of the current iteration, for verbose=2
         self._progress, self._clock = Progress(verbose) if verbose else None, clock
         self._history: list[dict[str, float]] = []
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-# The repr of a Result lists these fields first, in this order.
 _SHOWN = ("success", "status", "message", "x", "fun", "optimality", "tol", "nit", "nfev")
 
 
@@ -94,11 +93,7 @@ class Result(OptimizeResult):
 
 
 def solved_here(earlier: Result | None, optimality: float, rtol: float = 0.0) -> bool:
-    """Whether `earlier` was a success on this same problem.
-
-    The problem counts as the same if `optimality`, measured now at the earlier solution, matches
-    the earlier value to within `rtol`.
-    """
+    """Whether `earlier` solved this same problem, as shown by the `optimality` at its x now."""
     if earlier is None or not earlier.get("success") or "optimality" not in earlier:
         return False
     return bool(abs(earlier.optimality - optimality) <= rtol * optimality)

@@ -19,20 +19,16 @@ from sparsebox.core.types import Vector
 
 Value = TypeVar("Value")
 
-# The first budget, in Newton iterations. Fewer would interrupt many a solve that is going well.
-FIRST_BUDGET = 7.0
-_FEWEST_STEPS = 3  # However dear its steps are, fewer without progress show nothing.
+FIRST_BUDGET = 7.0  # Newton iterations. Fewer would interrupt many a solve that is going well.
+_FEWEST_STEPS = 3  # However dear the steps are, fewer without progress show nothing.
 _ONLY_BUDGET = 11.0  # of a stage that gets no second turn
-# The handicaps of a stage that is the usual second choice, and of one that seldom wins.
-SECOND, LONG_SHOT = 2, 4
-# A turn ends at this multiple of its budget in all, so that slow progress cannot hold it for ever.
-_LONGEST_TURN = 16
-# A stage leaves the race after this many iterations without progress, over its handicap.
-_STALL_LIMIT = 60
+SECOND, LONG_SHOT = 2, 4  # the handicaps of a usual second choice, and of a rare winner
+_LONGEST_TURN = 16  # budgets in all, so that slow progress cannot hold a turn for ever
+_STALL_LIMIT = 60  # iterations without progress, over its handicap, before a stage leaves
 EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
 SLOW_PROGRESS = 0.1  # A transient or a central path starts slowly, so for them this fall counts.
 _LONE_PROGRESS = 0.01  # A method with no rival goes on for so small a fall.
-_LIKE_START = 0.1  # From a start with less of the error, Newton's method may well do alone.
+_LIKE_START = 0.1  # Below this share of the last start's error, Newton's method may do alone.
 
 
 class Stride(NamedTuple):
@@ -48,13 +44,10 @@ Steps = Iterator[Stride | None]  # None spends the budget, but is no sign of a s
 
 @dataclass(eq=False)
 class Runner:
-    """A stage in a race."""
-
     method: str  # Without a name, its turns are not recorded.
     steps: Callable[[], Steps]
     when: Callable[[], bool] = lambda: True
-    # It joins the race once the budget has grown so many times, and gets so much less of it.
-    handicap: Callable[[], float] = lambda: 1
+    handicap: Callable[[], float] = lambda: 1  # divides its budget, and delays its first turn
     after: Callable[[Any], object] = lambda point: None  # gets the last point of each turn
     resumes: bool = True  # If not, `steps` is called anew after a turn without progress.
     progress: float = PROGRESS_FRACTION
@@ -103,7 +96,7 @@ class Runner:
         self._work, self._idle_work = self._work + work, self._idle_work + work
         if stride is None:
             return
-        if stride.merits.shape != self._marks.shape:  # This is the first, or blocks have merged.
+        if stride.merits.shape != self._marks.shape:  # the first stride, or blocks have merged
             self._marks = stride.merits
         self._idle_steps += 1
         if (fell := stride.merits < (1 - self.progress) * self._marks).any() or stride.has_advanced:

@@ -15,11 +15,10 @@ class Sizes:
     """One solve's functions share this object, so all see `units` once it has been estimated."""
 
     start: Vector
-    # This is the user's x0. It matters if `start` is a warm start, whose zeros are not exact.
-    cold_start: Vector | None = None
-    units: Vector | None = None  # This is the user's x_scale, or an estimate of it.
-    relative_step: Vector | None = None  # This is the user's diff_step.
-    grid: tuple[int, ...] | None = None  # This is the shape of x0, if x0 is not a vector.
+    cold_start: Vector | None = None  # the user's x0, since a warm start's zeros are not exact
+    units: Vector | None = None  # the user's x_scale, or an estimate of it
+    relative_step: Vector | None = None  # the user's diff_step
+    grid: tuple[int, ...] | None = None  # the shape of x0, unless that is a vector
 
     @classmethod
     def parse(cls, x0: Any, size: int | None, x_scale: Any, diff_step: Any) -> "Sizes":
@@ -45,7 +44,7 @@ class Sizes:
         return Sizes(x, cold, self.units, self.relative_step, grid)
 
     def shaped(self, x: Any) -> Any:
-        """Return x in the shape that the user's functions expect, which is that of x0."""
+        """Give x the shape of x0, which the user's functions expect."""
         return x if self.grid is None else x.reshape(self.grid)
 
     @property

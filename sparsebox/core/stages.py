@@ -8,7 +8,7 @@ from sparsebox.core.status import RunningOff, Status, Stop
 
 Value = TypeVar("Value")
 
-# When a status ends the whole solve, the running stage records this text as its "reason".
+# The "reason" that the running stage records when a status ends the whole solve.
 _ENDINGS = {
     Status.SUCCESS: "solved",
     Status.UNBOUNDED: "the objective is unbounded",
@@ -22,10 +22,7 @@ _ENDINGS = {
     Status.NOT_A_ROOT: "every variable is fixed",
 }
 
-# A stage records this as the reason why it ended, unless its method gives another.
-_NO_PROGRESS = "progress had stopped"
-
-# Several methods give the following reasons for ending a stage; they appear in `result.stages`.
+_NO_PROGRESS = "progress had stopped"  # unless the method gives another reason
 BAD_JACOBIAN = "the Jacobian is not finite"
 NO_STEP = "no step is acceptable"
 UNSETTLED = "the active set is not settling"
@@ -52,11 +49,10 @@ class Stages:
     ) -> None:
         """`between` is called before each stage but the first, and may end the solve."""
         self.records: list[dict[str, Any]] = []
-        self.note = note  # This prints a line of text if verbose=2.
+        self.note = note
         self._clock, self._max_time, self.between = clock, max_time, between
         self._running: dict[str, Any] | None = None
-        # This is true if the last stage was still making progress when it gave way to a faster one.
-        self.handed_over = False
+        self.handed_over = False  # whether the last stage gave way while still making progress
 
     @property
     def current(self) -> str:

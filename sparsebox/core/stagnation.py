@@ -1,25 +1,18 @@
 """Detecting that a method has stopped making progress.
 
-Let m be a merit, such as the norm of the residual, and m_ref its value when it last fell enough
-(at first, at the start). An iteration makes progress if m < (1 - fraction) m_ref, or if the method
-has other evidence, such as a lower objective. The method is stagnant after a given number of
-iterations in a row without progress.
+An iteration makes progress if a merit, such as the residual's norm, has lost a given fraction
+since it last did so, or if the method has other evidence, such as a lower objective.
 """
 
 from typing import Any
 
 import numpy as np
 
-# By default, an iteration counts as progress if the merit function has lost this fraction of its
-# value since it last did so. Too many iterations in a row without progress make a method stagnant.
-PROGRESS_FRACTION = 0.3
+PROGRESS_FRACTION = 0.3  # A smaller fall in the merit is only creeping.
 
 
 class Stagnation:
-    """Counts the iterations without progress.
-
-    The merit is a number, or an array with one for each independent block.
-    """
+    """Counts the iterations in a row without progress, for one merit or for one in each block."""
 
     def __init__(self, merit: Any, iterations: float, fraction: float = PROGRESS_FRACTION) -> None:
         self._reference, self._iterations, self._fraction = merit, iterations, fraction

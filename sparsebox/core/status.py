@@ -5,8 +5,7 @@ from enum import IntEnum
 
 from sparsebox.core.types import Indices
 
-# A message names at most this many rows or variables, and gives only the number of the others.
-_MAX_NAMED = 6
+_MAX_NAMED = 6  # A message gives only the number of any further rows or variables.
 
 
 class Status(IntEnum):
@@ -34,10 +33,8 @@ class Status(IntEnum):
     SMALL_PROGRESS = 12
 
 
-# A method that ends in one of these ways has given up, where no limit forced it to.
-GAVE_UP = Status.STALLED, Status.NOT_A_ROOT, Status.INFEASIBLE
+GAVE_UP = Status.STALLED, Status.NOT_A_ROOT, Status.INFEASIBLE  # with no limit to blame
 
-# A result's message normally begins with the text for its status.
 MESSAGES = {
     Status.SUCCESS: "Solved: optimality is within tol.",
     Status.STALLED: "Stalled before reaching tol.",
@@ -66,29 +63,23 @@ MESSAGES = {
     ),
 }
 
-# Each status that reports a limit maps to the name of the argument that sets the limit.
 LIMITS = {
     Status.MAX_ITERATIONS: "maxiter",
     Status.MAX_EVALUATIONS: "max_nfev",
     Status.MAX_TIME: "max_time",
 }
 
-# This follows the message for a limit that `minimize` reached while f hardly changed.
 TRY_FTOL = "f has all but stopped falling: if that is enough for you, ftol= ends the solve sooner."
 
-# This advice follows the message for a stall when the user supplied the derivatives.
+# The advice after a stall, by where the derivatives came from.
 CHECK_DERIVATIVES = (
     "Check the derivatives, rescale the problem, "
     "or loosen tol if it is near the rounding error of the functions."
 )
-
-# This advice follows the message for a stall when derivatives come from finite differences.
 GIVE_DERIVATIVES = (
     "Finite differences may be too inexact: give jac, or raise diff_step if the function is "
     "noisy. Or rescale the problem, or loosen tol."
 )
-
-# This advice follows the message for a stall when the problem is given as a constant matrix.
 MIND_THE_MATRIX = "The matrix may be too ill-conditioned for this tol: rescale it, or loosen tol."
 
 
@@ -119,7 +110,6 @@ class RunningOff(Exception):
     """Ends a stage whose residual falls only because x runs off along a tail."""
 
 
-# The message of a failure adds this, if some stage ran off.
 RAN_OFF = "In places F only fades away as x runs off, which is no evidence of a root."
 
 
@@ -134,15 +124,12 @@ class Conflict(Stop):
         self.rows = rows
 
 
-# This is added to a proof's message when the rows are known to be linear only from sampled values.
 _LINEARITY_CAVEAT = (
     " This takes them to be linear, as they were at every point tried; if not, start nearer."
 )
 
-# For each status that a proof can give, this is the format of an index named in the message.
 _ROW_NAMES = {Status.NOT_A_ROOT: "F[{}]", Status.INFEASIBLE: "row {}", Status.UNBOUNDED: "x[{}]"}
 
-# For each status that a proof can give, this is the message, with {} for the indices involved.
 _PROOFS = {
     Status.NOT_A_ROOT: "There is no solution: within the bounds, {} cannot be satisfied together.",
     Status.INFEASIBLE: "There is no feasible point: within the bounds, {} cannot hold together.",

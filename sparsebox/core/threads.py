@@ -10,11 +10,8 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-# Each thread gets at least this many entries of a vector, so that its work repays waking it.
-_MIN_ENTRIES_PER_THREAD = 125_000
-
-# A pass over a vector uses at most this many threads, since more add little memory bandwidth.
-_MAX_THREADS = 4
+_MIN_ENTRIES_PER_THREAD = 125_000  # Less work does not repay waking a thread.
+_MAX_THREADS = 4  # More add little memory bandwidth.
 
 
 _cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
@@ -22,10 +19,7 @@ _cancelled: ContextVar[Event | None] = ContextVar("cancelled", default=None)
 
 @contextmanager
 def one_thread(cancelled: Event | None = None) -> Iterator[None]:
-    """Run the solves inside this context on the calling thread only, as a pool's workers should.
-
-    Those solves end early once the event `cancelled` is set.
-    """
+    """Keep solves on the calling thread, as in a pool's worker, and end them once `cancelled`."""
     token = _cancelled.set(cancelled or Event())
     try:
         yield

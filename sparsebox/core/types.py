@@ -14,12 +14,10 @@ __all__ = ["EPS", "TINY", "Dense", "Flags", "Indices", "Mask", "Matrix", "Solve"
 
 Dense: TypeAlias = NDArray[np.float64]
 
-# Inside the library a sparse matrix is canonical: float64, sorted int32 indices, no duplicates, and
-# the diagonal stored if it is square. `inputs.reader` converts the user's matrices to that form.
+# A sparse matrix is canonical: float64, sorted int32 indices, no duplicates, and the diagonal
+# stored if it is square. `inputs.reader` converts the user's.
 Matrix: TypeAlias = Dense | csr_array | LinearOperator
 
-# A solve maps a right side b to the solution x of A x = b, for one matrix A.
-Solve: TypeAlias = Callable[[Vector], Vector]
+Solve: TypeAlias = Callable[[Vector], Vector]  # from b to the x with A x = b
 
-# This is the machine epsilon of float64, about 2.2e-16.
 EPS = float(np.finfo(float).eps)

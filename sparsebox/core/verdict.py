@@ -5,17 +5,12 @@ from sparsebox.core.point import Point
 
 
 class Verdict:
-    """The test ``optimality <= tol``, in the user's units, for a `tol` that the user gave.
-
-    Without a `tol`, the subclass in `sparsebox.verdict.judge` applies the default test instead.
-    """
+    """The test ``optimality <= tol``, in the user's units. Its subclass `Judge` is the default."""
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        # This is the user's tol, or 0 under the default test. A proof that there is no solution
-        # must show an error above it.
-        self.given_tol = tol
-        self.goal = tol  # The methods should aim at this optimality, in their own units.
+        self.given_tol = tol  # 0 under the default test. A proof must show an error above it.
+        self.goal = tol  # the optimality to aim at, in the methods' own units
         self.is_on_a_tail = False  # whether the residual falls only because x runs off
 
     def accepts(self, point: Point, optimality: float, nit: int, factor: Factor | None) -> bool:
