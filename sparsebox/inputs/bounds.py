@@ -11,9 +11,8 @@ from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.types import Vector
 from sparsebox_kernels.box import fill_bounds
 
-# Bounds of shape 2 by 2 are ambiguous. They are read as two (min, max) "pairs", as the "sides" (lb,
-# ub), or "by type": a list of tuples is pairs, a tuple of lists or arrays is sides, and anything
-# else is an error.
+# How to read 2 by 2 bounds: as two (min, max) "pairs", as the "sides" (lb, ub), or "by type", where
+# a list of tuples is pairs and a tuple of lists or arrays is sides.
 TwoByTwo = Literal["pairs", "sides", "by type"]
 
 
@@ -72,7 +71,7 @@ def _length(value: Any) -> int | None:
 
 
 def _side(value: Any, n: int, name: str, absent: float) -> Vector:
-    """Return one side of the bounds as a vector of 1 or n entries."""
+    """One side of the bounds, with 1 or n entries."""
     if value is None:
         return np.array([absent])
     if isinstance(value, (list, tuple)) or getattr(value, "dtype", None) == object:  # noqa: E721

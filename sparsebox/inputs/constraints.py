@@ -22,7 +22,7 @@ from sparsebox.sparse.matrices import stacked_operator, times
 from sparsebox.sparse.patterns import Stack
 from sparsebox.sparse.sparsifier import Sparsifier, is_too_big_to_form
 
-# This maps (x, sigma, weights) to the Hessian of sigma f + weights . c, in one evaluation.
+# From (x, sigma, weights) to the Hessian of sigma f + weights . c, in one evaluation.
 LagrangianHessian = Callable[[Vector, float, Vector], sp.csr_array]
 
 
@@ -32,12 +32,11 @@ class Block:
 
     value: Any
     jacobian: Any
-    # This maps (x, weights) to the weighted sum of the rows' Hessians. It is None if not known.
-    hessian: Any
+    hessian: Any  # from (x, weights) to the weighted sum of the rows' Hessians, or None
     linear: bool
-    exact: bool  # This is true if the Jacobian is given rather than estimated.
+    exact: bool  # whether the Jacobian is given, and not estimated
     sides: tuple[Any, Any]
-    linear_rows: Mask | None = None  # This marks the linear rows, if that is known by row.
+    linear_rows: Mask | None = None  # if known row by row
     rows: slice = field(init=False)
 
 

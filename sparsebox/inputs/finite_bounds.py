@@ -8,9 +8,7 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.barrier import complete_direction
 from sparsebox_kernels.sparse.csr import scatter_add
 
-# This holds the changes of the distances to the bounds and of their multipliers, the target for
-# their products, and the longest step lengths that keep the distances, and the multipliers,
-# positive.
+# The changes in the gaps and in w, the target, and the longest steps that keep each positive.
 BoundStep = tuple[Vector, Vector, Vector | float, float, float]
 
 
@@ -50,7 +48,7 @@ class FiniteBounds:
         return dgaps, dw, target, *reach
 
     def spread(self, y: Vector) -> Vector:
-        """Return E^T y, which sums the signed entries of y over each variable's bounds."""
+        """Return E^T y."""
         return self.total(self.sign * y)
 
     def total(self, y: Vector) -> Vector:

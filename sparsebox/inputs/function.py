@@ -19,8 +19,7 @@ from sparsebox.derivatives.differences import ComplexSteps, Differences, read_sp
 from sparsebox.derivatives.estimation import EstimatedJacobian
 from sparsebox.inputs.reader import MatrixReader
 
-# These are SciPy's names for forward differences, central differences and the complex step.
-SCHEMES = ("2-point", "3-point", "cs")
+SCHEMES = ("2-point", "3-point", "cs")  # SciPy's forward, central and complex differences
 
 
 class Function(Protocol):
@@ -53,10 +52,7 @@ def check_functions(fun: Any, jac: Any) -> None:
 
 
 def accurate(jac: Any) -> Any:
-    """Replace a request for forward differences by one for central differences.
-
-    Forward differences are too inaccurate for a derivative that the test of success uses.
-    """
+    """Replace forward differences, too inexact for the test of success, by central ones."""
     forward = jac is None or jac is False or (isinstance(jac, str) and jac == "2-point")
     return "3-point" if forward else jac
 
@@ -152,8 +148,7 @@ class VectorFunction:
             if not self._owner:
                 self._monitor.report.shapes["fun"] = np.shape(returned)
             returned = np.ravel(returned)
-        # If the function returns NumPy masked values at the starting point, they mean hidden data,
-        # and are an error. Later they mean that x has left its domain, and are read as NaN.
+        # Masked values at the start hide data, and are an error. Later, x has left the domain.
         returned = returned if self._monitor.best is None else unmasked(returned)
         f = real_vector(returned, self._value_name, self.size)
         if f.size == 0 and not self._owner:

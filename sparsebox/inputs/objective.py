@@ -30,8 +30,7 @@ from sparsebox.inputs.hessians import HessianSource
 
 
 class Objective:
-    # If true, the Hessian is `hessian` plus R^T R, with R from `hessian_root`.
-    has_root = False
+    has_root = False  # whether the Hessian is `hessian` plus R^T R, with R from `hessian_root`
 
     def __init__(
         self,
@@ -50,8 +49,7 @@ class Objective:
         self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
         if not exact:
             monitor.report.stall_advice = GIVE_DERIVATIVES
-        # Unless the user gives the gradient or asks for the complex step, it comes from central
-        # differences. Forward differences are too inaccurate for the test of success.
+        # Forward differences would be too inexact for the test of success.
         self._differences: Differences | None = None
         if not exact:
             quietly = partial(self._as_vector, quiet=True)
@@ -101,10 +99,7 @@ class Objective:
         raise NotImplementedError
 
     def find_hessian_pattern(self, x: Vector, effort: Effort) -> bool:
-        """Search for the Hessian's pattern, but only if the gradient is exact.
-
-        Differences of a gradient that is itself made of differences would be mostly noise.
-        """
+        """Differences of a gradient that is itself made of differences would be mostly noise."""
         return self.exact_gradient and self.second.find_pattern(x, effort)
 
     def _read_gradient(self, given: Any, name: str) -> Vector:
@@ -113,7 +108,7 @@ class Objective:
 
     def _lend(self, x: Vector) -> Vector:
         """A copy of x for the user, in the same array as last time unless the user kept that."""
-        kept = sys.getrefcount(self._lent) > 2
+        kept = sys.getrefcount(self._lent) > 2  # Our attribute and this argument are two.
         if kept or not self._lent.flags.writeable or self._lent.ndim != 1:
             self._lent = np.empty(x.size)
         if len(self.pool.parts) == 1:
@@ -132,10 +127,9 @@ class Objective:
 
 @contextmanager
 def released(objective: Objective, *owners: object) -> Iterator[None]:
-    """On leaving, stop the objective's threads, and empty it and the other objects.
+    """On leaving, stop the objective's threads, and empty it and the `owners`.
 
-    They and their parts refer to each other, so their vectors and factors would otherwise stay
-    until the garbage collector's next full pass, which may be many solves away.
+    They form reference cycles, whose arrays would wait many solves for a full garbage collection.
     """
     try:
         yield

@@ -14,7 +14,7 @@ from sparsebox.sparse.matrices import NoTranspose, operator
 
 
 class MatrixReader:
-    """Checks and copies the matrices that one function returns."""
+    """Reads the matrices of one function, whose sparse ones come to share a pattern."""
 
     def __init__(self, name: str, monitor: Monitor, symmetric: bool = False) -> None:
         self._name, self._monitor = name, monitor

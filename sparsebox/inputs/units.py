@@ -23,64 +23,24 @@ from sparsebox.core.types import Indices, Matrix, Vector
 from sparsebox.sparse.patterns import row_numbers
 from sparsebox_kernels.sparse.equilibration import fit_logarithms
 
-# Each variable gets its own fitted unit only in problems with at most this many variables. Those of
-# a larger problem share one unit, which costs nothing to find.
-MAX_FITTED_VARIABLES = 20_000
+MAX_FITTED_VARIABLES = 20_000  # More variables share one unit, which costs nothing to find.
+_WELL_SCALED_DECADES = 3  # Magnitudes within so many powers of ten of each other count as alike.
+_MIN_SPREAD_REDUCTION = 1.0  # Separate units must lower the spread by more than this.
+_MAX_BADLY_SCALED_FRACTION = 0.1  # A few badly scaled variables are no sign of bad units.
 
-# A unit or a variable's size within this many powers of ten of 1 needs no rescaling. A variable
-# also looks badly scaled if all its derivatives are more than this many powers of ten below the
-# largest in their rows. The variables get one common unit only if their median size is further than
-# this from 1, and the quartiles of their sizes are at most this far apart.
-_WELL_SCALED_DECADES = 3
+_HUBER_THRESHOLD = 2  # decades of misfit, beyond which a value is taken to be small by chance
+_START_WEIGHT = 1.0  # The best evidence, since derivatives can be small for many other reasons.
+_DERIVATIVE_WEIGHT = 0.5  # shared among one variable's derivatives
+_BOUND_WEIGHT = 0.3  # of the largest finite bound, for a variable that starts at zero
+_LEVEL_SHARE = 0.25  # of _DERIVATIVE_WEIGHT, since a row's level may be small by chance
 
-# Variables get separate units only if that lowers the mean square of log10 |scaled derivative| by
-# more than this, and if the units then span more than this many powers of ten.
-_MIN_SPREAD_REDUCTION = 1.0
-
-# No separate units are fitted if less than this fraction of the variables look badly scaled, by
-# their sizes or their derivatives (see _WELL_SCALED_DECADES).
-_MAX_BADLY_SCALED_FRACTION = 0.1
-
-# In the least-squares fit of the units, a derivative or size more than this many powers of ten from
-# its fitted value gets a reduced (Huber) weight. It is taken for a value that happens to be small
-# rather than for a sign of a small unit.
-_HUBER_THRESHOLD = 2
-
-# This is the weight of |x0| as evidence of a variable's unit in the least-squares fit. It is the
-# largest weight, since derivatives can be small for many reasons other than units.
-_START_WEIGHT = 1.0
-
-# This is the total weight of one variable's derivatives in the least-squares fit of the units. It
-# is shared equally among them. A variable known only by its entry in the objective's gradient gets
-# no weight, since that entry may be small by chance.
-_DERIVATIVE_WEIGHT = 0.5
-
-# This is the weight of a variable's largest finite |bound| in the least-squares fit of the units.
-# The bound is used only if the variable starts at zero.
-_BOUND_WEIGHT = 0.3
-
-# In the fit of the units, a constraint's typical value gets this fraction of the weight of a
-# variable's derivatives, since it is a single datum and may be small by chance.
-_LEVEL_SHARE = 0.25
-
-# A start or bound of at most this magnitude is taken as zero, and says nothing of the unit.
-_ZERO_SIZE = 1e-30
-
-# The objective's unit comes from its scaled gradient, which understates it near a minimum. So the
-# unit is at least this fraction of the largest scaled Hessian entry, which is about the gradient
-# when x is this fraction of a unit from the minimum.
+_ZERO_SIZE = 1e-30  # A smaller start or bound says nothing of the unit.
+# Near a minimum the gradient understates f's unit, so x counts as at least this far from one.
 _CURVATURE_FRACTION = 1e-2
 
-# The robust fit of the units solves this many least-squares problems, reweighting between them.
 _REWEIGHTING_SWEEPS = 3
-
-# Each least-squares problem in the fit of the units gets at most this many conjugate gradient
-# steps.
-_MAX_CG_ITERATIONS = 100
-
-# Units are powers of two whose exponent is at most this in magnitude, so that a product of a few
-# units is still finite.
-_MAX_EXPONENT = 200
+_MAX_CG_ITERATIONS = 100  # for each sweep
+_MAX_EXPONENT = 200  # A product of a few units is still finite.
 
 
 class Entries(NamedTuple):
@@ -90,7 +50,7 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix | None) -> "Entries":
-        """Collect the finite nonzeros of a matrix. An operator, or None, gives no entries."""
+        """The finite nonzeros. An operator, or None, has none."""
         if isinstance(matrix, np.ndarray):
             rows, columns = np.nonzero(matrix)
             values = matrix[rows, columns]
@@ -106,7 +66,7 @@ class Derivatives(NamedTuple):
     """The rows are the constraints and then the objective; `levels` has their typical values."""
 
     jacobian: Entries
-    hessian: Entries  # This is the Hessian of the objective alone.
+    hessian: Entries  # of the objective alone
     levels: Vector
 
     @classmethod
@@ -120,12 +80,7 @@ class Derivatives(NamedTuple):
 
 
 def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vector | None:
-    """Return the variables' units as powers of two, or None if units of 1 will do.
-
-    The units minimise the spread of the scaled derivatives' logarithms, as in Curtis and Reid 1972,
-    while staying near the sizes of x and its bounds. So they follow any change of units. Without
-    `derivatives`, all variables get the same unit.
-    """
+    """The variables' units, or None if 1 will do. Without `derivatives`, all get the same."""
     logs, weights = _sizes(x, box)
     common = _median(logs[weights > 0])
     if derivatives is not None and not _look_ordinary(derivatives, logs, weights):
@@ -213,8 +168,7 @@ class _LogFit:
         self._terms = np.hstack([np.broadcast_arrays(*block) for block in blocks]).astype(np.int32)
         values = np.concatenate([slopes, curvatures, derivatives.levels[valued]])
         self._logs, self._n = np.append(np.log10(np.abs(values)), logs), n
-        # A variable known only by its entry in the objective's gradient gets no weight in the fit,
-        # since that entry may be small by chance.
+        # A variable known only by f's gradient gets no weight: that entry may be small by chance.
         owners, informed = np.append(columns, right), weights > 0
         informed[columns[rows < m - 1]] = informed[right] = True
         shares = informed[owners] / np.bincount(owners, minlength=n)[owners]
@@ -227,7 +181,6 @@ class _LogFit:
         u[-1], free[-1], free[: self._n], weights = 0.0, 0.0, own_units, self._weights
         for _ in range(_REWEIGHTING_SWEEPS):
             misfit = fit_logarithms(self._terms, self._logs, weights, free, _MAX_CG_ITERATIONS, u)
-            # Huber's weights limit the pull of outliers on the next least-squares fit.
             weights = (
                 self._weights * _HUBER_THRESHOLD / np.maximum(np.abs(misfit), _HUBER_THRESHOLD)
             )

@@ -37,7 +37,7 @@ class Partition:
         return np.array([norm(v)]) if self.labels is None else np.sqrt(self.dots(v, v))
 
     def largest(self, v: Vector) -> Vector:
-        """Return the max-norm of v within each block."""
+        """The max-norm of v within each block."""
         if self.labels is None:
             return np.array([max_abs(v)])
         largest = np.zeros(self.count)
@@ -70,25 +70,18 @@ class Blocks:
         return self.rows.count
 
 
-# This describes a system that is not split: all equations and variables are in one block.
 ONE_BLOCK = Blocks(Partition(), Partition())
 
 
 class BlockFinder:
-    """Finds the blocks of a sequence of Jacobians.
-
-    The search is repeated only when the pattern changes or a new nonzero joins two blocks. Dense
-    matrices and operators count as one block.
-    """
+    """Finds the blocks of each Jacobian in turn. A dense matrix or an operator is one block."""
 
     def __init__(self, paired: bool) -> None:
         """If `paired`, row i and variable i share a block even when J[i, i] is zero."""
         self.blocks, self._paired = ONE_BLOCK, paired
         self._pattern: Pattern | None = None
-        # This marks the stored entries that link a row and a column.
-        self._links: Mask = np.empty(0, bool)
-        # These are the positions of the stored zeros that lie between two blocks.
-        self._across: Indices = np.empty(0, np.intp)
+        self._links: Mask = np.empty(0, bool)  # the stored entries that link a row and a column
+        self._across: Indices = np.empty(0, np.intp)  # the stored zeros between two blocks
 
     def update(self, jacobian: Matrix) -> Blocks:
         if not isinstance(jacobian, sp.csr_array) or (self._pattern and self.blocks is ONE_BLOCK):

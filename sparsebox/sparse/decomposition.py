@@ -45,8 +45,7 @@ def triangular_form(links: sp.csr_array) -> TriangularForm | None:
         if (rows := maximum_matching(links)[1]).min() < 0:
             return None
         links = links[rows]
-    # SciPy's labels already put the blocks in lower triangular order, since Pearce's algorithm
-    # numbers a component only after all those that it reaches.
+    # SciPy's labels are in this order: Pearce's algorithm numbers a block after all it reaches.
     return TriangularForm(rows, connected_components(links, connection="strong")[1])
 
 

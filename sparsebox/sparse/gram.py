@@ -7,10 +7,7 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gram
 
-# A^T A counts as sparse if sum(row length^2) <= this * nnz(A). Otherwise it is not formed: least
-# squares uses the smaller augmented system [[I, A], [A^T, -I]], and cost estimates assume a full
-# factor.
-_MAX_MEAN_ROW_LENGTH = 40
+_MAX_MEAN_ROW_LENGTH = 40  # Longer rows make A^T A many times bigger than A.
 
 
 class Gram:
@@ -25,7 +22,6 @@ class Gram:
 
     @staticmethod
     def stays_sparse(source: Pattern) -> bool:
-        """False if long rows would make A^T A many times bigger than A."""
         return Gram.products(source) <= _MAX_MEAN_ROW_LENGTH * source.nnz
 
     @staticmethod

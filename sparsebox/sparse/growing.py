@@ -9,16 +9,9 @@ from sparsebox.core.types import Indices
 from sparsebox.sparse.patterns import Pattern, check_size, row_numbers
 from sparsebox_kernels.sparse import csr as kernels
 
-# When a pattern grows, the entries likely to come next (the rest of a stencil, or mirror images)
-# are added only if the entry count rises by at most this factor, since stored zeros slow every
-# product.
-_MAX_PADDING_RATIO = 1.35
-# A pattern with more distinct diagonals than this is not treated as a grid stencil. A full
-# three-dimensional stencil has 27 points.
-_MAX_STENCIL_POINTS = 30
-# A pattern with fewer rows than this is not completed to a grid stencil: its diagonals do not
-# reveal one, and repeating its symbolic analysis is cheap.
-_MIN_STENCIL_ROWS = 100
+_MAX_PADDING_RATIO = 1.35  # Guessed entries are stored zeros, which slow every product.
+_MAX_STENCIL_POINTS = 30  # A full three-dimensional stencil has 27.
+_MIN_STENCIL_ROWS = 100  # Fewer do not reveal a stencil, and are cheap to analyse again.
 
 
 class GrowingPattern:
@@ -29,15 +22,11 @@ class GrowingPattern:
     """
 
     def __init__(self, symmetric: bool = False) -> None:
-        self._symmetric = symmetric  # If true, (j, i) is stored along with (i, j).
+        self._symmetric = symmetric  # whether (j, i) is stored along with (i, j)
         self._pattern: Pattern | None = None
-        # This is the layout of the user's last matrix, which may be unsorted or hold duplicates.
-        self._seen: Pattern | None = None
-        # This maps the entries of the user's last matrix to their positions in the union of all the
-        # patterns seen. It is None if the two layouts are the same.
-        self._positions: Indices | None = None
-        # These entries of that matrix were stored zeros outside the union, and were left out.
-        self._left_out: Indices = np.empty(0, np.intp)
+        self._seen: Pattern | None = None  # the last matrix's layout, perhaps not canonical
+        self._positions: Indices | None = None  # of its entries in the union, unless the same
+        self._left_out: Indices = np.empty(0, np.intp)  # its stored zeros outside the union
 
     def last_saw(self, matrix: Any) -> bool:
         """Whether a CSR matrix is laid out like the one before."""
@@ -80,8 +69,7 @@ class GrowingPattern:
                 self._left_out, self._positions[outside] = outside, 0
                 return
         blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
-        # The old entries are dropped once they far outnumber the new ones, so that the union cannot
-        # grow without limit.
+        # Old entries are dropped once they far outnumber the new, so that the union stays bounded.
         if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
             blocks.append((known.rows, known.indices))
         self._pattern = Pattern.from_blocks(blocks, shape)
@@ -107,8 +95,7 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
         linked = np.zeros(n, bool)
         linked[np.minimum(pattern.rows, pattern.indices)[np.abs(offset_of) == offset]] = True
         wanted = np.arange(n) < n - offset
-        # An entry of the stencil is not added if every line of the grid lacks it at that position,
-        # since it would cross the grid's edge.
+        # An entry that every line of the grid lacks would cross the grid's edge.
         for stride in strides:
             wanted &= np.tile(linked.reshape(-1, stride).any(axis=0), n // stride)
         rows = np.flatnonzero(wanted)
@@ -117,10 +104,7 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
 
 
 def _with_mirror_images(pattern: Pattern) -> Pattern:
-    """Add (j, i) for each entry (i, j), if few are missing.
-
-    These entries add no fill to a factorisation with diagonal pivots.
-    """
+    """Add (j, i) for each (i, j), if few are missing. With diagonal pivots they add no fill."""
     missing = pattern.locate(pattern.indices, pattern.rows) < 0
     if not 0 < np.count_nonzero(missing) <= (_MAX_PADDING_RATIO - 1) * pattern.nnz:
         return pattern

@@ -39,7 +39,6 @@ def operator(shape: tuple[int, int], product: Product, transposed: Product) -> L
 
 
 def stacked_operator(parts: list[Matrix]) -> LinearOperator:
-    """The operator whose rows are those of all the parts."""
     ends = np.cumsum([part.shape[0] for part in parts])
 
     def transposed(y: Vector) -> Vector:
@@ -87,7 +86,6 @@ def term_sizes(matrix: Matrix, x: Vector) -> Vector:
 
 
 def diagonal_of(matrix: Matrix) -> Vector:
-    """The diagonal of a square dense or sparse matrix."""
     if isinstance(matrix, csr_array):
         return matrix.data.take(pattern_of(matrix).diagonal)
     return matrix.diagonal()
@@ -129,8 +127,7 @@ def column_norms(matrix: Matrix, row_weights: Vector | None = None) -> Vector:
     if isinstance(matrix, LinearOperator):
         probes = np.random.default_rng(0).standard_normal((4, row_weights.size))
         squares = np.mean([(matrix.T @ (probe * row_weights)) ** 2 for probe in probes], axis=0)
-        # An estimate of a column's norm from four random products can be far too low, so the mean
-        # over all columns is added to keep it from zero.
+        # So few products can make a norm far too low, so the mean keeps it from zero.
         return np.sqrt(squares + squares.mean())
     squares = np.zeros(matrix.shape[1])
     kernels.add_column_squares(matrix.indptr, matrix.indices, matrix.data, row_weights, squares)

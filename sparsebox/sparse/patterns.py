@@ -14,25 +14,19 @@ from sparsebox_kernels.iterative.aggregation import widest_front
 from sparsebox_kernels.sparse import csr as kernels
 from sparsebox_kernels.sparse.blocks import label_blocks
 
-# Indices are 32-bit integers, so dimensions and entry counts must stay below this value.
 MAX_INDEX = np.iinfo(np.int32).max
 _INDEX = np.dtype(np.int32)
-# Dense rows and columns are split off as a border only if there are at most this many; with more,
-# none is. Each costs one extra solve per factorisation.
-MAX_BORDER = 40
-# A row or column counts as dense, and may be split off from the sparse part, if it has more than
-# this + 3 sqrt(n) + 3 nnz / n entries. A row of a 3-D stencil may have nearly 100 entries, and must
-# not count as dense.
-_DENSE_ROW_BASE_LENGTH = 100
+MAX_BORDER = 40  # Each dense row or column that is split off costs a solve per factorisation.
+_DENSE_ROW_BASE_LENGTH = 100  # A row of a 3-D stencil may have nearly so many entries.
 
 
 def _canonical_attributes() -> dict[str, Any]:
+    """The attributes of a CSR matrix that SciPy knows to be sorted and free of duplicates."""
     matrix = sp.csr_array((1, 1))
     matrix.has_canonical_format = True
     return vars(matrix)
 
 
-# These are the attributes of a CSR matrix that SciPy knows to be sorted and free of duplicates.
 _CANONICAL_ATTRIBUTES = _canonical_attributes()
 
 
@@ -45,12 +39,11 @@ class Pattern:
 
     def __init__(self, indptr: Indices, indices: Indices, shape: tuple[int, int]) -> None:
         self.indptr, self.indices, self.shape = indptr, indices, shape
-        # `eliminate` keeps its symbolic factorisation here, finished or not.
-        self.elimination: Any = None
+        self.elimination: Any = None  # the symbolic factor from `eliminate`, finished or not
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> "Pattern":
-        """Build a pattern from blocks, each a pair of arrays (row indices, column indices)."""
+        """Each block is a pair of arrays (rows, columns)."""
         return _compress(blocks, shape)[0]
 
     @property
@@ -82,10 +75,7 @@ class Pattern:
 
     @lazy
     def separator(self) -> int:
-        """The size of a graph separator of a square pattern: the widest breadth-first level.
-
-        On a mesh it is close to the size of the smallest separator.
-        """
+        """The size of the widest breadth-first level: on a mesh, nearly the smallest separator."""
         return self.breadth_first()[1]
 
     def breadth_first(self) -> tuple[Indices, int]:

@@ -10,19 +10,12 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse import equilibration as kernels
 from sparsebox_kernels.vectors import norm
 
-# Ruiz equilibration ends when the rows and columns are balanced, or by default after this many
-# passes. Each takes the square root of the spread in size, so these suffice for any floats.
-_MAX_PASSES = 10
-# Rows are weighted if that leaves this share of the asymmetry. Some is due to a flow.
-_ASYMMETRY_RATIO = 0.8
+_MAX_PASSES = 10  # Each takes the square root of the spread in size, so these suffice for floats.
+_ASYMMETRY_RATIO = 0.8  # Weights must cut the asymmetry to this share. A flow's part will stay.
 
 
 def equilibrate(matrix: Matrix, passes: int = _MAX_PASSES) -> tuple[Vector, Vector]:
-    """Return Ruiz's row and column scaling factors, which are equal if |A| is symmetric.
-
-    Each pass divides every row and column by the square root of its largest magnitude, which takes
-    the square root of the spread in their sizes. An operator gets one estimated factor.
-    """
+    """Ruiz's row and column factors, equal if |A| is symmetric. An operator gets one estimate."""
     left, right = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     if isinstance(matrix, LinearOperator):
         factor = (term_sizes(matrix, right).max() or 1.0) ** -0.5
@@ -51,7 +44,7 @@ def common_units(matrix: sp.csr_array) -> Vector | None:
     """
     diagonal = diagonal_of(matrix)
     low, high = sorted((diagonal.min(), diagonal.max()), key=abs)
-    if not diagonal.all() or 0 < high / low < 2:
+    if not diagonal.all() or 0 < high / low < 2:  # Within a factor of 2, units are alike.
         return None
     probe = np.random.default_rng(0).random(diagonal.size) - 0.5
     image = times(matrix, probe)

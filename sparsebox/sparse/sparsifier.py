@@ -9,10 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.types import Matrix
 from sparsebox.sparse.growing import GrowingPattern
 
-# An operator is converted to a matrix, at one product per row or column, only if that takes at most
-# this many products. Beyond that, constraints get the augmented Lagrangian method, and an interior
-# method approximates the Hessian of the Lagrangian.
-MAX_PRODUCTS = 500
+MAX_PRODUCTS = 500  # Forming an operator's matrix takes a product for each row or column.
 
 
 class Sparsifier:

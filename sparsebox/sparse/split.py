@@ -6,18 +6,17 @@ import scipy.sparse as sp
 from sparsebox.core.types import Dense, Indices, Vector
 from sparsebox.sparse.patterns import Pattern
 
-# A numbering is scattered if most rows have no neighbour within this many places. Each entry then
-# misses the processor's cache, and multigrid's pairs point in random directions.
+# If most rows have no neighbour within so many places, each entry misses the processor's cache, and
+# multigrid's pairs point in random directions.
 _NEAR = 32
-# So many evenly spaced rows, at least, are enough to tell.
-_SAMPLED_ROWS = 200
+_SAMPLED_ROWS = 200  # enough to tell
 
 
 class Split:
     """Takes the core out of each matrix of a pattern.
 
-    `core` lists its unknowns, in breadth-first order if their own is scattered and it `renumbers`.
-    It is None if the core is the whole matrix as it stands.
+    `core` lists its unknowns, or is None for the whole matrix as it stands. With `renumbers`, a
+    scattered numbering gives way to a breadth-first one.
     """
 
     def __init__(self, pattern: Pattern, renumbers: bool = True) -> None:
