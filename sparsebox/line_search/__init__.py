@@ -1,1 +1,1 @@
-"""Searches along a projected path."""
+"""Searches along a projected path, and the predictor-corrector of the interior methods."""

@@ -18,14 +18,11 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels.methods import paths
 
-# A kink of the projected path is a step at which a variable reaches its bound. The search tries the
-# kinks in an interval only if there are at most this many. With more, the function along the path
-# looks smooth, and the search treats it as smooth.
-FEW_KINKS = 16
+FEW_KINKS = 16  # With more in an interval, psi looks smooth.
 
 
 class Smooth(Protocol):
-    """A function to search on. Its points have the attributes `x` and `value`."""
+    """A function to search on. Its points have `x`, `value` and `has_gradient`."""
 
     moving: Mask  # scratch space that marks the variables a longer step would still move
     pool: ThreadPool
@@ -78,18 +75,14 @@ class Path:
             return Trial(step, point, math.inf, math.nan, math.nan)
         if kink:
             left += float(g[index] @ p[index])
-        if abs(change) <= noise:
+        if abs(change) <= noise:  # Rounding hides the change, but the gradients still show it.
             g0 = function.gradient(start)
             estimate = sum(run(lambda k: paths.chord_change(start.x[k], x[k], g0[k], g[k])))
             change = estimate if abs(estimate) <= 2 * noise else change
         return Trial(step, point, change, left, right)
 
     def kinks(self, a: float, b: float) -> Vector | None:
-        """Return the kink steps strictly between a and b, the nearest to a first.
-
-        Return None if there are more than FEW_KINKS: psi then looks smooth, and none need be
-        sorted.
-        """
+        """The kinks strictly between a and b, the nearest to a first; None if there are many."""
         low, high = min(a, b), max(a, b)
         index = np.empty(FEW_KINKS, np.int32)
         arrays = self.origin.point.x, self._p, self._box.lb, self._box.ub

@@ -20,35 +20,18 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.barrier import product_after
 from sparsebox_kernels.vectors import dot, max_abs
 
-# A bound is ignored in computing the shifts of Mehrotra's starting point if its distance exceeds
-# this multiple of the problem's size. In scaled units, that size is max(|x|, |slacks|, 1) for a
-# nonlinear program, and max(|x|, |F|) for a complementarity problem, whose least-squares estimate
-# also ignores such bounds.
+# Mehrotra's start ignores gaps above this multiple of the problem's size.
 DISTANT_BOUND_RATIO = 100
-# Mehrotra's start first adds to all gaps this multiple of the magnitude of the most negative gap,
-# and likewise for the bound multipliers. A second shift then balances their products.
-_SHIFT_FACTOR = 1.5
-# Mehrotra's corrector is dropped if its primal step to the boundary is less than this fraction of
-# the predictor's.
-_MIN_CORRECTOR_RATIO = 0.5
-# At most this many of Gondzio's correctors are tried in an iteration, since each costs a solve.
-_MAX_CORRECTORS = 2
-# Once the primal and dual step lengths both exceed this, a Gondzio corrector is not worth its
-# solve.
-_ADEQUATE_STEP = 0.5
-# Gondzio's corrector aims at the step length min(1, this * current length + _STEP_INCREMENT).
-_STEP_FACTOR = 1.5
-# Gondzio's corrector aims at the step length min(1, _STEP_FACTOR * current length + this).
+_SHIFT_FACTOR = 1.5  # Mehrotra's multiple of the most negative gap or multiplier.
+_MIN_CORRECTOR_RATIO = 0.5  # of the predictor's primal step, or the corrector is dropped
+
+_MAX_CORRECTORS = 2  # Each of Gondzio's costs a solve.
+_ADEQUATE_STEP = 0.5  # A longer step is not worth a corrector.
+_STEP_FACTOR = 1.5  # A corrector aims at this multiple of the step length, plus the increment.
 _STEP_INCREMENT = 0.1
-# Gondzio's corrector leaves alone the complementarity products that are within this factor of mu,
-# and pulls the others towards that range. It lowers no product's target by more than this * mu.
-_CENTRALITY = 10
-# A Gondzio corrector is kept only if it multiplies the sum of the primal and dual step lengths by
-# at least this factor.
-_MIN_STEP_GROWTH = 1.01
-# A Gondzio corrector is kept only if the primal step length stays at least this fraction of what it
-# was without the corrector.
-_MIN_PRIMAL_RATIO = 0.9
+_CENTRALITY = 10  # Products within this factor of mu are left alone.
+_MIN_STEP_GROWTH = 1.01  # in the sum of the primal and dual lengths, for a corrector to be kept
+_MIN_PRIMAL_RATIO = 0.9  # A longer dual step must not cost much of the primal one.
 
 
 class Change(Protocol):
@@ -70,10 +53,7 @@ Direction = TypeVar("Direction", bound=Change)
 
 
 class PredictorCorrector(Generic[Direction]):
-    """The correctors at one iterate.
-
-    `towards(target)` solves the Newton equations, which are already factored.
-    """
+    """The correctors at one iterate. `towards(target)` solves the factored Newton equations."""
 
     def __init__(
         self,
@@ -93,10 +73,9 @@ class PredictorCorrector(Generic[Direction]):
         return min(1.0, predicted / dot(self._gaps, self._w)) ** 3
 
     def mehrotra(self, predictor: Direction, mu: float, *, damped: bool) -> Direction | None:
-        """Return the step to mu, corrected by the predictor's second-order term.
+        """The step to mu with the predictor's second-order term; None if that cuts it short.
 
-        Return None if that term makes the step much shorter. If `damped`, the term is computed from
-        only the part of the predictor that the bounds allow.
+        If `damped`, the term comes from only the part of the predictor that the bounds allow.
         """
         primal, dual = self._lengths(predictor)
         share = primal * dual if damped else 1.0

@@ -17,29 +17,14 @@ import math
 from sparsebox.core.constants import ARMIJO
 from sparsebox.line_search.path import Path, Trial
 
-# A step must lower f by this fraction of the decrease that the initial slope predicts. This is c1
-# of the Wolfe conditions, at its usual value for quasi-Newton steps.
 SUFFICIENT = ARMIJO
-# The slope at a step is flat enough if its magnitude is at most this fraction of the initial one.
-# This is c2 of the strong Wolfe conditions, at its usual value for quasi-Newton steps.
-CURVATURE = 0.9
-# While the search looks for a bracket, each trial step is at most this multiple of the last.
-_MAX_EXPANSION = 16.0
-# At most this many trials shrink the bracket. As many bisections would leave 1e-12 of its width.
-_MAX_TRIALS = 40
-# The search ends when the next trial step differs from the best one by at most this relative
-# amount, unless the trial is a kink. It matches what _MAX_TRIALS bisections leave of a bracket.
-_STEP_RTOL = 1e-12
-# An interpolated step lies at least this fraction of the way from the better end of the bracket to
-# the other end, so that every trial shrinks the bracket.
-_MIN_FRACTION = 0.01
-# An interpolated step lies at most this fraction of the way from the better end of the bracket to
-# the other end, so that every trial shrinks the bracket.
+CURVATURE = 0.9  # The usual c2 for quasi-Newton steps.
+_MAX_EXPANSION = 16.0  # from one trial to the next, in stage one
+_MAX_TRIALS = 40  # in stage two
+_STEP_RTOL = 1e-12  # What _MAX_TRIALS bisections leave of a bracket.
+_MIN_FRACTION = 0.01  # A trial keeps off both ends, so that it shrinks the bracket.
 _MAX_FRACTION = 0.9
-# If f or its slope is not finite at one end of the bracket, interpolation is replaced by a step
-# this fraction of the way to that end. It cuts more than bisection would, since nothing tells where
-# the overflow begins.
-_NON_FINITE_BACKTRACK = 0.2
+_NON_FINITE_BACKTRACK = 0.2  # Deeper than bisection, as nothing tells where overflow begins.
 
 
 def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
@@ -62,7 +47,7 @@ def quasi_wolfe(path: Path, step: float, longest: float) -> Trial | None:
 
 
 def is_quasi_wolfe(trial: Trial, slope: float) -> bool:
-    """Test the conditions C1 to C4 of Definition 3.2.1, given the initial `slope`."""
+    """Definition 3.2.1, given the initial `slope`."""
     c1 = trial.change <= SUFFICIENT * trial.step * slope
     c2, c3 = abs(trial.left) <= -CURVATURE * slope, abs(trial.right) <= -CURVATURE * slope
     c4 = trial.left <= 0 <= trial.right
