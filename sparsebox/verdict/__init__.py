@@ -1,1 +1,1 @@
-"""Estimates of a problem's units, and the default test of success for each kind of problem."""
+"""The default test of success, when to apply it, and the evidence for `UNBOUNDED`."""

@@ -53,6 +53,8 @@ class Equations(Rows):
 
 
 class _Measured(Residuals):
+    """Adds the forward error to the backward error of `Residuals`."""
+
     _at: Equations
 
     def __init__(self, at: Equations, scales: Scales, factor: Factor | None, demand: Demand):
@@ -130,6 +132,7 @@ class _Measured(Residuals):
     def _judge(
         self, d: Vector, size: Vector, jacobian: Matrix | None, regular: bool
     ) -> Certificate:
+        """Test the size of the correction d, and then what it leaves of the residual."""
         at, pinned, f = self._at, self._pinned, self._at.residual
         d = np.where(pinned, self._to_bounds, d) if at.complementary else d
         if (error := worst_ratio(d, size)) > FORWARD_RTOL:  # Zero has no size of its own.
@@ -262,6 +265,7 @@ class _Measured(Residuals):
 
     @lazy
     def _terms(self) -> Vector:
+        """|J| size, the size of each row's terms."""
         terms = term_sizes(self._jacobian, self._own_size)
         if self._demand.allows_noise:  # A stall draws x to where differences overstate the slope.
             *_, effect = self._probes.effects(self._own_size, ROOT_RTOL)

@@ -96,6 +96,7 @@ class _MeasuredFit(Measured):
         nearer = np.where(far, at.x * (scales.typical / self.size)[far].max(), at.x)
         if norm(residual_at(at.box.project(nearer)) - at.residual) <= norm(rounding):
             return False  # Only the ratios of those parameters matter.
+        # The part of the way from x0 that F does not see is growth that the data did not ask for.
         way, norms = inside * (at.x - scales.start), column_norms(at.jacobian)
         if (seen := at.least_step(at.jacobian @ way)) is None:
             return False

@@ -21,7 +21,7 @@ _TAIL_REDUCTION = 1e-50  # A residual that falls so far, and comes no nearer to 
 
 
 class Judge(Verdict):
-    _due: float
+    _due: float  # A failed test is due again at this optimality, or at the iteration `_due_nit`.
     _due_nit: int
     _mark: tuple[float, float] | None  # the optimality and the backward error, when that last fell
     _last_asked: tuple[Point, Demand] | None
@@ -94,6 +94,7 @@ class Judge(Verdict):
         return self._tol * (point.optimality / optimality) if optimality else math.inf
 
     def _aim_lower(self, point: Point, excess: float, nit: int) -> None:
+        """After a failed test, lower the goal, put off the next test, and look for a tail."""
         cut = max(_MIN_GOAL_FACTOR, 1 / excess)
         self.goal = min(self.goal, point.optimality * cut) or self.goal
         self._due = point.optimality * math.sqrt(cut)

@@ -73,7 +73,7 @@ class Measured:
             scales._replace(typical=scales.typical * free).sizes(at.x * free), np.abs(at.x)
         )
         self.rtol = MINIMUM_RTOL if at.optimality <= demand.limit else ROUNDING
-        self.linear = dot(np.abs(at.gradient), self.size)
+        self.linear = dot(np.abs(at.gradient), self.size)  # f's first-order change over `size`
         self.rounding = VALUE_ROUNDING * abs(at.value)
         self.effect = np.zeros(at.x.size)  # rtol |H| size, once it has been probed
         self.level = 0.0  # the fall that counts as negligible on the way to an infimum
@@ -199,6 +199,7 @@ class Measured:
         driven &= ~(slope * np.abs(move) <= LOOSE_RTOL * size * np.abs(later - slope))
         if not driven.any():
             return Certificate(self.excess) if self.level else None
+        # If the gains shrink geometrically, the fall that is left is the sum of their series.
         gain, later_gain = dot(slope[driven], size[driven]), dot(later[driven], 1.5 * size[driven])
         is_fading = (later[driven] >= 0).all() and later_gain < (1 - LOOSE_RTOL) * gain
         if is_fading and (excess := gain**2 / (gain - later_gain) / self.negligible()) <= 1:

@@ -16,10 +16,10 @@ from sparsebox.verdict.certificate import LOOSE_RTOL, RUN_OFF_RATIO, Scales
 
 _FAINT = 1e-10  # A variable with less effect on every row, beside its terms, is all but unseen.
 _EDGE_RTOL = 1e-6  # The edge is found to this share of its distance from the start.
-_BEYOND_THE_EDGE = 1e-2  # Over this share of that distance, a kink's change grows
-_KINK_GROWTH = 100  # at least this much.
-_JUMP_SHARE = 1e-3  # A jump makes at least this share of the whole change at once,
-_UNDERFLOW_SHARE = 1e-200  # and an underflow less than this.
+_BEYOND_THE_EDGE = 1e-2  # The change is sampled again this share of that distance past the edge.
+_KINK_GROWTH = 100  # A kink's change grows at least so much between the two samples.
+_JUMP_SHARE = 1e-3  # A jump makes at least this share of the whole change at once.
+_UNDERFLOW_SHARE = 1e-200  # An underflow makes less than this share.
 _MAX_BISECTIONS = 200
 
 

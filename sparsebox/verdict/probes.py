@@ -11,15 +11,15 @@ from sparsebox_kernels.probing.probes import keep_largest_change, random_move
 from sparsebox_kernels.vectors import dot
 
 MIN_RELATIVE_STEP = 1e-10  # A shorter move of x may not show above rounding.
-_DIRECTIONS = 3  # A row's terms may cancel along one move,
-_THOROUGH_DIRECTIONS = 6  # and among a million rows, along all three.
+_DIRECTIONS = 3  # A row's terms may cancel along one move.
+_THOROUGH_DIRECTIONS = 6  # Among a million rows, some cancel along all three.
 STEP_MAGNIFICATION = 100  # A probe moves this much further than the change that it measures.
 _NOISE_STEP = 1e-6  # Third-order terms are then below rounding, while single precision shows.
 _NOISE_DISTANCE = 1e-4  # Noise is measured this far from x.
 _SIGNAL_STEP = 1e-2  # Over this share of x, the true change dwarfs any noise.
 _MAX_GROWTH = 1e5  # A row that outgrows a parabola on the way there shows curvature, not noise.
 _NOISE_FACTOR = 4  # A few samples underestimate the worst case.
-_MAX_NOISE_TO_SIGNAL = 0.1
+_MAX_NOISE_TO_SIGNAL = 0.1  # Anything rougher is taken for the function's own shape.
 _VALUE_STEPS = 1e-10, -2e-10, 3e-10  # These change how f rounds, but show no curvature.
 
 Function = Callable[[Vector], Vector]
@@ -84,18 +84,13 @@ class Probes:
         return np.minimum(*estimates)
 
     def short_of_bounds(self, size: Vector) -> Vector:
-        """Limit each size to max(|x|, the distance to the nearer bound).
-
-        A function of a small variable near a bound, such as a logarithm, is nonlinear on that
-        scale.
-        """
+        """Limit each size to max(|x|, the gap to a bound), the scale on which a logarithm bends."""
         to_bound = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
         return np.minimum(size, np.maximum(np.abs(self._x), to_bound))
 
     def _moves(self, steps: Vector) -> Iterator[Vector]:
         """Yield random moves, the last opposite to the first, at most half way to a bound."""
-        # The move opposite to the first comes last, since it adds something only if the function is
-        # nonlinear, and a test may have ended by then.
+        # The opposite move adds something only if f is nonlinear, and a test may end before it.
         for k in (0, *range(2, self._directions), 1):
             move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
             random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)

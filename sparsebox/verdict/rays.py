@@ -12,8 +12,8 @@ from sparsebox.verdict.certificate import FAR_RATIO, LOOSE_RTOL, NEGLIGIBLE_CHAN
 from sparsebox_kernels.vectors import max_abs
 
 _STRIDES = 10.0 ** np.arange(31)  # Equal falls over these mean a logarithm, or worse.
-_HUGE_X = 1e13  # From here rounding swamps the distances to the bounds that a barrier needs,
-_HUGE_FALL = 1e3  # so this relative fall, with nothing in the way, must do.
+_HUGE_X = 1e13  # From here rounding swamps the distances to the bounds that a barrier needs.
+_HUGE_FALL = 1e3  # At such an x, this relative fall with nothing in the way must do.
 _LONG_STEP_RTOL = 1e-10  # Steps that long may leave this share of a constraint's terms.
 _OVERFLOW = 1e300
 

@@ -16,8 +16,8 @@ from sparsebox_kernels.probing.errors import bound_errors, lower_errors
 from sparsebox_kernels.vectors import max_abs
 
 LEAST_SIZE = NEGLIGIBLE_CHANGE / ROOT_RTOL  # Sizes are at least this share of their block's.
-_CURVATURE_RTOL = 1e-11  # At a multiple root J vanishes, and F may be this share of its
-_CURVATURE_REACH = 10  # second-order terms, over at most this multiple of the way from x0.
+_CURVATURE_RTOL = 1e-11  # At a multiple root, F may be this share of its second-order terms.
+_CURVATURE_REACH = 10  # Those terms are taken over at most this multiple of the way from x0.
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Residuals:
         if at.complementary:
             gaps = ROOT_RTOL * resolved, ROUNDING * np.abs(x)
             bound_errors(x, f, at.box.lb, at.box.ub, demand.limit, *gaps, to_bound)
+        # Each further excuse for a row is tried only while some row still fails.
         errors = to_bound.copy()
         worst, self._effect = self._allow(errors, resolved, ROOT_RTOL, demand.limit)
         if worst > 1:
