@@ -11,10 +11,12 @@ _SHOWN = ("success", "status", "message", "x", "fun", "optimality", "tol", "nit"
 class Result(OptimizeResult):
     """The outcome of a solve: a `scipy.optimize.OptimizeResult` that can be pickled.
 
+    The fields from `jac` onwards come only from the solves that their entries name.
+
     Attributes
     ----------
     x : ndarray
-        The best point found, inside the bounds exactly.
+        The best point found, which satisfies the bounds exactly.
     fun : ndarray or float
         The user's function at `x`.
     success : bool
@@ -37,20 +39,51 @@ class Result(OptimizeResult):
         Iterations, calls of `fun` (finite differences included), and evaluations of first and
         second derivatives.
     method : str
-        The methods that ran, joined by "+" in order of first use.
+        The methods that ran, joined by "+" in order of first use. Some, such as "newton" and
+        "path-following", are only stages of "auto", and cannot be asked for by name.
     stages : list of dict
-        For each stage that ran: its "method", "nit", "seconds", "linear_solvers",
-        "factorisations" and "analyses", and the "reason" why it ended.
+        For each turn of a stage: its "method", "nit", "seconds", "linear_solvers",
+        "factorisations" and "analyses", and the "reason" why it ended, which is meant for people
+        to read. With "auto", the list is empty if the start is a solution.
     linear_solver : str or None
-        The linear solver last used, if any.
+        The linear solver last used, if any. "simplicial", "supernodal", "block-triangular",
+        "diagonal" and "factor" can appear here, but cannot be asked for by name.
     history : dict of ndarray
-        Scalars for the start and for each iteration: "optimality", "nfev", and the
-        "residual_norm" or "fun" that the method reduces.
+        Scalars for the start and for each iteration: "optimality", "nfev", the "residual_norm"
+        or "fun" that the method reduces, and with constraints "constr_violation". `plot` draws
+        the convergence.
     timings : dict of float
         Seconds in "functions" (the user's), in "linear_algebra", in "other", and in "total".
+    jac : ndarray, sparse array or None
+        From `minimize`, the gradient. From `least_squares`, the Jacobian, as in SciPy; it is None
+        for an operator, or if a limit left no room to evaluate it.
+    multipliers : list of ndarray
+        From `minimize`, or a fit with `constraints`: an array of multipliers for each constraint.
+    bound_multipliers : ndarray
+        From the same solves: the multipliers of the bounds. At a solution
+        ``jac + sum(J.T @ multipliers) + bound_multipliers = 0``, where the sum runs over the
+        constraints and J is each one's Jacobian. A fit has `grad` in place of `jac`.
+    constr_violation : float
+        From the same solves: the largest violation of a constraint.
+    cost : float
+        From the least-squares functions: half the squared norm of `fun`, or the robust cost.
+    grad : ndarray
+        From the least-squares functions: the gradient of `cost`.
+    active_mask : ndarray of int
+        From the least-squares functions: for each variable, -1 on its lower bound, 1 on its upper
+        bound, or else 0.
+    data : dict
+        From `Model.solve`: the `p` and the bounds that the solve was given.
     conflict : ndarray of int
-        Only after a proof that there is no solution: the entries of F, the rows of the
-        constraints, or the variables that take part in it.
+        After a proof that there is no solution: the entries of F, the rows of the constraints,
+        or the variables that take part in it.
+    degenerate : ndarray of int
+        From the method "affine-newton": the variables that seem to be on a bound with a zero
+        multiplier. Both their distance to the bound and their gradient are below about the square
+        root of the projected gradient's norm, which assumes that f and x have units near 1.
+    error : Exception
+        From a case of `solve_many` that ends in `Status.ERROR`: what it raised. Then `x` and `fun`
+        are None, `optimality` is NaN, and only `success`, `status` and `message` are also set.
 
     Examples
     --------

@@ -11,6 +11,35 @@ _MAX_NAMED = 6  # A message gives only the number of any further rows or variabl
 class Status(IntEnum):
     """Why a solve ended. Only `SUCCESS` means that ``optimality <= tol``.
 
+    Attributes
+    ----------
+    SUCCESS
+        The problem is solved.
+    STALLED
+        No step makes progress.
+    NOT_A_ROOT
+        x is a local minimum of the residual, or there is a proof that no root exists.
+    INFEASIBLE
+        x is a local minimum of the violation, or the constraints contradict each other.
+    UNBOUNDED
+        The objective falls without end at feasible points.
+    MAX_ITERATIONS
+        The solve reached `maxiter`.
+    MAX_EVALUATIONS
+        The solve reached `max_nfev`.
+    MAX_TIME
+        The solve reached `max_time`.
+    STOPPED_BY_CALLBACK
+        The callback raised `StopIteration`.
+    NON_FINITE
+        A function or derivative is NaN or infinite at the start.
+    ERROR
+        This case of `solve_many` raised an exception, or its worker died.
+    INTERRUPTED
+        Ctrl-C. The `KeyboardInterrupt` carries this result as its `result`.
+    SMALL_PROGRESS
+        The objective has all but stopped falling, by `ftol`. x is not verified as a minimum.
+
     Examples
     --------
     >>> import sparsebox
