@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from sparsebox.core.result import Result
 
 _DETAILS = ("step", "mu", "shift")  # step length, barrier parameter, shift of the diagonal
-_NARROW_COLUMNS = ("nfev", *_DETAILS)
 _NARROW_WIDTH = 9  # for two significant digits
 _WIDE_WIDTH = 15  # for seven
 _REDRAW_AFTER = 0.1  # seconds, in a terminal or a notebook
@@ -47,7 +46,7 @@ class Progress:
             cells = {name.replace("_", " "): _format(value) for name, value in row.items()}
             cells |= {name: f"{details[name]:.1e}" if name in details else "" for name in _DETAILS}
             widths = [
-                _NARROW_WIDTH if name in _NARROW_COLUMNS else max(_WIDE_WIDTH, len(name) + 2)
+                _NARROW_WIDTH if name in ("nfev", *_DETAILS) else max(_WIDE_WIDTH, len(name) + 2)
                 for name in cells
             ]
             header, values = _aligned(cells, widths), _aligned(cells.values(), widths)

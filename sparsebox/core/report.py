@@ -21,7 +21,7 @@ from sparsebox.core.status import (
     still_infeasible,
 )
 
-_MIN_REPORTED_VIOLATION = 1e-4  # A hundred times the usual tol.
+_SMALL_VIOLATION = 1e-4  # Below a hundred times the usual tol, x is about feasible.
 _LEVEL_STEPS = 5  # A single quasi-Newton step often gains little, so ftol is for the mean of these.
 _CREEPING = 1e-5  # A smaller mean gain suggests ftol.
 
@@ -60,7 +60,7 @@ class Report:
         if len(rows) <= _LEVEL_STEPS or "fun" not in rows[-1]:
             return False
         values = [row["fun"] for row in rows]
-        is_feasible = rows[-1].get("constr_violation", 0.0) <= _MIN_REPORTED_VIOLATION
+        is_feasible = rows[-1].get("constr_violation", 0.0) <= _SMALL_VIOLATION
         return is_feasible and max(values) - min(values) <= _LEVEL_STEPS * ftol * abs(values[-1])
 
     def fields(self, point: Point) -> dict[str, Any]:
@@ -90,7 +90,7 @@ class Report:
 
     def _message(self, status: Status, result: Result) -> str:
         violation = result.get("constr_violation", 0.0)
-        violated = violation > _MIN_REPORTED_VIOLATION
+        violated = violation > _SMALL_VIOLATION
         if status in LIMITS and violated:
             return still_infeasible(LIMITS[status], violation)
         if status in LIMITS and self.suggests_ftol and self.has_levelled(_CREEPING):

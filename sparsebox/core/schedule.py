@@ -25,6 +25,7 @@ _ONLY_BUDGET = 11.0  # of a stage that gets no second turn
 SECOND, LONG_SHOT = 2, 4  # the handicaps of a usual second choice, and of a rare winner
 _LONGEST_TURN = 16  # budgets in all, so that slow progress cannot hold a turn for ever
 _STALL_LIMIT = 60  # iterations without progress, over its handicap, before a stage leaves
+_STALL_WORK = 4 * FIRST_BUDGET  # The same in work, so that cheap steps get more tries.
 EVALUATIONS_PER_JACOBIAN = 20  # A Jacobian and its linear solve cost about as much as these.
 SLOW_PROGRESS = 0.1  # A transient or a central path starts slowly, so for them this fall counts.
 _LONE_PROGRESS = 0.01  # A method with no rival goes on for so small a fall.
@@ -104,9 +105,8 @@ class Runner:
             self._idle_work, self._idle_steps, self._has_gained = 0.0, 0.0, True
 
     def _has_stalled(self) -> bool:
-        # Steps that cost one evaluation each get more of them.
         has_waited = self._idle_steps >= _STALL_LIMIT / self.handicap()
-        return has_waited and self._idle_work >= LONG_SHOT * FIRST_BUDGET / self.handicap()
+        return has_waited and self._idle_work >= _STALL_WORK / self.handicap()
 
 
 def race(

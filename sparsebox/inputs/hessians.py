@@ -21,14 +21,14 @@ from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.sparse.csr import is_symmetric, symmetrise
 
-LIMITED_MEMORY = "limited-memory"
+_LIMITED_MEMORY = "limited-memory"
 
 
 def is_given(name: str, hess: Any) -> bool:
     """Whether the user supplies a Hessian. SciPy's requests for an approximation count as none."""
     if hess is None or isinstance(hess, HessianUpdateStrategy):
         return False
-    if isinstance(hess, str) and hess in (*SCHEMES, LIMITED_MEMORY):
+    if isinstance(hess, str) and hess in (*SCHEMES, _LIMITED_MEMORY):
         return False
     check_callable(name, hess)
     return True
@@ -74,9 +74,9 @@ class HessianSource:
         if hessp is not None:
             check_callable("hessp", hessp)
         self._hessp, self._args, self._monitor = hessp, args, monitor
-        self.may_difference = not (isinstance(hess, str) and hess == LIMITED_MEMORY)
+        self.may_difference = not (isinstance(hess, str) and hess == _LIMITED_MEMORY)
         if not (self.may_difference or (hessp is None and sparsity is None)):
-            raise ValueError(f"hess={LIMITED_MEMORY!r} takes no hessp or hess_sparsity.")
+            raise ValueError(f"hess={_LIMITED_MEMORY!r} takes no hessp or hess_sparsity.")
         self.pattern = None
         if sparsity is not None:
             shape = box.size, box.size

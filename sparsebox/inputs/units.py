@@ -26,6 +26,7 @@ from sparsebox_kernels.sparse.equilibration import fit_logarithms
 MAX_FITTED_VARIABLES = 20_000  # More variables share one unit, which costs nothing to find.
 _WELL_SCALED_DECADES = 3  # Magnitudes within so many powers of ten of each other count as alike.
 _MIN_SPREAD_REDUCTION = 1.0  # Separate units must lower the spread by more than this.
+_MIN_UNIT_DECADES = 1.0  # Separate units that span fewer powers of ten might as well be one.
 _MAX_BADLY_SCALED_FRACTION = 0.1  # A few badly scaled variables are no sign of bad units.
 
 _HUBER_THRESHOLD = 2  # decades of misfit, beyond which a value is taken to be small by chance
@@ -88,7 +89,7 @@ def variable_units(x: Vector, box: Box, derivatives: Derivatives | None) -> Vect
         spread = fit.solve(common, own_units=False)[1]
         if spread > _MIN_SPREAD_REDUCTION or abs(common) > _WELL_SCALED_DECADES:
             own, own_spread = fit.solve(common, own_units=True)
-            if spread > own_spread + _MIN_SPREAD_REDUCTION and np.ptp(own) > _MIN_SPREAD_REDUCTION:
+            if spread > own_spread + _MIN_SPREAD_REDUCTION and np.ptp(own) > _MIN_UNIT_DECADES:
                 return power_of_two(10**own)
             common = _median(own)
     if abs(common) <= _WELL_SCALED_DECADES or not weights.any():

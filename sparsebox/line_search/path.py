@@ -18,7 +18,7 @@ from sparsebox.core.threads import ThreadPool
 from sparsebox.core.types import Mask, Vector
 from sparsebox_kernels.methods import paths
 
-FEW_KINKS = 16  # With more in an interval, psi looks smooth.
+_FEW_KINKS = 16  # With more in an interval, psi looks smooth.
 
 
 class Smooth(Protocol):
@@ -84,11 +84,11 @@ class Path:
     def kinks(self, a: float, b: float) -> Vector | None:
         """The kinks strictly between a and b, the nearest to a first; None if there are many."""
         low, high = min(a, b), max(a, b)
-        index = np.empty(FEW_KINKS, np.int32)
+        index = np.empty(_FEW_KINKS, np.int32)
         arrays = self.origin.point.x, self._p, self._box.lb, self._box.ub
         between = math.nextafter(low, high), math.nextafter(high, low)
         count = paths.find_kinks(*arrays, *between, index)
-        if count > FEW_KINKS:
+        if count > _FEW_KINKS:
             return None
         steps = np.unique(self._kink_steps(index[:count])) if count else np.empty(0)
         return steps if a < b else steps[::-1]

@@ -22,7 +22,6 @@ from sparsebox_kernels.vectors import dot, max_abs
 
 # Mehrotra's start ignores gaps above this multiple of the problem's size.
 DISTANT_BOUND_RATIO = 100
-_SHIFT_FACTOR = 1.5  # Mehrotra's multiple of the most negative gap or multiplier.
 _MIN_CORRECTOR_RATIO = 0.5  # of the predictor's primal step, or the corrector is dropped
 
 _MAX_CORRECTORS = 2  # Each of Gondzio's costs a solve.
@@ -105,8 +104,8 @@ class PredictorCorrector(Generic[Direction]):
 
 
 def starting_shifts(gaps: Vector, w: Vector) -> tuple[float, float]:
-    """What to add to least-squares estimates of gaps and w, to make them positive and balanced."""
-    primal, dual = max(0.0, -_SHIFT_FACTOR * gaps.min()), max(0.0, -_SHIFT_FACTOR * w.min())
+    """Mehrotra's shifts, which make least-squares estimates of gaps and w positive and balanced."""
+    primal, dual = max(0.0, -1.5 * gaps.min()), max(0.0, -1.5 * w.min())
     gaps, w = gaps + primal, w + dual
     if not (product := dot(gaps, w)) > 0:  # no bound has both a gap and a multiplier
         return (max_abs(gaps) + max_abs(w),) * 2

@@ -21,6 +21,7 @@ SUFFICIENT = ARMIJO
 CURVATURE = 0.9  # The usual c2 for quasi-Newton steps.
 _MAX_EXPANSION = 16.0  # from one trial to the next, in stage one
 _MAX_TRIALS = 40  # in stage two
+_BISECTION_PERIOD = 4  # Interpolation alone may creep up on one end of the bracket.
 _STEP_RTOL = 1e-12  # What _MAX_TRIALS bisections leave of a bracket.
 _MIN_FRACTION = 0.01  # A trial keeps off both ends, so that it shrinks the bracket.
 _MAX_FRACTION = 0.9
@@ -82,7 +83,8 @@ def _extrapolate(old: Trial, new: Trial) -> float:
 def _next_step(path: Path, low: Trial, high: Trial, attempt: int) -> tuple[float, bool]:
     """Interpolate, but take the kink nearest to `low` if it lies about as near as that step."""
     width = high.step - low.step
-    fraction = _interpolate(low, high) if attempt % 4 < 3 or low.step == 0 else 0.5
+    bisects = (attempt + 1) % _BISECTION_PERIOD == 0 and low.step != 0
+    fraction = 0.5 if bisects else _interpolate(low, high)
     kinks = path.kinks(low.step, low.step + min(1.0, 2 * fraction) * width) if attempt else None
     if kinks is not None and kinks.size:
         return float(kinks[0]), True

@@ -12,6 +12,7 @@ from sparsebox_kernels.sparse import csr as kernels
 _MAX_PADDING_RATIO = 1.35  # Guessed entries are stored zeros, which slow every product.
 _MAX_STENCIL_POINTS = 30  # A full three-dimensional stencil has 27.
 _MIN_STENCIL_ROWS = 100  # Fewer do not reveal a stencil, and are cheap to analyse again.
+_MAX_OLD_RATIO = 4  # Old entries that so outnumber the new are dropped, to bound the union.
 
 
 class GrowingPattern:
@@ -69,8 +70,7 @@ class GrowingPattern:
                 self._left_out, self._positions[outside] = outside, 0
                 return
         blocks = [(rows, columns), (columns, rows)] if self._symmetric else [(rows, columns)]
-        # Old entries are dropped once they far outnumber the new, so that the union stays bounded.
-        if known is not None and known.nnz <= 4 * (len(blocks) * nnz + shape[0]):
+        if known is not None and known.nnz <= _MAX_OLD_RATIO * (len(blocks) * nnz + shape[0]):
             blocks.append((known.rows, known.indices))
         self._pattern = Pattern.from_blocks(blocks, shape)
         if known is not None and shape[0] == shape[1]:

@@ -18,6 +18,7 @@ _WITHIN_REACH = 100  # From this multiple of the tolerance, a method can often r
 _MIN_GOAL_FACTOR = 1e-4  # An infinite excess says nothing of how far there is to go.
 _RETEST_DIVISOR = 10  # A failed test is due again once the iterations have grown by a tenth.
 _TAIL_REDUCTION = 1e-50  # A residual that falls so far, and comes no nearer to passing, is a tail.
+_NEARER = 0.01  # A backward error that falls by this factor has come nearer.
 
 
 class Judge(Verdict):
@@ -101,7 +102,7 @@ class Judge(Verdict):
         self._due_nit = nit + 1 + nit // _RETEST_DIVISOR
         if point.certificate is not None and self._leaves_tails:
             error = point.certificate.backward_error
-            if self._mark is None or error < 0.01 * self._mark[1]:
+            if self._mark is None or error < _NEARER * self._mark[1]:
                 self._mark = point.optimality, error
             has_fallen = point.optimality < _TAIL_REDUCTION * self._mark[0]
             self.is_on_a_tail = has_fallen or point.certificate.faded

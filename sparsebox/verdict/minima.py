@@ -34,7 +34,7 @@ _UNDERFLOW = float(np.finfo(float).tiny)
 _TRIAL_LENGTHS = 0.25 ** np.arange(12)  # A shorter step predicts under a millionth of the gain.
 _LEAST_FALL = 1e-9  # Where f is zero, its terms set the scale of a negligible fall.
 _LARGE_DUALITY_GAP = 0.1  # With a gap above this share of |f|, the minimum may be zero.
-LEVELLED = "f has levelled off, but x is not settled: the minimum may be unattained or not unique."
+_LEVELLED = "f has levelled off, but x is not settled: the minimum may be unattained or not unique."
 _NO_FORWARD_ERROR = (
     "With no exact Newton step, the error in x was checked only along the way from x0."
 )
@@ -130,7 +130,7 @@ class Measured:
         if has_faded(self._falls, self.rounding, at.x, flat, self.scales, at.box):
             return refusal("x is on a plateau, and f is lower beyond its edge.")
         found, went_out = self.by_newton(), (np.abs(at.x) > np.abs(self.scales.start))[flat].any()
-        return found._replace(remark=LEVELLED) if went_out and found.passes else found
+        return found._replace(remark=_LEVELLED) if went_out and found.passes else found
 
     def by_newton(self) -> Certificate:
         """Newton's step must be small beside each variable, or gain nothing."""
@@ -149,7 +149,7 @@ class Measured:
             return Certificate(excess, forward_error=error, remark="Newton's step would lower f.")
         if not is_exact:
             return unverified
-        return Certificate(excess, forward_error=error, remark=LEVELLED * (error > LOOSE_RTOL))
+        return Certificate(excess, forward_error=error, remark=_LEVELLED * (error > LOOSE_RTOL))
 
     def step_excess(self, error: float, gain: float) -> float:
         negligible = self.has_rows * MINIMUM_RTOL * self._scale() + self.rounding
@@ -203,7 +203,7 @@ class Measured:
         gain, later_gain = dot(slope[driven], size[driven]), dot(later[driven], 1.5 * size[driven])
         is_fading = (later[driven] >= 0).all() and later_gain < (1 - LOOSE_RTOL) * gain
         if is_fading and (excess := gain**2 / (gain - later_gain) / self.negligible()) <= 1:
-            return Certificate(excess, forward_error=1.0, remark=LEVELLED)
+            return Certificate(excess, forward_error=1.0, remark=_LEVELLED)
         return refusal(f"f still falls along {{{np.argmax(driven * slope * size)}}}.")
 
     def onward(self) -> float:
