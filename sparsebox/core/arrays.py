@@ -96,5 +96,6 @@ def describe_non_finite(array: Any, name: str) -> str:
     elif np.ndim(array) == 2:
         row, column = divmod(first, array.shape[1])
     else:
-        return f"{name}{f'[{first}]' if np.ndim(array) else ''} is {values[first]}."
+        entry = f"{name}[{first}]" if np.ndim(array) else name
+        return f"{entry} is {values[first]}."
     return f"{name} is {values[first]} in row {row}, column {column}."

@@ -104,6 +104,7 @@ class Box:
 
     def pushed_inside(self, x: Vector, margin: float) -> Vector:
         """Keep each entry at least margin * min(max(unit, |bound|), ub - lb) from its bounds."""
-        inside, units = np.empty(x.size), np.array((1.0,)) if self.units is None else self.units
+        units = np.array((1.0,)) if self.units is None else self.units
+        inside = np.empty(x.size)
         push_inside(x, self.lb, self.ub, units, float(margin), inside)
         return inside

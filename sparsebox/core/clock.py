@@ -24,11 +24,13 @@ class Clock:
         self._start -= seconds
 
     def charge(self, account: Account, function: Callable[..., Value], *arguments: Any) -> Value:
-        outer, self._account, began = self._account, account, perf_counter()
+        outer, self._account = self._account, account
+        began = perf_counter()
         try:
             return function(*arguments)
         finally:
-            spent, self._account = perf_counter() - began, outer
+            spent = perf_counter() - began
+            self._account = outer
             self._seconds[account] += spent
             self._seconds[outer] -= spent
 

@@ -48,14 +48,14 @@ def drive(
     def solve() -> Status | None:
         return method(begin(course, warm_start))
 
-    def conclude() -> Status:
+    def conclude(ending: Stop) -> Status:
         course.land(ending.status)
         if ending.status in GAVE_UP and not isinstance(ending, Conflict):
             monitor.check_after_stall(is_final=True)
         raise ending
 
     ending = _ending(solve if name == "auto" else partial(monitor.stages.run, name, solve))
-    return _ending(conclude)
+    return _ending(partial(conclude, ending))
 
 
 def begin(course: Course, warm_start: Result | None) -> Any:

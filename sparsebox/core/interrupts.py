@@ -62,7 +62,8 @@ def public(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
     @functools.wraps(function)
     def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
-        interruption, outer, hook = Interruption(), _current.get(), sys.unraisablehook
+        interruption = Interruption()
+        outer, hook = _current.get(), sys.unraisablehook
         gets_signals = threading.current_thread() is threading.main_thread()
         ending: Any = None
         try:
@@ -78,7 +79,8 @@ def public(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         else:
             if interruption.caught is None:
                 return value
-            interruption.result = interruption.result and value
+            if interruption.result:  # The returned value is that result in its finished form.
+                interruption.result = value
         finally:
             if gets_signals:
                 sys.unraisablehook = hook

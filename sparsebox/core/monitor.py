@@ -52,7 +52,7 @@ class Monitor:
         callback: Callable[[Result], object] | None = None,
         verbose: int = 0,
     ) -> None:
-        self.limits = limits
+        self.limits, self.callback = limits, callback
         self.verdict = Verdict(0.0)  # a placeholder, until the solve begins
         self.solved = False  # whether the best point has passed the test of success
         self.clock, self.parts = Clock(), Parts()
@@ -61,7 +61,8 @@ class Monitor:
         self.spared = 0.0  # iterations added to the default maxiter, to make up for cheap ones
         self.start: Point | None = None
         self.best: Point | None = None
-        self.report, self.callback = Report(verbose, self.clock), callback
+        self.report = Report(verbose, self.clock)
+        self.note = self.report.note
         self._for_user: Callable[[Any], Point] = lambda point: point
         self._offered: Point | None = None
         self.best_before: Point | None = None  # as it was when the running stage began
@@ -69,7 +70,7 @@ class Monitor:
         self.variable_name: Callable[[int], str] = "x[{}]".format  # the user's name for each
         self._as_user = _caller_with(**np.geterr())
         self._may_be_cut_short = limits.max_time < math.inf or is_single_threaded()
-        self.interruption, self.note = current_interruption(), self.report.note
+        self.interruption = current_interruption()
         self.stages = Stages(self.clock, limits.max_time, self.note, self._between_stages)
 
     @property
@@ -157,6 +158,17 @@ class Monitor:
         if self.verdict.is_on_a_tail and self.stages.current:  # A restart is in no stage.
             self.retreat()
 
+    def notify(self, callback: Callable[[Result], object], snapshot: Result) -> None:
+        def asks_to_stop(snapshot: Result) -> bool:
+            try:
+                callback(snapshot)
+            except StopIteration:
+                return True
+            return False
+
+        if self.clock.charge("functions", self._as_user, asks_to_stop, snapshot):
+            raise Stop(Status.STOPPED_BY_CALLBACK)
+
     def needs_true_values(self, estimate: Point) -> bool:
         """Whether the iterate of this estimate may pass, or will be seen by the user."""
         is_near = estimate.optimality <= _NEAR * self.goal
@@ -183,7 +195,8 @@ class Monitor:
     def check(self, *, may_succeed: bool = True) -> None:
         if may_succeed and self.solved:
             raise Stop(Status.SUCCESS)
-        if self.nit >= self.limits.maxiter + self.limits.is_default * self.spared:
+        spared = self.spared if self.limits.is_default else 0.0
+        if self.nit >= self.limits.maxiter + spared:
             raise Stop(Status.MAX_ITERATIONS)
         self.check_time()
 
@@ -215,7 +228,8 @@ class Monitor:
 
     def close(self) -> None:
         """Break the reference cycle with the problem, so that both are freed at once."""
-        self.verdict, self.stages.between = Verdict(0.0), lambda: None
+        self.verdict = Verdict(0.0)
+        self.stages.between = lambda: None
 
     def check_time(self) -> None:
         if self.interruption.caught:
@@ -235,7 +249,7 @@ class Monitor:
         """What the default test has to say of the best point."""
         certificate = point.certificate
         if certificate is None or certificate.passes != self.solved or not certificate.remark:
-            return RAN_OFF * (self._ran_off and not self.solved)
+            return RAN_OFF if self._ran_off and not self.solved else ""
         return re.sub(r"\{(\d+)\}", lambda j: self.variable_name(int(j[1])), certificate.remark)
 
     def _record(self, point: Point) -> None:
@@ -250,14 +264,3 @@ class Monitor:
             error = getattr(point.certificate, name, None)
             result[name] = None if error is None else float(error)
         return result
-
-    def notify(self, callback: Callable[[Result], object], snapshot: Result) -> None:
-        def asks_to_stop(snapshot: Result) -> bool:
-            try:
-                callback(snapshot)
-            except StopIteration:
-                return True
-            return False
-
-        if self.clock.charge("functions", self._as_user, asks_to_stop, snapshot):
-            raise Stop(Status.STOPPED_BY_CALLBACK)

@@ -33,7 +33,8 @@ class Report:
         self.shapes: dict[str, tuple[int, ...]] = {}  # of the fields that are returned as grids
         self.stall_advice, self.suggests_ftol = CHECK_DERIVATIVES, False
         self.details: dict[str, float] = {}  # of the current iteration, for verbose=2
-        self._progress, self._clock = Progress(verbose) if verbose else None, clock
+        self._progress = Progress(verbose) if verbose else None
+        self._clock = clock
         self._history: list[dict[str, float]] = []
 
     def note(self, line: str) -> None:

@@ -76,33 +76,39 @@ class Runner:
         """Iterate while `goes_on()`. Return False if the method ends or stalls first."""
         if monitor.best is not self._best_left:
             self._best_before = monitor.best
-        monitor.best_before, spent, pauses = self._best_before, work(), False
+        monitor.best_before = self._best_before
+        spent = work()
         steps, self._paused = self._paused or self.steps(), None
-        stride, self._has_gained = None, False
+        stride = None
+        pauses = self._has_gained = False
         for stride in steps:
             self._record(stride, work() - spent)
             spent = work()
             if self._has_stalled() or (pauses := not goes_on()):
                 break
         if pauses:
-            # A stage with merits pauses for want of progress, and rounding may be the cause.
-            stages = monitor.stages
-            (stages.explain if self._marks.size else stages.hand_over)("its turn is over")
+            if self._marks.size:  # It pauses for want of progress, and rounding may be the cause.
+                monitor.stages.explain("its turn is over")
+            else:
+                monitor.stages.hand_over("its turn is over")
             self._paused = steps if self.resumes or self._has_gained else None
         self.after(None if stride is None else stride.point)
         self._best_left = monitor.best
         return pauses
 
     def _record(self, stride: Stride | None, work: float) -> None:
-        self._work, self._idle_work = self._work + work, self._idle_work + work
+        self._work += work
+        self._idle_work += work
         if stride is None:
             return
         if stride.merits.shape != self._marks.shape:  # the first stride, or blocks have merged
             self._marks = stride.merits
         self._idle_steps += 1
-        if (fell := stride.merits < (1 - self.progress) * self._marks).any() or stride.has_advanced:
+        fell = stride.merits < (1 - self.progress) * self._marks
+        if fell.any() or stride.has_advanced:
             self._marks = np.where(fell, stride.merits, self._marks)
-            self._idle_work, self._idle_steps, self._has_gained = 0.0, 0.0, True
+            self._idle_work = self._idle_steps = 0.0
+            self._has_gained = True
 
     def _has_stalled(self) -> bool:
         has_waited = self._idle_steps >= _STALL_LIMIT / self.handicap()
@@ -121,10 +127,11 @@ def race(
     def next_runner() -> Runner | None:
         nonlocal budget, place
         while any(runner.is_ready() for runner in runners):
-            for place in range(place, len(runners)):  # noqa: B020
+            while place < len(runners):
                 runner = runners[place]
                 if not runner.has_ended and runner.may_run(budget, first):
                     return runner
+                place += 1
             budget, place = 2 * budget, 0
         return None
 

@@ -50,9 +50,7 @@ class Sizes:
     @property
     def typical(self) -> Vector:
         """The typical magnitude of each variable, or zero where it is unknown."""
-        if self.units is not None:
-            return self.units
-        return np.abs(self.x0)
+        return np.abs(self.x0) if self.units is None else self.units
 
     @property
     def x0(self) -> Vector:

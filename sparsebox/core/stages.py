@@ -49,8 +49,8 @@ class Stages:
     ) -> None:
         """`between` is called before each stage but the first, and may end the solve."""
         self.records: list[dict[str, Any]] = []
-        self.note = note
-        self._clock, self._max_time, self.between = clock, max_time, between
+        self.note, self.between = note, between
+        self._clock, self._max_time = clock, max_time
         self._running: dict[str, Any] | None = None
         self.handed_over = False  # whether the last stage gave way while still making progress
 
@@ -75,7 +75,8 @@ class Stages:
         record: dict[str, Any] = {"method": method, "nit": 0, "seconds": 0.0, "linear_solvers": []}
         record |= {"factorisations": 0, "analyses": 0, "reason": _NO_PROGRESS}
         self.records.append(record)
-        self._running, self.handed_over, began = record, False, self._clock.elapsed
+        self._running, self.handed_over = record, False
+        began = self._clock.elapsed
         try:
             value: Value | None = stage()
         except RunningOff:
@@ -87,7 +88,8 @@ class Stages:
             record["reason"] = _ENDINGS[Status.INTERRUPTED]
             raise
         finally:
-            self._running, record["seconds"] = None, self._clock.elapsed - began
+            self._running = None
+            record["seconds"] = self._clock.elapsed - began
         self.note(f"{method} ended: {record['reason']}")
         return value
 

@@ -147,9 +147,8 @@ class Conflict(Stop):
 
     def __init__(self, status: Status, rows: Indices, sampled: bool = False) -> None:
         """`sampled` means that the rows are known to be linear only from sampled values."""
-        super().__init__(
-            status, proof(status, rows, _ROW_NAMES[status].format) + _LINEARITY_CAVEAT * sampled
-        )
+        message = proof(status, rows, _ROW_NAMES[status].format)
+        super().__init__(status, message + _LINEARITY_CAVEAT if sampled else message)
         self.rows = rows
 
 
@@ -175,5 +174,6 @@ def proof(status: Status, rows: Indices, name: Callable[[int], str]) -> str:
 def listed(index: Indices, name: Callable[[int], str], rest: str = "") -> str:
     """List the first few indices by name. `rest` says where to find the others."""
     names = [name(i) for i in index[:_MAX_NAMED].tolist()]
-    names += [f"{index.size - _MAX_NAMED} more{rest}"] * (index.size > _MAX_NAMED)
+    if index.size > _MAX_NAMED:
+        names.append(f"{index.size - _MAX_NAMED} more{rest}")
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -51,12 +51,9 @@ class ThreadPool:
     """
 
     def __init__(self, n: int, single_threaded: bool = False) -> None:
-        single_threaded = single_threaded or is_single_threaded() or n < 2 * _MIN_ENTRIES_PER_THREAD
-        count = (
-            1
-            if single_threaded
-            else min(n // _MIN_ENTRIES_PER_THREAD, _MAX_THREADS, available_threads())
-        )
+        count = 1
+        if n >= 2 * _MIN_ENTRIES_PER_THREAD and not (single_threaded or is_single_threaded()):
+            count = min(n // _MIN_ENTRIES_PER_THREAD, _MAX_THREADS, available_threads())
         self.parts = [slice(n * k // count, n * (k + 1) // count) for k in range(count)]
         self._executor = ThreadPoolExecutor(count - 1) if count > 1 else None
 
