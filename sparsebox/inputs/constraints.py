@@ -32,10 +32,10 @@ class Block:
 
     value: Any
     jacobian: Any
-    hessian: Any  # from (x, weights) to the weighted sum of the rows' Hessians, or None
-    linear: bool
-    exact: bool  # whether the Jacobian is given, and not estimated
     sides: tuple[Any, Any]
+    hessian: Any = None  # from (x, weights) to the weighted sum of the rows' Hessians
+    exact: bool = True  # whether the Jacobian is given, and not estimated
+    linear: bool = False
     linear_rows: Mask | None = None  # if known row by row
     rows: slice = field(init=False)
 
@@ -102,16 +102,21 @@ class Constraints:
     def _learn_sizes(self, parts: list[Vector]) -> None:
         boxes, start = [], 0
         for k, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
-            block.rows, start = slice(start, start + part.size), start + part.size
+            block.rows = slice(start, start + part.size)
+            start += part.size
             boxes.append(parse_sides(*block.sides, part.size, f"constraints[{k}]"))
         self.box = boxes[0] if len(boxes) == 1 else Box.stack(*boxes)
 
 
 def _of_model(rows: ModelRows, monitor: Monitor) -> Block:
-    value, jacobian = partial(monitor.call, rows.value), partial(monitor.call, rows.jacobian)
-    hessian = rows.hessian and partial(monitor.call, rows.hessian)
-    linear, sides = bool(rows.is_linear.all()), (rows.sides.lb, rows.sides.ub)
-    return Block(value, lambda x, c: jacobian(x), hessian, linear, True, sides, rows.is_linear)
+    return Block(
+        value=partial(monitor.call, rows.value),
+        jacobian=lambda x, c: monitor.call(rows.jacobian, x),
+        sides=(rows.sides.lb, rows.sides.ub),
+        hessian=None if rows.hessian is None else partial(monitor.call, rows.hessian),
+        linear=bool(rows.is_linear.all()),
+        linear_rows=rows.is_linear,
+    )
 
 
 def dict_type(given: Mapping[str, Any], name: str) -> str:
@@ -127,7 +132,7 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
     if isinstance(given, LinearConstraint):
         shape = given.A.shape[0], box.size
         a = Sparsifier().of(read_data_matrix(given.A, f"{name}.A", shape, monitor))
-        return Block(partial(times, a), lambda x, c: a, None, True, True, (given.lb, given.ub))
+        return Block(partial(times, a), lambda x, c: a, (given.lb, given.ub), linear=True)
     function = partial(VectorFunction, box=box, sizes=sizes, monitor=monitor, owner=f"{name}.")
     if isinstance(given, Mapping):
         kind = dict_type(given, name)
@@ -135,8 +140,8 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list) else spread_arguments(fun, args)
         c = function(fun, accurate(given.get("jac")), None, args)
-        limits = 0.0, 0.0 if kind == "eq" else None
-        return Block(c.value, c.jacobian, None, False, c.exact, limits)
+        upper = 0.0 if kind == "eq" else None
+        return Block(c.value, c.jacobian, (0.0, upper), exact=c.exact)
     if not isinstance(given, NonlinearConstraint):
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict.")
     sparsity, step = given.finite_diff_jac_sparsity, given.finite_diff_rel_step
@@ -146,6 +151,5 @@ def _read(given: Any, name: str, box: Box, sizes: Sizes, monitor: Monitor) -> Bl
     def hessian(x: Vector, weights: Vector) -> Matrix:
         return reader.read(monitor.call(given.hess, sizes.shaped(x.copy()), weights.copy()), x.size)
 
-    known = is_given(f"{name}.hess", given.hess)
-    second = hessian if known else None
-    return Block(c.value, c.jacobian, second, False, c.exact, (given.lb, given.ub))
+    second = hessian if is_given(f"{name}.hess", given.hess) else None
+    return Block(c.value, c.jacobian, (given.lb, given.ub), hessian=second, exact=c.exact)

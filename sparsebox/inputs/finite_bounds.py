@@ -17,10 +17,8 @@ class FiniteBounds:
 
     def __init__(self, box: Box) -> None:
         free = ~box.fixed
-        (lower,), (upper,) = (
-            ((box.lb > -np.inf) & free).nonzero(),
-            ((box.ub < np.inf) & free).nonzero(),
-        )
+        (lower,) = ((box.lb > -np.inf) & free).nonzero()
+        (upper,) = ((box.ub < np.inf) & free).nonzero()
         self.index = np.concatenate([lower, upper]).astype(np.int32)
         self.sign = np.array((1.0, -1.0)).repeat((lower.size, upper.size))
         self.bound = np.concatenate([box.lb[lower], box.ub[upper]])
@@ -42,9 +40,8 @@ class FiniteBounds:
     def newton_step(self, gaps: Vector, w: Vector, target: Vector | float, p: Vector) -> BoundStep:
         """Complete the step p in x to a Newton step for gaps * w = target."""
         dgaps, dw = np.empty(self.size), np.empty(self.size)
-        reach = complete_direction(
-            self.index, self.sign, gaps, w, one_or_each(target), p, dgaps, dw
-        )
+        targets = one_or_each(target)
+        reach = complete_direction(self.index, self.sign, gaps, w, targets, p, dgaps, dw)
         return dgaps, dw, target, *reach
 
     def spread(self, y: Vector) -> Vector:

@@ -55,7 +55,8 @@ class Submatrix:
             return part
         if self._used.changes_with(matrix):
             i, j = _renumber(rows, m)[self._used.rows], _renumber(columns, n)[self._used.columns]
-            self._kept = self._used.positions[kept := (i >= 0) & (j >= 0)]
+            kept = (i >= 0) & (j >= 0)
+            self._kept = self._used.positions[kept]
             self._assembly = Assembly([(i[kept], j[kept])], (rows.size, columns.size))
         return self._assembly.matrix(matrix.data[self._kept])
 

@@ -132,9 +132,8 @@ class VectorFunction:
         self._reader = MatrixReader(f"{owner}jac", monitor)
         self._paired: tuple[Vector, Any] | None = None
         self._sizes, self._is_system = sizes, is_system
-        self._relative_step = positive_vector(
-            relative_step, f"{owner}finite_diff_rel_step", box.size
-        )
+        step_name = f"{owner}finite_diff_rel_step"
+        self._relative_step = positive_vector(relative_step, step_name, box.size)
         self._estimate: EstimatedJacobian | None = None
 
     def value(self, x: Vector, quiet: bool = False) -> Vector:
@@ -195,10 +194,10 @@ class VectorFunction:
         if self._jac == "cs":
             differences = ComplexSteps(self._complex_value, self._box, self._sizes)
         pattern = None if given is None else read_sparsity(given, shape, name)
-        completes, note = self._is_system and shape[0] == shape[1], self._monitor.note
+        completes = self._is_system and shape[0] == shape[1]
         known = self._monitor.parts.of(KnownColouring, name)
         return EstimatedJacobian(
-            self.value, differences, self._box, pattern, note, completes, known
+            self.value, differences, self._box, pattern, self._monitor.note, completes, known
         )
 
     def _complex_value(self, x: Any) -> Any:

@@ -83,9 +83,8 @@ class HessianSource:
             self.pattern = symmetrised(read_sparsity(sparsity, shape, "hess_sparsity"))
         self.exact = self._hess is not None or hessp is not None
         self._reader = HessianReader("hess", monitor)
-        self._estimate = EstimatedHessian(
-            self.pattern, box, sizes, monitor.parts.of(KnownColouring, HessianSource)
-        )
+        known = monitor.parts.of(KnownColouring, HessianSource)
+        self._estimate = EstimatedHessian(self.pattern, box, sizes, known)
         self._gradient_at, self._sizes = gradient_at, sizes
 
     @property

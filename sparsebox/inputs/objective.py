@@ -44,19 +44,18 @@ class Objective:
     ) -> None:
         """`hessians` holds the user's `hess`, `hessp` and `hess_sparsity`."""
         check_callable("fun", fun)
-        exact = check_jac("jac", jac)
-        self._fun, self._jac, self._args, self._monitor = fun, jac, as_arguments(args), monitor
-        self.pool, self._lent, self._sizes = ThreadPool(box.size), np.empty(box.size), sizes
-        if not exact:
-            monitor.report.stall_advice = GIVE_DERIVATIVES
-        # Forward differences would be too inexact for the test of success.
+        self.differenced = not check_jac("jac", jac)
+        self._fun, self._jac, self._args = fun, jac, as_arguments(args)
+        self._sizes, self._monitor = sizes, monitor
+        self.pool = ThreadPool(box.size)
+        self._lent = np.empty(box.size)
         self._differences: Differences | None = None
-        if not exact:
+        if self.differenced:  # Only central differences are exact enough for the test of success.
+            monitor.report.stall_advice = GIVE_DERIVATIVES
             quietly = partial(self._as_vector, quiet=True)
             self._differences = Differences(self._as_vector, box, sizes, True, quietly=quietly)
         if isinstance(jac, str) and jac == "cs":
             self._differences = ComplexSteps(self._complex_value, box, sizes)
-        self.differenced = not exact
         self.exact_gradient = self._differences is None or not self._differences.central
         self.second = HessianSource(*hessians, self._args, self.gradient_at, box, sizes, monitor)
 
@@ -66,7 +65,8 @@ class Objective:
 
     def _value_of(self, fun: Callable[..., Any], x: Vector) -> tuple[float, Vector | None]:
         self._monitor.count_evaluation()
-        returned, gradient = self._monitor.call(fun, self._lend(x), *self._args), None
+        returned = self._monitor.call(fun, self._lend(x), *self._args)
+        gradient = None
         if self._jac is True:
             returned, gradient = split_pair(returned, "fun")
             self._monitor.njev += 1

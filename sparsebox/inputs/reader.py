@@ -43,8 +43,10 @@ class MatrixReader:
         if self._pattern is None:
             parts, owner = self._monitor.parts, (self._name, self._symmetric)
             kept = parts.take(GrowingPattern, owner)
-            fits = kept is not None and kept.last_saw(value := value.tocsr())
-            self._pattern = kept if kept and fits else GrowingPattern(self._symmetric)
+            value = value.tocsr()
+            self._pattern = (
+                kept if kept and kept.last_saw(value) else GrowingPattern(self._symmetric)
+            )
             parts.keep(self._pattern, owner)
         return self._pattern.adopt(value)
 

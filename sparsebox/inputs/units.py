@@ -74,9 +74,10 @@ class Derivatives(NamedTuple):
     def of(
         cls, gradient: Vector, hessian: Matrix | None, jacobian: Matrix | None, levels: Vector
     ) -> "Derivatives":
-        first, (rows, columns, values) = Entries.of(jacobian), Entries.of(gradient[None])
-        last = rows + levels.size, columns, values
-        stacked = Entries._make(map(np.concatenate, zip(first, last, strict=True)))
+        rows, columns, values = Entries.of(gradient[None])
+        last_row = rows + levels.size, columns, values
+        pairs = zip(Entries.of(jacobian), last_row, strict=True)
+        stacked = Entries._make(map(np.concatenate, pairs))
         return cls(stacked, Entries.of(hessian), np.append(levels, 0.0))
 
 
@@ -158,8 +159,8 @@ class _LogFit:
     def __init__(self, derivatives: Derivatives, logs: Vector, weights: Vector) -> None:
         n, m = logs.size, derivatives.levels.size
         (rows, columns, slopes), (left, right, curvatures), _ = derivatives
-        # `none` indexes an extra unknown that stays zero. It fills the terms that a datum lacks.
-        (valued,), none = np.nonzero(derivatives.levels), n + m
+        valued = np.flatnonzero(derivatives.levels)
+        none = n + m  # An extra unknown, which stays zero, fills the terms that a datum lacks.
         blocks: list[tuple[Any, Any, Any]] = [
             (columns, none, n + rows),
             (right, left, n + m - 1),
@@ -168,22 +169,26 @@ class _LogFit:
         ]
         self._terms = np.hstack([np.broadcast_arrays(*block) for block in blocks]).astype(np.int32)
         values = np.concatenate([slopes, curvatures, derivatives.levels[valued]])
-        self._logs, self._n = np.append(np.log10(np.abs(values)), logs), n
+        self._logs = np.append(np.log10(np.abs(values)), logs)
         # A variable known only by f's gradient gets no weight: that entry may be small by chance.
         owners, informed = np.append(columns, right), weights > 0
         informed[columns[rows < m - 1]] = informed[right] = True
         shares = informed[owners] / np.bincount(owners, minlength=n)[owners]
-        self._judged = _DERIVATIVE_WEIGHT * np.append(shares, np.full(valued.size, _LEVEL_SHARE))
-        self._weights, self._unknowns = np.append(self._judged, weights), n + m + 1
+        shares = np.append(shares, np.full(valued.size, _LEVEL_SHARE))
+        self._spread_weights = _DERIVATIVE_WEIGHT * shares
+        self._weights = np.append(self._spread_weights, weights)
+        self._n, self._unknowns = n, n + m + 1
 
     def solve(self, common: float, own_units: bool) -> tuple[Vector, float]:
         """Return log10 of the variables' units, and the mean square misfit of the derivatives."""
         u, free = np.full(self._unknowns, common), np.ones(self._unknowns)
-        u[-1], free[-1], free[: self._n], weights = 0.0, 0.0, own_units, self._weights
+        u[-1] = free[-1] = 0.0
+        free[: self._n] = own_units
+        weights = self._weights
         for _ in range(_REWEIGHTING_SWEEPS):
             misfit = fit_logarithms(self._terms, self._logs, weights, free, _MAX_CG_ITERATIONS, u)
-            weights = (
-                self._weights * _HUBER_THRESHOLD / np.maximum(np.abs(misfit), _HUBER_THRESHOLD)
-            )
-        squares = misfit[: self._judged.size] ** 2
-        return u[: self._n], float(np.sum(self._judged * squares) / (self._judged.sum() or 1.0))
+            floored = np.maximum(np.abs(misfit), _HUBER_THRESHOLD)
+            weights = self._weights * _HUBER_THRESHOLD / floored
+        squares = misfit[: self._spread_weights.size] ** 2
+        spread = np.sum(self._spread_weights * squares) / (self._spread_weights.sum() or 1.0)
+        return u[: self._n], float(spread)

@@ -129,8 +129,8 @@ class BlockFinder:
 
 def blocks_of(matrix: Matrix, paired: bool) -> Blocks:
     """The blocks of one matrix, dense or sparse."""
-    if isinstance(matrix, np.ndarray) and not (
-        matrix.all(axis=1).any() and matrix.any(axis=1).all()
-    ):
+    if isinstance(matrix, np.ndarray):
+        if matrix.all(axis=1).any() and matrix.any(axis=1).all():
+            return ONE_BLOCK  # A full row links every column, and no row is empty.
         matrix = Sparsifier().of(matrix)
     return BlockFinder(paired).update(matrix)

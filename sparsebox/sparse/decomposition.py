@@ -61,7 +61,8 @@ def _reached_from_unmatched(links: sp.csr_array, column_of: Indices, row_of: Ind
 
     A path goes from a row to any of its columns, and on to that column's matched row.
     """
-    m, entries, unmatched = links.shape[0], links.tocoo(), np.flatnonzero(column_of < 0)
+    m, entries = links.shape[0], links.tocoo()
+    unmatched = np.flatnonzero(column_of < 0)
     matched = row_of[entries.col] >= 0
     # An extra node, m, links to every unmatched row, so that one search finds all the paths.
     tails = np.append(entries.row[matched], np.full(unmatched.size, m))

@@ -51,8 +51,8 @@ class GrowingPattern:
         seen = Pattern(matrix.indptr.astype(np.int32), matrix.indices[:nnz].astype(np.int32), shape)
         if nnz and not 0 <= seen.indices.min() <= seen.indices.max() < shape[1]:
             raise ValueError(f"A sparse matrix of shape {shape} has an index out of range.")
-        known, self._seen, self._positions = self._pattern, seen, None
-        self._left_out = self._left_out[:0]
+        self._seen, self._positions, self._left_out = seen, None, self._left_out[:0]
+        known = self._pattern
         if known is not None and known.equals(seen):
             self._seen = known
             return
@@ -73,7 +73,7 @@ class GrowingPattern:
         if known is not None and known.nnz <= _MAX_OLD_RATIO * (len(blocks) * nnz + shape[0]):
             blocks.append((known.rows, known.indices))
         self._pattern = Pattern.from_blocks(blocks, shape)
-        if known is not None and shape[0] == shape[1]:
+        if known is not None and square:
             self._pattern = _with_whole_stencil(self._pattern) or _with_mirror_images(self._pattern)
         self._positions = self._pattern.locate(rows, columns)
 
@@ -85,9 +85,8 @@ def _with_whole_stencil(pattern: Pattern) -> Pattern | None:
     used = np.zeros(2 * n + 1, bool)
     used[n + offset_of] = True
     offsets = np.flatnonzero(used | used[::-1]) - n
-    if n < _MIN_STENCIL_ROWS or offsets.size > min(
-        _MAX_STENCIL_POINTS, _MAX_PADDING_RATIO * pattern.nnz / n
-    ):
+    affordable = _MAX_PADDING_RATIO * pattern.nnz / n
+    if n < _MIN_STENCIL_ROWS or offsets.size > min(_MAX_STENCIL_POINTS, affordable):
         return None
     strides = [s for s in offsets[offsets > 1] if n % s == 0]
     blocks = []

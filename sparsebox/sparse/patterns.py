@@ -122,11 +122,8 @@ class Pattern:
 
     @lazy
     def _attributes(self) -> dict[str, Any]:
-        own = {
-            "_shape": tuple(map(int, self.shape)),
-            "indptr": self.indptr,
-            "indices": self.indices,
-        }
+        shape = tuple(map(int, self.shape))
+        own = {"_shape": shape, "indptr": self.indptr, "indices": self.indices}
         return _CANONICAL_ATTRIBUTES | own
 
     def equals(self, other: Any) -> bool:
@@ -147,7 +144,8 @@ def _compress(blocks: Sequence[tuple[Any, Any]], shape: tuple[int, int]) -> tupl
     check_size(sum(len(rows) for rows, _ in blocks) + diagonal.size, shape)
     parts = zip(*blocks, (diagonal, diagonal), strict=True)
     rows, columns = (np.concatenate(part, dtype=np.int32, casting="unsafe") for part in parts)
-    indptr, indices, places = np.zeros(shape[0] + 1, np.int32), *map(np.empty_like, (rows, rows))
+    indptr = np.zeros(shape[0] + 1, np.int32)
+    indices, places = np.empty_like(rows), np.empty_like(rows)
     nnz = kernels.compress(rows, columns, shape[1], indptr, indices, places)
     return Pattern(indptr, indices[:nnz].copy(), shape), places
 
@@ -186,12 +184,11 @@ class Stack:
             return parts[0][0]
         layout = shape, [(i, j) for _, i, j in parts]
         if is_new := layout != self._layout:
-            self._layout, self._used = (
-                layout,
-                [Unpadded(i == j and shape[0] == shape[1]) for _, i, j in parts],
-            )
+            self._layout = layout
+            self._used = [Unpadded(i == j and shape[0] == shape[1]) for _, i, j in parts]
         pairs = list(zip(self._used, parts, strict=True))
-        if sum(used.changes_with(part) for used, (part, _, _) in pairs) or is_new:
+        changed = [used.changes_with(part) for used, (part, _, _) in pairs]  # Each must be told.
+        if is_new or any(changed):
             blocks = [(used.rows + i, used.columns + j) for used, (_, i, j) in pairs]
             self._assembly = Assembly(blocks, shape)
         return self._assembly.matrix(*[used.values(part) for used, (part, _, _) in pairs])

@@ -37,7 +37,8 @@ class Split:
 
     def columns(self, matrix: sp.csr_array) -> Dense:
         """The border's columns, as the rows of an array."""
-        columns, found = np.zeros((self.border.size, matrix.shape[0])), self._in_columns
+        found = self._in_columns
+        columns = np.zeros((self.border.size, matrix.shape[0]))
         owners = np.searchsorted(self.border, matrix.indices[found])
         columns[owners, self.pattern.rows[found]] = matrix.data[found]
         return columns
