@@ -100,7 +100,9 @@ class PredictorCorrector(Generic[Direction]):
     def _lengths(self, direction: Direction) -> tuple[float, float]:
         """The longest primal and dual steps, up to 1, that keep the gaps and w positive."""
         primal, dual = min(1.0, direction.max_primal_step), min(1.0, direction.max_dual_step)
-        return (min(primal, dual),) * 2 if self._one_length else (primal, dual)
+        if self._one_length:
+            primal = dual = min(primal, dual)
+        return primal, dual
 
 
 def starting_shifts(gaps: Vector, w: Vector) -> tuple[float, float]:
@@ -108,5 +110,6 @@ def starting_shifts(gaps: Vector, w: Vector) -> tuple[float, float]:
     primal, dual = max(0.0, -1.5 * gaps.min()), max(0.0, -1.5 * w.min())
     gaps, w = gaps + primal, w + dual
     if not (product := dot(gaps, w)) > 0:  # no bound has both a gap and a multiplier
-        return (max_abs(gaps) + max_abs(w),) * 2
+        shift = max_abs(gaps) + max_abs(w)
+        return shift, shift
     return primal + 0.5 * product / w.sum(), dual + 0.5 * product / gaps.sum()

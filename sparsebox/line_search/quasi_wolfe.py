@@ -56,6 +56,7 @@ def is_quasi_wolfe(trial: Trial, slope: float) -> bool:
 
 
 def _stage_two(path: Path, low: Trial, high: Trial) -> Trial | None:
+    """Shrink the bracket. `low` is the end with the lower omega, and may be the longer step."""
     level = SUFFICIENT * path.origin.right
     for attempt in range(_MAX_TRIALS):
         step, kink = _next_step(path, low, high, attempt)
@@ -64,9 +65,10 @@ def _stage_two(path: Path, low: Trial, high: Trial) -> Trial | None:
         new = _evaluate(path, step, kink)
         if is_quasi_wolfe(new, path.origin.right):
             return new
+        falls_to_high = new.right < level if low.step < high.step else new.left > level
         if _omega(path, new) >= _omega(path, low):
             high = new
-        elif new.right < level if low.step < high.step else new.left > level:
+        elif falls_to_high:
             low = new
         else:
             low, high = new, low
@@ -99,10 +101,10 @@ def _interpolate(low: Trial, high: Trial) -> float:
     near, far = (low.right, high.left) if width > 0 else (low.left, high.right)
     near, far = near * width, far * width
     fraction = 0.5 * near / (near - rise) if rise > near else 0.5
-    a, b = near + far - 2 * rise, 3 * rise - 2 * near - far
+    a, b = near + far - 2 * rise, 3 * rise - 2 * near - far  # The cubic is a t^3 + b t^2 + near t.
     if (discriminant := b * b - 3 * a * near) >= 0 and (root := b + math.sqrt(discriminant)) > 0:
         fraction = -near / root
-    return min(max(_MIN_FRACTION, fraction), _MAX_FRACTION) if fraction == fraction else 0.5
+    return 0.5 if math.isnan(fraction) else min(max(_MIN_FRACTION, fraction), _MAX_FRACTION)
 
 
 def _evaluate(path: Path, step: float, kink: bool = False) -> Trial:

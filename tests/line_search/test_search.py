@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from sparsebox import minimize
 from sparsebox.bounded import framework
+from sparsebox.bounded.projected_gradient import SteepestDescent
 from sparsebox.bounded.ubopt import ReducedHessian
 from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.sparse import triangles
@@ -24,9 +25,8 @@ def wavy(seed, n):
     a = half.T @ half
 
     def both(x):
-        return x @ (0.5 * a @ x - b) + np.sum(np.cos(3 * x) + x**4), a @ x - b - 3 * np.sin(
-            3 * x
-        ) + 4 * x**3
+        value = x @ (0.5 * a @ x - b) + np.sum(np.cos(3 * x) + x**4)
+        return value, a @ x - b - 3 * np.sin(3 * x) + 4 * x**3
 
     return both, rng
 
@@ -65,18 +65,13 @@ def test_every_accepted_step_is_quasi_wolfe(method, seed, n):
         with np.errstate(all="ignore"):
             kinks = np.where(p == 0, np.inf, (np.where(p > 0, ub, lb) - x) / p)
         (f0, g0), (f, g) = both(x), both(reached)
-        slope, left, right = (
-            g0 @ (p * (kinks > 0)),
-            g @ (p * (kinks >= step)),
-            g @ (p * (kinks > step)),
-        )
+        slope = g0 @ (p * (kinks > 0))
+        left, right = g @ (p * (kinks >= step)), g @ (p * (kinks > step))
         assert f <= f0 + 1e-4 * step * slope + 1e-12 * abs(f0)
         assert min(abs(left), abs(right)) <= -0.9 * slope or left <= 0 <= right
 
 
 def test_a_minimum_at_a_kink_is_hit_exactly(monkeypatch):
-    from sparsebox.bounded.projected_gradient import SteepestDescent
-
     steps = watch_steps(monkeypatch)
     monkeypatch.setattr(SteepestDescent, "at", lambda self, point: (np.ones(2), 1.0))
     slopes = np.array([-3.0, 1.5])
