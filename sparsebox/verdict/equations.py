@@ -37,6 +37,7 @@ _MAX_OVERSTATEMENT = 100  # Random moves may understate the terms of J x, but no
 _PINNED_GAP_LEFT = 1e-100  # F may be undefined on the bound itself.
 _NEGLIGIBLE_MOVES = [sign * FORWARD_RTOL / 4**k for k in range(4) for sign in (1, -1)]
 _FADED = "F only fades away as x runs off, so there is no evidence of a root here."
+_HIDDEN = "x has run so far along a null vector that rounding hides F."
 
 
 @dataclass(frozen=True)
@@ -64,29 +65,24 @@ class _Measured(Residuals):
     def forward(self) -> Certificate:
         """Newton's correction must be small beside each variable, and must do what it predicts."""
         at, pinned = self._at, self._pinned
-        change, unseen = STEP_MAGNIFICATION * self._effect, np.zeros(1)
-        _, typical, one = self._scales
-        if (np.abs(at.x) > RUN_OFF_RATIO * np.where(typical > 0, typical, one)).any():
-            unseen = ROUNDING * np.abs(at.at_start())  # Far out, a row may flicker in its last bit.
-        flat = (change <= unseen) & ~(pinned & (at.residual != 0))
-        if flat.any() and self._has_faded(flat, 2 * change, True):
+        if self._flat_rows_have_faded():
             return refusal(_FADED, faded=True)
         if pinned.all():
-            return self._judge(np.zeros(at.x.size), self._size, None, True)
+            return self._judge(np.zeros(at.x.size), self._size, None, is_regular=True)
         if (jacobian := self._jacobian) is None:
             return self._without_jacobian()
         faint = faint_variables(jacobian, self._own_size, np.where(pinned, 0.0, self._own_terms))
-        faint &= ~pinned if at.complementary else True
+        if at.complementary:
+            faint &= ~pinned
         if faint.any() and self._has_faded(~pinned, NEGLIGIBLE_CHANGE * self._own_terms, faint):
             return refusal(_FADED, faded=True)
         d, is_regular = self._correction(jacobian)
-        is_blind = (
-            isinstance(jacobian, LinearOperator) and self._has_run_off and self._is_unreduced()
-        )
-        if d is None and not self._has_run_off:
+        if self._has_run_off:
+            is_blind = isinstance(jacobian, LinearOperator) and self._is_unreduced()
+            if d is None or is_blind or not is_regular:
+                return refusal(_HIDDEN, faded=True)
+        elif d is None:
             return self._without_jacobian()
-        if d is None or is_blind or (not is_regular and self._has_run_off):
-            return refusal("x has run so far along a null vector that rounding hides F.", True)
         if (faint.any() or not is_regular) and self._holds_only_at_infinity(jacobian):
             return refusal(_FADED, faded=True)
         if faint.any() and self._is_at_rounding():
@@ -130,7 +126,7 @@ class _Measured(Residuals):
         return second is not None and worst_ratio(second, size) < worst_ratio(move, size) / 2
 
     def _judge(
-        self, d: Vector, size: Vector, jacobian: Matrix | None, regular: bool
+        self, d: Vector, size: Vector, jacobian: Matrix | None, is_regular: bool
     ) -> Certificate:
         """Test the size of the correction d, and then what it leaves of the residual."""
         at, pinned, f = self._at, self._pinned, self._at.residual
@@ -149,7 +145,7 @@ class _Measured(Residuals):
         if not measures.passes:
             j = np.nan_to_num(np.abs(d) / size).argmax()
             return measures._replace(remark=f"Newton's step would still move {{{j}}}.")
-        if not (excess := self._shortfall(d, jacobian, regular)) <= 1:
+        if not (excess := self._shortfall(d, jacobian, is_regular)) <= 1:
             remark = "Newton's step does not remove the residual, so there may be no root here."
             return measures._replace(excess=excess, remark=remark)
         return measures
@@ -158,11 +154,11 @@ class _Measured(Residuals):
         """The largest ratio of what the correction leaves in a row to what it may leave."""
         at, pinned, f, box = self._at, self._pinned, self._at.residual, self._at.box
         moved = box.project(at.x + d)
-        if short := bool(max_abs(self._to_bounds)):
+        if has_gaps := bool(max_abs(self._to_bounds)):
             bound = np.where(f > 0, box.lb, box.ub)
             inside = np.where(bound == 0, _PINNED_GAP_LEFT * at.x, np.nextafter(bound, at.x))
             moved = np.where(self._to_bounds != 0, inside, moved)
-        if not short and (jacobian is None or (pinned | (np.abs(f) <= self._rounding)).all()):
+        if not has_gaps and (jacobian is None or (pinned | (np.abs(f) <= self._rounding)).all()):
             return 0.0
         after = f if np.array_equal(moved, at.x) else at.evaluate(moved)
         left = np.where(pinned & (after * np.sign(f) >= 0), 0.0, np.abs(after))
@@ -176,7 +172,7 @@ class _Measured(Residuals):
             left = np.where(pinned, left, np.minimum(left, misfit) * (np.abs(f) > self._rounding))
             predicted = np.maximum(np.abs(f), term_sizes(jacobian, d))
             allowed = _MAX_CONTRACTION * predicted + NEGLIGIBLE_CHANGE * self._terms
-            if short:  # The root of a pinned row may lie in the negligible gap to its bound.
+            if has_gaps:  # The root of a pinned row may lie in the negligible gap to its bound.
                 allowed += pinned * term_sizes(jacobian, self._to_bounds)
         else:
             allowed = self._rounding + _INCONSISTENCY_RTOL * np.minimum(self._data, self._terms)
@@ -199,10 +195,19 @@ class _Measured(Residuals):
         """With no correction to judge, only a residual that rounding explains will do."""
         f = np.where(self._pinned | (self._effect == 0), 0.0, self._at.residual)
         if (excess := worst_ratio(f, self._effect * (ROUNDING / ROOT_RTOL))) <= 1:
-            return Certificate(
-                excess, remark="There is no Newton step here to show the error in x."
-            )
-        return Certificate(excess, remark="There is no Newton step here to verify x by.")
+            remark = "There is no Newton step here to show the error in x."
+        else:
+            remark = "There is no Newton step here to verify x by."
+        return Certificate(excess, remark=remark)
+
+    def _flat_rows_have_faded(self) -> bool:
+        at, typical, one = self._at, self._scales.typical, self._scales.one
+        change = STEP_MAGNIFICATION * self._effect
+        unseen: Vector | float = 0.0
+        if (np.abs(at.x) > RUN_OFF_RATIO * np.where(typical > 0, typical, one)).any():
+            unseen = ROUNDING * np.abs(at.at_start())  # Far out, a row may flicker in its last bit.
+        flat = (change <= unseen) & ~(self._pinned & (at.residual != 0))
+        return bool(flat.any()) and self._has_faded(flat, 2 * change, variables=True)
 
     def _has_faded(self, rows: Mask, rounding: Vector | float, variables: Mask | bool) -> bool:
         at = self._at
@@ -214,7 +219,8 @@ class _Measured(Residuals):
 
     def _holds_only_at_infinity(self, jacobian: Matrix) -> bool:
         at, free = self._at, ~self._pinned
-        errors, where = free * at.residual, (at.x, self._scales, at.box, self._usual)
+        errors = free * at.residual
+        where = at.x, self._scales, at.box, self._usual
         return holds_only_at_infinity(lambda x: free * at.evaluate(x), errors, jacobian, *where)
 
     def _is_unreduced(self) -> bool:
@@ -224,11 +230,10 @@ class _Measured(Residuals):
 
     def _is_at_rounding(self) -> bool:
         f = np.abs(self._at.residual) * ~self._pinned
-        if (f <= self._rounding).all():
-            return True
-        return self._demand.allows_noise and bool(
-            (f <= self._rounding + np.add(*self._noise)).all()
-        )
+        is_explained = (f <= self._rounding).all()
+        if not is_explained and self._demand.allows_noise:
+            is_explained = (f <= self._rounding + np.add(*self._noise)).all()
+        return bool(is_explained)
 
     @lazy
     def _jacobian(self) -> Matrix | None:
@@ -256,7 +261,8 @@ class _Measured(Residuals):
     @lazy
     def _own_size(self) -> Vector:
         """The sizes, with nothing borrowed from variables that share no equations."""
-        x, columns, (_, typical, one) = self._at.x, self._blocks.columns, self._scales
+        x, columns = self._at.x, self._blocks.columns
+        typical, one = self._scales.typical, self._scales.one
         largest, usual = columns.spread(columns.largest(x)), self._usual
         known = np.minimum(typical, np.maximum(largest, one))
         size = np.where(typical > 0, known, np.maximum(largest, np.minimum(usual, one)))

@@ -80,10 +80,9 @@ class _MeasuredFit(Measured):
         if (residual_at := at.residual_at) is None or at.least_step is None:
             return False
         inside = (at.box.lb < at.x) & (at.x < at.box.ub)
-        faint = inside & (
-            column_norms(at.jacobian) * self.size <= MIN_SENSITIVITY * norm(at.residual)
-        )
-        rounding = MIN_SENSITIVITY * norm(at.residual) + NEGLIGIBLE_CHANGE * self._terms
+        norms, least_change = column_norms(at.jacobian), MIN_SENSITIVITY * norm(at.residual)
+        faint = inside & (norms * self.size <= least_change)
+        rounding = least_change + NEGLIGIBLE_CHANGE * self._terms
         if faint.any() and has_faded(
             lambda x: residual_at(x) - at.residual, rounding, at.x, faint, scales, at.box
         ):
@@ -97,7 +96,7 @@ class _MeasuredFit(Measured):
         if norm(residual_at(at.box.project(nearer)) - at.residual) <= norm(rounding):
             return False  # Only the ratios of those parameters matter.
         # The part of the way from x0 that F does not see is growth that the data did not ask for.
-        way, norms = inside * (at.x - scales.start), column_norms(at.jacobian)
+        way = inside * (at.x - scales.start)
         if (seen := at.least_step(at.jacobian @ way)) is None:
             return False
         # A free rotation or shift is undetermined too, but it moves the ordinary parameters.

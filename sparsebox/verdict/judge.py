@@ -38,21 +38,25 @@ class Judge(Verdict):
         """An `eager` test is cheap to fail, so it is applied even while the optimality is large."""
         super().__init__(accuracy)
         self._certify, self._eager, self._leaves_tails = certify, eager, leaves_tails
-        self.given_tol, self._first = 0.0, math.nan
+        self.given_tol, self._first_optimality = 0.0, math.nan
         self.start_again()
 
     def accepts(self, point: Point, optimality: float, nit: int, factor: Factor | None) -> bool:
         if not (own := point.optimality) < math.inf:
             return False
-        self._first = own if math.isnan(self._first) else self._first
-        is_near = min(optimality, own / max(1.0, self._first)) <= self._tol
-        if not ((is_near or self._eager) and (own <= self._due or nit >= self._due_nit)):
+        if math.isnan(self._first_optimality):
+            self._first_optimality = own
+        is_near = min(optimality, own / max(1.0, self._first_optimality)) <= self._tol
+        is_due = own <= self._due or nit >= self._due_nit
+        if not (is_due and (is_near or self._eager)):
             return False
         if self._tol < optimality <= _WITHIN_REACH * self._tol:
             excess = optimality / self._tol
         else:
-            limit = min(self._limit(point, optimality), _REQUIRED_REDUCTION * self._first)
-            point.certificate = self._certify(point, factor, Demand(limit, False, limit))
+            reduced = _REQUIRED_REDUCTION * self._first_optimality
+            limit = min(self._limit(point, optimality), reduced)
+            demand = Demand(limit, allows_noise=False, absolute=limit)
+            point.certificate = self._certify(point, factor, demand)
             excess = point.certificate.excess
         if excess <= 1:
             self._due = math.inf
@@ -64,12 +68,10 @@ class Judge(Verdict):
         if not point.optimality < math.inf:
             return False
         limit = self._limit(point, optimality)
-        demand = Demand(math.inf if is_final else limit, True, limit)
+        demand = Demand(math.inf if is_final else limit, allows_noise=True, absolute=limit)
         if self._last_asked != (point, demand):
-            point.certificate, self._last_asked = (
-                self._certify(point, None, demand),
-                (point, demand),
-            )
+            point.certificate = self._certify(point, None, demand)
+            self._last_asked = point, demand
         return point.certificate is not None and point.certificate.passes
 
     def tolerance(self, point: Point, optimality: float, solved: bool) -> float:
@@ -83,11 +85,12 @@ class Judge(Verdict):
         return implied if optimality else -math.inf
 
     def change_units(self, least_factor: float) -> None:
-        self._first = math.nan
+        self._first_optimality = math.nan
         self.start_again()
 
     def start_again(self) -> None:
-        self.goal, self._due, self._due_nit, self.is_on_a_tail = self._tol, math.inf, 0, False
+        self.goal, self.is_on_a_tail = self._tol, False
+        self._due, self._due_nit = math.inf, 0
         self._mark = self._last_asked = None
 
     def _limit(self, point: Point, optimality: float) -> float:

@@ -69,9 +69,8 @@ class Measured:
     def __init__(self, at: Minimum, scales: Scales, factor: Factor | None, demand: Demand) -> None:
         self.at, self.scales, self.factor, self.demand = at, scales, factor, demand
         free = ~at.box.fixed  # A fixed variable lends its size to no other.
-        self.size = np.maximum(
-            scales._replace(typical=scales.typical * free).sizes(at.x * free), np.abs(at.x)
-        )
+        of_free = scales._replace(typical=scales.typical * free)
+        self.size = np.maximum(of_free.sizes(at.x * free), np.abs(at.x))
         self.rtol = MINIMUM_RTOL if at.optimality <= demand.limit else ROUNDING
         self.linear = dot(np.abs(at.gradient), self.size)  # f's first-order change over `size`
         self.rounding = VALUE_ROUNDING * abs(at.value)
@@ -112,7 +111,9 @@ class Measured:
     def negligible(self) -> float:
         """A fall that does not count. f may hold a large constant, or be far below its terms."""
         value = abs(self.at.value)
-        fall = self.rtol * min(value, self.linear) + self.demand.allows_noise * self.rounding
+        fall = self.rtol * min(value, self.linear)
+        if self.demand.allows_noise:
+            fall += self.rounding
         if self.row_gap:  # An interior method's multipliers never quite vanish, though f may.
             terms = max(self.rtol, NEGLIGIBLE_CHANGE) * self.linear + dot(self.effect, self.size)
             vanishing = self.row_gap >= _LARGE_DUALITY_GAP * value
@@ -129,7 +130,8 @@ class Measured:
             return self.by_newton()
         if has_faded(self._falls, self.rounding, at.x, flat, self.scales, at.box):
             return refusal("x is on a plateau, and f is lower beyond its edge.")
-        found, went_out = self.by_newton(), (np.abs(at.x) > np.abs(self.scales.start))[flat].any()
+        found = self.by_newton()
+        went_out = (np.abs(at.x) > np.abs(self.scales.start))[flat].any()
         return found._replace(remark=_LEVELLED) if went_out and found.passes else found
 
     def by_newton(self) -> Certificate:
@@ -149,10 +151,13 @@ class Measured:
             return Certificate(excess, forward_error=error, remark="Newton's step would lower f.")
         if not is_exact:
             return unverified
-        return Certificate(excess, forward_error=error, remark=_LEVELLED * (error > LOOSE_RTOL))
+        remark = _LEVELLED if error > LOOSE_RTOL else ""
+        return Certificate(excess, forward_error=error, remark=remark)
 
     def step_excess(self, error: float, gain: float) -> float:
-        negligible = self.has_rows * MINIMUM_RTOL * self._scale() + self.rounding
+        negligible = self.rounding
+        if self.has_rows:
+            negligible += MINIMUM_RTOL * self._scale()
         return min(error / FORWARD_RTOL, ratio(gain, negligible))
 
     def lowers_value(self, d: Vector, gain: float) -> bool:
@@ -192,11 +197,10 @@ class Measured:
         driven = (slope > self._allowed()) & (at.gradient * np.sign(at.slopes) > slope / 2)
         driven &= slope * self.rtol > LOOSE_RTOL * self.cancelled
         driven &= gap > (1.0 if self.demand.allows_noise else LOOSE_RTOL) * size
-        if not driven.any():
-            return Certificate(self.excess) if self.level else None
-        move = np.where(driven, -np.sign(at.slopes) * np.minimum(size, gap) / 2, 0.0)
-        later = at.slopes_at(at.x + move) * np.sign(at.slopes)
-        driven &= ~(slope * np.abs(move) <= LOOSE_RTOL * size * np.abs(later - slope))
+        if driven.any():  # Drop those whose slope, by its secant, vanishes close by.
+            move = np.where(driven, -np.sign(at.slopes) * np.minimum(size, gap) / 2, 0.0)
+            later = at.slopes_at(at.x + move) * np.sign(at.slopes)
+            driven &= ~(slope * np.abs(move) <= LOOSE_RTOL * size * np.abs(later - slope))
         if not driven.any():
             return Certificate(self.excess) if self.level else None
         # If the gains shrink geometrically, the fall that is left is the sum of their series.
@@ -211,9 +215,9 @@ class Measured:
         at, box = self.at, self.at.box
         way = box.project(2 * at.x - self.scales.start) - at.x
         is_far = max_abs(at.x) > FAR_RATIO * max(max_abs(self.scales.start), self.scales.one)
-        rounding = (
-            norm((self.effect * way)[self._is_sizeable()]) * EPS / self.rtol if is_far else 0.0
-        )
+        rounding = 0.0
+        if is_far:
+            rounding = norm((self.effect * way)[self._is_sizeable()]) * EPS / self.rtol
         fall = abs(dot(at.slopes, way)) + rounding
         negligible = LOOSE_RTOL * min(abs(at.value), self.linear) + _LEAST_FALL * self.linear
         if fall <= negligible + self.rounding:

@@ -52,12 +52,16 @@ def has_faded(
             break
     else:
         return False
-    near, far, first = 0.0, 1.0, whole
+    near, far = 0.0, 1.0  # the shares of the way that bracket the edge
+    first = whole  # the change just off the plateau
     for _ in range(_MAX_BISECTIONS):
         if far - near <= _EDGE_RTOL * far:
             break
         middle = (near + far) / 2
-        near, far, first = (middle, far, seen) if (seen := shown(middle)) else (near, middle, first)
+        if seen := shown(middle):
+            near, first = middle, seen
+        else:
+            far = middle
     if first < _UNDERFLOW_SHARE * whole:
         return True
     is_gradual = shown(near * (1 - _BEYOND_THE_EDGE)) < _KINK_GROWTH * first

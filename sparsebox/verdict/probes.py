@@ -63,9 +63,8 @@ class Probes:
             first, second, third, last = (f(there + k * h) for k in range(4))
             keep_largest_change(last - 3 * (third - second), first, noise)
             keep_largest_change(first, self._value, far)
-            keep_largest_change(
-                f(self._x + away * (_NOISE_STEP / _NOISE_DISTANCE)), self._value, near
-            )
+            close_by = self._x + away * (_NOISE_STEP / _NOISE_DISTANCE)
+            keep_largest_change(f(close_by), self._value, near)
         noise *= _NOISE_FACTOR
         is_steep = (far > _MAX_GROWTH * near) & (near > 0)
         return np.where((noise <= _MAX_NOISE_TO_SIGNAL * signal) & ~is_steep, noise, 0.0)
@@ -91,8 +90,9 @@ class Probes:
     def _moves(self, steps: Vector) -> Iterator[Vector]:
         """Yield random moves, the last opposite to the first, at most half way to a bound."""
         # The opposite move adds something only if f is nonlinear, and a test may end before it.
-        for k in (0, *range(2, self._directions), 1):
-            move, (seed, sign) = np.empty(steps.size), (0, -1.0) if k == 1 else (k, 1.0)
+        others = [(seed, 1.0) for seed in range(2, self._directions)]
+        for seed, sign in [(0, 1.0), *others, (0, -1.0)]:
+            move = np.empty(steps.size)
             random_move(self._x, steps, self._box.lb, self._box.ub, seed, sign, move)
             yield move
 
@@ -111,7 +111,9 @@ def value_noise(
 
 def ratio(error: float, allowed: float) -> float:
     """Return |error| / allowed, with 0 / 0 taken as 0."""
-    return 0.0 if error == 0 else abs(error) / allowed if allowed else math.inf
+    if error == 0:
+        return 0.0
+    return abs(error) / allowed if allowed else math.inf
 
 
 def unless_constant(allowed: Vector) -> Vector:

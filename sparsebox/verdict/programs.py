@@ -41,7 +41,8 @@ class Constrained(Minimum):
 
 class _MeasuredProgram(Measured):
     at: Constrained
-    has_rows, is_feasible = True, False
+    has_rows = True
+    is_feasible = False
 
     def backward_excess(self) -> float:
         at, y = self.at, self.at.multipliers
@@ -49,12 +50,12 @@ class _MeasuredProgram(Measured):
             # From a start at zero to a solution at zero, nothing else gives x a size.
             self.size = np.full(at.x.size, EPS * self.scales.one)
             self.linear = dot(np.abs(at.gradient), self.size)
-        self._excess, self._reach = at.sides.excess(at.rows), term_sizes(at.jacobian, self.size)
+        self._violations = at.sides.excess(at.rows)
+        self._reach = term_sizes(at.jacobian, self.size)
         own = term_sizes(at.jacobian, np.where(self.scales.typical > 0, self.size, at.x))
         allowed = np.minimum(_VIOLATION_RTOL * self._reach, self.demand.absolute)
-        violation = worst_ratio(
-            self._excess, unless_constant(np.maximum(allowed, NEGLIGIBLE_CHANGE * own))
-        )
+        allowed = unless_constant(np.maximum(allowed, NEGLIGIBLE_CHANGE * own))
+        violation = worst_ratio(self._violations, allowed)
         if violation > 1 or not max_abs(at.gradient):  # No gradient needs no multipliers.
             return violation
         distances = np.abs(np.where(y > 0, at.sides.ub - at.rows, at.rows - at.sides.lb))
@@ -92,9 +93,10 @@ class _MeasuredProgram(Measured):
         def errors_at(x: Vector) -> Vector:
             return at.sides.excess(at.rows_at(x))
 
+        def changes(x: Vector) -> Vector:
+            return flat * (errors_at(x) - self._violations)
+
         where = self.scales, at.box
-        if flat.any() and has_faded(
-            lambda x: flat * (errors_at(x) - self._excess), 0.0, at.x, True, *where
-        ):
+        if flat.any() and has_faded(changes, 0.0, at.x, True, *where):
             return True
-        return holds_only_at_infinity(errors_at, self._excess, at.jacobian, at.x, *where)
+        return holds_only_at_infinity(errors_at, self._violations, at.jacobian, at.x, *where)

@@ -22,7 +22,7 @@ class Rays:
     """Follows the way that x has come, each time that it has grown a thousandfold."""
 
     def __init__(self) -> None:
-        self._next = FAR_RATIO
+        self._next_growth = FAR_RATIO
 
     def fall_without_end(
         self,
@@ -46,9 +46,11 @@ class Rays:
             beyond = point.x + (NO_BOUND / max_abs(way)) * way
             if not box.excess(beyond).any() and value_at(beyond, NEGLIGIBLE_CHANGE) < value:
                 return True
-        if size < self._next * max(1.0, max_abs(start.x)):
+        first_size = max(1.0, max_abs(start.x))
+        if size < self._next_growth * first_size:
             return False
-        self._next, fall = RUN_OFF_RATIO * size / max(1.0, max_abs(start.x)), 0.0
+        self._next_growth = RUN_OFF_RATIO * size / first_size
+        fall = 0.0
         for stride in _STRIDES:
             lower = value_at(box.project(point.x + stride * way), SUM_ROUNDING)
             if not value - lower > (1 - LOOSE_RTOL) * fall:

@@ -33,15 +33,17 @@ class Rows:
 
 
 class Residuals:
+    """Each F_i must be small beside its terms, unless it pins x_i to a bound."""
+
     def __init__(self, at: Rows, scales: Scales, is_exact: bool, demand: Demand):
-        """Each F_i must be small beside its terms, unless it pins x_i to a bound."""
         self._at, self._scales, self._demand = at, scales, demand
         x, f, self._size = at.x, at.residual, scales.sizes(at.x)
         self._probes = Probes(at.evaluate, at.box, x, f, thorough=demand.allows_noise)
         # An iterative solve, or a norm of F, cannot resolve a variable far below the largest.
         coarse = demand.allows_noise or not is_exact
-        floor = np.minimum(np.maximum(self._size, coarse * max_abs(x)), scales.one)
-        resolved, to_bound = np.maximum(np.abs(x), LEAST_SIZE * floor), np.full(f.size, np.inf)
+        floor = np.minimum(np.maximum(self._size, max_abs(x) if coarse else 0.0), scales.one)
+        resolved = np.maximum(np.abs(x), LEAST_SIZE * floor)
+        to_bound = np.full(f.size, np.inf)
         if at.complementary:
             gaps = ROOT_RTOL * resolved, ROUNDING * np.abs(x)
             bound_errors(x, f, at.box.lb, at.box.ub, demand.limit, *gaps, to_bound)

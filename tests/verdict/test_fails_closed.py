@@ -150,7 +150,7 @@ def test_an_infimum_passes_but_a_logarithm_does_not(level, constrained):
             [1.0, 1.0],
             jac=lambda x: np.array([slope(x[0]), 2 * (x[1] - 2)]),
             bounds=Bounds(0.1, np.inf),
-            constraints=[LinearConstraint([0, 1], ub=1.5)] * constrained,
+            constraints=[LinearConstraint([0, 1], ub=1.5)] if constrained else [],
             maxiter=400,
         )
 

@@ -271,9 +271,8 @@ def test_bad_hints(settings, words):
 
 
 def heat_in_kelvin(n):
-    return (
-        sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr() * (n + 1) ** 2
-    )
+    stencil = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    return stencil.tocsr() * (n + 1) ** 2
 
 
 def test_an_offset_in_x_excuses_no_residual():
