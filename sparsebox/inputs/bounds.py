@@ -38,7 +38,7 @@ def _split(bounds: Any, n: int, two_by_two: TwoByTwo) -> tuple[Any, Any]:
     if isinstance(bounds, (Bounds, Box)):
         return bounds.lb, bounds.ub
     if isinstance(bounds, str | dict | set) or (length := _length(bounds)) is None:
-        raise TypeError("bounds must be a Bounds, a pair (lb, ub), or a (min, max) pair each.")
+        raise TypeError("bounds must be a Bounds, a pair (lb, ub), or one (min, max) per variable.")
     if isinstance(bounds, np.ndarray) and bounds.shape == (n, 2) and n != 2:
         return bounds[:, 0], bounds[:, 1]
     pairs = length in (1, n) and all(_length(item) == 2 for item in bounds)

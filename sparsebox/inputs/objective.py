@@ -75,7 +75,10 @@ class Objective:
             return float(returned), gradient
         value = real_array(unmasked(returned), "fun(x)")
         if value.size != 1:
-            raise ValueError(f"fun(x) must be a single number, but it has shape {value.shape}.")
+            raise ValueError(
+                f"fun(x) must be a single number, but it has shape {value.shape}. "
+                "For a vector of residuals, use least_squares."
+            )
         return value.item(), gradient
 
     def gradient(self, x: Vector, value: float) -> Vector:

@@ -50,7 +50,10 @@ class GrowingPattern:
         check_size(nnz, shape)
         seen = Pattern(matrix.indptr.astype(np.int32), matrix.indices[:nnz].astype(np.int32), shape)
         if nnz and not 0 <= seen.indices.min() <= seen.indices.max() < shape[1]:
-            raise ValueError(f"A sparse matrix of shape {shape} has an index out of range.")
+            raise ValueError(
+                f"A sparse matrix of shape {shape} has an index out of range. "
+                "Check the column indices that it was built from, which count from 0."
+            )
         self._seen, self._positions, self._left_out = seen, None, self._left_out[:0]
         known = self._pattern
         if known is not None and known.equals(seen):
