@@ -30,16 +30,13 @@ from sparsebox.sparse.patterns import pattern_of
 
 Value = TypeVar("Value")
 
-# This is the relative residual of a typical Newton step. The sparse stand-in for an operator, which
-# only preconditions, is solved to it.
-_ROUGH_RTOL = 1e-3
+_ROUGH_RTOL = 1e-3  # The relative residual of a typical Newton step.
 
 
 class LinearAlgebra:
     """The linear solvers of one nonlinear solve.
 
-    A role names one sequence of matrices, such as "newton" or "hessian". Each role has its own
-    sparsity pattern, and so its own race and its own factor.
+    A *role*, such as "newton", names one sequence of matrices, with its own race and factor.
     """
 
     def __init__(self, choice: str | LinearSolver, monitor: Monitor) -> None:
@@ -49,9 +46,7 @@ class LinearAlgebra:
         self._direct: dict[str, DirectSolver] = {}
         self._races: dict[str, MatrixRace] = {}
         self._last: DirectSolver | str | None = None
-        # If fixed variables were removed, this records the free ones, so that a preconditioner
-        # given for all variables can be restricted to them.
-        self.free: FreeVariables | None = None
+        self.free: FreeVariables | None = None  # to which the user's preconditioner is restricted
         self.units: Vector | None = None  # of the variables, if they were rescaled
         self.insists_on_multigrid = self._source._method == "multigrid"
         self.requested = "auto" if self.insists_on_multigrid else self._source._method
@@ -94,7 +89,6 @@ class LinearAlgebra:
         self._monitor.check_time()
 
     def warn_if_passed_over(self) -> None:
-        """Tell the user if the solver they named is not among those that ran."""
         is_unused = self._users is not None and not (self._users.was_used or self.has_users_factor)
         if is_unused and self._monitor.nit:
             text = (
@@ -199,7 +193,7 @@ class LinearAlgebra:
         accuracy: Accuracy = FULL_ACCURACY,
         negatives: int | None = None,
     ) -> costs.Cost:
-        """Analyse the matrix, unless that is done, and return what factoring it would cost."""
+        """What factoring the matrix would cost. Finding that out may take an ordering."""
         return self._charge(self._direct_solver(role).cost, matrix, negatives, accuracy)
 
     def multigrid_leads(self, role: str, matrix: Any) -> bool:
@@ -246,7 +240,6 @@ class LinearAlgebra:
         return direct.determinant_sign() if direct is not None and direct is self._last else 0
 
     def preconditioner(self, matrix: Matrix) -> Solve | None:
-        """The user's preconditioner for this matrix, if there is one."""
         matrix = matrix.stand_in if isinstance(matrix, Completed) else matrix
         return None if self._users is None else self._users.of(matrix, self.free)
 
@@ -312,9 +305,8 @@ class LinearAlgebra:
         return Factor(lambda b, looser: solve(b, max(rtol, looser)), False)
 
     def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
-        """Return the coupled submatrix, if any. It is not sought once a band solver is in use."""
         if role in self._direct and self._direct[role].name == "banded":
-            return None
+            return None  # A band is cheap to factor whole.
         return self._charge(CoupledPart.of, matrix)
 
     def _factor_directly(

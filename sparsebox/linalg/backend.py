@@ -7,17 +7,11 @@ from sparsebox.core.factor import Factor
 from sparsebox.core.types import Vector
 from sparsebox.linalg import costs
 
-# Factorisations with diagonal pivots raise a smaller pivot of an equilibrated matrix to this
-# magnitude; the block-triangular LU does so only for a zero pivot. That perturbs the matrix by
-# PIVOT_FLOOR and causes rounding errors of EPS / PIVOT_FLOOR, so sqrt(EPS) is best. The interior
-# method for complementarity also raises its diagonal shift to at least this after a failed step,
-# and resets a shift that has fallen to this or less to its minimum.
+# Smaller pivots of an equilibrated matrix are raised to this. That perturbs the matrix by as much,
+# and causes rounding errors of EPS / PIVOT_FLOOR, so sqrt(EPS) is best.
 PIVOT_FLOOR = 1e-8
-# LSMR, and a Krylov solve with no factorisation to fall back on, take at most about this * n steps
-# for n unknowns; most also have a fixed cap. In exact arithmetic n steps would suffice.
-KRYLOV_STEPS_PER_UNKNOWN = 10
-# One digit is enough to estimate an error, or to predict an active set.
-LOOSE_RTOL = 0.03
+KRYLOV_STEPS_PER_UNKNOWN = 10  # In exact arithmetic one would suffice.
+LOOSE_RTOL = 0.03  # One digit is enough to estimate an error, or to predict an active set.
 
 
 class Singular(Exception):
@@ -40,12 +34,9 @@ class Backend(ABC):
     """Factors matrices of one pattern. Its answers are unchecked; `DirectSolver` checks them."""
 
     name: str
-    label = "LU"  # The label distinguishes backends that share a name.
-    # This is true if failure proves the matrix singular, as with partial pivoting, or not definite
-    # where it has to be, so that no other backend need be tried.
-    conclusive = False
-    # A symmetric backend sets this to the number of negative eigenvalues in `factor`, if it can.
-    negatives: int | None = None
+    label = "LU"  # tells apart backends that share a name
+    conclusive = False  # whether failure proves the matrix unfit, so that no other need be tried
+    negatives: int | None = None  # the number of negative eigenvalues, if `factor` finds it
 
     def cost(self, matrix: Any) -> costs.Cost:
         """What is known of the cost so far."""

@@ -21,9 +21,7 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox.sparse.split import Split
 from sparsebox_kernels.vectors import max_abs
 
-# If the core is singular, this multiple of its largest entry is added to its diagonal. The shift is
-# above rounding level, yet small enough for iterative refinement to remove.
-_SINGULAR_CORE_SHIFT = 1e-12
+_SINGULAR_CORE_SHIFT = 1e-12  # Relative: above rounding, yet small enough for refinement to remove.
 
 
 def with_border(

@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 from sparsebox.sparse.patterns import Pattern
 
-# A factorisation that takes less work than this, a few milliseconds, is never raced. An iteration
-# would save too little to repay compiling it, and its answer is less exact.
+# A factorisation below this, a few milliseconds, is not raced: an iteration would be less exact,
+# and would not repay compiling it.
 SMALL_WORK = 4e6
-# A call of a kernel from Python, with the arrays that it needs.
-CALL_WORK = 3e3
-# No machine is expected to do more work than this in a second.
-TOP_SPEED = 5e9
+CALL_WORK = 3e3  # One call of a kernel from Python, with the arrays that it needs.
+TOP_SPEED = 5e9  # No machine is expected to do more work in a second.
 
 
 class Cost(NamedTuple):

@@ -38,33 +38,15 @@ from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.iterative.krylov import normal_product
 from sparsebox_kernels.vectors import add_multiple, all_finite, dot, max_abs, norm
 
-# A gradient A^T b whose preconditioned norm is below this multiple of |b| is rounding error.
-# Conjugate gradients stop at that level, provided that they have at least halved the norm.
-_GRADIENT_NOISE = 1e3 * EPS
-# The diagonal of A^T A is increased by this fraction of itself, so that rounding cannot make the
-# normal equations singular.
-_RELATIVE_SHIFT = 1e-14
-# A solution of the factored normal equations is built from at most this many conjugate directions,
-# which cost about as much as factoring the augmented system. If they do not converge, that system
-# is solved instead, unless a rough solution is enough.
-_MAX_DIRECTIONS = 8
-# The refinement of a solution of the factored normal equations stops when a step lowers the damped
-# sum of squares by at most max(this * the total decrease so far, EPS * |b|^2).
-_DECREASE_RTOL = 1e-6
-# With A scaled so that the damping is the identity, a solution from the factor of A^T A + I is not
-# refined if all entries of A are below this magnitude, since it keeps about half the digits.
-_MAX_WELL_CONDITIONED_ENTRY = 1e4
-# LSMR takes at most this many steps, since a truncated solution is still a descent direction.
-_MAX_KRYLOV_STEPS = 1000
-# This is LSMR's stopping tolerance `atol`. It is tight because it is relative to |A|, which weak
-# damping makes large.
-_LSMR_ATOL = 1e-10
-# This is LSMR's stopping tolerance `btol`, on the residual relative to |b|.
-_LSMR_BTOL = 1e-6
-# A solution p from QR, LSMR or the unrefined normal equations is accepted only if it is no worse
-# than p = 0: sqrt(|A p - b|^2 + |p|^2) <= (1 + this) |b|. The margin allows for rounding with an
-# ill-conditioned A.
-_NORM_RTOL = 1e-8
+_GRADIENT_NOISE = 1e3 * EPS  # A preconditioned A^T b below this multiple of |b| is rounding error.
+_RELATIVE_SHIFT = 1e-14  # Keeps rounding from making the normal equations singular.
+_MAX_DIRECTIONS = 8  # They cost about as much as factoring the augmented system.
+_DECREASE_RTOL = 1e-6  # Refinement ends at a step that adds only this share to the decrease.
+_MAX_WELL_CONDITIONED_ENTRY = 1e4  # Below it, A^T A + I keeps half the digits unrefined.
+_MAX_KRYLOV_STEPS = 1000  # A truncated solution is still a descent direction.
+_LSMR_ATOL = 1e-10  # Tight, since it is relative to |A|, which weak damping makes large.
+_LSMR_BTOL = 1e-6  # On the residual, relative to |b|.
+_NORM_RTOL = 1e-8  # With an ill-conditioned A, rounding may make p this much worse than zero.
 
 
 class DampedLeastSquares:
@@ -153,10 +135,7 @@ class DampedLeastSquares:
         return self._by_normal_equations(matrix, gram)
 
     def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Factor:
-        """Solve by the normal equations, or by the augmented system if they lose accuracy.
-
-        The normal equations are several times cheaper.
-        """
+        """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
         normal = gram.of(a)
         normal.data[gram.pattern.diagonal] += (
             1.0 + _RELATIVE_SHIFT * normal.data[gram.pattern.diagonal]
@@ -179,7 +158,6 @@ class DampedLeastSquares:
         return Factor(solve, inverse.is_exact)
 
     def _by_augmented_system(self, a: sp.csr_array) -> Factor:
-        """Solve [[I, A], [A^T, -I]] [r, p] = [b, 0]."""
         solve = self._algebra.factor("augmented", self._augmented_system(a))
         m, n = a.shape
         return solve.inside(lambda inverse, b: inverse(np.concatenate([b, np.zeros(n)]))[m:])
@@ -227,8 +205,7 @@ class _NormalEquations(Entrant):
 def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: bool) -> Vector:
     """Minimise |A p - b|^2 + |p|^2 along the steps that a rough inverse of A^T A + I gives.
 
-    Accuracy is judged by that sum. The error in p may be large along a null direction of A (a gauge
-    freedom), where it is harmless.
+    That sum judges the accuracy, since an error along a null direction of A is harmless.
     """
     transpose = a.T
     if max_abs(a.data) < _MAX_WELL_CONDITIONED_ENTRY:

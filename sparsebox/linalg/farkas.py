@@ -23,28 +23,13 @@ from sparsebox.sparse.matrices import column_term_sizes, scaled, term_sizes
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.vectors import dot, max_abs
 
-# The search for a certificate takes at most this many Newton steps. Each is one factorisation, so
-# the search costs no more than a long solve.
-_MAX_NEWTON_STEPS = 50
-# A variable that violates no bound has this damping in the least-squares step. It makes the step
-# unique, and shortens it only in directions that are singular to rounding.
-_DAMPING = 1e-7
-# Each Newton step is computed by this many passes of iterative refinement, counting the first
-# solve. They bring the error in the Farkas weights down to rounding level.
-_REFINEMENTS = 3
-# A Farkas weight of at most this fraction of the largest is rounding error, and is set to zero so
-# that its row takes no part in the certificate.
-_WEIGHT_DROP_TOL = 1e-10
-# An entry of A^T y for the Farkas weights y, or a row's violation, counts as zero if it is at most
-# this fraction of the sum of the magnitudes of its terms.
-_ZERO_RTOL = 1e-13
-# Row weights prove infeasibility only if the gap between the two sides of Farkas's inequality
-# exceeds this fraction of the sum of the magnitudes of its terms. With a smaller gap, some point
-# may still pass as a solution.
-_MIN_RELATIVE_GAP = 1e-7
-# The line search bisects the interval [0, 1] this many times, which gives the step length to about
-# 1e-6.
-_BISECTIONS = 20
+_MAX_NEWTON_STEPS = 50  # At one factorisation each, they cost no more than a long solve.
+_DAMPING = 1e-7  # Makes the step unique, and shortens it only where A is singular to rounding.
+_REFINEMENTS = 3  # With the first solve counted, these leave only rounding in the weights.
+_WEIGHT_DROP_TOL = 1e-10  # A smaller share of the largest weight is rounding error.
+_ZERO_RTOL = 1e-13  # A sum counts as zero below this share of the magnitudes of its terms.
+_MIN_RELATIVE_GAP = 1e-7  # With a smaller gap in the inequality, a point may pass as a solution.
+_BISECTIONS = 20  # They give the step length to about 1e-6.
 
 
 def farkas_weights(

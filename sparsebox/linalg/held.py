@@ -12,8 +12,7 @@ from sparsebox.linalg.system import Balanced
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox_kernels.methods.complementarity import split_right_side, symmetric_scaling
 
-# The square of a smaller scale factor is below rounding, so its variable is uncoupled.
-_MIN_SCALE_FACTOR = 1e-9
+_MIN_SCALE_FACTOR = 1e-9  # Its square is below rounding, so a smaller one uncouples its variable.
 
 
 def held_inverse(
@@ -44,10 +43,7 @@ def held_inverse(
 
 
 def _balanced(jacobian: Matrix, a: Vector, b: Vector, size: float) -> Balanced:
-    """S (J + diag(a / b)) S, where the diagonal S keeps the entries bounded.
-
-    This matrix has the pattern and the symmetry of J.
-    """
+    """S (J + diag(a / b)) S, for a diagonal S that bounds the entries and keeps J's symmetry."""
     scale, diagonal = np.empty_like(a), np.empty_like(a)
     symmetric_scaling(a, b, size, _MIN_SCALE_FACTOR, scale, diagonal)
     return Balanced(scaled(jacobian, scale, scale, diagonal), scale, scale)

@@ -16,27 +16,16 @@ from sparsebox.linalg.backend import Singular, WrongInertia
 from sparsebox.linalg.direct.checked import FULL_ACCURACY, Accuracy
 from sparsebox_kernels.vectors import dot
 
-# When inertia correction has to shift the Hessian, the shift is at least this value.
-_SMALLEST_SHIFT = 1e-20
-# If the caller's least Hessian shift fails and no earlier matrix has needed more, the next shift to
-# try is max(this, SHIFT_INCREASE * the least shift).
-_FIRST_SHIFT = 1e-4
-# Inertia correction gives up once the Hessian shift exceeds this value. The paper has 1e40.
-_LARGEST_SHIFT = 1e30
-# If the caller's least Hessian shift fails and an earlier matrix has needed more, the next shift to
-# try is max(the last shift needed / this, SHIFT_INCREASE * the least shift, _SMALLEST_SHIFT).
-_SHIFT_DECREASE = 3
-# A Hessian shift that fails to give the right inertia is multiplied by this factor, once some
-# earlier matrix has needed a shift. The shifted penalty-barrier search also uses the factor to
-# raise its least shift after a short step, and to lower it after a full one.
-SHIFT_INCREASE = 8
-# If no earlier matrix has needed a Hessian shift, a shift that fails is multiplied by this larger
-# factor instead of by SHIFT_INCREASE.
-_FIRST_SHIFT_INCREASE = 100
+_SMALLEST_SHIFT = 1e-20  # delta_w^min
+_FIRST_SHIFT = 1e-4  # delta_w^0
+_LARGEST_SHIFT = 1e30  # delta_w^max, which is 1e40 in the paper
+_SHIFT_DECREASE = 3  # 1 / kappa_w^-
+SHIFT_INCREASE = 8  # kappa_w^+
+_FIRST_SHIFT_INCREASE = 100  # kappa_w^+ with a bar, used until some matrix has needed a shift
 
 
 class InertiaCorrection:
-    """Algorithm IC of Waechter and Biegler 2006, for a matrix that has been scaled."""
+    """Solves with a sequence of scaled matrices, and remembers the last shift that was needed."""
 
     def __init__(
         self,
@@ -47,7 +36,7 @@ class InertiaCorrection:
     ) -> None:
         self._algebra, self._role, self.negatives = algebra, role, negatives
         self._accuracy = accuracy
-        self.shift = 0.0  # This is the shift of the last matrix that was factored.
+        self.shift = 0.0  # of the last matrix that was factored
         self._last_needed = 0.0
 
     @property

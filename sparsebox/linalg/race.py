@@ -15,18 +15,11 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.costs import SMALL_WORK, Cost
 from sparsebox.linalg.direct.symbolic import watching
 
-# What may prove a waste, a set-up or a turn, is risked once the race has done this many times as
-# much work. Likewise an iteration is judged by its rate once it has used 1 / this of its budget,
-# or half if it has won before.
-_PATIENCE = 8
-# A record lapses once the race's total work has grown by this factor, since the matrices change.
-_REMATCH = 5
-# The rate has shown itself within this many steps, however large the budget.
-_MAX_TRIAL_STEPS = 100
-# A true residual may exceed its goal by this factor, since it drifts from that of the recurrence.
-_RESIDUAL_DRIFT = 10
-# A true relative residual below this is accepted whatever the goal, which rounding may forbid.
-_ACCEPTABLE_RESIDUAL = 1e-6
+_PATIENCE = 8  # A set-up, or the trial of an iteration, may waste 1 / this of the work at stake.
+_REMATCH = 5  # Matrices change, so a record lapses once the total work has grown by this factor.
+_MAX_TRIAL_STEPS = 100  # The rate has shown itself by then, however large the budget.
+_RESIDUAL_DRIFT = 10  # The true residual may exceed that of the recurrence by this factor.
+_ACCEPTABLE_RESIDUAL = 1e-6  # Accepted whatever the goal, which rounding may forbid.
 
 
 class _OverBudget(Exception):
@@ -40,7 +33,7 @@ class Iteration(NamedTuple):
 
 
 class Entrant(ABC):
-    """One way to solve. `system` is whatever the caller of `Race.heat` passes on."""
+    """One way to solve. `system` is whatever the caller gave to the `Heat`."""
 
     name = "krylov"
     record = 0.0  # the work of a solve, or of an iteration's digit, as its last turn showed
@@ -52,7 +45,7 @@ class Entrant(ABC):
         """The least that it may cost. An iteration counts a solve for each digit gained."""
 
     def suits(self, system: Any) -> bool:
-        """Asked at most once for each matrix, and only if the answer matters."""
+        """Asked only if the answer matters, and not again for the same matrix."""
         return True
 
     def prepare(self, system: Any) -> Iteration:
@@ -246,6 +239,7 @@ class Turn:
 
     def _need(self) -> float:
         """The work still to do at the rate of the later steps, once the trial is over."""
+        # An earlier winner gets the longer trial.
         steps, share = len(self._residuals), 1 / 2 if self._runner.has_won else 1 / _PATIENCE
         if steps < min(max(share * self.budget / self.step, self._trial), _MAX_TRIAL_STEPS):
             return 0.0

@@ -6,7 +6,6 @@ from typing import Any
 from sparsebox.core.options import check_choice
 from sparsebox.core.parts import Parts, Store
 
-# These are the names that `LinearSolver` and the option `linear_solver` accept.
 METHODS = ("auto", "dense", "banded", "pardiso", "superlu", "krylov", "multigrid")
 
 
@@ -43,9 +42,7 @@ class LinearSolver:
     array([2.])
     """
 
-    # This is the user's `factor` function. The class default lets a solver that was pickled before
-    # that argument existed still load.
-    _factor: Any = None
+    _factor: Any = None  # for solvers that were pickled before this argument existed
 
     def __init__(
         self,

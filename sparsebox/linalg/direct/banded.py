@@ -12,20 +12,12 @@ from sparsebox.linalg.backend import Backend, Singular
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import band, band_ldl
 
-# Before band LDL^T counts the negative pivots of an equilibrated KKT matrix, each diagonal entry
-# moves this far away from zero, so that rounding cannot change the count.
-_PIVOT_SHIFT = 1e-10
-# If there are too many negative pivots, they are counted again with this smaller diagonal
-# perturbation, and the new count is used only if it is the required one. The larger perturbation
-# relaxes the constraints, so that nearly dependent ones, such as second differences, seem to allow
-# negative curvature that they forbid.
+_PIVOT_SHIFT = 1e-10  # Moves the diagonal from zero, so that rounding cannot change the inertia.
+# For a recount. The larger shift relaxes nearly dependent constraints, such as second differences,
+# so that they seem to allow negative curvature.
 _SMALL_PIVOT_SHIFT = 1e-15
-# A band of width at most this + 3 nnz / n keeps its given order, since factoring it takes less time
-# than reordering it.
-_MAX_WIDTH_WITHOUT_REORDERING = 16
-# The reverse Cuthill-McKee order is used only if its band width is below this fraction of the
-# original. A smaller gain is lost in permuting each right side.
-_MAX_REORDERED_WIDTH_RATIO = 0.8
+_MAX_WIDTH_WITHOUT_REORDERING = 16  # So narrow a band takes less time to factor than to reorder.
+_MAX_REORDERED_WIDTH_RATIO = 0.8  # A smaller gain is lost in permuting each right side.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,10 +119,7 @@ class BandLDL(Backend):
             raise Singular
 
     def count(self, matrix: sp.csr_array, nudge: float) -> int:
-        """Factor with each diagonal entry moved `nudge` away from zero.
-
-        Return the number of negative pivots, or -1 if a pivot is lost in rounding.
-        """
+        """The negative pivots, with the diagonal `nudge`d from zero; -1 if rounding loses one."""
         arrays = matrix.indptr, matrix.indices, matrix.data, self._layout.order, self._layout.rank
         return band_ldl.factor(*arrays, nudge, self._factors)
 
@@ -141,10 +130,7 @@ class BandLDL(Backend):
 
 
 class BandSaddle(BandLU):
-    """Band solver for an equilibrated KKT matrix.
-
-    LDL^T without pivoting gives the inertia. It is too inexact for solving, so LU does that.
-    """
+    """For an equilibrated KKT matrix. LDL^T gives the inertia, but only LU solves accurately."""
 
     conclusive = False
 

@@ -18,18 +18,10 @@ from sparsebox.linalg.direct.refinement import STABLE_BACKWARD_ERROR, Refinement
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
-# A fallback solver is skipped if it needs more than this multiple of the first choice's operations
-# and also more than _ALWAYS_AFFORDABLE. The method then does better to regularise its matrix.
-_FALLBACK_RATIO = 30
-# A fallback factorisation of up to this many operations, about a second's work, is always allowed.
-_ALWAYS_AFFORDABLE = 3e9
-# Raising tiny pivots to PIVOT_FLOOR can explain a backward error up to this size before refinement.
-# If such a solve fails and the caller can regularise its matrix, the matrix is reported as singular
-# and no other backend is tried.
-_PIVOT_FLOOR_BACKWARD_ERROR = 100 * PIVOT_FLOOR
-# A backward-stable solve that misses the requested accuracy is still accepted if
-# |b - A x| <= this * |b|. If it misses both, the matrix is taken to be singular.
-_MAX_STABLE_RESIDUAL = 1e-3
+_FALLBACK_RATIO = 30  # Regularising beats a fallback this many times dearer than the first choice.
+_ALWAYS_AFFORDABLE = 3e9  # The operations of about a second, which any fallback may take.
+_PIVOT_FLOOR_BACKWARD_ERROR = 100 * PIVOT_FLOOR  # The most that raised pivots can explain.
+_MAX_STABLE_RESIDUAL = 1e-3  # If a backward-stable solve leaves more, the matrix is singular.
 
 
 class Accuracy(NamedTuple):
@@ -45,14 +37,9 @@ class Accuracy(NamedTuple):
     knows_inertia: bool = False
 
 
-# With this default, refinement of a direct solve aims to leave only rounding error, and a relative
-# residual of `acceptable` suffices. That value is also the default tolerance of iterative solves.
 FULL_ACCURACY = Accuracy()
-# With this accuracy, a direct solve is neither refined nor checked. It is for use inside an
-# iteration that checks its own answer.
-PRECONDITIONER = Accuracy(math.inf, math.inf, True)
-# A solve with the factor of an earlier problem's matrix needs only this relative residual, since
-# that matrix itself is further from the present one.
+PRECONDITIONER = Accuracy(math.inf, math.inf, True)  # Unchecked, for an iteration that checks.
+# Enough for an earlier problem's matrix, which is itself further from the present one.
 _CHORD_ACCURACY = Accuracy(goal=1e-6, acceptable=1e-6, regularises=True)
 
 
@@ -71,7 +58,7 @@ class DirectSolver:
         self._untried: Iterator[Backend] = iter(())
         self._too_costly: list[Backend] = []
         self._trying = self._wait = self._interval = 0
-        self._budget = 0.0  # This is the most operations that a fallback may take.
+        self._budget = 0.0  # the most operations that a fallback may take
         self._factored = False
         self._negatives: int | None = None
         self._last_matrix: Callable[[], Any] = lambda: None
@@ -93,7 +80,7 @@ class DirectSolver:
         return cost._replace(set_up=0.0) if backend in self._analysed else cost
 
     def solve_unchecked(self, b: Vector) -> Vector:
-        """Solve with the last factor, which may be of an earlier matrix, and skip the check."""
+        """Solve with the last factor, which may be of an earlier matrix."""
         if not self._factored:
             raise Singular
         return self._backends[self._trying].solve(b)
@@ -122,10 +109,9 @@ class DirectSolver:
         negatives: int | None = None,
         accuracy: Accuracy = FULL_ACCURACY,
     ) -> Solve:
-        """Factor the matrix and return the checked solve.
+        """Return the checked solve. Only that refers to the matrix, which is thus freed early.
 
-        Only the solve refers to the matrix, so that the matrix is freed as early as possible. Given
-        `negatives`, the matrix is symmetric and must have that many negative eigenvalues.
+        Given `negatives`, the matrix is symmetric and must have that many negative eigenvalues.
         """
         matrix = self._adopt(matrix, negatives, accuracy)
         self._wait -= 1
@@ -166,7 +152,7 @@ class DirectSolver:
             matrix = self._from_dense.adopt(sp.csr_array(matrix))
         if negatives == self._negatives and self.has_structure_of(matrix):
             return matrix
-        # The old factors are freed before the new ones are built.
+        # The old factors are freed first.
         self._backends, self._structure, self._factored, self._analysed = [], None, False, set()
         if self._users is not None:
             self._untried = iter([self._users])

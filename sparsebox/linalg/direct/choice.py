@@ -1,4 +1,16 @@
-"""Which direct solvers to try on a matrix, best first. Each is built only when its turn comes."""
+"""Which direct solvers to try on a matrix, best first. Each is built only when its turn comes.
+
+To add a direct solver:
+
+1. Subclass `Backend` (linalg/backend.py) with a `name`, `factor` and `solve`, as dense.py does.
+   Any analysis goes in `prepare`, and `cost` sets its price in the race with the iterations.
+2. Yield it at its rank in `_after`, inside `Equilibrated` if it exchanges no rows. If it sets
+   `negatives`, yield it in `_with_inertia` too.
+3. To offer it by name, test `requested` for it in `candidates` and `symmetric_candidates`, and list
+   it in `METHODS` (linalg/solver.py) and in `DIRECT` (tests/linalg/test_linalg.py).
+
+`DirectSolver` does the rest: it checks and refines each answer, and on failure tries the next.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -28,35 +40,15 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox.sparse.scaling import symmetrising_signs
 from sparsebox.sparse.split import Split
 
-# With "auto", a matrix with at most this many columns is factored as a dense one (by QR in least
-# squares), since LAPACK then takes less time than any sparse set-up. The limit is three times this
-# where the inertia is needed.
-MAX_DENSE_COLUMNS = 60
-# With "auto", a band solver whose factor has at most this many entries per row is tried before
-# the slower PARDISO, though for a general matrix only if the band is narrow or the
-# simplicial solver has failed. A reordering is tried if it might bring the bandwidth to half this.
-_BAND_WIDTH = 100
-# A band wider than _BAND_WIDTH is still a candidate for the band solver if factoring it takes at
-# most about this many operations, since it is then finished before MKL would have loaded.
-_BAND_FLOPS = 4e7
-# A band is narrow if its width is at most this + _BAND_FILL * nnz / n. A band solver is then the
-# first choice among the sparse solvers, since it finishes before a better ordering could be found.
-_NARROW_BAND_WIDTH = 40
-# A band still counts as narrow if its width exceeds _NARROW_BAND_WIDTH by at most this multiple of
-# the mean row length, since it then has little fill.
-_BAND_FILL = 4
-# Unless the caller pairs rows with variables, an unsymmetric pattern with some |a_ii| <= this * the
-# 1-norm of row i suggests that the equations are out of order. PARDISO then tries matching first.
-# Without MKL, SuperLU then replaces a factorisation with diagonal pivots unless that is cheap.
-_WEAK_DIAGONAL = 0.05
-# A factorisation counts as cheap up to this many operations per row. The simplicial one is then
-# preferred to PARDISO, whose dense blocks run twice as fast but which spends a microsecond on every
-# row; a matrix that must be positive definite is the exception. The block-triangular LU is tried
-# only within the same limit.
+MAX_DENSE_COLUMNS = 60  # Up to here, LAPACK takes less time than any sparse set-up.
+_BAND_WIDTH = 100  # Up to this width, a band solver is faster than PARDISO.
+_BAND_FLOPS = 4e7  # A wider band within this count is factored before MKL would have loaded.
+_NARROW_BAND_WIDTH = 40  # Such a band is factored before a better ordering could be found.
+_BAND_FILL = 4  # A band that is wider by this many mean row lengths still has little fill.
+_WEAK_DIAGONAL = 0.05  # A diagonal entry below this share of its row suggests rows out of order.
+# PARDISO's dense blocks run twice as fast, but it spends a microsecond on every row.
 _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
-# With "auto", a matrix with nnz > this * n^2 is factored as a dense one, since its factor would be
-# full.
-_MAX_SPARSE_DENSITY = 0.3
+_MAX_SPARSE_DENSITY = 0.3  # The factor of a denser matrix would be full.
 
 
 def prefers_dense(matrix: Any, small: int = MAX_DENSE_COLUMNS) -> bool:
@@ -65,10 +57,7 @@ def prefers_dense(matrix: Any, small: int = MAX_DENSE_COLUMNS) -> bool:
 
 
 def candidates(matrix: Any, requested: str, paired: bool) -> Iterator[Backend]:
-    """Return the backends to try on a general matrix, best first.
-
-    `paired` says that row i belongs with variable i, so that no matching is needed.
-    """
+    """For a general matrix. If row i is `paired` with variable i, no matching is needed."""
     if requested == "dense" or (requested == "auto" and prefers_dense(matrix)):
         return iter([DenseLU()])
     pattern = pattern_of(matrix)
@@ -180,7 +169,7 @@ def _seems_shuffled(matrix: Any) -> bool:
 
 
 def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:
-    """Return the PARDISO backends to try. The iterator keeps no reference to the matrix."""
+    """Not a generator, which would keep the matrix alive."""
     pattern = pattern_of(matrix)
     makers: list[Callable[[], Backend]] = []
     diagonal = matrix.data[pattern.diagonal]

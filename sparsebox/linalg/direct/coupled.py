@@ -13,18 +13,12 @@ from sparsebox.sparse.matrices import diagonal_of
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.sparse.csr import mark_neighbours
 
-# The coupled part, which is left once variables alone in their row or column are removed, is
-# factored on its own only if it has at most this fraction of the variables. It changes from matrix
-# to matrix, and each new analysis costs about two factorisations.
+# The part changes from matrix to matrix, and each new analysis costs about two factorisations.
 _MAX_COUPLED_FRACTION = 1 / 3
-# A matrix with fewer rows than this is factored whole, which takes no longer than extracting its
-# coupled part.
-_MIN_ROWS = 2000
+_MIN_ROWS = 2000  # Factoring a smaller matrix whole takes no longer than extracting its part.
 
 
 class CoupledPart:
-    """A variable alone in its row is found first, and one alone in its column last."""
-
     def __init__(self, matrix: sp.csr_array, diagonal: Vector, first: Mask, last: Mask) -> None:
         self._whole, self._diagonal, self._first, self._last = matrix, diagonal, first, last
         self._index = np.flatnonzero(~(first | last))
@@ -34,7 +28,7 @@ class CoupledPart:
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "CoupledPart | None":
-        """Return the coupled part; None unless it is much cheaper to factor than the whole."""
+        """None unless the part is much cheaper to factor than the whole."""
         if (n := matrix.shape[0]) < _MIN_ROWS:
             return None
         in_row, in_column = np.zeros((2, n), bool)

@@ -10,8 +10,7 @@ from sparsebox.linalg import costs
 from sparsebox.linalg.backend import Backend, Singular
 from sparsebox_kernels.sparse.equilibration import balanced_dense, negative_pivots
 
-# LAPACK's dsytrf gets a workspace of this many columns. Without it, the unblocked algorithm runs.
-_LAPACK_BLOCK_SIZE = 64
+_LAPACK_BLOCK_SIZE = 64  # Without a workspace of so many columns, dsytrf runs unblocked.
 
 
 class _Dense(Backend):

@@ -14,9 +14,7 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox.sparse.scaling import equilibrate, symmetrising_signs
 from sparsebox_kernels.sparse.equilibration import sign_zero_pivots
 
-# The matrix is scaled by up to this many passes of Ruiz equilibration. Each takes the square root
-# of the spread in the sizes of the rows and columns, so four reduce a ratio of 1e16 to 10.
-_RUIZ_PASSES = 4
+_RUIZ_PASSES = 4  # Each takes the square root of the spread in sizes, so 1e16 becomes 10.
 
 
 class Equilibrated(Backend):
@@ -58,8 +56,7 @@ class Equilibrated(Backend):
 def _mark_zero_pivots(matrix: sp.csr_array) -> None:
     """Replace zeros on the diagonal by tiny values with the sign that elimination would give.
 
-    A pivot that is raised to the floor keeps its sign, so a saddle-point matrix becomes
-    quasi-definite.
+    Raising a pivot keeps its sign, so a saddle-point matrix becomes quasi-definite.
     """
     pattern = pattern_of(matrix)
     if pattern.mirror is not None:

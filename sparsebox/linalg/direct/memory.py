@@ -3,9 +3,7 @@
 import math
 import os
 
-# An entry of a factor takes 8 bytes, and no ordering is expected to leave less than 0.4 of the fill
-# of minimum degree.
-_LEAST_BYTES_PER_ENTRY = 3.2
+_LEAST_BYTES_PER_ENTRY = 3.2  # 8 bytes, times the 0.4 of the fill that the best order may leave.
 
 
 def too_big(detail: str) -> MemoryError:
@@ -16,7 +14,7 @@ def too_big(detail: str) -> MemoryError:
 
 
 def check_fits(fill: int) -> None:
-    """Raise `MemoryError` if a factor with this fill under minimum degree cannot fit in memory."""
+    """`fill` is that of minimum degree."""
     if (needed := _LEAST_BYTES_PER_ENTRY * fill) > (available := physical_memory()):
         raise too_big(f": it needs over {needed / 1e9:.0f} GB, of {available / 1e9:.0f} GB in all")
 

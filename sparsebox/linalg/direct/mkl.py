@@ -21,24 +21,18 @@ from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.direct.memory import too_big
 
-# These are the codes of PARDISO's argument `phase`.
-ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1
-# These are the codes of PARDISO's argument `mtype` for real matrices.
-POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11
+ANALYSE, FACTOR, SOLVE, _RELEASE = 11, 22, 33, -1  # values of `phase`
+POSITIVE_DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11  # values of `mtype`
 
-# The next three lines are indices into PARDISO's settings array `iparm`, counted from 0.
+# Indices into the settings `iparm`, counted from 0.
 OWN_SETTINGS, ORDERING, GIVEN_ORDER, PERTURBATION, SCALING, MATCHING = 0, 1, 4, 9, 10, 12
 FACTOR_ENTRIES, FACTOR_MFLOPS, PIVOTING, NEGATIVE_PIVOTS = 17, 18, 20, 22
 REPRODUCIBLE_THREADS, ZERO_BASED = 33, 34
-# This value of iparm[ORDERING] selects nested dissection.
-METIS = 2
+METIS = 2  # nested dissection, as a value of iparm[ORDERING]
 
-# This argument of MKL_Set_Threading_Layer makes MKL run without threads.
-_SEQUENTIAL = 1
-# PARDISO returns one of these error codes when it runs out of memory.
-_OUT_OF_MEMORY = (-2, -9)
-# PARDISO returns this error code when its 32-bit integers overflow.
-_INDEX_OVERFLOW = -8
+_SEQUENTIAL = 1  # the threading layer without threads
+_OUT_OF_MEMORY = (-2, -9)  # error codes
+_INDEX_OVERFLOW = -8  # the error code for 32-bit integers that overflow
 
 
 @functools.cache
@@ -51,10 +45,7 @@ def library() -> Any:
 
 
 def _safe_under_fork(mkl: ctypes.CDLL) -> ctypes.CDLL:
-    """Make MKL sequential if GNU OpenMP is loaded, as it is by PyTorch.
-
-    MKL would otherwise use that runtime, which hangs in a forked child process.
-    """
+    """Keep MKL from using GNU OpenMP, which PyTorch loads and which hangs in a forked child."""
     gnu = os.name == "posix" and hasattr(ctypes.CDLL(None), "GOMP_parallel")
     if gnu and "MKL_THREADING_LAYER" not in os.environ:
         mkl["MKL_Set_Threading_Layer"](_SEQUENTIAL)
@@ -62,7 +53,6 @@ def _safe_under_fork(mkl: ctypes.CDLL) -> ctypes.CDLL:
 
 
 def _library_paths() -> Iterator[str]:
-    """Yield paths to MKL: PYPARDISO_MKL_RT if set, else the package `mkl`, then the system's."""
     if chosen := os.environ.get("PYPARDISO_MKL_RT"):
         yield chosen
         return

@@ -14,20 +14,13 @@ from sparsebox.sparse.padding import Unpadded
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gather
 
-# METIS replaces minimum degree if that leaves more operations than this for each matrix entry.
-# METIS takes several times longer, which pays only where fill is heavy.
-_METIS_FLOPS_PER_ENTRY = 10_000
-# METIS seldom leaves less than this share of those operations. If `dissect` does, it serves.
-_METIS_GAIN = 0.35
-# PARDISO perturbs pivots below 10^-this times the norm of the matrix. The value is MKL's default
-# for unsymmetric matrices.
-_PIVOT_DIGITS = 13
+_METIS_FLOPS_PER_ENTRY = 10_000  # With less fill than this, METIS's slower ordering does not pay.
+_METIS_GAIN = 0.35  # METIS seldom leaves less than this share of minimum degree's operations.
+_PIVOT_DIGITS = 13  # Pivots below 1e-13 |A| are perturbed: MKL's default for unsymmetric matrices.
 
 
 class Pardiso(Backend):
-    """Unsymmetric LU. Matching moves large entries to the diagonal, which a zero block needs but
-    which can ruin an indefinite grid operator, so both settings have their turn.
-    """
+    """Unsymmetric LU. A zero block needs `matching`, which can ruin an indefinite grid operator."""
 
     name = "pardiso"
     kind = mkl.UNSYMMETRIC
@@ -50,8 +43,7 @@ class Pardiso(Backend):
     def prepare(self, matrix: sp.csr_array) -> float | None:
         self._values = self._entries(matrix)
         if self._floored:
-            # Tiny diagonal entries are raised to PIVOT_FLOOR with their signs kept. PARDISO's own
-            # perturbation is too small, and takes whatever sign rounding has left.
+            # PARDISO's own perturbation is too small, and takes whatever sign rounding has left.
             diagonal = self._values.take(self._stored.diagonal)
             small = np.flatnonzero(np.abs(diagonal) < PIVOT_FLOOR)
             self._values[self._stored.diagonal[small]] = np.copysign(PIVOT_FLOOR, diagonal[small])
@@ -107,8 +99,7 @@ class Pardiso(Backend):
         handle.iparm[mkl.PERTURBATION] = _PIVOT_DIGITS
         handle.iparm[[mkl.SCALING, mkl.MATCHING]] = self._matching
         handle.iparm[mkl.PIVOTING] = 1
-        # The value -1 asks PARDISO to report the factor's entries and operations.
-        handle.iparm[[mkl.FACTOR_ENTRIES, mkl.FACTOR_MFLOPS]] = -1
+        handle.iparm[[mkl.FACTOR_ENTRIES, mkl.FACTOR_MFLOPS]] = -1  # asks for these counts
         handle.run(mkl.ANALYSE, self._values)
         return handle
 

@@ -5,7 +5,8 @@ With each row of A x = b scaled to unit 1-norm, and r = b - A x, two errors are 
     relative residual = max|r| / max|b|,    backward error = max|r| / (max(|A| |x|) + max|b|).
 
 Refinement is the generalised conjugate residual method. Each direction is the factor's solution for
-r, and its image under A is orthogonalised against those of the earlier directions.
+r, and its image under A is orthogonalised against those of the earlier directions. Where plain
+refinement stalls on a raised pivot, this removes its effect in about one step.
 """
 
 import math
@@ -20,17 +21,10 @@ from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.sparse.csr import scaled_residual
 from sparsebox_kernels.vectors import add_multiple, dot, max_abs, norm
 
-# Iterative refinement takes at most this many steps, which together cost about as much as a sparse
-# factorisation.
-_MAX_STEPS = 10
-# Refinement stops at this backward error, which no further step can improve.
-_ROUNDOFF_LEVEL = 10 * EPS
-# A solve counts as backward stable if its backward error is at most this value, which a stable
-# factorisation may leave. Below it, refinement stops once a step fails to halve the residual.
-STABLE_BACKWARD_ERROR = 500 * EPS
-# In the test that accepts a solve, the residual counts as at least this * max(|A| |x|), since a
-# smaller one arises only by chance cancellation.
-_RESIDUAL_FLOOR = 0.01 * EPS
+_MAX_STEPS = 10  # Together they cost about as much as a sparse factorisation.
+_ROUNDOFF_LEVEL = 10 * EPS  # No step can improve on this backward error.
+STABLE_BACKWARD_ERROR = 500 * EPS  # What a stable factorisation may leave.
+_RESIDUAL_FLOOR = 0.01 * EPS  # A residual below this share of |A| |x| is chance cancellation.
 
 
 @dataclass(slots=True)
@@ -39,11 +33,10 @@ class Residual:
 
     vector: Vector
     error: float
-    terms: float  # This is the max-norm of |A| |x|, with each row divided by its 1-norm in A.
-    size: float  # This is the max-norm of b, with each row divided by its 1-norm in A.
+    terms: float  # of |A| |x|
+    size: float  # of b
 
     def backward_within(self, fraction: float) -> bool:
-        """Whether the backward error of x is at most `fraction`."""
         return self.error <= fraction * (self.terms + self.size) < math.inf
 
     def below(self, fraction: float) -> bool:
@@ -54,18 +47,13 @@ class Residual:
 class Refinement:
     """Iterative refinement of solves with one matrix, dense or sparse."""
 
-    # This is the last solve's residual before refinement. It shows how well the factor matches A.
-    unrefined: Residual
+    unrefined: Residual  # of the last solve, which shows how well the factor matches A
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
 
     def solve(self, approximate: Solve, b: Vector, goal: float) -> tuple[Vector, Residual]:
-        """Refine until the residual is `goal` times b, or rounding.
-
-        The steps are those of the generalised conjugate residual method. Where plain refinement
-        stalls on a raised pivot, this removes its effect in about one step.
-        """
+        """Refine until the residual is `goal` times b, or rounding."""
         x = approximate(b)
         residual = self._residual(x, b)
         self.unrefined, best = residual, (x, residual)

@@ -14,15 +14,9 @@ from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
-# SuperLU prefers diagonal pivots if every |a_ii| exceeds this fraction of its row's 1-norm. A
-# Laplacian, where the fraction is one half, qualifies.
-_MIN_DIAGONAL_DOMINANCE = 0.4
-# When diagonal pivots are preferred, one is accepted if it is at least this fraction of the largest
-# entry in its column. SuperLU's guide advises this value for its symmetric mode.
-_PIVOT_THRESHOLD = 0.01
-# When the inertia is needed, a scaled diagonal entry below this magnitude moves this far away from
-# zero, so that rounding cannot change the sign of its pivot.
-_PIVOT_SHIFT = 1e-9
+_MIN_DIAGONAL_DOMINANCE = 0.4  # The diagonal's share of each row; a Laplacian has one half.
+_PIVOT_THRESHOLD = 0.01  # As SuperLU's guide advises for its symmetric mode.
+_PIVOT_SHIFT = 1e-9  # Moves a tiny pivot from zero, so that rounding cannot change its sign.
 
 
 class SuperLU(Backend):
@@ -34,10 +28,7 @@ class SuperLU(Backend):
         self._unpriced = limited
 
     def prepare(self, matrix: sp.csr_array) -> float | None:
-        """Predict the operations of a fallback factorisation from the pattern of A^T A.
-
-        Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng).
-        """
+        """Whatever rows are exchanged, the fill stays within that of A^T A (George and Ng)."""
         if not self._unpriced:
             return None
         self._unpriced = False
@@ -79,7 +70,6 @@ class SuperLDL(Backend):
         if not sizes.all():
             raise Singular
         self._scale = 1 / np.sqrt(sizes)
-        # Tiny pivots move away from zero, keeping their sign; refinement makes up for it.
         diagonal = matrix.data[pattern.diagonal] / sizes
         nudge = np.where(np.abs(diagonal) < _PIVOT_SHIFT, np.copysign(_PIVOT_SHIFT, diagonal), 0.0)
         balanced: sp.csr_array = scaled(matrix, self._scale, self._scale, nudge)
@@ -101,11 +91,7 @@ def _checked_pattern(matrix: sp.csr_array) -> Pattern:
 
 
 def _splu(*arguments: Any, **settings: Any) -> Any:
-    """Call `splu`, and translate its errors into `Singular` or `MemoryError`.
-
-    SuperLU reports a lack of memory by three exception types, and uses one of them for a singular
-    matrix too.
-    """
+    """SuperLU has three exceptions for a lack of memory, and one of them also means singular."""
     try:
         return splu(*arguments, **settings)
     except (RuntimeError, MemoryError, SystemError) as error:

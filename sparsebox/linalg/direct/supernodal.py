@@ -13,9 +13,7 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.direct import supernodal as kernels
 from sparsebox_kernels.direct.elimination import entry_positions
 
-# Nested dissection is tried if minimum degree leaves more operations than this for each entry of
-# the matrix. Below that, a better order would not repay its own cost.
-_DISSECTION_OPERATIONS = 2000
+_DISSECTION_OPERATIONS = 2000  # With fewer for each entry, a better order would not repay its cost.
 
 
 class Supernodal(Backend):

@@ -13,16 +13,9 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import dissection, ordering
 from sparsebox_kernels.direct import elimination as kernels
 
-# The ordering pauses whenever it has scanned this many entries of its lists, each of which is
-# about 10 units of work.
-_SCANS_PER_PAUSE = 2_000_000
-# Rows longer than max(this * the mean row length, _MIN_LONG_ROW_LENGTH) are placed last, outside
-# the minimum-degree ordering, if their number squared is at most twice the number of off-diagonal
-# entries of A + A^T. No mesh has such rows.
-_LONG_ROW_RATIO = 20
-# A row is left out of the minimum-degree ordering for being far longer than the mean only if it
-# also has more than this many entries, which no row of a mesh has.
-_MIN_LONG_ROW_LENGTH = 100
+_SCANS_PER_PAUSE = 2_000_000  # Scanning one entry of a list is about 10 units of work.
+_LONG_ROW_RATIO = 20  # No row of a mesh is this many times longer than the mean.
+_MIN_LONG_ROW_LENGTH = 100  # Nor has any more entries than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +24,10 @@ class Elimination:
 
     order: Indices
     rank: Indices
-    parent: Indices  # This is each column's parent in the elimination tree.
-    counts: Indices  # These count the entries below the diagonal in each column of L.
-    fill: int  # This is the number of entries of L below the diagonal.
-    operations: float  # This is the count for L D L^T; L D U takes twice as many.
+    parent: Indices  # of each column, in the elimination tree
+    counts: Indices  # the entries below the diagonal in each column of L
+    fill: int  # their sum
+    operations: float  # for L D L^T; L D U takes twice as many
 
     def cost(self, rates: Rates, pattern: Pattern) -> Cost:
         halves = 1 if pattern.mirror is not None else 2
@@ -56,6 +49,7 @@ def watching(watch: Watch) -> Iterator[None]:
 
 
 def eliminate(pattern: Pattern) -> Elimination:
+    """Order by minimum degree. The pattern keeps the result, or the ordering that was paused."""
     if not isinstance(pattern.elimination, Elimination):
         pattern.elimination = pattern.elimination or _MinimumDegree(pattern)
         pattern.elimination = pattern.elimination.finish()
@@ -110,10 +104,9 @@ class _MinimumDegree:
 
 
 def _longest_ordinary_row(lengths: Indices) -> int:
-    """Return the length above which a row is placed last instead of being ordered.
+    """The length above which a row is placed last instead of being ordered.
 
-    Besides the dense rows, this applies to rows far above the mean length, if they are few enough
-    that a full block of them is no bigger than the matrix.
+    Rows far above the mean go too, if a full block of them is no bigger than the matrix.
     """
     outlying = max(_MIN_LONG_ROW_LENGTH, int(_LONG_ROW_RATIO * lengths.mean()))
     few = np.count_nonzero(lengths > outlying) ** 2 <= 2 * lengths.sum(dtype=np.int64)

@@ -22,31 +22,24 @@ from sparsebox.sparse.patterns import MAX_INDEX, Pattern, pattern_of
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.sparse.blocks import factor_blocks, solve_blocks
 
-# The block triangular form is used only if no block has more than this fraction of the rows. With a
-# larger block, factoring the whole matrix costs little more.
-_MAX_BLOCK_FRACTION = 0.5
-# The factorisation is abandoned if it needs more than this multiple of the predicted entries, since
-# pivoting has then ruined the fill-reducing order.
-_MAX_FILL_RATIO = 8
-# This many passes of Ruiz equilibration suffice, since the scaling only guides the choice of
-# pivots.
-_RUIZ_PASSES = 2
+_MAX_BLOCK_FRACTION = 0.5  # With a larger block, factoring the whole matrix costs little more.
+_MAX_FILL_RATIO = 8  # Beyond this multiple of the predicted fill, pivoting has ruined the order.
+_RUIZ_PASSES = 2  # Enough, since the scaling only guides the choice of pivots.
 
 
 class Plan(NamedTuple):
     """The order of elimination: block after block, and by minimum degree within each."""
 
     rows: Indices
-    diagonal: Indices  # This is the column that gives each row of `rows` its pivot.
-    starts: Indices  # This is the position in `rows` at which each block starts.
-    block_of: Indices  # This is the block of each column.
-    # These are the positions of the stored zeros that the block triangular form leaves out.
-    skipped: Indices
+    diagonal: Indices  # the column of the preferred pivot, for each of `rows`
+    starts: Indices  # where each block begins in `rows`
+    block_of: Indices  # for each column
+    skipped: Indices  # the positions of the stored zeros that the form leaves out
     elimination: Elimination
 
     @classmethod
     def of(cls, matrix: sp.csr_array, paired: bool) -> "Plan | None":
-        """Return the plan; None if the matrix is structurally singular or one block is too large.
+        """None if the matrix is structurally singular, or one block is too large.
 
         If rows are `paired` with variables, a zero on the diagonal still counts as an entry.
         """
@@ -70,8 +63,7 @@ class BlockTriangular(Backend):
     name = "block-triangular"
 
     def __init__(self, plan: Plan) -> None:
-        # `_space` is the number of entries allocated for L and U.
-        self._plan, self._space = plan, 0
+        self._plan, self._space = plan, 0  # the entries allocated for L and U
 
     def cost(self, matrix: sp.csr_array) -> costs.Cost:
         return self._plan.elimination.cost(costs.SIMPLICIAL, pattern_of(matrix))

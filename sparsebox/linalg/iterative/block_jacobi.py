@@ -9,16 +9,12 @@ import scipy.sparse as sp
 from sparsebox.core.types import Vector
 from sparsebox_kernels.iterative.block_jacobi import factor_groups, group_columns, solve_groups
 
-# A block of the preconditioner has at most this many columns, since its cost grows with the square
-# of its size. A camera in bundle adjustment has nine parameters.
-_MAX_BLOCK_SIZE = 12
-# The diagonal of each block of A^T A is increased by this fraction of itself, in case the block's
-# columns are linearly dependent.
-_RELATIVE_SHIFT = 1e-10
+_MAX_BLOCK_SIZE = 12  # The cost grows with its square. A camera in bundle adjustment needs nine.
+_RELATIVE_SHIFT = 1e-10  # In case the columns of a block are linearly dependent.
 
 
 def block_jacobi(a: sp.csr_array) -> Callable[[Vector], Vector]:
-    """Return a function that applies the inverse of the block diagonal of A^T A + I.
+    """The inverse of the block diagonal of A^T A + I.
 
     A block is a run of adjacent columns with the same rows, such as the coordinates of one point.
     """

@@ -16,12 +16,8 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.box import face_of
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
-# At most this many conjugate-gradient steps are taken between projections onto the box, each of
-# which costs an extra product.
-_STEPS_PER_PROJECTION = 6
-# The steps on one face end early once the squared preconditioned residual has fallen to this
-# fraction of its first value, as happens with a good preconditioner.
-_FACE_RESIDUAL_REDUCTION = 0.01
+_STEPS_PER_PROJECTION = 6  # Each projection costs an extra product.
+_FACE_RESIDUAL_REDUCTION = 0.01  # A face is left early once z.r has fallen to this share.
 
 
 def conjugate_gradients_in_box(

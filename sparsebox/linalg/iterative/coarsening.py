@@ -12,17 +12,15 @@ from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import aggregation as kernels
 
-# Each multigrid level pairs its unknowns this many times, which gives aggregates of about four.
-# Some are larger, since an unknown without a partner joins a neighbouring pair.
-_PAIRING_PASSES = 2
-# If each diagonal entry has this share of its row's 1-norm, as in a diffusion, the slow errors are
-# nearly constant along every strong link, and no fields need be told apart.
+_PAIRING_PASSES = 2  # Gives aggregates of about four.
+# If each diagonal entry has this share of its row, as in a diffusion, the slow errors are nearly
+# constant along every strong link, and no fields need be told apart.
 _DOMINANT_DIAGONAL = 0.49
 
 
 @dataclass(frozen=True, eq=False)
 class Coarsening:
-    group: Indices  # This is the aggregate of each unknown, or -1 if it has none.
+    group: Indices  # the aggregate of each unknown, or -1 if it has none
     starts: Indices
     members: Indices
     pattern: Pattern
@@ -34,10 +32,7 @@ class Coarsening:
     def galerkin(
         self, shifted: tuple[Indices, Indices, Vector, Vector], weights: Vector, pool: ThreadPool
     ) -> sp.csr_array:
-        """Return the coarse matrix P^T (A + diag(shift)) P, where P interpolates with `weights`.
-
-        `shifted` holds the three CSR arrays of A, and then the shift.
-        """
+        """P^T (A + diag(shift)) P, where `shifted` holds A's three CSR arrays and the shift."""
         pattern, data, n = self.pattern, np.empty(self.pattern.nnz), weights.size
         groups = self.group, self.starts, self.members
         arrays = *shifted, weights, *groups, pattern.indptr, pattern.indices

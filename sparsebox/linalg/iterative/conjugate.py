@@ -13,15 +13,14 @@ import numpy as np
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import add_multiple, dot, scale_and_add
 
-# Once conjugate gradients reach this relative residual on a random right side, the search for
-# negative curvature ends: with so little residual left, none is expected to be found.
+# So little of a random right side is not expected to hide any negative curvature.
 CURVATURE_SEARCH_RTOL = 1e-8
 
 
 class Truncated(NamedTuple):
     x: Vector
     converged: bool
-    negative_curvature: Vector | None  # This is a direction d with d.A d <= 0, if one was met.
+    negative_curvature: Vector | None  # a direction d with d.A d <= 0, if one was met
 
 
 def conjugate_gradients(

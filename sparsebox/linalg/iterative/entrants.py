@@ -1,4 +1,16 @@
-"""The iterations that race a sparse factorisation: the table, and what each row does."""
+"""The iterations that race a sparse factorisation.
+
+To add an iterative solver:
+
+1. Subclass `Entrant` (linalg/race.py), as `Saddle` does. `cost` gives a hopeful price, `suits`
+   refuses a `System` that it cannot take, and `prepare` sets up and returns an `Iteration`.
+2. For a new preconditioner, `_on_balanced` supplies the GMRES around it; `suits` must then refuse a
+   system without `balance`. A loop of your own calls `turn.goes_on` after each step and
+   `turn.accepts` on its answer, and raises `Singular` if it breaks down.
+3. Add an instance to `table` in `MatrixRace`.
+
+The race does the rest: it gives out the turns, and ends one when a rival promises to finish sooner.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,13 +35,9 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox.sparse.split import Split
 from sparsebox_kernels.vectors import norm
 
-# An iteration that has not run yet is hoped to take this many steps for each digit.
-_FEW_STEPS = 1.5
-# For sweeps alone the hope is a tenth of the graph's diameter, but at most this many steps, since
-# a strong flow makes the diameter irrelevant.
-_MANY_STEPS = 8
-# Multigrid that is asked for by name gives way to factoring only if it needs this many more steps.
-_STEPS_ON_REQUEST = 100
+_FEW_STEPS = 1.5  # The steps for each digit that are hoped of an iteration before it has run.
+_MANY_STEPS = 8  # The most expected of sweeps alone, since a strong flow makes the diameter moot.
+_STEPS_ON_REQUEST = 100  # Multigrid's head start over factoring, if it is asked for by name.
 _MAX_DISCOUNT = 8  # Below this part of SMALL_WORK, the race itself costs what it could save.
 
 

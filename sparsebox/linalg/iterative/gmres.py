@@ -20,22 +20,11 @@ from sparsebox_kernels.vectors import all_finite, norm
 
 Map = Callable[[Vector], Vector]
 
-# This is the least GMRES restart length for the solver "krylov", preconditioned or not, and for
-# multigrid. Longer cycles converge better, but each step is orthogonalised against all earlier
-# steps of its cycle.
-SHORT_CYCLE = 20
-# This is the least GMRES restart length when the preconditioner is an earlier matrix's factor or
-# the saddle-point block preconditioner.
-LONG_CYCLE = 60
-# The GMRES restart length is raised up to this limit, as long as the basis fits in the processor's
-# cache. It never exceeds the number of unknowns.
-_MAX_RESTART_LENGTH = 200
-# The corrections from this many earlier GMRES cycles join the search space of each new cycle
-# (Baker, Jessup and Manteuffel 2005).
-_KEPT_CORRECTIONS = 3
-# A GMRES cycle ends if orthogonalisation shrinks a new vector to this fraction of its norm or less.
-# Its direction is also dropped if its diagonal entry in the triangular factor of H is that small.
-_BREAKDOWN_TOL = 100 * EPS
+SHORT_CYCLE = 20  # A longer cycle converges better, but has more to orthogonalise in each step.
+LONG_CYCLE = 60  # For costly preconditioners, beside which the orthogonalising matters less.
+_MAX_RESTART_LENGTH = 200  # Cycles are lengthened up to this while the basis fits in the cache.
+_KEPT_CORRECTIONS = 3  # The k of Baker, Jessup and Manteuffel.
+_BREAKDOWN_TOL = 100 * EPS  # If orthogonalisation leaves less of a vector, that is rounding error.
 
 
 def gmres(
@@ -43,8 +32,7 @@ def gmres(
 ) -> tuple[Vector, float]:
     """Iterate from x = 0 while `goes_on`, which is given each step's relative residual.
 
-    Return x and its recomputed relative residual. The restart length is `cycle`, or more if the
-    basis fits in the cache.
+    Return x and its recomputed relative residual. `cycle` is the least restart length.
     """
     n, size = b.size, norm(b)
     length = min(n, max(cycle, min(_MAX_RESTART_LENGTH, CACHED_ENTRIES // n)))

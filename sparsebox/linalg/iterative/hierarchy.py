@@ -30,22 +30,12 @@ from sparsebox_kernels.iterative.cycles import penalise
 from sparsebox_kernels.sparse.csr import mark_neighbours
 from sparsebox_kernels.vectors import are_close
 
-# A later nonlinear solve keeps the aggregates if no entry has changed by more than this fraction of
-# its first magnitude, since the strong connections then stay strong.
-_MAX_CHANGE_FOR_REUSE = 0.5
-# The stiffness s is multiplied by this after each cycle. A step moves the edge of the active set
-# only about 1 / sqrt(s) cells, so s may little more than double.
-_PENALTY_GROWTH = 2.2
-# The prediction ends when s reaches this.
-_MAX_PENALTY = 20.0
-# The first s is at least this / (mesh diameter in cells)^2, which blurs the edge over at most about
-# a fifth of the mesh.
-_MIN_PENALTY_FACTOR = 30.0
-# If the edge last moved k cells, the first s is at least this / k^2, a blur of about 3 k cells.
-_INITIAL_PENALTY_FACTOR = 0.1
-# There is no prediction if the edge last moved at most this many cells on average, since Newton
-# steps then finish sooner.
-_MIN_EDGE_MOVEMENT = 0.25
+_MAX_CHANGE_FOR_REUSE = 0.5  # If no entry changes by a larger share, strong links stay strong.
+_PENALTY_GROWTH = 2.2  # A step moves the edge only as far as the blur, so s may about double.
+_MAX_PENALTY = 20.0  # By then the blur is a fraction of a cell.
+_MIN_PENALTY_FACTOR = 30.0  # s >= this / diameter^2 blurs at most a fifth of the mesh.
+_INITIAL_PENALTY_FACTOR = 0.1  # s >= this / k^2 blurs about 3 k cells, if the edge last moved k.
+_MIN_EDGE_MOVEMENT = 0.25  # If the edge moves fewer cells on average, Newton steps finish sooner.
 
 
 class _Levels:

@@ -16,20 +16,11 @@ from sparsebox.sparse.matrices import is_symmetric, term_sizes, times
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import norm
 
-# Conjugate gradients and GMRES each take at most about this many steps in one solve, which is what
-# a grid of a million points needs without a preconditioner.
-_MAX_PRODUCTS = 3000
-# The compiled conjugate-gradient iteration replaces GMRES on a symmetric matrix only if the matrix
-# has at least this many rows.
-_MIN_CG_ROWS = 1000
-# A Krylov solve with |b - A x| <= this * |b| is accepted whatever tolerance was requested.
-_ACCEPTABLE_RESIDUAL = 1e-3
-# A GMRES solve that misses its tolerance may still be used if |b - A x| <= this * |b|, since such
-# an inexact Newton step is still a descent direction.
-_MAX_INEXACT_RESIDUAL = 0.7
-# A GMRES solution x that misses both its tolerance and _ACCEPTABLE_RESIDUAL is rejected if
-# EPS * norm(|A| |x|) > this * norm(b). Such an x has grown along the null space of a singular
-# matrix.
+_MAX_PRODUCTS = 3000  # What a grid of a million points needs without a preconditioner.
+_MIN_CG_ROWS = 1000  # A smaller matrix is left to GMRES, even if it is symmetric.
+_ACCEPTABLE_RESIDUAL = 1e-3  # Accepted whatever tolerance was requested.
+_MAX_INEXACT_RESIDUAL = 0.7  # So inexact a Newton step is still a descent direction.
+# If EPS |A| |x| is a larger share of b, x has run along a null space.
 _MAX_ROUNDING_RESIDUAL = 1e-6
 
 

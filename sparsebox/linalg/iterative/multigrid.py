@@ -33,20 +33,15 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import cycles
 from sparsebox_kernels.vectors import dot, norm
 
-# A level is factored if it has at most this * n^(1/3) unknowns, where n is the size of the finest
-# level, and if that takes at most this many operations for each entry of the finest level.
+# A level is factored if it has at most this * n^(1/3) unknowns, and needs at most this * nnz
+# operations, for the n and nnz of the finest level.
 _COARSEST_FACTOR = 40
-# The coarse levels are skipped if no interpolation weight (the fraction of its neighbours' change
-# that an unknown follows) exceeds this value. Errors then stay local, and smoothing removes them.
+# If no unknown follows more of a change in its neighbours, errors stay local.
 _MAX_WEIGHT_FOR_SMOOTHING_ONLY = 0.9
-# A K-cycle skips the second step on a coarse level if the first has reduced the residual to this
-# fraction or less. The value is Notay's. The saddle-point preconditioner applies the same rule on
-# the finest level of each of its blocks.
-_K_CYCLE_RTOL = 0.25
-# A W-cycle lengthens each coarse correction by this factor, since piecewise constant interpolation
-# makes it too short (Braess 1995). A larger one risks divergence.
+_K_CYCLE_RTOL = 0.25  # A first step that leaves less needs no second. The value is Notay's.
+# Piecewise constant interpolation falls short (Braess 1995). A larger factor risks divergence.
 _OVER_CORRECTION = 1.3
-_SYMMETRY_RTOL = 1e-4  # This is far above the errors of assembly and of differences.
+_SYMMETRY_RTOL = 1e-4  # Far above the errors of assembly and of differences.
 
 
 def sweep_work(pattern: Pattern) -> float:
@@ -124,8 +119,8 @@ class Level:
         self._smoother, self.steps = Smoother(pattern, self.pool), Conjugate(self.pool, n)
         self._group: np.ndarray = np.zeros(n, np.int32)
         self.is_deep = self._descends = False
-        self.is_linear = False  # If true, the cycle is a W-cycle.
-        self.reaches_far = True  # This is false if smoothing alone will do for the last matrix.
+        self.is_linear = False  # true for a W-cycle
+        self.reaches_far = True  # false if smoothing alone will do for the last matrix
 
     @property
     def work(self) -> float:
@@ -133,7 +128,6 @@ class Level:
         return sweep_work(self._pattern) + (1.8 * self._next.work if self._descends else 0.0)
 
     def deepen(self, matrix: sp.csr_array) -> None:
-        """Build the coarser levels, unless that is done."""
         if self.is_deep:
             return
         self._groups, merged = coarsen(matrix, self.pool)
@@ -186,6 +180,8 @@ class Level:
 
 
 class _Bottom:
+    """The coarsest level, which is factored."""
+
     is_linear = True
 
     def __init__(self, pattern: Pattern) -> None:
@@ -196,7 +192,7 @@ class _Bottom:
 
     def load(self, matrix: sp.csr_array) -> None:
         diagonal = self._pattern.diagonal
-        # A group whose members are all pinned has a zero diagonal entry, which is replaced by 1.
+        # A group whose members are all pinned has a zero diagonal entry.
         matrix.data[diagonal[matrix.data[diagonal] == 0]] = 1.0
         self._backend.prepare(matrix)
         self._backend.factor(matrix)

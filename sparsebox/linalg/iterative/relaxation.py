@@ -16,28 +16,19 @@ from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.methods.complementarity import projected_sor
 from sparsebox_kernels.vectors import max_abs
 
-# Projected SOR makes at least this many sweeps. With fewer, the relaxation factor 2 - 3 / sweeps
-# would hardly over-relax.
-_MIN_SWEEPS = 10
-# The SOR sweeps from x have diverged if their result y has max|y| > this * (1 + max|x|).
-_DIVERGENCE_RATIO = 1e3
+_MIN_SWEEPS = 10  # With fewer, omega would hardly over-relax.
+_DIVERGENCE_RATIO = 1e3  # Sweeps that enlarge x by more have diverged.
 
 
 def relax(matrix: sp.csr_array, x: Vector, f: Vector, box: Box, dominance: float) -> Vector | None:
-    """Approach the y in the box at which f + A (y - x) is zero or pushes against a bound.
-
-    None if the sweeps diverge, or a diagonal entry is below `dominance` times its row's 1-norm.
-    """
+    """Return y; None if the sweeps diverge, or some a_ii is below `dominance` of its row's norm."""
     diagonal = diagonal_of(matrix)
     if not (diagonal > dominance * term_sizes(matrix, np.ones_like(x))).all():
         return None
     mirror = pattern_of(matrix).mirror
     if mirror is not None and (matrix.data * matrix.data.take(mirror)).min() < 0:
-        # No sweeps are made if entries a_ij and a_ji have opposite signs. They act as a rotation,
-        # which over-relaxation amplifies.
-        return None
-    # The number of SOR sweeps is chosen to cost about one factorisation, and to let the overshoot
-    # of over-relaxation die down.
+        return None  # Opposite signs in a_ij and a_ji are a rotation, which SOR amplifies.
+    # So many sweeps cost about one factorisation, and let the overshoot die down.
     sweeps = max(_MIN_SWEEPS, int(x.size**0.5 / 3))
     y, gain = x.copy(), (2 - 3 / sweeps) / diagonal
     arrays = matrix.indptr, matrix.indices, matrix.data, f - matrix @ x

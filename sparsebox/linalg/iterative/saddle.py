@@ -21,12 +21,8 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import times, weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 
-# The preconditioner for [[A, G], [B, C]] is refused if forming B diag(A)^-1 G takes more than this
-# many multiplications per entry of the whole matrix. So large a product comes from long rows, and
-# is not like a Laplacian.
-_MAX_LAPLACIAN_FILL = 3
-# A row counts as a constraint if |a_ii| <= this * the row's 1-norm.
-_CONSTRAINT_DIAGONAL = 0.02
+_MAX_LAPLACIAN_FILL = 3  # A costlier B D^-1 G comes from long rows, and is not like a Laplacian.
+_CONSTRAINT_DIAGONAL = 0.02  # A row whose diagonal entry has a smaller share is a constraint.
 
 
 def constraint_rows(matrix: sp.csr_array) -> Mask:
