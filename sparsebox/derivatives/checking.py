@@ -20,9 +20,7 @@ from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.derivatives.differences import Differences
 from sparsebox.sparse.matrices import term_sizes
 
-# The check allows each row a rounding error of this multiple of |F| + |J| |x|. The allowance is
-# generous, since a false alarm misleads the user.
-_ROUNDING = 20 * EPS
+_ROUNDING = 20 * EPS  # Generous, since a false alarm misleads the user.
 
 
 class WrongEntry(NamedTuple):

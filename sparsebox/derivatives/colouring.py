@@ -53,7 +53,6 @@ class KnownColouring(OfFunction):
         self._last: tuple[Colouring, Mask, bool] | None = None
 
     def of(self, pattern: Pattern, box: Box, skips_border: bool) -> Colouring:
-        """Colour the pattern, unless that is done."""
         known = self.recall(pattern.shape, box, skips_border)
         if known is None or not known.pattern.equals(pattern):
             known = Colouring(pattern, box, skips_border)

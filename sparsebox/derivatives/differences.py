@@ -32,68 +32,21 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.probing.colouring import quotients
 from sparsebox_kernels.vectors import all_finite, max_abs
 
-# A default step is at most this fraction of the scale on which F is nonlinear, which leaves four
-# digits of a slope. That scale is max(|x|, min(|x0|, ub - lb)), where a zero x0 is ignored, and a
-# smaller scale replaces |x0| once a difference reveals one. Only a step whose effect is lost in
-# rounding is made longer.
-_MAX_STEP_RATIO = 1e-4
-
-# The user's diff_step multiplies max(|x|, this fraction of the variable's typical size), so that
-# the step stops shrinking as x approaches zero. At x = 0 exactly it multiplies the whole typical
-# size, or 1 if that is unknown.
-_SIZE_FLOOR = 1e-2
-
-# A default step longer than this fraction of a nonzero |x|, as when x has fallen far below its
-# start, is checked by comparing its slopes with those from a step 8 times shorter.
-_MAX_UNCHECKED_STEP = 1e-2
-
-# If a central difference step is checked because x has become small, it is shortened if a step 8
-# times shorter changes the column's slopes by more than this fraction, in the 1-norm.
-_CENTRAL_RTOL = 1e-2
-
-# If a forward difference step is checked because x has become small, it is shortened if a step 8
-# times shorter changes the column's slopes by more than this fraction. It is looser than for
-# central ones, on which the test of success rests.
-_FORWARD_RTOL = 0.3
-
-# A variable's step is compared with a shorter one only when |x| has grown or shrunk by more than
-# this factor since the last comparison, or since the start if there has been none.
-_RECHECK_FACTOR = 3
-
-# For a variable at zero whose scale is unknown, a difference step that changes F by more than this
-# fraction of max |F| shows that the variable has tiny units. The step is then shortened.
-_MAX_CHANGE_FROM_ZERO = 0.1
-
-# This is the relative rounding error assumed in a value of F, and in its terms |J| |x|.
-_ROUNDING = 10 * EPS
-
-# A forward step whose effect on F is lost in rounding is multiplied by this, and raised to at least
-# sqrt(eps), at most twice. Two such increases bring the default step near the size of x.
-_FORWARD_GROWTH = 1e4
-
-# A central step whose effect on F is lost in rounding is multiplied by this, and raised to at least
-# sqrt(eps), at most twice. Two such increases bring the default step near the size of x.
-_CENTRAL_GROWTH = 1e2
-
-# An estimated Jacobian is checked along a random step. Each entry of that step is between this
-# fraction of the usual difference step and all of it, so that every variable visibly affects F.
-_MIN_RANDOM_FRACTION = 0.3
-
-# To detect difference steps that are too long for the curvature of F, the estimated Jacobian is
-# checked along a random step this many times shorter. The change in F is still above rounding.
-_CHECK_STEP_DIVISOR = 16
-
-# An estimated Jacobian J passes its check along a short step p if, in every row,
-# |F(x + p) - F(x) - J p| <= _AGREEMENT * |J| |p| + rounding.
-_AGREEMENT = 1e-2
-
-# The check of the estimated Jacobian is repeated once max |x|, and with it the difference steps,
-# has grown by this factor since the last check.
-_RECHECK_GROWTH = 100
-
-# This is h in the complex-step derivative Im F(x + i h v) / h. Nothing is subtracted, so h can be
-# small enough to leave no truncation error.
-_IMAGINARY_STEP = 1e-100
+_MAX_STEP_RATIO = 1e-4  # This share of the scale on which F is nonlinear leaves four digits.
+_SIZE_FLOOR = 1e-2  # The user's step stops shrinking with x at this share of its typical size.
+_MAX_UNCHECKED_STEP = 1e-2  # A step beyond this share of |x| is compared with a shorter one.
+_CENTRAL_RTOL = 1e-2  # The slopes of the two may differ by this share.
+_FORWARD_RTOL = 0.3  # Looser, since the test of success rests on central differences.
+_RECHECK_FACTOR = 3  # The comparison is repeated once |x| has changed by this factor.
+_MAX_CHANGE_FROM_ZERO = 0.1  # A step from zero that changes F by a larger share shows tiny units.
+_ROUNDING = 10 * EPS  # Assumed in a value of F, and in its terms |J| |x|.
+_FORWARD_GROWTH = 1e4  # Twice lengthened by this, a lost step is near the size of x.
+_CENTRAL_GROWTH = 1e2  # The same, for the longer central step.
+_MIN_RANDOM_FRACTION = 0.3  # Of the usual step, so that every variable visibly affects F.
+_CHECK_STEP_DIVISOR = 16  # Screening takes a step this much shorter, still clear of rounding.
+_AGREEMENT = 1e-2  # Along that step p, J p may be wrong by this share of |J| |p|.
+_RECHECK_GROWTH = 100  # Screening is repeated once x, and so the steps, have grown by this factor.
+_IMAGINARY_STEP = 1e-100  # Nothing is subtracted, so it can be too short for any truncation error.
 
 
 class Differences:
@@ -118,16 +71,14 @@ class Differences:
         self._evaluate, self._box, self.central = evaluate, box, central
         self._sizes = sizes
         self._given_step = sizes.relative_step if relative_step is None else relative_step
-        # `_start_size` is the scale on which F is nonlinear in each variable, as shown by the start
-        # or by an earlier difference. It is infinite where it is unknown.
         start = np.abs(sizes.start)
         # A warm start's zeros are not exact, so only the user's x0 shows the variables' scales.
         if sizes.cold_start is not None:
             start = np.where(sizes.cold_start == 0, start, np.maximum(start, abs(sizes.cold_start)))
+        # The scale on which F is nonlinear, by the start or a difference; infinite if unknown.
         self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
-        # These are the length scales of the nonlinearity, once any has proved far below |x|.
-        self._lengths: Vector | None = None
+        self._lengths: Vector | None = None  # the length scales, once any has proved far below |x|
         self._screened_size = 0.0 if screens and self._given_step is None else np.inf
         self._far = FarSteps(quietly, box) if quietly and self._given_step is None else None
 
@@ -233,9 +184,7 @@ class Differences:
         columns = group.columns
         h = steps.take(columns)
         slopes, effect = self._slopes(x, f, h, group)
-        # A variable that starts at zero has no known scale. If the usual step changes F by a large
-        # fraction, that step is taken as its scale, and the difference is repeated with a shorter
-        # one.
+        # A start at zero shows no scale. If the usual step changes F much, that step is the scale.
         if self._start_size.take(columns).max() == np.inf and (size := max_abs(f)) > 0:
             change = np.bincount(group.owners, np.abs(slopes), columns.size) * h
             unknown = (self._start_size[columns] == np.inf) & (x[columns] == 0)
@@ -267,13 +216,11 @@ class Differences:
             growth = _CENTRAL_GROWTH if self.central else _FORWARD_GROWTH
             h = np.where(lost, np.maximum(growth * h, EPS**0.5), h)
             longer, effect = self._slopes(x, f, h, group)
-            # A change of slope that rounding in the shorter step cannot explain is curvature, so
-            # the shorter step's slope is kept, unless it is zero.
+            # A change that rounding cannot explain is curvature, so the shorter step's slope stays.
             agrees = (slopes == 0) | (np.abs(longer - slopes) <= rounding)
             shorter, slopes = slopes, np.where(np.isfinite(longer) & agrees, longer, slopes)
             if self.central and self._far is not None and (lost & (effect > _ROUNDING)).any():
-                # Richardson's extrapolation removes the longer step's truncation error, at the
-                # price of three times its rounding error.
+                # Richardson's extrapolation removes the truncation error, but triples the rounding.
                 excess = 4 / 3 * (longer - self._slopes(x, f, np.where(lost, h / 2, h), group)[0])
                 pays = np.abs(excess) * h[group.owners] > 3 * EPS * np.abs(f[group.rows])
                 agrees = np.abs(longer - excess - shorter) <= rounding

@@ -22,31 +22,12 @@ from sparsebox.sparse.matrices import Completed, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
 
-# A Jacobian's sparsity pattern is searched for only with at least this many variables. With fewer,
-# a dense estimate costs less than the search.
-_MIN_VARIABLES_TO_DETECT = 100
-
-# A Jacobian with no pattern is formed as a dense array if it has at most this many entries (32 MB).
-# A larger one becomes an operator, whose products are directional differences.
-_MAX_DENSE_ENTRIES = 4_000_000
-
-# During a solve, a search for a Jacobian's pattern may take min(n, this) evaluations, so no more
-# than a dense estimate, the largest square one being 2000 by 2000. It is also the default limit on
-# the gradients spent in a search for a Hessian's pattern.
-MAX_PROBES = 2000
-
-# A check of a detected pattern is a false alarm if it fails, yet a new search finds no missing
-# entry. Each false alarm multiplies the pause after the next one by this factor, since a kink or
-# noise fails check after check and a search is costly. Each check that passes halves that pause.
-_CHECK_INTERVAL_GROWTH = 4
-
-# Along a short step p, curvature may explain an error of this fraction of |J| |p| in the linear
-# model F(x) + J p. An error beyond that and rounding shows that the pattern lacks entries.
-_AGREEMENT = 1e-3
-
-# In the check of a pattern, rounding may explain an error of this multiple of |F| + |J| |x|. For a
-# Hessian, |F| is the largest gradient entry at x or where the pattern was probed.
-ROUNDING = 100 * EPS
+_MIN_VARIABLES_TO_DETECT = 100  # With fewer, a dense estimate costs less than the search.
+_MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
+MAX_PROBES = 2000  # A search may take as many evaluations as the largest square dense estimate.
+_CHECK_INTERVAL_GROWTH = 4  # A kink or noise fails check after check, and each costs a search.
+_AGREEMENT = 1e-3  # Along a short step p, curvature may explain this share of |J| |p|.
+ROUNDING = 100 * EPS  # Rounding may explain this share of |F| + |J| |x|.
 
 
 class CheckSchedule:
@@ -181,10 +162,7 @@ class EstimatedJacobian:
         return not unexplained_rows(jacobian, x, step, change, ROUNDING * np.abs(f)).any()
 
     def _repair(self, x: Vector, f: Vector) -> bool:
-        """Search again at x, and extend the pattern, or replace it if it was only a guess.
-
-        Return False if the search finds no new entry.
-        """
+        """Search again, and extend the pattern or replace a guess. False if no entry is new."""
         assert self.colouring is not None
         known, found = self.colouring.pattern, finished(self._search(self._prober(x, f)))
         if found is not None:

@@ -13,23 +13,11 @@ from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.derivatives.colouring import Group
 from sparsebox_kernels.probing.colouring import quotients
 
-# A difference is lost if it changes no entry of F by more than this fraction of its value, because
-# such a change has fewer than three correct digits.
-MIN_RELATIVE_CHANGE = 1e3 * EPS
-
-# A far step grows by this factor, at most this many times. That reveals a variable whose unit is
-# some 1e25 times its present size.
-_GROWTH, _MAX_TRIALS = 1e4, 4
-
-# A far step is long enough once it changes F by this fraction, which leaves about five digits.
-_CLEAR_CHANGE = 1e6 * EPS
-
-# Two estimates of a slope must agree to this fraction. Those of a pure power or a jump, which have
-# no slope at x, differ by a factor of two or more.
-_AGREEMENT = 0.1
-
-# A slope must explain a change in F of this fraction over the far step, or it may be mere rounding.
-_LEAST_CHANGE = 50 * EPS
+MIN_RELATIVE_CHANGE = 1e3 * EPS  # A smaller change in F is lost: it has under three digits.
+_GROWTH, _MAX_TRIALS = 1e4, 4  # They reveal a variable whose unit is some 1e25 times its size.
+_CLEAR_CHANGE = 1e6 * EPS  # So large a change in F leaves about five digits.
+_AGREEMENT = 0.1  # Estimates for a pure power or a jump, which have no slope, differ twofold.
+_LEAST_CHANGE = 50 * EPS  # A smaller change in F over the far step may be mere rounding.
 
 
 class FarSteps:

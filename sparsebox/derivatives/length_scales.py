@@ -17,24 +17,15 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Indices, Vector
 
-# Each trial step in the search for a length scale is the previous one divided by this factor.
-_STEP_REDUCTION = 8
-
-# A difference step is short enough once it is at most this fraction of the distance over which the
-# slopes change by their own size. The slopes then have at least two correct digits. The estimate of
-# that distance is at most the last step that was too long, divided by this.
-_MAX_STEP_TO_LENGTH = 1e-2
-
-# No trial step is shorter than this multiple of |x|, since it would round to no step at all.
-_MIN_RELATIVE_STEP = 2 * EPS
+_STEP_REDUCTION = 8  # From one trial step to the next.
+_MAX_STEP_TO_LENGTH = 1e-2  # A step of this share of L leaves the slopes two correct digits.
+_MIN_RELATIVE_STEP = 2 * EPS  # A shorter step would be lost in the rounding of x.
 
 
 def length_scales(
     quotients: Callable[[Vector], Vector], owners: Indices, x: Vector, h: Vector, central: bool
 ) -> Vector:
-    """Estimate each variable's length scale, by trying ever shorter steps.
-
-    The length is infinite if the step h is short enough, or if no shorter one does better.
+    """Estimate each L by ever shorter steps; infinite if h will do, or no shorter one is better.
 
     `quotients(h)` gives one-sided difference quotients, and `owners` the variable of each. They
     are F' + F'' h / 2 + F''' h^2 / 6 + ..., so shorter steps show the first term that a forward
@@ -64,6 +55,5 @@ def length_scales(
 
 
 def best_steps(x: Vector, lengths: Vector, central: bool) -> Vector:
-    """Return the steps that balance truncation error against rounding in x."""
     rounding = EPS * np.maximum(np.abs(x), lengths)
     return np.cbrt(rounding * lengths**2) if central else np.sqrt(rounding * lengths)

@@ -22,33 +22,15 @@ from sparsebox.core.types import Indices, Mask, Vector
 from sparsebox.derivatives.colouring import colour, members
 from sparsebox.sparse.patterns import MAX_BORDER, Pattern
 
-# The search for the pattern of an m by n matrix gives it up as dense once it has found more than
-# MAX_PER_ROW * (m + n) nonzero blocks. A guessed stencil must have fewer than this many diagonals,
-# and a pattern guessed from symmetry at most twice this many entries in an average row.
-MAX_PER_ROW = 100
-
-# Each round of the search for a sparsity pattern splits every block of columns into this many. Four
-# takes as few evaluations of F as halving does, in half the rounds.
-_BRANCHES = 4
-
-# Before probing, x is moved at random by about this fraction of max(|x|, 1), so that derivatives
-# that happen to vanish at x itself are not mistaken for structural zeros.
-PERTURBATION = 1e-3
-
-# A probe moves a variable by about this fraction of max(|x|, 1). That is far above rounding, but
-# unlikely to leave the function's domain.
-_PROBE_STEP = 1e-4
-
-# To guess a stencil or the length of a typical column, single columns are probed at these fractions
-# of the number of columns. Simple fractions such as 1/2 are avoided, because they tend to fall on
-# the edges of a grid.
-_SAMPLE_POSITIONS = 0.21, 0.38, 0.61, 0.79
-
-# A guessed stencil is tested by moving random columns that should change about this fraction of the
-# rows. It is well below 1 because a missing entry shows only in the other rows.
+MAX_PER_ROW = 100  # A Jacobian with many more entries in an average row counts as dense.
+_BRANCHES = 4  # Takes as few evaluations of F as halving does, in half the rounds.
+PERTURBATION = 1e-3  # x is first moved by this, lest a slope that vanishes there hide an entry.
+_PROBE_STEP = 1e-4  # Far above rounding, but unlikely to leave the function's domain.
+_SAMPLE_POSITIONS = 0.21, 0.38, 0.61, 0.79  # Simple fractions tend to fall on a grid's edges.
+# Well below 1: a missing entry shows only in a row that should not change.
 _TRIAL_ROW_FRACTION = 0.25
 
-Entries = tuple[Indices, Indices]  # These are the row and the column of each entry.
+Entries = tuple[Indices, Indices]  # the row and the column of each entry
 Value = TypeVar("Value")
 Search = Generator[None, None, Value]  # It can pause after each round of probes.
 
@@ -70,10 +52,7 @@ class Prober:
         return self._evaluate(trial) != self._f
 
     def column_length(self) -> float:
-        """The median number of entries in a few sample columns.
-
-        In a symmetric matrix this is a lower limit to the number of colours.
-        """
+        """The median length of a few columns. A symmetric matrix needs at least so many colours."""
         samples = (int(share * self.shape[1]) for share in _SAMPLE_POSITIONS)
         return float(np.median([self.changed(slice(j, j + 1)).sum() for j in samples]))
 
@@ -128,11 +107,10 @@ class Prober:
         longest: float = np.inf,
         most: float = np.inf,
     ) -> Search[Entries | None]:
-        """Split blocks of columns again and again, probing together those that share no row.
+        """Return the entries; None if that takes over `budget` evaluations, or J is dense.
 
-        None if that would take more than `budget` evaluations, or the Jacobian is dense. A guess
-        of symmetry can miss entries, so its result must be checked. A row that proves to have more
-        than `longest` entries is left out, unless there are more than `most` such rows.
+        A guess of symmetry can miss entries, so its result must be checked. Rows of over `longest`
+        entries are left out, unless there are more than `most` of them.
         """
         m, n = self.shape
         width = 1
@@ -140,8 +118,7 @@ class Prober:
             width *= _BRANCHES
         rows, blocks = np.arange(m, dtype=np.int32), np.zeros(m, np.int32)
         while width > 1:
-            # A square `Pattern` always stores its diagonal, which would add false entries. So the
-            # pattern of rows by blocks of columns gets an empty extra column if it would be square.
+            # A square `Pattern` would store a false diagonal, so it gets an empty extra column.
             count = -(-n // width)
             pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
             colours, used = colour(pattern)
@@ -167,10 +144,7 @@ class Prober:
     def _split(
         self, pattern: Pattern, colours: Indices, used: int, width: int, branches: int
     ) -> Entries:
-        """Split each block of `pattern` into `branches` blocks of `width` columns, and probe them.
-
-        Return the pairs (row, new block) for which moving the block changes the row.
-        """
+        """Split each block into `branches` of `width` columns; return which rows each changes."""
         child = np.arange(self.shape[1]) // width
         groups = members(colours[child // branches] * branches + child % branches, used * branches)
         found = [(pattern.rows[:0], pattern.indices[:0])]
@@ -190,7 +164,7 @@ def _symmetric_entries(
     """Guess the pattern from its blocks, assuming that it is symmetric as in a network or a mesh.
 
     The guess has (i, j) if row i has an entry in j's block and row j has one in i's block. Return
-    None if the known blocks are not symmetric, or if the rows would be too long (see `longest`).
+    None if the known blocks are not symmetric, or if a row would have over `longest` entries.
     """
     own, count = rows.astype(np.int64) // width, -(-n // width)
     pairs, pair_of, sizes = np.unique(own * count + blocks, return_inverse=True, return_counts=True)

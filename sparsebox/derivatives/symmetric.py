@@ -17,14 +17,8 @@ from sparsebox.sparse.matrices import operator
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.vectors import all_finite, max_abs
 
-# Up to this many variables, a dense Hessian by differences (one gradient per variable) is cheap
-# enough to form, and only with more is a sparsity pattern searched for. It is also the default
-# limit on the gradients spent on one sparse Hessian.
-DENSE_UP_TO = 60
-
-# A method that has counted the cost may ask for a dense Hessian by differences with up to this many
-# variables. It then takes 2 MB, and milliseconds to factor.
-DENSE_ON_REQUEST_UP_TO = 500
+DENSE_UP_TO = 60  # So many gradients are cheap enough to spend on one Hessian.
+DENSE_ON_REQUEST_UP_TO = 500  # Such a Hessian takes 2 MB, and milliseconds to factor.
 
 Gradient = Callable[[Vector], Vector]
 
@@ -47,9 +41,7 @@ class EstimatedHessian:
         self._box, self._sizes = box, sizes
         self.dense_requested = False
         self._checks: CheckSchedule | None = None  # Only a detected pattern is checked.
-        # This is max |g| where the pattern was probed. It sets the level of rounding in g later,
-        # when g has become small by cancellation.
-        self._largest_slope = 0.0
+        self._largest_slope = 0.0  # where probed; it sets the rounding in g once g has cancelled
 
     @property
     def is_sparse(self) -> bool:
@@ -117,10 +109,7 @@ class EstimatedHessian:
         return not wrong[~self._box.fixed].any()
 
     def _repair(self, gradient_at: Gradient, x: Vector, gradient: Vector) -> bool:
-        """Add the entries that probing at x finds. Return False if none is new, as after a kink.
-
-        A pattern that grows too full is given up.
-        """
+        """Add the entries that probing at x finds; False if none is new, as after a kink."""
         assert self._colouring is not None
         known, effort = self._colouring.pattern, Effort()
         prober = Prober(gradient_at, self._box, x, gradient)
