@@ -26,7 +26,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import EPS, TINY, Dense, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring, Group
 from sparsebox.derivatives.faint import MIN_RELATIVE_CHANGE, FarSteps
-from sparsebox.derivatives.length_scales import best_steps, length_scales
+from sparsebox.derivatives.length_scales import STEP_REDUCTION, best_steps, length_scales
 from sparsebox.sparse.matrices import NoTranspose, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.probing.colouring import quotients
@@ -243,7 +243,7 @@ class Differences:
         if not fallen.any():
             return False
         self._checked_size[columns[fallen]] = size[fallen]
-        shorter = self._slopes(x, f, np.where(fallen, h / 8, h), group)[0]
+        shorter = self._slopes(x, f, np.where(fallen, h / STEP_REDUCTION, h), group)[0]
         change = np.bincount(group.owners, np.abs(shorter - slopes), columns.size)
         total = np.bincount(group.owners, np.abs(slopes), columns.size)
         nonlinear = fallen & (change > (_CENTRAL_RTOL if self.central else _FORWARD_RTOL) * total)

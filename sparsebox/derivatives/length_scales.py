@@ -17,7 +17,7 @@ import numpy as np
 
 from sparsebox.core.types import EPS, Indices, Vector
 
-_STEP_REDUCTION = 8  # From one trial step to the next.
+STEP_REDUCTION = 8  # A step is tested for curvature against one this many times shorter.
 _MAX_STEP_TO_LENGTH = 1e-2  # A step of this share of L leaves the slopes two correct digits.
 _MIN_RELATIVE_STEP = 2 * EPS  # A shorter step would be lost in the rounding of x.
 
@@ -36,21 +36,21 @@ def length_scales(
         return np.asarray(np.bincount(owners, np.abs(entries), x.size), float)
 
     lengths, searching = np.full(x.size, np.inf), x != 0
-    trials = [quotients(h / _STEP_REDUCTION**k) for k in range(1 + central)]
+    trials = [quotients(h / STEP_REDUCTION**k) for k in range(1 + central)]
     too_wide = False
     while searching.any():
-        trials.append(quotients(shortest := h / _STEP_REDUCTION ** len(trials)))
+        trials.append(quotients(shortest := h / STEP_REDUCTION ** len(trials)))
         error = trials[0] - trials[1]
         if central:
-            error -= _STEP_REDUCTION * (trials[1] - trials[2])
+            error -= STEP_REDUCTION * (trials[1] - trials[2])
         share = (total(error) / total(trials[0])) ** (0.5 if central else 1)
         straight = searching & (share <= _MAX_STEP_TO_LENGTH)
         if too_wide:
-            lengths[straight] = (h / np.maximum(share, _MAX_STEP_TO_LENGTH / _STEP_REDUCTION))[
+            lengths[straight] = (h / np.maximum(share, _MAX_STEP_TO_LENGTH / STEP_REDUCTION))[
                 straight
             ]
-        searching &= ~straight & (shortest / _STEP_REDUCTION >= _MIN_RELATIVE_STEP * np.abs(x))
-        h, trials, too_wide = np.where(searching, h / _STEP_REDUCTION, h), trials[1:], True
+        searching &= ~straight & (shortest / STEP_REDUCTION >= _MIN_RELATIVE_STEP * np.abs(x))
+        h, trials, too_wide = np.where(searching, h / STEP_REDUCTION, h), trials[1:], True
     return lengths
 
 

@@ -29,7 +29,6 @@ _REFINEMENTS = 3  # With the first solve counted, these leave only rounding in t
 _WEIGHT_DROP_TOL = 1e-10  # A smaller share of the largest weight is rounding error.
 _ZERO_RTOL = 1e-13  # A sum counts as zero below this share of the magnitudes of its terms.
 _MIN_RELATIVE_GAP = 1e-7  # With a smaller gap in the inequality, a point may pass as a solution.
-_BISECTIONS = 20  # They give the step length to about 1e-6.
 
 
 def farkas_weights(
@@ -82,7 +81,7 @@ def _contradiction(a: sp.csr_array, rows: Box, box: Box, y: Vector) -> float:
 def _least_violation(sides: Box, values: Vector, change: Vector) -> float:
     """The step length up to 1 that minimises the squared violation, which is convex."""
     low, high = 0.0, 1.0
-    for _ in range(_BISECTIONS):
+    for _ in range(20):  # to about 1e-6
         middle = (low + high) / 2
         rising = dot(sides.excess(values + middle * change), change) > 0
         low, high = (low, middle) if rising else (middle, high)

@@ -13,7 +13,8 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.direct import dissection, ordering
 from sparsebox_kernels.direct import elimination as kernels
 
-_SCANS_PER_PAUSE = 2_000_000  # Scanning one entry of a list is about 10 units of work.
+_WORK_PER_SCAN = 10.0  # For one entry of the ordering's lists.
+_SCANS_PER_PAUSE = 2_000_000  # About 20 milliseconds.
 _LONG_ROW_RATIO = 20  # No row of a mesh is this many times longer than the mean.
 _MIN_LONG_ROW_LENGTH = 100  # Nor has any more entries than this.
 
@@ -100,7 +101,7 @@ class _MinimumDegree:
             if not self._counts[0]:
                 return _in_order(*self._graph, self._order)
             for watch in _watches.get():
-                watch(10.0 * _SCANS_PER_PAUSE)
+                watch(_WORK_PER_SCAN * _SCANS_PER_PAUSE)
 
 
 def _longest_ordinary_row(lengths: Indices) -> int:

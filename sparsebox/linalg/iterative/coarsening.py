@@ -12,7 +12,6 @@ from sparsebox.sparse.matrices import weak_diagonals
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import aggregation as kernels
 
-_PAIRING_PASSES = 2  # Gives aggregates of about four.
 # If each diagonal entry has this share of its row, as in a diffusion, the slow errors are nearly
 # constant along every strong link, and no fields need be told apart.
 _DOMINANT_DIAGONAL = 0.49
@@ -50,7 +49,7 @@ def coarsen(matrix: sp.csr_array, pool: ThreadPool) -> tuple[Coarsening, sp.csr_
     guide, n = within_fields(matrix), matrix.shape[0]
     arrays: Any = guide.indptr, guide.indices, pattern_of(guide).diagonal, guide.data
     group, count = None, 0
-    for _ in range(_PAIRING_PASSES):
+    for _ in range(2):  # Pairs of pairs. An unknown without a partner joins a neighbouring pair.
         indptr, indices, diagonal, data = arrays
         pairs = np.full(indptr.size - 1, -1, np.int32)
         count = kernels.pair(indptr, indices, diagonal, data, pairs)

@@ -33,9 +33,8 @@ from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.iterative import cycles
 from sparsebox_kernels.vectors import dot, norm
 
-# A level is factored if it has at most this * n^(1/3) unknowns, and needs at most this * nnz
-# operations, for the n and nnz of the finest level.
-_COARSEST_FACTOR = 40
+_COARSEST_SIZE = 40  # A level may be factored once it has this * n^(1/3) of the n unknowns.
+_COARSEST_OPERATIONS = 40  # Its factor may take so many for each entry of the finest level.
 # If no unknown follows more of a change in its neighbours, errors stay local.
 _MAX_WEIGHT_FOR_SMOOTHING_ONLY = 0.9
 _K_CYCLE_RTOL = 0.25  # A first step that leaves less needs no second. The value is Notay's.
@@ -133,8 +132,8 @@ class Level:
         self._groups, merged = coarsen(matrix, self.pool)
         coarse, finest = pattern_of(merged), self._finest
         self._next: Level | _Bottom
-        if coarse.shape[0] <= _COARSEST_FACTOR * finest.shape[0] ** (1 / 3) and (
-            not coarse.nnz or eliminate(coarse).operations <= _COARSEST_FACTOR * finest.nnz
+        if coarse.shape[0] <= _COARSEST_SIZE * finest.shape[0] ** (1 / 3) and (
+            not coarse.nnz or eliminate(coarse).operations <= _COARSEST_OPERATIONS * finest.nnz
         ):
             self._next = _Bottom(coarse)
         else:
