@@ -103,8 +103,9 @@ class LinearAlgebra:
         if used and named not in used:
             missing = named == "pardiso" and mkl.library() is None
             why = "MKL was not found" if missing else "it does not suit this matrix"
+            advice = "Install the package mkl" if missing else "Leave linear_solver at 'auto'"
             text = f"linear_solver={named!r} did not run, since {why}; {used[0]!r} ran instead."
-            warnings.warn(text, RuntimeWarning, stacklevel=2)
+            warnings.warn(f"{text} {advice}.", RuntimeWarning, stacklevel=2)
 
     def timed(self, name: str, routine: Callable[..., Value]) -> Callable[..., Value]:
         """Wrap a routine of the linear solver `name` so that its time counts as linear algebra."""
@@ -139,11 +140,12 @@ class LinearAlgebra:
         direct solves at `accuracy`. An infinite shift holds its unknown at zero, so with a shift
         `balance` must give the form that can be factored.
         """
-        balanced = (lambda: Balanced(matrix)) if balance is None else balance
+        balanced = balance or partial(Balanced, matrix)
         if not (self.races(matrix) and is_finite(matrix)):
             form = balanced()
             return form.unscaled(self._without_race(role, form.matrix, None, rtol, accuracy))
-        system = System(matrix, shift, balanced := cache(balanced))
+        balanced = cache(balanced)
+        system = System(matrix, shift, balanced)
         coupled = cache(lambda: self._coupled_part(role, balanced().matrix))
         race = self._race(role, matrix)
 
@@ -175,7 +177,7 @@ class LinearAlgebra:
             x = self._charge(heat.solve, b, max(rtol, looser))
             return directly().solve(b, looser) if x is None else x
 
-        return Factor(solve, False)
+        return Factor(solve, is_exact=False)
 
     def iterate_if_definite(
         self, role: str, matrix: Any, shift: Vector, b: Vector, rtol: float
@@ -269,7 +271,8 @@ class LinearAlgebra:
         pattern, race = pattern_of(matrix), self._races.get(role)
         kept = self._monitor.parts.take(MatrixRace, role) if race is None else None
         if kept is not None and kept.pattern is pattern:
-            (race := kept).hierarchy.keep_if_alike(matrix)
+            race = kept
+            race.hierarchy.keep_if_alike(matrix)
         if race is None or race.pattern.shape != pattern.shape:
             race = MatrixRace(self.insists_on_multigrid)
         race.pattern, self._races[role] = pattern, race
@@ -302,7 +305,7 @@ class LinearAlgebra:
 
     def _krylov(self, matrix: Matrix, precondition: Solve | None, rtol: float) -> Factor:
         solve = self.timed("krylov", KrylovSolver(matrix, precondition, self.check_time).solve)
-        return Factor(lambda b, looser: solve(b, max(rtol, looser)), False)
+        return Factor(lambda b, looser: solve(b, max(rtol, looser)), is_exact=False)
 
     def _coupled_part(self, role: str, matrix: Matrix) -> CoupledPart | None:
         if role in self._direct and self._direct[role].name == "banded":

@@ -31,16 +31,19 @@ def with_border(
     if split.core is None:
         return solve_core
     added = np.zeros(split.border.size) if shift is None else shift[split.border]
-    border, added = split.border[free := np.isfinite(added)], added[free]
+    free = np.isfinite(added)
+    border = split.border[free]
 
     def in_core(b: Vector) -> Vector:
         return split.extend(solve_core(split.restrict(b)))
 
     if not border.size:
         return in_core
-    rows, modes = matrix[border], np.array([-in_core(b) for b in split.columns(matrix)[free]])
+    # The modes are the columns of [[-A^-1 B], [I]], which the border's rows [C, D] map to S.
+    modes = np.array([-in_core(b) for b in split.columns(matrix)[free]])
     modes[np.arange(border.size), border] = 1.0
-    (schur := DenseLU()).factor(rows @ modes.T + np.diag(added))
+    rows, schur = matrix[border], DenseLU()
+    schur.factor(rows @ modes.T + np.diag(added[free]))
 
     def solve(b: Vector) -> Vector:
         x = in_core(b)

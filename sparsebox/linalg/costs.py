@@ -31,14 +31,15 @@ class Rates(NamedTuple):
     set_up: float = 0.0  # the symbolic part, as a multiple of the work for rows and entries
 
     def cost(self, rows: int, entries: float, operations: float) -> Cost:
-        passes, solve = self.row * rows + self.entry * entries, self.row * rows / 5 + 3 * entries
+        passes = self.row * rows + self.entry * entries
+        solve = self.row * rows / 5 + 3 * entries
         return Cost(self.set_up * passes, passes + self.operation * operations, solve)
 
 
-DENSE = Rates(0, 3, 1 / 30)
-BAND = Rates(20, 1, 1 / 2)
-SIMPLICIAL = Rates(150, 3, 1 / 4, 1.5)
-SUPERNODAL = Rates(400, 4, 1 / 40, 4)
+DENSE = Rates(row=0, entry=3, operation=1 / 30)
+BAND = Rates(row=20, entry=1, operation=1 / 2)
+SIMPLICIAL = Rates(row=150, entry=3, operation=1 / 4, set_up=1.5)
+SUPERNODAL = Rates(row=400, entry=4, operation=1 / 40, set_up=4)
 
 
 def dense(n: int) -> Cost:

@@ -95,20 +95,18 @@ class DampedLeastSquares:
         def solve(b: Vector) -> Vector:
             if not (slopes := a.rmatvec(b)).any():
                 return slopes
-            return _checked(
-                a, b, conjugate_gradients(product, precondition, slopes, forcing, limit).x
-            )
+            found = conjugate_gradients(product, precondition, slopes, forcing, limit)
+            return _checked(a, b, found.x)
 
         timed = algebra.timed("krylov", solve)
-        return Factor(lambda b, looser: timed(b), False)
+        return Factor(lambda b, looser: timed(b), is_exact=False)
 
     def _cost_of_factoring(self, a: sp.csr_array) -> costs.Cost:
         if (gram := self._gram_of(a)) is None:
             return self._algebra.cost("augmented", self._augmented_system(a))
         # Only the pattern matters, and that the matrix is symmetric with a positive diagonal.
-        cost = self._algebra.cost(
-            "normal", gram.pattern.matrix(np.ones(gram.pattern.nnz)), PRECONDITIONER
-        )
+        ones = gram.pattern.matrix(np.ones(gram.pattern.nnz))
+        cost = self._algebra.cost("normal", ones, PRECONDITIONER)
         return cost._replace(matrix=cost.matrix + Gram.products(pattern_of(a)))
 
     def _gram_of(self, a: sp.csr_array) -> Gram | None:
@@ -119,12 +117,11 @@ class DampedLeastSquares:
 
     def _factor_unit_damping(self, a: Matrix) -> Factor:
         algebra, dense = self._algebra, isinstance(a, np.ndarray)
-        if algebra.is_iterative(a) and (
-            isinstance(a, LinearOperator) or not algebra.makes_inverses
-        ):
+        is_for_user = algebra.makes_inverses and not isinstance(a, LinearOperator)
+        if algebra.is_iterative(a) and not is_for_user:
             solve = algebra.timed("krylov", partial(_by_lsmr, a, algebra.check_time))
-            return Factor(lambda b, looser: solve(b), False)
-        small = not algebra.makes_inverses and (dense or a.shape[1] <= MAX_DENSE_COLUMNS)
+            return Factor(lambda b, looser: solve(b), is_exact=False)
+        small = not is_for_user and (dense or a.shape[1] <= MAX_DENSE_COLUMNS)
         if algebra.requested == "dense" or (algebra.requested == "auto" and small):
             factor = algebra.timed("dense", _by_qr)
             solve = factor(a if isinstance(a, np.ndarray) else a.toarray())
@@ -136,10 +133,8 @@ class DampedLeastSquares:
 
     def _by_normal_equations(self, a: sp.csr_array, gram: Gram) -> Factor:
         """Several times cheaper than the augmented system, which takes over if accuracy is lost."""
-        normal = gram.of(a)
-        normal.data[gram.pattern.diagonal] += (
-            1.0 + _RELATIVE_SHIFT * normal.data[gram.pattern.diagonal]
-        )
+        normal, diagonal = gram.of(a), gram.pattern.diagonal
+        normal.data[diagonal] += 1.0 + _RELATIVE_SHIFT * normal.data[diagonal]
         try:
             inverse = self._algebra.factor("normal", normal, accuracy=PRECONDITIONER)
         except Singular:
@@ -148,9 +143,7 @@ class DampedLeastSquares:
 
         def solve(b: Vector, looser: float) -> Vector:
             try:
-                return _by_conjugate_directions(
-                    a, lambda r: inverse.solve(r, looser), b, looser > 0
-                )
+                return _by_conjugate_directions(a, inverse, b, looser)
             except Singular:
                 self._gram = None
                 return fallback().solve(b, looser)
@@ -202,21 +195,22 @@ class _NormalEquations(Entrant):
         return Iteration(self.cost(system).solve, solve)
 
 
-def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: bool) -> Vector:
+def _by_conjugate_directions(a: sp.csr_array, inverse: Factor, b: Vector, rtol: float) -> Vector:
     """Minimise |A p - b|^2 + |p|^2 along the steps that a rough inverse of A^T A + I gives.
 
     That sum judges the accuracy, since an error along a null direction of A is harmless.
     """
     transpose = a.T
     if max_abs(a.data) < _MAX_WELL_CONDITIONED_ENTRY:
-        return _checked(a, b, inverse(transpose @ b))
+        return _checked(a, b, inverse.solve(transpose @ b, rtol))
     p, residual, decrease = np.zeros(a.shape[1]), b.copy(), 0.0
     unseen = EPS * dot(b, b)
     earlier: list[tuple[Vector, Vector]] = []
     for _ in range(_MAX_DIRECTIONS):
         if not (slopes := transpose @ residual - p).any():
             return p
-        image = a @ (direction := inverse(slopes))
+        direction = inverse.solve(slopes, rtol)
+        image = a @ direction
         for other, other_image in earlier:
             overlap = dot(image, other_image) + dot(direction, other)
             add_multiple(direction, -overlap, other)
@@ -227,9 +221,10 @@ def _by_conjugate_directions(a: sp.csr_array, inverse: Solve, b: Vector, rough: 
         step = dot(slopes, direction) / length
         add_multiple(p, step / length, direction)
         add_multiple(residual, -step / length, image)
-        if step * step <= max(_DECREASE_RTOL * (decrease := decrease + step * step), unseen):
+        decrease += step * step
+        if step * step <= max(_DECREASE_RTOL * decrease, unseen):
             return p
-    if rough and earlier:
+    if rtol > 0 and earlier:  # A rough solution will do.
         return p
     raise Singular
 

@@ -39,19 +39,20 @@ def farkas_weights(
     Every x in `box` then violates some row that has a weight by more than `tol`.
     """
     left, right = equilibrate(a)
-    a, x, damped = scaled(a, left, right), start / right, DampedLeastSquares(algebra)
+    a, x = scaled(a, left, right), start / right
     rows, box = Box(left * rows.lb, left * rows.ub), Box(box.lb / right, box.ub / right)
+    damped = DampedLeastSquares(algebra)
     with suppress(Singular):
         for _ in range(_MAX_NEWTON_STEPS):
-            values = a @ x
             if (np.abs(rows.excess(a @ box.project(x))) <= _ZERO_RTOL * term_sizes(a, x)).all():
                 break
             step, y = _newton_step(damped, a, rows, box, x)
             y[np.abs(y) <= _WEIGHT_DROP_TOL * max_abs(y)] = 0.0
             if _contradiction(a, rows, box, y) > tol * np.abs(left * y).sum():
                 return y / max_abs(y)
-            length = _least_violation(Box.stack(rows, box), np.r_[values, x], np.r_[a @ step, step])
-            if np.array_equal(x, x := x + length * step):
+            length = _least_violation(Box.stack(rows, box), np.r_[a @ x, x], np.r_[a @ step, step])
+            before, x = x, x + length * step
+            if np.array_equal(x, before):
                 break
     return None
 

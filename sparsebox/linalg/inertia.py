@@ -69,7 +69,8 @@ class InertiaCorrection:
                 if isinstance(failure, WrongInertia) or not regularise():
                     self.shift = self._next_shift(least)
             else:
-                self._last_needed = self.shift if self.shift > least else self._last_needed
+                if self.shift > least:
+                    self._last_needed = self.shift
                 return x, inverse
         raise Singular
 

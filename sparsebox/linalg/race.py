@@ -114,7 +114,8 @@ class Heat:
             return leader
         cost = race.factoring.cost(self._system)
         race.work += sum(cost)
-        race.factoring.known = race.factoring.known and cost._replace(set_up=0.0)
+        if race.factoring.known:
+            race.factoring.known = cost._replace(set_up=0.0)
         self._has_factored, self._ready = True, None
         for entrant in race.iterations:
             entrant.release()
@@ -144,7 +145,7 @@ class Heat:
     def leader(self, analyses: bool = True) -> Entrant:
         """The cheapest entrant that suits the matrix."""
         while (best := min(self._entrants, key=self.price)) in self._unasked:
-            if best is self._race.factoring and not (analyses and self._entrants[1:]):
+            if best is self._race.factoring and not (analyses and len(self._entrants) > 1):
                 break
             self._ask(best)
         return best
@@ -175,7 +176,8 @@ class Heat:
 
         def watch(work: float) -> None:
             nonlocal spent
-            self._race.work, spent = self._race.work + work, spent + work
+            self._race.work += work
+            spent += work
             if spent > allowance:
                 raise _OverBudget
 
@@ -191,7 +193,8 @@ class Heat:
     def _prepared(self, entrant: Entrant) -> Iteration:
         self._use(entrant.name)
         if self._ready is None or self._ready[0] is not entrant:
-            self._race.work += sum(entrant.cost(self._system)[:2])
+            cost = entrant.cost(self._system)
+            self._race.work += cost.set_up + cost.matrix
             self._ready = None  # Entrants may share their arrays.
             self._ready = entrant, entrant.prepare(self._system)
             self._costs.clear()
@@ -202,7 +205,8 @@ class Turn:
     """Follows one iterative solve, and ends it when a rival promises to finish sooner."""
 
     def __init__(self, heat: Heat, runner: Entrant, rtol: float) -> None:
-        self._heat, self._runner, self._goal, self.rtol = heat, runner, rtol, rtol
+        self._heat, self._runner = heat, runner
+        self.rtol = self._goal = rtol
         self.budget, self.work = heat.budget(runner, 0.0), 0.0
         self._residuals: list[float] = []
 
@@ -239,8 +243,8 @@ class Turn:
 
     def _need(self) -> float:
         """The work still to do at the rate of the later steps, once the trial is over."""
-        # An earlier winner gets the longer trial.
-        steps, share = len(self._residuals), 1 / 2 if self._runner.has_won else 1 / _PATIENCE
+        steps = len(self._residuals)
+        share = 1 / 2 if self._runner.has_won else 1 / _PATIENCE  # of the budget, for the trial
         if steps < min(max(share * self.budget / self.step, self._trial), _MAX_TRIAL_STEPS):
             return 0.0
         later, now = self._residuals[(steps - 1) // 2 :], min(self._residuals[-2:]) + TINY

@@ -22,24 +22,26 @@ class UsersInverse:
 
     def __init__(self, name: str, given: Any, monitor: Monitor) -> None:
         self._name, self._given, self._monitor = name, given, monitor
-        self.is_fixed, self._has_warned = hasattr(given, "shape"), False
-        self.was_used = False
+        self.is_fixed = hasattr(given, "shape")
+        self.was_used = self._has_warned = False
         self._made: tuple[Matrix, Solve] | None = None
         self.negatives: Any = None  # as the last inverse that was made reported them
 
     def of(self, matrix: Matrix, free: FreeVariables | None) -> Solve:
-        n, self.was_used = matrix.shape[0], True
+        self.was_used = True
         if self.is_fixed:
-            return self.fixed(n, free)
+            return self.fixed(matrix.shape[0], free)
         if self._made is None or self._made[0] is not matrix:
             self._made = None  # The old inverse is freed before the new one is built.
-            self._made = matrix, self._checked(inverse := self._make(matrix), n)
+            inverse = self._make(matrix)
+            self._made = matrix, self._checked(inverse, matrix.shape[0])
             self.negatives = getattr(inverse, "negatives", None)
         return self._made[1]
 
     def fixed(self, n: int, free: FreeVariables | None) -> Solve:
         index, full = (None, n) if free is None else (free.index, free.full_box.size)
-        apply, self.was_used = self._checked(self._given, full), True
+        apply = self._checked(self._given, full)
+        self.was_used = True
         return Submatrix(index, index).of(operator((full, full), apply, apply)).dot
 
     def _make(self, matrix: Matrix) -> Any:
@@ -68,15 +70,12 @@ class UsersInverse:
             x = real_vector(self._monitor.call(inverse, np.array(b)), self._name)
             if x.size != n:
                 raise ValueError(f"{self._name} returned {x.size} values for a vector of {n}.")
-            if (
-                not self._has_warned
-                and all_finite(b)
-                and b.any()
-                and not (all_finite(x) and x.any())
-            ):
+            if not (self._has_warned or _is_usable(x)) and _is_usable(b):
                 self._has_warned = True
                 text = f"The LinearSolver's {self._name} returned NaN, infinity or only zeros."
-                warnings.warn(text, RuntimeWarning, stacklevel=2)
+                warnings.warn(
+                    f"{text} Check that its matrix is not singular.", RuntimeWarning, stacklevel=2
+                )
             return x
 
         return apply
@@ -92,11 +91,16 @@ class UsersBackend(Backend):
         self._users = users
 
     def factor(self, matrix: Any) -> None:
-        self._solve, count = self._users.of(matrix, None), self._users.negatives
+        self._solve = self._users.of(matrix, None)
+        count = self._users.negatives
         self.negatives = None if count is None else check_integer("factor's negatives", count, 0)
 
     def solve(self, b: Vector) -> Vector:
         return self._solve(b)
+
+
+def _is_usable(v: Vector) -> bool:
+    return bool(all_finite(v) and v.any())
 
 
 def _copy(matrix: Matrix) -> Any:

@@ -44,7 +44,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     """The better of the given order and RCM, which is skipped if it cannot reach `useful_width`."""
     n = pattern.shape[0]
     given = np.arange(n, dtype=np.int32)
-    natural = Band(given, given, *pattern.bandwidths, False)
+    natural = Band(given, given, *pattern.bandwidths, reordered=False)
     if natural.width <= _MAX_WIDTH_WITHOUT_REORDERING + 3 * pattern.nnz // n:
         return natural
     if np.diff(pattern.indptr).max() > 2 * useful_width + 1:
@@ -52,7 +52,7 @@ def narrowest_band(pattern: Pattern, useful_width: int) -> Band:
     if useful_width < n and band.spreads_too_fast(pattern.indptr, pattern.indices, useful_width):
         return natural
     graph = sp.csr_array((np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), (n, n))
-    order = reverse_cuthill_mckee(graph, pattern.mirror is not None).astype(np.int32, order="C")
+    order = reverse_cuthill_mckee(graph, pattern.is_symmetric).astype(np.int32, order="C")
     rank = np.empty_like(order)
     rank[order] = given
     reordered = Band(order, rank, *band.bandwidths(pattern.indptr, pattern.indices, rank), True)
@@ -141,7 +141,8 @@ class BandSaddle(BandLU):
 
     def factor(self, matrix: sp.csr_array) -> None:
         self.negatives = self._counter.count(matrix, _PIVOT_SHIFT)
-        if self.negatives > self._wanted == self._counter.count(matrix, _SMALL_PIVOT_SHIFT):
+        too_many = self.negatives > self._wanted
+        if too_many and self._counter.count(matrix, _SMALL_PIVOT_SHIFT) == self._wanted:
             self.negatives = self._wanted
         if self.negatives < 0:
             raise Singular

@@ -57,7 +57,8 @@ class DirectSolver:
         self._backends: list[Backend] = []
         self._untried: Iterator[Backend] = iter(())
         self._too_costly: list[Backend] = []
-        self._trying = self._wait = self._interval = 0
+        self._trying = 0  # the index of the backend in use
+        self._wait = self._interval = 0  # in matrices, until the first choice is tried again
         self._budget = 0.0  # the most operations that a fallback may take
         self._factored = False
         self._negatives: int | None = None
@@ -65,7 +66,11 @@ class DirectSolver:
 
     @property
     def name(self) -> str | None:
-        return getattr(self._backends[self._trying], "name", None) if self._backends else None
+        return self._backend.name if self._backends else None
+
+    @property
+    def _backend(self) -> Backend:
+        return self._backends[self._trying]
 
     @property
     def knows_inertia(self) -> bool:
@@ -76,17 +81,17 @@ class DirectSolver:
         if not matrix.shape[0]:
             return Cost(0.0, 0.0, 0.0)
         matrix = self._adopt(matrix, negatives, accuracy)
-        cost = (backend := self._backends[self._trying]).cost(matrix)
-        return cost._replace(set_up=0.0) if backend in self._analysed else cost
+        cost = self._backend.cost(matrix)
+        return cost._replace(set_up=0.0) if self._backend in self._analysed else cost
 
     def solve_unchecked(self, b: Vector) -> Vector:
         """Solve with the last factor, which may be of an earlier matrix."""
         if not self._factored:
             raise Singular
-        return self._backends[self._trying].solve(b)
+        return self._backend.solve(b)
 
     def determinant_sign(self) -> int:
-        return self._backends[self._trying].determinant_sign() if self._factored else 0
+        return self._backend.determinant_sign() if self._factored else 0
 
     def holds(self, matrix: Any) -> bool:
         """Whether the factor is that of this very object."""
@@ -94,7 +99,7 @@ class DirectSolver:
 
     def reuse(self, matrix: Any, stages: Stages) -> Solve:
         """Return the checked solve with a matrix that this solver `holds`."""
-        stages.use(self._backends[self._trying].name)
+        stages.use(self._backend.name)
         return partial(self._solve, Refinement(matrix), stages, _CHORD_ACCURACY)
 
     @property
@@ -121,14 +126,14 @@ class DirectSolver:
             stages.note(f"back to {_title(self._backends[0])}")
         self._factor_with_next_that_can(matrix, stages)
         if accuracy is PRECONDITIONER:
-            return self._backends[self._trying].solve
+            return self._backend.solve
         return partial(self._solve, Refinement(matrix), stages, accuracy)
 
     def _solve(
         self, refinement: Refinement, stages: Stages, accuracy: Accuracy, b: Vector
     ) -> Vector:
         while self._factored:
-            backend = self._backends[self._trying]
+            backend = self._backend
             x, residual = refinement.solve(backend.solve, b, accuracy.goal)
             if residual.below(accuracy.acceptable):
                 return x
@@ -176,7 +181,7 @@ class DirectSolver:
     def _factor_with_next_that_can(self, matrix: Any, stages: Stages) -> None:
         self._factored = False
         while True:
-            backend = self._backends[self._trying]
+            backend = self._backend
             if not self._trying and backend not in self._analysed:
                 # No analysis by MKL can be interrupted, so none begins unless its factor will fit.
                 stages.expect(backend.cost(matrix).matrix / TOP_SPEED / 2)
@@ -213,7 +218,7 @@ class DirectSolver:
             stages.expect(SUPERNODAL.operation * operations / TOP_SPEED)
 
     def _move_on(self, stages: Stages, reason: str) -> None:
-        failed = self._backends[self._trying]
+        failed = self._backend
         if failed.conclusive and failed not in self._too_costly:
             raise Singular
         if self._trying + 1 == len(self._backends):
@@ -224,7 +229,7 @@ class DirectSolver:
             self._backends.append(following)
         stages.expect(0.0)
         self._trying += 1
-        stages.note(f"from {_title(failed)} to {_title(self._backends[self._trying])}: {reason}")
+        stages.note(f"from {_title(failed)} to {_title(self._backend)}: {reason}")
 
 
 def _title(backend: Backend) -> str:

@@ -4,7 +4,7 @@ To add a direct solver:
 
 1. Subclass `Backend` (linalg/backend.py) with a `name`, `factor` and `solve`, as dense.py does.
    Any analysis goes in `prepare`, and `cost` sets its price in the race with the iterations.
-2. Yield it at its rank in `_after`, inside `Equilibrated` if it exchanges no rows. If it sets
+2. Yield it at its rank in `_by_fill`, inside `Equilibrated` if it exchanges no rows. If it sets
    `negatives`, yield it in `_with_inertia` too.
 3. To offer it by name, test `requested` for it in `candidates` and `symmetric_candidates`, and list
    it in `METHODS` (linalg/solver.py) and in `DIRECT` (tests/linalg/test_linalg.py).
@@ -12,7 +12,8 @@ To add a direct solver:
 `DirectSolver` does the rest: it checks and refines each answer, and on failure tries the next.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,7 @@ import numpy as np
 from sparsebox.linalg.backend import Backend
 from sparsebox.linalg.border import Bordered
 from sparsebox.linalg.direct import mkl
-from sparsebox.linalg.direct.banded import (
-    Band,
-    BandLDL,
-    BandLU,
-    BandSaddle,
-    narrowest_band,
-)
+from sparsebox.linalg.direct.banded import Band, BandLDL, BandLU, BandSaddle, narrowest_band
 from sparsebox.linalg.direct.dense import DenseLDL, DenseLU
 from sparsebox.linalg.direct.equilibrated import Equilibrated
 from sparsebox.linalg.direct.pardiso import Pardiso, PardisoCholesky, PardisoLDL, PardisoMatched
@@ -51,20 +46,15 @@ _SIMPLICIAL_OPERATIONS_PER_ROW = 4000
 _MAX_SPARSE_DENSITY = 0.3  # The factor of a denser matrix would be full.
 
 
-def prefers_dense(matrix: Any, small: int = MAX_DENSE_COLUMNS) -> bool:
-    n = matrix.shape[0]
-    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _MAX_SPARSE_DENSITY * n * n
-
-
 def candidates(matrix: Any, requested: str, paired: bool) -> Iterator[Backend]:
     """For a general matrix. If row i is `paired` with variable i, no matching is needed."""
-    if requested == "dense" or (requested == "auto" and prefers_dense(matrix)):
+    if _goes_dense(matrix, requested, MAX_DENSE_COLUMNS):
         return iter([DenseLU()])
-    pattern = pattern_of(matrix)
     if requested == "auto":
         return _by_cost(matrix, paired)
     if requested == "pardiso" and mkl.library() is not None:
         return _pardiso(matrix, not paired and _seems_shuffled(matrix))
+    pattern = pattern_of(matrix)
     if not pattern.border.size:
         return iter([_with_row_exchanges(pattern, requested)])
     split = Split(pattern, renumbers=False)
@@ -76,9 +66,7 @@ def symmetric_candidates(
     matrix: Any, requested: str, negatives: int, is_known: bool = False
 ) -> Iterator[Backend]:
     """Return the backends that give the inertia of a symmetric matrix, unless that `is_known`."""
-    if requested == "dense" or (
-        requested == "auto" and prefers_dense(matrix, 3 * MAX_DENSE_COLUMNS)
-    ):
+    if _goes_dense(matrix, requested, 3 * MAX_DENSE_COLUMNS):
         return iter([DenseLDL()])
     return _with_inertia(pattern_of(matrix), requested, negatives, is_known)
 
@@ -115,19 +103,16 @@ def _by_cost(matrix: Any, paired: bool) -> Iterator[Backend]:
     if _is_narrow(layout, split.core_pattern):
         if split.core is None:
             return iter([BandLU(layout)])
-        first.append(Bordered(split, BandLU(layout)))
+        first = [Bordered(split, BandLU(layout))]
     # A symmetric pattern has no entries between its blocks, so nothing would be saved on it.
     elif not pattern.is_symmetric and (plan := Plan.of(matrix, paired)):
-        first += [BlockTriangular(plan)] * _is_light(plan.elimination)
+        first = [BlockTriangular(plan)] if _is_light(plan.elimination) else []
     shuffled = not paired and _seems_shuffled(matrix)
-    return _after(first, pattern, _pardiso(matrix, shuffled), shuffled)
+    return chain(first, _by_fill(pattern, _pardiso(matrix, shuffled), shuffled))
 
 
-def _after(
-    first: list[Backend], pattern: Pattern, pardiso: Iterator[Backend], shuffled: bool
-) -> Iterator[Backend]:
-    """Yield `first`, and then the general backends. MKL loads slowly, so only on demand."""
-    yield from first
+def _by_fill(pattern: Pattern, pardiso: Iterator[Backend], shuffled: bool) -> Iterator[Backend]:
+    """The backends for any sparse matrix. MKL loads slowly, so it is asked for last."""
     if _is_light(elimination := eliminate(pattern)):
         yield Equilibrated(Simplicial(elimination))
         if (layout := _band(pattern, "auto")) is not None:
@@ -135,6 +120,13 @@ def _after(
     elif not shuffled and mkl.library() is None:
         yield Equilibrated(Supernodal(elimination))
     yield from [SuperLU(limited=True)] if mkl.library() is None else pardiso
+
+
+def _goes_dense(matrix: Any, requested: str, small: int) -> bool:
+    if requested != "auto":
+        return requested == "dense"
+    n = matrix.shape[0]
+    return isinstance(matrix, np.ndarray) or n <= small or matrix.nnz > _MAX_SPARSE_DENSITY * n * n
 
 
 def _is_narrow(layout: Band, pattern: Pattern) -> bool:
@@ -163,24 +155,27 @@ def _with_row_exchanges(pattern: Pattern, requested: str) -> Backend:
 
 def _seems_shuffled(matrix: Any) -> bool:
     """Whether the equations may be in another order than their variables."""
-    if (pattern := pattern_of(matrix)).mirror is not None:
+    if (pattern := pattern_of(matrix)).is_symmetric:
         return False
     return bool(np.delete(weak_diagonals(matrix, _WEAK_DIAGONAL), pattern.border).any())
 
 
 def _pardiso(matrix: Any, shuffled: bool) -> Iterator[Backend]:
-    """Not a generator, which would keep the matrix alive."""
-    pattern = pattern_of(matrix)
-    makers: list[Callable[[], Backend]] = []
+    pattern, signs = pattern_of(matrix), symmetrising_signs(matrix)
     diagonal = matrix.data[pattern.diagonal]
-    if (signs := symmetrising_signs(matrix)) is not None:
-        if signs.min() > 0 and not diagonal.min() <= 0 <= diagonal.max():
-            makers.append(lambda: PardisoCholesky(pattern))
-        makers.append(lambda: Equilibrated(PardisoLDL(pattern, matching=False, floored=True)))
-    unsymmetric: list[Callable[[], Backend]] = [
-        lambda: Equilibrated(Pardiso(pattern, matching=False, floored=True)),
-        lambda: PardisoMatched(pattern),
-    ]
-    if shuffled:  # With rows in order, matching only adds analysis time and fill.
-        unsymmetric.reverse()
-    return (make() for make in [*makers, *unsymmetric])
+    is_symmetric = signs is not None  # but for the signs of its rows
+    keeps_signs = signs is not None and signs.min() > 0
+    may_be_definite = keeps_signs and not diagonal.min() <= 0 <= diagonal.max()
+
+    def backends() -> Iterator[Backend]:  # An inner generator does not keep the matrix alive.
+        if may_be_definite:
+            yield PardisoCholesky(pattern)
+        if is_symmetric:
+            yield Equilibrated(PardisoLDL(pattern, matching=False, floored=True))
+        if shuffled:
+            yield PardisoMatched(pattern)
+        yield Equilibrated(Pardiso(pattern, matching=False, floored=True))
+        if not shuffled:  # With rows in order, matching only adds analysis time and fill.
+            yield PardisoMatched(pattern)
+
+    return backends()

@@ -78,9 +78,8 @@ class Handle:
         self.iparm = np.zeros(64, _integer())
         self.iparm[[OWN_SETTINGS, ZERO_BASED]] = 1
         # PARDISO's reproducible mode keeps the rounding independent of how threads are scheduled.
-        self.iparm[REPRODUCIBLE_THREADS] = (
-            1 if is_single_threaded() else library()["MKL_Get_Max_Threads"]()
-        )
+        threads = 1 if is_single_threaded() else library()["MKL_Get_Max_Threads"]()
+        self.iparm[REPRODUCIBLE_THREADS] = threads
         routine = library()["pardiso"]  # Indexing gives an object whose argtypes are not shared.
         routine.argtypes, routine.restype = [ctypes.c_void_p] * 16, None
         self._set_threads = library()["MKL_Set_Num_Threads_Local"]
@@ -100,9 +99,10 @@ class Handle:
             error = self._call(phase, values, b, x)
         finally:
             self._set_threads(before)
-        if error in _OUT_OF_MEMORY or error == _INDEX_OVERFLOW:
-            cause = "32-bit indices" if error == _INDEX_OVERFLOW else "memory"
-            raise too_big(f" for {cause}")
+        if error in _OUT_OF_MEMORY:
+            raise too_big(" for memory")
+        if error == _INDEX_OVERFLOW:
+            raise too_big(" for 32-bit indices")
         if error:
             raise Singular
 
@@ -120,6 +120,7 @@ def _call(
     b: Vector | None,
     x: Vector | None,
 ) -> int:
+    """Call `pardiso`, which takes even its scalars by address; return its error code."""
     scalars = np.array([1, kind, phase, indptr.size - 1, 0, 0], iparm.dtype)
     first = scalars.ctypes.data
     one, mtype, job, n, silent, error = (first + iparm.itemsize * k for k in range(6))

@@ -31,13 +31,16 @@ class Pardiso(Backend):
         self._counted: costs.Cost | None = None
         self._handle: mkl.Handle | None = None
         self._factorisations = 0
-        self.label += " with matching" * matching
+        if matching:
+            self.label += " with matching"
 
     def cost(self, matrix: sp.csr_array) -> costs.Cost:
-        pattern = pattern_of(matrix)
+        if self._counted:
+            return self._counted
         # Where most rows are out of order, the pattern says nothing of the fill.
-        if self._counted or (self._matching and np.mean(diagonal_of(matrix) == 0) > 0.5):
-            return self._counted or super().cost(matrix)
+        if self._matching and np.mean(diagonal_of(matrix) == 0) > 0.5:
+            return super().cost(matrix)
+        pattern = pattern_of(matrix)
         return eliminate(pattern).cost(costs.SUPERNODAL, pattern)
 
     def prepare(self, matrix: sp.csr_array) -> float | None:
@@ -81,9 +84,10 @@ class Pardiso(Backend):
 
         MKL's own minimum degree is not used: nothing bounds its time, or can interrupt it.
         """
-        if self._matching and pattern.mirror is None:
+        if self._matching and not pattern.is_symmetric:
             return None
-        check_fits((found := eliminate(pattern)).fill)
+        found = eliminate(pattern)
+        check_fits(found.fill)
         if self._matching:
             return None
         if found.operations <= _METIS_FLOPS_PER_ENTRY * pattern.nnz:

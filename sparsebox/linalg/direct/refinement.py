@@ -60,9 +60,8 @@ class Refinement:
         steps: list[Vector] = []
         images: list[Vector] = []
         for _ in range(_MAX_STEPS):
-            if not goal * residual.size < residual.error or residual.backward_within(
-                _ROUNDOFF_LEVEL
-            ):
+            misses_goal = residual.error > goal * residual.size
+            if not misses_goal or residual.backward_within(_ROUNDOFF_LEVEL):
                 break
             step = approximate(residual.vector)
             image = times(self.matrix, step) / self._row_sums
@@ -78,10 +77,8 @@ class Refinement:
             before, residual = residual, self._residual(x, b)
             if residual.error < best[1].error:
                 best = x, residual
-            if (
-                residual.backward_within(STABLE_BACKWARD_ERROR)
-                and not residual.error < 0.5 * before.error
-            ):
+            has_halved = residual.error < 0.5 * before.error
+            if not has_halved and residual.backward_within(STABLE_BACKWARD_ERROR):
                 break
         return best
 

@@ -32,7 +32,7 @@ class Simplicial(Backend):
         check_fits(self._elimination.fill)
         if self._elimination.fill >= MAX_INDEX:
             raise too_big(" for 32-bit indices")
-        pattern, elimination, self._is_built = pattern_of(matrix), self._elimination, True
+        pattern, elimination = pattern_of(matrix), self._elimination
         self._order, self._diagonal = elimination.order, pattern.diagonal[elimination.order]
         starts, neighbours, self._left, self._above = entry_positions(
             pattern.indptr, pattern.indices, elimination.rank
@@ -42,7 +42,8 @@ class Simplicial(Backend):
         shape_of_l = factor_pattern(starts, neighbours, elimination.parent, column_starts)
         self._structure = column_starts, *shape_of_l, starts, neighbours
         self._lower = self._upper = np.empty(elimination.fill)
-        return elimination.operations * (1 if pattern.mirror is not None else 2)
+        self._is_built = True
+        return elimination.operations * (1 if pattern.is_symmetric else 2)
 
     def factor(self, matrix: sp.csr_array) -> None:
         self._pivots = matrix.data.take(self._diagonal)

@@ -43,7 +43,7 @@ class Supernodal(Backend):
         self._lower = self._upper = np.empty(self._structure[-1][-1])
         self._elimination, self._diagonal = found, pattern.diagonal[found.order]
         self._is_built = True
-        return found.operations * (1 if pattern.mirror is not None else 2)
+        return found.operations * (1 if pattern.is_symmetric else 2)
 
     def factor(self, matrix: sp.csr_array) -> None:
         if symmetric := is_symmetric(matrix):
@@ -51,7 +51,8 @@ class Supernodal(Backend):
         elif self._upper is self._lower:
             self._upper = np.empty_like(self._lower)
         values = np.append(matrix.data, 0.0)  # An entry that is not stored has the position -1.
-        for panels, sources in zip([self._lower, self._upper][: 2 - symmetric], self._sources):  # noqa: B905
+        halves = [self._lower] if symmetric else [self._lower, self._upper]
+        for panels, sources in zip(halves, self._sources, strict=False):
             panels.fill(0.0)
             panels[self._places] = values[sources]
         self._pivots = matrix.data.take(self._diagonal)

@@ -31,7 +31,7 @@ class Elimination:
     operations: float  # for L D L^T; L D U takes twice as many
 
     def cost(self, rates: Rates, pattern: Pattern) -> Cost:
-        halves = 1 if pattern.mirror is not None else 2
+        halves = 1 if pattern.is_symmetric else 2
         return rates.cost(self.order.size, halves * self.fill, halves * self.operations)
 
 
@@ -83,16 +83,14 @@ class _MinimumDegree:
     def __init__(self, pattern: Pattern) -> None:
         n = pattern.shape[0]
         self._graph = indptr, lists = kernels.symmetric_graph(pattern.indptr, pattern.indices)
-        tables = (
-            np.zeros((n, 8), np.int32),
-            np.zeros((n, 5), np.int32),
-            np.full(n + 1, -1, np.int32),
-        )
+        variables, elements = np.zeros((n, 8), np.int32), np.zeros((n, 5), np.int32)
+        by_degree, by_hash = np.full(n + 1, -1, np.int32), np.full(n, -1, np.int32)
+        rings, marks = np.arange(n, dtype=np.int32), np.zeros(n, np.int64)
         self._order, self._pool = np.empty(n, np.int32), np.empty(2 * n + 16, np.int32)
-        first = lists.copy(), *tables, self._order
-        left = ordering.begin(indptr, _longest_ordinary_row(np.diff(indptr)), *first)
-        twins = np.full(n, -1, np.int32), np.arange(n, dtype=np.int32), np.zeros(n, np.int64)
-        self._arrays, self._counts = (*first, *twins), np.array([left, 0, 0, 0], np.int64)
+        tables = lists.copy(), variables, elements, by_degree, self._order
+        left = ordering.begin(indptr, _longest_ordinary_row(np.diff(indptr)), *tables)
+        self._arrays = *tables, by_hash, rings, marks
+        self._counts = np.array([left, 0, 0, 0], np.int64)
 
     def finish(self) -> Elimination:
         while True:

@@ -44,11 +44,13 @@ class Plan(NamedTuple):
         If rows are `paired` with variables, a zero on the diagonal still counts as an entry.
         """
         pattern = pattern_of(matrix)
-        skipped = pattern.diagonal[(matrix.data[pattern.diagonal] == 0) & (not paired)]
+        zeros = pattern.diagonal[matrix.data[pattern.diagonal] == 0]
+        skipped = zeros[:0] if paired else zeros
         links = pattern.matrix(np.ones(matrix.nnz))
         if skipped.size:
             links.data[skipped] = 0.0
-            (links := links.copy()).eliminate_zeros()
+            links = links.copy()  # The pattern's own indices must not change.
+            links.eliminate_zeros()
         if (form := triangular_form(links)) is None:
             return None
         if (sizes := np.bincount(form.block_of)).max() > _MAX_BLOCK_FRACTION * matrix.shape[0]:
@@ -79,7 +81,8 @@ class BlockTriangular(Backend):
         return 2 * self._plan.elimination.operations
 
     def factor(self, matrix: sp.csr_array) -> None:
-        n, plan, weights = matrix.shape[0], self._plan, equilibrate(matrix, _RUIZ_PASSES)[1]
+        n, plan = matrix.shape[0], self._plan
+        _, weights = equilibrate(matrix, _RUIZ_PASSES)
         self._matrix = matrix.indptr, matrix.indices, matrix.data
         steps = plan.rows, plan.diagonal, plan.starts, plan.block_of, weights, PIVOT_FLOOR
         while self._space <= min(_MAX_FILL_RATIO * self._predicted, MAX_INDEX):

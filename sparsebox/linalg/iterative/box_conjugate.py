@@ -47,7 +47,8 @@ def conjugate_gradients_in_box(
             z = precondition(np.multiply(free, residual, out=scratch))
             z *= free
             size = dot(z, residual)
-            if not size > _FACE_RESIDUAL_REDUCTION * (first := first or size):
+            first = first or size
+            if not size > _FACE_RESIDUAL_REDUCTION * first:
                 break
             # Hestenes and Stiefel's factor keeps directions conjugate after a change of face.
             scale_and_add(direction, -dot(z, image) / curvature, z)
@@ -59,7 +60,7 @@ def conjugate_gradients_in_box(
         projected = box.project(trial)
         if not np.array_equal(projected, trial):
             residual -= product(projected - trial)
-        if not dot(projected - x, before + residual) > 0:
+        if not dot(projected - x, before + residual) > 0:  # twice the fall in the quadratic
             break
         x = projected
     return x, False

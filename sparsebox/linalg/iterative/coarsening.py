@@ -54,7 +54,7 @@ def coarsen(matrix: sp.csr_array, pool: ThreadPool) -> tuple[Coarsening, sp.csr_
         pairs = np.full(indptr.size - 1, -1, np.int32)
         count = kernels.pair(indptr, indices, diagonal, data, pairs)
         nnz = indptr[-1]
-        arrays = *(np.empty(n, np.int32) for n in (count + 1, nnz, count)), np.empty(nnz)
+        arrays = *(np.empty(k, np.int32) for k in (count + 1, nnz, count)), np.empty(nnz)
         kernels.merge(indptr, indices, data, pairs, *_members(pairs, count), *arrays)
         group = pairs if group is None else np.append(pairs, np.int32(-1)).take(group)
     assert group is not None

@@ -55,7 +55,8 @@ class MatrixRace(Race, OfValues):
 
     def __init__(self, only_multigrid: bool) -> None:
         self.hierarchy, self.old_factor = Hierarchy(), OldFactor()
-        sweeps, multigrid = (Cycles(self.hierarchy, flat, only_multigrid) for flat in (True, False))
+        sweeps = Cycles(self.hierarchy, flat=True, is_named=only_multigrid)
+        multigrid = Cycles(self.hierarchy, flat=False, is_named=only_multigrid)
         table = [self.old_factor, sweeps, multigrid, Saddle()]
         super().__init__(*([multigrid] if only_multigrid else table))
         self.only_multigrid = only_multigrid
@@ -87,7 +88,7 @@ class Cycles(Entrant):
     def __init__(self, hierarchy: Hierarchy, flat: bool, is_named: bool) -> None:
         self._hierarchy, self._flat = hierarchy, flat
         self.has_won = self._is_named = is_named
-        self._was_cut_short = False
+        self._was_cut_short = False  # whether the race ended the last conjugate gradients early
         self._dominated_steps: float | None = None  # as the first matrix promised
 
     def cost(self, system: System) -> Cost:
@@ -133,7 +134,7 @@ class Cycles(Entrant):
             rest = b - times(matrix, gains * b)
             return gains * b + self._iterate(system, units, steps, cycle, rest, turn)
 
-        return Iteration(work, solve, 3) if self._flat else Iteration(work, solve)
+        return Iteration(work, solve, trial=3) if self._flat else Iteration(work, solve)
 
     def _iterate(
         self, system: System, units: _Units, steps: Conjugate, cycle: Solve, b: Vector, turn: Turn
@@ -173,7 +174,7 @@ class OldFactor(Entrant):
     def prepare(self, system: System) -> Iteration:
         solve = self._solve
         assert solve is not None
-        return Iteration(self._step(system), _on_balanced(system, lambda _: solve), 2)
+        return Iteration(self._step(system), _on_balanced(system, lambda _: solve), trial=2)
 
     def _step(self, system: System) -> float:
         # The work counts double, since a new factor would also shorten the later solves.
@@ -234,7 +235,7 @@ def _by_conjugate_gradients(
     sizes = np.asarray(units.balanced if np.ndim(units.balanced) else units.given)
     for left in steps.iterate(precondition, b, x := np.empty_like(b)):
         if not turn.goes_on(left) and turn.accepts(steps.share_left(b, x, sizes)):
-            return x
+            break
     return x
 
 
@@ -243,11 +244,16 @@ def _by_gmres(
 ) -> Vector:
     """GMRES on the balanced rows. It goes on from its residual while the given rows need more."""
     sizes, given = units
-    balanced = lambda v: product(v) / sizes, lambda r: precondition(r * sizes)
+    balanced = (lambda v: product(v) / sizes), (lambda r: precondition(r * sizes))
     x, rest, left = np.zeros_like(b), b, 1.0
+
+    def goes_on(share_of_rest: float) -> bool:
+        return turn.goes_on(left * share_of_rest)
+
     while True:
-        step, gain = gmres(*balanced, rest / sizes, lambda now: turn.goes_on(left * now), cycle)  # noqa: B023
-        rest, left = b - product(x := x + step), left * gain
+        step, gain = gmres(*balanced, rest / sizes, goes_on, cycle)
+        x, left = x + step, left * gain
+        rest = b - product(x)
         if not left or turn.accepts(max(left, norm(rest / given) / norm(b / given))):
             return x
         if not gain < 1 / 2:

@@ -13,12 +13,10 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsebox.core.constants import CACHED_ENTRIES
-from sparsebox.core.types import EPS, Vector
+from sparsebox.core.types import EPS, Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.iterative import krylov as kernels
 from sparsebox_kernels.vectors import all_finite, norm
-
-Map = Callable[[Vector], Vector]
 
 SHORT_CYCLE = 20  # A longer cycle converges better, but has more to orthogonalise in each step.
 LONG_CYCLE = 60  # For costly preconditioners, beside which the orthogonalising matters less.
@@ -28,7 +26,7 @@ _BREAKDOWN_TOL = 100 * EPS  # If orthogonalisation leaves less of a vector, that
 
 
 def gmres(
-    product: Map, precondition: Map, b: Vector, goes_on: Callable[[float], bool], cycle: int
+    product: Solve, precondition: Solve, b: Vector, goes_on: Callable[[float], bool], cycle: int
 ) -> tuple[Vector, float]:
     """Iterate from x = 0 while `goes_on`, which is given each step's relative residual.
 
@@ -38,24 +36,26 @@ def gmres(
     length = min(n, max(cycle, min(_MAX_RESTART_LENGTH, CACHED_ENTRIES // n)))
     # Rows of these arrays take no memory until they are written.
     basis, directions = np.empty((length + 1, n)), np.empty((length, n))
-    x, residual, left = np.zeros(n), b, 1.0 if size else 0.0
+    x, residual = np.zeros(n), b
+    left = 1.0 if size else 0.0
     kept: list[Vector] = []
     wanted = left > 0
     while wanted:
-        columns, (cosines, sines, right) = np.zeros((length, length + 1)), np.zeros((3, length + 1))
+        # Givens rotations make H triangular, column by column, and turn |r| e_1 into `right`.
+        columns = np.zeros((length, length + 1))
+        cosines, sines, right = np.zeros((3, length + 1))
         basis[0], right[0], count = residual / (left * size), left * size, 0
         while wanted and count < length:
-            from_end = length - count
-            directions[count] = (
-                kept[-from_end] if from_end <= len(kept) else precondition(basis[count])
-            )
+            spare, column = length - count, columns[count]
+            directions[count] = kept[-spare] if spare <= len(kept) else precondition(basis[count])
             basis[count + 1] = product(directions[count])
-            kernels.orthogonalise(basis, count, column := columns[count])
+            kernels.orthogonalise(basis, count, column)
             if not all_finite(column):
                 raise Singular
-            whole, is_last = norm(column), not column[count + 1] > _BREAKDOWN_TOL * norm(column)
+            noise = _BREAKDOWN_TOL * norm(column)
+            is_last = not column[count + 1] > noise
             kernels.rotate(column, count, cosines, sines, right)
-            if column[count] > _BREAKDOWN_TOL * whole:
+            if column[count] > noise:
                 count += 1
                 wanted = goes_on(abs(right[count]) / size)
             else:  # The matrix is singular along the new direction, which is therefore dropped.
@@ -64,8 +64,8 @@ def gmres(
                 break
         kernels.combine(columns, right, directions, count, correction := np.zeros(n))
         trial = x + correction
-        now = norm(after := b - product(trial)) / size
-        if not now < left:
+        after = b - product(trial)
+        if not (now := norm(after) / size) < left:
             break
         x, residual, left, wanted = trial, after, now, wanted and now > 0
         kept = [*kept, correction][-_KEPT_CORRECTIONS:] if length < n else []

@@ -44,7 +44,8 @@ class _Levels:
     def __init__(self, matrix: sp.csr_array) -> None:
         self.split, n = Split(pattern_of(matrix)), matrix.shape[0]
         self.finest, self.steps = Level(self.split.core_pattern), Conjugate(ThreadPool(n), n)
-        self.first_values = None if self.steps.pool.parts[1:] else matrix.data.copy()
+        self.has_threads = len(self.steps.pool.parts) > 1  # Such levels are not kept.
+        self.first_values = None if self.has_threads else matrix.data.copy()
         self.has_lone_rows = bool(_lone_rows(matrix).any())
         self.weights = common_units(self.split.core_of(matrix))
         if self.weights is not None:
@@ -70,7 +71,7 @@ class Hierarchy:
 
     @property
     def has_threads(self) -> bool:
-        return self._built is not None and self._built.first_values is None
+        return self._built is not None and self._built.has_threads
 
     def cost(self, pattern: Pattern, flat: bool) -> Cost:
         """As multiples of the work of a sweep. The last field is for one step."""
@@ -124,15 +125,17 @@ class Hierarchy:
         `changes` is the number of bounds whose activity is in doubt; more of them make the first
         penalty weaker. The border's variables stay where they are.
         """
-        built, (weighted, weights) = self._levels(matrix), self.weigh_rows(matrix)
+        built = self._levels(matrix)
+        weighted, weights = self.weigh_rows(matrix)
         split, level, pattern = built.split, built.finest, built.split.core_pattern
         # If errors stay local, the edge of the active set moves little.
         if not level.reaches_far or split.restrict(diagonal_of(matrix)).min() <= 0:
             return None
         if changes <= _MIN_EDGE_MOVEMENT * (width := pattern.separator):
             return None
-        core, f = split.core_of(weighted), f if weights is None else weights * f
-        (d, shift, b, step), n = np.zeros((4, core.shape[0])), core.shape[0]
+        core, n = split.core_of(weighted), pattern.shape[0]
+        f = f if weights is None else weights * f
+        d, shift, b, step = np.zeros((4, n))
         rows = pattern.indptr, pattern.indices, core.data, pattern.diagonal
         problem = [split.restrict(vector) for vector in (f, step_box.lb, step_box.ub)]
         stiffness = max(_MIN_PENALTY_FACTOR / n**2, _INITIAL_PENALTY_FACTOR / changes**2) * width**2
@@ -159,6 +162,6 @@ class Hierarchy:
 
 
 def _lone_rows(matrix: sp.csr_array) -> Mask:
-    linked = np.zeros((2, matrix.shape[0]), bool)
-    mark_neighbours(matrix.indptr, matrix.indices, matrix.data, linked[0], linked[1])
-    return ~linked[0] & (diagonal_of(matrix) != 0)
+    in_row, in_column = np.zeros((2, matrix.shape[0]), bool)
+    mark_neighbours(matrix.indptr, matrix.indices, matrix.data, in_row, in_column)
+    return ~in_row & (diagonal_of(matrix) != 0)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.types import EPS, Matrix, Vector
+from sparsebox.core.types import EPS, Matrix, Solve, Vector
 from sparsebox.linalg.backend import KRYLOV_STEPS_PER_UNKNOWN, Singular
 from sparsebox.linalg.iterative.gmres import SHORT_CYCLE, gmres
 from sparsebox.linalg.iterative.multigrid import Level
@@ -31,10 +31,7 @@ class KrylovSolver:
     """
 
     def __init__(
-        self,
-        matrix: Matrix,
-        preconditioner: Callable[[Vector], Vector] | None,
-        check_time: Callable[[], None],
+        self, matrix: Matrix, preconditioner: Solve | None, check_time: Callable[[], None]
     ) -> None:
         self._matrix, self._check_time = matrix, check_time
         self._conjugate: Level | None = None
@@ -53,22 +50,20 @@ class KrylovSolver:
             return np.zeros(n)
         if (found := self._by_conjugate_gradients(b, rtol)) is not None:
             return found
-        budget = iter(range(min(_MAX_PRODUCTS, KRYLOV_STEPS_PER_UNKNOWN * n), 0, -1))
-        x, left = gmres(
-            self._product,
-            self._preconditioner or (lambda v: v),
-            b,
-            lambda left: left > rtol and next(budget, 0) > 0,
-            SHORT_CYCLE,
-        )
+        steps, limit = count(), min(_MAX_PRODUCTS, KRYLOV_STEPS_PER_UNKNOWN * n)
+
+        def goes_on(left: float) -> bool:
+            return left > rtol and next(steps) < limit
+
+        precondition = self._preconditioner or (lambda v: v)
+        x, left = gmres(self._product, precondition, b, goes_on, SHORT_CYCLE)
         if left <= max(rtol, _ACCEPTABLE_RESIDUAL):
             return x
         # If b is outside a singular matrix's range, x grows along the null space to about 1 / EPS.
-        if (
-            left <= _MAX_INEXACT_RESIDUAL
-            and EPS * norm(term_sizes(self._matrix, x)) <= _MAX_ROUNDING_RESIDUAL * size
-        ):
-            return x
+        if left <= _MAX_INEXACT_RESIDUAL:
+            rounding = EPS * norm(term_sizes(self._matrix, x))
+            if rounding <= _MAX_ROUNDING_RESIDUAL * size:
+                return x
         raise Singular
 
     def _by_conjugate_gradients(self, b: Vector, rtol: float) -> Vector | None:

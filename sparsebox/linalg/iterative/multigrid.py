@@ -74,6 +74,7 @@ class Conjugate:
             slope, own, ahead, behind = self._products(z)
             overlap = 0.0 if curvature is None else ahead / curvature
             before, curvature = curvature, own - overlap * behind
+            # A definite matrix may be negative, but all its curvatures have one sign.
             if not 0 < curvature / (before or curvature or 1.0) < math.inf:
                 raise Singular
             yield math.sqrt(self._advance(slope / curvature, overlap, z, x) / first)
@@ -97,6 +98,7 @@ class Conjugate:
         return math.sqrt(cycles.misfit(b, self.shift, self.product(x), sizes))
 
     def _products(self, z: Vector) -> list[float]:
+        """Store A z, and return z.r, z.A z, d.A z and z.A d, for the last direction d."""
         vectors = z, self._residual, self._direction, self._direction_image, self._image
         parts = self.pool.share(cycles.image_and_products, *self.matrix, *vectors)
         return [sum(values) for values in zip(*parts, strict=True)]

@@ -8,12 +8,10 @@ complement (Elman, Howle, Shadid, Shuttleworth and Tuminaro 2006). With D the di
 and L, which is like a Laplacian, gets multigrid too.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
-from sparsebox.core.types import Mask, Vector
+from sparsebox.core.types import Mask, Solve, Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.costs import Cost
 from sparsebox.linalg.iterative.multigrid import Level, sweep_work
@@ -39,7 +37,7 @@ class SaddlePoint:
         """As multiples of the work of a sweep. The last field is for one step of GMRES."""
         return Cost(*(sweeps * sweep_work(pattern) for sweeps in (70, 18, 7)))
 
-    def preconditioner(self, matrix: sp.csr_array) -> Callable[[Vector], Vector]:
+    def preconditioner(self, matrix: sp.csr_array) -> Solve:
         upper, lower = matrix[self._u], matrix[self._p]
         a, g, b, c = upper[:, self._u], upper[:, self._p], lower[:, self._u], lower[:, self._p]
         products = np.bincount(b.indices, minlength=self._u.size) @ np.diff(g.indptr).astype(float)
@@ -64,11 +62,11 @@ class _Hierarchy:
 
     def __init__(self) -> None:
         self._growing = GrowingPattern()
-        self._level: tuple[object, Level] | None = None
+        self._pattern: Pattern | None = None
 
-    def load(self, matrix: sp.csr_array) -> Callable[[Vector], Vector]:
+    def load(self, matrix: sp.csr_array) -> Solve:
         matrix = self._growing.adopt(matrix)
-        if self._level is None or self._level[0] is not pattern_of(matrix):
-            self._level = pattern_of(matrix), Level(pattern_of(matrix))
-        self._level[1].load(matrix)
-        return self._level[1].approximate
+        if (pattern := pattern_of(matrix)) is not self._pattern:
+            self._level, self._pattern = Level(pattern), pattern
+        self._level.load(matrix)
+        return self._level.approximate
