@@ -122,14 +122,15 @@ class Differences:
     ) -> sp.csr_array:
         """If it `guesses`, the rows that the colouring skips are right along `random_step` only."""
         pattern, steps = colouring.pattern, self.steps(x)
-        jacobian = pattern.matrix(data := np.zeros(pattern.nnz))
+        data = np.zeros(pattern.nnz)
+        jacobian = pattern.matrix(data)
         for group, positions in colouring.groups:
             data[positions] = self._estimate(x, f, steps, group)
         if guesses and colouring.skipped.size:
             step, skipped = self.random_step(x), colouring.skipped
             rows, along = pattern.rows[skipped], step[pattern.indices[skipped]]
-            missing, squares = self._evaluate(x + step) - f - jacobian @ step, along * along
-            data[skipped] = missing[rows] * along / (np.bincount(rows, squares)[rows] + TINY)
+            missing = self._evaluate(x + step) - f - jacobian @ step
+            data[skipped] = missing[rows] * along / (np.bincount(rows, along**2)[rows] + TINY)
         if self._shortens(x, f, jacobian, [group for group, _ in colouring.groups]):
             return self.sparse(x, f, colouring, guesses)
         return jacobian
@@ -138,8 +139,9 @@ class Differences:
         """Return J as an operator of directional differences, for a Jacobian too big to form."""
         # The shortest step sets the length of a difference, and must not hide the other variables.
         steps = self.steps(x)
-        steps = np.where(self._box.fixed, np.inf, np.maximum(steps, min(steps.mean(), EPS**0.5)))
-        steps = np.minimum(steps, np.where(self._box.fixed, np.inf, self._room(x) / 2))
+        steps = np.maximum(steps, min(steps.mean(), EPS**0.5))
+        room = np.maximum(self._box.ub - x, x - self._box.lb)
+        steps = np.where(self._box.fixed, np.inf, np.minimum(steps, room / 2))
 
         def product(v: Vector) -> Vector:
             v = np.where(self._box.fixed, 0.0, v)
@@ -177,9 +179,6 @@ class Differences:
     def _one_sided(self, x: Vector, f: Vector, group: Group, h: Vector) -> Vector:
         return self._slopes(x, f, h, group, central=False)[0]
 
-    def _room(self, x: Vector) -> Vector:
-        return np.maximum(self._box.ub - x, x - self._box.lb)
-
     def _estimate(self, x: Vector, f: Vector, steps: Vector, group: Group) -> Vector:
         columns = group.columns
         h = steps.take(columns)
@@ -190,10 +189,8 @@ class Differences:
             unknown = (self._start_size[columns] == np.inf) & (x[columns] == 0)
             tiny = unknown & (change > _MAX_CHANGE_FROM_ZERO * size)
             if tiny.any():
-                self._start_size[columns[tiny]], h = (
-                    h[tiny],
-                    np.where(tiny, _MAX_STEP_RATIO * h, h),
-                )
+                self._start_size[columns[tiny]] = h[tiny]
+                h = np.where(tiny, _MAX_STEP_RATIO * h, h)
                 slopes, effect = self._slopes(x, f, h, group)
         if self._given_step is None and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
@@ -275,8 +272,9 @@ class Differences:
         if not all_finite(slopes):
             return np.where(np.isfinite(slopes), slopes, probe(other)[0]), effect
         if central and self.central:
-            second, b = probe(np.where(other == -first, other, first / 2))
-            a, b = moved.take(owners), b.take(owners)
+            # The slope at x of the parabola through the three points; for b = -a it is the mean.
+            second, moved_again = probe(np.where(other == -first, other, first / 2))
+            a, b = moved.take(owners), moved_again.take(owners)
             extrapolated = (b * slopes - a * second) / (b - a)
             slopes = np.where(np.isfinite(extrapolated), extrapolated, slopes)
         return slopes, effect

@@ -11,13 +11,7 @@ from sparsebox.core.schedule import finished
 from sparsebox.core.types import EPS, Mask, Matrix, Vector
 from sparsebox.derivatives.colouring import Colouring, KnownColouring
 from sparsebox.derivatives.differences import Differences
-from sparsebox.derivatives.sparsity import (
-    MAX_PER_ROW,
-    PERTURBATION,
-    Prober,
-    Search,
-    nudged,
-)
+from sparsebox.derivatives.sparsity import MAX_PER_ROW, PERTURBATION, Prober, Search, nudged
 from sparsebox.sparse.matrices import Completed, operator, term_sizes
 from sparsebox.sparse.patterns import Pattern
 from sparsebox_kernels.vectors import all_finite
@@ -72,11 +66,12 @@ class EstimatedJacobian:
         known: KnownColouring | None = None,
     ) -> None:
         self._evaluate, self.differences, self._box = evaluate, differences, box
+        self._note = note
         self._completes = completes and box.size**2 > _MAX_DENSE_ENTRIES
         self._known = known or KnownColouring()
         self.colouring = None if given is None else self._known.of(given, box, self._completes)
         self._searched = given is not None or box.size < _MIN_VARIABLES_TO_DETECT
-        self._guessed, self._note = False, note
+        self._guessed = False
         self._pending: Prober | None = None  # of a search that has not ended
         self._checks = CheckSchedule() if given is None else None  # A given pattern is trusted.
 
@@ -114,8 +109,9 @@ class EstimatedJacobian:
             explains, repair = partial(self._explains, jacobian, x, f), partial(self._repair, x, f)
             if not (self._checks and self._checks.repairs(explains, repair)):
                 return self._completed(jacobian, x, f)
-        if self.colouring is not None:
-            return self._completed(self.differences.sparse(x, f, self.colouring, True), x, f)
+        if self.colouring is not None:  # It has been repaired.
+            jacobian = self.differences.sparse(x, f, self.colouring, guesses=True)
+            return self._completed(jacobian, x, f)
         if f.size * x.size <= _MAX_DENSE_ENTRIES:
             return self.differences.dense(x, f)
         return self.differences.operator(x, f)

@@ -36,7 +36,7 @@ def length_scales(
         return np.asarray(np.bincount(owners, np.abs(entries), x.size), float)
 
     lengths, searching = np.full(x.size, np.inf), x != 0
-    trials = [quotients(h / STEP_REDUCTION**k) for k in range(1 + central)]
+    trials = [quotients(h / STEP_REDUCTION**k) for k in range(2 if central else 1)]
     too_wide = False
     while searching.any():
         trials.append(quotients(shortest := h / STEP_REDUCTION ** len(trials)))
@@ -46,9 +46,8 @@ def length_scales(
         share = (total(error) / total(trials[0])) ** (0.5 if central else 1)
         straight = searching & (share <= _MAX_STEP_TO_LENGTH)
         if too_wide:
-            lengths[straight] = (h / np.maximum(share, _MAX_STEP_TO_LENGTH / STEP_REDUCTION))[
-                straight
-            ]
+            estimate = h / np.maximum(share, _MAX_STEP_TO_LENGTH / STEP_REDUCTION)
+            lengths[straight] = estimate[straight]
         searching &= ~straight & (shortest / STEP_REDUCTION >= _MIN_RELATIVE_STEP * np.abs(x))
         h, trials, too_wide = np.where(searching, h / STEP_REDUCTION, h), trials[1:], True
     return lengths

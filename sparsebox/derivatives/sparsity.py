@@ -43,7 +43,8 @@ class Prober:
     ) -> None:
         self._evaluate, self._x, self._f = evaluate, x, f
         self._moved = nudged(box, x, _PROBE_STEP, seed=1)
-        self.shape, self._too_long = (f.size, x.size), np.zeros(f.size, bool)
+        self.shape = f.size, x.size
+        self._too_long = np.zeros(f.size, bool)  # the rows that are left out of the search
         self.has_long_column = False  # as far as the guess of a stencil has shown
 
     def changed(self, columns: Indices | Mask | slice) -> Mask:
@@ -86,7 +87,7 @@ class Prober:
         entries = yield from self.entries(budget, guess_symmetry, longest, MAX_BORDER)
         if entries is None:
             return None
-        n, (full,) = self.shape[1], np.nonzero(self._too_long)
+        n, full = self.shape[1], np.flatnonzero(self._too_long)
         filled = np.repeat(full, n), np.tile(np.arange(n), full.size)
         return Pattern.from_blocks([entries, filled], self.shape)
 
@@ -94,7 +95,7 @@ class Prober:
         """Find a Hessian's pattern. Rows of over `longest` entries are copied from the columns."""
         if (entries := finished(self.entries(budget, longest=longest))) is None:
             return None
-        (dense,) = np.nonzero(self._too_long)
+        dense = np.flatnonzero(self._too_long)
         if dense.size > longest:
             return None
         corner = np.repeat(dense, dense.size), np.tile(dense, dense.size)
@@ -120,7 +121,7 @@ class Prober:
         while width > 1:
             # A square `Pattern` would store a false diagonal, so it gets an empty extra column.
             count = -(-n // width)
-            pattern = Pattern.from_blocks([(rows, blocks)], (m, count + (count == m)))
+            pattern = Pattern.from_blocks([(rows, blocks)], (m, count + 1 if count == m else count))
             colours, used = colour(pattern)
             guess = None
             if guess_symmetry and m == n and width < n:
@@ -130,7 +131,8 @@ class Prober:
                 if needed <= min(budget, used * _BRANCHES):
                     return self._split(guess, guess_colours, needed, 1, branches=1)
             width //= _BRANCHES
-            if (budget := budget - used * _BRANCHES) < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
+            budget -= used * _BRANCHES
+            if budget < 0 or pattern.nnz > MAX_PER_ROW * (m + n):
                 return None
             rows, blocks = self._split(pattern, colours, used, width, _BRANCHES)
             too_long = self._too_long | (np.bincount(rows, minlength=m) > longest)

@@ -55,7 +55,8 @@ class EstimatedHessian:
         x = nudged(self._box, x, PERTURBATION, seed=0)
         if not all_finite(gradient := gradient_at(x)):
             return False
-        prober, self._largest_slope = Prober(gradient_at, self._box, x, gradient), max_abs(gradient)
+        self._largest_slope = max_abs(gradient)
+        prober = Prober(gradient_at, self._box, x, gradient)
         if prober.column_length() > effort.per_hessian:
             return False
         search = partial(prober.symmetric_search, effort.search, effort.per_hessian)
