@@ -107,10 +107,8 @@ def test_the_order_ignores_the_numbering_and_dense_rows():
 
 @given(st.integers(0, 10**6))
 def test_signs_of_rows_are_found(seed):
-    half, signs = (
-        random_matrix(seed, 30, 0.05),
-        np.random.default_rng(seed).choice([-1, 1], (30, 1)),
-    )
+    half = random_matrix(seed, 30, 0.05)
+    signs = np.random.default_rng(seed).choice([-1, 1], (30, 1))
     matrix = signs * (half + half.T)
     restored = symmetrising_signs(canonical(matrix))[:, None] * matrix
     assert np.array_equal(restored, restored.T)

@@ -212,9 +212,9 @@ def test_a_growing_stencil_is_completed_at_once():
 @pytest.mark.parametrize("seed", range(20))
 def test_conjugate_gradients_in_a_box_never_raise_the_quadratic(seed):
     rng = np.random.default_rng(seed)
-    root = rng.normal(size=(60, 30))
+    half = rng.normal(size=(60, 30))
     definite = seed % 2 == 0
-    a, b = root.T @ root - (0 if definite else 30) * np.eye(30), 30 * rng.normal(size=30)
+    a, b = half.T @ half - (0 if definite else 30) * np.eye(30), 30 * rng.normal(size=30)
     box = Box(rng.choice([0, -0.5, -np.inf], 30), rng.choice([0, 0.5, np.inf], 30))
     x, converged = conjugate_gradients_in_box(
         a.dot, lambda r: r, b, box, lambda r: np.abs(r).max() <= 1e-9, 1000

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.spatial import Delaunay
+from test_linalg import shuffled
 
 from sparsebox import LinearConstraint, Status, lcp, mcp, minimize, problems, root
 from sparsebox.linalg.direct import memory
@@ -27,11 +28,6 @@ def diffusion(side, dimensions=2, jump=1.0):
     dark = (np.indices((side,) * dimensions) * 7 // side).sum(axis=0).ravel() % 2
     resistance = abs(slopes) @ np.where(dark, 0.5 / jump, 0.5)
     return sp.csr_array(slopes.T @ sp.diags_array(1 / resistance) @ slopes)
-
-
-def shuffled(a):
-    order = np.random.default_rng(0).permutation(a.shape[0])
-    return a[order][:, order]
 
 
 def unstructured(side):
@@ -181,8 +177,7 @@ def test_a_factor_that_cannot_fit_is_refused_before_its_analysis(monkeypatch):
     [("memory.physical_memory", lambda: 1e3, "it needs"), ("simplicial.MAX_INDEX", 100, "32-bit")],
 )
 def test_a_light_factor_that_cannot_fit_is_refused(monkeypatch, name, value, cause):
-    order = np.random.default_rng(0).permutation(900)
-    a = sp.csr_array(diffusion(30, 2))[order][:, order]
+    a = shuffled(diffusion(30))
     solve = partial(root, lambda x: a @ x - 1, np.zeros(900), jac=lambda x: a)
     assert solve().linear_solver == "simplicial"
     monkeypatch.setattr(f"sparsebox.linalg.direct.{name}", value)

@@ -180,7 +180,6 @@ def test_a_diffusion_runs_forwards_though_a_reaction_outweighs_it(side):
     start = np.append(np.exp(-radii / 2) / np.pi**0.5, 65.0)
     result = root(fun, start, jac=jac, bounds=(np.append(np.zeros(n), -np.inf), np.inf))
     assert result.success and np.abs(fun(result.x)).max() <= 1e-7
-    assert [stage["method"] for stage in result.stages][-1] in ("newton", "pseudo-transient")
     assert result.stages[-1]["method"] in ("newton", "pseudo-transient")
 
 

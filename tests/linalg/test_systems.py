@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from benchmarks.models import continua
 from benchmarks.models.structures import cube_laplacian
 from scipy.spatial import cKDTree
+from test_linalg import needs_mkl
 
 from sparsebox import LinearConstraint, least_squares, minimize, root
-from sparsebox.linalg.direct import mkl
 from sparsebox.linalg.iterative.block_jacobi import block_jacobi
 from sparsebox.linalg.iterative.coarsening import within_fields
 from sparsebox.linalg.iterative.gmres import gmres
@@ -41,10 +41,9 @@ def test_a_scalar_diffusion_is_left_whole():
     assert within_fields(scalar) is scalar
 
 
+@needs_mkl
 def test_a_costly_factor_is_reused():
     """Waves defeat multigrid, and a mild nonlinearity changes the matrix little."""
-    if mkl.library() is None:
-        pytest.skip("needs MKL")
     a = cube_laplacian(30) - 2.5 * sp.eye_array(30**3)
     exact = np.random.default_rng(0).normal(size=30**3)
 
