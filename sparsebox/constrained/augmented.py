@@ -27,11 +27,10 @@ _PENALTY_GROWTH = 5.0
 _MAX_PENALTY_GROWTH = 1e12  # Beyond this, f is lost in the rounding of the penalty.
 _SETTLING = 0.7  # Each change in the multipliers should be at most this share of the last.
 _INNER_RTOL = 0.2  # y is replaced once the gradient is this share of the change that it makes.
-_MAX_STRAY = 0.25  # of the rows' terms
-_BOUND_PUSH = 1e-3
-_PROBE_STEP = 1e-6
-# A step is so much cheaper than an interior one that this share of it is spared the default limit.
-_SPARED = 0.8
+_MAX_STRAY = 0.25  # A violation beyond this share of the rows' terms shows too weak a penalty.
+_BOUND_PUSH = 1e-3  # A variable on a bound with no slope would stay there, even at a saddle.
+_PROBE_STEP = 1e-6  # The relative step for the one difference that estimates curvature.
+_SPARED = 0.8  # Steps are so cheap that the default `maxiter` overlooks this share of each.
 
 
 def augmented_lagrangian(program: Program, start: Start) -> Steps:
@@ -73,7 +72,6 @@ class _Subproblem(Minimisation):
         self.y = _rough_multipliers(program, values, squares) if start.y is None else start.y
         self.penalties = _curvature(program, values) / squares
         self.epsilon = self.near = EPS * min(1.0, max_abs(values.x))
-        # A variable that starts on a bound with no slope would stay there, even at a saddle.
         x = values.x if start.y is not None else program.box.interior(values.x, _BOUND_PUSH)
         self.first = values if x is values.x or not (moved := program.at(x)).smooth else moved
 

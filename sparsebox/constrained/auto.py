@@ -31,15 +31,9 @@ from sparsebox.derivatives.symmetric import DENSE_ON_REQUEST_UP_TO
 from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
-# The first stage, and a run that leaves a saddle point, give up after this many iterations in a row
-# without progress.
-_STALL_LIMIT = 60
-# The second stage, `shifted-interior` from the start, gives up after this many iterations in a row
-# without progress.
-_SHIFTED_STALL_LIMIT = 50
-# The last two stages give up after this many iterations in a row without progress. They get longer
-# than the first two, since there is little left to turn to.
-_LATE_STALL_LIMIT = 150
+_STALL_LIMIT = 60  # The first stage gives up after so many iterations in a row without progress.
+_SHIFTED_STALL_LIMIT = 50  # The second stage.
+_LATE_STALL_LIMIT = 150  # The last two stages have little left to turn to.
 _FEW_ROWS = 10  # Limited memory learns the curvature of so many penalties.
 
 
@@ -83,10 +77,7 @@ class MinimumCourse(ProgramCourse):
 
 
 class _Methods:
-    """The stages of `auto`.
-
-    In those after `adaptive_path`, a small problem gets a Hessian by differences instead of BFGS.
-    """
+    """The stages of `auto`. After the first, a small problem gets differences instead of BFGS."""
 
     def __init__(self, program: Program, start: Start) -> None:
         self._program, self._start = program, start

@@ -32,29 +32,12 @@ from sparsebox.verdict.probes import Probes
 from sparsebox_kernels.sparse.csr import row_maxima
 from sparsebox_kernels.vectors import max_abs
 
-# The objective and each constraint are scaled down so that no entry of their gradients at the start
-# exceeds this, as in Ipopt. If the functions get new units and x does not, those units bring each
-# function's largest derivative to roughly the range from 1 to this.
-_MAX_GRADIENT = 100.0
-# An objective whose gradient has a nonzero max-norm below this, at and near the start, is scaled up
-# to make that norm 1. The first barrier term would otherwise outweigh it. A method that must stay
-# feasible looks only at the start itself.
-_TINY_GRADIENT = 1e-2
-# When the variables are rescaled, the objective and each constraint are scaled so that their
-# largest derivative is about this. It lies well between _TINY_GRADIENT and _MAX_GRADIENT, so they
-# need no further scaling.
-_TARGET_GRADIENT = 10
-# A constraint whose derivatives, value and finite bounds are all below this in magnitude is scaled
-# up to size 1, unless its gradient is zero. The tolerance would otherwise hardly notice its
-# violation.
-_TINY_ROW = 1e-5
-# A warm start reuses the last solve's units if the binary exponents of the sizes of x, the gradient
-# and the Jacobian stay in the same bins of this width. So small a change needs no new units.
-_EXPONENT_BIN = 4
-# To step off a kink at the start, where the functions are finite but their derivatives are not even
-# inside the bounds, each x_i grows by up to this multiple of max(|x_i|, 1). If it reaches a bound,
-# it is put this relative distance inside. That is tiny, but well above rounding.
-_PERTURBATION = 1e-6
+_MAX_GRADIENT = 100.0  # A function that is steeper at the start is scaled down, as in Ipopt.
+_TINY_GRADIENT = 1e-2  # A flatter f is scaled up, or the first barrier term would outweigh it.
+_TARGET_GRADIENT = 10  # In new units of x. It lies between those two, so no weights are needed.
+_TINY_ROW = 1e-5  # A smaller row is scaled up, or the tolerance would hardly see its violation.
+_EXPONENT_BIN = 4  # Sizes whose binary exponents share a bin this wide need no new units.
+_PERTURBATION = 1e-6  # The relative step off a kink: tiny, but well above rounding.
 
 
 @dataclass(frozen=True)
@@ -229,7 +212,7 @@ def _row_weights(program: Program, values: Evaluation) -> Vector:
 
 
 def _levels(program: Program, values: Evaluation) -> Vector:
-    """Return for each constraint the largest magnitude among its value and its finite bounds."""
+    """The largest magnitude among each row's value and finite bounds."""
     rows = program.constraints.box
     return np.maximum(np.abs(values.raw_c), rows.largest_finite_bounds())
 

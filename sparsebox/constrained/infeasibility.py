@@ -21,40 +21,25 @@ from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes, transposed_times
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-# A scaled violation up to this may be rounding, so it shows nothing, however small `tol` is.
-_MIN_VIOLATION = 1e-8
-# The violation e is stationary if Newton's decrement is at most this fraction of |e|^2.
-_STATIONARITY_TOL = 1e-4
-# In that test, curvature below this fraction of its row of the Hessian counts as none, not as a
-# saddle, since a minimum that is not isolated is only found approximately.
+_MIN_VIOLATION = 1e-8  # A smaller scaled violation may be rounding, however small `tol` is.
+_STATIONARITY_TOL = 1e-4  # The violation e is stationary if Newton's decrement <= this * |e|^2.
+# Less relative curvature shows no saddle, since a minimum that is not isolated is found roughly.
 _CURVATURE_TOL = 1e-3
-# This fraction of its diagonal is added to J^T J, whose columns may be dependent. It is just above
-# rounding, so that ill-conditioned rows still show their solution.
-_DAMPING = 1e-14
-# Trial moves and differences of slopes use this multiple of max(|x_i|, 1). That is far enough for
-# curvature to show above the noise of a Jacobian by differences.
-_PROBE_STEP = 0.1
-_DIFFERENCE_STEP = 1e-3
-# A trial move that lowers the violation by this fraction shows that the point is no minimum.
-_MIN_PROBE_DECREASE = 1e-3
-# A contradiction is sought at one in this many of the steps that hardly lower the violation, since
-# the search may cost as much as a step.
-_SEARCH_INTERVAL = 5
-# Rows whose multiplier is below this fraction of the largest are left out of a contradiction.
-_MIN_WEIGHT = 1e-6
-# A row is quadratic if the trapezoidal rule gives its change to within this fraction of the terms,
-# which allows for a Jacobian by differences.
-_QUADRATIC_RTOL = 1e-6
-# A slope of the weighted sum counts as zero if its terms cancel to this fraction of their size.
-_CANCELLATION = 1e-12
-# The least of a quadratic takes one Newton step. The others confirm it and meet the bounds.
-_NEWTON_STEPS = 3
+_DAMPING = 1e-14  # For a singular J^T J. With more, ill-conditioned rows would hide their solution.
+_PROBE_STEP = 0.1  # The length of a trial move, relative to max(|x_i|, 1).
+_DIFFERENCE_STEP = 1e-3  # Long enough to show curvature above the noise of a differenced Jacobian.
+_MIN_PROBE_DECREASE = 1e-3  # A trial move that gains this fraction refutes a minimum.
+_SEARCH_INTERVAL = 5  # Seeking a contradiction may cost as much as a step, so most steps skip it.
+_MIN_WEIGHT = 1e-6  # Rows with less of the largest multiplier are left out of a contradiction.
+_QUADRATIC_RTOL = 1e-6  # Allows for a differenced Jacobian in the trapezoidal rule.
+_CANCELLATION = 1e-12  # A sum counts as zero if its terms cancel to this fraction of their size.
+_NEWTON_STEPS = 3  # One finds a quadratic's minimum; the others confirm it and meet the bounds.
 # Two digits of the decrement suffice, and a singular matrix needs no second opinion.
 _ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 
 
 def diagnose(program: Program, values: Evaluation) -> Status:
-    """Return INFEASIBLE or STALLED, for a method that can get no further from here."""
+    """The status of a method that can get no further from here."""
     if not is_infeasible(program, values):
         return Status.STALLED
     program.monitor.stages.explain(LEAST_VIOLATION)
@@ -106,7 +91,6 @@ class Contradiction:
         self._quadratic = np.ones(start.c.size, bool)
 
     def follows_from(self, values: Evaluation, y: Vector) -> bool:
-        """Try the multipliers as weights, at the first call and then at every few."""
         self._calls += 1
         return self._calls % _SEARCH_INTERVAL == 1 and self._is_shown_by(values, -y)
 

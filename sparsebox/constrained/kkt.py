@@ -34,23 +34,13 @@ from sparsebox.sparse.patterns import Assembly, Pattern, Stack, pattern_of
 from sparsebox_kernels.methods import kkt as kernels
 from sparsebox_kernels.vectors import max_abs
 
-# Once the constraints prove linearly dependent, this is subtracted from their diagonal in the
-# scaled KKT matrix. It is well above rounding, yet iterative refinement removes its effect.
-_RANK_REGULARISATION = 1e-9
-# A KKT solve aims at a relative residual of 1e-7 and accepts 1e-2. A rough step serves, since the
-# line search checks it, and calling the matrix singular would bring a needless shift.
+_RANK_REGULARISATION = 1e-9  # For dependent rows. It is above rounding, yet refinement undoes it.
+# The search checks a rough step, while calling the matrix singular brings a needless shift.
 ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
-# Until the constraints prove linearly dependent, this is subtracted from their diagonal in the
-# scaled KKT matrix. It only tells the factorisation to take an equality's zero pivot as negative.
-_ZERO_PIVOT_OFFSET = 1e-30
-# If regularisation leaves this fraction of the rows' residual in place, the rows are either
-# inconsistent or ill-conditioned, and a second factorisation tells which.
-_UNMET_FRACTION = 1e-3
-# That factorisation weights the Hessian by this. The best weight is the least singular value of J,
-# and rows begin to look dependent where that is the square root of the rounding unit.
-_HESSIAN_WEIGHT = 1e-8
-# It may fall back on a backend with more pivoting, since regularisation has already failed.
-_STEEP_ACCURACY = ACCURACY._replace(regularises=False)
+_ZERO_PIVOT_OFFSET = 1e-30  # Only makes an equality's zero pivot count as negative.
+_UNMET_FRACTION = 1e-3  # Regularised rows with this much residual left may just be ill-conditioned.
+_HESSIAN_WEIGHT = 1e-8  # Ideally J's least singular value, and rows look dependent at sqrt(eps).
+_STEEP_ACCURACY = ACCURACY._replace(regularises=False)  # Regularisation has failed, so pivot more.
 
 
 class KktMatrix(NamedTuple):
@@ -65,17 +55,14 @@ class KktMatrix(NamedTuple):
     jacobian: sp.csr_array
     barrier: Vector
     regularisation: float | Vector = 0.0
-    # The Hessian's shift is weighted by M = 1 / max(x^2, 1), so that it damps relative changes.
-    x: float | Vector = 0.0
+    x: float | Vector = 0.0  # M = 1 / max(x^2, 1), so that the shift damps relative changes.
 
 
 class _KktLayout:
     """The pattern of [[H, J^T], [J, 0]], and where each entry's value comes from."""
 
     pattern: Pattern
-    # For each entry of the KKT matrix, this is its position among the Hessian's values followed by
-    # the Jacobian's, or -1 if it comes from neither.
-    sources: Indices
+    sources: Indices  # each entry's position among the values of H and then J, or -1
 
     def __init__(self) -> None:
         self._hessian: Pattern | None = None
@@ -107,10 +94,8 @@ class KktSystem:
     ) -> None:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
         self.program, self.rank_deficient = program, False
-        # If the rows are independent but ill-conditioned, regularisation only serves the inertia.
-        self.is_steep = False
-        # Whether pivoting mended a fit's matrix that seemed singular. It is None until one does.
-        self.has_steep_root: bool | None = None
+        self.is_steep = False  # whether the rows proved ill-conditioned, but independent
+        self.has_steep_root: bool | None = None  # the same for a fit's Q; None until tested
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
         self.correction = InertiaCorrection(program.algebra, role, program.rows.size, accuracy)
         self.layout = program.monitor.parts.of(_KktLayout)
@@ -119,10 +104,7 @@ class KktSystem:
     def solve(
         self, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float = 0.0
     ) -> tuple[Vector, Vector, "KktFactor"]:
-        """Return dv, dy, and the factor for further solves. Raise `Singular` if no shift helps.
-
-        The shift is the least that gives the inertia of a minimum. Fixed entries of v do not move.
-        """
+        """Return dv, dy and the factor, with the least shift that works; else raise `Singular`."""
         factor = KktFactor(self, matrix, dual, primal, least_shift)
         return *factor.first_solution, factor
 

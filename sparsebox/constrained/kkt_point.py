@@ -13,13 +13,8 @@ from sparsebox.inputs.rescaled import Units
 from sparsebox_kernels.methods.kkt import kkt_errors
 from sparsebox_kernels.vectors import max_abs
 
-# A constraint violation up to this counts as feasible, whatever `tol` is, in three places: in
-# ranking points, where all smaller violations are equal; in ending the stage that minimises the
-# violation alone; and in the test for unboundedness. The termination test does not use it.
-FEASIBILITY_TOL = 1e-6
-# In choosing the best point so far, those whose KKT error is below this come first, ranked by that
-# error. All others are ranked by their violation, and then by f.
-_NEAR_SOLUTION = 100 * FEASIBILITY_TOL
+FEASIBILITY_TOL = 1e-6  # Counts as feasible whatever `tol` is, but not in the test of success.
+_NEAR_SOLUTION = 100 * FEASIBILITY_TOL  # Below this KKT error, points are ranked by it alone.
 
 
 @dataclass(slots=True, eq=False)

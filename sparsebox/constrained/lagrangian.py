@@ -46,7 +46,7 @@ class Lagrangian:
         )
         self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
         self._stack = program.monitor.parts.of(Stack, Lagrangian)
-        self._pattern: Pattern | None = None  # This is the pattern of the last sparse Hessian.
+        self._pattern: Pattern | None = None  # that of the last sparse Hessian.
         self._last: Evaluation | None = None
         self._of_fit, self._with_fit = Sparsifier(True), Stack()
         self._root: sp.csr_array | None = None
@@ -81,7 +81,7 @@ class Lagrangian:
         return self._estimate(values).is_sparse
 
     def zero(self, values: Evaluation) -> Hessian:
-        """Return a zero matrix with the Hessian's pattern, so that it needs no new analysis."""
+        """A zero matrix with the Hessian's pattern, which needs no new analysis."""
         if self._exact and self._pattern is None:
             self.at(values, np.ones(values.c.size))
         pattern = self._pattern or self._diagonal
@@ -115,7 +115,7 @@ class Lagrangian:
         return self._sum(parts, program.weight) if self._exact else None
 
     def _estimate(self, values: Evaluation) -> EstimatedHessian:
-        """Return the difference estimator. All stages share it, so its pattern is sought once."""
+        """All stages share one estimator, so that its pattern is sought once."""
         program = self._program
         if program.hessian_estimate is None:
             given, unknown = program.objective.second.pattern, Sizes(np.zeros(program.n))

@@ -15,19 +15,11 @@ import numpy as np
 from sparsebox.core.types import Dense, Vector
 from sparsebox_kernels.vectors import dot
 
-# A large problem keeps this many BFGS pairs, which is Ipopt's choice. Each costs two KKT solves.
-_FEW_PAIRS = 6
-# A small problem keeps this many BFGS pairs, since the two KKT solves for each cost little.
+_FEW_PAIRS = 6  # Ipopt's choice. Each pair costs two KKT solves.
 _MANY_PAIRS = 15
-# A problem with at most this many variables keeps the longer BFGS memory, since its extra solves
-# hardly count.
-_MAX_SMALL_SIZE = 200
-# The gradient change y is damped until s^T y is at least this fraction of s^T B s. The value is
-# Powell's.
-_DAMPING_THRESHOLD = 0.2
-# The initial BFGS matrix sigma I has sigma at least this, as in Ipopt.
-_MIN_SIGMA = 1e-8
-# The initial BFGS matrix sigma I has sigma at most this, as in Ipopt.
+_MAX_SMALL_SIZE = 200  # Up to this many variables, the solves for more pairs hardly count.
+_DAMPING_THRESHOLD = 0.2  # Powell's value.
+_MIN_SIGMA = 1e-8  # Ipopt's limits.
 _MAX_SIGMA = 1e8
 
 

@@ -41,19 +41,12 @@ from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.methods.kkt import lagrangian_gradient
 from sparsebox_kernels.vectors import all_finite, dot, max_abs
 
-# If the rounding error of J^T y exceeds this fraction of max(1, max|gradient|), the multipliers
-# prove nothing. That relative error then replaces any KKT error below this value.
-_MAX_MULTIPLIER_ROUNDING = 1e-4
-# The scaled tolerance is at least this, which keeps mu positive when `tol` is zero. It is still
-# below the complementarity products of tiny variables.
-_MIN_TOL = 1e-30
+_MAX_MULTIPLIER_ROUNDING = 1e-4  # Multipliers prove nothing if J^T y has more relative rounding.
+_MIN_TOL = 1e-30  # Keeps mu positive when `tol` is zero, yet is below the products of tiny x.
 
 
 class Evaluation:
-    """The functions at x, each evaluated when first asked for.
-
-    Names that start with `raw` are in the user's units; the others are scaled.
-    """
+    """The functions at x, evaluated on demand. The `raw` ones are in the user's units."""
 
     def __init__(self, program: "Program", x: Vector) -> None:
         self._program, self.x = program, x
@@ -102,7 +95,7 @@ class Evaluation:
         return scaled(self.raw_jacobian, weights, np.ones(self.x.size))
 
     def moved(self, x: Vector, rise: float, change: Vector) -> "Evaluation":
-        """The values at x with no call of the user's, for linear rows and given changes in f, g."""
+        """Extrapolate to x, given linear rows, the `rise` in f and the `change` in its gradient."""
         values, weight = Evaluation(self._program, x), self._program.weight
         values._raw_value = self.raw_f + rise / weight, None
         values.raw_g = self.raw_g + change / weight
@@ -124,7 +117,7 @@ class Evaluation:
 
 
 class Program:
-    """The methods work on v = (x, s) in `joint`, with slacks s = c(x) and g - J^T y = 0."""
+    """The functions, their weights, and the bounds on x (`box`), s (`rows`) and both (`joint`)."""
 
     rows: Box
     joint: Box
@@ -145,10 +138,7 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
-        # Given an exact Hessian, a solution is checked for being a saddle point only while this
-        # flag is set. Each KKT matrix sets it if it was shifted, and otherwise clears it.
-        self.may_be_at_saddle = True
-        # The difference estimator of the Lagrangian's Hessian is made when first needed.
+        self.may_be_at_saddle = True  # An unshifted KKT matrix of known inertia rules that out.
         self.hessian_estimate: EstimatedHessian | None = None
         self._rays = Rays()
 
@@ -252,7 +242,7 @@ class Program:
         return step[: self.n], abs(dot(slopes, step)) / self.weight, factor.is_exact
 
     def _offer_origin(self, point: KktPoint) -> None:
-        """Try a start at zero with these multipliers. Nothing gives an error near zero a scale."""
+        """Try a start at zero with these multipliers, since an error near zero has no scale."""
         start, goal = self.monitor.start, self.monitor.goal
         is_near = point.optimality <= goal and max_abs(point.x) <= goal**0.5
         if is_near and isinstance(start, KktPoint) and not start.x.any():

@@ -31,7 +31,7 @@ _PROBE = 0.1  # A move by this share of x shows whether f is quadratic.
 _AGREEMENT = 1e-9  # The expansion must give the gradient to this share of its terms.
 _EVALUATION_INTERVAL = 5  # Only an evaluated point can be returned, so one is never far back.
 _STALL_LIMIT = 25  # On ill-conditioned rows, the steps can be short for nearly so long.
-_LEAST_MU = 1e-3  # times the tolerance; a smaller mu would not show in the test of success
+_LEAST_MU = 1e-3  # A smaller share of the tolerance would not show in the test of success.
 _SOLVE_RTOL = 1e-5  # The next step takes up what a solve leaves of the residual.
 _SINGULAR_SHIFT = 1e-3  # A smaller shift may only have mended a singular matrix.
 

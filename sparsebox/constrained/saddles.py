@@ -23,16 +23,11 @@ from sparsebox.verdict.certificate import LOOSE_RTOL, MINIMUM_RTOL
 from sparsebox.verdict.minima import VALUE_ROUNDING
 from sparsebox_kernels.vectors import dot, max_abs
 
-# The search for negative curvature takes at most this many conjugate gradient iterations. Few are
-# needed, since the shifted KKT matrix is a close preconditioner.
-_MAX_CG_STEPS = 30
-# These steps along negative curvature are tried in turn, as fractions of max(|x_i|, 1). The change
-# in f at the shortest still shows above the default tolerance MINIMUM_RTOL.
+_MAX_CG_STEPS = 30  # Few are needed, since the shifted KKT matrix is a close preconditioner.
+# Relative to max(|x_i|, 1). At the shortest, the change in f still shows above MINIMUM_RTOL.
 _STEP_LENGTHS = 0.25 ** np.arange(1, 6)
-# A step along negative curvature must lower the Lagrangian by this fraction of the decrease that
-# the curvature predicts, and also by more than MINIMUM_RTOL * |f| and the rounding error of f.
-_ARMIJO = 0.25
-_MAX_RELEASES = 3  # So many variables, those that promise most, are tried off their bounds.
+_ARMIJO = 0.25  # A step must achieve this fraction of the predicted fall.
+_MAX_RELEASES = 3  # Only the most promising variables are tried off their bounds.
 
 
 def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> None:
@@ -87,10 +82,7 @@ def _off_a_bound(program: Program, point: KktPoint) -> Evaluation | None:
 
 
 def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
-    """Return a point along negative curvature with a lower Lagrangian, or None.
-
-    The Lagrangian is compared because it is what f will be once the constraints hold again.
-    """
+    """Follow negative curvature to a lower Lagrangian, which f will equal once the rows hold."""
     values, y = point.values, program.scaled_multipliers(point.multipliers)
     if (found := _negative_curvature(program, point, y)) is None:
         return None

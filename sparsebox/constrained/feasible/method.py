@@ -8,7 +8,7 @@ then a feasible primal-dual iteration on the exact penalty problem
 where `gaps` holds those c_j and the inequalities d_j, with multipliers z. The paper's system L is
 Newton's for stationarity and gaps * z = mu. The "plain" step dx0 solves it with mu = 0. The
 "tilted" step dx mixes dx0 with the step for mu = ||dx0||^NU * z, which points into the interior.
-The search follows the arc x + a dx + a^2 bend, where `correction` is a second-order correction.
+The search follows the arc x + a dx + a^2 correction, with a second-order correction.
 The penalty parameter rho rises until the equalities are active at the solution.
 """
 
@@ -33,79 +33,35 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import rounding_errors
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-# A step must lower the penalised objective by this fraction of the decrease that its slope predicts
-# (the Armijo constant; Tits et al., section 5).
-XI = 1e-4
-# The arc search multiplies the step length by this factor after each failed trial (Tits et al.,
-# section 5).
-ETA = 0.8
-# The penalty parameter rho rises if the relative step is at most this (or an equality's violation
-# has grown very large), some equality's multiplier is below this, and no multiplier is below minus
-# this. The first rho makes every equality's multiplier at least this. It is gamma_1, gamma_2 and
-# gamma_3 of Tits et al., section 5.
-GAMMA = 1.0
-# The barrier parameters are the multipliers times min(||dx0||, _MAX_TILT_NORM) to this power, where
-# dx0 is the Newton step without a barrier (Tits et al., section 5).
-NU = 3.0
-# The step that is tilted into the interior keeps at least this fraction of the slope of the Newton
-# step without a barrier (Tits et al., section 5).
-THETA = 0.8
-# Each increase multiplies the penalty parameter rho by this factor (Tits et al., section 5). The
-# first rho is rounded up to a power of it.
-DELTA = 2.0
-# The second-order correction aims active constraints at the gap psi, which is at least ||dx|| to
-# this power unless half the present gap is less (Tits et al., section 5).
-TAU = 2.5
-# The second-order correction aims active constraints at the gap max(||dx||^TAU, r^KAPPA ||dx||^2),
-# or at half the present gap if that is less. Here r is the largest relative change of an active
-# multiplier (Tits et al., section 5).
+# The values of section 5.
+XI = 1e-4  # Armijo's constant.
+ETA = 0.8  # The backtracking factor.
+GAMMA = 1.0  # gamma_1, gamma_2 and gamma_3, the thresholds of the test that raises rho.
+NU = 3.0  # The power of ||dx0|| in mu.
+THETA = 0.8  # The tilted step keeps this fraction of the slope of the plain one.
+DELTA = 2.0  # The factor by which rho rises.
+TAU = 2.5  # TAU and KAPPA are the powers in psi, the gap at which the correction aims.
 KAPPA = 0.5
-# After a step, the multipliers are raised to at least this, or to ||dx||^2 if that is less and no
-# multiplier is at or below minus its gap (Tits et al., section 5 and Remark 2). In a warm start,
-# the first multipliers of the inequalities are at least this.
-W_MIN = 1e-4
-# After a step, the multipliers are capped at this (Tits et al., section 5). The method gives up if
-# the equalities' penalty parameter rho reaches it.
+W_MIN = 1e-4  # W_MIN and W_MAX are the limits on the multipliers.
 W_MAX = 1e20
-# In a cold start, the first multipliers of the inequalities are at least this (Tits et al., section
-# 5).
-FIRST_Z = 0.1
-# A step longer than (1 + max|x|) divided by this shows a nearly singular Hessian, which is then
-# shifted by at least this amount (the value is from Tits et al., section 5).
-LEAST_CURVATURE = 1e-5
-# In the barrier parameters ||dx0||^3 * z, the norm is capped at this. A larger barrier term would
-# drown the Newton step dx0 in rounding error.
-_MAX_TILT_NORM = 1e4
-# A step with a norm above this gets no second-order correction, so that its powers stay finite.
-_MAX_CORRECTED_NORM = 1e30
-# In the first iteration, the gaps are raised to at least this before they serve as divisors, since
-# the start may lie on the boundary.
-_MIN_FIRST_GAP = 1e-8
-# After the first iteration, the gaps and multipliers are raised to at least this, so that no
-# division is by zero.
-_MIN_DIVISOR = 1e-30
-# This is added to the diagonal of the least-squares system for the first multipliers, to make it
-# nonsingular.
-_LEAST_SQUARES_SHIFT = 1e-8
-# The second-order correction weights active constraints by this penalty, which holds them as
-# equalities to rounding error. The inactive ones are weighted by its reciprocal.
-_CORRECTION_PENALTY = 1e14
-# The penalty parameter rho normally rises only when the Newton step is short. If an equality's
-# violation exceeds this multiple of (1 + the largest one at the start), rho may rise despite a long
-# step, since the penalised problem may be unbounded.
-_MAX_VIOLATION_GROWTH = 1e3
-# The arc search tries at most this many steps. The last is about 1e-19 of the first, which is below
-# any rounding error.
-_MAX_TRIALS = 200
-# The method gives up after this many iterations without progress in the KKT error. The limit is
-# generous, since no fallback follows a method that the user chose by name.
-_STALL_LIMIT = 300
+FIRST_Z = 0.1  # The least multiplier of a cold start's inequalities.
+LEAST_CURVATURE = 1e-5  # The shift of a nearly singular Hessian.
+
+_MAX_TILT_NORM = 1e4  # A larger ||dx0|| in mu would drown the plain step in rounding.
+_MAX_CORRECTED_NORM = 1e30  # Keeps the powers of ||dx|| finite.
+_MIN_FIRST_GAP = 1e-8  # Gaps are divisors, and the start may lie on the boundary.
+_MIN_DIVISOR = 1e-30  # The floor of later gaps and multipliers.
+_LEAST_SQUARES_SHIFT = 1e-8  # Makes the system for the first multipliers nonsingular.
+_CORRECTION_PENALTY = 1e14  # Holds the active constraints of (46) to rounding error.
+_MAX_VIOLATION_GROWTH = 1e3  # Beyond this, the penalised problem may be unbounded.
+_MAX_TRIALS = 200  # The last step is 1e-19 of the first, which is below any rounding error.
+_STALL_LIMIT = 300  # Generous, since no fallback follows a method chosen by name.
 
 
 @dataclass(slots=True)
 class _Step:
     x: Vector
-    z: Vector  # These are the new multipliers, z + dz.
+    z: Vector  # the new multipliers, z + dz
 
 
 class _Model(NamedTuple):
@@ -117,11 +73,7 @@ class _Model(NamedTuple):
 
 
 class FeasibleInterior:
-    """The state of Algorithm A.
-
-    `_bounds` lists the paper's inequalities d_j >= 0 and its relaxed equalities c_j >= 0. `_z`
-    holds the multipliers of both, which the paper calls z and y.
-    """
+    """The state of Algorithm A. `_bounds` lists the d_j and c_j, and `_z` the paper's z and y."""
 
     def __init__(self, program: Program, values: Evaluation) -> None:
         """The start must satisfy the inequalities."""
@@ -150,17 +102,14 @@ class FeasibleInterior:
         stagnation, least_gap = Stagnation(math.inf, _STALL_LIMIT), _MIN_FIRST_GAP
         explain = self._program.monitor.stages.explain
         while not stagnation.detected:
-            # Steps 1 i and ii find the Newton step without a barrier, and raise rho if need be.
-            if (found := self._plain_step(least_gap)) is None:
+            if (found := self._plain_step(least_gap)) is None:  # steps 1 i and ii
                 return explain("no penalty makes the equalities hold")
             (plain, model), least_gap = found, _MIN_DIVISOR
-            step = self._tilted(plain, model)  # Steps 1 iii to v tilt the step inwards.
-            # Step 1 vi finds the set J of constraints whose multipliers are clearly negative.
-            leaving = step.z <= -model.gaps
-            # Step 1 vii corrects the step for the constraints' curvature, unless some multiplier is
-            # clearly negative.
+            step = self._tilted(plain, model)  # steps 1 iii to v
+            leaving = step.z <= -model.gaps  # step 1 vi: the set J of clearly negative multipliers
+            # Step 1 vii corrects for curvature, and step 2 searches along the arc.
             correction = 0 * step.x if leaving.any() else self._second_order(step, model)
-            moved = self._arc_search(step.x, correction, leaving)  # Step 2 searches along the arc.
+            moved = self._arc_search(step.x, correction, leaving)
             self._at, z = moved or self._at, step.z if moved else plain.z
             point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
             if moved is None:
@@ -199,16 +148,14 @@ class FeasibleInterior:
         at, equal = self._at, self._is_equality
         gaps = np.maximum(self._gaps_at(at.x, at.c), least_gap)
         hessian = self._lagrangian.at(at, self._y(self._z))
-        # If rho is too small, the penalised problem may be unbounded, and the steps never become
-        # short. So a large violation of an equality lets rho rise too.
+        # On an unbounded penalised problem the steps never become short, yet rho must rise.
         diverging = gaps[equal].max(initial=0) > self._far
         while self._rho < W_MAX:
             step, factor = self._factor(gaps, hessian, 0.0)
             if factor.shift > 0:  # Section 5 uses twice the shift that the inertia needs.
                 step, factor = self._factor(gaps, hessian, 2 * factor.shift)
             elif max_abs(step.x) > (1 + max_abs(at.x)) / LEAST_CURVATURE:
-                # The inertia needed no shift, but so long a step shows a nearly singular Hessian. A
-                # small shift is added.
+                # So long a step shows a nearly singular Hessian.
                 step, factor = self._factor(gaps, hessian, LEAST_CURVATURE)
             near = diverging or norm(step.x / np.maximum(np.abs(at.x), 1.0)) <= GAMMA
             if not (near and (step.z[equal] < GAMMA).any() and step.z.min() >= -GAMMA):
@@ -224,10 +171,7 @@ class FeasibleInterior:
         return self._complete(gaps, dv, 0.0), factor
 
     def _dual(self, gaps: Vector, mu: Vector | float) -> Vector:
-        """Return the dual residual for the barrier parameters `mu`.
-
-        It is taken about the present multipliers, so that regularisation acts only on their change.
-        """
+        """The dual residual about the present z, so that regularisation acts only on its change."""
         rows = self._bounds.spread(self._z)[self._program.n :]
         balance = np.append(gradient(self._at, self._y(self._z)), rows)
         return balance - self._bounds.spread(mu / gaps)
@@ -248,12 +192,9 @@ class FeasibleInterior:
         return _Step((1 - phi) * plain.x + phi * inward.x, (1 - phi) * plain.z + phi * inward.z)
 
     def _second_order(self, step: _Step, model: _Model) -> Vector:
-        """Return the second-order correction (46), or zero where the paper rejects it.
-
-        The equalities of (46) are imposed by stiff penalties.
-        """
+        """The correction (46), by stiff penalties, or zero where the paper rejects it."""
         program, at, length = self._program, self._at, norm(step.x)
-        active = model.gaps <= step.z  # Step 1 vi finds the set I of constraints that look active.
+        active = model.gaps <= step.z  # step 1 vi: the set I
         if not active.any() or length > _MAX_CORRECTED_NORM:
             return 0 * step.x
         ahead = program.at(program.box.project(at.x + step.x))
@@ -275,8 +216,7 @@ class FeasibleInterior:
         """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
-        # A relaxed equality c_j >= 0 may be violated by its rounding error, or the search would
-        # reject every step once that equality holds.
+        # Allow a relaxed equality its rounding error, or no step would pass once it holds.
         terms = rounding_errors(at.jacobian, np.maximum(np.abs(at.x), 1.0))
         slack = self._is_equality * np.append(np.zeros(at.x.size), terms)[self._bounds.index]
         least = np.where(leaving, old, 0.0) - slack

@@ -31,18 +31,10 @@ from sparsebox.inputs.objective import Objective, released
 from sparsebox.linalg.algebra import LinearAlgebra
 from sparsebox.sparse.sparsifier import Sparsifier
 
-# A variable that starts on a bound moves this relative distance inside. The method copes with any
-# distance.
-_BOUND_PUSH = 1e-4
-# If moving off the bounds makes a feasible start infeasible, these relative distances are tried in
-# turn instead.
-_SMALLER_PUSHES = (1e-8, 1e-12, 0.0)
-# The first phase maximises zeta subject to d_j(x) >= zeta. zeta starts below the least d_j by
-# max(1, this * worst violation), so that rounding cannot put the start on a constraint.
-_FIRST_MARGIN = 0.1
-# The first phase, which maximises the least margin of the inequalities, ends at a strictly feasible
-# point or else at this KKT error. It is tight, since only a maximum can show local infeasibility.
-_TOL = 1e-9
+_BOUND_PUSH = 1e-4  # Small, since the method copes with any distance from the bounds.
+_SMALLER_PUSHES = (1e-8, 1e-12, 0.0)  # For a feasible start that the push makes infeasible.
+_FIRST_MARGIN = 0.1  # zeta's relative start below the least d_j, which keeps it clear of rounding.
+_TOL = 1e-9  # Tight, since only a maximum of zeta can show local infeasibility.
 
 
 class _Inside(Exception):
@@ -53,7 +45,6 @@ def feasible_interior(program: Program, start: Start, options: Any) -> Status:
     values, bounds = start.values, FiniteBounds(program.rows)
     if not np.array_equal(x := program.box.interior(values.x, _BOUND_PUSH), values.x):
         moved = program.at(x)
-        # A start that is feasible must stay so.
         for margin in _SMALLER_PUSHES:
             if bounds.gaps(values.c).min(initial=0) < 0 or bounds.gaps(moved.c).min(initial=0) >= 0:
                 break
@@ -68,7 +59,7 @@ def feasible_interior(program: Program, start: Start, options: Any) -> Status:
 
 
 class PhaseOne:
-    """Maximise zeta subject to gaps(c(x)) >= zeta, by Algorithm A itself, until zeta > 0."""
+    """The program in v = (x, zeta). `values` holds the functions at its latest x."""
 
     def __init__(self, program: Program, bounds: FiniteBounds, values: Evaluation) -> None:
         self._program, self._bounds, self.values = program, bounds, values

@@ -23,25 +23,19 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import absorb_curvature, measure_point, move_multipliers
 from sparsebox_kernels.vectors import dot, sum_abs
 
-# For a variable with only one bound, the barrier function gains this multiple of mu times its gap.
-# The barrier's slope could otherwise push it to infinity (Waechter and Biegler, section 3.7).
-_DAMPING = 1e-5
-# After each step, every bound multiplier is clipped to within this factor of mu / gap, as in
-# Waechter and Biegler's equation (16).
-_KAPPA_SIGMA = 1e10
-# At a trial point, a slack takes up its constraint's departure from the linear model, provided that
-# it keeps this fraction of its gap to each bound. Its barrier term then rises by mu log 10 at most.
-_MIN_GAP_KEPT = 0.1
+_DAMPING = 1e-5  # Section 3.7: the barrier alone could push a variable with one bound to infinity.
+_KAPPA_SIGMA = 1e10  # (16): each w stays within this factor of mu / gap.
+_MIN_GAP_KEPT = 0.1  # A slack that absorbs curvature raises its barrier term by mu log 10 at most.
 
 
 @dataclass(slots=True)
 class Primal:
     values: Evaluation
-    v: Vector  # This is x followed by the slacks s.
+    v: Vector  # (x, s)
     gaps: Vector
-    residual: Vector  # This is c(x) - s.
+    residual: Vector  # c(x) - s
     violation: float
-    term: float  # This is the barrier term damping . v - sum(log(gaps)), without its factor mu.
+    term: float  # damping . v - sum(log(gaps))
 
 
 @dataclass
@@ -82,9 +76,8 @@ class Barrier:
         values = program.at(v[: program.n])
         if self._has_curved_inequalities:
             self._absorb_curvature(at.values, values, v)
-        # A slack with one bound is reset to its constraint's value if that takes it further from
-        # the bound. This lowers both the violation and the logarithmic barrier term. Without it,
-        # the filter would trade f for a violation that is not real.
+        # A slack with one bound is reset to c(x) if that is further from the bound. Otherwise the
+        # filter would trade f for a violation that is not real.
         return self._measured(values, v, self._reset_side)
 
     def measures(self, at: Primal, mu: float) -> tuple[float, float]:
@@ -106,11 +99,7 @@ class Barrier:
         return w
 
     def _absorb_curvature(self, old: Evaluation, new: Evaluation, v: Vector) -> None:
-        """Move the slacks in v by the second-order change in their constraints.
-
-        An inequality that holds with room to spare would otherwise add that change to the
-        violation, and cut the step short. The move vanishes to first order in the step length.
-        """
+        """Move the slacks by their rows' second-order change, so that inactive rows cut no step."""
         j, rows = old.jacobian, self.program.rows
         absorb_curvature(
             j.indptr, j.indices, j.data, old.x, old.c, new.c, rows.lb, rows.ub, _MIN_GAP_KEPT, v
@@ -126,5 +115,5 @@ class Barrier:
 
 
 def longest_step(reach: float, mu: float) -> float:
-    """Return the step length, up to 1, that the fraction-to-the-boundary rule (15) allows."""
+    """The step length, up to 1, that the fraction-to-the-boundary rule (15) allows."""
     return min(1.0, max(FRACTION_TO_BOUNDARY, 1 - mu) * reach)

@@ -44,20 +44,15 @@ class Directions:
         return self._subproblem.barrier.direction(self._at, dv, dy, target)
 
     def corrected(self, least_mu: float) -> Direction:
-        """Return the direction with all the correctors that help.
-
-        Mehrotra's predictor, where it is used, also sets mu, to `least_mu` or more.
-        """
+        """Apply the correctors that help. The predictor also sets mu, to `least_mu` or more."""
         subproblem, gaps, w, direction = self._subproblem, self._at.primal.gaps, self._at.w, None
         correctors = PredictorCorrector(gaps, w, self.towards, one_length=False)
         if not self._predict:
             direction = self._first
-        elif self.factor.shift == 0:
-            # The predictor sets mu only if the Hessian needed no shift, since a shift distorts it.
+        elif self.factor.shift == 0:  # A shift would distort the predictor.
             centring = max(correctors.centring(self._first), MIN_CENTRING)
             subproblem.set_mu(max(centring * dot(gaps, w) / gaps.size, least_mu))
-            # With nonlinear constraints, Mehrotra's second-order term uses only the part of the
-            # predictor step that stays within the bounds.
+            # On curved rows, the second-order term trusts the predictor only within the bounds.
             curved = not subproblem.barrier.program.has_linear_rows
             direction = correctors.mehrotra(self._first, subproblem.mu, damped=curved)
         return correctors.gondzio(direction or self.towards(subproblem.mu), subproblem.mu)

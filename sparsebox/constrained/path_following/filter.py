@@ -15,33 +15,17 @@ import math
 
 from sparsebox.core.constants import MAX_POWER_BASE, MERIT_ROUNDING
 
-# If the violation is at most this multiple of max(1, first violation), a step that meets the
-# switching condition must meet the Armijo condition too. The value is Waechter and Biegler's.
+# The paper's values. The limits on theta are multiples of max(1, first violation).
 _THETA_MIN = 1e-4
-# A step makes progress if it lowers the violation by this fraction. The value is Waechter and
-# Biegler's.
 _GAMMA_THETA = 1e-5
-# A step that does not lower the violation enough still makes progress if it lowers the barrier
-# function by this multiple of the violation. The value is Waechter and Biegler's.
 _GAMMA_PHI = 1e-8
-# This is the Armijo constant for the barrier function in (20). The value is Waechter and Biegler's.
 _ETA_PHI = 1e-8
-# The switching condition (19) raises the violation to this power. The value is Waechter and
-# Biegler's.
 _S_THETA = 1.1
-# The switching condition (19) raises minus the slope to this power. The value is Waechter and
-# Biegler's.
 _S_PHI = 2.3
-# The violation must stay below this multiple of max(1, first violation). Waechter and Biegler's 1e4
-# lets a fall in f pay for a violation that is slow to remove.
-_THETA_MAX = 10
+_THETA_MAX = 10  # The paper's 1e4 lets a fall in f pay for a violation that is slow to remove.
 
-# The stall test counts a point as progress if, against each earlier such point, it lowers the
-# violation by this fraction or f by _VALUE_DECREASE * |f|. Violations below the tolerance count as
-# equal. This is far wider than the margin of the line search's filter.
+# The relative margins of `CoarseFilter`, far wider than those of the search.
 _VIOLATION_DECREASE = 0.1
-# The stall test counts a fall of f by this fraction of |f| as progress. This is far wider than the
-# margin of the line search's filter.
 _VALUE_DECREASE = 1e-4
 
 
@@ -71,13 +55,12 @@ class Filter:
             return False
         violation, value = old
         change = new[1] - value - MERIT_ROUNDING * abs(value)
-        # The switching condition (19), the Armijo condition (20), or else progress (18).
         switching = slope < 0 and step * _power(-slope, _S_PHI) > _power(violation, _S_THETA)
-        if switching and change <= _ETA_PHI * step * slope:
+        if switching and change <= _ETA_PHI * step * slope:  # (19) and (20)
             return True
         if switching and violation <= self._small:
             return False
-        if new[0] < (1 - _GAMMA_THETA) * violation or change <= -_GAMMA_PHI * violation:
+        if new[0] < (1 - _GAMMA_THETA) * violation or change <= -_GAMMA_PHI * violation:  # (18)
             self.forbid(*old)
             return True
         return False

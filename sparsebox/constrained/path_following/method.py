@@ -47,22 +47,12 @@ from sparsebox.core.status import Status
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-# A step length below this, taken from an infeasible point, counts as tiny. Several such steps in a
-# row start the restoration phase.
-_TINY_STEP = 1e-2
-# Restoration begins after more than this many tiny steps in a row, since such steps will not reach
-# the constraints.
+_TINY_STEP = 1e-2  # A run of shorter steps will not reach the constraints, so restoration begins.
 _MAX_TINY_STEPS = 3
-# A warm start is abandoned after more than this many steps that are short or need the monotone
-# mode. A change of the active set may cost one; more show that mu is too small.
+# A change of the active set may cost one; more show that mu is too small.
 _MAX_WARM_SHORT_STEPS = 1
-# f is taken as quadratic while the trapezoidal rule on its gradients gives its change over a step
-# to within this * (|old f| + |new f| + sum of |the rule's terms|), which rounding may explain. A
-# convex quadratic program with adaptive mu needs no line search.
-_QUADRATIC_RTOL = 1e-8
-# A shorter step counts against a warm start. If the search cut it so far, and not a bound, the
-# Hessian's shift is not lowered, just as a trust region would not grow.
-_SHORT_STEP = 0.3
+_QUADRATIC_RTOL = 1e-8  # Rounding may explain so small an error of the trapezoidal rule.
+_SHORT_STEP = 0.3  # A shorter step counts against a warm start, and against a lower Hessian shift.
 
 
 def follow_path(
@@ -74,15 +64,11 @@ def follow_path(
 def path_steps(
     program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
 ) -> Generator[Stride, None, Status]:
-    """Iterate until `stall_limit` iterations in a row make no progress, or no step is found.
-
-    Return INFEASIBLE only if the constraints contradict each other, so that no other path can help.
-    """
+    """Iterate until stalled. INFEASIBLE means a contradiction, so that no other path can help."""
     kkt = KktSystem(program)
     if start.y is not None:
         _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
-        # The warm attempt has ended without success, perhaps because it began at a solution up to
-        # rounding. So the looser test that applies after a stall comes before the cold start.
+        # The start may have been a solution up to rounding, which only the looser test accepts.
         program.monitor.check_after_stall()
         program.monitor.note("the warm start does not pay, so only its x is used")
     method = _PathFollowing(program, kkt, lagrangian, Start(start.values, None), adaptive)
@@ -128,10 +114,8 @@ class _PathFollowing:
         self.at, mu = first_iterate(self._barrier, self._kkt, lagrangian, start, spread=adaptive)
         self._subproblem = Subproblem(self._barrier, mu, self.at.primal)
         self._update = BarrierUpdate(self._subproblem, adaptive)
-        # With an exact Hessian, f is taken as quadratic until a step shows otherwise.
-        self._is_quadratic = program.has_exact_hessian
-        # Once this is true, the constraints are replaced by a quadratic penalty.
-        self._is_degenerate = False
+        self._is_quadratic = program.has_exact_hessian  # until a step shows otherwise
+        self._is_degenerate = False  # If so, a quadratic penalty replaces the constraints.
         self.factor: Factor | None = None  # that of the last step
         self._last_length, self._least_shift, self._tiny_steps = 1.0, 0.0, 0
 
@@ -149,9 +133,9 @@ class _PathFollowing:
         shift = kkt.correction.shift
         self.at, self._last_length = self._moved(at, step), step.length
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
-        # A Hessian shift or a lack of rank suggests degenerate constraints, since diverging
-        # multipliers bring negative curvature. Either one turns the penalty on.
+        # A shift suggests degeneracy too, since diverging multipliers bring negative curvature.
         self._is_degenerate |= shift > 0 or kkt.rank_deficient
+        # After a step that the search cut short the shift stays, as a trust region would not grow.
         was_cut = step.length < _SHORT_STEP * min(1.0, step.direction.max_primal_step)
         self._least_shift = shift if was_cut else 0.0
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
@@ -177,8 +161,7 @@ class _PathFollowing:
         restoration = Restoration(barrier, self._kkt, self._lagrangian.zero(start.values))
         if (restored := restoration.run(start, subproblem.mu, enough)) is None:
             return False
-        # Start w on the central path, gaps * w = mu. The adaptive mu follows the mean of these
-        # products, so larger ones would raise it at every restoration.
+        # With w off the central path, the adaptive mu would rise at every restoration.
         central = subproblem.mu / restored.gaps
         self.at = with_multipliers(barrier, self._kkt, self._lagrangian, restored, central)
         self._update.forget_last_good()
@@ -220,8 +203,7 @@ class _PathFollowing:
         barrier, mu = self._barrier, self._subproblem.mu
         w = barrier.moved_multipliers(at, direction, trial, mu)
         if self._kkt.rank_deficient and not self._is_degenerate:
-            # The constraints have just proved linearly dependent. The multipliers y may have grown
-            # along the null space of J^T, so they are replaced by the least-norm ones.
+            # The rows have just proved dependent, so y may have grown along the null space of J^T.
             moved = Iterate(trial, at.y, w)
             return with_least_multipliers(barrier, self._kkt, self._lagrangian, moved)
         if self._follows_mehrotra and not self._subproblem.delta:
@@ -230,8 +212,5 @@ class _PathFollowing:
 
     @property
     def _follows_mehrotra(self) -> bool:
-        """Whether mu is adaptive and all constraints are linear, as in Mehrotra's method.
-
-        Then y takes the same step length as w, and a convex QP needs no line search.
-        """
+        """If so, y takes the step length of w, and a convex QP needs no line search."""
         return self._update.is_free and self._program.has_linear_rows

@@ -6,9 +6,8 @@ With r = c(x) - s, each iteration takes a damped Gauss-Newton step on
 
 where `gaps` are the distances to the bounds, and the weights are fixed during the step.
 
-This is Huber's measure of the violation, which stands in for their 1-norm. Like the 1-norm, it
-leaves satisfied constraints alone; and as a weighted sum of squares it keeps the pattern of the
-main iteration's matrix.
+These weights give Huber's measure of the violation. Like the paper's 1-norm, it leaves satisfied
+constraints alone; and as a sum of squares it keeps the pattern of the main iteration's matrix.
 """
 
 import math
@@ -33,26 +32,12 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-# Restoration may return to the main iteration once the violation is at most this fraction of what
-# it was when restoration began. This is Waechter and Biegler's kappa_resto. A fall to this fraction
-# also defines progress within restoration. It goes on while each step achieves one, lowers mu after
-# a long step that does not, and stalls if many steps together do not.
-KAPPA_RESTO = 0.9
-# The violation has this weight against the barrier and proximal terms. This is Waechter and
-# Biegler's rho.
-_RHO = 1e3
-# Restoration penalises residuals below this fraction of the largest quadratically, and larger ones
-# linearly. After a long step that gains little, it penalises them all quadratically.
-_HUBER_THRESHOLD = 1e-2
-# Backtracking stops at this fraction of the first trial's step length, since the direction is then
-# of no use.
-_MIN_STEP_FRACTION = 1e-8
-# The proximal damping is divided by this after a step with no backtracking, and multiplied by it
-# otherwise, much as the radius of a trust region is adapted.
-_DAMPING_FACTOR = 4.0
-# Restoration gives up after this many iterations without progress in the violation. That is time
-# for mu to fall by twenty orders of magnitude, in case the barrier is what holds the steps back.
-_STALL_LIMIT = 30
+KAPPA_RESTO = 0.9  # The paper's kappa_resto: a fall of the violation to this fraction is progress.
+_RHO = 1e3  # The paper's weight of the violation against the barrier and proximal terms.
+_HUBER_THRESHOLD = 1e-2  # The first `share`: smaller residuals are penalised quadratically.
+_MIN_STEP_FRACTION = 1e-8  # A direction that must be cut further is of no use.
+_DAMPING_FACTOR = 4.0  # The proximal damping adapts by this, much as a trust region does.
+_STALL_LIMIT = 30  # Time for mu to fall by 1e20, in case the barrier holds the steps back.
 
 
 class _Move(NamedTuple):
@@ -63,8 +48,6 @@ class _Move(NamedTuple):
 
 
 class Restoration:
-    """Minimises the weighted squares of c - s plus the barrier term."""
-
     def __init__(self, barrier: Barrier, kkt: KktSystem, flat: Hessian) -> None:
         self._barrier, self._kkt, self._flat = barrier, kkt, flat
 
@@ -84,17 +67,14 @@ class Restoration:
             at = Iterate(trial, at.y, barrier.moved_multipliers(at, direction, trial, mu))
             program.monitor.describe(step=step, mu=mu, shift=damping)
             program.step(trial.values, at.y)
-            # While the violation is above the tolerance and each step clearly cuts it, restoration
-            # goes on even if the filter would accept the point, since the main iteration's steps
-            # did not cut it.
+            # Go on while the steps clearly cut the violation, since the main iteration's did not.
             gaining = program.goal < trial.violation <= KAPPA_RESTO * primal.violation
             if enough(trial) and not gaining:
                 return trial
             mu = min(mu, max_abs(trial.residual))
             damping *= 1 / _DAMPING_FACTOR if whole else _DAMPING_FACTOR
             if step > 0.5 and norm(trial.residual) > KAPPA_RESTO * norm(primal.residual):
-                # A long step gained little. The cause is either the barrier, or a local minimum of
-                # Huber's measure that the 2-norm may not have.
+                # Blame the barrier, or a local minimum of Huber's measure that the 2-norm may lack.
                 mu, share = KAPPA_MU * mu, 1.0
             stagnation.record(norm(trial.residual))
         return at.primal if at.primal.violation <= KAPPA_RESTO * start.violation else None

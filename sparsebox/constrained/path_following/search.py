@@ -16,17 +16,10 @@ from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, max_relative
 
-# Backtracking stops at this step length, at which the step is lost in rounding.
-_MIN_STEP = 1e-14
-# A direction with |dv_i| / (1 + |v_i|) below this for all variables and slacks is taken without the
-# filter's tests, since rounding would decide them (Waechter and Biegler, section 3.9).
-_TINY_MOVE = 1e-13
-# At most this many second-order corrections are tried for one step. This is Waechter and Biegler's
-# p_max.
-_P_MAX = 4
-# Second-order corrections go on only while each cuts the violation below this fraction of the last
-# trial's. This is Waechter and Biegler's kappa_soc.
-_KAPPA_SOC = 0.99
+_MIN_STEP = 1e-14  # A shorter step is lost in rounding.
+_TINY_MOVE = 1e-13  # Section 3.9: rounding would decide the filter's tests on so small a move.
+_P_MAX = 4  # The paper's limit on second-order corrections.
+_KAPPA_SOC = 0.99  # Each must cut the violation to this fraction, as in the paper.
 
 
 class Step(NamedTuple):
@@ -68,8 +61,7 @@ def filter_search(
         curved = length == longest and old[0] <= new[0] < math.inf
         if curved and (step := second_order_correction(trial, y)):
             return step
-        # A direction with Mehrotra's or Gondzio's corrector need not descend, so search along
-        # Newton's instead.
+        # A direction with correctors need not descend, so backtrack along Newton's instead.
         if isinstance(direction.target, np.ndarray):
             return filter_search(subproblem, directions, at, directions.towards(mu))
         length /= 2

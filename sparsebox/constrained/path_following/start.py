@@ -16,28 +16,16 @@ from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, start
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-# With adaptive mu and only linear constraints, an infeasible cold start is moved as in Mehrotra
-# 1992, unless the bounds allow more than this fraction of the least-norm step to the constraints.
-_MIN_STEP_TO_BOUNDARY = 0.1
-# The barrier parameter starts at this value, as in Waechter and Biegler 2006. A warm start begins
-# at this value or below. A start that is moved as in Mehrotra 1992 takes the median complementarity
-# product instead.
-_FIRST_MU = 0.1
-# Least-squares multipliers are replaced by zeros if any exceeds this in magnitude, as in Waechter
-# and Biegler 2006.
-_MAX_FIRST_MULTIPLIER = 1e3
-# In a cold start, each bound multiplier is set to min(1, this * mu / gap). With a multiplier of 1,
-# a distant bound would be far from the central path.
-_MAX_PRODUCT_OVER_MU = 1e3
+_MIN_STEP_TO_BOUNDARY = 0.1  # A start is spread only if its bounds cut the least-norm step to this.
+_FIRST_MU = 0.1  # As in Waechter and Biegler 2006.
+_MAX_FIRST_MULTIPLIER = 1e3  # They too discard a larger least-squares estimate.
+_MAX_PRODUCT_OVER_MU = 1e3  # With w = 1, a distant bound would be far from the central path.
 
 
 def first_iterate(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, start: Start, spread: bool
 ) -> tuple[Iterate, float]:
-    """Return the first iterate and the first mu.
-
-    x may move far only if `spread` is set and all constraints are linear.
-    """
+    """Return the first iterate and mu. With `spread` and linear rows, x may move far."""
     program = barrier.program
     if start.y is not None and (warm := _warm_iterate(barrier, start.values, start.y)):
         return warm
@@ -52,10 +40,7 @@ def first_iterate(
 
 
 def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iterate, float] | None:
-    """Return a nearby iterate with every gaps * w = mu, and that mu, which suits the KKT error.
-
-    Only the variables near a bound move. Return None if the functions are not smooth there.
-    """
+    """Fit mu to the KKT error and centre the start, or return None if it is not smooth there."""
     program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
     v = np.concatenate((values.x, program.rows.project(values.c)))
     residual, slopes = values.c - v[program.n :], gradient(values, y, with_slacks=True)
@@ -82,11 +67,7 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
 def with_multipliers(
     barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, primal: Primal, w: Vector
 ) -> Iterate:
-    """Return an iterate at `primal` with the bound multipliers w, and y by least squares.
-
-    y is zero instead if that estimate is huge, or if the constraints are linear, so that the
-    Hessian does not depend on y.
-    """
+    """Add y by least squares, or zeros if that is huge or the Hessian does not depend on y."""
     at = Iterate(primal, np.zeros(primal.residual.size), w)
     if barrier.program.has_linear_rows:
         return at
@@ -108,7 +89,7 @@ def with_least_multipliers(
 
 
 def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:
-    """Return the KKT matrix with the identity for its Hessian, which gives least-norm steps."""
+    """The KKT matrix with the identity for its Hessian, which gives least-norm steps."""
     return KktMatrix(lagrangian.zero(at.values), at.values.jacobian, np.ones(at.v.size))
 
 

@@ -15,33 +15,19 @@ from sparsebox.constrained.path_following.filter import Filter
 from sparsebox.core.types import EPS, Vector
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
-# A barrier parameter or a violation below this fraction of the tolerance is too small for the
-# termination test to notice. So no restoration begins at such a violation, and mu stays at or above
-# that level. Only if the gradient of f is zero at the start may mu fall further.
-NEGLIGIBLE_TOL_FRACTION = 0.01
-
-# The penalty parameter delta is at most this multiple of mu. A constraint without an interior
-# settles where delta y^2 = 2 mu, so this keeps its multiplier near 14, the size of the scaled
-# gradients.
+NEGLIGIBLE_TOL_FRACTION = 0.01  # The test of success cannot see a smaller mu or violation.
+# A row with no interior settles at delta y^2 = 2 mu, so y stays near 14, like the scaled gradients.
 _MAX_DELTA_RATIO = 1e-2
-# delta * max|y|^2 is set to at most this multiple of mu. That bounds each constraint's penalty by a
-# few times mu where the multipliers have to be large.
-_MAX_PENALTY_RATIO = 10.0
-# If the penalty parameter delta exceeds this multiple of the value that the current y calls for, it
-# is reset at once. Otherwise it is reset only when mu changes.
-_DELTA_RESET_RATIO = 10
+_MAX_PENALTY_RATIO = 10.0  # Where y has to be large, each row's penalty stays within a few mu.
+_DELTA_RESET_RATIO = 10  # A delta this much too large is reset without waiting for a new mu.
 
 
 class Subproblem:
-    """Holds mu, delta and the filter.
-
-    A new mu or delta is a new objective, so it empties the filter.
-    """
+    """Holds mu, delta and the filter, which a new mu or delta empties."""
 
     def __init__(self, barrier: Barrier, mu: float, start: Primal) -> None:
         self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
-        # A zero gradient suggests that there is no objective. Any fixed mu would then draw x
-        # towards the centre of the bounds, so mu gets a far lower floor.
+        # With no objective, any fixed mu would draw x towards the centre of the bounds.
         self._floor = NEGLIGIBLE_TOL_FRACTION if start.values.g.any() else EPS
         self._delta_ratio, self._delta_is_due = 0.0, True
 
@@ -55,10 +41,7 @@ class Subproblem:
             self.filter.clear()
 
     def update_penalty(self, y: Vector) -> None:
-        """Set delta = min(mu, 1) * min(_MAX_DELTA_RATIO, _MAX_PENALTY_RATIO / max|y|^2).
-
-        The old value stays unless mu has changed, or y has grown a lot, since the last time.
-        """
+        """Set delta = min(mu, 1) * min(_MAX_DELTA_RATIO, _MAX_PENALTY_RATIO / max|y|^2), if due."""
         size = max_abs(y)
         delta_ratio = _MAX_PENALTY_RATIO / max(size * size, _MAX_PENALTY_RATIO / _MAX_DELTA_RATIO)
         delta = delta_ratio * min(self.mu, 1.0)

@@ -6,7 +6,7 @@ Otherwise the method returns to the last iterate that did, and enters the monoto
 
     mu <- min(KAPPA_MU * mu, mu^_THETA_MU)  once the subproblem's KKT error <= _KAPPA_EPSILON * mu.
 
-This is Fiacco and McCormick's rule, as in (5) to (7) of Waechter and Biegler 2006.
+That is Fiacco and McCormick's rule, as in (5) to (7) of Waechter and Biegler 2006.
 """
 
 import math
@@ -21,45 +21,21 @@ from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.barrier import stationarity_errors
 from sparsebox_kernels.vectors import dot, max_abs, sum_abs
 
-# If the multipliers' mean magnitude exceeds this, the dual and complementarity errors are divided
-# by the ratio of the two (Waechter and Biegler 2006, (5)).
-_S_MAX = 100
-# A barrier subproblem is solved once its KKT error is at most this multiple of mu (Waechter and
-# Biegler 2006).
+# Waechter and Biegler's values.
+_S_MAX = 100  # Multipliers with a larger mean scale the KKT error down.
 _KAPPA_EPSILON = 10
-# When a subproblem is solved, mu falls to this fraction of itself or lower (Waechter and Biegler
-# 2006, (7)), but not below its floor. The restoration phase multiplies its own mu by this after a
-# long step that gains little.
 KAPPA_MU = 0.2
-# When a subproblem is solved, mu falls to this power of itself or lower, which makes the decrease
-# superlinear (Waechter and Biegler 2006, (7)).
 _THETA_MU = 1.5
-# The free mode's filter counts a fall in f or the violation only if it exceeds this multiple of
-# min(1, KKT error). The value is that of Nocedal, Waechter and Waltz.
-_FILTER_MARGIN = 1e-5
-# To judge whether the free (adaptive) mode of mu makes progress, the KKT error is compared with the
-# largest of this many recent values, so that it need not fall at every step.
-_ERRORS_KEPT = 4
-# An iterate makes progress, which the free (adaptive) mode of mu requires, if its KKT error is
-# below this fraction of the largest recent one, or if it passes that mode's filter.
+
+_FILTER_MARGIN = 1e-5  # Times min(1, KKT error). The value of Nocedal, Waechter and Waltz.
+_ERRORS_KEPT = 4  # The KKT error need only beat the largest of so many, and not fall at every step.
 _ERROR_DECREASE = 0.9999
-# In the free (adaptive) mode, a step length below this suggests that the iterate is too near its
-# bounds, so the next mu gets a lower limit from `mu_for_residual`.
+# A shorter step suggests that the iterate is too near its bounds, so mu may rise.
 _SHORT_STEP = 0.5
-# On leaving the free (adaptive) mode, mu is set to this multiple of the mean complementarity
-# product, or to its lower limit if that is more. The value is that of Nocedal, Waechter and Waltz.
-_MONOTONE_MU_FACTOR = 0.8
-# Mehrotra's centring parameter sigma is at least this, so a step aims at no less than this fraction
-# of the mean complementarity product. The functions' curvature is unknown, so the predictor is not
-# trusted further. With no bounds or inequalities there is no predictor, and the free (adaptive)
-# mode multiplies mu by this at each step.
-MIN_CENTRING = 1e-3
-# In the free (adaptive) mode, a short step puts a lower limit on the next mu, to keep the iterate
-# off its bounds. That limit is at most this multiple of the current mu.
-_MAX_MU_INCREASE = 3.0
-# A raised mu must not outweigh the scaled objective. It stays below this, or below what f can
-# change across the box, for each bound.
-_MAX_RAISED_MU = 3.0
+_MONOTONE_MU_FACTOR = 0.8  # Times the mean of gaps * w. Nocedal, Waechter and Waltz's value.
+MIN_CENTRING = 1e-3  # The least sigma: the predictor ignores curvature, so is trusted no further.
+_MAX_MU_INCREASE = 3.0  # In one step.
+_MAX_RAISED_MU = 3.0  # A raised mu must not outweigh the scaled objective.
 
 
 class BarrierUpdate:
@@ -108,10 +84,7 @@ class BarrierUpdate:
     def _lower_mu_if_solved(
         self, at: Iterate, dual_error: float, least: float, greatest: float
     ) -> tuple[float, bool]:
-        """Apply Fiacco and McCormick's rule. Return the KKT error, and whether mu fell.
-
-        `least` and `greatest` are the extremes of gaps * w.
-        """
+        """Given the extremes of gaps * w, return the KKT error, and whether mu fell."""
         subproblem, first_mu = self._subproblem, self._subproblem.mu
         count = max(1, at.y.size + at.w.size)
         scale = max(1.0, (sum_abs(at.y) + sum_abs(at.w)) / count / _S_MAX)
@@ -127,6 +100,7 @@ class BarrierUpdate:
     def _raised_mu(self, at: Iterate) -> float:
         subproblem = self._subproblem
         wanted = mu_for_residual(subproblem.residual(at.primal, at.y), at.y, at.w.size)
+        # The limit is higher if f can change by more across the box, for each bound.
         box, slopes = subproblem.barrier.program.joint, np.abs(at.primal.values.g)
         widths = np.nan_to_num((box.ub - box.lb)[: slopes.size], posinf=0.0)
         limit = max(_MAX_RAISED_MU, dot(slopes, widths) / max(1, at.w.size))

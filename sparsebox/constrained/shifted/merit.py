@@ -20,36 +20,23 @@ from sparsebox.core.types import Vector
 from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox_kernels.vectors import dot, norm
 
-# If a bound is further than this from the start, its multiplier is not shifted by the barrier
-# parameter mu^B, since mu^B times so large a distance would swamp f in the merit function. In a
-# warm start, such a bound also gets a smaller multiplier.
-DISTANT_BOUND = 1e6
-# The weight of each logarithmic barrier term is at least this multiple of the square of the barrier
-# parameter mu^B. With a zero weight, nothing would enforce the bound.
-_MIN_WEIGHT = 1e-6
+DISTANT_BOUND = 1e6  # Beyond this gap, the term b * gap would swamp f.
+_MIN_WEIGHT = 1e-6  # In units of (mu^B)^2. With a zero weight, nothing would enforce the bound.
 
 
 @dataclass(slots=True)
 class PrimalDual:
-    """An iterate: v = (x, s), the multipliers y and w, and f and the residual c - s there.
-
-    `values` holds the functions at x or at its projection onto the box.
-    """
-
-    values: Evaluation
-    v: Vector
+    values: Evaluation  # at x, or at its projection onto the box
+    v: Vector  # (x, s)
     y: Vector
     w: Vector
     gaps: Vector
     f: float
-    residual: Vector
+    residual: Vector  # c(x) - s
 
 
 class Merit:
-    """The merit function M for fixed parameters. On its path, (gaps + a) (w + b) = `products`.
-
-    The shifts a and b are mu^B where `primal_shifted` and `dual_shifted` say so, and else 0.
-    """
+    """M for fixed parameters. On its path, (gaps + a) (w + b) = `products`."""
 
     def __init__(
         self, bounds: FiniteBounds, rows: int, primal_shifted: Vector, dual_shifted: bool, mu: float
@@ -57,16 +44,11 @@ class Merit:
         self._bounds, self._primal_shifted = bounds, primal_shifted
         self._dual_shifted = np.full(bounds.size, float(dual_shifted))
         self.mu_p = self.mu_b = mu
-        # `estimate` sets the multiplier estimate y_e, the shifts a of the gaps and b of the bounds'
-        # multipliers w, and `products`, the targets for (gaps + a) (w + b).
         self.y_e = np.zeros(rows)
         self.a, self.b, self.products = np.zeros((3, bounds.size))
 
     def unshift_far_bounds(self, gaps: Vector) -> None:
-        """Drop the dual shift b of distant bounds, since b times such a gap would swamp f.
-
-        Call this only at the start, while all w are positive.
-        """
+        """Drop the shift b of distant bounds. Call this only at the start, while w > 0."""
         self._dual_shifted[gaps > DISTANT_BOUND] = 0.0
 
     def estimate(self, y: Vector, w: Vector, gaps: Vector, centring: float) -> None:
@@ -90,23 +72,22 @@ class Merit:
         return self.products / (at.gaps + self.a) - self.b
 
     def ratio(self, at: PrimalDual) -> Vector:
-        """Return (w + b) / (gaps + a), the diagonal of the inverse of the thesis's D_B."""
+        """The diagonal of the inverse of the thesis's D_B."""
         return (at.w + self.b) / (at.gaps + self.a)
 
     def shifted_residual(self, at: PrimalDual) -> Vector:
         return at.residual + self.mu_p * (at.y - self.y_e)
 
     def gradient(self, at: PrimalDual) -> tuple[Vector, Vector, Vector]:
-        """Return the gradients of M with respect to v, y and w, as in (4.7)."""
+        """The gradients (4.7) of M in v, y and w."""
         by_y, pi_w = self.shifted_residual(at), self.pi_w(at)
-        # This is 2 pi^Y - y of (4.7), where pi^Y = y^E - (c - s) / mu^P estimates the multipliers.
-        doubled = at.y - 2 * by_y / self.mu_p
+        doubled = at.y - 2 * by_y / self.mu_p  # 2 pi^Y - y, where pi^Y = y^E - r / mu^P
         by_v = np.append(gradient(at.values, doubled), doubled)
         by_v += self._bounds.spread(at.w - 2 * pi_w)
         return by_v, by_y, (at.w - pi_w) / self.ratio(at)
 
     def path_error(self, at: PrimalDual, movable: Vector) -> float:
-        """Return the norm of the residual of the path-following equations (4.4)."""
+        """The norm of the residual of the path-following equations (4.4)."""
         dual = movable * (np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(at.w))
         centrality = (at.gaps + self.a) * (at.w + self.b) - self.products
         return math.hypot(norm(dual), norm(self.shifted_residual(at)), norm(centrality))

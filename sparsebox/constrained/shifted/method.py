@@ -31,54 +31,26 @@ from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.status import Status
 from sparsebox_kernels.vectors import max_abs
 
-# At an M-iterate (a rough minimiser of the merit function), the new estimates of the multipliers
-# and of the distances to the bounds are clipped to this magnitude (Zhang 2023, Table 5.1).
-ESTIMATE_MAX = 1e6
-# A point whose KKT error chi is at most chi_max is an O-iterate, at which the multiplier estimates
-# are updated. chi_max starts at this (Zhang 2023, Table 5.1), and each O-iterate halves it.
-CHI_MAX = 1e3
-# A point that minimises the merit function to the tolerance tau is an M-iterate. tau also bounds
-# the errors in feasibility and complementarity that leave mu^P and mu^B unchanged there. It starts
-# at this (Zhang 2023, Table 5.1), and each M-iterate halves it.
-TAU = 0.5
-# The method gives up after this many iterations without progress in the KKT error. The limit is
-# generous, since no fallback follows a method that the user chose by name.
-_STALL_LIMIT = 400
-# When the KKT error chi meets its target, the barrier parameter mu^B is halved to this * chi or its
-# floor, so as not to slow convergence. Unshifted bounds get the barrier parameter min(mu^B, this *
-# min(chi, t)), where t is chi^2 then, or the tolerance tau at a minimiser of the merit function.
-_BARRIER_ERROR_RATIO = 0.1
-# If the violation is still too large at a rough minimiser of the merit function, the penalty
-# parameter mu^P is divided by this to stiffen the penalty, as is usual for an augmented Lagrangian.
-_MU_P_DECREASE = 10
-# At an M-iterate (a minimiser of the merit function to the tolerance tau), the penalty is stiffened
-# if the violation exceeds tau, or this fraction of the violation at the last M-iterate, as is usual
-# for an augmented Lagrangian.
-_MAX_VIOLATION_RATIO = 0.25
-# Once the penalty parameter mu^P is below this, each M-iterate (a rough minimiser of the merit
-# function) is tested for local infeasibility. A violation that so stiff a penalty leaves may be at
-# a local minimum.
-_INFEASIBILITY_TEST_MU_P = 1e-6
-# Progress in the KKT error (an O-iterate) halves the barrier parameter mu^B only while it exceeds
-# this. That leaves room to reduce mu^B further at minimisers of the merit function (M-iterates).
-_MIN_MU_B_AT_O_ITERATE = 1e-10
-# The barrier parameter mu^B is not halved once it is below this, where rounding dominates.
-_MIN_MU_B = 1e-12
-# The penalty parameter mu^P never falls below this, where rounding dominates.
+# The values of Table 5.1.
+ESTIMATE_MAX = 1e6  # The limit on the estimates at an M-iterate.
+CHI_MAX = 1e3  # The first chi_max.
+TAU = 0.5  # The first tau.
+
+_STALL_LIMIT = 400  # Generous, since no fallback follows a method chosen by name.
+_BARRIER_ERROR_RATIO = 0.1  # A barrier parameter above this share of chi would slow convergence.
+_MU_P_DECREASE = 10  # The usual factor for an augmented Lagrangian.
+_MAX_VIOLATION_RATIO = 0.25  # A slower fall between M-iterates stiffens the penalty, as is usual.
+_INFEASIBILITY_TEST_MU_P = 1e-6  # What so stiff a penalty leaves may be the least violation.
+_MIN_MU_B_AT_O_ITERATE = 1e-10  # Leaves room to lower mu^B further at M-iterates.
+_MIN_MU_B = 1e-12  # Below these three limits, rounding dominates.
 _MIN_MU_P = 1e-20
-# The method gives up once the M-iterate tolerance tau falls to this, where rounding dominates.
 _MIN_TAU = 1e-30
-# A warm start with a violation of at most 1 multiplies the first penalty parameter mu^P by this,
-# which stiffens the penalty, so that the start is disturbed as little as possible.
+
+# A warm start should be disturbed as little as possible.
 _WARM_MU_P_FACTOR = 1e-5
-# A warm start with a violation of at most 1 multiplies the first barrier parameter mu^B by this, so
-# that the start is disturbed as little as possible.
 _WARM_MU_B_FACTOR = 1e-2
-# If the bounds on x are unshifted, a warm start moves only this relative distance inside them.
 _WARM_BOUND_PUSH = 1e-6
-# In a warm start, a bound that looks inactive gets this multiplier, or less if it is very far away.
-# It is tiny so as not to disturb the start.
-_INACTIVE_W = 1e-10
+_INACTIVE_W = 1e-10  # The multiplier of a bound that looks inactive.
 
 
 @dataclass(frozen=True)
@@ -109,34 +81,29 @@ class ShiftedInterior:
             merit.mu_p, merit.mu_b = _WARM_MU_P_FACTOR * merit.mu_p, _WARM_MU_B_FACTOR * merit.mu_b
         self._estimate(at, merit.mu_b)
         while not stagnation.detected and tau > _MIN_TAU:
-            mu_p, moved = merit.mu_p, search.step(at)  # This is step 9 of Algorithm 5.
+            mu_p, moved = merit.mu_p, search.step(at)  # step 9
             at = moved or at
             program.monitor.describe(mu=merit.mu_b)
             stagnation.record(program.step(at.values, at.y, search.factor).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
-            if (
-                chi := feasibility + stationarity + complementarity
-            ) <= chi_max:  # It is an O-iterate.
+            if (chi := feasibility + stationarity + complementarity) <= chi_max:  # an O-iterate
                 chi_max /= 2
                 while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B_AT_O_ITERATE):
                     at = self._halve_mu_b(at)
                 self._estimate(at, _BARRIER_ERROR_RATIO * min(chi, chi * chi))
-            elif moved is None or self._minimises_merit(at, tau):  # It is an M-iterate.
+            elif moved is None or self._minimises_merit(at, tau):  # an M-iterate
                 if merit.mu_p < _INFEASIBILITY_TEST_MU_P and is_infeasible(program, at.values):
                     break
-                # The violation is too large, by a tighter form of (4.27), so stiffen the penalty.
+                # A tighter form of (4.27).
                 if feasibility > min(tau, _MAX_VIOLATION_RATIO * last_feasibility):
                     merit.mu_p = max(merit.mu_p / _MU_P_DECREASE, _MIN_MU_P)
                 outside = -min(at.gaps.min(initial=0), at.w.min(initial=0))
                 allowed = min(tau, max(feasibility, stationarity))
-                # A gap or multiplier is too negative, or complementarity lags, by a tighter form of
-                # (4.28). So halve the barrier parameter.
-                if outside > tau or complementarity > allowed:
+                if outside > tau or complementarity > allowed:  # a tighter form of (4.28)
                     at = self._halve_mu_b(at)
                 tau, last_feasibility = tau / 2, feasibility
                 self._estimate(at, _BARRIER_ERROR_RATIO * min(tau, chi), ESTIMATE_MAX)
-            # Update the line search's penalty parameter mu^L by (4.29).
-            if not search.passed_at_mu_l or merit.mu_p < mu_p:
+            if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
                 search.mu_l = max(search.mu_l / 2, merit.mu_p)
         return diagnose(program, at.values)
 
@@ -159,10 +126,7 @@ class ShiftedInterior:
         self._merit.estimate(y, w, gaps, min(centring, self._merit.mu_b))
 
     def _chi(self, at: PrimalDual) -> tuple[float, float, float]:
-        """Return the errors in feasibility, stationarity and complementarity of (4.23).
-
-        They are max-norms, so that they do not grow with the size of the problem.
-        """
+        """The three errors of (4.23), as max-norms so that they do not grow with the problem."""
         gaps, w, mu = np.minimum(at.gaps, 1.0), at.w, self._merit.mu_b
         dual = np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(w)
         plain = np.maximum(-np.minimum(gaps, w), np.abs(gaps * w))

@@ -30,40 +30,19 @@ from sparsebox.linalg.inertia import SHIFT_INCREASE
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-# A step must lower the merit function by this fraction of the decrease that its slope predicts (the
-# Armijo constant, Zhang 2023, Table 5.1).
+# The values of Table 5.1.
 ETA_A = 1e-2
-# A step that fails the Armijo test may still pass if it cuts the norm of the path-following
-# residual F to this * min(||F||, ceiling). Each such step multiplies the ceiling, at first F_MAX,
-# by this too. This corrects the 0.01 of Zhang 2023, Table 5.1.
-ETA_F = 0.9
-# Backtracking multiplies the step length by this factor. This corrects the 0.001 of
-# Zhang 2023, Table 5.1.
-GAMMA_A = 0.5
-# The projection (4.15) lets a gap or multiplier go this fraction of the way to its shifted bound,
-# and always as far as zero (Zhang 2023, Table 5.1).
-SIGMA = 0.8
-# A step accepted for its path-following residual must leave the merit function below the larger of
-# this and its value before the step (Zhang 2023, Table 5.1).
+ETA_F = 0.9  # Corrects the table's 0.01.
+GAMMA_A = 0.5  # The backtracking factor. Corrects the table's 0.001.
+SIGMA = 0.8  # In (4.15), a gap or multiplier may go this fraction of the way to its shifted bound.
 M_MAX = 1e12
-# A step that fails the Armijo test can pass only if it brings the path-following residual's norm to
-# ETA_F^(m + 1) * this or less, where m counts the earlier steps that passed in that way (Zhang
-# 2023, Table 5.1).
 F_MAX = 1e8
-# The search tries at most this many steps. After so many halvings, rounding hides any change in the
-# merit function.
-_MAX_TRIALS = 40
-# The projection leaves each unshifted gap or multiplier at least this fraction of its value: the
-# usual fraction-to-the-boundary rule, entry by entry.
-_BOUNDARY_MARGIN = 0.005
-# In the projected variant `pdProj`, an accepted step length below this suggests a nearly singular
-# Hessian. It raises the least multiple of I that is added to the Hessian in later steps.
-_SHORT_STEP = 0.1
-# After a short step in `pdProj`, the next Hessian shift is at least this.
-_FIRST_SHIFT = 1e-8
-# Short steps put a lower limit on the Hessian's shift, and each full step reduces that limit. If it
-# is already at most this, a full step sets it to zero.
-_NEGLIGIBLE_SHIFT = 1e-10
+
+_MAX_TRIALS = 40  # After so many halvings, rounding hides any change in M.
+_BOUNDARY_MARGIN = 0.005  # The usual fraction-to-the-boundary rule, for each unshifted entry.
+_SHORT_STEP = 0.1  # In `pdProj`, a shorter step suggests a nearly singular Hessian.
+_FIRST_SHIFT = 1e-8  # The Hessian's least shift after such a step.
+_NEGLIGIBLE_SHIFT = 1e-10  # A full step drops so small a least shift to zero.
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
 XBounds = Literal["clip", "barrier", "shift"]
@@ -90,15 +69,15 @@ class FlexibleSearch:
         self.factor: Factor | None = None  # that of the last step
 
     def step(self, at: PrimalDual) -> PrimalDual | None:
-        """Take one step (steps 6 to 19 of Algorithm 4). Return None if none is found."""
+        """Steps 6 to 19 of Algorithm 4. Return None if no step is found."""
         merit, bounds = self.merit, self.bounds
         pi_w, ratio = merit.pi_w(at), merit.ratio(at)
         dual = np.append(gradient(at.values, at.y), at.y) - bounds.spread(pi_w)
         hessian, primal = self._lagrangian.at(at.values, at.y), merit.shifted_residual(at)
         matrix = KktMatrix(hessian, at.values.jacobian, bounds.total(ratio), merit.mu_p)
         self.passed_at_mu_l, self.factor = False, None
-        try:  # Solve the Newton equations (4.14), and search along their solution.
-            dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)
+        try:
+            dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)  # (4.14)
             self.factor = factor.for_gradients()
             return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
         except Singular:
@@ -111,10 +90,7 @@ class FlexibleSearch:
     def join(
         self, values: Evaluation, v: Vector, y: Vector, w: Vector, slopes: Evaluation | None = None
     ) -> PrimalDual:
-        """Build an iterate. Beyond the box, f and c are extended linearly.
-
-        The extension uses the derivatives of `slopes` if that is given, and else those of `values`.
-        """
+        """Build an iterate. Beyond the box, extend f and c along the derivatives of `slopes`."""
         n, slopes = self._program.n, slopes or values
         f, c, outside = values.f, values.c, v[:n] - values.x
         if outside.any():
@@ -164,9 +140,8 @@ class FlexibleSearch:
             v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
         trial = self.join(self.evaluate(v), v, y, w, at.values)
-        # The slacks of inequalities absorb the constraints' linearisation error, which the penalty
-        # would punish. In doing so a slack goes at most half way to a bound, and no further beyond
-        # one.
+        # The slacks absorb the linearisation error, which the penalty would punish. Each goes at
+        # most half way to a bound, and no further beyond one.
         error = self._model_error(at, trial, v - at.v)
         taken = self.movable[n:] * np.where(np.isfinite(error), error, 0)
         absorbed = np.append(v[:n], v[n:] + taken)
@@ -181,10 +156,7 @@ class FlexibleSearch:
         step: float,
         factor: KktFactor,
     ) -> PrimalDual:
-        """Return the better of the trial and its second-order correction.
-
-        Without the correction, a small mu^P allows only tiny steps along curved constraints.
-        """
+        """Try a second-order correction, or a small mu^P allows only tiny steps on curved rows."""
         n, error = self._program.n, self._model_error(at, trial, step * direction[0])
         if not (all_finite(error) and max_abs(error)):
             return trial
@@ -199,10 +171,7 @@ class FlexibleSearch:
         return trial.residual - at.residual - (at.values.jacobian @ move[:n] - move[n:])
 
     def _adapt_shift(self, step: float) -> None:
-        """Raise the least Hessian shift after a short step, and lower it after a full one.
-
-        A nearly singular H gives long directions and short steps, in which y cannot move.
-        """
+        """Damp a nearly singular H, whose long directions give steps too short for y to move."""
         if step < _SHORT_STEP and self._projected:
             self._least_shift = max(_FIRST_SHIFT, SHIFT_INCREASE * self._kkt.correction.shift)
         elif step == 1:
@@ -222,6 +191,6 @@ class FlexibleSearch:
 
 
 def _floor(values: Vector, shift: Vector | float) -> Vector:
-    """Return the lower edge of the region (4.15), or a fraction of the value if it is unshifted."""
+    """The lower edge of the region (4.15), or a fraction of the value if it is unshifted."""
     nearer = values - SIGMA * (values + shift)
     return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), _BOUNDARY_MARGIN * values)
