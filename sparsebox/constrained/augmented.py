@@ -23,14 +23,14 @@ from sparsebox.sparse.matrices import row_norms, term_sizes, times, transposed_t
 from sparsebox.verdict.certificate import MINIMUM_RTOL
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-_PENALTY_GROWTH = 5.0
-_MAX_PENALTY_GROWTH = 1e12  # Beyond this, f is lost in the rounding of the penalty.
-_SETTLING = 0.7  # Each change in the multipliers should be at most this share of the last.
+_PENALTY_GROWTH = 5.0  # Each time that the multipliers fail to settle.
+_MAX_PENALTY_GROWTH = 1e12  # In all. Beyond this, f is lost in the rounding of the penalty.
+_SETTLING_RATIO = 0.7  # Each change in the multipliers should be at most this share of the last.
 _INNER_RTOL = 0.2  # y is replaced once the gradient is this share of the change that it makes.
 _MAX_STRAY = 0.25  # A violation beyond this share of the rows' terms shows too weak a penalty.
 _BOUND_PUSH = 1e-3  # A variable on a bound with no slope would stay there, even at a saddle.
 _PROBE_STEP = 1e-6  # The relative step for the one difference that estimates curvature.
-_SPARED = 0.8  # Steps are so cheap that the default `maxiter` overlooks this share of each.
+_SPARED_SHARE = 0.8  # Steps are so cheap that the default `maxiter` overlooks this much of each.
 
 
 def augmented_lagrangian(program: Program, start: Start) -> Steps:
@@ -51,7 +51,7 @@ def augmented_lagrangian(program: Program, start: Start) -> Steps:
         change, problem.y = norm((y - problem.y) / np.sqrt(problem.penalties)), y
         if not (is_solved or is_astray or change > 0):
             return
-        if is_astray or not (is_solved and change <= _SETTLING * last_change):
+        if is_astray or not (is_solved and change <= _SETTLING_RATIO * last_change):
             problem.penalties = _PENALTY_GROWTH * problem.penalties
             growth, change = _PENALTY_GROWTH * growth, np.inf
             directions.reset()
@@ -105,7 +105,7 @@ class _Subproblem(Minimisation):
         return point
 
     def step(self, point: BoxPoint) -> BoxPoint:
-        self.monitor.spared += _SPARED
+        self.monitor.spared += _SPARED_SHARE
         self.optimality = self._program.step(point.fun, self.multipliers(point.fun)).optimality
         return point
 

@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from sparsebox.constrained.kkt import ACCURACY
 from sparsebox.constrained.program import Evaluation, Program
 from sparsebox.core.stages import LEAST_VIOLATION
 from sparsebox.core.status import Status
 from sparsebox.core.types import Mask, Vector
 from sparsebox.derivatives.symmetric import DENSE_UP_TO
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.sparse.growing import GrowingPattern
 from sparsebox.sparse.matrices import column_term_sizes, term_sizes, transposed_times
 from sparsebox_kernels.vectors import dot, max_abs, norm
@@ -34,8 +34,7 @@ _MIN_WEIGHT = 1e-6  # Rows with less of the largest multiplier are left out of a
 _QUADRATIC_RTOL = 1e-6  # Allows for a differenced Jacobian in the trapezoidal rule.
 _CANCELLATION = 1e-12  # A sum counts as zero if its terms cancel to this fraction of their size.
 _NEWTON_STEPS = 3  # One finds a quadratic's minimum; the others confirm it and meet the bounds.
-# Two digits of the decrement suffice, and a singular matrix needs no second opinion.
-_ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
+_HOPELESS_DECREMENT = 3  # Beyond this multiple of its height, the sum falls well below zero.
 
 
 def diagnose(program: Program, values: Evaluation) -> Status:
@@ -140,7 +139,7 @@ class Contradiction:
             step, decrement = _newton(program, at.x, slopes, hessian, at.jacobian[:0], local=False)
             if decrement < height:
                 return at
-            if decrement > _NEWTON_STEPS * height:  # The sum falls well below zero.
+            if decrement > _HOPELESS_DECREMENT * height:
                 break
             at = program.at(program.box.project(at.x + step))
         return None
@@ -194,7 +193,7 @@ def _newton(
     blocks = [[columns @ hessian @ columns + unused, rows.T], [rows, -sp.eye_array(m)]]
     matrix = GrowingPattern(True).adopt(sp.csr_array(sp.block_array(blocks)))
     free = np.where(held | program.box.fixed, 0.0, slopes)
-    inverse = program.algebra.factor_with_inertia("violation", matrix, m, _ACCURACY)
+    inverse = program.algebra.factor_with_inertia("violation", matrix, m, ACCURACY)
     step = -scale * inverse(np.append(scale * free, np.zeros(m)))[: x.size]
     cost = dot(np.abs(slopes[held]), distances[held])
     return np.where(held, -np.sign(slopes) * distances, step), abs(dot(free, step)) + 2 * cost

@@ -39,7 +39,7 @@ _RANK_REGULARISATION = 1e-9  # For dependent rows. It is above rounding, yet ref
 ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 _ZERO_PIVOT_OFFSET = 1e-30  # Only makes an equality's zero pivot count as negative.
 _UNMET_FRACTION = 1e-3  # Regularised rows with this much residual left may just be ill-conditioned.
-_HESSIAN_WEIGHT = 1e-8  # Ideally J's least singular value, and rows look dependent at sqrt(eps).
+_PIVOT_WEIGHT = 1e-8  # Ideally J's least singular value, and rows look dependent at sqrt(eps).
 _STEEP_ACCURACY = ACCURACY._replace(regularises=False)  # Regularisation has failed, so pivot more.
 
 
@@ -205,7 +205,7 @@ class KktFactor:
         matters = left > max(_UNMET_FRACTION * max_abs(b[n:]), system.program.goal)
         if not (system.is_steep or (matters and system.program.has_linear_rows)):
             return solution
-        weights = np.where(np.arange(b.size) < n, _HESSIAN_WEIGHT**0.5, _HESSIAN_WEIGHT**-0.5)
+        weights = np.where(np.arange(b.size) < n, _PIVOT_WEIGHT**0.5, _PIVOT_WEIGHT**-0.5)
         found = self._by_pivoting(weights, self.shift, b)
         system.is_steep, system.rank_deficient = found is not None, found is None
         return solution if found is None else found
@@ -221,7 +221,7 @@ class KktFactor:
         if not self._extra or is_curved or system.has_steep_root is False:
             return None
         is_x = np.arange(b.size) < system.program.n
-        weights = np.where(is_x, _HESSIAN_WEIGHT**-0.5, _HESSIAN_WEIGHT**0.5)
+        weights = np.where(is_x, _PIVOT_WEIGHT**-0.5, _PIVOT_WEIGHT**0.5)
         if (found := self._by_pivoting(weights, shift, b)) is not None:
             system.correction.shift = shift
         system.has_steep_root = found is not None

@@ -27,12 +27,13 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import barrier_gradient
 from sparsebox_kernels.vectors import dot
 
-_PROBE = 0.1  # A move by this share of x shows whether f is quadratic.
-_AGREEMENT = 1e-9  # The expansion must give the gradient to this share of its terms.
+_PROBE_STEP = 0.1  # A move by this share of x shows whether f is quadratic.
+_EXPANSION_RTOL = 1e-9  # The expansion must give the gradient to this share of its terms.
 _EVALUATION_INTERVAL = 5  # Only an evaluated point can be returned, so one is never far back.
 _STALL_LIMIT = 25  # On ill-conditioned rows, the steps can be short for nearly so long.
-_LEAST_MU = 1e-3  # A smaller share of the tolerance would not show in the test of success.
+_MIN_MU_FRACTION = 1e-3  # Of the tolerance. A smaller mu would not show in the test of success.
 _SOLVE_RTOL = 1e-5  # The next step takes up what a solve leaves of the residual.
+_MIN_MARGIN = 1e-5  # However small mu is, a step leaves this share of each gap.
 _SINGULAR_SHIFT = 1e-3  # A smaller shift may only have mended a singular matrix.
 
 
@@ -51,7 +52,7 @@ class Expansion(NamedTuple):
         about, h = self.about, self.hessian.sparse
         error = np.abs(values.g - about.g - times(h, values.x - about.x))
         terms = np.abs(about.g) + term_sizes(h, np.abs(values.x) + np.abs(about.x))
-        return values.finite and bool((error <= _AGREEMENT * terms).all())
+        return values.finite and bool((error <= _EXPANSION_RTOL * terms).all())
 
 
 def as_quadratic(program: Program, values: Evaluation) -> Expansion | None:
@@ -64,7 +65,7 @@ def as_quadratic(program: Program, values: Evaluation) -> Expansion | None:
     if hessian.vectors is not None or diagonal_of(hessian.sparse).min() < 0:
         return None
     expansion = Expansion(values, hessian)
-    probe = program.at(nudged(program.box, values.x, _PROBE, seed=0))
+    probe = program.at(nudged(program.box, values.x, _PROBE_STEP, seed=0))
     return expansion if expansion.explains(probe) else None
 
 
@@ -84,7 +85,7 @@ def mehrotra(program: Program, expansion: Expansion) -> None:
         else:
             monitor.pass_by(estimate)
         merits = estimate.optimality, estimate.violation, method.mu
-        stagnation.record(np.maximum(merits, _LEAST_MU * program.goal))
+        stagnation.record(np.maximum(merits, _MIN_MU_FRACTION * program.goal))
     if method.mu <= program.goal:  # The path has ended, so only rounding can be left.
         monitor.check_after_stall(is_final=True)
 
@@ -122,7 +123,7 @@ class _Iteration:
             correctors = PredictorCorrector(gaps, w, towards, one_length=False)
             centring = max(correctors.centring(predictor), MIN_CENTRING) if w.size else 0.0
             mean = dot(gaps, w) / max(1, w.size)
-            self.mu = mu = max(centring * mean, _LEAST_MU * self._program.goal)
+            self.mu = mu = max(centring * mean, _MIN_MU_FRACTION * self._program.goal)
             corrected = correctors.mehrotra(predictor, mu, damped=False) if w.size else predictor
             self._move(correctors.gondzio(corrected or towards(mu), mu))
         except Singular:
@@ -131,8 +132,8 @@ class _Iteration:
 
     def _move(self, direction: Direction) -> None:
         program, v = self._program, np.empty(self._v.size)
-        primal = longest_step(direction.max_primal_step, max(self.mu, _SOLVE_RTOL))
-        dual = longest_step(direction.max_dual_step, max(self.mu, _SOLVE_RTOL))
+        primal = longest_step(direction.max_primal_step, max(self.mu, _MIN_MARGIN))
+        dual = longest_step(direction.max_dual_step, max(self.mu, _MIN_MARGIN))
         advance_inside(self._v, primal * direction.v, program.joint.lb, program.joint.ub, v)
         self._v, self.y = v, self.y + dual * direction.y
         self._gaps, self._w = self._gaps + primal * direction.gaps, self._w + dual * direction.w

@@ -50,9 +50,11 @@ from sparsebox_kernels.vectors import max_abs, sum_abs
 _TINY_STEP = 1e-2  # A run of shorter steps will not reach the constraints, so restoration begins.
 _MAX_TINY_STEPS = 3
 # A change of the active set may cost one; more show that mu is too small.
+_WARM_SHORT_STEP = 0.3  # A shorter step counts against a warm start.
 _MAX_WARM_SHORT_STEPS = 1
 _QUADRATIC_RTOL = 1e-8  # Rounding may explain so small an error of the trapezoidal rule.
-_SHORT_STEP = 0.3  # A shorter step counts against a warm start, and against a lower Hessian shift.
+# After a step cut to this share, the shift stays, as a trust region would not grow.
+_DEEP_CUT = 0.3
 
 
 def follow_path(
@@ -135,8 +137,7 @@ class _PathFollowing:
         self._program.monitor.describe(step=step.length, mu=subproblem.mu, shift=shift)
         # A shift suggests degeneracy too, since diverging multipliers bring negative curvature.
         self._is_degenerate |= shift > 0 or kkt.rank_deficient
-        # After a step that the search cut short the shift stays, as a trust region would not grow.
-        was_cut = step.length < _SHORT_STEP * min(1.0, step.direction.max_primal_step)
+        was_cut = step.length < _DEEP_CUT * min(1.0, step.direction.max_primal_step)
         self._least_shift = shift if was_cut else 0.0
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
         self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
@@ -144,7 +145,7 @@ class _PathFollowing:
 
     @property
     def is_struggling(self) -> bool:
-        return self._last_length < _SHORT_STEP or not self._update.is_free
+        return self._last_length < _WARM_SHORT_STEP or not self._update.is_free
 
     def restore(self) -> bool:
         """Cut the violation until the filter lets the method go on."""

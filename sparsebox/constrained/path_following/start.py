@@ -16,7 +16,7 @@ from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, start
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import max_abs, sum_abs
 
-_MIN_STEP_TO_BOUNDARY = 0.1  # A start is spread only if its bounds cut the least-norm step to this.
+_BLOCKED_STEP = 0.1  # A start is spread only if its bounds cut the least-norm step to this.
 _FIRST_MU = 0.1  # As in Waechter and Biegler 2006.
 _MAX_FIRST_MULTIPLIER = 1e3  # They too discard a larger least-squares estimate.
 _MAX_PRODUCT_OVER_MU = 1e3  # With w = 1, a distant bound would be far from the central path.
@@ -103,7 +103,7 @@ def _spread_start(
     zero, n = np.zeros(primal.v.size), program.n
     try:
         dv, _, factor = kkt.solve(_projection(lagrangian, primal), zero, primal.residual)
-        if step_to_zero(primal.gaps, bounds.along(dv)) > _MIN_STEP_TO_BOUNDARY:
+        if step_to_zero(primal.gaps, bounds.along(dv)) > _BLOCKED_STEP:
             return at, mu
         box, v = program.joint, primal.v + dv
         unbalanced, y = factor.solve(np.append(primal.values.g, at.y), at.y)
