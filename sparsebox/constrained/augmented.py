@@ -38,17 +38,20 @@ def augmented_lagrangian(program: Program, start: Start) -> Steps:
     first, directions = problem.at(problem.first), LimitedMemory(problem)
     last_change, growth = np.inf, 1.0
     while growth < _MAX_PENALTY_GROWTH and first.finite:
-        point, value, is_solved, is_astray = first, first.value, False, False
+        point, value = first, first.value
+        is_solved = is_astray = False
         for point in iterates(problem, first, directions, SearchOptions()):
             has_fallen, value = point.value < value - MINIMUM_RTOL * abs(value), point.value
             yield Stride(None, np.array([problem.optimality, point.free_gradient]), has_fallen)
             is_solved = point.free_gradient <= _INNER_RTOL * problem.pull(point)
-            if (is_astray := problem.has_strayed(first.fun, point.fun)) or is_solved:
+            is_astray = problem.has_strayed(first.fun, point.fun)
+            if is_solved or is_astray:
                 break
-        y, values = (
-            (problem.y, first.fun) if is_astray else (problem.multipliers(point.fun), point.fun)
-        )
-        change, problem.y = norm((y - problem.y) / np.sqrt(problem.penalties)), y
+        # A subproblem that has strayed is begun again, with the same multipliers.
+        values = first.fun if is_astray else point.fun
+        y = problem.y if is_astray else problem.multipliers(values)
+        change = norm((y - problem.y) / np.sqrt(problem.penalties))
+        problem.y = y
         if not (is_solved or is_astray or change > 0):
             return
         if is_astray or not (is_solved and change <= _SETTLING_RATIO * last_change):
@@ -73,14 +76,15 @@ class _Subproblem(Minimisation):
         self.penalties = _curvature(program, values) / squares
         self.epsilon = self.near = EPS * min(1.0, max_abs(values.x))
         x = values.x if start.y is not None else program.box.interior(values.x, _BOUND_PUSH)
-        self.first = values if x is values.x or not (moved := program.at(x)).smooth else moved
+        self.first = moved if x is not values.x and (moved := program.at(x)).smooth else values
 
     def has_strayed(self, first: Evaluation, now: Evaluation) -> bool:
         """Whether the penalty is too weak to hold curved rows, as when x falls into a sphere."""
         if self._program.has_linear_rows:
             return False
         weights, excess = np.sqrt(self.penalties), self._program.rows.excess
-        if not (violation := norm(weights * excess(now.c))) > 2 * norm(weights * excess(first.c)):
+        violation = norm(weights * excess(now.c))
+        if not violation > 2 * norm(weights * excess(first.c)):
             return False
         return violation > _MAX_STRAY * norm(weights * term_sizes(first.jacobian, first.x)) > 0
 

@@ -25,7 +25,6 @@ from sparsebox.core.schedule import (
     alone,
     race,
 )
-from sparsebox.core.stages import Stage
 from sparsebox.core.status import Conflict, Status
 from sparsebox.derivatives.symmetric import DENSE_ON_REQUEST_UP_TO
 from sparsebox.equations import auto as equations
@@ -38,13 +37,13 @@ _FEW_ROWS = 10  # Limited memory learns the curvature of so many penalties.
 
 
 def auto(program: Program, start: Start, options: equations.AutoOptions) -> Status:
-    run_in_turn, methods = program.monitor.stages.run_in_turn, _Methods(program, start)
+    stages, methods = program.monitor.stages, _Methods(program, start)
     if start.values.has_operator:
         steps = augmented_lagrangian(program, start)
-        program.monitor.stages.run("augmented-lagrangian", partial(alone, program.monitor, steps))
+        stages.run("augmented-lagrangian", partial(alone, program.monitor, steps))
         return Status.STALLED
     if start.y is None and (expansion := as_quadratic(program, start.values)):
-        program.monitor.stages.run("path-following", partial(mehrotra, program, expansion))
+        stages.run("path-following", partial(mehrotra, program, expansion))
         if not methods.is_feasible():
             _stop_at_conflict(program, start.values)
     status = methods.first_path()
@@ -52,17 +51,17 @@ def auto(program: Program, start: Start, options: equations.AutoOptions) -> Stat
         _stop_at_conflict(program, start.values)
     if status is Status.INFEASIBLE:
         return status
-    run_in_turn(Stage("shifted-interior", methods.shifted_from_start))
+    stages.run("shifted-interior", methods.shifted_from_start)
     origin = start.values
     if not methods.is_feasible():  # Run the stages of `root` on the constraint violation alone.
         reached, feasible = _seek_feasibility(program, options)
         if not feasible and is_infeasible(program, reached):
             return Status.INFEASIBLE
         origin = reached if feasible else origin
-    run_in_turn(Stage("path-following", partial(methods.monotone_path, origin)))
+    stages.run("path-following", partial(methods.monotone_path, origin))
     if methods.is_feasible():
         return Status.STALLED
-    return program.monitor.stages.run("shifted-interior", methods.diagnose) or Status.STALLED
+    return stages.run("shifted-interior", methods.diagnose) or Status.STALLED
 
 
 class MinimumCourse(ProgramCourse):
@@ -87,34 +86,28 @@ class _Methods:
         return Lagrangian(self._program, dense_differences=True)
 
     def adaptive_path(self) -> Status:
-        return follow_path(
-            self._program, Lagrangian(self._program), self._start, True, _STALL_LIMIT
-        )
+        return follow_path(self._program, Lagrangian(self._program), self._start, _STALL_LIMIT)
 
     def first_path(self) -> Status:
         """Follow the path. Without a Hessian, a large problem gives that a rival."""
-        program, start, monitor = self._program, self._start, self._program.monitor
+        program, start = self._program, self._start
+        monitor, algebra = program.monitor, program.algebra
+        is_preconditioned = algebra.has_preconditioner and not algebra.makes_inverses
+        is_small = program.n <= DENSE_ON_REQUEST_UP_TO
+        if program.has_exact_hessian or (is_small and not is_preconditioned):
+            return monitor.stages.run("path-following", self.adaptive_path) or Status.STALLED
         lagrangian, status = Lagrangian(program), Status.STALLED
-        is_preconditioned = (
-            program.algebra.has_preconditioner and not program.algebra.makes_inverses
-        )
-        if program.has_exact_hessian or (
-            program.n <= DENSE_ON_REQUEST_UP_TO and not is_preconditioned
-        ):
-            return monitor.stages.run("path-following", self.adaptive_path) or status
 
         def path() -> Steps:
             nonlocal status
-            status = yield from path_steps(program, lagrangian, start, True, _STALL_LIMIT)
+            status = yield from path_steps(program, lagrangian, start, _STALL_LIMIT)
 
         def work() -> float:
             return monitor.linearisations + monitor.njev / EVALUATIONS_PER_JACOBIAN
 
         # Few rows, or rows that share no variable, add no ill-conditioning to the penalty.
-        jacobian = start.values.jacobian
-        is_simple = (
-            jacobian.shape[0] <= _FEW_ROWS or np.bincount(jacobian.indices).max(initial=0) <= 1
-        )
+        j = start.values.jacobian
+        is_simple = j.shape[0] <= _FEW_ROWS or np.bincount(j.indices).max(initial=0) <= 1
         leads = is_preconditioned or (is_simple and not lagrangian.is_sparse(start.values))
         interior = Runner("path-following", path)
         rival = Runner(
@@ -124,7 +117,8 @@ class _Methods:
             handicap=lambda: 1 if leads else LONG_SHOT,
             progress=SLOW_PROGRESS,
         )
-        race(monitor, *((rival, interior) if leads else (interior, rival)), work=work)
+        runners = (rival, interior) if leads else (interior, rival)
+        race(monitor, *runners, work=work)
         return status
 
     def is_feasible(self) -> bool:
@@ -140,8 +134,8 @@ class _Methods:
         self._shifted(Start(self._start.values, None), _SHIFTED_STALL_LIMIT)
 
     def monotone_path(self, origin: Evaluation) -> None:
-        start = Start(origin, None)
-        follow_path(self._program, self._differenced_lagrangian, start, False, _LATE_STALL_LIMIT)
+        lagrangian, start = self._differenced_lagrangian, Start(origin, None)
+        follow_path(self._program, lagrangian, start, _LATE_STALL_LIMIT, adaptive=False)
 
     def _shifted(self, start: Start, stall_limit: int) -> Status:
         method = ShiftedInterior(self._program, self._differenced_lagrangian, ShiftedOptions())

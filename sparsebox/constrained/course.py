@@ -103,8 +103,10 @@ def _start(
     program: Program, values: Evaluation, multipliers: Vector | None
 ) -> tuple[Start, KktPoint]:
     program.set_scales(_objective_weight(program, values), _row_weights(program, values))
-    y = None if multipliers is None else program.scaled_multipliers(multipliers)
-    return Start(values, y), program.point(values, np.zeros(values.c.size) if y is None else y)
+    if multipliers is None:
+        return Start(values, None), program.point(values, np.zeros(values.c.size))
+    y = program.scaled_multipliers(multipliers)
+    return Start(values, y), program.point(values, y)
 
 
 def _kept_units(program: Program, values: Evaluation, sizes: Sizes, warm: bool) -> Units | None:
@@ -130,7 +132,7 @@ def _units(program: Program, values: Evaluation, sizes: Sizes) -> Units | None:
     else:
         units = variable_units(values.x, program.box, derivatives if small else None)
     x_units = np.ones(program.n) if units is None else units
-    rows = row_units(derivatives, x_units)
+    rows = row_units(derivatives, x_units)  # The last is the objective's.
     if hessian is None and rows[-1] < _TINY_GRADIENT:
         rows[-1] = max(rows[-1], max_abs(x_units * _nearby_slopes(program, values, x_units)))
     if units is None and are_ordinary(rows):
@@ -175,10 +177,10 @@ def _fault(values: Evaluation) -> str:
 
 
 def _without_derivatives(program: Program, values: Evaluation) -> KktPoint:
-    unknown, rows = np.full(program.n, np.nan), np.full(values.raw_c.size, np.nan)
-    errors = np.nan, max_abs(program.constraints.box.excess(values.raw_c))
-    vectors, split = (values.raw_c, unknown, unknown, rows), program.constraints.split
-    return KktPoint(values.x, values.raw_f, *errors, *vectors, program.box, split, None)
+    x, f, c, constraints = values.x, values.raw_f, values.raw_c, program.constraints
+    violation = max_abs(constraints.box.excess(c))
+    g, y = np.full(x.size, np.nan), np.full(c.size, np.nan)
+    return KktPoint(x, f, np.nan, violation, c, g, g, y, program.box, constraints.split, None)
 
 
 def _objective_weight(program: Program, values: Evaluation) -> float:
@@ -195,7 +197,8 @@ def _nearby_slopes(program: Program, values: Evaluation, units: Vector | float) 
     if program.keeps_feasible:
         return values.raw_g
     probes = Probes(program.objective.gradient_at, program.box, values.x, values.raw_g)
-    return [*probes.effects(np.maximum(np.abs(values.x), units), MINIMUM_RTOL)][-1] / MINIMUM_RTOL
+    *_, effects = probes.effects(np.maximum(np.abs(values.x), units), MINIMUM_RTOL)
+    return effects / MINIMUM_RTOL
 
 
 def _row_weights(program: Program, values: Evaluation) -> Vector:

@@ -15,7 +15,7 @@ from sparsebox_kernels.vectors import max_abs, norm
 
 
 class _Restored(Exception):
-    pass
+    """Ends the method at the first feasible point."""
 
 
 class Feasibility(System):
@@ -24,7 +24,8 @@ class Feasibility(System):
     def __init__(self, program: Program, start: Evaluation) -> None:
         self._free = FreeVariables(program.joint)
         super().__init__(self._free.box, program.monitor, program.algebra)
-        self._program, v = program, np.append(start.x, program.rows.project(start.c))
+        self._program = program
+        v = np.append(start.x, program.rows.project(start.c))
         self._reached = self.evaluate(self.box.interior(self._free.reduce(v)))
         self._stack, self._columns = Stack(), Submatrix(None, self._free.index)
         m = program.rows.size

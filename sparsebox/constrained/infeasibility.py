@@ -70,7 +70,7 @@ def can_reduce_violation(program: Program, values: Evaluation) -> bool:
     x, excess = values.x, program.rows.excess(values.c)
     slopes = transposed_times(values.jacobian, excess)
     moves = [_PROBE_STEP * _sizes(x) * sign for sign in (1, -1)]
-    if (change := norm(values.jacobian @ slopes)) > 0:
+    if (change := norm(values.jacobian @ slopes)) > 0:  # Add the Cauchy step.
         moves.append(-((norm(slopes) / change) ** 2) * slopes)
     trials = (program.rows.excess(program.at(program.box.project(x + move)).c) for move in moves)
     wanted = (1 - _MIN_PROBE_DECREASE) * max_abs(excess)
@@ -86,7 +86,8 @@ class Contradiction:
     """
 
     def __init__(self, program: Program, start: Evaluation) -> None:
-        self._program, self._start, self._calls = program, start, 0
+        self._program, self._start = program, start
+        self._calls = 0
         self._quadratic = np.ones(start.c.size, bool)
 
     def follows_from(self, values: Evaluation, y: Vector) -> bool:
@@ -105,6 +106,7 @@ class Contradiction:
         tolerances = _tolerances(program, 0.0 if program.default_tol else program.monitor.goal)
 
         def surplus(at: Evaluation) -> float:
+            """u . (c - b), less what the tolerance and rounding may explain."""
             rounding = _CANCELLATION * (term_sizes(at.jacobian, at.x) + np.abs(at.c))
             margin = dot(np.abs(weights), tolerances + rounding)
             return dot(weights, at.c - sides) - margin
@@ -187,11 +189,14 @@ def _newton(
     held = 2 * distances * diagonal < np.abs(slopes)
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     is_absent = (diagonal == 0) & (abs(hessian).sum(axis=1) == 0)
-    left_out = program.box.fixed | is_absent | (held & local)
+    left_out = program.box.fixed | is_absent
+    if local:
+        left_out |= held
     columns, unused = sp.diags_array(scale * ~left_out), sp.diags_array(1.0 * left_out)
+    # The rows border the Hessian, so that rows^T rows is never formed.
     rows, m = rows @ columns, rows.shape[0]
     blocks = [[columns @ hessian @ columns + unused, rows.T], [rows, -sp.eye_array(m)]]
-    matrix = GrowingPattern(True).adopt(sp.csr_array(sp.block_array(blocks)))
+    matrix = GrowingPattern(symmetric=True).adopt(sp.csr_array(sp.block_array(blocks)))
     free = np.where(held | program.box.fixed, 0.0, slopes)
     inverse = program.algebra.factor_with_inertia("violation", matrix, m, ACCURACY)
     step = -scale * inverse(np.append(scale * free, np.zeros(m)))[: x.size]
@@ -209,9 +214,8 @@ def _curvature(program: Program, values: Evaluation, weights: Vector) -> sp.csr_
     if n > DENSE_UP_TO:
         return None
     moves = _short_moves(program, values.x)
-    changes = np.array(
-        [_slope_change(values, program.at(x), weights) for x in values.x + np.diag(moves)]
-    )
+    neighbours = map(program.at, values.x + np.diag(moves))
+    changes = np.array([_slope_change(values, moved, weights) for moved in neighbours])
     hessian = changes / np.where(moves == 0, np.inf, moves)[:, None]
     return sp.csr_array((hessian + hessian.T) / 2)
 

@@ -73,7 +73,8 @@ class _KktLayout:
         h, used = pattern_of(hessian), self._used
         if not used.changes_with(jacobian) and h is self._hessian:
             return
-        rows, columns, size = used.rows + h.shape[0], used.columns, sum(jacobian.shape)
+        rows, columns = used.rows + h.shape[0], used.columns
+        size = sum(jacobian.shape)
         assembly = Assembly([(h.rows, h.indices), (rows, columns), (columns, rows)], (size, size))
         self._hessian, self.pattern = h, assembly.pattern
         self.sources = np.full(self.pattern.nnz, -1, np.int32)
@@ -93,7 +94,8 @@ class KktSystem:
         accuracy: Accuracy = ACCURACY,
     ) -> None:
         """`movable` is 1 for each entry of v that is not fixed, and by default follows the box."""
-        self.program, self.rank_deficient = program, False
+        self.program = program
+        self.rank_deficient = False
         self.is_steep = False  # whether the rows proved ill-conditioned, but independent
         self.has_steep_root: bool | None = None  # the same for a fit's Q; None until tested
         self.movable = (~program.joint.fixed).astype(float) if movable is None else movable
@@ -127,15 +129,18 @@ class KktSystem:
 class KktFactor:
     """A factored matrix, valid until its system factors another. The slacks are eliminated."""
 
+    _inverse: Solve  # of the scaled matrix
+
     def __init__(
         self, system: KktSystem, matrix: KktMatrix, dual: Vector, primal: Vector, least_shift: float
     ) -> None:
         """Factor and solve once, since only a solve shows whether the matrix is singular."""
         self._system, self._matrix = system, system.with_root_as_rows(matrix)
-        matrix, j, self._m = self._matrix, self._matrix.jacobian, primal.size
-        system.correction.negatives, self._extra = j.shape[0], j.shape[0] - primal.size
-        self._rows: tuple[Indices, Indices, Vector] = j.indptr, j.indices, j.data
-        self._regularisation = one_or_each(matrix.regularisation)
+        j = self._matrix.jacobian
+        system.correction.negatives = j.shape[0]
+        self._m, self._root_rows = primal.size, j.shape[0] - primal.size
+        self._jacobian = j.indptr, j.indices, j.data
+        self._regularisation = one_or_each(self._matrix.regularisation)
         self._slack_inverse, self._scale = np.empty(j.shape[0]), np.empty(sum(j.shape))
         self.first_solution = self._expand(self._factor(dual, primal, least_shift), dual, primal)
 
@@ -160,8 +165,9 @@ class KktFactor:
 
     def _step(self, slopes: Vector) -> Vector:
         on_rows = np.zeros(self._m)
+        b = self._right_side(slopes, on_rows)
         try:
-            solution = self._inverse(b := self._right_side(slopes, on_rows))
+            solution = self._inverse(b)
         except Singular:
             if (found := self._by_pivots_of_root(b, self.shift)) is None:
                 raise
@@ -172,7 +178,6 @@ class KktFactor:
         """Factor the scaled matrix, and return the solution of the scaled system."""
         system, hessian = self._system, self._matrix.hessian
         system.layout.update(hessian.sparse, self._matrix.jacobian)
-        self._inverse: Solve
         was_deficient = system.rank_deficient
         solution, self._inverse = system.correction.solve(
             self._scaled_matrix,
@@ -182,7 +187,7 @@ class KktFactor:
         )
         if system.is_steep or (system.rank_deficient and not was_deficient):
             solution = self._without_regularisation(solution, self._right_side(dual, primal))
-        if self._extra and (system.has_steep_root or self.shift > least_shift):
+        if self._root_rows and (system.has_steep_root or self.shift > least_shift):
             found = self._by_pivots_of_root(self._right_side(dual, primal), least_shift)
             solution = solution if found is None else found
         system.program.may_be_at_saddle = self.shift > 0 or not system.correction.knows_inertia
@@ -201,8 +206,8 @@ class KktFactor:
         Weighting H down makes the pivots come from J instead (Bjoerck 1967).
         """
         system, n = self._system, self._system.program.n
-        left = _RANK_REGULARISATION * max_abs(solution[n:])
-        matters = left > max(_UNMET_FRACTION * max_abs(b[n:]), system.program.goal)
+        unmet = _RANK_REGULARISATION * max_abs(solution[n:])
+        matters = unmet > max(_UNMET_FRACTION * max_abs(b[n:]), system.program.goal)
         if not (system.is_steep or (matters and system.program.has_linear_rows)):
             return solution
         weights = np.where(np.arange(b.size) < n, _PIVOT_WEIGHT**0.5, _PIVOT_WEIGHT**-0.5)
@@ -218,7 +223,7 @@ class KktFactor:
         """
         system, hessian = self._system, self._matrix.hessian
         is_curved = hessian.sparse.data.any() or hessian.vectors is not None
-        if not self._extra or is_curved or system.has_steep_root is False:
+        if not self._root_rows or is_curved or system.has_steep_root is False:
             return None
         is_x = np.arange(b.size) < system.program.n
         weights = np.where(is_x, _PIVOT_WEIGHT**-0.5, _PIVOT_WEIGHT**0.5)
@@ -250,26 +255,27 @@ class KktFactor:
         x, relaxed = one_or_each(matrix.x), self._regularisation
         added, data = np.empty(scale.size), np.empty(pattern.indices.size)
         results = self._slack_inverse, scale, added
-        kernels.balance(*self._rows, *diagonals, x, float(shift), relaxed, least, *results)
+        kernels.balance(*self._jacobian, *diagonals, x, float(shift), relaxed, least, *results)
         places = pattern.indptr, pattern.indices, system.layout.sources
         kernels.assemble(*places, h.data, matrix.jacobian.data, scale, added, data)
         return pattern.matrix(data)
 
     def _right_side(self, dual: Vector, primal: Vector) -> Vector:
-        dual, primal, b = self._padded(dual), self._padded(primal), np.empty(self._scale.size)
+        dual, primal = self._padded(dual), self._padded(primal)
+        b = np.empty(self._scale.size)
         kernels.eliminate_slacks(dual, primal, self._slack_inverse, self._scale, b)
         return b
 
     def _expand(self, solution: Vector, dual: Vector, primal: Vector) -> tuple[Vector, Vector]:
-        size, dual, primal = dual.size, self._padded(dual), self._padded(primal)
+        dual, primal = self._padded(dual), self._padded(primal)
         dv, dy = np.empty(dual.size), np.empty(primal.size)
-        parts = self._slack_inverse, self._scale, solution
-        kernels.recover_slacks(*self._rows, self._regularisation, dual, primal, *parts, dv, dy)
-        return dv[:size], dy[: self._m]
+        solved = self._slack_inverse, self._scale, solution
+        kernels.recover_slacks(*self._jacobian, self._regularisation, dual, primal, *solved, dv, dy)
+        return dv[: self._system.movable.size], dy[: self._m]
 
     def _padded(self, v: Vector) -> Vector:
         """Append zeros for the rows of the Hessian's root."""
-        return np.pad(v, (0, self._extra)) if self._extra else v
+        return np.pad(v, (0, self._root_rows)) if self._root_rows else v
 
 
 def _low_rank_update(vectors: Dense, signs: Vector, inverse: Solve) -> Solve:

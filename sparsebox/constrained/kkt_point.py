@@ -73,9 +73,10 @@ class KktPoint(Point):
         return min(self.optimality, _NEAR_SOLUTION), max(self.violation, FEASIBILITY_TOL), self.fun
 
 
-def in_units(units: Units, boxes: tuple[Box, Box], p: KktPoint) -> KktPoint:
+def in_units(units: Units, boxes: tuple[Box, Box], point: KktPoint) -> KktPoint:
     """Convert a point of the rescaled problem to the user's units."""
+    x, f, c = units.x * point.x, units.objective * point.fun, units.rows * point.c
     slope, price = units.objective / units.x, units.objective / units.rows
-    functions = units.x * p.x, units.objective * p.fun, units.rows * p.c
-    slopes = slope * p.gradient, slope * p.reduced, price * p.multipliers
-    return KktPoint.of(*functions, *slopes, boxes, p.split, None)
+    gradient, reduced = slope * point.gradient, slope * point.reduced
+    multipliers = price * point.multipliers
+    return KktPoint.of(x, f, c, gradient, reduced, multipliers, boxes, point.split, None)

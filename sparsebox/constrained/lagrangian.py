@@ -39,16 +39,14 @@ class Lagrangian:
     def __init__(self, program: Program, dense_differences: bool = False) -> None:
         """With `dense_differences`, a small problem gets finite differences instead of BFGS."""
         self._program, self._exact = program, program.has_exact_hessian
-        self._dense = (
-            dense_differences
-            and program.n <= DENSE_UP_TO
-            and program.objective.second.may_difference
-        )
-        self._sparse = [Sparsifier(True) for _ in range(1 + len(program.constraints.blocks))]
+        is_small = program.n <= DENSE_UP_TO
+        self._dense = dense_differences and is_small and program.objective.second.may_difference
+        terms = 1 + len(program.constraints.blocks)
+        self._sparsifiers = [Sparsifier(symmetric=True) for _ in range(terms)]
         self._stack = program.monitor.parts.of(Stack, Lagrangian)
         self._pattern: Pattern | None = None  # that of the last sparse Hessian.
         self._last: Evaluation | None = None
-        self._of_fit, self._with_fit = Sparsifier(True), Stack()
+        self._fit_sparsifier, self._fit_stack = Sparsifier(symmetric=True), Stack()
         self._root: sp.csr_array | None = None
 
     def at(self, values: Evaluation, y: Vector) -> Hessian:
@@ -57,11 +55,11 @@ class Lagrangian:
             return hessian
         total = hessian.sparse
         if not self._exact:  # Only the constraints' curvature has been estimated.
-            own = self._of_fit.of(program.objective.hessian(values.x, values.raw_g))
-            parts = [(total, 0, 0), (_times(program.weight, own), 0, 0)]
-            total = self._with_fit.of(parts, total.shape)
+            own = self._fit_sparsifier.of(program.objective.hessian(values.x, values.raw_g))
+            parts = [(total, 0, 0), (_multiple(program.weight, own), 0, 0)]
+            total = self._fit_stack.of(parts, total.shape)
             self._pattern = pattern_of(total)
-        self._root = _times(program.weight**0.5, program.objective.hessian_root(values.x))
+        self._root = _multiple(program.weight**0.5, program.objective.hessian_root(values.x))
         return hessian._replace(sparse=total, root=self._root)
 
     def _formed(self, values: Evaluation, y: Vector) -> Hessian:
@@ -85,7 +83,7 @@ class Lagrangian:
         if self._exact and self._pattern is None:
             self.at(values, np.ones(values.c.size))
         pattern = self._pattern or self._diagonal
-        root = None if self._root is None else _times(0.0, self._root)
+        root = None if self._root is None else _multiple(0.0, self._root)
         return Hessian(pattern.matrix(np.zeros(pattern.nnz)), root=root)
 
     @lazy
@@ -131,7 +129,8 @@ class Lagrangian:
         return program.hessian_estimate
 
     def _by_secants(self, values: Evaluation, y: Vector) -> Hessian:
-        last, memory, self._last = self._last, self._memory, values
+        memory = self._memory
+        last, self._last = self._last, values
         if last is not None and last is not values:
             memory.learn(values.x - last.x, self._slopes(values, y) - self._slopes(last, y))
         diagonal = self._diagonal.matrix(np.full(values.x.size, memory.sigma))
@@ -140,10 +139,10 @@ class Lagrangian:
         return Hessian(diagonal, memory.vectors, memory.signs)
 
     def _sum(self, parts: list[Matrix], factor: float) -> sp.csr_array:
-        blocks = [(self._sparse[k].of(part), 0, 0) for k, part in enumerate(parts)]
+        blocks = [(self._sparsifiers[k].of(part), 0, 0) for k, part in enumerate(parts)]
         total = self._stack.of(blocks, parts[0].shape)
         self._pattern = pattern_of(total)
-        return _times(factor, total)
+        return _multiple(factor, total)
 
     def _gradient(self, y: Vector, x: Vector) -> Vector:
         program = self._program
@@ -159,12 +158,13 @@ class Lagrangian:
         return gradient(values, y)
 
 
-def _times(factor: float, matrix: sp.csr_array) -> sp.csr_array:
+def _multiple(factor: float, matrix: sp.csr_array) -> sp.csr_array:
     return matrix if factor == 1 else pattern_of(matrix).matrix(factor * matrix.data)
 
 
 def gradient(values: Evaluation, y: Vector, with_slacks: bool = False) -> Vector:
     """The Lagrangian's gradient: g - J^T y in x, followed if asked by y in the slacks."""
-    j, slopes = values.jacobian, np.empty(values.x.size + with_slacks * y.size)
+    j, n = values.jacobian, values.x.size
+    slopes = np.empty(n + y.size if with_slacks else n)
     lagrangian_gradient(j.indptr, j.indices, j.data, values.g, -1.0, y, slopes)
     return slopes

@@ -42,7 +42,11 @@ class LimitedMemory:
             change = share * change + (1 - share) * image
         self._pairs.append((s, change))
         self.sigma = min(max(dot(s, change) / dot(s, s), _MIN_SIGMA), _MAX_SIGMA)
-        self.vectors = vectors = np.zeros((2 * len(self._pairs), s.size))
+        self._unroll()
+
+    def _unroll(self) -> None:
+        """Apply the updates afresh, since each B s depends on sigma."""
+        self.vectors = vectors = np.zeros((2 * len(self._pairs), self.vectors.shape[1]))
         self.signs = np.resize([1.0, -1.0], len(vectors))
         for k, (s, change) in enumerate(self._pairs):
             image = self._times(s, vectors[: 2 * k])

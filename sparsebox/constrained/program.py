@@ -89,10 +89,9 @@ class Evaluation:
 
     @lazy
     def jacobian(self) -> sp.csr_array:
-        weights = self._program.row_weights
         if not self._program.weighs_rows:
             return self.raw_jacobian
-        return scaled(self.raw_jacobian, weights, np.ones(self.x.size))
+        return scaled(self.raw_jacobian, self._program.row_weights, np.ones(self.x.size))
 
     def moved(self, x: Vector, rise: float, change: Vector) -> "Evaluation":
         """Extrapolate to x, given linear rows, the `rise` in f and the `change` in its gradient."""
@@ -137,7 +136,8 @@ class Program:
     ) -> None:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
-        self.weight, self.default_tol, self.keeps_feasible = 1.0, False, False
+        self.weight = 1.0
+        self.default_tol = self.keeps_feasible = False
         self.may_be_at_saddle = True  # An unshifted KKT matrix of known inertia rules that out.
         self.hessian_estimate: EstimatedHessian | None = None
         self._rays = Rays()
@@ -159,8 +159,9 @@ class Program:
 
     def set_scales(self, weight: float, row_weights: Vector) -> None:
         """Set the weights. A row with no bounds gets a far one, so every slack has a barrier."""
-        self.weight, self.row_weights, raw = weight, row_weights, self.constraints.box
+        self.weight, self.row_weights = weight, row_weights
         self.weighs_rows = bool(np.count_nonzero(row_weights != 1))
+        raw = self.constraints.box
         lb = np.where(np.isinf(raw.lb) & np.isinf(raw.ub), -NO_BOUND, row_weights * raw.lb)
         self.rows = Box(lb, row_weights * raw.ub)
         self.joint = Box.stack(self.box, self.rows)
@@ -185,17 +186,18 @@ class Program:
         if largest_excess(values.x, self.box.lb, self.box.ub):
             # The user gets x projected onto its bounds, so that point is the one tested.
             values = self.at(self.box.project(values.x))
-        x, g, j, multipliers = values.x, values.raw_g, values.raw_jacobian, self.user_multipliers(y)
+        x, g, j = values.x, values.raw_g, values.raw_jacobian
+        multipliers = self.user_multipliers(y)
         if isinstance(j, sp.csr_array):
             reduced = np.empty(x.size)
             lagrangian_gradient(j.indptr, j.indices, j.data, g, 1.0, multipliers, reduced)
         else:
             reduced = g + j.rmatvec(multipliers)
         boxes, split = (self.box, self.constraints.box), self.constraints.split
-        functions, slopes = (x, values.raw_f, values.raw_c), (g, reduced, multipliers)
-        point = KktPoint.of(*functions, *slopes, boxes, split, values)
+        f, c = values.raw_f, values.raw_c
+        point = KktPoint.of(x, f, c, g, reduced, multipliers, boxes, split, values)
         if point.optimality < _MAX_MULTIPLIER_ROUNDING:
-            terms = max_abs(column_term_sizes(values.raw_jacobian, multipliers))
+            terms = max_abs(column_term_sizes(j, multipliers))
             if (rounding := EPS * terms / max(1.0, max_abs(g))) > _MAX_MULTIPLIER_ROUNDING:
                 point.optimality = rounding
         return point
@@ -222,7 +224,12 @@ class Program:
             return np.nan if self.keeps_feasible else self.at(x).raw_f
 
         conditions = Constrained(
-            *(point.x, point.fun, point.optimality, point.gradient, point.reduced, self.box),
+            x=point.x,
+            value=point.fun,
+            optimality=point.optimality,
+            gradient=point.gradient,
+            slopes=point.reduced,
+            box=self.box,
             value_at=value_at,
             slopes_at=slopes_at,
             newton=partial(self._newton, point),

@@ -16,7 +16,6 @@ from sparsebox.constrained.path_following.barrier import Barrier, Direction, lon
 from sparsebox.constrained.path_following.start import first_iterate
 from sparsebox.constrained.path_following.update import MIN_CENTRING
 from sparsebox.constrained.program import Evaluation, Program
-from sparsebox.core.arrays import one_or_each
 from sparsebox.core.stagnation import Stagnation
 from sparsebox.core.types import Vector
 from sparsebox.derivatives.sparsity import nudged
@@ -24,7 +23,6 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox.sparse.matrices import diagonal_of, term_sizes, times
 from sparsebox_kernels.box import advance_inside
-from sparsebox_kernels.methods.barrier import barrier_gradient
 from sparsebox_kernels.vectors import dot
 
 _PROBE_STEP = 0.1  # A move by this share of x shows whether f is quadratic.
@@ -44,8 +42,8 @@ class Expansion(NamedTuple):
     hessian: Hessian
 
     def at(self, x: Vector) -> Evaluation:
-        about = self.about
-        change = times(self.hessian.sparse, step := x - about.x)
+        about, step = self.about, x - self.about.x
+        change = times(self.hessian.sparse, step)
         return about.moved(x, dot(about.g, step) + dot(change, step) / 2, change)
 
     def explains(self, values: Evaluation) -> bool:
@@ -75,11 +73,13 @@ def mehrotra(program: Program, expansion: Expansion) -> None:
     stagnation = Stagnation(np.full(3, np.inf), _STALL_LIMIT)
     while not stagnation.detected:
         if (factor := method.step()) is None:
-            return monitor.stages.explain("the Hessian is indefinite")
+            monitor.stages.explain("the Hessian is indefinite")
+            return
         estimate = method.estimate
         if monitor.needs_true_values(estimate) or (monitor.nit + 1) % _EVALUATION_INTERVAL == 0:
             if not method.expansion.explains(values := program.at(estimate.x)):
-                return monitor.stages.explain("f is not quadratic")
+                monitor.stages.explain("f is not quadratic")
+                return
             method.expansion = expansion._replace(about=values)
             program.step(values, method.y, factor.for_gradients())
         else:
@@ -92,13 +92,14 @@ def mehrotra(program: Program, expansion: Expansion) -> None:
 
 class _Iteration:
     def __init__(self, program: Program, expansion: Expansion) -> None:
-        h, self._program, self.expansion = expansion.hessian.sparse, program, expansion
+        self._program, self.expansion = program, expansion
+        h = expansion.hessian.sparse
         # By Gershgorin's theorem, H is positive semidefinite if its diagonal dominates.
         self._is_convex = bool((2 * diagonal_of(h) >= term_sizes(h, np.ones(program.n))).all())
         accuracy = ACCURACY._replace(goal=_SOLVE_RTOL, knows_inertia=self._is_convex)
         self._barrier, self._kkt = Barrier(program), KktSystem(program, "qp", accuracy=accuracy)
-        start = Start(expansion.about, None)
-        at, self.mu = first_iterate(self._barrier, self._kkt, Lagrangian(program), start, True)
+        lagrangian, start = Lagrangian(program), Start(expansion.about, None)
+        at, self.mu = first_iterate(self._barrier, self._kkt, lagrangian, start, spread=True)
         self._v, self.y, self._gaps, self._w = at.primal.v, at.y, at.primal.gaps, at.w
         self._measure(at.primal.values)
 
@@ -106,12 +107,11 @@ class _Iteration:
         """Move on, and return the factor of the step. Return None if H is not convex."""
         bounds, gaps, w = self._barrier.bounds, self._gaps, self._w
         about, hessian = self.expansion
+        least_mu = _MIN_MU_FRACTION * self._program.goal
         matrix = KktMatrix(hessian, about.jacobian, bounds.total(w / gaps), 0.0, self.estimate.x)
 
         def towards(target: Vector | float) -> Direction:
-            dual, sides = np.empty(self._v.size), (bounds.index, bounds.sign, gaps)
-            damping = self.mu, self._barrier.damping
-            barrier_gradient(*sides, one_or_each(target), self._slopes, *damping, dual)
+            dual = self._barrier.dual_residual(self._slopes, gaps, target, self.mu)
             dv, dy = factor.solve(dual, self._residual)
             return Direction(dv, dy, *bounds.newton_step(gaps, w, target, dv))
 
@@ -121,11 +121,13 @@ class _Iteration:
                 return None
             predictor = Direction(dv, dy, *bounds.newton_step(gaps, w, 0.0, dv))
             correctors = PredictorCorrector(gaps, w, towards, one_length=False)
-            centring = max(correctors.centring(predictor), MIN_CENTRING) if w.size else 0.0
-            mean = dot(gaps, w) / max(1, w.size)
-            self.mu = mu = max(centring * mean, _MIN_MU_FRACTION * self._program.goal)
-            corrected = correctors.mehrotra(predictor, mu, damped=False) if w.size else predictor
-            self._move(correctors.gondzio(corrected or towards(mu), mu))
+            if w.size:
+                centring = max(correctors.centring(predictor), MIN_CENTRING)
+                self.mu = max(centring * (dot(gaps, w) / w.size), least_mu)
+                corrected = correctors.mehrotra(predictor, self.mu, damped=False)
+            else:
+                self.mu, corrected = least_mu, predictor
+            self._move(correctors.gondzio(corrected or towards(self.mu), self.mu))
         except Singular:
             return None
         return factor

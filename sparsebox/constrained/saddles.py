@@ -37,9 +37,10 @@ def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> 
         saddle = monitor.best
         assert isinstance(saddle, KktPoint)
         try:
-            lower = refuted = _off_a_bound(program, saddle)
-            if lower is None and program.may_be_at_saddle and program.has_exact_hessian:
-                lower = _lower_values(program, saddle)
+            lower = _off_a_bound(program, saddle)
+            is_refuted = lower is not None  # That point is feasible, so the saddle is no answer.
+            if not is_refuted and program.may_be_at_saddle and program.has_exact_hessian:
+                lower = _along_curvature(program, saddle)
         except (Stop, Singular):  # The check could not finish, so the solution stands.
             return
         if lower is None:
@@ -51,8 +52,13 @@ def leave_saddles(program: Program, descend: Callable[[Evaluation], object]) -> 
             if stop.status is not Status.SUCCESS:
                 raise
         assert monitor.best is not None
-        if not (monitor.solved and monitor.best.fun < saddle.fun - MINIMUM_RTOL * abs(saddle.fun)):
-            return monitor.keep(saddle) if refuted is None else monitor.begin_again(monitor.best)
+        if monitor.solved and monitor.best.fun < saddle.fun - MINIMUM_RTOL * abs(saddle.fun):
+            continue
+        if is_refuted:
+            monitor.begin_again(monitor.best)
+        else:
+            monitor.keep(saddle)
+        return
 
 
 def _off_a_bound(program: Program, point: KktPoint) -> Evaluation | None:
@@ -67,21 +73,22 @@ def _off_a_bound(program: Program, point: KktPoint) -> Evaluation | None:
     pulled = (corner != x) & (np.sign(point.gradient) == np.sign(corner - x))
     if not pulled.any() or not (landed := program.at(corner)).smooth:
         return None
+    # The share of the rows' force on each variable that remains on the bounds.
     support = column_term_sizes(landed.raw_jacobian, y) / column_term_sizes(jacobian, y)
     gains = np.where(pulled & (support < 0.5), np.abs(point.gradient) * size, 0.0)
     for j in np.argsort(-gains)[: min(_MAX_RELEASES, np.count_nonzero(gains))]:
         for length in _STEP_LENGTHS[:2]:
             trial = corner.copy()
             trial[j] -= length * size[j] * np.sign(point.gradient[j])
-            moved, wanted = program.at(box.project(trial)), _ARMIJO * length * gains[j]
+            moved = program.at(box.project(trial))
             feasible = max_abs(rows.excess(moved.raw_c)) <= point.violation
-            falls = moved.raw_f < point.fun - max(wanted, LOOSE_RTOL * abs(point.fun))
-            if feasible and falls and moved.smooth:
+            wanted = max(_ARMIJO * length * gains[j], LOOSE_RTOL * abs(point.fun))
+            if moved.raw_f < point.fun - wanted and feasible and moved.smooth:
                 return moved
     return None
 
 
-def _lower_values(program: Program, point: KktPoint) -> Evaluation | None:
+def _along_curvature(program: Program, point: KktPoint) -> Evaluation | None:
     """Follow negative curvature to a lower Lagrangian, which f will equal once the rows hold."""
     values, y = point.values, program.scaled_multipliers(point.multipliers)
     if (found := _negative_curvature(program, point, y)) is None:
@@ -104,10 +111,9 @@ def _negative_curvature(
     values, bounds, n = point.values, FiniteBounds(program.joint), program.n
     v = np.append(values.x, values.c)
     size = np.maximum(np.abs(v), 1.0)
-    signed_slopes = np.maximum(bounds.along(np.append(program.weight * point.reduced, y)), 0.0)
-    barrier = bounds.total(
-        signed_slopes / np.maximum(bounds.gaps(v), EPS * size.take(bounds.index))
-    )
+    w = np.maximum(bounds.along(np.append(program.weight * point.reduced, y)), 0.0)
+    gaps = np.maximum(bounds.gaps(v), EPS * size.take(bounds.index))
+    barrier = bounds.total(w / gaps)  # Huge at the active bounds, so the direction keeps to them.
     # A factor of the user's that reports no inertia could not show negative curvature.
     role = "kkt" if program.algebra.knows_inertia("kkt") else "saddle"
     hessian, kkt = Lagrangian(program).at(values, y), KktSystem(program, role)

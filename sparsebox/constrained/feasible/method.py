@@ -8,12 +8,11 @@ then a feasible primal-dual iteration on the exact penalty problem
 where `gaps` holds those c_j and the inequalities d_j, with multipliers z. The paper's system L is
 Newton's for stationarity and gaps * z = mu. The "plain" step dx0 solves it with mu = 0. The
 "tilted" step dx mixes dx0 with the step for mu = ||dx0||^NU * z, which points into the interior.
-The search follows the arc x + a dx + a^2 correction, with a second-order correction.
+The search follows the arc x + a dx + a^2 bend, where `bend` is a second-order correction.
 The penalty parameter rho rises until the equalities are active at the solution.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -58,8 +57,7 @@ _MAX_TRIALS = 200  # The last step is 1e-19 of the first, which is below any rou
 _STALL_LIMIT = 300  # Generous, since no fallback follows a method chosen by name.
 
 
-@dataclass(slots=True)
-class _Step:
+class _Step(NamedTuple):
     x: Vector
     z: Vector  # the new multipliers, z + dz
 
@@ -84,10 +82,12 @@ class FeasibleInterior:
         ub = np.where(rows.fixed & (values.c >= rows.lb), np.inf, rows.ub)
         relaxed = Box(np.append(program.box.lb, lb), np.append(program.box.ub, ub))
         self._bounds, movable = FiniteBounds(relaxed), (~relaxed.fixed).astype(float)
-        self._kkt, self._arc_kkt = (KktSystem(program, role, movable) for role in ("kkt", "arc"))
+        self._kkt = KktSystem(program, "kkt", movable)
+        self._arc_kkt = KktSystem(program, "arc", movable)
         self._is_equality = np.append(np.zeros(n, bool), rows.fixed)[self._bounds.index]
         self._penalty_rows = self._bounds.spread(self._is_equality.astype(float))[n:]
         self._far = _MAX_VIOLATION_GROWTH * (1 + max_abs((values.c - rows.lb)[rows.fixed]))
+        self._no_residual = np.zeros(rows.size)  # The slacks always equal c(x).
         self._rho, self._z = 1.0, np.ones(self._bounds.size)
 
     def run(self, warm_y: Vector | None) -> Status:
@@ -103,17 +103,20 @@ class FeasibleInterior:
         explain = self._program.monitor.stages.explain
         while not stagnation.detected:
             if (found := self._plain_step(least_gap)) is None:  # steps 1 i and ii
-                return explain("no penalty makes the equalities hold")
-            (plain, model), least_gap = found, _MIN_DIVISOR
+                explain("no penalty makes the equalities hold")
+                return
+            plain, model = found
+            least_gap = _MIN_DIVISOR
             step = self._tilted(plain, model)  # steps 1 iii to v
             leaving = step.z <= -model.gaps  # step 1 vi: the set J of clearly negative multipliers
-            # Step 1 vii corrects for curvature, and step 2 searches along the arc.
-            correction = 0 * step.x if leaving.any() else self._second_order(step, model)
-            moved = self._arc_search(step.x, correction, leaving)
-            self._at, z = moved or self._at, step.z if moved else plain.z
+            bend = self._second_order(step, model, leaving)  # step 1 vii
+            moved = self._arc_search(step.x, bend, leaving)  # step 2
+            self._at = moved or self._at
+            z = step.z if moved else plain.z
             point = self._program.step(self._at, self._y(np.maximum(z, 0.0)))
             if moved is None:
-                return explain(NO_STEP)
+                explain(NO_STEP)
+                return
             # Step 3 keeps the new multipliers positive, with the lower limit of Remark 2.
             floor = W_MIN if leaving.any() else min(W_MIN, dot(step.x, step.x))
             self._z = np.clip(step.z, max(floor, _MIN_DIVISOR), W_MAX)
@@ -130,12 +133,12 @@ class FeasibleInterior:
         return self._at.g + self._rho * (self._at.jacobian.T @ self._penalty_rows)
 
     def _choose_multipliers(self, warm_y: Vector | None) -> None:
-        at, bounds, m = self._at, self._bounds, self._at.c.size
+        at, bounds = self._at, self._bounds
         if warm_y is None:  # Estimate the multipliers by least squares.
             barrier = bounds.total(np.ones(bounds.size)) + _LEAST_SQUARES_SHIFT
-            dual = np.append(at.g, np.zeros(m))
+            dual = np.append(at.g, np.zeros(at.c.size))
             matrix = KktMatrix(self._lagrangian.zero(at), at.jacobian, barrier)
-            dv = self._kkt.solve(matrix, dual, np.zeros(m))[0]
+            dv = self._kkt.solve(matrix, dual, self._no_residual)[0]
             z, floor = -bounds.along(dv), FIRST_Z
         else:
             z, floor = bounds.along(np.append(at.g - at.jacobian.T @ warm_y, warm_y)), W_MIN
@@ -167,7 +170,7 @@ class FeasibleInterior:
 
     def _factor(self, gaps: Vector, hessian: Hessian, shift: float) -> tuple[_Step, KktFactor]:
         matrix = KktMatrix(hessian, self._at.jacobian, self._bounds.total(self._z / gaps))
-        dv, _, factor = self._kkt.solve(matrix, self._dual(gaps, 0.0), 0 * self._at.c, shift)
+        dv, _, factor = self._kkt.solve(matrix, self._dual(gaps, 0.0), self._no_residual, shift)
         return self._complete(gaps, dv, 0.0), factor
 
     def _dual(self, gaps: Vector, mu: Vector | float) -> Vector:
@@ -183,7 +186,7 @@ class FeasibleInterior:
         """Tilt the step into the interior, keeping a fraction THETA of its descent."""
         tilt = min(norm(plain.x), _MAX_TILT_NORM) ** NU
         mu, g = tilt * self._z, self._penalised_gradient()
-        dv, _ = model.factor.solve(self._dual(model.gaps, mu), 0 * self._at.c)
+        dv, _ = model.factor.solve(self._dual(model.gaps, mu), self._no_residual)
         inward = self._complete(model.gaps, dv, mu)
         slope, inward_slope = dot(g, plain.x), dot(g, inward.x)
         phi = 1.0
@@ -191,12 +194,12 @@ class FeasibleInterior:
             phi = (1 - THETA) * slope / (slope - inward_slope)
         return _Step((1 - phi) * plain.x + phi * inward.x, (1 - phi) * plain.z + phi * inward.z)
 
-    def _second_order(self, step: _Step, model: _Model) -> Vector:
+    def _second_order(self, step: _Step, model: _Model, leaving: Mask) -> Vector | float:
         """The correction (46), by stiff penalties, or zero where the paper rejects it."""
         program, at, length = self._program, self._at, norm(step.x)
         active = model.gaps <= step.z  # step 1 vi: the set I
-        if not active.any() or length > _MAX_CORRECTED_NORM:
-            return 0 * step.x
+        if leaving.any() or not active.any() or length > _MAX_CORRECTED_NORM:
+            return 0.0
         ahead = program.at(program.box.project(at.x + step.x))
         c = ahead.c + at.jacobian @ (at.x + step.x - ahead.x)
         change = max_abs(((step.z - self._z) / step.z)[active])
@@ -205,14 +208,14 @@ class FeasibleInterior:
         dual = -self._bounds.spread(stiffness * active * (psi - self._gaps_at(at.x + step.x, c)))
         matrix = KktMatrix(model.hessian, at.jacobian, self._bounds.total(stiffness))
         try:
-            dv, _, factor = self._arc_kkt.solve(matrix, dual, 0 * at.c, model.factor.shift)
+            dv, _, factor = self._arc_kkt.solve(matrix, dual, self._no_residual, model.factor.shift)
         except Singular:
-            return 0 * step.x
-        correction = dv[: program.n]
-        is_usable = norm(correction) <= length and factor.shift == model.factor.shift
-        return correction if is_usable else 0 * correction
+            return 0.0
+        bend = dv[: program.n]
+        is_usable = norm(bend) <= length and factor.shift == model.factor.shift
+        return bend if is_usable else 0.0
 
-    def _arc_search(self, dx: Vector, correction: Vector, leaving: Mask) -> Evaluation | None:
+    def _arc_search(self, dx: Vector, bend: Vector | float, leaving: Mask) -> Evaluation | None:
         """Backtrack along the arc. f is evaluated last, and only where all inequalities hold."""
         program, at = self._program, self._at
         old = self._gaps_at(at.x, at.c)
@@ -222,7 +225,7 @@ class FeasibleInterior:
         least = np.where(leaving, old, 0.0) - slack
         before, slope = self._penalised(at, old), dot(self._penalised_gradient(), dx)
         for alpha in ETA ** np.arange(_MAX_TRIALS):
-            x = at.x + alpha * dx + alpha * alpha * correction
+            x = at.x + alpha * dx + alpha * alpha * bend
             if np.array_equal(x, at.x):
                 break
             if not np.array_equal(x, program.box.project(x)):

@@ -38,24 +38,29 @@ _TOL = 1e-9  # Tight, since only a maximum of zeta can show local infeasibility.
 
 
 class _Inside(Exception):
-    pass
+    """Ends the first phase at a strictly feasible point."""
 
 
 def feasible_interior(program: Program, start: Start, options: Any) -> Status:
-    values, bounds = start.values, FiniteBounds(program.rows)
-    if not np.array_equal(x := program.box.interior(values.x, _BOUND_PUSH), values.x):
-        moved = program.at(x)
-        for margin in _SMALLER_PUSHES:
-            if bounds.gaps(values.c).min(initial=0) < 0 or bounds.gaps(moved.c).min(initial=0) >= 0:
-                break
-            moved = program.at(program.box.interior(values.x, margin))
-        values = moved if moved.smooth else values
+    bounds = FiniteBounds(program.rows)
+    values = _off_the_bounds(program, bounds, start.values)
     if bounds.gaps(values.c).min(initial=0) < 0:
         phase = PhaseOne(program, bounds, values)
         if (status := phase.run()) is not Status.SUCCESS:
             return status
         values = phase.values
     return FeasibleInterior(program, values).run(start.y)
+
+
+def _off_the_bounds(program: Program, bounds: FiniteBounds, values: Evaluation) -> Evaluation:
+    if np.array_equal(x := program.box.interior(values.x, _BOUND_PUSH), values.x):
+        return values
+    moved = program.at(x)
+    for margin in _SMALLER_PUSHES:
+        if bounds.gaps(values.c).min(initial=0) < 0 or bounds.gaps(moved.c).min(initial=0) >= 0:
+            break
+        moved = program.at(program.box.interior(values.x, margin))
+    return moved if moved.smooth else values
 
 
 class PhaseOne:
@@ -69,12 +74,12 @@ class PhaseOne:
     def run(self) -> Status:
         outer, n = self._program, self._program.n
         worst = self._bounds.gaps(self.values.c).min()
-        x0 = np.append(self.values.x, worst - max(1.0, _FIRST_MARGIN * abs(worst)))
+        sizes = Sizes(np.append(self.values.x, worst - max(1.0, _FIRST_MARGIN * abs(worst))))
         box = Box(np.append(outer.box.lb, -np.inf), np.append(outer.box.ub, 1 + abs(worst)))
         monitor = Monitor(Limits(), self._report)
-        monitor.verdict, sizes = Verdict(_TOL), Sizes(x0)
+        monitor.verdict = Verdict(_TOL)
         slope, flat = np.append(np.zeros(n), -1.0), sp.csr_array((n + 1, n + 1))
-        hessians = lambda v: flat, None, None
+        hessians = (lambda v: flat, None, None)  # hess, hessp and hess_sparsity
         objective = Objective(lambda v: (-v[n], slope), True, hessians, (), box, sizes, monitor)
         hess = self._hessian if outer.constraints.has_hessian else None
         rows = NonlinearConstraint(self._margins, 0, np.inf, self._jacobian, hess)
@@ -82,7 +87,8 @@ class PhaseOne:
         inner = Program(objective, Constraints([rows], box, sizes, monitor), box, monitor, algebra)
         try:
             with released(objective, inner.constraints, inner):
-                FeasibleInterior(inner, begin(ProgramCourse(inner, sizes), None).values).run(None)
+                start = begin(ProgramCourse(inner, sizes), None)
+                FeasibleInterior(inner, start.values).run(warm_y=None)
         except _Inside:
             return Status.SUCCESS
         except Stop:
@@ -100,11 +106,11 @@ class PhaseOne:
     def _margins(self, v: Vector) -> Vector:
         return self._bounds.gaps(self._at(v).c) - v[-1]
 
-    def _jacobian(self, v: Vector) -> Any:
+    def _jacobian(self, v: Vector) -> sp.sparray:
         by_zeta = np.full((self._bounds.size, 1), -1.0)
         return sp.hstack([self._select @ self._at(v).jacobian, by_zeta])
 
-    def _hessian(self, v: Vector, weights: Vector) -> Any:
+    def _hessian(self, v: Vector, weights: Vector) -> sp.sparray:
         outer = self._program
         parts = outer.constraints.hessians(v[:-1], outer.row_weights * self._bounds.spread(weights))
         total = sum((Sparsifier().of(part) for part in parts), sp.csr_array((outer.n, outer.n)))

@@ -15,12 +15,13 @@ import numpy as np
 
 from sparsebox.constrained.lagrangian import gradient
 from sparsebox.constrained.program import Evaluation, Program
+from sparsebox.core.arrays import one_or_each
 from sparsebox.core.constants import FRACTION_TO_BOUNDARY
 from sparsebox.core.lazy import lazy
 from sparsebox.core.types import Vector
 from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox_kernels.box import advance_inside
-from sparsebox_kernels.methods.barrier import absorb_curvature, measure_point, move_multipliers
+from sparsebox_kernels.methods import barrier as kernels
 from sparsebox_kernels.vectors import dot, sum_abs
 
 _DAMPING = 1e-5  # Section 3.7: the barrier alone could push a variable with one bound to infinity.
@@ -71,8 +72,9 @@ class Barrier:
         return self._measured(values, v, np.zeros(self._reset_side.size))
 
     def trial(self, at: Primal, direction: Direction, step: float) -> Primal:
-        program, v, p = self.program, np.empty(at.v.size), direction.v
-        advance_inside(at.v, p if step == 1 else step * p, program.joint.lb, program.joint.ub, v)
+        program, v = self.program, np.empty(at.v.size)
+        move = direction.v if step == 1 else step * direction.v
+        advance_inside(at.v, move, program.joint.lb, program.joint.ub, v)
         values = program.at(v[: program.n])
         if self._has_curved_inequalities:
             self._absorb_curvature(at.values, values, v)
@@ -90,26 +92,34 @@ class Barrier:
         """The derivative of `Primal.term` along the direction."""
         return dot(self.damping, direction.v) - float(np.add.reduce(direction.gaps / at.gaps))
 
+    def dual_residual(
+        self, slopes: Vector, gaps: Vector, target: Vector | float, mu: float
+    ) -> Vector:
+        """Add to the Lagrangian's `slopes` the damping, and the multipliers w = target / gaps."""
+        index, sign = self.bounds.index, self.bounds.sign
+        targets, dual = one_or_each(target), np.empty(slopes.size)
+        kernels.barrier_gradient(index, sign, gaps, targets, slopes, mu, self.damping, dual)
+        return dual
+
     def direction(self, at: Iterate, dv: Vector, dy: Vector, target: Vector | float) -> Direction:
         return Direction(dv, dy, *self.bounds.newton_step(at.primal.gaps, at.w, target, dv))
 
     def moved_multipliers(self, at: Iterate, direction: Direction, to: Primal, mu: float) -> Vector:
         w, length = np.empty(at.w.size), longest_step(direction.max_dual_step, mu)
-        move_multipliers(at.w, length, direction.w, mu, to.gaps, _KAPPA_SIGMA, w)
+        kernels.move_multipliers(at.w, length, direction.w, mu, to.gaps, _KAPPA_SIGMA, w)
         return w
 
     def _absorb_curvature(self, old: Evaluation, new: Evaluation, v: Vector) -> None:
         """Move the slacks by their rows' second-order change, so that inactive rows cut no step."""
         j, rows = old.jacobian, self.program.rows
-        absorb_curvature(
+        kernels.absorb_curvature(
             j.indptr, j.indices, j.data, old.x, old.c, new.c, rows.lb, rows.ub, _MIN_GAP_KEPT, v
         )
 
     def _measured(self, values: Evaluation, v: Vector, reset_side: Vector) -> Primal:
         bounds, gaps, residual = self.bounds, np.empty(self.bounds.size), np.empty(reset_side.size)
-        measure_point(
-            bounds.index, bounds.sign, bounds.bound, values.c, reset_side, v, gaps, residual
-        )
+        sides = bounds.index, bounds.sign, bounds.bound
+        kernels.measure_point(*sides, values.c, reset_side, v, gaps, residual)
         term = dot(self.damping, v) - float(np.add.reduce(np.log(gaps))) if gaps.size else 0.0
         return Primal(values, v, gaps, residual, sum_abs(residual), term)
 

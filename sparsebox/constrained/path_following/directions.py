@@ -1,16 +1,12 @@
 """The directions at one iterate: Newton's, with Mehrotra's and Gondzio's correctors."""
 
-import numpy as np
-
 from sparsebox.constrained.kkt import KktMatrix, KktSystem
 from sparsebox.constrained.lagrangian import Hessian
 from sparsebox.constrained.path_following.barrier import Direction, Iterate
 from sparsebox.constrained.path_following.subproblem import Subproblem
 from sparsebox.constrained.path_following.update import MIN_CENTRING
-from sparsebox.core.arrays import one_or_each
 from sparsebox.core.types import Vector
 from sparsebox.line_search.predictor_corrector import PredictorCorrector
-from sparsebox_kernels.methods.barrier import barrier_gradient
 from sparsebox_kernels.vectors import dot
 
 
@@ -45,11 +41,10 @@ class Directions:
 
     def corrected(self, least_mu: float) -> Direction:
         """Apply the correctors that help. The predictor also sets mu, to `least_mu` or more."""
-        subproblem, gaps, w, direction = self._subproblem, self._at.primal.gaps, self._at.w, None
+        subproblem, gaps, w = self._subproblem, self._at.primal.gaps, self._at.w
         correctors = PredictorCorrector(gaps, w, self.towards, one_length=False)
-        if not self._predict:
-            direction = self._first
-        elif self.factor.shift == 0:  # A shift would distort the predictor.
+        direction = None if self._predict else self._first
+        if self._predict and self.factor.shift == 0:  # A shift would distort the predictor.
             centring = max(correctors.centring(self._first), MIN_CENTRING)
             subproblem.set_mu(max(centring * dot(gaps, w) / gaps.size, least_mu))
             # On curved rows, the second-order term trusts the predictor only within the bounds.
@@ -58,8 +53,5 @@ class Directions:
         return correctors.gondzio(direction or self.towards(subproblem.mu), subproblem.mu)
 
     def _dual(self, target: Vector | float) -> Vector:
-        at, barrier, mu = self._at, self._subproblem.barrier, self._subproblem.mu
-        bounds, dual = barrier.bounds, np.empty(at.slopes.size)
-        products = at.primal.gaps, one_or_each(target)
-        barrier_gradient(bounds.index, bounds.sign, *products, at.slopes, mu, barrier.damping, dual)
-        return dual
+        at, subproblem = self._at, self._subproblem
+        return subproblem.barrier.dual_residual(at.slopes, at.primal.gaps, target, subproblem.mu)

@@ -32,7 +32,7 @@ _VALUE_DECREASE = 1e-4
 class Filter:
     def __init__(self, violation: float) -> None:
         first = max(1.0, violation)
-        self._most, self._small = _THETA_MAX * first, _THETA_MIN * first
+        self._theta_max, self._theta_min = _THETA_MAX * first, _THETA_MIN * first
         self._corners: list[tuple[float, float]] = []
 
     def clear(self) -> None:
@@ -43,7 +43,7 @@ class Filter:
         self._corners.append(((1 - _GAMMA_THETA) * violation, value - _GAMMA_PHI * violation))
 
     def allows(self, violation: float, value: float) -> bool:
-        if not (violation < self._most and abs(value) < math.inf):
+        if not (violation < self._theta_max and abs(value) < math.inf):
             return False
         return all(violation < a or value < b + MERIT_ROUNDING * abs(b) for a, b in self._corners)
 
@@ -58,7 +58,7 @@ class Filter:
         switching = slope < 0 and step * _power(-slope, _S_PHI) > _power(violation, _S_THETA)
         if switching and change <= _ETA_PHI * step * slope:  # (19) and (20)
             return True
-        if switching and violation <= self._small:
+        if switching and violation <= self._theta_min:
             return False
         if new[0] < (1 - _GAMMA_THETA) * violation or change <= -_GAMMA_PHI * violation:  # (18)
             self.forbid(*old)

@@ -58,18 +58,18 @@ _DEEP_CUT = 0.3
 
 
 def follow_path(
-    program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
+    program: Program, lagrangian: Lagrangian, start: Start, stall_limit: int, adaptive: bool = True
 ) -> Status:
-    return finished(path_steps(program, lagrangian, start, adaptive, stall_limit))
+    return finished(path_steps(program, lagrangian, start, stall_limit, adaptive))
 
 
 def path_steps(
-    program: Program, lagrangian: Lagrangian, start: Start, adaptive: bool, stall_limit: int
+    program: Program, lagrangian: Lagrangian, start: Start, stall_limit: int, adaptive: bool = True
 ) -> Generator[Stride, None, Status]:
     """Iterate until stalled. INFEASIBLE means a contradiction, so that no other path can help."""
     kkt = KktSystem(program)
     if start.y is not None:
-        _follow_warm_start(program, _PathFollowing(program, kkt, lagrangian, start, adaptive))
+        _follow_warm_start(_PathFollowing(program, kkt, lagrangian, start, adaptive))
         # The start may have been a solution up to rounding, which only the looser test accepts.
         program.monitor.check_after_stall()
         program.monitor.note("the warm start does not pay, so only its x is used")
@@ -78,9 +78,7 @@ def path_steps(
     contradiction, least_violation = Contradiction(program, start.values), math.inf
     while not stagnation.detected:
         if method.step():
-            optimality = program.step(
-                method.at.primal.values, method.at.y, method.factor
-            ).optimality
+            optimality = method.report()
         elif method.restore():
             optimality = math.inf
         else:
@@ -93,18 +91,20 @@ def path_steps(
             program.monitor.stages.explain("the constraints contradict each other")
             return Status.INFEASIBLE
         least_violation = min(least_violation, primal.violation)
-        stagnation.record(optimality, advanced := coarse.admits(primal.violation, primal.values.f))
+        advanced = coarse.admits(primal.violation, primal.values.f)
+        stagnation.record(optimality, advanced)
         program.monitor.linearisations += 1
         yield Stride(None, np.array([optimality]), advanced)
     return Status.STALLED
 
 
-def _follow_warm_start(program: Program, method: "_PathFollowing") -> None:
+def _follow_warm_start(method: "_PathFollowing") -> None:
     """Go on from a warm start until the steps show that it was not near a solution."""
     short_steps = 0
     while short_steps <= _MAX_WARM_SHORT_STEPS and method.step():
-        program.step(method.at.primal.values, method.at.y, method.factor)
-        short_steps += method.is_struggling
+        method.report()
+        if method.is_struggling:
+            short_steps += 1
 
 
 class _PathFollowing:
@@ -118,7 +118,7 @@ class _PathFollowing:
         self._update = BarrierUpdate(self._subproblem, adaptive)
         self._is_quadratic = program.has_exact_hessian  # until a step shows otherwise
         self._is_degenerate = False  # If so, a quadratic penalty replaces the constraints.
-        self.factor: Factor | None = None  # that of the last step
+        self._factor: Factor | None = None  # that of the last step
         self._last_length, self._least_shift, self._tiny_steps = 1.0, 0.0, 0
 
     def step(self) -> bool:
@@ -142,6 +142,10 @@ class _PathFollowing:
         is_tiny = step.length < _TINY_STEP and max_abs(at.primal.residual) > self._program.goal
         self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
         return True
+
+    def report(self) -> float:
+        """Hand the iterate to the monitor, which may end the solve. Return its optimality."""
+        return self._program.step(self.at.primal.values, self.at.y, self._factor).optimality
 
     @property
     def is_struggling(self) -> bool:
@@ -170,15 +174,13 @@ class _PathFollowing:
         return True
 
     def _search(self, at: Iterate) -> Step | None:
-        subproblem, update = self._subproblem, self._update
-        self.factor = None  # The old KKT matrix is freed before the new one is built.
+        subproblem, is_free = self._subproblem, self._update.is_free
+        self._factor = None  # The old KKT matrix is freed before the new one is built.
         hessian = self._lagrangian.at(at.primal.values, at.y)
         try:
-            directions = Directions(
-                subproblem, self._kkt, hessian, at, update.is_free, self._least_shift
-            )
-            self.factor = directions.factor.for_gradients()
-            direction = directions.corrected(update.least_mu)
+            directions = Directions(subproblem, self._kkt, hessian, at, is_free, self._least_shift)
+            self._factor = directions.factor.for_gradients()
+            direction = directions.corrected(self._update.least_mu)
             convex = self._is_quadratic and not directions.factor.shift
             if self._follows_mehrotra and convex and (step := self._whole_step(at, direction)):
                 return step

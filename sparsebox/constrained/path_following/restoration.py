@@ -44,7 +44,7 @@ class _Move(NamedTuple):
     trial: Primal
     direction: Direction
     step: float
-    whole: bool
+    whole: bool  # whether the first trial passed
 
 
 class Restoration:
@@ -86,7 +86,6 @@ class Restoration:
         metric = 1 / np.maximum(primal.v * primal.v, 1.0)
         diagonal = barrier.bounds.total(at.w / primal.gaps) + damping * metric
         matrix = KktMatrix(self._flat, primal.values.jacobian, diagonal, 1 / weight)
-
         try:
             dv, dy, _ = kkt.solve(matrix, dual, primal.residual)
         except Singular:

@@ -32,7 +32,8 @@ def filter_search(
     subproblem: Subproblem, directions: Directions, at: Iterate, direction: Direction
 ) -> Step | None:
     barrier, primal, mu = subproblem.barrier, at.primal, subproblem.mu
-    old, accepts = subproblem.measures(primal, at.y), subproblem.filter.accepts
+    accepts = subproblem.filter.accepts
+    old = subproblem.measures(primal, at.y)  # (violation, value)
     slope = dot(primal.values.g, direction.v[: barrier.program.n])
     slope += mu * barrier.term_slope(primal, direction) + subproblem.delta * dot(at.y, direction.y)
     length = longest = longest_step(direction.max_primal_step, mu)
@@ -42,7 +43,8 @@ def filter_search(
         """Correct the step for the constraints' curvature, to avoid the Maratos effect."""
         residual, reach = subproblem.residual(primal, at.y), length
         for _ in range(_P_MAX):
-            residual, before = reach * residual + subproblem.residual(trial, y), trial.violation
+            before = trial.violation
+            residual = reach * residual + subproblem.residual(trial, y)
             corrected = directions.towards(direction.target, residual)
             reach = longest_step(corrected.max_primal_step, mu)
             trial, y = barrier.trial(primal, corrected, reach), at.y + reach * corrected.y

@@ -34,8 +34,9 @@ def first_iterate(
     primal = barrier.primal(values, v)
     w = np.minimum(1.0, _MAX_PRODUCT_OVER_MU * _FIRST_MU / primal.gaps)
     at = with_multipliers(barrier, kkt, lagrangian, primal, w)
-    if spread and program.has_linear_rows:
-        return _spread_start(barrier, kkt, lagrangian, at, _FIRST_MU)
+    may_move = spread and program.has_linear_rows
+    if may_move and (moved := _spread_start(barrier, kkt, lagrangian, at)):
+        return moved
     return at, _FIRST_MU
 
 
@@ -44,17 +45,14 @@ def _warm_iterate(barrier: Barrier, values: Evaluation, y: Vector) -> tuple[Iter
     program, bounds, box = barrier.program, barrier.bounds, barrier.program.joint
     v = np.concatenate((values.x, program.rows.project(values.c)))
     residual, slopes = values.c - v[program.n :], gradient(values, y, with_slacks=True)
-    signed_slopes = bounds.along(slopes)
     unbalanced = box.project(v - slopes) - v
     error = (sum_abs(residual) + sum_abs(unbalanced)) / v.size
-    mu = max(
-        error, mu_for_residual(residual, y, bounds.size), NEGLIGIBLE_TOL_FRACTION * program.goal
-    )
-    mu = min(mu, _FIRST_MU)
+    least_mu = NEGLIGIBLE_TOL_FRACTION * program.goal
+    mu = min(max(error, mu_for_residual(residual, y, bounds.size), least_mu), _FIRST_MU)
+    # Only variables near a bound move: to the central path, and no further than in a cold start.
     widths = (box.ub - box.lb).take(bounds.index)
-    least_gaps = np.minimum(
-        mu / np.maximum(signed_slopes, mu**0.5), BOUND_PUSH * np.minimum(widths, 1.0)
-    )
+    central_gaps = mu / np.maximum(bounds.along(slopes), mu**0.5)
+    least_gaps = np.minimum(central_gaps, BOUND_PUSH * np.minimum(widths, 1.0))
     v = box.pushed_inside(bounds.clip(v, least_gaps), 0.0)
     if max_abs(v[: program.n] - values.x):
         values = program.at(v[: program.n])
@@ -94,27 +92,27 @@ def _projection(lagrangian: Lagrangian, at: Primal) -> KktMatrix:
 
 
 def _spread_start(
-    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate, mu: float
-) -> tuple[Iterate, float]:
+    barrier: Barrier, kkt: KktSystem, lagrangian: Lagrangian, at: Iterate
+) -> tuple[Iterate, float] | None:
     """Make gaps and multipliers as large as the distance to the constraints (Mehrotra 1992)."""
     program, bounds, primal = barrier.program, barrier.bounds, at.primal
     if not bounds.size or max_abs(primal.residual) <= program.goal:
-        return at, mu
+        return None
     zero, n = np.zeros(primal.v.size), program.n
     try:
         dv, _, factor = kkt.solve(_projection(lagrangian, primal), zero, primal.residual)
         if step_to_zero(primal.gaps, bounds.along(dv)) > _BLOCKED_STEP:
-            return at, mu
-        box, v = program.joint, primal.v + dv
-        unbalanced, y = factor.solve(np.append(primal.values.g, at.y), at.y)
+            return None
+        unbalanced, y = factor.solve(np.append(primal.values.g, at.y), at.y)  # at.y is zero.
     except Singular:
-        return at, mu
+        return None
+    box, v = program.joint, primal.v + dv
     gaps, w = bounds.gaps(v), -bounds.along(unbalanced)
     near = gaps <= DISTANT_BOUND_RATIO * max(max_abs(v), 1.0)
     primal_shift, dual_shift = starting_shifts(gaps[near], w[near])
     margin = np.minimum(primal_shift, (box.ub - box.lb) / 2)
     v = box.interior(np.clip(v, box.lb + margin, box.ub - margin))
     if not (values := program.at(v[:n])).smooth:
-        return at, mu
+        return None
     moved, w = barrier.primal(values, v), np.abs(w) + max(dual_shift, 1.0)
     return Iterate(moved, y, w), float(np.median(w * moved.gaps))

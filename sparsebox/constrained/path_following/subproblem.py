@@ -26,18 +26,16 @@ class Subproblem:
     """Holds mu, delta and the filter, which a new mu or delta empties."""
 
     def __init__(self, barrier: Barrier, mu: float, start: Primal) -> None:
-        self.barrier, self.mu, self.delta, self.filter = barrier, mu, 0.0, Filter(start.violation)
+        self.barrier, self.filter = barrier, Filter(start.violation)
+        self.mu, self.delta = mu, 0.0
         # With no objective, any fixed mu would draw x towards the centre of the bounds.
         self._floor = NEGLIGIBLE_TOL_FRACTION if start.values.g.any() else EPS
         self._delta_ratio, self._delta_is_due = 0.0, True
 
     def set_mu(self, mu: float) -> None:
         if (mu := max(mu, self._floor * self.barrier.program.goal)) != self.mu:
-            self.mu, self.delta, self._delta_is_due = (
-                mu,
-                min(self.delta, self._delta_ratio * mu),
-                True,
-            )
+            self.mu, self.delta = mu, min(self.delta, self._delta_ratio * mu)
+            self._delta_is_due = True
             self.filter.clear()
 
     def update_penalty(self, y: Vector) -> None:
@@ -46,7 +44,8 @@ class Subproblem:
         delta_ratio = _MAX_PENALTY_RATIO / max(size * size, _MAX_PENALTY_RATIO / _MAX_DELTA_RATIO)
         delta = delta_ratio * min(self.mu, 1.0)
         if self._delta_is_due or self.delta > _DELTA_RESET_RATIO * delta:
-            self._delta_ratio, self.delta, self._delta_is_due = delta_ratio, delta, False
+            self._delta_ratio, self.delta = delta_ratio, delta
+            self._delta_is_due = False
             self.filter.clear()
 
     def residual(self, at: Primal, y: Vector) -> Vector:

@@ -52,13 +52,13 @@ class BarrierUpdate:
         violation, value = at.primal.violation, at.primal.values.f
         pairs = barrier.bounds.index, barrier.bounds.sign, at.primal.gaps, at.w
         fixed, work = barrier.program.joint.fixed, np.empty(at.slopes.size)
-        dual_sum, *errors = stationarity_errors(*pairs, at.slopes, fixed, work)
+        dual_sum, dual_max, least, greatest = stationarity_errors(*pairs, at.slopes, fixed, work)
         total_error = dual_sum + violation + dot(at.primal.gaps, at.w)
         progress = total_error < _ERROR_DECREASE * max(self._errors, default=0.0)
         progress = progress or is_undominated(violation, value, self._corners)
         if self.is_free and not progress:
             return self._turn_monotone(self._last_good or at)
-        error, solved = self._lower_mu_if_solved(at, *errors)
+        error, solved = self._lower_mu_if_solved(at, dual_max, least, greatest)
         self.is_free |= self._adaptive and solved and progress
         if self.is_free:
             margin = _FILTER_MARGIN * min(1.0, error)
@@ -66,7 +66,7 @@ class BarrierUpdate:
             self._errors.append(total_error)
             self._last_good = at
             self.least_mu = self._raised_mu(at) if last_length < _SHORT_STEP else 0.0
-            mu = self._subproblem.mu
+            mu = self._subproblem.mu  # With no bounds there is no predictor, so mu just falls.
             self._subproblem.set_mu(max(mu, self.least_mu) if at.w.size else MIN_CENTRING * mu)
         return at
 

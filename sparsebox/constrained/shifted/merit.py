@@ -82,12 +82,12 @@ class Merit:
         """The gradients (4.7) of M in v, y and w."""
         by_y, pi_w = self.shifted_residual(at), self.pi_w(at)
         doubled = at.y - 2 * by_y / self.mu_p  # 2 pi^Y - y, where pi^Y = y^E - r / mu^P
-        by_v = np.append(gradient(at.values, doubled), doubled)
+        by_v = gradient(at.values, doubled, with_slacks=True)
         by_v += self._bounds.spread(at.w - 2 * pi_w)
         return by_v, by_y, (at.w - pi_w) / self.ratio(at)
 
     def path_error(self, at: PrimalDual, movable: Vector) -> float:
         """The norm of the residual of the path-following equations (4.4)."""
-        dual = movable * (np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(at.w))
+        dual = movable * (gradient(at.values, at.y, with_slacks=True) - self._bounds.spread(at.w))
         centrality = (at.gaps + self.a) * (at.w + self.b) - self.products
         return math.hypot(norm(dual), norm(self.shifted_residual(at)), norm(centrality))

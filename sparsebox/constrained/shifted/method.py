@@ -71,22 +71,23 @@ class ShiftedInterior:
         self._search = FlexibleSearch(program, lagrangian, variant, x_bounds, options.mu)
         self._bounds, self._merit = self._search.bounds, self._search.merit
 
-    def run(self, start: Start, iterations: int) -> Status:
-        """Iterate until `iterations` in a row make no progress in the KKT error."""
+    def run(self, start: Start, stall_limit: int) -> Status:
         program, search, merit = self._program, self._search, self._merit
-        at, stagnation = self._first_point(start), Stagnation(math.inf, iterations)
+        at, stagnation = self._first_point(start), Stagnation(math.inf, stall_limit)
         chi_max, tau, last_feasibility = CHI_MAX, TAU, math.inf
         # A nearly feasible warm start has good estimates, so mu^P and mu^B begin smaller.
         if start.y is not None and self._chi(at)[0] <= 1:
             merit.mu_p, merit.mu_b = _WARM_MU_P_FACTOR * merit.mu_p, _WARM_MU_B_FACTOR * merit.mu_b
         self._estimate(at, merit.mu_b)
         while not stagnation.detected and tau > _MIN_TAU:
-            mu_p, moved = merit.mu_p, search.step(at)  # step 9
+            old_mu_p = merit.mu_p
+            moved = search.step(at)  # step 9
             at = moved or at
             program.monitor.describe(mu=merit.mu_b)
             stagnation.record(program.step(at.values, at.y, search.factor).optimality)
             feasibility, stationarity, complementarity = self._chi(at)
-            if (chi := feasibility + stationarity + complementarity) <= chi_max:  # an O-iterate
+            chi = feasibility + stationarity + complementarity
+            if chi <= chi_max:  # an O-iterate
                 chi_max /= 2
                 while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B_AT_O_ITERATE):
                     at = self._halve_mu_b(at)
@@ -103,7 +104,7 @@ class ShiftedInterior:
                     at = self._halve_mu_b(at)
                 tau, last_feasibility = tau / 2, feasibility
                 self._estimate(at, _BARRIER_ERROR_RATIO * min(tau, chi), ESTIMATE_MAX)
-            if not search.passed_at_mu_l or merit.mu_p < mu_p:  # (4.29)
+            if not search.passed_at_mu_l or merit.mu_p < old_mu_p:  # (4.29)
                 search.mu_l = max(search.mu_l / 2, merit.mu_p)
         return diagnose(program, at.values)
 
@@ -116,7 +117,7 @@ class ShiftedInterior:
         if start.y is None:
             w = 1 / (1 + gaps)
             return self._search.join(values, v, bounds.spread(w)[program.n :], w)
-        w = bounds.along(np.append(gradient(values, start.y), start.y))
+        w = bounds.along(gradient(values, start.y, with_slacks=True))
         inactive = _INACTIVE_W / np.maximum(gaps / DISTANT_BOUND, 1)
         return self._search.join(values, v, start.y, np.where(w > gaps, w, inactive))
 
@@ -128,7 +129,7 @@ class ShiftedInterior:
     def _chi(self, at: PrimalDual) -> tuple[float, float, float]:
         """The three errors of (4.23), as max-norms so that they do not grow with the problem."""
         gaps, w, mu = np.minimum(at.gaps, 1.0), at.w, self._merit.mu_b
-        dual = np.append(gradient(at.values, at.y), at.y) - self._bounds.spread(w)
+        dual = gradient(at.values, at.y, with_slacks=True) - self._bounds.spread(w)
         plain = np.maximum(-np.minimum(gaps, w), np.abs(gaps * w))
         shifted = np.maximum(mu, np.abs((gaps + mu) * (w + mu)))
         complementarity = max_abs(np.minimum(plain, shifted))
@@ -149,6 +150,6 @@ class ShiftedInterior:
             return at
         self._merit.mu_b /= 2
         v = self._bounds.clip(at.v, np.minimum(at.gaps / 2, 0.0))
-        moved = not np.array_equal(at.values.x, self._program.box.project(at.values.x))
-        values = self._search.evaluate(v) if moved else at.values
+        was_inside = np.array_equal(at.values.x, self._program.box.project(at.values.x))
+        values = at.values if was_inside else self._search.evaluate(v)
         return self._search.join(values, v, at.y, np.maximum(at.w, at.w / 2))

@@ -13,7 +13,7 @@ or else if M stays below max(M(iterate), M_MAX) for both, and
 where m counts the steps accepted in this second way. `merit` defines M and its symbols.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,12 @@ _NEGLIGIBLE_SHIFT = 1e-10  # A full step drops so small a least shift to zero.
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
 XBounds = Literal["clip", "barrier", "shift"]
-Direction = tuple[Vector, Vector, Vector]  # the changes in v, y and w
+
+
+class Direction(NamedTuple):
+    v: Vector
+    y: Vector
+    w: Vector
 
 
 class FlexibleSearch:
@@ -61,25 +66,27 @@ class FlexibleSearch:
         self._program, self._lagrangian, self._kkt = program, lagrangian, KktSystem(program)
         self._projected, self._leaves_box = variant == "pdProj", x_bounds == "shift"
         self.bounds = FiniteBounds(program.joint)
-        self.movable = (~program.joint.fixed).astype(float)
+        self.movable = self._kkt.movable
         shifted = ((self.bounds.index >= program.n) | (x_bounds != "barrier")).astype(float)
         self.merit = Merit(self.bounds, program.rows.size, shifted, variant != "pdb", mu)
         self.mu_l, self.passed_at_mu_l = max(1.0, mu), False
-        self._path_goal, self._least_shift = F_MAX, 0.0
+        self._path_ceiling = F_MAX  # ETA_F^m * F_MAX
+        self._least_shift = 0.0
         self.factor: Factor | None = None  # that of the last step
 
     def step(self, at: PrimalDual) -> PrimalDual | None:
         """Steps 6 to 19 of Algorithm 4. Return None if no step is found."""
         merit, bounds = self.merit, self.bounds
         pi_w, ratio = merit.pi_w(at), merit.ratio(at)
-        dual = np.append(gradient(at.values, at.y), at.y) - bounds.spread(pi_w)
+        dual = gradient(at.values, at.y, with_slacks=True) - bounds.spread(pi_w)
         hessian, primal = self._lagrangian.at(at.values, at.y), merit.shifted_residual(at)
         matrix = KktMatrix(hessian, at.values.jacobian, bounds.total(ratio), merit.mu_p)
         self.passed_at_mu_l, self.factor = False, None
         try:
             dv, dy, factor = self._kkt.solve(matrix, dual, primal, self._least_shift)  # (4.14)
             self.factor = factor.for_gradients()
-            return self._search(at, (dv, dy, pi_w - at.w - ratio * bounds.along(dv)), factor)
+            dw = pi_w - at.w - ratio * bounds.along(dv)
+            return self._search(at, Direction(dv, dy, dw), factor)
         except Singular:
             return None
 
@@ -102,22 +109,21 @@ class FlexibleSearch:
         merit, step = self.merit, self._first_step(at, direction)
         slope = sum(dot(g, d) for g, d in zip(merit.gradient(at), direction, strict=True))
         before = {mu: merit.value(at, mu) for mu in (self.mu_l, merit.mu_p)}
-        path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_goal)
+        rounding = {mu: MERIT_ROUNDING * abs(value) for mu, value in before.items()}
+        path_goal = ETA_F * min(merit.path_error(at, self.movable), self._path_ceiling)
         for _ in range(_MAX_TRIALS):
             trial = self._trial(at, direction, step)
             if merit.value(trial, self.mu_l) > before[self.mu_l]:
                 trial = self._corrected(at, trial, direction, step, factor)
             after = {mu: merit.value(trial, mu) for mu in before}
             change = step * ETA_A * slope
-            wanted = {
-                mu: value + change + MERIT_ROUNDING * abs(value) for mu, value in before.items()
-            }
-            passed = [mu for mu in before if after[mu] <= wanted[mu]]
+            passed = [mu for mu in before if after[mu] <= before[mu] + change + rounding[mu]]
             bounded = all(after[mu] < max(before[mu], M_MAX) for mu in before)
             if (passed or bounded) and trial.values.smooth:
                 self.passed_at_mu_l = self.mu_l in passed
                 if not passed and merit.path_error(trial, self.movable) <= path_goal:
-                    passed, self._path_goal = [merit.mu_p], ETA_F * self._path_goal
+                    passed = [merit.mu_p]
+                    self._path_ceiling *= ETA_F
                 if passed:
                     self._adapt_shift(step)
                     return self._reset_slacks(trial, passed[0])
@@ -127,15 +133,15 @@ class FlexibleSearch:
     def _first_step(self, at: PrimalDual, direction: Direction) -> float:
         if self._projected:
             return 1.0
-        primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction[0]))
-        dual = step_to_zero(at.w + self.merit.b, direction[2])
+        primal = step_to_zero(at.gaps + self.merit.a, self.bounds.along(direction.v))
+        dual = step_to_zero(at.w + self.merit.b, direction.w)
         return min(1.0, FRACTION_TO_BOUNDARY * primal, FRACTION_TO_BOUNDARY * dual)
 
     def _trial(
         self, at: PrimalDual, direction: Direction, step: float, correction: Vector | float = 0.0
     ) -> PrimalDual:
-        (dv, dy, dw), n = direction, self._program.n
-        v, y, w = at.v + step * dv + correction, at.y + step * dy, at.w + step * dw
+        n, v = self._program.n, at.v + step * direction.v + correction
+        y, w = at.y + step * direction.y, at.w + step * direction.w
         if self._projected:  # Project onto the region (4.15).
             v = self.bounds.clip(v, _floor(at.gaps, self.merit.a))
             w = np.maximum(w, _floor(at.w, self.merit.b))
@@ -149,21 +155,16 @@ class FlexibleSearch:
         return self.join(trial.values, v, y, w, at.values)
 
     def _corrected(
-        self,
-        at: PrimalDual,
-        trial: PrimalDual,
-        direction: Direction,
-        step: float,
-        factor: KktFactor,
+        self, at: PrimalDual, trial: PrimalDual, d: Direction, step: float, factor: KktFactor
     ) -> PrimalDual:
         """Try a second-order correction, or a small mu^P allows only tiny steps on curved rows."""
-        n, error = self._program.n, self._model_error(at, trial, step * direction[0])
+        n, error = self._program.n, self._model_error(at, trial, step * d.v)
         if not (all_finite(error) and max_abs(error)):
             return trial
         correction, _ = factor.solve(np.zeros_like(at.v), error)
-        if norm(correction[:n]) > step * norm(direction[0][:n]):
+        if norm(correction[:n]) > step * norm(d.v[:n]):
             return trial
-        corrected = self._trial(at, direction, step, correction)
+        corrected = self._trial(at, d, step, correction)
         return min(trial, corrected, key=lambda p: self.merit.value(p, self.mu_l))
 
     def _model_error(self, at: PrimalDual, trial: PrimalDual, move: Vector) -> Vector:
@@ -190,7 +191,7 @@ class FlexibleSearch:
         return self.join(at.values, v, at.y, at.w)
 
 
-def _floor(values: Vector, shift: Vector | float) -> Vector:
+def _floor(values: Vector, shift: Vector) -> Vector:
     """The lower edge of the region (4.15), or a fraction of the value if it is unshifted."""
     nearer = values - SIGMA * (values + shift)
-    return np.where(np.asarray(shift) > 0, np.minimum(nearer, 0.0), _BOUNDARY_MARGIN * values)
+    return np.where(shift > 0, np.minimum(nearer, 0.0), _BOUNDARY_MARGIN * values)
