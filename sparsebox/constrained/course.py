@@ -84,7 +84,7 @@ class ProgramCourse(Course):
         program, values, multipliers = self.program, self._start.values, self._multipliers
         self.monitor.check()
         if program.box.fixed.all():
-            raise Stop(Status.INFEASIBLE)
+            raise Stop(Status.INFEASIBLE, "The bounds fix every variable, so free some of them.")
         if values.has_operator:  # Its entries are unknown, and its method finds its own scales.
             return self._start
         if (units := _kept_units(program, values, self.sizes, multipliers is not None)) is None:
