@@ -70,17 +70,13 @@ def test_merit_gradient_matches_differences(variant, monkeypatch):
 
     def checking(search, at):
         merit, rng = search.merit, np.random.default_rng(0)
-        dv, dy, dw = (
-            search.movable * rng.random(at.v.size),
-            rng.random(at.y.size),
-            rng.random(at.w.size),
-        )
+        dv = search.movable * rng.random(at.v.size)
+        dy, dw = rng.random(at.y.size), rng.random(at.w.size)
 
         def value(t):
             v = at.v + t * dv
-            return merit.value(
-                search.join(search.evaluate(v), v, at.y + t * dy, at.w + t * dw), merit.mu_p
-            )
+            moved = search.join(search.evaluate(v), v, at.y + t * dy, at.w + t * dw)
+            return merit.value(moved, merit.mu_p)
 
         slope = sum(g @ d for g, d in zip(merit.gradient(at), (dv, dy, dw), strict=True))
         checked.append((value(1e-7) - value(-1e-7)) / 2e-7 / slope)
@@ -166,6 +162,11 @@ def test_infeasible(method):
     assert result.status is Status.INFEASIBLE
     assert_allclose(result.x, 0, atol=1e-3)
     assert result.constr_violation == pytest.approx(1 + result.x.sum())
+
+
+def test_fixed_variables_are_named_as_the_cause_of_infeasibility():
+    result = minimize(np.sum, [1, 1], bounds=(1, 1), constraints=LinearConstraint([1, 1], 5))
+    assert result.status is Status.INFEASIBLE and "fix every variable" in result.message
 
 
 @every_method

@@ -59,7 +59,7 @@ def test_a_given_tol_changes_only_when_the_solve_ends(constrained):
         "jac": lambda x: np.sinh(x / unit - 1) / unit,
         "hess": lambda x: np.diag(np.cosh(x / unit - 1) / unit**2),
         "bounds": (0 * unit, 5 * unit),
-        "constraints": [LinearConstraint(1 / unit, 6, 6)] * constrained,
+        "constraints": [LinearConstraint(1 / unit, 6, 6)] if constrained else [],
         "maxiter": 3,
     }
     first, second = (
