@@ -41,7 +41,6 @@ _BARRIER_ERROR_RATIO = 0.1  # A barrier parameter above this share of chi would 
 _MU_P_DECREASE = 10  # The usual factor for an augmented Lagrangian.
 _MAX_VIOLATION_RATIO = 0.25  # A slower fall between M-iterates stiffens the penalty, as is usual.
 _INFEASIBILITY_TEST_MU_P = 1e-6  # What so stiff a penalty leaves may be the least violation.
-_MIN_MU_B_AT_O_ITERATE = 1e-10  # Leaves room to lower mu^B further at M-iterates.
 _MIN_MU_B = 1e-12  # Below these three limits, rounding dominates.
 _MIN_MU_P = 1e-20
 _MIN_TAU = 1e-30
@@ -89,7 +88,7 @@ class ShiftedInterior:
             chi = feasibility + stationarity + complementarity
             if chi <= chi_max:  # an O-iterate
                 chi_max /= 2
-                while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B_AT_O_ITERATE):
+                while merit.mu_b > max(_BARRIER_ERROR_RATIO * chi, _MIN_MU_B):
                     at = self._halve_mu_b(at)
                 self._estimate(at, _BARRIER_ERROR_RATIO * min(chi, chi * chi))
             elif moved is None or self._minimises_merit(at, tau):  # an M-iterate
