@@ -31,7 +31,7 @@ from sparsebox.equations import auto as equations
 from sparsebox.equations.conflicts import Tangent, conflicting_rows
 
 _STALL_LIMIT = 60  # The first stage gives up after so many iterations in a row without progress.
-_SHIFTED_STALL_LIMIT = 50  # The second stage.
+_SHIFTED_STALL_LIMIT = 50  # With 60, the second stage idled far longer on a large gas network.
 _LATE_STALL_LIMIT = 150  # The last two stages have little left to turn to.
 _FEW_ROWS = 10  # Limited memory learns the curvature of so many penalties.
 

@@ -34,7 +34,7 @@ from sparsebox_kernels.vectors import max_abs
 
 _MAX_GRADIENT = 100.0  # A function that is steeper at the start is scaled down, as in Ipopt.
 _TINY_GRADIENT = 1e-2  # A flatter f is scaled up, or the first barrier term would outweigh it.
-_TARGET_GRADIENT = 10  # In new units of x. It lies between those two, so no weights are needed.
+_TARGET_GRADIENT = 10  # After a change of units. It is between those limits, so needs no weight.
 _TINY_ROW = 1e-5  # A smaller row is scaled up, or the tolerance would hardly see its violation.
 _EXPONENT_BIN = 4  # Sizes whose binary exponents share a bin this wide need no new units.
 _PERTURBATION = 1e-6  # The relative step off a kink: tiny, but well above rounding.

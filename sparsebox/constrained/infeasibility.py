@@ -23,7 +23,7 @@ from sparsebox_kernels.vectors import dot, max_abs, norm
 
 _MIN_VIOLATION = 1e-8  # A smaller scaled violation may be rounding, however small `tol` is.
 _STATIONARITY_TOL = 1e-4  # The violation e is stationary if Newton's decrement <= this * |e|^2.
-# Less relative curvature shows no saddle, since a minimum that is not isolated is found roughly.
+# Relative negative curvature below this is no saddle: a flat minimum is only found roughly.
 _CURVATURE_TOL = 1e-3
 _DAMPING = 1e-14  # For a singular J^T J. With more, ill-conditioned rows would hide their solution.
 _PROBE_STEP = 0.1  # The length of a trial move, relative to max(|x_i|, 1).
@@ -34,7 +34,7 @@ _MIN_WEIGHT = 1e-6  # Rows with less of the largest multiplier are left out of a
 _QUADRATIC_RTOL = 1e-6  # Allows for a differenced Jacobian in the trapezoidal rule.
 _CANCELLATION = 1e-12  # A sum counts as zero if its terms cancel to this fraction of their size.
 _NEWTON_STEPS = 3  # One finds a quadratic's minimum; the others confirm it and meet the bounds.
-_HOPELESS_DECREMENT = 3  # Beyond this multiple of its height, the sum falls well below zero.
+_HOPELESS_DECREMENT = 3  # Times the surplus. Beyond that, the sum falls well below zero.
 
 
 def diagnose(program: Program, values: Evaluation) -> Status:

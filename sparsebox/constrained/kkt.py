@@ -39,7 +39,8 @@ _RANK_REGULARISATION = 1e-9  # For dependent rows. It is above rounding, yet ref
 ACCURACY = Accuracy(goal=1e-7, acceptable=1e-2, regularises=True)
 _ZERO_PIVOT_OFFSET = 1e-30  # Only makes an equality's zero pivot count as negative.
 _UNMET_FRACTION = 1e-3  # Regularised rows with this much residual left may just be ill-conditioned.
-_PIVOT_WEIGHT = 1e-8  # Ideally J's least singular value, and rows look dependent at sqrt(eps).
+# The best weight on H is J's least singular value, and rows look dependent from sqrt(eps) down.
+_PIVOT_WEIGHT = 1e-8
 _STEEP_ACCURACY = ACCURACY._replace(regularises=False)  # Regularisation has failed, so pivot more.
 
 

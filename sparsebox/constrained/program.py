@@ -41,7 +41,8 @@ from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.methods.kkt import lagrangian_gradient
 from sparsebox_kernels.vectors import all_finite, dot, max_abs
 
-_MAX_MULTIPLIER_ROUNDING = 1e-4  # Multipliers prove nothing if J^T y has more relative rounding.
+# Multipliers prove nothing if the rounding error of J^T y exceeds this share of the gradient.
+_MAX_MULTIPLIER_ROUNDING = 1e-4
 _MIN_TOL = 1e-30  # Keeps mu positive when `tol` is zero, yet is below the products of tiny x.
 
 

@@ -49,12 +49,10 @@ from sparsebox_kernels.vectors import max_abs, sum_abs
 
 _TINY_STEP = 1e-2  # A run of shorter steps will not reach the constraints, so restoration begins.
 _MAX_TINY_STEPS = 3
-# A change of the active set may cost one; more show that mu is too small.
 _WARM_SHORT_STEP = 0.3  # A shorter step counts against a warm start.
-_MAX_WARM_SHORT_STEPS = 1
+_MAX_WARM_SHORT_STEPS = 1  # A new active set may cost one; more show that mu is too small.
 _QUADRATIC_RTOL = 1e-8  # Rounding may explain so small an error of the trapezoidal rule.
-# After a step cut to this share, the shift stays, as a trust region would not grow.
-_DEEP_CUT = 0.3
+_DEEP_CUT = 0.3  # If the search cuts a step to this share, the next Hessian gets no smaller shift.
 
 
 def follow_path(

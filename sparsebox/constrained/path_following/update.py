@@ -29,12 +29,11 @@ _THETA_MU = 1.5
 
 _FILTER_MARGIN = 1e-5  # Times min(1, KKT error). The value of Nocedal, Waechter and Waltz.
 _ERRORS_KEPT = 4  # The KKT error need only beat the largest of so many, and not fall at every step.
-_ERROR_DECREASE = 0.9999
-# A shorter step suggests that the iterate is too near its bounds, so mu may rise.
-_SHORT_STEP = 0.5
-_MONOTONE_MU_FACTOR = 0.8  # Times the mean of gaps * w. Nocedal, Waechter and Waltz's value.
-MIN_CENTRING = 1e-3  # The least sigma: the predictor ignores curvature, so is trusted no further.
-_MAX_MU_INCREASE = 3.0  # In one step.
+_ERROR_DECREASE = 0.9999  # Any fall that is not negligible counts.
+_SHORT_STEP = 0.5  # After a shorter step mu may rise, since the bounds seem too near.
+_MONOTONE_MU_FACTOR = 0.8  # Their monotone mode starts at this share of the mean of gaps * w.
+MIN_CENTRING = 1e-3  # mu falls no faster, since the predictor ignores curvature.
+_MAX_MU_INCREASE = 3.0  # It rises by at most this factor in one step.
 _MAX_RAISED_MU = 3.0  # A raised mu must not outweigh the scaled objective.
 
 
