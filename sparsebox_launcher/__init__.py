@@ -8,8 +8,7 @@ import sys
 
 __version__ = "0.1.0"
 
-# The garbage collector runs after this many new objects instead of Python's few hundred. Imports
-# make no garbage, yet looking for it takes a tenth of a short run.
+# Imports make no garbage, yet at Python's usual threshold the collector takes a tenth of a run.
 _OBJECTS_PER_COLLECTION = 200_000
 
 

@@ -4,10 +4,7 @@ import numpy as np
 
 from .jit import ONE_ULP, Vector, kernel, summing_kernel
 
-# To keep x strictly inside the box, `advance_inside` stops a step that would reach a bound
-# max(this, ONE_ULP * |bound|) short of it, unless x is already closer. The value keeps x clear of
-# the subnormal numbers, which are slow, at a bound of zero.
-_MIN_DISTANCE_TO_BOUND = 1e-290
+_MIN_DISTANCE_TO_BOUND = 1e-290  # Keeps x clear of the slow subnormals at a bound of zero.
 
 
 @kernel
@@ -75,14 +72,13 @@ def advance_inside(x: Vector, p: Vector, lb: Vector, ub: Vector, out: Vector) ->
 def push_inside(
     x: Vector, lb: Vector, ub: Vector, units: Vector, margin: float, out: Vector
 ) -> None:
-    """Keep x at least margin * min(max(unit, |bound|), ub - lb) from each bound, and never on one.
+    """Keep x off each bound, by at least margin * min(max(unit, |bound|), ub - lb).
 
     `units` may have one entry for all. A fixed variable gets its value.
     """
     for i in range(x.size):
         unit, width = units[i if units.size > 1 else 0], ub[i] - lb[i]
-        # The float next to the bound serves as the limit if the distance to keep is lost in
-        # rounding, or if the bound is infinite.
+        # The next float is the limit if the bound is infinite, or the margin is lost in rounding.
         low, high = np.nextafter(lb[i], ub[i]), np.nextafter(ub[i], lb[i])
         above = lb[i] + margin * min(max(unit, abs(lb[i])), width)
         below = ub[i] - margin * min(max(unit, abs(ub[i])), width)
@@ -108,7 +104,7 @@ def face_of(x: Vector, pull: Vector, lb: Vector, ub: Vector, p: Vector, free: Ve
 @kernel
 def largest_excess(x: Vector, lb: Vector, ub: Vector) -> float:
     """The distance of x from the box in the max-norm; NaN unless x is finite."""
-    largest = check = 0.0
+    largest = check = 0.0  # `max` may drop a NaN, but the sum of 0 * x keeps it.
     for i in range(x.size):
         largest, check = max(max(largest, lb[i] - x[i]), x[i] - ub[i]), check + 0.0 * x[i]
     return largest + check

@@ -18,19 +18,13 @@ from numba.core.runtime import rtsys
 from . import shipped
 from .interpreted import on_compiling
 
-# These are Numba's locator classes, each of which proposes one folder for the cache.
 _USUAL_PLACES = caching.CompileResultCacheImpl._locator_classes
-# This locator puts the cache in the `__pycache__` folder beside the source file.
 _BesideTheSource: Any = next(place for place in _USUAL_PLACES if "InTree" in place.__name__)
-# This Numba method loads a cached kernel without first preparing the compiler.
-_load_alone = caching.FunctionCache._load_overload
+_load_alone = caching.FunctionCache._load_overload  # Does not prepare the compiler first.
 
 
 class _ReadOnlyPlace(_BesideTheSource):
-    """A locator that accepts the cache beside the source even if it is read-only.
-
-    Numba ignores a cache that it cannot write to, though the installer may have filled it.
-    """
+    """Accepts a read-only `__pycache__`, which Numba ignores, though an installer may fill it."""
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> "_ReadOnlyPlace":
@@ -42,11 +36,7 @@ class _Places(caching.CompileResultCacheImpl):
 
 
 class _LabelledFiles(caching.IndexDataCacheFile):
-    """Stores each kernel with its key, and loads it only under that key.
-
-    Numba writes the index before the code, so after Ctrl-C, or a race between two processes, the
-    index can name a file that holds other code.
-    """
+    """Checks the key of what it loads: after Ctrl-C or a race, the index may name other code."""
 
     def save(self, key: Any, data: Any) -> None:
         super().save(key, (key, data))
@@ -95,10 +85,7 @@ class KernelCache(caching.FunctionCache):
             super().save_overload(signature, compiled)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """Add a hash of the source file and its imports to Numba's cache key.
-
-        A compiled kernel contains the code that it imports, but Numba watches only its own file.
-        """
+        """Key on the imports too: a kernel holds their code, but Numba watches only its file."""
         source = Path(self._py_func.__code__.co_filename)
         return super()._index_key(signature, codegen), _digest(source)
 

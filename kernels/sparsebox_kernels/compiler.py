@@ -15,9 +15,7 @@ except (ImportError, AttributeError, StopIteration):  # a later Numba has moved 
 
 def compile_kernel(function: Callable[..., Any], settings: dict[str, Any]) -> Any:
     """Return Numba's dispatcher, which compiles the function or loads it at its first call."""
-    # Numba compiles wrappers for calling a kernel from C and from Python, which takes time. No
-    # kernel needs the first. One with a private name is called only by other kernels, so it does
-    # not need the second either.
+    # Wrappers take time to compile. No kernel is called from C, and no private one from Python.
     is_private = function.__name__.startswith("_")
     settings = settings | {"no_cfunc_wrapper": True, "no_cpython_wrapper": is_private}
     settings = {name: value for name, value in settings.items() if _is_known(name)}

@@ -14,31 +14,20 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A kernel marked `interpreted_at_first` runs as plain Python until the length of its longest array
-# argument, summed over its calls, exceeds this number. Python gets through that much in about a
-# tenth of a second.
-ALLOWANCE = 20_000
-# In the command-line program, all kernels run as Python until the length of the longest array
-# argument, summed over the calls of them all, reaches this number. That takes about twice as long
-# as importing Numba and loading its cache.
-_COMMAND_ALLOWANCE = 600_000
-# The command-line program compiles all kernels from the moment it meets an array longer than this,
-# such as the bytes of a larger file, since _COMMAND_ALLOWANCE would not last for the solve.
-_MAX_DEFERRED_LENGTH = 8_000
+# Work is the length of a call's longest array, summed over the calls.
+ALLOWANCE = 20_000  # For each kernel. Python gets through it in about a tenth of a second.
+_COMMAND_ALLOWANCE = 600_000  # For all kernels together: twice the time of loading Numba.
+_MAX_DEFERRED_LENGTH = 8_000  # With a longer array, the allowance would not last the solve.
 
-# This is told the module of each kernel that is about to be compiled.
+# A listener that is told the module of each kernel about to be compiled.
 on_compiling: ContextVar[Callable[[str], None] | None] = ContextVar("on_compiling", default=None)
 
-# When a kernel runs as plain Python, NumPy's functions stand in for those of `math`, since like
-# Numba's they return NaN or infinity where Python's raise an error.
+# NumPy's functions, like Numba's, return NaN or infinity where those of `math` raise an error.
 _MATH = SimpleNamespace(**{name: getattr(np, name, it) for name, it in vars(math).items()})
 
 
 def interpreted_at_first(compiled: Function) -> Function:
-    """Run a kernel as Python, and compile it only once its input has exceeded `ALLOWANCE`.
-
-    Use this for kernels that set a model up, and whose Python form gives bit-identical results.
-    """
+    """Run a kernel as Python until `ALLOWANCE` is spent. Both forms must give the same bits."""
     return cast(Function, _Tiers(compiled))
 
 
@@ -113,10 +102,7 @@ def _longest(argument: Any) -> int:
 
 
 def _widened(argument: Any) -> Any:
-    """Give an argument a type whose arithmetic in Python is that of Numba.
-
-    A file's bytes would overflow as uint8, and a Python float raises an error on division by zero.
-    """
+    """Match Numba's arithmetic: in Python, uint8 overflows and a float's division by 0 raises."""
     if isinstance(argument, float):
         return np.float64(argument)
     is_file = isinstance(argument, np.ndarray) and not argument.flags.writeable

@@ -23,28 +23,19 @@ Bytes = Annotated[NDArray[np.uint8], "Array(uint8, 1, 'C', readonly=True)"]
 Mask = Annotated[NDArray[np.bool_], "boolean[::1]"]
 Operator = Annotated[int, "uint8"]
 
-# Kernels cast indices to this type. Numba tests every signed index for negative wrap-around, which
-# blocks vectorisation.
+# Numba tests every signed index for wrap-around, which blocks vectorisation.
 unsigned: Any = np.uint64
 
-# Tests of symmetry treat matrix entries a and b as equal if |a - b| <= SYMMETRY_RTOL * |a|. So
-# small a difference is rounding error from the assembly, and iterative refinement removes its
-# effect.
-SYMMETRY_RTOL = 1e-12
-# This is just above the relative spacing of doubles (2.2e-16), so that adding ONE_ULP * |x| to a
-# nonzero normal number x always changes it.
-ONE_ULP = 2.3e-16
-# This is added to a divisor, or is its lower limit, so that the divisor is not zero and its
-# reciprocal is finite.
-TINY = 1e-300
+SYMMETRY_RTOL = 1e-12  # Less asymmetry is rounding in the assembly, and refinement removes it.
+ONE_ULP = 2.3e-16  # Just above epsilon, so adding ONE_ULP * |x| changes any normal number x.
+TINY = 1e-300  # A floor for divisors, whose reciprocal is still finite.
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **settings: Any) -> Any:
     def dispatcher() -> Any:
-        # Importing Numba takes a third of a short run, so the command puts it off until a kernel
-        # must be compiled. Elsewhere this function is called as soon as the kernel is defined.
+        # Importing Numba takes a third of a short run, so the command puts it off.
         return importlib.import_module(".compiler", __package__).compile_kernel(function, settings)
 
     return Deferred(function, dispatcher) if Deferred.allowance > 0 else dispatcher()
@@ -61,8 +52,5 @@ def summing_kernel(function: Function) -> Function:
 
 
 def borrowing_kernel(function: Function) -> Function:
-    """Compile without reference counting, which would dominate the time of small calls.
-
-    The kernel must not allocate any array.
-    """
+    """Compile without reference counting, which dominates small calls. No array may be made."""
     return _compile(function, _nrt=False)

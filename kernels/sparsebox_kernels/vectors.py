@@ -9,9 +9,7 @@ import numpy as np
 
 from .jit import Vector, kernel, summing_kernel
 
-# A sum of squares between the reciprocal of this value and this value has lost nothing to underflow
-# or overflow. Outside that range, `norm` rescales the vector and sums again.
-_MAX_SAFE_SUM_OF_SQUARES = 1e280
+_MAX_SAFE_SUM_OF_SQUARES = 1e280  # Beyond it or its reciprocal, squares may overflow or underflow.
 
 
 @summing_kernel
@@ -33,8 +31,7 @@ def sum_abs(a: Vector) -> float:
 @kernel
 def max_abs(a: Vector) -> float:
     """The max-norm, which is NaN if any entry is."""
-    # With the sign bit cleared, floats have the same order as their bit patterns, and NaN is the
-    # largest. The maximum is taken over those integers because that loop vectorises.
+    # Magnitudes sort as their bit patterns do, with NaN last, and an integer maximum vectorises.
     bits = a.view(np.int64)
     largest = 0
     for i in range(bits.size):

@@ -61,19 +61,13 @@ from .operators import (
     WHEN,
 )
 
-# These are the ASCII codes of the letters that start a segment.
 _C, _O, _V, _J, _G, _X, _D, _R, _B, _K, _LOWER_K, _S, _F = b"COVJGxdrbKkSF"
-# These are the ASCII codes of the letters that start a node of an expression. The last, "0", starts
-# a line of a b or r segment that gives both a lower and an upper bound.
+# The letters that start a node of an expression, and the digits that start a line of bounds.
 _OPERATOR, _VARIABLE, _FLOAT, _LONG, _SHORT, _CALL, _STRING, _RANGE = b"ovnlsfh0"
-# The digits "1" to "5" start the other lines of bounds: upper bound only, lower bound only, no
-# bound, equality, and a constraint that is complementary to a variable.
 _UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = range(_RANGE + 1, _RANGE + 6)
-# These index `Parts.counts`. The two HAS_ entries are 1 once the b or r segment has been read,
-# FUNCTIONS is the count in the header, and the others count the items stored so far.
+# Indices of `Parts.counts`: items stored or segments read so far, but FUNCTIONS is the header's.
 NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS, SUFFIX_ENTRIES, FUNCTIONS = range(7)
-# This bit is set in a suffix's kind if its values are floats and not integers.
-_REAL_SUFFIX = 4
+_REAL_SUFFIX = 4  # The bit of a suffix's kind that says its values are floats.
 
 
 class Parts(NamedTuple):
@@ -86,10 +80,8 @@ class Parts(NamedTuple):
     left: Indices
     right: Indices
     values: Vector
-    # This holds the tape node of each variable, plain or defined, or -1 until it is read.
-    defined: Indices
-    # This holds the tape node of each row's expression, or -1 until it is read.
-    results: Indices
+    defined: Indices  # The tape node of each variable, plain or defined; -1 until it is read.
+    results: Indices  # The tape node of each row's expression; -1 until it is read.
     maximise: Flags
     has_terms: Flags
     term_rows: Indices
@@ -97,20 +89,15 @@ class Parts(NamedTuple):
     term_values: Vector
     x0: Vector
     duals: Vector
-    # Row j holds the lower and the upper bound of variable j.
-    bounds: Rows
+    bounds: Rows  # (lower, upper)
     row_bounds: Rows
-    # Row i holds the variable that constraint i complements, or -1, and the file's flags for it.
-    partners: Table
-    # Each row holds the start and end of a suffix's name, its kind, and the end of its entries.
-    suffixes: LongTable
+    partners: Table  # (the variable that a constraint complements or -1, the file's flags)
+    suffixes: LongTable  # (start of the name, end of the name, kind, end of the entries)
     suffix_indices: Indices
     suffix_values: Vector
-    # Each row holds the offsets in the file at which a function's name starts and ends.
-    function_names: LongTable
+    function_names: LongTable  # (start, end) in the file
     counts: Longs
-    # Each row holds an unfinished operator: its code, the number of operands still to be read, the
-    # node built so far, and the test of an IF or the function of a CALL.
+    # Unfinished operators: (code, operands to come, node so far, IF's test or CALL's function)
     stack: Table
 
 
@@ -176,16 +163,13 @@ def _add(tape: Tape, counts: Longs, op: int, a: int, b: int, value: float) -> in
 def _read_expression(
     data: Bytes, at: Longs, tape: Tape, counts: Longs, defined: Indices, stack: Table
 ) -> int:
-    """Append one expression to the tape, and return its root node.
-
-    The file is in prefix order, so each operator waits on the stack until its operands are read.
-    """
+    """Append an expression and return its root. Operators wait on the stack for their operands."""
     depth = 0
     while not at[FAULT]:
         key, node = letter(data, at), -1
         if key == _OPERATOR:
             op = index(data, at, OPERANDS.size)
-            operands = OPERANDS[op] + 0
+            operands = OPERANDS[op] + 0  # Adding 0 widens the int8.
             if operands == 0:
                 fail(at, BAD_OPERATOR, op)
             elif operands == LIST:

@@ -15,30 +15,20 @@ from ..jit import (
     borrowing_kernel,
 )
 
-# These index the cursor: the byte offset, the line number, the file's format, the first error code
-# (0 if none), and the value or letter that caused that error.
+# Indices of the cursor. PLACE is a byte offset, and DETAIL the value or letter at fault.
 PLACE, LINE, FORM, FAULT, DETAIL = range(5)
-# These are the file formats in `at[FORM]`: text, or binary in either byte order.
-TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)
-# These are the error codes in `at[FAULT]`: early end of file, malformed number, index out of range,
-# extra text on a line, unexpected letter, unsupported operator, variable used before its
-# definition, and one segment too many.
+TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)  # The values of `at[FORM]`.
+# The values of `at[FAULT]`, which is 0 while all is well.
 CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER, BAD_LETTER, BAD_OPERATOR, UNDEFINED, REPEATED = range(
     1, 9
 )
 
-# These are the ASCII codes of the characters that the text format gives a meaning to.
 _NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D, _COLON = b"\n #+-.09ed:"
-# Setting this bit in the ASCII code of a letter makes it lower case.
 _LOWER_CASE_BIT = 32
-# A number without digits must spell this word or its first three letters, in either case.
-_INFINITY = np.frombuffer(b"infinity", np.uint8).copy()
+_INFINITY = np.frombuffer(b"infinity", np.uint8).copy()  # "inf" will do too, in either case.
 
-# The table of powers of ten runs from 10^-k to 10^k for this k. A decimal with an exponent beyond
-# that needs a second multiplication, which is rounded.
-_MAX_TABLE_EXPONENT = 280
-# Row _MAX_TABLE_EXPONENT + k holds 10^k as the sum of two floats, the rounded value and its error,
-# so that a decimal of 18 digits rounds correctly.
+_MAX_TABLE_EXPONENT = 280  # A larger exponent needs a second multiplication, which rounds.
+# Each 10^k as a float and its rounding error, so that a decimal of 18 digits rounds correctly.
 _POWERS = np.array(
     [
         (float(power), float(power - Fraction(float(power))))
@@ -85,10 +75,7 @@ def letter(data: Bytes, at: Longs) -> int:
 
 @borrowing_kernel
 def end_line(data: Bytes, at: Longs) -> None:
-    """Move past the end of a text line, on which only a comment may be left.
-
-    The last line must end in a newline too, since otherwise its number might be truncated.
-    """
+    """Move past the newline. The last line needs one too, or its number might be truncated."""
     if at[FORM] != TEXT or at[FAULT]:
         return
     k, in_comment = at[PLACE], False

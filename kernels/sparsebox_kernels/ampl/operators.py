@@ -11,43 +11,33 @@ import numpy as np
 
 from ..jit import Operator, kernel
 
-# These are AMPL's codes for the arithmetic operators. LESS(a, b) is max(a - b, 0).
+# LESS(a, b) is max(a - b, 0).
 PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, MIN, MAX, ABS, NEGATE = 0, 1, 2, 3, 5, 6, 11, 12, 15, 16
-# These are AMPL's codes for the logical operators, the comparisons and if-then-else.
 OR, AND, LT, LE, EQ, GE, GT, NE, NOT, IF = 20, 21, 22, 23, 24, 28, 29, 30, 34, 35
-# These are AMPL's codes for the elementary functions, TANH to ACOS, and for the SUM of a list.
 TANH, TAN, SQRT, SINH, SIN, LOG10, LOG, EXP, COSH, COS, ATANH = range(37, 48)
 ATAN2, ATAN, ASINH, ASIN, ACOSH, ACOS, SUM = range(48, 55)
-# These are AMPL's codes for AND and OR over a list, and for the powers a^c, a^2 and c^b with a
-# constant c.
+# AND and OR over a list, and the powers a^c, a^2 and c^b for a constant c.
 FORALL, EXISTS, CONSTANT_EXPONENT, SQUARE, CONSTANT_BASE = 70, 71, 76, 77, 78
-# These codes exist only on the tape. WHEN(a, b) is a if the test b is true, UNLESS(a, b) is a if it
-# is false, and both are otherwise 0. An IF is stored as WHEN(then, test) + UNLESS(else, test).
+# Only on the tape. WHEN(a, b) is a if b is true, UNLESS(a, b) is a if b is false, and otherwise
+# they are 0. An IF is stored as WHEN(then, test) + UNLESS(else, test).
 VARIABLE, NUMBER, WHEN, UNLESS = range(100, 104)
-# These codes describe calls of imported functions, from reading until `ampl.calls` replaces
-# them. (left, right) is (last ARGUMENT node, function number) for a CALL, (previous ARGUMENT node,
-# operand) for an ARGUMENT, and (start, end) in the file for a STRING.
+# Imported functions, until `ampl.calls` replaces them. The nodes are CALL(last ARGUMENT, function),
+# ARGUMENT(previous ARGUMENT, operand) and STRING(start, end in the file).
 CALL, ARGUMENT, STRING = range(104, 107)
 
-# In OPERANDS, this value marks an operator that takes a list, whose length the file gives first.
-LIST = 9
-# OPERANDS[op] is the number of operands of op in a file, or LIST. It is 0 if op is not supported or
-# exists only on the tape.
-OPERANDS = np.zeros(128, np.int8)
+LIST = 9  # Any number of operands, which the file states first.
+OPERANDS = np.zeros(128, np.int8)  # By operator; 0 if a file may not use it.
 OPERANDS[[ABS, NEGATE, NOT, SQUARE, *range(TANH, ACOS + 1)]] = 1
 OPERANDS[[PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, ATAN2, CONSTANT_EXPONENT, CONSTANT_BASE]] = 2
 OPERANDS[[OR, AND, LT, LE, EQ, GE, GT, NE]] = 2
 OPERANDS[IF], OPERANDS[[MIN, MAX, SUM, FORALL, EXISTS]] = 3, LIST
 
-# ON_TAPE[op] is the code that the tape stores for op. An operator on a list becomes a chain of
-# binary operators, and a power with a constant base or exponent becomes POWER.
+# The code that the tape stores. An operator on a list becomes a chain of binary ones.
 ON_TAPE = np.arange(128, dtype=np.uint8)
 ON_TAPE[[SUM, FORALL, EXISTS, CONSTANT_EXPONENT, CONSTANT_BASE]] = PLUS, AND, OR, POWER, POWER
 
-# These bit flags name the second derivatives of op(a, b): d2/da2, d2/(da db) and d2/db2.
-FIRST, MIXED, SECOND = 1, 2, 4
-# CURVATURE[op] holds the flags of those second derivatives of op that are not identically zero.
-CURVATURE = np.zeros(128, np.uint8)
+FIRST, MIXED, SECOND = 1, 2, 4  # Flags for d2/da2, d2/(da db) and d2/db2.
+CURVATURE = np.zeros(128, np.uint8)  # The flags of those that are not identically zero.
 CURVATURE[[SQUARE, *range(TANH, ACOS + 1)]] = FIRST
 CURVATURE[[TIMES, DIVIDE]], CURVATURE[[POWER, ATAN2]] = (MIXED, MIXED | SECOND), 7
 
@@ -102,10 +92,7 @@ def _function(op: Operator, a: float) -> float:
 
 @kernel
 def slopes_of(op: Operator, a: float, b: float, v: float) -> tuple[float, float]:
-    """Return (dv/da, dv/db) for v = op(a, b). For POWER, `exponent_slope` gives dv/db instead.
-
-    At a kink the result is the derivative on one side, or 0 for ABS.
-    """
+    """Return (dv/da, dv/db), one-sided at a kink, but 0 at that of ABS. POWER has no dv/db here."""
     if op == TIMES:
         return b, a
     if op == DIVIDE:

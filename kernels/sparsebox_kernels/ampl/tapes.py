@@ -43,10 +43,8 @@ from .operators import (
     value_of,
 )
 
-# A tape is the arrays (ops, left, right). For an operator with one operand, right equals left.
-Nodes = tuple[Flags, Indices, Indices]
-# These bit flags in `links[k]` say through which operands node k's derivatives are propagated.
-BY_LEFT, BY_RIGHT = 1, 2
+Nodes = tuple[Flags, Indices, Indices]  # (ops, left, right). With one operand, right equals left.
+BY_LEFT, BY_RIGHT = 1, 2  # Flags in `links`: the operands that a node is differentiated by.
 
 
 @kernel
@@ -69,11 +67,7 @@ def evaluate(nodes: Nodes, first: int, end: int, values: Vector) -> None:
 @interpreted_at_first
 @kernel
 def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) -> None:
-    """Find which first and second derivatives of each node can be nonzero.
-
-    `links[k]` gets BY_LEFT and BY_RIGHT for the operands that are not constant and that node k is
-    differentiated by. `curves[k]` gets FIRST, MIXED and SECOND for its second derivatives in those.
-    """
+    """Flag each node's first derivatives that can be nonzero in `links`, its second in `curves`."""
     ops, left, right = nodes
     fixed = np.zeros(ops.size, np.bool_)
     for k in range(n, ops.size):
@@ -92,10 +86,7 @@ def classify(nodes: Nodes, n: int, values: Vector, links: Flags, curves: Flags) 
 @interpreted_at_first
 @kernel
 def find_owners(nodes: Nodes, links: Flags, curves: Flags, has_row: Mask, owner: Indices) -> None:
-    """Decide which nodes have a row in G, and find the owner of every node.
-
-    On entry `has_row` marks the variables and the results. An unused node keeps the owner -1.
-    """
+    """Extend `has_row` from the variables and results, and fill `owner`. Unused nodes keep -1."""
     _, left, right = nodes
     for k in range(links.size - 1, -1, -1):
         if has_row[k]:
@@ -147,16 +138,12 @@ def differentiate(
 ) -> None:
     """Compute the partial derivatives of every node in one reverse sweep.
 
-    `slopes[2 k]` and `slopes[2 k + 1]` get the derivatives of node k with respect to its left and
-    right operands, and `local[k]` gets the derivative of its owner with respect to node k.
-
-    `taken` gets the links through which the owner depends on an operand at this point. The other
-    links may lead to NaN, and are left out. Along a taken link, zero times infinity gives NaN,
-    since the true derivative is unknown.
+    `slopes[2 k]` and `slopes[2 k + 1]` get those of node k by its operands, and `local[k]` that of
+    its owner by node k. `taken` gets the links that matter at this point, since the others may lead
+    to NaN. Along a taken link, zero times infinity stays NaN: the true derivative is unknown.
     """
     ops, left, right = nodes
-    # The array is copied by a loop, since Numba takes seconds to compile the error message of a
-    # slice assignment.
+    # A loop, since Numba takes seconds to compile the error message of a slice assignment.
     for node in range(links.size):
         taken[node] = links[node]
     for node in range(ops.size - 1, n - 1, -1):
@@ -202,10 +189,7 @@ def gradients(
     indices: Indices,
     data: Vector,
 ) -> None:
-    """Compute the values of G, except its first n rows, which are the identity.
-
-    Each entry of `edges` is an index into `slopes`, and so names a node and one of its operands.
-    """
+    """Compute G below its n rows of the identity. Each of `edges` is an index into `slopes`."""
     work, one = np.zeros(n), unsigned(1)
     for row in range(unsigned(n), unsigned(indptr.size - 1)):
         for q in range(unsigned(starts[row]), unsigned(starts[row + one])):
@@ -303,11 +287,7 @@ def congruence_pattern(
     limit: int,
     indptr: Indices,
 ) -> Indices:
-    """Fill `indptr` and return the column indices of G^T W G, unsorted and with the diagonal.
-
-    The result is empty if they outgrow `limit`. The arguments are as in `congruence`, without
-    values.
-    """
+    """As `gradient_pattern`, for G^T W G. The rows are unsorted, and include the diagonal."""
     (g_starts, g_columns), (starts, owners, _), (w_starts, w_columns) = rows, columns, middle
     n = indptr.size - 1
     indices, seen, end = np.empty(4 * n, np.int32), np.full(n, -1, np.int32), 0

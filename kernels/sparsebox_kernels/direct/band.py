@@ -18,13 +18,9 @@ from ..jit import (
     unsigned,
 )
 
-# The band solvers treat a multiplier or solution entry below this magnitude as zero, since
-# solutions that decay along the band would otherwise reach the subnormal numbers, which are slow.
-# So small a pivot makes the factorisation fail, and band LU leaves so small a row unscaled.
+# Smaller entries count as zero, or decay along the band would reach the slow subnormal numbers.
 NEGLIGIBLE = 1e-290
-# A row of U with at most this many entries is handled by an unrolled loop, because on so short a
-# row a vectorised loop costs more than it saves.
-_MAX_UNROLLED_LENGTH = 12
+_MAX_UNROLLED_LENGTH = 12  # On so short a row of U, a vectorised loop costs more than it saves.
 
 
 @kernel
@@ -39,10 +35,9 @@ def bandwidths(indptr: Indices, indices: Indices, rank: Indices) -> tuple[int, i
 
 @kernel
 def spreads_too_fast(indptr: Indices, indices: Indices, width: int) -> bool:
-    """Return whether a breadth-first search proves that no ordering has bandwidth `width`.
+    """Whether a breadth-first search proves that no ordering has bandwidth `width`.
 
-    The search starts at the middle row. In such a band, at most 2 d `width` + 1 nodes lie within
-    distance d of any node.
+    In such a band, at most 2 d `width` + 1 nodes lie within distance d of any node.
     """
     n = indptr.size - 1
     seen = np.zeros(n, np.bool_)
@@ -80,16 +75,14 @@ def factor(
     Row k of `steps` gets the pivot row, and the lengths of column k of L and of row k of U.
     """
     n, width = order.size, 2 * lower + upper + 1
-    # The rows that are being eliminated are kept in a circular buffer that stays in the cache.
-    # Entry (i, j) is at origin[i & ring] + j.
+    # A ring buffer keeps the active rows in the cache. Entry (i, j) is at origin[i & ring] + j.
     ring = 1
     while ring < lower:
         ring = 2 * ring + 1
     window = np.empty((ring + 1) * width)
     origin, last = np.empty(ring + 1, np.int64), np.empty(ring + 1, np.int64)
     loaded = bottom = l_size = u_size = 0
-    # For each column still to be eliminated, `reach` holds the last loaded row whose first entry is
-    # in that column. Its running maximum limits the rows that elimination visits.
+    # The last loaded row that starts in each column. No row past their running maximum is visited.
     reach = np.zeros(ring + 1, np.int64)
     for k in range(n):
         while loaded <= min(k + lower, n - 1):
@@ -181,8 +174,7 @@ def solve(
     for k in range(b.size - 1, -1, -1):
         value, length = x[unsigned(k)], steps[unsigned(k), 2]
         start -= length
-        # The sum over the row runs backwards, so that the unknown computed most recently is needed
-        # last, and the processor need not wait for it.
+        # Backwards, so that the newest unknown is needed last and the processor need not wait.
         for j in range(length - 1, 0, -1):
             value -= u_values[unsigned(start + j)] * x[unsigned(k + j)]
         if abs(value) < NEGLIGIBLE:

@@ -16,9 +16,7 @@ from ..jit import (
 )
 from .band import NEGLIGIBLE
 
-# The factorisation fails if |pivot| is at most this fraction of the sum of the absolute values of
-# the terms subtracted from it, because such a pivot is only rounding error.
-_RELATIVE_PIVOT_TOLERANCE = 1e-15
+_RELATIVE_PIVOT_TOLERANCE = 1e-15  # Of the magnitudes subtracted; a smaller pivot is rounding.
 
 
 @kernel
@@ -37,8 +35,7 @@ def factor(
     """
     n, width = out.shape
     band, negatives, loaded = out.reshape(-1), 0, 0
-    # sizes[k] sums the absolute values of the terms subtracted from pivot k.
-    sizes = np.zeros(n)
+    sizes = np.zeros(n)  # The sum of the magnitudes subtracted from each pivot.
     for k in range(n):
         while loaded < min(k + width, n):
             for j in range(width):

@@ -14,14 +14,9 @@ from ..jit import (
     unsigned,
 )
 
-# A part with at most this many nodes is not dissected further.
-_LEAF_SIZE = 8
-# So many searches are made in a part, each from the last node of the one before, or from the last
-# of its separator. The best level of any is taken.
-_SEARCHES = 4
-# These values of `level` mark a node of the present part that the search has not reached, and a
-# node of any other part.
-_UNSEEN, _OUTSIDE = -1, -2
+_LEAF_SIZE = 8  # Parts this small are not dissected.
+_SEARCHES = 4  # For each part. Each starts at the far end, or in the middle, of the one before.
+_UNSEEN, _OUTSIDE = -1, -2  # The `level` of a node not yet reached, and of one in another part.
 
 
 @kernel
@@ -75,7 +70,7 @@ def _search(
     queue: Indices,
     ends: Indices,
 ) -> int:
-    """Count the levels, of which k is `queue[ends[k]:ends[k + 1]]`; 0 if there are parts."""
+    """Count the levels, or return 0 if disconnected. Level k is `queue[ends[k]:ends[k + 1]]`."""
     for i in nodes:
         level[i] = _UNSEEN
     if _spread(indptr, lists, level, queue, root, 0) < nodes.size:

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..jit import Indices, kernel, unsigned
 
-# This is the parent of a root of the elimination tree. In work arrays it means "no node yet".
-ROOT = -1
+ROOT = -1  # The parent of a root. In work arrays it means "no node yet".
 
 
 @kernel
@@ -86,11 +85,10 @@ def postorder(parent: Indices, order: Indices, rank: Indices) -> None:
 def column_counts(
     indptr: Indices, lists: Indices, order: Indices, rank: Indices, parent: Indices
 ) -> Indices:
-    """Count the entries below the diagonal in each column of L, in time nearly linear in nnz(A).
+    """Count the entries below the diagonal in each column of L (Gilbert, Ng and Peyton 1994).
 
-    The method follows Gilbert, Ng and Peyton 1994. Row i of L is a union of paths up the
-    postordered tree to i. So mark +1 where a path starts and -1 where it meets the previous one,
-    and sum over subtrees.
+    Row i of L is a union of paths up the postordered tree to i. So mark +1 where a path starts and
+    -1 where it meets the previous one, and sum over subtrees, in time nearly linear in nnz(A).
     """
     n = order.size
     counts, last, merged = np.zeros(n, np.int32), np.full(n, ROOT, np.int32), np.arange(n)
@@ -147,9 +145,8 @@ def entry_positions(
 ) -> tuple[Indices, Indices, Indices, Indices]:
     """Return (`starts`, `neighbours`, `left`, `above`), which locate A's entries in pivot order.
 
-    For k from `starts[i]` to `starts[i + 1] - 1`, j = `neighbours[k]` is a pivot before i.
-    `left[k]` and `above[k]` are the positions of entries (i, j) and (j, i) in A's data, or -1 if
-    not stored.
+    For k from `starts[i]` to `starts[i + 1] - 1` and j = `neighbours[k]` < i, the entries (i, j)
+    and (j, i) are at `left[k]` and `above[k]` in A's data. A position of -1 means zero.
     """
     n = rank.size
     starts = np.zeros(n + 1, np.int32)

@@ -21,17 +21,13 @@ from ..jit import (
     unsigned,
 )
 
-# These index the columns of `variables`: the start of a variable's list, its number of elements,
-# its length, the weight, the approximate degree, the two links of the degree list, and the last
-# pivot whose clique held the variable. A row is small enough to fit in one cache line.
+# The columns of `variables`, whose rows fit a cache line. ELEMENTS counts those in the list, NEXT
+# and PREVIOUS link the degree list, and IN_PIVOT is the last pivot whose clique held the variable.
 START, ELEMENTS, LENGTH, WEIGHT, DEGREE, NEXT, PREVIOUS, IN_PIVOT = range(8)
-# These index the columns of `elements`, whose rows are numbered by the pivot that made them: the
-# start in `pool`, the number of variables, their total weight, their weight outside the current
-# clique, and the pivot for which that last weight was computed.
+# The columns of `elements`, with a row for each pivot: the start in `pool`, the number of
+# variables, their weight, their weight outside the clique of the pivot SEEN, and that pivot.
 FIRST, COUNT, SIZE, OUTSIDE, SEEN = range(5)
-# An element's COUNT has this value once a newer element has absorbed it.
-ABSORBED = -1
-# This value stands for no variable, as at the end of a linked list.
+ABSORBED = -1  # The COUNT of an element that a newer one covers.
 NONE = -1
 
 
@@ -210,8 +206,7 @@ def _prune_lists(
                 outside, checksum = outside + variables[j, WEIGHT], checksum + lists[k]
                 lists[unsigned(end)] = j
                 end += 1
-        # A variable with no neighbour outside the clique is eliminated with the pivot, without
-        # fill.
+        # With no neighbour outside the clique, it is eliminated with the pivot, without fill.
         if end == start:
             variables[i, WEIGHT] = 0
             rings[i], rings[pivot] = rings[pivot], rings[i]
@@ -220,8 +215,7 @@ def _prune_lists(
         lists[last_element] = pivot
         variables[i, ELEMENTS], variables[i, LENGTH] = last_element + 1 - start, end + 1 - start
         variables[i, DEGREE] = min(variables[i, DEGREE], outside)
-        # Variables are hashed by their lists of neighbours, to find those that can merge. This one
-        # is in no degree list now, so its two links can hold the hash bucket and chain.
+        # The variable is in no degree list now, so its links can hold the hash bucket and chain.
         bucket = checksum % by_hash.size
         variables[i, PREVIOUS], variables[i, NEXT], by_hash[bucket] = bucket, by_hash[bucket], i
     return scanned
@@ -272,10 +266,7 @@ def _requeue(
     remaining: int,
     least: int,
 ) -> int:
-    """Compact the clique, and put its variables back in the degree lists with their new degrees.
-
-    Return a lower bound on the least degree.
-    """
+    """Compact the clique and requeue its variables. Return a lower bound on the least degree."""
     count = size = 0
     for i in clique:
         if variables[i, WEIGHT]:

@@ -2,18 +2,14 @@
 
 L and U^T have unit diagonals and share one pattern, which is given both by column (`column_starts`,
 `rows`) and by row (`row_starts`, `columns`). `lower` and `upper` hold their values by column.
-
-For k from `starts[i]` to `starts[i + 1] - 1` and j = `neighbours[k]` < i, the entries (i, j) and
-(j, i) of the reordered A are `data[left[k]]` and `data[above[k]]`. A position of -1 means zero.
+`elimination.entry_positions` describes `starts`, `neighbours`, `left` and `above`.
 """
 
 import numpy as np
 
 from ..jit import Indices, Vector, borrowing_kernel, kernel, unsigned
 
-# A pivot below this fraction of the sum of the absolute values of the terms subtracted from it is
-# only rounding error. Its magnitude is raised to that threshold, or to `floor` if that is larger.
-_RELATIVE_PIVOT_TOLERANCE = 1e-14
+_RELATIVE_PIVOT_TOLERANCE = 1e-14  # Of the magnitudes subtracted; a smaller pivot is rounding.
 
 
 @kernel
@@ -77,8 +73,7 @@ def _substitute(
 ) -> None:
     """Forward-substitute with the rows factored so far, for x nonzero only at `columns[k:last]`.
 
-    Four adjacent columns with the same rows are applied together, which saves most of the
-    scattering.
+    Four adjacent columns with the same rows are applied together, which saves most scattering.
     """
     while k < last:
         j = columns[k]

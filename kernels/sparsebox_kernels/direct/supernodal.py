@@ -4,9 +4,7 @@ Supernode s has the columns `first[s]` to `first[s + 1] - 1` of L, and `owner` m
 supernode. Its rows are `rows[row_starts[s]:row_starts[s + 1]]`, sorted, and begin with its own
 columns. Its values are a dense *panel*, stored by rows in `lower` from `offsets[s]` on. `upper`
 holds U^T in the same way. Both have unit diagonals, which are not read.
-
-For k from `starts[i]` to `starts[i + 1] - 1`, the reordered matrix has an entry at
-(i, `neighbours[k]`), left of the diagonal, or at its mirror image.
+`elimination.entry_positions` describes `starts` and `neighbours`.
 """
 
 import numpy as np
@@ -24,15 +22,10 @@ from ..jit import (
 
 Panel = NDArray[np.float64]
 
-# A panel is at most this wide. Wider ones gain little in BLAS, and cost more to factor.
-_MAX_WIDTH = 96
-# A column joins the panel before it if the panel's stored zeros stay below this share of its
-# entries, or below this many.
-_ZERO_SHARE, _FEW_ZEROS = 0.1, 64
-# A product with fewer multiplications than this is not worth a call of BLAS.
-_MIN_BLAS_WORK = 1000
-# A pivot below this fraction of the sum of the magnitudes subtracted from it is rounding error.
-_RELATIVE_PIVOT_TOLERANCE = 1e-14
+_MAX_WIDTH = 96  # Wider panels gain little in BLAS, and cost more to factor.
+_ZERO_SHARE, _FEW_ZEROS = 0.1, 64  # A panel may store this share of zeros, or this many.
+_MIN_BLAS_WORK = 1000  # Fewer multiplications are not worth a call of BLAS.
+_RELATIVE_PIVOT_TOLERANCE = 1e-14  # Of the magnitudes subtracted; a smaller pivot is rounding.
 
 
 @kernel
@@ -59,8 +52,7 @@ def panels(
 ) -> tuple[Indices, Indices, Indices, Indices]:
     """Return `owner`, `row_starts`, `rows` and `offsets`.
 
-    Row i of L lies on the paths from its entries up the tree to i. They are walked twice: to count,
-    and to fill.
+    Row i of L lies on the tree paths from its entries to i. One walk counts, and a second fills.
     """
     count = first.size - 1
     owner, rows = np.empty(parent.size, np.int32), np.empty(0, np.int32)
@@ -138,7 +130,7 @@ def factor(
         scaled = space[0, :size].reshape(shape), space[1 - symmetric, :size].reshape(shape)
         _factor_panel(left, right, scaled, own, floor, symmetric, signs, terms, pivots)
         begin = np.int64(width)
-        while begin < own.size:
+        while begin < own.size:  # Update each later supernode t that owns some of these rows.
             t, end = owner[own[begin]], begin
             while end < own.size and own[end] < first[t + 1]:
                 end += 1

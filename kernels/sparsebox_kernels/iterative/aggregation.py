@@ -22,19 +22,13 @@ from ..jit import (
     unsigned,
 )
 
-# An unknown is paired with an ungrouped neighbour only if their coupling is at least this fraction
-# of its strongest coupling to any neighbour in a group. This is Notay's threshold beta.
-_STRONG_COUPLING_THRESHOLD = 0.25
-# In the search for an unknown's partner, a later neighbour replaces the best so far only if its
-# coupling is more than this factor stronger. That keeps the groups on a grid regular.
+_STRONG_COUPLING_THRESHOLD = 0.25  # Notay's beta: a share of the strongest coupling to a group.
+# A later neighbour must be this much stronger to win, which keeps the groups on a grid regular.
 _TIE_BREAK_FACTOR = 1.2
-# The algebraic distance is measured on this many random errors, which fill a cache line. With half
-# as many, unrelated unknowns too often seem close.
-PROBES = 16
-# So many Gauss-Seidel sweeps leave neighbours of one field with a distance near 0.1.
-_SMOOTHING_SWEEPS = 8
-# A link is weakened in proportion to |e_i - e_j|^2 / (|e_i|^2 + |e_j|^2), which is 1 by chance, and
-# vanishes at this value. A sharp cut doubles the steps on quadratic elements.
+PROBES = 16  # Random errors, to fill a cache line. With 8, unrelated unknowns often seem close.
+_SMOOTHING_SWEEPS = 8  # Gauss-Seidel then leaves neighbours of one field at a distance near 0.1.
+# A link fades to zero as the distance |e_i - e_j|^2 / (|e_i|^2 + |e_j|^2), which is 1 by chance,
+# rises to this. A sharp cut doubles the steps on quadratic elements.
 _MAX_DISTANCE = 0.5
 
 
@@ -92,8 +86,7 @@ def weaken_distant(
 def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, group: Indices) -> int:
     """Pair each unknown with its most strongly coupled ungrouped neighbour; count the groups.
 
-    If no ungrouped neighbour is strongly coupled, the unknown joins the group of its strongest
-    neighbour. If it has no positive coupling at all, it joins no group.
+    Failing a strong one, it joins its strongest neighbour's group, if any coupling is positive.
     """
     n, count = group.size, 0
     delta_ratio = np.empty(n)
@@ -186,8 +179,7 @@ def galerkin(
     last: int,
 ) -> None:
     """Compute rows `first` to `last - 1` of the coarse matrix P^T (A + diag(shift)) P."""
-    # Each row of the coarse matrix is summed in a dense array. Its extra last entry absorbs the
-    # terms of the unknowns in no group, whose index is -1, and never reaches the result.
+    # The extra last entry absorbs the terms of the unknowns in no group, whose index is -1.
     row = np.zeros(starts.size)
     for g in range(first, last):
         for q in range(unsigned(starts[g]), unsigned(starts[g + 1])):

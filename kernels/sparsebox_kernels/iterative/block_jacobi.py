@@ -20,6 +20,7 @@ from ..jit import (
 
 @kernel
 def group_columns(indptr: Indices, indices: Indices, largest: int, first: Indices) -> None:
+    """Fill `first`, for groups of at most `largest` columns."""
     counts, followed = np.zeros(first.size, np.int32), np.zeros(first.size, np.int32)
     for i in range(indptr.size - 1):
         for k in range(indptr[i], indptr[i + 1]):
@@ -35,10 +36,7 @@ def group_columns(indptr: Indices, indices: Indices, largest: int, first: Indice
 def factor_groups(
     indptr: Indices, indices: Indices, data: Vector, first: Indices, lift: float, lower: Rows
 ) -> None:
-    """Compute the Cholesky factor of each block, with diag(A^T A) multiplied by 1 + `lift`.
-
-    `lower` must be zero on entry. On return its diagonal entries are reciprocals.
-    """
+    """Factor each block into the zeroed `lower`, with diag(A^T A) multiplied by 1 + `lift`."""
     for k in range(indptr[-1]):
         j = unsigned(indices[k])
         place = indices[k] - first[j]

@@ -23,13 +23,10 @@ from ..jit import (
     unsigned,
 )
 
-# The smoother stores the entries on each side of the diagonal as CSR arrays (indptr, indices,
-# data).
-Half = tuple[Indices, Indices, Singles]
+Half = tuple[Indices, Indices, Singles]  # (indptr, indices, data)
 
-# The smoother's pivot in row i is raised to at least this factor times the sum of |a_ij| over the
-# columns j of other threads' parts. Smoothing all parts at the same time then converges (Baker,
-# Falgout, Kolev and Yang 2011).
+# A pivot is at least this times the sum of its row's |a_ij| in other parts, so that smoothing all
+# parts at once converges (Baker, Falgout, Kolev and Yang 2011).
 _MIN_PIVOT_DOMINANCE = 1.5
 
 
@@ -44,10 +41,9 @@ def split_rows(
     copy_of: Indices,
     copies: int,
 ) -> int:
-    """Append the rows of one part to the patterns of `early` and `late`.
+    """Append one part to the patterns of `early` and `late`; return the new number of `copies`.
 
-    `copy_of[j]` gets the position of the copy of unknown j, if this part reads it from another
-    part. `copies` is the number of copies so far; return the new number.
+    `copy_of[j]` gets the position of the copy of unknown j, if it is read from another part.
     """
     (early_ends, early_indices), (late_ends, late_indices) = early, late
     a, b = early_ends[first], late_ends[first]
@@ -63,9 +59,7 @@ def split_rows(
                     copy_of[j], copies = copy_of.size + copies, copies + 1
                 late_indices[b], b = copy_of[j], b + 1
         if indices[indptr[i]] < first or indices[indptr[i + 1] - 1] >= last:
-            # In a row coupled to another thread's unknowns, the smoother's pivot may be raised
-            # above the diagonal. An extra entry, (diagonal - pivot) / pivot, makes up the
-            # difference.
+            # This row's pivot may be raised. An entry (diagonal - pivot) / pivot makes up for it.
             late_indices[b], b = i, b + 1
         early_ends[i + 1], late_ends[i + 1] = a, b
     return copies
@@ -168,10 +162,7 @@ def prolong(
 def sweep_up(
     early: Half, late: Half, gains: Vector, b: Vector, x: Vector, first: int, last: int
 ) -> None:
-    """Do one backward Gauss-Seidel sweep.
-
-    Each row uses the most recently computed unknown last, so that its other terms need not wait.
-    """
+    """Do one backward sweep. A row uses the newest unknown last, so other terms need not wait."""
     (early_ends, early_indices, early_data), (ends, indices, data), one = early, late, unsigned(1)
     for row in range(last - 1, first - 1, -1):
         i = unsigned(row)
@@ -249,10 +240,7 @@ def begin(b: Vector, shift: Vector, x: Vector, residual: Vector) -> float:
 
 @summing_kernel
 def misfit(b: Vector, shift: Vector, image: Vector, sizes: Vector) -> float:
-    """Return |b - image|^2 / |b|^2 over the free unknowns, or that with each row over its size.
-
-    The larger of the two is returned.
-    """
+    """The larger of |b - image|^2 / |b|^2 on the free rows, and the same with rows over `sizes`."""
     left = size = scaled_left = scaled_size = 0.0
     for i in range(b.size):
         wanted = b[i] if abs(shift[i]) < np.inf else 0.0
@@ -281,9 +269,7 @@ def penalise(
 ) -> None:
     """Set up Newton's equation for f + A d = 0, with a quadratic penalty on leaving [low, high].
 
-    The penalty is active where d is outside a bound, or on one and pushed outwards. Its
-    coefficient, `stiffness` times the row's diagonal entry, goes in `shift`, and the right side
-    goes in `out`.
+    `shift` gets `stiffness` times the diagonal where the penalty acts, and `out` the right side.
     """
     for i in range(unsigned(first), unsigned(last)):
         force = f[i]

@@ -7,17 +7,14 @@ that bound, and `y[k]` > 0 is its multiplier. Newton's method on gaps * y = targ
     dgaps_k = sign_k dx_i,
     dy_k = (target_k - y_k dgaps_k) / gaps_k - y_k.
 
-The vector `target` may have one entry for all.
+The vector `target` may have one entry for all, and v = (x, s) holds the variables and the slacks.
 """
 
 import numpy as np
 
 from ..jit import ONE_ULP, Indices, Mask, Vector, kernel, summing_kernel, unsigned
 
-# The gap from x to a bound is stored as well as x, and is normally recomputed from x. If x is
-# inside by at most this * |bound|, that would lose too many digits, so the stored gap is kept. If
-# that gap, unscaled, is below 2 * this * |bound|, x is recomputed from it instead.
-_MIN_RELATIVE_GAP = 1e-6
+_MIN_RELATIVE_GAP = 1e-6  # Nearer than this * |bound|, a gap computed from x loses too many digits.
 
 
 @kernel
@@ -98,10 +95,7 @@ def measure_point(
     gaps: Vector,
     residual: Vector,
 ) -> None:
-    """Fill the gaps of v = (x, s), and the residual c - s.
-
-    First, a slack moves to its entry of c if that lies in the direction of `reset_side`.
-    """
+    """Move each slack to c if that lies to its `reset_side`; fill the gaps of v, and c - s."""
     n = v.size - c.size
     for i in range(c.size):
         if reset_side[i] * (c[i] - v[n + i]) > 0:

@@ -21,9 +21,7 @@ from ..jit import (
 from ..vectors import dot
 from .paths import WORKING
 
-# A pass handles this many entries of each basis vector at a time, so that one block of the whole
-# basis stays in the cache.
-BLOCK = 1024
+BLOCK = 1024  # So many entries of every basis vector stay in the cache together.
 
 
 @summing_kernel
@@ -62,12 +60,9 @@ def advance(
 ) -> tuple[float, float, bool]:
     """Update the basis for the working set of x1, and take its products with the secant pair.
 
-    Let s = x1 - x0 and y = g1 - g0, both set to zero on that working set, and let v be the last
-    vector in `slots`. The products of vector j with v, s and y are added to row j of `dots`.
-
-    If `load_gradient` is true, v is first set to g1 outside the working set. Also, the row of B is
-    zeroed for each variable that joins the set, and z z^T is added to `lost` for that row z of Z.
-    Return s.y, y.y, and whether any row was zeroed.
+    Let s = x1 - x0 and y = g1 - g0, zeroed on that set, and let v be the last vector. Row j of
+    `dots` gains vector j's products with v, s and y. With `load_gradient`, v first becomes g1 off
+    the set, and each variable that joins it loses its row. Return s.y, y.y, and whether any did.
     """
     r = slots.size - 1
     s, y, z = np.empty(min(BLOCK, x0.size)), np.empty(min(BLOCK, x0.size)), np.empty(r)
@@ -107,6 +102,7 @@ def advance(
 
 @summing_kernel
 def _remove_row(basis: Rows, slots: Longs, row: int, inverse: Rows, z: Vector, lost: Rows) -> None:
+    """Zero a row of B, and add z z^T to `lost`, where z is that row of Z."""
     for j in range(z.size):
         z[j] = 0.0
     for j in range(z.size):

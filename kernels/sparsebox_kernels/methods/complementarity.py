@@ -19,10 +19,7 @@ import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-# Projected SOR runs this many sweeps at once, each a bandwidth behind the last, to fill the
-# processor's pipeline. It does so only if this number squared times the bandwidth is less than n,
-# so that the stagger is a small part of the rows.
-_CONCURRENT_SWEEPS = 4
+_CONCURRENT_SWEEPS = 4  # Enough to fill the processor's pipeline.
 
 
 @kernel
@@ -72,10 +69,7 @@ def pinned_equations(
     b: Vector,
     right: Vector,
 ) -> None:
-    """Set up (diag(a) + diag(b) J) p = right, for the step to the bounds that `sides` names.
-
-    Each other variable keeps its row of f + (J + shift diag(sizes)) p = 0.
-    """
+    """Set up the step to the bounds in `sides`; elsewhere f + (J + shift diag(sizes)) p = 0."""
     for i in range(x.size):
         a[i], b[i] = (1.0, 0.0) if sides[i] else (shift * sizes[i], 1.0)
         right[i] = lb[i] - x[i] if sides[i] < 0 else ub[i] - x[i] if sides[i] > 0 else -f[i]
@@ -106,10 +100,9 @@ def symmetric_scaling(
 def split_right_side(
     r: Vector, a: Vector, b: Vector, size: float, direct: Vector, rest: Vector
 ) -> bool:
-    """Split r into a part that gives the step directly and a part that needs a solve.
+    """Split r into the step r / a where a > size * b, and the right side r / b elsewhere.
 
-    Where a > size * b, `direct` is r / a and `rest` is 0. Elsewhere `direct` is 0 and `rest` is r /
-    b. Return whether `direct` has a nonzero entry.
+    Both `direct` and `rest` are otherwise zero. Return whether `direct` has a nonzero entry.
     """
     moves = False
     for i in range(r.size):
@@ -168,9 +161,8 @@ def projected_sor(
 ) -> None:
     """Sweep x_i = clip(x_i - gain_i (M x + q)_i, lb_i, ub_i) through the rows, in place.
 
-    Each row depends on the one before, so four sweeps run at once, a bandwidth apart. That gives
-    the same result as consecutive sweeps, fills the processor's pipeline, and reads M once for the
-    four.
+    Each row waits for the one before, so several sweeps run at once, a bandwidth apart, if that
+    stagger is small beside n. They give the same result as consecutive sweeps, and read M once.
     """
     n, lag = x.size, 1
     for i in range(n):

@@ -14,8 +14,7 @@ import numpy as np
 
 from ..jit import Indices, Vector, kernel, unsigned
 
-# A slack's barrier diagonal is raised to at least this, so that its reciprocal is finite.
-_MIN_BARRIER = 1e-40
+_MIN_BARRIER = 1e-40  # Keeps the reciprocal of a slack's barrier diagonal finite.
 
 
 @kernel
@@ -36,10 +35,9 @@ def balance(
 ) -> None:
     """Fill B_s^-1, and choose `scale` so that no pivot or row is far above 1.
 
-    `curvature` is the diagonal of H, and `movable` is 0 for a fixed variable or slack and 1
-    otherwise. `added` gets the diagonal to add to the scaled [[H, J^T], [J, 0]]: the scaled
-    `upper`, then the scaled `-lower` minus `least`. A fixed variable gets the pivot 1, and an empty
-    row gets a further -1.
+    `curvature` is the diagonal of H; `movable` is 0 for a fixed variable or slack, and else 1.
+    `added` gets the diagonal to add to the scaled [[H, J^T], [J, 0]]: the scaled `upper`, then the
+    scaled `-lower` minus `least`. A fixed variable gets the pivot 1, an empty row a further -1.
     """
     n = curvature.size
     for j in range(n):
@@ -117,8 +115,7 @@ def recover_slacks(
     for i in range(primal.size):
         dy[i] = -(scale[n + i] * solution[n + i])
         dv[n + i] = -slack_inverse[i] * (dual[n + i] + dy[i])
-        # For an inactive constraint, dividing by the slack's tiny barrier term would magnify
-        # rounding. So the slack's step ds comes from the linearised constraint instead.
+        # An inactive row's tiny barrier term would magnify rounding, so take ds from J dx instead.
         if slack_inverse[i] > 1:
             change = 0.0
             for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):

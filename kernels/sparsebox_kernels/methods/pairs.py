@@ -1,7 +1,7 @@
 """The passes of limited-memory BFGS over its pairs of steps s and changes y in the gradient.
 
 The pairs are rows of single precision, which halves their traffic. Sums are in double precision.
-Each kernel works on the entries from `start` to `stop`, in blocks that stay in the cache.
+A kernel that takes `start` and `stop` works on that range of the entries.
 """
 
 import math
@@ -17,7 +17,7 @@ from ..jit import (
 )
 from .paths import WORKING
 
-_BLOCK = 2048
+_BLOCK = 2048  # So many entries of the vectors stay in the cache while the rows pass by.
 
 
 @summing_kernel
@@ -81,6 +81,7 @@ def products(rows: SingleRows, slots: Longs, a: Vector, b: Vector, start: int, s
 def add_rows(
     rows: SingleRows, slots: Longs, weights: Vector, out: Vector, start: int, stop: int
 ) -> None:
+    """out += sum of weights[j] * rows[slots[j]]."""
     for first in range(start, stop, _BLOCK):
         part = slice(first, min(first + _BLOCK, stop))
         total = out[part]

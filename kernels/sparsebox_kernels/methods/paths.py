@@ -11,9 +11,7 @@ import numpy as np
 
 from ..jit import Flags, Indices, Mask, Vector, kernel, summing_kernel
 
-# These bit flags say that a variable is near its lower bound, is near its upper bound, or is in the
-# working set.
-NEAR_LOWER, NEAR_UPPER, WORKING = 1, 2, 4
+NEAR_LOWER, NEAR_UPPER, WORKING = 1, 2, 4  # The bits of a variable's `flags`.
 
 
 @kernel
@@ -77,8 +75,7 @@ def measure(
         low, high = below <= near, above <= near
         working = (low & (slope > 0)) | (high & (slope < 0)) | (lb[i] == ub[i])
         flags[i] = NEAR_LOWER * low + NEAR_UPPER * high + WORKING * working
-        # Non-negative floats have the same order as their bit patterns. The maxima are taken over
-        # those integers so that the loop vectorises.
+        # As in `max_abs`, the maxima are taken over bit patterns, so that the loop vectorises.
         error, rest = min(max(slope, -above), below), slope * (not working)
         clipped = max(clipped, int(np.float64(abs(error)).view(np.int64)))
         free = max(free, int(np.float64(abs(rest)).view(np.int64)))

@@ -51,10 +51,7 @@ def coleman_li_family(
 
 @kernel
 def degenerate_set(x: Vector, g: Vector, lb: Vector, ub: Vector, rho: float, out: Mask) -> None:
-    """Mark the variables whose distance to a bound and multiplier estimate are both at most rho.
-
-    These are formulas (9) to (11) of Kanzow and Klug 2004.
-    """
+    """Mark where both gap and multiplier are at most rho: (9) to (11) of Kanzow and Klug 2004."""
     for i in range(x.size):
         below, above = x[i] - lb[i], ub[i] - x[i]
         out[i] = min(below, above) <= rho and (g[i] if below <= above else -g[i]) <= rho
@@ -71,10 +68,7 @@ def identification(
     d: Vector,
     s: Vector,
 ) -> None:
-    """Compute D and S by formulas (18) and (20) of Kanzow and Klug 2004.
-
-    D is the minimum scaling, except that D = 1 and S = 0 for the `degenerate` variables.
-    """
+    """D and S by (18) and (20) of Kanzow and Klug 2004: the minimum scaling, unless degenerate."""
     for i in range(x.size):
         below = x[i] - lb[i] + gamma * max(0.0, -g[i])
         above = ub[i] - x[i] + gamma * max(0.0, g[i])

@@ -37,10 +37,7 @@ def bound_errors(
     beyond: Vector,
     out: Vector,
 ) -> None:
-    """Divide the distance from x to the bound that f pushes it to by the distance allowed.
-
-    That is `within` for a distance up to `limit`, and `beyond` for a larger one.
-    """
+    """Divide the gap to the bound that f pushes x to by `within`, or past `limit` by `beyond`."""
     for i in range(x.size):
         gap = x[i] - lb[i] if f[i] > 0 else ub[i] - x[i]
         out[i] = 0.0 if gap <= 0 else gap / (within[i] if gap <= limit else beyond[i])

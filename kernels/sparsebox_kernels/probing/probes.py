@@ -4,8 +4,7 @@ import numpy as np
 
 from ..jit import Vector, kernel
 
-# These are the increment and the two mixing multipliers of Steele, Lea and Flood's SplitMix64
-# generator (2014), which turns a counter into pseudo-random bits.
+# The constants of SplitMix64 (Steele, Lea and Flood 2014), which turns a counter into random bits.
 _GAMMA, _FIRST_MIX, _SECOND_MIX = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )

@@ -11,9 +11,7 @@ import numpy as np
 
 from ..jit import Indices, Mask, Vector, borrowing_kernel, kernel, unsigned
 
-# In threshold pivoting, the diagonal entry is the pivot unless its scaled magnitude is below this
-# fraction of the largest candidate in its row, as in KLU, or an earlier pivot took its column.
-_PIVOT_THRESHOLD = 1e-3
+_PIVOT_THRESHOLD = 1e-3  # As in KLU, a diagonal entry this share of the largest is still the pivot.
 
 
 @kernel
@@ -36,8 +34,7 @@ def label_blocks(
             root = j if root < 0 else min(j, root)
         of_row[i] = root
     count = 0
-    # In the union-find forest, each parent has a lower index than its children, so one pass labels
-    # every column.
+    # Each parent has a lower index than its children, so one pass labels every column.
     for j in range(of_column.size):
         of_column[j] = count if parent[j] == j else of_column[parent[j]]
         count += parent[j] == j

@@ -146,7 +146,6 @@ def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
 
 @kernel
 def is_symmetric(data: Vector, mirror: Indices) -> bool:
-    """Test for symmetry up to the rounding of an assembly, which iterative refinement corrects."""
     k = 0
     while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SYMMETRY_RTOL * abs(
         data[k]
@@ -173,10 +172,7 @@ def symmetrise(indptr: Indices, indices: Indices, mirror: Indices, data: Vector)
 def scaled_residual(
     indptr: Indices, indices: Indices, data: Vector, x: Vector, b: Vector, out: Vector
 ) -> tuple[float, float, float]:
-    """Set out = b - A x, and return the max-norms of out, |A| |x| and b.
-
-    In those norms, entry i is divided by the 1-norm of row i of A.
-    """
+    """Set out = b - A x. Return the max-norms of out, |A| |x| and b, each row over its 1-norm."""
     error = terms = size = 0.0
     for i in range(b.size):
         residual, magnitude, weight = b[i], 0.0, 0.0
@@ -206,7 +202,7 @@ def absolute_product(
 
 @kernel
 def row_maxima(indptr: Indices, data: Vector, out: Vector) -> None:
-    """The largest magnitude in each row."""
+    """out_i = max_j |a_ij|."""
     for i in range(out.size):
         largest = 0.0
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):

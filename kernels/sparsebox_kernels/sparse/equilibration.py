@@ -19,10 +19,7 @@ from ..jit import (
     unsigned,
 )
 
-# Conjugate gradients in `fit_logarithms` stop once r^T D^-1 r is below this value, where r is the
-# residual of the normal equations and D is the diagonal preconditioner. The tolerance is loose
-# because the fitted scales need only be good to a factor of two.
-_CG_TOLERANCE = 1e-6
+_CG_TOLERANCE = 1e-6  # On r^T D^-1 r. Loose, as scales need only be good to a factor of two.
 
 
 @kernel
@@ -138,7 +135,7 @@ def fit_logarithms(
     for _ in range(steps):
         slopes = np.zeros(u.size)
         for k in range(logs.size):
-            for side in range(3):
+            for side in range(3):  # The signs are +, + and -.
                 slopes[terms[side, k]] += (1 - side // 2 * 2) * weights[k] * misfit[k]
         descent = np.where(diagonal > 0, -free * slopes / diagonal, 0.0)
         size = -np.sum(descent * slopes)
@@ -175,10 +172,7 @@ def balanced_dense(
 
 @kernel
 def negative_pivots(ldl: Rows, pivots: Indices) -> int:
-    """Count the negative eigenvalues of a matrix from its factorisation by LAPACK's `sytrf`.
-
-    Each 2 by 2 pivot has one eigenvalue of each sign.
-    """
+    """Count the negative eigenvalues from LAPACK's `sytrf`. Each 2 by 2 pivot has exactly one."""
     single = paired = 0
     for i in range(pivots.size):
         single += pivots[i] > 0 and ldl[i, i] < 0

@@ -24,11 +24,12 @@ def match(indptr: Indices, indices: Indices, column_of: Indices, row_of: Indices
                 i = path[depth]
                 if visited[i] != phase:
                     visited[i], scanned[i] = phase, 0
+                # Look ahead for a free column. One that is taken stays so, and is passed only once.
                 while unseen[i] < indptr[i + 1] and row_of[indices[unseen[i]]] >= 0:
                     unseen[i] += 1
                 if unseen[i] < indptr[i + 1]:
                     free, has_grown = indices[unseen[i]], True
-                    while depth >= 0:
+                    while depth >= 0:  # Augment: each row hands its column to the row before.
                         i, depth = path[depth], depth - 1
                         row_of[free], column_of[i], free = i, free, column_of[i]
                 elif phase and scanned[i] < indptr[i + 1] - indptr[i]:  # Phase 0 is greedy.

@@ -15,9 +15,7 @@ import numpy as np
 
 from ..jit import Mask, Rows, Vector, kernel
 
-# The BFGS update is skipped unless s.y exceeds this value times |s| |y|, for the step s and the
-# change y in the gradient. A smaller curvature s.y is only rounding error.
-_MIN_CURVATURE_COSINE = 1e-14
+_MIN_CURVATURE_COSINE = 1e-14  # A smaller s.y / (|s| |y|) is only rounding error.
 
 
 @kernel
@@ -59,6 +57,7 @@ def invert(t: Rows, size: int) -> tuple[Vector, float]:
 
 @kernel
 def solve(t: Rows, b: Vector, transposed: bool) -> Vector:
+    """Return T^-1 b, or T^-T b if `transposed`."""
     size, x = b.size, np.empty(b.size)
     for step in range(size):
         i = step if transposed else size - 1 - step
