@@ -21,6 +21,7 @@ from ..jit import (
 # Smaller entries count as zero, or decay along the band would reach the slow subnormal numbers.
 NEGLIGIBLE = 1e-290
 _MAX_UNROLLED_LENGTH = 12  # On so short a row of U, a vectorised loop costs more than it saves.
+_SEARCH_DEPTH = 8  # In bandwidths. A 2-D grid outgrows the band after about one.
 
 
 @kernel
@@ -44,7 +45,7 @@ def spreads_too_fast(indptr: Indices, indices: Indices, width: int) -> bool:
     queue = np.empty(n, np.int32)
     queue[0], seen[n // 2] = n // 2, True
     head, tail = 0, 1
-    for distance in range(1, 8 * width):
+    for distance in range(1, _SEARCH_DEPTH * width):
         for _ in range(tail - head):
             for k in range(indptr[queue[head]], indptr[queue[head] + 1]):
                 if not seen[indices[k]]:

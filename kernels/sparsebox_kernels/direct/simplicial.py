@@ -9,7 +9,7 @@ import numpy as np
 
 from ..jit import Indices, Vector, borrowing_kernel, kernel, unsigned
 
-_RELATIVE_PIVOT_TOLERANCE = 1e-14  # Of the magnitudes subtracted; a smaller pivot is rounding.
+RELATIVE_PIVOT_TOLERANCE = 1e-14  # Of the magnitudes subtracted; a smaller pivot is rounding.
 
 
 @kernel
@@ -56,7 +56,7 @@ def factor(
             pivot, terms = pivot - term, terms + abs(term)
             in_row[j] = in_column[j] = 0.0
             ends[j] += 1
-        least = max(floor, _RELATIVE_PIVOT_TOLERANCE * terms)
+        least = max(floor, RELATIVE_PIVOT_TOLERANCE * terms)
         pivots[i] = 1.0 / (pivot if abs(pivot) >= least else np.copysign(least, pivots[i]))
 
 

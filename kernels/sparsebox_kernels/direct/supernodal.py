@@ -19,13 +19,13 @@ from ..jit import (
     summing_kernel,
     unsigned,
 )
+from .simplicial import RELATIVE_PIVOT_TOLERANCE
 
 Panel = NDArray[np.float64]
 
 _MAX_WIDTH = 96  # Wider panels gain little in BLAS, and cost more to factor.
 _ZERO_SHARE, _FEW_ZEROS = 0.1, 64  # A panel may store this share of zeros, or this many.
 _MIN_BLAS_WORK = 1000  # Fewer multiplications are not worth a call of BLAS.
-_RELATIVE_PIVOT_TOLERANCE = 1e-14  # Of the magnitudes subtracted; a smaller pivot is rounding.
 
 
 @kernel
@@ -167,7 +167,7 @@ def _factor_panel(
             _substitute(right, left, scaled[1], q, q + 1, q)
         _finish_rows(left, right, scaled, own, gains[:q], q, q + 1, terms, pivots)
         i = own[q]
-        least = max(floor, _RELATIVE_PIVOT_TOLERANCE * terms[i])
+        least = max(floor, RELATIVE_PIVOT_TOLERANCE * terms[i])
         pivots[i] = pivots[i] if abs(pivots[i]) >= least else np.copysign(least, signs[i])
         gains[q] = 1 / pivots[i]
     _substitute(left, right, scaled[0], width, own.size, width)

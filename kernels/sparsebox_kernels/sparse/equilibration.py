@@ -19,6 +19,7 @@ from ..jit import (
     unsigned,
 )
 
+_BALANCED = 4  # A pass that meets sizes within this factor of 1 changes no scale by a factor of 2.
 _CG_TOLERANCE = 1e-6  # On r^T D^-1 r. Loose, as scales need only be good to a factor of two.
 
 
@@ -37,7 +38,7 @@ def ruiz(
                 size = abs(data[k]) * (left[i] * right[j])
                 largest, in_columns[j] = max(largest, size), max(in_columns[j], size)
             in_rows[i] = largest
-        if max(_divide_by_root(left, in_rows), _divide_by_root(right, in_columns)) < 4:
+        if max(_divide_by_root(left, in_rows), _divide_by_root(right, in_columns)) < _BALANCED:
             break
 
 
