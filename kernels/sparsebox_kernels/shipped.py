@@ -36,7 +36,10 @@ def read(name: str) -> Any:
 
 def write(name: str, record: Any) -> None:
     if (config.CPU_NAME, config.CPU_FEATURES) != (BASELINE, ""):
-        raise RuntimeError(f"Set NUMBA_CPU_NAME={BASELINE}, and NUMBA_CPU_FEATURES to nothing.")
+        raise RuntimeError(
+            "A wheel's kernels must be compiled for the baseline processor. "
+            f"Set NUMBA_CPU_NAME={BASELINE}, and NUMBA_CPU_FEATURES to nothing."
+        )
     FOLDER.mkdir(exist_ok=True)
     _path(name).write_bytes(zlib.compress(serialize.dumps(record)))
 

@@ -18,17 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..interpreted import interpreted_at_first
-from ..jit import (
-    Bytes,
-    Flags,
-    Indices,
-    Longs,
-    LongTable,
-    Rows,
-    Table,
-    Vector,
-    borrowing_kernel,
-)
+from ..jit import Bytes, Flags, Indices, Longs, LongTable, Rows, Table, Vector, borrowing_kernel
 from .nl_tokens import (
     BAD_LETTER,
     BAD_OPERATOR,
@@ -68,6 +58,8 @@ _UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = range(_RANGE + 1, _RANGE + 6)
 # Indices of `Parts.counts`: items stored or segments read so far, but FUNCTIONS is the header's.
 NODES, TERMS, SUFFIXES, HAS_BOUNDS, HAS_ROW_BOUNDS, SUFFIX_ENTRIES, FUNCTIONS = range(7)
 _REAL_SUFFIX = 4  # The bit of a suffix's kind that says its values are floats.
+
+Tape = tuple[Flags, Indices, Indices, Vector]
 
 
 class Parts(NamedTuple):
@@ -133,7 +125,8 @@ def read_segments(data: Bytes, at: Longs, parts: Parts) -> None:
             place = HAS_BOUNDS if key == _B else HAS_ROW_BOUNDS
             if counts[place]:
                 return fail(at, REPEATED, key)
-            counts[place], sides = 1, parts.bounds if key == _B else parts.row_bounds
+            counts[place] = 1
+            sides = parts.bounds if key == _B else parts.row_bounds
             _read_bounds(data, at, sides, parts.partners, n if key == _R else 0)
         elif key in (_K, _LOWER_K):
             for _ in range(index(data, at, n)):
@@ -149,13 +142,12 @@ def read_segments(data: Bytes, at: Longs, parts: Parts) -> None:
             fail(at, BAD_LETTER, key)
 
 
-Tape = tuple[Flags, Indices, Indices, Vector]
-
-
 @borrowing_kernel
 def _add(tape: Tape, counts: Longs, op: int, a: int, b: int, value: float) -> int:
+    ops, left, right, values = tape
     k = counts[NODES]
-    tape[0][k], tape[1][k], tape[2][k], tape[3][k], counts[NODES] = op, a, b, value, k + 1
+    ops[k], left[k], right[k], values[k] = op, a, b, value
+    counts[NODES] = k + 1
     return k
 
 
@@ -176,7 +168,8 @@ def _read_expression(
                 end_line(data, at)
                 operands = index(data, at, data.size)
                 if operands == 0:
-                    fail(at, OUT_OF_RANGE * (op != SUM), 0)
+                    if op != SUM:
+                        fail(at, OUT_OF_RANGE, 0)
                     node = _add(tape, counts, NUMBER, 0, 0, 0.0)
             if node < 0:
                 stack[depth, 0], stack[depth, 1], stack[depth, 2] = op, operands, -1
@@ -192,7 +185,8 @@ def _read_expression(
                 node = _add(tape, counts, CALL, -1, function, 0.0)
             else:
                 stack[depth, 0], stack[depth, 1], stack[depth, 2] = CALL, operands, -1
-                stack[depth, 3], depth = function, depth + 1
+                stack[depth, 3] = function
+                depth += 1
         elif key == _STRING and depth and stack[depth - 1, 0] == CALL:
             first, last = string(data, at)
             node = _add(tape, counts, STRING, first, last, 0.0)
@@ -290,7 +284,8 @@ def _read_bounds(data: Bytes, at: Longs, sides: Rows, partners: Table, n: int) -
         if kind == _COMPLEMENTS and n:
             partners[i, 1] = index(data, at, 4)
             partners[i, 0] = index(data, at, n + 1) - 1
-            fail(at, OUT_OF_RANGE * (partners[i, 0] < 0), 0)
+            if partners[i, 0] < 0:
+                fail(at, OUT_OF_RANGE, 0)
         elif not _RANGE <= kind <= _EQUAL:
             fail(at, BAD_LETTER, kind)
         sides[i, 0], sides[i, 1] = low, high
@@ -301,7 +296,8 @@ def _read_bounds(data: Bytes, at: Longs, sides: Rows, partners: Table, n: int) -
 def _read_suffix(
     data: Bytes, at: Longs, suffixes: LongTable, entries: tuple[Indices, Vector], counts: Longs
 ) -> None:
-    (indices, values), this = entries, counts[SUFFIXES]
+    indices, values = entries
+    this = counts[SUFFIXES]
     kind = index(data, at, 2 * _REAL_SUFFIX)
     end = counts[SUFFIX_ENTRIES] + index(data, at, indices.size - counts[SUFFIX_ENTRIES] + 1)
     if this == suffixes.shape[0]:

@@ -9,19 +9,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..jit import (
-    Bytes,
-    Longs,
-    borrowing_kernel,
-)
+from ..jit import Bytes, Longs, borrowing_kernel
 
 # Indices of the cursor. PLACE is a byte offset, and DETAIL the value or letter at fault.
 PLACE, LINE, FORM, FAULT, DETAIL = range(5)
 TEXT, LITTLE_ENDIAN, BIG_ENDIAN = range(3)  # The values of `at[FORM]`.
 # The values of `at[FAULT]`, which is 0 while all is well.
-CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER, BAD_LETTER, BAD_OPERATOR, UNDEFINED, REPEATED = range(
-    1, 9
-)
+CUT_OFF, NO_NUMBER, OUT_OF_RANGE, LEFT_OVER = range(1, 5)
+BAD_LETTER, BAD_OPERATOR, UNDEFINED, REPEATED = range(5, 9)
 
 _NEWLINE, _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _D, _COLON = b"\n #+-.09ed:"
 _LOWER_CASE_BIT = 32

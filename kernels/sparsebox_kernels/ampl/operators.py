@@ -30,7 +30,8 @@ OPERANDS = np.zeros(128, np.int8)  # By operator; 0 if a file may not use it.
 OPERANDS[[ABS, NEGATE, NOT, SQUARE, *range(TANH, ACOS + 1)]] = 1
 OPERANDS[[PLUS, MINUS, TIMES, DIVIDE, POWER, LESS, ATAN2, CONSTANT_EXPONENT, CONSTANT_BASE]] = 2
 OPERANDS[[OR, AND, LT, LE, EQ, GE, GT, NE]] = 2
-OPERANDS[IF], OPERANDS[[MIN, MAX, SUM, FORALL, EXISTS]] = 3, LIST
+OPERANDS[IF] = 3
+OPERANDS[[MIN, MAX, SUM, FORALL, EXISTS]] = LIST
 
 # The code that the tape stores. An operator on a list becomes a chain of binary ones.
 ON_TAPE = np.arange(128, dtype=np.uint8)

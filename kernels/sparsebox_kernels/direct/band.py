@@ -10,13 +10,7 @@ that is mostly empty costs little. Each row of U starts with the reciprocal of i
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Table,
-    Vector,
-    kernel,
-    unsigned,
-)
+from ..jit import Indices, Table, Vector, kernel, unsigned
 
 # Smaller entries count as zero, or decay along the band would reach the slow subnormal numbers.
 NEGLIGIBLE = 1e-290

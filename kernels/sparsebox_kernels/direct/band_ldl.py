@@ -7,13 +7,7 @@ the row and column of A that P puts i-th, and `rank` is its inverse. Row k of th
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Rows,
-    Vector,
-    kernel,
-    unsigned,
-)
+from ..jit import Indices, Rows, Vector, kernel, unsigned
 from .band import NEGLIGIBLE
 
 _RELATIVE_PIVOT_TOLERANCE = 1e-15  # Of the magnitudes subtracted; a smaller pivot is rounding.
@@ -34,7 +28,8 @@ def factor(
     Each diagonal entry is first moved away from zero by `nudge`; a zero entry becomes `-nudge`.
     """
     n, width = out.shape
-    band, negatives, loaded = out.reshape(-1), 0, 0
+    band = out.reshape(-1)
+    negatives = loaded = 0
     sizes = np.zeros(n)  # The sum of the magnitudes subtracted from each pivot.
     for k in range(n):
         while loaded < min(k + width, n):

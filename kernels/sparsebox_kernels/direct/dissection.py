@@ -7,12 +7,7 @@ in turn. The neighbours of node i are `lists[indptr[i]:indptr[i + 1]]`.
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Table,
-    kernel,
-    unsigned,
-)
+from ..jit import Indices, Table, kernel, unsigned
 
 _LEAF_SIZE = 8  # Parts this small are not dissected.
 _SEARCHES = 4  # For each part. Each starts at the far end, or in the middle, of the one before.
@@ -24,8 +19,10 @@ def dissect(indptr: Indices, lists: Indices, order: Indices) -> None:
     """Rearrange the nodes in `order`. Any others of the graph are ignored."""
     n = order.size
     level, queue = np.full(indptr.size - 1, _OUTSIDE, np.int32), np.empty(n, np.int32)
-    ends, parts, waiting = np.empty(n + 1, np.int32), np.empty((n + 1, 2), np.int32), 1
+    ends = np.empty(n + 1, np.int32)
+    parts = np.empty((n + 1, 2), np.int32)  # A stack of the ranges of `order` still to dissect.
     parts[0, 0], parts[0, 1] = 0, n
+    waiting = 1
     while waiting:
         waiting -= 1
         start, stop = parts[waiting, 0], parts[waiting, 1]
@@ -114,7 +111,8 @@ def _bisect(
 
     The best level has the least size for the product of the sizes of its sides.
     """
-    n, least, best_root, cut = nodes.size, np.inf, nodes[0], -1
+    n = nodes.size
+    least, best_root, cut = np.inf, nodes[0], -1
     root = queue[n - 1]
     for search in range(_SEARCHES):
         levels = _search(indptr, lists, nodes, root, level, queue, ends)

@@ -62,11 +62,12 @@ def elimination_tree(indptr: Indices, lists: Indices, order: Indices, rank: Indi
 def postorder(parent: Indices, order: Indices, rank: Indices) -> None:
     """Renumber the three arrays so that each subtree is contiguous, which does not change fill."""
     n = parent.size
-    sizes, place, free, top = np.ones(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32), n
+    sizes, place, free = np.ones(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
     for j in range(n):
         if parent[j] != ROOT:
             sizes[parent[j]] += sizes[j]
     # Each node takes the highest number that is still free in its parent's range.
+    top = n
     for j in range(n - 1, -1, -1):
         if parent[j] == ROOT:
             place[j], top = top - 1, top - sizes[j]

@@ -12,14 +12,7 @@ degree d.
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Longs,
-    Table,
-    borrowing_kernel,
-    kernel,
-    unsigned,
-)
+from ..jit import Indices, Longs, Table, borrowing_kernel, kernel, unsigned
 
 # The columns of `variables`, whose rows fit a cache line. ELEMENTS counts those in the list, NEXT
 # and PREVIOUS link the degree list, and IN_PIVOT is the last pivot whose clique held the variable.
@@ -45,14 +38,14 @@ def begin(
 
     Variables with more than `longest` neighbours go last, since each pivot would scan their lists.
     """
-    n = left = order.size
+    n = remaining = order.size
     for i in range(n - 1, -1, -1):
         length = indptr[i + 1] - indptr[i]
         variables[i, START], variables[i, LENGTH], variables[i, IN_PIVOT] = indptr[i], length, NONE
         elements[i, SEEN] = NONE
         if length > longest:
-            left -= 1
-            order[left] = i
+            remaining -= 1
+            order[remaining] = i
         else:
             variables[i, WEIGHT] = 1
     for i in range(n - 1, -1, -1):
@@ -61,7 +54,7 @@ def begin(
             for k in range(indptr[i], indptr[i + 1]):
                 degree += variables[lists[k], WEIGHT]
             _enqueue(variables, by_degree, i, degree)
-    return left
+    return remaining
 
 
 @kernel
@@ -84,8 +77,8 @@ def minimum_degree(
     last mark.
     """
     n, least = order.size, 0
-    left, placed, used, mark = counts[0], counts[1], counts[2], counts[3]
-    while left and allowance > 0:
+    remaining, placed, used, mark = counts[0], counts[1], counts[2], counts[3]
+    while remaining and allowance > 0:
         while by_degree[least] == NONE:
             least += 1
         pivot = by_degree[least]
@@ -100,13 +93,13 @@ def minimum_degree(
         member = pivot
         while True:
             order[placed] = member
-            placed, left, member = placed + 1, left - 1, rings[member]
+            placed, remaining, member = placed + 1, remaining - 1, rings[member]
             if member == pivot:
                 break
-        least = _requeue(variables, elements, by_degree, clique, pivot, left, least)
+        least = _requeue(variables, elements, by_degree, clique, pivot, remaining, least)
         elements[pivot, FIRST] = used
         used += elements[pivot, COUNT]
-    counts[0], counts[1], counts[2], counts[3] = left, placed, used, mark
+    counts[0], counts[1], counts[2], counts[3] = remaining, placed, used, mark
     return pool
 
 

@@ -8,20 +8,9 @@ holds U^T in the same way. Both have unit diagonals, which are not read.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..jit import (
-    Indices,
-    Longs,
-    Rows,
-    Vector,
-    kernel,
-    summing_kernel,
-    unsigned,
-)
+from ..jit import Indices, Longs, Rows, Vector, kernel, summing_kernel, unsigned
 from .simplicial import RELATIVE_PIVOT_TOLERANCE
-
-Panel = NDArray[np.float64]
 
 _MAX_WIDTH = 96  # Wider panels gain little in BLAS, and cost more to factor.
 _ZERO_SHARE, _FEW_ZEROS = 0.1, 64  # A panel may store this share of zeros, or this many.
@@ -31,7 +20,8 @@ _MIN_BLAS_WORK = 1000  # Fewer multiplications are not worth a call of BLAS.
 @kernel
 def partition(parent: Indices, counts: Indices) -> Indices:
     """Return `first`, from the postordered elimination tree and the column counts."""
-    first, count, entries = np.zeros(parent.size + 1, np.int32), 0, counts[0] + 1
+    first = np.zeros(parent.size + 1, np.int32)
+    count, entries = 0, counts[0] + 1
     for j in range(1, parent.size):
         width, entries = j + 1 - first[count], entries + counts[j] + 1
         zeros = width * counts[j] + width * (width + 1) // 2 - entries
@@ -49,7 +39,7 @@ def partition(parent: Indices, counts: Indices) -> Indices:
 @kernel
 def panels(
     first: Indices, parent: Indices, starts: Indices, neighbours: Indices
-) -> tuple[Indices, Indices, Indices, Indices]:
+) -> tuple[Indices, Longs, Indices, Longs]:
     """Return `owner`, `row_starts`, `rows` and `offsets`.
 
     Row i of L lies on the tree paths from its entries to i. One walk counts, and a second fills.
@@ -86,7 +76,7 @@ def places(
     offsets: Longs,
     starts: Indices,
     neighbours: Indices,
-) -> Indices:
+) -> Longs:
     """The position in the panels of each entry of the matrix."""
     found, cursor = np.empty(neighbours.size, np.int64), row_starts.copy()
     for i in range(owner.size):
@@ -127,7 +117,9 @@ def factor(
         shape, size = (own.size, np.int64(width)), own.size * width
         left = lower[offsets[s] : offsets[s + 1]].reshape(shape)
         right = upper[offsets[s] : offsets[s + 1]].reshape(shape)
-        scaled = space[0, :size].reshape(shape), space[1 - symmetric, :size].reshape(shape)
+        scaled_left = space[0, :size].reshape(shape)
+        scaled_right = scaled_left if symmetric else space[1, :size].reshape(shape)
+        scaled = scaled_left, scaled_right
         _factor_panel(left, right, scaled, own, floor, symmetric, signs, terms, pivots)
         begin = np.int64(width)
         while begin < own.size:  # Update each later supernode t that owns some of these rows.
@@ -140,9 +132,9 @@ def factor(
                     place += 1
                 targets[q] = offsets[t] + (place - row_starts[t]) * span - first[t]
             run = own[begin:end], targets[begin : own.size], space[2]
-            _subtract_product(left[begin:], scaled[1][begin:end], *run, lower)
+            _subtract_product(left[begin:], scaled_right[begin:end], *run, lower)
             if not symmetric:
-                _subtract_product(right[begin:], scaled[0][begin:end], *run, upper)
+                _subtract_product(right[begin:], scaled_left[begin:end], *run, upper)
             begin = end
 
 
@@ -150,7 +142,7 @@ def factor(
 def _factor_panel(
     left: Rows,
     right: Rows,
-    scaled: tuple[Panel, Panel],
+    scaled: tuple[Rows, Rows],
     own: Indices,
     floor: float,
     symmetric: bool,
@@ -196,7 +188,7 @@ def _substitute(panel: Rows, other: Rows, out: Rows, begin: int, end: int, width
 def _finish_rows(
     left: Rows,
     right: Rows,
-    scaled: tuple[Panel, Panel],
+    scaled: tuple[Rows, Rows],
     own: Indices,
     gains: Vector,
     begin: int,

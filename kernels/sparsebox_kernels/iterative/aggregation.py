@@ -13,14 +13,7 @@ A is in CSR form, and `diagonal[i]` is the position of a_ii in its data.
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    SingleRows,
-    Vector,
-    kernel,
-    summing_kernel,
-    unsigned,
-)
+from ..jit import Indices, SingleRows, Vector, kernel, summing_kernel, unsigned
 
 _STRONG_COUPLING_THRESHOLD = 0.25  # Notay's beta: a share of the strongest coupling to a group.
 # A later neighbour must be this much stronger to win, which keeps the groups on a grid regular.
@@ -89,24 +82,26 @@ def pair(indptr: Indices, indices: Indices, diagonal: Indices, data: Vector, gro
     Failing a strong one, it joins its strongest neighbour's group, if any coupling is positive.
     """
     n, count = group.size, 0
-    delta_ratio = np.empty(n)
+    inverse_size = np.empty(n)
     for i in range(n):
         own = data[unsigned(diagonal[i])]
-        group[i], delta_ratio[i] = -1, 1 / abs(own) if own != 0 else 0.0
+        group[i], inverse_size[i] = -1, 1 / abs(own) if own != 0 else 0.0
     for i in range(n):
         if group[i] >= 0:
             continue
-        sign, best, best_free, taken, free = -np.sign(data[unsigned(diagonal[i])]), 0.0, 0.0, -1, -1
+        sign = -np.sign(data[unsigned(diagonal[i])])
+        best_free, free = 0.0, -1
+        best_taken, taken = 0.0, -1
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             j = unsigned(indices[k])
             # The coupling is negative for j = i, so an unknown never pairs with itself.
-            coupling = sign * data[k] * (delta_ratio[i] + delta_ratio[j])
+            coupling = sign * data[k] * (inverse_size[i] + inverse_size[j])
             if group[j] < 0:
                 if coupling > _TIE_BREAK_FACTOR * best_free:
                     best_free, free = coupling, indices[k]
-            elif coupling > best:
-                best, taken = coupling, indices[k]
-        if free >= 0 and best_free >= _STRONG_COUPLING_THRESHOLD * best:
+            elif coupling > best_taken:
+                best_taken, taken = coupling, indices[k]
+        if free >= 0 and best_free >= _STRONG_COUPLING_THRESHOLD * best_taken:
             group[i] = group[unsigned(free)] = count
             count += 1
         elif taken >= 0:

@@ -9,13 +9,7 @@ import math
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Rows,
-    Vector,
-    kernel,
-    unsigned,
-)
+from ..jit import Indices, Rows, Vector, kernel, unsigned
 
 
 @kernel

@@ -14,14 +14,7 @@ pivots, the update of row i is
 
 import numpy as np
 
-from ..jit import (
-    Indices,
-    Singles,
-    Vector,
-    kernel,
-    summing_kernel,
-    unsigned,
-)
+from ..jit import Indices, Singles, Vector, kernel, summing_kernel, unsigned
 
 Half = tuple[Indices, Indices, Singles]  # (indptr, indices, data)
 
@@ -163,7 +156,9 @@ def sweep_up(
     early: Half, late: Half, gains: Vector, b: Vector, x: Vector, first: int, last: int
 ) -> None:
     """Do one backward sweep. A row uses the newest unknown last, so other terms need not wait."""
-    (early_ends, early_indices, early_data), (ends, indices, data), one = early, late, unsigned(1)
+    early_ends, early_indices, early_data = early
+    ends, indices, data = late
+    one = unsigned(1)
     for row in range(last - 1, first - 1, -1):
         i = unsigned(row)
         value, k = gains[i] * b[i], unsigned(ends[i + one])
@@ -223,8 +218,8 @@ def advance(
         direction[i] = along = z[i] - overlap * direction[i]
         direction_image[i] = change = image[i] - overlap * direction_image[i]
         x[i] += step * along
-        residual[i] = left = residual[i] - step * change
-        squares += left * left
+        residual[i] = rest = residual[i] - step * change
+        squares += rest * rest
     return squares
 
 
@@ -241,14 +236,14 @@ def begin(b: Vector, shift: Vector, x: Vector, residual: Vector) -> float:
 @summing_kernel
 def misfit(b: Vector, shift: Vector, image: Vector, sizes: Vector) -> float:
     """The larger of |b - image|^2 / |b|^2 on the free rows, and the same with rows over `sizes`."""
-    left = size = scaled_left = scaled_size = 0.0
+    rest = size = scaled_rest = scaled_size = 0.0
     for i in range(b.size):
         wanted = b[i] if abs(shift[i]) < np.inf else 0.0
         error, gain = wanted - image[i], 1 / sizes[i]
-        left, size = left + error * error, size + wanted * wanted
-        scaled_left += (gain * error) ** 2
+        rest, size = rest + error * error, size + wanted * wanted
+        scaled_rest += (gain * error) ** 2
         scaled_size += (gain * wanted) ** 2
-    return max(left / size, scaled_left / scaled_size) if size > 0 and scaled_size > 0 else left
+    return max(rest / size, scaled_rest / scaled_size) if size > 0 and scaled_size > 0 else rest
 
 
 @kernel

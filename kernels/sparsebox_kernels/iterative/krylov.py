@@ -9,14 +9,7 @@ Z y, where y minimises | |r0| e_1 - H y |.
 
 import math
 
-from ..jit import (
-    Indices,
-    Rows,
-    Vector,
-    kernel,
-    summing_kernel,
-    unsigned,
-)
+from ..jit import Indices, Rows, Vector, kernel, summing_kernel, unsigned
 
 
 @summing_kernel

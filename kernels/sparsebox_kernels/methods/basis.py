@@ -11,13 +11,7 @@ of its other vectors.
 
 import numpy as np
 
-from ..jit import (
-    Flags,
-    Longs,
-    Rows,
-    Vector,
-    summing_kernel,
-)
+from ..jit import Flags, Longs, Rows, Vector, summing_kernel
 from ..vectors import dot
 from .paths import WORKING
 
@@ -115,7 +109,7 @@ def _remove_row(basis: Rows, slots: Longs, row: int, inverse: Rows, z: Vector, l
 
 
 @summing_kernel
-def gram(basis: Rows, slots: Longs) -> Vector:
+def gram(basis: Rows, slots: Longs) -> Rows:
     """The upper triangle of B^T B."""
     out = np.zeros((slots.size, slots.size))
     for start in range(0, basis.shape[1], BLOCK):

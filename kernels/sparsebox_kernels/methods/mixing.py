@@ -3,8 +3,7 @@
 Row j of `moves` is a change in x, and row j of `changes` the change in the correction that it made.
 """
 
-from ..iterative.krylov import Rows
-from ..jit import Vector, summing_kernel
+from ..jit import Rows, Vector, summing_kernel
 
 
 @summing_kernel

@@ -8,13 +8,7 @@ import math
 
 import numpy as np
 
-from ..jit import (
-    Flags,
-    Longs,
-    SingleRows,
-    Vector,
-    summing_kernel,
-)
+from ..jit import Flags, Longs, Rows, SingleRows, Vector, summing_kernel
 from .paths import WORKING
 
 _BLOCK = 2048  # So many entries of the vectors stay in the cache while the rows pass by.
@@ -49,7 +43,9 @@ def update_diagonal(
 
     Each sum is relative to its floor, and a factor of `chance` in their ratio is ignored.
     """
-    total, (kept, new), per_step, per_change = 0.0, weights, 1 / floors[0], 1 / floors[1]
+    kept, new = weights
+    per_step, per_change = 1 / floors[0], 1 / floors[1]
+    total = 0.0
     for i in range(s.size):
         square = y[i] * y[i] * (s[i] != 0)
         steps[i] = kept * steps[i] + new * s[i] * s[i]
@@ -61,7 +57,7 @@ def update_diagonal(
 
 
 @summing_kernel
-def products(rows: SingleRows, slots: Longs, a: Vector, b: Vector, start: int, stop: int) -> Vector:
+def products(rows: SingleRows, slots: Longs, a: Vector, b: Vector, start: int, stop: int) -> Rows:
     """Return the products of the chosen rows with a, and with b."""
     sums = np.zeros((2, slots.size))
     for first in range(start, stop, _BLOCK):

@@ -146,12 +146,10 @@ def mirror_positions(indptr: Indices, indices: Indices, out: Indices) -> bool:
 
 @kernel
 def is_symmetric(data: Vector, mirror: Indices) -> bool:
-    k = 0
-    while k < data.size and abs(data[k] - data[unsigned(mirror[k])]) <= SYMMETRY_RTOL * abs(
-        data[k]
-    ):
+    k, nnz = 0, data.size
+    while k < nnz and abs(data[k] - data[unsigned(mirror[k])]) <= SYMMETRY_RTOL * abs(data[k]):
         k += 1
-    return k == data.size
+    return k == nnz
 
 
 @kernel

@@ -9,15 +9,7 @@ A is in CSR form. `mirror[k]` is the position of the entry (j, i) if k is that o
 
 import numpy as np
 
-from ..jit import (
-    SYMMETRY_RTOL,
-    Indices,
-    Rows,
-    Table,
-    Vector,
-    kernel,
-    unsigned,
-)
+from ..jit import SYMMETRY_RTOL, Indices, Rows, Table, Vector, kernel, unsigned
 
 _BALANCED = 4  # A pass that meets sizes within this factor of 1 changes no scale by a factor of 2.
 _CG_TOLERANCE = 1e-6  # On r^T D^-1 r. Loose, as scales need only be good to a factor of two.
@@ -59,8 +51,8 @@ def symmetrising_signs(
 ) -> bool:
     """Find signs for the rows that make the matrix symmetric; False if there are none."""
     signs[:] = 0.0
-    queue, end = np.empty(signs.size, np.int32), 0
-    seed = 0
+    queue = np.empty(signs.size, np.int32)
+    end = seed = 0
     for front in range(signs.size):
         if front == end:  # The queue is empty, so start on a new connected component.
             while signs[seed]:

@@ -13,7 +13,7 @@ from ..jit import Indices, kernel
 def match(indptr: Indices, indices: Indices, column_of: Indices, row_of: Indices) -> None:
     """Fill the partners, which are -1 on entry. A row prefers its entries in stored order."""
     m = column_of.size
-    unseen, scanned = indptr[:m].copy(), np.empty(m, np.int32)
+    ahead, scanned = indptr[:m].copy(), np.empty(m, np.int32)
     visited, path = np.full(m, -1, np.int32), np.empty(m + 1, np.int32)
     phase, has_grown = 0, True
     while has_grown:
@@ -25,10 +25,10 @@ def match(indptr: Indices, indices: Indices, column_of: Indices, row_of: Indices
                 if visited[i] != phase:
                     visited[i], scanned[i] = phase, 0
                 # Look ahead for a free column. One that is taken stays so, and is passed only once.
-                while unseen[i] < indptr[i + 1] and row_of[indices[unseen[i]]] >= 0:
-                    unseen[i] += 1
-                if unseen[i] < indptr[i + 1]:
-                    free, has_grown = indices[unseen[i]], True
+                while ahead[i] < indptr[i + 1] and row_of[indices[ahead[i]]] >= 0:
+                    ahead[i] += 1
+                if ahead[i] < indptr[i + 1]:
+                    free, has_grown = indices[ahead[i]], True
                     while depth >= 0:  # Augment: each row hands its column to the row before.
                         i, depth = path[depth], depth - 1
                         row_of[free], column_of[i], free = i, free, column_of[i]

@@ -39,7 +39,7 @@ def _clear_subdiagonal(a: Rows, size: int) -> None:
 
 
 @kernel
-def invert(t: Rows, size: int) -> tuple[Vector, float]:
+def invert(t: Rows, size: int) -> tuple[Rows, float]:
     """Return T^-1, and an estimate of T's condition number once its columns have unit length."""
     inverse, condition = np.zeros((size, size)), 0.0
     for i in range(size - 1, -1, -1):
@@ -117,7 +117,7 @@ def drop_first(t: Rows, r: Rows, g: Vector) -> None:
 
 
 @kernel
-def cholesky(a: Rows, least: Vector, skip: bool) -> tuple[Vector, Mask]:
+def cholesky(a: Rows, least: Vector, skip: bool) -> tuple[Rows, Mask]:
     """Return R with R^T R = A, and a mask of the pivots that exceed `least`.
 
     Any other pivot gives a zero row of R. Unless `skip` is true, its diagonal is then sqrt(least).
