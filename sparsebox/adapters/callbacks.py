@@ -28,13 +28,15 @@ class BadCallback(ValueError):
 
 
 class Callbacks:
+    """The callbacks in `given`, with their values at the last x cached."""
+
     has_objective = True
 
     def __init__(self, given: dict[str, Any], n: int, m: int, has_hessian: bool) -> None:
         self._given, self.is_linear = given, np.zeros(m, bool)
         self._x, self._known = np.empty(0), dict[str, Vector]()
         own = _structure(given, "jacobianstructure", (m, n), -100)
-        rows, columns = own or np.divmod(np.arange(m * n), n)
+        rows, columns = own or np.divmod(np.arange(m * n), n)  # Dense, if no structure is given.
         self._jacobian = Assembly([(rows, columns)], (m, n))
         self._sizes = {"objective": 1, "gradient": n, "constraints": m, "jacobian": rows.size}
         if has_hessian:

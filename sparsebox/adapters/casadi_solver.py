@@ -1,4 +1,4 @@
-"""What `sparsebox.casadi` offers."""
+"""Stand-ins for CasADi's `nlpsol` and `Opti.solve`."""
 
 import sys
 import time

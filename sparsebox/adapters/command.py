@@ -11,9 +11,7 @@ from sparsebox.ampl.libraries import named_libraries
 from sparsebox.ampl.nl import find_file
 from sparsebox.ampl.sol import one_line
 
-# These are the command's exit statuses. Running out of memory counts as NOT_SOLVED. With -AMPL, any
-# solve that returns a result exits with SOLVED, since the .sol file reports the outcome.
-SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130  # exit statuses
 _HELP = """\
 keys, also read from the environment variable sparsebox_options:
   tol=1e-8               the tolerance; by default a test that no unit affects

@@ -33,6 +33,8 @@ _STATUSES = {
 
 
 class _Named:
+    """What CVXPY asks of every solver."""
+
     REQUIRED_MODULES: Any = ("sparsebox",)
 
     def name(self) -> str:

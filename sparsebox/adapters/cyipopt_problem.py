@@ -233,7 +233,7 @@ class _Iterate:
         self._count += 1
         try:
             inspect.signature(self._intermediate).bind(*arguments)
-        except TypeError:
+        except TypeError:  # cyipopt's longer signature ends with the problem.
             arguments.append(self._problem)
         return (answer := self._intermediate(*arguments)) is None or bool(answer)
 

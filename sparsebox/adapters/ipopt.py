@@ -19,7 +19,6 @@ from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.reformulation.statement import Statement
 
-# These settings are handled by the AMPL interface itself, and are not passed on to the solver.
 _NOT_FOR_THE_SOLVER = SCALING_KEYS | {
     "relax",
     "wantsol",
@@ -27,16 +26,12 @@ _NOT_FOR_THE_SOLVER = SCALING_KEYS | {
     "warm_start_init_point",
     "sharpen",
 }
-# When active inequalities are brought closer to their bounds, tol is this factor times
-# `constr_viol_tol`. A slack is about tol divided by its multiplier, so it then falls within
-# `constr_viol_tol` for any multiplier of at least 1e-3.
+# A slack is about tol / multiplier, so it meets `constr_viol_tol` for multipliers down to this.
 _POLISH_TOL_FACTOR = 1e-3
-# The extra solve that brings active inequalities closer to their bounds takes at most this many
-# iterations. Near a solution each iteration gains digits, unless rounding prevents it.
-_MAX_POLISH_ITERATIONS = 10
+_MAX_POLISH_ITERATIONS = 10  # Near a solution each gains digits, unless rounding prevents it.
 _AT_ROUNDING = "Solved up to rounding, but the optimality of {:.1e} is above tol = {:.1e}."
 
-# These options only steer Ipopt's own method or its log, and clients send them unasked.
+# Options for Ipopt's own method or log. Clients send them unasked, so they get no warning.
 _STEERING = re.compile(
     r"(mu|bound|warm_start|acceptable|limited_memory|ma\d+|mumps|print|alpha|file)_.*"
     r"|sb|linear_solver|least_square_init_.*|output_file|hessian_approximation"

@@ -19,18 +19,14 @@ from sparsebox.sparse.matrices import scaled
 from sparsebox.sparse.patterns import pattern_of
 from sparsebox_kernels.vectors import max_abs
 
-# These are the defaults of the scaling options. The numbers are Ipopt's, but unlike Ipopt no
-# scaling method is applied unless one is asked for.
+# Ipopt's defaults, except that Ipopt scales unasked.
 _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",
     "nlp_scaling_max_gradient": 100.0,
     "nlp_scaling_min_value": 1e-8,
     "obj_scaling_factor": 1.0,
 }
-# These are Ipopt's default limits on the constraint violation, the dual infeasibility and the
-# complementarity error of the unscaled model. If `tol` is given, the scaling factors are raised
-# until meeting it meets these limits too. With no scaling method, only limits that the user sets
-# apply.
+# Ipopt's default limits on the unscaled errors. They apply only with a scaling method.
 _UNSCALED_TOLERANCES = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
 SCALING_KEYS = _DEFAULTS.keys() | _UNSCALED_TOLERANCES.keys()
 
@@ -53,11 +49,9 @@ def broken_limit(result: Result, settings: dict[str, Any]) -> float | None:
 
 
 def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, Any]) -> Factors:
-    """Return the scaling factors for the variables, the rows and the objective.
+    """Return the factors asked for, raised until `tol` implies the limits on unscaled errors.
 
-    A factor is raised if `tol` on the scaled model would otherwise allow a larger unscaled error
-    than one of Ipopt's limits does. Without `tol` nothing is scaled, since the default test does
-    not depend on units.
+    Without `tol` nothing is scaled, since the default test does not depend on units.
     """
     tol, options = settings.get("tol"), _DEFAULTS | _UNSCALED_TOLERANCES | settings
     x, rows, objective = np.ones(model.box.size), np.ones(model.row_box.size), np.ones(1)
@@ -71,8 +65,7 @@ def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, An
     objective = objective * abs(options["obj_scaling_factor"])
     given = _UNSCALED_TOLERANCES.keys() if method != "none" else settings.keys()
     least = {key: tol / options[key] * (key in given) for key in _UNSCALED_TOLERANCES}
-    # With complementarity, `tol` bounds the distances of x from its bounds as well as the rows. So
-    # the factors of both are raised until meeting `tol` meets the limits on unscaled errors.
+    # With complementarity, `tol` limits the distances of x from its bounds as well as the rows.
     if model.partners is not None:
         x, rows = (np.maximum(factors, max(least.values())) for factors in (x, rows))
     x, sides = np.exp2(np.ceil(np.log2(x))), np.abs([model.box.lb, model.box.ub])
@@ -92,10 +85,7 @@ def _given(suffixes: Suffixes, kind: int, size: int) -> Vector:
 
 
 def _by_gradients(model: Statement, options: dict[str, Any]) -> tuple[Vector, Vector]:
-    """Return factors that scale down the rows and the objective whose gradients are large at x0.
-
-    This follows section 3.8 of Waechter and Biegler 2006.
-    """
+    """Scale down the rows and objective that are steep at x0 (Waechter and Biegler 2006, 3.8)."""
     x = model.box.project(model.x0)
     jacobian, steepest = model.functions.jacobian(x), np.zeros(model.row_box.size + 1)
     np.fmax.at(steepest, pattern_of(jacobian).rows, np.abs(jacobian.data))

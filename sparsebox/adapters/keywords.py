@@ -6,12 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-# From this print_level upwards Ipopt prints a row for each iteration, so it maps to verbose=2.
-_IPOPT_ITERATION_PRINT_LEVEL = 5
-# By default Ipopt treats a bound of at least this magnitude as infinite. An option that lowers this
-# threshold is refused, since it would change the problem.
-_IPOPT_INFINITY = 1e19
-# These are Ipopt's values of `linear_solver`. They are accepted, but ignored with a warning.
+_IPOPT_ITERATION_PRINT_LEVEL = 5  # From this print_level on, Ipopt prints each iteration.
+_IPOPT_INFINITY = 1e19  # By default Ipopt takes a bound of this magnitude for none.
 IPOPT_LINEAR_SOLVERS = {
     "mumps",
     "ma27",
@@ -24,12 +20,12 @@ IPOPT_LINEAR_SOLVERS = {
     "wsmp",
 }
 _SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
-# These keys take no value, and are read as if they were set to 1.
 _WITHOUT_VALUE = {"version"}
 _VALUE = r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
 _KEY, _GAP = r"\s*(?P<key>[^\s=]+)", r"(?:\s*=\s*|\s+)"
 
 
+# Each parser raises a ValueError that says what it wants, for `read_settings` to complete.
 def _number(text: str) -> float:
     """Parse a number, which may have Fortran's form of exponent, as in 1d-8."""
     try:
@@ -73,7 +69,7 @@ def _one_of(*choices: str) -> Callable[[str], str]:
     return read
 
 
-# Each key maps to the name of the setting that it gives, and the function that parses its value.
+# key: (the setting that it gives, the parser of its value)
 _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     **dict.fromkeys(("tol", "convergence_tolerance"), ("tol", _tolerance)),
     **dict.fromkeys(("maxiter", "max_iter", "maxit", "major_iteration_limit"), ("maxiter", _count)),
@@ -89,8 +85,7 @@ _KEYS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "warm_start_init_point": ("warm_start_init_point", _one_of("yes", "no")),
 }
 
-# These unsupported keys would change the answer. Each maps to a test for its harmless values, and
-# to the advice that is given when any other value is refused.
+# Keys that would change the answer. key: (a test for its harmless values, advice for any other)
 _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
     "mu_target": (lambda text: _number(text) == 0, "Add the barrier terms to the objective."),
     "objno": (lambda text: _number(text) == 1, "Put the objective that is wanted first."),
@@ -106,10 +101,7 @@ _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
 
 
 def split_pairs(text: str) -> dict[str, str]:
-    """Parse settings written as `key=value` or `key value`, where a value may be in quotes.
-
-    If a key is repeated, its last value is used.
-    """
+    """Parse `key=value` or `key value`, with optional quotes. A key's last value counts."""
     pairs, place = {}, 0
     while first := re.compile(_KEY).match(text, place):
         if (key := first["key"].lower()) in _WITHOUT_VALUE:
@@ -156,8 +148,6 @@ def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[st
             raise ValueError(
                 f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
             )
-    # `max_cpu_time` and `max_wall_time` both set `max_time`. If both are given, the smaller
-    # applies.
     if "max_cpu_time" in given and "max_wall_time" in given:
         settings["max_time"] = min(_number(given[key]) for key in ("max_cpu_time", "max_wall_time"))
     return settings

@@ -129,7 +129,7 @@ class SparseboxDriver(Driver):
         return LinearConstraint(matrix, lower - offset, upper - offset)
 
     def _set(self, x: Vector) -> None:
-        if hasattr(self, "_set_design_vars"):
+        if hasattr(self, "_set_design_vars"):  # Only newer releases take the whole vector.
             self._vectors["design_var"].set_data(x, driver_scaling=True)
             return self._set_design_vars(driver_scaling=True)
         ends = np.cumsum([meta["size"] for meta in self._designvars.values()])

@@ -127,7 +127,7 @@ class _States:
         return (of_residuals.power(-1) @ matrix @ of_outputs).tocsr()[free][:, free]
 
     def _units(self) -> tuple[Vector, Vector]:
-        """The assembled Jacobian is in physical units. These are the scaled ones, in those."""
+        """The physical size of one scaled unit, for each output and each residual."""
         vectors = outputs, residuals = self._system._doutputs, self._system._dresiduals
         for vector in vectors:
             vector.set_val(1.0)

@@ -11,8 +11,7 @@ from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct
 from pyomo.mpec import Complementarity
 
-# Pyomo's transformation "mpec.nl" adds components of these names to a condition.
-_ADDED_NAMES = "c", "bc", "e", "bv", "v"
+_ADDED_NAMES = "c", "bc", "e", "bv", "v"  # the components that "mpec.nl" adds to a condition
 _EVERYWHERE = {"active": True, "descend_into": (pyo.Block, Disjunct)}
 
 

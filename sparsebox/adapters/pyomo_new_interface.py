@@ -26,7 +26,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from sparsebox.adapters.pyomo_solvers import DESCRIPTION, VERSION, StandIn, solve_as
 
-# This .sol file, with no values, stands for a model that Pyomo's presolve has solved by itself.
+# A .sol file with no values, for a model that Pyomo's presolve has solved by itself.
 _PRESOLVED = "presolved\n\nOptions\n3\n1\n1\n0\n0\n0\n0\n0\nobjno 0 0\n"
 
 

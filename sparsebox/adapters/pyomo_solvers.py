@@ -30,8 +30,7 @@ from sparsebox.linalg.solver import LinearSolver
 
 VERSION = tuple(map(int, __version__.split(".")[:3]))
 DESCRIPTION = "sparsebox, in this process"
-# These are the default options of the solver "ipopt-watertap". They are those that WaterTAP's own
-# solver class sends to Ipopt.
+# What WaterTAP's own solver class sends to Ipopt.
 _WATERTAP_OPTIONS = {"tol": 1e-8, "constr_viol_tol": 1e-8, "nlp_scaling_method": "user-scaling"}
 
 
@@ -135,7 +134,7 @@ class _OldInterface(StandIn, ASL):
         return results
 
     def _presolve(self, *arguments: Any, **settings: Any) -> None:
-        self._instance = None
+        self._instance = None  # Skip ASL's own transformation of the conditions.
         SystemCallSolver._presolve(self, *arguments, **settings)
 
     def _execute_command(self, command: Bunch) -> tuple[int, str]:

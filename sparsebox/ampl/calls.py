@@ -37,16 +37,14 @@ class Call:
         reals = values.take(self._reals)
         values[self.first] = self._application.value(reals)
         values[self._centre] = reals.take(self._varying)
-        # The gradient and Hessian coefficients of each call's quadratic model are cleared. An
-        # infinite one, times the zero distance from the model's centre, would make the value NaN.
+        # An infinite g or h left from the last point, times a - c = 0, would make the value NaN.
         values[self._slopes.start : self._curvatures.stop] = 0.0
 
     def differentiate(self, values: Vector) -> None:
         if self._varying.size:
             self._application.differentiate(values.take(self._reals))
             values[self._slopes] = self._application.gradient.take(self._varying)
-            # Non-finite second derivatives are replaced by zero. They would make the gradient NaN
-            # too, and they affect only the steps, not the solution.
+            # A non-finite h would make the gradient NaN too, and zero affects only the steps.
             curvatures = self._shares * self._application.hessian.take(self._pairs)
             values[self._curvatures] = np.where(np.isfinite(curvatures), curvatures, 0.0)
 
@@ -54,10 +52,7 @@ class Call:
 def expand_calls(
     nodes: Nodes, values: Vector, results: Indices, functions: list[ImportedFunction], file: bytes
 ) -> tuple[Nodes, Vector, Indices, list[Call]]:
-    """Replace each CALL node by a polynomial.
-
-    Return the new tape's nodes and values, the new indices of the `results`, and the calls.
-    """
+    """Make each CALL node a polynomial. Return the new nodes, values and results, and the calls."""
     ops, left, right = nodes
     arguments = {node: _arguments(nodes, node) for node in np.flatnonzero(ops == CALL).tolist()}
     reals = {node: given[ops[given] != STRING] for node, given in arguments.items()}
@@ -82,10 +77,7 @@ def expand_calls(
 
 
 def _varies(nodes: Nodes, values: Vector) -> Mask:
-    """Mark the nodes that depend on a variable.
-
-    They are those that have a derivative if every operation, calls included, is taken for a sum.
-    """
+    """Mark the nodes that depend on a variable, by classifying a copy of the tape made of sums."""
     ops, left, right = nodes
     is_variable, is_leaf = ops == VARIABLE, (ops == NUMBER) | (ops == STRING)
     is_leaf |= (ops == CALL) & (left < 0)

@@ -20,12 +20,8 @@ from sparsebox.ampl.services import Services
 from sparsebox.core.signals import past_foreign_code
 from sparsebox.core.types import Mask, Vector
 
-# This bit of an imported function's kind says that it accepts string arguments. Any other bit marks
-# a function that is random or does not return a number, which a solver cannot use.
-_TAKES_STRINGS = 1
-# The gradient is filled with this value before a call, to detect the entries that the imported
-# function leaves unwritten. No function returns it by chance.
-_UNWRITTEN_SENTINEL = 1.234e-307
+_TAKES_STRINGS = 1  # Any other bit of a function's kind means random, or not a number.
+_UNWRITTEN_SENTINEL = 1.234e-307  # No function writes this derivative by chance.
 # In a list of libraries, a path is in quotes, or else it is the rest of its line.
 _PATH = re.compile(r""""([^"\n]+)"|'([^'\n]+)'|(\S(?:[^\n]*\S)?)""")
 _BITS = 8 * ctypes.sizeof(c_void_p)
@@ -33,6 +29,8 @@ _ADVICE = "Name its library in the environment variable AMPLFUNC, with one path 
 
 
 class _Arglist(ctypes.Structure):
+    """The struct `arglist` of AMPL's funcadd.h."""
+
     _fields_ = (
         *((name, c_int) for name in ("count", "real_count")),
         *((name, c_void_p) for name in ("places", "reals", "strings", "gradient", "hessian")),
@@ -43,8 +41,7 @@ class _Arglist(ctypes.Structure):
     )
 
 
-# A call through PYFUNCTYPE holds the GIL, which is needed as few such libraries are thread-safe.
-_Routine = ctypes.PYFUNCTYPE(c_double, c_void_p)
+_Routine = ctypes.PYFUNCTYPE(c_double, c_void_p)  # Holds the GIL: few libraries are thread-safe.
 
 
 class ImportedFunction(NamedTuple):
@@ -96,14 +93,11 @@ class Application:
         self.gradient[:], self.hessian[:] = _UNWRITTEN_SENTINEL, 0.0
         if (error := self._call(reals, *self._derivatives)[1]) is not None:
             self.hessian[:] = np.nan
-            # If the imported function's error message starts with a double quote, only its second
-            # derivatives are unavailable, so it is called again for the gradient alone.
-            if error == b'"':
+            if error == b'"':  # AMPL's sign that only the second derivatives are unavailable
                 error = self._call(reals, self._derivatives[0], None)[1]
             if error is not None:
                 self.gradient[:] = np.nan
-        # A function may leave a zero derivative unwritten. If it writes no entry at all, it
-        # provides no derivatives.
+        # An unwritten entry is zero, unless all are: then the function has no derivatives.
         unwritten = self.gradient == _UNWRITTEN_SENTINEL
         self.gradient[unwritten] = np.nan if unwritten.all() else 0.0
 
@@ -144,10 +138,7 @@ def _find_again(name: str, path: str) -> ImportedFunction:
 
 
 def _locate(name: str) -> str:
-    """Return the file that a name means to AMPL's solvers.
-
-    A folder means its amplfunc.dll, and a file's stem may gain or lose the ending _64 (or _32).
-    """
+    """As in AMPL, a folder means its amplfunc.dll, and a stem may gain or lose _64 (or _32)."""
     path = Path(os.path.abspath(name))
     path = path / "amplfunc.dll" if path.is_dir() else path
     stem = re.sub(r"_(32|64)$", "", path.stem)

@@ -17,17 +17,13 @@ from sparsebox_kernels.ampl import nl_segments as segments
 from sparsebox_kernels.ampl import nl_tokens as tokens
 from sparsebox_kernels.ampl.operators import NUMBER, VARIABLE
 
-# An .nl file of more bytes than this is refused. A byte makes at most one node of the tape, and
-# twice the number of nodes must fit in a 32-bit integer.
-LARGEST_FILE = 10**9
-# An .nl file may have at most this many suffixes, far more than any modelling tool writes.
-_MAX_SUFFIXES = 1000
-# Only these suffixes are kept: scaling factors, and Ipopt's starting bound multipliers.
+LARGEST_FILE = 10**9  # bytes. Each may make a node, and twice the nodes must fit in 32 bits.
+_MAX_SUFFIXES = 1000  # Far more than any modelling tool writes.
 _USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"
 _SETS = "special ordered sets are not supported."
 _STRAY_SUFFIX = "an index of this suffix does not fit the header's counts."
 _SMOOTH = "Expressions must be smooth, but for abs, min, max and if."
-# These are the names, for error messages, of unsupported operators by their .nl codes.
+# The names of operators, by their .nl codes.
 _UNSUPPORTED = {
     4: "mod",
     13: "floor",
@@ -44,10 +40,8 @@ _UNSUPPORTED = {
     74: "alldiff",
 }
 
-# These are AMPL's codes for what a suffix is attached to.
-ON_VARIABLES, ON_ROWS, ON_OBJECTIVES = range(3)
-# A suffix is keyed by its name and by what it is attached to. Entries not given are zero.
-Suffixes = dict[tuple[str, int], Vector]
+ON_VARIABLES, ON_ROWS, ON_OBJECTIVES = range(3)  # AMPL's codes for what a suffix is attached to
+Suffixes = dict[tuple[str, int], Vector]  # By name and code. Entries not given are zero.
 
 
 def find_file(path: str | os.PathLike[str]) -> Path:
@@ -120,11 +114,7 @@ def _without_byte_order_mark(data: bytes) -> bytes:
 
 
 def _room_for(header: Header, size: int) -> segments.Parts:
-    """Allocate the arrays for reading a file of `size` bytes.
-
-    No byte makes more than one node, which bounds their lengths. Pages that stay empty are never
-    touched, so they take no memory.
-    """
+    """Allocate for a node per byte of the file. Pages that stay untouched take no memory."""
     n, m, rows = header.variables, header.rows, header.rows + header.objectives
     nodes, defined = n + size + 8, np.arange(n + header.defined, dtype=np.int32)
     ops = np.zeros(nodes, np.uint8)
@@ -192,11 +182,7 @@ def _gap(parts: segments.Parts, header: Header) -> str:
 def _statement(
     parts: segments.Parts, file: NlFile, names: Names, functions: list[ImportedFunction]
 ) -> Statement:
-    """Build the `Statement` from the segments that were read.
-
-    If there are several objectives the first is used, as in AMPL. If there is none, an extra node
-    with the value zero takes its place.
-    """
+    """As in AMPL the first objective counts. If there is none, an extra node stands for zero."""
     n, m, size = file.header.variables, file.header.rows, parts.counts[segments.NODES] + 1
     parts.ops[size - 1] = NUMBER
     results = np.append(parts.results, np.int32(size - 1))[: m + 1]

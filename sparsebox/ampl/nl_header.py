@@ -5,18 +5,13 @@ from dataclasses import dataclass
 
 from sparsebox_kernels.ampl.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
 
-# The header of an .nl file has this many lines.
 LINES = 10
-# Each line of the header, in order, must hold at least this many counts. Old writers leave out the
-# later counts on a line, which are then read as zero.
-_MIN_COUNTS_PER_LINE = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5
+_MIN_COUNTS_PER_LINE = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5  # Old writers leave out the later counts.
 _TEN_LINES = re.compile(rb"(?:[^\n]{0,4096}\n){%d}" % LINES)
 _INTEGERS = "integer and binary variables are not supported. To treat them as real, set relax=1."
 _NO_NL_FILE = "this is no .nl file, which would start with g or b."
 _PACKED = "the binary forms h and z are not supported. Write it as text (g) or as plain binary (b)."
-# This code in the header marks a binary file's numbers as big-endian IEEE. The codes 0 and 1 are
-# read as little-endian, and any higher code is refused.
-_IEEE_BIG_ENDIAN = 2
+_IEEE_BIG_ENDIAN = 2  # Lower codes of the arithmetic are little-endian, and higher ones not IEEE.
 
 
 class NlError(ValueError):
@@ -33,12 +28,12 @@ class Header:
     variables: int
     rows: int
     objectives: int
-    terms: int  # This counts the linear terms in the rows and the objectives.
-    defined: int
-    functions: int  # This counts the imported functions.
+    terms: int  # linear terms, in the rows and the objectives
+    defined: int  # defined variables
+    functions: int  # imported functions
     integers: int
     logical: int
-    end: int  # This is the byte offset of the first segment.
+    end: int  # the byte offset of the first segment
 
 
 def read_header(data: bytes, file: str) -> Header:
@@ -61,8 +56,7 @@ def read_header(data: bytes, file: str) -> Header:
             letter == b"b" and arithmetic > _IEEE_BIG_ENDIAN,
             "its numbers are not in IEEE format.",
         ),
-        # Each item that is counted takes a line of the file, so at least two bytes. This check also
-        # bounds the memory that a header can make the reader allocate.
+        # Each item takes at least two bytes. This also bounds what a header can have allocated.
         *(
             (line, 2 * total > len(data), "it counts more than the file can hold. Is it cut off?")
             for line, total in totals.items()
@@ -99,10 +93,7 @@ def _counts(line: bytes, file: str, number: int) -> list[int]:
 
 
 def _options(line: bytes, file: str) -> tuple[str, ...]:
-    """Parse the options: a count, that many integers, and a tolerance if the second integer is 3.
-
-    Missing values are read as 0.
-    """
+    """Parse a count, so many integers, and a tolerance if the second is 3. Missing ones are 0."""
     count, *words = line.decode("ascii", "replace").split() or ["0"]
     if re.fullmatch(r"\d", count):
         words += ["0"] * (int(count) + 1)

@@ -8,10 +8,8 @@ from ctypes import CFUNCTYPE, c_char_p, c_int, c_size_t, c_ulong, c_void_p
 from functools import cmp_to_key
 from typing import Any
 
-# This date (YYYYMMDD) is passed to a library as the version of AMPL's interface. It tells the
-# library which entries the table has.
-_INTERFACE_DATE = 20160307
-# These are the table's entries, in order. Lower-case names are those of the C library.
+_INTERFACE_DATE = 20160307  # The version of AMPL's interface, which tells what the table has.
+# In the table's order. Lower-case names are those of the C library.
 _ENTRIES = """stderr Addfunc Date fprintf printf sprintf vfprintf vsprintf strtod Crypto Solver
     AtExit AtReset Tempmem AddTableHandler Private Qsortv stdin stdout clearerr fclose fdopen feof
     ferror fflush fgetc fgets fileno fopen fputc fputs fread freopen fscanf fseek ftell fwrite
@@ -19,7 +17,7 @@ _ENTRIES = """stderr Addfunc Date fprintf printf sprintf vfprintf vsprintf strto
     AuxInfo getenv Breakfunc Breakarg snprintf vsnprintf Addrand Addrandinit"""
 _NULL_DATA = "Solver", "Private", "AuxInfo", "Breakarg"
 _STREAMS = {"stdin": (0, b"r"), "stdout": (1, b"w"), "stderr": (2, b"w")}
-# A call through PYFUNCTYPE holds the GIL, which is needed as few such libraries are thread-safe.
+# PYFUNCTYPE holds the GIL, since few libraries are thread-safe.
 _Comparison = ctypes.PYFUNCTYPE(c_int, c_void_p, c_void_p, c_void_p)
 _SeedSetter = ctypes.PYFUNCTYPE(None, c_void_p, c_ulong)
 
@@ -32,8 +30,7 @@ class Services:
     """
 
     def __init__(self, add: Callable[[bytes, int, int, int, int, int], None]) -> None:
-        # For each thread, these hold the memory lent during its present call of the library, and
-        # the exception that a service met in it.
+        # By thread: the memory lent during its present call, and the first exception of a service.
         self._lent: dict[int, list[Any]] = {}
         self._errors: dict[int, BaseException] = {}
         pointer, service = c_void_p, self._service

@@ -11,8 +11,7 @@ from sparsebox.core.result import Result
 from sparsebox.core.status import Status
 from sparsebox.core.types import Vector
 
-# These are AMPL's solve_result_num codes. The ranges from 0, 200, 300, 400 and 500 mean solved,
-# infeasible, unbounded, limit reached and failure.
+# AMPL's solve_result_num, by hundreds: solved, doubtful, infeasible, unbounded, limit, failure.
 CODES = {
     Status.SUCCESS: 0,
     Status.INFEASIBLE: 200,
@@ -25,17 +24,11 @@ CODES = {
     Status.STALLED: 500,
     Status.NON_FINITE: 501,
 }
-# This solve_result_num reports a solve that stalled above the given tol, at a point that the
-# default test accepts. AMPL's codes from 100 to 199 mean a solution that is in some doubt.
-AT_ROUNDING = 100
-# This solve_result_num, in AMPL's range for failures, reports a refused model or option.
-_REFUSED = 510
-# This options block (a count, then the values) is written with a refusal if the header gives none.
-_USUAL_OPTIONS = "3", "1", "1", "0"
-# This is AMPL's code for the kind of suffix that has a real value for each variable.
-_REAL_ON_VARIABLES = 4
-# The message in a .sol file is cut to this many characters, as AMPL reads lines of up to 512.
-_MAX_MESSAGE_LENGTH = 500
+AT_ROUNDING = 100  # Stalled above the given tol, at a point that the default test accepts.
+_REFUSED = 510  # The model or an option was refused.
+_USUAL_OPTIONS = "3", "1", "1", "0"  # a count, then the values
+_REAL_ON_VARIABLES = 4  # AMPL's kind of suffix with a real value for each variable
+_MAX_MESSAGE_LENGTH = 500  # AMPL reads lines of up to 512 characters.
 
 
 def write_sol(
@@ -45,10 +38,7 @@ def write_sol(
 
 
 def write_refusal(path: Path, header: Header | None, reason: str) -> None:
-    """Write a .sol file that gives the reason for a refusal, and no primal or dual values.
-
-    Only an options block can state that there are no values, so one is always written.
-    """
+    """Write the reason and no values. Only an options block can say that there are none."""
     options = header.options if header and int(header.options[0]) else _USUAL_OPTIONS
     counts = (header.rows, 0, header.variables, 0) if header else (0, 0, 0, 0)
     _write(path, reason, [*_options_block(options, counts), f"objno 0 {_REFUSED}"])
@@ -67,10 +57,7 @@ def _write(path: Path, message: str, lines: Iterable[object]) -> None:
 
 
 def one_line(text: str) -> str:
-    """Replace unprintable characters by "?".
-
-    The text may hold names from the model, which could otherwise end a line or move the cursor.
-    """
+    """Hide what is unprintable, so that a model's names cannot end a line or move the cursor."""
     return "".join(c if c.isprintable() else "?" for c in text)
 
 
@@ -85,8 +72,7 @@ def _options_block(options: tuple[str, ...], counts: tuple[int, ...]) -> list[ob
 def _lines(header: Header, result: Result, maximise: bool, code: int) -> Iterator[object]:
     counts = header.rows, header.rows, header.variables, header.variables
     yield from _options_block(header.options, counts)
-    # AMPL's duals are the derivatives of the optimal objective with respect to the rows' bounds,
-    # which have the opposite sign to the multipliers.
+    # AMPL's duals are the optimum's derivatives by the rows' bounds: the negated multipliers.
     yield from _negated(result.get("multipliers", [np.zeros(header.rows)])[0]).tolist()
     yield from result.x.tolist()
     yield f"objno 0 {code}"

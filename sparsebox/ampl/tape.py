@@ -28,11 +28,8 @@ from sparsebox_kernels.ampl.operators import FIRST, MIXED, NUMBER, SECOND, VARIA
 from sparsebox_kernels.iterative.aggregation import list_members
 from sparsebox_kernels.sparse.csr import scatter_add
 
-# A model is refused if the gradients on its tape, or a Hessian, have more stored entries than this.
-# That many would take 5 GB.
-MAX_ENTRIES = 400_000_000
-# For each operator code, these flags select both operands; numbers and variables have none. They
-# serve to find every variable that an expression reads, even where it has no derivative by it.
+MAX_ENTRIES = 400_000_000  # in G or in a Hessian, where they would take 5 GB
+# By operator, links to every operand that it reads, even one by which it has no derivative.
 _ALL_OPERANDS = np.full(128, tapes.BY_LEFT | tapes.BY_RIGHT, np.uint8)
 _ALL_OPERANDS[[NUMBER, VARIABLE]] = 0
 
@@ -85,10 +82,7 @@ class Tape:
             self._has_gradients = True
 
     def entries(self, results: Indices) -> tuple[Indices, Indices]:
-        """Locate the entries of these nodes' gradients.
-
-        Return, for each entry, the position of its node in `results` and its index in `gradients`.
-        """
+        """For each entry of these nodes' gradients, its index in `results` and in `gradients`."""
         first, ends = self.indptr[self.row_of[results]], np.zeros(results.size + 1, np.int32)
         np.cumsum(self.indptr[self.row_of[results] + 1] - first, out=ends[1:])
         which = row_numbers(ends)
@@ -110,10 +104,9 @@ class Tape:
             call.differentiate(self.values)
 
     def _edges_between_rows(self, owner: Indices) -> tuple[Indices, Indices, Indices]:
-        """Return the edges from each row of G to the rows that it depends on, row by row.
+        """Return the edges from each row of G to the rows that it depends on.
 
-        The three arrays hold the start of each row's edges, the row that each edge leads to, and
-        the index of each edge's partial derivative in `slopes`.
+        The arrays hold each row's first edge, each edge's target, and its index in `slopes`.
         """
         _, left, right = self.nodes
         live = np.where(owner >= 0, self.links, 0)
@@ -142,8 +135,7 @@ class Hessian:
         (a, _), (c, d), (_, b) = (
             (tape.row_of[left[nodes]], tape.row_of[right[nodes]]) for nodes in self._curved.values()
         )
-        # An extra column makes W non-square, which keeps `Assembly` from storing its whole
-        # diagonal.
+        # An extra column keeps `Assembly` from storing the whole diagonal of W.
         rows = tape.indptr.size - 1
         self._middle = Assembly([(a, a), (c, d), (b, b), (d, c)], (rows, rows + 1))
         middle = self._middle.pattern

@@ -14,17 +14,16 @@ from sparsebox.core.signals import past_foreign_code
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Pattern, check_size
 
-# An expression that uses any of these CasADi operations may be discontinuous. If the rows that look
-# linear use one, no row is treated as linear.
 _DISCONTINUOUS_OPERATIONS = (
     *("LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO"),
     *("SIGN", "COPYSIGN", "FLOOR", "CEIL", "FMOD", "REMAINDER"),
-    # A CALL counts too, since the function that it calls may be discontinuous.
-    *("FIND", "LOW", "CALL"),
+    *("FIND", "LOW", "CALL"),  # The function that is called may be discontinuous.
 )
 
 
 class CasadiFunctions:
+    """The `Functions` of a problem for `nlpsol`, at one value of its parameters."""
+
     def __init__(self, nlp: Mapping[str, Any], parameters: Any) -> None:
         casadi: Any = importlib.import_module("casadi")
 
@@ -61,8 +60,7 @@ class CasadiFunctions:
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
         second_derivatives = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
         self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [second_derivatives])
-        # The function for the derivatives by the parameters p is built on first use, and shared
-        # with the copies that `with_parameters` makes.
+        # Built on first use, and shared with the copies that `with_parameters` makes.
         self._by_parameters = cache(partial(_by_parameters, casadi, [x, p, weights], f, g))
         self.is_linear: Mask = ~self._is_curved(g)
         if self.is_linear.any() and self._may_jump(g[np.flatnonzero(self.is_linear).tolist()]):
@@ -73,8 +71,7 @@ class CasadiFunctions:
         return _interruptibly(partial(CasadiFunctions, nlp, parameters))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Symbols can be pickled only as part of a function, and buffers not at all. So a copy is
-        # differentiated anew.
+        # Symbols can be pickled only within a function, and buffers not at all.
         function = self._casadi.Function("nlp", self._symbols, self._expressions)
         return _from_function, (function, self._p)
 
@@ -120,10 +117,7 @@ class CasadiFunctions:
         return np.ones(self.n, bool)
 
     def _is_curved(self, g: Any) -> Mask:
-        """Return a mask of the rows whose first derivatives depend on x.
-
-        CasADi's own test of linearity is not used, since it takes abs, min and max for linear.
-        """
+        """Mark the rows whose slopes depend on x. CasADi's test takes abs and max for linear."""
         if not self.m:
             return np.zeros(0, bool)
         casadi, x = self._casadi, self._symbols[0]
@@ -131,10 +125,7 @@ class CasadiFunctions:
         return np.array(casadi.which_depends(slopes, x, 1, True), bool)
 
     def _may_jump(self, rows: Any) -> bool:
-        """Return whether any of these rows may be discontinuous.
-
-        A step function has a constant slope, like a linear one, so only its operations reveal it.
-        """
+        """A step function has a constant slope, like a line, so only its operations reveal it."""
         function = self._casadi.Function("rows", self._symbols, [rows])
         used = set(map(function.instruction_id, range(function.n_instructions())))
         return any(

@@ -63,9 +63,8 @@ class Tracer:
         if form != known:
             try:
                 self._last = form, (functions := make(_TracedInArgs(fun, args, sizes)))
-            except (
-                Exception
-            ):  # It may branch or index by a number in `args`. A bug is raised below.
+            except Exception:
+                # It may branch or index by a number in `args`. A real bug is raised again here.
                 self._is_lasting = False
                 return make(Traced("fun", fun, args, sizes))
         return functions
@@ -133,8 +132,7 @@ class Traced:
                 f"{name} must compute in float64 for JAX, but it gives {result.dtype}."
             )
         self._size = result.size
-        # This caches compiled functions that the derivatives by the parameters use repeatedly.
-        self.compiled: dict[str, Any] = {}
+        self.compiled: dict[str, Any] = {}  # Sensitivities ask for the same ones many times.
 
     def value(self) -> Function:
         return self._dense(self.shaped)

@@ -115,9 +115,8 @@ def implicit_function(
         def transposed(_: Any, b: Any) -> Any:
             return b.at[:k].add(outside(reverse, (k,), q, x, b[k:]))
 
-        # JAX can transpose and batch a linear solve, but not a callback. So the product dx = S dq,
-        # with S the derivative of x by the parameters q, is posed as the solution of [[I, 0], [-S,
-        # I]] (dq, dx) = (dq, 0). Only a second derivative would use that matrix.
+        # JAX can transpose and batch a linear solve, but not a callback. So dx = S dq is posed as
+        # [[I, 0], [-S, I]] (dq, dx) = (dq, 0). Only a second derivative would use that matrix.
         b = jax.numpy.pad(tangents[0], (0, x.size))
         return x, jax.lax.custom_linear_solve(lambda v: v, b, solved, transposed)[k:].reshape(shape)
 

@@ -33,7 +33,7 @@ class Overdetermined(ValueError):
 
 
 class Pairing:
-    """Unknown k is variable `_columns[k]`, and F_k is `_factors[k] * row _rows[k] + _shifts[k]`."""
+    """The square problem, and the way back from z to the model's variables."""
 
     def __init__(self, statement: Statement) -> None:
         assert statement.partners is not None
@@ -50,12 +50,12 @@ class Pairing:
         self._spare_columns[self._columns] = False
         zero, self._nonlinear = np.zeros(box.size), functions.nonlinear_variables()
         self._constants, jacobian = functions.rows(zero), functions.jacobian(zero)
+        # A slope that may vary becomes NaN, to stay in the pattern even if it is zero here.
         self._slopes = sp.csr_array(jacobian, copy=True)
         self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
         self._slopes.eliminate_zeros()
         self._by_column = self._slopes.tocsc()
-        # Each entry holds eliminated variables, the equations that define them, and their
-        # coefficients in those equations, from which their values are recovered after the solve.
+        # Eliminated variables, the equations that define them, and their coefficients there.
         self._helpers: list[tuple[Indices, Indices, Vector]] = []
         self._drop_stand_ins()
         self._drop_copies()
@@ -87,11 +87,7 @@ class Pairing:
         return statement.box.project(x)
 
     def excused_error(self, z: Vector, tol: float | None) -> float:
-        """Return the largest violation of a plain equation whose variable is at a bound.
-
-        The test of `mcp` accepts such a violation as complementarity. One within the tolerance
-        counts as zero.
-        """
+        """The worst error above `tol` in a plain equation, which `mcp` excuses at a bound."""
         f, rows = self.value(z), self._equations
         excused = np.where(np.clip(f, z - self._ub, z - self._lb) != f, np.abs(f), 0.0)[rows]
         if tol is None:

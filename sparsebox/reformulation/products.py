@@ -52,8 +52,7 @@ class Products:
         model, zero = self._model, np.zeros(self._sides.size)
         assert model.partners is not None and model.partner_box is not None
         box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
-        # A fixed variable is at both of its bounds, so the row that complements it may take any
-        # value.
+        # A fixed variable is at both of its bounds, so its row may take any value.
         paired, width = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
         lb, ub = (
             np.where(paired, -width, model.row_box.lb),
@@ -144,11 +143,7 @@ class Products:
         return nonlinear
 
     def for_model(self, result: Result) -> Result:
-        """Drop the new variables and rows from a result.
-
-        Each product's term in the Lagrangian's gradient by x is added to that variable's bound
-        multiplier.
-        """
+        """Drop the new variables and rows. The products' pull on x joins its bound multipliers."""
         n, m, t = self._n, self._m, result.x[self._n :]
         own, of_products = np.split(result.multipliers[0], [m])
         product_terms = np.bincount(self._variables, self._sides.sign * t * of_products, n)

@@ -13,7 +13,7 @@ from sparsebox.core.types import Indices, Mask, Vector
 class Functions(Protocol):
     """An objective and rows, with exact derivatives. Each matrix keeps one `Pattern`."""
 
-    is_linear: Mask  # This has an entry for each row.
+    is_linear: Mask  # for each row
     has_objective: bool  # A constant objective counts as none.
 
     def objective(self, x: Vector) -> float: ...
@@ -55,13 +55,10 @@ class Statement:
     box: Box
     row_box: Box
     maximise: bool = False
-    # These are the starting multipliers, signed as in a `Result`.
-    multipliers: Vector | None = None
-    # This holds, for each row, the index of the variable that it complements, or -1.
-    partners: Indices | None = None
+    multipliers: Vector | None = None  # to start from, signed as in a `Result`
+    partners: Indices | None = None  # for each row, the variable that it complements, or -1
     names: Names = field(default_factory=Names)
-    # This holds, for each row, those bounds of the complemented variable that its condition names.
-    partner_box: Box | None = None
+    partner_box: Box | None = None  # for each row, the partner's bounds that its condition names
     has_hessian: bool = True
 
     def check(self) -> None:
@@ -85,11 +82,7 @@ class Statement:
         return replace(self, box=box, partner_box=named)
 
     def complementing_every_bound(self) -> "Statement":
-        """Return a copy in which each condition names both bounds of its variable.
-
-        This is the convention of GAMS and PATH, where a variable's bounds alone determine the sign
-        that its row must have.
-        """
+        """Return a copy whose conditions name both bounds of a variable, as in GAMS and PATH."""
         if (j := self.partners) is None:
             return self
         lb, ub = np.where(j >= 0, self.box.lb[j], -np.inf), np.where(j >= 0, self.box.ub[j], np.inf)

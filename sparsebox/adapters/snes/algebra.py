@@ -8,9 +8,7 @@ from petsc4py import PETSc
 
 from sparsebox.core.types import Mask, Vector
 
-# A preconditioner is built again once the solves with it have taken so many iterations, which
-# cost about as much as building an algebraic multigrid does.
-_ITERATIONS_PER_SETUP = 4
+_ITERATIONS_PER_SETUP = 4  # Building an algebraic multigrid costs about so many iterations.
 
 
 class Ranks:

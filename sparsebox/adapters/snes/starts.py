@@ -36,6 +36,7 @@ class Linearised:
         return np.clip(p, self.lower, self.upper)
 
     def sides(self, p: Vector, f: Vector, sizes: Vector) -> Vector:
+        """The active set at p: negative at a lower bound, positive at an upper, zero if free."""
         choose_sides(p, f, sizes, p, 0.0, self.lower, self.upper, sides := np.zeros(p.size))
         return np.where(self.lower == self.upper, -1.0, sides)
 

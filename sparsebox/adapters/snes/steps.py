@@ -135,4 +135,4 @@ class Steps:
         return out
 
     def _merit(self, point: Point) -> float:
-        return self._ranks.norm(self._residual(point)[0] + 0 * point.f)
+        return self._ranks.norm(self._residual(point)[0] + 0 * point.f)  # NaN unless F is finite
