@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsebox.adapters.ipopt import ReturnCode
 from sparsebox.core.arrays import real_array
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Assembly
@@ -22,7 +23,7 @@ class CyIpoptEvaluationError(ArithmeticError):
 class BadCallback(ValueError):
     """A callback's answer has the wrong form. `code` is what Ipopt returns for that."""
 
-    def __init__(self, message: str, code: int) -> None:
+    def __init__(self, message: str, code: ReturnCode) -> None:
         super().__init__(message)
         self.code = code
 
@@ -35,14 +36,16 @@ class Callbacks:
     def __init__(self, given: dict[str, Any], n: int, m: int, has_hessian: bool) -> None:
         self._given, self.is_linear = given, np.zeros(m, bool)
         self._x, self._known = np.empty(0), dict[str, Vector]()
-        own = _structure(given, "jacobianstructure", (m, n), -100)
+        own = _structure(given, "jacobianstructure", (m, n), ReturnCode.Unrecoverable_Exception)
         rows, columns = own or np.divmod(np.arange(m * n), n)  # Dense, if no structure is given.
         self._jacobian = Assembly([(rows, columns)], (m, n))
         self._sizes = {"objective": 1, "gradient": n, "constraints": m, "jacobian": rows.size}
         if has_hessian:
-            rows, columns = _structure(given, "hessianstructure", (n, n), -12) or np.tril_indices(n)
+            code = ReturnCode.Invalid_Option
+            own = _structure(given, "hessianstructure", (n, n), code)
+            rows, columns = own or np.tril_indices(n)
             if (rows < columns).any():
-                raise BadCallback("hessianstructure must give the lower triangle.", -12)
+                raise BadCallback("hessianstructure must give the lower triangle.", code)
             self._below = below = np.flatnonzero(rows > columns)
             self._hessian = Assembly([(rows, columns), (columns[below], rows[below])], (n, n))
             self._sizes["hessian"] = rows.size
@@ -91,11 +94,12 @@ class Callbacks:
         except CyIpoptEvaluationError:
             return np.full(size, np.nan)
         if values.size != size:
-            raise BadCallback(f"{name} gave {values.size} values where {size} are expected.", -13)
+            message = f"{name} gave {values.size} values where {size} are expected."
+            raise BadCallback(message, ReturnCode.Invalid_Number_Detected)
         return values
 
 
-def _structure(given: dict[str, Any], name: str, shape: tuple[int, int], code: int) -> Any:
+def _structure(given: dict[str, Any], name: str, shape: tuple[int, int], code: ReturnCode) -> Any:
     if given[name] is None:
         return None
     rows, columns = (np.ravel(part).astype(np.int64) for part in given[name]())

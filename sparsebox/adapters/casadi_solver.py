@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from sparsebox.adapters.clients import load_client
-from sparsebox.adapters.ipopt import ending, read_options, solve_as_ipopt, warn_once
+from sparsebox.adapters.ipopt import (
+    ReturnCode,
+    read_options,
+    return_code,
+    solve_as_ipopt,
+    warn_once,
+)
 from sparsebox.autodiff.casadi_functions import CasadiFunctions, column
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.interrupts import public
 from sparsebox.core.options import check_choice
+from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
@@ -85,39 +92,41 @@ class Nlpsol:
         for key in given:
             check_choice("argument", key, _DEFAULTS)
         data = {key: self._vector(given.get(key), key) for key in _DEFAULTS}
-        x, y, z, (code, status), count = self._solve(data)
-        f, g, by_p = self._outputs(x := casadi.DM(x), data["p"], y := casadi.DM(y))
-        self._stats = {"success": code in (0, 1), "return_status": status, "iter_count": count}
-        self._stats["t_wall_total"] = time.perf_counter() - began
+        result, code = self._solve(data)
+        x = casadi.DM(result.x)
+        y = casadi.DM(result.get("multipliers", [np.zeros(self._functions.m)])[0])
+        z = casadi.DM(result.get("bound_multipliers", np.zeros(self._functions.n)))
+        f, g, by_p = self._outputs(x, data["p"], y)
+        self._stats = {
+            "success": code in (ReturnCode.Solve_Succeeded, ReturnCode.Solved_To_Acceptable_Level),
+            "return_status": code.name,
+            "iter_count": result.nit,
+            "t_wall_total": time.perf_counter() - began,
+        }
         if self._raises and not self._stats["success"]:
-            raise RuntimeError(f"The solve failed with {status}.")
-        answer = {"x": x, "f": f, "g": g, "lam_x": casadi.DM(z), "lam_g": y, "lam_p": by_p}
+            raise RuntimeError(f"The solve failed with {code.name}.")
+        answer = {"x": x, "f": f, "g": g, "lam_x": z, "lam_g": y, "lam_p": by_p}
         return tuple(answer.values()) if in_order else answer
 
-    def _solve(
-        self, data: dict[str, Vector]
-    ) -> tuple[Vector, Vector, Vector, tuple[int, str], int]:
-        n, m, functions = (
-            data["x0"].size,
-            data["lbg"].size,
-            self._functions.with_parameters(data["p"]),
-        )
-        rows = parse_sides(data["lbg"], data["ubg"], m, "lbg and ubg")
-        if not n:
-            holds = (np.abs(rows.excess(functions.rows(data["x0"]))) <= _CONSTANT_ROW_TOL).all()
-            outcome = (0, "Solve_Succeeded") if holds else (2, "Infeasible_Problem_Detected")
-            return data["x0"], np.zeros(m), data["x0"], outcome, 0
-        box, x0 = (
-            parse_sides(data["lbx"], data["ubx"], n, "lbx and ubx"),
-            finite_vector(data["x0"], "x0"),
-        )
+    def _solve(self, data: dict[str, Vector]) -> tuple[Result, ReturnCode]:
+        functions, x0 = self._functions.with_parameters(data["p"]), data["x0"]
+        rows = parse_sides(data["lbg"], data["ubg"], functions.m, "lbg and ubg")
+        if not functions.n:
+            holds = (np.abs(rows.excess(functions.rows(x0))) <= _CONSTANT_ROW_TOL).all()
+            code = ReturnCode.Solve_Succeeded if holds else ReturnCode.Infeasible_Problem_Detected
+            return Result(x=x0, nit=0), code
+        box = parse_sides(data["lbx"], data["ubx"], functions.n, "lbx and ubx")
         duals = data["lam_g0"] if data["lam_g0"].any() or data["lam_x0"].any() else None
         statement = Statement(
-            functions, x0, box, rows, multipliers=duals, has_hessian=self._is_exact
+            functions,
+            finite_vector(x0, "x0"),
+            box,
+            rows,
+            multipliers=duals,
+            has_hessian=self._is_exact,
         )
         result = solve_as_ipopt(statement, self._settings, kept=self._kept)
-        y = result.multipliers[0] if "multipliers" in result else np.zeros(m)
-        return result.x, y, result.get("bound_multipliers", np.zeros(n)), ending(result), result.nit
+        return result, return_code(result)
 
     def _vector(self, value: Any, key: str) -> Vector:
         size, value = self._sizes[key], getattr(value, "cat", value)

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from sparsebox.adapters.callbacks import NAMES, STRUCTURES, BadCallback, Callbacks
 from sparsebox.adapters.ipopt import (
     SHARPENED,
+    ReturnCode,
     bound_multipliers,
-    ending,
     read_options,
+    return_code,
     solve_as_ipopt,
     warn_once,
 )
+from sparsebox.adapters.keywords import IPOPT_INFINITY
 from sparsebox.ampl.nl import ON_OBJECTIVES, ON_ROWS, ON_VARIABLES, Suffixes
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.box import Box
@@ -28,7 +30,7 @@ from sparsebox.linalg.solver import LinearSolver
 from sparsebox.reformulation.statement import Statement
 from sparsebox_kernels.vectors import max_abs
 
-INF = 10**19
+INF = IPOPT_INFINITY
 _STOPPED = b"The callback asked for a premature termination."
 
 
@@ -143,7 +145,7 @@ class Problem:
         except BadCallback as fault:
             warn_once("sparsebox", str(fault))
             unknown = _unsolved(x0, m) | {"g": np.zeros(m), "obj_val": np.nan}
-            info = unknown | {"status": fault.code, "status_msg": str(fault).encode()}
+            info = unknown | {"status": fault.code.value, "status_msg": str(fault).encode()}
         finally:
             self.__iterate = _Iterate()
         return info["x"], info
@@ -169,11 +171,12 @@ class Problem:
         elif iterate.report_start():
             result = solve_as_ipopt(statement, settings, scaling, self.__kept, iterate.report)
         else:
-            stopped = {"obj_val": iterate.result.fun, "status": 5, "status_msg": _STOPPED}
+            code = ReturnCode.User_Requested_Stop
+            stopped = {"obj_val": iterate.result.fun, "status": code.value, "status_msg": _STOPPED}
             return iterate.values("") | stopped
-        iterate.result, code = result, ending(result)[0]
-        text = _STOPPED if code == 5 else result.message.encode()
-        info = {"obj_val": result.fun, "status": code, "status_msg": text}
+        iterate.result, code = result, return_code(result)
+        text = _STOPPED if code is ReturnCode.User_Requested_Stop else result.message.encode()
+        info = {"obj_val": result.fun, "status": code.value, "status_msg": text}
         return iterate.values("") | info | {"result": result}
 
 

@@ -15,8 +15,8 @@ from sparsebox.adapters.cyipopt_problem import infinite_beyond
 from sparsebox.adapters.ipopt import (
     SHARPENED,
     bound_multipliers,
-    ending,
     read_options,
+    return_code,
     solve_as_ipopt,
 )
 from sparsebox.core.arrays import finite_vector
@@ -85,7 +85,7 @@ def minimize_ipopt(
     result = solve_as_ipopt(
         replace(statement, has_hessian=is_exact), read_options(given) | SHARPENED
     )
-    code = ending(result)[0]
+    code = return_code(result).value
     info = {"x": result.x, "g": functions.rows(result.x), "obj_val": result.fun, "status": code}
     info |= {"mult_g": result.multipliers[0], "status_msg": result.message.encode()}
     info |= bound_multipliers(result) | {"result": result}

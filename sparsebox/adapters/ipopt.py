@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -39,18 +40,35 @@ _STEERING = re.compile(
 # Scripts count on the digits of Ipopt's default tol, so a few more steps may follow our own test.
 SHARPENED = {"sharpen": 1e-8}
 
-_ENDINGS = {
-    Status.SUCCESS: (0, "Solve_Succeeded"),
-    Status.INFEASIBLE: (2, "Infeasible_Problem_Detected"),
-    Status.NOT_A_ROOT: (2, "Infeasible_Problem_Detected"),
-    Status.STALLED: (3, "Search_Direction_Becomes_Too_Small"),
-    Status.UNBOUNDED: (4, "Diverging_Iterates"),
-    Status.STOPPED_BY_CALLBACK: (5, "User_Requested_Stop"),
-    Status.INTERRUPTED: (5, "User_Requested_Stop"),
-    Status.MAX_ITERATIONS: (-1, "Maximum_Iterations_Exceeded"),
-    Status.MAX_EVALUATIONS: (-1, "Maximum_Iterations_Exceeded"),
-    Status.MAX_TIME: (-4, "Maximum_CpuTime_Exceeded"),
-    Status.NON_FINITE: (-13, "Invalid_Number_Detected"),
+
+class ReturnCode(IntEnum):
+    """Ipopt's `ApplicationReturnStatus`. CasADi reports the names, and cyipopt the values."""
+
+    Solve_Succeeded = 0
+    Solved_To_Acceptable_Level = 1  # Short of the given tol, but the default test passed.
+    Infeasible_Problem_Detected = 2
+    Search_Direction_Becomes_Too_Small = 3
+    Diverging_Iterates = 4
+    User_Requested_Stop = 5
+    Maximum_Iterations_Exceeded = -1
+    Maximum_CpuTime_Exceeded = -4
+    Invalid_Option = -12
+    Invalid_Number_Detected = -13
+    Unrecoverable_Exception = -100
+
+
+_RETURN_CODES = {
+    Status.SUCCESS: ReturnCode.Solve_Succeeded,
+    Status.INFEASIBLE: ReturnCode.Infeasible_Problem_Detected,
+    Status.NOT_A_ROOT: ReturnCode.Infeasible_Problem_Detected,
+    Status.STALLED: ReturnCode.Search_Direction_Becomes_Too_Small,
+    Status.UNBOUNDED: ReturnCode.Diverging_Iterates,
+    Status.STOPPED_BY_CALLBACK: ReturnCode.User_Requested_Stop,
+    Status.INTERRUPTED: ReturnCode.User_Requested_Stop,
+    Status.MAX_ITERATIONS: ReturnCode.Maximum_Iterations_Exceeded,
+    Status.MAX_EVALUATIONS: ReturnCode.Maximum_Iterations_Exceeded,
+    Status.MAX_TIME: ReturnCode.Maximum_CpuTime_Exceeded,
+    Status.NON_FINITE: ReturnCode.Invalid_Number_Detected,
 }
 
 
@@ -76,9 +94,10 @@ def warn_once(logger: str, text: str) -> None:
     logging.getLogger(logger).warning("sparsebox: %s", text)
 
 
-def ending(result: Result) -> tuple[int, str]:
-    """Ipopt's return code and its name. Codes 0 and 1 both mean that a test of success passed."""
-    return (1, "Solved_To_Acceptable_Level") if result.is_at_rounding else _ENDINGS[result.status]
+def return_code(result: Result) -> ReturnCode:
+    if result.is_at_rounding:
+        return ReturnCode.Solved_To_Acceptable_Level
+    return _RETURN_CODES[result.status]
 
 
 def bound_multipliers(result: Result) -> dict[str, Vector]:

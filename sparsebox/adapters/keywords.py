@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 _IPOPT_ITERATION_PRINT_LEVEL = 5  # From this print_level on, Ipopt prints each iteration.
-_IPOPT_INFINITY = 1e19  # By default Ipopt takes a bound of this magnitude for none.
+IPOPT_INFINITY = 10**19  # By default Ipopt takes a bound of this magnitude for none.
 IPOPT_LINEAR_SOLVERS = {
     "mumps",
     "ma27",
@@ -91,7 +91,7 @@ _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
     "objno": (lambda text: _number(text) == 1, "Put the objective that is wanted first."),
     **dict.fromkeys(
         ("nlp_lower_bound_inf", "nlp_upper_bound_inf"),
-        (lambda text: abs(_number(text)) >= _IPOPT_INFINITY, "Leave those bounds out."),
+        (lambda text: abs(_number(text)) >= IPOPT_INFINITY, "Leave those bounds out."),
     ),
     **dict.fromkeys(
         ("run_sens", "compute_red_hessian"),

@@ -7,7 +7,9 @@ from sparsebox_kernels.ampl.nl_tokens import BIG_ENDIAN, LITTLE_ENDIAN, TEXT
 
 LINES = 10
 _MIN_COUNTS_PER_LINE = 0, 3, 2, 2, 2, 2, 2, 2, 2, 5  # Old writers leave out the later counts.
-_TEN_LINES = re.compile(rb"(?:[^\n]{0,4096}\n){%d}" % LINES)
+_MAX_LINE_LENGTH = 4096  # Ends the search for the header early in a file that has none.
+_MAX_DIGITS = 18  # A longer count might not fit in 64 bits.
+_TEN_LINES = re.compile(rb"(?:[^\n]{0,%d}\n){%d}" % (_MAX_LINE_LENGTH, LINES))
 _INTEGERS = "integer and binary variables are not supported. To treat them as real, set relax=1."
 _NO_NL_FILE = "this is no .nl file, which would start with g or b."
 _PACKED = "the binary forms h and z are not supported. Write it as text (g) or as plain binary (b)."
@@ -43,7 +45,7 @@ def read_header(data: bytes, file: str) -> Header:
     if re.match(rb"[^\r\n]*\r[^\r\n]", data):
         raise NlError(f"{file}, line 1", "its lines end with CR alone. Convert them to LF or CRLF.")
     if (found := _TEN_LINES.match(data)) is None:
-        last = min(data.count(b"\n", 0, 4096 * LINES) + 1, LINES)
+        last = min(data.count(b"\n", 0, _MAX_LINE_LENGTH * LINES) + 1, LINES)
         raise NlError(f"{file}, line {last}", "the header is cut off.")
     first, *rest = (line.partition(b"#")[0] for line in found[0].split(b"\n")[:LINES])
     counts = [[], *(_counts(line, file, number) for number, line in enumerate(rest, 2))]
@@ -87,7 +89,7 @@ def _refuse(file: str, refusals: list[tuple[int, bool, str]]) -> None:
 
 def _counts(line: bytes, file: str, number: int) -> list[int]:
     words, least = line.split(), _MIN_COUNTS_PER_LINE[number - 1]
-    if len(words) < least or not all(word.isdigit() and len(word) < 19 for word in words):
+    if len(words) < least or not all(word.isdigit() and len(word) <= _MAX_DIGITS for word in words):
         raise NlError(f"{file}, line {number}", f"{least} or more counts are expected here.")
     return [*map(int, words), 0, 0, 0, 0]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsebox.adapters.snes.algebra import HeldSystem
 from sparsebox.adapters.snes.starts import ROUGH_RTOL, Linearised, grid_start, penalty_start
+from sparsebox.core.constants import ARMIJO
 from sparsebox.core.types import Vector
 from sparsebox_kernels.methods.complementarity import fischer_burmeister
 
@@ -14,8 +15,7 @@ _WATCHDOG = 8  # So many full steps may pass without a fall in the merit by `_PR
 _PROGRESS = 0.9
 _MODEL_ERROR = 0.5  # The linear model holds if it misses the change in F by at most this share.
 _MAX_STARTS = 3  # A start that had to be shortened is repeated from where it ended.
-_ARMIJO = 1e-4
-_LENGTHS = 0.5 ** np.arange(30)
+_LENGTHS = 0.5 ** np.arange(30)  # of a backtracking search, down to about 1e-9
 _NEARLY_HELD = 1e-8  # With less weight on F than this, a row of Newton's system is a bound's.
 
 
@@ -123,7 +123,7 @@ class Steps:
             for length in _LENGTHS:
                 trial = self._moved(point, model, length * p)
                 fall = max(ranks.sum(slopes * (point.x - trial.x)), 0.0)
-                is_lower = self._merit(trial) ** 2 < merit**2 - 2 * _ARMIJO * fall
+                is_lower = self._merit(trial) ** 2 < merit**2 - 2 * ARMIJO * fall
                 if is_lower and self._is_tame(point, trial):
                     return trial
         return None
