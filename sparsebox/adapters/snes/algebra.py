@@ -73,7 +73,8 @@ class HeldSystem:
         self, right: Vector, held: Mask, given: Vector, shift: Any, rtol: float, is_near: bool
     ) -> Vector | None:
         """Return p, or None if the KSP fails. If `is_near`, the last preconditioner may serve."""
-        ksp, ranks, given = self.ksp, self.ranks, np.where(held, given, 0.0)
+        ksp, ranks = self.ksp, self.ranks
+        given = np.where(held, given, 0.0)
         self._set_operators(held, shift)
         PETSc.garbage_cleanup(ksp.comm)  # On several ranks, petsc4py frees nothing until asked.
         b = ranks.vector(np.where(held, 0.0, right - self.times(given)))
@@ -87,9 +88,12 @@ class HeldSystem:
         finally:
             ksp.setTolerances(*tolerances)
             ksp.getPC().setReusePreconditioner(False)
-        self.solves, self.setups = self.solves + 1, self.setups + (not reuses)
+        if not reuses:
+            self.setups += 1
+            self._since_setup = 0
+        self.solves += 1
         self.iterations += ksp.its
-        self._since_setup = ksp.its + reuses * self._since_setup
+        self._since_setup += ksp.its
         if ksp.reason < 0 or not np.isfinite(p.norm()):
             self._since_setup = 0
             return None

@@ -79,7 +79,8 @@ class _Solve:
     def run(self, plain_steps: int) -> None:
         x = np.clip(self._solution.array_r, self._lb, self._ub)
         steps = Steps(self.system, self._function, self._linearise, (self._lb, self._ub))
-        if self._has_ended(0, point := Point(x, self._function(x))):
+        point = Point(x, self._function(x))
+        if self._has_ended(0, point):
             return
         iterates = steps.iterates(point, self._snes.getDM(), plain_steps)
         for count, point in enumerate(iterates, 1):

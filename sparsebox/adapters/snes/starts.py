@@ -37,7 +37,8 @@ class Linearised:
 
     def sides(self, p: Vector, f: Vector, sizes: Vector) -> Vector:
         """The active set at p: negative at a lower bound, positive at an upper, zero if free."""
-        choose_sides(p, f, sizes, p, 0.0, self.lower, self.upper, sides := np.zeros(p.size))
+        sides = np.zeros(p.size)
+        choose_sides(p, f, sizes, p, 0.0, self.lower, self.upper, sides)
         return np.where(self.lower == self.upper, -1.0, sides)
 
     def step(self, p: Vector, f: Vector, sides: Vector, rtol: float, is_near: bool) -> Any:
@@ -54,7 +55,8 @@ def penalty_start(model: Linearised) -> Vector:
     while stiffness <= _LAST_STIFFNESS:
         springs = stiffness * sizes * ((p <= model.lower) | (p >= model.upper))
         right = -model.f - system.times(p) - springs * (p - model.clip(p))
-        if (step := system.solve(right, fixed, model.lower - p, springs, ROUGH_RTOL, True)) is None:
+        step = system.solve(right, fixed, model.lower - p, springs, ROUGH_RTOL, is_near=True)
+        if step is None:
             break
         p = p + step
         if not ranks.sum(p != model.clip(p)):
@@ -67,7 +69,8 @@ def _softest_mode(model: Linearised, sizes: Vector) -> float:
     """Estimate the least eigenvalue of J over its diagonal, by one step of inverse iteration."""
     system, ranks = model.system, model.system.ranks
     least = ranks.size**-2.0  # A chain is the softest mesh. The shift holds a floating body.
-    v = system.solve(sizes, model.lower == model.upper, 0 * sizes, least * sizes, ROUGH_RTOL, False)
+    fixed = model.lower == model.upper
+    v = system.solve(sizes, fixed, 0 * sizes, least * sizes, ROUGH_RTOL, is_near=False)
     if v is None or not (load := ranks.sum(sizes * v)) > 0:
         return 1 / ranks.size
     return max(load / ranks.sum(sizes * v * v), least)
@@ -77,15 +80,21 @@ def grid_start(model: Linearised, x: Vector, dm: Any) -> Vector | None:
     """Solve Galerkin's problem on the coarser grids, and interpolate. None if there are none."""
     if (transfer := _transfer(dm, model.system.ranks.size)) is None:
         return None
-    (coarse_dm, up, down), system, ranks = transfer, model.system, model.system.ranks
-
-    on_grid, on_coarser = ranks.vector(x), coarse_dm.createGlobalVec()
+    coarse_dm, up, down = transfer
+    system = model.system
+    on_grid, on_coarser = system.ranks.vector(x), coarse_dm.createGlobalVec()
 
     def on_coarse(product: Any, values: Vector) -> Vector:
         on_grid.setArray(values)
         product(on_grid, on_coarser)
         return on_coarser.array_r.copy()
 
+    def interpolated(values: Vector) -> Vector:
+        on_coarser.setArray(values)
+        up.mult(on_coarser, on_grid)
+        return on_grid.array_r.copy()
+
+    # With P the interpolation, the coarse function of y is q + P^T J P y, where q = P^T (f - J x).
     inject = down.mult if down.getSize()[0] < down.getSize()[1] else down.multTranspose
     lower, upper = (on_coarse(inject, x + side) for side in _with_dirichlet_rows(model))
     q = on_coarse(up.multTranspose, model.f - system.times(x))
@@ -95,14 +104,9 @@ def grid_start(model: Linearised, x: Vector, dm: Any) -> Vector | None:
     coarse = Linearised(below, q + below.times(y), lower - y, upper - y)
     p = grid_start(coarse, y, coarse_dm)
     p = _settled(coarse, penalty_start(coarse) if p is None else p)
-
-    def interpolated(values: Vector) -> Vector:
-        on_coarser.setArray(values)
-        up.mult(on_coarser, on_grid)
-        return on_grid.array_r.copy()
-
     # Where all coarse neighbours are on a bound, so is the variable, even if the bound is curved.
-    on_lower, on_upper = (interpolated(1.0 * (p != it)) == 0 for it in (coarse.lower, coarse.upper))
+    on_lower = interpolated((p != coarse.lower).astype(float)) == 0
+    on_upper = interpolated((p != coarse.upper).astype(float)) == 0
     found = model.clip(interpolated(y + p) - x)
     below.ksp.destroy()
     found = np.where(on_lower & np.isfinite(model.lower), model.lower, found)
@@ -113,9 +117,8 @@ def _settled(model: Linearised, p: Vector) -> Vector:
     sizes = model.system.sizes()
     for count in range(_STEPS_PER_GRID):
         f = model.f + model.system.times(p)
-        if (
-            step := model.step(p, f, sides := model.sides(p, f, sizes), ROUGH_RTOL, count > 0)
-        ) is None:
+        sides = model.sides(p, f, sizes)
+        if (step := model.step(p, f, sides, ROUGH_RTOL, is_near=count > 0)) is None:
             break
         p = np.where(sides < 0, model.lower, np.where(sides > 0, model.upper, model.clip(p + step)))
     return p
@@ -124,7 +127,7 @@ def _settled(model: Linearised, p: Vector) -> Vector:
 def _with_dirichlet_rows(model: Linearised) -> tuple[Vector, Vector]:
     """Fix the variables whose rows are diagonal, which Galerkin's product would mix with others."""
     system = model.system
-    probe = np.random.default_rng(0).uniform(1, 2, model.f.size)
+    probe = np.random.default_rng(0).uniform(1, 2, model.f.size)  # No other row cancels on it.
     diagonal = system.matrix.getDiagonal().array_r.copy()
     is_alone = (system.ranks.apply(system.matrix.mult, probe) == diagonal * probe) & (diagonal != 0)
     value = model.clip(-model.f / np.where(is_alone, diagonal, 1.0))
