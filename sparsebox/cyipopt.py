@@ -32,8 +32,7 @@ def replace_cyipopt() -> None:
     for name in ("cyipopt", "cyipopt.exceptions", "cyipopt.scipy_interface"):
         sys.modules[name] = sys.modules[__name__]
     # CVXPY lists the installed solvers once, at its import.
-    installed = getattr(
-        sys.modules.get("cvxpy.reductions.solvers.defines"), "INSTALLED_SOLVERS", []
-    )
+    defines = sys.modules.get("cvxpy.reductions.solvers.defines")
+    installed = getattr(defines, "INSTALLED_SOLVERS", [])
     if "IPOPT" not in installed:
         installed.append("IPOPT")

@@ -10,8 +10,8 @@ from sparsebox.core.arrays import real_array
 from sparsebox.core.types import Mask, Vector
 from sparsebox.sparse.patterns import Assembly
 
-NAMES = "objective", "gradient", "constraints", "jacobian", "hessian", "intermediate"
-STRUCTURES = "jacobianstructure", "hessianstructure"
+OF_OBJECTIVE, OF_ROWS = ("objective", "gradient"), ("constraints", "jacobian")
+NAMES = *OF_OBJECTIVE, *OF_ROWS, "hessian", "intermediate", "jacobianstructure", "hessianstructure"
 # Some clients ignore the x of a derivative, and take it at the last point of these callbacks.
 _NEEDS = {"gradient": "objective", "jacobian": "constraints"}
 
@@ -83,7 +83,7 @@ class Callbacks:
         if name not in self._known:
             if name in _NEEDS:
                 self._at(_NEEDS[name], x)
-            is_needed = self.is_linear.size or name in ("objective", "gradient")
+            is_needed = name in OF_OBJECTIVE or self._sizes["constraints"] > 0
             self._known[name] = self._call(name, x.copy()) if is_needed else np.empty(0)
         return self._known[name]
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsebox.adapters.callbacks import NAMES, STRUCTURES, BadCallback, Callbacks
+from sparsebox.adapters.callbacks import NAMES, OF_OBJECTIVE, OF_ROWS, BadCallback, Callbacks
 from sparsebox.adapters.ipopt import (
     SHARPENED,
     ReturnCode,
-    bound_multipliers,
+    as_text,
     read_options,
     return_code,
     solve_as_ipopt,
@@ -27,11 +27,11 @@ from sparsebox.core.result import Result
 from sparsebox.core.types import Vector
 from sparsebox.inputs.bounds import parse_sides
 from sparsebox.linalg.solver import LinearSolver
-from sparsebox.reformulation.statement import Statement
+from sparsebox.reformulation.statement import Functions, Statement
 from sparsebox_kernels.vectors import max_abs
 
 INF = IPOPT_INFINITY
-_STOPPED = b"The callback asked for a premature termination."
+_STOPPED = "The callback asked for a premature termination."
 
 
 class Problem:
@@ -61,12 +61,11 @@ class Problem:
     (array([1., 0.]), 0)
     """
 
-    # The names have two underscores, so that they never clash with those of a user's subclass.
+    # Two underscores keep these names from clashing with those of a user's subclass.
     __box: Box
     __rows: Box
     __given: dict[str, Any]
     __kept: LinearSolver
-    __iterate: "_Iterate"
 
     def __init__(
         self,
@@ -85,36 +84,39 @@ class Problem:
         if m and cl is None and cu is None:
             raise ValueError("With constraints, give cl, cu or both.")
         self.__box = _box(lb, ub, n, "lb", "ub")
-        self.__rows = _box(*((cl, cu) if m else (None, None)), m, "cl", "cu")
+        self.__rows = _box(cl, cu, m, "cl", "cu") if m else Box(np.empty(0), np.empty(0))
         owner = self if problem_obj is None else problem_obj
-        self.__given = {name: getattr(owner, name, None) for name in NAMES + STRUCTURES}
-        for name in NAMES[: 4 if m else 2]:
+        self.__given = {name: getattr(owner, name, None) for name in NAMES}
+        for name in OF_OBJECTIVE + OF_ROWS if m else OF_OBJECTIVE:
             if self.__given[name] is None:
                 raise ValueError(f"The callback {name!r} must be defined.")
         self.__options: dict[str, Any] = {}
         self.__scaling: Suffixes = {}
-        self.__kept, self.__iterate = LinearSolver(), _Iterate()
+        self.__kept = LinearSolver()
+        self.__iterate: _Iterate | None = None  # Set only during `solve`.
 
     def add_option(self, keyword: str | bytes, val: Any) -> None:
         """Set one of Ipopt's options, or of the command's: see docs/modelling.md."""
         if not isinstance(val, str | bytes | numbers.Real):
             raise TypeError(f"The option {keyword!r} must be text or a number, not {val!r}.")
-        key = keyword.decode() if isinstance(keyword, bytes) else keyword
         try:
-            read_options({key: val})
+            read_options({keyword: val})
         except ValueError as error:
             raise TypeError(str(error)) from None
-        self.__options[key] = val.decode() if isinstance(val, bytes) else val
+        self.__options[as_text(keyword)] = as_text(val)
 
     def set_problem_scaling(
         self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
     ) -> None:
         """Give the factors that the option ``nlp_scaling_method="user-scaling"`` applies."""
-        sizes = {ON_OBJECTIVES: 1, ON_VARIABLES: self.__box.size, ON_ROWS: self.__rows.size}
-        named = {"obj_scaling": obj_scaling, "x_scaling": x_scaling, "g_scaling": g_scaling}
+        given = [
+            (ON_OBJECTIVES, obj_scaling, "obj_scaling", 1),
+            (ON_VARIABLES, x_scaling, "x_scaling", self.__box.size),
+            (ON_ROWS, g_scaling, "g_scaling", self.__rows.size),
+        ]
         self.__scaling = {
             ("scaling_factor", kind): real_vector(value, name, size)
-            for (kind, size), (name, value) in zip(sizes.items(), named.items(), strict=True)
+            for kind, value, name, size in given
             if value is not None
         }
 
@@ -144,40 +146,40 @@ class Problem:
             info = self.__solve(replace(statement, has_hessian=is_exact))
         except BadCallback as fault:
             warn_once("sparsebox", str(fault))
-            unknown = _unsolved(x0, m) | {"g": np.zeros(m), "obj_val": np.nan}
-            info = unknown | {"status": fault.code.value, "status_msg": str(fault).encode()}
+            zeros = {"g": m, "mult_g": m, "mult_x_L": n, "mult_x_U": n}
+            info = {"x": x0} | {name: np.zeros(size) for name, size in zeros.items()}
+            info |= _outcome(np.nan, fault.code, str(fault))
         finally:
-            self.__iterate = _Iterate()
+            self.__iterate = None
         return info["x"], info
 
     def get_current_iterate(self, scaled: bool = False) -> dict[str, Vector]:
         """Within `intermediate`, return x, g and the multipliers. They are never scaled."""
-        return self.__iterate.values("get_current_iterate")
+        return self.__running("get_current_iterate").values()
 
     def get_current_violations(self, scaled: bool = False) -> dict[str, Vector]:
         """Within `intermediate`, return the errors in the KKT conditions. They are never scaled."""
-        return self.__iterate.violations("get_current_violations")
+        return self.__running("get_current_violations").violations()
+
+    def __running(self, caller: str) -> "_Iterate":
+        if self.__iterate is None:
+            raise RuntimeError(f"{caller} can only be called during a call to solve.")
+        return self.__iterate
 
     def __solve(self, statement: Statement) -> dict[str, Any]:
         settings, scaling = read_options(self.__options) | SHARPENED, dict(self.__scaling)
-        if (factor := scaling.pop(("scaling_factor", ON_OBJECTIVES), None)) is not None:
-            is_used = settings["nlp_scaling_method"] == "user-scaling"
-            settings["obj_scaling_factor"] = (
-                settings.get("obj_scaling_factor", 1) * factor[0] ** is_used
-            )
-        self.__iterate = iterate = _Iterate(statement, self.__given["intermediate"], self)
-        if self.__given["intermediate"] is None:
-            result = solve_as_ipopt(statement, settings, scaling, self.__kept)
-        elif iterate.report_start():
-            result = solve_as_ipopt(statement, settings, scaling, self.__kept, iterate.report)
-        else:
-            code = ReturnCode.User_Requested_Stop
-            stopped = {"obj_val": iterate.result.fun, "status": code.value, "status_msg": _STOPPED}
-            return iterate.values("") | stopped
-        iterate.result, code = result, return_code(result)
-        text = _STOPPED if code is ReturnCode.User_Requested_Stop else result.message.encode()
-        info = {"obj_val": result.fun, "status": code.value, "status_msg": text}
-        return iterate.values("") | info | {"result": result}
+        # Unlike a suffix, this factor may be negative, to maximise.
+        factor = scaling.pop(("scaling_factor", ON_OBJECTIVES), None)
+        if factor is not None and settings["nlp_scaling_method"] == "user-scaling":
+            settings["obj_scaling_factor"] = settings.get("obj_scaling_factor", 1) * factor[0]
+        intermediate = self.__given["intermediate"]
+        self.__iterate = iterate = _Iterate(statement, intermediate, self)
+        if intermediate is not None and not iterate.report_start():
+            stopped = _outcome(iterate.result.fun, ReturnCode.User_Requested_Stop, _STOPPED)
+            return iterate.values() | stopped
+        callback = None if intermediate is None else iterate.report
+        result = solve_as_ipopt(statement, settings, scaling, self.__kept, callback)
+        return final_info(result, statement.functions)
 
 
 class _Iterate:
@@ -185,35 +187,32 @@ class _Iterate:
 
     result: Result
 
-    def __init__(
-        self, statement: Statement | None = None, intermediate: Any = None, problem: Any = None
-    ) -> None:
+    def __init__(self, statement: Statement, intermediate: Any, problem: Problem) -> None:
         self._statement, self._intermediate, self._problem = statement, intermediate, problem
         self._count = 0
 
     def report_start(self) -> bool:
-        model = self._model("")
-        x, rows = model.box.project(model.x0), model.row_box
-        violation, slopes = (
-            max_abs(rows.excess(model.functions.rows(x))),
-            model.functions.gradient(x),
-        )
-        known = {"fun": model.functions.objective(x), "jac": slopes, "constr_violation": violation}
-        duals = {"multipliers": [np.zeros(rows.size)], "bound_multipliers": np.zeros(x.size)}
+        """Report iteration 0, as Ipopt does. Return whether to go on."""
+        model, functions = self._statement, self._statement.functions
+        x = model.box.project(model.x0)
+        violation = max_abs(model.row_box.excess(functions.rows(x)))
+        slopes = functions.gradient(x)
+        known = {"fun": functions.objective(x), "jac": slopes, "constr_violation": violation}
+        y, z = np.zeros(model.row_box.size), np.zeros(x.size)
+        duals = {"multipliers": [y], "bound_multipliers": z}
         return self._tell(Result(known | duals, x=x, optimality=max_abs(slopes)))
 
     def report(self, result: Result) -> None:
         if not self._tell(result):
             raise StopIteration
 
-    def values(self, caller: str) -> dict[str, Vector]:
-        model, result = self._model(caller), self.result
-        y, sides = np.concatenate([np.empty(0), *result.multipliers]), bound_multipliers(result)
-        return {"x": result.x.copy(), "g": model.functions.rows(result.x), "mult_g": y} | sides
+    def values(self) -> dict[str, Vector]:
+        return _values(self.result, self._statement.functions)
 
-    def violations(self, caller: str) -> dict[str, Vector]:
-        at, model = self.values(caller), self._model(caller)
-        x, g, y, box, rows = at["x"], at["g"], at["mult_g"], model.box, model.row_box
+    def violations(self) -> dict[str, Vector]:
+        at, model = self.values(), self._statement
+        x, g, y = at["x"], at["g"], at["mult_g"]
+        box, rows = model.box, model.row_box
         slopes = self.result.jac + model.functions.jacobian(x).T @ y
         with np.errstate(invalid="ignore"):
             products = {
@@ -232,7 +231,8 @@ class _Iterate:
         """Call `intermediate`, with zero for the figures that only Ipopt's method has."""
         step = max_abs(result.x - self.result.x) if self._count else 0.0
         errors = result.fun, result.constr_violation, result.optimality
-        self.result, arguments = result, [0, self._count, *errors, 0.0, step, 0.0, 0.0, 0.0, 0]
+        arguments = [0, self._count, *errors, 0.0, step, 0.0, 0.0, 0.0, 0]
+        self.result = result
         self._count += 1
         try:
             inspect.signature(self._intermediate).bind(*arguments)
@@ -240,10 +240,29 @@ class _Iterate:
             arguments.append(self._problem)
         return (answer := self._intermediate(*arguments)) is None or bool(answer)
 
-    def _model(self, caller: str) -> Statement:
-        if self._statement is None:
-            raise RuntimeError(f"{caller} can only be called during a call to solve.")
-        return self._statement
+
+def final_info(result: Result, functions: Functions) -> dict[str, Any]:
+    """cyipopt's dictionary `info`, with the `Result` added."""
+    code = return_code(result)
+    message = _STOPPED if code is ReturnCode.User_Requested_Stop else result.message
+    return _values(result, functions) | _outcome(result.fun, code, message) | {"result": result}
+
+
+def _outcome(objective: float, code: ReturnCode, message: str) -> dict[str, Any]:
+    return {"obj_val": objective, "status": code.value, "status_msg": message.encode()}
+
+
+def _values(result: Result, functions: Functions) -> dict[str, Vector]:
+    """x, g and the multipliers. Those of a bound are nonzero only where it holds x."""
+    sign = -1.0 if result.get("is_maximum") else 1.0
+    z = sign * result.bound_multipliers
+    return {
+        "x": result.x.copy(),
+        "g": functions.rows(result.x),
+        "mult_g": np.concatenate([np.empty(0), *result.multipliers]),
+        "mult_x_L": sign * np.maximum(-z, 0.0),
+        "mult_x_U": sign * np.maximum(z, 0.0),
+    }
 
 
 def infinite_beyond(side: Vector, absent: float) -> Vector:
@@ -257,8 +276,3 @@ def _box(lower: Any, upper: Any, size: int, *names: str) -> Box:
         side = np.full(size, absent) if given is None else real_vector(np.ravel(given), name, size)
         sides.append(infinite_beyond(side, absent))
     return parse_sides(sides[0], sides[1], size, " and ".join(names))
-
-
-def _unsolved(x: Vector, m: int) -> dict[str, Any]:
-    zeros = {"mult_g": m, "mult_x_L": x.size, "mult_x_U": x.size}
-    return {"x": x} | {name: np.zeros(size) for name, size in zeros.items()}

@@ -1,7 +1,6 @@
 """cyipopt's function `minimize_ipopt`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from sparsebox.adapters.cyipopt_problem import infinite_beyond
-from sparsebox.adapters.ipopt import (
-    SHARPENED,
-    bound_multipliers,
-    read_options,
-    return_code,
-    solve_as_ipopt,
-)
+from sparsebox.adapters.cyipopt_problem import final_info, infinite_beyond
+from sparsebox.adapters.ipopt import SHARPENED, ReturnCode, as_text, read_options, solve_as_ipopt
 from sparsebox.core.arrays import finite_vector
 from sparsebox.core.box import Box
 from sparsebox.core.interrupts import public
@@ -65,7 +58,7 @@ def minimize_ipopt(
     """
     if not all(isinstance(given, Mapping | None) for given in (kwargs, options)):
         raise ValueError("kwargs and options must be dictionaries.")
-    fun, jac, hess, hessp = (_with(f, (), kwargs) for f in (fun, jac, hess, hessp))
+    fun, jac, hess, hessp = (_bound(f, (), kwargs) for f in (fun, jac, hess, hessp))
     if method is not None:
         rows = [_with_own_kwargs(c) for c in as_list(constraints)]
         rest = hessp, bounds, rows, tol, callback, options
@@ -75,23 +68,25 @@ def minimize_ipopt(
     start = finite_vector(x0, "x0")
     box = _infinite_beyond(parse_bounds(bounds, start.size, "pairs"))
     functions = _Functions(fun, jac, hess, args, as_list(constraints), box, start)
-    statement = Statement(functions, start, box, _infinite_beyond(functions.sides))
-    given = {
-        key.decode() if isinstance(key, bytes) else key: it for key, it in (options or {}).items()
-    }
-    given = {_RENAMED.get(key, key): 1 * it for key, it in given.items() if key != "eps"}
-    given = ({} if tol is None else {"tol": tol}) | given
+    given = _ipopt_options(tol, options or {})
     is_exact = functions.has_hessian and "limited" not in str(given.get("hessian_approximation"))
-    result = solve_as_ipopt(
-        replace(statement, has_hessian=is_exact), read_options(given) | SHARPENED
-    )
-    code = return_code(result).value
-    info = {"x": result.x, "g": functions.rows(result.x), "obj_val": result.fun, "status": code}
-    info |= {"mult_g": result.multipliers[0], "status_msg": result.message.encode()}
-    info |= bound_multipliers(result) | {"result": result}
+    sides = _infinite_beyond(functions.sides)
+    statement = Statement(functions, start, box, sides, has_hessian=is_exact)
+    result = solve_as_ipopt(statement, read_options(given) | SHARPENED)
+    info = final_info(result, functions)
     counts = {"nit": result.nit, "nfev": functions.monitor.nfev, "njev": functions.monitor.njev}
-    ended = {"success": code == 0, "status": code, "message": info["status_msg"]}
+    success = info["status"] == ReturnCode.Solve_Succeeded
+    ended = {"success": success, "status": info["status"], "message": info["status_msg"]}
     return OptimizeResult(x=result.x, fun=result.fun, info=info, **counts, **ended)
+
+
+def _ipopt_options(tol: float | None, options: Mapping[Any, Any]) -> dict[str, Any]:
+    given: dict[str, Any] = {} if tol is None else {"tol": tol}
+    for key, value in options.items():
+        if (name := as_text(key)) != "eps":  # Differences choose their own steps.
+            is_flag = isinstance(value, bool | np.bool_)
+            given[_RENAMED.get(name, name)] = int(value) if is_flag else value
+    return given
 
 
 class _Functions:
@@ -109,7 +104,8 @@ class _Functions:
         self.is_linear = np.zeros(self.rows(box.project(x0)).size, bool)
         self.sides, self._n = self._rows.box, x0.size
         self.has_hessian = self._objective.second.exact and self._rows.has_hessian
-        self._sparse, self._sum = [Sparsifier(True) for _ in range(1 + len(rows))], Stack()
+        self._sparse_objective, self._sum = Sparsifier(True), Stack()
+        self._sparse_rows = [Sparsifier(True) for _ in rows]
 
     def objective(self, x: Vector) -> float:
         return self._objective.value(x)[0]
@@ -118,7 +114,7 @@ class _Functions:
         return self._objective.gradient_at(x)
 
     def objective_hessian(self, x: Vector) -> sp.csr_array:
-        return self._sparse[-1].of(self._objective.hessian(x, x))
+        return self._sparse_objective.of(self._objective.hessian(x, x))
 
     def rows(self, x: Vector) -> Vector:
         return self._rows.value(x)
@@ -127,7 +123,7 @@ class _Functions:
         return self._rows.jacobian(x, self.rows(x))
 
     def rows_hessian(self, x: Vector, weights: Vector) -> sp.csr_array:
-        parts = zip(self._sparse, self._rows.hessians(x, weights), strict=False)
+        parts = zip(self._sparse_rows, self._rows.hessians(x, weights), strict=False)
         return self._sum.of([(sparse.of(part), 0, 0) for sparse, part in parts], (self._n,) * 2)
 
     def nonlinear_variables(self) -> Mask:
@@ -139,7 +135,7 @@ def _as_object(given: Any) -> LinearConstraint | NonlinearConstraint:
         return given
     upper = 0.0 if dict_type({"type": given.get("type")}, "A constraint") == "eq" else np.inf
     extra = given.get("args", ()), given.get("kwargs")
-    fun, jac, hess = (_with(given.get(name), *extra) for name in ("fun", "jac", "hess"))
+    fun, jac, hess = (_bound(given.get(name), *extra) for name in ("fun", "jac", "hess"))
     if jac is True:
         both = fun
         fun, jac = (lambda x: both(x)[0]), (lambda x: both(x)[1])
@@ -149,17 +145,17 @@ def _as_object(given: Any) -> LinearConstraint | NonlinearConstraint:
 def _with_own_kwargs(given: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
-    bound = {
-        key: _with(given[key], (), given.get("kwargs")) for key in given.keys() & {"fun", "jac"}
-    }
-    return {key: it for key, it in given.items() if key != "kwargs"} | bound
+    rest = dict(given)
+    kwargs = rest.pop("kwargs", None)
+    return rest | {key: _bound(rest[key], (), kwargs) for key in ("fun", "jac") if key in rest}
 
 
-def _with(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+def _bound(function: Any, args: Any, kwargs: Mapping[str, Any] | None) -> Any:
+    """Bind the trailing arguments. What is not callable, such as "3-point", stays as it is."""
     if not callable(function):
         return function
-    bound = partial(function, **kwargs) if kwargs else function
-    return (lambda *first: bound(*first, *args)) if len(args) else bound
+    call = partial(function, **kwargs) if kwargs else function
+    return (lambda *first: call(*first, *args)) if len(args) else call
 
 
 def _infinite_beyond(box: Box | Bounds) -> Box:

@@ -16,17 +16,10 @@ from sparsebox.ampl.nl import Suffixes
 from sparsebox.api.routes import continuation_settings, solve_statement
 from sparsebox.core.result import Result
 from sparsebox.core.status import Status
-from sparsebox.core.types import Vector
 from sparsebox.linalg.solver import LinearSolver
 from sparsebox.reformulation.statement import Statement
 
-_NOT_FOR_THE_SOLVER = SCALING_KEYS | {
-    "relax",
-    "wantsol",
-    "version",
-    "warm_start_init_point",
-    "sharpen",
-}
+_OWN_KEYS = {"relax", "wantsol", "version", "warm_start_init_point", "sharpen", *SCALING_KEYS}
 # A slack is about tol / multiplier, so it meets `constr_viol_tol` for multipliers down to this.
 _POLISH_TOL_FACTOR = 1e-3
 _MAX_POLISH_ITERATIONS = 10  # Near a solution each gains digits, unless rounding prevents it.
@@ -72,19 +65,20 @@ _RETURN_CODES = {
 }
 
 
-def read_options(options: Mapping[Any, Any]) -> dict[str, Any]:
-    """Translate the options that a Python client gives to Ipopt, as text, bytes or numbers."""
+def as_text(value: Any) -> str:
+    """Clients give the names and values of options as text, bytes or numbers."""
+    return value.decode() if isinstance(value, bytes) else str(value)
 
-    def text(value: Any) -> str:
-        return value.decode() if isinstance(value, bytes) else str(value)
+
+def read_options(options: Mapping[Any, Any]) -> dict[str, Any]:
+    """Translate the options that a Python client gives to Ipopt."""
 
     def warn(warning: str) -> None:
-        if not (
-            _STEERING.fullmatch(warning.partition("=")[0]) or "derivative_test=none" in warning
-        ):
+        key = warning.partition("=")[0]
+        if not (_STEERING.fullmatch(key) or "derivative_test=none" in warning):
             warn_once("sparsebox", warning.removesuffix(" See --help."))
 
-    given = {text(key).lower(): text(value) for key, value in options.items()}
+    given = {as_text(key).lower(): as_text(value) for key, value in options.items()}
     return {"nlp_scaling_method": "gradient-based"} | read_settings(given, warn)
 
 
@@ -98,13 +92,6 @@ def return_code(result: Result) -> ReturnCode:
     if result.is_at_rounding:
         return ReturnCode.Solved_To_Acceptable_Level
     return _RETURN_CODES[result.status]
-
-
-def bound_multipliers(result: Result) -> dict[str, Vector]:
-    """cyipopt's two arrays, each nonzero only where its own bound holds x."""
-    sign = -1.0 if result.get("is_maximum") else 1.0
-    z = sign * result.bound_multipliers
-    return {"mult_x_L": sign * np.maximum(-z, 0.0), "mult_x_U": sign * np.maximum(z, 0.0)}
 
 
 def solve_as_ipopt(
@@ -129,7 +116,8 @@ def solve_as_ipopt(
             callback(scaled.for_model(intermediate_result))
 
         settings = settings | {"callback": in_models_units}
-    result = _solve(solved := scaled.statement(), settings)
+    solved = scaled.statement()
+    result = _solve(solved, settings)
     if not (result.success or solved is statement):
         result.message += " The figures are those of the scaled model."
     result.is_maximum = statement.maximise
@@ -151,26 +139,15 @@ def _as_asked(statement: Statement, suffixes: Suffixes, settings: dict[str, Any]
 
 
 def _solve(statement: Statement, settings: dict[str, Any]) -> Result:
-    common = {key: value for key, value in settings.items() if key not in _NOT_FOR_THE_SOLVER}
-    result, tol = solve_statement(statement, common), settings.get("tol")
-    if (
-        tol is None
-        and result.success
-        and "constr_viol_tol" in settings
-        and _has_inequalities(statement)
-    ):
-        # MindtPy makes no cut from an inequality with a larger slack, and ends at a wrong answer.
-        result = _polished(
-            statement, result, _POLISH_TOL_FACTOR * settings["constr_viol_tol"], common
-        )
-    if result.success and result.optimality > settings.get("sharpen", np.inf):
-        result = _polished(statement, result, settings["sharpen"], common)
-    if tol is None and result.success and (tol := broken_limit(result, settings)):
-        earlier_steps = result.nit
-        result = solve_statement(
-            statement, continuation_settings(result, common) | {"tol": tol, "warm_start": result}
-        )
-        result.nit += earlier_steps
+    """Solve, and after a success go on for the digits that Ipopt's clients count on."""
+    common = {key: value for key, value in settings.items() if key not in _OWN_KEYS}
+    tol = settings.get("tol")
+    result = solve_statement(statement, common)
+    if result.success:
+        result = _polished(statement, result, settings, common)
+    # Unlike the polish, a limit on an unscaled error is binding: it becomes the solve's tol.
+    if result.success and tol is None and (tol := broken_limit(result, settings)):
+        result = _continued(statement, result, tol, common)
     result.message = result.message.replace("with warm_start=result", "from this point")
     result.is_at_rounding = tol is not None and _is_at_rounding(statement, result)
     if result.is_at_rounding:
@@ -178,19 +155,31 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> Result:
     return result
 
 
-def _has_inequalities(statement: Statement) -> bool:
-    return statement.functions.has_objective and not statement.row_box.fixed.all()
+def _polished(
+    statement: Statement, result: Result, settings: dict[str, Any], common: dict[str, Any]
+) -> Result:
+    """Tighten a successful result, as far as a few steps will."""
+
+    def attempt(result: Result, tol: float) -> Result:
+        maxiter = min(common.get("maxiter", np.inf), result.nit + _MAX_POLISH_ITERATIONS)
+        sharper = _continued(statement, result, tol, common | {"maxiter": maxiter})
+        return sharper if sharper.success else result
+
+    has_inequalities = statement.functions.has_objective and not statement.row_box.fixed.all()
+    if has_inequalities and "constr_viol_tol" in settings and "tol" not in settings:
+        # MindtPy makes no cut from an inequality with a larger slack, and ends at a wrong answer.
+        result = attempt(result, _POLISH_TOL_FACTOR * settings["constr_viol_tol"])
+    if result.optimality > settings.get("sharpen", np.inf):
+        result = attempt(result, settings["sharpen"])
+    return result
 
 
-def _polished(statement: Statement, result: Result, tol: float, common: dict[str, Any]) -> Result:
-    """Reach `tol` if a few steps will, and else keep `result`."""
-    given: dict[str, Any] = continuation_settings(result, common) | {
-        "tol": tol,
-        "warm_start": result,
-    }
-    given["maxiter"] = min(given.get("maxiter", _MAX_POLISH_ITERATIONS), _MAX_POLISH_ITERATIONS)
-    sharper = solve_statement(statement, given)
-    return Result(sharper, nit=result.nit + sharper.nit) if sharper.success else result
+def _continued(statement: Statement, result: Result, tol: float, common: dict[str, Any]) -> Result:
+    """Go on from `result` to `tol`, within what is left of the limits."""
+    given = continuation_settings(result, common) | {"tol": tol, "warm_start": result}
+    further = solve_statement(statement, given)
+    further.nit += result.nit
+    return further
 
 
 def _is_at_rounding(statement: Statement, result: Result) -> bool:
