@@ -37,8 +37,10 @@ def solve_file(
     header, answer = None, path.with_suffix(".sol")
     try:
         file = NlFile(path)
-        header, settings = file.header, {"verbose": 1} | read_settings(keywords(), warn)
-        settings["verbose"] *= not silent
+        header = file.header
+        settings = {"verbose": 1} | read_settings(keywords(), warn)
+        if silent:
+            settings["verbose"] = 0
         wants_sol = wants_sol or settings.get("wantsol", 0) % 2 == 1
         statement, suffixes = read_statement(file, bool(settings.get("relax")), libraries)
         del file  # The file's bytes may take as much memory as the model.

@@ -73,7 +73,8 @@ class Nlpsol:
         if not isinstance(nlp, Mapping) or "x" not in nlp:
             raise TypeError("nlp must be a dict with the variables 'x', as for casadi.nlpsol.")
         x, p, f, g = _expressions(nlp, opts.get("expand", False))
-        n, m, self._kept = x.numel(), g.numel(), LinearSolver()
+        n, m = x.numel(), g.numel()
+        self._kept = LinearSolver()
         self._sizes = {key: m if "g" in key else n for key in _DEFAULTS} | {"p": p.numel()}
         self._functions = CasadiFunctions.of({"x": x, "p": p, "f": f, "g": g}, np.zeros(p.numel()))
         y = type(x).sym("y", m)
@@ -88,7 +89,8 @@ class Nlpsol:
 
     @public
     def __call__(self, *in_order: Any, **named: Any) -> Any:
-        began, given = time.perf_counter(), dict(zip(_DEFAULTS, in_order, strict=False)) | named
+        began = time.perf_counter()
+        given = dict(zip(_DEFAULTS, in_order, strict=False)) | named
         for key in given:
             check_choice("argument", key, _DEFAULTS)
         data = {key: self._vector(given.get(key), key) for key in _DEFAULTS}
@@ -129,7 +131,7 @@ class Nlpsol:
         return result, return_code(result)
 
     def _vector(self, value: Any, key: str) -> Vector:
-        size, value = self._sizes[key], getattr(value, "cat", value)
+        size, value = self._sizes[key], getattr(value, "cat", value)  # of a casadi.tools struct
         if isinstance(value, casadi.SX | casadi.MX):
             raise TypeError(f"{key} is symbolic, but this solver takes numbers only.")
         vector = np.empty(0) if value is None else real_vector(column(value), key)
@@ -158,11 +160,9 @@ def _expressions(nlp: Mapping[str, Any], expands: bool) -> list[Any]:
     kinds = [type(part) for part in parts.values() if isinstance(part, casadi.SX | casadi.MX)]
     kind = kinds[0] if kinds else casadi.SX
     x, p, g = (casadi.vec(kind(parts[key])) if key in parts else kind(0, 1) for key in "xpg")
-    x, p, f = (
-        (x if x.numel() else kind.sym("x", 0)),
-        (p if p.numel() else kind.sym("p", 0)),
-        kind(parts.get("f", 0)),
-    )
+    x = x if x.numel() else kind.sym("x", 0)
+    p = p if p.numel() else kind.sym("p", 0)
+    f = kind(parts.get("f", 0))
     if expands and kind is casadi.MX:
         function = casadi.Function("nlp", [x, p], [f, g]).expand()
         x, p = function.sx_in()
@@ -192,9 +192,11 @@ def solve(opti: Any, opts: Mapping[str, Any] | None = None) -> Any:
     1.0
     """
     nlp = {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g}
-    (solved := opti.advanced).bake()  # CasADi gives a copy, and no way to mark `opti` as solved.
+    solved = opti.advanced  # CasADi gives a copy, and no way to mark `opti` as solved.
+    solved.bake()
     if any(getattr(solved.get_meta(symbol), "domain", 0) for symbol in casadi.symvar(opti.x)):
-        raise ValueError("sparsebox has no integer variables.")
+        raise ValueError('sparsebox has no integer variables. Set their domain to "real".')
+    # An expression's hash is its address, so `nlp` is stored with the solver to keep it alive.
     form = list(map(hash, nlp.values())), repr(opts)
     if getattr(opti, "_sparsebox", (None,))[0] != form:
         opti._sparsebox = form, Nlpsol("opti", nlp, {**(opts or {}), "error_on_fail": False}), nlp

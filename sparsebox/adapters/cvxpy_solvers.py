@@ -61,11 +61,9 @@ class _Quadratic(_Named, QpSolver):
         lb, ub = data.get(keys.LOWER_BOUNDS), data.get(keys.UPPER_BOUNDS)
         cache = {} if solver_cache is None else solver_cache
         kept, last = cache.get(NAME, (LinearSolver(), None))
-        given = {
-            "linear_solver": kept,
-            "verbose": 2 * verbose,
-            "warm_start": last if warm_start else None,
-        }
+        given = {"linear_solver": kept, "verbose": 2 if verbose else 0}
+        given["warm_start"] = last if warm_start else None
+        given |= {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
         result = minimize(
             lambda x: x @ (h @ x) / 2 + q @ x,
             np.zeros(n),
@@ -73,7 +71,7 @@ class _Quadratic(_Named, QpSolver):
             hess=lambda x: h,
             bounds=Bounds(-np.inf if lb is None else lb, np.inf if ub is None else ub),
             constraints=[block for block in rows if block.A.shape[0]],
-            **given | {key: it for key, it in solver_opts.items() if key != "use_quad_obj"},
+            **given,
         )
         cache[NAME] = kept, result if result.success else None
         return result
@@ -98,13 +96,13 @@ class _Nonlinear(_Named, IPOPT):
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> dict[str, Any]:
         if data["problem"].is_mixed_integer():
-            raise SolverError(f"{NAME} has no integer or boolean variables.")
+            raise SolverError(f"{NAME} has no integer or boolean variables. Make them real.")
         is_exact = solver_opts.get("hessian_approximation", "exact") == "exact"
         oracles = Oracles(data["_bounds"].new_problem, verbose=verbose, use_hessian=is_exact)
         sides = (data[name] for name in ("lb", "ub", "cl", "cu"))
         problem = Problem(len(data["x0"]), len(data["cl"]), oracles, *sides)
-        for option in ({"verbose": 2 * verbose} | solver_opts).items():
-            problem.add_option(*option)
+        for key, value in ({"verbose": 2 if verbose else 0} | solver_opts).items():
+            problem.add_option(key, value)
         info = problem.solve(data["x0"])[1]
         return info | {"num_iters": info["result"].nit}
 

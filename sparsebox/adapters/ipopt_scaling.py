@@ -42,9 +42,7 @@ def broken_limit(result: Result, settings: dict[str, Any]) -> float | None:
     dual = result.optimality * max(1.0, max_abs(result.get("jac", np.zeros(1))))
     errors = dict.fromkeys(_UNSCALED_TOLERANCES, dual)
     errors["constr_viol_tol"] = result.get("constr_violation", result.optimality)
-    broken = (
-        settings[key] for key in _UNSCALED_TOLERANCES if errors[key] > settings.get(key, np.inf)
-    )
+    broken = [settings[key] for key, error in errors.items() if error > settings.get(key, np.inf)]
     return min(broken, default=None)
 
 
@@ -63,18 +61,24 @@ def scaling_factors(model: Statement, suffixes: Suffixes, settings: dict[str, An
     elif method != "none":
         rows, objective = _by_gradients(model, options)
     objective = objective * abs(options["obj_scaling_factor"])
-    given = _UNSCALED_TOLERANCES.keys() if method != "none" else settings.keys()
-    least = {key: tol / options[key] * (key in given) for key in _UNSCALED_TOLERANCES}
+    least = {
+        key: tol / options[key] if method != "none" or key in settings else 0.0
+        for key in _UNSCALED_TOLERANCES
+    }
     # With complementarity, `tol` limits the distances of x from its bounds as well as the rows.
     if model.partners is not None:
         x, rows = (np.maximum(factors, max(least.values())) for factors in (x, rows))
-    x, sides = np.exp2(np.ceil(np.log2(x))), np.abs([model.box.lb, model.box.ub])
+    x = _up_to_power_of_two(x)
     # Leave a variable unscaled if one of its finite bounds would grow enough to count as infinite.
+    sides = np.abs([model.box.lb, model.box.ub])
     x[((sides < np.inf) & (sides * x >= NO_BOUND)).any(axis=0)] = 1.0
     rows = np.maximum(rows, least["constr_viol_tol"])
     objective = np.maximum(objective, max(least["dual_inf_tol"] * x.max(), least["compl_inf_tol"]))
-    rows, objective = (np.exp2(np.ceil(np.log2(factors))) for factors in (rows, objective))
-    return Factors(x, rows, float(objective[0]))
+    return Factors(x, _up_to_power_of_two(rows), float(_up_to_power_of_two(objective)[0]))
+
+
+def _up_to_power_of_two(factors: Vector) -> Vector:
+    return np.exp2(np.ceil(np.log2(factors)))
 
 
 def _given(suffixes: Suffixes, kind: int, size: int) -> Vector:
@@ -102,10 +106,8 @@ class Scaled:
     def __init__(self, model: Statement, factors: Factors) -> None:
         self._model, self._functions, self._factors = model, model.functions, factors
         self._units = 1 / factors.x
-        self.is_linear, self.has_objective = (
-            model.functions.is_linear,
-            model.functions.has_objective,
-        )
+        self.is_linear = model.functions.is_linear
+        self.has_objective = model.functions.has_objective
         if hasattr(model.functions, "lagrangian_hessian"):
             self.lagrangian_hessian = self._lagrangian_hessian
 
@@ -153,9 +155,8 @@ class Scaled:
     def _lagrangian_hessian(self, u: Vector, sigma: float, weights: Vector) -> sp.csr_array:
         _, rows, objective = self._factors
         own = self._functions.lagrangian_hessian  # type: ignore[attr-defined]
-        return scaled(
-            own(self._units * u, sigma * objective, rows * weights), self._units, self._units
-        )
+        hessian = own(self._units * u, sigma * objective, rows * weights)
+        return scaled(hessian, self._units, self._units)
 
     def nonlinear_variables(self) -> Mask:
         return self._functions.nonlinear_variables()

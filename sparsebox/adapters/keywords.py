@@ -8,24 +8,18 @@ from typing import Any
 
 _IPOPT_ITERATION_PRINT_LEVEL = 5  # From this print_level on, Ipopt prints each iteration.
 IPOPT_INFINITY = 10**19  # By default Ipopt takes a bound of this magnitude for none.
-IPOPT_LINEAR_SOLVERS = {
-    "mumps",
-    "ma27",
-    "ma57",
-    "ma77",
-    "ma86",
-    "ma97",
-    "spral",
-    "pardisomkl",
-    "wsmp",
-}
+_HSL_SOLVERS = "ma27", "ma57", "ma77", "ma86", "ma97"
+IPOPT_LINEAR_SOLVERS = {"mumps", "spral", "pardisomkl", "wsmp", *_HSL_SOLVERS}
 _SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
 _WITHOUT_VALUE = {"version"}
-_VALUE = r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
-_KEY, _GAP = r"\s*(?P<key>[^\s=]+)", r"(?:\s*=\s*|\s+)"
+_KEY = re.compile(r"\s*(?P<key>[^\s=]+)")
+_VALUE = re.compile(
+    r"(?:\s*=\s*|\s+)"  # the gap after the key
+    r"""(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s"'=]\S*))"""
+)
 
 
-# Each parser raises a ValueError that says what it wants, for `read_settings` to complete.
+# Each parser raises a ValueError that says what it wants, for `_parsed` to complete.
 def _number(text: str) -> float:
     """Parse a number, which may have Fortran's form of exponent, as in 1d-8."""
     try:
@@ -51,13 +45,15 @@ def _nonzero(text: str) -> float:
 
 
 def _count(text: str) -> int:
-    if not _number(text).is_integer():
+    if not (value := _number(text)).is_integer():
         raise ValueError("a whole number")
-    return int(_number(text))
+    return int(value)
 
 
 def _from_print_level(text: str) -> int:
-    return 0 if _count(text) == 0 else 1 if _count(text) < _IPOPT_ITERATION_PRINT_LEVEL else 2
+    if (level := _count(text)) == 0:
+        return 0
+    return 1 if level < _IPOPT_ITERATION_PRINT_LEVEL else 2
 
 
 def _one_of(*choices: str) -> Callable[[str], str]:
@@ -103,16 +99,17 @@ _REFUSED: dict[str, tuple[Callable[[str], bool], str]] = {
 def split_pairs(text: str) -> dict[str, str]:
     """Parse `key=value` or `key value`, with optional quotes. A key's last value counts."""
     pairs, place = {}, 0
-    while first := re.compile(_KEY).match(text, place):
+    while first := _KEY.match(text, place):
         if (key := first["key"].lower()) in _WITHOUT_VALUE:
             pairs[key], place = "1", first.end()
-        elif found := re.compile(_GAP + _VALUE).match(text, first.end()):
-            pairs[key], place = found["double"] or found["single"] or found["bare"], found.end()
+        elif found := _VALUE.match(text, first.end()):
+            pairs[key] = found["double"] or found["single"] or found["bare"] or ""
+            place = found.end()
         else:
             raise ValueError(f"{first['key']!r} has no value. Settings are written as key=value.")
     if text[place:].strip():
         raise ValueError(f"{text[place:].strip()!r} has no key. Settings are written as key=value.")
-    return {key: value or "" for key, value in pairs.items()}
+    return pairs
 
 
 def split_words(words: Iterable[str]) -> dict[str, str]:
@@ -134,20 +131,24 @@ def read_settings(given: dict[str, str], warn: Callable[[str], None]) -> dict[st
         given |= split_pairs("\n".join(re.sub(r"(^|\s)#.*", "", line) for line in lines))
     settings = {}
     for key, text in given.items():
-        try:
-            harmless = key not in _REFUSED or _REFUSED[key][0](text)
-            if key in _KEYS and not (
-                key == "linear_solver" and text.lower() in IPOPT_LINEAR_SOLVERS
-            ):
-                settings[_KEYS[key][0]] = _KEYS[key][1](text)
-            elif harmless:
-                warn(f"{key}={text} means nothing here, and is ignored. See --help.")
-        except ValueError as wanted:
-            raise ValueError(f"{key} must be {wanted}, not {text!r}.") from None
-        if not harmless:
-            raise ValueError(
-                f"{key}={text} would change the answer, and is not supported. {_REFUSED[key][1]}"
-            )
+        if key in _REFUSED:
+            is_harmless, advice = _REFUSED[key]
+            if not _parsed(key, text, is_harmless):
+                cause = f"{key}={text} would change the answer, and is not supported."
+                raise ValueError(f"{cause} {advice}")
+        is_ipopts_solver = key == "linear_solver" and text.lower() in IPOPT_LINEAR_SOLVERS
+        if key in _KEYS and not is_ipopts_solver:
+            setting, parse = _KEYS[key]
+            settings[setting] = _parsed(key, text, parse)
+        else:
+            warn(f"{key}={text} means nothing here, and is ignored. See --help.")
     if "max_cpu_time" in given and "max_wall_time" in given:
         settings["max_time"] = min(_number(given[key]) for key in ("max_cpu_time", "max_wall_time"))
     return settings
+
+
+def _parsed(key: str, text: str, parse: Callable[[str], Any]) -> Any:
+    try:
+        return parse(text)
+    except ValueError as wanted:
+        raise ValueError(f"{key} must be {wanted}, not {text!r}.") from None

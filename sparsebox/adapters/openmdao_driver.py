@@ -115,9 +115,8 @@ class SparseboxDriver(Driver):
     def _totals(self, x: Vector) -> tuple[Vector, sp.csr_array]:
         if self._slopes is None or not np.array_equal(x, self._x):
             self._values(x)
-            totals = self._compute_totals(
-                [*self._objs, *self._curved], list(self._designvars), "array"
-            )
+            responses = [*self._objs, *self._curved]
+            totals = self._compute_totals(responses, list(self._designvars), "array")
             totals = totals * np.nan if self._has_failed else totals
             self._slopes = totals[0].copy(), sp.csr_array(totals[1:])
         return self._slopes
@@ -138,24 +137,21 @@ class SparseboxDriver(Driver):
 
     def _sides(self, kind: str, metas: dict[str, Any], names: list[str]) -> tuple[Vector, Vector]:
         """The scaled bounds, which each release of OpenMDAO keeps in another place."""
-        scaler, sides = getattr(self, "_autoscaler", None), []
+        scaler = getattr(self, "_autoscaler", None)
         scaled = None if scaler is None else scaler.get_bounds_scaling(kind)
+        lowers, uppers = [], []
         for name in names:
             meta = metas[name]
             if scaled is None:
                 lower, upper, equals = map(meta.get, ("lower", "upper", "equals"))
             else:
                 lower, upper, equals = scaled[name].lower, scaled[name].upper, scaled[name].equals
-            pair = (lower, upper) if equals is None else (equals, equals)
-            full = zip(pair, (-np.inf, np.inf), strict=True)
-            sides.append(
-                [
-                    np.broadcast_to(np.ravel(far if it is None else it), meta["size"])
-                    for it, far in full
-                ]
-            )
-        lower, upper = map(np.concatenate, zip(*sides, strict=True))
-        return lower, upper
+            if equals is not None:
+                lower = upper = equals
+            size = meta["size"]
+            lowers.append(np.broadcast_to(np.ravel(-np.inf if lower is None else lower), size))
+            uppers.append(np.broadcast_to(np.ravel(np.inf if upper is None else upper), size))
+        return np.concatenate(lowers), np.concatenate(uppers)
 
 
 def _joined(parts: Any) -> Vector:

@@ -61,7 +61,8 @@ class SparseboxSolver(om.NewtonSolver):
         if not states.start.size:
             return None
         if not np.isfinite(states.start).all():
-            return self.report_failure(f"Solver '{self.SOLVER}' on '{name}' starts at inf or NaN.")
+            cause = "starts at inf or NaN. Give each output a finite value."
+            return self.report_failure(f"Solver '{self.SOLVER}' on '{name}' {cause}")
         given: dict[str, Any] = {"jac": states.jacobian, "bounds": states.bounds}
         given |= {"linear_solver": self._kept, "callback": self._record}
         result = root(states.residuals, states.start, maxiter=self.options["maxiter"], **given)
@@ -77,7 +78,8 @@ class SparseboxSolver(om.NewtonSolver):
         return None
 
     def _record(self, result: Result) -> None:
-        norm, self._iter_count = float(np.linalg.norm(result.fun)), self._iter_count + 1
+        self._iter_count += 1
+        norm = float(np.linalg.norm(result.fun))
         with Recording(type(self).__name__, self._iter_count, self) as record:
             record.abs, record.rel = norm, norm / self._norm0
         self._mpi_print(self._iter_count, norm, norm / self._norm0)
@@ -91,14 +93,15 @@ class _States:
         columns = []
         for name, value in self._system._outputs._abs_item_iter():
             meta = self._system._var_abs2meta["output"][name]
-            lower, upper = (meta[side] for side in ("lower", "upper"))
             is_free = "openmdao:indep_var" not in meta["tags"]
-            sides = -np.inf if lower is None else lower, np.inf if upper is None else upper
-            own = is_free, *sides, meta["ref0"], meta["ref"]
+            lower = -np.inf if meta["lower"] is None else meta["lower"]
+            upper = np.inf if meta["upper"] is None else meta["upper"]
+            own = is_free, lower, upper, meta["ref0"], meta["ref"]
             columns.append([np.broadcast_to(np.ravel(part), value.size) for part in own])
         are_free, lower, upper, ref0, ref = map(np.concatenate, zip(*columns, strict=True))
         self._free = free = np.flatnonzero(are_free)
-        self.bounds = Bounds(*np.sort((np.array([lower, upper]) - ref0) / (ref - ref0), 0)[:, free])
+        sides = (np.array([lower, upper]) - ref0) / (ref - ref0)
+        self.bounds = Bounds(*np.sort(sides, axis=0)[:, free])  # A negative scale swaps them.
         self.start = self._system._outputs.asarray()[free]
         self._at: Vector | None = None
 

@@ -27,7 +27,8 @@ def transformed(model: Any) -> Iterator[list[Any]]:
         yield []
         return
     entries = [entry for condition in conditions for entry in condition.values()]
-    left_by_others, had_notes = _parts(entries), hasattr(model, "_transformation_data")
+    left_by_others = _parts(entries)
+    had_notes = hasattr(model, "_transformation_data")
     sides = (side for entry in entries if entry.active for side in entry._args)
     variables = ComponentSet(v for side in sides for v in identify_variables(side))
     # The public bounds will not do, since they are merged with those of the domain.

@@ -63,7 +63,8 @@ class _NewInterface(StandIn, _ipopt.Ipopt):  # type: ignore[name-defined]
             if config.working_dir is None:
                 folder = stack.enter_context(tempfile.TemporaryDirectory())
             else:
-                os.makedirs(folder := config.working_dir, exist_ok=True)
+                folder = config.working_dir
+                os.makedirs(folder, exist_ok=True)
             descriptor, path = tempfile.mkstemp(".nl", "model", folder)
             os.close(descriptor)
             results.extra_info.base_file_name = path.removesuffix(".nl")
@@ -174,6 +175,5 @@ def _error(name: str, setting: str, results: Any) -> Exception:
 
 def register(name: str) -> None:
     """Register the solver as `name` in Pyomo's new factory, and as `name`_v2 in the old one."""
-    _module("common", "factory").SolverFactory.register(name, f"{name}_v2", DESCRIPTION)(
-        type("Sparsebox", (_NewInterface,), {"answers_to": name})
-    )
+    solver = type("Sparsebox", (_NewInterface,), {"answers_to": name})
+    _module("common", "factory").SolverFactory.register(name, f"{name}_v2", DESCRIPTION)(solver)

@@ -51,33 +51,25 @@ def solve_as(
     kept = vars(solver).setdefault("_linear_solver", LinearSolver())
 
     def keywords() -> dict[str, str]:
-        given = {"option_file_name": f"{name}.opt"} if _reads_own_file(name) else {}
+        reads_own_file = name == "ipopt" and os.path.isfile("ipopt.opt")
+        given = {"option_file_name": "ipopt.opt"} if reads_own_file else {}
         given |= split_pairs(os.environ.get(f"{name}_options", ""))
         given |= {key.removeprefix("OF_").lower(): str(value) for key, value in options.items()}
         given.pop("solver", None)  # Pyomo keeps the solver's name among the options.
         return given
 
     libraries = f"{named_libraries()}\n{amplfunc_merge(os.environ, *own_libraries)}"
+    warn = partial(warn_once, "pyomo.solvers")
     try:
-        result = solve_file(
-            Path(path),
-            keywords,
-            libraries,
-            True,
-            partial(warn_once, "pyomo.solvers"),
-            not shown,
-            kept,
-        )[0]
+        result, _ = solve_file(
+            Path(path), keywords, libraries, wants_sol=True, warn=warn, silent=not shown, kept=kept
+        )
     except (ValueError, OSError) as error:
         return _Outcome(f"{NAME}: {error}", None)
     text = f"{summary(result)}\n"
     if shown:
         print(text, end="")
     return _Outcome(text, result.nit)
-
-
-def _reads_own_file(name: str) -> bool:
-    return name == "ipopt" and os.path.isfile("ipopt.opt")
 
 
 class StandIn:
@@ -139,21 +131,18 @@ class _OldInterface(StandIn, ASL):
 
     def _execute_command(self, command: Bunch) -> tuple[int, str]:
         limit = {} if self._timelimit is None else {"max_time": self._timelimit}
-        options, began = self.defaults | dict(self.options) | limit, time.perf_counter()
+        options = self.defaults | dict(self.options) | limit
+        began = time.perf_counter()
         outcome = solve_as(self, command.cmd[1], options, (), self._tee)
         self._last_solve_time = time.perf_counter() - began
         return BAD_INPUT if outcome.nit is None else 0, outcome.log
 
 
-def register(name: str) -> None:
-    pyo.SolverFactory.register(name, DESCRIPTION)(
-        type("Sparsebox", (_OldInterface,), {"answers_to": name})
-    )
+def register(name: str, **attributes: Any) -> None:
+    solver = type("Sparsebox", (_OldInterface,), {"answers_to": name} | attributes)
+    pyo.SolverFactory.register(name, DESCRIPTION)(solver)
 
 
 def register_for_watertap() -> None:
     """Replace WaterTAP's solver class, whose compiled extension for row scaling is not needed."""
-    own = {"answers_to": "ipopt", "defaults": _WATERTAP_OPTIONS}
-    pyo.SolverFactory.register("ipopt-watertap", DESCRIPTION)(
-        type("Sparsebox", (_OldInterface,), own)
-    )
+    register("ipopt-watertap", answers_to="ipopt", defaults=_WATERTAP_OPTIONS)
