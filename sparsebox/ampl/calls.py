@@ -26,9 +26,11 @@ class Call:
     ) -> None:
         """`reals` lists the real arguments' nodes, and `varying` indexes the non-constant ones."""
         self._application, self.first = application, first
-        self._reals, self._varying, k = reals, varying, varying.size
+        self._reals, self._varying = reals, varying
+        k = varying.size
         i, j = (varying[side] for side in np.triu_indices(k))
-        self._pairs, self._shares = i + j * (j + 1) // 2, np.where(i == j, 0.5, 1.0)
+        self._pairs = i + j * (j + 1) // 2  # in AMPL's upper triangle, stored by columns
+        self._shares = np.where(i == j, 0.5, 1.0)
         self._centre = slice(first + 1, first + 1 + k)
         self._slopes = slice(self._centre.stop, self._centre.stop + k)
         self._curvatures = slice(self._slopes.stop, self._slopes.stop + i.size)
@@ -56,13 +58,16 @@ def expand_calls(
     ops, left, right = nodes
     arguments = {node: _arguments(nodes, node) for node in np.flatnonzero(ops == CALL).tolist()}
     reals = {node: given[ops[given] != STRING] for node, given in arguments.items()}
-    lengths, varies = np.ones(ops.size, np.int32), _varies(nodes, values)
+    varies, lengths = _varies(nodes, values), np.ones(ops.size, np.int32)
     for node, given in reals.items():
         lengths[node] = len(_polynomial(np.count_nonzero(varies[given])))
-    place, ordinary = np.cumsum(lengths, dtype=np.int32) - np.int32(1), ops < CALL
+    # Each old node becomes a run of new ones. `place` is the last of them, which has its value.
+    place = np.cumsum(lengths, dtype=np.int32) - np.int32(1)
     table, numbers = np.zeros((place[-1] + 1, 3), np.int32), np.full(place[-1] + 1, np.nan)
-    table[:, 0], numbers[place[ordinary]] = NUMBER, values[ordinary]
+    table[:, 0] = NUMBER
+    ordinary = ops < CALL
     table[place[ordinary]] = np.c_[ops[ordinary], place[left[ordinary]], place[right[ordinary]]]
+    numbers[place[ordinary]] = values[ordinary]
     calls = []
     for node, given in arguments.items():
         varying, first = np.flatnonzero(varies[reals[node]]), place[node] - lengths[node] + 1
@@ -79,8 +84,8 @@ def expand_calls(
 def _varies(nodes: Nodes, values: Vector) -> Mask:
     """Mark the nodes that depend on a variable, by classifying a copy of the tape made of sums."""
     ops, left, right = nodes
-    is_variable, is_leaf = ops == VARIABLE, (ops == NUMBER) | (ops == STRING)
-    is_leaf |= (ops == CALL) & (left < 0)
+    is_variable = ops == VARIABLE
+    is_leaf = (ops == NUMBER) | (ops == STRING) | ((ops == CALL) & (left < 0))
     operands = np.where(left < 0, right, left), np.where(ops == CALL, left, right)
     sums = np.where(is_leaf, NUMBER, PLUS).astype(np.uint8), *operands
     links, curves = np.zeros((2, ops.size), np.uint8)
@@ -111,7 +116,8 @@ def _polynomial(k: int) -> Indices:
         return len(rows) - 1
 
     moves = [add(MINUS, i - k, 1 + i) for i in range(k)]
-    factors, total = moves + [add(TIMES, moves[i], moves[j]) for i, j in pairs], 0
+    factors = moves + [add(TIMES, moves[i], moves[j]) for i, j in pairs]
+    total = 0  # the node of f(c)
     for coefficient, factor in enumerate(factors, 1 + k):
         total = add(PLUS, total, add(TIMES, coefficient, factor))
     return np.array(rows, np.int32)

@@ -71,6 +71,7 @@ class Application:
         _check_arguments(function, is_real)
         self._function, k = function, int(is_real.sum())
         self.gradient, self.hessian = np.zeros(k), np.zeros(k * (k + 1) // 2)
+        # AMPL numbers the real arguments 0, 1, ... and the strings -1, -2, ...
         self._places = np.where(is_real, is_real.cumsum() - 1, -(~is_real).cumsum()).astype(np.intc)
         self._reals = np.zeros(k)
         self._strings = (c_char_p * (is_real.size - k))(*(s for s in strings if s is not None))
@@ -103,7 +104,8 @@ class Application:
 
     def _call(self, reals: Vector, gradient: Any, hessian: Any) -> tuple[float, bytes | None]:
         """Return the value, and the first character of any error message."""
-        arglist, self._reals[:] = self._arglist, reals
+        self._reals[:] = reals
+        arglist = self._arglist
         arglist.gradient, arglist.hessian, arglist.error = gradient, hessian, None
         try:
             value = self._function.routine(ctypes.addressof(arglist))
@@ -119,9 +121,11 @@ def named_libraries() -> str:
 
 def find_functions(names: list[str], libraries: str, where: str) -> list[ImportedFunction]:
     """Look up the named functions. If two libraries define the same name, the first is used."""
+    if not names:
+        return []
     known: dict[str, ImportedFunction] = {}
     faults = []
-    for path in dict.fromkeys(map("".join, _PATH.findall(libraries))) if names else ():
+    for path in dict.fromkeys(map("".join, _PATH.findall(libraries))):
         try:
             known = _load(_locate(path)).functions | known
         except (OSError, AttributeError) as error:
@@ -151,7 +155,8 @@ def _check_arguments(function: ImportedFunction, is_real: Any) -> None:
     name, arity, count = function.name, function.arity, is_real.size
     if function.kind & ~_TAKES_STRINGS:
         raise ValueError(f"The imported function {name} is random, or does not return a number.")
-    if count != arity if arity >= 0 else count < -1 - arity:
+    fits = count == arity if arity >= 0 else count >= -1 - arity
+    if not fits:
         wanted = arity if arity >= 0 else f"at least {-1 - arity}"
         raise ValueError(f"The imported function {name} takes {wanted} arguments, not {count}.")
     if not (is_real.all() or function.kind & _TAKES_STRINGS):
@@ -159,11 +164,10 @@ def _check_arguments(function: ImportedFunction, is_real: Any) -> None:
 
 
 class _Library:
-    """A loaded shared library, with the functions that it has registered."""
-
     def __init__(self, path: str) -> None:
         self.functions: dict[str, ImportedFunction] = {}
-        self.path, self._code, self.services = path, ctypes.CDLL(path), Services(self._add)
+        self.path, self._code = path, ctypes.CDLL(path)
+        self.services = Services(self._add)
         entry = getattr(self._code, "funcadd_ASL", None) or self._code.funcadd
         entry.argtypes, entry.restype = [c_void_p], None
         past_foreign_code(lambda: entry(self.services.address), may_unwind=False)

@@ -62,17 +62,20 @@ class NlFile:
         self.path, self.data = path, _without_byte_order_mark(path.read_bytes())
         self.header = read_header(self.data, str(path))
 
+    def error(self, line: int, byte: int, cause: str) -> NlError:
+        place = f"line {line}" if self.header.form == tokens.TEXT else f"byte {byte}"
+        return NlError(f"{self.path}, {place}", cause)
+
 
 def read_statement(file: NlFile, relax: bool, libraries: str) -> tuple[Statement, Suffixes]:
-    """Read the model and its suffixes from the file. `libraries` has the form of AMPLFUNC."""
+    """Read the model and its suffixes. `libraries` has the form of AMPLFUNC."""
     path, data, header = file.path, file.data, file.header
     check_kind_of_model(header, str(path), relax)
-    parts, at = _room_for(header, len(data)), np.array([header.end, LINES + 1, header.form, 0, 0])
+    parts = _room_for(header, len(data))
+    at = np.array([header.end, LINES + 1, header.form, 0, 0])  # the cursor of `nl_tokens`
     segments.read_segments(np.frombuffer(data, np.uint8), at, parts)
-    text = header.form == tokens.TEXT
-    place = f"line {at[tokens.LINE]}" if text else f"byte {at[tokens.PLACE]}"
     if cause := _fault(at) or _gap(parts, header):
-        raise NlError(f"{path}, {place}", cause)
+        raise file.error(at[tokens.LINE], at[tokens.PLACE], cause)
     suffixes = _suffixes(parts, file)
     names = Names(_names(path.with_suffix(".col")), _names(path.with_suffix(".row")))
     imported = [data[first:last].decode(errors="replace") for first, last in parts.function_names]
@@ -94,15 +97,15 @@ def _suffixes(parts: segments.Parts, file: NlFile) -> Suffixes:
     header, found, start = file.header, {}, 0
     sizes = header.variables, header.rows, max(header.objectives, 1), 1
     for first, last, kind, end in parts.suffixes[: parts.counts[segments.SUFFIXES]].tolist():
-        name, indices = file.data[first:last].decode(errors="replace"), parts.suffix_indices
-        used, fits = name in _USED_SUFFIXES, (indices[start:end] < sizes[kind]).all()
-        if (is_set := name in ("sos", "sosno")) or (used and not fits):
+        name = file.data[first:last].decode(errors="replace")
+        indices, is_used = parts.suffix_indices[start:end], name in _USED_SUFFIXES
+        is_set = name in ("sos", "sosno")
+        if is_set or (is_used and (indices >= sizes[kind]).any()):
             line = file.data.count(b"\n", 0, first) + 1
-            place = f"line {line}" if header.form == tokens.TEXT else f"byte {first}"
-            raise NlError(f"{file.path}, {place}", _SETS if is_set else _STRAY_SUFFIX)
-        if used:
+            raise file.error(line, first, _SETS if is_set else _STRAY_SUFFIX)
+        if is_used:
             found[name, kind] = values = np.zeros(sizes[kind])
-            values[indices[start:end]] = parts.suffix_values[start:end]
+            values[indices] = parts.suffix_values[start:end]
         start = end
     return found
 
@@ -116,7 +119,8 @@ def _without_byte_order_mark(data: bytes) -> bytes:
 def _room_for(header: Header, size: int) -> segments.Parts:
     """Allocate for a node per byte of the file. Pages that stay untouched take no memory."""
     n, m, rows = header.variables, header.rows, header.rows + header.objectives
-    nodes, defined = n + size + 8, np.arange(n + header.defined, dtype=np.int32)
+    nodes = n + size + 8
+    defined = np.arange(n + header.defined, dtype=np.int32)
     ops = np.zeros(nodes, np.uint8)
     left, right = np.zeros(nodes, np.int32), np.zeros(nodes, np.int32)
     ops[:n], defined[n:] = VARIABLE, -1
@@ -195,15 +199,15 @@ def _statement(
     partners, box = parts.partners[:, 0].copy(), _box(parts.bounds)
     paired = bool((partners >= 0).any())
     return Statement(
-        TapedFunctions(tape, results, terms),
-        parts.x0,
-        box,
-        _box(parts.row_bounds),
-        bool(parts.maximise[m]),
-        -parts.duals if parts.duals.any() else None,
-        partners if paired else None,
-        names,
-        _named_bounds(box, parts.partners) if paired else None,
+        functions=TapedFunctions(tape, results, terms),
+        x0=parts.x0,
+        box=box,
+        row_box=_box(parts.row_bounds),
+        maximise=bool(parts.maximise[m]),
+        multipliers=-parts.duals if parts.duals.any() else None,
+        partners=partners if paired else None,
+        names=names,
+        partner_box=_named_bounds(box, parts.partners) if paired else None,
     )
 
 
@@ -235,4 +239,4 @@ def _names(path: Path) -> list[str]:
     if not path.is_file():
         return []
     text = _without_byte_order_mark(path.read_bytes()).decode(errors="replace")
-    return [line.strip() for line in text.split("\n")[: -1 if text.endswith("\n") else None]]
+    return [line.strip() for line in text.removesuffix("\n").split("\n")]

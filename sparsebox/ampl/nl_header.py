@@ -39,69 +39,76 @@ class Header:
 
 
 def read_header(data: bytes, file: str) -> Header:
-    if (letter := data[:1].lower()) not in (b"g", b"b"):
-        is_packed = re.match(rb"[hzHZ]\d", data)
-        raise NlError(f"{file}, line 1", _PACKED if is_packed else _NO_NL_FILE)
-    if re.match(rb"[^\r\n]*\r[^\r\n]", data):
-        raise NlError(f"{file}, line 1", "its lines end with CR alone. Convert them to LF or CRLF.")
-    if (found := _TEN_LINES.match(data)) is None:
-        last = min(data.count(b"\n", 0, _MAX_LINE_LENGTH * LINES) + 1, LINES)
-        raise NlError(f"{file}, line {last}", "the header is cut off.")
-    first, *rest = (line.partition(b"#")[0] for line in found[0].split(b"\n")[:LINES])
-    counts = [[], *(_counts(line, file, number) for number, line in enumerate(rest, 2))]
-    n, m, objectives, _, _, logical = counts[1][:6]
-    _, functions, arithmetic = counts[5][:3]
-    totals = {2: n + m + objectives, 6: functions, 8: sum(counts[7]), 10: sum(counts[9])}
-    refusals = [
-        (
-            6,
-            letter == b"b" and arithmetic > _IEEE_BIG_ENDIAN,
-            "its numbers are not in IEEE format.",
-        ),
-        # Each item takes at least two bytes. This also bounds what a header can have allocated.
-        *(
-            (line, 2 * total > len(data), "it counts more than the file can hold. Is it cut off?")
-            for line, total in totals.items()
-        ),
-    ]
-    _refuse(file, refusals)
-    form = (
-        TEXT if letter == b"g" else BIG_ENDIAN if arithmetic == _IEEE_BIG_ENDIAN else LITTLE_ENDIAN
+    first, *rest = lines = _lines(data, file)
+    counts = {number: _counts(line, file, number) for number, line in enumerate(rest, 2)}
+    n, m, objectives, _, _, logical = counts[2][:6]
+    _, functions, arithmetic = counts[6][:3]
+    if first[:1].lower() == b"g":
+        form = TEXT
+    elif arithmetic <= _IEEE_BIG_ENDIAN:
+        form = BIG_ENDIAN if arithmetic == _IEEE_BIG_ENDIAN else LITTLE_ENDIAN
+    else:
+        raise _error(file, 6, "its numbers are not in IEEE format. Write it as text (g).")
+    # Each item takes at least two bytes. This also bounds the memory that a header can claim.
+    totals = {2: n + m + objectives, 6: functions, 8: sum(counts[8]), 10: sum(counts[10])}
+    for line, total in totals.items():
+        if 2 * total > len(data):
+            raise _error(file, line, "it counts more than the file can hold. Is it cut off?")
+    return Header(
+        form=form,
+        options=_options(first, file),
+        variables=n,
+        rows=m,
+        objectives=objectives,
+        terms=sum(counts[8][:2]),
+        defined=sum(counts[10][:5]),
+        functions=functions,
+        integers=sum(counts[7]),
+        logical=logical,
+        end=sum(len(line) + 1 for line in lines),
     )
-    sizes = n, m, objectives, sum(counts[7][:2]), sum(counts[9][:5]), functions, sum(counts[6])
-    return Header(form, _options(first[1:], file), *sizes, logical, found.end())
 
 
 def check_kind_of_model(header: Header, file: str, relax: bool) -> None:
-    refusals = [
-        (2, header.variables == 0, "the model has no variables."),
-        (2, header.logical > 0, "logical constraints are not supported."),
-        (7, header.integers > 0 and not relax, _INTEGERS),
-    ]
-    _refuse(file, refusals)
+    if header.variables == 0:
+        raise _error(file, 2, "the model has no variables.")
+    if header.logical:
+        raise _error(file, 2, "logical constraints are not supported.")
+    if header.integers and not relax:
+        raise _error(file, 7, _INTEGERS)
 
 
-def _refuse(file: str, refusals: list[tuple[int, bool, str]]) -> None:
-    for line, applies, cause in refusals:
-        if applies:
-            raise NlError(f"{file}, line {line}", cause)
+def _error(file: str, line: int, cause: str) -> NlError:
+    return NlError(f"{file}, line {line}", cause)
+
+
+def _lines(data: bytes, file: str) -> list[bytes]:
+    if data[:1].lower() not in (b"g", b"b"):
+        is_packed = re.match(rb"[hzHZ]\d", data)
+        raise _error(file, 1, _PACKED if is_packed else _NO_NL_FILE)
+    if re.match(rb"[^\r\n]*\r[^\r\n]", data):
+        raise _error(file, 1, "its lines end with CR alone. Convert them to LF or CRLF.")
+    if (found := _TEN_LINES.match(data)) is None:
+        last = min(data.count(b"\n", 0, _MAX_LINE_LENGTH * LINES) + 1, LINES)
+        raise _error(file, last, "the header is cut off.")
+    return found[0].split(b"\n")[:LINES]
 
 
 def _counts(line: bytes, file: str, number: int) -> list[int]:
-    words, least = line.split(), _MIN_COUNTS_PER_LINE[number - 1]
+    words, least = line.partition(b"#")[0].split(), _MIN_COUNTS_PER_LINE[number - 1]
     if len(words) < least or not all(word.isdigit() and len(word) <= _MAX_DIGITS for word in words):
-        raise NlError(f"{file}, line {number}", f"{least} or more counts are expected here.")
-    return [*map(int, words), 0, 0, 0, 0]
+        raise _error(file, number, f"{least} or more counts are expected here.")
+    return [*map(int, words), 0, 0, 0, 0]  # Those left out are zero.
 
 
 def _options(line: bytes, file: str) -> tuple[str, ...]:
     """Parse a count, so many integers, and a tolerance if the second is 3. Missing ones are 0."""
-    count, *words = line.decode("ascii", "replace").split() or ["0"]
+    count, *words = line[1:].partition(b"#")[0].decode("ascii", "replace").split() or ["0"]
     if re.fullmatch(r"\d", count):
         words += ["0"] * (int(count) + 1)
         integers = words[: int(count)]
-        tolerance = words[int(count) :][: integers[1:2] == ["3"]]
+        tolerance = [words[int(count)]] if integers[1:2] == ["3"] else []
         valid = all(re.fullmatch(r"-?\d+", word) for word in integers)
         if valid and all(re.fullmatch(r"[-+.\deE]+", word) for word in tolerance):
             return (count, *integers, *tolerance)
-    raise NlError(f"{file}, line 1", "a count of options and so many integers are expected here.")
+    raise _error(file, 1, "a count of options and so many integers are expected here.")

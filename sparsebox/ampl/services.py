@@ -41,7 +41,8 @@ class Services:
             "Qsortv": service(_sort, pointer, c_size_t, c_size_t, _Comparison, pointer),
             "Addrandinit": service(_seed, pointer, _SeedSetter, pointer),
         }
-        system, nothing = ctypes.CDLL("msvcrt" if os.name == "nt" else None), service(lambda: None)
+        system = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
+        nothing = service(lambda: None)
         self._entries: list[Any] = [
             own[name] if name in own else _from_c_library(system, name) or nothing
             for name in _ENTRIES.split()

@@ -85,4 +85,4 @@ def _lines(header: Header, result: Result, maximise: bool, code: int) -> Iterato
 
 
 def _negated(multipliers: Vector) -> Vector:
-    return np.where(np.isfinite(multipliers), 0.0 - multipliers, 0.0)
+    return np.where(np.isfinite(multipliers), 0.0 - multipliers, 0.0)  # Unary minus gives -0.0.

@@ -46,9 +46,9 @@ class Tape:
         calls: Sequence[Call] = (),
     ) -> None:
         """`values` holds the constants, and `results` lists the nodes that will be asked for."""
-        self.nodes, self.values, self.n, size = nodes, values, n, values.size
-        # With NaN for the variables, only the constant nodes get values.
-        self._calls, values[:n] = calls, np.nan
+        self.nodes, self.values, self.n, self._calls = nodes, values, n, calls
+        size = values.size
+        values[:n] = np.nan  # So only the constant nodes get values.
         tapes.evaluate(nodes, n, size, values)
         self.links, self.curves = np.zeros((2, size), np.uint8)
         tapes.classify(nodes, n, values, self.links, self.curves)
@@ -88,6 +88,13 @@ class Tape:
         which = row_numbers(ends)
         return which, np.arange(which.size, dtype=np.int32) + (first - ends[:-1])[which]
 
+    def used_by(self, results: Indices, links: Any) -> Mask:
+        """Mark the nodes that these results reach along `links`."""
+        used = np.zeros(self.values.size, bool)
+        used[results] = True
+        tapes.mark_used(self.nodes, links, used)
+        return used
+
     def _sweep(self, work: Callable[[], None]) -> None:
         return past_foreign_code(work, may_unwind=False) if self._calls else work()
 
@@ -116,7 +123,8 @@ class Tape:
         edges = np.flatnonzero(leads).astype(np.int32)
         starts, order = _grouped(self.row_of[owner[edges >> 1]], self.row_of[-1] + 1)
         edges = edges[order]
-        return starts, self.row_of[np.where(edges & 1, right[edges >> 1], left[edges >> 1])], edges
+        sources, is_right = edges >> 1, edges & 1  # Node k has the edges 2 k and 2 k + 1.
+        return starts, self.row_of[np.where(is_right, right[sources], left[sources])], edges
 
 
 class Hessian:
@@ -124,21 +132,14 @@ class Hessian:
 
     def __init__(self, tape: Tape, results: Indices) -> None:
         self._tape, self._results = tape, results
-        used, (_, left, right) = np.zeros(tape.values.size, bool), tape.nodes
-        used[results] = True
-        tapes.mark_used(tape.nodes, tape.links, used)
-        curves = np.where(used, tape.curves, 0)
+        curves = np.where(tape.used_by(results, tape.links), tape.curves, 0)
         self._curved = {
             which: np.flatnonzero(curves & which).astype(np.int32)
             for which in (FIRST, MIXED, SECOND)
         }
-        (a, _), (c, d), (_, b) = (
-            (tape.row_of[left[nodes]], tape.row_of[right[nodes]]) for nodes in self._curved.values()
-        )
-        # An extra column keeps `Assembly` from storing the whole diagonal of W.
-        rows = tape.indptr.size - 1
-        self._middle = Assembly([(a, a), (c, d), (b, b), (d, c)], (rows, rows + 1))
+        self._middle = self._assembly_of_w()
         middle = self._middle.pattern
+        # G by columns, in the rows that W touches.
         owners = row_numbers(tape.indptr)
         places = np.flatnonzero(np.diff(middle.indptr)[owners]).astype(np.int32)
         starts, order = _grouped(tape.indices[places], tape.n)
@@ -166,6 +167,16 @@ class Hessian:
             tapes.congruence(rows, self._columns, curvatures, pattern.indptr, pattern.indices, data)
         return pattern.matrix(data)
 
+    def _assembly_of_w(self) -> Assembly:
+        """An operator's second derivatives lie where its operands' rows of G meet."""
+        tape, curved = self._tape, self._curved
+        _, left, right = tape.nodes
+        first, second = tape.row_of[left[curved[FIRST]]], tape.row_of[right[curved[SECOND]]]
+        i, j = tape.row_of[left[curved[MIXED]]], tape.row_of[right[curved[MIXED]]]
+        size = tape.indptr.size - 1
+        # An extra column keeps `Assembly` from storing the whole diagonal.
+        return Assembly([(first, first), (i, j), (second, second), (j, i)], (size, size + 1))
+
     def _bends(self, which: int, adjoints: Vector) -> Vector:
         tape, out = self._tape, np.empty(self._curved[which].size)
         tapes.bends(tape.nodes, which, self._curved[which], tape.values, tape.slopes, adjoints, out)
@@ -179,7 +190,8 @@ class TapedFunctions:
         self, tape: Tape, results: Indices, terms: tuple[Indices, Indices, Vector]
     ) -> None:
         self._tape, self._rows, self._objective = tape, results[:-1], results[-1:]
-        m, n, (rows, columns, values) = self._rows.size, tape.n, terms
+        m, n = self._rows.size, tape.n
+        rows, columns, values = terms
         in_rows, in_objective = rows < m, rows == m
         self._costs = np.bincount(columns[in_objective], values[in_objective], n).astype(float)
         which, self._places = tape.entries(self._rows)
@@ -217,10 +229,7 @@ class TapedFunctions:
 
     def nonlinear_variables(self) -> Mask:
         tape = self._tape
-        used = np.zeros(tape.values.size, bool)
-        used[self._rows] = True
-        tapes.mark_used(tape.nodes, _ALL_OPERANDS[tape.nodes[0]], used)
-        return used[: tape.n]
+        return tape.used_by(self._rows, _ALL_OPERANDS[tape.nodes[0]])[: tape.n]
 
     @lazy
     def _objective_hessian(self) -> Hessian:
