@@ -36,27 +36,22 @@ class CasadiFunctions:
         f, g = kind(nlp.get("f", 0)), casadi.vec(kind(nlp.get("g", kind(0, 1))))
         if f.numel() != 1:
             raise ValueError(f"nlp['f'] must be a single number, but it has shape {f.shape}.")
-        self.n, self.m, self._casadi, self._symbols = x.numel(), g.numel(), casadi, [x, p]
+        self.n, self.m = x.numel(), g.numel()
+        self._casadi, self._symbols, self._expressions = casadi, [x, p], [f, g]
         if parameters is None and p.numel():
             raise ValueError(f"nlp has {p.numel()} parameters, so p must be given.")
         self._p = np.empty(p.numel())
         if p.numel():
             self._set_parameters(parameters)
-        weights, dense = kind.sym("weights", self.m), casadi.densify
-        self._expressions = [f, g]
         self.has_objective = bool(casadi.depends_on(f, x))
-        values, slopes = (
-            [dense(f), dense(g)],
-            ([dense(casadi.gradient(f, x))], [casadi.jacobian(g, x)]),
-        )
+        values = [casadi.densify(f), casadi.densify(g)]
+        gradient, jacobian = casadi.densify(casadi.gradient(f, x)), casadi.jacobian(g, x)
         if self.has_objective:  # Minimisation needs first derivatives along with the values.
-            self._values = self._slopes = _Buffered(casadi, [x, p], values + slopes[0], slopes[1])
+            self._values = self._slopes = _Buffered(casadi, [x, p], [*values, gradient], [jacobian])
         else:
-            self._values, self._slopes = (
-                _Buffered(casadi, [x, p], values),
-                _Buffered(casadi, [x, p], *slopes),
-            )
-        sigma = kind.sym("sigma")
+            self._values = _Buffered(casadi, [x, p], values)
+            self._slopes = _Buffered(casadi, [x, p], [gradient], [jacobian])
+        sigma, weights = kind.sym("sigma"), kind.sym("weights", self.m)
         self._objective_hessian = _Buffered(casadi, [x, p], [], [casadi.hessian(f, x)[0]])
         second_derivatives = casadi.hessian(sigma * f + casadi.dot(weights, g), x)[0]
         self._hessian = _Buffered(casadi, [x, p, sigma, weights], [], [second_derivatives])
@@ -76,7 +71,7 @@ class CasadiFunctions:
         return _from_function, (function, self._p)
 
     def with_parameters(self, parameters: Any) -> "CasadiFunctions":
-        other = object.__new__(CasadiFunctions)
+        other = object.__new__(CasadiFunctions)  # `copy` would differentiate anew.
         vars(other).update(vars(self))
         other._set_parameters(parameters)
         return other

@@ -53,41 +53,38 @@ class Tracer:
     def constraints(self, given: list[Any], sizes: Sizes) -> list[Any]:
         known, filled = self._constraints
         if known is not given:
-            self._constraints = given, (filled := for_constraints(given, sizes))
+            filled = [_filled(c, f"constraints[{k}]", sizes) for k, c in enumerate(given)]
+            self._constraints = given, filled
         return filled
 
     def _compiled(self, fun: Any, args: Any, sizes: Sizes, make: Callable[["Traced"], Any]) -> Any:
-        form, (known, functions) = _form_of(args) if self._is_lasting else None, self._last
+        form = _form_of(args) if self._is_lasting else None
         if form is None:
             return make(Traced("fun", fun, args, sizes))
+        known, functions = self._last
         if form != known:
             try:
-                self._last = form, (functions := make(_TracedInArgs(fun, args, sizes)))
+                functions = make(_TracedInArgs(fun, args, sizes))
             except Exception:
                 # It may branch or index by a number in `args`. A real bug is raised again here.
                 self._is_lasting = False
                 return make(Traced("fun", fun, args, sizes))
+            self._last = form, functions
         return functions
 
 
 def _form_of(args: Any) -> Any:
     """All that a trace rests on if real numbers are its inputs. None if that cannot be told."""
     leaves, tree = load_jax().tree.flatten(as_arguments(args))
-    if not all(
-        isinstance(leaf, int | float | str) or hasattr(leaf, "__array__") for leaf in leaves
-    ):
+    if not all(isinstance(a, int | float | str) or hasattr(a, "__array__") for a in leaves):
         return None
     arrays = [np.asarray(leaf) for leaf in leaves]
     if any(a.dtype == object for a in arrays):
         return None
-    return tree, [(a.shape, a.dtype, a.dtype.kind == "f" or a.tobytes()) for a in arrays]
+    return tree, [(a.shape, a.dtype, None if a.dtype.kind == "f" else a.tobytes()) for a in arrays]
 
 
-def for_constraints(given: list[Any], sizes: Sizes) -> list[Any]:
-    return [for_constraint(c, f"constraints[{k}]", sizes) for k, c in enumerate(given)]
-
-
-def for_constraint(given: Any, name: str, sizes: Sizes) -> Any:
+def _filled(given: Any, name: str, sizes: Sizes) -> Any:
     """Fill in a constraint's "jax" derivatives on a copy. Return any other constraint as it is."""
     if isinstance(given, Mapping) and is_asked(given.get("jac")):
         fun, args = given.get("fun"), given.get("args", ())
@@ -175,14 +172,15 @@ class Traced:
         with warnings.catch_warnings():  # A small dense matrix does not merit a warning.
             warnings.simplefilter("ignore", asdex.DenseColoringWarning)
             compiled = self._jax.jit(getattr(asdex, derivative)(function, self._x, *samples))
-        assemblies: list[Assembly] = []
+        assembly: Assembly | None = None
 
         def matrix(x: Vector, *given: Any) -> Any:
+            nonlocal assembly
             found = compiled(x.ravel(), *self._inputs(given, len(samples)))
-            if not assemblies:
+            if assembly is None:
                 rows, columns = np.asarray(found.indices).T
-                assemblies.append(Assembly([(rows, columns)], found.shape))
-            return assemblies[0].matrix(np.array(found.data, float))
+                assembly = Assembly([(rows, columns)], found.shape)
+            return assembly.matrix(np.array(found.data, float))
 
         return matrix
 
@@ -215,7 +213,7 @@ def by_parameters(
     jax, forms = load_jax(), [form for form, _ in rows]
 
     def lagrangian(x: Any, q: Any, multipliers: Any) -> tuple[Any, list[Any]]:
-        pairs = list(zip(forms, multipliers, strict=True))
+        pairs = zip(forms, multipliers, strict=True)
         values = [form.flat(x, q) if form else 0 * y for form, y in pairs]
         total = objective.total(x, q) if objective else 0.0
         return total + sum(y @ part for y, part in zip(multipliers, values, strict=True)), values

@@ -46,7 +46,9 @@ class Layout(NamedTuple):
         """Rebuild the pytree from q. Its leaves are NumPy arrays or JAX arrays, whichever q is."""
         leaves, start = [], 0
         for shape in self.shapes:
-            leaves.append(q[start : (start := start + math.prod(shape))].reshape(shape))
+            end = start + math.prod(shape)
+            leaves.append(q[start:end].reshape(shape))
+            start = end
         return self.tree.unflatten(leaves)
 
 
@@ -106,7 +108,6 @@ def implicit_function(
     @solve.defjvp
     def tangent(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         q, x = constant((primals[0], solve(primals[0])))
-
         k = q.size
 
         def solved(_: Any, b: Any) -> Any:

@@ -37,8 +37,8 @@ class Pairing:
 
     def __init__(self, statement: Statement) -> None:
         assert statement.partners is not None
-        self._statement, functions, box = statement, statement.functions, statement.box
-        self._base, paired = box.project(statement.x0), statement.partners >= 0
+        self._statement, self._base = statement, statement.box.project(statement.x0)
+        box, paired = statement.box, statement.partners >= 0
         if (loose := ~paired & ~statement.row_box.fixed).any():
             name = statement.names.row(int(loose.argmax()))
             advice = "Let it complement a new variable, its price, or make it a variable's bound."
@@ -48,13 +48,7 @@ class Pairing:
         self._lb, self._ub = box.lb[self._columns], box.ub[self._columns]
         self._spare_rows, self._spare_columns = ~paired, ~box.fixed
         self._spare_columns[self._columns] = False
-        zero, self._nonlinear = np.zeros(box.size), functions.nonlinear_variables()
-        self._constants, jacobian = functions.rows(zero), functions.jacobian(zero)
-        # A slope that may vary becomes NaN, to stay in the pattern even if it is zero here.
-        self._slopes = sp.csr_array(jacobian, copy=True)
-        self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
-        self._slopes.eliminate_zeros()
-        self._by_column = self._slopes.tocsc()
+        self._read_linear_part()
         # Eliminated variables, the equations that define them, and their coefficients there.
         self._helpers: list[tuple[Indices, Indices, Vector]] = []
         self._drop_stand_ins()
@@ -112,6 +106,16 @@ class Pairing:
         x[self._columns] = z
         return x
 
+    def _read_linear_part(self) -> None:
+        """Find the rows' constants and slopes. A slope that may vary is NaN, and so never zero."""
+        functions, zero = self._statement.functions, np.zeros(self._base.size)
+        self._nonlinear = functions.nonlinear_variables()
+        self._constants = functions.rows(zero)
+        self._slopes = sp.csr_array(functions.jacobian(zero), copy=True)
+        self._slopes.data[self._nonlinear[self._slopes.indices]] = np.nan
+        self._slopes.eliminate_zeros()
+        self._by_column = self._slopes.tocsc()
+
     def _drop_stand_ins(self) -> None:
         """Eliminate the free variables that only stand for F.
 
@@ -125,9 +129,11 @@ class Pairing:
         free = np.isinf(box.lb[u]) & np.isinf(box.ub[u]) & self._spare_columns[u]
         fit = free & ~self._nonlinear[u] & (np.diff(columns.indptr)[u] == 2)
         k, u = k[fit], u[fit]
-        other = columns.indptr[u] + (columns.indices[columns.indptr[u]] == self._rows[k])
+        other = _other_entry(columns, u, self._rows[k])
         fit = _first_use(columns.indices[other], self._spare_rows)
-        k, u, rows, own = k[fit], u[fit], columns.indices[other[fit]], columns.data[other[fit]]
+        k, u, other = k[fit], u[fit], other[fit]
+        rows, own = columns.indices[other], columns.data[other]
+        # With the row r u + constant and the equation own u + e(x) = level, ratio is r / own.
         ratio = slopes.data[slopes.indptr[self._rows[k]]] / own
         self._shifts[k] = self._constants[self._rows[k]] + ratio * self._statement.row_box.lb[rows]
         self._rows[k], self._factors[k], self._base[u] = rows, -ratio, 0.0
@@ -143,8 +149,8 @@ class Pairing:
         rows, a = columns.indices[place], columns.data[place]
         fit = statement.functions.is_linear[rows] & (np.diff(slopes.indptr)[rows] == 2)
         k, rows, a = k[fit], rows[fit], a[fit]
-        other = slopes.indptr[rows] + (slopes.indices[slopes.indptr[rows]] == self._columns[k])
-        x, b = slopes.indices[other], self._slopes_at_start(rows, slopes.indices[other])
+        x = slopes.indices[_other_entry(slopes, rows, self._columns[k])]
+        b = self._slopes_at_start(rows, x)
         c = statement.row_box.lb[rows] - self._constants[rows]
         with np.errstate(invalid="ignore"):
             lb, ub = np.sort([(c - a * side[k]) / b for side in (self._lb, self._ub)], axis=0)
@@ -183,13 +189,21 @@ class Pairing:
         return np.append(jacobian.data, 0.0)[pattern_of(jacobian).locate(rows, columns)]
 
     def _select_from(self, shape: tuple[int, int]) -> None:
-        size, (row_of, column_of) = self._rows.size, (np.full(n, -1) for n in shape)
+        """Map the entries of the model's Jacobian to those of F's."""
+        size = self._rows.size
+        row_of, column_of = (np.full(n, -1) for n in shape)
         row_of[self._rows] = column_of[self._columns] = np.arange(size)
         rows, columns = row_of[self._used.rows], column_of[self._used.columns]
-        self._entries = self._used.positions[kept := (rows >= 0) & (columns >= 0)]
-        rows, columns = rows[kept], columns[kept]
+        kept = (rows >= 0) & (columns >= 0)
+        rows, columns, self._entries = rows[kept], columns[kept], self._used.positions[kept]
         self._assembly = Assembly([(rows, columns)], (size, size))
         self._entry_factors = self._factors[rows]
+
+
+def _other_entry(matrix: sp.csr_array | sp.csc_array, lines: Indices, known: Indices) -> Indices:
+    """In compressed rows or columns of two entries, locate the one that is not at `known`."""
+    first = matrix.indptr[lines]
+    return np.where(matrix.indices[first] == known, first + 1, first)
 
 
 def _first_use(indices: Indices, spare: Mask) -> Mask:

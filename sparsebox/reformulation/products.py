@@ -40,9 +40,8 @@ class Products:
         new_rows, t = m + np.arange(sides.size), n + np.arange(sides.size)
         entries = [(sides.index, t), (new_rows, self._variables), (new_rows, t)]
         self._new_slopes = Assembly(entries, (m + sides.size, self._size))
-        self._new_curvatures = Assembly(
-            [(self._variables, t), (t, self._variables)], (self._size,) * 2
-        )
+        pairs = [(self._variables, t), (t, self._variables)]
+        self._new_curvatures = Assembly(pairs, (self._size, self._size))
         self._jacobian, self._objective_hessian, self._rows_hessian = Stack(), Stack(), Stack()
         self.sense = -1.0 if model.maximise else 1.0
         self.is_linear = np.append(self._functions.is_linear, np.zeros(sides.size, bool))
@@ -54,10 +53,8 @@ class Products:
         box = Box(np.append(model.box.lb, zero), np.append(model.box.ub, zero + np.inf))
         # A fixed variable is at both of its bounds, so its row may take any value.
         paired, width = model.partners >= 0, np.where(model.partner_box.fixed, np.inf, 0.0)
-        lb, ub = (
-            np.where(paired, -width, model.row_box.lb),
-            np.where(paired, width, model.row_box.ub),
-        )
+        lb = np.where(paired, -width, model.row_box.lb)
+        ub = np.where(paired, width, model.row_box.ub)
         rows = Box(np.append(lb, zero - np.inf), np.append(ub, zero + level))
         duals = None if model.multipliers is None else np.append(model.multipliers, zero)
         return Statement(self, self._extended(model.x0), box, rows, model.maximise, duals)
@@ -162,11 +159,9 @@ class Products:
         if not (len(earlier.get("multipliers", ())) and "bound_multipliers" in earlier):
             return Result(x=z)
         own = finite_vector(np.concatenate(earlier.multipliers), "warm_start.multipliers", self._m)
-        product_terms = finite_vector(
-            earlier.bound_multipliers, "warm_start.bound_multipliers", self._n
-        )
+        pulls = finite_vector(earlier.bound_multipliers, "warm_start.bound_multipliers", self._n)
         t, gaps = z[self._n :], self._gaps(x)
-        on_x, on_t = product_terms[self._variables], own[sides.index]
+        on_x, on_t = pulls[self._variables], own[sides.index]
         wanted = self.sense * sides.sign * np.where(t > gaps, on_x, on_t)
         of_products = np.nan_to_num(np.maximum(wanted, 0.0) / np.maximum(t, gaps), posinf=0.0)
         return Result(earlier, x=z, multipliers=[np.append(own, self.sense * of_products)])

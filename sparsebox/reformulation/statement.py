@@ -69,9 +69,8 @@ class Statement:
                 i = int(empty.argmax())
                 raise ValueError(f"No value of {name(i)} lies between {box.lb[i]} and {box.ub[i]}.")
         if not (finite := np.isfinite(self.x0)).all():
-            raise ValueError(
-                f"The start of {self.names.variable(int(finite.argmin()))} is not finite."
-            )
+            variable = self.names.variable(int(finite.argmin()))
+            raise ValueError(f"The start of {variable} is not finite.")
 
     def with_box(self, box: Box) -> "Statement":
         """Return a copy with new bounds, which also replace those that the conditions name."""
