@@ -17,4 +17,10 @@ from sparsebox.adapters import cvxpy_solvers as _solvers
 __all__ = ["SPARSEBOX"]
 
 SPARSEBOX = _solvers.NAME
+"""The solver's name, for ``problem.solve(solver=SPARSEBOX)``.
+
+For a linear or quadratic program, further keywords of `solve` are those of `minimize`, and
+``problem.solver_stats.extra_stats`` is the `Result`. With ``nlp=True`` they are Ipopt's options.
+"""
+
 _solvers.register()

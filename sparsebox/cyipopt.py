@@ -21,7 +21,13 @@ __version__, IPOPT_VERSION = "1.7.0", (3, 14, 19)
 
 
 def set_logging_level(level: int | None = None) -> None:
-    """Do nothing: cyipopt logs each callback, and this module logs none."""
+    """Do nothing: cyipopt logs each callback, and this module logs none.
+
+    Parameters
+    ----------
+    level : int, optional
+        Not used.
+    """
 
 
 def replace_cyipopt() -> None:

@@ -41,8 +41,10 @@ def nlpsol(
 
     Parameters
     ----------
-    name, solver : str
-        `solver` is not used, so it may stay "ipopt".
+    name : str
+        What the solver's `name()` returns.
+    solver : str
+        Not used, so it may stay "ipopt".
     nlp : dict
         The expressions "x", "f", "g" and "p".
     opts : dict, optional
@@ -171,10 +173,17 @@ def _expressions(nlp: Mapping[str, Any], expands: bool) -> list[Any]:
 
 
 def solve(opti: Any, opts: Mapping[str, Any] | None = None) -> Any:
-    """Stand in for ``opti.solve()``. `opts` are those of `nlpsol`.
+    """Stand in for ``opti.solve()``.
 
     As in CasADi, a failure raises `RuntimeError`, whose `debug` stands in for `opti.debug`. `opti`
     itself holds no answer. A second solve, with other parameters or starts, builds nothing again.
+
+    Parameters
+    ----------
+    opti : casadi.Opti
+        The problem, with its parameters' values and its start.
+    opts : dict, optional
+        As for `nlpsol`. What was given to ``opti.solver`` is not read.
 
     Returns
     -------
@@ -218,8 +227,8 @@ def solve(opti: Any, opts: Mapping[str, Any] | None = None) -> Any:
 def replace_ipopt() -> None:
     """Make `casadi.nlpsol` give sparsebox where it is asked for "ipopt".
 
-    Call it before importing a package that makes its own solvers, such as do-mpc. A later call
-    warns, since such a package keeps the function that it found.
+    Call it before importing a package that makes its own solvers, since that may keep the function
+    that it found. It warns if do-mpc has been imported already.
     """
     usual = getattr(casadi.nlpsol, "usual", casadi.nlpsol)
     if usual is casadi.nlpsol and "do_mpc" in sys.modules:

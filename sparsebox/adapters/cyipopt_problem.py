@@ -47,8 +47,10 @@ class Problem:
         Has cyipopt's callbacks: `objective`, `gradient`, `constraints`, `jacobian`, and if wanted
         `jacobianstructure`, `hessian`, `hessianstructure` and `intermediate`. By default a subclass
         has them itself.
-    lb, ub, cl, cu : array_like, optional
-        A magnitude of 1e19 or more means no bound.
+    lb, ub : array_like of shape (n,), optional
+        The bounds of x. A lower bound up to -1e19, or an upper one from 1e19, means none.
+    cl, cu : array_like of shape (m,), optional
+        The bounds of the constraints, likewise. If m > 0, at least one of the two is needed.
 
     Examples
     --------
@@ -96,7 +98,15 @@ class Problem:
         self.__iterate: _Iterate | None = None  # Set only during `solve`.
 
     def add_option(self, keyword: str | bytes, val: Any) -> None:
-        """Set one of Ipopt's options, or of the command's: see docs/modelling.md."""
+        """Set one of Ipopt's options, or of the command's: see docs/modelling.md.
+
+        Parameters
+        ----------
+        keyword : str or bytes
+            The option's name. One that means nothing here is ignored.
+        val : str, bytes or number
+            Its value. One that is invalid, or would change the answer, raises `TypeError`.
+        """
         if not isinstance(val, str | bytes | numbers.Real):
             raise TypeError(f"The option {keyword!r} must be text or a number, not {val!r}.")
         try:
@@ -108,7 +118,15 @@ class Problem:
     def set_problem_scaling(
         self, obj_scaling: float = 1.0, x_scaling: Any = None, g_scaling: Any = None
     ) -> None:
-        """Give the factors that the option ``nlp_scaling_method="user-scaling"`` applies."""
+        """Give the factors that the option ``nlp_scaling_method="user-scaling"`` applies.
+
+        Parameters
+        ----------
+        obj_scaling : float
+            The objective's factor. A negative one makes the problem a maximisation.
+        x_scaling, g_scaling : array_like, optional
+            The factors of the variables and of the constraints. They count only with a `tol`.
+        """
         given = [
             (ON_OBJECTIVES, obj_scaling, "obj_scaling", 1),
             (ON_VARIABLES, x_scaling, "x_scaling", self.__box.size),
@@ -128,9 +146,25 @@ class Problem:
     def solve(
         self, x: ArrayLike, lagrange: Any = (), zl: Any = (), zu: Any = ()
     ) -> tuple[Vector, dict[str, Any]]:
-        """Return x, and cyipopt's dictionary with Ipopt's codes and signs.
+        """Solve the problem from `x`.
 
-        With `lagrange` it is a warm start. `zl` and `zu` follow from that and x, and are not used.
+        Parameters
+        ----------
+        x : array_like of shape (n,)
+            The start.
+        lagrange : array_like of shape (m,), optional
+            The constraints' multipliers, for a warm start.
+        zl, zu : array_like of shape (n,), optional
+            Not used, since the bounds' multipliers follow from `x` and `lagrange`.
+
+        Returns
+        -------
+        x : ndarray
+            The answer.
+        info : dict
+            cyipopt's "x", "g", "obj_val", "mult_g", "mult_x_L", "mult_x_U", "status" and
+            "status_msg", with Ipopt's codes and signs. "result" is the `Result`, unless a callback
+            was malformed or `intermediate` stopped the solve at its start.
         """
         n, m, options = self.__box.size, self.__rows.size, self.__options
         x0 = finite_vector(np.ravel(x), "x", n)

@@ -46,8 +46,37 @@ def minimize_ipopt(
 ) -> OptimizeResult:
     """Stand in for `cyipopt.minimize_ipopt`, with the stopping test and sources of `minimize`.
 
-    The arguments are SciPy's. `kwargs` goes to each function, a constraint's dict may have "kwargs"
-    and "hess", and `options` are Ipopt's. With a `method`, SciPy solves, as in cyipopt.
+    Parameters
+    ----------
+    fun : callable
+        The objective, ``fun(x, *args, **kwargs)``.
+    x0 : array_like
+        The start.
+    args : tuple, optional
+        Further arguments of `fun`, `jac` and `hess`.
+    kwargs : dict, optional
+        Their keyword arguments.
+    method : str, optional
+        One of SciPy's methods. If it is given, SciPy solves, as in cyipopt.
+    jac : callable or bool, optional
+        The gradient, or True if `fun` returns it with the value. By default, differences.
+    hess : callable, optional
+        The Hessian. Limited memory is used unless each nonlinear constraint has one too.
+    hessp, callback : callable, optional
+        Allowed only with a `method`.
+    bounds : Bounds or sequence of (min, max), optional
+        As in SciPy.
+    constraints : dict, constraint object or a list of them, optional
+        As in SciPy. A dict may also have "kwargs" and "hess".
+    tol : float, optional
+        Ipopt's option of that name, unless `options` has it.
+    options : dict, optional
+        Ipopt's options. "disp" and "maxiter" stand for "print_level" and "max_iter".
+
+    Returns
+    -------
+    OptimizeResult
+        With Ipopt's return code as `status`, and the dictionary of `Problem.solve` as `info`.
 
     Examples
     --------

@@ -22,7 +22,18 @@ _UNSUPPORTED = "multiple_objectives", "integer_design_vars", "distributed_design
 class SparseboxDriver(Driver):
     """Optimise a model by `minimize`, with sparse total derivatives.
 
-    `opt_settings` takes further arguments of `minimize`. The last `Result` is kept as `outcome`.
+    Parameters
+    ----------
+    **options
+        The driver's options. `tol` and `maxiter` are those of `minimize`, and `disp` is its
+        `verbose`.
+
+    Attributes
+    ----------
+    opt_settings : dict
+        Further arguments of `minimize`, which override the options.
+    outcome : Result or None
+        The result of the last run.
 
     Examples
     --------

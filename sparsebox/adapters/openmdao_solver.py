@@ -20,8 +20,18 @@ class SparseboxSolver(om.NewtonSolver):
     """Solve a system's residuals by `root`, within the bounds of its outputs.
 
     It works in OpenMDAO's scaled units, so `ref` and `res_ref` count. Success is that of `root`'s
-    default test; `atol` and `rtol` ask for further digits, where rounding allows them. The last
-    solve's `Result` is kept as `result`.
+    default test.
+
+    Parameters
+    ----------
+    **options
+        Those of OpenMDAO's `NewtonSolver`, such as `iprint` and `err_on_non_converge`. `maxiter` is
+        1000 by default. `atol` and `rtol` ask for further digits, where rounding allows them.
+
+    Attributes
+    ----------
+    result : Result or None
+        The result of the last solve.
 
     Examples
     --------

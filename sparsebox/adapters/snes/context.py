@@ -26,6 +26,7 @@ def use(snes: Any, bounds: tuple[Any, Any] | None = None) -> None:
     Parameters
     ----------
     snes : petsc4py.PETSc.SNES
+        Its type becomes "python". Its matrix for the preconditioner must be assembled.
     bounds : pair of Vec, optional
         As for `snes.setVariableBounds`.
 
