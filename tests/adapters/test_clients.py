@@ -53,7 +53,8 @@ def test_an_opti_follows_its_parameters_and_its_new_constraints():
     opti.subject_to(cap := x <= 1)
     for value, expected in [(0.5, 0.5), (3.0, 1.0)]:
         opti.set_value(p, value)
-        assert (solved := sparsebox.casadi.solve(opti)).value(x) == pytest.approx(expected, 1e-5)
+        solved = sparsebox.casadi.solve(opti)
+        assert solved.value(x) == pytest.approx(expected, 1e-5)
     assert solved.value(opti.dual(cap)) == pytest.approx(4, 1e-5)
     opti.subject_to(x >= 2)
     with pytest.raises(RuntimeError, match="Infeasible"):
@@ -73,12 +74,10 @@ def test_cvxpy_gets_the_duals_of_a_qp_at_each_parameter():
 
 def test_cvxpy_gets_each_status_of_an_lp():
     x = cp.Variable(2)
-    for rows, status in [
-        ([x >= 0], "optimal"),
-        ([x <= 1], "unbounded"),
-        ([x >= 1, x <= 0], "infeasible"),
-    ]:
-        (problem := cp.Problem(cp.Minimize(cp.sum(x)), rows)).solve(solver=SPARSEBOX)
+    cases = {"optimal": [x >= 0], "unbounded": [x <= 1], "infeasible": [x >= 1, x <= 0]}
+    for status, rows in cases.items():
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), rows)
+        problem.solve(solver=SPARSEBOX)
         assert problem.status == status
 
 
@@ -103,7 +102,8 @@ def balance(level, **limits):
 
 @pytest.mark.parametrize("ref", [1.0, 1e3, -10.0])
 def test_openmdaos_solver_keeps_to_the_bounds_at_any_ref(ref):
-    (problem := balance(9.0, val=-0.1, lower=-5.0, upper=1.0, ref=ref)).run_model()
+    problem = balance(9.0, val=-0.1, lower=-5.0, upper=1.0, ref=ref)
+    problem.run_model()
     assert_allclose(problem["x"], -3)
 
 

@@ -56,8 +56,34 @@ def test_intermediate_and_the_limit_end_with_ipopts_codes():
             return count < 2
 
     assert Impatient().solve(START)[1]["status"] == 5
-    (problem := Hs71()).add_option("max_iter", 1)
+    problem = Hs71()
+    problem.add_option("max_iter", 1)
     assert problem.solve(START)[1]["status"] == -1
+
+
+def test_the_iterate_can_be_read_only_during_a_solve():
+    seen = []
+
+    class Watched(Hs71):
+        def intermediate(self, *figures):
+            seen.append(self.get_current_iterate() | self.get_current_violations())
+
+    problem = Watched()
+    x, _ = problem.solve(START)
+    assert_allclose([seen[0]["x"], seen[-1]["x"]], [START, x], atol=1e-6)
+    assert_allclose(seen[0]["g_violation"], [0, 12])
+    assert_allclose(seen[-1]["grad_lag_x"], 0, atol=1e-6)
+    with pytest.raises(RuntimeError, match="during a call to solve"):
+        problem.get_current_iterate()
+
+
+def test_a_malformed_callback_ends_with_ipopts_code():
+    class Short(Hs71):
+        def gradient(self, x):
+            return [1.0]
+
+    info = Short().solve(START)[1]
+    assert info["status"] == -13 and b"gradient gave 1 values" in info["status_msg"]
 
 
 def test_an_option_that_changes_the_answer_is_refused():
@@ -99,6 +125,5 @@ def test_a_maximum_has_its_multiplier_at_the_bound_that_holds_it():
     result = cyipopt.minimize_ipopt(
         lambda x: -(x - 3) @ (x - 3), [1.0], bounds=[(0, 2)], options=options
     )
-    assert_allclose(
-        np.abs([result.info["mult_x_L"], result.info["mult_x_U"]]), [[0], [2]], atol=1e-5
-    )
+    multipliers = np.abs([result.info["mult_x_L"], result.info["mult_x_U"]])
+    assert_allclose(multipliers, [[0], [2]], atol=1e-5)

@@ -72,10 +72,8 @@ def test_multipliers_of_bounds_make_a_start_warm(monkeypatch):
     m = disc()
     m.disc.set_value(m.x + m.y <= 9)
     m.cost.set_value((m.x - 1) ** 4 + m.x**2 + m.y**2 + m.z**2)
-    m.ipopt_zL_out, m.ipopt_zL_in = (
-        pyo.Suffix(direction=m.rc.IMPORT),
-        pyo.Suffix(direction=m.rc.EXPORT),
-    )
+    m.ipopt_zL_out = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.ipopt_zL_in = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     solve(m, tol=1e-10)
     m.dual.clear()
     m.ipopt_zL_in.update(m.ipopt_zL_out)
@@ -170,7 +168,8 @@ class Decay(Experiment):
     def get_labeled_model(self):
         m = pyo.ConcreteModel()
         m.height, m.rate, m.y = pyo.Var(initialize=2), pyo.Var(initialize=1), pyo.Var(initialize=1)
-        m.height.fix(), m.rate.fix()
+        m.height.fix()
+        m.rate.fix()
         m.law = pyo.Constraint(expr=m.y == m.height * pyo.exp(-m.rate * self.t))
         m.experiment_outputs, m.unknown_parameters = pyo.Suffix(), pyo.Suffix()
         m.experiment_outputs[m.y] = self.y

@@ -65,10 +65,11 @@ def test_models_that_the_presolve_settles():
 
 def test_the_new_interface_uses_no_private_member_of_pyomo(monkeypatch):
     """Those are what changes between releases."""
-    ipopt, tree = pyomo_new_interface._ipopt.Ipopt, Path(pyomo_new_interface.__file__).read_text()
+    ipopt = pyomo_new_interface._ipopt.Ipopt
+    tree = ast.parse(Path(pyomo_new_interface.__file__).read_text())
     private = {name for name in dir(ipopt) if name[0] == "_" != name[1]}
     own = set(vars(pyomo_new_interface._NewInterface)) - {"_abc_impl"}
-    read = {node.attr for node in ast.walk(ast.parse(tree)) if isinstance(node, ast.Attribute)}
+    read = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
     assert not private & own
     assert {name for name in read if name[0] == "_"} <= own
     for name in ("solve", *(name for name in private if callable(vars(ipopt).get(name)))):
@@ -116,7 +117,8 @@ def described(m):
     m, text = pickle.loads(pickle.dumps(m.clone())), io.StringIO()
     for variable in m.component_data_objects(pyo.Var, descend_into=(pyo.Block, Complementarity)):
         variable.value, variable.stale = None, True
-    m.dual.clear(), m.rc.clear()
+    m.dual.clear()
+    m.rc.clear()
     m.pprint(text)
     return text.getvalue(), set(vars(m))
 

@@ -24,10 +24,8 @@ pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compil
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    built, source = (
-        tmp_path_factory.mktemp("a folder") / "laws.so",
-        Path(__file__).with_name("imported.c"),
-    )
+    built = tmp_path_factory.mktemp("a folder") / "laws.so"
+    source = Path(__file__).with_name("imported.c")
     subprocess.run(["cc", "-shared", "-fPIC", "-o", built, source, "-lm"], check=True)
     return str(built)
 

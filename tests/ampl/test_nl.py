@@ -24,35 +24,16 @@ def read(tmp_path):
     return read
 
 
-FUNCTIONS = dict(
-    zip(
-        [*range(37, 48), *range(49, 54)],
-        [
-            "tanh",
-            "tan",
-            "sqrt",
-            "sinh",
-            "sin",
-            "log10",
-            "log",
-            "exp",
-            "cosh",
-            "cos",
-            "atanh",
-            "atan",
-            "asinh",
-            "asin",
-            "acosh",
-            "acos",
-        ],
-        strict=True,
-    )
-)
+FUNCTIONS = {  # by their .nl codes
+    **dict(enumerate(["tanh", "tan", "sqrt", "sinh", "sin", "log10", "log", "exp"], 37)),
+    **dict(enumerate(["cosh", "cos", "atanh"], 45)),
+    **dict(enumerate(["atan", "asinh", "asin", "acosh", "acos"], 49)),
+}
 U, W = op(2, 0, 2), op(0, 1, op(2, 0, 0))  # x0 x2 and x1 + x0^2
 EXPRESSIONS = {
     name: (
-        op(k, W if k == 52 else U),
-        lambda u, w, k=k, f=name: getattr(math, f)(w if k == 52 else u),
+        op(k, W if name == "acosh" else U),
+        lambda u, w, name=name: getattr(math, name)(w if name == "acosh" else u),
     )
     for k, name in FUNCTIONS.items()
 } | {

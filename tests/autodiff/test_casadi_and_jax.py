@@ -29,9 +29,8 @@ def test_casadi_with_parameters_agrees_with_ipopt(kind):
 
 def test_casadi_without_constraints_or_without_an_objective():
     x = casadi.SX.sym("x", 3)
-    assert_allclose(
-        from_casadi({"x": x, "f": casadi.sumsqr(x - 2)}, ubx=[1, 3, 3]).solve().x, [1, 2, 2]
-    )
+    bowl = from_casadi({"x": x, "f": casadi.sumsqr(x - 2)}, ubx=[1, 3, 3]).solve()
+    assert_allclose(bowl.x, [1, 2, 2])
     square = from_casadi({"x": x, "g": x**3}, 1, lbg=8, ubg=8).solve()
     assert square.method == "newton" and np.abs(square.x**3 - 8).max() <= 1e-7
 

@@ -20,6 +20,12 @@ def solve(model):
     return str(results.solver.termination_condition)
 
 
+def as_model(m, folder):
+    pyo.TransformationFactory("mpec.nl").apply_to(m)
+    m.write(str(folder / "m.nl"))
+    return read_nl(folder / "m.nl")
+
+
 def bilevel(sense=pyo.minimize):
     """Example 1 of Bard (1988), with the follower's problem replaced by its KKT conditions."""
     m = pyo.ConcreteModel()
@@ -85,12 +91,6 @@ def test_a_solution_is_its_own_warm_start(tmp_path):
     again = model.solve(warm_start=first)
     assert first.success and again.success
     assert_allclose(again.x, first.x, atol=1e-5)
-
-
-def as_model(m, folder):
-    pyo.TransformationFactory("mpec.nl").apply_to(m)
-    m.write(str(folder / "m.nl"))
-    return read_nl(folder / "m.nl")
 
 
 def test_arguments_have_the_size_of_the_users_model(tmp_path):
