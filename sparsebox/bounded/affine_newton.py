@@ -33,17 +33,9 @@ from sparsebox_kernels.box import advance_inside, clip_step
 from sparsebox_kernels.methods import scalings
 from sparsebox_kernels.vectors import dot, norm
 
-# The method gives up after this many iterations in a row without progress. It is twice the limit of
-# projected Newton, since an interior method only approaches each bound.
-_STALL_LIMIT = 30
-# With `globalise`, the paper's step s must satisfy f(x + s) - f(x) <= this * g.s, unless rounding
-# hides the change in f. The test is strict, since the line search that replaces a step does better.
-# That search is also tried if the projection leaves g.s with less than this fraction of the Newton
-# direction's slope.
-_SUFFICIENT_DECREASE = 0.1
-# The entries of S / D, which are added to the Hessian's diagonal, are capped at this value, so that
-# products with them do not overflow.
-_LARGEST_BARRIER = 1e200
+_STALL_LIMIT = 30  # Twice projected Newton's, since an interior method only approaches each bound.
+_SUFFICIENT_DECREASE = 0.1  # Strict, since the search that replaces a refused step does better.
+_LARGEST_BARRIER = 1e200  # Products with larger entries of S / D could overflow.
 
 
 @dataclass(frozen=True)
@@ -62,7 +54,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
     stagnation, step = ValueStagnation(problem, point, _STALL_LIMIT), np.empty(box.size)
     problem.curvature.truncated.order = 2
     while not stagnation.detected:
-        # Steps (S.2) and (S.3) solve (D H + S) d = -D g, here in symmetric form.
+        # (S.2), (S.3): solve (D H + S) d = -D g, here in symmetric form.
         d, s = scaling(point, options)
         free = ~box.fixed & (d > 0)
         if options.globalise:
@@ -70,7 +62,7 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
         else:
             direction = _unmodified_step(problem, point, free, d, s)
 
-        # Steps (S.4) and (S.5) project the step, and shorten it to stay strictly inside.
+        # (S.4), (S.5): project the step, and shorten it to stay strictly inside.
         length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
         advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
         trial: BoxPoint | None = problem.visit(step)
@@ -112,7 +104,7 @@ def scaling(point: BoxPoint, options: AffineNewtonOptions) -> tuple[Vector, Vect
 
 
 def _barrier(d: Vector, s: Vector) -> Vector:
-    """Return S / D, clipped at zero to keep the model convex, and above to avoid overflow."""
+    """Return S / D, clipped at zero to keep the model convex."""
     return np.clip(s / d, 0.0, _LARGEST_BARRIER)
 
 
@@ -125,8 +117,7 @@ def _safeguarded(
     """
     if not _descends(problem, point, trial):
         return _search(problem, point)
-    # The paper's step is short if the Hessian has negative curvature, or if the projection cuts off
-    # most of the direction. The line search is then tried too.
+    # The paper's step is short under negative curvature, or if the projection cuts off most of it.
     cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT_DECREASE * slope
     if cut or not problem.curvature.seemed_convex:
         other = _search(problem, point)

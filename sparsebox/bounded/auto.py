@@ -31,30 +31,13 @@ from sparsebox.sparse.matrices import is_finite
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 from sparsebox_kernels.vectors import max_abs
 
-# Projected Newton, if it factors, hands over to the interior method once this many steps have
-# changed the working set, since they cost about as much as a whole interior solve. There is no
-# limit after the interior method, or in a linear fit with a sparse A and a nearly full A^T A.
-MAX_WORKING_SET_CHANGES = 25
-# If the last step changed fewer than this * sqrt(n) members of the working set, a plain Newton step
-# follows, without first predicting the active set from the quadratic model. On a grid of n
-# variables, the edge of an active set has about sqrt(n) of them.
-_SETTLED_CHANGE_FACTOR = 0.1
-# Given an exact gradient but no Hessian, the first search for the Hessian's sparsity pattern, which
-# would allow Newton steps, comes after this many quasi-Newton steps. A well-conditioned problem is
-# solved by then anyway. There is no search if n <= DENSE_UP_TO.
-_FIRST_PATTERN_SEARCH = 50
-# After a failed search for the Hessian's pattern, the next comes at this multiple of the iteration
-# count. All the failed searches together then cost a third more than the last alone.
-_PATTERN_SEARCH_GROWTH = 4
-# About this many Newton steps finish a solve that quasi-Newton steps have begun. So the switch to
-# Newton's method pays, and is made, only if one sparse Hessian by differences takes at most
-# min((iterations so far) / this, DENSE_UP_TO) gradients. With a dense Hessian, the first turn of
-# each method lasts for this * n gradients.
-_EXPECTED_NEWTON_STEPS = 5
+MAX_WORKING_SET_CHANGES = 25  # So many factorisations cost about one whole interior solve.
+_SETTLED_CHANGE_FACTOR = 0.1  # Times sqrt(n), the length of an active set's edge on a grid.
+_FIRST_PATTERN_SEARCH = 50  # By this iteration a well-conditioned problem is solved anyway.
+_PATTERN_SEARCH_GROWTH = 4  # All the failed searches then cost a third more than the last.
+_EXPECTED_NEWTON_STEPS = 5  # About so many finish a solve that quasi-Newton steps have begun.
 _DIVERGENCE_RATIO = 100  # A proof of unboundedness is sought once x has grown so much.
-# No turn is shorter than this many gradients, within which quasi-Newton steps solve most small
-# problems at less cost.
-_SHORTEST_TURN = 100
+_SHORTEST_TURN = 100  # Quasi-Newton steps solve most small problems within so many gradients.
 
 
 @dataclass(frozen=True)
@@ -154,6 +137,7 @@ class _PatternSearch:
         if (steps := self._problem.monitor.nit) < self._due:
             return False
         self._due = _PATTERN_SEARCH_GROWTH * steps
+        # A switch pays only if the remaining Hessians cost fewer gradients than the steps so far.
         effort = Effort(min(steps // _EXPECTED_NEWTON_STEPS, DENSE_UP_TO), steps)
         return self._problem.objective.find_hessian_pattern(self._problem.best().x, effort)
 
@@ -197,7 +181,6 @@ class _NewtonUntilUnsettled(NewtonDirections):
         settled = self._changes < _SETTLED_CHANGE_FACTOR * point.x.size**0.5
         if settled or (d := self._faces.step(point, self._changes)) is None:
             return super()._newton(point)
-        # The step may release variables from their bounds, so every variable that it moves leaves
-        # the working set.
+        # The step may release bounds, so every variable that it moves leaves the working set.
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER
         return d

@@ -12,13 +12,9 @@ from sparsebox.inputs.rescaled import Units
 from sparsebox_kernels.methods.paths import WORKING
 from sparsebox_kernels.vectors import max_abs
 
-# Two values of f tie if they differ by at most this * |f|, which is within the rounding of a very
-# long sum. The smaller optimality error then wins, unless f is above its value at the start.
-_VALUE_TIE_RTOL = 1e-11
+_VALUE_TIE_RTOL = 1e-11  # Closer values of f differ by no more than a very long sum's rounding.
 
-# These are a point's x, its gradient, and the bits that mark each variable as near a bound or in
-# the working set.
-Arrays = tuple[Vector, Vector, Flags]
+Arrays = tuple[Vector, Vector, Flags]  # x, the gradient and the flags
 
 
 @dataclass(slots=True, eq=False)

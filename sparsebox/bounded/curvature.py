@@ -23,17 +23,9 @@ from sparsebox.linalg.inertia import InertiaCorrection
 from sparsebox.sparse.matrices import diagonal_of, is_finite, scaled, term_sizes
 from sparsebox_kernels.vectors import max_abs
 
-# With at most this many variables, a sparse factorisation takes milliseconds. The Hessian is then
-# factored without first trying conjugate gradients, unless multigrid or an iterative solver is in
-# use. An extra factorisation, to test for a saddle, also counts as cheap.
-_ALWAYS_DIRECT = 2000
-# While conjugate gradients are being tried ahead of a factorisation, a factorisation counts as
-# costly if it is worth more than this many Hessian-vector products. Products alone are then used to
-# predict the active set, and to find and follow negative curvature.
-_COSTLY_FACTOR_PRODUCTS = 150
-# A diagonal entry of the Hessian is not used as a scale if it is at most this fraction of its row's
-# 1-norm, since dividing by it would blow up the other entries.
-_NEGLIGIBLE_DIAGONAL = 1e-8
+_ALWAYS_DIRECT = 2000  # With so few variables, a sparse factorisation takes milliseconds.
+_COSTLY_FACTOR_PRODUCTS = 150  # A factor worth more Hessian-vector products is best avoided.
+_NEGLIGIBLE_DIAGONAL = 1e-8  # Of its row's 1-norm. Scaling by less would blow up the other entries.
 
 
 def curvature_scale(diagonal: Vector, rows: Vector) -> Vector:
@@ -63,10 +55,7 @@ class Curvature:
         return self.has_factored and (small or self._problem.algebra.last_used == "banded")
 
     def moves(self, b: Vector) -> bool:
-        """Whether the last factor left free every variable on which b acts.
-
-        Any other has been released from its bound since, and the factor would not move it.
-        """
+        """Whether b acts only on variables that the last factor left free, and so can move."""
         return not b[~self._factored_free].any()
 
     def aside(self) -> "Curvature":

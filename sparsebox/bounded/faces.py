@@ -18,9 +18,7 @@ from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.linalg.iterative.relaxation import relax
 from sparsebox_kernels.vectors import dot
 
-# Projected SOR sweeps are used only if each diagonal entry of the Hessian exceeds this fraction of
-# its row's 1-norm. The test is weak, since the sweeps converge on any convex model.
-_MIN_DIAGONAL_DOMINANCE = 0.1
+_MIN_DIAGONAL_DOMINANCE = 0.1  # A weak test, since projected SOR converges on any convex model.
 
 
 class FaceFinder:

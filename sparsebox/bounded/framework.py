@@ -33,16 +33,9 @@ from sparsebox.line_search.quasi_wolfe import is_quasi_wolfe, quasi_wolfe
 from sparsebox_kernels.methods.paths import feasible_direction
 from sparsebox_kernels.vectors import max_abs
 
-# The gradient and quasi-Newton methods give up after this many iterations in a row without
-# progress. The limit is high because their optimality error can wander for a long time.
-GRADIENT_STALL_LIMIT = 100
-# If a quasi-Wolfe search ends at a step below 1 that fails its conditions, and lowers f by at most
-# this multiple of its rounding error, the decrease is put down to chance. The estimate of that
-# error is then raised, up to a limit, since further searches would fail too.
-_NOISE_DECREASE_FACTOR = 1e3
-# The longest step of a search moves x by at least this multiple of the largest bound that counts as
-# finite, so that an unbounded problem is recognised.
-_MAX_STEP_FACTOR = 10
+GRADIENT_STALL_LIMIT = 100  # High, since without a Hessian the optimality error wanders for long.
+_NOISE_DECREASE_FACTOR = 1e3  # A cut-short search may gain so many rounding errors by chance.
+_MAX_STEP_FACTOR = 10  # A step must be able to go well past NO_BOUND, to show that f is unbounded.
 
 
 @dataclass(frozen=True)
@@ -51,8 +44,6 @@ class SearchOptions:
 
 
 class Directions(ABC):
-    """Supplies the search directions, which is all that differs between the methods."""
-
     stall_limit = GRADIENT_STALL_LIMIT
     is_well_scaled = False  # whether a step of 1 is so good that an exact one repays no product
 
@@ -72,7 +63,6 @@ class Directions(ABC):
 def projected_search(
     problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
 ) -> None:
-    """Iterate until progress ends."""
     finished(iterates(problem, point, directions, options))
 
 
@@ -130,8 +120,7 @@ def _modify(problem: Minimisation, point: BoxPoint, d: Vector, factor: float, p:
 
 def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
-    # The limit on the step length need not be tight, since most steps are far shorter. So max|p| is
-    # replaced by its lower bound |g.p| / (n max|g|), which needs no pass over p.
+    # The limit may be loose, so |g.p| / (n max|g|) stands in for max|p| and saves a pass over p.
     typical = -slope / (p.size * point.free_gradient)
     return _MAX_STEP_FACTOR * NO_BOUND / (typical if typical > 0 else max_abs(p))
 

@@ -30,10 +30,7 @@ from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot, max_abs, secant_products
 
-# The reciprocal scaling divides by |g| + c, where c >= this * curvature * min(1, ub - lb), and the
-# curvature is the last positive s.y / s.s. That keeps the scaling bounded as the gradient g
-# vanishes.
-_MIN_CURVATURE_FRACTION = 0.1
+_MIN_CURVATURE_FRACTION = 0.1  # Keeps the reciprocal scaling bounded as the gradient vanishes.
 
 
 @dataclass(frozen=True)
@@ -91,11 +88,11 @@ def _scaling(
             )
         return d
 
-    def power(point: BoxPoint, _: float) -> Vector:  # This is the scaling (18).
+    def power(point: BoxPoint, _: float) -> Vector:  # (18)
         unit, h = _standard_form(problem.box, point)
         return unit * unit * h**options.power
 
-    # This is the scaling (19) with r = c + 2 max(-g, 0), so that g + r = |g| + c.
+    # (19), with r = c + 2 max(-g, 0), so that g + r = |g| + c.
     def reciprocal(point: BoxPoint, curvature: float) -> Vector:
         unit, h = _standard_form(problem.box, point)
         reach = min(1.0, max_abs(h * point.gradient) / curvature) ** 0.5

@@ -28,29 +28,13 @@ from sparsebox.verdict.rays import Rays
 from sparsebox_kernels.methods.paths import measure
 from sparsebox_kernels.vectors import dot, max_abs
 
-# The rounding error in f is at first taken to be this * |f|, as in a long sum.
-_INITIAL_NOISE_LEVEL = 1e-13
-# After a failed line search, the assumed relative rounding error in f is multiplied by this factor,
-# so that the next search tolerates more noise. Two failures take it to about that of single
-# precision, where it stops.
-_NOISE_GROWTH = 1e3
-# The assumed relative rounding error in f is raised no further once it exceeds this value, which is
-# of the order of single precision's.
-_SINGLE_PRECISION_NOISE = 1e-8
-# After a failed search, the rounding estimate treats |f| as at least this * min(1, |f(x0)|), since
-# a value that has fallen further may be a sum whose terms cancel.
-_NOISE_FLOOR = 1e-7
-# Without an exact gradient, the test of success that follows a stall is also applied to the
-# best point once in this many iterations, since differences can keep a method stepping without ever
-# stalling.
-_VERDICT_INTERVAL = 50
-# When the variables' units are estimated, a gradient entry with |x_i g_i| < this * max|x_j g_j| is
-# taken for a rounded zero, which says nothing about the unit of x_i.
-_ZERO_GRADIENT_RTOL = 1e-10
-# Before a solve ends, variables that pass the test only by being near a bound are tried on it. If f
-# rises there, the solve may still end when each was within max(this * |x_i|, tol * min(1, ub - lb))
-# of its bound. The first term is the rounding error left by many steps towards the bound.
-_ON_BOUND_RTOL = 50 * EPS
+_INITIAL_NOISE_LEVEL = 1e-13  # The relative rounding error of f, if it is a long sum.
+_NOISE_GROWTH = 1e3  # Two failed searches raise that level to single precision's.
+_SINGLE_PRECISION_NOISE = 1e-8  # No function is taken to be noisier than this order.
+_NOISE_FLOOR = 1e-7  # An |f| below this * min(1, |f(x0)|) may be a sum whose terms cancel.
+_VERDICT_INTERVAL = 50  # With a differenced gradient, a method can step on and never stall.
+_ZERO_GRADIENT_RTOL = 1e-10  # A smaller |x_i g_i| / max|x g| is a rounded zero, and shows no unit.
+_ON_BOUND_RTOL = 50 * EPS  # The rounding error that many steps towards a bound leave in x.
 
 
 class Minimisation:
@@ -69,12 +53,10 @@ class Minimisation:
     ) -> None:
         self.objective, self.box, self.monitor, self.algebra = objective, box, monitor, algebra
         self.pool = objective.pool
-        # A variable within `near` of a bound may join the working set. `near` is epsilon_k of Zhang
-        # 2023, Algorithm 3, and `epsilon` is its upper limit.
+        # Only a variable within `near` of a bound joins the working set: epsilon_k of `framework`.
         self.epsilon = self.near = 0.0
         self.moving = np.empty(box.size, bool)
-        # Given a point that passes the first-order test, `escape` returns a point to go on from,
-        # such as a lower one near a saddle, or None to end the solve.
+        # From a stationary point, `escape` finds one to go on from, or None to end the solve.
         self.escape: Callable[[BoxPoint], BoxPoint | None] = lambda point: None
         self.curvature = Curvature(self)
         self.warm_point: BoxPoint | None = None  # the start, if an earlier solve ended there
@@ -128,7 +110,7 @@ class Minimisation:
         return np.inf
 
     def remark(self) -> str:
-        """Return a remark on the best point for the result's message, or an empty string."""
+        """What the result's message should add about the best point."""
         return ""
 
     def noise(self, value: float) -> float:

@@ -30,31 +30,14 @@ from sparsebox.line_search.quasi_wolfe import quasi_wolfe
 from sparsebox_kernels.box import step_to_boundary
 from sparsebox_kernels.vectors import dot
 
-# The method gives up after this many iterations in a row without progress. The limit is high
-# because f may rise over several values of the barrier parameter mu.
-_STALL_LIMIT = 50
-# A warm start is moved at least this relative distance inside its bounds, which leaves about six
-# significant digits in each distance to a bound.
-_MIN_BOUND_PUSH = 1e-10
-# The first barrier parameter is this * mean(|gradient| * min(gap, 1)) over the finite bounds, where
-# gap is the distance to the bound. With that choice f outweighs the barrier. A warm start counts
-# only gradients that push x against the bound. The optimality error replaces a mean of zero.
-_INITIAL_MU_FACTOR = 0.1
-# The barrier parameter mu is lowered once the Newton decrement, -(slope of the merit function), is
-# at most this * mu * (number of bounds), or when a search fails. The test is loose, since a
-# projected search recovers quickly.
-_CENTRALITY_FACTOR = 3
-# Each reduction multiplies the barrier parameter mu by this factor, down to floors set by tol and
-# by the first mu. The cut is deep, since a projected search recovers quickly.
-_MU_REDUCTION = 0.05
-# The barrier parameter mu is not lowered below this * tol * min(tol, 1). The square of tol is
-# needed because the distance to a degenerate bound shrinks only as sqrt(mu).
-_MIN_MU_TOL_FACTOR = 1e-3
-# The barrier parameter stays above this fraction of its first value, in case tol is zero.
-_MIN_MU_RATIO = 1e-40
-# The search's estimate of the rounding error in the merit function assumes that each bound's
-# barrier term has a size of this * mu. The terms themselves are not capped.
-_LARGEST_LOG = 100
+_STALL_LIMIT = 50  # High, since f may rise over several values of mu.
+_MIN_BOUND_PUSH = 1e-10  # Leaves a warm start about six significant digits in each gap.
+_INITIAL_MU_FACTOR = 0.1  # Of the mean |g| min(gap, 1), so that f outweighs the barrier.
+_CENTRALITY_FACTOR = 3  # A loose test of centrality, since a projected search recovers quickly.
+_MU_REDUCTION = 0.05  # A deep cut, for the same reason.
+_MIN_MU_TOL_FACTOR = 1e-3  # Times tol^2, since the gap at a degenerate bound shrinks as sqrt(mu).
+_MIN_MU_RATIO = 1e-40  # Of the first mu: a floor in case tol is zero.
+_LARGEST_LOG = 100  # The size assumed of each barrier term / mu, to estimate the rounding of M.
 
 
 @dataclass(frozen=True)
@@ -85,8 +68,8 @@ def projected_interior(
     v = merit.first_point(start)
     stagnation = ValueStagnation(problem, v.primal, _STALL_LIMIT)
     while not stagnation.detected:
-        direction = merit.newton_direction(v)  # This solves the Newton equations (5.1).
-        region = merit.box.shrunk_towards(v.x, options.sigma)  # This is the region (3.23).
+        direction = merit.newton_direction(v)  # (5.1)
+        region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
         direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
         slope, trial = dot(merit.gradient(v), direction), None
         if -math.inf < slope < 0:
@@ -107,7 +90,7 @@ def projected_interior(
 
 
 class Merit:
-    """M(x, z) = f(x) - sum(mu log(gap) + mu log(z gap) - z gap), over the finite bounds."""
+    """M(x, z), as a problem that the line search can evaluate."""
 
     def __init__(self, problem: Minimisation, box: Box) -> None:
         self._problem, self._primal_box, self._n = problem, box, box.size

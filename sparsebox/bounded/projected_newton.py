@@ -11,9 +11,7 @@ from sparsebox.bounded.framework import Directions, SearchOptions, first_curvatu
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 
-# The method gives up after this many iterations in a row without progress. Newton steps that gain
-# nothing for so long are lost in rounding error.
-_STALL_LIMIT = 15
+_STALL_LIMIT = 15  # Newton steps that gain nothing for so long are lost in rounding error.
 
 
 def projected_newton(problem: Minimisation, start: BoxPoint, options: SearchOptions) -> None:
@@ -39,5 +37,4 @@ class NewtonDirections(Directions):
         return self._failed
 
     def _newton(self, point: BoxPoint) -> Vector:
-        """Return the Newton direction on the variables outside the working set."""
         return self._curvature.step(point, ~point.working)

@@ -21,29 +21,12 @@ from sparsebox.linalg.iterative.conjugate import CURVATURE_SEARCH_RTOL, conjugat
 from sparsebox.sparse.matrices import is_finite, term_sizes
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
-# The search for negative curvature adds this * |H_ii| to each diagonal entry of the Hessian, so
-# that weaker curvature is ignored as rounding error. The row's 1-norm replaces a negligible H_ii,
-# and an operator gets one estimated scale. The test for a dominant diagonal allows the same margin.
-_CURVATURE_RTOL = 1e-12
-# At any point but the start, each conjugate-gradient run that looks for negative curvature takes at
-# most this many Hessian-vector products, a small share of what the solve has already spent.
-_MAX_PRODUCTS = 60
-# At the starting point, each run that looks for negative curvature may take this many Hessian-
-# vector products, since a start that is stationary by symmetry is often a saddle.
-_MAX_PRODUCTS_AT_START = 1000
-# At a corner of the box, at most this many sets of free variables are searched for negative
-# curvature. A full test would take exponential time.
-_MAX_FACES = 4
-# If a direction d of negative curvature gives no decrease, the variables that a step of this * d
-# (or its reverse, if that leaves the box less) takes past a bound are held, and another direction
-# is sought. Here d is scaled so that the largest |d_i| / max(1, |x_i|) is 1.
-_BLOCKING_STEP = 1e-6
-# A step off a stationary point must lower f by more than this multiple of its rounding error, so
-# that rounding alone never moves x off a true minimum.
-_MIN_DECREASE_FACTOR = 100
-# These step lengths are tried both ways along a direction of negative curvature. The first moves a
-# variable by up to max(1, |x_i|). The trials end early once the predicted decrease is too small to
-# tell from rounding.
+_CURVATURE_RTOL = 1e-12  # Of each diagonal entry. Weaker negative curvature is rounding error.
+_MAX_PRODUCTS = 60  # For one run of conjugate gradients: a small share of what the solve has spent.
+_MAX_PRODUCTS_AT_START = 1000  # A start that is stationary by symmetry is often a saddle.
+_MAX_FACES = 4  # Searching every face at a corner would take exponential time.
+_BLOCKING_STEP = 1e-6  # A bound that so short a step crosses blocks the direction.
+_MIN_DECREASE_FACTOR = 100  # Times the rounding of f, which alone must never move x off a minimum.
 _TRIAL_STEP_LENGTHS = 0.25 ** np.arange(30)
 
 
@@ -84,15 +67,11 @@ def _search_both_ways(problem: Minimisation, point: BoxPoint, direction: Vector)
 
 
 def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> Iterator[Vector]:
-    """Yield directions of negative curvature, found by conjugate gradients.
-
-    They start from a random vector, so that no symmetry of the problem can hide such a direction.
-
-    The directions found change no variable by more than 1 or its own size.
-    """
+    """Yield directions of negative curvature that move no x_i by more than max(1, |x_i|)."""
     if not free.any() or not is_finite(hessian := problem.hessian(point)):
         return
     mask = free.astype(float)
+    # No symmetry of the problem can hide such a direction from a random start.
     random = mask * np.random.default_rng(0).standard_normal(mask.size)
     if (own := _own_curvature(hessian, mask, random)) is None:
         return
@@ -109,8 +88,7 @@ def _negative_curvature(problem: Minimisation, point: BoxPoint, free: Mask) -> I
             precondition = problem.curvature.factor(point, free, margin, start)[1]
             if problem.curvature.seemed_convex:
                 return
-        # Conjugate gradients run with the preconditioner, which finds weak negative curvature, and
-        # then without it, since it lets nearly flat variables swamp the direction.
+        # The preconditioner finds weak curvature, but lets nearly flat variables swamp the result.
         for inverse, b in ((precondition, start), (np.copy, random)):
             found = conjugate_gradients(product, inverse, b, CURVATURE_SEARCH_RTOL, limit)
             if (direction := found.negative_curvature) is None or not all_finite(direction):

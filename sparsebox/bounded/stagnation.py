@@ -4,10 +4,7 @@ from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.stagnation import Stagnation
 
-# Once rounding hides the change in f, a step counts as progress only if it brings the optimality
-# error below this fraction of its earlier value. The affine-scaling Newton method also accepts or
-# refuses its full step by this test.
-OPTIMALITY_DECREASE = 0.9
+OPTIMALITY_DECREASE = 0.9  # Once rounding hides the change in f, only such a fall is progress.
 
 
 class ValueStagnation(Stagnation):

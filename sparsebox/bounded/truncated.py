@@ -25,13 +25,8 @@ from sparsebox.linalg.iterative.box_conjugate import conjugate_gradients_in_box
 from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
-# By default the forcing term is chosen to give this order of convergence, which is Nocedal and
-# Wright's choice for truncated Newton steps.
-_CONVERGENCE_ORDER = 1.5
-# The forcing term, which is the residual of an inexact Newton solve relative to the gradient, is at
-# most this value, so that each step gains a digit. Subject to that cap, no solve is asked for a
-# residual below this fraction of the tolerance.
-_MAX_FORCING = 0.1
+_CONVERGENCE_ORDER = 1.5  # Nocedal and Wright's choice for truncated Newton steps.
+_MAX_FORCING = 0.1  # Each step should gain a digit, but the last need go only a digit beyond tol.
 
 
 class SecondOrder(Protocol):
@@ -47,7 +42,6 @@ class SecondOrder(Protocol):
 class TruncatedSteps:
     def __init__(self, problem: SecondOrder) -> None:
         self._problem, self._largest_gradient = problem, 0.0
-        # The solves are accurate enough for this order of convergence.
         self.order = _CONVERGENCE_ORDER
 
     def on_face(
@@ -75,8 +69,7 @@ class TruncatedSteps:
             return jacobi * r if given is None else scale * given(scale * r)
 
         solve = problem.algebra.timed("krylov", conjugate_gradients)
-        # At an active bound, the barrier term balances most of the right side b. So the error is
-        # measured by the fraction H_ii / (H_ii + barrier_i) of each entry of b.
+        # At an active bound the barrier balances most of b, so only H's share counts as error.
         error = max_abs(b * own * jacobi)
         if not 0 < error < np.inf:
             return Truncated(np.zeros_like(b), False, None)
@@ -84,8 +77,7 @@ class TruncatedSteps:
         found = solve(product, precondition, b, rtol, limit)
         if found.negative_curvature is None:
             return found
-        # Follow the direction of negative curvature as if its curvature were positive, but for at
-        # least the length of the step found so far.
+        # Follow negative curvature as if it were positive, and at least as far as the step so far.
         p, size = found.negative_curvature, max(1.0, max_abs(point.x))
         mirrored = np.divide(dot(b, p), abs(dot(p, product(p)))) * max_abs(p)
         reach = max(max_abs(found.x), np.fmin(mirrored, size)) if found.x.any() else size

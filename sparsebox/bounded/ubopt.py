@@ -26,38 +26,19 @@ from sparsebox_kernels.methods import basis
 from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot
 
-# By default the basis may hold at least min(this, n) vectors, even if they do not fit in the cache.
-_MIN_MEMORY = 4
-# By default the basis holds at most this many vectors. With more, the updates of the triangular
-# factors dominate the time.
-_MAX_MEMORY = 60
-# The basis B = Z T is reorthogonalised once the condition number of T reaches this value, since Z's
-# loss of orthogonality is about EPS * cond(T)^2.
-_MAX_BASIS_CONDITION = 1e4
-# The basis is reorthogonalised if a direction Z q has | |Z q|^2 - |q|^2 | > this * |q|^2,
-# which shows that Z is no longer orthonormal.
-_DRIFT_RTOL = 1e-7
-# If less than this fraction of a vector's squared length lies outside the span of the basis, a
-# digit of that part is lost to cancellation. A gradient is then orthogonalised explicitly, and is
-# left out if that happens again. The whole basis is discarded if one of its own vectors fails this
-# test against the older ones after reorthogonalisation.
-_CANCELLATION = 1e-2
-# When variables join the working set, their rows of the orthonormal basis Z are zeroed. A column is
-# then dropped if its part outside the span of the older ones has a squared length of at most this
-# value. Keeping it would bring cond(T) near its limit.
-_DEPENDENCE_RATIO = 1e-6
-# A direction replaces the gradient in the basis only if more than this fraction of its squared
-# length lies outside the span of the other vectors. Less is the rounding of one orthogonalisation.
-_MIN_NEW_DIRECTION = 1e-14
-# A gradient joins the basis only if more than this fraction of its squared length lies outside the
-# span of the basis. Less is the rounding that two orthogonalisations leave.
-_MIN_NEW_GRADIENT = 1e-20
-# Biggs's cubic correction of the curvature is used only if s.y > this * |f|. A smaller change in f
-# has too few correct digits to fit a cubic.
-_MIN_CUBIC_CHANGE = 1e-9
-# Biggs's correction scales the curvature s.y by a factor between 1 / this and this. Where the cubic
-# asks for more, it is a poor model of f.
-_MAX_CUBIC_CORRECTION = 10.0
+_MIN_MEMORY = 4  # So many vectors are worth keeping even if they overflow the cache.
+_MAX_MEMORY = 60  # With more, the updates of the triangular factors dominate the time.
+_MAX_BASIS_CONDITION = 1e4  # Z loses orthogonality by about EPS * cond(T)^2.
+_DRIFT_RTOL = 1e-7  # If |Z q|^2 and |q|^2 differ by more, Z is no longer orthonormal.
+
+# Thresholds on the share of a vector's squared length that lies outside the span of the others:
+_CANCELLATION = 1e-2  # With less, cancellation costs that part a digit.
+_DEPENDENCE_RATIO = 1e-6  # A column with less would bring cond(T) near its limit.
+_MIN_NEW_DIRECTION = 1e-14  # Less is the rounding of one orthogonalisation.
+_MIN_NEW_GRADIENT = 1e-20  # Less is the rounding of two.
+
+_MIN_CUBIC_CHANGE = 1e-9  # A smaller s.y / |f| leaves too few correct digits to fit a cubic.
+_MAX_CUBIC_CORRECTION = 10.0  # A cubic that changes the curvature by more is a poor model of f.
 
 
 @dataclass(frozen=True)
@@ -67,10 +48,7 @@ class UboptOptions(SearchOptions):
     cubic_secant: bool = False
 
     def memory_for(self, n: int) -> int:
-        """Return the basis size, by default as large as is cheap.
-
-        Each vector costs two passes over n entries in every iteration.
-        """
+        """The size of the basis, each of whose vectors costs two passes in every iteration."""
         cheap = min(max(CACHED_ENTRIES // n, _MIN_MEMORY), _MAX_MEMORY)
         return min(self.memory or cheap, max(n, 2))
 
@@ -94,7 +72,7 @@ class ReducedHessian(Directions):
         self._slots = np.arange(self._memory + 1)
         self._t, self._r = np.zeros((2, self._memory + 1, self._memory + 1))
         self._size, self._sigma = 0, 0.0
-        self._gradient = np.empty(0)  # This is the reduced gradient Z^T g.
+        self._gradient = np.empty(0)  # Z^T g
         self._accepted = self._drifted = self._shrunk = self._learned = False
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
@@ -103,9 +81,8 @@ class ReducedHessian(Directions):
             self._absorb(point, point)
         size = self._size
         half = triangles.solve(self._r, self._gradient, True)
-        q = -triangles.solve(self._r, half, False)  # q solves R^T R q = -Z^T g, which is (3.16).
-        # The new direction replaces the gradient as the last column of the basis B, unless that
-        # would leave B nearly singular.
+        q = -triangles.solve(self._r, half, False)  # (3.16): R^T R q = -Z^T g
+        # The direction replaces the gradient in B, unless that would leave B nearly singular.
         length = dot(q, q)
         swap = self._accepted and q[-1] * q[-1] > _MIN_NEW_DIRECTION * length
         d = self._vectors[self._slots[size - 1 if swap else size]]
@@ -119,8 +96,7 @@ class ReducedHessian(Directions):
         s, y = self._absorb(old, new)
         cubic = self._cubic_secant and not self._shrunk
         if cubic and (sy := dot(s, y)) > _MIN_CUBIC_CHANGE * abs(old.value):
-            # Following Biggs 1973, y is scaled to give the curvature at the new point of the cubic
-            # that matches f and its slope at both ends of the step.
+            # Biggs 1973: take the curvature of the cubic that fits f and its slope at both ends.
             ratio = 6 * (old.value - new.value + dot(self._gradient, s)) / sy - 2
             y *= min(max(ratio, 1 / _MAX_CUBIC_CORRECTION), _MAX_CUBIC_CORRECTION)
         triangles.bfgs_update(self._r, s, y)
@@ -168,8 +144,7 @@ class ReducedHessian(Directions):
             self._t[:size, size], self._t[size, size] = u, rho
             self._r[size, size] = math.sqrt(self._sigma)
             self._size += 1
-            # The oldest vector is about to be dropped. Add g's component along it back to the new
-            # vector, or that component would be lost.
+            # The oldest vector is about to be dropped, so g's part along it joins the new one.
             if oldest_share and size == self._memory:
                 ends, weights = self._slots[[0, size]], np.array([oldest_share, 1.0])
                 self._combine(ends, weights, self._vectors[ends[1]])

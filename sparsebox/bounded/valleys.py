@@ -13,18 +13,10 @@ from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.types import Vector
 from sparsebox_kernels.vectors import dot, norm
 
-# The first extrapolation along a valley is considered after this many Newton iterations. The wait
-# doubles whenever an attempt gains nothing.
-_FIRST_WAIT = 40
-# After extrapolation along a valley has lowered f, the next is considered after this many Newton
-# iterations.
-_SHORT_WAIT = 6
-# An extrapolated point gets at most this many Newton steps to bring f below its value before the
-# extrapolation. A point that needs more has left the valley.
-_MAX_CORRECTOR_STEPS = 6
-# The iterates count as following a valley only if the cosine between two successive stretches of
-# their path exceeds this value, which allows a turn of about 25 degrees.
-_MIN_PATH_COSINE = 0.9
+_FIRST_WAIT = 40  # Newton iterations before the first leap. Most solves end sooner.
+_SHORT_WAIT = 6  # The same, once leaps have paid.
+_MAX_CORRECTOR_STEPS = 6  # A point that needs more has left the valley.
+_MIN_PATH_COSINE = 0.9  # A path that turns by over 25 degrees follows no valley.
 
 
 class Valley:
@@ -54,8 +46,7 @@ class Valley:
         start, stride, decrease = point, 2 * (point.x - self._trail[-2]), 0.0
         while (lower := self._leap(point, stride)) is not None:
             previous, decrease = decrease, point.value - lower.value
-            # The extrapolation doubles in length, unless the decrease in f has halved. That
-            # suggests that the minimum is near, and a longer one could overshoot it.
+            # A halved gain suggests that the minimum is near, and a longer stride could overshoot.
             growth = 1.0 if decrease < 0.5 * previous else 2.0
             point, stride = lower, growth * (lower.x - point.x)
         self._wait = self._remaining = 2 * self._wait if point is start else _SHORT_WAIT

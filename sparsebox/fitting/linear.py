@@ -33,37 +33,16 @@ from sparsebox.sparse.matrices import column_norms, scaled
 from sparsebox.verdict.certificate import Scales
 from sparsebox_kernels.vectors import dot, norm
 
-# For a sparse A, A^T A counts as nearly full, and a sparse factorisation is avoided, only if that
-# would take more than this many operations. They take a second or so, and a solve needs many
-# factorisations.
-_COSTLY_FACTOR_FLOPS = 2e9
-# If A is sparse but A^T A is nearly full, A^T A is formed and factored densely for up to this many
-# variables, which takes about 300 MB. With more, Newton steps use products with A.
-_DENSE_GRAM_UP_TO = 6000
-# An operator A is turned into a dense matrix only if it has at most this many columns, since each
-# column costs a product.
-_MAX_FORMED_COLUMNS = 500
-# An operator A is turned into a dense matrix only if that has at most this many entries (40 MB).
-_MAX_FORMED_ENTRIES = 5e6
-# A dense m-by-n A is cheap to factor if m * n * min(m, n) is at most this many operations, which
-# take a second at most.
-_CHEAP_DENSE_FLOPS = 2e10
-# A sparse A whose A^T A does not fill in is cheap to factor with up to this many variables, which
-# takes a second at most.
-_CHEAP_SPARSE_VARIABLES = 20_000
-# The fill of A^T A is estimated from this many evenly spaced columns.
-_SAMPLED_COLUMNS = 9
-# For a sparse A, A^T A counts as nearly full, and a sparse factorisation is avoided, only if that
-# would take more than this * nnz(A) operations, since about this many products with A could replace
-# it.
-_PRODUCTS_PER_FACTOR = 1000
-# This is the relative rounding error assumed in the residual and in products with A. It sets the
-# size below which A p counts as zero, and the damping of the Newton steps in `_LeastSquaresSteps`.
-_RESIDUAL_ROUNDING = 10 * EPS
-# A Newton step adds at least this fraction of each column's squared norm to the diagonal of A^T A,
-# so that the damping is positive even if the residual is zero. The steps for a sparse A with a
-# nearly full A^T A have their own damping.
-_MIN_DAMPING = 1e-26
+_COSTLY_FACTOR_FLOPS = 2e9  # A second or so, and a solve needs many factorisations.
+_DENSE_GRAM_UP_TO = 6000  # A dense A^T A of this order takes about 300 MB.
+_MAX_FORMED_COLUMNS = 500  # Each column of an operator costs a product.
+_MAX_FORMED_ENTRIES = 5e6  # 40 MB
+_CHEAP_DENSE_FLOPS = 2e10  # A dense factorisation of this size takes a second at most.
+_CHEAP_SPARSE_VARIABLES = 20_000  # So does a sparse one, unless A^T A fills in.
+_SAMPLED_COLUMNS = 9  # Enough to estimate the fill of A^T A.
+_PRODUCTS_PER_FACTOR = 1000  # About so many products with A could replace a factorisation.
+_RESIDUAL_ROUNDING = 10 * EPS  # The relative error of the residual, and of any product with A.
+_MIN_DAMPING = 1e-26  # Keeps the damping positive at a zero residual.
 
 
 class LinearLeastSquares(Fit):
@@ -78,11 +57,10 @@ class LinearLeastSquares(Fit):
         dense = isinstance(a, np.ndarray)
         small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS if dense else n <= _CHEAP_SPARSE_VARIABLES
         self.fills = algebra.requested == "auto" and sp.issparse(a) and _gram_fills(a)
-        # `affordable` tells whether A is cheap to factor.
-        self.affordable = small and not (self.fills or algebra.is_iterative(a))
+        self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
         self.a, self.b, self._transpose = a, b, a.T
         self.column_norms = column_norms(a)
-        self._residual = -b  # This is A x - b at the last point evaluated.
+        self._residual = -b  # A x - b at the last point evaluated
         hessians = None, lambda x, v: self._transpose @ (a @ v), None
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
@@ -98,10 +76,7 @@ class LinearLeastSquares(Fit):
         return point
 
     def exact_step(self, p: Vector, slope: float) -> float | None:
-        """Return the minimising step length along p, or None if p is a null vector of A.
-
-        Along a null vector the step would be a ratio of rounding errors.
-        """
+        """Return None along a null vector of A, where the step is a ratio of rounding errors."""
         change = norm(self.a @ p)
         return (
             -slope / change**2

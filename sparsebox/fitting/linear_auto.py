@@ -22,18 +22,12 @@ from sparsebox.core.types import Mask, Vector
 from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
-# Where A is cheap to factor, the quasi-Newton method UBOPT takes at most min(this, 3 n) steps for n
-# variables before Newton's method takes over. They cost about as much as a few Newton steps.
-_MAX_GRADIENT_STEPS = 300
-# Where A is costly to factor, UBOPT may take this many steps before Newton's method takes over.
+_MAX_GRADIENT_STEPS = 300  # They cost about as much as a few Newton steps, if A is cheap to factor.
 _MAX_GRADIENT_STEPS_IF_COSTLY = 3000
-# Newton's method gives up after this many steps in a row without progress. A few are enough, since
-# each step is exact for its active set.
-_STALL_LIMIT = 3
+_STALL_LIMIT = 3  # A few are enough, since each Newton step is exact for its active set.
 
 
 def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
-    """UBOPT finds the active set cheaply; Newton steps finish what it leaves."""
     limit = (
         min(_MAX_GRADIENT_STEPS, 3 * start.x.size)
         if problem.affordable

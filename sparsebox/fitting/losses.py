@@ -15,8 +15,7 @@ from sparsebox.core.options import check_choice
 from sparsebox.core.types import EPS, Matrix, Vector
 from sparsebox.sparse.matrices import scaled
 
-# These are rho(z), rho'(z) and rho''(z), at z = (F / f_scale)^2.
-Derivatives = tuple[Vector, Vector, Vector]
+Derivatives = tuple[Vector, Vector, Vector]  # rho(z), rho'(z) and rho''(z)
 
 
 def _soft_l1(z: Vector) -> Derivatives:

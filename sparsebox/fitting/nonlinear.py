@@ -41,22 +41,10 @@ from sparsebox.sparse.matrices import column_norms
 from sparsebox.verdict.fits import MIN_SENSITIVITY, LeastSquares
 from sparsebox_kernels.vectors import norm
 
-# An iterative solve for a Gauss-Newton step damps each variable by this fraction of its column's
-# norm. That bounds the condition number, and so the number of LSMR iterations. The convergence
-# test's solve uses NEGLIGIBLE_DAMPING instead, and Levenberg-Marquardt adapts its own damping.
-_LSMR_DAMPING = 1e-3
-# Where conjugate gradients solve for a Gauss-Newton step, they may leave a residual of this
-# fraction of the gradient. A weakly determined parameter adds little to the gradient however wrong
-# it is, so a looser solve would hide it from the convergence test.
-_FORCING = 1e-7
-# Once rounding hides any fall in the cost, Gauss-Newton steps go on without a search to lower the
-# gradient. They end if the cost rises by more than this fraction of its value at their start, since
-# so large a rise is not rounding error.
-_COST_RISE_RTOL = 1e-10
-# The final Gauss-Newton steps end after this many in a row fail to bring the optimality error below
-# OPTIMALITY_DECREASE times its least value so far. Each failure is followed by a half step. Those
-# converge linearly, so the error may take a few of them to fall.
-_MAX_STEPS_WITHOUT_PROGRESS = 8
+_LSMR_DAMPING = 1e-3  # Of each column's norm. It bounds the condition, and so LSMR's iterations.
+_FORCING = 1e-7  # A looser solve would hide a weakly determined parameter from the verdict.
+_COST_RISE_RTOL = 1e-10  # A larger rise in the cost is not rounding error.
+_MAX_STEPS_WITHOUT_PROGRESS = 8  # Half steps converge linearly, so progress may take a few.
 
 
 class NonlinearLeastSquares(Fit):
@@ -171,8 +159,7 @@ class _Equations(RootSystem):
                 and (jacobian := self.jacobian(point)) is not None
             ):
                 step = self.clipped(point, self.inverse(point, jacobian)(-point.residual))
-                # After a step without progress, take half steps: whole ones overshoot the minimum
-                # when the residual is large.
+                # Whole steps overshoot the minimum if the residual is large.
                 point = self.advance(point, 0.5 * step if misses else step)
                 reached = self._problem.visit(point.x)
                 if not reached.value <= first.value * (1 + _COST_RISE_RTOL):

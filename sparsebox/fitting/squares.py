@@ -27,10 +27,8 @@ from sparsebox.sparse.patterns import Pattern
 from sparsebox.sparse.sparsifier import Sparsifier, is_too_big_to_form
 from sparsebox_kernels.vectors import dot
 
-# Fletcher and Xu's test: Gauss-Newton steps serve while each cuts the cost by this fraction.
-_FAST_DECREASE = 0.2
-# Near a minimum they cut the error by the factor s.S s / |J s|^2. Beyond this, S is worth its cost.
-_SLOW_CONTRACTION = 0.25
+_FAST_DECREASE = 0.2  # Fletcher and Xu: Gauss-Newton steps serve while they cut the cost so much.
+_SLOW_CONTRACTION = 0.25  # They cut the error by s.S s / |J s|^2. Beyond this, S is worth its cost.
 
 
 class _Linearised(NamedTuple):
