@@ -2,8 +2,7 @@
 
 The unknowns x1 to x10 are the moles of CO2, H2O, N2, CO, H2, H, OH, O, NO and O2 per mole of
 propane, and the eleventh is their total. Equations 1 to 4 conserve carbon, oxygen, hydrogen and
-nitrogen, equations 5 to 10 are equilibrium laws, and equation 11 defines the total. In the laws, r
-= PRESSURE / total.
+nitrogen, equations 5 to 10 are equilibrium laws, and equation 11 defines the total.
 """
 
 from typing import Any
@@ -14,22 +13,16 @@ import scipy.sparse as sp
 from sparsebox.core.types import Vector
 from sparsebox.problems.problem import Problem, problem, require
 
-# The equilibrium constant for H2 satisfies K5 x2 x4 = x1 x5.
-K5 = 0.193
-# The equilibrium constant for H satisfies K6 sqrt(x2 x4) = x6 sqrt(x1 r).
-K6 = 2.597e-3
-# The equilibrium constant for OH satisfies K7 sqrt(x1 x2) = x7 sqrt(x4 r).
-K7 = 3.448e-3
-# The equilibrium constant for O satisfies K8 x1 = x4 x8 r.
-K8 = 1.799e-5
-# The equilibrium constant for NO satisfies K9 x1 sqrt(x3) = x4 x9 sqrt(r).
-K9 = 2.155e-4
-# The equilibrium constant for O2 satisfies K10 x1^2 = x4^2 x10 r.
-K10 = 3.846e-5
-# This is the pressure of the mixture, which the equilibrium laws divide by the total moles.
+# The equilibrium constants, numbered as their equations.
+K5 = 0.193  # H2
+K6 = 2.597e-3  # H
+K7 = 3.448e-3  # OH
+K8 = 1.799e-5  # O
+K9 = 2.155e-4  # NO
+K10 = 3.846e-5  # O2
+
 PRESSURE = 40.0
-# The air supplies AIR moles of oxygen atoms and 4 AIR of nitrogen atoms per mole of propane.
-AIR = 10.0
+AIR = 10.0  # Moles of oxygen atoms per mole of propane. There are four times as many of nitrogen.
 
 
 def chemical_equilibrium(n: int = 11_000, *, squared: bool = False) -> Problem:

@@ -105,8 +105,7 @@ def hansmcp() -> Problem:
     return small_problem(formula, np.ones(44), lb, ub)
 
 
-# Entry (k, i) is the net output of good i per unit of domestic activity k in `hansmcp`, for the
-# first 13 of its 14 goods. A negative entry is an input.
+# The net output of each of the first 13 goods (columns) per unit of a domestic activity (rows).
 _PRODUCTION = np.array(
     [
         [5, -0.9, -0.2, -1, 0, 0, 0.4, -0.2, -1, -0.5, 0, -0.5, -0.4],

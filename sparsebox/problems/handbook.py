@@ -93,8 +93,7 @@ def _stirred_tank(x: Any) -> Any:
     return 1.344e9 / 298 * (x - 448) * np.exp(-7548.11926028431 / x) + x / 298 - 1
 
 
-# Entry k describes problem 14.1.k as (residual function, number of variables, lower bounds, upper
-# bounds).
+# For each number: the residual, n, and the lower and upper bounds.
 _PROBLEMS: dict[int, tuple[Any, int, Any, Any]] = {
     1: (_himmelblau, 2, -5, 5),
     2: (_combustion, 5, 1e-4, 100),

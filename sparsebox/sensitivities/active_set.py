@@ -24,33 +24,14 @@ from sparsebox.sensitivities.face import Face
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox_kernels.vectors import dot, max_abs
 
-# At most this many active sets are tried before the search gives up. One or two are enough, unless
-# many bounds are only just active or inactive.
-_MAX_ACTIVE_SET_ITERATIONS = 60
-# When the active set is checked, each entry of a Newton step from a direct solver is assumed to
-# have this relative error. A bound is weakly active if its distance or multiplier is within the
-# resulting error of zero.
-_DIRECT_STEP_ERROR = 1e-3
-# When the active set is checked, each entry of a Newton step from an iterative solver is assumed to
-# have this relative error, since that solve is accurate to about one digit.
-_ITERATIVE_STEP_ERROR = 0.1
-# When weakly active bounds are identified, optimality conditions G(z) = 0 that use finite
-# differences are assumed to have an error of this fraction of max|x| times the row sums of |dG/dz|.
-_RESIDUAL_NOISE = 1e-9
-# A solution is regular (isolated, and not at a fold) if the linear model of its optimality
-# conditions holds over a move of at least this fraction of any one of three sizes: max|x|, one from
-# the smallest entries that move, and 1. This value is for exact derivatives.
-_PROBE_LENGTH = 1e-6
-# If the optimality conditions use finite differences, the move that tests a solution's regularity
-# is at least this fraction of the size of x.
-_NOISY_PROBE_LENGTH = 1e-4
-# A solution's regularity is tested by moving x and checking that the linear model of the optimality
-# conditions holds. The move is at least this multiple of the solution's error in that direction, as
-# estimated by Newton's step.
-_PROBE_ERROR_MULTIPLE = 30
-# With an iterative solver, a solution is accepted as regular without a further solve if the test
-# move d has |G(z + d) - G(z) - K d| below this fraction of |K d|, where K = dG/dz (max-norms).
-_LINEARITY_RTOL = 1e-2
+_MAX_ACTIVE_SET_ITERATIONS = 60  # One or two do, unless many bounds are only just active or not.
+_DIRECT_STEP_ERROR = 1e-3  # The relative error assumed in each entry of a factored Newton step.
+_ITERATIVE_STEP_ERROR = 0.1  # An iterative solve gives about one digit.
+_RESIDUAL_NOISE = 1e-9  # The error of a differenced G, relative to max|x| times |K|'s row sums.
+_PROBE_LENGTH = 1e-6  # At a regular solution, G is linear over this fraction of the size of x.
+_NOISY_PROBE_LENGTH = 1e-4  # A differenced G needs a longer move.
+_PROBE_ERROR_MULTIPLE = 30  # The move must far exceed the solution's own error.
+_LINEARITY_RTOL = 1e-2  # So good a fit of the linear model spares a further iterative solve.
 
 
 class Unsettled(Exception):
@@ -59,18 +40,16 @@ class Unsettled(Exception):
 
 class ActiveSet(NamedTuple):
     face: Face
-    # This marks the entries whose distance to a bound and multiplier are both zero, within error.
-    weak: Mask
-    step: Vector  # This is Newton's step, with the active entries held on their bounds.
-    residual: Vector  # This is G before that step.
+    weak: Mask  # the entries whose distance to a bound and multiplier are both zero, within error
+    step: Vector  # Newton's, with the active entries held on their bounds
+    residual: Vector  # G before that step
 
 
 def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet:
     z, box, matrix, n = conditions.z, conditions.box, conditions.by_unknowns, conditions.n
     residual, sizes = conditions.residual(z), term_sizes(matrix, np.ones(z.size))
     sizes[sizes == 0] = 1.0
-    # `inward` points away from the nearer bound. At an active bound, G has the sign of `inward` for
-    # an entry of x, and the opposite sign for an entry of y.
+    # At an active bound, G has the sign of `inward` for an entry of x, and the opposite for y.
     inward = np.where(z - box.lb <= box.ub - z, 1.0, -1.0)
     gaps, presses = np.minimum(z - box.lb, box.ub - z), np.append(inward[:n], -inward[n:])
     may_change = ~box.fixed & (gaps < np.inf) & conditions.complementary
@@ -90,8 +69,7 @@ def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet
         doubt = np.where(held, term_sizes(matrix, doubt) + rounding, doubt + rounding / sizes)
         wrong, weak = may_change & (margins < 0), ~box.fixed & (margins <= doubt)
         plainly_wrong, is_cycling = wrong & (margins < -doubt), held.tobytes() in tried
-        # After a direct solve even a violation within the estimated error changes the active set,
-        # unless this set has been tried before.
+        # After a direct solve even a doubtful violation counts, unless this set has been tried.
         if not (wrong := plainly_wrong if face.iterates or is_cycling else wrong).any():
             return ActiveSet(face, weak, step, residual)
         tried.add(held.tobytes())

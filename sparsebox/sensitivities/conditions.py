@@ -25,13 +25,8 @@ from sparsebox.sparse.matrices import term_sizes
 from sparsebox.sparse.patterns import Assembly, pattern_of
 from sparsebox_kernels.vectors import max_abs
 
-# A result is rejected as not solving the given problem if its recomputed optimality error exceeds
-# this multiple of max(result.tol, result.optimality), times max(1, max|grad f|) if there are
-# constraints. A smaller excess may come from measuring the error in another way.
-_TOLERANCE_FACTOR = 100
-# If the optimality conditions G(z) = 0 use finite differences, the check of a result allows a
-# further error of this fraction of |dG/dz| |z|, since other difference steps may change G so much.
-_DIFFERENCE_NOISE_RTOL = 1e-4
+_TOLERANCE_FACTOR = 100  # A smaller excess over a result's error may come from another measure.
+_DIFFERENCE_NOISE_RTOL = 1e-4  # Other difference steps may change G by this fraction of |K| |z|.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +36,15 @@ class Conditions:
     n: int
     z: Vector
     box: Box
-    residual: Callable[[Vector], Vector]  # This evaluates G at any z.
-    by_unknowns: Matrix  # This is K = dG/dz.
-    by_parameters: Matrix  # This is dG/dp.
-    # This is false for equations, whose bounds only say where the functions are defined. It is true
-    # if a bound may be active, so that z_i lies on it in place of G_i = 0.
-    complementary: bool = True
-    # This is true if there are more equations than unknowns. The unknowns after x are then the
-    # residuals of the equations, which must stay zero as p moves.
-    has_surplus_rows: bool = False
+    residual: Callable[[Vector], Vector]  # G, at any z
+    by_unknowns: Matrix  # K = dG/dz
+    by_parameters: Matrix  # dG/dp
+    complementary: bool = True  # False for equations, whose bounds only say where F is defined.
+    has_surplus_rows: bool = False  # If so, y holds the equations' residuals, which must stay zero.
     has_constraints: bool = False  # Constraints may have linearly dependent gradients.
     residuals: int = 0  # So many entries at the end of z belong to a fit, not to its constraints.
-    is_noisy: bool = False  # This is true if G itself is computed by finite differences.
-    # If given, this returns the conditions at another z, so that Newton steps can refine a
-    # minimiser before it is differentiated.
-    at: Callable[[Vector], "Conditions"] | None = None
+    is_noisy: bool = False  # whether G itself comes from differences
+    at: Callable[[Vector], "Conditions"] | None = None  # the same at another z, to refine a minimum
 
 
 def check_is_solution(conditions: Conditions, result: Result) -> None:

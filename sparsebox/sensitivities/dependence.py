@@ -18,8 +18,7 @@ from sparsebox.sensitivities.differences import typical_sizes
 
 Function = Callable[..., Any]
 
-# To see whether a function uses an argument, p is moved by this fraction of its size.
-_TRIAL_MOVE = 1e-6
+_TRIAL_MOVE = 1e-6  # The relative change in p that shows whether a function uses it.
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 _ADVICE = (
@@ -33,8 +32,7 @@ class Parameters(NamedTuple):
 
     sample: Vector
     to_user: Callable[[Any], Any]
-    # This gives the q of a value that has the form of p. It gives None, or raises, for any other.
-    flatten: Callable[[Any], Any]
+    flatten: Callable[[Any], Any]  # gives q, or else None or an error for a value unlike p
     given: Any = None  # The user's own p, if there is only one. `sample` is then its q.
 
 

@@ -32,18 +32,10 @@ from sparsebox.sensitivities.conditions import Conditions
 from sparsebox.sparse.matrices import is_finite, times, transposed_times
 from sparsebox_kernels.vectors import max_abs
 
-# Before a minimiser is differentiated, it is refined by Newton steps while the step changes some
-# entry of x by more than this fraction of that entry, and the steps keep shrinking.
-_REFINEMENT_RTOL = 1e-7
-# At most this many Newton steps are computed to refine a solution before it is differentiated.
-# Newton's method needs fewer from so close a start, unless the solution is singular.
-_MAX_REFINEMENT_STEPS = 6
-# A Newton correction below this fraction of max|x| is rounding error, and calls for no further
-# refinement even in an entry of x that is nearly zero.
-_STEP_ROUNDING_RTOL = 1e-13
-# With more equations than unknowns, dx/dp exists only if J dx = -(dF/dp) dp is consistent. For a
-# random dp, its least-squares residual may be at most this fraction of the right side (max-norms).
-_CONSISTENCY_RTOL = 1e-5
+_REFINEMENT_RTOL = 1e-7  # Each entry of x is refined to a digit more than the derivative's six.
+_MAX_REFINEMENT_STEPS = 6  # Newton's method needs fewer from so near, unless K is singular.
+_STEP_ROUNDING_RTOL = 1e-13  # A step below this * max|x| is rounding error, even in a tiny entry.
+_CONSISTENCY_RTOL = 1e-5  # Surplus equations disagree if J dx = -(dF/dp) dp leaves more residual.
 _SINGULAR = (
     "The linearised problem is singular, so x has no derivative by p here. The solution may not be "
     "unique, or lie at a fold; or the active constraints may conflict once p moves. Or the "
@@ -118,10 +110,7 @@ class Derivative(LinearOperator):
 
 
 def _polished(conditions: Conditions, algebra: LinearAlgebra) -> tuple[Conditions, ActiveSet]:
-    """Refine the solution by Newton steps, and return its conditions and its active set.
-
-    This is needed since an interior method leaves the small entries of x inexact.
-    """
+    """Refine the solution by Newton steps, as an interior method leaves small entries inexact."""
     last_error, n = np.inf, conditions.n
     for _ in range(_MAX_REFINEMENT_STEPS):
         if not (is_finite(conditions.by_unknowns) and is_finite(conditions.by_parameters)):

@@ -37,39 +37,20 @@ class _Accuracy(NamedTuple):
 
 _EXACT = _Accuracy(EPS ** (1 / 3), 1e-6, 10 * EPS, 1e-6)
 _NOISY = _Accuracy(2e-4, 1e-5, 1e-10, 1e-2)  # For a function that itself uses differences.
-# Each difference step that is tried is this many times longer or shorter than the one before.
-_STEP_RATIO = 8
-# Below this fraction of the standard step for min(|x_j|, 1), rounding can make f look straight, so
-# a usable estimate is refined there only while it improves. A larger |x_j| may be a mere offset.
-_MIN_STEP_FRACTION = 1e-4
-# The search for a longer difference step stops at this fraction of max(|x_j|, 1), unless a slope
-# has been seen and rounding still hides most of its digits.
-_MAX_RELATIVE_STEP = 1e-2
-# An estimate is usable only if it agrees with the next one to this relative error.
-_MAX_DISAGREEMENT = 1e-2
-# Long steps that agree to this relative error show that there is a slope, though not its value.
-_ROUGH_AGREEMENT = 0.1
-# One entry that disagrees by this multiple of the wanted error keeps its column's search going,
-# so that a row in small units is not drowned by the others.
-_ENTRY_FACTOR = 100
-# Two usable estimates contradict each other if they differ by this multiple of their errors.
-_CONTRADICTION_FACTOR = 100
-# A variable with a large offset is also tried with a step of only this many times the shortest. An
-# odd wave that is centred on x_j is invisible to long steps, as in the gradient at a narrow well.
-_CLOSE_LOOK = 1e3
-# A variable beyond this size may be a date or a coordinate, whose standard step is too long.
-_LARGE_OFFSET = 1e3
-# A row's terms may cancel unseen, so they are taken as at least this fraction of the largest row's.
-_MIN_TERMS_FRACTION = 1e-6
-# A detected pattern is checked along a step this many times shorter than the first, over which
-# curvature is negligible.
-_CHECK_STEP_DIVISOR = 64
-# If a detected pattern fails its check, a Jacobian of at most this many entries is formed in full.
-_MAX_DENSE_ENTRIES = 4_000_000
+_STEP_RATIO = 8  # Between one trial step and the next.
+_MIN_STEP_FRACTION = 1e-4  # Of the standard step. Below it, rounding can make f look straight.
+_MAX_RELATIVE_STEP = 1e-2  # Of max(|x_j|, 1). Only a slope that rounding hides gets longer steps.
+_MAX_DISAGREEMENT = 1e-2  # An estimate that differs more from the next one is unusable.
+_ROUGH_AGREEMENT = 0.1  # Long steps that agree so well show a slope, though not its value.
+_ENTRY_FACTOR = 100  # An entry this far beyond rtol counts alone, as its row may have small units.
+_CONTRADICTION_FACTOR = 100  # Estimates so many errors apart cannot both be right.
+_CLOSE_LOOK = 1e3  # Times the shortest step. Long steps miss an odd wave centred on a large x_j.
+_LARGE_OFFSET = 1e3  # A larger x_j may be a date or a coordinate, whose standard step is too long.
+_MIN_TERMS_FRACTION = 1e-6  # Of the largest row's terms, since a row's own may cancel unseen.
+_CHECK_STEP_DIVISOR = 64  # Over a step so much shorter than the first, curvature is negligible.
+_MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
 _ADVICE = "Measure it from a nearby origin if it is a date or the like, or pass jac='jax'."
-# An entry of x below this fraction of max|x| may just be passing through zero, so its typical size
-# is taken to be at least min(max|x|, 1) when the first difference step is chosen.
-_NEAR_ZERO_FRACTION = 1e-4
+_NEAR_ZERO_FRACTION = 1e-4  # An entry below this * max|x| may just be passing through zero.
 
 
 def typical_sizes(values: Vector) -> Vector:
@@ -261,6 +242,7 @@ class _Search:
         """Return the columns that drift to the last step, and those with only slight misfits."""
         columns, accuracy, size = self._columns, self._accuracy, np.abs(self._columns.x)
         standard = np.where(size == 0, self._steps, accuracy.step * size)
+        # A size beyond 1 may be a mere offset, so it does not raise the floor.
         floor = _MIN_STEP_FRACTION * np.minimum(standard, accuracy.step)
         near = np.maximum(_CLOSE_LOOK * self._shortest, accuracy.step)
         close = columns.parabolas(near, self._free & (self._steps > _STEP_RATIO**2 * near))

@@ -25,19 +25,10 @@ from sparsebox.sparse.matrices import is_symmetric, scaled, term_sizes, times
 from sparsebox.sparse.scaling import equilibrate
 from sparsebox_kernels.vectors import norm
 
-# An iteration that races the factorisation stops at this relative residual. It converges fast only
-# where the error falls with the residual, and the solution itself has only six reliable digits.
-_RACED_RTOL = 1e-7
-# A checked solve of the linearised optimality conditions, K d = b, reports K as singular if |b - K
-# d| exceeds this fraction of |b|. Both are 2-norms, with the rows equilibrated if K is a
-# saddle-point matrix.
-_MAX_RELATIVE_RESIDUAL = 1e-6
-# Before the residual b - K d is judged, this fraction of |K| |d| is deducted from the magnitude of
-# each entry, as the rounding error that even a stable solve leaves.
-_ROUNDING_ALLOWANCE = 1e-12
-# If the equilibrated KKT matrix is singular, this is subtracted from the diagonal of its constraint
-# block, so that it can be factored despite linearly dependent constraints.
-_DUAL_REGULARISATION = 1e-10
+_RACED_RTOL = 1e-7  # The solution itself has only six reliable digits.
+_MAX_RELATIVE_RESIDUAL = 1e-6  # A solve that leaves more, in equilibrated rows, shows K singular.
+_ROUNDING_ALLOWANCE = 1e-12  # Even a stable solve leaves a residual of this * |K| |d|.
+_DUAL_REGULARISATION = 1e-10  # Lets an equilibrated K be factored despite dependent constraints.
 
 
 class Face:

@@ -37,17 +37,14 @@ class Family:
         self.fun, self.arguments = self._taking_q(fun), dict(arguments)
         for name in self.arguments.keys() & {"jac", "hess", "hessp"}:
             self.arguments[name] = self._taking_q(self.arguments[name])
-        self.traced: Traced | None = None  # This is set if JAX gives the first derivatives.
+        self.traced: Traced | None = None  # set if JAX gives the first derivatives
         if is_asked(self.arguments.get("jac")) or is_asked(self.arguments.get("hess")):
             self._compile(is_objective)
         given = enumerate(as_list(self.arguments.pop("constraints", None)))
         self.constraints = [self._constraint(c, f"constraints[{k}]") for k, c in given]
 
     def constraints_at(self, q: Vector) -> list[Any]:
-        """Return the constraints with q bound, in the form that `minimize` takes.
-
-        They hold q itself and not a copy, so they see any later change of its entries.
-        """
+        """The constraints as `minimize` takes them. They hold q itself, and so see it change."""
         bound = []
         for constraint in self.constraints:
             if isinstance(constraint, _Varying):

@@ -32,10 +32,7 @@ from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox_kernels.vectors import max_abs
 
-# The function values and the constraint violation at a result's x are recomputed. If they agree
-# with the result's own to this relative tolerance in the max-norm, the given p is taken to be the
-# one that it was solved with. Residuals and violations also get an absolute allowance.
-_SAME_VALUE_RTOL = 1e-6
+_SAME_VALUE_RTOL = 1e-6  # Values further from the result's own show that it had another p.
 _OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
 _DENSE_IN_P = (
     "The derivative by p is large and dense, so differences cannot transpose it. "
@@ -54,7 +51,7 @@ class Linearisation:
         self._x, self._q, self._question = sizes.start, q.copy(), _OTHER_P.format(shape)
         if box.excess(self._x).any():
             raise ValueError("result.x is outside the bounds. Pass those that it was solved with.")
-        self.free: FreeVariables | None = None  # This is set if z leaves out the fixed variables.
+        self.free: FreeVariables | None = None  # set if z leaves out the fixed variables
 
     def equations(self, result: Result) -> Conditions:
         self.free, (function, f) = FreeVariables(self._box), self._function(result)
@@ -229,10 +226,7 @@ class Linearisation:
 
     @contextmanager
     def _blamed_on_p(self) -> Iterator[None]:
-        """Report an error in the user's functions as a sign of the wrong p.
-
-        The solve has already evaluated the same functions at the same x, so p is the likely cause.
-        """
+        """The solve evaluated the same functions at the same x, so an error suggests another p."""
         try:
             yield
         except (ValueError, TypeError, IndexError) as error:
