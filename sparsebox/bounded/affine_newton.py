@@ -35,6 +35,7 @@ from sparsebox_kernels.vectors import dot, norm
 
 _STALL_LIMIT = 30  # Twice projected Newton's, since an interior method only approaches each bound.
 _SUFFICIENT_DECREASE = 0.1  # Strict, since the search that replaces a refused step does better.
+_MIN_SLOPE_KEPT = 0.1  # Steps that the projection leaves with less of their slope only crawl.
 _LARGEST_BARRIER = 1e200  # Products with larger entries of S / D could overflow.
 
 
@@ -118,7 +119,7 @@ def _safeguarded(
     if not _descends(problem, point, trial):
         return _search(problem, point)
     # The paper's step is short under negative curvature, or if the projection cuts off most of it.
-    cut = dot(point.gradient, trial.x - point.x) > _SUFFICIENT_DECREASE * slope
+    cut = dot(point.gradient, trial.x - point.x) > _MIN_SLOPE_KEPT * slope
     if cut or not problem.curvature.seemed_convex:
         other = _search(problem, point)
         if other is not None and other.value < trial.value - problem.noise(trial.value):

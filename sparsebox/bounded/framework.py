@@ -35,7 +35,7 @@ from sparsebox_kernels.vectors import max_abs
 
 GRADIENT_STALL_LIMIT = 100  # High, since without a Hessian the optimality error wanders for long.
 _NOISE_DECREASE_FACTOR = 1e3  # A cut-short search may gain so many rounding errors by chance.
-_MAX_STEP_FACTOR = 10  # A step must be able to go well past NO_BOUND, to show that f is unbounded.
+_LONGEST_MOVE = 10 * NO_BOUND  # Far enough to show that f is unbounded.
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:
     """A step that takes x past every bound that counts as finite."""
     # The limit may be loose, so |g.p| / (n max|g|) stands in for max|p| and saves a pass over p.
     typical = -slope / (p.size * point.free_gradient)
-    return _MAX_STEP_FACTOR * NO_BOUND / (typical if typical > 0 else max_abs(p))
+    return _LONGEST_MOVE / (typical if typical > 0 else max_abs(p))
 
 
 def first_curvature(point: BoxPoint) -> float:

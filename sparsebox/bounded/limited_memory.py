@@ -27,8 +27,8 @@ from sparsebox_kernels.vectors import dot, max_abs
 _MEMORY_SCALE, _FEWEST_PAIRS, _MOST_PAIRS = 7000, 6, 40
 _MIN_COSINE = 1e-7  # A smaller s.y / |s| |y| is lost in single precision.
 _KEPT_WEIGHT = 0.97  # The diagonal remembers some 30 steps. From fewer it would be mostly chance.
-_FLOOR = 0.003  # Each sum of squares gains this share of the mean, as a few variables hardly move.
-_CHANCE = 3.0  # Even on a uniform mesh the ratios of those sums scatter by so much.
+_SUM_FLOOR = 0.003  # Each sum of squares gains this share of the mean, as some x_i hardly move.
+_CHANCE_RATIO = 3.0  # Even on a uniform mesh the ratios of those sums scatter by so much.
 
 
 class LimitedMemory(Directions):
@@ -120,12 +120,12 @@ class _Diagonal:
     def learn(self, s: Vector, y: Vector, ss: float, sy: float, yy: float) -> float:
         """Take in a pair, and return y.D y."""
         self._totals = _KEPT_WEIGHT * self._totals + np.array([ss, yy]) / sy
-        weights, floors = (_KEPT_WEIGHT, 1 / sy), tuple(_FLOOR / s.size * self._totals)
+        weights, floors = (_KEPT_WEIGHT, 1 / sy), tuple(_SUM_FLOOR / s.size * self._totals)
 
         def update(k: slice) -> float:
             sums = self._sums[0, k], self._sums[1, k]
             return pairs.update_diagonal(
-                s[k], y[k], weights, floors, _CHANCE, *sums, self.values[k]
+                s[k], y[k], weights, floors, _CHANCE_RATIO, *sums, self.values[k]
             )
 
         return sum(self._pool.run(update))

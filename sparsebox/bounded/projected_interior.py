@@ -37,7 +37,7 @@ _CENTRALITY_FACTOR = 3  # A loose test of centrality, since a projected search r
 _MU_REDUCTION = 0.05  # A deep cut, for the same reason.
 _MIN_MU_TOL_FACTOR = 1e-3  # Times tol^2, since the gap at a degenerate bound shrinks as sqrt(mu).
 _MIN_MU_RATIO = 1e-40  # Of the first mu: a floor in case tol is zero.
-_LARGEST_LOG = 100  # The size assumed of each barrier term / mu, to estimate the rounding of M.
+_BARRIER_TERM_SIZE = 100  # Times mu: a generous size of each term, for the rounding error of M.
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Merit:
         return np.append(by_x, v.gaps - self.mu / v.z)
 
     def noise(self, value: float) -> float:
-        return self._problem.noise(abs(value) + _LARGEST_LOG * self.mu * self._bounds.size)
+        return self._problem.noise(abs(value) + _BARRIER_TERM_SIZE * self.mu * self._bounds.size)
 
     def newton_direction(self, v: PrimalDual) -> Vector:
         bounds, ratio, target = self._bounds, v.z / v.gaps, self.mu / v.gaps

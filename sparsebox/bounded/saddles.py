@@ -27,7 +27,7 @@ _MAX_PRODUCTS_AT_START = 1000  # A start that is stationary by symmetry is often
 _MAX_FACES = 4  # Searching every face at a corner would take exponential time.
 _BLOCKING_STEP = 1e-6  # A bound that so short a step crosses blocks the direction.
 _MIN_DECREASE_FACTOR = 100  # Times the rounding of f, which alone must never move x off a minimum.
-_TRIAL_STEP_LENGTHS = 0.25 ** np.arange(30)
+_TRIAL_STEP_LENGTHS = 0.25 ** np.arange(30)  # From the size of x down to its rounding.
 
 
 def lower_point(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:

@@ -26,7 +26,8 @@ from sparsebox.linalg.iterative.conjugate import Truncated, conjugate_gradients
 from sparsebox_kernels.vectors import dot, max_abs, norm
 
 _CONVERGENCE_ORDER = 1.5  # Nocedal and Wright's choice for truncated Newton steps.
-_MAX_FORCING = 0.1  # Each step should gain a digit, but the last need go only a digit beyond tol.
+_MAX_FORCING = 0.1  # Each step should gain a digit.
+_LEAST_RESIDUAL = 0.1  # Of the tolerance. A more accurate solve would be wasted.
 
 
 class SecondOrder(Protocol):
@@ -123,7 +124,7 @@ class TruncatedSteps:
         """Return the forcing term: the relative residual allowed for a gradient of this size."""
         self._largest_gradient = max(self._largest_gradient, size)
         superlinear = (size / self._largest_gradient) ** (self.order - 1)
-        enough = _MAX_FORCING * self._problem.monitor.goal / size
+        enough = _LEAST_RESIDUAL * self._problem.monitor.goal / size
         return min(_MAX_FORCING, max(superlinear, enough))
 
 

@@ -23,7 +23,7 @@ from sparsebox.fitting.linear import LinearLeastSquares
 from sparsebox_kernels.methods.paths import NEAR_LOWER, NEAR_UPPER
 
 _MAX_GRADIENT_STEPS = 300  # They cost about as much as a few Newton steps, if A is cheap to factor.
-_MAX_GRADIENT_STEPS_IF_COSTLY = 3000
+_MAX_GRADIENT_STEPS_IF_COSTLY = 3000  # Otherwise a Newton step is worth far more of them.
 _STALL_LIMIT = 3  # A few are enough, since each Newton step is exact for its active set.
 
 

@@ -37,20 +37,29 @@ class _Accuracy(NamedTuple):
 
 _EXACT = _Accuracy(EPS ** (1 / 3), 1e-6, 10 * EPS, 1e-6)
 _NOISY = _Accuracy(2e-4, 1e-5, 1e-10, 1e-2)  # For a function that itself uses differences.
-_STEP_RATIO = 8  # Between one trial step and the next.
+
+# The steps that are tried.
+_STEP_RATIO = 8  # Between one step and the next.
 _MIN_STEP_FRACTION = 1e-4  # Of the standard step. Below it, rounding can make f look straight.
-_MAX_RELATIVE_STEP = 1e-2  # Of max(|x_j|, 1). Only a slope that rounding hides gets longer steps.
+_MAX_RELATIVE_STEP = 1e-2  # Of max(|x_j|, 1). Only a faint slope gets longer steps.
+_CLOSE_LOOK = 1e3  # Times the shortest step. Long steps miss an odd wave centred on a large x_j.
+_LARGE_OFFSET = 1e3  # A larger x_j may be a date or a coordinate, whose standard step is too long.
+_NEAR_ZERO_FRACTION = 1e-4  # An entry below this * max|x| may just be passing through zero.
+
+# How their estimates are judged.
 _MAX_DISAGREEMENT = 1e-2  # An estimate that differs more from the next one is unusable.
 _ROUGH_AGREEMENT = 0.1  # Long steps that agree so well show a slope, though not its value.
 _ENTRY_FACTOR = 100  # An entry this far beyond rtol counts alone, as its row may have small units.
+_FAINT_FACTOR = 100  # A slope is faint if rounding keeps its error this far beyond rtol.
 _CONTRADICTION_FACTOR = 100  # Estimates so many errors apart cannot both be right.
-_CLOSE_LOOK = 1e3  # Times the shortest step. Long steps miss an odd wave centred on a large x_j.
-_LARGE_OFFSET = 1e3  # A larger x_j may be a date or a coordinate, whose standard step is too long.
 _MIN_TERMS_FRACTION = 1e-6  # Of the largest row's terms, since a row's own may cancel unseen.
+
+# The check of a detected pattern.
 _CHECK_STEP_DIVISOR = 64  # Over a step so much shorter than the first, curvature is negligible.
-_MAX_DENSE_ENTRIES = 4_000_000  # 32 MB
+_CHECK_NOISE = 1e-2  # Of the `signal`. A smaller unexplained change may be rounding.
+_MAX_DENSE_ENTRIES = 4_000_000  # If the check fails, up to 32 MB are formed in full.
+
 _ADVICE = "Measure it from a nearby origin if it is a date or the like, or pass jac='jax'."
-_NEAR_ZERO_FRACTION = 1e-4  # An entry below this * max|x| may just be passing through zero.
 
 
 def typical_sizes(values: Vector) -> Vector:
@@ -95,7 +104,7 @@ def refined_jacobian(
         return jacobian
     # The pattern was probed with long steps, which miss a narrow peak.
     step = (x + differences.random_step(x) / _CHECK_STEP_DIVISOR) - x
-    noise = _MAX_DISAGREEMENT * accuracy.signal * (terms + _MIN_TERMS_FRACTION * max_abs(terms))
+    noise = _CHECK_NOISE * accuracy.signal * (terms + _MIN_TERMS_FRACTION * max_abs(terms))
     if not (np.abs(evaluate(x + step) - f) > 2 * term_sizes(jacobian, step) + noise).any():
         return jacobian
     if f.size * x.size > _MAX_DENSE_ENTRIES:
@@ -298,7 +307,7 @@ class _Search:
             is_rounding = (errors < 2 * self._errors / _STEP_RATIO)[columns.column]
             self._keep(better, np.where(is_rounding, wide.slopes, narrow.slopes), errors)
             is_seen = columns.sums(wide.slopes - self._best) < columns.sums(self._best) / 2
-            faint = quiet & is_seen & (self._errors > _ENTRY_FACTOR * rtol)
+            faint = quiet & is_seen & (self._errors > _FAINT_FACTOR * rtol)
             narrow = wide
 
     def _compare(self, wide: _Parabolas, narrow: _Parabolas) -> _Comparison:
