@@ -3,17 +3,19 @@
 Without second derivatives it starts with the quasi-Newton method UBOPT. Projected Newton joins if a
 Hessian is given or is cheap to estimate. If that ends and there are bounds, the projected interior
 method takes over, and projected Newton ends the solve on the face that it finds.
+
+To add a stage, write a method of `_Stages` that yields after each iteration, and give it a `Runner`
+in `auto`, which says when it may run. `core.schedule` has the rules of the race.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
 from sparsebox.bounded.course import BoxCourse
 from sparsebox.bounded.faces import FaceFinder
-from sparsebox.bounded.framework import SearchOptions, iterates
+from sparsebox.bounded.framework import Directions, SearchOptions, iterates
 from sparsebox.bounded.limited_memory import LimitedMemory
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
@@ -46,84 +48,85 @@ class AutoOptions(UboptOptions):
 
 
 def auto(problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
-    monitor, second, n = problem.monitor, problem.objective.second, problem.box.size
-    # Differences of a gradient that is itself made of differences would be mostly noise. A fit's
-    # gradient costs a whole Jacobian, and its own stages have used curvature already.
-    is_sound = problem.objective.exact_gradient and not problem.is_nonlinear_fit
-    is_sound &= second.may_difference
-    may_be_dense, is_given = is_sound and n <= DENSE_ON_REQUEST_UP_TO, second.available
-    uses_pairs = n > DENSE_ON_REQUEST_UP_TO or problem.algebra.has_preconditioner
-    directions, search = _NewtonUntilUnsettled(problem, options), _PatternSearch(problem)
-
-    def quasi_newton_steps() -> Steps:
-        kind = (
-            LimitedMemory(problem, options.memory)
-            if uses_pairs
-            else ReducedHessian(problem, options)
-        )
-        for _ in iterates(problem, point(), kind, options):
-            if search.succeeds():
-                return monitor.stages.hand_over("the Hessian proves sparse")
-            yield None
-
-    def newton_steps(allowance: float = MAX_WORKING_SET_CHANGES) -> Steps:
-        if may_be_dense and not is_given:
-            second.request_dense()
-        return directions.steps(point(), allowance)
-
-    def interior_steps() -> Steps:
-        _stop_if_unbounded(problem, start)
-        projected_interior(problem, problem.best(), ProjectedInteriorOptions())
-        yield from ()
-
-    def point() -> BoxPoint:
-        return problem.best() if len(monitor.stages.records) > first_record else start
-
-    def has_hessian() -> bool:
-        is_small = n <= DENSE_UP_TO and second.may_difference and quasi_newton.has_ended
-        return second.available or may_be_dense or is_small
-
-    def has_faces() -> bool:
-        return newton.has_ended and bool(np.isfinite([problem.box.lb, problem.box.ub]).any())
-
-    first_record = len(monitor.stages.records) + 1
+    stages = _Stages(problem, start, options)
     quasi_newton = Runner(
-        "limited-memory" if uses_pairs else "ubopt",
-        quasi_newton_steps,
-        lambda: not is_given,
+        "limited-memory" if stages.uses_pairs else "ubopt",
+        stages.quasi_newton,
+        when=lambda: not stages.was_given_hessian,
         resumes=False,
     )
-    newton = Runner("projected-newton", newton_steps, has_hessian, resumes=False)
-    interior = Runner("projected-interior", interior_steps, has_faces)
-    last = Runner("projected-newton", partial(newton_steps, np.inf), lambda: interior.has_ended)
-    first = max(_EXPECTED_NEWTON_STEPS * n, _SHORTEST_TURN)
-    race(monitor, quasi_newton, newton, interior, last, first=first, work=lambda: monitor.njev)
+    newton = Runner(
+        "projected-newton",
+        stages.newton,
+        when=lambda: stages.has_hessian() or (quasi_newton.has_ended and stages.is_small()),
+        resumes=False,
+    )
+    interior = Runner(
+        "projected-interior", stages.interior, when=lambda: newton.has_ended and stages.has_bounds()
+    )
+    last_newton = Runner("projected-newton", stages.last_newton, when=lambda: interior.has_ended)
+    runners = quasi_newton, newton, interior, last_newton
+
+    # Work is counted in gradients, of which a dense Hessian by differences takes n.
+    budget = max(_EXPECTED_NEWTON_STEPS * problem.box.size, _SHORTEST_TURN)
+    race(problem.monitor, *runners, first=budget, work=lambda: problem.monitor.njev)
 
 
-class AutoCourse(BoxCourse):
-    def land(self, status: Status) -> None:
-        if status in (Status.STALLED, Status.UNBOUNDED):
-            assert isinstance(self.monitor.start, BoxPoint)
-            _stop_if_unbounded(self.problem, self.monitor.start)
+class _Stages:
+    """The steps of each stage, and the facts that decide whether it runs."""
 
+    def __init__(self, problem: Minimisation, start: BoxPoint, options: AutoOptions) -> None:
+        self._problem, self._start, self._options = problem, start, options
+        self._second = problem.objective.second
+        self._earlier_turns = len(problem.monitor.stages.records)
+        self._newton = _NewtonUntilUnsettled(problem, options)
+        self._pattern_search = _PatternSearch(problem)
+        is_large = problem.box.size > DENSE_ON_REQUEST_UP_TO
+        self.uses_pairs = is_large or problem.algebra.has_preconditioner
+        self.was_given_hessian = self._second.available
+        # Differences of a differenced gradient would be mostly noise. A fit's gradient costs a
+        # whole Jacobian, and its own stages have used curvature already.
+        is_worthwhile = problem.objective.exact_gradient and not problem.is_nonlinear_fit
+        self._may_be_dense = is_worthwhile and self._second.may_difference and not is_large
 
-def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
-    """Stop with UNBOUNDED if x has grown large and the gradient shows that f has no minimum.
+    def quasi_newton(self) -> Steps:
+        problem, options = self._problem, self._options
+        if self.uses_pairs:
+            directions: Directions = LimitedMemory(problem, options.memory)
+        else:
+            directions = ReducedHessian(problem, options)
+        for _ in iterates(problem, self._first_point(), directions, options):
+            if self._pattern_search.succeeds():
+                problem.monitor.stages.hand_over("the Hessian proves sparse")
+                return
+            yield None
 
-    The evidence is a set of gradient entries that are linear in x and cannot all meet the
-    optimality conditions. There is then a line along which f keeps falling.
-    """
-    box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
-    diverged = max_abs(best) > _DIVERGENCE_RATIO * max_abs(start.x)
-    if not (diverged and problem.objective.second.exact and is_finite(problem.hessian(start))):
-        return
-    problem.monitor.check_after_stall()
-    slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))
-    linear, sides = slopes.holds_at(best), signs_at_a_solution(box)
-    witnesses = every_kind_of_restart(box, start.x, best)
-    rows = conflicting_rows(slopes, linear, sides, box, tol, problem.algebra, witnesses)
-    if rows is not None:
-        raise Conflict(Status.UNBOUNDED, rows)
+    def newton(self, allowance: float = MAX_WORKING_SET_CHANGES) -> Steps:
+        if self._may_be_dense and not self.was_given_hessian:
+            self._second.request_dense()
+        return self._newton.steps(self._first_point(), allowance)
+
+    def interior(self) -> Steps:
+        _stop_if_unbounded(self._problem, self._start)
+        projected_interior(self._problem, self._problem.best(), ProjectedInteriorOptions())
+        yield from ()  # It never pauses.
+
+    def last_newton(self) -> Steps:
+        return self.newton(allowance=np.inf)
+
+    def has_hessian(self) -> bool:
+        return self._second.available or self._may_be_dense
+
+    def is_small(self) -> bool:
+        """Whether even a noisy or costly Hessian by differences is worth a last try."""
+        return self._problem.box.size <= DENSE_UP_TO and self._second.may_difference
+
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite([self._problem.box.lb, self._problem.box.ub]).any())
+
+    def _first_point(self) -> BoxPoint:
+        turn = len(self._problem.monitor.stages.records) - self._earlier_turns
+        return self._problem.best() if turn > 1 else self._start
 
 
 class _PatternSearch:
@@ -150,14 +153,17 @@ class _NewtonUntilUnsettled(NewtonDirections):
 
     def __init__(self, problem: Minimisation, options: SearchOptions) -> None:
         super().__init__(problem.curvature)
-        self._problem, self._options, self._changes = problem, options, problem.box.size
+        self._problem, self._options = problem, options
+        self._changes = problem.box.size  # of the working set, in the last step
         self._faces, self._valley = FaceFinder(problem), Valley(problem, options)
         self._allowance: float = MAX_WORKING_SET_CHANGES
 
     def steps(self, point: BoxPoint, allowance: float) -> Steps:
+        """Iterate. If H is factored, only `allowance` steps may change the working set."""
         self._allowance = allowance
         while True:
-            for point in iterates(self._problem, point, self, self._options):  # noqa: B007, B020
+            for reached in iterates(self._problem, point, self, self._options):
+                point = reached
                 yield None
             if not self._valley.found:
                 return
@@ -175,7 +181,8 @@ class _NewtonUntilUnsettled(NewtonDirections):
         super().learn(old, new)
         self._valley.note(new)
         self._changes = int(np.count_nonzero(old.working != new.working))
-        self._allowance -= bool(self._changes)
+        if self._changes:
+            self._allowance -= 1
 
     def _newton(self, point: BoxPoint) -> Vector:
         settled = self._changes < _SETTLED_CHANGE_FACTOR * point.x.size**0.5
@@ -184,3 +191,29 @@ class _NewtonUntilUnsettled(NewtonDirections):
         # The step may release bounds, so every variable that it moves leaves the working set.
         point.flags[d != 0] &= NEAR_LOWER | NEAR_UPPER
         return d
+
+
+class AutoCourse(BoxCourse):
+    def land(self, status: Status) -> None:
+        if status in (Status.STALLED, Status.UNBOUNDED):
+            assert isinstance(self.monitor.start, BoxPoint)
+            _stop_if_unbounded(self.problem, self.monitor.start)
+
+
+def _stop_if_unbounded(problem: Minimisation, start: BoxPoint) -> None:
+    """Stop with UNBOUNDED if x has grown large and the gradient shows that f has no minimum.
+
+    The evidence is a set of gradient entries that are linear in x and cannot all meet the
+    optimality conditions. There is then a line along which f keeps falling.
+    """
+    box, best, tol = problem.box, problem.best().x, problem.monitor.verdict.given_tol
+    diverged = max_abs(best) > _DIVERGENCE_RATIO * max_abs(start.x)
+    if not (diverged and problem.objective.second.exact and is_finite(problem.hessian(start))):
+        return
+    problem.monitor.check_after_stall()
+    slopes = Tangent(problem.objective.gradient_at, start.x, start.gradient, problem.hessian(start))
+    linear, sides = slopes.holds_at(best), signs_at_a_solution(box)
+    witnesses = every_kind_of_restart(box, start.x, best)
+    rows = conflicting_rows(slopes, linear, sides, box, tol, problem.algebra, witnesses)
+    if rows is not None:
+        raise Conflict(Status.UNBOUNDED, rows)
