@@ -52,8 +52,10 @@ class AffineNewtonOptions:
 
 def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonOptions) -> None:
     box, point = problem.box, problem.enter(start)
-    stagnation, step = ValueStagnation(problem, point, _STALL_LIMIT), np.empty(box.size)
-    problem.curvature.truncated.order = 2
+    stagnation = ValueStagnation(problem, point, _STALL_LIMIT)
+    step = np.empty(box.size)
+    trial: BoxPoint | None
+    problem.curvature.truncated.order = 2  # Looser solves would lose the paper's quadratic rate.
     while not stagnation.detected:
         # (S.2), (S.3): solve (D H + S) d = -D g, here in symmetric form.
         d, s = scaling(point, options)
@@ -65,9 +67,9 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
 
         # (S.4), (S.5): project the step, and shorten it to stay strictly inside.
         length = math.sqrt(clip_step(point.x, direction, box.lb, box.ub, 1.0, 1.0, step))
-        advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, step)
-        trial: BoxPoint | None = problem.visit(step)
-        assert trial is not None
+        x = problem.buffer()
+        advance_inside(point.x, max(options.sigma, 1 - length) * step, box.lb, box.ub, x)
+        trial = problem.visit(x)
         if options.globalise:
             trial = _safeguarded(problem, point, trial, dot(point.gradient, direction))
         elif not trial.finite:
@@ -75,7 +77,8 @@ def affine_newton(problem: Minimisation, start: BoxPoint, options: AffineNewtonO
         if trial is None:
             if problem.raise_noise_estimate():
                 continue
-            return problem.monitor.stages.explain(NO_STEP)
+            problem.monitor.stages.explain(NO_STEP)
+            break
         point = trial
         problem.step(point)
         stagnation.record_point(point)
@@ -86,10 +89,10 @@ def degenerate(point: BoxPoint, options: AffineNewtonOptions) -> Mask:
 
     The multiplier estimate is the gradient, signed by the nearer bound.
     """
-    box, found = point.box, np.empty(point.x.size, bool)
-    residual = norm(np.clip(point.gradient, point.x - box.ub, point.x - box.lb))
+    box, x, g = point.box, point.x, point.gradient
+    residual = norm(np.clip(g, x - box.ub, x - box.lb))
     rho = math.sqrt(residual if options.identification == "rho1" else 2 * residual)
-    scalings.degenerate_set(point.x, point.gradient, box.lb, box.ub, rho, found)
+    scalings.degenerate_set(x, g, box.lb, box.ub, rho, found := np.empty(x.size, bool))
     return found & ~box.fixed
 
 
@@ -144,7 +147,7 @@ def _search(problem: Minimisation, point: BoxPoint) -> BoxPoint | None:
     scalings.coleman_li_family(x, g, box.lb, box.ub, False, d, s)
     p = problem.curvature.step(point, ~box.fixed & (d > 0), _barrier(d, s))
     inner = box.shrunk_towards(x, FRACTION_TO_BOUNDARY)
-    p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0
+    p[np.where(p < 0, inner.lb, inner.ub) == x] = 0.0  # Rounding has left these no room to move.
     if not -math.inf < (slope := dot(g, p)) < 0:
         return None
     trial = quasi_wolfe(Path(problem, point, p, slope, inner), 1.0, NO_BOUND)

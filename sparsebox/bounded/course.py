@@ -63,7 +63,8 @@ class BoxCourse(Course):
         """
         value_unit = power_of_two(np.array([max_abs(units * point.gradient) or 1.0]))[0]
         chosen = Units(units, np.empty(0), float(value_unit))
-        for_user, self.sizes.units = partial(in_units, chosen, self.problem.box), units
+        for_user = partial(in_units, chosen, self.problem.box)
+        self.sizes.units = units
         self.problem.change_units(chosen)
         rescaled = self.problem.first_point(point.x / units)
         least_factor = min((units / value_unit).min(), (1 / units).min())

@@ -9,6 +9,7 @@ A factored matrix is made positive definite by Algorithm IC of Waechter and Bieg
 shift that is a multiple of H's diagonal and not of the identity.
 """
 
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
@@ -60,7 +61,8 @@ class Curvature:
 
     def aside(self) -> "Curvature":
         """A copy for a step that must leave no trace on the method's own shifts and tolerances."""
-        self.last, twin = None, copy(self)
+        twin = copy(self)
+        self.last = None  # It holds only until the twin factors.
         twin.truncated, twin._correction = copy(self.truncated), copy(self._correction)
         return twin
 
@@ -70,8 +72,9 @@ class Curvature:
             return KRYLOV_STEPS_PER_UNKNOWN * hessian.shape[0]
         if not self._try_iteration:
             return 0
-        product = hessian.size + 10 * hessian.shape[0] + 6 * CALL_WORK
-        return int(self._problem.algebra.cost("hessian", hessian, negatives=0).matrix / product)
+        # An iteration of conjugate gradients: the product, the passes over vectors, and the calls.
+        iteration = hessian.size + 10 * hessian.shape[0] + 6 * CALL_WORK
+        return int(self._problem.algebra.cost("hessian", hessian, negatives=0).matrix / iteration)
 
     def favours_products(self, hessian: Matrix) -> bool:
         return (
@@ -83,32 +86,37 @@ class Curvature:
         self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
         """The p, zero off `free`, that solves (H + diag(barrier)) p = pull - g on `free`."""
-        hessian, algebra = self._problem.hessian(point), self._problem.algebra
+        hessian = self._problem.hessian(point)
         b = np.where(free, pull - point.gradient, 0.0)
         barrier = np.where(free, barrier, 0.0)
         if not max_abs(b):
             return b
         self.last = None
         if is_finite(hessian):
-            if (p := self.truncated.by_multigrid(point, free, barrier, b)) is not None:
-                self.seemed_convex = True
+            if (p := self._iterate(point, free, barrier, b)) is not None:
                 return p
-            if limit := self.product_limit(hessian):
-                found = self.truncated.on_face(point, free, barrier, b, limit)
-                convex = found.negative_curvature is None
-                follows_curvature = not convex and self.favours_products(hessian)
-                if found.converged or follows_curvature or algebra.is_iterative(hessian):
-                    self.seemed_convex = convex
-                    return found.x
-                self._try_iteration = False
-            try:
+            with suppress(Singular):
                 p, inverse = self.factor(point, free, barrier, b)
                 self.last = inverse if self.seemed_convex else None
                 self._factored_free = free
                 return p
-            except Singular:
-                pass
         return b / (barrier + flat_curvature(point, b))
+
+    def _iterate(self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector) -> Vector | None:
+        """The step by multigrid or conjugate gradients, or None if it is better to factor."""
+        if (p := self.truncated.by_multigrid(point, free, barrier, b)) is not None:
+            self.seemed_convex = True
+            return p
+        hessian = self._problem.hessian(point)
+        if limit := self.product_limit(hessian):
+            found = self.truncated.on_face(point, free, barrier, b, limit)
+            convex = found.negative_curvature is None
+            follows_curvature = not convex and self.favours_products(hessian)
+            if found.converged or follows_curvature or self._problem.algebra.is_iterative(hessian):
+                self.seemed_convex = convex
+                return found.x
+            self._try_iteration = False
+        return None
 
     def factor(
         self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector
@@ -119,7 +127,8 @@ class Curvature:
         own = curvature_scale(diagonal_of(hessian), term_sizes(hessian, mask))
         own = np.where(own > 0, own, flat_curvature(point, b))
         scale = mask / np.sqrt(own + barrier)
-        base, weight = np.where(free, barrier / (own + barrier), 1.0), own * scale * scale
+        base = np.where(free, barrier / (own + barrier), 1.0)
+        weight = own * scale * scale
 
         def shifted(shift: float) -> Matrix:
             return scaled(hessian, scale, scale, diagonal=base + shift * weight)

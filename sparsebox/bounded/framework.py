@@ -69,7 +69,9 @@ def projected_search(
 def iterates(
     problem: Minimisation, point: BoxPoint, directions: Directions, options: SearchOptions
 ) -> Generator[BoxPoint, None, None]:
-    p, stagnation = np.empty_like(point.x), ValueStagnation(problem, point, directions.stall_limit)
+    """Yield each iterate, until progress ends."""
+    p = np.empty_like(point.x)
+    stagnation = ValueStagnation(problem, point, directions.stall_limit)
     while not stagnation.detected and point.free_gradient > 0:
         # The working set of step 5 was flagged when the point was evaluated.
         if (direction := directions.at(point)) is None:
@@ -93,29 +95,25 @@ def search_along(
     direction: tuple[Vector, float],
     p: Vector,
     options: SearchOptions,
-    from_one: bool = False,
+    is_well_scaled: bool = False,
 ) -> BoxPoint | None:
     """Do steps 6 to 10 of the algorithm, with p as scratch space. Return None on failure."""
-    slope = _modify(problem, point, *direction, p)
-    problem.near = min(problem.epsilon, point.free_gradient)
+    (d, factor), g, flags = direction, point.gradient, point.flags
+    slope = sum(problem.pool.run(lambda k: feasible_direction(d[k], factor, g[k], flags[k], p[k])))
+    problem.near = min(problem.epsilon, point.free_gradient)  # Step 10, for the trial points.
     if not -math.inf < slope < 0:
         return None
     search = quasi_wolfe if options.search == "quasi-wolfe" else quasi_armijo
     path = Path(problem, point, p, slope, problem.box)
     longest = min(longest_step(p, slope, point), problem.trusted_step(point, p, slope))
-    trial = search(path, (not from_one and problem.exact_step(p, slope)) or 1.0, longest)
-    if trial is None:
+    exact = None if is_well_scaled else problem.exact_step(p, slope)
+    if (trial := search(path, exact or 1.0, longest)) is None:
         return None
     cut_short = search is quasi_wolfe and trial.step < 1 and not is_quasi_wolfe(trial, slope)
     if cut_short and -trial.change <= _NOISE_DECREASE_FACTOR * problem.noise(point.value):
         problem.raise_noise_estimate()
     problem.monitor.describe(step=trial.step)
     return trial.point
-
-
-def _modify(problem: Minimisation, point: BoxPoint, d: Vector, factor: float, p: Vector) -> float:
-    g, flags = point.gradient, point.flags
-    return sum(problem.pool.run(lambda k: feasible_direction(d[k], factor, g[k], flags[k], p[k])))
 
 
 def longest_step(p: Vector, slope: float, point: BoxPoint) -> float:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from sparsebox.bounded.box_point import BoxPoint
-from sparsebox.bounded.framework import GRADIENT_STALL_LIMIT, longest_step
+from sparsebox.bounded.framework import GRADIENT_STALL_LIMIT, first_curvature, longest_step
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.stagnation import ValueStagnation
 from sparsebox.core.arrays import real_vector
@@ -49,7 +49,8 @@ def interior_gradient(
 ) -> None:
     box, point = problem.box, problem.enter(start)
     stagnation = ValueStagnation(problem, point, GRADIENT_STALL_LIMIT)
-    scaling, curvature = _scaling(problem, options), point.free_gradient
+    scaling = _scaling(problem, options)
+    curvature = first_curvature(point)
     while not stagnation.detected and point.free_gradient > 0:
         # Step (1) forms the direction. A variable that is within rounding of its bound stays put.
         g = point.gradient
@@ -61,17 +62,20 @@ def interior_gradient(
 
         # Steps (2) and (3) find the step to the boundary, and search short of it.
         to_boundary = options.tau * step_to_boundary(point.x, p, box.lb, box.ub)
-        guess = problem.exact_step(p, slope) or -slope / (curvature * dot(p, p) or np.inf) or 1.0
-        path = Path(problem, point, p, slope, box)
-        trial = quasi_wolfe(path, guess, min(to_boundary, longest_step(p, slope, point)))
+        longest = min(to_boundary, longest_step(p, slope, point))
+        guess = problem.exact_step(p, slope) or -slope / (curvature * dot(p, p) or np.inf)
+        trial = quasi_wolfe(Path(problem, point, p, slope, box), guess or 1.0, longest)
         if trial is None:
             if problem.raise_noise_estimate():
                 continue
-            return problem.monitor.stages.explain(NO_STEP)
+            problem.monitor.stages.explain(NO_STEP)
+            break
 
         # Step (4) accepts the point. Its secant gives the curvature for the next iteration.
         ss, sy = secant_products(point.x, trial.point.x, g, trial.point.gradient)
-        curvature, point = sy / ss if sy > 0 and ss > 0 else curvature, trial.point
+        if sy > 0 and ss > 0:
+            curvature = sy / ss
+        point = trial.point
         problem.step(point)
         stagnation.record_point(point)
 
@@ -79,13 +83,12 @@ def interior_gradient(
 def _scaling(
     problem: Minimisation, options: InteriorGradientOptions
 ) -> Callable[[BoxPoint, float], Vector]:
-    def own(point: BoxPoint, _: float) -> Vector:
+    def users(point: BoxPoint, _: float) -> Vector:
         given = problem.monitor.call(options.scaling, point.x.copy(), point.gradient.copy())
         d = real_vector(given, "options['scaling'](x, gradient)", point.x.size)
         if not (d >= 0).all():
-            raise ValueError(
-                f"options['scaling'] must be positive, but entry {(d >= 0).argmin()} is not."
-            )
+            k = (d >= 0).argmin()
+            raise ValueError(f"options['scaling'] must be positive, but entry {k} is {d[k]}.")
         return d
 
     def power(point: BoxPoint, _: float) -> Vector:  # (18)
@@ -100,7 +103,7 @@ def _scaling(
         return unit * h / (np.abs(point.gradient) + c + TINY)
 
     if callable(options.scaling):
-        return own
+        return users
     return power if options.scaling == "power" else reciprocal
 
 

@@ -40,11 +40,13 @@ class LimitedMemory(Directions):
         self._precondition = problem.algebra.fixed_preconditioner(n)
         # Rows of S and Y have length 1, and `_ratios` keeps each |s| / |y|.
         self._s, self._y = np.empty((2, memory, n), np.float32)
-        self._products, self._ratios = np.zeros((memory, memory)), np.zeros(memory)
+        self._ratios = np.zeros(memory)
+        self._products = np.zeros((memory, memory))  # S^T Y
         self._step, self._change, self._direction = np.empty((3, n))
         self._slots = np.empty(0, np.int64)  # the rows in use, oldest first
         self._diagonal = _Diagonal(n, self._pool)
-        self._scale, self._count, self._is_pending = 0.0, 0, False
+        self._scale, self._count = 0.0, 0  # H0's multiple, and the pairs learnt so far
+        self._is_pending = False  # whether S^T Y lacks its newest column, which `at` fills in
 
     def at(self, point: BoxPoint) -> tuple[Vector, float]:
         d, free, slots = self._direction, ~point.working, self._slots
@@ -52,15 +54,17 @@ class LimitedMemory(Directions):
         if not slots.size:
             self._apply_first(d, free)
             return d, -(self._scale or 1 / (max_abs(d) or 1.0))
-        along, newest = self._products_with(self._s, d, self._change)
+        s_g, s_y = self._products_with(self._s, d, self._change)
         if self._is_pending:
-            self._products[slots, slots[-1]], self._is_pending = newest, False
-        r = np.triu(self._products[slots][:, slots])
-        a = triangles.solve(r, along, False)
+            self._products[slots, slots[-1]] = s_y
+            self._is_pending = False
+        upper = np.triu(self._products[slots][:, slots])
+        a = triangles.solve(upper, s_g, False)
         self._pool.share(pairs.add_rows, self._y, slots, -a, d)
-        self._apply_first(d, free)
-        seen = self._products_with(self._y, d, d)[0]
-        b = triangles.solve(r, r.diagonal() * self._ratios[slots] / self._scale * a - seen, True)
+        self._apply_first(d, free)  # d is now r / scale.
+        y_r = self._products_with(self._y, d, d)[0]
+        diagonal = upper.diagonal() * self._ratios[slots] / self._scale
+        b = triangles.solve(upper, diagonal * a - y_r, True)
         self._pool.share(pairs.add_rows, self._s, slots, b, d)
         return d, -self._scale
 
@@ -74,9 +78,17 @@ class LimitedMemory(Directions):
         self._count += 1
         if self._precondition is None:
             self._scale = sy / self._diagonal.learn(s, y, ss, sy, yy)
-        elif not (self._scale and self._count & (self._count - 1)):
+        elif not self._scale or self._count.bit_count() == 1:
             # This costs a product with the preconditioner, so it is done at doubling intervals.
             self._scale = sy / dot(y, self._precondition(y))
+        self._store(s, y, ss, yy)
+
+    def reset(self) -> bool:
+        had_pairs = bool(self._slots.size)
+        self._slots, self._scale = self._slots[:0], 0.0
+        return had_pairs
+
+    def _store(self, s: Vector, y: Vector, ss: float, yy: float) -> None:
         memory = self._ratios.size
         kept = self._slots[1:] if self._slots.size == memory else self._slots
         slot = min(set(range(memory)).difference(kept.tolist()))
@@ -84,10 +96,6 @@ class LimitedMemory(Directions):
         np.multiply(s, 1 / math.sqrt(ss), out=self._s[slot], casting="same_kind")
         self._y[slot], self._ratios[slot] = y, math.sqrt(ss / yy)
         self._slots, self._is_pending = np.append(kept, slot), True
-
-    def reset(self) -> bool:
-        had_pairs, self._slots, self._scale = bool(self._slots.size), self._slots[:0], 0.0
-        return had_pairs
 
     def _products_with(self, rows: pairs.SingleRows, a: Vector, b: Vector) -> Vector:
         return np.sum(self._pool.share(pairs.products, rows, self._slots, a, b), axis=0)
@@ -114,13 +122,15 @@ class _Diagonal:
     """The diagonal D that best fits D y = s and D^-1 s = y at once. It follows any units of x."""
 
     def __init__(self, n: int, pool: ThreadPool) -> None:
-        self.values, self._pool = np.ones(n), pool
-        self._sums, self._totals = np.zeros((2, n)), np.zeros(2)
+        self._pool = pool
+        self.values = np.ones(n)
+        self._sums, self._totals = np.zeros((2, n)), np.zeros(2)  # of s^2 and y^2, fading with age
 
     def learn(self, s: Vector, y: Vector, ss: float, sy: float, yy: float) -> float:
         """Take in a pair, and return y.D y."""
         self._totals = _KEPT_WEIGHT * self._totals + np.array([ss, yy]) / sy
-        weights, floors = (_KEPT_WEIGHT, 1 / sy), tuple(_SUM_FLOOR / s.size * self._totals)
+        weights = _KEPT_WEIGHT, 1 / sy
+        floors = tuple(_SUM_FLOOR / s.size * self._totals)
 
         def update(k: slice) -> float:
             sums = self._sums[0, k], self._sums[1, k]

@@ -55,17 +55,19 @@ class Minimisation:
         self.pool = objective.pool
         # Only a variable within `near` of a bound joins the working set: epsilon_k of `framework`.
         self.epsilon = self.near = 0.0
-        self.moving = np.empty(box.size, bool)
+        self.moving = np.empty(box.size, bool)  # scratch space for the line search
         # From a stationary point, `escape` finds one to go on from, or None to end the solve.
         self.escape: Callable[[BoxPoint], BoxPoint | None] = lambda point: None
         self.curvature = Curvature(self)
         self.warm_point: BoxPoint | None = None  # the start, if an earlier solve ended there
         self._spare: list[Arrays] = []
-        self._noise_level, self._noise_floor = _INITIAL_NOISE_LEVEL, 0.0
-        self._measured_noise, self._rays = 0.0, Rays()
+        self._noise_level = _INITIAL_NOISE_LEVEL
+        self._noise_floor = self._measured_noise = 0.0
+        self._rays = Rays()
         self._hessian: tuple[BoxPoint, Matrix] | None = None
 
     def buffer(self) -> Vector:
+        """The array that the next point will take as its x."""
         if not self._spare:
             n = self.box.size
             self._spare.append((np.empty(n), np.empty(n), np.empty(n, np.uint8)))
@@ -114,6 +116,7 @@ class Minimisation:
         return ""
 
     def noise(self, value: float) -> float:
+        """The rounding error assumed in such a value of f."""
         return max(self._noise_level * max(abs(value), self._noise_floor), self._measured_noise)
 
     def raise_noise_estimate(self) -> bool:
@@ -187,13 +190,12 @@ class Minimisation:
         hessian = self.hessian(point) if self.objective.second.exact else None
         effects = np.abs(point.gradient * point.x)
         cancelled = (point.x != 0) & (effects < _ZERO_GRADIENT_RTOL * effects.max())
-        derivatives = Derivatives.of(
-            np.where(cancelled, 0.0, point.gradient), hessian, None, np.empty(0)
-        )
-        return variable_units(point.x, self.box, derivatives)
+        slopes = np.where(cancelled, 0.0, point.gradient)
+        return variable_units(point.x, self.box, Derivatives.of(slopes, hessian, None, np.empty(0)))
 
     def change_units(self, units: Units) -> None:
-        self.scales, self._hessian = self.scales.rescaled(units.x), None
+        self._hessian = None
+        self.scales = self.scales.rescaled(units.x)
         self.objective = RescaledObjective(self.objective, units)
         self.box = rescaled_box(self.box, units.x)
 
@@ -202,31 +204,29 @@ class Minimisation:
 
     def _conditions(self, point: BoxPoint) -> Minimum:
         values = point.x, point.value, point.optimality, point.gradient, point.gradient, self.box
-        return Minimum(
-            *values, self._value_at, self.objective.gradient_at, partial(self._newton, point)
-        )
+        functions = self._value_at, self.objective.gradient_at, partial(self._newton, point)
+        return Minimum(*values, *functions)
 
     def _value_at(self, x: Vector, rtol: float = 0.0) -> float:
-        return self.objective.value(x)[0]
+        return self.objective.value(x)[0]  # `Rays` passes an rtol for constraints, if any.
 
     def _newton(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, float, bool] | None:
         if not point.optimality:
             return np.zeros(point.x.size), 0.0, True
-        found = self._correction(point, factor)
-        return None if found is None else (found[0], abs(dot(point.gradient, found[0])), found[1])
+        if (found := self._correction(point, factor)) is None:
+            return None
+        d, is_exact = found
+        return d, abs(dot(point.gradient, d)), is_exact
 
     def _correction(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, bool] | None:
         """Newton's step and whether it is exact, unless it would need many or inexact gradients."""
-        cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
-        cheap &= self.objective.second.may_difference
-        if not (self.objective.second.available or cheap):
+        second = self.objective.second
+        is_cheap = self.objective.exact_gradient and self.box.size <= DENSE_UP_TO
+        if not (second.available or (is_cheap and second.may_difference)):
             return None
         b = -point.gradient * ~point.working
-        if (
-            factor is not None
-            and self.curvature.moves(b)
-            and (d := solve_loosely(factor, b)) is not None
-        ):
+        d = solve_loosely(factor, b) if factor is not None and self.curvature.moves(b) else None
+        if d is not None:
             return d, True
         aside = self.curvature.aside()
         return aside.step(point, *point.face()), aside.seemed_convex or not b.any()
@@ -243,27 +243,26 @@ class Minimisation:
         point.has_gradient = True
 
     def conclude(self, point: BoxPoint) -> tuple[BoxPoint, bool]:
-        """The point to end with or to go on from, and whether to end.
-
-        A variable may pass the test merely by lying within tol of a bound, as all do in a narrow
-        box. Such variables must pass on that bound too.
-        """
-        if not self.monitor.passes(point):
+        """The point to end with or to go on from, and whether to end."""
+        if not self.monitor.passes(point) or (confirmed := self._confirm(point)) is None:
             return point, False
+        lower = self.escape(confirmed)
+        return lower or confirmed, lower is None
+
+    def _confirm(self, point: BoxPoint) -> BoxPoint | None:
+        """Return the point to end with, or None if it passes only by lying near its bounds.
+
+        In a narrow box every variable is within tol of a bound, so it must pass on that bound too.
+        """
         g, x, box = point.gradient, point.x, self.box
         tol = max(self.monitor.goal, point.optimality)
-        if point.free_gradient > tol:
-            landed = self.visit(np.where(g > tol, box.lb, np.where(g < -tol, box.ub, x)))
-            near = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), _ON_BOUND_RTOL * np.abs(x))
-            settled = (np.abs(landed.x - x) <= near).all()
-            rise = self.noise(point.value) + settled * abs(dot(g, landed.x - x))
-            if landed.finite and landed.value <= point.value + rise:
-                if landed.free_gradient > tol or not self.monitor.passes(
-                    landed, self.curvature.last
-                ):
-                    return point, False
-                point = landed
-            elif not settled:
-                return point, False
-        lower = self.escape(point)
-        return lower or point, lower is None
+        if not point.free_gradient > tol:
+            return point
+        landed = self.visit(np.where(g > tol, box.lb, np.where(g < -tol, box.ub, x)))
+        reach = np.maximum(tol * np.minimum(1.0, box.ub - box.lb), _ON_BOUND_RTOL * np.abs(x))
+        was_there = (np.abs(landed.x - x) <= reach).all()
+        rise = self.noise(point.value) + (abs(dot(g, landed.x - x)) if was_there else 0.0)
+        if not (landed.finite and landed.value <= point.value + rise):
+            return point if was_there else None
+        passes = landed.free_gradient <= tol and self.monitor.passes(landed, self.curvature.last)
+        return landed if passes else None

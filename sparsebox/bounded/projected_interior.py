@@ -71,13 +71,13 @@ def projected_interior(
         direction = merit.newton_direction(v)  # (5.1)
         region = merit.box.shrunk_towards(v.x, options.sigma)  # (3.23)
         direction[np.where(direction < 0, region.lb, region.ub) == v.x] = 0.0
-        slope, trial = dot(merit.gradient(v), direction), None
+        slope = dot(merit.gradient(v), direction)
+        trial = None
         if -math.inf < slope < 0:
             longest = NO_BOUND
             if not options.projected:
                 longest = min(step_to_boundary(v.x, direction, region.lb, region.ub), NO_BOUND)
-            path = Path(merit, v, direction, slope, region)
-            trial = quasi_wolfe(path, 1.0, longest)
+            trial = quasi_wolfe(Path(merit, v, direction, slope, region), 1.0, longest)
         if trial is not None:
             v = trial.point
             problem.monitor.describe(step=trial.step, mu=merit.mu)
@@ -86,7 +86,8 @@ def projected_interior(
         mu = merit.mu
         v = merit.lower_mu(v, -slope, stuck=trial is None)
         if trial is None and merit.mu == mu and not problem.raise_noise_estimate():
-            return problem.monitor.stages.explain(NO_STEP)
+            problem.monitor.stages.explain(NO_STEP)
+            break
 
 
 class Merit:
@@ -97,7 +98,8 @@ class Merit:
         self._bounds = FiniteBounds(box)
         lb = np.append(box.lb, np.zeros(self._bounds.size))
         self.box = Box(lb, np.append(box.ub, np.full(self._bounds.size, np.inf)))
-        self.moving, self.pool = np.empty(lb.size, bool), ThreadPool(lb.size, single_threaded=True)
+        self.moving = np.empty(lb.size, bool)
+        self.pool = ThreadPool(lb.size, single_threaded=True)
         self.mu = self._first_mu = 0.0
 
     def first_point(self, start: BoxPoint) -> PrimalDual:
@@ -107,10 +109,12 @@ class Merit:
         inside = self._primal_box.pushed_inside(start.x, margin)
         primal = problem.visit(inside) if bounds.size else start
         primal = problem.enter(start, primal if primal.finite else None)
-        gaps, signed_slopes = bounds.gaps(primal.x), bounds.along(primal.gradient)
-        signed_slopes = np.maximum(signed_slopes, 0.0) if warm else np.abs(signed_slopes)
+        gaps = bounds.gaps(primal.x)
         if bounds.size:
-            typical = float(np.mean(signed_slopes * np.minimum(gaps, 1.0))) or primal.optimality
+            # At a warm start, only a slope that presses x against its bound needs a barrier.
+            slopes = bounds.along(primal.gradient)
+            slopes = np.maximum(slopes, 0.0) if warm else np.abs(slopes)
+            typical = float(np.mean(slopes * np.minimum(gaps, 1.0))) or primal.optimality
             self.mu = self._first_mu = _INITIAL_MU_FACTOR * typical
         return self._join(primal, self.mu / gaps)
 
@@ -137,10 +141,8 @@ class Merit:
         """Lower mu if the search failed, or its predicted decrease was small beside the barrier."""
         if stuck or decrement <= _CENTRALITY_FACTOR * self.mu * self._bounds.size:
             goal = self._problem.monitor.goal
-            least = _MIN_MU_TOL_FACTOR * goal * min(goal, 1.0)
-            self.mu = max(
-                _MU_REDUCTION * self.mu, min(self.mu, least), _MIN_MU_RATIO * self._first_mu
-            )
+            enough = min(self.mu, _MIN_MU_TOL_FACTOR * goal * min(goal, 1.0))
+            self.mu = max(_MU_REDUCTION * self.mu, enough, _MIN_MU_RATIO * self._first_mu)
         return self._join(v.primal, v.z)
 
     def _join(self, primal: BoxPoint, z: Vector) -> PrimalDual:

@@ -22,7 +22,8 @@ class NewtonDirections(Directions):
     stall_limit = _STALL_LIMIT
 
     def __init__(self, curvature: Curvature) -> None:
-        self._curvature, self._failed = curvature, False
+        self._curvature = curvature
+        self._failed = False  # If Newton's direction fails, the gradient gets one try.
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._failed:

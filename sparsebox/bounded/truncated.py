@@ -42,15 +42,16 @@ class SecondOrder(Protocol):
 
 class TruncatedSteps:
     def __init__(self, problem: SecondOrder) -> None:
-        self._problem, self._largest_gradient = problem, 0.0
+        self._problem = problem
+        self._largest_gradient = 0.0
         self.order = _CONVERGENCE_ORDER
 
     def on_face(
         self, point: BoxPoint, free: Mask, barrier: Vector, b: Vector, limit: int
     ) -> Truncated:
         """Approach the solution of (H + diag(barrier)) p = b on `free`."""
-        problem, mask, has_barrier = self._problem, free.astype(float), barrier.any()
-        hessian = problem.hessian(point)
+        problem, hessian = self._problem, self._problem.hessian(point)
+        mask, has_barrier = free.astype(float), barrier.any()
 
         def product(v: Vector) -> Vector:
             problem.monitor.check_time()
@@ -58,23 +59,24 @@ class TruncatedSteps:
             image *= mask
             return image + barrier * v if has_barrier else image
 
-        if isinstance(hessian, LinearOperator):
+        if isinstance(hessian, LinearOperator):  # Its curvature along b stands in for its diagonal.
             own = np.full(b.size, abs(dot(b, hessian @ b)) / dot(b, b) if has_barrier else 1.0)
         else:
             own = hessian.diagonal()
         own = _positive(own, point, b)
-        jacobi, given = mask / (own + barrier), self._users_preconditioner(hessian)
+        jacobi = mask / (own + barrier)
         scale = np.sqrt(own * jacobi)
+        given = self._users_preconditioner(hessian)
 
         def precondition(r: Vector) -> Vector:
             return jacobi * r if given is None else scale * given(scale * r)
 
-        solve = problem.algebra.timed("krylov", conjugate_gradients)
         # At an active bound the barrier balances most of b, so only H's share counts as error.
         error = max_abs(b * own * jacobi)
         if not 0 < error < np.inf:
             return Truncated(np.zeros_like(b), False, None)
         rtol = self._forcing(error) * error / max_abs(b * scale)
+        solve = problem.algebra.timed("krylov", conjugate_gradients)
         found = solve(product, precondition, b, rtol, limit)
         if found.negative_curvature is None:
             return found
@@ -100,8 +102,8 @@ class TruncatedSteps:
 
     def in_box(self, point: BoxPoint, limit: int) -> tuple[Vector, bool]:
         """A step that lowers the model within the bounds, and whether it is accurate enough."""
-        problem, b = self._problem, -point.gradient
-        precondition = self._users_preconditioner(hessian := problem.hessian(point))
+        problem, hessian, b = self._problem, self._problem.hessian(point), -point.gradient
+        precondition = self._users_preconditioner(hessian)
         if precondition is None and not isinstance(hessian, LinearOperator):
             precondition = partial(np.multiply, 1 / _positive(hessian.diagonal(), point, b))
         goal = self._forcing(point.free_gradient) * norm(b[~point.working])

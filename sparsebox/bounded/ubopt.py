@@ -21,7 +21,7 @@ from sparsebox.bounded.framework import Directions, SearchOptions, first_curvatu
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.core.constants import CACHED_ENTRIES
 from sparsebox.core.options import at_least
-from sparsebox.core.types import EPS, Indices, Mask, Vector
+from sparsebox.core.types import EPS, Dense, Indices, Mask, Vector
 from sparsebox_kernels.methods import basis
 from sparsebox_kernels.sparse import triangles
 from sparsebox_kernels.vectors import dot
@@ -73,7 +73,10 @@ class ReducedHessian(Directions):
         self._t, self._r = np.zeros((2, self._memory + 1, self._memory + 1))
         self._size, self._sigma = 0, 0.0
         self._gradient = np.empty(0)  # Z^T g
-        self._accepted = self._drifted = self._shrunk = self._learned = False
+        self._accepted = False  # whether the last column of B is a gradient
+        self._drifted = False  # whether Z has lost its orthogonality
+        self._shrunk = False  # whether the last step enlarged the working set
+        self._learned = False  # whether there is any curvature to discard
 
     def at(self, point: BoxPoint) -> tuple[Vector, float] | None:
         if self._size == 0:
@@ -83,13 +86,14 @@ class ReducedHessian(Directions):
         half = triangles.solve(self._r, self._gradient, True)
         q = -triangles.solve(self._r, half, False)  # (3.16): R^T R q = -Z^T g
         # The direction replaces the gradient in B, unless that would leave B nearly singular.
-        length = dot(q, q)
-        swap = self._accepted and q[-1] * q[-1] > _MIN_NEW_DIRECTION * length
+        qq = dot(q, q)
+        swap = self._accepted and q[-1] * q[-1] > _MIN_NEW_DIRECTION * qq
         d = self._vectors[self._slots[size - 1 if swap else size]]
-        found = self._combine(self._slots[:size], triangles.solve(self._t, q, False), d)
+        dd = self._combine(self._slots[:size], triangles.solve(self._t, q, False), d)
         if swap:
             self._t[:size, size - 1] = q
-        self._accepted, self._drifted = False, not abs(found - length) <= _DRIFT_RTOL * length
+        self._accepted = False
+        self._drifted = not abs(dd - qq) <= _DRIFT_RTOL * qq
         return d, 1.0
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
@@ -107,7 +111,8 @@ class ReducedHessian(Directions):
         self._learned = True
 
     def reset(self) -> bool:
-        learned, self._learned, self._size, self._sigma = self._learned, False, 0, 0.0
+        learned, self._learned = self._learned, False
+        self._size, self._sigma = 0, 0.0
         return learned
 
     def _absorb(self, old: BoxPoint, new: BoxPoint) -> tuple[Vector, Vector]:
@@ -122,13 +127,21 @@ class ReducedHessian(Directions):
             inverse, _ = triangles.invert(self._t, self._size)
         if self._reinitialise and sy > 0 and 0 < yy / sy < math.inf:
             self._sigma = yy / sy
+        return self._extend(old, new, dots, inverse)
 
-        size, whole = self._size, dots[-1, 0]
+    def _extend(
+        self, old: BoxPoint, new: BoxPoint, dots: Dense, inverse: Dense
+    ) -> tuple[Vector, Vector]:
+        """Add g to the basis, unless it lies in its span; return Z^T s and Z^T y.
+
+        `dots` is [B, g]^T [g, s, y], and `inverse` is T^-1.
+        """
+        size, gg = self._size, dots[-1, 0]
         reduced = np.empty((3, size + 1))  # The rows are Z^T g, Z^T s and Z^T y.
         reduced[:, :size] = dots[:-1].T @ inverse
         u, oldest_share = reduced[0, :size], 0.0
         # If the part of g outside the basis loses too much to cancellation, form it explicitly.
-        if dots[-1, 0] - u @ u < _CANCELLATION * whole:
+        if gg - u @ u < _CANCELLATION * gg:
             slots = self._slots[: size + 1]
             self._combine(slots, np.append(-inverse @ u, 1), self._vectors[slots[-1]])
             oldest_share = inverse[0] @ u
@@ -136,10 +149,11 @@ class ReducedHessian(Directions):
             u = dots[:-1, 0] @ inverse
             reduced[0, :size] += u
         outside = dots[-1, 0] - u @ u
-        self._accepted = outside > max(_CANCELLATION * dots[-1, 0], _MIN_NEW_GRADIENT * whole)
+        self._accepted = outside > max(_CANCELLATION * dots[-1, 0], _MIN_NEW_GRADIENT * gg)
         if self._accepted:  # The gradient extends T and R, as in (3.18) and (3.19).
             rho = math.sqrt(outside)
-            reduced[0, size], reduced[1:, size] = rho, (dots[-1, 1:] - reduced[1:, :size] @ u) / rho
+            reduced[0, size] = rho
+            reduced[1:, size] = (dots[-1, 1:] - reduced[1:, :size] @ u) / rho
             self._t[size] = self._r[size] = self._r[:, size] = 0.0
             self._t[:size, size], self._t[size, size] = u, rho
             self._r[size, size] = math.sqrt(self._sigma)
@@ -153,6 +167,7 @@ class ReducedHessian(Directions):
         return reduced[1, : self._size], reduced[2, : self._size]
 
     def _combine(self, slots: Indices, weights: Vector, out: Vector) -> float:
+        """Set `out` to the weighted sum of these vectors, and return its squared length."""
         vectors, run = self._vectors, self._pool.run
         return sum(run(lambda k: basis.combine(vectors, slots, weights, k.start, out[k])))
 
@@ -178,8 +193,8 @@ class ReducedHessian(Directions):
         """
         size = self._size
         factor, sound = triangles.cholesky(gram, np.full(size, _DEPENDENCE_RATIO), True)
-        factor, r = factor[sound], self._r[:size, :size]
-        half = r @ factor.T
+        factor = factor[sound]
+        half = self._r[:size, :size] @ factor.T
         hessian = half.T @ half + self._sigma * (np.eye(len(factor)) - factor @ factor.T)
         self._size = kept = len(factor)
         self._t[:kept, :kept] = factor @ self._t[:size, :size][:, sound]

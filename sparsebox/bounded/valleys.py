@@ -31,7 +31,7 @@ class Valley:
     def note(self, point: BoxPoint) -> None:
         """Record an iterate. Set `found` if the path keeps direction and pace on a convex model."""
         self._remaining -= 1
-        # Only every second iterate is kept, since long and short steps tend to alternate.
+        # The trail is three iterates, two steps apart, as long and short steps tend to alternate.
         if self._remaining > 4 or self._remaining % 2:
             return
         self._trail = [*self._trail[-2:], point.x.copy()]
@@ -43,7 +43,8 @@ class Valley:
 
     def follow(self, point: BoxPoint) -> BoxPoint:
         """Leap until a leap fails; return the lowest point."""
-        start, stride, decrease = point, 2 * (point.x - self._trail[-2]), 0.0
+        start, decrease = point, 0.0
+        stride = 2 * (point.x - self._trail[-2])
         while (lower := self._leap(point, stride)) is not None:
             previous, decrease = decrease, point.value - lower.value
             # A halved gain suggests that the minimum is near, and a longer stride could overshoot.
