@@ -54,14 +54,16 @@ class LinearLeastSquares(Fit):
         if isinstance(a, LinearOperator) and algebra.requested == "auto" and formable:
             # With so few columns, forming A from the operator is cheaper than one Krylov solve.
             a = np.column_stack([a @ unit for unit in np.eye(n)])
-        dense = isinstance(a, np.ndarray)
-        small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS if dense else n <= _CHEAP_SPARSE_VARIABLES
+        if isinstance(a, np.ndarray):
+            small = m * n * min(m, n) <= _CHEAP_DENSE_FLOPS
+        else:
+            small = n <= _CHEAP_SPARSE_VARIABLES
         self.fills = algebra.requested == "auto" and sp.issparse(a) and _gram_fills(a)
         self.affordable = small and not (self.fills or algebra.is_iterative(a))  # to factor
         self.a, self.b, self._transpose = a, b, a.T
         self.column_norms = column_norms(a)
         self._residual = -b  # A x - b at the last point evaluated
-        hessians = None, lambda x, v: self._transpose @ (a @ v), None
+        hessians = None, lambda x, v: self._transpose @ (a @ v), None  # products alone
         objective = Objective(self._value_and_gradient, True, hessians, (), box, sizes, monitor)
         super().__init__(objective, box, monitor, algebra)
         monitor.report.stall_advice = MIND_THE_MATRIX
@@ -78,11 +80,8 @@ class LinearLeastSquares(Fit):
     def exact_step(self, p: Vector, slope: float) -> float | None:
         """Return None along a null vector of A, where the step is a ratio of rounding errors."""
         change = norm(self.a @ p)
-        return (
-            -slope / change**2
-            if change > _RESIDUAL_ROUNDING * norm(self.column_norms * p)
-            else None
-        )
+        rounding = _RESIDUAL_ROUNDING * norm(self.column_norms * p)
+        return -slope / change**2 if change > rounding else None
 
     def trusted_step(self, point: BoxPoint, p: Vector, slope: float) -> float:
         """Where the slope may be rounding error, go no further than the damping allows.
@@ -118,10 +117,8 @@ class LinearLeastSquares(Fit):
 
     def typical(self, sizes: Sizes) -> Scales:
         """Take |b| / |column| as each variable's typical size, since a zero start gives none."""
-        norms = self.column_norms
-        return Scales(
-            self.box.project(sizes.x0), norm(self.b) / np.where(norms > 0, norms, np.inf), np.inf
-        )
+        norms = np.where(self.column_norms > 0, self.column_norms, np.inf)
+        return Scales(self.box.project(sizes.x0), norm(self.b) / norms, np.inf)
 
     def _correction(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, bool]:
         aside = self.curvature.aside()
@@ -158,9 +155,11 @@ def _gram_fills(a: sp.csr_array) -> bool:
 
 
 class _LeastSquaresSteps(Curvature):
+    """Newton steps from A itself, since A^T A would square its condition number."""
+
     def __init__(self, problem: LinearLeastSquares) -> None:
         super().__init__(problem)
-        self._a, self._size = problem.a, norm(problem.b)
+        self._a, self._b_norm = problem.a, norm(problem.b)
         self._damped = DampedLeastSquares(problem.algebra)
         self._norms = np.where(problem.column_norms > 0, problem.column_norms, 1.0)
 
@@ -168,19 +167,20 @@ class _LeastSquaresSteps(Curvature):
         self, point: BoxPoint, free: Mask, barrier: Vector | float = 0.0, pull: Vector | float = 0.0
     ) -> Vector:
         residual, ones = point.fun, np.ones(point.fun.size)
-        damping = _damping(norm(residual), self._size) * self._norms**2
+        damping = _damping(norm(residual), self._b_norm) * self._norms**2
         squares = np.where(free, barrier, 0.0) + damping
-        centre, self.has_factored = np.where(free, pull, 0.0) / squares, True
+        step = np.where(free, pull, 0.0) / squares  # This minimises the diagonal terms alone.
+        self.has_factored = True
         if isinstance(self._a, np.ndarray):
             part, kept = self._a[:, free], free
         else:
             part, kept = scaled(self._a, ones, free.astype(float)), np.ones_like(free)
         try:
             solve = self._damped.factor(part, ones, np.sqrt(squares[kept]))
-            centre[kept] += solve(-residual - self._a @ centre)
+            step[kept] += solve(-residual - self._a @ step)
         except Singular:
             return super().step(point, free, barrier, pull)
-        return centre
+        return step
 
 
 class _DenseGramSteps(Curvature):
@@ -197,14 +197,16 @@ class _DenseGramSteps(Curvature):
     ) -> Vector:
         if self._gram.size == 0:
             self._gram = sp.csr_array(self._a.T @ self._a).toarray()
-        part, step = self._gram[np.ix_(free, free)], np.zeros(free.size)
+        part = self._gram[np.ix_(free, free)]
         own = np.where(part.diagonal() > 0, part.diagonal(), 1.0)
         # This much damping covers the rounding of the product, whatever its rank.
-        part[np.diag_indices_from(part)] += (barrier + step)[free] + own.size * EPS * own
+        damping = own.size * EPS * own
+        part[np.diag_indices_from(part)] += np.broadcast_to(barrier, free.shape)[free] + damping
         try:
             factors = self._cholesky(part.T)
         except np.linalg.LinAlgError:
             return super().step(point, free, barrier, pull)
+        step = np.zeros(free.size)
         step[free] = scipy.linalg.cho_solve(factors, (pull - point.gradient)[free])
         self.has_factored = True
         return step

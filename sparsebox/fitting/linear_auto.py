@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsebox.bounded.auto import MAX_WORKING_SET_CHANGES
 from sparsebox.bounded.box_point import BoxPoint
-from sparsebox.bounded.framework import SearchOptions, iterates, projected_search
+from sparsebox.bounded.framework import Directions, SearchOptions, iterates, projected_search
 from sparsebox.bounded.limited_memory import LimitedMemory
 from sparsebox.bounded.problem import Minimisation
 from sparsebox.bounded.projected_interior import ProjectedInteriorOptions, projected_interior
@@ -28,21 +28,18 @@ _STALL_LIMIT = 3  # A few are enough, since each Newton step is exact for its ac
 
 
 def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) -> None:
-    limit = (
-        min(_MAX_GRADIENT_STEPS, 3 * start.x.size)
-        if problem.affordable
-        else _MAX_GRADIENT_STEPS_IF_COSTLY
-    )
     is_operator = problem.algebra.is_iterative(problem.a)
     # If A^T A is nearly full, the interior method is too costly to hand over to.
     faces = _FaceByFace(problem, np.inf if problem.fills else MAX_WORKING_SET_CHANGES)
 
     def gradient_steps() -> None:
-        directions = (
-            LimitedMemory(problem, options.memory)
-            if is_operator
-            else ReducedHessian(problem, options)
-        )
+        if is_operator:
+            directions: Directions = LimitedMemory(problem, options.memory)
+        else:
+            directions = ReducedHessian(problem, options)
+        limit = _MAX_GRADIENT_STEPS_IF_COSTLY
+        if problem.affordable:
+            limit = min(_MAX_GRADIENT_STEPS, 3 * start.x.size)  # n would do, on a single face.
         for point in islice(iterates(problem, start, directions, options), limit):
             if not point.free_gradient > problem.monitor.goal:
                 break
@@ -69,7 +66,8 @@ class _FaceByFace(NewtonDirections):
 
     def __init__(self, problem: Minimisation, allowance: float) -> None:
         super().__init__(problem.curvature)
-        self._stages, self._allowance, self._face_done = problem.monitor.stages, allowance, True
+        self._stages, self._allowance = problem.monitor.stages, allowance
+        self._face_done = True  # A step that meets no new bound reaches its face's minimum.
 
     def is_unsettled(self) -> bool:
         return self._allowance <= 0
@@ -82,8 +80,10 @@ class _FaceByFace(NewtonDirections):
 
     def learn(self, old: BoxPoint, new: BoxPoint) -> None:
         super().learn(old, new)
-        self._face_done = not (_on_bound(new) & ~_on_bound(old)).any()
-        self._allowance -= bool((_on_bound(new) != _on_bound(old)).any())
+        before, after = _on_bound(old), _on_bound(new)
+        self._face_done = not (after & ~before).any()
+        if (after != before).any():
+            self._allowance -= 1
 
     def reset(self) -> bool:
         releasing, self._face_done = self._face_done, True
@@ -105,11 +105,11 @@ class _FaceByFace(NewtonDirections):
         while True:
             d = self._curvature.step(point, free)
             heading = np.select([d < 0, d > 0], [NEAR_LOWER, NEAR_UPPER])
-            outward = free & (point.flags & heading > 0)
+            outward = free & ((point.flags & heading) > 0)
             if not (outward.any() and point.gradient[free & ~outward].any()):
                 return d
             free = free & ~outward
 
 
 def _on_bound(point: BoxPoint) -> Mask:
-    return point.flags & (NEAR_LOWER | NEAR_UPPER) > 0
+    return (point.flags & (NEAR_LOWER | NEAR_UPPER)) > 0

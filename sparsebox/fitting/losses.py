@@ -93,9 +93,12 @@ class RobustLoss(Loss):
     def _at(self, f: Vector) -> Vector:
         values = np.asarray(self._rho((f / self._scale) ** 2), dtype=float)
         if values.shape != (3, f.size):
-            raise ValueError(f"loss must return shape {(3, f.size)}, but gave {values.shape}.")
+            raise ValueError(
+                f"loss must return shape {(3, f.size)}, but gave {values.shape}. "
+                "Its rows are rho(z) and the first two derivatives."
+            )
         if (values[0] < 0).any():
-            raise ValueError("loss must not be negative.")
+            raise ValueError("loss must not be negative, but its first row, rho(z), is.")
         return values
 
 

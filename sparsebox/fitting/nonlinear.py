@@ -9,7 +9,7 @@ where D is a slight diagonal damping, and C is Coleman and Li's diagonal term fo
 C_ii = |g_i| / (distance to the bound that -g_i points at).
 """
 
-import contextlib
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -84,9 +84,8 @@ class NonlinearLeastSquares(Fit):
             return ""
         norms = column_norms(self.jacobian(point))
         size = np.maximum(np.abs(point.x), self.scales.typical)
-        unseen = (norms == 0) | (
-            (size > 0) & (norms * size < MIN_SENSITIVITY * norm(self.misfit(point)))
-        )
+        least_effect = MIN_SENSITIVITY * norm(self.misfit(point))
+        unseen = (norms == 0) | ((size > 0) & (norms * size < least_effect))
         if not (idle := np.flatnonzero(unseen & ~self.box.fixed)).size:
             return ""
         others = f" and {idle.size - 1} more" if idle.size > 1 else ""
@@ -96,10 +95,8 @@ class NonlinearLeastSquares(Fit):
         )
 
     def _conditions(self, point: BoxPoint) -> LeastSquares:
-        least_step = partial(self._least_step, point)
-        return replace(
-            super()._conditions(point), residual_at=self.residual.value, least_step=least_step
-        )
+        common, least_step = super()._conditions(point), partial(self._least_step, point)
+        return replace(common, residual_at=self.residual.value, least_step=least_step)
 
     def _correction(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, bool] | None:
         d = self._least_step(point, -self.misfit(point))
@@ -117,7 +114,7 @@ class NonlinearLeastSquares(Fit):
             return None
         if (step := solve_loosely(inverse, change)) is None:
             return None
-        return free.expand(step) - free.expand(np.zeros_like(step))
+        return free.expand(step) - free.expand(np.zeros_like(step))  # zero in the fixed variables
 
 
 class _Equations(RootSystem):
@@ -126,7 +123,8 @@ class _Equations(RootSystem):
     def __init__(self, problem: NonlinearLeastSquares) -> None:
         free = FreeVariables(problem.box)
         super().__init__(problem.residual, free, problem.monitor, problem.algebra)
-        self._problem, self.damped = problem, DampedLeastSquares(problem.algebra, is_fit=True)
+        self._problem = problem
+        self.damped = DampedLeastSquares(problem.algebra, is_fit=True)
 
     def first_point(self, start: BoxPoint) -> SystemPoint:
         return self.evaluate(self.free.reduce(self._problem.inside(start).x).copy())
@@ -153,11 +151,10 @@ class _Equations(RootSystem):
         """Once rounding hides any fall in the norm, step on while the gradient falls."""
         first = self._problem.visit(point.x)
         least, misses = first.optimality, 0
-        with contextlib.suppress(Singular):
-            while (
-                misses < _MAX_STEPS_WITHOUT_PROGRESS
-                and (jacobian := self.jacobian(point)) is not None
-            ):
+        with suppress(Singular):
+            while misses < _MAX_STEPS_WITHOUT_PROGRESS:
+                if (jacobian := self.jacobian(point)) is None:
+                    return
                 step = self.clipped(point, self.inverse(point, jacobian)(-point.residual))
                 # Whole steps overshoot the minimum if the residual is large.
                 point = self.advance(point, 0.5 * step if misses else step)

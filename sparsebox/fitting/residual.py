@@ -33,7 +33,7 @@ class CachedResidual:
         self._function, self.loss = function, loss
         self.differenced = not function.exact
         self._values: list[_Value] = []
-        self._slopes: tuple[_Value, Matrix, Matrix] | None = None
+        self._slopes: tuple[_Value, Matrix, Matrix] | None = None  # a point and `both_jacobians`
 
     def value(self, x: Vector) -> Vector:
         return self._at(x).residual
@@ -44,8 +44,8 @@ class CachedResidual:
     def jacobian(self, x: Vector, f: Vector) -> Matrix:
         if self._slopes is not None and self._slopes[0].residual is f:
             return self._slopes[2]
-        known = next((known for known in self._values if known.residual is f), None)
-        if known is None:
+        known = next((value for value in self._values if value.residual is f), None)
+        if known is None:  # Without a robust loss, f is the user's own F, and need not be redone.
             known = self._at(x) if isinstance(self.loss, RobustLoss) else _Value(x.copy(), f, f)
         return self._differentiate(known)[1]
 

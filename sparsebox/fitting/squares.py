@@ -46,12 +46,13 @@ class Squares(SumOfSquares):
         self, function: VectorFunction, loss: Loss, box: Box, sizes: Sizes, monitor: Monitor
     ) -> None:
         super().__init__(CachedResidual(function, loss), box, sizes, monitor)
-        self._function, self._loss, self._sparse = function, loss, Sparsifier()
+        self._function, self._loss = function, loss
+        self._sparse = Sparsifier()
         self.exact_gradient = function.exact
         self._estimate = EstimatedHessian(None, box, sizes)
         self._zero = Pattern.from_blocks([], (box.size,) * 2).matrix(np.zeros(box.size))
         self._last: _Linearised | None = None
-        self._is_curved = False
+        self._is_curved = False  # whether a step has shown that S matters
 
     def gradient(self, x: Vector, value: float) -> Vector:
         f = self.residual.value(x)
@@ -93,8 +94,10 @@ class Squares(SumOfSquares):
         if abs(new.cost - old.cost) > _FAST_DECREASE * old.cost:
             return False
         s = new.x - old.x
-        missed = dot(self._loss.slopes(new.f)[0], new.jacobian @ s - old.jacobian @ s)
-        return abs(missed) > _SLOW_CONTRACTION * dot(image := new.root @ s, image)
+        missed = dot(self._loss.slopes(new.f)[0], new.jacobian @ s - old.jacobian @ s)  # s.S s
+        image = new.root @ s
+        return abs(missed) > _SLOW_CONTRACTION * dot(image, image)
 
     def _pull(self, psi: Vector, x: Vector) -> Vector:
+        """J^T psi, whose derivative by x is S."""
         return transposed_times(self._function.jacobian(x, self._function.value(x)), psi)
