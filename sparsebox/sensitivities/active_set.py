@@ -47,35 +47,45 @@ class ActiveSet(NamedTuple):
 
 def find_active_set(conditions: Conditions, algebra: LinearAlgebra) -> ActiveSet:
     z, box, matrix, n = conditions.z, conditions.box, conditions.by_unknowns, conditions.n
-    residual, sizes = conditions.residual(z), term_sizes(matrix, np.ones(z.size))
+    residual = conditions.residual(z)
+    sizes = term_sizes(matrix, np.ones(z.size))
     sizes[sizes == 0] = 1.0
     # At an active bound, G has the sign of `inward` for an entry of x, and the opposite for y.
     inward = np.where(z - box.lb <= box.ub - z, 1.0, -1.0)
-    gaps, presses = np.minimum(z - box.lb, box.ub - z), np.append(inward[:n], -inward[n:])
+    signs = np.append(inward[:n], -inward[n:])
+    gaps = np.minimum(z - box.lb, box.ub - z)
     may_change = ~box.fixed & (gaps < np.inf) & conditions.complementary
-    held, tried = box.fixed | (may_change & (sizes * gaps < presses * residual)), set()
-    terms = term_sizes(matrix, z) if conditions.complementary else sizes * np.abs(z)
-    rounding = (
-        _RESIDUAL_NOISE * sizes * (max_abs(z[:n]) or 1.0)
-        if conditions.is_noisy
-        else SUM_ROUNDING * terms
-    )
+    held = box.fixed | (may_change & (sizes * gaps < signs * residual))
+    rounding = _rounding(conditions, sizes)
+    tried = set()
     for _ in range(_MAX_ACTIVE_SET_ITERATIONS):
-        face, to_bounds = Face(conditions, held, algebra), np.where(held, -inward * gaps, 0.0)
+        face = Face(conditions, held, algebra)
+        to_bounds = np.where(held, -inward * gaps, 0.0)
         step = to_bounds + face.solve_loosely(-residual - times(matrix, to_bounds))
         # A held entry needs a multiplier of the right sign, and a free one must stay in the box.
-        margins = np.where(held, presses * (residual + times(matrix, step)), gaps + inward * step)
+        margins = np.where(held, signs * (residual + times(matrix, step)), gaps + inward * step)
         doubt = (_ITERATIVE_STEP_ERROR if face.iterates else _DIRECT_STEP_ERROR) * np.abs(step)
         doubt = np.where(held, term_sizes(matrix, doubt) + rounding, doubt + rounding / sizes)
-        wrong, weak = may_change & (margins < 0), ~box.fixed & (margins <= doubt)
-        plainly_wrong, is_cycling = wrong & (margins < -doubt), held.tobytes() in tried
         # After a direct solve even a doubtful violation counts, unless this set has been tried.
-        if not (wrong := plainly_wrong if face.iterates or is_cycling else wrong).any():
-            return ActiveSet(face, weak, step, residual)
+        is_cycling = held.tobytes() in tried
+        wrong = may_change & (margins < (-doubt if face.iterates or is_cycling else 0.0))
+        if not wrong.any():
+            return ActiveSet(face, ~box.fixed & (margins <= doubt), step, residual)
         tried.add(held.tobytes())
-        worst = np.arange(z.size) == np.where(wrong, margins / doubt, 0.0).argmin()
-        held = held ^ (worst if is_cycling else wrong)
+        if is_cycling:  # Only the worst entry changes sides.
+            wrong = np.arange(z.size) == np.where(wrong, margins / doubt, 0.0).argmin()
+        held = held ^ wrong
     raise Unsettled
+
+
+def _rounding(conditions: Conditions, row_sums: Vector) -> Vector:
+    """The error in each entry of G."""
+    z = conditions.z
+    if conditions.is_noisy:
+        return _RESIDUAL_NOISE * row_sums * (max_abs(z[: conditions.n]) or 1.0)
+    if conditions.complementary:
+        return SUM_ROUNDING * term_sizes(conditions.by_unknowns, z)
+    return SUM_ROUNDING * (row_sums * np.abs(z))
 
 
 def check_regularity(conditions: Conditions, found: ActiveSet) -> None:
@@ -88,10 +98,8 @@ def check_regularity(conditions: Conditions, found: ActiveSet) -> None:
     z, n, face = conditions.z, conditions.n, found.face
     if not (largest := max_abs(face.softest[:n])):
         return
-    direction, reach = (
-        face.softest / largest,
-        _NOISY_PROBE_LENGTH if conditions.is_noisy else _PROBE_LENGTH,
-    )
+    direction = face.softest / largest
+    reach = _NOISY_PROBE_LENGTH if conditions.is_noisy else _PROBE_LENGTH
     error = abs(dot(found.step[:n], direction[:n])) / dot(direction[:n], direction[:n])
     own = np.abs(z[:n]) / np.abs(direction[:n])
     for unit in (max_abs(z[:n]) or 1.0, own[own > 0].min(initial=1.0), 1.0):

@@ -29,8 +29,9 @@ class UsersCurve(Curve):
         super().__init__(system.box, span, system.complementary, system.algebra)
         self._system, self._q, self._tol, self._solve_at = system, q, tol, solve_at
         size = min(map(abs, span)) if span[0] * span[1] > 0 else abs(span[1] - span[0])
-        range_of_p, sizes = Box(self.box.lb[-1:], self.box.ub[-1:]), Sizes(np.array([size]))
+        sizes = Sizes(np.array([size]))
         sizes.units = sizes.start
+        range_of_p = Box(self.box.lb[-1:], self.box.ub[-1:])
         self._by_p = Differences(self._at_other_p, range_of_p, sizes, central=True)
 
     def evaluate(self, u: Vector) -> Value:
@@ -39,7 +40,8 @@ class UsersCurve(Curve):
         return Value(u, point.residual, point)
 
     def linearise(self, value: Value) -> tuple[Matrix, Vector] | None:
-        self._q[0], self._z = value.u[-1], value.point.z
+        self._q[0] = value.u[-1]
+        self._z = value.point.z  # for `_at_other_p`
         if (jacobian := self._system.jacobian(value.point)) is None:
             return None
         by_p = self._by_p.dense(value.u[-1:], value.f)[:, 0]
@@ -48,7 +50,8 @@ class UsersCurve(Curve):
     def accepts(self, value: Value, piece: Piece, is_last_try: bool) -> bool:
         if self._tol is not None:
             return bool(value.point.optimality <= self._tol)
-        self._q[0], start, units = value.u[-1], self.last.point.z, self._system.box.units
+        self._q[0] = value.u[-1]
+        start, units = self.last.point.z, self._system.box.units
         scales = Scales(start, np.abs(start) if units is None else units)
         factor = None if is_last_try else piece.for_verdict()
         demand = Demand(allows_noise=is_last_try)

@@ -51,18 +51,13 @@ def check_is_solution(conditions: Conditions, result: Result) -> None:
     """Catch a bound, a loss or a constraint of the solve that has not been passed again."""
     z, n = conditions.z, conditions.n
     slopes, slacks = np.split(conditions.residual(z), [n])
-    gaps, errors = (
-        conditions.box.distance_downhill(z, np.pad(slopes, (0, z.size - n)))[:n],
-        np.abs(slopes),
-    )
-    errors = np.minimum(errors * np.minimum(gaps, 1.0), gaps)
+    gaps = conditions.box.distance_downhill(z, np.pad(slopes, (0, z.size - n)))[:n]
+    errors = np.minimum(np.abs(slopes) * np.minimum(gaps, 1.0), gaps)
     name = "grad" if conditions.residuals else "jac"
     scale = max(1.0, max_abs(np.ravel(result[name]))) if conditions.has_constraints else 1.0
-    noise = (
-        _DIFFERENCE_NOISE_RTOL * term_sizes(conditions.by_unknowns, z)[:n]
-        if conditions.is_noisy
-        else 0.0
-    )
+    noise: Vector | float = 0.0
+    if conditions.is_noisy:
+        noise = _DIFFERENCE_NOISE_RTOL * term_sizes(conditions.by_unknowns, z)[:n]
     allowed = _TOLERANCE_FACTOR * scale * max(result.tol, result.optimality)
     # A constraint that has a multiplier but is slack is not the one that the solve had.
     m = z.size - n - conditions.residuals
@@ -85,12 +80,13 @@ def saddle_matrix(
     (m, n), h, j = jacobian.shape, pattern_of(hessian), pattern_of(jacobian)
     # Leave out stored zeros: a square J stores its whole diagonal, which would add fill.
     used = np.flatnonzero(jacobian.data)
-    rows, columns, slopes, own = j.rows[used], j.indices[used], jacobian.data[used], np.arange(m)
-    blocks = [(h.rows, h.indices), (columns, rows + n), (rows + n, columns), (own + n, own + n)]
+    rows, columns, slopes = j.rows[used], j.indices[used], jacobian.data[used]
     weights = np.empty(0) if weights is None else weights
-    factors = np.append(np.ones(m - weights.size), weights)
-    lower = factors[rows] * slopes, np.where(own < m - weights.size, 0.0, -1.0)
-    return Assembly(blocks, (n + m, n + m)).matrix(hessian.data, slopes, *lower)
+    n_constraints = m - weights.size
+    weighted = np.append(np.ones(n_constraints), weights)[rows] * slopes
+    corner, y = np.repeat([0.0, -1.0], [n_constraints, weights.size]), n + np.arange(m)
+    blocks = [(h.rows, h.indices), (columns, rows + n), (rows + n, columns), (y, y)]
+    return Assembly(blocks, (n + m, n + m)).matrix(hessian.data, slopes, weighted, corner)
 
 
 def nearest_sides(values: Vector, rows: Box) -> tuple[Vector, Box]:

@@ -80,16 +80,16 @@ class Dependence:
         return slots[0] if slots else None
 
     def _stands_for_p(self, label: str, argument: Parameter, is_named: bool) -> bool:
-        default, (sample, _, _, given) = argument.default, self._parameters
+        default, sample, given = argument.default, self._parameters.sample, self._parameters.given
         if not is_named:
             return default is given and isinstance(given, np.ndarray | list)
         if default is None:
             return True
         if given is not None:
             # The solve used the default, so another value is a constant. The result confirms that.
-            return self._equals(default, sample) or (
-                _is_number(default) and bool(np.all(sample == default))
-            )
+            if self._equals(default, sample):
+                return True
+            return _is_number(default) and bool(np.all(sample == default))
         if self._flat(default) is None and not self._is_index(default):
             raise TypeError(f"In {label}, the default of {argument.name} is unlike p. {_ADVICE}")
         return self._flat(default) is not None
@@ -108,7 +108,7 @@ class Dependence:
     def _forwards_p(self, fun: Function, kinds: set[Any], x: Vector, q: Vector) -> bool:
         """Try a function whose signature hides its arguments, with p and with a moved p."""
 
-        def value(keyword: str, q: Vector | None) -> Any:
+        def value(keyword: str, q: Vector | None) -> Any:  # An empty keyword passes p by position.
             p = [] if q is None else [self._parameters.to_user(q.copy())]
             try:
                 with np.errstate(all="ignore"):

@@ -43,7 +43,10 @@ _SINGULAR = (
 )
 _NOT_FINITE = "The derivatives by x or p are not finite at the solution. A tighter tol may help."
 _UNSETTLED = "The active bounds cannot be told from this result. Solve to a tighter tol."
-_SURPLUS = "There are more equations than free variables, and they disagree once p moves."
+_SURPLUS = (
+    "There are more equations than free variables, and they disagree once p moves. "
+    "For the derivative of their best fit, use least_squares."
+)
 
 
 class Derivative(LinearOperator):
@@ -53,24 +56,21 @@ class Derivative(LinearOperator):
     """
 
     def __init__(
-        self,
-        conditions: Conditions,
-        size: int,
-        free: Indices | None,
-        algebra: LinearAlgebra,
+        self, conditions: Conditions, size: int, free: Indices | None, algebra: LinearAlgebra
     ) -> None:
         super().__init__(np.dtype(float), (size, conditions.by_parameters.shape[1]))
         self._index = np.arange(size) if free is None else free
         with _explained():
             conditions, found = _polished(conditions, algebra)
             check_regularity(conditions, found)
-            self._face, weak = found.face, found.weak
+            self._face = found.face
             self._n, self._by_parameters = conditions.n, conditions.by_parameters
             if conditions.has_surplus_rows:
                 self._check_consistency()
-        held, n = self._face.held, self._n
-        self.active, self.active_rows = np.ones(size, bool), np.zeros(0, bool)
+        held, weak, n = found.face.held, found.weak, self._n
+        self.active = np.ones(size, bool)
         self.active[self._index] = held[:n]
+        self.active_rows = np.zeros(0, bool)
         if conditions.has_constraints:
             self.active_rows = ~held[n : held.size - conditions.residuals]
         self.weakly_active = self._index[weak[:n]]
@@ -91,7 +91,8 @@ class Derivative(LinearOperator):
             warnings.warn(text, RuntimeWarning, stacklevel=4)
 
     def _matvec(self, dp: Any) -> Vector:
-        dx, dp = np.zeros(self.shape[0]), finite_vector(np.ravel(dp), "The direction")
+        dp = finite_vector(np.ravel(dp), "The direction")
+        dx = np.zeros(self.shape[0])
         with _explained():
             dx[self._index] = -self._face.solve(times(self._by_parameters, dp))[: self._n]
         return dx + 0.0  # Adding zero turns -0.0 into 0.0.
@@ -112,16 +113,17 @@ class Derivative(LinearOperator):
 def _polished(conditions: Conditions, algebra: LinearAlgebra) -> tuple[Conditions, ActiveSet]:
     """Refine the solution by Newton steps, as an interior method leaves small entries inexact."""
     last_error, n = np.inf, conditions.n
-    for _ in range(_MAX_REFINEMENT_STEPS):
+    for steps_left in reversed(range(_MAX_REFINEMENT_STEPS)):
         if not (is_finite(conditions.by_unknowns) and is_finite(conditions.by_parameters)):
             raise ValueError(_NOT_FINITE)
-        found, z = find_active_set(last := conditions, algebra), conditions.z
+        found, z = find_active_set(conditions, algebra), conditions.z
         floor = _STEP_ROUNDING_RTOL / _REFINEMENT_RTOL * (max_abs(z[:n]) or 1.0)
         error = max_abs(found.step[:n] / (np.abs(z[:n]) + floor))
-        if conditions.at is None or not _REFINEMENT_RTOL < error < last_error:
+        if conditions.at is None or not (steps_left and _REFINEMENT_RTOL < error < last_error):
             break
-        conditions, last_error = conditions.at(conditions.box.project(z + found.step)), error
-    return last, found
+        conditions = conditions.at(conditions.box.project(z + found.step))
+        last_error = error
+    return conditions, found
 
 
 @contextmanager

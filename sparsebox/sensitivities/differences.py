@@ -65,9 +65,8 @@ _ADVICE = "Measure it from a nearby origin if it is a date or the like, or pass 
 def typical_sizes(values: Vector) -> Vector:
     """Return the sizes that scale the first steps, so that an entry near 0 gets no tiny step."""
     largest = max_abs(values) or 1.0
-    return np.maximum(
-        np.abs(values), min(largest, 1.0) * (np.abs(values) < _NEAR_ZERO_FRACTION * largest)
-    )
+    floors = np.where(np.abs(values) < _NEAR_ZERO_FRACTION * largest, min(largest, 1.0), 0.0)
+    return np.maximum(np.abs(values), floors)
 
 
 def refined_jacobian(
@@ -85,7 +84,8 @@ def refined_jacobian(
     operator, whose steps are not refined. `noisy` says that `evaluate` itself uses differences.
     `other_terms` has the size of each row's terms that do not vary with x, which add rounding.
     """
-    accuracy, f = _NOISY if noisy else _EXACT, evaluate(x)
+    accuracy = _NOISY if noisy else _EXACT
+    f = evaluate(x)
     steps = accuracy.step * typical_sizes(x)
     shares = steps / np.where(x == 0, 1.0, np.abs(x))
     differences = Differences(evaluate, box, Sizes(x, 0 * x, relative_step=shares), central=True)
@@ -121,14 +121,15 @@ def check_gradient_steps(
 
     At a minimum the slope is zero for any step, so it cannot show that they are too long.
     """
-    steps, room = _EXACT.step * np.abs(x), np.maximum(box.ub - x, x - box.lb) / 2
+    room = np.maximum(box.ub - x, x - box.lb) / 2
     columns = _Columns(lambda x: np.array([value(x)]), x, np.array([value(x)]), box, None)
     chosen = (np.abs(x) > _LARGE_OFFSET) & (room > _CLOSE_LOOK * EPS * np.abs(x))
-    steps = np.minimum(steps, room)
+    steps = np.minimum(_EXACT.step * np.abs(x), room)
     wide, narrow = (columns.parabolas(h, chosen) for h in (steps, steps / _STEP_RATIO))
     noise = _NOISY.rounding * terms / narrow.steps**2
     changes = np.abs(narrow.bends - wide.bends) - _MAX_DISAGREEMENT * np.abs(wide.bends)
-    for j in np.flatnonzero(changes > noise):
+    if (refused := changes > noise).any():
+        j = refused.argmax()
         raise ValueError(
             f"The functions change over too short a distance in x[{j}] for differences of "
             "differences. Give jac, or measure it from a nearby origin."
@@ -170,11 +171,13 @@ class _Columns:
         second = np.where(np.minimum(self.above, self.below) >= 2 * steps, -first, first / 2)
         (a, by_a), (b, by_b) = (self._quotients(np.where(chosen, h, 0.0)) for h in (first, second))
         bends = (by_a - by_b) / (a - b)
-        one_sided, both = np.where(np.isfinite(by_a), by_a, by_b), np.isfinite(bends)
+        both = np.isfinite(bends)
+        one_sided = np.where(np.isfinite(by_a), by_a, by_b)
         slopes = np.where(both, (a * by_b - b * by_a) / (a - b), one_sided)
         return _Parabolas(slopes, np.where(both, bends, 0.0), steps)
 
     def _quotients(self, steps: Vector) -> tuple[Vector, Vector]:
+        """For each entry, the step as it was rounded and the difference quotient."""
         there, changes = self.x + steps, np.zeros(self.row.size)
         for columns, positions in self._groups:
             if steps[columns].any():
@@ -187,6 +190,9 @@ class _Columns:
     def sums(self, entries: Any) -> Vector:
         """The sum of the magnitudes in each column."""
         return np.asarray(np.bincount(self.column, np.abs(entries), self.x.size), float)
+
+    def any(self, marked: Mask) -> Mask:
+        return self.sums(marked) > 0
 
     def entries(self, matrix: Any) -> Vector:
         if self._colouring is not None:
@@ -211,7 +217,9 @@ class _Comparison(NamedTuple):
 class _Search:
     """The search for each column's step, with the best estimate so far and its error."""
 
-    def __init__(self, columns: _Columns, accuracy: _Accuracy, rough: Vector, terms: Vector):
+    def __init__(
+        self, columns: _Columns, accuracy: _Accuracy, rough: Vector, terms: Vector
+    ) -> None:
         self._columns, self._accuracy, self._best = columns, accuracy, rough
         x = columns.x
         self._room = np.maximum(columns.above, columns.below) / 2
@@ -240,7 +248,8 @@ class _Search:
         unresolved = (unresolved | slopes_afar) & (self._errors >= _MAX_DISAGREEMENT)
         # On a bound the slope may be infinite, and it is not needed while the variable stays there.
         inside = np.minimum(columns.above, columns.below) > self._steps
-        for j in np.flatnonzero((unresolved | contradicted) & inside):
+        if (refused := (unresolved | contradicted) & inside).any():
+            j = refused.argmax()
             raise ValueError(
                 f"Differences by {name}[{j}] do not settle as their step shrinks, so the functions "
                 f"jump there, are noisy, or change over too short a distance. {_ADVICE}"
@@ -258,12 +267,14 @@ class _Search:
         going, is_slight = self._free.copy(), self._free.copy()
         drifted, quiet, improves = np.zeros((3, going.size), bool)
         while True:
-            steps, usable = wide.steps / _STEP_RATIO, self._errors < _MAX_DISAGREEMENT
+            steps = wide.steps / _STEP_RATIO
+            usable = self._errors < _MAX_DISAGREEMENT
             going &= (steps >= self._shortest) & (~usable | improves | (steps >= floor))
             if not going.any():
                 return drifted & ~quiet, is_slight
             narrow = columns.parabolas(steps, going)
-            found, sees = self._compare(wide, narrow), going & ~self._overlooks(wide, close)
+            found = self._compare(wide, narrow)
+            sees = going & ~self._overlooks(wide, close)
             improves = sees & (found.errors < self._errors)
             self._keep(improves, wide.slopes, found.errors)
             # A slope that has drifted and comes to rest within rounding is zero, or nearly so.
@@ -281,16 +292,17 @@ class _Search:
         noise = self._accuracy.rounding * (self._terms + np.abs(wide.slopes * columns.x[j]))
         seen = np.abs(close.slopes) - _STEP_RATIO * noise / close.steps[j]
         missing = (seen > 0) & (np.abs(wide.slopes - close.slopes) > np.abs(close.slopes) / 2)
-        return (columns.sums(missing) > 0) & (wide.steps > close.steps)
+        return columns.any(missing) & (wide.steps > close.steps)
 
     def _lengthen(self, narrow: _Parabolas, going: Mask, doubted: Mask) -> tuple[Mask, Mask]:
         """Return the columns whose long steps contradict the short: precisely, and roughly."""
-        columns, end = self._columns, _MAX_RELATIVE_STEP * np.maximum(np.abs(self._columns.x), 1.0)
+        columns, rtol = self._columns, self._accuracy.rtol
+        longest = _MAX_RELATIVE_STEP * np.maximum(np.abs(columns.x), 1.0)
         contradicted, slopes_afar, faint = np.zeros((3, going.size), bool)
-        rtol, going = self._accuracy.rtol, going & self._free
+        going = going & self._free
         while True:
             steps = narrow.steps * _STEP_RATIO
-            going &= ((steps <= end) | faint) & (steps <= self._room)
+            going &= ((steps <= longest) | faint) & (steps <= self._room)
             going &= doubted | (self._errors > rtol)
             if not going.any():
                 return contradicted, slopes_afar
@@ -301,7 +313,7 @@ class _Search:
             allowed = np.maximum(_CONTRADICTION_FACTOR * self._errors, _MAX_DISAGREEMENT)
             rival = better | (going & doubted & (errors < _MAX_DISAGREEMENT))
             contradicted |= rival & (self._errors < _MAX_DISAGREEMENT) & (gap > allowed)
-            is_plain = columns.sums(np.abs(wide.slopes) * steps[columns.column] > self._signal) > 0
+            is_plain = columns.any(np.abs(wide.slopes) * steps[columns.column] > self._signal)
             slopes_afar |= going & is_plain & (errors < _ROUGH_AGREEMENT) & (gap > 1 / 2)
             # While the disagreement falls as rounding error does, the longer step is the better.
             is_rounding = (errors < 2 * self._errors / _STEP_RATIO)[columns.column]
@@ -315,14 +327,15 @@ class _Search:
         h = narrow.steps[columns.column]
         drift = np.abs(narrow.slopes - wide.slopes)
         misfit = drift + h * np.abs(narrow.bends - wide.bends)
-        scale, worst = np.abs(wide.slopes) + self._signal / h, np.zeros(narrow.steps.size)
+        scale = np.abs(wide.slopes) + self._signal / h
         glaring = misfit > _ENTRY_FACTOR * accuracy.rtol * scale
+        worst = np.zeros(narrow.steps.size)
         np.maximum.at(worst, columns.column[glaring], (misfit / scale)[glaring])
         return _Comparison(
-            np.maximum(columns.sums(misfit) / columns.sums(wide.slopes), worst),
-            columns.sums(~(h * misfit <= accuracy.rounding * self._terms)) == 0,
-            columns.sums(drift > _MAX_DISAGREEMENT * scale) > 0,
-            columns.sums(h * misfit > self._signal) == 0,
+            errors=np.maximum(columns.sums(misfit) / columns.sums(wide.slopes), worst),
+            quiet=~columns.any(~(h * misfit <= accuracy.rounding * self._terms)),
+            drifts=columns.any(drift > _MAX_DISAGREEMENT * scale),
+            is_slight=~columns.any(h * misfit > self._signal),
         )
 
     def _keep(self, chosen: Mask, slopes: Vector, errors: Vector) -> None:

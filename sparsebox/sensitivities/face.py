@@ -39,21 +39,20 @@ class Face:
 
     def __init__(self, conditions: Conditions, held: Mask, algebra: LinearAlgebra) -> None:
         self.held, self._matrix, self._algebra = held, conditions.by_unknowns, algebra
-        self._added, ones = np.zeros(held.size), np.ones(held.size)
-        # A saddle-point matrix mixes the units of x, of f and of the rows, so it is equilibrated.
-        is_saddle = held.size > conditions.n
-        self._row_scales, self._column_scales = (
-            equilibrate(self._matrix) if is_saddle else (ones, ones)
-        )
+        self._added = np.zeros(held.size)  # to the diagonal
+        if held.size > conditions.n:  # A saddle-point matrix mixes the units of x, f and the rows.
+            self._row_scales, self._column_scales = equilibrate(self._matrix)
+        else:
+            self._row_scales = self._column_scales = np.ones(held.size)
         try:
-            self._inverse = self._regular_inverse(conditions.n)
+            self._factor(conditions.n)
         except Singular:
             if not conditions.has_constraints:
                 raise
             # With redundant constraints y is not unique, but x is still determined.
             scales = self._row_scales[conditions.n :]
             self._added[conditions.n :] = -_DUAL_REGULARISATION / scales**2
-            self._inverse = self._regular_inverse(conditions.n)
+            self._factor(conditions.n)
 
     def solve(self, b: Vector) -> Vector:
         return self._checked(self._matrix, self._inverse, self._row_scales, b)
@@ -67,18 +66,19 @@ class Face:
             raise Singular
         return self._off_held(d)
 
-    def _regular_inverse(self, n: int) -> Factor:
-        """Return a solver for K, after testing it on a random right side.
+    def _factor(self, n: int) -> None:
+        """Factor K, and test the factor on a random right side.
 
         A singular matrix may still solve some right sides, but hardly a random one. The right side
         is positive, so that it has a component along the constant null vector of a flux balance.
         Its solution, `softest`, is dominated by the direction in which K is nearest to singular.
         """
-        self._inverse, b = self._inverted("newton", self._matrix), np.zeros(self.held.size)
-        b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n) / self._row_scales[:n]
+        rows, columns = self._row_scales, self._column_scales
+        self._inverse = self._inverted("newton", self._matrix, rows, columns)
+        b = np.zeros(self.held.size)
+        b[:n] = np.random.default_rng(0).uniform(0.5, 1.5, n) / rows[:n]
         self.iterates = self._algebra.last_used in ("krylov", "multigrid")
         self.softest = self.solve_loosely(b) if self.iterates else self.solve(b)
-        return self._inverse
 
     @lazy
     def _transposed(self) -> tuple[Matrix, Solve]:
@@ -89,11 +89,10 @@ class Face:
             return matrix, self._inverse
         else:
             matrix = GrowingPattern().adopt(matrix.T)
-        return matrix, self._inverted("transposed", matrix)
+        return matrix, self._inverted("transposed", matrix, self._column_scales, self._row_scales)
 
-    def _inverted(self, role: str, matrix: Matrix) -> Factor:
+    def _inverted(self, role: str, matrix: Matrix, left: Vector, right: Vector) -> Factor:
         algebra, free = self._algebra, (~self.held).astype(float)
-        left, right = (self._row_scales, self._column_scales)[:: 1 if role == "newton" else -1]
 
         def balance() -> Balanced:
             diagonal = np.where(self.held, 1.0, left * self._added * right)
@@ -107,11 +106,11 @@ class Face:
         if not (b := self._off_held(b)).any():
             return b
         d = self._off_held(inverse(b))
-        left = self._off_held(np.abs(b - times(matrix, d)))
+        misfit = self._off_held(np.abs(b - times(matrix, d)))
         allowed = _MAX_RELATIVE_RESIDUAL * norm(scales * b)
-        if norm(scales * left) > allowed:
-            left = np.maximum(left - _ROUNDING_ALLOWANCE * term_sizes(matrix, d), 0.0)
-        if not norm(scales * left) <= allowed:
+        if norm(scales * misfit) > allowed:
+            misfit = np.maximum(misfit - _ROUNDING_ALLOWANCE * term_sizes(matrix, d), 0.0)
+        if not norm(scales * misfit) <= allowed:
             raise Singular
         return d
 

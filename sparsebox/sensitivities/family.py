@@ -1,7 +1,7 @@
 """The user's problem as a function of a flat vector q of parameters."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,7 @@ from sparsebox.core.sizes import Sizes
 from sparsebox.core.types import Vector
 from sparsebox.inputs.constraints import as_list, dict_type
 from sparsebox.inputs.function import check_callable
-from sparsebox.sensitivities.dependence import Dependence, Parameters
-
-Function = Callable[..., Any]
+from sparsebox.sensitivities.dependence import Dependence, Function, Parameters
 
 
 class Family:
@@ -88,15 +86,14 @@ class Family:
         sparsity = given.finite_diff_jac_sparsity
         made = _Varying(given.fun, given.lb, given.ub, finite_diff_jac_sparsity=sparsity)
         made.finite_diff_rel_step = given.finite_diff_rel_step
-        made.keep_feasible, made.depends_on_p, made.traced = given.keep_feasible, varies, None
+        made.keep_feasible = given.keep_feasible
+        made.depends_on_p = varies
         wrap = self._taking_q if varies else _ignoring_last
         made.fun, made.jac, made.hess = map(wrap, parts or (given.fun, given.jac, given.hess))
         if is_asked(made.jac) or is_asked(made.hess):
             made.traced = traced = Traced(f"{name}.fun", made.fun, (), self._sizes, self._sample)
-            made.fun, made.jac = (
-                traced.value(),
-                made.jac if callable(made.jac) else traced.jacobian(),
-            )
+            made.fun = traced.value()
+            made.jac = made.jac if callable(made.jac) else traced.jacobian()
             made.hess = traced.weighted_hessian() if is_asked(made.hess) else made.hess
         return made
 
@@ -105,7 +102,7 @@ class _Varying(NonlinearConstraint):
     """A nonlinear constraint whose functions take q last."""
 
     depends_on_p: bool
-    traced: Traced | None
+    traced: Traced | None = None
 
 
 def traced_rows(constraint: Any) -> tuple[bool, Traced | None]:

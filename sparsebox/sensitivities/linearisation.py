@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,6 @@ from sparsebox.sparse.sparsifier import Sparsifier
 from sparsebox_kernels.vectors import max_abs
 
 _SAME_VALUE_RTOL = 1e-6  # Values further from the result's own show that it had another p.
-_OTHER_P = "Is p, with the shape {}, the one that the result was solved with?"
 _DENSE_IN_P = (
     "The derivative by p is large and dense, so differences cannot transpose it. "
     "Write the functions in JAX, and pass jac='jax'."
@@ -48,48 +48,61 @@ class Linearisation:
     ) -> None:
         """`shape` is that of the user's p, for messages. `sizes` has the solution as its start."""
         self._family, self._box, self._sizes, self._monitor = family, box, sizes, monitor
-        self._x, self._q, self._question = sizes.start, q.copy(), _OTHER_P.format(shape)
+        self._x, self._q = sizes.start, q.copy()
+        self._question = f"Is p, with the shape {shape}, the one that the result was solved with?"
         if box.excess(self._x).any():
             raise ValueError("result.x is outside the bounds. Pass those that it was solved with.")
         self.free: FreeVariables | None = None  # set if z leaves out the fixed variables
 
     def equations(self, result: Result) -> Conditions:
-        self.free, (function, f) = FreeVariables(self._box), self._function(result)
-        free, x, box = self.free, self._x, self.free.box
-        jacobian = Submatrix(None, free.index).of(whole := self._jacobian(function, f, x))
-        slopes, (m, n) = self._values_by_p(function, whole), jacobian.shape
+        self.free = free = FreeVariables(self._box)
+        function, f = self._function(result)
+        whole = self._jacobian(function, f, self._x)
+        jacobian = Submatrix(None, free.index).of(whole)
+        slopes = self._values_by_p(function, whole)
+        x, (m, n) = free.reduce(self._x), jacobian.shape
 
         def residual(z: Vector) -> Vector:
             return function.value(free.expand(z[:n]))
 
         if m < n:
-            raise np.linalg.LinAlgError(f"{m} equations do not determine {n} free variables.")
+            raise np.linalg.LinAlgError(
+                f"{m} equations do not determine {n} free variables. Fix some by equal bounds."
+            )
         if m == n:
-            return Conditions(n, free.reduce(x), box, residual, jacobian, slopes, False)
+            return Conditions(n, x, free.box, residual, jacobian, slopes, complementary=False)
         # A consistent overdetermined system is treated as least squares with a zero residual.
         matrix = saddle_matrix(_zero(n), Sparsifier().of(jacobian), np.ones(m))
         padded = operator(
             (n + m, self._q.size), lambda v: np.pad(slopes @ v, (n, 0)), lambda w: slopes.T @ w[n:]
         )
-        z, box = np.pad(free.reduce(x), (0, m)), Box.stack(box, _unbounded(m))
         return Conditions(
-            n, z, box, lambda z: np.pad(residual(z), (n, 0)), matrix, padded, False, True
+            n,
+            np.pad(x, (0, m)),
+            Box.stack(free.box, _unbounded(m)),
+            lambda z: np.pad(residual(z), (n, 0)),
+            matrix,
+            padded,
+            complementary=False,
+            has_surplus_rows=True,
         )
 
     def complementarity(self, result: Result) -> Conditions:
-        (function, f), x = self._function(result), self._x
-        jacobian = self._jacobian(function, f, x)
+        function, f = self._function(result)
+        jacobian = self._jacobian(function, f, self._x)
         slopes = self._values_by_p(function, jacobian)
-        return Conditions(x.size, x, self._box, function.value, jacobian, slopes)
+        return Conditions(self._x.size, self._x, self._box, function.value, jacobian, slopes)
 
     def fit(self, result: Result, loss: Loss) -> Conditions:
-        (function, f), n, traced = self._function(result), self._x.size, self._family.traced
+        function, f = self._function(result)
         rows, c, multipliers = self._constraints(result)
-        (sides, ranges), m = nearest_sides(c, rows.box), c.size
+        sides, ranges = nearest_sides(c, rows.box)
+        n, m = self._x.size, c.size
         noisy = not (function.exact and all(block.exact for block in rows.blocks))
         box = Box.stack(self._box, ranges, _unbounded(f.size))
 
         def pulled(x: Vector, y: Vector) -> Vector:
+            """G, but with F in place of psi(F) - y."""
             values, c = function.value(x), rows.value(x)
             pull = transposed_times(function.jacobian(x, values), y[m:])
             pull += transposed_times(rows.jacobian(x, c), y[:m]) if m else 0.0
@@ -101,27 +114,26 @@ class Linearisation:
 
         def at(z: Vector) -> Conditions:
             x, y, f = z[:n], z[n:], function.value(z[:n])
-            jacobian, weights = Sparsifier().of(self._jacobian(function, f, x)), loss.slopes(f)[1]
+            jacobian = Sparsifier().of(self._jacobian(function, f, x))
             if m:
                 parts = [(rows.jacobian(x, rows.value(x)), 0, 0), (jacobian, m, 0)]
                 jacobian = Stack().of(parts, (y.size, n))
             sizes = np.abs(np.append(c, f)) + term_sizes(jacobian, x)
-            pulls = abs(jacobian).T @ np.abs(y) + noisy * (np.abs(y) @ sizes) / typical_sizes(x)
-            if traced is not None and not m:
+            pulls = abs(jacobian).T @ np.abs(y)  # the size of the gradient's terms
+            if noisy:
+                pulls += (np.abs(y) @ sizes) / typical_sizes(x)
+            if (traced := self._family.traced) is not None and not m:
                 hessian = traced.weighted_hessian()(x, y, self._q)
             else:
                 hessian = self._by_x(lambda x: pulled(x, y)[:n], x, noisy, pulls)
             if (slopes := self._traced_by_p(x, rows.split(y), y[m:])) is None:
                 terms = np.append(pulls + term_sizes(hessian, x), sizes)
                 slopes = self._by_p(lambda: pulled(x, y), noisy, terms)
+            weights = loss.slopes(f)[1]
             slopes = _with_rows_scaled(slopes, np.append(np.ones(n + m), weights))
             matrix = saddle_matrix(Sparsifier(True).of(hessian), jacobian, weights)
-            kind: dict[str, Any] = {
-                "has_constraints": m > 0,
-                "residuals": f.size,
-                "is_noisy": noisy,
-            }
-            return Conditions(n, z, box, residual, matrix, slopes, at=at if m else None, **kind)
+            fit = Conditions(n, z, box, residual, matrix, slopes, residuals=f.size, is_noisy=noisy)
+            return replace(fit, has_constraints=True, at=at) if m else fit
 
         return at(np.concatenate([self._x, ranges.project(multipliers), loss.slopes(f)[0]]))
 
@@ -134,26 +146,30 @@ class Linearisation:
         y = np.concatenate([np.empty(0), *result.get("multipliers", ())])
         if y.size != c.size:
             raise ValueError(
-                f"The result has {y.size} multipliers, but the constraints have {c.size} rows."
+                f"The result has {y.size} multipliers, but the constraints have {c.size} rows. "
+                "Pass the constraints that it was solved with."
             )
         violation, reported = max_abs(rows.box.excess(c)), result.get("constr_violation", 0)
         self._check_same(violation, reported, "violation", max_abs(c) + 1)
         return rows, c, y
 
     def program(self, result: Result) -> Conditions:
-        family, x, n, given = self._family, self._x, self._x.size, self._family.arguments
+        family, given, x = self._family, self._family.arguments, self._x
         setting = self._box, self._sizes, self._monitor
         second = given.get("hess"), given.get("hessp"), given.get("hess_sparsity")
         objective = Objective(family.fun, given.get("jac"), second, (self._q,), *setting)
         with self._blamed_on_p():
             value = objective.value(x)[0]
         rows, c, y = self._constraints(result)
+        n, m = x.size, c.size
         noisy = not (objective.exact_gradient and all(block.exact for block in rows.blocks))
         self._check_same(value, result.fun, "fun")
         sides, ranges = nearest_sides(c, rows.box)
+        box = Box.stack(self._box, ranges)
         # The gradient's terms cancel at a solution, and a differenced one has the rounding of f.
-        pulls = np.abs(objective.gradient_at(x)) + noisy * abs(value) / typical_sizes(x)
+        pulls = np.abs(objective.gradient_at(x))
         if noisy:
+            pulls += abs(value) / typical_sizes(x)
             size = float(pulls @ np.abs(x))
             check_gradient_steps(
                 lambda x: objective.value(x)[0] + float(y @ rows.value(x)), x, self._box, size
@@ -161,7 +177,7 @@ class Linearisation:
 
         def stationarity(x: Vector, y: Vector) -> Vector:
             values = rows.value(x)
-            pull = transposed_times(rows.jacobian(x, values), y) if y.size else 0.0
+            pull = transposed_times(rows.jacobian(x, values), y) if m else 0.0
             return np.append(objective.gradient_at(x) + pull, values - sides)
 
         def residual(z: Vector) -> Vector:
@@ -175,9 +191,8 @@ class Linearisation:
             if (slopes := self._traced_by_p(x, rows.split(y))) is None:
                 terms = term_sizes(matrix, z) + np.append(pulls, np.abs(c))
                 slopes = self._by_p(lambda: stationarity(x, y), noisy, terms)
-            kind = {"has_constraints": c.size > 0, "is_noisy": noisy}
             return Conditions(
-                n, z, Box.stack(self._box, ranges), residual, matrix, slopes, at=at, **kind
+                n, z, box, residual, matrix, slopes, has_constraints=m > 0, is_noisy=noisy, at=at
             )
 
         return at(np.append(x, ranges.project(y)))
@@ -236,9 +251,8 @@ class Linearisation:
 
     def _check_same(self, now: Any, then: Any, name: str, floor: float = 0.0) -> None:
         now, then = np.ravel(now), np.ravel(then).astype(float)
-        if now.size != then.size or not max_abs(now - then) <= _SAME_VALUE_RTOL * (
-            max_abs(then) + floor
-        ):
+        allowed = _SAME_VALUE_RTOL * (max_abs(then) + floor)
+        if now.size != then.size or not max_abs(now - then) <= allowed:
             raise ValueError(f"At result.x, {name} is not what the result says. {self._question}")
 
     def _values_by_p(self, function: VectorFunction, jacobian: Matrix) -> Matrix:

@@ -19,6 +19,8 @@ def model_conditions(
     x, n, m = result.x, statement.box.size, statement.row_box.size
     sides, ranges = nearest_sides(functions.rows(x), statement.row_box)
     y = ranges.project(result.get("multipliers", [np.zeros(m)])[0])
+    box = Box.stack(statement.box, ranges)
+    complementary = not statement.is_square_system
 
     def residual(z: Vector) -> Vector:
         x, y = z[:n], z[n:]
@@ -29,10 +31,10 @@ def model_conditions(
         x, y = z[:n], z[n:]
         parts = functions.objective_hessian(x), functions.rows_hessian(x, y)
         hessian = Stack().of([(part, 0, 0) for part in parts], (n, n))
-        matrices = saddle_matrix(hessian, functions.jacobian(x)), functions.by_parameters(x, y)
-        kind = {"complementary": not statement.is_square_system, "has_constraints": m > 0}
+        matrix = saddle_matrix(hessian, functions.jacobian(x))
+        slopes = functions.by_parameters(x, y)
         return Conditions(
-            n, z, Box.stack(statement.box, ranges), residual, *matrices, at=at, **kind
+            n, z, box, residual, matrix, slopes, complementary, has_constraints=m > 0, at=at
         )
 
     return at(np.append(x, y))

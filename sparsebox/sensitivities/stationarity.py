@@ -30,10 +30,12 @@ _STEP_ON_DIFFERENCES = 1e-3  # A gradient by differences has only about ten digi
 class Stationarity:
     def __init__(self, objective: Objective, rows: Constraints, box: Box, x: Vector) -> None:
         self._objective, self._rows, self._x_box = objective, rows, box
-        self._n, self._m = box.size, (m := rows.value(x).size)
+        m = rows.value(x).size
+        self._n, self._m = box.size, m
         self.box = Box.stack(box, rows.box, Box(np.full(m, -np.inf), np.full(m, np.inf)))
         self._estimate: EstimatedHessian | None = None
-        self._sparse, self._sum = [Sparsifier(True) for _ in range(1 + len(rows.blocks))], Stack()
+        self._sparse = [Sparsifier(True) for _ in range(1 + len(rows.blocks))]  # one per Hessian
+        self._sum = Stack()
         self._rows_matrix = Sparsifier()
         self._layout: tuple[object, Assembly] | None = None
 
@@ -46,7 +48,8 @@ class Stationarity:
         return np.concatenate([self._gradient(y, x), -y, s - self._rows.value(x)])
 
     def jacobian(self, v: Vector, f: Vector) -> Matrix:
-        (n, m), x, y = (self._n, self._m), v[: self._n], v[self._n + self._m :]
+        n, m = self._n, self._m
+        x, y = v[:n], v[n + m :]
         parts = self._hessians(x, y, f[:n])
         if not m:
             return parts[0]
@@ -83,7 +86,7 @@ class Stationarity:
             self._estimate = EstimatedHessian(given, self._x_box, self._sizes_for_differences(x))
             self._estimate.dense_requested = x.size <= DENSE_ON_REQUEST_UP_TO
             if given is None and x.size > DENSE_UP_TO:
+                # With random weights every row adds its entries, and none cancel.
                 every_row = np.random.default_rng(0).uniform(0.5, 1.0, y.size)
                 self._estimate.find_pattern(partial(self._gradient, every_row), x, Effort())
-        found = self._estimate.at(partial(self._gradient, y), x, gradient)
-        return [found]
+        return [self._estimate.at(partial(self._gradient, y), x, gradient)]
