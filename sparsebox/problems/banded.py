@@ -15,6 +15,7 @@ def seven_diagonal(n: int = 100_000) -> Problem:
     after_first, before_last = np.arange(n) > 0, np.arange(n) < n - 1
 
     def neighbours(x: Vector) -> list[Vector]:
+        """x[i - 3], ..., x[i + 3] but for x[i], with zeros beyond the ends."""
         padded = np.pad(x, 3)
         return [padded[k : k + n] for k in (0, 1, 2, 4, 5, 6)]
 
@@ -59,18 +60,21 @@ def bvp1(n: int = 800) -> Problem:
     """
     require(n >= 4 and n % 2 == 0, "n must be even and at least 4.")
     t = np.linspace(0, 20, n // 2)
-    half, drag = t[1] / 2, np.append(0.0, 4 / t[1:])
+    half = t[1] / 2  # of a step of the trapezoidal rule
+    drag = np.append(0.0, 4 / t[1:])
 
     def fun(x: Vector) -> Vector:
-        v, slope, f = x[::2], x[1::2], np.empty_like(x)
+        v, slope = x[::2], x[1::2]
         force = drag * slope + (t * v - 1) * v
+        f = np.empty_like(x)
         f[0], f[-1] = slope[0], v[-1]
         f[1:-1:2] = np.diff(slope) + half * (force[1:] + force[:-1])
         f[2::2] = np.diff(v) - half * (slope[1:] + slope[:-1])
         return f
 
     def jac(x: Vector) -> sp.csr_array:
-        stiffness, d = half * (2 * t * x[::2] - 1), np.zeros((5, n))
+        stiffness = half * (2 * t * x[::2] - 1)
+        d = np.zeros((5, n))  # the diagonals -2 to 2
         d[3, 0] = d[1, -1] = 1
         d[1:, 1:-1:2] = stiffness[:-1], half * drag[:-1] - 1, stiffness[1:], half * drag[1:] + 1
         d[:4, 2::2] = [[-1], [-half], [1], [-half]]
@@ -99,7 +103,8 @@ def _two_point(
 ) -> tuple[Callable[[Vector], Vector], Callable[[Vector], sp.csr_array]]:
     """Discretise w'' = g(w) on [0, 1], with the end values as unknowns; return (fun, jac)."""
     require(n >= 3, "n must be at least 3.")
-    h2, inner = (n - 1) ** -2.0, np.pad(np.ones(n - 2), 1)
+    h2 = (n - 1) ** -2.0
+    inner = np.pad(np.ones(n - 2), 1)
 
     def fun(w: Vector) -> Vector:
         return np.concatenate([[w[0] - left], h2 * g(w)[1:-1] - np.diff(w, 2), [w[-1] - right]])

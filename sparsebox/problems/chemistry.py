@@ -59,6 +59,7 @@ def chemical_equilibrium(n: int = 11_000, *, squared: bool = False) -> Problem:
         return np.stack(rows, axis=1)
 
     def blocks(x: Any) -> Any:
+        """Each copy's Jacobian, by complex steps."""
         return np.stack([equations(x + 1e-100j * unit).imag for unit in np.eye(11)], 2) * 1e100
 
     used = blocks(np.ones((1, 11)))[0] != 0

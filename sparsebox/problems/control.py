@@ -27,8 +27,9 @@ def bert_oc(steps: int = 1000, state: tuple[float, float] = (15.0, 5.0)) -> Prob
             [-forcing, dynamics, None],
         ]
     )
-    constant, is_control = np.zeros(5 * steps), np.arange(5 * steps) < steps
+    constant = np.zeros(5 * steps)
     constant[3 * steps : 3 * steps + 2] = -transition @ state
+    is_control = np.arange(5 * steps) < steps
     limit = np.where(is_control, 1, np.inf)
     return affine_problem(matrix, constant, np.zeros(5 * steps), -limit, limit, [is_control])
 
@@ -39,7 +40,8 @@ def opt_cont(steps: int = 31, seed: int = 87) -> Problem:
     It has the structure and the data ranges of MCPLIB's problem, but not its random numbers.
     """
     require(steps >= 1, "steps must be positive.")
-    rng, each, size = np.random.default_rng(seed), sp.eye_array(steps), 8 * (steps + 1)
+    rng = np.random.default_rng(seed)
+    each, size = sp.eye_array(steps), 8 * (steps + 1)
 
     def series(low: float, high: float, end_first: bool, weight: float = 1 / steps) -> Vector:
         """Draw 8 random values that repeat at every step, and 8 others for the start or the end."""

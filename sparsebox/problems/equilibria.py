@@ -81,9 +81,10 @@ def hansmcp() -> Problem:
     output[:13, :12] = _PRODUCTION.T
     traded = zip((0, 1, 2, 6, 7, 8, 9), (0.5, 0.4, 0.8, 1.2, 0.6, 0.7, 0.4), strict=True)
     for k, (good, price) in enumerate(traded):
+        overhead = [-0.2, -0.1, -0.02] if good in (1, 2) else [-0.4, -0.2, -0.04]
         for activity, imported in ((12 + k, 1), (19 + k, -1)):
             output[[good, 13], activity] = imported, -imported * price
-            output[[3, 11, 12], activity] = np.array([-0.4, -0.2, -0.04]) / (1 + (good in (1, 2)))
+            output[[3, 11, 12], activity] = overhead
     output[3, 19] = -0.2
     endowment = np.zeros((14, 4))
     endowment[10:13] = [[2, 0.4, 0, 0.8], [3, 2, 0, 7.5], [0.6, 0.8, 1, 0.6]]

@@ -41,8 +41,9 @@ def obstacle(side: int = 50) -> Problem:
 
 def torsion(side: int = 100) -> Problem:
     """Elastic-plastic torsion: minimise a convex quadratic. A third of its bounds are active."""
-    stiffness, t = laplacian(side), np.arange(1, side + 1) / (side + 1)
-    to_edge, twist = np.minimum(t, 1 - t), 5 / (side + 1) ** 2
+    stiffness, twist = laplacian(side), 5 / (side + 1) ** 2
+    t = np.arange(1, side + 1) / (side + 1)
+    to_edge = np.minimum(t, 1 - t)
     limit = np.minimum.outer(to_edge, to_edge).ravel()
     base = problem(
         lambda v: float(np.sum(v * (0.5 * (stiffness @ v) - twist))),

@@ -1,5 +1,6 @@
 """Section 14.1 of Floudas et al., Handbook of Test Problems in Local and Global Optimization."""
 
+from math import e, pi
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,16 @@ def _himmelblau(x: Any) -> Any:
 
 
 def _combustion(x: Any) -> Any:
-    a, b, c, d, e = x
+    x1, x2, x3, x4, x5 = x
     r6, r7, r9 = np.array([K6, K7, K9]) / np.sqrt(PRESSURE)
     r8, r10 = K8 / PRESSURE, K10 / PRESSURE
-    shared = b * (c * c + r7 * c + r9 * d + r8)
+    shared = x2 * (x3 * x3 + r7 * x3 + r9 * x4 + r8)
     return [
-        a * b + a - 3 * e,
-        2 * a * b + a + 3 * r10 * b * b + shared - 10 * e,
-        c * (2 * b * c + r7 * b + 2 * K5 * c + r6) - 8 * e,
-        d * (r9 * b + 2 * d) - 40 * e,
-        a * b + a + r10 * b * b + shared + c * (K5 * c + r6) + d * d - 1,
+        x1 * x2 + x1 - 3 * x5,
+        2 * x1 * x2 + x1 + 3 * r10 * x2 * x2 + shared - 10 * x5,
+        x3 * (2 * x2 * x3 + r7 * x2 + 2 * K5 * x3 + r6) - 8 * x5,
+        x4 * (r9 * x2 + 2 * x4) - 40 * x5,
+        x1 * x2 + x1 + r10 * x2 * x2 + shared + x3 * (K5 * x3 + r6) + x4 * x4 - 1,
     ]
 
 
@@ -43,7 +44,7 @@ def _badly_scaled(x: Any) -> Any:
 
 
 def _transcendental(x: Any) -> Any:
-    (a, b), pi, e = x, np.pi, np.e
+    a, b = x
     return [
         (np.sin(a * b) - a) / 2 - b / (4 * pi),
         (1 - 1 / (4 * pi)) * (np.exp(2 * a) - e) + e * (b / pi - 2 * a),
@@ -85,7 +86,8 @@ def _circuit(x: Any) -> Any:
 
 def _two_reactors(x: Any) -> Any:
     recycled = 0.935
-    (a, b), (rate_a, rate_b) = x, (1 - recycled) * np.exp(10 * x / (1 + 0.01 * x))
+    a, b = x
+    rate_a, rate_b = (1 - recycled) * np.exp(10 * x / (1 + 0.01 * x))
     return [(11 / 15 - a) * rate_a - a, a - 3 * b + (2.2 - 2 * a - 3 * b) * rate_b]
 
 

@@ -22,7 +22,7 @@ def van_der_pol(steps: int = 33_334, state: tuple[float, float] = (1.0, 0.0)) ->
     """
     require(steps >= 2, "steps must be at least 2.")
     dt, n, ones = 10 / steps, 3 * steps, np.ones(steps - 1)
-    first = 3 * np.arange(steps - 1)
+    first = 3 * np.arange(steps - 1)  # the index of each step's y
     rows = (2 * np.arange(steps - 1)[:, None] + [0, 0, 0, 1, 1, 1, 1]).ravel()
     columns = (first[:, None] + [0, 1, 3, 0, 1, 2, 4]).ravel()
 
@@ -65,7 +65,8 @@ def elliptic_control(side: int = 224) -> Problem:
         lambda x: linear + sp.diags_array(3 * area * x[:n] ** 2, shape=(n, 2 * n)),
         lambda x, v: sp.diags_array(np.append(6 * area * x[:n] * v, np.zeros(n))),
     )
-    weights, start, lb, ub = np.repeat([[1, 1e-3], [0, 3], [-np.inf, 1.5], [0.185, 4.5]], n, axis=1)
+    weights, start = np.repeat([1, 1e-3], n), np.repeat([0.0, 3.0], n)
+    lb, ub = np.repeat([-np.inf, 1.5], n), np.repeat([0.185, 4.5], n)
     return _tracking(weights, wanted, start, lb, ub, equations)
 
 
