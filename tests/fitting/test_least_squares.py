@@ -39,6 +39,19 @@ def test_large_residual():
     assert result.success and 2 * result.cost == pytest.approx(85822.2016)
 
 
+def test_a_minimum_that_whole_gauss_newton_steps_overshoot():
+    """Near x = 0 a whole step multiplies the error by -2, and a half step by -1/2."""
+    result = least_squares(
+        lambda x: np.append(x + 1, -2 * x**2 + x - 1),
+        [1.0],
+        jac="cs",
+        method="affine-trust-region",
+        tol=1e-12,
+    )
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-12)
+
+
 def test_underdetermined():
     result = least_squares(lambda x: [x @ x - 1], np.full(5, 3.0), bounds=(0.1, 9))
     assert result.success and result.x @ result.x == pytest.approx(1, abs=1e-6)
