@@ -67,9 +67,8 @@ def test_identification_is_quadratic(name, degenerate, rho, globalise):
 
 @pytest.mark.parametrize("name", PAPER)
 def test_coleman_li_is_linear_and_heinkenschloss_is_not(name):
-    errors = np.linalg.norm(
-        affine_iterates(name, scaling="coleman-li", globalise=False)[0] - 1, axis=1
-    )
+    points, _ = affine_iterates(name, scaling="coleman-li", globalise=False)
+    errors = np.linalg.norm(points - 1, axis=1)
     assert_allclose(errors[6:25] / errors[5:24], 0.5, atol=0.01)
     points, _ = affine_iterates(name, scaling="heinkenschloss", globalise=False)
     assert np.linalg.norm(points[:10] - 1, axis=1).min() <= 1e-12

@@ -9,9 +9,9 @@ from scipy.optimize import rosen, rosen_der
 
 from sparsebox import Status, minimize
 
-METHODS = ["auto", "ubopt", "projected-gradient", "interior-gradient"]
-METHODS += ["projected-newton", "affine-newton", "projected-interior"]
-every_method = pytest.mark.parametrize("method", METHODS)
+GRADIENT_METHODS = ["ubopt", "projected-gradient", "interior-gradient"]
+NEWTON_METHODS = ["projected-newton", "affine-newton", "projected-interior"]
+every_method = pytest.mark.parametrize("method", ["auto", *GRADIENT_METHODS, *NEWTON_METHODS])
 
 
 @every_method
@@ -107,7 +107,12 @@ def test_no_vector_is_allocated_per_iteration():
 
 def test_a_function_may_keep_its_argument():
     seen = []
-    minimize(lambda x: seen.append((x[1:], x[1:].copy())) or rosen(x), [0, 0], jac=rosen_der)
+
+    def fun(x):
+        seen.append((x[1:], x[1:].copy()))
+        return rosen(x)
+
+    minimize(fun, [0, 0], jac=rosen_der)
     assert len(seen) > 10 and all(np.array_equal(*pair) for pair in seen)
 
 

@@ -14,6 +14,7 @@ from sparsebox.problems.grids import laplacian
 newton_methods = pytest.mark.parametrize(
     "method", ["auto", "projected-newton", "affine-newton", "projected-interior"]
 )
+matrix_or_products = pytest.mark.parametrize("given", ["hess", "hessp"])
 
 
 def quadratic(a, b):
@@ -24,16 +25,17 @@ def assert_stationary(a, b, x, lb, ub, tol):
     assert np.abs(np.clip(a @ x - b, x - ub, x - lb)).max() <= tol
 
 
-matrix_or_products = pytest.mark.parametrize("given", ["hess", "hessp"])
-
-
 @newton_methods
 @pytest.mark.parametrize("given", ["hess", "hessp", "hess_sparsity", "triangle"])
 def test_ways_to_give_the_hessian(method, given):
     p = problems.torsion(50)
     a = p.hess(p.x0)
-    second = {"hess": p.hess, "hessp": lambda x, v: a @ v, "hess_sparsity": sp.triu(a)}
-    settings = {"hess": lambda x: sp.tril(a)} if given == "triangle" else {given: second[given]}
+    settings = {
+        "hess": {"hess": p.hess},
+        "hessp": {"hessp": lambda x, v: a @ v},
+        "hess_sparsity": {"hess_sparsity": sp.triu(a)},
+        "triangle": {"hess": lambda x: sp.tril(a)},
+    }[given]
     result = minimize(p.fun, p.x0, jac=p.jac, bounds=p.bounds, method=method, tol=1e-9, **settings)
     x, g = result.x, p.jac(result.x)
     assert result.success
@@ -77,8 +79,7 @@ def test_a_steep_curved_valley_is_followed(bounds):
     def hess(x):
         return [[2 + 4e8 * (3 * x[0] ** 2 - x[1]), -4e8 * x[0]], [-4e8 * x[0], 2e8]]
 
-    settings = {"jac": True, "hess": hess, "bounds": bounds}
-    result = minimize(both, [-1.2, 1], **settings)
+    result = minimize(both, [-1.2, 1], jac=True, hess=hess, bounds=bounds)
     assert result.success
     assert_allclose(result.x, [0.5, 0.25] if bounds else [1, 1], atol=1e-5)
     assert np.diff(result.history["fun"]).max() <= 0

@@ -14,7 +14,7 @@ def planted(seed, n, digits):
     rng = np.random.default_rng(seed)
     q = np.linalg.qr(rng.normal(size=(n, n)))[0]
     h = q * np.logspace(0, -digits, n) @ q.T
-    held = rng.random(n) < 0.3 * (seed % 2)
+    held = rng.random(n) < (0.3 if seed % 2 else 0.0)
     answer, push = rng.uniform(0.5, 2, n) * ~held, held * rng.uniform(0.01, 1, n)
 
     def both(x):

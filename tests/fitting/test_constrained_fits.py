@@ -1,3 +1,5 @@
+"""`least_squares` and `lsq_linear` with general constraints."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp

@@ -20,18 +20,15 @@ def random_problem(seed, kind):
         rank = max(1, min(m, n) // 2)
         a = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n))
     if kind == "rescaled":
-        a, b = (
-            a * 10 ** rng.uniform(-3, 3, n) * 10 ** rng.uniform(-6, 6),
-            b * 10 ** rng.uniform(-6, 6),
-        )
+        a = a * 10 ** rng.uniform(-3, 3, n) * 10 ** rng.uniform(-6, 6)
+        b = b * 10 ** rng.uniform(-6, 6)
     return a, b, rng
 
 
 def assert_as_good(a, b, result, reference):
     assert result.success, result.message
-    assert np.linalg.norm(a @ result.x - b) <= np.linalg.norm(
-        a @ reference - b
-    ) + 1e-8 * np.linalg.norm(b)
+    ours, theirs = np.linalg.norm(a @ result.x - b), np.linalg.norm(a @ reference - b)
+    assert ours <= theirs + 1e-8 * np.linalg.norm(b)
 
 
 @pytest.mark.parametrize("kind", ["plain", "deficient", "rescaled"])
@@ -41,10 +38,9 @@ def test_nnls_agrees_with_scipy(kind, seed, form):
     result = nnls(form(a), b)
     assert result.x.min() >= 0
     # On a deficient matrix SciPy may fit rounding noise with a huge x; a ridge keeps it honest.
-    ridge = 1e-9 * np.eye(a.shape[1]) * (kind == "deficient")
-    expected = scipy.optimize.nnls(
-        np.vstack([a, ridge]), np.append(b, ridge[0] * 0), maxiter=10**5
-    )[0]
+    ridge = (1e-9 if kind == "deficient" else 0.0) * np.eye(a.shape[1])
+    padded = np.pad(b, (0, a.shape[1]))
+    expected, _ = scipy.optimize.nnls(np.vstack([a, ridge]), padded, maxiter=10**5)
     assert_as_good(a, b, result, expected)
     if kind != "deficient" and a.shape[0] > a.shape[1]:
         assert_allclose(result.x, expected, rtol=1e-6, atol=1e-9 * expected.max())

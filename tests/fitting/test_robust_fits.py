@@ -1,3 +1,5 @@
+"""`least_squares` with a robust loss."""
+
 import pickle
 
 import numpy as np
@@ -48,7 +50,7 @@ def test_agrees_with_scipy(loss, bounds, seed):
 def test_every_form_of_jacobian_gives_the_same_fit(form):
     misfit, seen = decay_with_outliers(0), []
     dense = least_squares(misfit, START, slopes, loss="huber", f_scale=0.1)
-    jac = form and (lambda p: form(slopes(p)))
+    jac = None if form is None else lambda p: form(slopes(p))
     result = least_squares(misfit, START, jac, loss="huber", f_scale=0.1, callback=seen.append)
     assert result.success
     assert_allclose(result.x, dense.x, atol=1e-4)

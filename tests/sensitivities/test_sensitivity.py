@@ -31,29 +31,26 @@ def agrees(slopes, solve, p, seed=0):
     rng = np.random.default_rng(seed)
     v, w, h = rng.normal(size=np.shape(p)), rng.normal(size=slopes.shape[0]), 1e-4
     change = (solve(p + h * v) - solve(p - h * v)).ravel() / (2 * h)
-    p_is_small = np.size(p) < 5000  # so that the solves are not by multigrid
     forward = slopes @ np.ravel(v)
     assert_allclose(forward, change, atol=1e-5 * np.abs(change).max())
-    assert abs(w @ forward - np.ravel(v) @ (slopes.T @ w)) <= (
-        1e-9 if p_is_small else 1e-7
-    ) * np.abs(w) @ np.abs(forward)
+    rtol = 1e-9 if np.size(p) < 5000 else 1e-7  # Larger problems are solved by multigrid.
+    assert abs(w @ forward - np.ravel(v) @ (slopes.T @ w)) <= rtol * np.abs(w) @ np.abs(forward)
 
 
 def checked(solver, fun, x0, p, exact=None, seed=0, **given):
     """The solves for the reference are tight, and use the `exact` derivatives."""
 
-    def solve(p, **more):
+    def arguments(p):
         rows = given.get("constraints", ())
         rows = [c | {"args": (p,)} if isinstance(c, dict) else c for c in rows]
-        more |= {"constraints": rows} if rows else {}
-        result = solver(fun, x0, args=(p,), **given | more)
+        return given | {"constraints": rows} if rows else given
+
+    def solve(p, **more):
+        result = solver(fun, x0, args=(p,), **arguments(p) | more)
         assert result.success
         return result
 
-    rows = [c | {"args": (p,)} if isinstance(c, dict) else c for c in given.get("constraints", ())]
-    slopes = sensitivity(
-        solver, fun, solve(p), p, **given | ({"constraints": rows} if rows else {})
-    )
+    slopes = sensitivity(solver, fun, solve(p), p, **arguments(p))
     agrees(slopes, lambda p: solve(p, **{"tol": 1e-11} | (exact or {})).x, p, seed)
     return slopes
 
@@ -92,7 +89,7 @@ def test_equations_with_fixed_variables(surplus):
     box = Bounds([0.1, *[-9] * 8], [0.1, *[9] * 8])
 
     def rows(x, p):
-        return np.append(x[0] - 0.1, fun(x, p)[1:])[not surplus :]
+        return np.append(x[0] - 0.1, fun(x, p)[1:]) if surplus else fun(x, p)[1:]
 
     assert checked(root, rows, np.zeros(9), p, bounds=box).active.tolist() == [True] + [False] * 8
 
@@ -131,7 +128,8 @@ def energy(n):
 )
 @pytest.mark.parametrize("constrained", [False, True])
 def test_minima(seed, n, known, constrained):
-    (fun, jac, hess), (_, _, p, box) = energy(n), chain(n, seed)
+    fun, jac, hess = energy(n)
+    _, _, p, box = chain(n, seed)
     derivatives = {"jac": jac, "hess": hess, "hessp": lambda x, v, p: hess(x, p) @ v}
     given = {name: derivatives[name] for name in known.split()} | {"bounds": box}
     if constrained:
@@ -141,15 +139,9 @@ def test_minima(seed, n, known, constrained):
             ball | {"jac": lambda x, p: -2 * x},
             LinearConstraint(links, [0.1, -5], [0.1, 5]),
         ]
-    slopes = checked(
-        minimize,
-        fun,
-        np.zeros(n),
-        p,
-        {"jac": jac, "hess": hess, "hessp": None, "tol": 1e-13},
-        **given,
-    )
-    assert slopes.active_rows.tolist() == [True, True, False] * constrained
+    exact = {"jac": jac, "hess": hess, "hessp": None, "tol": 1e-13}
+    slopes = checked(minimize, fun, np.zeros(n), p, exact, **given)
+    assert slopes.active_rows.tolist() == ([True, True, False] if constrained else [])
 
 
 @pytest.mark.parametrize("solver", [root, mcp])
@@ -175,18 +167,14 @@ def test_redundant_constraints():
     def rows(x, p):
         return [x.sum() - p, 2 * x.sum() - 2 * p, x[0] - x[1]]
 
-    given = {
-        "constraints": [{"type": "eq", "fun": rows}],
-        "jac": lambda x, p: np.exp(x) - [0, 1, 2],
-    }
-    checked(
-        minimize,
-        lambda x, p: np.exp(x).sum() - x[1] - 2 * x[2],
-        np.zeros(3),
-        1.0,
-        {"tol": 1e-10},
-        **given,
-    )
+    def fun(x, p):
+        return np.exp(x).sum() - x[1] - 2 * x[2]
+
+    def jac(x, p):
+        return np.exp(x) - [0, 1, 2]
+
+    given = {"jac": jac, "constraints": [{"type": "eq", "fun": rows}]}
+    checked(minimize, fun, np.zeros(3), 1.0, {"tol": 1e-10}, **given)
 
 
 def test_a_nonlinear_constraint_that_takes_p():
@@ -207,13 +195,8 @@ def test_a_nonlinear_constraint_that_takes_p():
 def test_a_casadi_model(kind, square):
     x, p = kind.sym("x", 4), kind.sym("p", 2)
     if square:
-        model = from_casadi(
-            {"x": x, "p": p, "g": x**3 + p[0] * x[[1, 2, 3, 0]] - p[1] * np.arange(1, 5)},
-            1,
-            p=[0, 1],
-            lbg=0,
-            ubg=0,
-        )
+        rows = x**3 + p[0] * x[[1, 2, 3, 0]] - p[1] * np.arange(1, 5)
+        model = from_casadi({"x": x, "p": p, "g": rows}, 1, p=[0, 1], lbg=0, ubg=0)
         data = {}
     else:
         rows = casadi.vertcat(x[0] * x[1] * x[2] * x[3], x[1] - x[3], casadi.sumsqr(x) - 10 * p[1])
@@ -241,14 +224,13 @@ def test_a_weakly_active_bound_is_named_with_its_side(method):
 
 
 def test_a_weakly_active_constraint():
-    fun, given = (
-        (lambda x, p: np.sum((x - p) ** 2)),
-        {"constraints": LinearConstraint([[1, 1]], ub=2)},
-    )
+    def fun(x, p):
+        return np.sum((x - p) ** 2)
+
+    row = LinearConstraint([[1, 1]], ub=2)
+    result = minimize(fun, [0, 0], args=(1.0,), constraints=row)
     with pytest.warns(RuntimeWarning, match="row 0 taken as"):
-        slopes = sensitivity(
-            minimize, fun, minimize(fun, [0, 0], args=(1.0,), **given), 1.0, **given
-        )
+        slopes = sensitivity(minimize, fun, result, 1.0, constraints=row)
     assert slopes.weakly_active_rows.tolist() == [0]
     assert_allclose(slopes @ [1], not slopes.active_rows[0], atol=1e-5)
 
@@ -321,9 +303,8 @@ def test_trace_species_from_a_default_solve():
     p = np.array([0.0, 1.0, 6.0, 13.0])
     given = {"jac": lambda x, p: np.log(x) + p + 1, "hess": lambda x, p: np.diag(1 / x)}
     given |= {"bounds": (1e-30, None), "constraints": LinearConstraint(np.ones(4), 1, 1)}
-    slopes = sensitivity(
-        minimize, energy, minimize(energy, np.full(4, 0.25), args=(p,), **given), p, **given
-    )
+    result = minimize(energy, np.full(4, 0.25), args=(p,), **given)
+    slopes = sensitivity(minimize, energy, result, p, **given)
     x = np.exp(-p) / np.exp(-p).sum()
     assert_allclose(slopes @ np.eye(4), np.outer(x, x) - np.diag(x), rtol=1e-5)
 
@@ -331,6 +312,5 @@ def test_trace_species_from_a_default_solve():
 def test_mixed_units_make_no_bound_weak():
     p = np.array([1e12, 0.1])
     result = mcp(lambda x, p: x - p, [1, 1], args=(p,))
-    assert_allclose(
-        sensitivity(mcp, lambda x, p: x - p, result, p) @ np.eye(2), np.eye(2), atol=1e-6
-    )
+    slopes = sensitivity(mcp, lambda x, p: x - p, result, p)
+    assert_allclose(slopes @ np.eye(2), np.eye(2), atol=1e-6)
