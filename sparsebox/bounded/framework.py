@@ -44,6 +44,8 @@ class SearchOptions:
 
 
 class Directions(ABC):
+    """Step 6, which is all that differs between the methods."""
+
     stall_limit = GRADIENT_STALL_LIMIT
     is_well_scaled = False  # whether a step of 1 is so good that an exact one repays no product
 

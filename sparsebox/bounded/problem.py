@@ -208,7 +208,7 @@ class Minimisation:
         return Minimum(*values, *functions)
 
     def _value_at(self, x: Vector, rtol: float = 0.0) -> float:
-        return self.objective.value(x)[0]  # `Rays` passes an rtol for constraints, if any.
+        return self.objective.value(x)[0]  # `Rays` passes rtol, which only constraints need.
 
     def _newton(self, point: BoxPoint, factor: Factor | None) -> tuple[Vector, float, bool] | None:
         if not point.optimality:

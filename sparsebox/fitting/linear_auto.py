@@ -39,7 +39,7 @@ def auto(problem: LinearLeastSquares, start: BoxPoint, options: UboptOptions) ->
             directions = ReducedHessian(problem, options)
         limit = _MAX_GRADIENT_STEPS_IF_COSTLY
         if problem.affordable:
-            limit = min(_MAX_GRADIENT_STEPS, 3 * start.x.size)  # n would do, on a single face.
+            limit = min(_MAX_GRADIENT_STEPS, 3 * start.x.size)  # In theory n steps solve a face.
         for point in islice(iterates(problem, start, directions, options), limit):
             if not point.free_gradient > problem.monitor.goal:
                 break
