@@ -65,3 +65,14 @@ def test_each_page_that_the_source_names_exists():
     source = "".join(path.read_text() for path in ROOT.glob("[ks]*/**/*.py"))
     named = set(re.findall(r"docs/[\w/]+\.md", source))
     assert named and [page for page in named if not (ROOT / page).exists()] == []
+
+
+def test_no_kernel_that_reorders_sums_takes_a_power():
+    kernels = [
+        node
+        for path in ROOT.glob("kernels/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if "summing_kernel" in map(ast.unparse, getattr(node, "decorator_list", ()))
+    ]
+    with_power = [k.name for k in kernels if any(isinstance(n, ast.Pow) for n in ast.walk(k))]
+    assert kernels and with_power == []

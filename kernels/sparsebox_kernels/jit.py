@@ -47,7 +47,11 @@ def kernel(function: Function) -> Function:
 
 
 def summing_kernel(function: Function) -> Function:
-    """Compile with freedom to reorder sums, so that they vectorise. NaN still propagates."""
+    """Compile with freedom to reorder sums, so that they vectorise. NaN still propagates.
+
+    Write a square as a product. Numba compiles `**` once for all callers, with the flags of the
+    first, so the last bits would depend on the order in which kernels compile.
+    """
     return _compile(function, fastmath={"reassoc", "contract"})
 
 

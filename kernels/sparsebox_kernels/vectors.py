@@ -77,8 +77,9 @@ def secant_products(x0: Vector, x1: Vector, g0: Vector, g1: Vector) -> tuple[flo
     """s.s and s.y, for s = x1 - x0 and y = g1 - g0."""
     ss = sy = 0.0
     for i in range(x0.size):
-        ss += (x1[i] - x0[i]) ** 2
-        sy += (x1[i] - x0[i]) * (g1[i] - g0[i])
+        s = x1[i] - x0[i]
+        ss += s * s
+        sy += s * (g1[i] - g0[i])
     return ss, sy
 
 

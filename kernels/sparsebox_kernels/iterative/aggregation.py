@@ -69,8 +69,9 @@ def weaken_distant(
         for k in range(unsigned(indptr[i]), unsigned(indptr[i + 1])):
             j, gap, size = unsigned(indices[k]), np.float32(0), np.float32(0)
             for p in range(probes):
-                gap += (errors[i, p] - errors[j, p]) ** 2
-                size += errors[i, p] ** 2 + errors[j, p] ** 2
+                own, other = errors[i, p], errors[j, p]
+                gap += (own - other) * (own - other)
+                size += own * own + other * other
             if indices[k] != i:
                 data[k] *= 1 - gap / (_MAX_DISTANCE * size) if gap < _MAX_DISTANCE * size else 0.0
 

@@ -241,8 +241,8 @@ def misfit(b: Vector, shift: Vector, image: Vector, sizes: Vector) -> float:
         wanted = b[i] if abs(shift[i]) < np.inf else 0.0
         error, gain = wanted - image[i], 1 / sizes[i]
         rest, size = rest + error * error, size + wanted * wanted
-        scaled_rest += (gain * error) ** 2
-        scaled_size += (gain * wanted) ** 2
+        error, wanted = gain * error, gain * wanted
+        scaled_rest, scaled_size = scaled_rest + error * error, scaled_size + wanted * wanted
     return max(rest / size, scaled_rest / scaled_size) if size > 0 and scaled_size > 0 else rest
 
 
