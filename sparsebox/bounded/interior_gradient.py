@@ -88,7 +88,7 @@ def _scaling(
         d = real_vector(given, "options['scaling'](x, gradient)", point.x.size)
         if not (d >= 0).all():
             k = (d >= 0).argmin()
-            raise ValueError(f"options['scaling'] must be positive, but entry {k} is {d[k]}.")
+            raise ValueError(f"options['scaling'] must not be negative, but entry {k} is {d[k]}.")
         return d
 
     def power(point: BoxPoint, _: float) -> Vector:  # (18)

@@ -73,7 +73,7 @@ def mehrotra(program: Program, expansion: Expansion) -> None:
     stagnation = Stagnation(np.full(3, np.inf), _STALL_LIMIT)
     while not stagnation.detected:
         if (factor := method.step()) is None:
-            monitor.stages.explain("the Hessian is indefinite")
+            monitor.stages.explain("the Hessian is indefinite, or the KKT matrix singular")
             return
         estimate = method.estimate
         if monitor.needs_true_values(estimate) or (monitor.nit + 1) % _EVALUATION_INTERVAL == 0:
@@ -104,7 +104,7 @@ class _Iteration:
         self._measure(at.primal.values)
 
     def step(self) -> KktFactor | None:
-        """Move on, and return the factor of the step. Return None if H is not convex."""
+        """Move on, and return the factor of the step. Return None if there is no descent step."""
         bounds, gaps, w = self._barrier.bounds, self._gaps, self._w
         about, hessian = self.expansion
         least_mu = _MIN_MU_FRACTION * self._program.goal

@@ -19,7 +19,7 @@ _ENDINGS = {
     Status.SMALL_PROGRESS: "reached ftol",
     Status.INTERRUPTED: "interrupted",
     Status.NON_FINITE: "the start is not finite",
-    Status.NOT_A_ROOT: "every variable is fixed",
+    Status.NOT_A_ROOT: "there is no root",
 }
 
 _NO_PROGRESS = "progress had stopped"  # unless the method gives another reason

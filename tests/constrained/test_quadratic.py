@@ -45,7 +45,7 @@ def test_an_indefinite_matrix_with_a_positive_diagonal_falls_back():
     fun, jac, hess = quadratic(h)
     result = solve(fun, jac, hess)
     assert_stationary(result, fun, jac)
-    assert result.stages[0]["reason"] == "the Hessian is indefinite"
+    assert result.stages[0]["reason"].startswith("the Hessian is indefinite")
 
 
 def test_an_objective_that_is_quadratic_only_near_its_start_falls_back():
