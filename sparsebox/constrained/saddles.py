@@ -19,7 +19,7 @@ from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.backend import Singular
 from sparsebox.linalg.iterative.conjugate import CURVATURE_SEARCH_RTOL, conjugate_gradients
 from sparsebox.sparse.matrices import column_term_sizes
-from sparsebox.verdict.certificate import LOOSE_RTOL, MINIMUM_RTOL
+from sparsebox.verdict.certificate import MINIMUM_RTOL, ROUGH_RTOL
 from sparsebox.verdict.minima import VALUE_ROUNDING
 from sparsebox_kernels.vectors import dot, max_abs
 
@@ -69,7 +69,7 @@ def _off_a_bound(program: Program, point: KktPoint) -> Evaluation | None:
     """
     x, box, rows, y = point.x, program.box, program.constraints.box, point.multipliers
     size, jacobian = program.scales.sizes(x), point.values.raw_jacobian
-    corner = box.snapped(x, LOOSE_RTOL * size)
+    corner = box.snapped(x, ROUGH_RTOL * size)
     pulled = (corner != x) & (np.sign(point.gradient) == np.sign(corner - x))
     if not pulled.any() or not (landed := program.at(corner)).smooth:
         return None
@@ -82,7 +82,7 @@ def _off_a_bound(program: Program, point: KktPoint) -> Evaluation | None:
             trial[j] -= length * size[j] * np.sign(point.gradient[j])
             moved = program.at(box.project(trial))
             feasible = max_abs(rows.excess(moved.raw_c)) <= point.violation
-            wanted = max(_ARMIJO * length * gains[j], LOOSE_RTOL * abs(point.fun))
+            wanted = max(_ARMIJO * length * gains[j], ROUGH_RTOL * abs(point.fun))
             if moved.raw_f < point.fun - wanted and feasible and moved.smooth:
                 return moved
     return None

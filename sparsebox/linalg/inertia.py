@@ -20,7 +20,7 @@ _SMALLEST_SHIFT = 1e-20  # delta_w^min
 _FIRST_SHIFT = 1e-4  # delta_w^0
 _LARGEST_SHIFT = 1e30  # delta_w^max, which is 1e40 in the paper
 _SHIFT_DECREASE = 3  # 1 / kappa_w^-
-SHIFT_INCREASE = 8  # kappa_w^+
+_SHIFT_INCREASE = 8  # kappa_w^+
 _FIRST_SHIFT_INCREASE = 100  # kappa_w^+ with a bar, used until some matrix has needed a shift
 
 
@@ -76,9 +76,9 @@ class InertiaCorrection:
 
     def _next_shift(self, least: float) -> float:
         if self.shift > least:
-            return self.shift * (SHIFT_INCREASE if self._last_needed else _FIRST_SHIFT_INCREASE)
+            return self.shift * (_SHIFT_INCREASE if self._last_needed else _FIRST_SHIFT_INCREASE)
         resumed = self._last_needed / _SHIFT_DECREASE if self._last_needed else _FIRST_SHIFT
-        return max(_SMALLEST_SHIFT, resumed, SHIFT_INCREASE * least)
+        return max(_SMALLEST_SHIFT, resumed, _SHIFT_INCREASE * least)
 
 
 def _check_curvature(x: Vector, b: Vector, n: int) -> None:

@@ -14,7 +14,7 @@ from sparsebox_kernels.vectors import max_abs
 ROOT_RTOL = 1e-8  # The backward error allowed in an equation.
 MINIMUM_RTOL = 1e-6  # The same for a gradient, and the share of f that is negligible.
 FORWARD_RTOL = 1e-6  # Newton's correction may be this share of each variable's size.
-LOOSE_RTOL = 1e-3  # The share that must do where nothing better can be had.
+ROUGH_RTOL = 1e-3  # The share that must do where nothing better can be had.
 NEGLIGIBLE_CHANGE = 1e-12  # No variable need be resolved more finely, relative to its size.
 RUN_OFF_RATIO = 1e3  # A variable this far above its typical size may be on its way to infinity.
 FAR_RATIO = RUN_OFF_RATIO**2  # From this multiple of its start, or of 1, x counts as running off.

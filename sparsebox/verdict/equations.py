@@ -16,9 +16,9 @@ from sparsebox.sparse.blocks import Blocks, blocks_of
 from sparsebox.sparse.matrices import term_sizes, times
 from sparsebox.verdict.certificate import (
     FORWARD_RTOL,
-    LOOSE_RTOL,
     NEGLIGIBLE_CHANGE,
     ROOT_RTOL,
+    ROUGH_RTOL,
     RUN_OFF_RATIO,
     Demand,
     Scales,
@@ -119,7 +119,7 @@ class _Measured(Residuals):
             return True
         if not 0 < error < np.inf:
             return error == 0
-        stretch = 1.0 if error > LOOSE_RTOL else max(_MIN_STRETCH, MIN_RELATIVE_STEP / error)
+        stretch = 1.0 if error > ROUGH_RTOL else max(_MIN_STRETCH, MIN_RELATIVE_STEP / error)
         move = at.box.project(at.x + stretch * d) - at.x
         misfit = at.evaluate(at.box.project(at.x + move)) - at.residual - times(jacobian, move)
         second = solve_loosely(factor, np.where(self._pinned, 0.0, misfit))
@@ -132,12 +132,12 @@ class _Measured(Residuals):
         at, pinned, f = self._at, self._pinned, self._at.residual
         d = np.where(pinned, self._to_bounds, d) if at.complementary else d
         if (error := worst_ratio(d, size)) > FORWARD_RTOL:  # Zero has no size of its own.
-            vanishing = np.abs(at.box.project(at.x + d)) <= LOOSE_RTOL * np.abs(at.x)
+            vanishing = np.abs(at.box.project(at.x + d)) <= ROUGH_RTOL * np.abs(at.x)
             size = np.maximum(size, vanishing * self._size)
             error = worst_ratio(d, size)
         tolerance = FORWARD_RTOL
         if error > tolerance and self._demand.allows_noise and self._is_at_rounding():
-            tolerance = LOOSE_RTOL
+            tolerance = ROUGH_RTOL
         backward = np.inf
         if jacobian is not None and not pinned.any():
             backward = worst_ratio(f, self._terms)
@@ -226,7 +226,7 @@ class _Measured(Residuals):
     def _is_unreduced(self) -> bool:
         """Whether F is much as at the start. Products alone then cannot tell that J is regular."""
         left = max_abs(self._at.residual * ~self._pinned)
-        return left > LOOSE_RTOL * max_abs(self._at.at_start())
+        return left > ROUGH_RTOL * max_abs(self._at.at_start())
 
     def _is_at_rounding(self) -> bool:
         f = np.abs(self._at.residual) * ~self._pinned
@@ -305,7 +305,7 @@ class _Measured(Residuals):
         if not (np.abs(self._at.x) > RUN_OFF_RATIO * usual).any():
             return False
         rows, rounding = self._blocks.rows, EPS * self._own_terms
-        first = LOOSE_RTOL * rows.spread(rows.largest(self._at.at_start()))
+        first = ROUGH_RTOL * rows.spread(rows.largest(self._at.at_start()))
         hidden = (rounding > ROOT_RTOL * self._data) & (self._data > 0)
         hidden |= (rounding > first) & (first > 0)  # A shifted x inflates J x, but not F(x0).
         return bool((hidden & ~self._pinned).any())

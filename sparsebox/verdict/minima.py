@@ -17,9 +17,9 @@ from sparsebox.core.types import EPS, Mask, Vector
 from sparsebox.verdict.certificate import (
     FAR_RATIO,
     FORWARD_RTOL,
-    LOOSE_RTOL,
     MINIMUM_RTOL,
     NEGLIGIBLE_CHANGE,
+    ROUGH_RTOL,
     Demand,
     Scales,
     refusal,
@@ -151,7 +151,7 @@ class Measured:
             return Certificate(excess, forward_error=error, remark="Newton's step would lower f.")
         if not is_exact:
             return unverified
-        remark = _LEVELLED if error > LOOSE_RTOL else ""
+        remark = _LEVELLED if error > ROUGH_RTOL else ""
         return Certificate(excess, forward_error=error, remark=remark)
 
     def step_excess(self, error: float, gain: float) -> float:
@@ -175,7 +175,7 @@ class Measured:
         return flat & ~at.box.fixed & (not self.has_rows)
 
     def _is_sizeable(self) -> Mask:
-        return np.abs(self.at.x) > LOOSE_RTOL * self.size
+        return np.abs(self.at.x) > ROUGH_RTOL * self.size
 
     def _falls(self, x: Vector) -> Vector:
         return np.array([min(self.at.value_at(x) - self.at.value, 0.0)])
@@ -195,17 +195,17 @@ class Measured:
         at, size = self.at, self.size
         slope, gap = np.abs(at.slopes), at.box.distance_downhill(at.x, at.slopes)
         driven = (slope > self._allowed()) & (at.gradient * np.sign(at.slopes) > slope / 2)
-        driven &= slope * self.rtol > LOOSE_RTOL * self.cancelled
-        driven &= gap > (1.0 if self.demand.allows_noise else LOOSE_RTOL) * size
+        driven &= slope * self.rtol > ROUGH_RTOL * self.cancelled
+        driven &= gap > (1.0 if self.demand.allows_noise else ROUGH_RTOL) * size
         if driven.any():  # Drop those whose slope, by its secant, vanishes close by.
             move = np.where(driven, -np.sign(at.slopes) * np.minimum(size, gap) / 2, 0.0)
             later = at.slopes_at(at.x + move) * np.sign(at.slopes)
-            driven &= ~(slope * np.abs(move) <= LOOSE_RTOL * size * np.abs(later - slope))
+            driven &= ~(slope * np.abs(move) <= ROUGH_RTOL * size * np.abs(later - slope))
         if not driven.any():
             return Certificate(self.excess) if self.level else None
         # If the gains shrink geometrically, the fall that is left is the sum of their series.
         gain, later_gain = dot(slope[driven], size[driven]), dot(later[driven], 1.5 * size[driven])
-        is_fading = (later[driven] >= 0).all() and later_gain < (1 - LOOSE_RTOL) * gain
+        is_fading = (later[driven] >= 0).all() and later_gain < (1 - ROUGH_RTOL) * gain
         if is_fading and (excess := gain**2 / (gain - later_gain) / self.negligible()) <= 1:
             return Certificate(excess, forward_error=1.0, remark=_LEVELLED)
         return refusal(f"f still falls along {{{np.argmax(driven * slope * size)}}}.")
@@ -219,9 +219,9 @@ class Measured:
         if is_far:
             rounding = norm((self.effect * way)[self._is_sizeable()]) * EPS / self.rtol
         fall = abs(dot(at.slopes, way)) + rounding
-        negligible = LOOSE_RTOL * min(abs(at.value), self.linear) + _LEAST_FALL * self.linear
+        negligible = ROUGH_RTOL * min(abs(at.value), self.linear) + _LEAST_FALL * self.linear
         if fall <= negligible + self.rounding:
             return 0.0
-        share = LOOSE_RTOL / worst_ratio(way, self.size)
+        share = ROUGH_RTOL / worst_ratio(way, self.size)
         back = at.slopes_at(box.project(at.x - share * way))
         return ratio(fall / 2, max(0.0, dot(at.slopes - back, way) - rounding))

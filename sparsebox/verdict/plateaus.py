@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Mask, Matrix, Vector
 from sparsebox.sparse.matrices import NoTranspose, column_term_sizes, term_sizes
-from sparsebox.verdict.certificate import LOOSE_RTOL, RUN_OFF_RATIO, Scales
+from sparsebox.verdict.certificate import ROUGH_RTOL, RUN_OFF_RATIO, Scales
 
 _FAINT = 1e-10  # A variable with less effect on every row, beside its terms, is all but unseen.
 _EDGE_RTOL = 1e-6  # The edge is found to this share of its distance from the start.
@@ -80,14 +80,14 @@ def holds_only_at_infinity(
     """Whether rows hold only as one variable vanishes and another runs off: x y = 1, x = 0."""
     if not (far := scales.run_off(x, usual)).any():
         return False
-    vanishing = np.abs(errors) > LOOSE_RTOL * term_sizes(jacobian, x)
+    vanishing = np.abs(errors) > ROUGH_RTOL * term_sizes(jacobian, x)
     if isinstance(jacobian, LinearOperator) or not vanishing.any():
         return False
     tiny = (column_term_sizes(jacobian, vanishing.astype(float)) > 0) & ~far
     # A product vanishes with one of its factors, and the other may be sizeable.
-    tiny &= np.abs(x) <= LOOSE_RTOL * np.where(scales.typical > 0, scales.typical, scales.one)
+    tiny &= np.abs(x) <= ROUGH_RTOL * np.where(scales.typical > 0, scales.typical, scales.one)
     before, after = np.abs(errors), np.abs(errors_at(box.project(np.where(tiny, 0.0, x))))
     carried, first = term_sizes(jacobian, x * far), np.abs(errors_at(scales.start))
     undone = (after - before > carried / 2) & (carried > 0)
-    unmet = vanishing & (np.minimum(before, after) > LOOSE_RTOL * first) & (first > 0)
+    unmet = vanishing & (np.minimum(before, after) > ROUGH_RTOL * first) & (first > 0)
     return bool((undone | unmet).any())

@@ -8,7 +8,7 @@ from sparsebox.core.box import NO_BOUND, Box
 from sparsebox.core.constants import SUM_ROUNDING
 from sparsebox.core.point import Point
 from sparsebox.core.types import Vector
-from sparsebox.verdict.certificate import FAR_RATIO, LOOSE_RTOL, NEGLIGIBLE_CHANGE, RUN_OFF_RATIO
+from sparsebox.verdict.certificate import FAR_RATIO, NEGLIGIBLE_CHANGE, ROUGH_RTOL, RUN_OFF_RATIO
 from sparsebox_kernels.vectors import max_abs
 
 _STRIDES = 10.0 ** np.arange(31)  # Equal falls over these mean a logarithm, or worse.
@@ -53,7 +53,7 @@ class Rays:
         fall = 0.0
         for stride in _STRIDES:
             lower = value_at(box.project(point.x + stride * way), SUM_ROUNDING)
-            if not value - lower > (1 - LOOSE_RTOL) * fall:
+            if not value - lower > (1 - ROUGH_RTOL) * fall:
                 return False
             value, fall = lower, value - lower
         return True

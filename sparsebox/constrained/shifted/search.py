@@ -26,7 +26,6 @@ from sparsebox.core.factor import Factor
 from sparsebox.core.types import Vector
 from sparsebox.inputs.finite_bounds import FiniteBounds
 from sparsebox.linalg.backend import Singular
-from sparsebox.linalg.inertia import SHIFT_INCREASE
 from sparsebox_kernels.box import step_to_zero
 from sparsebox_kernels.vectors import all_finite, dot, max_abs, norm
 
@@ -42,6 +41,7 @@ _MAX_TRIALS = 40  # After so many halvings, rounding hides any change in M.
 _BOUNDARY_MARGIN = 0.005  # The usual fraction-to-the-boundary rule, for each unshifted entry.
 _SHORT_STEP = 0.1  # In `pdProj`, a shorter step suggests a nearly singular Hessian.
 _FIRST_SHIFT = 1e-8  # The Hessian's least shift after such a step.
+_SHIFT_FACTOR = 8  # That shift rises and falls as fast as the correction of the inertia does.
 _NEGLIGIBLE_SHIFT = 1e-10  # A full step drops so small a least shift to zero.
 
 Variant = Literal["pdProj", "pdbAll", "pdb"]
@@ -174,10 +174,10 @@ class FlexibleSearch:
     def _adapt_shift(self, step: float) -> None:
         """Damp a nearly singular H, whose long directions give steps too short for y to move."""
         if step < _SHORT_STEP and self._projected:
-            self._least_shift = max(_FIRST_SHIFT, SHIFT_INCREASE * self._kkt.correction.shift)
+            self._least_shift = max(_FIRST_SHIFT, _SHIFT_FACTOR * self._kkt.correction.shift)
         elif step == 1:
             matters = self._least_shift > _NEGLIGIBLE_SHIFT
-            self._least_shift = self._least_shift / SHIFT_INCREASE if matters else 0.0
+            self._least_shift = self._least_shift / _SHIFT_FACTOR if matters else 0.0
 
     def _reset_slacks(self, at: PrimalDual, mu: float) -> PrimalDual:
         """Reset the slacks that have one bound, as in steps 17 and 18 of Algorithm 4."""
