@@ -2,7 +2,7 @@
 
 It registers "sparsebox" with both of Pyomo's factories, and "sparsebox_v2" with the old one for
 the new interface in its old dress. Options and results are those of the command: see
-docs/modelling.md.
+docs/pyomo.md.
 
 Examples
 --------

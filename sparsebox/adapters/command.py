@@ -23,7 +23,7 @@ keys, also read from the environment variable sparsebox_options:
   wantsol=1              write the .sol file without -AMPL
   option_file_name=      a file with a key and its value on each line
 
-Ipopt's keys for scaling and tolerances are honoured too: see docs/modelling.md.
+Ipopt's keys for scaling and tolerances are honoured too: see docs/ipopt_options.md.
 Libraries of imported functions are named in the environment variables
 ampl_funclibs and AMPLFUNC.
 

@@ -98,7 +98,7 @@ class Problem:
         self.__iterate: _Iterate | None = None  # Set only during `solve`.
 
     def add_option(self, keyword: str | bytes, val: Any) -> None:
-        """Set one of Ipopt's options, or of the command's: see docs/modelling.md.
+        """Set one of Ipopt's options, or of the command's: see docs/ipopt_options.md.
 
         Parameters
         ----------

@@ -1,4 +1,7 @@
-"""The default method for nonlinear programs: each stage takes over where the last gave up."""
+"""The default method for nonlinear programs: each stage takes over where the last gave up.
+
+To add a stage, write a method of `_Methods`, and run it at its place in `auto`.
+"""
 
 from functools import partial
 

@@ -9,7 +9,7 @@ Column j of the Jacobian of F is estimated, with e_j the j-th unit vector, as
 The unit of a variable is 1 unless it is given or estimated. A step goes at most half way to a
 bound; where that makes the two sides unequal, two one-sided differences are extrapolated instead
 of a central one. Steps are shortened where F is nonlinear on a smaller scale, and lengthened where
-rounding hides their effect. See "Finite differences" in docs/algorithms.md.
+rounding hides their effect. See docs/algorithms/differences.md.
 """
 
 from collections.abc import Callable

@@ -7,7 +7,7 @@ a column of S; if not, it is taken to have none. There are two ways to find the 
 - `Prober.entries` starts from one block of all the columns, and splits each block in four until
   single columns remain. Blocks that share no row are probed together.
 
-See "Finite differences" in docs/algorithms.md.
+See docs/algorithms/differences.md.
 """
 
 from collections.abc import Callable, Generator

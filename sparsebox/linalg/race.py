@@ -2,7 +2,7 @@
 
 Each entrant has a *price*: the work that it is expected to need for one solve, with any set-up that
 it has not yet paid. The cheapest takes a turn, and its budget is the next price. If it loses, its
-own price becomes twice that budget. See "The race" in docs/algorithms.md.
+own price becomes twice that budget. See docs/algorithms/linear_algebra.md.
 """
 
 import math

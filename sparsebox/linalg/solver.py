@@ -27,7 +27,7 @@ class LinearSolver:
     factor : callable, optional
         Your own solver: ``factor(matrix)`` returns a function ``b -> x``. Its answers are checked,
         and improved by Krylov steps if need be. For a singular matrix it may raise
-        `numpy.linalg.LinAlgError`. docs/reference.md says which matrix it gets.
+        `numpy.linalg.LinAlgError`. For the matrix it gets, see docs/linear_solvers.md.
 
     Examples
     --------

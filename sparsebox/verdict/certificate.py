@@ -1,4 +1,4 @@
-"""The default test of success: a pure function of the conditions at x. See docs/statuses.md."""
+"""The default test of success: a pure function of the conditions at x. See docs/success.md."""
 
 import math
 from typing import NamedTuple, Protocol

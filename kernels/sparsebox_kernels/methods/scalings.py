@@ -8,7 +8,7 @@ differentiating D. The two basic scalings are
     minimum:     d_i = min(x_i - lb_i + gamma max(0, -g_i), ub_i - x_i + gamma max(0, g_i)).
 
 An entry that would be infinite is 1. The formula numbers are those of Kanzow and Klug's papers of
-2004 (minimisation) and 2005 (equations), which docs/algorithms.md cites in full.
+2004 (minimisation) and 2005 (equations), which docs/algorithms/ cites in full.
 """
 
 import numpy as np
