@@ -25,7 +25,7 @@ from sparsebox_kernels.methods import mixing as kernels
 from sparsebox_kernels.probing.probes import random_move
 from sparsebox_kernels.vectors import dot, max_abs, max_relative, norm
 
-_REGULARISATION = 1e-10  # This is lambda for columns of length 1. It keeps w within about 1e5.
+_REGULARISATION = 1e-10  # lambda, for columns of length 1. It keeps w within about 1e5.
 _MAX_RISE = 10  # The correction often grows for a step or two, but a step is cut beyond this.
 _CUT = 0.25
 _NEAR = 0.1  # x is beside a point if no entry differs by this share of itself.
@@ -58,7 +58,7 @@ def anderson_steps(
     options: AndersonOptions = _DEFAULTS,
     per_iteration: int = EVALUATIONS_PER_JACOBIAN,
 ) -> Steps:
-    """Beside Newton's method, as many steps make an iteration as cost about the same."""
+    """`per_iteration` steps count as one iteration, by default as many as cost one Jacobian."""
     monitor, taken = system.monitor, 0
     scale, history = _probe(system, point)[0], _History(point.z.size, options.memory)
     r, mixing = system.correction(point, scale), options.mixing

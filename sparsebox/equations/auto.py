@@ -27,10 +27,8 @@ from sparsebox.equations.search import RootSearch
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.transient import Flow, pseudo_transient
 
-# A restart takes milliseconds up to this many variables, so `root` allows six rounds of the three
-# kinds of restart. A larger system gets one round.
-_FEW_VARIABLES = 1000
-_MANY_RESTARTS, _FEW_RESTARTS = 18, 3
+_FEW_VARIABLES = 1000  # Beyond this a restart is costly, and unlikely to land near a root.
+_MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # six rounds of the three kinds, or one
 
 
 @dataclass(frozen=True)
@@ -38,16 +36,12 @@ class AutoOptions:
     restarts: int | None = at_least(None, 0)
 
     def restarts_for(self, n: int) -> int:
-        """Return the number of restarts: by default few for large n, where they cost much.
-
-        A restart is also less likely to land near a root in high dimensions.
-        """
         if self.restarts is not None:
             return self.restarts
         return _MANY_RESTARTS if n <= _FEW_VARIABLES else _FEW_RESTARTS
 
     def costly_restarts_for(self, n: int) -> int:
-        """Return a third of `restarts_for`, for callers whose restarts each run several methods."""
+        """For callers whose restarts each run several methods."""
         return self.restarts_for(n) // 3
 
 

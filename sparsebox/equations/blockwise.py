@@ -59,8 +59,7 @@ def backtrack(
         if factors.min() == 1:
             if trial.finite:
                 return trial, lengths
-            # Every block that moved is acceptable, yet F is not finite. So the blocks depend on
-            # each other after all, and all their steps are halved.
+            # Each moved block passes, yet F is not finite: the blocks are linked after all.
             factors[:] = 0.5
         lengths = lengths * factors
         lengths[lengths < shortest] = 0.0
@@ -75,10 +74,7 @@ def blend(system: System, chosen: Mask, point: SystemPoint, other: SystemPoint) 
 
 
 def better_of(system: System, point: SystemPoint, other: SystemPoint) -> SystemPoint:
-    """Combine the better blocks of both points, or take the better point if that is no worse.
-
-    The combination can be worse only if the blocks are in fact linked.
-    """
+    """The better blocks of both points, or the better point if hidden links spoil that mix."""
     best = point if point.norm < other.norm else other
     if system.blocks.count == 1 or point is other:
         return best

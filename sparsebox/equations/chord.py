@@ -14,15 +14,9 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.verdict.certificate import NEGLIGIBLE_CHANGE
 from sparsebox_kernels.vectors import max_abs, max_relative
 
-# At most this many chord steps follow the first step with a factorisation, and only while they are
-# expected to reach the tolerance. That many cost less than a new Jacobian and its factorisation.
-_MAX_STEPS = 3
-# Chord steps go on only while each cuts the residual norm, and the step relative to x, to this
-# fraction or less. Before the first one, the predicted rate must meet the same limit.
-_MAX_RATE = 0.1
-# In a sequence of solves, one tries chord steps with the previous solve's factored Jacobian only if
-# it starts within this * max|x| of that solve's solution x, in the max-norm.
-_MAX_RELATIVE_DISTANCE = 0.1
+_MAX_STEPS = 3  # So many cost less than a new Jacobian and its factorisation.
+_MAX_RATE = 0.1  # of the residual, and of the step relative to x
+_MAX_RELATIVE_DISTANCE = 0.1  # Further from an earlier solution, its factor is not worth trying.
 
 
 def chord_steps(
@@ -51,7 +45,6 @@ def chord_steps(
 
 
 def is_near(start: Vector, solution: Vector) -> bool:
-    """Whether the Jacobian that led to an earlier `solution` is worth trying from `start`."""
     return max_abs(np.subtract(start, solution)) <= _MAX_RELATIVE_DISTANCE * max_abs(solution)
 
 

@@ -14,8 +14,7 @@ from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.structure import structural_fault
 from sparsebox.equations.system import SystemPoint
 
-# A variable within this * |x_i| + _SNAP_ATOL of a bound is tried on it at the end.
-_SNAP_RTOL, _SNAP_ATOL = 1e-10, 1e-100
+_SNAP_RTOL, _SNAP_ATOL = 1e-10, 1e-100  # A variable so near a bound is tried on it at the end.
 
 
 @dataclass

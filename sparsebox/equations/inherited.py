@@ -24,16 +24,9 @@ from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.probing.probes import random_move
 from sparsebox_kernels.vectors import norm
 
-# A power method tests whether an earlier problem's Jacobian may replace the present one in the test
-# of success. This is about the chance that its random start misses a direction in which the two
-# differ greatly.
-_MISS_PROBABILITY = 1e-4
-# Products with the Jacobian are differences over this fraction of each variable's size. That is far
-# above rounding, yet too short for curvature to matter.
-_DIFFERENCE_STEP = 1e-6
-# The power method that checks an earlier problem's Jacobian takes at most this many steps. If they
-# do not confirm it, a new Jacobian is evaluated, which costs less than more steps.
-_MAX_STEPS = 4
+_MISS_PROBABILITY = 1e-4  # that p misses a direction in which A and J differ greatly
+_DIFFERENCE_STEP = 1e-6  # relative to x: far above rounding, and too short for curvature to matter
+_MAX_STEPS = 4  # A new Jacobian costs less than more steps.
 
 
 def is_still_accurate(

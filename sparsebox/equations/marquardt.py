@@ -24,39 +24,21 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Partition
 from sparsebox.sparse.matrices import column_norms, term_sizes, times, transposed_times
 
-# In a fit, the damping assumes that changing a parameter by max(|x_i|, its typical size) changes
-# the residual by at least this * |F|. That keeps a parameter with a tiny column from running off. A
-# parameter whose typical size is zero is exempt.
+# A fit is damped as if moving a parameter by its own size changed F by at least this share. That
+# keeps one with a tiny column from running off.
 _MIN_SENSITIVITY = 0.1
-# In a fit, a step is refused if it shrinks a column of the Jacobian below this fraction of its
-# norm, since the gradient cannot bring back a parameter that has lost its effect.
-_MIN_COLUMN_RATIO = 1e-3
-# The damping starts at this fraction of each column's squared norm, which is Marquardt's value.
-_INITIAL_DAMPING = 1e-3
-# The damping, relative to each column's squared norm, is never lowered below this value. Any less
-# would be lost in rounding.
-_MIN_DAMPING = 1e-24
-# A block gives up if a step fails with its relative damping above this value, since the step is
-# then lost in rounding.
-_MAX_DAMPING = 1e20
-# If actual / predicted decrease exceeds this value, the model counts as nearly exact, and the
-# damping is lowered faster than by Nielsen's rule.
-_VERY_SUCCESSFUL_RATIO = 0.9
-# After a step that the model predicted nearly exactly, the damping is multiplied by this factor.
-# Nielsen's rule would multiply it by no less than 1/3.
-_FAST_DAMPING_REDUCTION = 0.1
-# A step gets a second-order correction if predicted - actual decrease exceeds this fraction of the
-# predicted decrease, or of the cost that remains. At that loss a trust region would stop growing.
-_MAX_MODEL_ERROR = 0.25
-# A second-order correction is used only if its scaled norm is at most this fraction of the step's.
-# The value is Transtrum and Sethna's limit on geodesic acceleration.
-_MAX_CORRECTION_RATIO = 0.75
-# A descent to the minimum ends once |F| has not fallen by this fraction for so many steps. The
-# first few are spent on adjusting the damping.
+_MIN_COLUMN_RATIO = 1e-3  # A fit refuses a step that shrinks a column of J by more.
+_INITIAL_DAMPING = 1e-3  # Marquardt's value
+_MIN_DAMPING = 1e-24  # Any less is lost in rounding.
+_MAX_DAMPING = 1e20  # With more, the step is lost in rounding.
+_VERY_SUCCESSFUL_RATIO = 0.9  # With a higher gain ratio the model is nearly exact.
+_FAST_DAMPING_REDUCTION = 0.1  # after such a step, where Nielsen's rule would give 1/3
+_MAX_MODEL_ERROR = 0.25  # With more, a trust region would stop growing; here the step is corrected.
+_MAX_CORRECTION_RATIO = 0.75  # of the step: Transtrum and Sethna's limit on the acceleration
+# A descent ends once |F| has not fallen by this share in so many steps. The first few only adjust
+# the damping.
 _LEVEL_FRACTION, _LEVEL_STEPS = 1e-6, 12
-# On a large sparse problem, conjugate gradients may solve the damped normal equations to this
-# relative residual in place of a factorisation, since the damping makes the step inexact anyway.
-_FORCING = 0.03
+_FORCING = 0.03  # for conjugate gradients; the damping makes the step inexact anyway
 
 
 def descend(system: System, point: SystemPoint, typical: Vector | None = None) -> SystemPoint:
@@ -146,7 +128,7 @@ class _Damping:
         self._columns = columns
 
     def adapt(self, good: Mask, bad: Mask, ratios: Vector) -> None:
-        """Apply Nielsen's rule, but lower the damping faster if the model was nearly exact."""
+        """Nielsen's rule, but faster where the model was nearly exact."""
         change = np.where(
             ratios > _VERY_SUCCESSFUL_RATIO,
             _FAST_DAMPING_REDUCTION,
@@ -183,8 +165,7 @@ class _Model:
         self._merits = 0.5 * self._norms * self._norms
         self._gradient = transposed_times(jacobian, weights * weights * point.residual)
         self._barrier = system.box.coleman_li_term(point.z, self._gradient)
-        # This marks the blocks in which rounding hid the predicted decrease of the last step tried.
-        self.exhausted = np.zeros(self._norms.size, bool)
+        self.exhausted = np.zeros(self._norms.size, bool)  # where rounding hid the last prediction
 
     def try_step(self, damping: Vector, moving: Mask) -> tuple[SystemPoint, Vector]:
         """Return the trial point, and each block's ratio of actual to predicted decrease."""
@@ -204,8 +185,7 @@ class _Model:
                 return point, np.zeros_like(predicted)
             step = np.where(columns.spread(tried), step, 0.0)
             gains = self._gains(trial := system.advance(point, step))
-            # A step gets a second-order correction if it gains much less than predicted, or if most
-            # of the residual that it leaves is due to the error of the linear model.
+            # The model's error is large beside the predicted gain, or beside the cost that is left.
             poor = predicted - gains > _MAX_MODEL_ERROR * np.minimum(
                 predicted, self._merits - gains
             )

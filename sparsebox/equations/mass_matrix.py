@@ -19,13 +19,8 @@ from sparsebox.sparse.matrices import (
 )
 from sparsebox.sparse.patterns import pattern_of, row_numbers
 
-# The diagonal of an operator is estimated from this many products with random vectors. One would be
-# enough to give the signs of a dominant diagonal.
-_DIAGONAL_PROBES = 8
-# Row i is taken to be the equation for x_i if at least this fraction of the rows have a nonzero
-# diagonal entry or are empty. In a two-dimensional flow problem, two thirds have such an entry. A
-# square operator passes without the test, and a rectangular Jacobian never passes.
-_MIN_DIAGONAL_FRACTION = 0.6
+_DIAGONAL_PROBES = 8  # for an operator; one would give the signs of a dominant diagonal
+_MIN_DIAGONAL_FRACTION = 0.6  # In a two-dimensional flow, 2/3 of the rows have a diagonal entry.
 
 
 class MassPattern(NamedTuple):
@@ -33,8 +28,7 @@ class MassPattern(NamedTuple):
 
     columns: Indices
     signs: Vector
-    # This marks the variables that have a time derivative, unlike a pressure or a multiplier.
-    driven: Mask
+    driven: Mask  # the variables with a time derivative, unlike a pressure or a multiplier
     diffuses: Mask | bool = False
 
     @classmethod
@@ -126,10 +120,7 @@ def _diffusion_signs(jacobian: Matrix, signs: Vector) -> Vector:
 
 
 def _match_large_entries(jacobian: Matrix) -> Indices:
-    """Match each row with a column, preferring large entries.
-
-    The matching tries a row's entries in stored order, so they are sorted largest first.
-    """
+    """Match each row with a column. The matching tries entries in order, so the largest lead."""
     matrix = sp.csr_array(jacobian, copy=True)
     matrix.eliminate_zeros()
     order = np.lexsort((-np.abs(matrix.data), row_numbers(matrix.indptr)))

@@ -25,13 +25,10 @@ from sparsebox.linalg.backend import LOOSE_RTOL, Singular
 from sparsebox.sparse.matrices import NoTranspose, term_sizes
 from sparsebox.sparse.patterns import pattern_of
 
-# The line search fails once the step length is below this value. A direction that allows no longer
-# step is better damped, by a later stage, than shortened further.
-_MIN_STEP_LENGTH = 1e-3
+_MIN_STEP_LENGTH = 1e-3  # Shorter steps are better damped, by a later stage, than cut.
 
 
-# Past a kink |F| grows in proportion to the step, and so doubles from half of it to the whole. If
-# it grows by more than this, the step has met curvature instead.
+# Past a kink |F| doubles from half of the step to the whole. Faster growth shows curvature.
 _MAX_GROWTH_AT_KINK = 3
 _CREEPING_STEP = 0.01  # A search that ends below this length makes next to no way.
 _MAX_AVERAGED_RISE = 1.05  # While the mean is far too stiff, the steps leave |F| about as it is.
@@ -67,7 +64,7 @@ class Newton:
                 trial = chord_steps(system, trial, trial.z - point.z, rate, inverse)
             unfinished.stuck |= moving & (lengths == 0)
             point = trial
-            del jacobian, inverse  # This frees the Jacobian before the next one is evaluated.
+            del jacobian, inverse  # Free them before the next Jacobian is evaluated.
             yield Stride(point, self._merits(point, direction))
         explain(BAD_JACOBIAN)
 

@@ -8,20 +8,10 @@ from numpy.random import Generator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 
-# A round is three restarts: towards the origin, around the best point, and widely around the start.
-# Their distances repeat after this many rounds, with other random numbers. Before linear rows are
-# said to conflict, their linearity is checked at the restart points of this many rounds.
-_ROUNDS_PER_CYCLE = 6
-# Restarts towards the origin scale the start's offset from it by this factor, its square and its
-# cube in turn. The origin is first projected onto the box. A start at that point is moved away
-# instead.
-_SHRINKAGE = 0.1
-# In a restart towards the origin, each entry of the offset from it is multiplied by a random factor
-# in this range, which breaks any symmetry of the start.
-_JITTER_RANGE = 0.9, 1.1
-# A random restart samples a variable's whole range only if that is less than this multiple of the
-# sampling radius around the start. Wider bounds say nothing about where a root is.
-_MAX_SAMPLED_WIDTH = 100
+_ROUNDS_PER_CYCLE = 6  # Then the distances repeat, with other random numbers.
+_SHRINKAGE = 0.1  # Restarts towards the origin scale the start by this, its square and its cube.
+_JITTER_RANGE = 0.9, 1.1  # Random factors in this range break any symmetry of the start.
+_MAX_SAMPLED_WIDTH = 100  # in sampling radii; wider bounds say nothing about where a root is
 
 
 def restart(box: Box, first: Vector, best: Vector, attempt: int) -> Vector:
@@ -42,10 +32,7 @@ def every_kind_of_restart(box: Box, first: Vector, best: Vector) -> Iterator[Vec
 
 
 def _nearer_the_origin(box: Box, first: Vector, lap: int, rng: Generator) -> Vector:
-    """Shrink the start towards the origin, in case it was far too large.
-
-    A start at the origin is moved away from it instead.
-    """
+    """Shrink the start, in case it was far too large. One at the origin is moved away instead."""
     centre = box.project(np.zeros(box.size))
     way = _SHRINKAGE ** (1 + lap % 3) * (first - centre) if (first != centre).any() else 2.0**lap
     return centre + way * rng.uniform(*_JITTER_RANGE, box.size)

@@ -8,10 +8,7 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.sparse.matrices import NoTranspose, column_norms, rounding_errors
 from sparsebox_kernels.vectors import max_abs
 
-# |F| counts as stationary in a variable if the cosine between F and its column of the Jacobian is
-# at most this value: moving it then lowers |F|^2 by a millionth at most. It also counts if a move
-# of max(1, |x_i|), or to a nearer bound, predicts a relative decrease in |F| of at most this value.
-_STATIONARITY_TOL = 1e-3
+_STATIONARITY_TOL = 1e-3  # At this cosine, moving a variable lowers |F|^2 by a millionth at most.
 
 
 def unfinished_rows(system: System, point: SystemPoint) -> Mask:

@@ -66,9 +66,8 @@ class Model:
             return  # Without a Newton step the Cauchy step serves, as in Remark 2.2 (c).
         step = np.empty_like(point.z)
         length = math.sqrt(clip_step(point.z, self._newton, self._lb, self._ub, 1.0, 1.0, step))
-        self._sigma = max(options.sigma, 1 - length)  # This is sigma_k of (13).
-        # Shorten the projected Newton step to stay strictly inside the box: Kanzow and Klug's (12).
-        step *= self._sigma
+        self._sigma = max(options.sigma, 1 - length)  # sigma_k of (13)
+        step *= self._sigma  # (12)
         self.projected_newton = step
 
     @lazy
@@ -89,7 +88,7 @@ class Model:
         return norm(p / np.sqrt(self.scaling))
 
     def reduction(self, p: Vector) -> float:
-        """Return the predicted decrease m(0) - m(p)."""
+        """m(0) - m(p)."""
         change = self._jacobian @ p
         return -dot(self.gradient, p) - 0.5 * dot(change, change)
 
@@ -107,7 +106,7 @@ class Model:
         return self._dogleg(cauchy, self._newton, radius)
 
     def _cauchy(self, radius: float) -> Vector:
-        """Return the Cauchy step, which solves (9), by the formula in the proof of Lemma 3.2."""
+        """Solve (9), by the formula in the proof of Lemma 3.2."""
         direction = -self.scaling * self.gradient
         length = self.scaled_norm(direction)
         if not 0 < length < math.inf:

@@ -19,29 +19,13 @@ from sparsebox.sparse.blocks import BlockFinder, Blocks
 from sparsebox.sparse.matrices import column_norms, is_finite, term_sizes
 from sparsebox_kernels.box import advance_inside, clip_step
 
-# The least-squares step for a non-square system damps each variable by this fraction of its
-# column's norm. That makes the step unique, and yet the square of the damping is lost in rounding
-# beside the column's. A fit's Gauss-Newton steps use it too, though iterative ones have their own
-# value.
-NEGLIGIBLE_DAMPING = 1e-9
+NEGLIGIBLE_DAMPING = 1e-9  # of a column's norm: it makes a step unique, yet its square is rounding
 RANK_TOLERANCE = 1e-7  # Smaller singular values of a scaled Jacobian may be errors of differencing.
-# `System.clipped` moves each variable at most 1 - gap of the way to its bound. The gap is
-# max|F| / max|F(x0)|, but at most this value, which is Kanzow and Klug's.
-_MAX_BOUNDARY_GAP = 0.005
-# `System.clipped` leaves at least this fraction of the distance to a bound, however small the
-# residual is, so that the iterates stay strictly inside the box.
-_MIN_BOUNDARY_GAP = 1e-8
-# The forcing term, which is the relative residual allowed in an iterative Newton solve, is never
-# below this value. The interior method for complementarity problems then scales it down further.
+_MAX_BOUNDARY_GAP = 0.005  # of the way to a bound: Kanzow and Klug's 1 - sigma
+_MIN_BOUNDARY_GAP = 1e-8  # The iterates stay strictly inside, however small the residual.
 _MIN_FORCING = 1e-10
-# The forcing term, which is the relative residual allowed in an iterative Newton solve, is
-# min(this, max|F| / max|F(x0)|) until it is loosened near the tolerance. It is small because a
-# rough direction misleads the line search.
-_INITIAL_FORCING = 1e-3
-# Once max|F| is below its initial value, the forcing term of an iterative Newton solve is at least
-# this * min(1, tol / max|F|), since that accuracy is enough to meet the tolerance. The term never
-# exceeds this value.
-_MAX_FORCING = 0.1
+_INITIAL_FORCING = 1e-3  # It is small because a rough direction misleads the line search.
+_MAX_FORCING = 0.1  # Near the end, a solve need only bring the residual to this share of tol.
 _EXACT_FORCING = 1e-8
 
 
@@ -77,8 +61,7 @@ class System(ABC):
 
     def __init__(self, box: Box, monitor: Monitor, algebra: LinearAlgebra) -> None:
         self.box, self.monitor, self.algebra = box, monitor, algebra
-        # This holds the point of the last Jacobian, and that Jacobian. The point is None if the
-        # Jacobian comes from an earlier solve, and the Jacobian is None if it is not finite.
+        # The point is None for an earlier solve's Jacobian, and the matrix if it is not finite.
         self._linearised: tuple[SystemPoint | None, Matrix | None] | None = None
         self._row_norms: tuple[Matrix, Vector] | None = None
 
@@ -185,10 +168,7 @@ class System(ABC):
         return self.damped.factor(jacobian, np.ones(m), damping)
 
     def forcing_term(self, point: SystemPoint) -> float:
-        """Return the relative residual allowed in an iterative solve.
-
-        It falls in proportion to the residual of the system, which keeps the convergence quadratic.
-        """
+        """The relative residual of an iterative solve. Falling with F keeps Newton quadratic."""
         start = self.monitor.start
         assert start is not None
         if self.needs_exact_steps:

@@ -24,52 +24,22 @@ from sparsebox.equations.system import System, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import term_sizes, times
 
-# The radius, which is how far an explicit time step would move a variable, starts at
-# this * max(1, max|x0|) in each block, with each variable in its own unit. Distance from x0 counts
-# as progress only beyond that first radius.
+# These three are multiples of a block's max(1, |x0|), with each variable in its own unit.
 _INITIAL_RADIUS = 0.1
-# A block gives up once its radius, which is how far an explicit time step would move a variable, is
-# below this * max(1, max|x0|), with each variable in its own unit.
 _MIN_RADIUS = 1e-10
-# A block has diverged once its variables that have a time derivative are further from x0 than
-# this * max(1, max|x0|), with each variable in its own unit.
 _DIVERGED_DISTANCE = 1e8
-# A block has diverged once its residual exceeds this multiple of the largest initial one. The
-# temporary rise during an ignition stays below that.
-_DIVERGED_RESIDUAL_GROWTH = 1e12
-# One step moves a variable that has a time derivative by at most this multiple of the radius (the
-# length of an explicit time step), however far its coupling to other variables would take it.
-_MAX_STEP_IN_RADII = 3
-# Row i has M_i / dt = |F_i| / radius. That |F_i| is kept at no less than this fraction of its last
-# value, so that the time step does not blow up when the residual is only passing through zero.
-_MASS_DECAY = 0.5
-# This fraction of each Jacobian row's 1-norm is added to its M_i / dt, so that the step exists even
-# if J is singular.
-_MIN_MASS = 1e-9
-# While a block's largest scaled residual exceeds this * radius, M / dt gains enough to stop any
-# unstable growth, so that the step follows the flow. Below that level, the extra mass shrinks
-# in proportion to the residual.
-_LARGE_RESIDUAL = 0.1
-# A step may multiply the scaled residual by up to this factor, since the residual may have to rise
-# on the way to the steady state. It may rise further if the implicit Euler residual falls. After
-# any rise, the radius grows by at most this factor.
-_MAX_RESIDUAL_RISE = 2
-# Backtracking cuts a step to no less than this fraction; beyond that a smaller radius does better.
-# The radius is multiplied by this after a singular matrix, and by its square after a failed search.
-_MIN_STEP_LENGTH = 0.25
-# After an unshortened step with a contraction factor of at most _TARGET_CONTRACTION, the radius is
-# multiplied by at least this * (old residual / new residual), up to _MAX_RADIUS_FACTOR. The time
-# step thus grows at a constant residual, since a travelling front may have far to go.
-_RADIUS_GROWTH = 1.5
-# After an unshortened step, the radius that sets the time step is multiplied by at least this
-# value. A factor below 1 is applied to the step's largest entry instead, if that is smaller than
-# the radius.
+
+_DIVERGED_RESIDUAL_GROWTH = 1e12  # The passing rise during an ignition stays below this.
+_MAX_STEP_IN_RADII = 3  # however far its coupling to the others would take a variable
+_MASS_DECAY = 0.5  # per step at most, or dt would blow up as F_i passes through zero
+_MIN_MASS = 1e-9  # of each row's 1-norm, so that the step exists even if J is singular
+_LARGE_RESIDUAL = 0.1  # in radii; from here up, the mass is enough to stop any unstable growth
+_MAX_RESIDUAL_RISE = 2  # per step, since the way to the steady state may lead uphill
+_MIN_STEP_LENGTH = 0.25  # Below this, a smaller radius does better than a shorter step.
+_RADIUS_GROWTH = 1.5  # even at a constant residual, since a travelling front may have far to go
 _MIN_RADIUS_FACTOR = 0.5
-# After an unshortened step, the radius that sets the time step grows by at most this factor.
 _MAX_RADIUS_FACTOR = 10
-# The radius is adjusted to bring the contraction factor, |second Newton correction| / |first|, to
-# this value, which is the limit in Kantorovich's theorem.
-_TARGET_CONTRACTION = 0.5
+_TARGET_CONTRACTION = 0.5  # the limit in Kantorovich's theorem
 
 
 def pseudo_transient(flow: "Flow") -> Steps:
@@ -98,10 +68,7 @@ def pseudo_transient(flow: "Flow") -> Steps:
 
 
 def _growth(contraction: Vector, residual_ratio: Vector) -> Vector:
-    """Return the factor for the radius after a whole step.
-
-    `contraction` measures the step's nonlinearity. `residual_ratio` is the old norm over the new.
-    """
+    """The radius's factor after a whole step. `residual_ratio` is the old norm over the new."""
     allowed = _TARGET_CONTRACTION / contraction
     growth = np.where(residual_ratio < 1, np.fmin(allowed, _MAX_RESIDUAL_RISE), allowed)
     growth = np.where(allowed < 1, growth, np.fmax(growth, _RADIUS_GROWTH * residual_ratio))
@@ -134,8 +101,7 @@ class Flow:
         self._size = np.maximum(self._columns.largest(start.z / self._units), 1.0)
         self._radius = self._furthest = _INITIAL_RADIUS * self._size
         self._recent = np.abs(start.residual)
-        # Each row of F is scaled by the largest of |F_i(x0)| / max(1, max|x0|) and the 1-norms that
-        # its Jacobian row has had so far.
+        # A row's size grows to the largest 1-norm that it has had in the Jacobian.
         self._row_sizes = self._recent / system.blocks.rows.spread(self._size)
 
     def linearise(self) -> Matrix | None:
@@ -242,7 +208,7 @@ class Flow:
         return State.at(point)
 
     def _scaled_residual(self, state: State) -> Vector:
-        """Return F with each row divided by its size, which puts it in the units of x."""
+        """F with each row divided by its size, which puts it in the units of x."""
         return self._weights * state.f
 
     def _implicit_step(

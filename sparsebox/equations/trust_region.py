@@ -26,7 +26,7 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
     radius = options.initial_radius
     model: Model | None = None
     while True:
-        # Step (S.2) tries the projected Newton step, once at each new point.
+        # (S.2) Try the projected Newton step, once at each new point.
         if model is None or model.point is not point:
             if (jacobian := system.jacobian(point)) is None:
                 system.monitor.stages.explain(BAD_JACOBIAN)
@@ -34,12 +34,12 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
             model, newton = Model(system, point, jacobian, options), None
             if model.projected_newton is not None:
                 newton = system.advance(point, model.projected_newton)
-                if newton.norm <= options.eta * point.norm:  # This is the test (14).
+                if newton.norm <= options.eta * point.norm:  # (14)
                     point, radius = newton, _grown(radius, options)
                     system.step(point, model.factor)
                     continue
 
-        # Step (S.3) finds a step that is at least as good as the Cauchy step.
+        # (S.3) Find a step that is at least as good as the Cauchy step.
         step = model.trust_region_step(radius)
         predicted = model.reduction(step)
         if _is_negligible(predicted, step, point):
@@ -47,10 +47,9 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
             return diagnose(system, point)
         known = newton if step is model.projected_newton else None
         trial = known or system.advance(point, step)
-        # This is the ratio (8) of actual to predicted decrease.
-        ratio = 0.5 * (point.norm - trial.norm) * (point.norm + trial.norm) / predicted
+        ratio = 0.5 * (point.norm - trial.norm) * (point.norm + trial.norm) / predicted  # (8)
 
-        # Step (S.4) updates the point and the radius. A NaN ratio counts as a failure.
+        # (S.4) Update the point and the radius. A NaN ratio counts as a failure.
         if ratio >= options.rho1:
             point = trial
         else:
