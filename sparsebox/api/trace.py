@@ -37,8 +37,8 @@ _TURN = 0.15  # radians from point to point, which draws a smooth picture
 _TOLERANCE = 1e-4  # The next correction is about the square of this, and the verdict checks it.
 _MANY_BOUNDS = 2000  # With more, locating every kink would take too many solves.
 _MAX_NEARBY_ITERATIONS = 200  # Beyond a fold, a solve at fixed p has nothing near to find.
-_SAME_POINT = 1e-8
-_CLOSED = 1e-4
+_SAME_POINT = 1e-8  # Events so close together share one point of the branch.
+_CLOSED = 1e-4  # A return so close to the first point closes a loop.
 _STILL = 1e-7  # If p makes up less of the tangent, and no kink lies ahead, x is running off.
 _GROWTH = 10  # x must also have outgrown its first unit so many times.
 

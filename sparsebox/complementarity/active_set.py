@@ -35,30 +35,14 @@ from sparsebox_kernels.methods.complementarity import (
 )
 from sparsebox_kernels.vectors import max_abs
 
-# A variable is pinned if x_i minus its scaled F_i lies beyond a bound. The part of the last step
-# that the box cut off is added to that point with this weight, so that a variable that was cut off
-# is pinned even if F_i is zero. The weight is small, so that it only breaks ties.
-_TIE_BREAK_WEIGHT = 1e-3
-# By default these multiples of each Jacobian row's 1-norm are added to its diagonal entry, in turn,
-# until a step succeeds. The first gives Newton's step, and the last nearly a projection step.
-_SHIFTS = 0.0, 1e-6, 1e-2, 1.0
-# The non-monotone search compares a trial with the largest of this many recent residual norms. That
-# is enough to cross a ridge of the merit function, but not to cycle.
-_MEMORY = 6
-# Each independent block may take this many full steps that fail the decrease test, but none whose
-# failure the nonlinearity of F explains. That is enough to cross a ridge of the merit function, but
-# not to cycle.
-_MAX_RELAXED_STEPS = 3
-# Backtracking stops at this step length. If a direction allows no longer step, it is better to
-# compute another with a larger diagonal shift.
-_MIN_STEP = 0.5**10
-# A full step that ends where F or its Jacobian is not finite is cut to this fraction of its length,
-# since they may be undefined only on the boundary.
-_FRACTION_TO_BOUNDARY = 0.9
+_TIE_BREAK_WEIGHT = 1e-3  # of the part of a step that the box cut off; small, to break ties only
+_SHIFTS = 0.0, 1e-6, 1e-2, 1.0  # tried in turn: from Newton's step to nearly a projection step
+_MEMORY = 6  # The search looks back over so many merits: enough to cross a ridge, but not to cycle.
+_MAX_RELAXED_STEPS = 3  # whole steps that each block may take on trust, for the same reason
+_MIN_STEP = 0.5**10  # Shorter steps are better shifted than cut.
+_FRACTION_TO_BOUNDARY = 0.9  # F or its Jacobian may be undefined only on the boundary.
 
-# With `yields_to_curvature`, a step ends with this reason if the full step fails the decrease test
-# and the nonlinearity of F alone explains that. `auto` then turns to pseudo-transient continuation.
-CURVED = "F is too curved for Newton's step"
+CURVED = "F is too curved for Newton's step"  # On this failure `auto` turns to pseudo-time.
 
 
 def active_set(
@@ -82,8 +66,7 @@ class ActiveSet:
         self._sizes = problem.row_sizes(start)
         self._blocks: Blocks | None = None
         self._merit_at: tuple[SystemPoint, Blocks, Vector] | None = None
-        # This is -1 for a variable pinned at its lower bound, +1 at its upper one, and 0 if free.
-        self._sides = np.zeros(start.z.size)
+        self._sides = np.zeros(start.z.size)  # -1 if pinned below, 1 if above, and 0 if free
         self.point, self.failure = start, ""
         self.factor: Factor | None = None  # that of the last step, unless it was shifted
         self._pin(start, start.z)
@@ -117,7 +100,6 @@ class ActiveSet:
             self._blocks, self._free_steps = blocks, np.full(blocks.count, _MAX_RELAXED_STEPS)
             self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
         moving = unsolved_blocks(problem, self.point, jacobian)
-        # The positive shifts serve when the reduced matrix is nearly singular, or the search fails.
         for shift in self._shifts:
             if (target := self._newton_point(jacobian, shift)) is None:
                 continue
@@ -176,7 +158,7 @@ class ActiveSet:
         if np.array_equal(projected := problem.box.project(target), z):
             return None
         problem.monitor.offer(trial := problem.evaluate(projected), self.factor)
-        if not trial.finite:  # F may be undefined only on the boundary, so try a point just inside.
+        if not trial.finite:
             trial = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (projected - z))
         return trial
 
@@ -191,13 +173,8 @@ class ActiveSet:
     def _search(
         self, whole: SystemPoint, target: Vector, moving: Mask, curved: Mask
     ) -> SystemPoint | None:
-        """A non-monotone projected search.
-
-        Projection can raise the residual while the active set improves, so a few full steps are
-        taken on trust.
-        """
+        """Projection can raise the merit as the active set improves, so some steps go on trust."""
         problem, z = self._problem, self.point.z
-        # The Jacobian may be undefined only on the boundary, so try a point just inside.
         if whole.finite and not self._usable(whole):
             whole = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (whole.z - z))
         trusted = (self._free_steps > 0) & ~curved

@@ -32,12 +32,8 @@ from sparsebox.equations.system import SystemPoint
 from sparsebox.equations.transient import pseudo_transient
 from sparsebox.linalg.iterative.relaxation import relax
 
-# If the last step pinned or released at most this many variables, no multigrid or SOR sweeps are
-# run before the next. Newton steps settle so few changes without help.
-_FEW_CHANGES = 5
-# Projected SOR sweeps, which predict the active set before a Newton step, are used only if each
-# diagonal entry of the Jacobian exceeds this fraction of its row's 1-norm. With about half, they
-# converge even without symmetry.
+_FEW_CHANGES = 5  # Newton's steps settle so few changes of the active set without help.
+# With about half of each row's 1-norm on the diagonal, SOR converges even without symmetry.
 _MIN_DIAGONAL_DOMINANCE = 0.45
 
 

@@ -26,12 +26,9 @@ from sparsebox_kernels.box import advance_inside
 from sparsebox_kernels.methods.barrier import reconcile
 from sparsebox_kernels.vectors import dot
 
-# A direct solve aims at a relative residual of 1e-6, which is all that a step needs. Up to 1 is
-# accepted, since a far less accurate solution is still a proximal step.
+# A step needs no more than the goal, and a far worse solution is still a proximal step.
 _ACCURACY = Accuracy(goal=1e-6, acceptable=1.0, regularises=True)
-# An iterative solve uses this multiple of the usual inexact-Newton forcing term as its tolerance,
-# since barrier terms dominate the right-hand side.
-_FORCING_FACTOR = 1e-3
+_FORCING_FACTOR = 1e-3  # on the usual forcing term, since barrier terms dominate the right side
 
 
 @dataclass(slots=True)
@@ -42,7 +39,7 @@ class PrimalDual:
     f: Vector
     gaps: Vector
     w: Vector
-    infeasibility: Vector  # This is F - E^T w, with equilibrated rows.
+    infeasibility: Vector  # F - E^T w, with equilibrated rows.
 
     @property
     def mu(self) -> float:
@@ -98,11 +95,9 @@ class CentralPath:
         return lambda b: inverse(b) / units
 
     def newton(self, at: PrimalDual, jacobian: Matrix, shift: float) -> Callable[..., Direction]:
-        """Factor the Newton equations, and return a function that gives a direction.
+        """Factor the Newton equations of F(x) + shift * (x - at.x).
 
-        Its arguments are the target for gaps * w and the infeasibility that the step is to keep.
-        The equations are those of F(x) + shift * (x - at.x), which equals F where the iteration
-        stops moving.
+        The function returned takes the target for gaps * w, and the infeasibility to keep.
         """
         bounds = self.bounds
         inverse = self.inverse(at.point, jacobian, bounds.total(at.w / at.gaps) + shift)

@@ -9,10 +9,8 @@ from sparsebox.complementarity.problem import Complementarity
 from sparsebox.core.status import Status, Stop
 from sparsebox.equations.course import RootCourse
 
-# So many active-set steps may restore the accuracy after landing. The active set is known by then.
-_MAX_CLEANUP_STEPS = 5
-# They add this multiple of each row's 1-norm to the diagonal, in case the matrix is singular.
-_CLEANUP_SHIFT = 1e-7
+_MAX_CLEANUP_STEPS = 5  # to restore the accuracy after landing, when the active set is known
+_CLEANUP_SHIFT = 1e-7  # in case the matrix is singular
 
 
 class LandingCourse(RootCourse):
@@ -34,7 +32,7 @@ def land_on_bounds(problem: Complementarity) -> None:
         landed = problem.evaluate(z)
         if landed.finite and not monitor.passes(landed):
             method = ActiveSet(problem, landed, shifts=(_CLEANUP_SHIFT,))
-            # Each step offers its Newton point to the monitor as a candidate for the best point.
+            # Each step offers its Newton point to the monitor.
             for _ in range(_MAX_CLEANUP_STEPS):
                 if method.step() or monitor.passes(method.point):
                     break

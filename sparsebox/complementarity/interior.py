@@ -28,45 +28,19 @@ from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
 from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot, norm
 
-# At least this shift is added to the diagonal of the equilibrated Jacobian. It makes a monotone
-# Jacobian nonsingular, and is otherwise lost in rounding.
-_MIN_SHIFT = 50 * EPS
-# The method gives up when the diagonal shift reaches this, since steps are then too short to
-# matter.
-_MAX_SHIFT = 1e4
-# Each iteration begins by dividing the last diagonal shift by this factor. A shift of PIVOT_FLOOR
-# or less returns to _MIN_SHIFT instead.
+_MIN_SHIFT = 50 * EPS  # It makes a monotone Jacobian regular, and is otherwise lost in rounding.
+_MAX_SHIFT = 1e4  # With more, the steps are too short to matter.
 _SHIFT_DECREASE = 10
-# After a failed step the diagonal shift is multiplied by this factor, unless negative curvature
-# gives an estimate, and is raised to at least PIVOT_FLOOR. The factor exceeds that of a decrease,
-# since each increase costs a factorisation.
-_SHIFT_INCREASE = 100
-# If the step to the boundary is shorter than this, mu is too small for the residual F - E^T w, and
-# a centring step that raises mu is taken instead. That is not done where the Newton matrix has
-# negative curvature along the predictor.
-_MIN_STEP_TO_BOUNDARY = 0.1
-# If the boundary cuts a predictor-corrector step very short, a centring step replaces it, and aims
-# at this multiple of the current mu so as to move the iterate away from the boundary.
-_CENTRING_MU_FACTOR = 10
-# Backtracking stops at this * min(1, step to the boundary), or at this length when centring. If so
-# short a step fails too, the linear model is of no use. Negative curvature has its own limit.
-_MIN_STEP = 0.02
-# Where the central path turns back (a fold), backtracking stops at this step length, since a short
-# step leads along the fold and not past it.
-_MIN_STEP_AT_FOLD = 0.3
-# A step goes at most 1 - margin of the way to the boundary, where the margin is mu / (first mu),
-# but no more than this.
+_SHIFT_INCREASE = 100  # faster than the decrease, since each increase costs a factorisation
+_MIN_STEP_TO_BOUNDARY = 0.1  # A shorter one shows that mu is too small for the infeasibility.
+_CENTRING_MU_FACTOR = 10  # A centring step then raises mu so much, to leave the boundary.
+_MIN_STEP = 0.02  # If so short a step fails too, the linear model is of no use.
+_MIN_STEP_AT_FOLD = 0.3  # A shorter step leads along the fold, and not past it.
+# A step stops short of the boundary by the share mu / (first mu), kept within these limits.
 _MAX_BOUNDARY_MARGIN = 5e-3
-# The margin of the fraction-to-the-boundary rule shrinks with mu, but not below this.
 _MIN_BOUNDARY_MARGIN = 1e-4
-# A step of length a passes if it cuts ||F - E^T w||, proximal term included, by the fraction
-# a * this. A centring step passes if it raises that norm by at most this fraction. The value is
-# strict, since the linear model predicts the norm well wherever it is of any use. Any step also
-# passes if the norm is at most its first value * mu / (first mu), or at rounding level.
-_ARMIJO = 0.1
-# The search accepts any ||F - E^T w|| below this multiple of ||x|| + ||F||, in equilibrated units,
-# as rounding error.
-_ROUNDING = 100 * EPS
+_ARMIJO = 0.1  # strict, since the linear model predicts the infeasibility well where it is of use
+_ROUNDING = 100 * EPS  # of |x| + |F|, in equilibrated units
 
 
 def interior(
@@ -89,10 +63,7 @@ def interior_steps(problem: Complementarity, start: SystemPoint) -> Steps:
 
 
 class _PathFollowing:
-    """The state of the iteration.
-
-    Where F is not monotone the path can fold. A larger proximal shift then straightens it.
-    """
+    """The state of the iteration."""
 
     def __init__(self, path: CentralPath, at: PrimalDual) -> None:
         self._path, self.at, self._shift = path, at, _MIN_SHIFT

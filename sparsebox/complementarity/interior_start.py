@@ -16,27 +16,13 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, starting_shifts
 from sparsebox_kernels.vectors import max_abs, norm
 
-# This is added to the Jacobian's diagonal in the solve for the starting point. It lets variables
-# without bounds take nearly a Newton step, whether or not the Jacobian is singular.
-_SHIFT = 1e-6
-# At Mehrotra's start, each product of a bound's gap and multiplier is kept within this factor of
-# their mean, mu. If that start is not used and x is kept, a gap counts as at most this * max|x| in
-# choosing the multipliers, so that distant bounds do not set mu.
+_SHIFT = 1e-6  # Variables without bounds take nearly a Newton step, even if J is singular.
+# Each gap * w starts within this factor of mu. If x is kept, it caps the gaps at this * max|x|.
 _CENTRALITY = 10
-# Mehrotra's start is used only if the linear model predicts the change in F to this relative error,
-# which is that of a differenced Jacobian. A nonlinear F may behave far worse at that point.
-_AFFINE_RTOL = 1e-6
-# Mehrotra's start adds one constant to the gaps and another to the multipliers. Each is at least
-# this fraction of the root mean square of the equilibrated F. Otherwise a linear model solved
-# inside the box would leave no room at the bounds.
-_MIN_START_SHIFT = 0.1
-# The start is moved inside its bounds by the first of these relative distances at which F is
-# finite. The wide one comes first, since it allows long first steps.
-_MARGINS = 0.1, 1e-3
-# If Mehrotra's start is not used, and F_i = 0 for every variable with a bound, the first barrier
-# parameter is this multiple of the mean square of the capped distances to the bounds. It is small,
-# since such a start is nearly a solution.
-_ZERO_F_MU_FACTOR = 1e-3
+_AFFINE_RTOL = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse at the new x
+_MIN_START_SHIFT = 0.1  # of the RMS of F, or a model solved in the box would leave no room
+_MARGINS = 0.1, 1e-3  # from the bounds, tried until F is finite; the wide one allows long steps
+_ZERO_F_MU_FACTOR = 1e-3  # If F is zero wherever there is a bound, the start is nearly a solution.
 
 
 def well_inside(problem: Complementarity, start: SystemPoint) -> SystemPoint:
@@ -76,8 +62,7 @@ def _least_squares_start(
         return None
     wanted, w = gaps + primal, dual - gaps
     mu = mean_product(wanted[near], w[near])
-    # A variable with two bounds cannot have both of its gaps enlarged, so only the gap to its
-    # nearer bound is set to the shifted value.
+    # A variable with two bounds cannot enlarge both gaps, so only the nearer one is set.
     z, units = point.z + path.units * dx, path.units.take(bounds.index)
     half_width = (box.ub - box.lb).take(bounds.index) / 2
     nearer = near & (bounds.gaps(z) <= half_width)

@@ -24,9 +24,7 @@ from sparsebox_kernels.methods.complementarity import (
 )
 from sparsebox_kernels.vectors import max_abs, norm
 
-# A direct solve for a Newton step is accepted up to a relative residual of 1e-6, and no slower
-# backend is tried if the matrix is nearly singular. Every method here answers a singular matrix
-# with a diagonal shift, or gives way to one that does.
+# No slower backend is tried on a nearly singular matrix, since the methods answer it by a shift.
 _ACCURACY = Accuracy(acceptable=1e-6, regularises=True)
 
 
@@ -82,7 +80,6 @@ class Complementarity(RootSystem):
         return np.abs(self.natural_residual(point.z, point.residual))
 
     def natural_residual(self, z: Vector, f: Vector) -> Vector:
-        """Return z minus the projection of z - f onto the box."""
         error = np.empty_like(z)
         natural_residual(z, f, self.box.lb, self.box.ub, error)
         return error

@@ -21,9 +21,7 @@ from sparsebox.equations.trust_region import affine_trust_region
 from sparsebox.sparse.matrices import scaled
 from sparsebox_kernels.methods.complementarity import fischer_burmeister
 
-# The semismooth and slack methods divide a row of F by the 1-norm of its Jacobian row if that norm
-# is above this or below its reciprocal. The other rows stay unscaled, as in Kanzow and Klug 2005.
-_MAX_ROW_SCALE = 1e3
+_MAX_ROW_SCALE = 1e3  # Rows within this factor of 1 stay unscaled, as in Kanzow and Klug 2005.
 
 
 @dataclass(frozen=True)

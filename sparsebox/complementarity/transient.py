@@ -16,13 +16,8 @@ from sparsebox.equations.transient import Flow, State
 from sparsebox.sparse.matrices import scaled, times
 from sparsebox_kernels.methods.complementarity import choose_sides, pinned_equations
 
-# A time step solves a linearised complementarity problem by active-set steps. They end early once
-# its residual is at most this fraction of the current residual. If more is left, the active set can
-# cycle.
-_FORCING = 0.5
-# A time step takes at most this many active-set steps. Each costs a factorisation, and more did not
-# save any time steps.
-_MAX_ACTIVE_SET_STEPS = 4
+_FORCING = 0.5  # If a time step's active-set steps leave more of the residual, the set can cycle.
+_MAX_ACTIVE_SET_STEPS = 4  # Each costs a factorisation, and more saved no time steps.
 
 
 class ProjectedFlow(Flow):

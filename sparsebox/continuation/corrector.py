@@ -39,7 +39,7 @@ class Corrector:
         self.contraction = 0.0
 
     def converge(self, tolerance: float, changes_cell: bool = False) -> Station | None:
-        """Correct until a step is within `tolerance`. With `changes_cell` they are semismooth."""
+        """Correct until a step is within `tolerance`. With `changes_cell`, steps pass kinks."""
         curve, stale = self._curve, _STALE * max(tolerance, _NOISE)
         self._sides = curve.sides_of(self._y) if changes_cell else self._sides
         self._value = curve.evaluate_in(self._sides, self._y)

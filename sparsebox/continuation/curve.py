@@ -28,7 +28,7 @@ from sparsebox_kernels.vectors import max_abs, norm
 # Near a fold J is nearly singular, and its error lies along the curve, where it does no harm.
 _ACCURACY = Accuracy(goal=1e-8, acceptable=1e-2)
 _FORCING = 1e-4  # One step from a good prediction then passes the test of success.
-_TANGENT_RTOL = 1e-3
+_TANGENT_RTOL = 1e-3  # of |dF/dp|, as the residual that an iterative solve may leave in a tangent
 _SINGULAR_SHIFT = 1e-9  # times each row's size; it only lets a singular J give its null vector
 
 

@@ -17,17 +17,17 @@ from sparsebox.continuation.metric import Metric
 from sparsebox.core.types import Indices, Vector
 from sparsebox.linalg.backend import Singular
 
-_NEGLIGIBLE = 1e-9  # a length
+_NEGLIGIBLE = 1e-9  # A step back by this length is rounding.
 _EDGE_TOLERANCE = 1e-10  # A kink is located to rounding, since its place is a result.
 _SHARE = 0.02  # of a step, as the largest tolerance of its corrector
 _FEW_CHANGES = 4  # Up to this many, locating each kink costs no more than passing them together.
 _MAX_LANDINGS = 8  # Each finds an earlier edge than the last; more show that the step is too long.
 _MAX_DRIFT = 0.5  # of a step's length; a longer correction may have reached another branch
-_EASY_CONTRACTION = 0.2
+_EASY_CONTRACTION = 0.2  # The step grows only if the corrector contracts faster.
 _MAX_EXTRAPOLATION = 3.5  # The cubic is trusted up to this many lengths of the last step.
 _VERTICAL = 1e-7  # Where p moves less than this share of the way, its direction is rounding.
 _MAX_BISECTIONS = 30
-_LOCATED = 1e-6  # of a step
+_LOCATED = 1e-6  # of a step, as the width of a bracket that is narrow enough
 _FLAT = 3e-5  # With this share of p in the tangent, the error in a fold's p is about its square.
 _JUMP = 1e-2  # If the bracket stays wider, its ends lie on different branches.
 
@@ -218,6 +218,7 @@ class Follower:
     def _hides_folds(self, reached: Station, length: float) -> bool:
         """Whether p turns twice on the cubic through the two ends."""
         first, last, way = self.at.tangent[-1], reached.tangent[-1], np.sign(reached.tangent[-1])
+        # The cubic's slope of p, half way.
         middle = 1.5 * (reached.y[-1] - self.at.y[-1]) - length * (first + last) / 4
         return first * last > 0 and way * middle < -_NEGLIGIBLE * self.metric.units[-1]
 
