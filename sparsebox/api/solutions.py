@@ -20,14 +20,13 @@ from sparsebox.core.result import Result
 from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.equations.deflation import deflated_newton
-from sparsebox.equations.restarts import restart
+from sparsebox.equations.restarts import FEW_VARIABLES, restart
 from sparsebox.equations.system import System
 from sparsebox_kernels.vectors import max_abs
 
 # A root repels within about its radius, and the next may lie at any distance. So the attempts
 # cycle through these multiples of the size of x.
 _RADII = 1.0, 10.0, 0.1, 100.0
-_FEW_VARIABLES = 1000
 _MANY_ATTEMPTS, _FEW_ATTEMPTS = 40, 6  # in a row without a new root, for few and many variables
 _LEAST_SHARE = 1e-2  # of the largest variable, as the size of one that has been zero so far
 _ZERO = 1e-8  # Below this share of the largest variable, one counts as zero.
@@ -120,7 +119,7 @@ class _Search:
 
     def _candidates(self, start: Any) -> Iterator[Vector]:
         problem = self._problem
-        patience = _MANY_ATTEMPTS if start.z.size <= _FEW_VARIABLES else _FEW_ATTEMPTS
+        patience = _MANY_ATTEMPTS if start.z.size <= FEW_VARIABLES else _FEW_ATTEMPTS
         system: System = problem
         with np.errstate(all="ignore"):
             if isinstance(problem, Complementarity):

@@ -39,6 +39,7 @@ _MANY_BOUNDS = 2000  # With more, locating every kink would take too many solves
 _MAX_NEARBY_ITERATIONS = 200  # Beyond a fold, a solve at fixed p has nothing near to find.
 _SAME_POINT = 1e-8  # Events so close together share one point of the branch.
 _CLOSED = 1e-4  # A return so close to the first point closes a loop.
+_MAX_REPEATS = 10  # per variable; more kinks at one point mean that the active set cycles
 _STILL = 1e-7  # If p makes up less of the tangent, and no kink lies ahead, x is running off.
 _GROWTH = 10  # x must also have outgrown its first unit so many times.
 
@@ -231,7 +232,7 @@ class _Tracing:
             has_grown = is_growing and size > _GROWTH * metric.first_size
             if is_still and has_grown and not (events or follower.has_edge_ahead()):
                 return Status.UNBOUNDED, f"x runs off as p approaches {p:.8g}."
-            if repeats > 10 * at.y.size:
+            if repeats > _MAX_REPEATS * at.y.size:
                 return Status.STALLED, f"The active set cycles at p = {p:.8g}."
         return Status.STALLED, (
             f"No step beyond p = {follower.at.y[-1]:.8g} gave a verified point. The functions may "

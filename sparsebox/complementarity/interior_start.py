@@ -17,8 +17,8 @@ from sparsebox.line_search.predictor_corrector import DISTANT_BOUND_RATIO, start
 from sparsebox_kernels.vectors import max_abs, norm
 
 _SHIFT = 1e-6  # Variables without bounds take nearly a Newton step, even if J is singular.
-# Each gap * w starts within this factor of mu. If x is kept, it caps the gaps at this * max|x|.
-_CENTRALITY = 10
+_CENTRALITY = 10  # Each gap * w starts within this factor of mu.
+_MAX_REACH = 10  # times max |x|; longer gaps are capped, or distant bounds would set mu
 _AFFINE_RTOL = 1e-6  # the error of a differenced Jacobian; a curved F may be far worse at the new x
 _MIN_START_SHIFT = 0.1  # of the RMS of F, or a model solved in the box would leave no room
 _MARGINS = 0.1, 1e-3  # from the bounds, tried until F is finite; the wide one allows long steps
@@ -80,8 +80,7 @@ def _least_squares_start(
 def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
     """Keep x, and choose w as the part of F that pushes on each bound, plus a centring term."""
     gaps, signed_slopes = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
-    # The gaps are capped, since distant bounds would otherwise set mu for all variables.
-    reach = np.minimum(gaps, _CENTRALITY * max_abs(point.z / path.units) or np.inf)
+    reach = np.minimum(gaps, _MAX_REACH * max_abs(point.z / path.units) or np.inf)
     level = mean_product(np.abs(signed_slopes), reach) or _ZERO_F_MU_FACTOR * mean_product(
         reach, reach
     )

@@ -23,10 +23,12 @@ _SHARE = 0.02  # of a step, as the largest tolerance of its corrector
 _FEW_CHANGES = 4  # Up to this many, locating each kink costs no more than passing them together.
 _MAX_LANDINGS = 8  # Each finds an earlier edge than the last; more show that the step is too long.
 _MAX_DRIFT = 0.5  # of a step's length; a longer correction may have reached another branch
+_MAX_TURN = 3  # times the turn that a step aims at
 _EASY_CONTRACTION = 0.2  # The step grows only if the corrector contracts faster.
-_MAX_EXTRAPOLATION = 3.5  # The cubic is trusted up to this many lengths of the last step.
+_MAX_EXTRAPOLATION = 2.5  # The cubic is trusted so many lengths of the last step ahead.
 _VERTICAL = 1e-7  # Where p moves less than this share of the way, its direction is rounding.
 _MAX_BISECTIONS = 30
+_SECANT_RANGE = 0.001, 0.999  # of the bracket, so that each secant step narrows it
 _LOCATED = 1e-6  # of a step, as the width of a bracket that is narrow enough
 _FLAT = 3e-5  # With this share of p in the tangent, the error in a fold's p is about its square.
 _JUMP = 1e-2  # If the bracket stays wider, its ends lie on different branches.
@@ -108,7 +110,9 @@ class Follower:
         length, turn = metric.norm(reached.y - at.y), metric.norm(reached.tangent - at.tangent)
         if reached.edge is None and metric.norm(reached.y - guess) > _MAX_DRIFT * self.step:
             return None
-        if not changed.size and (turn > 3 * self._pace.turn or self._hides_folds(reached, length)):
+        if not changed.size and (
+            turn > _MAX_TURN * self._pace.turn or self._hides_folds(reached, length)
+        ):
             return None
         events = [Event("kink", changed)] if changed.size else []
         is_easy = self._corrector.contraction < _EASY_CONTRACTION
@@ -129,7 +133,7 @@ class Follower:
         at, before = self.at, self._before
         if before is not None:
             last = self.metric.norm(at.y - before.y)
-            if self.step < (_MAX_EXTRAPOLATION - 1) * last:
+            if self.step < _MAX_EXTRAPOLATION * last:
                 return self._cubic(before, at, 1 + self.step / last)
         return at.y + self.step * at.tangent
 
@@ -236,7 +240,9 @@ class Follower:
         for _ in range(_MAX_BISECTIONS):
             slopes = low.tangent[-1], high.tangent[-1]
             is_smooth = is_fold and (low.sides == high.sides).all()
-            share = np.clip(slopes[0] / (slopes[0] - slopes[1]), 0.001, 0.999) if is_smooth else 0.5
+            share = (
+                np.clip(slopes[0] / (slopes[0] - slopes[1]), *_SECANT_RANGE) if is_smooth else 0.5
+            )
             guess = self._cubic(low, high, share) if is_smooth else (low.y + high.y) / 2
             if (middle := self._correct(guess, heading, None, has_kinks)) is None:
                 break

@@ -19,7 +19,7 @@ from sparsebox.core.schedule import EVALUATIONS_PER_JACOBIAN, Steps, Stride, alo
 from sparsebox.core.stages import NO_STEP
 from sparsebox.core.types import EPS, Vector
 from sparsebox.equations.root_system import RootSystem
-from sparsebox.equations.system import SystemPoint
+from sparsebox.equations.system import PROBE_STEP, SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox_kernels.methods import mixing as kernels
 from sparsebox_kernels.probing.probes import random_move
@@ -30,7 +30,7 @@ _MAX_RISE = 10  # The correction often grows for a step or two, but a step is cu
 _CUT = 0.25
 _NEAR = 0.1  # x is beside a point if no entry differs by this share of itself.
 _MAP_COSINE = 0.97  # J p is never so nearly along p for a diffusion, even in three dimensions.
-_PROBE_STEP = 1e-6  # relative to x: far above rounding, and too short for curvature to matter
+_UNSCALED_MAP_COSINE = 0.5  # Less is asked if J p is also about as long as p.
 
 
 @dataclass(frozen=True)
@@ -121,13 +121,13 @@ def _move(system: RootSystem, point: SystemPoint, step: Vector) -> SystemPoint:
 def looks_like_a_map(system: RootSystem, point: SystemPoint) -> bool:
     """Whether F seems to be x - G(x), or its negative, in some unit."""
     scale, cosine = _probe(system, point)
-    return cosine > (1 / 2 if 1 / 2 < abs(scale) < 2 else _MAP_COSINE)
+    return cosine > (_UNSCALED_MAP_COSINE if 1 / 2 < abs(scale) < 2 else _MAP_COSINE)
 
 
 def _probe(system: RootSystem, point: SystemPoint) -> tuple[float, float]:
     """Along a random p, the s that makes s J p as long as p, and the cosine between the two."""
     box, p = system.box, np.empty(point.z.size)
-    random_move(point.z, _PROBE_STEP * system.sizes(point), box.lb, box.ub, 0, 1.0, p)
+    random_move(point.z, PROBE_STEP * system.sizes(point), box.lb, box.ub, 0, 1.0, p)
     image = system.own_rows(system.evaluate(box.project(point.z + p))) - system.own_rows(point)
     if not (0 < norm(image) < np.inf and p.any()):
         return 1.0, 0.0

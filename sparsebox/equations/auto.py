@@ -22,12 +22,12 @@ from sparsebox.equations.homotopy import NewtonHomotopy, homotopy_steps
 from sparsebox.equations.mass_matrix import is_ordered
 from sparsebox.equations.newton import Averaged, Newton, Watchdog
 from sparsebox.equations.pattern_race import race_for_pattern
+from sparsebox.equations.restarts import FEW_VARIABLES
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.equations.search import RootSearch
 from sparsebox.equations.system import System, SystemPoint
 from sparsebox.equations.transient import Flow, pseudo_transient
 
-_FEW_VARIABLES = 1000  # Beyond this a restart is costly, and unlikely to land near a root.
 _MANY_RESTARTS, _FEW_RESTARTS = 18, 3  # six rounds of the three kinds, or one
 
 
@@ -38,7 +38,7 @@ class AutoOptions:
     def restarts_for(self, n: int) -> int:
         if self.restarts is not None:
             return self.restarts
-        return _MANY_RESTARTS if n <= _FEW_VARIABLES else _FEW_RESTARTS
+        return _MANY_RESTARTS if n <= FEW_VARIABLES else _FEW_RESTARTS
 
     def costly_restarts_for(self, n: int) -> int:
         """For callers whose restarts each run several methods."""

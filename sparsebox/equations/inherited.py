@@ -20,12 +20,12 @@ import numpy as np
 
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
+from sparsebox.equations.system import PROBE_STEP
 from sparsebox_kernels.box import largest_excess
 from sparsebox_kernels.probing.probes import random_move
 from sparsebox_kernels.vectors import norm
 
 _MISS_PROBABILITY = 1e-4  # that p misses a direction in which A and J differ greatly
-_DIFFERENCE_STEP = 1e-6  # relative to x: far above rounding, and too short for curvature to matter
 _MAX_STEPS = 4  # A new Jacobian costs less than more steps.
 
 
@@ -34,7 +34,7 @@ def is_still_accurate(
 ) -> bool:
     """Run the power method. `error_of(p)` returns E p, or None if the solve with A fails."""
     p, left = np.empty(x.size), math.sqrt(x.size) / _MISS_PROBABILITY
-    random_move(x, _DIFFERENCE_STEP * size, box.lb, box.ub, 0, 1.0, p)
+    random_move(x, PROBE_STEP * size, box.lb, box.ub, 0, 1.0, p)
     length = norm(p / size)
     for steps_left in range(_MAX_STEPS - 1, -1, -1):
         if not length or largest_excess(x + p, box.lb, box.ub) or (error := error_of(p)) is None:

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from sparsebox.core.box import Box
 from sparsebox.core.types import Vector
 
+FEW_VARIABLES = 1000  # With more, a restart is costly, and unlikely to land near a root.
 _ROUNDS_PER_CYCLE = 6  # Then the distances repeat, with other random numbers.
 _SHRINKAGE = 0.1  # Restarts towards the origin scale the start by this, its square and its cube.
 _JITTER_RANGE = 0.9, 1.1  # Random factors in this range break any symmetry of the start.

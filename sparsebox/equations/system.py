@@ -21,12 +21,16 @@ from sparsebox_kernels.box import advance_inside, clip_step
 
 NEGLIGIBLE_DAMPING = 1e-9  # of a column's norm: it makes a step unique, yet its square is rounding
 RANK_TOLERANCE = 1e-7  # Smaller singular values of a scaled Jacobian may be errors of differencing.
+PROBE_STEP = 1e-6  # relative to x: far above rounding, and too short for curvature to matter
+
 _MAX_BOUNDARY_GAP = 0.005  # of the way to a bound: Kanzow and Klug's 1 - sigma
 _MIN_BOUNDARY_GAP = 1e-8  # The iterates stay strictly inside, however small the residual.
-_MIN_FORCING = 1e-10
+
+# The forcing term is the relative residual that an iterative solve may leave.
 _INITIAL_FORCING = 1e-3  # It is small because a rough direction misleads the line search.
 _MAX_FORCING = 0.1  # Near the end, a solve need only bring the residual to this share of tol.
-_EXACT_FORCING = 1e-8
+_MIN_FORCING = 1e-10
+_EXACT_FORCING = 1e-8  # for a method that has no search to catch the error
 
 
 @dataclass(slots=True, eq=False)
@@ -168,7 +172,7 @@ class System(ABC):
         return self.damped.factor(jacobian, np.ones(m), damping)
 
     def forcing_term(self, point: SystemPoint) -> float:
-        """The relative residual of an iterative solve. Falling with F keeps Newton quadratic."""
+        """It falls in proportion to the residual, which keeps the convergence quadratic."""
         start = self.monitor.start
         assert start is not None
         if self.needs_exact_steps:

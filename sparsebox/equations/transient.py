@@ -36,9 +36,11 @@ _MIN_MASS = 1e-9  # of each row's 1-norm, so that the step exists even if J is s
 _LARGE_RESIDUAL = 0.1  # in radii; from here up, the mass is enough to stop any unstable growth
 _MAX_RESIDUAL_RISE = 2  # per step, since the way to the steady state may lead uphill
 _MIN_STEP_LENGTH = 0.25  # Below this, a smaller radius does better than a shorter step.
+
+_RADIUS_CUT = 0.25  # after a singular matrix, and twice over after a failed search
 _RADIUS_GROWTH = 1.5  # even at a constant residual, since a travelling front may have far to go
-_MIN_RADIUS_FACTOR = 0.5
-_MAX_RADIUS_FACTOR = 10
+_MAX_GROWTH_UPHILL = 2  # of the radius, after the residual has risen
+_MIN_RADIUS_FACTOR, _MAX_RADIUS_FACTOR = 0.5, 10  # after a whole step
 _TARGET_CONTRACTION = 0.5  # the limit in Kantorovich's theorem
 
 
@@ -70,7 +72,7 @@ def pseudo_transient(flow: "Flow") -> Steps:
 def _growth(contraction: Vector, residual_ratio: Vector) -> Vector:
     """The radius's factor after a whole step. `residual_ratio` is the old norm over the new."""
     allowed = _TARGET_CONTRACTION / contraction
-    growth = np.where(residual_ratio < 1, np.fmin(allowed, _MAX_RESIDUAL_RISE), allowed)
+    growth = np.where(residual_ratio < 1, np.fmin(allowed, _MAX_GROWTH_UPHILL), allowed)
     growth = np.where(allowed < 1, growth, np.fmax(growth, _RADIUS_GROWTH * residual_ratio))
     return np.clip(growth, _MIN_RADIUS_FACTOR, _MAX_RADIUS_FACTOR)
 
@@ -132,7 +134,7 @@ class Flow:
         try:
             direction, inverse = self._implicit_step(jacobian, masses, moving)
         except Singular:
-            self._radius = self._radius * np.where(moving, _MIN_STEP_LENGTH, 1.0)
+            self._radius = self._radius * np.where(moving, _RADIUS_CUT, 1.0)
             return False
         reach = _MAX_STEP_IN_RADII * columns.spread(self._radius) * self._units
         direction = np.where(driven, np.clip(direction, -reach, reach), direction)
@@ -143,7 +145,7 @@ class Flow:
             moving & columns.any(direction != 0),
             _MIN_STEP_LENGTH,
         )
-        change = np.where(lengths > 0, lengths, _MIN_STEP_LENGTH**2)
+        change = np.where(lengths > 0, lengths, _RADIUS_CUT**2)
         if trial is not None:
             if (whole := lengths == 1).any():
                 contraction = self._contraction(trial, jacobian, inverse, whole)
