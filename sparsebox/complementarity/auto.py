@@ -2,6 +2,9 @@
 
 Active-set steps lead. The interior method follows, or pseudo-transient continuation if F is
 strongly nonlinear. The restarts are for an F that is not monotone.
+
+The stages are listed in `_Stages.runners`. To add one, write a method there that returns its
+`Steps`, and give it a line in the list. `core.schedule` has the rules of the race.
 """
 
 from functools import cache, partial
@@ -38,9 +41,10 @@ _MIN_DIAGONAL_DOMINANCE = 0.45
 
 
 def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> Status:
-    monitor, (start, anderson) = problem.monitor, race_for_pattern(problem, start)
-    stages = _stages(problem, start := problem.with_jacobian(start))
-    race(monitor, *winner_first(monitor, stages + anderson))
+    monitor = problem.monitor
+    start, anderson = race_for_pattern(problem, start)
+    start = problem.with_jacobian(start)
+    race(monitor, *winner_first(monitor, _Stages(problem, start).runners(*anderson)))
     system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
     search = RootSearch(system, system.lift(problem.move_inside(problem.best())))
     for _, point in search.restarts(start, options.costly_restarts_for(start.z.size)):
@@ -49,42 +53,54 @@ def auto(problem: Complementarity, start: SystemPoint, options: AutoOptions) -> 
     return search.conclude()
 
 
-def _stages(problem: Complementarity, start: SystemPoint) -> list[Runner]:
-    quick = ActiveSet(problem, start, shifts=(0.0,), yields_to_curvature=True)
+class _Stages:
+    """Plain active-set steps and their rivals. Why those steps failed decides which come next."""
 
-    stop_at_conflict = cache(partial(problem.stop_at_conflict, start))
+    def __init__(self, problem: Complementarity, start: SystemPoint) -> None:
+        self._problem, self._start = problem, start
+        self._quick = ActiveSet(problem, start, shifts=(0.0,), yields_to_curvature=True)
+        self._stop_at_conflict = cache(partial(problem.stop_at_conflict, start))  # checked once
 
-    def flow() -> Steps:
-        return pseudo_transient(ProjectedFlow(problem, start))
+    def runners(self, *anderson: Runner) -> list[Runner]:
+        slow = partial(Runner, progress=SLOW_PROGRESS)
+        return [
+            Runner("active-set", self._unshifted),
+            slow("pseudo-transient", self._transient, handicap=self._if_curved),
+            slow("interior", self._interior, after=self._land),
+            Runner("active-set", self._shifted, when=self._may_need_shifts),
+            slow("homotopy", self._homotopy, handicap=lambda: SECOND),
+            *anderson,
+        ]
 
-    def land(_: object) -> None:
-        # Rounding in large rows can end the path before small variables have reached their bounds.
-        land_on_bounds(problem)
-        problem.monitor.check()
-        stop_at_conflict()
+    def _unshifted(self) -> Steps:
+        return self._quick.steps(partial(_predict_active_set, self._problem, self._start))
 
-    def shifting() -> Steps:
-        return ActiveSet(problem, quick.point).steps()
+    def _transient(self) -> Steps:
+        return pseudo_transient(ProjectedFlow(self._problem, self._start))
 
-    def homotopy() -> Steps:
-        inside = problem.move_inside(start)
+    def _interior(self) -> Steps:
+        return interior_steps(self._problem, self._start)
+
+    def _shifted(self) -> Steps:
+        return ActiveSet(self._problem, self._quick.point).steps()
+
+    def _homotopy(self) -> Steps:
+        problem = self._problem
+        inside = problem.move_inside(self._start)
         curve = FixedPointHomotopy(problem, inside, problem.row_sizes(inside))
         return homotopy_steps(curve, lambda end: ActiveSet(problem, end).steps())
 
-    return [
-        Runner("active-set", partial(quick.steps, partial(_predict_active_set, problem, start))),
-        Runner(
-            "pseudo-transient",
-            flow,
-            handicap=lambda: 1 if quick.failure == CURVED else SECOND,
-            progress=SLOW_PROGRESS,
-        ),
-        Runner(
-            "interior", partial(interior_steps, problem, start), after=land, progress=SLOW_PROGRESS
-        ),
-        Runner("active-set", shifting, lambda: quick.failure not in ("", CURVED)),
-        Runner("homotopy", homotopy, handicap=lambda: SECOND, progress=SLOW_PROGRESS),
-    ]
+    def _if_curved(self) -> float:
+        return 1 if self._quick.failure == CURVED else SECOND
+
+    def _may_need_shifts(self) -> bool:
+        return self._quick.failure not in ("", CURVED)
+
+    def _land(self, _: object) -> None:
+        """Rounding in large rows can end the path before small variables reach their bounds."""
+        land_on_bounds(self._problem)
+        self._problem.monitor.check()
+        self._stop_at_conflict()
 
 
 def _predict_active_set(problem: Complementarity, start: SystemPoint, method: ActiveSet) -> None:

@@ -1,9 +1,11 @@
 """The default method for F(x) = 0 in a box: a race of stages, and then restarts.
 
 A last descent from the best point tells a local minimum of |F| from a stall.
+
+The stages are listed in `_Stages.runners`. To add one, write a method there that returns its
+`Steps`, and give it a line in the list. `core.schedule` has the rules of the race.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -46,13 +48,13 @@ class AutoOptions:
 
 
 def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
-    search, anderson = RootSearch(system, start), list[Runner]()
-    if isinstance(system, RootSystem):
+    search = RootSearch(system, start)
+    if isinstance(system, RootSystem):  # the user's own equations, and not part of another solve
         search.start, anderson = race_for_pattern(system, start, search.runner)
-    newton, *others = _Stages(search).runners()
-    runners = [newton, *anderson, *others]
-    is_users = isinstance(system, RootSystem)
-    race(system.monitor, *(winner_first(system.monitor, runners) if is_users else runners))
+        runners = winner_first(system.monitor, _Stages(search).runners(*anderson))
+    else:
+        runners = _Stages(search).runners()
+    race(system.monitor, *runners)
     system.stop_at_conflict(start)
     for attempt, point in search.restarts(search.inside, options.restarts_for(start.z.size)):
         system.step(point)
@@ -61,44 +63,34 @@ def auto(system: System, start: SystemPoint, options: AutoOptions) -> Status:
 
 
 class _Stages:
-    """The rivals of Newton's method. What held that method back decides which come first."""
+    """Newton's method and its rivals. What held that method back decides which come first."""
 
     def __init__(self, search: RootSearch) -> None:
-        self._search, self._system, self._newton = search, search.system, Newton(search.system)
+        self._search, self._system = search, search.system
+        self._newton = Newton(search.system)
 
-    def runners(self) -> list[Runner]:
-        search, newton = self._search, self._newton
-        variant = partial(search.runner, when=lambda: newton.obstacle is not None)
-        flow = search.runner("pseudo-transient", self._transient, self._if_ordered(True))
-        flow.progress = SLOW_PROGRESS
-        continuations = [flow, search.runner("homotopy", self._homotopy, self._if_ordered(False))]
-        return [
-            Runner("newton", self._damped, after=search.take_stock),
-            *continuations * (search.start.residual.size == search.start.z.size),
-            variant("watchdog", self._whole, self._if_at("kink"), resumes=False),
-            variant("averaged-newton", self._averaged, self._if_at("corner")),
-            search.runner("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT),
+    def runners(self, *anderson: Runner) -> list[Runner]:
+        start, stage = self._search.start, self._search.runner
+        variant = partial(stage, when=lambda: self._newton.obstacle is not None)
+        if_square = [
+            stage("pseudo-transient", self._transient, self._if_ordered, progress=SLOW_PROGRESS),
+            stage("homotopy", self._homotopy, self._if_unordered),
         ]
-
-    def _if_at(self, obstacle: str) -> Callable[[], float]:
-        return lambda: 1 if self._newton.obstacle == obstacle else LONG_SHOT
-
-    def _if_ordered(self, is_needed: bool) -> Callable[[], float]:
-        """Pseudo-time must know which variable each row drives, and a flowsheet does not say."""
-
-        def handicap() -> float:
-            if self._newton.least_norm == is_needed:
-                return LONG_SHOT
-            return 1 if self._newton.obstacle == "curvature" else SECOND
-
-        return handicap
+        return [
+            Runner("newton", self._damped, after=self._search.take_stock),
+            *anderson,
+            *(if_square if start.residual.size == start.z.size else []),
+            variant("watchdog", self._watchdog, self._if_at_kink, resumes=False),
+            variant("averaged-newton", self._averaged, self._if_at_corner),
+            stage("levenberg-marquardt", self._marquardt, lambda: LONG_SHOT),
+        ]
 
     def _damped(self) -> Steps:
         self._search.start = point = self._system.resume(self._search.start)
         self._newton.least_norm = not is_ordered(self._system.jacobian(point))
         return self._newton.steps(point)
 
-    def _whole(self) -> Steps:
+    def _watchdog(self) -> Steps:
         return Watchdog(self._system, self._newton.least_norm).steps(self._search.best)
 
     def _averaged(self) -> Steps:
@@ -115,3 +107,21 @@ class _Stages:
 
     def _marquardt(self) -> Steps:
         return self._search.marquardt(self._search.where_unfinished(self._search.inside))
+
+    # The handicaps: 1 lets a stage join the first round, and a larger one a later round.
+
+    def _if_ordered(self) -> float:
+        """Pseudo-time must know which variable each row drives, and a flowsheet does not say."""
+        return LONG_SHOT if self._newton.least_norm else self._if_curved()
+
+    def _if_unordered(self) -> float:
+        return self._if_curved() if self._newton.least_norm else LONG_SHOT
+
+    def _if_curved(self) -> float:
+        return 1 if self._newton.obstacle == "curvature" else SECOND
+
+    def _if_at_kink(self) -> float:
+        return 1 if self._newton.obstacle == "kink" else LONG_SHOT
+
+    def _if_at_corner(self) -> float:
+        return 1 if self._newton.obstacle == "corner" else LONG_SHOT
