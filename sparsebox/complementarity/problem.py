@@ -69,9 +69,8 @@ class Complementarity(RootSystem):
     def best(self) -> SystemPoint:
         return base_of(super().best())
 
-    def inherit(self, start: SystemPoint) -> bool:
+    def inherit(self, start: SystemPoint) -> None:
         """Decline the last solve's factor, which belongs to one active set."""
-        return False
 
     def keep_jacobian(self) -> None:
         """Leave no Jacobian, since the next solve would not take it over."""
@@ -94,7 +93,7 @@ class Complementarity(RootSystem):
         terms = super().fixed_terms(point)
         return terms if isinstance(terms, float) else self.free.reduce(terms)
 
-    def _inverse_off(self, point: SystemPoint, jacobian: Matrix, pinned: Mask) -> Factor:
+    def _inverse_holding(self, point: SystemPoint, jacobian: Matrix, pinned: Mask) -> Factor:
         a = pinned.astype(float)
         return self.shifted_inverse(jacobian, a, 1 - a, 0.0)
 

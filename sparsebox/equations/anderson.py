@@ -46,7 +46,7 @@ def anderson(system: RootSystem, start: SystemPoint, options: AndersonOptions) -
     if not system.is_square(start):
         raise ValueError(
             f"method='anderson' needs as many equations as unknowns, but fun(x) has "
-            f"{start.fun.size} entries and x has {start.x.size}."
+            f"{start.fun.size} entries and x has {start.x.size}. Use method='auto'."
         )
     system.postpone_pattern(start)
     alone(system.monitor, anderson_steps(system, start, options, 1))
@@ -59,18 +59,24 @@ def anderson_steps(
     per_iteration: int = EVALUATIONS_PER_JACOBIAN,
 ) -> Steps:
     """`per_iteration` steps count as one iteration, by default as many as cost one Jacobian."""
-    monitor, taken = system.monitor, 0
-    scale, history = _probe(system, point)[0], _History(point.z.size, options.memory)
-    r, mixing = system.correction(point, scale), options.mixing
-    step, cuts = mixing * r, 0
-    while mixing > EPS and not np.array_equal((trial := _move(system, point, step)).z, point.z):
-        if not (
-            trial.finite and norm(new := system.correction(trial, scale)) < _MAX_RISE * norm(r)
-        ):
+    monitor, mixing = system.monitor, options.mixing
+    history = _History(point.z.size, options.memory)
+    scale, _ = _probe(system, point)
+    r = system.correction(point, scale)
+    step = mixing * r
+    taken = cuts = 0
+    while mixing > EPS:
+        trial = _move(system, point, step)
+        if np.array_equal(trial.z, point.z):
+            break
+        new = system.correction(trial, scale)
+        if not (trial.finite and norm(new) < _MAX_RISE * norm(r)):
             # One cut may save an extrapolation. After that the map itself is too steep.
-            step, cuts = _CUT * step, cuts + 1
+            step = _CUT * step
+            cuts += 1
             if cuts > 1 or not history.size:
-                mixing, history.size = mixing / 2, 0
+                history.size = 0
+                mixing /= 2
                 step = mixing * r
             continue
         if monitor.passes(trial, _NO_FACTOR) or (taken := taken + 1) % per_iteration == 0:
@@ -80,7 +86,7 @@ def anderson_steps(
         step = history.next_step(point.z, trial.z, r, new, mixing)
         point, r, cuts = trial, new, 0
         yield Stride(point, np.array([norm(r)]))
-    system.monitor.stages.explain(NO_STEP)
+    monitor.stages.explain(NO_STEP)
 
 
 class _History:
@@ -88,21 +94,24 @@ class _History:
 
     def __init__(self, n: int, memory: int) -> None:
         self._moves, self._changes = np.empty((2, min(memory, n), n))
-        self._gram, self.size = np.empty((len(self._moves),) * 2), 0
+        self._gram = np.empty((len(self._moves), len(self._moves)))
+        self.size = 0
 
     def next_step(self, x0: Vector, x1: Vector, r0: Vector, r1: Vector, mixing: float) -> Vector:
         """Learn from the step from x0 to x1, and return the step from x1."""
         step, memory = mixing * r1, len(self._moves)
         if not (length := norm(r1 - r0)) > EPS * norm(r1):
             return step
-        slot, self.size = self.size % memory, self.size + 1
-        right, change = np.empty(count := min(self.size, memory)), self._changes[slot]
+        slot = self.size % memory
+        self.size += 1
+        count = min(self.size, memory)
+        right, change = np.empty(count), self._changes[slot]
         kernels.store_pair(x0, x1, r0, r1, 1 / length, self._moves[slot], change)
         kernels.project(self._changes, change, r1, self._gram[slot], right)
         self._gram[:count, slot] = self._gram[slot, :count]
         normal = self._gram[:count, :count] + _REGULARISATION * np.eye(count)
-        right[:] = np.linalg.solve(normal, right)
-        kernels.extrapolate(self._moves, self._changes, right, mixing, step)
+        weights = np.linalg.solve(normal, right).astype(float)
+        kernels.extrapolate(self._moves, self._changes, weights, mixing, step)
         # A step against the map's own direction heads for a fixed point that the map repels. That
         # is the one wanted only if x is beside it already.
         if dot(step, r1 / norm(r1)) > 0 or max_relative(step, x1, _NEAR * max_abs(x1)) < _NEAR:

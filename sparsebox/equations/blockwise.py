@@ -68,8 +68,10 @@ def backtrack(
 
 def blend(system: System, chosen: Mask, point: SystemPoint, other: SystemPoint) -> SystemPoint:
     """`point` in the `chosen` blocks, and `other` in the rest."""
-    if chosen.all() or not chosen.any():
-        return point if chosen.all() else other
+    if chosen.all():
+        return point
+    if not chosen.any():
+        return other
     return system.evaluate(np.where(system.blocks.columns.spread(chosen), point.z, other.z))
 
 

@@ -36,11 +36,13 @@ def chord_steps(
         z, zero = point.z, NEGLIGIBLE_CHANGE * max_abs(point.z)
         if not max_relative(direction, z, zero) <= _MAX_RATE * max_relative(last_step, z, zero):
             break
-        trial = system.advance(point, last_step := system.clipped(point, direction))
+        last_step = system.clipped(point, direction)
+        trial = system.advance(point, last_step)
         if not (rate := trial.norm / point.norm) < 1:
             break
+        point = trial
         system.monitor.describe(step=1.0)
-        system.step(point := trial, inverse)
+        system.step(point, inverse)
     return point
 
 
@@ -59,7 +61,8 @@ def inherited_steps(system: System, start: SystemPoint, inverse: Factor) -> Syst
     except Singular:
         return start
     trial = system.advance(start, step)
-    if not _will_finish(system, trial, rate := trial.norm / start.norm, _MAX_STEPS):
+    rate = trial.norm / start.norm
+    if not _will_finish(system, trial, rate, _MAX_STEPS):
         return start
     system.monitor.describe(step=1.0)
     system.step(trial, inverse)

@@ -60,9 +60,11 @@ def conflicting_rows(
         return None
     matrix: sp.csr_array = Sparsifier().of(tangent.jacobian)
     constant = tangent.value - matrix @ tangent.x
-    lb, ub = np.where(linear, [sides.lb - constant, sides.ub - constant], [[-np.inf], [np.inf]])
+    lb = np.where(linear, sides.lb - constant, -np.inf)
+    ub = np.where(linear, sides.ub - constant, np.inf)
     y = farkas_weights(matrix, Box(lb, ub), box, tangent.x, tol, algebra)
     if y is None or not all(tangent.holds_at(z)[y != 0].all() for z in witnesses):
         return None
     rows = np.flatnonzero(y)
+    # Single precision makes ties of weights that differ only by rounding.
     return rows[np.argsort(-np.abs(y[rows]).astype(np.float32), kind="stable")]

@@ -51,20 +51,25 @@ class RootCourse(Course):
         return point
 
     def land(self, status: Status) -> None:
-        """Try the nearly active bounds as active, since interior steps only approach them."""
-        system, monitor, solved = self.system, self.monitor, status is Status.SUCCESS
+        system, monitor = self.system, self.monitor
+        solved = status is Status.SUCCESS
         if monitor.start is not None and monitor.stages.records:
-            monitor.parts.keep(Winner(monitor.stages.last * solved, monitor.start.optimality))
+            winner = monitor.stages.last if solved else ""
+            monitor.parts.keep(Winner(winner, monitor.start.optimality))
         if solved and not self.interior:
             system.keep_jacobian()
-        if not (status in GAVE_UP or (solved and system.best().optimality > monitor.goal)):
-            return
+        if status in GAVE_UP or (solved and system.best().optimality > monitor.goal):
+            self._try_bounds()
+
+    def remark(self, status: Status) -> str:
+        return "" if self.system.complementary else structural_fault(self.system, status)
+
+    def _try_bounds(self) -> None:
+        """Try the nearly active bounds as active, since interior steps only approach them."""
+        system, monitor = self.system, self.monitor
         best, solved = system.best(), monitor.solved
         z = system.box.snapped(best.z, _SNAP_RTOL * np.abs(best.z) + _SNAP_ATOL)
         if not np.array_equal(z, best.z) and (landed := system.evaluate(z)).finite:
             monitor.offer(landed)
             if solved and not monitor.solved:
                 monitor.keep(best)
-
-    def remark(self, status: Status) -> str:
-        return "" if self.system.complementary else structural_fault(self.system, status)

@@ -21,13 +21,17 @@ from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.matrices import scaled
 
 # Only the end of the path matters, so it is followed loosely.
-_PACE = Pace(1e-3, 1.0, turn=0.4, tolerance=1e-2, groups_kinks=True, locates=False)
+_PACE = Pace(
+    min_step=1e-3, max_step=1.0, turn=0.4, tolerance=1e-2, groups_kinks=True, locates=False
+)
 _EARLIEST = -10.0  # Newton's path may pass below t = 0, and come back.
 
 
 class NewtonHomotopy(Curve):
     def __init__(self, system: System, start: SystemPoint) -> None:
-        super().__init__(system.box, (_EARLIEST, 1.0), False, system.algebra)
+        super().__init__(
+            system.box, (_EARLIEST, 1.0), is_complementary=False, algebra=system.algebra
+        )
         self.system, self.start = system, start
 
     def evaluate(self, u: Vector) -> Value:
@@ -41,7 +45,7 @@ class NewtonHomotopy(Curve):
 
 class FixedPointHomotopy(Curve):
     def __init__(self, system: System, start: SystemPoint, sizes: Vector) -> None:
-        super().__init__(system.box, (0.0, 1.0), True, system.algebra)
+        super().__init__(system.box, (0.0, 1.0), is_complementary=True, algebra=system.algebra)
         self.system, self.start, self._sizes = system, start, sizes
 
     def evaluate(self, u: Vector) -> Value:
@@ -67,7 +71,7 @@ def homotopy_steps(
     stops = np.array([curve.box.lb[-1], 1.0])
     try:
         first = curve.evaluate(np.append(curve.start.z, 0.0))
-        follower = Follower(curve, first, stops, 1.0, _PACE, None, width=1.0)
+        follower = Follower(curve, first, stops, way=1.0, pace=_PACE, units=None, width=1.0)
     except Singular:
         return monitor.stages.explain(BAD_JACOBIAN)
     for _ in follower.stations():

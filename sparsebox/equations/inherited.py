@@ -33,16 +33,18 @@ def is_still_accurate(
     error_of: Callable[[Vector], Vector | None], box: Box, x: Vector, size: Vector
 ) -> bool:
     """Run the power method. `error_of(p)` returns E p, or None if the solve with A fails."""
-    p, left = np.empty(x.size), math.sqrt(x.size) / _MISS_PROBABILITY
+    excess = math.sqrt(x.size) / _MISS_PROBABILITY  # the factor by which |E^k p| has yet to fall
+    p = np.empty(x.size)
     random_move(x, PROBE_STEP * size, box.lb, box.ub, 0, 1.0, p)
     length = norm(p / size)
     for steps_left in range(_MAX_STEPS - 1, -1, -1):
         if not length or largest_excess(x + p, box.lb, box.ub) or (error := error_of(p)) is None:
             return False
         rate = norm(error / size) / length
-        if (left := left * rate) <= 1:
+        excess *= rate
+        if excess <= 1:
             return True
-        if not (rate < 1 and left * rate**steps_left <= 1):
+        if not (rate < 1 and excess * rate**steps_left <= 1):
             return False
         p = error / rate
     return False

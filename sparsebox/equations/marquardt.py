@@ -70,19 +70,19 @@ def levenberg_marquardt(
         if not (moving := unfinished.at(point, jacobian)).any():
             return
         damping.adopt(system.blocks.columns)
-        scale = norms = column_norms(jacobian, weights)
+        scale, guarded = column_norms(jacobian, weights), None
         if typical is not None:
             sizes = np.where(typical > 0, np.maximum(typical, np.abs(point.z)), np.inf)
             residuals = system.blocks.columns.spread(system.block_norms(point))
+            guarded = scale
             scale = np.maximum(scale, _MIN_SENSITIVITY * residuals / sizes)
         model = _Model(system, point, jacobian, weights, scale)
-        trial, stuck = _damped_step(
-            system, model, damping, moving, None if typical is None else norms
-        )
+        trial, stuck = _damped_step(system, model, damping, moving, guarded)
         if trial is point:
             return system.monitor.stages.explain("no damping gives a step downhill")
         system.monitor.describe(shift=damping.values.max())
-        system.step(point := trial)
+        point = trial
+        system.step(point)
         unfinished.stuck |= stuck
         yield Stride(point, system.blocks.rows.norms(weights * point.residual))
     system.monitor.stages.explain(BAD_JACOBIAN)
@@ -99,14 +99,12 @@ def _damped_step(
     while trial is model.point and (moving := moving & ~stuck).any():
         trial, ratios = model.try_step(damping.values, moving)
         good = moving & (ratios > ARMIJO)
-        trial = blend(system, good | ~moving if good.any() else good, trial, model.point)
-        if (
-            norms is not None
-            and good.any()
-            and (vanishing := _vanishing_columns(system, trial, norms)).any()
-        ):
-            good &= ~vanishing
-            trial = blend(system, good, trial, model.point)
+        trial = blend(system, good | ~moving, trial, model.point) if good.any() else model.point
+        if norms is not None and good.any():
+            vanishing = _vanishing_columns(system, trial, norms)
+            if vanishing.any():
+                good &= ~vanishing
+                trial = blend(system, good, trial, model.point)
         if not trial.finite:  # The blocks must be linked, though J did not show it.
             trial, good = model.point, np.zeros_like(good)
         stuck |= moving & ~good & (model.exhausted | (damping.values > _MAX_DAMPING))
@@ -119,12 +117,12 @@ class _Damping:
 
     def __init__(self, columns: Partition) -> None:
         self._columns = columns
-        self.values, self._rise = (np.full(columns.count, v) for v in (_INITIAL_DAMPING, 2.0))
+        self.values = np.full(columns.count, _INITIAL_DAMPING)
+        self._rise = np.full(columns.count, 2.0)  # Nielsen's nu
 
     def adopt(self, columns: Partition) -> None:
-        self.values, self._rise = (
-            columns.inherit(self._columns, v) for v in (self.values, self._rise)
-        )
+        self.values = columns.inherit(self._columns, self.values)
+        self._rise = columns.inherit(self._columns, self._rise)
         self._columns = columns
 
     def adapt(self, good: Mask, bad: Mask, ratios: Vector) -> None:
@@ -179,19 +177,19 @@ class _Model:
             image = rows.norms(self._weights * change)
             predicted = -columns.dots(self._gradient, step) - 0.5 * image * image
             self.exhausted = np.abs(predicted) <= 2 * EPS * self._merits
-            if not (
-                tried := moving & ~self.exhausted & (predicted > 0) & (predicted < np.inf)
-            ).any():
+            tried = moving & ~self.exhausted & (predicted > 0) & (predicted < np.inf)
+            if not tried.any():
                 return point, np.zeros_like(predicted)
             step = np.where(columns.spread(tried), step, 0.0)
-            gains = self._gains(trial := system.advance(point, step))
+            trial = system.advance(point, step)
+            gains = self._gains(trial)
             # The model's error is large beside the predicted gain, or beside the cost that is left.
-            poor = predicted - gains > _MAX_MODEL_ERROR * np.minimum(
-                predicted, self._merits - gains
-            )
-            if (poor := poor & tried & np.isfinite(gains)).any():
+            allowed = _MAX_MODEL_ERROR * np.minimum(predicted, self._merits - gains)
+            poor = tried & np.isfinite(gains) & (predicted - gains > allowed)
+            if poor.any():
                 error = np.where(rows.spread(poor), point.residual + change - trial.residual, 0.0)
-                gains = self._gains(trial := self._corrected(trial, step, solve(error), poor))
+                trial = self._corrected(trial, step, solve(error), poor)
+                gains = self._gains(trial)
         except Singular:
             return point, np.zeros_like(damping)
         return trial, np.where(tried, gains / predicted, 0.0)
@@ -201,10 +199,9 @@ class _Model:
     ) -> SystemPoint:
         """Correct the step for the curvature it revealed, so as to follow a curved valley."""
         system, point, columns = self._system, self.point, self._columns
-        slight = columns.norms(self._scale * correction) <= _MAX_CORRECTION_RATIO * columns.norms(
-            self._scale * step
-        )
-        if not (slight := slight & poor).any():
+        longest = _MAX_CORRECTION_RATIO * columns.norms(self._scale * step)
+        slight = poor & (columns.norms(self._scale * correction) <= longest)
+        if not slight.any():
             return trial
         correction = np.where(columns.spread(slight), correction, 0.0)
         corrected = system.advance(point, system.clipped(point, step + correction))

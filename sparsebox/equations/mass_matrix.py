@@ -44,9 +44,11 @@ class MassPattern(NamedTuple):
             columns = _match_large_entries(scaled(jacobian, np.ones(units.size), units))
         signs = np.sign(entries_in(jacobian, columns))
         forwards = _diffusion_signs(jacobian, signs)
-        signs = np.where(diffuses := (forwards != 0) & (signs != 0), forwards, signs)
+        diffuses = (forwards != 0) & (signs != 0)
+        signs = np.where(diffuses, forwards, signs)
         signs[empty & (columns == np.arange(units.size))] = 1.0 if signs.sum() >= 0 else -1.0
-        return cls(columns, signs, np.bincount(columns, np.abs(signs), units.size) > 0, diffuses)
+        driven = np.bincount(columns, np.abs(signs), units.size) > 0
+        return cls(columns, signs, driven, diffuses)
 
     def against_growth(self, jacobian: Matrix, units: Vector) -> Vector:
         """The mass that reverses a variable's growth alone, or stops it with its neighbours'.
@@ -79,8 +81,9 @@ class MassPattern(NamedTuple):
 
 def is_ordered(jacobian: Matrix) -> bool:
     """Whether row i is the equation for x_i, as in a discretised balance but not a flowsheet."""
-    if (n := jacobian.shape[0]) != jacobian.shape[1] or isinstance(jacobian, LinearOperator):
-        return n == jacobian.shape[1]
+    m, n = jacobian.shape
+    if m != n or isinstance(jacobian, LinearOperator):
+        return m == n
     if (diagonal := diagonal_of(jacobian)).all():
         return True
     empty = term_sizes(jacobian, np.ones(n)) == 0
@@ -116,7 +119,7 @@ def _diffusion_signs(jacobian: Matrix, signs: Vector) -> Vector:
     wanted, owner = -np.sign(links.data), part[links.row]
     votes, voters = np.bincount(owner, wanted, count), np.bincount(owner, minlength=count)
     seen = np.bincount(owner, (signs[links.row] == wanted) & (signs[links.col] == wanted), count)
-    return (np.sign(votes) * (seen > 0) * (np.abs(votes) == voters))[part]
+    return np.where((seen > 0) & (np.abs(votes) == voters), np.sign(votes), 0.0)[part]
 
 
 def _match_large_entries(jacobian: Matrix) -> Indices:

@@ -46,7 +46,8 @@ class Newton:
 
     def steps(self, point: SystemPoint) -> Steps:
         system, explain = self._system, self._system.monitor.stages.explain
-        unfinished, self._start = Unfinished(system), point
+        self._start = point
+        unfinished = Unfinished(system)
         while (jacobian := system.jacobian(point)) is not None:
             if not (moving := unfinished.at(point, jacobian)).any():
                 return
@@ -101,9 +102,10 @@ class Newton:
 
         trial, lengths = backtrack(line.at, cuts, moving, _MIN_STEP_LENGTH)
         if len(norms) > 1:
-            creeps = lengths[moving].min() < _CREEPING_STEP
-            is_straight = norms[0] < _MAX_GROWTH_AT_KINK * norms[1]
-            self.obstacle = "curvature" if not is_straight else "kink" if creeps else "corner"
+            if not norms[0] < _MAX_GROWTH_AT_KINK * norms[1]:
+                self.obstacle = "curvature"
+            else:
+                self.obstacle = "kink" if lengths[moving].min() < _CREEPING_STEP else "corner"
         return trial, lengths
 
     def _matrix(self, jacobian: Matrix) -> Matrix:
@@ -115,10 +117,8 @@ class Newton:
         passed = after <= (1 - ARMIJO * lengths) * line.norms
         if (doubtful := ~passed & (lengths > 0) & (after < np.inf)).any():
             norms = system.blocks.columns.norms
-            left = norms(
-                simplified_correction(system, line.solve_roughly, trial.residual, doubtful)
-            )
-            passed |= doubtful & (left <= (1 - lengths / 2) * norms(line.direction))
+            second = simplified_correction(system, line.solve_roughly, trial.residual, doubtful)
+            passed |= doubtful & (norms(second) <= (1 - lengths / 2) * norms(line.direction))
         return passed
 
     def _merits(self, point: SystemPoint, direction: Vector) -> Vector:

@@ -36,8 +36,9 @@ def race_for_pattern(
     is_guided = system.is_warm or system.algebra.has_preconditioner
     leads = is_dense and not is_guided and anderson.handicap() == 1
     search = Runner("", lambda: estimate.search(start.x, start.fun))
-    usual, anderson.when = anderson.when, lambda: not search.has_ended
+    usual = anderson.when
+    anderson.when = lambda: not search.has_ended
     race(system.monitor, *((anderson, search) if leads else (search, anderson)))
     anderson.when = usual
     system.forget_jacobian()
-    return system.best() if leads else start, [anderson]
+    return (system.best() if leads else start), [anderson]

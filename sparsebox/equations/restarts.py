@@ -17,10 +17,11 @@ _MAX_SAMPLED_WIDTH = 100  # in sampling radii; wider bounds say nothing about wh
 
 def restart(box: Box, first: Vector, best: Vector, attempt: int) -> Vector:
     """Return an interior start. Attempts cycle through three kinds, further away each round."""
-    rng, lap = np.random.default_rng(attempt), attempt // 3 % _ROUNDS_PER_CYCLE
-    if attempt % 3 == 0:
+    rng = np.random.default_rng(attempt)
+    lap, kind = attempt // 3 % _ROUNDS_PER_CYCLE, attempt % 3
+    if kind == 0:
         z = _nearer_the_origin(box, first, lap, rng)
-    elif attempt % 3 == 1:
+    elif kind == 1:
         z = best + 2.0 ** (lap - 1) * _size(box, best) * rng.standard_normal(box.size)
     else:
         z = _anywhere(box, first, lap, rng)

@@ -47,11 +47,7 @@ class RootSystem(System):
     is_warm = False
 
     def __init__(
-        self,
-        function: Function,
-        free: FreeVariables,
-        monitor: Monitor,
-        algebra: LinearAlgebra,
+        self, function: Function, free: FreeVariables, monitor: Monitor, algebra: LinearAlgebra
     ) -> None:
         super().__init__(free.box, monitor, algebra)
         algebra.free = free
@@ -102,20 +98,22 @@ class RootSystem(System):
 
     def with_jacobian(self, point: SystemPoint) -> SystemPoint:
         """Return `point`, moved inside the box if need be; end the solve if J is not finite."""
-        if self.jacobian(point) is None and self.jacobian(point := self.move_inside(point)) is None:
+        if self.jacobian(point) is None:
+            point = self.move_inside(point)
+        if self.jacobian(point) is None:
             jacobian = self.function.jacobian(point.x, point.fun)
             raise Stop(Status.NON_FINITE, describe_non_finite(jacobian, "The Jacobian"))
         return point
 
-    def inherit(self, start: SystemPoint) -> bool:
+    def inherit(self, start: SystemPoint) -> None:
         """Take over the last solve's Jacobian and factor, if `start` is near its solution."""
         last = self.monitor.parts.take(_LastJacobian)
         if last is None or last.matrix.shape != (start.residual.size, start.z.size):
-            return False
+            return
         fits = self._linearised is None and is_near(start.z, last.solution)
         if fits and (factor := self.algebra.reuse("newton", last.matrix)) is not None:
-            self._linearised, self._inherited = (None, last.matrix), factor.of(last.matrix)
-        return self._inherited is not None
+            self._linearised = None, last.matrix
+            self._inherited = factor.of(last.matrix)
 
     def keep_jacobian(self) -> None:
         """Leave the solution and the last Jacobian to the next solve."""
@@ -125,7 +123,8 @@ class RootSystem(System):
 
     def resume(self, start: SystemPoint) -> SystemPoint:
         if self._inherited is not None:
-            start, self._inherited = inherited_steps(self, start, self._inherited), None
+            start = inherited_steps(self, start, self._inherited)
+            self._inherited = None
         return self.with_jacobian(start)
 
     def default_verdict(self, sizes: Sizes) -> Verdict:
@@ -168,11 +167,15 @@ class RootSystem(System):
         if factor is not None and factor is self._inherited:
             factor = factor if self._still_fits(factor, point, scales) else None
         conditions = Equations(
-            *(point.z, point.residual, self.box, self.complementary, self.residual_at),
+            point.z,
+            point.residual,
+            self.box,
+            self.complementary,
+            self.residual_at,
             fixed_terms=self.fixed_terms(point),
             at_start=partial(self._residual_at_start, scales.start),
             jacobian=partial(self._after_stall if demand.allows_noise else self.jacobian, point),
-            factor=partial(_unless_singular, self._inverse_off, point),
+            factor=partial(_unless_singular, self._inverse_holding, point),
             least_squares=partial(_unless_singular, self._least_correction),
         )
         return certify(conditions, scales, factor, demand)
@@ -194,10 +197,11 @@ class RootSystem(System):
 
     def _residual_at_start(self, z: Vector) -> Vector:
         start = self.monitor.start
-        known = isinstance(start, SystemPoint) and np.array_equal(start.z, z)
-        return start.residual if isinstance(start, SystemPoint) and known else self.residual_at(z)
+        if isinstance(start, SystemPoint) and np.array_equal(start.z, z):
+            return start.residual
+        return self.residual_at(z)
 
-    def _inverse_off(self, point: SystemPoint, jacobian: Matrix, pinned: Mask) -> Factor:
+    def _inverse_holding(self, point: SystemPoint, jacobian: Matrix, pinned: Mask) -> Factor:
         return self.inverse(point, jacobian)
 
     def _least_correction(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import takewhile
 from typing import Any
 
 from sparsebox.core.lazy import lazy
@@ -52,18 +51,16 @@ class RootSearch:
         **rules: Any,
     ) -> Runner:
         """A stage that runs only while more than rounding is left."""
-        return Runner(
-            method,
-            steps,
-            lambda: when() and self.is_unfinished(),
-            handicap,
-            self.take_stock,
-            **rules,
-        )
+
+        def is_needed() -> bool:
+            return when() and self.is_unfinished()
+
+        return Runner(method, steps, is_needed, handicap, after=self.take_stock, **rules)
 
     def take_stock(self, latest: SystemPoint | None) -> None:
         """After a turn, take over the blocks that it improved, unless it only ran off."""
-        system, self._latest = self.system, latest or self._latest
+        system = self.system
+        self._latest = latest or self._latest
         if system.monitor.has_faded():
             system.monitor.retreat()
         self.best = better_of(system, latest or self.best, system.best())
@@ -78,14 +75,17 @@ class RootSearch:
             self.system.monitor.stages.explain("the Jacobian has no transposed product")
 
     def restarts(self, first: SystemPoint, count: int) -> Iterator[tuple[int, SystemPoint]]:
-        for attempt in takewhile(lambda _: self.is_unfinished(), range(count)):
+        for attempt in range(count):
+            if not self.is_unfinished():
+                return
             self.system.monitor.note(f"restart {attempt + 1}")
             z = restart(self.system.box, first.z, self.best.z, attempt)
             if (point := self.where_unfinished(self.system.evaluate(z))).finite:
                 yield attempt, point
 
     def descend_from(self, point: SystemPoint, scale_rows: bool = False) -> None:
-        system, self._latest = self.system, point
+        system = self.system
+        self._latest = point
         one_turn(system.monitor, self.runner("newton", partial(Newton(system).steps, point)))
         go_on = partial(self.marquardt, self._latest, scale_rows)
         one_turn(system.monitor, self.runner("levenberg-marquardt", go_on))

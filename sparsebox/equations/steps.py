@@ -44,7 +44,7 @@ class TrustRegionOptions:
 
     def __post_init__(self) -> None:
         if not self.rho1 < self.rho2:
-            raise ValueError("options['rho1'] must be less than options['rho2'].")
+            raise ValueError(f"options['rho1'] must be less than options['rho2'] = {self.rho2}.")
 
 
 class Model:

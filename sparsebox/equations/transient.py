@@ -46,8 +46,8 @@ _TARGET_CONTRACTION = 0.5  # the limit in Kantorovich's theorem
 
 def pseudo_transient(flow: "Flow") -> Steps:
     """Step until the iteration fails or diverges. A front moves x without lowering the residual."""
-    system, start, monitor = flow.system, flow.at.point, flow.system.monitor
-    unfinished = Unfinished(system)
+    system, monitor = flow.system, flow.system.monitor
+    start, unfinished = flow.at.point, Unfinished(system)
     while (jacobian := flow.linearise()) is not None:
         if not (moving := unfinished.at(flow.at.point, jacobian)).any():
             break
@@ -65,7 +65,8 @@ def pseudo_transient(flow: "Flow") -> Steps:
         # Far along a null space the residual may be slightly lower, but that is no useful answer.
         monitor.stages.explain("x runs off")
         monitor.begin_again(monitor.best_before or start)
-        system.offer(returned := blend(system, gone, start, flow.at.point))
+        returned = blend(system, gone, start, flow.at.point)
+        system.offer(returned)
         yield Stride(returned, np.empty(0))
 
 
@@ -97,7 +98,8 @@ class Flow:
     """The iteration for F(x) = 0, whose steps stop short of the bounds."""
 
     def __init__(self, system: System, start: SystemPoint) -> None:
-        self.system, self.at, self._start, self._previous = system, State.at(start), start, start
+        self.system, self.at = system, State.at(start)
+        self._start = self._previous = start
         self._columns = system.blocks.columns
         self._units = np.ones(start.z.size) if system.box.units is None else system.box.units
         self._size = np.maximum(self._columns.largest(start.z / self._units), 1.0)
@@ -110,7 +112,8 @@ class Flow:
         """The Jacobian. If it is infinite on a bound, half of the last step is taken back."""
         system, point = self.system, self.at.point
         if (jacobian := system.jacobian(point)) is None:
-            self.at = State.at(point := system.evaluate((self._previous.z + point.z) / 2))
+            point = system.evaluate((self._previous.z + point.z) / 2)
+            self.at = State.at(point)
             if not point.finite or (jacobian := system.jacobian(point)) is None:
                 return None
         self.at = self._state(point, self.at.z, jacobian)
@@ -121,7 +124,7 @@ class Flow:
         self._terms = term_sizes(jacobian, self._units)
         self._row_sizes = np.maximum(self._row_sizes, self._terms)
         self._weights = 1 / np.where(self._row_sizes > 0, self._row_sizes, 1.0)
-        if self._previous is point:
+        if self._previous is point:  # until the first step is taken
             self._pattern = self._mass_pattern(jacobian)
         return jacobian
 
@@ -130,7 +133,8 @@ class Flow:
 
     def step(self, jacobian: Matrix, moving: Mask) -> bool:
         """Try one time step, and choose the next. False if no block has moved."""
-        columns, driven, masses = self._columns, self._pattern.driven, self._masses(jacobian)
+        columns, driven = self._columns, self._pattern.driven
+        masses = self._masses(jacobian)
         try:
             direction, inverse = self._implicit_step(jacobian, masses, moving)
         except Singular:
@@ -155,9 +159,8 @@ class Flow:
             self.system.monitor.describe(step=lengths.max())
         # As in a trust region, a radius that proved too long is cut from the length of the step.
         longest = columns.largest(driven * direction / self._units)
-        radius = np.where(
-            (change < 1) & (longest > 0), np.fmin(self._radius, longest), self._radius
-        )
+        too_long = (change < 1) & (longest > 0)
+        radius = np.where(too_long, np.fmin(self._radius, longest), self._radius)
         self._radius = np.where(moving, change * radius, self._radius)
         return trial is not None
 
@@ -180,10 +183,8 @@ class Flow:
         rows, columns = self.system.blocks.rows, self._pattern.columns
         masses = self._recent / rows.spread(self._radius) + _MIN_MASS * self._terms
         unstable = self._pattern.against_growth(jacobian, self._units)
-        far = np.minimum(
-            rows.largest(self._scaled_residual(self.at)) / (_LARGE_RESIDUAL * self._radius),
-            1.0,
-        )
+        largest = rows.largest(self._scaled_residual(self.at))
+        far = np.minimum(largest / (_LARGE_RESIDUAL * self._radius), 1.0)
         masses = np.where(masses > 0, masses, 1.0) / self._units[columns]
         return masses + rows.spread(far) * unstable
 

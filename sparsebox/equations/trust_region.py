@@ -31,7 +31,8 @@ def affine_trust_region(system: System, point: SystemPoint, options: TrustRegion
             if (jacobian := system.jacobian(point)) is None:
                 system.monitor.stages.explain(BAD_JACOBIAN)
                 return Status.STALLED
-            model, newton = Model(system, point, jacobian, options), None
+            model = Model(system, point, jacobian, options)
+            newton = None
             if model.projected_newton is not None:
                 newton = system.advance(point, model.projected_newton)
                 if newton.norm <= options.eta * point.norm:  # (14)
