@@ -28,11 +28,7 @@ from sparsebox.equations.system import SystemPoint
 from sparsebox.linalg.backend import Singular
 from sparsebox.sparse.blocks import Blocks
 from sparsebox.sparse.matrices import times
-from sparsebox_kernels.methods.complementarity import (
-    choose_sides,
-    pinned_equations,
-    pinned_point,
-)
+from sparsebox_kernels.methods.complementarity import choose_sides, pinned_equations, pinned_point
 from sparsebox_kernels.vectors import max_abs
 
 _TIE_BREAK_WEIGHT = 1e-3  # of the part of a step that the box cut off; small, to break ties only
@@ -93,12 +89,14 @@ class ActiveSet:
 
     def step(self) -> str | None:
         """Move to the next point, or return the reason why none is found."""
-        problem, self.factor = self._problem, None
+        problem = self._problem
+        self.factor = None
         if (jacobian := problem.jacobian(self.point)) is None:
             return BAD_JACOBIAN
         if (blocks := problem.split(jacobian)) is not self._blocks:
-            self._blocks, self._free_steps = blocks, np.full(blocks.count, _MAX_RELAXED_STEPS)
-            self._merits = deque([self.merits(self.point)], maxlen=_MEMORY)
+            self._blocks = blocks
+            self._relaxed_left = np.full(blocks.count, _MAX_RELAXED_STEPS)
+            self._recent = deque([self.merits(self.point)], maxlen=_MEMORY)
         moving = unsolved_blocks(problem, self.point, jacobian)
         for shift in self._shifts:
             if (target := self._newton_point(jacobian, shift)) is None:
@@ -115,7 +113,7 @@ class ActiveSet:
             if (trial := self._search(whole, target, moving, curved)) is not None:
                 self.point, self.changes = trial, self._pin(trial, target)
                 problem.monitor.describe(shift=shift)
-                self._merits.append(self.merits(trial))
+                self._recent.append(self.merits(trial))
                 return None
         if target is None:
             return "the reduced matrix is singular"
@@ -131,12 +129,15 @@ class ActiveSet:
         `target` is where the step to `point` would have led without the box. It breaks ties: a
         multiplier that was cut off has F = 0, and must not be left free again.
         """
-        box, scaled = self._problem.box, (point.z, point.residual, self._sizes)
-        return choose_sides(*scaled, target, _TIE_BREAK_WEIGHT, box.lb, box.ub, self._sides)
+        z, f, box = point.z, point.residual, self._problem.box
+        return choose_sides(
+            z, f, self._sizes, target, _TIE_BREAK_WEIGHT, box.lb, box.ub, self._sides
+        )
 
     def _newton_point(self, jacobian: Matrix, shift: float) -> Vector | None:
         problem, z, sides = self._problem, self.point.z, self._sides
-        (a, b, right), bounds = np.empty((3, z.size)), (problem.box.lb, problem.box.ub)
+        bounds = problem.box.lb, problem.box.ub
+        a, b, right = np.empty((3, z.size))
         pinned_equations(z, self.point.residual, self._sizes, shift, sides, *bounds, a, b, right)
         self.factor = None
         try:
@@ -147,9 +148,8 @@ class ActiveSet:
             return None
         if shift == 0:
             pinned = sides != 0
-            self.factor = inverse.inside(lambda solve, r: solve(np.where(pinned, 0.0, r))).of(
-                jacobian
-            )
+            reduced = inverse.inside(lambda solve, r: solve(np.where(pinned, 0.0, r)))
+            self.factor = reduced.of(jacobian)
         pinned_point(z, sides, *bounds, target)
         return target
 
@@ -157,7 +157,8 @@ class ActiveSet:
         problem, z = self._problem, self.point.z
         if np.array_equal(projected := problem.box.project(target), z):
             return None
-        problem.monitor.offer(trial := problem.evaluate(projected), self.factor)
+        trial = problem.evaluate(projected)
+        problem.monitor.offer(trial, self.factor)
         if not trial.finite:
             trial = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (projected - z))
         return trial
@@ -168,7 +169,7 @@ class ActiveSet:
             return failed
         linear = self.point.residual + times(jacobian, trial.z - self.point.z)
         errors = self._problem.blocks.rows.norms((trial.residual - linear) / self._sizes)
-        return failed & ~(errors < self._merits[-1])
+        return failed & ~(errors < self._recent[-1])
 
     def _search(
         self, whole: SystemPoint, target: Vector, moving: Mask, curved: Mask
@@ -177,8 +178,8 @@ class ActiveSet:
         problem, z = self._problem, self.point.z
         if whole.finite and not self._usable(whole):
             whole = problem.evaluate(z + _FRACTION_TO_BOUNDARY * (whole.z - z))
-        trusted = (self._free_steps > 0) & ~curved
-        self._free_steps = self._free_steps - (trusted & ~self._improves(whole, 1.0))
+        trusted = (self._relaxed_left > 0) & ~curved
+        self._relaxed_left = self._relaxed_left - (trusted & ~self._improves(whole, 1.0))
 
         def trial_at(lengths: Vector) -> SystemPoint:
             problem.monitor.describe(step=lengths.max())
@@ -190,7 +191,9 @@ class ActiveSet:
 
         def cuts(trial: SystemPoint, lengths: Vector) -> Vector:
             passed = self._improves(trial, lengths) | (trusted & (lengths == 1)) | (lengths == 0)
-            return np.where(passed & (not passed.all() or self._usable(trial)), 1.0, 0.5)
+            if passed.all() and not self._usable(trial):
+                return np.full(lengths.size, 0.5)
+            return np.where(passed, 1.0, 0.5)
 
         return backtrack(trial_at, cuts, moving, _MIN_STEP)[0]
 
@@ -204,4 +207,4 @@ class ActiveSet:
         return problem.jacobian(trial) is not None
 
     def _improves(self, trial: SystemPoint, lengths: Vector | float) -> Mask:
-        return self.merits(trial) <= np.max(self._merits, 0) - ARMIJO * lengths * self._merits[-1]
+        return self.merits(trial) <= np.max(self._recent, 0) - ARMIJO * lengths * self._recent[-1]

@@ -24,7 +24,8 @@ class LandingCourse(RootCourse):
 
 def land_on_bounds(problem: Complementarity) -> None:
     """Put the active variables of the best point on their bounds, unless it is then worse."""
-    point, monitor, solved = problem.best(), problem.monitor, problem.monitor.solved
+    monitor = problem.monitor
+    point, solved = problem.best(), monitor.solved
     z = problem.box.snapped(point.z, max(monitor.goal, point.optimality))
     if np.array_equal(z, point.z):
         return
@@ -34,7 +35,7 @@ def land_on_bounds(problem: Complementarity) -> None:
             method = ActiveSet(problem, landed, shifts=(_CLEANUP_SHIFT,))
             # Each step offers its Newton point to the monitor.
             for _ in range(_MAX_CLEANUP_STEPS):
-                if method.step() or monitor.passes(method.point):
+                if method.step() is not None or monitor.passes(method.point):
                     break
     if solved and not monitor.solved:
         monitor.keep(point)

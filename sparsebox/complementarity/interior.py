@@ -51,13 +51,15 @@ def interior(
 
 
 def interior_steps(problem: Complementarity, start: SystemPoint) -> Steps:
-    point, explain = well_inside(problem, start), problem.monitor.stages.explain
+    explain = problem.monitor.stages.explain
+    point = well_inside(problem, start)
     if (jacobian := problem.jacobian(point)) is None:
         return explain(BAD_JACOBIAN)
     path = CentralPath(problem, jacobian)
     method = _PathFollowing(path, first_point(path, point, jacobian))
     while (jacobian := problem.jacobian(method.at.point)) is not None and method.step(jacobian):
-        problem.monitor.step(point := method.at.point)
+        point = method.at.point
+        problem.monitor.step(point)
         yield Stride(point, np.array([norm(method.at.infeasibility), point.norm]))
     explain("no step reduces the infeasibility")
 
@@ -67,7 +69,7 @@ class _PathFollowing:
 
     def __init__(self, path: CentralPath, at: PrimalDual) -> None:
         self._path, self.at, self._shift = path, at, _MIN_SHIFT
-        self.first_mu, self._first_infeasibility = at.mu, norm(at.infeasibility)
+        self._first_mu, self._first_infeasibility = at.mu, norm(at.infeasibility)
 
     def step(self, jacobian: Matrix) -> bool:
         """Move to the next point; False if no acceptable one is found."""
@@ -85,7 +87,8 @@ class _PathFollowing:
 
     def _try_step(self, jacobian: Matrix) -> float | None:
         """Take a step and return None, or return the shift that would undo a fold."""
-        at, direction_to = self.at, self._path.newton(self.at, jacobian, self._shift)
+        at = self.at
+        direction_to = self._path.newton(at, jacobian, self._shift)
         predictor = direction_to(0.0)
         direction = self._corrected(predictor, direction_to)
         fold = self._fold(jacobian, predictor) if direction.longest < 1 else 0.0
@@ -118,9 +121,10 @@ class _PathFollowing:
 
         A `centring` step is meant to leave the infeasibility as it is.
         """
-        at, path, first_mu = self.at, self._path, self.first_mu or np.inf
+        at, path, first_mu = self.at, self._path, self._first_mu or np.inf
         margin = min(_MAX_BOUNDARY_MARGIN, max(at.mu / first_mu, _MIN_BOUNDARY_MARGIN))
-        length, before = min(1.0, (1 - margin) * direction.longest), norm(at.infeasibility)
+        length = min(1.0, (1 - margin) * direction.longest)
+        before = norm(at.infeasibility)
         noise = _ROUNDING * (norm(at.point.z / path.units) + norm(at.f))
         while length >= shortest:
             trial = path.advance(at, direction, length)

@@ -47,8 +47,6 @@ def _least_squares_start(
     """Solve the linear model with w = -gaps, then shift both to be positive and balanced."""
     bounds, box = path.bounds, path.problem.box
     gaps, f = path.gaps(point.z), path.rows * point.residual
-    if not bounds.size:
-        return None
     near = gaps <= DISTANT_BOUND_RATIO * max(max_abs(f), max_abs(point.z / path.units))
     if not near.any():
         return None
@@ -81,7 +79,7 @@ def _start_in_place(path: CentralPath, point: SystemPoint) -> PrimalDual:
     """Keep x, and choose w as the part of F that pushes on each bound, plus a centring term."""
     gaps, signed_slopes = path.gaps(point.z), path.bounds.along(path.rows * point.residual)
     reach = np.minimum(gaps, _MAX_REACH * max_abs(point.z / path.units) or np.inf)
-    level = mean_product(np.abs(signed_slopes), reach) or _ZERO_F_MU_FACTOR * mean_product(
-        reach, reach
-    )
-    return path.join(point, gaps, (level + np.maximum(signed_slopes, 0) * reach) / gaps)
+    mu = mean_product(np.abs(signed_slopes), reach)
+    if not mu:
+        mu = _ZERO_F_MU_FACTOR * mean_product(reach, reach)
+    return path.join(point, gaps, (mu + np.maximum(signed_slopes, 0) * reach) / gaps)

@@ -19,9 +19,7 @@ from sparsebox.linalg.direct.checked import Accuracy
 from sparsebox.linalg.held import held_inverse
 from sparsebox.sparse.matrices import term_sizes
 from sparsebox.verdict.certificate import Demand, Scales
-from sparsebox_kernels.methods.complementarity import (
-    natural_residual,
-)
+from sparsebox_kernels.methods.complementarity import natural_residual
 from sparsebox_kernels.vectors import max_abs, norm
 
 # No slower backend is tried on a nearly singular matrix, since the methods answer it by a shift.
@@ -63,7 +61,8 @@ class Complementarity(RootSystem):
     def evaluate(self, z: Vector) -> SystemPoint:
         x = self.free.expand(z)
         fun = self.function.value(x)
-        error = self._error(x, fun)
+        error = np.empty_like(x)
+        natural_residual(x, fun, self.free.full_box.lb, self.free.full_box.ub, error)
         return Candidate(x, fun, max_abs(error), z, self.free.reduce(fun), norm(error))
 
     def best(self) -> SystemPoint:
@@ -101,11 +100,6 @@ class Complementarity(RootSystem):
         self, scales: Scales, point: SystemPoint, factor: Factor | None, demand: Demand
     ) -> Certificate:
         return super().certify(scales, base_of(point), factor, demand)
-
-    def _error(self, x: Vector, fun: Vector) -> Vector:
-        error = np.empty_like(x)
-        natural_residual(x, fun, self.free.full_box.lb, self.free.full_box.ub, error)
-        return error
 
     def row_sizes(self, point: SystemPoint) -> Vector:
         """Return the 1-norm of each row of the Jacobian, in units of F per unit of x."""

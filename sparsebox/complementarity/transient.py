@@ -29,10 +29,8 @@ class ProjectedFlow(Flow):
         Only the row of a variable without bounds can have been written with either sign.
         """
         box, columns = self.system.box, np.arange(self.system.box.size)
-        diagonal, unbounded = (
-            entries_in(jacobian, columns),
-            (box.lb == -np.inf) & (box.ub == np.inf),
-        )
+        diagonal = entries_in(jacobian, columns)
+        unbounded = (box.lb == -np.inf) & (box.ub == np.inf)
         signs = np.where(unbounded & (diagonal < 0), -1.0, 1.0)
         return MassPattern(columns, signs, (diagonal != 0) | (self._terms == 0))
 
@@ -47,13 +45,15 @@ class ProjectedFlow(Flow):
         self, jacobian: Matrix, masses: Vector, moving: Mask
     ) -> tuple[Vector, Solve]:
         """Solve the linearised problem roughly, by a few active-set steps."""
-        (point, z, f), signs = self.at, self._pattern.signs
+        signs = self._pattern.signs
+        point, z, f = self.at.point, self.at.z, signs * self.at.f
         if signs.min() < 0:
             jacobian = scaled(jacobian, signs, np.ones(signs.size))
         bounds = self.system.box.lb, self.system.box.ub
         sides, a, b, right = np.zeros((4, z.size))
-        model, enough = State(point, z, f := signs * f), _FORCING * self.merits(self.at)
-        stiffness, rtol = self._terms / self._units + masses, self.system.forcing_term(point)
+        model = State(point, z, f)
+        stiffness = self._terms / self._units + masses
+        enough, rtol = _FORCING * self.merits(self.at), self.system.forcing_term(point)
         for _ in range(_MAX_ACTIVE_SET_STEPS):
             choose_sides(model.z, model.f, stiffness, z, 0.0, *bounds, sides)
             pinned_equations(z, f, masses, 1.0, sides, *bounds, a, b, right)
@@ -66,5 +66,6 @@ class ProjectedFlow(Flow):
 
     def _move(self, step: Vector, jacobian: Matrix) -> State:
         box, z = self.system.box, self.at.z
+        # A step to a bound must land on it exactly, whatever the rounding of z + step.
         z = np.where(step == box.lb - z, box.lb, np.where(step == box.ub - z, box.ub, z + step))
         return self._state(self.system.evaluate(box.project(z)), z, jacobian)
