@@ -49,7 +49,7 @@ class Branch(OptimizeResult):
 
     def __repr__(self) -> str:
         events = ", ".join(f"{event.kind} at {event.p:.8g}" for event in self.events[:6])
-        more = ", ..." * (len(self.events) > 6)
+        more = ", ..." if len(self.events) > 6 else ""
         return f"<Branch of {self.p.size} points: {self.message} Events: {events or 'none'}{more}>"
 
 
@@ -127,7 +127,8 @@ def trace(
     record = _Record(keep, arguments.pop("callback", None), arguments.pop("verbose", 0))
     asked = arguments.get
     limits = read_limits(asked("maxiter"), asked("max_nfev"), asked("max_time"), None, _MAX_POINTS)
-    prepared = _prepare(function, fun, x0, q := np.array([start]), arguments | {"maxiter": None})
+    q = np.array([start])
+    prepared = _prepare(function, fun, x0, q, arguments | {"maxiter": None})
     settings = replace(prepared.settings, limits=limits)
     if prepared.box.fixed.all():
         raise ValueError("The bounds fix every variable, so there is no branch to follow.")
@@ -195,27 +196,25 @@ class _Tracing:
         z = self._square.unknowns(first.x, first.get("multipliers"))
         curve.last = value = curve.evaluate(np.append(z, self._start))
         system.monitor.begin(value.point)
-        self._add([], False)
+        self._add([], is_same=False)
         bounds = int(np.count_nonzero(np.isfinite(system.box.lb) | np.isfinite(system.box.ub)))
-        pace = Pace(
-            _MIN_STEP,
-            max_step,
-            _TURN,
-            _TOLERANCE,
-            system.complementary and bounds > _MANY_BOUNDS,
-            True,
-        )
+        has_many = system.complementary and bounds > _MANY_BOUNDS
+        pace = Pace(_MIN_STEP, max_step, _TURN, _TOLERANCE, groups_kinks=has_many, locates=True)
         try:
             follower = Follower(
                 curve, value, stops, np.sign(end - begin), pace, system.box.units, abs(end - begin)
             )
         except Singular:
-            return Status.STALLED, "The derivatives at the first point give no direction."
-        origin, repeats, largest = follower.at, 0, max_abs(z)
+            return Status.STALLED, (
+                "The derivatives at the first point give no direction. Start at another p, where "
+                "they are finite and the Jacobian is regular."
+            )
+        origin, run_off, repeats = follower.at, _RunOff(follower, max_abs(z)), 0
         for events in follower.stations():
-            at, metric = follower.at, follower.metric
-            is_same = metric.largest(at.value.u - curve.last.u) <= _SAME_POINT and bool(events)
-            curve.last, repeats, p = at.value, (repeats + 1) * is_same, at.y[-1]
+            at, metric, p = follower.at, follower.metric, follower.at.y[-1]
+            is_same = bool(events) and metric.largest(at.value.u - curve.last.u) <= _SAME_POINT
+            repeats = repeats + 1 if is_same else 0
+            curve.last = at.value
             self._add(events, is_same)
             if self._prepared.sizes.units is None:  # Differences would take tiny variables for 1.
                 sizes = self._square.sizes
@@ -227,13 +226,14 @@ class _Tracing:
                 return Status.SUCCESS, f"The branch leaves the span at p = {p:.8g}."
             if p == self._start and not is_same and metric.largest(at.y - origin.y) < _CLOSED:
                 return Status.SUCCESS, "The branch is a closed loop."
-            is_still = abs(at.tangent[-1]) < _STILL * metric.units[-1]
-            is_growing, largest = (size := max_abs(at.y[:-1])) > largest, max(largest, size)
-            has_grown = is_growing and size > _GROWTH * metric.first_size
-            if is_still and has_grown and not (events or follower.has_edge_ahead()):
-                return Status.UNBOUNDED, f"x runs off as p approaches {p:.8g}."
+            if run_off.is_seen() and not (events or follower.has_edge_ahead()):
+                return Status.UNBOUNDED, (
+                    f"x runs off as p approaches {p:.8g}. Bound x, or end the span before that."
+                )
             if repeats > _MAX_REPEATS * at.y.size:
-                return Status.STALLED, f"The active set cycles at p = {p:.8g}."
+                return Status.STALLED, (
+                    f"The active set cycles at p = {p:.8g}. Set out again from a p beyond it."
+                )
         return Status.STALLED, (
             f"No step beyond p = {follower.at.y[-1]:.8g} gave a verified point. The functions may "
             "have a jump or a corner there, or the Jacobian may be singular."
@@ -251,9 +251,24 @@ class _Tracing:
         prepared.settings = replace(prepared.settings, limits=limits)
         result = prepared.solve({"x0": self._square.x(z), "warm_start": None})
         monitor.nfev += result.nfev
-        return (
-            self._square.unknowns(result.x, result.get("multipliers")) if result.success else None
-        )
+        if not result.success:
+            return None
+        return self._square.unknowns(result.x, result.get("multipliers"))
+
+
+class _RunOff:
+    """Watches for an x that grows without end while p comes to rest."""
+
+    def __init__(self, follower: Follower, size: float) -> None:
+        self._follower, self._largest = follower, size
+
+    def is_seen(self) -> bool:
+        """Call this at each point of the branch."""
+        at, metric = self._follower.at, self._follower.metric
+        size = max_abs(at.y[:-1])
+        has_grown = size > max(self._largest, _GROWTH * metric.first_size)
+        self._largest = max(self._largest, size)
+        return has_grown and abs(at.tangent[-1]) < _STILL * metric.units[-1]
 
 
 class _Record:
@@ -278,16 +293,15 @@ class _Record:
     def add(self, monitor: Monitor, x: Any, value: Any, events: list[Event], is_same: bool) -> None:
         if not is_same:
             p = float(value.u[-1])
-            self._x.append(
-                np.array(x if self._keep is None else call_user(self._keep, x.copy(), p))
-            )
+            kept = x if self._keep is None else call_user(self._keep, x.copy(), p)
+            self._x.append(np.array(kept))
             self._p.append(p)
         new = [self._note(*event) for event in events]
         if is_same:
             return
         if self._progress:
-            row, label = {"p": p, "optimality": value.point.optimality}, f"p = {p:.6g}"
-            label = " ".join([label, *(event.kind for event in events)])
+            row = {"p": p, "optimality": value.point.optimality}
+            label = " ".join([f"p = {p:.6g}", *(event.kind for event in events)])
             self._progress.iteration(self.count - 1, row, {}, label, monitor.clock.elapsed)
         if self._callback is not None:
             monitor.notify(self._callback, Result(x=x, p=p, events=new))

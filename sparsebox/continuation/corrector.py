@@ -41,11 +41,12 @@ class Corrector:
     def converge(self, tolerance: float, changes_cell: bool = False) -> Station | None:
         """Correct until a step is within `tolerance`. With `changes_cell`, steps pass kinks."""
         curve, stale = self._curve, _STALE * max(tolerance, _NOISE)
-        self._sides = curve.sides_of(self._y) if changes_cell else self._sides
+        if changes_cell:
+            self._sides = curve.sides_of(self._y)
         self._value = curve.evaluate_in(self._sides, self._y)
         for _ in range(_MAX_STEPS):
-            before, is_fresh = self._size, self._moved > stale
-            if not self._step(is_fresh):
+            before = self._size
+            if not self._step(is_fresh=self._moved > stale):
                 return None
             if changes_cell and self._changed_cell():
                 continue
@@ -60,12 +61,12 @@ class Corrector:
         """Go on correcting `station` until the curve accepts it."""
         for attempt in range(_MAX_STEPS):
             before = self._size
-            if self._curve.accepts(self._value, self.piece, False):
+            if self._curve.accepts(self._value, self.piece, is_last_try=False):
                 break
             if not self._step(is_fresh=attempt > 0):
                 return False
             if not self._size < _MAX_CONTRACTION * before:
-                if not self._curve.accepts(self._value, self.piece, True):
+                if not self._curve.accepts(self._value, self.piece, is_last_try=True):
                     return False
                 break
         else:
@@ -81,12 +82,10 @@ class Corrector:
             if is_fresh:
                 self.piece = Piece(self._curve, self._value, self._sides, self._heading)
                 self._moved = 0.0
-            step, null = (
-                self.piece.solve(-self.piece.residual(self._y, self._value)),
-                self.piece.null,
-            )
+            step = self.piece.solve(-self.piece.residual(self._y, self._value))
         except Singular:
             return False
+        null = self.piece.null  # A move along it brings the step back into the hyperplane.
         if self._edge is None:
             step -= null * np.divide(dot(self._normal, step), dot(self._normal, null))
         else:
@@ -103,7 +102,8 @@ class Corrector:
         crossed = self._curve.cell(self._sides).excess(self._y)[:-1]
         if not (np.abs(crossed) > TIE * self._metric.units[:-1]).any():
             return False
-        self._sides, self._size, self._moved = self._curve.sides_of(self._y), math.inf, math.inf
+        self._sides = self._curve.sides_of(self._y)
+        self._size = self._moved = math.inf
         self._value = self._curve.evaluate_in(self._sides, self._y)
         return True
 

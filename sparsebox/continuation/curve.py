@@ -103,6 +103,7 @@ class Curve(ABC):
         )
 
     def evaluate_in(self, sides: Vector, y: Vector) -> Value:
+        """Evaluate at the projection of y, with each held variable on its bound."""
         return self.evaluate(self.box.project(np.where(sides, sides * np.inf, y)))
 
 
@@ -115,13 +116,15 @@ class Piece:
             raise Singular
         self.jacobian, self._by_p = slopes
         self._curve, self._held = curve, sides[:-1] != 0
-        self._holds, self._is_shifted = bool(self._held.any()), False
+        self._holds = bool(self._held.any())
+        self._is_shifted = False
         try:
             self.inverse = self._factor(0.0)
             self.null = self._null_vector(heading)
             self.sign = curve.algebra.determinant_sign("path")
         except Singular:
-            self.inverse, self._is_shifted = self._factor(_SINGULAR_SHIFT), True
+            self._is_shifted = True
+            self.inverse = self._factor(_SINGULAR_SHIFT)
             self.null, self.sign = self._null_vector(None), 0
 
     def residual(self, y: Vector, value: Value) -> Vector:
@@ -151,7 +154,8 @@ class Piece:
     def _null_vector(self, heading: Vector | None) -> Vector:
         """The tangent with dp = 1. An iterative solver need only correct a good guess."""
         if heading is not None and heading[-1] and not self.inverse.is_exact:
-            left, wanted = self._times(guess := heading / heading[-1]), norm(self._by_p)
+            guess = heading / heading[-1]
+            left, wanted = self._times(guess), norm(self._by_p)
             if norm(left) < wanted:
                 rtol = min(LOOSE_RTOL, _TANGENT_RTOL * wanted / (norm(left) or wanted))
                 return guess - self.solve(left, rtol)

@@ -71,7 +71,8 @@ class Follower:
         self._curve, self._stops, self._pace = curve, stops, pace
         curve.measure_rows(start)
         y = curve.lifted(start)
-        piece = Piece(curve, start, sides := curve.sides_of(y), None)
+        sides = curve.sides_of(y)
+        piece = Piece(curve, start, sides, heading=None)
         self.metric = Metric(y, piece.null, width, units)
         self.at = Station(y, sides, start, self.metric.unit(way * piece.null), way * piece.sign)
         self._before: Station | None = None
@@ -84,7 +85,8 @@ class Follower:
                 self.step /= 2
                 continue
             reached, events = found
-            self._before, self.at = (None if events else self.at), reached
+            self._before = None if events else self.at  # The cubic cannot reach across an event.
+            self.at = reached
             if (k := reached.edge) is not None and k < reached.y.size - 1:
                 if not self._curve.is_complementary:
                     yield [Event("bound", np.array([k]))]
@@ -103,30 +105,30 @@ class Follower:
         return bool((ahead[:-1] * TIE < np.abs(at.tangent[:-1])).any())
 
     def _advance(self) -> tuple[Station, list[Event]] | None:
-        at, guess = self.at, self._predict()
+        at, metric, pace = self.at, self.metric, self._pace
+        guess = self._predict()
         if (reached := self._reach(guess)) is None:
             return None
-        changed, metric = np.flatnonzero(reached.sides != at.sides), self.metric
+        changed = np.flatnonzero(reached.sides != at.sides)
         length, turn = metric.norm(reached.y - at.y), metric.norm(reached.tangent - at.tangent)
         if reached.edge is None and metric.norm(reached.y - guess) > _MAX_DRIFT * self.step:
             return None
         if not changed.size and (
-            turn > _MAX_TURN * self._pace.turn or self._hides_folds(reached, length)
+            turn > _MAX_TURN * pace.turn or self._hides_folds(reached, length)
         ):
             return None
         events = [Event("kink", changed)] if changed.size else []
         is_easy = self._corrector.contraction < _EASY_CONTRACTION
-        if self._pace.locates and (kind := self._singularity(reached, bool(changed.size))):
+        if pace.locates and (kind := self._singularity(reached, bool(changed.size))):
             if (located := self._locate(kind, reached)) is None:
                 return None
             reached, events = located
         elif not self._corrector.verified(reached):
             return None
-        if reached.edge is None or self._pace.groups_kinks:
-            growth = np.clip(self._pace.turn / (turn or TIE), 1.0 if changed.size else 0.5, 2.0)
-            self.step = min(
-                self.step * (growth if is_easy else min(growth, 1)), self._pace.max_step
-            )
+        if reached.edge is None or pace.groups_kinks:
+            # A turn at kinks is no reason for a shorter step.
+            growth = np.clip(pace.turn / (turn or TIE), 1.0 if changed.size else 0.5, 2.0)
+            self.step = min(self.step * (growth if is_easy else min(growth, 1)), pace.max_step)
         return reached, events
 
     def _predict(self) -> Vector:
@@ -158,6 +160,7 @@ class Follower:
         return self._land(guess, changes_cell=False)
 
     def _land(self, target: Vector, changes_cell: bool) -> Station | None:
+        """Correct the target. While that lies outside the cell, aim at the first edge instead."""
         at, reached = self.at, None
         for _ in range(_MAX_LANDINGS):
             edge, guess = self._first_edge(target, only_p=changes_cell)
@@ -178,7 +181,8 @@ class Follower:
         edge, guess = self._first_edge(guess, only_p=True)
         if (value := self._curve.solve_near(self._curve.box.project(guess))) is None:
             return None
-        reached = self._correct(self._curve.lifted(value), self.at.tangent, guess.size - 1, True)
+        y = self._curve.lifted(value)
+        reached = self._correct(y, self.at.tangent, edge=y.size - 1, changes_cell=True)
         if reached is None or self.metric.norm(reached.y - guess) > _MAX_DRIFT * self.step:
             return None
         return replace(reached, edge=edge)
@@ -194,8 +198,9 @@ class Follower:
     def _first_edge(self, target: Vector, only_p: bool) -> tuple[int | None, Vector]:
         """The entry by which the way to `target` first leaves the cell, and the point there."""
         at, stops = self.at, self._stops
-        cell, side = self._curve.cell(at.sides), "right" if at.tangent[-1] > 0 else "left"
-        k = np.clip(np.searchsorted(stops, at.y[-1], side), 1, stops.size - 1)  # type: ignore[call-overload]
+        cell = self._curve.cell(at.sides)
+        side: Literal["left", "right"] = "right" if at.tangent[-1] > 0 else "left"
+        k = np.clip(np.searchsorted(stops, at.y[-1], side), 1, stops.size - 1)
         cell.lb[-1], cell.ub[-1] = stops[k - 1], stops[k]
         excess = cell.excess(target)
         is_outside = np.abs(excess) > TIE * self.metric.units
@@ -210,10 +215,11 @@ class Follower:
 
     def _turn_at_kink(self, k: int) -> list[Event]:
         """Enter the next cell, where the variable goes on across its bound."""
-        at, self._before = self.at, None
+        at = self.at
+        self._before = None
         sides = at.sides.copy()
         sides[k] = 0.0 if sides[k] else np.sign(at.tangent[k])
-        piece = Piece(self._curve, at.value, sides, None)
+        piece = Piece(self._curve, at.value, sides, heading=None)
         way = np.sign(piece.null[k] * at.tangent[k] or self.metric.dot(piece.null, at.tangent))
         self.at = Station(at.y, sides, at.value, way * piece.null, way * piece.sign)
         kink, turns_back = Event("kink", np.array([k])), way * at.tangent[-1] < 0
@@ -234,25 +240,26 @@ class Follower:
 
     def _locate(self, kind: Kind, far: Station) -> tuple[Station, list[Event]] | None:
         """Narrow the bracket around a fold or a branch point. Return the nearest verified point."""
-        at, low, high, best = self.at, self.at, far, None
-        has_kinks, heading = (far.sides != at.sides).any(), far.y - at.y
-        is_fold = kind == "fold"
+        at, best = self.at, None
+        low, high, heading = at, far, far.y - at.y
+        is_fold, has_kinks = kind == "fold", (far.sides != at.sides).any()
         for _ in range(_MAX_BISECTIONS):
             slopes = low.tangent[-1], high.tangent[-1]
             is_smooth = is_fold and (low.sides == high.sides).all()
-            share = (
-                np.clip(slopes[0] / (slopes[0] - slopes[1]), *_SECANT_RANGE) if is_smooth else 0.5
-            )
-            guess = self._cubic(low, high, share) if is_smooth else (low.y + high.y) / 2
+            if is_smooth:
+                share = np.clip(slopes[0] / (slopes[0] - slopes[1]), *_SECANT_RANGE)
+                guess = self._cubic(low, high, share)
+            else:
+                guess = (low.y + high.y) / 2
             if (middle := self._correct(guess, heading, None, has_kinks)) is None:
                 break
-            is_low = (
-                middle.tangent[-1] * slopes[0] > 0
-                if is_fold
-                else middle.orientation == at.orientation
-            )
+            if is_fold:
+                is_low = middle.tangent[-1] * slopes[0] > 0
+            else:
+                is_low = middle.orientation == at.orientation
             low, high = (middle, high) if is_low else (low, middle)
-            best = middle if self._corrector.verified(middle) else best
+            if self._corrector.verified(middle):
+                best = middle
             is_flat = is_smooth and abs(middle.tangent[-1]) < _FLAT * self.metric.units[-1]
             if is_flat or self.metric.norm(high.y - low.y) < _LOCATED * self.step:
                 break
@@ -261,9 +268,9 @@ class Follower:
         if self.metric.norm(high.y - low.y) > _JUMP * self.step and not is_fold:
             return None
         changed = np.flatnonzero(best.sides != at.sides)
-        kinks = [Event("kink", changed)] if changed.size else []
-        turns_too = not is_fold and at.tangent[-1] * far.tangent[-1] < 0
-        events = [*kinks, Event(kind), Event("fold")] if turns_too else [*kinks, Event(kind)]
+        events = [Event("kink", changed), Event(kind)] if changed.size else [Event(kind)]
+        if not is_fold and at.tangent[-1] * far.tangent[-1] < 0:
+            events.append(Event("fold"))
         return self._beyond(kind, best, far), events
 
     def _beyond(self, kind: Kind, station: Station, far: Station) -> Station:

@@ -31,10 +31,13 @@ def test_both_of_bratus_branches_are_followed_without_a_jacobian(side, dimension
 
 @pytest.mark.parametrize("form", ["multigrid", "operator"])
 def test_iterative_solves_pass_a_fold(form):
-    fun, jac = bratu(70 if form == "multigrid" else 12, 2)
-    given = {"jac": jac, "linear_solver": form}
-    given = given if form == "multigrid" else {"jac": lambda u, p: aslinearoperator(jac(u, p))}
-    branch = trace(root, fun, np.zeros(4900 if form == "multigrid" else 144), (6, 7), **given)
+    side = 70 if form == "multigrid" else 12
+    fun, jac = bratu(side, 2)
+    if form == "multigrid":
+        given = {"jac": jac, "linear_solver": "multigrid"}
+    else:
+        given = {"jac": lambda u, p: aslinearoperator(jac(u, p))}
+    branch = trace(root, fun, np.zeros(side**2), (6, 7), **given)
     assert branch.success and branch.p[-1] == 6
     assert_allclose(places(branch, "fold"), [6.808], atol=0.02)
 
