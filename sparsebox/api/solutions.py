@@ -1,6 +1,6 @@
 """The public function that looks for several solutions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count as naturals
@@ -21,7 +21,7 @@ from sparsebox.core.status import Status, Stop
 from sparsebox.core.types import Vector
 from sparsebox.equations.deflation import deflated_newton
 from sparsebox.equations.restarts import FEW_VARIABLES, restart
-from sparsebox.equations.system import System
+from sparsebox.equations.system import System, SystemPoint
 from sparsebox_kernels.vectors import max_abs
 
 # A root repels within about its radius, and the next may lie at any distance. So the attempts
@@ -100,24 +100,26 @@ class _Search:
         self._prepared, self._square, self._problem = prepared, square, square.system
         self._z0 = square.unknowns(prepared.box.project(prepared.sizes.start))
         self._roots: list[Vector] = []  # For `minimize`, these include saddles.
+        self._sizes = self._sizes_with()
         self.found: list[Result] = []
 
     def run(self, count: int) -> None:
         problem = self._problem
         with np.errstate(all="ignore"):
-            problem.monitor.begin(start := problem.evaluate(problem.box.interior(self._z0)))
+            start = problem.evaluate(problem.box.interior(self._z0))
+            problem.monitor.begin(start)
         self._verify({})
         if len(self.found) == count or not self._z0.size:
             return
         for z in self._candidates(start):
-            if not any(self._is_same(z, root) for root in self._roots):
+            if not self._is_among(z, self._roots, self._sizes):
                 self._verify({"x0": self._square.x(self._beside(z)), "warm_start": None})
-                if not any(self._is_same(z, root) for root in self._roots):
-                    self._roots.append(z)
+                if not self._is_among(z, self._roots, self._sizes):  # The solve went elsewhere.
+                    self._deflate(z)
             if len(self.found) == count:
                 return
 
-    def _candidates(self, start: Any) -> Iterator[Vector]:
+    def _candidates(self, start: SystemPoint) -> Iterator[Vector]:
         problem = self._problem
         patience = _MANY_ATTEMPTS if start.z.size <= FEW_VARIABLES else _FEW_ATTEMPTS
         system: System = problem
@@ -126,20 +128,22 @@ class _Search:
                 system = FischerBurmeister(problem, 1 / problem.row_sizes(start))
         known, fruitless = (0, 0), 0
         for attempt in naturals():
+            # Saddles renew the patience only so often, since there may be no end of them.
             now = len(self.found), min(len(self._roots), patience)
-            known, fruitless = now, 0 if now != known else fruitless + 1
+            fruitless = fruitless + 1 if now == known else 0
+            known = now
             if fruitless >= patience:
                 return
             with np.errstate(all="ignore"):
                 first = system.evaluate(self._start(start.z, fruitless, attempt))
-                radii = _RADII[fruitless % len(_RADII)] * self._sizes()
+                radii = _RADII[fruitless % len(_RADII)] * self._sizes
                 point = deflated_newton(system, first, self._roots, radii)
             if point is not None:
                 yield point.z
 
     def _start(self, z0: Vector, fruitless: int, attempt: int) -> Vector:
         """The user's start for each radius, unless it is a root, and then others."""
-        is_root = any(max_abs((z0 - root) / self._sizes()) < _CLOSE for root in self._roots)
+        is_root = any(max_abs((z0 - root) / self._sizes) < _CLOSE for root in self._roots)
         if fruitless < len(_RADII) and not is_root:
             return z0
         near = self._roots[attempt % len(self._roots)] if self._roots else z0
@@ -152,35 +156,45 @@ class _Search:
         result = prepared.solve(changes)
         monitor.nfev += result.nfev
         if result.success:
-            self._roots.append(self._square.unknowns(result.x, result.get("multipliers")))
-            if any(self._is_same_x(result, other) for other in self.found):
-                self._roots.pop()
-            else:
-                self.found.append(result)
+            self._add_if_new(result)
         if result.status in _ENDINGS:
             raise Stop(result.status)
+
+    def _add_if_new(self, result: Result) -> None:
+        # Multipliers need not be unique, so all solutions are compared with the same ones.
+        multipliers = result.get("multipliers")
+        z = self._square.unknowns(result.x, multipliers)
+        earlier = (self._square.unknowns(other.x, multipliers) for other in self.found)
+        if not self._is_among(z, earlier, self._sizes_with(z)):
+            self.found.append(result)
+            self._deflate(z)
+
+    def _deflate(self, z: Vector) -> None:
+        self._roots.append(z)
+        self._sizes = self._sizes_with()
 
     def _beside(self, z: Vector) -> Vector:
         if not self._square.is_for_minima:
             return z
-        move = _OFF_A_SADDLE * self._sizes() * np.random.default_rng(0).uniform(-1, 1, z.size)
+        move = _OFF_A_SADDLE * self._sizes * np.random.default_rng(0).uniform(-1, 1, z.size)
         return self._problem.box.project(z + move)
 
-    def _sizes(self) -> Vector:
+    def _sizes_with(self, *others: Vector) -> Vector:
+        """The size of each unknown, from the start, the roots so far and any `others`."""
         if (units := self._problem.box.units) is not None:
             return units
-        sizes = np.abs([self._z0, *self._roots]).max(axis=0)
-        return np.where(sizes > _ZERO * sizes.max(), sizes, _LEAST_SHARE * sizes.max() or 1.0)
+        sizes = np.abs([self._z0, *self._roots, *others]).max(axis=0)
+        largest = sizes.max(initial=0.0)
+        return np.where(sizes > _ZERO * largest, sizes, _LEAST_SHARE * largest or 1.0)
 
-    def _is_same_x(self, a: Result, b: Result) -> bool:
-        """Multipliers need not be unique, so they do not tell solutions apart."""
-        return self._is_same(*(self._square.unknowns(r.x, a.get("multipliers")) for r in (a, b)))
+    def _is_among(self, z: Vector, others: Iterable[Vector], sizes: Vector) -> bool:
+        return any(self._is_same(z, other, sizes) for other in others)
 
-    def _is_same(self, a: Vector, b: Vector) -> bool:
+    def _is_same(self, a: Vector, b: Vector, sizes: Vector) -> bool:
         """Close points are one multiple root, unless the residual rises between them."""
-        if not max_abs((a - b) / self._sizes()) < _CLOSE:
+        if not max_abs((a - b) / sizes) < _CLOSE:
             return False
-        nudged = self._problem.box.project(a + _ROUNDING_MOVE * self._sizes())
+        nudged = self._problem.box.project(a + _ROUNDING_MOVE * sizes)
         with np.errstate(all="ignore"):
             middle, *ends = (self._problem.evaluate(z).norm for z in ((a + b) / 2, a, b, nudged))
         return middle <= 2 * max(ends)
