@@ -200,10 +200,10 @@ class _Tracing:
         bounds = int(np.count_nonzero(np.isfinite(system.box.lb) | np.isfinite(system.box.ub)))
         has_many = system.complementary and bounds > _MANY_BOUNDS
         pace = Pace(_MIN_STEP, max_step, _TURN, _TOLERANCE, groups_kinks=has_many, locates=True)
+        way, width = np.sign(end - begin), abs(end - begin)
+        guess_size = max_abs(self._prepared.sizes.x0)
         try:
-            follower = Follower(
-                curve, value, stops, np.sign(end - begin), pace, system.box.units, abs(end - begin)
-            )
+            follower = Follower(curve, value, stops, way, pace, system.box.units, width, guess_size)
         except Singular:
             return Status.STALLED, (
                 "The derivatives at the first point give no direction. Start at another p, where "
@@ -257,18 +257,24 @@ class _Tracing:
 
 
 class _RunOff:
-    """Watches for an x that grows without end while p comes to rest."""
+    """Watches for an x that grows without end while p comes to rest.
+
+    On the way out of a fold p is nearly at rest too, but there it gathers speed.
+    """
 
     def __init__(self, follower: Follower, size: float) -> None:
         self._follower, self._largest = follower, size
+        self._y, self._speed = follower.at.y, 0.0
 
     def is_seen(self) -> bool:
         """Call this at each point of the branch."""
         at, metric = self._follower.at, self._follower.metric
-        size = max_abs(at.y[:-1])
+        # The chord gives p's speed, since on a vertical ray the tangent's p comes from a shift.
+        size, speed = max_abs(at.y[:-1]), abs(metric.unit(at.y - self._y)[-1])
         has_grown = size > max(self._largest, _GROWTH * metric.first_size)
-        self._largest = max(self._largest, size)
-        return has_grown and abs(at.tangent[-1]) < _STILL * metric.units[-1]
+        is_resting = speed <= self._speed and abs(at.tangent[-1]) < _STILL * metric.units[-1]
+        self._y, self._speed, self._largest = at.y, speed, max(self._largest, size)
+        return has_grown and is_resting
 
 
 class _Record:

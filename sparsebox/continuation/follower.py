@@ -66,6 +66,7 @@ class Follower:
         pace: Pace,
         units: Vector | None,
         width: float,
+        guess_size: float = 0.0,
     ) -> None:
         """Set out with p moving by the sign `way`. The sorted `stops` include the span's ends."""
         self._curve, self._stops, self._pace = curve, stops, pace
@@ -73,7 +74,7 @@ class Follower:
         y = curve.lifted(start)
         sides = curve.sides_of(y)
         piece = Piece(curve, start, sides, heading=None)
-        self.metric = Metric(y, piece.null, width, units)
+        self.metric = Metric(y, piece.null, width, units, guess_size)
         self.at = Station(y, sides, start, self.metric.unit(way * piece.null), way * piece.sign)
         self._before: Station | None = None
         self.step = pace.max_step

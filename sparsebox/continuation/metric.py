@@ -13,10 +13,13 @@ _MAX_FIRST_CHANGE = 10  # times max |x|; beside a fold the first tangent promise
 class Metric:
     """p is measured by the span. Each variable's unit is the range that it has covered so far."""
 
-    def __init__(self, y: Vector, null: Vector, width: float, units: Vector | None) -> None:
+    def __init__(
+        self, y: Vector, null: Vector, width: float, units: Vector | None, guess_size: float
+    ) -> None:
+        """The first x may be zero but for rounding, so the guess that led to it lends its size."""
         self._low, self._high, self._width = y[:-1].copy(), y[:-1].copy(), width
         self._first = np.abs(null[:-1]) * width if units is None else units
-        if units is None and (size := max_abs(y[:-1])):
+        if units is None and (size := max(max_abs(y[:-1]), guess_size)):
             self._first = np.minimum(self._first, _MAX_FIRST_CHANGE * size)
         self.visit(y)
         self.first_size = float(self.units[:-1].max())

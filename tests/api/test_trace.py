@@ -139,6 +139,25 @@ def test_a_branch_that_cannot_go_on_returns_what_it_has(fun, status):
     assert np.abs(residuals(branch, fun) / (1 + branch.x)).max() <= 1e-7
 
 
+@pytest.mark.parametrize(("x0", "first"), [(0.1, 0), (0.1, 0.01), (1e-8, 1e-16)])
+def test_a_branch_that_sets_out_beside_a_fold_does_not_run_off(x0, first):
+    branch = trace(root, lambda x, p: x**2 - p, [x0], (first, 4))
+    assert branch.success and branch.p[-1] == 4
+    assert_allclose(branch.x[-1], 2)
+
+
+@pytest.mark.parametrize("law", [np.arctan, lambda x: 1 - np.exp(-x)])
+def test_a_first_solution_that_is_zero_but_for_rounding_sets_no_unit(law):
+    branch = trace(root, lambda x, p: law(x) - p, [1.0], (0, 0.5))
+    assert branch.success and branch.p.size < 100
+    assert_allclose(law(branch.x[-1]), 0.5)
+
+
+def test_a_ray_at_constant_p_runs_off():
+    branch = trace(mcp, lambda x, p: 0 * x + 1 - p, [0.0], (0, 3))
+    assert branch.status is Status.UNBOUNDED and branch.p[-1] == pytest.approx(1)
+
+
 def test_no_first_solution_gives_an_empty_branch():
     branch = trace(root, lambda x, p: x**2 + p, [1.0], (1, 2))
     assert branch.status is Status.NOT_A_ROOT and branch.p.size == 0
