@@ -24,11 +24,12 @@ from sparsebox.core.stages import BAD_JACOBIAN
 from sparsebox.core.status import Status
 from sparsebox.core.types import EPS, Matrix
 from sparsebox.equations.system import SystemPoint
-from sparsebox.linalg.backend import PIVOT_FLOOR, Singular
+from sparsebox.linalg.backend import Singular
 from sparsebox.line_search.predictor_corrector import PredictorCorrector
 from sparsebox_kernels.vectors import dot, norm
 
 _MIN_SHIFT = 50 * EPS  # It makes a monotone Jacobian regular, and is otherwise lost in rounding.
+_FIRST_SHIFT = 1e-8  # after a failed step; less would hide below the raised pivots
 _MAX_SHIFT = 1e4  # With more, the steps are too short to matter.
 _SHIFT_DECREASE = 10
 _SHIFT_INCREASE = 100  # faster than the decrease, since each increase costs a factorisation
@@ -61,7 +62,7 @@ def interior_steps(problem: Complementarity, start: SystemPoint) -> Steps:
         point = method.at.point
         problem.monitor.step(point)
         yield Stride(point, np.array([norm(method.at.infeasibility), point.norm]))
-    explain("no step reduces the infeasibility")
+    explain(BAD_JACOBIAN if jacobian is None else "no step reduces the infeasibility")
 
 
 class _PathFollowing:
@@ -73,7 +74,7 @@ class _PathFollowing:
 
     def step(self, jacobian: Matrix) -> bool:
         """Move to the next point; False if no acceptable one is found."""
-        self._shift = self._shift / _SHIFT_DECREASE if self._shift > PIVOT_FLOOR else _MIN_SHIFT
+        self._shift = self._shift / _SHIFT_DECREASE if self._shift > _FIRST_SHIFT else _MIN_SHIFT
         while self._shift < _MAX_SHIFT:
             try:
                 fold = self._try_step(jacobian)
@@ -82,7 +83,7 @@ class _PathFollowing:
             if fold is None:
                 return True
             past_fold = 2 * fold if fold > self._shift else _SHIFT_INCREASE * self._shift
-            self._shift = max(past_fold, PIVOT_FLOOR)
+            self._shift = max(past_fold, _FIRST_SHIFT)
         return False
 
     def _try_step(self, jacobian: Matrix) -> float | None:
