@@ -76,3 +76,11 @@ def test_no_kernel_that_reorders_sums_takes_a_power():
     ]
     with_power = [k.name for k in kernels if any(isinstance(n, ast.Pow) for n in ast.walk(k))]
     assert kernels and with_power == []
+
+
+def test_each_symptom_quotes_the_source():
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    first_cells = " ".join(re.findall(r"^\| (.*?) \|", page, re.MULTILINE))
+    quoted = re.findall(r'"(.*?)"', first_cells)
+    source = "".join(path.read_text() for path in ROOT.glob("sparsebox/**/*.py"))
+    assert quoted and [text for text in quoted if text not in source] == []

@@ -22,7 +22,7 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 default_role = "py:obj"
 napoleon_use_param = napoleon_use_rtype = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # Several may share a line.
 
 html_theme = "furo"
 html_title = project
