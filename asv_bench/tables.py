@@ -76,9 +76,11 @@ def draw(ratios, path):
 
     _, ax = plt.subplots(figsize=(7, 6), layout="constrained")
     names, values = list(ratios)[::-1], list(ratios.values())[::-1]
-    labels = [f" {value:.1f}" if value >= 1 else f" {value:.2g}" for value in values]
-    ax.bar_label(ax.barh(names, values), labels)
-    ax.margins(x=0.1)
+    labels = [f"{value:.1f}" if value >= 1 else f"{value:.2g}" for value in values]
+    colours = ["tab:blue" if value >= 1 else "tab:orange" for value in values]
+    bars = ax.barh(names, [value - 1 for value in values], left=1, color=colours)
+    ax.bar_label(bars, labels, padding=2)
+    ax.margins(x=0.1, y=0.01)
     ax.set_xscale("log")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_xlabel("times faster than the fastest peer")
