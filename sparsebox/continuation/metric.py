@@ -8,6 +8,7 @@ from sparsebox_kernels.vectors import dot, max_abs
 _LEAST_SHARE = 1e-2  # A variable that has hardly moved yet gets this share of the largest unit.
 _LEAST_RANGE = 0.1  # times max |x|; the first tangent may promise no change at all
 _MAX_FIRST_CHANGE = 10  # times max |x|; beside a fold the first tangent promises far more
+_ZERO_SHARE = 1e-8  # A first x so far below its guess is zero but for its error, and sets no unit.
 
 
 class Metric:
@@ -16,10 +17,10 @@ class Metric:
     def __init__(
         self, y: Vector, null: Vector, width: float, units: Vector | None, guess_size: float
     ) -> None:
-        """The first x may be zero but for rounding, so the guess that led to it lends its size."""
         self._low, self._high, self._width = y[:-1].copy(), y[:-1].copy(), width
         self._first = np.abs(null[:-1]) * width if units is None else units
-        if units is None and (size := max(max_abs(y[:-1]), guess_size)):
+        if units is None and (size := max_abs(y[:-1])):
+            size = guess_size if size <= _ZERO_SHARE * guess_size else size
             self._first = np.minimum(self._first, _MAX_FIRST_CHANGE * size)
         self.visit(y)
         self.first_size = float(self.units[:-1].max())

@@ -153,6 +153,19 @@ def test_a_first_solution_that_is_zero_but_for_rounding_sets_no_unit(law):
     assert_allclose(law(branch.x[-1]), 0.5)
 
 
+def test_a_large_guess_does_not_hide_a_small_solution_beside_a_fold():
+    branch = trace(root, lambda x, p: (1e6 * x - 1) ** 2 - p, [2.0], (1e-10, 1))
+    assert branch.success
+    assert_allclose((1e6 * branch.x[-1] - 1) ** 2, 1, rtol=1e-6)
+
+
+def test_a_tiny_guess_does_not_shorten_the_steps():
+    from_zero, from_tiny = (
+        trace(root, lambda x, p: x + x**3 - p, [x0], (0, 1)) for x0 in (0.0, 1e-12)
+    )
+    assert from_tiny.success and from_tiny.p.size <= 2 * from_zero.p.size
+
+
 def test_a_ray_at_constant_p_runs_off():
     branch = trace(mcp, lambda x, p: 0 * x + 1 - p, [0.0], (0, 3))
     assert branch.status is Status.UNBOUNDED and branch.p[-1] == pytest.approx(1)
