@@ -32,7 +32,7 @@ from sparsebox.sensitivities.family import Family
 from sparsebox_kernels.vectors import max_abs
 
 _MAX_POINTS = 10_000
-_MIN_STEP = 1e-9
+_MIN_STEP = 1e-9  # of the span; a shorter step is lost in the error of the points
 _TURN = 0.15  # radians from point to point, which draws a smooth picture
 _TOLERANCE = 1e-4  # The next correction is about the square of this, and the verdict checks it.
 _MANY_BOUNDS = 2000  # With more, locating every kink would take too many solves.
@@ -42,6 +42,17 @@ _CLOSED = 1e-4  # A return so close to the first point closes a loop.
 _MAX_REPEATS = 10  # per variable; more kinks at one point mean that the active set cycles
 _STILL = 1e-7  # If p makes up less of the tangent, and no kink lies ahead, x is running off.
 _GROWTH = 10  # x must also have outgrown its first unit so many times.
+
+_NO_DIRECTION = (
+    "The derivatives at the first point give no direction. Start at another p, where they are "
+    "finite and the Jacobian is regular."
+)
+_NO_STEP = (
+    "No step beyond p = {:.8g} gave a verified point. The functions may have a jump or a corner "
+    "there, or the Jacobian may be singular."
+)
+_RUNS_OFF = "x runs off as p approaches {:.8g}. Bound x, or end the span before that."
+_CYCLES = "The active set cycles at p = {:.8g}. Set out again from a p beyond it."
 
 
 class Branch(OptimizeResult):
@@ -188,56 +199,51 @@ class _Tracing:
         record: "_Record",
     ) -> None:
         self._prepared, self._square, self._span, self._record = prepared, square, span, record
-        self._system, self._start = square.system, q[0]
+        self._system = square.system
+        self._start = q[0]
         self._curve = UsersCurve(square.system, q, span, prepared.settings.tol, self._solve_at)
 
     def follow(self, first: Result, stops: Vector, max_step: float) -> tuple[Status, str]:
-        system, curve, (begin, end) = self._system, self._curve, self._span
         z = self._square.unknowns(first.x, first.get("multipliers"))
+        try:
+            follower = self._set_out(z, stops, max_step)
+        except Singular:
+            return Status.STALLED, _NO_DIRECTION
+        endings = _Endings(follower, stops, max_abs(z))
+        for events in follower.stations():
+            moved = follower.metric.largest(follower.at.value.u - self._curve.last.u)
+            is_same = bool(events) and moved <= _SAME_POINT
+            self._curve.last = follower.at.value
+            self._add(events, is_same)
+            self._share_unit(follower)
+            if ending := endings.check(events, is_same, has_left=self._record.count > 1):
+                return ending
+        return Status.STALLED, _NO_STEP.format(follower.at.y[-1])
+
+    def _set_out(self, z: Vector, stops: Vector, max_step: float) -> Follower:
+        system, curve = self._system, self._curve
         curve.last = value = curve.evaluate(np.append(z, self._start))
         system.monitor.begin(value.point)
         self._add([], is_same=False)
         bounds = int(np.count_nonzero(np.isfinite(system.box.lb) | np.isfinite(system.box.ub)))
         has_many = system.complementary and bounds > _MANY_BOUNDS
-        pace = Pace(_MIN_STEP, max_step, _TURN, _TOLERANCE, groups_kinks=has_many, locates=True)
-        way, width = np.sign(end - begin), abs(end - begin)
-        guess_size = max_abs(self._prepared.sizes.x0)
-        try:
-            follower = Follower(curve, value, stops, way, pace, system.box.units, width, guess_size)
-        except Singular:
-            return Status.STALLED, (
-                "The derivatives at the first point give no direction. Start at another p, where "
-                "they are finite and the Jacobian is regular."
-            )
-        origin, run_off, repeats = follower.at, _RunOff(follower, max_abs(z)), 0
-        for events in follower.stations():
-            at, metric, p = follower.at, follower.metric, follower.at.y[-1]
-            is_same = bool(events) and metric.largest(at.value.u - curve.last.u) <= _SAME_POINT
-            repeats = repeats + 1 if is_same else 0
-            curve.last = at.value
-            self._add(events, is_same)
-            if self._prepared.sizes.units is None:  # Differences would take tiny variables for 1.
-                sizes = self._square.sizes
-                sizes.units = np.full(sizes.start.size, min(1.0, metric.units[:-1].max()))
-            if any(event.kind == "bound" for event in events):
-                return Status.SUCCESS, f"The branch ends on a bound at p = {p:.8g}."
-            leaves = p == (stops[-1] if at.tangent[-1] > 0 else stops[0])
-            if leaves and (not is_same or self._record.count > 1):
-                return Status.SUCCESS, f"The branch leaves the span at p = {p:.8g}."
-            if p == self._start and not is_same and metric.largest(at.y - origin.y) < _CLOSED:
-                return Status.SUCCESS, "The branch is a closed loop."
-            if run_off.is_seen() and not (events or follower.has_edge_ahead()):
-                return Status.UNBOUNDED, (
-                    f"x runs off as p approaches {p:.8g}. Bound x, or end the span before that."
-                )
-            if repeats > _MAX_REPEATS * at.y.size:
-                return Status.STALLED, (
-                    f"The active set cycles at p = {p:.8g}. Set out again from a p beyond it."
-                )
-        return Status.STALLED, (
-            f"No step beyond p = {follower.at.y[-1]:.8g} gave a verified point. The functions may "
-            "have a jump or a corner there, or the Jacobian may be singular."
+        begin, end = self._span
+        return Follower(
+            curve,
+            value,
+            stops,
+            way=np.sign(end - begin),
+            pace=Pace(_MIN_STEP, max_step, _TURN, _TOLERANCE, groups_kinks=has_many, locates=True),
+            units=system.box.units,
+            width=abs(end - begin),
+            guess_size=max_abs(self._prepared.sizes.x0),
         )
+
+    def _share_unit(self, follower: Follower) -> None:
+        """Without `x_scale`, finite differences would take tiny variables to have the size 1."""
+        if self._prepared.sizes.units is None:
+            sizes = self._square.sizes
+            sizes.units = np.full(sizes.start.size, min(1.0, follower.metric.units[:-1].max()))
 
     def _add(self, events: list[Event], is_same: bool) -> None:
         value = self._curve.last
@@ -256,24 +262,46 @@ class _Tracing:
         return self._square.unknowns(result.x, result.get("multipliers"))
 
 
-class _RunOff:
-    """Watches for an x that grows without end while p comes to rest.
+class _Endings:
+    """The ways in which a branch ends."""
 
-    On the way out of a fold p is nearly at rest too, but there it gathers speed.
-    """
+    def __init__(self, follower: Follower, stops: Vector, size: float) -> None:
+        self._follower, self._stops = follower, stops
+        self._origin = self._last_y = follower.at.y
+        self._largest = size
+        self._speed = 0.0  # p's share of the last chord
+        self._repeats = 0  # events in a row at one point
 
-    def __init__(self, follower: Follower, size: float) -> None:
-        self._follower, self._largest = follower, size
-        self._y, self._speed = follower.at.y, 0.0
+    def check(
+        self, events: list[Event], is_same: bool, has_left: bool
+    ) -> tuple[Status, str] | None:
+        """Call this at each station. `has_left` says that the branch has a second point."""
+        follower = self._follower
+        at, p = follower.at, follower.at.y[-1]
+        self._repeats = self._repeats + 1 if is_same else 0
+        if any(event.kind == "bound" for event in events):
+            return Status.SUCCESS, f"The branch ends on a bound at p = {p:.8g}."
+        if has_left and p == self._stops[-1 if at.tangent[-1] > 0 else 0]:
+            return Status.SUCCESS, f"The branch leaves the span at p = {p:.8g}."
+        is_back = p == self._origin[-1] and not is_same
+        if is_back and follower.metric.largest(at.y - self._origin) < _CLOSED:
+            return Status.SUCCESS, "The branch is a closed loop."
+        if self._watch_growth() and not (events or follower.has_edge_ahead()):
+            return Status.UNBOUNDED, _RUNS_OFF.format(p)
+        if self._repeats > _MAX_REPEATS * at.y.size:
+            return Status.STALLED, _CYCLES.format(p)
+        return None
 
-    def is_seen(self) -> bool:
-        """Call this at each point of the branch."""
+    def _watch_growth(self) -> bool:
+        """Whether x outgrows all before while p comes to rest. Leaving a fold, p gathers speed."""
         at, metric = self._follower.at, self._follower.metric
+        size = max_abs(at.y[:-1])
         # The chord gives p's speed, since on a vertical ray the tangent's p comes from a shift.
-        size, speed = max_abs(at.y[:-1]), abs(metric.unit(at.y - self._y)[-1])
+        speed = abs(metric.unit(at.y - self._last_y)[-1])
         has_grown = size > max(self._largest, _GROWTH * metric.first_size)
         is_resting = speed <= self._speed and abs(at.tangent[-1]) < _STILL * metric.units[-1]
-        self._y, self._speed, self._largest = at.y, speed, max(self._largest, size)
+        self._last_y, self._speed = at.y, speed
+        self._largest = max(self._largest, size)
         return has_grown and is_resting
 
 
