@@ -146,7 +146,8 @@ def _solve(statement: Statement, settings: dict[str, Any]) -> Result:
     if result.success:
         result = _polished(statement, result, settings, common)
     # Unlike the polish, a limit on an unscaled error is binding: it becomes the solve's tol.
-    if result.success and tol is None and (tol := broken_limit(result, settings)):
+    if result.success and tol is None and (limit := broken_limit(result, settings)):
+        tol = limit
         result = _continued(statement, result, tol, common)
     result.message = result.message.replace("with warm_start=result", "from this point")
     result.is_at_rounding = tol is not None and _is_at_rounding(statement, result)

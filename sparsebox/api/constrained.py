@@ -35,6 +35,7 @@ def solve_constrained(run: Run, program: Program, sizes: Sizes, name: str, optio
             "A preconditioner cannot serve constraints, which need an inertia or an exact solver. "
             "Pass one as LinearSolver(factor=make)."
         )
-    program.default_tol, program.keeps_feasible = run.tol is None, name == "feasible-interior"
+    program.uses_default_tol = run.tol is None
+    program.keeps_feasible = name == "feasible-interior"
     course = (MinimumCourse if name == "auto" else ProgramCourse)(program, sizes, run.warm_start)
     return run.solve(course, name, partial(METHODS[name][0], program, options=options))

@@ -156,7 +156,8 @@ def read_nl(path: str | os.PathLike[str], *, relax: bool = False) -> Model:
     ...     sparsebox.read_nl(f"{folder}/m.nl").solve().x
     array([1.5])
     """
-    return Model(read_statement(NlFile(find_file(path)), relax, named_libraries())[0])
+    statement, *_ = read_statement(NlFile(find_file(path)), relax, named_libraries())
+    return Model(statement)
 
 
 def from_casadi(
@@ -230,5 +231,6 @@ def _parametric(statement: Statement) -> CasadiFunctions:
 
 
 def _changed(box: Box, lower: ArrayLike | None, upper: ArrayLike | None, name: str) -> Box:
-    lb, ub = box.lb if lower is None else column(lower), box.ub if upper is None else column(upper)
+    lb = box.lb if lower is None else column(lower)
+    ub = box.ub if upper is None else column(upper)
     return parse_sides(lb, ub, box.size, name)

@@ -157,7 +157,7 @@ def _stop_at_conflict(program: Program, start: Evaluation) -> None:
     for block in constraints.blocks:
         linear[block.rows] = block.linear if block.linear_rows is None else block.linear_rows
     tangent = Tangent(constraints.value, start.x, start.raw_c, start.raw_jacobian)
-    tol = 0.0 if program.default_tol else program.monitor.goal
+    tol = 0.0 if program.uses_default_tol else program.monitor.goal
     rows = conflicting_rows(tangent, linear, constraints.box, program.box, tol, program.algebra)
     if rows is not None:
         raise Conflict(Status.INFEASIBLE, rows)

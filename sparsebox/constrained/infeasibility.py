@@ -103,7 +103,7 @@ class Contradiction:
         used = self._quadratic & np.isfinite(sides)
         used &= np.abs(weights) > _MIN_WEIGHT * max_abs(weights)
         weights, sides = np.where(used, weights, 0.0), np.where(used, sides, 0.0)
-        tolerances = _tolerances(program, 0.0 if program.default_tol else program.monitor.goal)
+        tolerances = _tolerances(program, 0.0 if program.uses_default_tol else program.monitor.goal)
 
         def surplus(at: Evaluation) -> float:
             """u . (c - b), less what the tolerance and rounding may explain."""

@@ -138,7 +138,7 @@ class Program:
         self.objective, self.constraints, self.box = objective, constraints, box
         self.monitor, self.algebra, self.n = monitor, algebra, box.size
         self.weight = 1.0
-        self.default_tol = self.keeps_feasible = False
+        self.uses_default_tol = self.keeps_feasible = False
         self.may_be_at_saddle = True  # An unshifted KKT matrix of known inertia rules that out.
         self.hessian_estimate: EstimatedHessian | None = None
         self._rays = Rays()

@@ -128,8 +128,10 @@ class Pattern:
 
     def equals(self, other: Any) -> bool:
         """Whether a pattern or CSR matrix stores the same positions in the same order."""
-        if other is self or other.shape != self.shape:
-            return other is self
+        if other is self:
+            return True
+        if other.shape != self.shape:
+            return False
         indptr, indices = other.indptr, other.indices
         # Any other type or memory layout would make the kernel compile again.
         is_usual = indptr.dtype == indices.dtype == _INDEX
@@ -173,6 +175,9 @@ class Assembly:
 class Stack:
     """Places matrices at offsets in a larger one, summing any that overlap."""
 
+    _used: list["Unpadded"]  # Both are made by the first call, and anew for a new layout.
+    _assembly: Assembly
+
     def __init__(self) -> None:
         self._layout: tuple[Any, ...] = ()
 
@@ -187,7 +192,8 @@ class Stack:
             self._layout = layout
             self._used = [Unpadded(i == j and shape[0] == shape[1]) for _, i, j in parts]
         pairs = list(zip(self._used, parts, strict=True))
-        changed = [used.changes_with(part) for used, (part, _, _) in pairs]  # Each must be told.
+        # A list, since `any` would skip the later parts, which must record their patterns too.
+        changed = [used.changes_with(part) for used, (part, _, _) in pairs]
         if is_new or any(changed):
             blocks = [(used.rows + i, used.columns + j) for used, (_, i, j) in pairs]
             self._assembly = Assembly(blocks, shape)
