@@ -26,7 +26,7 @@ _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_min_value": 1e-8,
     "obj_scaling_factor": 1.0,
 }
-# Ipopt's default limits on the unscaled errors. They apply only with a scaling method.
+# Ipopt's default limits on the unscaled errors. Without a scaling method, they must be given.
 _UNSCALED_TOLERANCES = {"constr_viol_tol": 1e-4, "dual_inf_tol": 1.0, "compl_inf_tol": 1e-4}
 SCALING_KEYS = _DEFAULTS.keys() | _UNSCALED_TOLERANCES.keys()
 

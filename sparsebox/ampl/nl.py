@@ -19,7 +19,7 @@ from sparsebox_kernels.ampl.operators import NUMBER, VARIABLE
 
 LARGEST_FILE = 10**9  # bytes. Each may make a node, and twice the nodes must fit in 32 bits.
 _MAX_SUFFIXES = 1000  # Far more than any modelling tool writes.
-_USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"
+_USED_SUFFIXES = "scaling_factor", "ipopt_zL_in", "ipopt_zU_in"  # The others are only checked.
 _SETS = "special ordered sets are not supported."
 _STRAY_SUFFIX = "an index of this suffix does not fit the header's counts."
 _SMOOTH = "Expressions must be smooth, but for abs, min, max and if."

@@ -3,7 +3,8 @@
 A last descent from the best point tells a local minimum of |F| from a stall.
 
 The stages are listed in `_Stages.runners`. To add one, write a method there that returns its
-`Steps`, and give it a line in the list. `core.schedule` has the rules of the race.
+`Steps`, and list it as a `stage`, which is skipped once only rounding is left. `core.schedule` has
+the rules of the race.
 """
 
 from dataclasses import dataclass

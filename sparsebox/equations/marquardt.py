@@ -27,7 +27,8 @@ from sparsebox.sparse.matrices import column_norms, term_sizes, times, transpose
 # A fit is damped as if moving a parameter by its own size changed F by at least this share. That
 # keeps one with a tiny column from running off.
 _MIN_SENSITIVITY = 0.1
-_MIN_COLUMN_RATIO = 1e-3  # A fit refuses a step that shrinks a column of J by more.
+# No step may shrink a column of J by more: the gradient cannot revive a parameter with no effect.
+_MIN_COLUMN_RATIO = 1e-3
 _INITIAL_DAMPING = 1e-3  # Marquardt's value
 _MIN_DAMPING = 1e-24  # Any less is lost in rounding.
 _MAX_DAMPING = 1e20  # With more, the step is lost in rounding.

@@ -4,10 +4,10 @@ To add a direct solver:
 
 1. Subclass `Backend` (linalg/backend.py) with a `name`, `factor` and `solve`, as dense.py does.
    Any analysis goes in `prepare`, and `cost` sets its price in the race with the iterations.
-2. Yield it at its rank in `_by_fill`, inside `Equilibrated` if it exchanges no rows. If it sets
-   `negatives`, yield it in `_with_inertia` too.
-3. To offer it by name, test `requested` for it in `candidates` and `symmetric_candidates`, and list
-   it in `METHODS` (linalg/solver.py) and in `DIRECT` (tests/linalg/test_linalg.py).
+2. Yield it at its rank in `_by_fill`, inside `Equilibrated` if it exchanges no rows. Dense matrices
+   and narrow bands are taken before that. If it sets `negatives`, yield it in `_with_inertia` too.
+3. Only to offer it by its `name`: test `requested` for that in `candidates`, and add it to
+   `METHODS` in linalg/solver.py, to the docstrings that list those, and to the tests' `DIRECT`.
 
 `DirectSolver` does the rest: it checks and refines each answer, and on failure tries the next.
 """

@@ -14,7 +14,7 @@ from sparsebox.sparse.padding import Unpadded
 from sparsebox.sparse.patterns import Pattern, pattern_of
 from sparsebox_kernels.sparse.csr import gather
 
-_METIS_FLOPS_PER_ENTRY = 10_000  # With less fill than this, METIS's slower ordering does not pay.
+_METIS_FLOPS_PER_ENTRY = 10_000  # With less work to factor, METIS's slower ordering does not pay.
 _METIS_GAIN = 0.35  # METIS seldom leaves less than this share of minimum degree's operations.
 _PIVOT_DIGITS = 13  # Pivots below 1e-13 |A| are perturbed: MKL's default for unsymmetric matrices.
 
