@@ -13,6 +13,7 @@ from sparsebox.api.minimize import minimize
 from sparsebox.api.prepared import Prepared
 from sparsebox.api.run import Run, read_limits
 from sparsebox.api.sensitivity import check_arguments, sizes_of, without_p
+from sparsebox.continuation.endings import Endings
 from sparsebox.continuation.follower import Event, Follower, Pace
 from sparsebox.core.arrays import finite_vector, real_vector
 from sparsebox.core.interrupts import call_user, current_interruption, public
@@ -38,10 +39,6 @@ _TOLERANCE = 1e-4  # The next correction is about the square of this, and the ve
 _MANY_BOUNDS = 2000  # With more, locating every kink would take too many solves.
 _MAX_NEARBY_ITERATIONS = 200  # Beyond a fold, a solve at fixed p has nothing near to find.
 _SAME_POINT = 1e-8  # Events so close together share one point of the branch.
-_CLOSED = 1e-4  # A return so close to the first point closes a loop.
-_MAX_REPEATS = 10  # per variable; more kinks at one point mean that the active set cycles
-_STILL = 1e-7  # If p makes up less of the tangent, and no kink lies ahead, x is running off.
-_GROWTH = 10  # x must also have outgrown its first unit so many times.
 
 _NO_DIRECTION = (
     "The derivatives at the first point give no direction. Start at another p, where they are "
@@ -51,8 +48,6 @@ _NO_STEP = (
     "No step beyond p = {:.8g} gave a verified point. The functions may have a jump or a corner "
     "there, or the Jacobian may be singular."
 )
-_RUNS_OFF = "x runs off as p approaches {:.8g}. Bound x, or end the span before that."
-_CYCLES = "The active set cycles at p = {:.8g}. Set out again from a p beyond it."
 
 
 class Branch(OptimizeResult):
@@ -209,7 +204,7 @@ class _Tracing:
             follower = self._set_out(z, stops, max_step)
         except Singular:
             return Status.STALLED, _NO_DIRECTION
-        endings = _Endings(follower, stops, max_abs(z))
+        endings = Endings(follower, stops, max_abs(z))
         for events in follower.stations():
             moved = follower.metric.largest(follower.at.value.u - self._curve.last.u)
             is_same = bool(events) and moved <= _SAME_POINT
@@ -260,49 +255,6 @@ class _Tracing:
         if not result.success:
             return None
         return self._square.unknowns(result.x, result.get("multipliers"))
-
-
-class _Endings:
-    """The ways in which a branch ends."""
-
-    def __init__(self, follower: Follower, stops: Vector, size: float) -> None:
-        self._follower, self._stops = follower, stops
-        self._origin = self._last_y = follower.at.y
-        self._largest = size
-        self._speed = 0.0  # p's share of the last chord
-        self._repeats = 0  # events in a row at one point
-
-    def check(
-        self, events: list[Event], is_same: bool, has_left: bool
-    ) -> tuple[Status, str] | None:
-        """Call this at each station. `has_left` says that the branch has a second point."""
-        follower = self._follower
-        at, p = follower.at, follower.at.y[-1]
-        self._repeats = self._repeats + 1 if is_same else 0
-        if any(event.kind == "bound" for event in events):
-            return Status.SUCCESS, f"The branch ends on a bound at p = {p:.8g}."
-        if has_left and p == self._stops[-1 if at.tangent[-1] > 0 else 0]:
-            return Status.SUCCESS, f"The branch leaves the span at p = {p:.8g}."
-        is_back = p == self._origin[-1] and not is_same
-        if is_back and follower.metric.largest(at.y - self._origin) < _CLOSED:
-            return Status.SUCCESS, "The branch is a closed loop."
-        if self._watch_growth() and not (events or follower.has_edge_ahead()):
-            return Status.UNBOUNDED, _RUNS_OFF.format(p)
-        if self._repeats > _MAX_REPEATS * at.y.size:
-            return Status.STALLED, _CYCLES.format(p)
-        return None
-
-    def _watch_growth(self) -> bool:
-        """Whether x outgrows all before while p comes to rest. Leaving a fold, p gathers speed."""
-        at, metric = self._follower.at, self._follower.metric
-        size = max_abs(at.y[:-1])
-        # The chord gives p's speed, since on a vertical ray the tangent's p comes from a shift.
-        speed = abs(metric.unit(at.y - self._last_y)[-1])
-        has_grown = size > max(self._largest, _GROWTH * metric.first_size)
-        is_resting = speed <= self._speed and abs(at.tangent[-1]) < _STILL * metric.units[-1]
-        self._last_y, self._speed = at.y, speed
-        self._largest = max(self._largest, size)
-        return has_grown and is_resting
 
 
 class _Record:
