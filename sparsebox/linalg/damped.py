@@ -32,7 +32,7 @@ from sparsebox.linalg.iterative.conjugate import conjugate_gradients
 from sparsebox.linalg.race import Entrant, Iteration, Race, Turn
 from sparsebox.sparse.gram import Gram
 from sparsebox.sparse.growing import GrowingPattern
-from sparsebox.sparse.matrices import is_finite, operator, scaled, transposed_times
+from sparsebox.sparse.matrices import column_norms, is_finite, operator, scaled, transposed_times
 from sparsebox.sparse.padding import Unpadded
 from sparsebox.sparse.patterns import Assembly, Pattern, pattern_of
 from sparsebox_kernels.iterative.krylov import normal_product
@@ -67,9 +67,10 @@ class DampedLeastSquares:
         With a `forcing` term, the normal equations may be solved only to that relative residual, if
         iterating is cheaper than factoring.
         """
-        a = scaled(a, weights, 1 / damping)
+        unscaled, a = a, scaled(a, weights, 1 / damping)
         if forcing and isinstance(a, LinearOperator):
-            solve = self._by_products(a, damping, forcing)
+            precondition = self._preconditioner(column_norms(unscaled, weights), damping)
+            solve = self._by_products(a, precondition, forcing)
         elif forcing and isinstance(a, sp.csr_array) and self._algebra.races(a):
             guess = costs.unordered(a.shape[1], Gram.products(pattern_of(a)) / 2)
             fit = _Fit(a, forcing, guess, partial(self._cost_of_factoring, a))
@@ -79,18 +80,27 @@ class DampedLeastSquares:
             solve = self._factor_unit_damping(a)
         return solve.inside(lambda inverse, b: inverse(weights * b) / damping)
 
-    def _by_products(self, a: LinearOperator, damping: Vector, forcing: float) -> Factor:
+    def _preconditioner(self, norms: Vector, damping: Vector) -> Solve:
+        """Jacobi's, for the scaled normal equations of a matrix with these column `norms`.
+
+        The user's inverse of A^T A knows nothing of D, which is huge beside an active bound. So it
+        serves each variable only by the share that A has in its diagonal entry.
+        """
+        of_damping = (damping / np.hypot(norms, damping)) ** 2
+        given = self._algebra.fixed_preconditioner(norms.size) if self._is_fit else None
+        if given is None:
+            return lambda r: of_damping * r
+        outer = damping * np.sqrt(1 - of_damping)
+        return lambda r: outer * given(outer * r) + of_damping**2 * r
+
+    def _by_products(self, a: LinearOperator, precondition: Solve, forcing: float) -> Factor:
         """Conjugate gradients on the normal equations."""
         algebra, n = self._algebra, a.shape[1]
-        given = algebra.fixed_preconditioner(n) if self._is_fit else None
         limit = min(_MAX_KRYLOV_STEPS, KRYLOV_STEPS_PER_UNKNOWN * n)
 
         def product(v: Vector) -> Vector:
             algebra.check_time()
             return a.rmatvec(a.matvec(v)) + v
-
-        def precondition(r: Vector) -> Vector:
-            return r.copy() if given is None else damping * given(damping * r)
 
         def solve(b: Vector) -> Vector:
             if not (slopes := a.rmatvec(b)).any():

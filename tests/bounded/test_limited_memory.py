@@ -110,3 +110,19 @@ def test_a_fit_with_an_operator_uses_the_preconditioner(is_linear):
         return len(products)
 
     assert count(LinearSolver(preconditioner=circulant(gains**-2, n))) < count("auto") / 2
+
+
+@pytest.mark.parametrize("is_preconditioned", [False, True])
+def test_active_bounds_do_not_ruin_the_conditioning_of_an_operators_fit(is_preconditioned):
+    n, products = 2000, []
+    gains = 0.03 + 1 / (1 + (np.arange(n // 2 + 1) / 50) ** 2)
+    blur = circulant(gains, n)
+    data = blur @ (1.5 * np.sin(14 * np.pi * np.arange(n) / n) + 0.3)
+    counted = sp.linalg.LinearOperator((n, n), lambda v: products.append(0) or blur @ v, blur.dot)
+    solver = LinearSolver(preconditioner=circulant(gains**-2, n) if is_preconditioned else None)
+    given = {"bounds": (0, 1), "linear_solver": solver, "tol": 1e-6}
+    result = least_squares(lambda x: blur @ x - data, np.full(n, 0.5), lambda x: counted, **given)
+    x, gradient = result.x, blur @ (blur @ result.x - data)
+    assert result.success and np.abs(np.clip(gradient, x - 1, x)).max() <= 1.01e-6
+    # J has a condition number of 35, and conjugate gradients need about so many steps.
+    assert len(products) <= 100 * result.nit
