@@ -11,34 +11,7 @@ _MAX_NAMED = 6  # A message gives only the number of any further rows or variabl
 class Status(IntEnum):
     """Why a solve ended. Only `SUCCESS` means that ``optimality <= tol``.
 
-    Attributes
-    ----------
-    SUCCESS
-        The problem is solved.
-    STALLED
-        No step makes progress.
-    NOT_A_ROOT
-        x is a local minimum of the residual, or there is a proof that no root exists.
-    INFEASIBLE
-        x is a local minimum of the violation, or the constraints contradict each other.
-    UNBOUNDED
-        The objective falls without end at feasible points.
-    MAX_ITERATIONS
-        The solve reached `maxiter`.
-    MAX_EVALUATIONS
-        The solve reached `max_nfev`.
-    MAX_TIME
-        The solve reached `max_time`.
-    STOPPED_BY_CALLBACK
-        The callback raised `StopIteration`.
-    NON_FINITE
-        A function or derivative is NaN or infinite at the start.
-    ERROR
-        This case of `solve_many` raised an exception, or its worker died.
-    INTERRUPTED
-        Ctrl-C. The `KeyboardInterrupt` carries this result as its `result`.
-    SMALL_PROGRESS
-        The objective has all but stopped falling, by `ftol`. x is not verified as a minimum.
+    For the meaning of each, and what to try, see docs/statuses.md.
 
     Examples
     --------
@@ -102,7 +75,7 @@ TRY_FTOL = "f has all but stopped falling: if that is enough for you, ftol= ends
 
 # The advice after a stall, by where the derivatives came from.
 CHECK_DERIVATIVES = (
-    "Check the derivatives, rescale the problem, "
+    "Check the derivatives with check_derivatives, rescale the problem, "
     "or loosen tol if it is near the rounding error of the functions."
 )
 GIVE_DERIVATIVES = (
@@ -115,8 +88,8 @@ MIND_THE_MATRIX = "The matrix may be too ill-conditioned for this tol: rescale i
 def still_infeasible(limit: str, violation: float) -> str:
     return (
         f"Reached {limit} with the constraints still violated by {violation:.1e}. If that has "
-        "stopped falling in result.history, they may be inconsistent: check them, or try another "
-        "start. Otherwise go on with warm_start=result."
+        "stopped falling in result.history, they may be inconsistent, or their jac wrong: check "
+        "both, or try another start. Otherwise go on with warm_start=result."
     )
 
 
@@ -168,7 +141,7 @@ _PROOFS = {
 def proof(status: Status, rows: Indices, name: Callable[[int], str]) -> str:
     """The message for a `Conflict`."""
     names = listed(rows, name, " in result.conflict")
-    return f"{_PROOFS[status].format(names)} Check their data, their signs and the bounds."
+    return f"{_PROOFS[status].format(names)} Check the data, the signs and the bounds."
 
 
 def listed(index: Indices, name: Callable[[int], str], rest: str = "") -> str:

@@ -62,7 +62,11 @@ class RootCourse(Course):
             self._try_bounds()
 
     def remark(self, status: Status) -> str:
-        return "" if self.system.complementary else structural_fault(self.system, status)
+        if self.system.complementary or status not in GAVE_UP:
+            return ""
+        errors = np.abs(self.system.best().fun).ravel()
+        worst = f"The largest error is in F[{errors.argmax()}]: {errors.max():.1e}."
+        return structural_fault(self.system) or (worst if errors.size > 1 else "")
 
     def _try_bounds(self) -> None:
         """Try the nearly active bounds as active, since interior steps only approach them."""

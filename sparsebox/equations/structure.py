@@ -6,15 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from sparsebox.core.status import Status, Stop, listed
+from sparsebox.core.status import Stop, listed
 from sparsebox.equations.restarts import restart
 from sparsebox.equations.root_system import RootSystem
 from sparsebox.sparse.decomposition import unbalanced_parts
 
 
-def structural_fault(system: RootSystem, status: Status) -> str:
+def structural_fault(system: RootSystem) -> str:
     """A remark for the message if the Jacobian is singular whatever its values."""
-    if status not in (Status.STALLED, Status.NOT_A_ROOT) or (links := _links(system)) is None:
+    if (links := _links(system)) is None:
         return ""
     surplus, undetermined = unbalanced_parts(links)
     if not (surplus.rows.size and undetermined.columns.size):
@@ -23,9 +23,10 @@ def structural_fault(system: RootSystem, status: Status) -> str:
     equations = listed(surplus.rows, "F[{}]".format)
     variables = listed(free[undetermined.columns], "x[{}]".format)
     return (
-        f"The system is structurally singular. Too many equations: {equations} "
-        f"({surplus.rows.size} in {surplus.columns.size} of the variables). Not determined: "
-        f"{variables} ({undetermined.columns.size} in {undetermined.rows.size} of the equations)."
+        f"The system is structurally singular. Too many equations: {equations}, since these "
+        f"{surplus.rows.size} use only {surplus.columns.size} of the variables. Not determined: "
+        f"{variables}, with only {undetermined.rows.size} of the equations for "
+        f"{undetermined.columns.size}."
     )
 
 

@@ -126,8 +126,8 @@ def test_a_structurally_singular_system_is_explained(extra):
 
     result = root(fun, np.ones(4 + extra))
     assert not result.success
-    assert "Too many equations: F[0], F[1] and F[2] (3 in 2 of the variables)" in result.message
-    assert "Not determined: x[2] and x[3] (2 in 1 of the equations)" in result.message
+    assert "Too many equations: F[0], F[1] and F[2], since these 3 use only 2" in result.message
+    assert "Not determined: x[2] and x[3], with only 1 of the equations for 2" in result.message
 
 
 def test_a_jacobian_that_is_zero_at_one_point_is_not_called_structurally_singular():
@@ -151,3 +151,11 @@ def test_newton_goes_on_from_a_singular_first_jacobian(stages):
 
     result = root(fun, np.full(4 * stages, 0.5))
     assert result.method == "newton" and np.abs(fun(result.x)).max() <= 1e-7
+
+
+def test_a_failure_names_the_equation_with_the_largest_error():
+    result = root(
+        lambda x: x - 1, np.zeros(100), bounds=(0, np.where(np.arange(100) == 50, 0.5, 9))
+    )
+    assert np.abs(result.x - 1).argmax() == 50
+    assert "The largest error is in F[50]: 5.0e-01." in result.message
