@@ -41,18 +41,19 @@ def gallery():
     drawn = {path.stem for path in DOCS.glob("pictures/*.png")}
     for path in sorted(paths, key=lambda path: (path.stem not in drawn, path.stem)):
         source = path.read_text("utf-8")
+        code = source.split('"""', 2)[2].strip()
         yield f"## {path.stem}"
         yield re.sub(r"Usage: (.*)", r"Usage: `\1`", ast.get_docstring(ast.parse(source)))
         if path.stem in drawn:
             yield f"![What {path.name} draws](pictures/{path.stem}.png)"
-        yield f"<details><summary>The code</summary>\n\n```python\n{source}```\n\n</details>"
+        yield f"<details><summary>The code</summary>\n\n```python\n{code}\n```\n\n</details>"
 
 
 def docstring_page(name):
     if name not in sparsebox.__all__:
         directive = f"automodule:: sparsebox.{name}\n   :members:"
     elif isinstance(getattr(sparsebox, name), type):
-        directive = f"autoclass:: sparsebox.{name}" + ("" if name == "Status" else "\n   :members:")
+        directive = f"autoclass:: sparsebox.{name}\n   :members:"
     else:
         directive = f"autofunction:: sparsebox.{name}"
     return f"{name}\n{'=' * len(name)}\n\n.. {directive}\n"

@@ -36,6 +36,11 @@ def link_pages(app, what, name, documented, options, lines):
     lines[:] = [re.sub(r"docs/([\w/]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 
+def keep_initials(app, what, name, documented, options, lines):
+    """An author's initial would start a lettered list."""
+    lines[:] = [re.sub(r"^(\.\. \[\d+\] )", r"\1\\", line) for line in lines]
+
+
 def in_package(app, environment, node, content):
     """Let `root` in a docstring mean sparsebox.root, from whichever module."""
     if node["refdomain"] == "py" and node["reftarget"] in sparsebox.__all__:
@@ -55,5 +60,6 @@ def mathml(display):
 
 def setup(app):
     app.connect("autodoc-process-docstring", link_pages)
+    app.connect("autodoc-process-docstring", keep_initials)
     app.connect("missing-reference", in_package)
     app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))

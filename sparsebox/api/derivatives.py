@@ -79,7 +79,8 @@ def check_derivatives(
     """Name the entries of a Jacobian or gradient that disagree with central differences.
 
     One random direction tests all entries at once, and bisection finds each wrong one in about
-    ``4 log2(n)`` evaluations. To check a Hessian, pass the gradient as `fun`.
+    ``4 log2(n)`` evaluations. To check a Hessian, pass the gradient as `fun`, and give both
+    triangles. To check a constraint, pass its `fun` and `jac`.
 
     Parameters
     ----------
