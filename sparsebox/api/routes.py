@@ -69,8 +69,8 @@ def solve_statement(statement: Statement, common: dict[str, Any]) -> Result:
             name = names.variable if unbounded else names.row
             result.message = proof(result.status, result.conflict, name)
         elif not (result.success or "conflict" in result):
-            if (cause := _name_the_cause(statement, result)) not in result.message:
-                result.message += f" {cause}"
+            cause = _name_the_cause(statement, result)
+            result.message += "" if cause in result.message else f" {cause}"
     return result
 
 
