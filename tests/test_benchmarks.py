@@ -34,7 +34,7 @@ SUITES = [
 def smallest(suite):
     names, values = getattr(suite, "param_names", ()), getattr(suite, "params", ())
     return itertools.product(
-        *(v[:1] if name == "n" else v for name, v in zip(names, values, strict=True))
+        *(v[:1] if name in ("n", "side") else v for name, v in zip(names, values, strict=True))
     )
 
 
