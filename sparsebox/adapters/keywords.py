@@ -9,7 +9,7 @@ from typing import Any
 _IPOPT_ITERATION_PRINT_LEVEL = 5  # From this print_level on, Ipopt prints each iteration.
 IPOPT_INFINITY = 10**19  # By default Ipopt takes a bound of this magnitude for none.
 _HSL_SOLVERS = "ma27", "ma57", "ma77", "ma86", "ma97"
-# These are accepted for `linear_solver`, and ignored with a warning.
+# Accepted for `linear_solver`, and ignored with a warning.
 IPOPT_LINEAR_SOLVERS = {"mumps", "spral", "pardisomkl", "wsmp", *_HSL_SOLVERS}
 _SCALING_METHODS = "none", "user-scaling", "gradient-based", "equilibration-based"
 _WITHOUT_VALUE = {"version"}

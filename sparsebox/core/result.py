@@ -71,7 +71,7 @@ class Result(OptimizeResult):
         From the least-squares functions: the gradient of `cost`.
     active_mask : ndarray of int
         From the least-squares functions: for each variable, -1 on its lower bound, 1 on its upper
-        bound, or else 0.
+        bound, or else 0. A variable that the gradient pushes onto a bound very near it counts too.
     data : dict
         From `Model.solve`: the `p` and the bounds that the solve was given.
     conflict : ndarray of int
