@@ -26,7 +26,6 @@ from sparsebox.linalg.solver import LinearSolver
 from sparsebox.sensitivities.conditions import Conditions, check_is_solution
 from sparsebox.sensitivities.dependence import Parameters
 from sparsebox.sensitivities.derivative import Derivative
-from sparsebox.sensitivities.differences import typical_sizes
 from sparsebox.sensitivities.family import Family, has_args
 from sparsebox.sensitivities.linearisation import Linearisation
 
@@ -146,7 +145,6 @@ def differentiate(
     given = family.arguments
     run = linear_run(given.get("linear_solver", "auto"))
     sizes = Sizes.parse(result.x, None, given.get("x_scale"), given.get("diff_step"))
-    sizes.cold_start = typical_sizes(sizes.start)
     bounds = given.get("bounds", (0, np.inf) if solver is mcp else None)
     box = parse_bounds(bounds, sizes.start.size, _TWO_BY_TWO[solver], sizes.grid)
     at = Linearisation(family, q, shape, box, sizes, run.monitor)

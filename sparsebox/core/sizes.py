@@ -19,6 +19,7 @@ class Sizes:
     units: Vector | None = None  # the user's x_scale, or an estimate of it
     relative_step: Vector | None = None  # the user's diff_step
     grid: tuple[int, ...] | None = None  # the shape of x0, unless that is a vector
+    is_measured: bool = False  # the cold start has true scales, however small x becomes
 
     @classmethod
     def parse(cls, x0: Any, size: int | None, x_scale: Any, diff_step: Any) -> "Sizes":

@@ -79,7 +79,8 @@ class Differences:
         self._start_size = np.where(start == 0, np.inf, start)
         self._checked_size = self._start_size.copy()
         self._lengths: Vector | None = None  # the length scales, once any has proved far below |x|
-        self._screened_size = 0.0 if screens and self._given_step is None else np.inf
+        self._may_shorten = self._given_step is None and not sizes.is_measured
+        self._screened_size = 0.0 if screens and self._may_shorten else np.inf
         self._far = FarSteps(quietly, box) if quietly and self._given_step is None else None
 
     def steps(self, x: Vector) -> Vector:
@@ -192,7 +193,7 @@ class Differences:
                 self._start_size[columns[tiny]] = h[tiny]
                 h = np.where(tiny, _MAX_STEP_RATIO * h, h)
                 slopes, effect = self._slopes(x, f, h, group)
-        if self._given_step is None and self._shrink_with_x(x, f, h, group, slopes):
+        if self._may_shorten and self._shrink_with_x(x, f, h, group, slopes):
             h = self.steps(x).take(columns)
             slopes, effect = self._slopes(x, f, h, group)
         if (effect <= MIN_RELATIVE_CHANGE).any():

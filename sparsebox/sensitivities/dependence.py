@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsebox.core.types import Vector
-from sparsebox.sensitivities.differences import typical_sizes
+from sparsebox.sensitivities.scales import typical_sizes
 
 Function = Callable[..., Any]
 

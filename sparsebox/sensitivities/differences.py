@@ -44,7 +44,6 @@ _MIN_STEP_FRACTION = 1e-4  # Of the standard step. Below it, rounding can make f
 _MAX_RELATIVE_STEP = 1e-2  # Of max(|x_j|, 1). Only a faint slope gets longer steps.
 _CLOSE_LOOK = 1e3  # Times the shortest step. Long steps miss an odd wave centred on a large x_j.
 _LARGE_OFFSET = 1e3  # A larger x_j may be a date or a coordinate, whose standard step is too long.
-_NEAR_ZERO_FRACTION = 1e-4  # An entry below this * max|x| may just be passing through zero.
 
 # How their estimates are judged.
 _MAX_DISAGREEMENT = 1e-2  # An estimate that differs more from the next one is unusable.
@@ -62,16 +61,10 @@ _MAX_DENSE_ENTRIES = 4_000_000  # If the check fails, up to 32 MB are formed in 
 _ADVICE = "Measure it from a nearby origin if it is a date or the like, or pass jac='jax'."
 
 
-def typical_sizes(values: Vector) -> Vector:
-    """Return the sizes that scale the first steps, so that an entry near 0 gets no tiny step."""
-    largest = max_abs(values) or 1.0
-    floors = np.where(np.abs(values) < _NEAR_ZERO_FRACTION * largest, min(largest, 1.0), 0.0)
-    return np.maximum(np.abs(values), floors)
-
-
 def refined_jacobian(
     evaluate: Callable[[Vector], Vector],
     x: Vector,
+    sizes: Vector,
     box: Box,
     noisy: bool,
     sparsity: Any = None,
@@ -81,12 +74,13 @@ def refined_jacobian(
     """Estimate the Jacobian of `evaluate` at x, with a step chosen for each column.
 
     It is sparse if a pattern is given or found. If it is too large to form, it is returned as an
-    operator, whose steps are not refined. `noisy` says that `evaluate` itself uses differences.
-    `other_terms` has the size of each row's terms that do not vary with x, which add rounding.
+    operator, whose steps are not refined. `sizes` scale the first steps. `noisy` says that
+    `evaluate` itself uses differences. `other_terms` has the size of each row's terms that do not
+    vary with x, which add rounding.
     """
     accuracy = _NOISY if noisy else _EXACT
     f = evaluate(x)
-    steps = accuracy.step * typical_sizes(x)
+    steps = accuracy.step * sizes
     shares = steps / np.where(x == 0, 1.0, np.abs(x))
     differences = Differences(evaluate, box, Sizes(x, 0 * x, relative_step=shares), central=True)
     given = None if sparsity is None else read_sparsity(sparsity, (f.size, x.size), "The sparsity")
@@ -97,7 +91,8 @@ def refined_jacobian(
 
     def refined(colouring: Colouring | None) -> Matrix:
         columns = _Columns(evaluate, x, f, box, colouring)
-        return columns.matrix(_Search(columns, accuracy, columns.entries(rough), terms).run(name))
+        search = _Search(columns, sizes, accuracy, columns.entries(rough), terms)
+        return columns.matrix(search.run(name))
 
     jacobian = refined(estimator.colouring)
     if given is not None or estimator.colouring is None:
@@ -218,13 +213,13 @@ class _Search:
     """The search for each column's step, with the best estimate so far and its error."""
 
     def __init__(
-        self, columns: _Columns, accuracy: _Accuracy, rough: Vector, terms: Vector
+        self, columns: _Columns, sizes: Vector, accuracy: _Accuracy, rough: Vector, terms: Vector
     ) -> None:
         self._columns, self._accuracy, self._best = columns, accuracy, rough
         x = columns.x
         self._room = np.maximum(columns.above, columns.below) / 2
-        self._steps = np.minimum(accuracy.step * typical_sizes(x), self._room)
-        self._shortest = EPS * np.maximum(2 * np.abs(x), EPS * typical_sizes(x))
+        self._steps = np.minimum(accuracy.step * sizes, self._room)
+        self._shortest = EPS * np.maximum(2 * np.abs(x), EPS * sizes)
         self._free = self._steps >= _STEP_RATIO * self._shortest
         self._errors = np.full(x.size, _MAX_DISAGREEMENT)
         # An entry's own term counts only over the step, since x_j may have a huge offset.

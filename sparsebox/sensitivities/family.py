@@ -30,6 +30,7 @@ class Family:
         parameters: Parameters,
     ) -> None:
         check_callable("fun", fun)
+        self.is_objective = is_objective
         self._sizes, self._sample, self._to_user = sizes, parameters.sample, parameters.to_user
         self.dependence = Dependence(fun, parameters)
         self.fun, self.arguments = self._taking_q(fun), dict(arguments)
@@ -37,7 +38,7 @@ class Family:
             self.arguments[name] = self._taking_q(self.arguments[name])
         self.traced: Traced | None = None  # set if JAX gives the first derivatives
         if is_asked(self.arguments.get("jac")) or is_asked(self.arguments.get("hess")):
-            self._compile(is_objective)
+            self._compile()
         given = enumerate(as_list(self.arguments.pop("constraints", None)))
         self.constraints = [self._constraint(c, f"constraints[{k}]") for k, c in given]
 
@@ -57,7 +58,7 @@ class Family:
             return function
         return lambda *given: function(*given[:-1], self._to_user(given[-1].copy()))
 
-    def _compile(self, is_objective: bool) -> None:
+    def _compile(self) -> None:
         fun, jac = self.fun, self.arguments.get("jac")
         value = (lambda x, q: fun(x, q)[0]) if jac is True else fun
         traced = Traced("fun", value, (), self._sizes, self._sample)
@@ -65,7 +66,7 @@ class Family:
             self.arguments["hess"] = traced.hessian()
         if not (jac is True or callable(jac)):
             self.traced, self.fun = traced, traced.value()
-            self.arguments["jac"] = traced.gradient() if is_objective else traced.jacobian()
+            self.arguments["jac"] = traced.gradient() if self.is_objective else traced.jacobian()
 
     def _constraint(self, given: Any, name: str) -> Any:
         """Wrap a constraint to take q last, if it depends on p or asks for JAX's derivatives."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,9 @@ from sparsebox.inputs.function import VectorFunction, accurate
 from sparsebox.inputs.hessians import HessianReader
 from sparsebox.inputs.objective import Objective
 from sparsebox.sensitivities.conditions import Conditions, nearest_sides, saddle_matrix
-from sparsebox.sensitivities.differences import (
-    check_gradient_steps,
-    refined_jacobian,
-    typical_sizes,
-)
+from sparsebox.sensitivities.differences import check_gradient_steps, refined_jacobian
 from sparsebox.sensitivities.family import Family, traced_rows
+from sparsebox.sensitivities.scales import Measured, measured_sizes
 from sparsebox.sparse.matrices import operator, scaled, term_sizes, transposed_times
 from sparsebox.sparse.patterns import Pattern, Stack
 from sparsebox.sparse.sparsifier import Sparsifier
@@ -94,11 +92,11 @@ class Linearisation:
         return Conditions(self._x.size, self._x, self._box, function.value, jacobian, slopes)
 
     def fit(self, result: Result, loss: Loss) -> Conditions:
+        measured, noisy = self._measure_x()
         function, f = self._function(result)
         rows, c, multipliers = self._constraints(result)
         sides, ranges = nearest_sides(c, rows.box)
         n, m = self._x.size, c.size
-        noisy = not (function.exact and all(block.exact for block in rows.blocks))
         box = Box.stack(self._box, ranges, _unbounded(f.size))
 
         def pulled(x: Vector, y: Vector) -> Vector:
@@ -121,7 +119,7 @@ class Linearisation:
             sizes = np.abs(np.append(c, f)) + term_sizes(jacobian, x)
             pulls = abs(jacobian).T @ np.abs(y)  # the size of the gradient's terms
             if noisy:
-                pulls += (np.abs(y) @ sizes) / typical_sizes(x)
+                pulls += (np.abs(y) @ sizes) / measured.sizes
             if (traced := self._family.traced) is not None and not m:
                 hessian = traced.weighted_hessian()(x, y, self._q)
             else:
@@ -139,8 +137,7 @@ class Linearisation:
 
     def _constraints(self, result: Result) -> tuple[Constraints, Vector, Vector]:
         """The constraints, with their values and multipliers, checked against the result."""
-        given = self._family.constraints_at(self._q)
-        rows = Constraints(given, self._box, self._sizes, self._monitor)
+        rows = self._rows()
         with self._blamed_on_p():
             c = rows.value(self._x)
         y = np.concatenate([np.empty(0), *result.get("multipliers", ())])
@@ -154,22 +151,19 @@ class Linearisation:
         return rows, c, y
 
     def program(self, result: Result) -> Conditions:
-        family, given, x = self._family, self._family.arguments, self._x
-        setting = self._box, self._sizes, self._monitor
-        second = given.get("hess"), given.get("hessp"), given.get("hess_sparsity")
-        objective = Objective(family.fun, given.get("jac"), second, (self._q,), *setting)
+        measured, noisy = self._measure_x()
+        objective, x = self._objective(), self._x
         with self._blamed_on_p():
             value = objective.value(x)[0]
         rows, c, y = self._constraints(result)
         n, m = x.size, c.size
-        noisy = not (objective.exact_gradient and all(block.exact for block in rows.blocks))
         self._check_same(value, result.fun, "fun")
         sides, ranges = nearest_sides(c, rows.box)
         box = Box.stack(self._box, ranges)
         # The gradient's terms cancel at a solution, and a differenced one has the rounding of f.
         pulls = np.abs(objective.gradient_at(x))
         if noisy:
-            pulls += abs(value) / typical_sizes(x)
+            pulls += max(abs(value), measured.terms) / measured.sizes
             size = float(pulls @ np.abs(x))
             check_gradient_steps(
                 lambda x: objective.value(x)[0] + float(y @ rows.value(x)), x, self._box, size
@@ -230,10 +224,56 @@ class Linearisation:
             return by_parameters(None, [*blocks, (self._family.traced, of_fit)], x, self._q)
         return by_parameters(self._family.traced, blocks, x, self._q)
 
+    def _objective(self) -> Objective:
+        given, setting = self._family.arguments, (self._box, self._sizes, self._monitor)
+        second = given.get("hess"), given.get("hessp"), given.get("hess_sparsity")
+        return Objective(self._family.fun, given.get("jac"), second, (self._q,), *setting)
+
+    def _vector_function(self) -> VectorFunction:
+        given, setting = self._family.arguments, (self._box, self._sizes, self._monitor)
+        jac, sparsity = accurate(given.get("jac")), given.get("jac_sparsity")
+        return VectorFunction(self._family.fun, jac, sparsity, (self._q,), *setting)
+
+    def _rows(self) -> Constraints:
+        given = self._family.constraints_at(self._q)
+        return Constraints(given, self._box, self._sizes, self._monitor)
+
+    @cached_property
+    def _spares(self) -> tuple[Objective | VectorFunction, Constraints]:
+        """The functions, for measuring sizes. Others follow, as each sets its steps when made."""
+        fun = self._objective() if self._family.is_objective else self._vector_function()
+        rows = self._rows()
+        with self._blamed_on_p():
+            fun.value(self._x)
+            rows.value(self._x)
+        return fun, rows
+
+    def _values(self, x: Vector) -> Vector:
+        fun, rows = self._spares
+        own = [fun.value(x)[0]] if isinstance(fun, Objective) else fun.value(x)
+        return np.append(own, rows.value(x))
+
+    def _measure_x(self) -> tuple[Measured, bool]:
+        """Size the steps by x. Also return whether a first derivative uses differences."""
+        (fun, rows), sizes = self._spares, self._sizes
+        exact = fun.exact_gradient if isinstance(fun, Objective) else fun.exact
+        noisy = not (exact and all(block.exact for block in rows.blocks))
+        found = measured_sizes(self._values, self._x, self._box, noisy)
+        sizes.cold_start, sizes.is_measured = found.sizes, found.is_clear
+        if sizes.units is None:
+            sizes.units = np.maximum(found.sizes, 1.0)
+        return found, noisy
+
+    def _at_other_q(self, evaluate: Callable[[], Vector], other: Vector) -> Vector:
+        """The user's functions hold `self._q` itself, so it is changed in place for the call."""
+        centre, self._q[:] = self._q.copy(), other
+        try:
+            return evaluate()
+        finally:
+            self._q[:] = centre
+
     def _function(self, result: Result) -> tuple[VectorFunction, Vector]:
-        family, setting = self._family, (self._box, self._sizes, self._monitor)
-        jac, sparsity = accurate(family.arguments.get("jac")), family.arguments.get("jac_sparsity")
-        function = VectorFunction(family.fun, jac, sparsity, (self._q,), *setting)
+        function = self._vector_function()
         with self._blamed_on_p():
             f = function.value(self._x)
         self._check_same(f, result.fun, "fun", result.tol / _SAME_VALUE_RTOL)
@@ -263,19 +303,12 @@ class Linearisation:
     def _by_p(self, evaluate: Callable[[], Vector], noisy: bool, terms: Vector) -> Matrix:
         """Return the derivative of `evaluate` by q, from central differences.
 
-        `evaluate` takes no argument: it reads `self._q`, which is perturbed in place. `terms` has
-        the size of the terms in x of each of its rows.
+        `evaluate` reads `self._q`. `terms` has the size of the terms in x of each of its rows.
         """
-        q, centre = self._q, self._q.copy()
-
-        def at(other: Vector) -> Vector:
-            q[:] = other
-            try:
-                return evaluate()
-            finally:
-                q[:] = centre
-
-        found = refined_jacobian(at, centre, _unbounded(q.size), noisy, None, "p", terms)
+        at, q = partial(self._at_other_q, evaluate), self._q.copy()
+        values, box = partial(self._at_other_q, partial(self._values, self._x)), _unbounded(q.size)
+        sizes = measured_sizes(values, q, box, noisy).sizes
+        found = refined_jacobian(at, q, sizes, box, noisy, None, "p", terms)
         if isinstance(found, LinearOperator):
             raise ValueError(_DENSE_IN_P)
         return found
@@ -288,14 +321,16 @@ class Linearisation:
         terms: Vector,
         pattern: Any = None,
     ) -> Matrix:
-        found = refined_jacobian(gradient, x, self._box, noisy, pattern, "x", terms)
+        sizes = self._sizes.x0
+        found = refined_jacobian(gradient, x, sizes, self._box, noisy, pattern, "x", terms)
         return HessianReader("differenced hess", self._monitor).read(found, self._x.size)
 
     def _jacobian(self, function: VectorFunction, f: Vector, x: Vector) -> Matrix:
         if function.exact or self._family.arguments.get("jac") == "cs":
             return function.jacobian(x, f)
         sparsity = self._family.arguments.get("jac_sparsity")
-        return refined_jacobian(function.value, x, self._box, False, sparsity)
+        sizes = measured_sizes(function.value, x, self._box, noisy=False).sizes
+        return refined_jacobian(function.value, x, sizes, self._box, False, sparsity)
 
 
 def _unbounded(size: int) -> Box:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sparsebox import least_squares, mcp, minimize, root, sensitivity
+from sparsebox import LinearConstraint, least_squares, mcp, minimize, root, sensitivity
 
 DATE = 1.7e9
 # Each shape comes with its slope at 0.5.
@@ -89,9 +89,31 @@ def test_a_narrow_well_at_a_date(pull):
         slopes_of(minimize, fun, [DATE], DATE)
 
 
-def test_a_minimum_at_zero_without_jac():
-    found = slopes_of(minimize, lambda x, p: np.cosh(x - p).sum() - 3, np.ones(3), np.zeros(3))
+# Each is a function of d = (x - p) / unit, and is solved by d = 0.
+CENTRED = {
+    "terms that cancel": (minimize, lambda d: np.cosh(d).sum() - d.size),
+    "a lopsided minimum": (minimize, lambda d: (np.exp(d) - d).sum()),
+    "a root": (root, lambda d: np.exp(d) - 1),
+    "a fit with a residual": (least_squares, lambda d: np.exp(np.append(d, -d))),
+}
+
+
+@pytest.mark.parametrize("kind", CENTRED)
+@pytest.mark.parametrize("centre", [(0, 0, 0), (1e-7, 1e-7, 1e-7), (1e-5, 2e-5, 0), (1, 0, 0)])
+@pytest.mark.parametrize("unit", [1, 100])
+def test_a_solution_near_zero_without_jac(kind, centre, unit):
+    solver, fun = CENTRED[kind]
+    x0, p = unit * np.array([1.0, 1.2, 0.7]), unit * np.array(centre, float)
+    found = slopes_of(solver, lambda x, p: fun((x - p) / unit), x0, p)
     assert_allclose(found, np.eye(3), atol=1e-3)
+
+
+@pytest.mark.parametrize("centre", [0, 1e-7, 1e-5])
+def test_a_constrained_minimum_near_zero_without_jac(centre):
+    total = LinearConstraint(np.ones((1, 3)), 3 * centre, 3 * centre)
+    x0, p = [1.0, 1.2, 0.7], np.full(3, centre, float)
+    found = slopes_of(minimize, lambda x, p: np.exp(x - p).sum(), x0, p, constraints=total)
+    assert_allclose(found, np.eye(3) - 1 / 3, atol=1e-3)
 
 
 def test_a_row_in_small_units_is_not_drowned():
