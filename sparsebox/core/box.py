@@ -55,6 +55,16 @@ class Box:
         """Return x + d, with each entry that reaches a bound set exactly to that bound."""
         return np.where(d <= self.lb - x, self.lb, np.where(d >= self.ub - x, self.ub, x + d))
 
+    def random_step(self, x: Vector, lengths: Vector, least: float = 0.5, seed: int = 0) -> Vector:
+        """A step towards each entry's farther bound, of `least` to 1 times its length.
+
+        A length is first cut to half the way there.
+        """
+        above, below = self.ub - x, x - self.lb
+        step = np.minimum(lengths, np.maximum(above, below) / 2)
+        step *= np.random.default_rng(seed).uniform(least, 1.0, x.size)
+        return np.where(above >= below, step, -step)
+
     def excess(self, x: Vector) -> Vector:
         """How far each entry lies above its upper bound, or, if negative, below its lower one."""
         return x - self.project(x)

@@ -104,10 +104,7 @@ class Differences:
 
     def random_step(self, x: Vector) -> Vector:
         """A step of the usual size in every free variable, exactly representable from x."""
-        above, below = self._box.ub - x, x - self._box.lb
-        size = np.minimum(self.steps(x), np.maximum(above, below) / 2)
-        size *= np.random.default_rng(0).uniform(_MIN_RANDOM_FRACTION, 1.0, x.size)
-        return (x + np.where(above >= below, size, -size)) - x
+        return (x + self._box.random_step(x, self.steps(x), _MIN_RANDOM_FRACTION)) - x
 
     def dense(self, x: Vector, f: Vector) -> Dense:
         jacobian, steps = np.zeros((f.size, x.size)), self.steps(x)

@@ -185,7 +185,4 @@ def _symmetric_entries(
 
 def nudged(box: Box, x: Vector, size: float, seed: int) -> Vector:
     """Move x at random by about size * max(|x|, 1), each entry towards its farther bound."""
-    above, below = box.ub - x, x - box.lb
-    reach = np.minimum(size * np.maximum(np.abs(x), 1.0), np.maximum(above, below) / 2)
-    reach *= np.random.default_rng(seed).uniform(0.5, 1.0, x.size)
-    return x + np.where(above >= below, reach, -reach)
+    return x + box.random_step(x, size * np.maximum(np.abs(x), 1.0), seed=seed)

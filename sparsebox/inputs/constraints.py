@@ -76,6 +76,11 @@ class Constraints:
         self._sparse = [Sparsifier() for _ in given]
         self._stack = monitor.parts.of(Stack, Constraints)
 
+    @property
+    def exact(self) -> bool:
+        """Whether no block's Jacobian uses differences."""
+        return all(block.exact for block in self.blocks)
+
     def value(self, x: Vector) -> Vector:
         parts = [block.value(x) for block in self.blocks]
         if not hasattr(self, "box"):

@@ -257,7 +257,7 @@ class Linearisation:
         """Size the steps by x. Also return whether a first derivative uses differences."""
         (fun, rows), sizes = self._spares, self._sizes
         exact = fun.exact_gradient if isinstance(fun, Objective) else fun.exact
-        noisy = not (exact and all(block.exact for block in rows.blocks))
+        noisy = not (exact and rows.exact)
         found = measured_sizes(self._values, self._x, self._box, noisy)
         sizes.cold_start, sizes.is_measured = found.sizes, found.is_clear
         if sizes.units is None:

@@ -82,9 +82,7 @@ def measured_sizes(
 def _along_a_line(
     evaluate: Callable[[Vector], Vector], x: Vector, box: Box, sizes: Vector
 ) -> _Line:
-    above, below = box.ub - x, x - box.lb
-    line = np.minimum(_LINE_FRACTION * sizes, np.maximum(above, below) / 2)
-    line *= np.where(above >= below, 1, -1) * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
+    line = box.random_step(x, _LINE_FRACTION * sizes)
     values = np.array([evaluate(x + place * line) for place in _PLACES])
     parts = np.linalg.norm(_BASIS.T @ (values - values[0]), axis=1)
     return _Line(parts[1], parts[2], parts[4:].sum() + EPS * max_abs(values[0]))

@@ -73,7 +73,7 @@ class Stationarity:
         return gradient + transposed_times(self._rows.jacobian(x, self._rows.value(x)), y)
 
     def _sizes_for_differences(self, x: Vector) -> Sizes:
-        if self._objective.exact_gradient and all(block.exact for block in self._rows.blocks):
+        if self._objective.exact_gradient and self._rows.exact:
             return Sizes(np.zeros(x.size))
         return Sizes(np.ones(x.size), relative_step=np.full(x.size, _STEP_ON_DIFFERENCES))
 
