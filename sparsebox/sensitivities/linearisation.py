@@ -51,6 +51,7 @@ class Linearisation:
         if box.excess(self._x).any():
             raise ValueError("result.x is outside the bounds. Pass those that it was solved with.")
         self.free: FreeVariables | None = None  # set if z leaves out the fixed variables
+        self._q_sizes: Vector | None = None  # measured once, for all the refinements of z
 
     def equations(self, result: Result) -> Conditions:
         self.free = free = FreeVariables(self._box)
@@ -306,9 +307,11 @@ class Linearisation:
         `evaluate` reads `self._q`. `terms` has the size of the terms in x of each of its rows.
         """
         at, q = partial(self._at_other_q, evaluate), self._q.copy()
-        values, box = partial(self._at_other_q, partial(self._values, self._x)), _unbounded(q.size)
-        sizes = measured_sizes(values, q, box, noisy).sizes
-        found = refined_jacobian(at, q, sizes, box, noisy, None, "p", terms)
+        box = _unbounded(q.size)
+        if self._q_sizes is None:
+            values = partial(self._at_other_q, partial(self._values, self._x))
+            self._q_sizes = measured_sizes(values, q, box, noisy).sizes
+        found = refined_jacobian(at, q, self._q_sizes, box, noisy, None, "p", terms)
         if isinstance(found, LinearOperator):
             raise ValueError(_DENSE_IN_P)
         return found
@@ -321,7 +324,7 @@ class Linearisation:
         terms: Vector,
         pattern: Any = None,
     ) -> Matrix:
-        sizes = self._sizes.x0
+        sizes = self._sizes.x0  # as `_measure_x` set them
         found = refined_jacobian(gradient, x, sizes, self._box, noisy, pattern, "x", terms)
         return HessianReader("differenced hess", self._monitor).read(found, self._x.size)
 

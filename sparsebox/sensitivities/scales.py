@@ -63,7 +63,8 @@ def measured_sizes(
     along = partial(_along_a_line, evaluate, x, box)
     best = sizes = typical_sizes(x)
     # Large entries stay put at first, since their bend would hide that of the small.
-    in_doubt = _near_zero(x) if _near_zero(x).any() else np.ones(x.size, bool)
+    near_zero = _near_zero(x)
+    in_doubt = near_zero if near_zero.any() else np.ones(x.size, bool)
     floor, least_roughness = max_abs(sizes[in_doubt]), np.inf
     while floor <= (_LARGEST_NOISY_SIZE if noisy else _LARGEST_SIZE):
         line = along(sizes * in_doubt)
