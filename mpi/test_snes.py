@@ -189,6 +189,7 @@ def test_a_body_that_floats_away_does_not_converge():
     def limit(snes):
         snes.setTolerances(stol=1e-8, max_it=20)
         # The matrix is singular, and 10,000 vain iterations take long if ranks share a core.
-        snes.ksp.setTolerances(max_it=10)
+        if WORLD.size > 2:
+            snes.ksp.setTolerances(max_it=10)
 
     assert solved(chain(200, 1, 10, 0.0), prepare=limit).reason < 0

@@ -89,6 +89,11 @@ def test_a_narrow_well_at_a_date(pull):
         slopes_of(minimize, fun, [DATE], DATE)
 
 
+def test_a_minimum_at_zero_without_jac():
+    found = slopes_of(minimize, lambda x, p: np.cosh(x - p).sum() - 3, np.ones(3), np.zeros(3))
+    assert_allclose(found, np.eye(3), atol=1e-3)
+
+
 # Each is a function of d = (x - p) / unit, and is solved by d = 0.
 CENTRED = {
     "terms that cancel": (minimize, lambda d: np.cosh(d).sum() - d.size),
